@@ -1,0 +1,106 @@
+"""The saved file: a zip of plain NumPy arrays and one JSON document.
+
+docs/saving.md describes the format. Nothing in a file names a class or module.
+"""
+
+import json
+import os
+import shutil
+import uuid
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from drmperm.exceptions import FileFormatError
+
+FORMAT_VERSION = 1
+_HEADER = "drmperm.json"
+
+State: TypeAlias = dict[str, Any]
+FilePath: TypeAlias = str | os.PathLike[str]
+
+
+def stamp(kind: str, content: State) -> State:
+    """Label the content with its kind and the format version."""
+    return {"format": FORMAT_VERSION, "kind": kind, "content": content}
+
+
+def unstamp(state: State, kind: str) -> State:
+    """Return the content, if this release can read it as ``kind``."""
+    if state["format"] > FORMAT_VERSION:
+        raise FileFormatError(
+            f"These results were saved in format {state['format']} by a newer "
+            f"drmperm; this one reads up to format {FORMAT_VERSION}. Upgrade drmperm."
+        )
+    if state["kind"] != kind:
+        raise FileFormatError(
+            f"The file holds {state['kind']}, not {kind}. "
+            f"Open it with {state['kind']}.load()."
+        )
+    return state["content"]
+
+
+def write(path: FilePath, state: State) -> None:
+    """Write beside the target, then rename, so that no half-written file shows."""
+    target = Path(os.path.realpath(path))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"No such folder: {str(target.parent)!r}")
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+                _fill(archive, state)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _fill(archive: zipfile.ZipFile, state: State) -> None:
+    def store_array(array: np.ndarray) -> State:
+        name = f"{len(archive.namelist())}.npy"
+        with archive.open(name, "w", force_zip64=True) as member:
+            np.lib.format.write_array(member, array, allow_pickle=False)
+        return {"__array__": name}
+
+    archive.writestr(_HEADER, json.dumps(state, default=store_array))
+
+
+def read(path: FilePath) -> State:
+    """Read what ``write`` wrote, without running any code."""
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _parse(archive)
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            KeyError,
+            OSError,
+            RuntimeError,
+            ValueError,
+        ) as error:
+            raise FileFormatError(
+                f"{os.fspath(path)!r} is truncated or damaged, or was not written by "
+                "save(). Restore it from a copy, or save the results again."
+            ) from error
+
+
+def _parse(archive: zipfile.ZipFile) -> State:
+    def load_array(item: State) -> Any:
+        if "__array__" not in item:
+            return item
+        with archive.open(item["__array__"]) as member:
+            return np.lib.format.read_array(member, allow_pickle=False)
+
+    state = json.loads(archive.read(_HEADER), object_hook=load_array)
+    if not isinstance(state, dict) or not isinstance(state["format"], int):
+        raise ValueError("no format version")
+    return state

@@ -1,0 +1,59 @@
+"""The errors and warnings of drmperm."""
+
+from statsmodels.tools import sm_exceptions as _sm
+
+__all__ = [
+    "ConvergenceError",
+    "ConvergenceWarning",
+    "DrmpermError",
+    "DrmpermWarning",
+    "FileFormatError",
+    "InputError",
+    "InputTypeError",
+    "MissingDependencyError",
+    "SeparationError",
+    "UnknownNameError",
+]
+
+
+class DrmpermError(Exception):
+    """Base class of every error that drmperm raises."""
+
+
+class InputError(DrmpermError, ValueError):
+    """The data or an argument cannot be used as given."""
+
+
+class InputTypeError(InputError, TypeError):
+    """An argument, or what a user's function returned, has the wrong type."""
+
+
+class UnknownNameError(InputError, KeyError):
+    """No column, occasion, statistic or option has this name."""
+
+    # KeyError would print the message in quotes, with escapes.
+    __str__ = Exception.__str__
+
+
+class ConvergenceError(DrmpermError, ValueError):
+    """A solver found no answer that it could verify."""
+
+
+class SeparationError(ConvergenceError):
+    """The basis tells occasions apart perfectly, so no fit exists."""
+
+
+class FileFormatError(DrmpermError, ValueError):
+    """A file is damaged, of another kind, or from a newer release."""
+
+
+class MissingDependencyError(DrmpermError, ImportError):
+    """An optional package is not installed."""
+
+
+class DrmpermWarning(_sm.ModelWarning):
+    """Base class of every warning that drmperm gives."""
+
+
+class ConvergenceWarning(DrmpermWarning, _sm.ConvergenceWarning):
+    """The fit stopped at ``maxiter``, short of the maximum."""
