@@ -1,0 +1,54 @@
+"""Numbers as text."""
+
+import math
+from collections.abc import Iterable
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Show significant digits; never round the whole part away."""
+    if math.isnan(value):
+        return ""
+    if 1e-3 <= abs(value) < 1e10:
+        decimals = digits - 1 - math.floor(math.log10(abs(value)))
+        return f"{value:.{max(decimals, 0)}f}"
+    return f"{value + 0.0:.{digits}g}"
+
+
+def numbers(values: Iterable[float]) -> list[str]:
+    """Show values with enough digits to tell them apart on a large offset."""
+    values = list(values)
+    finite = [value for value in values if math.isfinite(value)]
+    digits = 4
+    if finite and (spread := max(finite) - min(finite)) > 0:
+        size = max(map(abs, finite))
+        digits = min(max(digits, 2 + math.ceil(math.log10(size / spread))), 12)
+    return [number(value, digits) for value in values]
+
+
+def pvalue(value: float) -> str:
+    """Show a p-value, never as zero."""
+    if math.isnan(value):
+        return ""
+    if value < 1e-300:
+        return "<1e-300"
+    return f"{value:.4f}" if value >= 1e-3 else f"{value:.1e}"
+
+
+def percent(level: float) -> str:
+    """Show 0.05 as 5%."""
+    return f"{100 * level:.10g}%"
+
+
+def percentile(level: float) -> str:
+    """Name a level in words: 5th percentile, median."""
+    if level == 0.5:
+        return "median"
+    rank = f"{100 * level:.10g}"
+    teen = rank[-2:] in ("11", "12", "13") or "." in rank
+    suffix = "th" if teen else {"1": "st", "2": "nd", "3": "rd"}.get(rank[-1], "th")
+    return f"{rank}{suffix} percentile"
+
+
+def counted(count: int, noun: str) -> str:
+    """Show a count with its noun: 1 row, 1,200 rows."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,192 @@
+"""statsmodels' Summary and SimpleTable, with labels that stay text in every format."""
+
+import csv
+import html
+import io
+import re
+import textwrap
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from statsmodels.iolib import summary
+from statsmodels.iolib.table import SimpleTable
+
+_WIDTH = 78
+_LATEX = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    # After a line break, [ and * would be read as its options.
+    | {character: "{" + character + "}" for character in "[]*"}
+    | {
+        "\\": r"\textbackslash{}",
+        "^": r"\textasciicircum{}",
+        "~": r"\textasciitilde{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+    }
+)
+_NEGATIVE_NUMBER = re.compile(r"-(inf|[\d.]+(e[+-]?\d+)?)")
+
+
+def _one_line(text: str) -> str:
+    return re.sub(r"[\x00-\x1f\x7f]", " ", text)
+
+
+def _latex(text: str) -> str:
+    return re.sub(r"-(?=-)", "-{}", text.translate(_LATEX))
+
+
+def _csv(rows: Iterable[Sequence[str]]) -> str:
+    def inert(cell: str) -> str:
+        # A spreadsheet would run these as formulas.
+        active = cell.lstrip().startswith(("=", "+", "-", "@"))
+        return "'" + cell if active and not _NEGATIVE_NUMBER.fullmatch(cell) else cell
+
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows(map(inert, row) for row in rows)
+    return buffer.getvalue()
+
+
+class Table(SimpleTable):
+    """A titled table of text. ``align`` has an l or an r for each column."""
+
+    def __init__(
+        self,
+        title: str,
+        rows: Iterable[Sequence[str]],
+        headers: Sequence[str] = (),
+        align: str = "l",
+    ) -> None:
+        self._title = _one_line(title)
+        self._rows = [[_one_line(cell) for cell in row] for row in rows]
+        self._headers = [_one_line(cell) for cell in headers]
+        self._align = align.ljust(len(self._rows[0]), "r")
+        super().__init__(self._rows, self._headers or None, title=self._title)
+
+    def _all_rows(self) -> list[list[str]]:
+        return ([self._headers] if self._headers else []) + self._rows
+
+    def _widths(self) -> list[int]:
+        return [max(map(len, column)) for column in zip(*self._all_rows(), strict=True)]
+
+    def as_text(self, width: int = _WIDTH) -> str:
+        """Return plain text, at least ``width`` characters wide."""
+        widths = self._widths()
+        width = max(width, sum(widths) + 2 * (len(widths) - 1))
+        gap, spare = divmod(width - sum(widths), max(len(widths) - 1, 1))
+        widths[0] += spare
+        lines = [
+            (" " * gap).join(
+                cell.ljust(size) if side == "l" else cell.rjust(size)
+                for cell, size, side in zip(row, widths, self._align, strict=True)
+            )
+            for row in self._all_rows()
+        ]
+        if self._headers:
+            lines.insert(1, "-" * width)
+        lines = [self._title.center(width), "=" * width, *lines, "=" * width]
+        return "\n".join(line.rstrip() for line in lines)
+
+    def as_html(self) -> str:
+        """Return an HTML table."""
+
+        def line(row: Sequence[str], tag: str) -> str:
+            cells = (
+                f'<{tag} style="text-align: {"left" if side == "l" else "right"}">'
+                f"{html.escape(cell)}</{tag}>"
+                for cell, side in zip(row, self._align, strict=True)
+            )
+            return f"<tr>{''.join(cells)}</tr>"
+
+        return "\n".join(
+            [
+                # These classes keep a notebook from reading "$a$" as mathematics.
+                '<table class="simpletable tex2jax_ignore mathjax_ignore">',
+                f"<caption>{html.escape(self._title)}</caption>",
+                *([line(self._headers, "th")] if self._headers else []),
+                *(line(row, "td") for row in self._rows),
+                "</table>",
+            ]
+        )
+
+    def as_latex_tabular(self, center: bool = True) -> str:
+        """Return a LaTeX tabular; it needs the booktabs package."""
+        lines = [" & ".join(map(_latex, row)) + r" \\" for row in self._all_rows()]
+        if self._headers:
+            lines.insert(1, r"\midrule")
+        lines = [
+            rf"\textbf{{{_latex(self._title)}}}\par\nopagebreak\smallskip",
+            rf"\begin{{tabular}}{{{self._align}}}",
+            r"\toprule",
+            *lines,
+            r"\bottomrule",
+            r"\end{tabular}",
+        ]
+        if center:
+            lines = [r"\begin{center}\footnotesize", *lines, r"\end{center}"]
+        return "\n".join(lines)
+
+    def as_csv(self) -> str:
+        """Return CSV that a spreadsheet will not run."""
+        return _csv([[self._title], *self._all_rows()])
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def _repr_latex_(self) -> str:
+        return self.as_latex_tabular()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Table, (self._title, self._rows, self._headers, self._align)
+
+
+def facts(title: str, items: Sequence[tuple[str, str]]) -> Table:
+    """Lay out named values in two columns, as statsmodels heads its summaries."""
+    cells = [[f"{name}:", value] for name, value in items]
+    cells += [["", ""]] * (len(cells) % 2)
+    half = len(cells) // 2
+    rows = [a + b for a, b in zip(cells[:half], cells[half:], strict=True)]
+    return Table(title, rows, align="lrlr")
+
+
+class Summary(summary.Summary):
+    """Tables followed by notes, as text, HTML, LaTeX or CSV."""
+
+    def __init__(self, tables: Sequence[Table], notes: Sequence[str]) -> None:
+        super().__init__()
+        self.tables = list(tables)
+        self.add_extra_txt([_one_line(note) for note in notes])
+
+    def _notes(self) -> list[str]:
+        return self.extra_txt.splitlines() if self.extra_txt else []
+
+    def as_text(self) -> str:
+        """Return the summary as plain text."""
+        width = max(len(table.as_text().splitlines()[1]) for table in self.tables)
+        notes = [
+            textwrap.fill(note, width, subsequent_indent="  ", break_on_hyphens=False)
+            for note in self._notes()
+        ]
+        tables = [table.as_text(width) for table in self.tables]
+        return "\n\n".join([*tables, "\n".join(notes)]).rstrip()
+
+    def as_html(self) -> str:
+        """Return the summary as HTML."""
+        notes = [
+            f'<p class="tex2jax_ignore mathjax_ignore">{html.escape(note)}</p>'
+            for note in self._notes()
+        ]
+        return "\n".join([table.as_html() for table in self.tables] + notes)
+
+    def as_latex(self) -> str:
+        """Return the summary as LaTeX; it needs the booktabs package."""
+        notes = [rf"\noindent {_latex(note)}" for note in self._notes()]
+        return "\n\n".join([table.as_latex_tabular() for table in self.tables] + notes)
+
+    def as_csv(self) -> str:
+        """Return the summary as CSV."""
+        notes = _csv([note] for note in self._notes())
+        return "\n".join([table.as_csv() for table in self.tables] + [notes])
+
+    def __repr__(self) -> str:
+        return self.as_text()
