@@ -1,0 +1,1 @@
+"""Frames in, one validated panel out. Internal."""

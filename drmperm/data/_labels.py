@@ -1,0 +1,119 @@
+"""Labels of clusters, strata and occasions: one spelling for each, in one order."""
+
+import datetime
+import decimal
+import numbers
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drmperm._typing import Array, Label
+from drmperm.data._columns import factorize, strip
+from drmperm.data._numbers import MISSING_MARKS
+
+_WHOLE = re.compile(r"(0|-?[1-9][0-9]*)(\.00?)?")
+_DECIMAL = re.compile(r"-?[0-9]+\.[0-9]+")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?")
+
+
+def canonical(label: Any) -> Label:
+    """Give 7, 7.0, "7" and " 7 " one spelling. "07" and "1.10" stay text."""
+    if isinstance(label, str):
+        text = unicodedata.normalize("NFC", strip(label))
+        if whole := _WHOLE.fullmatch(text):
+            return int(whole[1])
+        return float(text) if _DECIMAL.fullmatch(text) and _round_trips(text) else text
+    if isinstance(label, bytes):
+        return canonical(label.decode(errors="backslashreplace"))
+    if isinstance(label, bool | np.bool_):
+        return bool(label)
+    if isinstance(label, datetime.date | np.datetime64):
+        return pd.Timestamp(label)
+    if isinstance(label, datetime.timedelta | np.timedelta64):
+        return pd.Timedelta(label)
+    if isinstance(label, numbers.Integral):
+        return int(label)
+    if isinstance(label, numbers.Real | decimal.Decimal):
+        return int(label) if float(label).is_integer() else float(label)  # type: ignore[arg-type]
+    if isinstance(label, tuple):
+        return tuple(map(canonical, label))
+    return label
+
+
+def _round_trips(text: str) -> bool:
+    return repr(float(text)) == text
+
+
+def as_date(label: Label) -> Label:
+    """Read ISO text as a date; return anything else as it is."""
+    if isinstance(label, str) and _ISO_DATE.fullmatch(label):
+        date = pd.to_datetime(label, errors="coerce")
+        return label if pd.isna(date) else date
+    return label
+
+
+def show(label: Label) -> str:
+    """Return a label as a reader would write it."""
+    if isinstance(label, pd.Timestamp) and label == label.normalize():
+        return label.strftime("%Y-%m-%d")
+    return str(label)
+
+
+def _sort_key(label: Label) -> tuple[int, Any, str]:
+    if isinstance(label, int | float):
+        return 0, label, ""
+    if isinstance(label, str) and label.isascii() and label.isdigit():
+        return 0, int(label), label
+    return 1, str(label), type(label).__name__
+
+
+def encode(column: pd.Series) -> tuple[Array, list[Label]]:
+    """Return a code for each row, and the labels in an order fixed by their values."""
+    if column.dtype.kind in "iu":
+        codes, distinct = pd.factorize(column, sort=True)
+        return codes, distinct.tolist()
+    codes, distinct = factorize(column)
+    if distinct.dtype == np.float32:
+        distinct = distinct.to_numpy().astype(str)
+    spelled = [canonical(item) for item in distinct.tolist()]
+    if any(isinstance(label, pd.Timestamp) for label in spelled):
+        spelled = [as_date(label) for label in spelled]
+    labels = sorted(set(spelled), key=_sort_key)
+    place = {label: code for code, label in enumerate(labels)}
+    return np.array([place[label] for label in spelled])[codes], labels
+
+
+def _skeleton(label: Label) -> str:
+    text = str(label).casefold()
+    if _DECIMAL.fullmatch(text):
+        return repr(float(text))
+    return re.sub(r"(?<!\d)0+(?=\d)", "", text).replace(" ", "")
+
+
+def doubts(labels: Sequence[Label], name: Any, what: str) -> list[str]:
+    """Describe labels that probably do not mean what they will be taken for."""
+    texts = [label for label in labels if isinstance(label, str)]
+    if not texts:
+        return []
+    groups: dict[str, list[Label]] = {}
+    for label in labels:
+        groups.setdefault(_skeleton(label), []).append(label)
+    alike = [" and ".join(map(repr, g)) for g in groups.values() if len(g) > 1]
+    found = []
+    if alike:
+        more = f" (and {len(alike) - 3} more)" if len(alike) > 3 else ""
+        found.append(
+            f"Column {name!r} has labels that differ only in letter case, spaces or "
+            f"leading zeros: {'; '.join(alike[:3])}{more}. They count as different "
+            f"{what}; if they are the same, give them one spelling."
+        )
+    if marks := [text for text in texts if text.casefold() in MISSING_MARKS]:
+        found.append(
+            f"Column {name!r} has the label {marks[0]!r}, which counts as one of the "
+            f"{what}. If it means missing, read the file with na_values=[{marks[0]!r}]."
+        )
+    return found

@@ -1,0 +1,186 @@
+"""The occasions of a panel: their order, and how the caller names them."""
+
+import re
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drmperm._checks import check_choice, listing, unknown
+from drmperm._typing import Array, Label
+from drmperm.data._columns import factorize
+from drmperm.data._labels import as_date, canonical, encode, show
+from drmperm.exceptions import InputError, InputTypeError
+
+MAX_OCCASIONS = 500
+_COUNTS_DOWN = re.compile(r"\b(ago|before|prior|pre|lag|minus|bce?)(\b|_)|(^|\s|\bt)-$")
+
+
+@dataclass(frozen=True)
+class Occasions:
+    """Labels in time order or, where that is unknown, in a fixed arbitrary one."""
+
+    labels: tuple[Label, ...]
+    ordered: bool
+    name: Label
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def names(self) -> list[str]:
+        return [show(label) for label in self.labels]
+
+    def index(self, codes: Sequence[int] | Array | None = None) -> pd.Index:
+        """Return the labels, or those of the codes, as an index."""
+        index = pd.Index(list(self.labels), name=self.name, tupleize_cols=False)
+        return index if codes is None else index.take(codes)
+
+    def find(self, label: Any) -> int:
+        """Return the code of an occasion, however it is spelled."""
+        if isinstance(label, Hashable):
+            wanted = canonical(label)
+            for spell in (lambda item: item, as_date, show):
+                codes = {spell(known): code for code, known in enumerate(self.labels)}
+                if spell(wanted) in codes:
+                    return codes[spell(wanted)]
+        known = [x if isinstance(x, int | float) else show(x) for x in self.labels]
+        raise unknown(f"occasion in {self.name!r}:", label, known)
+
+    def sequence(self, occasions: Any = None) -> list[int]:
+        """Return the codes of the occasions given, or of all in time order."""
+        if occasions is None:
+            if not self.ordered:
+                raise InputError(
+                    f"The occasions in {self.name!r} ({listing(self.names)}) have no "
+                    "evident order, and a guess could reverse the result. Make the "
+                    "column an ordered categorical (pandas.Categorical(..., "
+                    "categories=[...], ordered=True)) or dates, or give occasions=."
+                )
+            return list(range(len(self)))
+        if not _is_list(occasions) or not len(occasions):
+            raise InputTypeError(f"occasions must be a list, not {occasions!r}.")
+        codes = [self.find(label) for label in occasions]
+        if len(set(codes)) < len(codes):
+            raise InputError(
+                f"An occasion is repeated in {occasions!r}. Name different ones."
+            )
+        return codes
+
+    def pairs(self, wanted: Any, baseline: int | None = None) -> list[tuple[int, int]]:
+        """Return the (before, after) codes that ``occasions=`` asks for."""
+        if len(self) < 2:
+            raise self.too_few()
+        if wanted is None:
+            return [(self.sequence()[-2], len(self) - 1)]
+        if isinstance(wanted, str) and wanted not in self.names:
+            rule = check_choice(wanted, "occasions", ["consecutive", "baseline", "all"])
+            if rule == "baseline":
+                first = self.sequence()[0] if baseline is None else baseline
+                return [(first, k) for k in range(len(self)) if k != first]
+            codes = self.sequence()
+            if rule == "consecutive":
+                return [(k - 1, k) for k in codes[1:]]
+            return [(j, k) for j in codes for k in codes[j + 1 :]]
+        several = _is_list(wanted) and all(map(self._is_group, wanted))
+        given = list(wanted) if several else [wanted]
+        if not given or not all(_is_list(pair) and len(pair) == 2 for pair in given):
+            raise InputError(
+                "occasions must be a pair (before, after), a list of pairs, "
+                f"'consecutive', 'baseline' or 'all', not {wanted!r}."
+            )
+        pairs = [(before, after) for before, after in map(self.sequence, given)]
+        if len(set(pairs)) < len(pairs):
+            raise InputError(f"A pair is repeated in {wanted!r}. Name each once.")
+        return pairs
+
+    def pair(self, wanted: Any) -> tuple[int, int]:
+        """Return the one pair that ``occasions=`` asks for."""
+        pairs = self.pairs(wanted)
+        if len(pairs) > 1:
+            raise InputError(
+                f"occasions must be one pair (before, after) here, not {wanted!r}."
+            )
+        return pairs[0]
+
+    def _is_group(self, item: Any) -> bool:
+        labels = [label for label in self.labels if isinstance(label, tuple)]
+        return _is_list(item) and not (isinstance(item, tuple) and item in labels)
+
+    def too_few(self) -> InputError:
+        """Build the error for a panel with nothing to compare."""
+        return InputError(
+            f"Column {self.name!r} has only one occasion ({self.names[0]}), and a "
+            "comparison needs two. Check that it is the time column, and that no "
+            "filter removed the others."
+        )
+
+
+def _is_list(item: Any) -> bool:
+    return isinstance(item, list | tuple | range | np.ndarray | pd.Index | pd.Series)
+
+
+def read_occasions(column: pd.Series) -> tuple[Array, Occasions]:
+    """Return a code for each row, and the occasions."""
+    # Counted before the labels are tidied, which is slow for a million timestamps.
+    _check_count(factorize(column)[1], column.name, 10 * MAX_OCCASIONS)
+    codes, labels = encode(column)
+    _check_count(labels, column.name, MAX_OCCASIONS)
+    keys: list[Any] | None
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+        keys = column.cat.codes.groupby(codes).min().tolist()
+    else:
+        keys = _evident_keys(labels)
+    order = list(range(len(labels)))
+    if keys is not None:
+        order.sort(key=keys.__getitem__)
+    in_order = tuple(labels[code] for code in order)
+    ordered = keys is not None or len(labels) == 1
+    return np.argsort(order)[codes], Occasions(in_order, ordered, column.name)
+
+
+def _check_count(labels: Sequence[Label], name: Label, most: int) -> None:
+    if len(labels) > most:
+        raise InputError(
+            f"Column {name!r} has {len(labels):,} distinct values, such as "
+            f"{show(labels[0])}, above the limit of {MAX_OCCASIONS} occasions. If they "
+            "are timestamps, group them first, as with .dt.to_period('M')."
+        )
+
+
+def _evident_keys(labels: list[Label]) -> list[Any] | None:
+    """Return sort keys if the labels can be read in only one order."""
+    keys: list[Any] | None = labels
+    if any(isinstance(label, str) for label in labels):
+        keys = _text_keys([str(label).casefold() for label in labels])
+    if keys is None or len(set(keys)) < len(keys):
+        return None
+    try:
+        sorted(keys)
+    except (TypeError, ValueError):  # such as dates among numbers
+        return None
+    return keys
+
+
+def _text_keys(texts: list[str]) -> list[Any] | None:
+    if all(re.fullmatch(r"-?\d+(\.\d+)?", text) for text in texts):
+        # 012020 may be a month and a year; 2019.10 may come after 2019.9.
+        padded = any(re.match(r"0\d{3}", text) for text in texts)
+        months = any(re.fullmatch(r"\d{4}\.\d+", text) for text in texts)
+        if not months:
+            return None if padded else [float(text) for text in texts]
+    parts = [re.split(r"(\d+)", text) for text in texts]
+    forms = {tuple(word.strip() for word in part[::2]) for part in parts}
+    digits = [part[1::2] for part in parts]
+    if len(forms) > 1 or not digits[0]:
+        return None
+    keys = [tuple(map(int, runs)) for runs in digits]
+    if len(digits[0]) > 1:
+        year_first = all(re.fullmatch(r"[12]\d{3}", runs[0]) for runs in digits)
+        return keys if year_first else None
+    two_digits = all(len(runs[0]) == 2 for runs in digits)
+    new_century = two_digits and max(np.diff(sorted(keys), axis=0), default=0) > 50
+    counts_down = any(_COUNTS_DOWN.search(word) for word in forms.pop())
+    return None if new_century or counts_down else keys

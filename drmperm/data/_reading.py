@@ -1,0 +1,166 @@
+"""Turn aligned columns into a Sample, and record what was found on the way."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from drmperm._checks import check_choice, warn
+from drmperm._typing import Array, Label
+from drmperm.data._columns import is_missing
+from drmperm.data._labels import doubts, encode
+from drmperm.data._numbers import to_numbers
+from drmperm.data._occasions import Occasions, read_occasions
+from drmperm.data._sample import Sample
+from drmperm.exceptions import InputError
+from drmperm.reporting._format import counted
+
+
+@dataclass(frozen=True)
+class Response:
+    """The columns that the response comes from, and how to compute it."""
+
+    name: Label
+    columns: Sequence[pd.Series]
+    compute: Callable[[list[Array]], Array] = lambda numbers: numbers[0]
+
+
+@dataclass(frozen=True)
+class Description:
+    """What a Sample's codes stand for. ``names`` has an entry for each role in use."""
+
+    occasions: Occasions
+    names: Mapping[str, Label]
+    clusters: Sequence[Label] | None = None
+    strata: Sequence[Label] | None = None
+    n_dropped: int = 0
+    notes: Sequence[str] = field(default_factory=tuple)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A Sample, its description, and the caller's rows that it holds."""
+
+    sample: Sample
+    description: Description
+    kept: Array
+    weights: Array | None  # as given, in the caller's order
+
+
+def read(response: Response, given: Mapping[str, pd.Series], missing: str) -> Reading:
+    """Check and encode the columns. ``given`` maps each role in use to its column."""
+    check_choice(missing, "missing", ["drop", "raise"])
+    labelled = [column for role, column in given.items() if role != "weights"]
+    kept, notes = _complete_rows([*response.columns, *labelled], missing)
+    n_dropped = int((~kept).sum())
+    weights, quiet_notes = None, []
+    if "weights" in given:
+        weights = _read_weights(given["weights"][kept])
+        if zeros := int((weights == 0).sum()):
+            quiet_notes.append(f"Left out {counted(zeros, 'row')} of weight zero.")
+            kept[kept] = weights > 0
+            weights = weights[weights > 0]
+
+    y = response.compute([to_numbers(column[kept]) for column in response.columns])
+    time, occasions = read_occasions(given["time"][kept])
+    notes += doubts(occasions.labels, occasions.name, "occasions")
+    codes: dict[str, Array] = {}
+    labels: dict[str, list[Label]] = {}
+    for role, plural in (("cluster", "clusters"), ("strata", "strata")):
+        if role in given:
+            codes[role], labels[role] = encode(given[role][kept])
+            notes += doubts(labels[role], given[role].name, plural)
+    if len(codes) == 2:
+        _check_one_stratum_each(codes, labels, given)
+
+    sample = Sample.build(
+        y,
+        time,
+        codes.get("cluster"),
+        len(occasions),
+        weight=weights,
+        stratum=codes.get("strata"),
+    )
+    for note in notes:
+        warn(note)
+    names = {role: column.name for role, column in given.items()}
+    description = Description(
+        occasions,
+        {"response": response.name, **names},
+        labels.get("cluster"),
+        labels.get("strata"),
+        n_dropped,
+        (*notes, *quiet_notes),
+    )
+    return Reading(sample, description, kept, weights)
+
+
+def _complete_rows(
+    columns: Sequence[pd.Series], missing: str
+) -> tuple[Array, list[str]]:
+    if not len(columns[0]):
+        raise InputError(
+            "The data are empty: they have no rows. Check how the file was read and "
+            "any filter applied to it."
+        )
+    gaps = [is_missing(column) for column in columns]
+    kept = ~np.logical_or.reduce(gaps)
+    if kept.all():
+        return kept, []
+    where = ", ".join(
+        f"{gap.sum():,} in {column.name!r}"
+        for column, gap in zip(columns, gaps, strict=True)
+        if gap.any()
+    )
+    if missing == "raise":
+        row = columns[0].index[~kept][:1].tolist()[0]
+        raise InputError(
+            f"Values are missing ({where}), first in row {row!r}. Fill them in, or "
+            "pass missing='drop' to leave those rows out."
+        )
+    if not kept.any():
+        raise InputError(
+            f"No rows are left: each has a missing value ({where}). Check how those "
+            "columns were read."
+        )
+    return kept, [
+        f"Dropped {(~kept).sum():,} of {len(kept):,} rows for missing values ({where})."
+    ]
+
+
+def _read_weights(column: pd.Series) -> Array:
+    def refuse(bad: Array, what: str) -> InputError:
+        return InputError(
+            f"The weights in {column.name!r} have {what} in row "
+            f"{column.index[bad][:1].tolist()[0]!r}. Give every row a positive weight, "
+            "or 0 to leave it out."
+        )
+
+    if (gaps := is_missing(column)).any():
+        raise refuse(gaps, "a missing value")
+    weights = to_numbers(column)
+    if (negative := weights < 0).any():
+        raise refuse(negative, f"the negative value {weights[negative][0]:g}")
+    if not weights.any():
+        raise refuse(weights == 0, "only zeros, starting")
+    return weights
+
+
+def _check_one_stratum_each(
+    codes: Mapping[str, Array],
+    labels: Mapping[str, list[Label]],
+    given: Mapping[str, pd.Series],
+) -> None:
+    cluster, stratum = codes["cluster"], codes["strata"]
+    home = np.zeros(len(labels["cluster"]), dtype=np.intp)
+    home[cluster] = stratum
+    if (moved := home[cluster] != stratum).any():
+        row = int(np.argmax(moved))
+        both = [labels["strata"][code] for code in (stratum[row], home[cluster[row]])]
+        raise InputError(
+            f"Cluster {labels['cluster'][cluster[row]]!r} of {given['cluster'].name!r} "
+            f"changes stratum: it is in both {both[0]!r} and {both[1]!r} of "
+            f"{given['strata'].name!r}. Give each cluster one stratum, such as the one "
+            "it was drawn from; if labels restart in each stratum, make them unique."
+        )

@@ -1,0 +1,124 @@
+"""A panel as plain arrays, in an order that does not depend on the caller's."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from drmperm._typing import Array
+
+# A CDF that falls short of a level by no more than this has reached it.
+QUANTILE_SLACK = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Rows sorted by response, with occasions, clusters and strata as codes."""
+
+    values: Array  # the distinct responses, ascending
+    mass: Array  # the weight on each of them
+    rank: Array  # for each row, its place in `values`
+    time: Array
+    cluster: Array
+    weight: Array  # averages 1
+    position: Array  # for each row, its place among the caller's rows
+    stratum: Array  # for each cluster
+    n_occasions: int
+
+    @classmethod
+    def build(
+        cls,
+        y: Array,
+        time: Array,
+        cluster: Array | None,
+        n_occasions: int,
+        *,
+        weight: Array | None = None,
+        stratum: Array | None = None,
+    ) -> Self:
+        """Sort the rows. Every array has one entry for each row."""
+        order = np.argsort(y)
+        ascending = y[order] + 0.0  # turns -0.0 into 0.0
+        first = np.r_[True, ascending[1:] != ascending[:-1]]
+        rank = np.cumsum(first) - 1
+        if not first.all():
+            keys = [key for key in (cluster, stratum, time, weight) if key is not None]
+            order = order[np.lexsort([*(key[order] for key in keys), rank])]
+        if weight is None:
+            weight = np.ones(len(y))
+        else:
+            weight = weight[order] / weight.max()
+            weight /= weight.mean()
+        cluster = np.arange(len(y)) if cluster is None else cluster[order]
+        strata = np.zeros(cluster.max() + 1, dtype=np.intp)
+        if stratum is not None:
+            strata[cluster] = stratum[order]
+        return cls(
+            values=ascending[first],
+            mass=np.bincount(rank, weight),
+            rank=rank,
+            time=time[order].astype(np.intp),
+            cluster=cluster.astype(np.intp),
+            weight=weight,
+            position=order,
+            stratum=strata,
+            n_occasions=n_occasions,
+        )
+
+    @property
+    def nobs(self) -> int:
+        return len(self.rank)
+
+    @property
+    def n_clusters(self) -> int:
+        return len(self.stratum)
+
+    @property
+    def y(self) -> Array:
+        return self.values[self.rank]
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The weight of each occasion."""
+        return np.bincount(self.time, self.weight, self.n_occasions)
+
+    @cached_property
+    def seen(self) -> Array:
+        """Whether each cluster (row) appears on each occasion (column)."""
+        seen = np.zeros((self.n_clusters, self.n_occasions), dtype=bool)
+        seen[self.cluster, self.time] = True
+        return seen
+
+    def unsort(self, rows: Array) -> Array:
+        """Put one entry for each row back in the caller's order."""
+        result = np.empty_like(rows)
+        result[self.position] = rows
+        return result
+
+    def mass_on(self, *occasions: int) -> Array:
+        """Return the weight that these occasions put on each distinct value."""
+        rows = np.isin(self.time, occasions)
+        return np.bincount(self.rank[rows], self.weight[rows], len(self.values))
+
+
+def group_sums(group: Array, values: Array, n_groups: int) -> Array:
+    """Sum each column of ``values`` within the groups."""
+    return np.column_stack([np.bincount(group, col, n_groups) for col in values.T])
+
+
+def cumulative_share(mass: Array) -> Array:
+    """Return the running share of the total along the first axis."""
+    run = 4096
+    total = np.empty_like(mass)
+    carried = 0.0
+    # Short runs keep the rounding error of a million terms below QUANTILE_SLACK.
+    for start in range(0, len(mass), run):
+        part = np.cumsum(mass[start : start + run], axis=0) + carried
+        total[start : start + run], carried = part, part[-1]
+    return total / total[-1]
+
+
+def quantile_index(cdf: Array, level: float | Array) -> Array:
+    """Return the first place at which a CDF reaches each level."""
+    return np.searchsorted(cdf, np.maximum(level - QUANTILE_SLACK, 1e-300))

@@ -1,0 +1,125 @@
+"""A panel as plain arrays and built-in types, and back."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drmperm._storage import State
+from drmperm.data._labels import canonical
+from drmperm.data._occasions import Occasions
+from drmperm.data._panel import Panel
+from drmperm.data._reading import Description
+from drmperm.data._sample import Sample
+
+_ARRAYS = ("values", "mass", "rank", "time", "cluster", "weight", "position", "stratum")
+
+
+def dump_label(label: Any) -> Any:
+    """Return a label as built-in types. One of an unknown class becomes its text."""
+    if isinstance(label, np.number | np.bool_) and label.dtype.kind != "m":
+        return label.item()
+    if label is None or type(label) in (bool, int, float, str):
+        return label
+    if label is pd.NA or label is pd.NaT:
+        return None
+    if isinstance(label, tuple):
+        return ["tuple", [dump_label(item) for item in label]]
+    if isinstance(label, pd.Period):
+        return ["period", label.start_time.isoformat(), label.freqstr]
+    if isinstance(label, pd.Interval):
+        return ["interval", *map(dump_label, (label.left, label.right)), label.closed]
+    if isinstance(time := canonical(label), pd.Timestamp):
+        zone = getattr(time.tz, "key", None) or getattr(time.tz, "zone", None)
+        return ["timestamp", time.isoformat(), zone, time.unit]
+    if isinstance(time, pd.Timedelta):
+        return ["timedelta", time.isoformat(), time.unit]
+    return str(label)
+
+
+def load_label(item: Any) -> Any:
+    """Undo ``dump_label``."""
+    match item:
+        case ["tuple", items]:
+            return tuple(map(load_label, items))
+        case ["period", start, frequency]:
+            return pd.Period(start, _frequency(frequency))
+        case ["interval", left, right, closed]:
+            return pd.Interval(load_label(left), load_label(right), closed)
+        case ["timestamp", text, zone, unit]:
+            time = pd.Timestamp(text).as_unit(unit)
+            return time.tz_convert(zone) if zone else time
+        case ["timedelta", text, unit]:
+            return pd.Timedelta(text).as_unit(unit)
+    return item
+
+
+def _frequency(name: str) -> str:
+    """Translate the names that pandas 2.2 changed, in either direction."""
+    count = name[: len(name) - len(name.lstrip("0123456789"))]
+    unit, dash, anchor = name[len(count) :].partition("-")
+    unit = {"A": "Y", "H": "h", "T": "min", "S": "s"}.get(unit, unit)
+    return count + unit + dash + anchor
+
+
+def _dump_labels(labels: Any) -> Any:
+    if labels is None:
+        return None
+    if isinstance(labels, pd.Index) and isinstance(labels.dtype, np.dtype):
+        if labels.dtype.kind in "iufbmM":
+            return labels.to_numpy()
+    return [dump_label(label) for label in labels]
+
+
+def _load_labels(items: Any) -> Any:
+    return [load_label(item) for item in items] if isinstance(items, list) else items
+
+
+def _dump_index(index: pd.Index) -> State:
+    levels = [index.get_level_values(level) for level in range(index.nlevels)]
+    return {
+        "names": _dump_labels(index.names),
+        "levels": [_dump_labels(level) for level in levels],
+    }
+
+
+def _load_index(state: State) -> pd.Index:
+    levels = [
+        pd.Index(_load_labels(level), name=name, tupleize_cols=False)
+        for level, name in zip(state["levels"], _load_labels(state["names"]), strict=True)
+    ]
+    return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+
+
+def dump_panel(panel: Panel) -> State:
+    """Return the columns in use; the rest of the caller's frame is not kept."""
+    about = panel._about
+    return {
+        "sample": {name: getattr(panel._sample, name) for name in _ARRAYS},
+        "occasions": _dump_labels(about.occasions.labels),
+        "ordered": about.occasions.ordered,
+        "names": {role: dump_label(name) for role, name in about.names.items()},
+        "clusters": _dump_labels(about.clusters),
+        "strata": _dump_labels(about.strata),
+        "n_dropped": about.n_dropped,
+        "notes": list(about.notes),
+        "weights": panel._weights,
+        "index": _dump_index(panel._row_index),
+    }
+
+
+def load_panel(state: State) -> Panel:
+    """Undo ``dump_panel``."""
+    names = {role: load_label(name) for role, name in state["names"].items()}
+    labels = tuple(_load_labels(state["occasions"]))
+    about = Description(
+        Occasions(labels, state["ordered"], names["time"]),
+        names,
+        _load_labels(state["clusters"]),
+        _load_labels(state["strata"]),
+        state["n_dropped"],
+        tuple(state["notes"]),
+    )
+    arrays = {name: state["sample"][name] for name in _ARRAYS}
+    sample = Sample(**arrays, n_occasions=len(labels))
+    return Panel._of(sample, about, state["weights"], _load_index(state["index"]))

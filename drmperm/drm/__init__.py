@@ -1,0 +1,1 @@
+"""The density ratio model. Internal; its public names are in ``drmperm``."""

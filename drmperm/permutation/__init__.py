@@ -1,0 +1,1 @@
+"""The permutation test. Internal; its public names are in ``drmperm``."""

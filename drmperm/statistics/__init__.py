@@ -1,0 +1,1 @@
+"""Test statistics. Internal; the public names are in ``drmperm``."""
