@@ -1,0 +1,171 @@
+"""The empirical likelihood ratio for equal quantiles or equal means."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from drmperm._typing import Array
+from drmperm.data._sample import Sample, cumulative_share, quantile_index
+from drmperm.drm._constrained import (
+    correct,
+    expectations,
+    follow_path,
+    with_multipliers,
+)
+from drmperm.drm._design import Design
+from drmperm.drm._likelihood import Constraint, Likelihood, Rule
+from drmperm.drm._quadrature import Quadrature
+from drmperm.drm._refit import Fits, Refitter
+from drmperm.drm._solver import Chord
+from drmperm.exceptions import InputError
+
+# R is stationary, so its error is about the square of this distance.
+_WITHIN = 2e-6
+_NO_DIRECTION = 1e-11
+_MOST_REFINEMENTS = 2
+
+
+@dataclass(frozen=True)
+class ELRatio:
+    """The empirical likelihood ratio for a quantile or mean shared by two occasions.
+
+    Attributes
+    ----------
+    value : float
+        R, the fall in the log likelihood when both occasions must have ``pooled``
+        as their quantile or mean.
+    signed_root : float
+        The square root of 2R, positive when the later occasion is higher.
+    pooled : float
+        The quantile or mean of the two occasions together.
+    """
+
+    value: float
+    signed_root: float
+    pooled: float
+
+
+def pooled_constraint(
+    sample: Sample, design: Design, pair: tuple[int, int], level: float | None
+) -> tuple[Constraint, float]:
+    """Return the constraint for a level, or for the mean, and the pooled value."""
+    mass = sample.mass_on(*pair)
+    if level is None:
+        offset = float(np.average(design.rule.z, weights=mass))
+        constraint = Constraint(pair, offset)
+        return constraint, float(np.average(sample.values, weights=mass))
+    cut = int(quantile_index(cumulative_share(mass), level))
+    if cut == len(mass) - 1:
+        raise InputError(
+            f"q={level:g} is too extreme for an EL ratio on these data: no value lies "
+            f"above the pooled quantile, {sample.values[cut]:g}. Use a lower level."
+        )
+    return Constraint(pair, level, cut), float(sample.values[cut])
+
+
+def ratio_noise(design: Design) -> float:
+    """Return the error that rounding leaves in R."""
+    return 4e-15 * float(design.rule.mass.sum()) + _WITHIN**2
+
+
+def _ratio(design: Design, free: Array, constrained: Array) -> Array:
+    ratio = free - constrained
+    ratio[np.abs(ratio) <= ratio_noise(design)] = 0.0
+    ratio[ratio < -1e-7] = np.nan
+    return np.maximum(ratio, 0.0)
+
+
+def _rise(rule: Rule, constraint: Constraint, beta: Array) -> Array:
+    """Return how much higher the later occasion is, on the scale of h."""
+    before, after = expectations(Likelihood(rule, constraint), beta)
+    return after - before if constraint.cut is None else before - after
+
+
+def _signed_root(ratio: Array, rise: Array) -> Array:
+    return np.sign(rise) * (np.abs(rise) > _NO_DIRECTION) * np.sqrt(2 * ratio) + 0.0
+
+
+def full_ratio(
+    design: Design, constraint: Constraint, totals: Array, beta: Array
+) -> tuple[Array, Array]:
+    """Return R and its signed root from the full sums; NaN where there is none."""
+    rule, padded = design.rule, with_multipliers(totals)
+    likelihood = Likelihood(rule, constraint)
+    with np.errstate(all="ignore"):
+        x = follow_path(likelihood, padded, beta)
+        ratio = _ratio(
+            design,
+            Likelihood(rule).evaluate(beta, totals, value=True).value,
+            likelihood.evaluate(x, padded, value=True).value,
+        )
+        return ratio, _signed_root(ratio, _rise(rule, constraint, beta))
+
+
+class RatioSolver:
+    """The signed roots of one constraint, for batches of fits."""
+
+    def __init__(self, refitter: Refitter, constraint: Constraint) -> None:
+        self.design, self.constraint = refitter.design, constraint
+        self.quadrature = refitter.quadrature
+        if self.quadrature and constraint.cut is not None:
+            self.quadrature = self.quadrature.cut_after(constraint.cut)
+        rule = self.quadrature.fine if self.quadrature else self.design.rule
+        likelihood = Likelihood(rule, constraint)
+        totals = with_multipliers(refitter.centre_totals)
+        with np.errstate(all="ignore"):
+            centre = follow_path(likelihood, totals, refitter.chord.centre)
+            if np.isnan(centre).any():
+                centre = with_multipliers(refitter.chord.centre)
+            self.chord = Chord(likelihood, centre, totals)
+
+    def signed_roots(self, fits: Fits) -> Array:
+        """Return the statistic for each fit; NaN where it does not exist."""
+        roots = np.full(fits.beta.shape[1], np.nan)
+        left = np.flatnonzero(~np.isnan(fits.beta[0]))
+        quadrature = self.quadrature
+        with np.errstate(all="ignore"):
+            x = self.chord.guess(with_multipliers(fits.totals))
+            for _ in range(_MOST_REFINEMENTS + 1):
+                if not left.size:
+                    break
+                roots[left], found = self._attempt(quadrature, fits, left, x)
+                x[:, left] = found
+                left = left[np.isnan(roots[left])]
+                if quadrature is None or not left.size:
+                    break
+                quadrature = quadrature.split([True] * len(quadrature.pieces))
+        if left.size:
+            totals, beta = fits.totals.take(left, 1), fits.polished(left)
+            roots[left] = full_ratio(self.design, self.constraint, totals, beta)[1]
+        return roots
+
+    def _attempt(
+        self, quadrature: Quadrature | None, fits: Fits, columns: Array, start: Array
+    ) -> tuple[Array, Array]:
+        """Solve on the coarse rule; give NaN unless the fine rule agrees."""
+        coarse = fine = self.design.rule
+        if quadrature is not None:
+            coarse, fine = quadrature.coarse, quadrature.fine
+        beta, totals = fits.beta.take(columns, 1), fits.totals.take(columns, 1)
+        padded = with_multipliers(totals)
+        x = self._solve(coarse, padded, start.take(columns, 1), beta)
+        bound = Likelihood(fine, self.constraint).evaluate(x, padded, value=True)
+        free = Likelihood(fine).evaluate(beta, totals, value=True)
+        ratio = _ratio(self.design, free.value, bound.value)
+        rise = _rise(fine, self.constraint, beta)
+        if (close := np.flatnonzero(np.abs(rise) < 1e-6)).size:
+            exact = fits.polished(columns[close])
+            rise[close] = _rise(self.design.rule, self.constraint, exact)
+        agrees = (self.chord.distance(bound.gradient) < 5 * _WITHIN) & (
+            fits.refitter.chord.distance(free.gradient) < 5 * _WITHIN
+        )
+        return np.where(agrees, _signed_root(ratio, rise), np.nan), x
+
+    def _solve(self, rule: Rule, totals: Array, start: Array, beta: Array) -> Array:
+        likelihood = Likelihood(rule, self.constraint)
+        x, solved = self.chord.solve(likelihood, totals, start, _WITHIN)
+        if (slow := np.flatnonzero(~solved)).size:
+            x[:, slow] = correct(likelihood, totals.take(slow, 1), x.take(slow, 1))
+        if (far := np.flatnonzero(np.isnan(x[0]))).size:
+            x[:, far] = follow_path(likelihood, totals.take(far, 1), beta.take(far, 1))
+        return x
