@@ -45,6 +45,17 @@ class ELRatio:
     pooled: float
 
 
+def check_not_extreme(sample: Sample, pair: tuple[int, int], level: float) -> None:
+    """Refuse a quantile beyond which the two occasions would have no row."""
+    rows = int(np.bincount(sample.time)[list(pair)].sum())
+    if min(level, 1 - level) * rows < 0.5:
+        raise InputError(
+            f"q={level:g} is too extreme for the {rows:,} rows of the two occasions: "
+            "none is expected beyond that quantile. Use a level between "
+            f"{1 / rows:.2g} and 1 - {1 / rows:.2g}, or more data."
+        )
+
+
 def pooled_constraint(
     sample: Sample, design: Design, pair: tuple[int, int], level: float | None
 ) -> tuple[Constraint, float]:
@@ -54,6 +65,7 @@ def pooled_constraint(
         offset = float(np.average(design.rule.z, weights=mass))
         constraint = Constraint(pair, offset)
         return constraint, float(np.average(sample.values, weights=mass))
+    check_not_extreme(sample, pair, level)
     cut = int(quantile_index(cumulative_share(mass), level))
     if cut == len(mass) - 1:
         raise InputError(

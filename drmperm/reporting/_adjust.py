@@ -1,0 +1,23 @@
+"""Multiplicity adjustment, through statsmodels."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from statsmodels.stats.multitest import multipletests
+
+from drmperm._checks import unknown
+from drmperm._typing import Array
+
+_USUAL = ("holm", "bonferroni", "sidak", "holm-sidak", "hommel", "fdr_bh", "fdr_by")
+
+
+def adjusted(pvalues: Array, method: str, others: Sequence[str] = ()) -> Array:
+    """Adjust the p-values that exist. ``others`` are offered if the name is wrong."""
+    result, known = pvalues.copy(), ~np.isnan(pvalues)
+    try:
+        with np.errstate(divide="ignore"):
+            given = pvalues[known] if known.any() else np.ones(1)
+            result[known] = multipletests(given, method=method)[1][: known.sum()]
+    except (AttributeError, ValueError) as error:
+        raise unknown("adjustment", method, [*others, *_USUAL]) from error
+    return result

@@ -1,0 +1,55 @@
+"""statsmodels' ContrastResults, with a summary that never shows a p-value as 0."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from statsmodels.stats import contrast
+
+from drmperm._typing import Array
+from drmperm.reporting import _format
+from drmperm.reporting._summary import Table
+
+
+def coefficient_table(
+    title: str, names: Sequence[str], columns: Array, letter: str, alpha: float
+) -> Table:
+    """Lay out estimates, errors, test statistics, p-values and the two limits."""
+    rows = [
+        [
+            name,
+            *map(_format.number, row[:2]),
+            "" if np.isnan(row[2]) else f"{row[2]:.3f}",
+            _format.pvalue(row[3]),
+            *map(_format.number, row[4:]),
+        ]
+        for name, row in zip(names, columns, strict=True)
+    ]
+    limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    return Table(title, rows, ["", "coef", "std err", letter, f"P>|{letter}|", *limits])
+
+
+class ContrastResults(contrast.ContrastResults):
+    """The outcome of a t, z, F or chi-square test."""
+
+    def summary(
+        self,
+        xname: Sequence[str] | None = None,
+        alpha: float = 0.05,
+        title: str | None = None,
+    ) -> Table | str:
+        """Return a table for a t or z test, and one line for a joint test."""
+        if self.effect is None:
+            df = f"df={self.df_denom:g}"
+            if self.distribution == "F":
+                df = f"df_num={self.df_num:g}, df_denom={self.df_denom:g}"
+            return (
+                f"<Wald test: {self.distribution}={_format.number(self.statistic)}, "
+                f"p={_format.pvalue(float(self.pvalue))}, {df}>"
+            )
+        return coefficient_table(
+            "Test for Constraints" if title is None else title,
+            xname or self.c_names,
+            self.summary_frame(alpha=alpha).to_numpy(),
+            "t" if self.distribution == "t" else "z",
+            alpha,
+        )
