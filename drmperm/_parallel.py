@@ -2,6 +2,7 @@
 
 import functools
 import numbers
+import pickle
 import sys
 import threading
 import warnings
@@ -19,6 +20,7 @@ from drmperm.exceptions import InputError
 
 _QUIET_SECONDS = 2.0
 _BUNDLES_PER_WORKER = 16
+_BYTES_PER_WORKER = 1 << 26
 _MOST_WARNINGS = 5
 
 _Caught = list[tuple[type[Warning], str]]
@@ -92,6 +94,13 @@ class _Shipped:
     def _pickled(self) -> bytes:
         return cloudpickle.dumps(self.function)
 
+    @property
+    def size(self) -> int:
+        try:
+            return len(self._pickled)
+        except (pickle.PicklingError, TypeError):  # Threads can run it all the same.
+            return 1
+
     def __reduce__(self) -> tuple[Any, ...]:
         return _unship, (self._pickled,)
 
@@ -108,8 +117,11 @@ def _run_bundle(shipped: _Shipped, tasks: Sequence[Any]) -> tuple[list[Any], _Ca
 def _in_workers(
     function: Callable[[Any], Any], tasks: Sequence[Any], n_jobs: int | None
 ) -> Iterator[Any]:
-    size = -(-len(tasks) // (_BUNDLES_PER_WORKER * joblib.effective_n_jobs(n_jobs)))
     shipped = _Shipped(function)
+    workers = joblib.effective_n_jobs(n_jobs)
+    # The function travels with every bundle, so a large one gets fewer.
+    bundles = min(_BUNDLES_PER_WORKER, 1 + _BYTES_PER_WORKER // shipped.size)
+    size = -(-len(tasks) // (bundles * workers))
     try:
         parallel = joblib.Parallel(n_jobs, return_as="generator", batch_size=1)
     except ValueError:  # The "multiprocessing" back end cannot stream its results.

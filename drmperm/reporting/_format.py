@@ -52,3 +52,8 @@ def percentile(level: float) -> str:
 def counted(count: int, noun: str) -> str:
     """Show a count with its noun: 1 row, 1,200 rows."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def test_label(statistic: str, level: float) -> str:
+    """Label a statistic at a level, if it has one: t, el[0.05]."""
+    return statistic if math.isnan(level) else f"{statistic}[{level:.10g}]"

@@ -1,0 +1,172 @@
+"""The results of a permutation test."""
+
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from drmperm._checks import check_choice, check_level
+from drmperm._saveable import Saveable
+from drmperm._storage import State
+from drmperm._typing import Progress
+from drmperm.permutation._inversion import confidence_limits
+from drmperm.permutation._record import Record
+from drmperm.permutation._report import summarise
+from drmperm.reporting._format import test_label
+from drmperm.reporting._summary import Summary
+
+
+class PermutationResults(Saveable):
+    """What ``RotatingPermutationTest.run`` returns.
+
+    There is one test for each pair of occasions, statistic and level, in the order
+    given. Tests are labelled like ``t`` and ``el[0.05]``; with several pairs, by
+    (before, after, that label).
+    """
+
+    _kind = "PermutationResults"
+    _record: Record
+
+    @classmethod
+    def _of(cls, record: Record) -> Self:
+        results = cls.__new__(cls)
+        results._record = record
+        return results
+
+    def _pair_columns(self) -> dict[str, pd.Index]:
+        before, after = np.array([o.pair for o in self._record.outcomes]).T
+        index = self._record.panel._occasions.index
+        return {"before": index(before), "after": index(after)}
+
+    @property
+    def _index(self) -> pd.Index:
+        labels = [test_label(o.label, o.level) for o in self._record.outcomes]
+        if len(self._record.pairs) == 1:
+            return pd.Index(labels, name="statistic")
+        levels = {**self._pair_columns(), "statistic": labels}
+        return pd.MultiIndex.from_arrays(list(levels.values()), names=list(levels))
+
+    @property
+    def alternative(self) -> str:
+        """The alternative hypothesis."""
+        return self._record.alternative
+
+    @property
+    def statistics(self) -> pd.Series:
+        """The observed value of each statistic."""
+        values = [outcome.observed for outcome in self._record.outcomes]
+        return pd.Series(values, self._index, name="observed")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The p-value of each test, not adjusted for the others."""
+        return pd.Series(self._record.pvalues(), self._index, name="pvalue")
+
+    @property
+    def null_distribution(self) -> pd.DataFrame:
+        """The permuted values, a column for each test.
+
+        NaN marks a permutation that failed. It also pads the columns of a pair that
+        has fewer arrangements than another.
+        """
+        nulls = [outcome.null for outcome in self._record.outcomes]
+        values = np.full((max(map(len, nulls)), len(nulls)), np.nan)
+        for column, null in zip(values.T, nulls, strict=True):
+            column[: len(null)] = null
+        return pd.DataFrame(values, columns=self._index, copy=False)
+
+    def summary_frame(self, *, adjust: str | None = None) -> pd.DataFrame:
+        """Return a row for each test.
+
+        Parameters
+        ----------
+        adjust : str, optional
+            ``"minp"`` controls the family-wise error by Westfall and Young's method
+            within a pair and Holm's across pairs. The methods of statsmodels'
+            ``multipletests`` work too.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``before``, ``after``, ``statistic``, ``q``, ``observed``,
+            ``pvalue``, ``pvalue_se`` (its Monte Carlo error), ``n_resamples`` and
+            ``n_failed``; with ``adjust``, also ``pvalue_adj``.
+        """
+        record, outcomes = self._record, self._record.outcomes
+        table = pd.DataFrame(
+            {
+                **self._pair_columns(),
+                "statistic": [o.label for o in outcomes],
+                "q": [o.level for o in outcomes],
+                "observed": [o.observed for o in outcomes],
+                "pvalue": record.pvalues(),
+                "pvalue_se": [o.pvalue_se(record.alternative) for o in outcomes],
+                "n_resamples": [len(o.null) for o in outcomes],
+                "n_failed": [o.n_failed for o in outcomes],
+            }
+        )
+        if adjust is not None:
+            table["pvalue_adj"] = record.pvalues(adjust)
+        return table
+
+    def summary(self, alpha: float = 0.05, *, adjust: str | None = None) -> Summary:
+        """Summarise the hypothesis, the clusters, the estimates and the p-values.
+
+        Parameters
+        ----------
+        alpha : float
+            The level at which changes are marked.
+        adjust : str, optional
+            As for ``summary_frame``. The marks then follow the adjusted p-values.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or use ``as_html``, ``as_latex`` or ``as_csv``.
+        """
+        return summarise(self._record, check_level(alpha), adjust)
+
+    def conf_int(
+        self,
+        alpha: float = 0.05,
+        *,
+        effect: str = "shift",
+        n_jobs: int | None = 1,
+        progress: Progress = "auto",
+    ) -> pd.DataFrame:
+        """Return the effects that the test does not reject.
+
+        Each trial effect is taken out of the later occasion, and the test is rerun
+        with the same permutations. This assumes that the effect is the only change:
+        that the whole distribution shifted, or was rescaled.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level of each interval.
+        effect : {"shift", "ratio"}
+            After minus before, or after over before.
+        n_jobs : int
+            The number of joblib workers; -1 for all cores.
+        progress : bool or "auto"
+            Whether to show a bar.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``ci_lower`` and ``ci_upper``. A one-sided test gives one limit.
+            A limit that is not bounded is infinite, or 0 below a ratio.
+        """
+        ratio = check_choice(effect, "effect", ["shift", "ratio"]) == "ratio"
+        alpha = check_level(alpha)
+        limits = confidence_limits(self._record, alpha, ratio, n_jobs, progress)
+        return pd.DataFrame(limits, self._index, ["ci_lower", "ci_upper"])
+
+    def _dump(self) -> State:
+        return self._record.dump()
+
+    def _restore(self, content: State) -> None:
+        self._record = Record.load(content)
+
+    def __repr__(self) -> str:
+        return f"<PermutationResults; see .summary()>\n{self.summary_frame()}"

@@ -1,0 +1,139 @@
+"""The permutation test."""
+
+from typing import Any
+
+from drmperm._checks import check_choice, check_count, check_flag, warn
+from drmperm._parallel import one_blas_thread, warnings_once
+from drmperm._random import draw_entropy
+from drmperm._typing import Progress, Seed
+from drmperm.drm._model import unpack
+from drmperm.exceptions import InputError
+from drmperm.permutation._engine import Question, run_all
+from drmperm.permutation._pvalues import ALTERNATIVES
+from drmperm.permutation._record import Record
+from drmperm.permutation._report import failure_notes, resolution_notes
+from drmperm.permutation._results import PermutationResults
+from drmperm.permutation._scheme import Arrangements, Scheme
+from drmperm.statistics._catalogue import distinct_levels, resolve
+
+
+class RotatingPermutationTest:
+    """Test for a change between occasions by moving whole clusters.
+
+    A cluster seen on both occasions swaps its two blocks of rows with probability
+    1/2. The clusters seen on only one are dealt out again, within their strata.
+
+    Parameters
+    ----------
+    data : Panel, DensityRatioModel or DensityRatioResults
+        The data. The statistics ``el``, ``elr`` and ``elr_mean`` need a model.
+    statistic : str, Statistic, callable, list or dict, optional
+        One or several of ``"t"``, ``"wilcoxon"``, ``"mean"``, ``"composite"``,
+        ``"em"``, ``"el"``, ``"elr"`` and ``"elr_mean"``, a ``Statistic``, or a
+        function as for ``Statistic.from_results``; a dict gives them labels. The
+        default is ``"el"`` for a model and ``"em"`` for a panel.
+    q : float or list
+        The levels for ``em``, ``el`` and ``elr``.
+    occasions : tuple, list or str, optional
+        A pair (before, after), a list of pairs, ``"consecutive"``, ``"baseline"``
+        or ``"all"``. By default, the last two.
+    alternative : {"two-sided", "less", "greater"}
+        Every statistic is after minus before, so ``"less"`` tests for a decline.
+    permute_unmatched : bool
+        Whether to deal out the clusters seen on only one of the two occasions.
+
+    Notes
+    -----
+    The null hypothesis is that the two occasions are exchangeable, which is more
+    than that one quantile is equal.
+
+    References
+    ----------
+    Jiahua Chen, Yukun Liu and James Zidek. Permutation tests under a rotating
+    sampling plan with clustered data. Preprint.
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        statistic: Any = None,
+        *,
+        q: Any = 0.5,
+        occasions: Any = None,
+        alternative: str = "two-sided",
+        permute_unmatched: bool = True,
+    ) -> None:
+        panel, spec = unpack(data)
+        if statistic is None:
+            statistic = "em" if spec is None else "el"
+        cov_type = getattr(data, "cov_type", None)
+        self._question = Question(
+            panel, spec, resolve(statistic), distinct_levels(q), cov_type
+        )
+        self._alternative = check_choice(alternative, "alternative", ALTERNATIVES)
+        self._permute_unmatched = check_flag(permute_unmatched, "permute_unmatched")
+        pairs = panel._occasions.pairs(occasions, spec.baseline if spec else None)
+        self._schemes = [Scheme(panel._sample, p, permute_unmatched) for p in pairs]
+        for scheme in self._schemes:
+            self._check_movable(scheme)
+
+    def _check_movable(self, scheme: Scheme) -> None:
+        if scheme.n_arrangements > 1:
+            return
+        before, after = (self._question.panel._occasions.names[k] for k in scheme.pair)
+        cure = "Check the cluster labels, or set permute_unmatched=True."
+        if self._permute_unmatched:
+            cure = "No stratum has clusters of both: check the labels, or merge strata."
+        raise InputError(
+            f"There is nothing to permute: {before} and {after} share no cluster. {cure}"
+        )
+
+    def run(
+        self,
+        n_resamples: int = 10001,
+        *,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: Progress = "auto",
+    ) -> PermutationResults:
+        """Run the test. All statistics see the same permutations.
+
+        Parameters
+        ----------
+        n_resamples : int
+            The number of random permutations. If there are no more arrangements
+            than this, all are enumerated and the p-values are exact.
+        rng : int or Generator, optional
+            The seed. One seed gives one result, for any order of the rows, any
+            ``n_jobs`` and any joblib back end.
+        n_jobs : int
+            The number of joblib workers; -1 for all cores.
+        progress : bool or "auto"
+            Whether to show a bar; by default, for long runs that someone watches.
+
+        Returns
+        -------
+        PermutationResults
+        """
+        count, entropy = check_count(n_resamples, "n_resamples"), draw_entropy(rng)
+        runs = [Arrangements(scheme, count, entropy) for scheme in self._schemes]
+        question = self._question
+        with warnings_once(), one_blas_thread():
+            outcomes = run_all(question, runs, n_jobs, progress)
+        record = Record(
+            question.panel,
+            question.spec,
+            outcomes,
+            self._alternative,
+            self._permute_unmatched,
+            count,
+            entropy,
+        )
+        for notes in (resolution_notes(record, 0.05, only_exact=True), failure_notes(record)):
+            if notes:
+                warn(notes[0])
+        return PermutationResults._of(record)
+
+    def __repr__(self) -> str:
+        labels = ", ".join(self._question.statistics)
+        return f"<RotatingPermutationTest of {labels} on {self._question.panel}>"

@@ -1,0 +1,124 @@
+"""A rotating sampling plan."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drmperm._checks import check_cells, check_count
+from drmperm._random import generator
+from drmperm._typing import Array, Seed
+from drmperm.data._occasions import MAX_OCCASIONS
+from drmperm.exceptions import InputError, InputTypeError
+
+
+@dataclass(frozen=True)
+class RotatingPlan:
+    """On each occasion, the clusters that have served longest are replaced.
+
+    Parameters
+    ----------
+    n_occasions : int
+        The number of occasions.
+    n_clusters : int
+        The number of clusters planned for each occasion.
+    n_replaced : int
+        How many of them are new on each occasion after the first.
+    cluster_size : int, list or callable
+        The rows that a cluster gives on one occasion. For unequal sizes, a list from
+        which each block's size is drawn at random, or a function
+        ``(rng, n_blocks)`` that returns the sizes.
+    dropout : float
+        The chance that a cluster misses an occasion, independently of all else. It
+        may return later. Every occasion keeps at least one cluster.
+    """
+
+    n_occasions: int = 5
+    n_clusters: int = 36
+    n_replaced: int = 6
+    cluster_size: Any = 5
+    dropout: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name, least in (("n_occasions", 2), ("n_clusters", 1), ("n_replaced", 0)):
+            object.__setattr__(self, name, check_count(getattr(self, name), name, least))
+        if self.n_occasions > MAX_OCCASIONS:
+            raise InputError(f"n_occasions must be at most {MAX_OCCASIONS}.")
+        if self.n_replaced > self.n_clusters:
+            raise InputError(
+                f"n_replaced ({self.n_replaced}) cannot exceed n_clusters "
+                f"({self.n_clusters}). Lower it."
+            )
+        if not isinstance(self.dropout, numbers.Real) or not 0 <= self.dropout < 1:
+            raise InputError(
+                f"dropout must be at least 0 and below 1, not {self.dropout!r}. "
+                "Write 10% as 0.1."
+            )
+        size, largest = self.cluster_size, 1
+        if not callable(size):
+            sizes = [check_count(n, "cluster_size") for n in np.ravel(size).tolist()]
+            if not sizes:
+                raise InputError("cluster_size is empty. Give at least one size.")
+            size, largest = tuple(sizes) if np.ndim(size) else sizes[0], max(sizes)
+        object.__setattr__(self, "cluster_size", size)
+        rows = self.n_occasions * self.n_clusters * largest
+        check_cells(rows, "A panel of this plan", "Plan a smaller one.")
+
+    def _sizes(self, rng: np.random.Generator, n_blocks: int) -> Array:
+        if isinstance(self.cluster_size, int):
+            return np.full(n_blocks, self.cluster_size)
+        if not callable(self.cluster_size):
+            return rng.choice(self.cluster_size, n_blocks)
+        sizes = np.asarray(self.cluster_size(rng, n_blocks))
+        if sizes.shape != (n_blocks,) or sizes.dtype.kind not in "iu" or sizes.min() < 1:
+            raise InputError(
+                f"The cluster_size function must return {n_blocks} whole numbers of at "
+                f"least 1, not {sizes!r:.60}."
+            )
+        return sizes
+
+    def _draw(
+        self, population: Any, rng: np.random.Generator
+    ) -> tuple[Array, Array, Array]:
+        """Return the occasion, the cluster and the response of each row."""
+        if callable(population) and not hasattr(population, "sample"):
+            population = population(rng)
+        if isinstance(population, type | pd.Series | pd.DataFrame) or not hasattr(population, "sample"):
+            raise InputTypeError(
+                "population must be a Population such as NormalPopulation([8, 7]), or a "
+                f"function of a Generator that returns one, not {population!r:.40}."
+            )
+        present = np.ones((self.n_occasions, self.n_clusters), bool)
+        if self.dropout:
+            luck = rng.random(present.shape)
+            present = luck >= np.minimum(self.dropout, luck.max(axis=1, keepdims=True))
+        time, seat = np.nonzero(present)
+        sizes = self._sizes(rng, len(time))
+        time, cluster = time.repeat(sizes), (seat + self.n_replaced * time).repeat(sizes)
+        y = np.asarray(population.sample(time.copy(), cluster.copy(), rng))
+        if y.shape != time.shape or y.dtype.kind not in "fiub" or not np.isfinite(y).all():
+            raise InputError(
+                f"The population's sample() must return a finite number for each of the "
+                f"{len(time)} rows, not {y!r:.60}."
+            )
+        return time, cluster, y.astype(float)
+
+    def sample(self, population: Any, *, rng: Seed = None) -> pd.DataFrame:
+        """Simulate one panel.
+
+        Parameters
+        ----------
+        population : Population or callable
+            The population, or a function of a Generator that returns one.
+        rng : int or Generator, optional
+            The seed.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``time`` (0, 1, ...), ``cluster`` and ``y``.
+        """
+        time, cluster, y = self._draw(population, generator(rng))
+        return pd.DataFrame({"time": time, "cluster": cluster, "y": y})

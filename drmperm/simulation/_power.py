@@ -1,0 +1,205 @@
+"""Estimate how often each test rejects."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from drmperm._checks import (
+    check_cells,
+    check_choice,
+    check_count,
+    check_flag,
+    check_level,
+    warn,
+)
+from drmperm._parallel import run_tasks
+from drmperm._random import draw_entropy, stream
+from drmperm._typing import Array, Progress, Seed
+from drmperm.data._occasions import Occasions
+from drmperm.data._panel import Panel
+from drmperm.data._reading import Description
+from drmperm.data._sample import Sample
+from drmperm.drm._basis import Basis
+from drmperm.drm._formula import callers_scope, make_basis
+from drmperm.drm._specification import Specification
+from drmperm.exceptions import InputError, InputTypeError
+from drmperm.permutation._engine import Question, run_here
+from drmperm.permutation._pvalues import ALTERNATIVES
+from drmperm.permutation._scheme import Arrangements, Scheme
+from drmperm.simulation._plan import RotatingPlan
+from drmperm.simulation._results import PowerResults
+from drmperm.simulation._textbook import ClassicalT, ClassicalWilcoxon
+from drmperm.statistics._base import Statistic
+from drmperm.statistics._catalogue import BUILTIN, distinct_levels, resolve
+from drmperm.statistics._comparison import Comparison
+
+_TEXTBOOK = (ClassicalT, ClassicalWilcoxon)
+_NAMED = {**BUILTIN, **{kind.name: kind() for kind in _TEXTBOOK}}
+
+
+@dataclass(frozen=True)
+class _Repetition:
+    """Simulates one panel and tests it, on plain arrays."""
+
+    plan: RotatingPlan
+    population: Any
+    statistics: Mapping[str, Statistic]
+    levels: Array
+    basis: Basis
+    occasions: Occasions
+    pair: tuple[int, int]
+    alternative: str
+    permute_unmatched: bool
+    n_resamples: int
+    entropy: int
+
+    def panel(self, rng: np.random.Generator) -> Panel:
+        time, cluster, y = self.plan._draw(self.population, rng)
+        labels, cluster = np.unique(cluster, return_inverse=True)
+        names = {"response": "y", "time": "time", "cluster": "cluster"}
+        sample = Sample.build(y, time, cluster, len(self.occasions))
+        return Panel._of(sample, Description(self.occasions, names, labels.tolist()))
+
+    def __call__(self, number: int) -> tuple[dict[str, list[float]], int, str]:
+        """Return the p-values found, the failed permutations, and why any are absent."""
+        rng = stream(self.entropy, number)
+        panel = self.panel(rng)
+        scheme = Scheme(panel._sample, self.pair, self.permute_unmatched)
+        run = Arrangements(scheme, self.n_resamples, draw_entropy(rng))
+        pvalues: dict[str, list[float]] = {}
+        permuted = {}
+        for label, statistic in self.statistics.items():
+            if isinstance(statistic, _TEXTBOOK):
+                comparison = Comparison(panel, None, scheme, self.levels)
+                pvalues[label] = [statistic.pvalue(comparison, self.alternative)]
+            else:
+                permuted[label] = statistic
+        if scheme.n_arrangements == 1:
+            return pvalues, 0, "There is nothing to permute: no cluster is on both occasions. Set permute_unmatched=True."
+        spec, reason, n_failed = None, "", 0
+        if any(statistic._needs_model for statistic in permuted.values()):
+            try:
+                spec = Specification.build(panel, self.basis)
+            except InputError as error:
+                permuted = {k: s for k, s in permuted.items() if not s._needs_model}
+                reason = str(error)
+        for outcome in run_here(Question(panel, spec, permuted, self.levels), run):
+            failed = np.isnan(outcome.observed)
+            pvalue = np.nan if failed else outcome.pvalue(self.alternative)
+            pvalues.setdefault(outcome.label, []).append(pvalue)
+            n_failed += 0 if failed else outcome.n_failed
+        return pvalues, n_failed, reason
+
+
+def power_study(
+    plan: RotatingPlan,
+    population: Any,
+    statistic: Any,
+    *,
+    q: Any = 0.5,
+    basis: Any = "normal",
+    occasions: Any = (0, 1),
+    alternative: str = "two-sided",
+    permute_unmatched: bool = True,
+    alpha: float = 0.05,
+    n_repetitions: int = 1000,
+    n_resamples: int = 201,
+    rng: Seed = None,
+    n_jobs: int | None = 1,
+    progress: Progress = "auto",
+) -> PowerResults:
+    """Simulate panels, test each, and count the rejections.
+
+    Parameters
+    ----------
+    plan : RotatingPlan
+        Who is sampled when.
+    population : Population or callable
+        The population, or a function of a Generator that returns one, which is
+        called once for each repetition.
+    statistic : str, Statistic, callable, list or dict
+        As for ``RotatingPermutationTest``; also ``"t_classical"`` and
+        ``"wilcoxon_classical"``, the textbook tests that ignore the clusters.
+    q : float or list
+        The levels for ``em``, ``el`` and ``elr``.
+    basis : str or callable
+        The basis, as for ``DensityRatioModel``.
+    occasions : tuple
+        The pair (before, after), counting from 0.
+    alternative : {"two-sided", "less", "greater"}
+        ``"less"`` tests for a decline.
+    permute_unmatched : bool
+        Whether to deal out the clusters seen on only one of the two occasions.
+    alpha : float
+        A test rejects when its p-value is at most this.
+    n_repetitions : int
+        The number of panels.
+    n_resamples : int
+        The number of permutations of each.
+    rng : int or Generator, optional
+        The seed. One seed gives one result for any ``n_jobs``.
+    n_jobs : int
+        The number of joblib workers; -1 for all cores.
+    progress : bool or "auto"
+        Whether to show a bar; by default, for long runs that someone watches.
+
+    Returns
+    -------
+    PowerResults
+    """
+    if not isinstance(plan, RotatingPlan):
+        raise InputTypeError(f"plan must be a RotatingPlan, not {plan!r:.40}.")
+    labels = Occasions(tuple(range(plan.n_occasions)), True, "time")
+    repetition = _Repetition(
+        plan,
+        population,
+        resolve(statistic, _NAMED),
+        distinct_levels(q),
+        make_basis(basis, callers_scope()),
+        labels,
+        labels.pair(occasions),
+        check_choice(alternative, "alternative", ALTERNATIVES),
+        check_flag(permute_unmatched, "permute_unmatched"),
+        check_count(n_resamples, "n_resamples"),
+        draw_entropy(rng),
+    )
+    alpha, count = check_level(alpha), check_count(n_repetitions, "n_repetitions")
+    levels = {
+        label: repetition.levels.tolist() if item.by_level else [np.nan]
+        for label, item in repetition.statistics.items()
+    }
+    tests = [(label, level) for label in levels for level in levels[label]]
+    check_cells(max(count, repetition.n_resamples) * len(tests), "The study", "Lower n_repetitions or n_resamples.")
+    pvalues, failed, reasons = np.empty((count, len(tests))), np.zeros(count, int), {}
+
+    def store(number: int, found: tuple[dict[str, list[float]], int, str]) -> int:
+        own, failed[number], reasons[number] = found
+        pvalues[number] = [p for k in levels for p in own.get(k, [np.nan] * len(levels[k]))]
+        return 1
+
+    run_tasks(
+        repetition,
+        range(count),
+        store,
+        total=count,
+        unit="repetitions",
+        n_jobs=n_jobs,
+        progress=progress,
+    )
+    reason = next(filter(None, reasons.values()), "")
+    if reason and all(reasons.values()):
+        raise InputError(f"Every repetition failed. {reason}")
+    settings = {
+        "Occasions compared": "{} and {}".format(*repetition.pair),
+        "Alternative": alternative,
+        "Permutations": f"{repetition.n_resamples:,}",
+        "Unmatched": "dealt again" if permute_unmatched else "kept in place",
+    }
+    if any(item._needs_model for item in repetition.statistics.values()):
+        settings["Basis"] = repetition.basis.text
+    results = PowerResults(plan, settings, tests, pvalues, alpha, int(failed.sum()), reason)
+    for note in results._failure_notes()[:1]:
+        warn(note)
+    return results

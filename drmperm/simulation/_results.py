@@ -1,0 +1,107 @@
+"""The results of a power study."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from drmperm._typing import Array
+from drmperm.reporting import _format
+from drmperm.reporting._summary import Summary, Table, facts
+from drmperm.simulation._plan import RotatingPlan
+
+
+class PowerResults:
+    """What ``power_study`` returns."""
+
+    def __init__(
+        self,
+        plan: RotatingPlan,
+        settings: Mapping[str, str],
+        tests: Sequence[tuple[str, float]],
+        pvalues: Array,
+        alpha: float,
+        failed_permutations: int,
+        reason: str,
+    ) -> None:
+        size = plan.cluster_size
+        self._facts = [
+            ("Occasions", f"{plan.n_occasions}"),
+            ("Clusters", f"{plan.n_clusters:,}"),
+            ("Replaced each time", f"{plan.n_replaced:,}"),
+            ("Cluster size", f"{size:,}" if isinstance(size, int) else "unequal"),
+            ("Drop-out", _format.percent(plan.dropout)),
+            ("Repetitions", f"{len(pvalues):,}"),
+            *settings.items(),
+        ]
+        self._tests, self._pvalues, self._alpha = tests, pvalues, alpha
+        self._failed_permutations, self._reason = failed_permutations, reason
+
+    @property
+    def pvalues(self) -> pd.DataFrame:
+        """The p-values, repetitions by tests; NaN where a repetition failed."""
+        labels = [_format.test_label(*test) for test in self._tests]
+        return pd.DataFrame(self._pvalues, columns=labels, copy=True)
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Return a row for each statistic and level.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``statistic``, ``q``, ``rejection_rate`` (a fraction),
+            ``std_err`` and ``n_failed``: the repetitions without a p-value, which
+            count as not rejecting.
+        """
+        rate = np.mean(self._pvalues <= self._alpha, axis=0)
+        return pd.DataFrame(self._tests, columns=["statistic", "q"]).assign(
+            rejection_rate=rate,
+            std_err=np.sqrt(rate * (1 - rate) / len(self._pvalues)),
+            n_failed=np.isnan(self._pvalues).sum(axis=0),
+        )
+
+    def _failure_notes(self) -> list[str]:
+        notes = []
+        if failed := int(np.isnan(self._pvalues).any(axis=1).sum()):
+            notes.append(
+                f"In {_format.counted(failed, 'repetition')} a statistic failed; they "
+                f"count as not rejecting (see n_failed). {self._reason}".strip()
+            )
+        if self._failed_permutations:
+            notes.append(
+                f"{_format.counted(self._failed_permutations, 'permuted value')} failed "
+                "and counted as extreme, which lowers the rejection rates."
+            )
+        return notes
+
+    def summary(self) -> Summary:
+        """Summarise the plan and the rejection rates.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
+        rows = [
+            [
+                row.statistic,
+                "" if math.isnan(row.q) else _format.percentile(row.q),
+                f"{row.rejection_rate:.1%}",
+                f"{row.std_err:.1%}",
+                f"{row.n_failed:,}",
+            ]
+            for row in self.summary_frame().itertuples()
+        ]
+        headers = ["statistic", "level", "rejected", "std err", "failed"]
+        title = f"Rejections at the {_format.percent(self._alpha)} level"
+        notes = [
+            "The data are simulated. The rate is the power if the two occasions "
+            "differ, and the rate of false alarms if they do not."
+        ]
+        if any(label.endswith("_classical") for label, _ in self._tests):
+            notes.append("The classical tests ignore the clusters, so they are not valid.")
+        tables = [facts("Power study", self._facts), Table(title, rows, headers, "ll")]
+        return Summary(tables, notes + self._failure_notes())
+
+    def __repr__(self) -> str:
+        return f"<PowerResults; see .summary()>\n{self.summary_frame()}"

@@ -1,0 +1,43 @@
+"""The textbook tests, which ignore the clusters."""
+
+import numpy as np
+from scipy import special
+
+from drmperm._typing import Array
+from drmperm.statistics._classical import T, Wilcoxon
+from drmperm.statistics._comparison import Comparison
+
+
+def _sided(lower: float, upper: float, alternative: str) -> float:
+    if alternative == "two-sided":
+        return min(2 * min(lower, upper), 1.0)
+    return lower if alternative == "less" else upper
+
+
+class ClassicalT(T):
+    """Student's two-sample test."""
+
+    name = "t_classical"
+
+    def pvalue(self, comparison: Comparison, alternative: str) -> float:
+        """Refer the statistic to the t distribution."""
+        t, df = self.prepare(comparison)(comparison._observed)[0], len(comparison.y) - 2
+        return _sided(special.stdtr(df, t), special.stdtr(df, -t), alternative)
+
+
+class ClassicalWilcoxon(Wilcoxon):
+    """The Mann-Whitney test, with corrections for ties and for continuity."""
+
+    name = "wilcoxon_classical"
+
+    def pvalue(self, comparison: Comparison, alternative: str) -> float:
+        """Refer the count to the normal distribution."""
+        n, later = len(comparison.y), int(comparison.is_after.sum())
+        pairs = later * (n - later)
+        ties: Array = np.unique(comparison.y, return_counts=True)[1].astype(float)
+        variance = pairs / 12 * (n + 1 - np.sum(ties**3 - ties) / (n * (n - 1)))
+        if variance <= 0:
+            return 1.0
+        excess = self.prepare(comparison)(comparison._observed)[0] - pairs / 2
+        lower, upper = special.ndtr((0.5 + excess * np.r_[1, -1]) / np.sqrt(variance))
+        return _sided(lower, upper, alternative)

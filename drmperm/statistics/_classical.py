@@ -1,0 +1,125 @@
+"""Statistics that are functions of block totals."""
+
+import numpy as np
+
+from drmperm._typing import Array
+from drmperm.statistics._base import EPS, Builtin, Compute
+from drmperm.statistics._comparison import Batch, Comparison, weighted_sums
+
+
+def _centred(comparison: Comparison) -> Array:
+    """Centre on a value of the data first, which keeps a constant exactly zero."""
+    y = comparison.y - comparison.y[len(comparison.y) // 2]
+    return y - np.average(y, weights=comparison.weights)
+
+
+def _mean_error(comparison: Comparison) -> float:
+    """Bound the rounding error of a mean, that of the data's own digits included."""
+    size, spread = np.abs(comparison.y).mean(), np.abs(_centred(comparison)).mean()
+    return float(EPS * (2 * size + 500 * spread))
+
+
+class Mean(Builtin):
+    """The difference of the means."""
+
+    name, meaning = "mean", "difference of the means"
+
+    def prepare(self, comparison: Comparison) -> Compute:
+        w = comparison.weights
+        totals = comparison.totals(np.column_stack([w, w * _centred(comparison)]))
+
+        def compute(batch: Batch) -> Array:
+            (n0, sum0), (n1, sum1) = totals(batch)
+            return self._finish(sum1 / n1 - sum0 / n0, n0, n1, squares)
+
+        squares = float(w @ _centred(comparison) ** 2)
+        return compute
+
+    def _finish(self, change: Array, n0: Array, n1: Array, squares: float) -> Array:
+        return change
+
+    def _tolerance(self, comparison: Comparison, observed: Array) -> Array:
+        return np.full(1, _mean_error(comparison))
+
+    def _estimates(self, comparison: Comparison, observed: Batch) -> Array:
+        sides = (~comparison.is_after, comparison.is_after)
+        y, w = comparison.y, comparison.weights
+        return np.array([[np.average(y[side], weights=w[side])] for side in sides])
+
+
+class T(Mean):
+    """The two-sample t statistic with a pooled variance."""
+
+    name, meaning = "t", "two-sample t statistic"
+
+    def _finish(self, change: Array, n0: Array, n1: Array, squares: float) -> Array:
+        if not squares:
+            return np.zeros_like(change)
+        inverse = 1 / n0 + 1 / n1
+        within = squares - change**2 / inverse
+        within[within < 64 * EPS * squares] = 0.0
+        with np.errstate(divide="ignore"):
+            return change / np.sqrt(within * inverse / np.maximum(n0 + n1 - 2, 1))
+
+    def _tolerance(self, comparison: Comparison, observed: Array) -> Array:
+        n, sd = len(comparison.y), _centred(comparison).std()
+        error = _mean_error(comparison) * np.sqrt(n) / sd if sd else 0.0
+        return error * (1 + observed**2 / n) ** 1.5
+
+
+class Wilcoxon(Builtin):
+    """The number of pairs of rows in which the later is higher; a tie counts 1/2."""
+
+    name, meaning = "wilcoxon", "Mann-Whitney count of pairs in which after is higher"
+    subject = "ranks"
+
+    def prepare(self, comparison: Comparison) -> Compute:
+        y, w = comparison.y, comparison.weights
+        tie = np.r_[0, np.cumsum(y[1:] != y[:-1])]
+        mass = np.bincount(tie, w)
+        midrank = (np.cumsum(mass) - mass / 2)[tie]
+        totals = comparison.totals(np.column_stack([w, w * midrank]))
+
+        def compute(batch: Batch) -> Array:
+            n, ranks = totals(batch)[1]
+            return ranks - n**2 / 2
+
+        return compute
+
+    def _tolerance(self, comparison: Comparison, observed: Array) -> Array:
+        return np.full(1, 64 * EPS * len(comparison.y) ** 2)
+
+
+class Composite(Mean):
+    """The matched and the unmatched differences, weighted by their precision."""
+
+    name = "composite"
+    meaning = "matched and unmatched differences of cluster means, weighted by precision"
+
+    def _coefficients(self, comparison: Comparison) -> tuple[Array, Array]:
+        """Return the block means, and each cluster's factor in the statistic."""
+        w, m = comparison.weights, comparison._layout.n_matched
+        blocks = comparison._blocks(np.column_stack([w, w * _centred(comparison)]))
+        seen = blocks[..., 0] > 0
+        means = blocks[..., 1] / np.where(seen, blocks[..., 0], 1)
+        least = (4 * _mean_error(comparison)) ** 2
+        factors, precision = np.zeros(means.shape), 0.0
+        if m and np.mean(np.diff(means[:, :m], axis=0) ** 2) > least:
+            precision = m**2 / np.sum(np.diff(means[:, :m], axis=0) ** 2)
+            factors[:, :m] = precision / m
+        counts = seen[:, m:].sum(axis=1)
+        if counts.all() and (variance := means[seen].var(ddof=1)) > least:
+            unmatched = 1 / (variance * np.sum(1 / counts))
+            factors[:, m:] = (unmatched / counts)[:, None]
+            precision += unmatched
+        return means, factors / np.sqrt(precision or 1.0)
+
+    def prepare(self, comparison: Comparison) -> Compute:
+        means, factors = self._coefficients(comparison)
+        observed = np.sum(factors[1] * means[1] - factors[0] * means[0])
+        gain = factors.sum(axis=0) * (means[0] - means[1])
+        return lambda batch: observed + weighted_sums(batch._swapped, gain)
+
+    def _tolerance(self, comparison: Comparison, observed: Array) -> Array:
+        reach = self._coefficients(comparison)[1].sum()
+        return np.full(1, reach * _mean_error(comparison))
