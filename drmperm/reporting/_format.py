@@ -31,7 +31,7 @@ def pvalue(value: float) -> str:
         return ""
     if value < 1e-300:
         return "<1e-300"
-    return f"{value:.4f}" if value >= 1e-3 else f"{value:.1e}"
+    return f"{value:.4f}" if value >= 9.5e-5 else f"{value:.1e}"
 
 
 def percent(level: float) -> str:
