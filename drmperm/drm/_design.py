@@ -19,6 +19,8 @@ from drmperm.exceptions import InputError
 MAX_PARAMETERS = 2500
 _HIGHEST_POWER = 8
 _COLLINEAR = 1e-10
+_HIGH_LEVERAGE = 0.15
+_FARTHEST = 1e8
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,7 @@ class Design:
         q = np.empty((len(y), len(names) + 1))
         q[:, 0], q[:, 1:] = 1.0, (table + whiten[0, 1:]) @ whiten[1:, 1:]
         whiten[0, 1:] = whiten[0, 1:] @ whiten[1:, 1:]
+        _draw_in_outlier(q)
         rule = Rule(q, sample.mass, z, np.arange(len(y)))
         terms = ["Intercept", *names]
         return cls(y, rule, transform @ whiten, terms, sample.n_occasions)
@@ -76,6 +79,13 @@ class Design:
     @cached_property
     def quadrature(self) -> Quadrature | None:
         return Quadrature.build(self.source)
+
+    @cached_property
+    def outliers(self) -> Array:
+        """The values of which one row alone has much leverage on the fit."""
+        root = np.linalg.qr(self.rule.q * np.sqrt(self.rule.mass)[:, None])[0]
+        leverage = np.einsum("ud,ud->u", root, root) / np.maximum(self.rule.mass, 1)
+        return np.flatnonzero(leverage > _HIGH_LEVERAGE)
 
     def totals(self, sample: Sample) -> Array:
         """Return the sums of the basis over each occasion after the first."""
@@ -163,6 +173,17 @@ def _whitening(table: Array) -> tuple[Array, int | None]:
         return whiten, int(weak.argmax())
     whiten[1:, 1:] = solve_triangular(r, np.eye(d), check_finite=False)
     return whiten, None
+
+
+def _draw_in_outlier(q: Array) -> None:
+    """Scale down the basis at a lone value so far out that it would round the rest away.
+
+    Only its direction matters by then: the fit changes by about 1e-7.
+    """
+    if max(q.max(), -q.min()) > _FARTHEST:
+        size = np.abs(q).max(axis=1)
+        if np.count_nonzero(size > np.sqrt(_FARTHEST)) == 1:
+            q[size.argmax(), 1:] *= _FARTHEST / size.max()
 
 
 def _collinear(names: list[str], weak: int | None, table: Array) -> InputError:

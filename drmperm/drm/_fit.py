@@ -120,7 +120,7 @@ def fit_sample(
 
 def _failure(fit: Fit, names: list[str], flat: bool) -> ConvergenceError:
     cure = "Use a basis with fewer terms, or a statistic that needs no model ('em')."
-    if np.abs(fit.design.rule.q).max() > 1e8:
+    if np.abs(fit.design.rule.q).max() > 1e9:
         far = fit.sample.values[np.abs(fit.design.rule.q).max(axis=1).argmax()]
         return ConvergenceError(
             f"The fit did not converge: the value {far:g} lies so far from the rest "

@@ -16,6 +16,7 @@ from drmperm._typing import Array
 
 _CACHE_CELLS = 1 << 17
 _EXP_LIMIT = 300.0
+_FAR = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,11 @@ class Rule:
         """The basis at its extremes and at a spread of nodes between them."""
         spread = np.linspace(0, len(self.q) - 1, 8 + self.q.shape[1]).astype(int)
         return self.q[np.unique([*spread, *self.q.argmin(0), *self.q.argmax(0)])]
+
+    @cached_property
+    def far(self) -> Array:
+        """The basis at those extremes that lie very far from the bulk."""
+        return self.sentinels[np.abs(self.sentinels).max(axis=1) > _FAR]
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ import numpy as np
 from drmperm._typing import Array
 from drmperm.data._sample import Sample, cumulative_share, quantile_index
 from drmperm.drm._constrained import (
+    Equations,
     correct,
     expectations,
     follow_path,
@@ -23,6 +24,7 @@ from drmperm.exceptions import InputError
 _WITHIN = 2e-6
 _NO_DIRECTION = 1e-11
 _MOST_REFINEMENTS = 2
+_CANCELS = 0.8
 
 
 @dataclass(frozen=True)
@@ -121,6 +123,8 @@ class RatioSolver:
         self.quadrature = refitter.quadrature
         if self.quadrature and constraint.cut is not None:
             self.quadrature = self.quadrature.cut_after(constraint.cut)
+        outlying = constraint.at(self.design.rule)[self.design.outliers]
+        self._outlying_h = np.abs(outlying).max(initial=0.0)
         rule = self.quadrature.fine if self.quadrature else self.design.rule
         likelihood = Likelihood(rule, constraint)
         totals = with_multipliers(refitter.centre_totals)
@@ -142,11 +146,11 @@ class RatioSolver:
                     break
                 roots[left], found = self._attempt(quadrature, fits, left, x)
                 x[:, left] = found
-                left = left[np.isnan(roots[left])]
+                left = left[np.isnan(roots[left]) & ~np.isnan(found[0])]
                 if quadrature is None or not left.size:
                     break
                 quadrature = quadrature.split([True] * len(quadrature.pieces))
-        if left.size:
+        if (left := np.flatnonzero(np.isnan(roots) & ~np.isnan(fits.beta[0]))).size:
             totals, beta = fits.totals.take(left, 1), fits.polished(left)
             roots[left] = full_ratio(self.design, self.constraint, totals, beta)[1]
         return roots
@@ -162,6 +166,10 @@ class RatioSolver:
         padded = with_multipliers(totals)
         x = self._solve(coarse, padded, start.take(columns, 1), beta)
         bound = Likelihood(fine, self.constraint).evaluate(x, padded, value=True)
+        if self.design.outliers.size:
+            # They change the Hessian, so the centre's understates the distance left.
+            equations = Equations(Likelihood(fine, self.constraint), padded)
+            bound.value[:] = equations.at(correct(equations, x), value=True).value
         free = Likelihood(fine).evaluate(beta, totals, value=True)
         ratio = _ratio(self.design, free.value, bound.value)
         rise = _rise(fine, self.constraint, beta)
@@ -177,7 +185,10 @@ class RatioSolver:
         likelihood = Likelihood(rule, self.constraint)
         x, solved = self.chord.solve(likelihood, totals, start, _WITHIN)
         if (slow := np.flatnonzero(~solved)).size:
-            x[:, slow] = correct(likelihood, totals.take(slow, 1), x.take(slow, 1))
-        if (far := np.flatnonzero(np.isnan(x[0]))).size:
+            x[:, slow] = correct(Equations(likelihood, totals)[slow], x.take(slow, 1))
+        # A multiplier that can cancel the mass of an outlier makes several solutions
+        # possible. The statistic is the one that the path leads to.
+        doubtful = ~(np.abs(x[-2:]).max(axis=0) * self._outlying_h < _CANCELS)
+        if (far := np.flatnonzero(doubtful)).size:
             x[:, far] = follow_path(likelihood, totals.take(far, 1), beta.take(far, 1))
         return x

@@ -34,11 +34,15 @@ def matrix_batches(n_params: int, batch: int) -> list[slice]:
     return list(slices(batch, n_params**2, _MATRIX_CELLS))
 
 
+def jacobi(matrices: Array) -> tuple[Array, Array]:
+    """Scale a stack of symmetric matrices to a unit diagonal; also return the scale."""
+    scale = 1 / np.sqrt(np.abs(np.einsum("bii->bi", matrices)) + 1e-300)[:, :, None]
+    return matrices * scale * scale.transpose(0, 2, 1), scale
+
+
 def solve_each(matrices: Array, right: Array) -> Array:
     """Solve a stack of symmetric systems, giving NaN for a singular one."""
-    diagonal = np.einsum("bii->bi", matrices)
-    scale = 1 / np.sqrt(np.abs(diagonal) + 1e-300)[:, :, None]
-    scaled = matrices * scale * scale.transpose(0, 2, 1)
+    scaled, scale = jacobi(matrices)
     np.einsum("bii->bi", scaled)[:] += 4 * _EPS
     try:
         return scale * np.linalg.solve(scaled, scale * right)
@@ -49,26 +53,33 @@ def solve_each(matrices: Array, right: Array) -> Array:
         return np.concatenate([solve_each(matrices[h], right[h]) for h in halves])
 
 
+def _log_ratios(q: Array, beta: Array, *steps: Array) -> list[Array]:
+    """Return the exponents, and their moves, less those of the likeliest occasion."""
+    stacked = np.stack([beta, *steps]).reshape(1 + len(steps), -1, q.shape[1], beta.shape[1])
+    eta = np.zeros((len(stacked), stacked.shape[1] + 1, len(q), beta.shape[1]))
+    eta[:, 1:] = q @ stacked
+    return list(eta - np.take_along_axis(eta, eta[0].argmax(axis=0)[None, None], 1))
+
+
 def relative_change(rule: Rule, beta: Array, *steps: Array) -> list[Array]:
     """Measure steps by their largest relative effect on a log ratio of densities.
 
     When occasions are separated the gain vanishes, but this does not.
     """
-    q = rule.sentinels
+    ratios, *moves = _log_ratios(rule.sentinels, beta, *steps)
+    return [(np.abs(move) / (1 - ratios)).max(axis=(0, 1)) for move in moves]
 
-    def exponents(x: Array) -> Array:
-        eta = np.zeros((len(x) // q.shape[1] + 1, len(q), x.shape[1]))
-        np.matmul(q, x.reshape(len(eta) - 1, q.shape[1], -1), out=eta[1:])
-        return eta
 
-    eta = exponents(beta)
-    top = eta.argmax(axis=0)[None]
-    size = 1 + np.take_along_axis(eta, top, 0) - eta
-    moves = map(exponents, steps)
-    return [
-        (np.abs(move - np.take_along_axis(move, top, 0)) / size).max(axis=(0, 1))
-        for move in moves
-    ]
+def safe_share(rule: Rule, beta: Array, step: Array) -> Array:
+    """Return how much of each step can be taken before a far value starts to count.
+
+    Until then the Hessian does not see that value, and a full step would leap past.
+    """
+    if not len(rule.far):
+        return np.ones(beta.shape[1])
+    ratios, moves = _log_ratios(rule.far, beta, step)
+    room = np.maximum(-ratios - np.log(np.abs(rule.far).max(axis=1))[:, None], 2.0)
+    return (room / np.maximum(moves, room)).min(axis=(0, 1))
 
 
 def rounding_noise(rule: Rule, totals: Array) -> Array:
@@ -128,6 +139,7 @@ def _newton_step(
     lost = ~np.isfinite(change) | (flat & (noise > _MOST_NOISE))
     settled = ~lost & (change <= np.maximum(tol, np.minimum(noise, _MOST_NOISE)))
 
+    step *= safe_share(rule, x, step)
     step[:, lost] = 0
     trying = np.flatnonzero(~lost & ~settled & ~(flat & (change < 1e-3)))
     for _ in range(_MOST_HALVINGS):
@@ -150,10 +162,10 @@ class Chord:
 
     def __init__(self, likelihood: Likelihood, centre: Array, totals: Array) -> None:
         self.centre, self._totals = centre, totals
-        matrix = likelihood.evaluate(centre, totals, information=True).information[0]
-        scale = 1 / np.sqrt(np.abs(np.diag(matrix)) + 1e-300)
-        values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
-        self._whiten = vectors.T * scale / np.sqrt(np.abs(values) + _EPS)[:, None]
+        here = likelihood.evaluate(centre, totals, information=True)
+        matrix, scale = jacobi(here.information)
+        values, vectors = np.linalg.eigh(matrix[0])
+        self._whiten = (vectors * scale[0] / np.sqrt(np.abs(values) + _EPS)).T.copy()
         self._back = np.ascontiguousarray(self._whiten.T * np.sign(values))
 
     def guess(self, totals: Array) -> Array:
