@@ -67,7 +67,9 @@ class Refit:
 def arrangements(data, pair, unmatched=True, strata=None):
     """Yield the time column under every arrangement."""
     before, after = (set(data.cluster[data.time == k]) for k in pair)
-    home = dict(zip(data.cluster, data[strata] if strata else 0 * data.time, strict=True))
+    home = dict(
+        zip(data.cluster, data[strata] if strata else 0 * data.time, strict=True)
+    )
     matched, deals = sorted(before & after), []
     for stratum in sorted(set(home.values())) if unmatched else []:
         deck = sorted(c for c in before ^ after if home[c] == stratum)

@@ -112,7 +112,10 @@ class Panel:
         missing: str,
     ) -> Self:
         columns = {role: _named_column(frame, names[role], role) for role in names}
-        for role, other in (("response", response), ("cluster", columns.get("cluster"))):
+        for role, other in (
+            ("response", response),
+            ("cluster", columns.get("cluster")),
+        ):
             if other is not None and other.name == columns["time"].name:
                 raise InputError(
                     f"Column {other.name!r} is given as both time and {role}. "
@@ -136,7 +139,9 @@ class Panel:
         self._frame = frame.take(rows)
         self._index = self._frame.index
         for column in (*response.columns, *columns.values()):
-            numeric = any(column is c for c in (*response.columns, columns.get("weights")))
+            numeric = any(
+                column is c for c in (*response.columns, columns.get("weights"))
+            )
             if numeric and column.dtype.kind not in "iuf":
                 self._frame[column.name] = to_numbers(column.take(rows))
             elif column.name not in (*frame.columns, *frame.index.names):
@@ -283,7 +288,11 @@ def roles(time: Any, cluster: Any, strata: Any, weights: Any) -> dict[str, Any]:
 def _named_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
     """Name a vector by its role, unless it is a column of the frame under its name."""
     column = get_column(frame, name, role)
-    if column.name is name or not hasattr(name, "__len__") or isinstance(name, str | tuple):
+    if (
+        column.name is name
+        or not hasattr(name, "__len__")
+        or isinstance(name, str | tuple)
+    ):
         return column
     if column.name in frame.columns and column.equals(frame[column.name]):
         return column

@@ -86,7 +86,9 @@ def _dump_index(index: pd.Index) -> State:
 def _load_index(state: State) -> pd.Index:
     levels = [
         pd.Index(_load_labels(level), name=name, tupleize_cols=False)
-        for level, name in zip(state["levels"], _load_labels(state["names"]), strict=True)
+        for level, name in zip(
+            state["levels"], _load_labels(state["names"]), strict=True
+        )
     ]
     return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
 

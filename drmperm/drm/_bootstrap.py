@@ -63,7 +63,9 @@ class BootstrapResults:
         place = int(check_level(alpha) / 2 * (len(values) + 1) + 1e-9)
         limits = {}
         for name, sign in (("ci_lower", 1), ("ci_upper", -1)):
-            ordered = np.sort(np.where(np.isnan(values), -np.inf, sign * values), axis=0)
+            ordered = np.sort(
+                np.where(np.isnan(values), -np.inf, sign * values), axis=0
+            )
             limits[name] = sign * (ordered[place - 1] if place else -np.inf)
         return pd.DataFrame(limits, self.estimate.index)
 
@@ -118,7 +120,9 @@ class _Resampler:
         sample, sizes = self.spec.panel._sample, np.bincount(self.group)
         slot = np.arange(len(sizes)).repeat(sizes - 1)
         place = stream(self.entropy, number).integers(sizes[slot])
-        drawn = np.argsort(self.group, kind="stable")[(sizes.cumsum() - sizes)[slot] + place]
+        drawn = np.argsort(self.group, kind="stable")[
+            (sizes.cumsum() - sizes)[slot] + place
+        ]
         counts = np.bincount(drawn, minlength=sample.n_clusters)
         repeats = counts[sample.cluster]
         rows = np.arange(sample.nobs).repeat(repeats)

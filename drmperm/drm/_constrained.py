@@ -12,7 +12,14 @@ import numpy as np
 
 from drmperm._typing import Array
 from drmperm.drm._likelihood import Evaluation, Likelihood, shares, slices
-from drmperm.drm._solver import jacobi, matrix_batches, newton, rounding_noise, safe_share, solve_each
+from drmperm.drm._solver import (
+    jacobi,
+    matrix_batches,
+    newton,
+    rounding_noise,
+    safe_share,
+    solve_each,
+)
 
 _CORRECTIONS = 12
 
@@ -136,12 +143,13 @@ def correct(equations: Equations, start: Array) -> Array:
 
 def _is_maximum(information: Array) -> Array:
     """Check for a maximum in the coefficients, once the multipliers are minimised."""
-    side = information[:, -2:, :-2]
-    follow = solve_each(information[:, -2:, -2:], side)
-    matrix = jacobi(information[:, :-2, :-2] - side.transpose(0, 2, 1) @ follow)[0]
+    scaled = jacobi(information)[0]
+    # The block of the multipliers is singular when the two occasions are alike.
+    side, block = scaled[:, -2:, :-2], scaled[:, -2:, -2:] - 1e-6 * np.eye(2)
+    matrix = scaled[:, :-2, :-2] - side.transpose(0, 2, 1) @ solve_each(block, side)
     matrix[~np.isfinite(matrix)] = -1.0
     try:
         np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
-        return np.linalg.eigvalsh(matrix)[:, 0] > -1e-10
+        return np.linalg.eigvalsh(matrix)[:, 0] > -1e-8
     return np.ones(len(matrix), bool)

@@ -72,8 +72,9 @@ class Design:
 
     @cached_property
     def source(self) -> Source:
-        # The more values, the smaller the steps of a CDF that must be told apart.
-        accuracy = float(np.clip(1e-6 / len(self.values), 1e-12, 1e-9))
+        # A quantile that this leaves in doubt goes to the full sums. The more values,
+        # the likelier that is, and the more it costs.
+        accuracy = float(np.clip(0.1 / len(self.values) ** 2, 1e-12, 1e-7))
         return Source(self.values, self.rule, accuracy)
 
     @cached_property

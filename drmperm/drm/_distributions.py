@@ -40,7 +40,9 @@ class Distributions(Fitted):
         check_cells(sample.nobs * sample.n_occasions, "el_weights", cure)
         part = sample.weight / sample.mass[sample.rank]
         masses = sample.unsort(self._fit.masses.T[sample.rank] * part[:, None])
-        return pd.DataFrame(masses, self._spec.panel._row_index, self._occasions.index())
+        return pd.DataFrame(
+            masses, self._spec.panel._row_index, self._occasions.index()
+        )
 
     def cdf(self, x: Any) -> pd.Series | pd.DataFrame:
         """Return the fitted distribution functions.
@@ -280,12 +282,16 @@ class Distributions(Fitted):
             ``std_err``, ``ci_lower``, ``ci_upper`` and ``pvalue``.
         """
         levels, critical = check_levels(q), self._critical(alpha)
-        before, after = np.array(self._occasions.pairs(occasions, self._spec.baseline)).T
+        before, after = np.array(
+            self._occasions.pairs(occasions, self._spec.baseline)
+        ).T
         changes, variances = [], []
         for level in levels:
             x, cov = self._joint(level[None])
             changes.append(x[after] - x[before])
-            variances.append(np.diag(cov)[[before, after]].sum(0) - 2 * cov[before, after])
+            variances.append(
+                np.diag(cov)[[before, after]].sum(0) - 2 * cov[before, after]
+            )
         change = np.array(changes).T.ravel()
         error = np.sqrt(np.array(variances).T.ravel().clip(0))
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -327,5 +333,8 @@ class Distributions(Fitted):
         restrictions.check_independent(matrix)
         x, covariance = self._joint(levels)
         return restrictions.wald_test(
-            matrix @ x - values, matrix @ covariance @ matrix.T, self._covariance.df, None
+            matrix @ x - values,
+            matrix @ covariance @ matrix.T,
+            self._covariance.df,
+            None,
         )

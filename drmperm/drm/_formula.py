@@ -32,7 +32,18 @@ from drmperm.exceptions import InputError, InputTypeError, UnknownNameError
 
 Scope = Mapping[str, Any]
 
-_BUILTINS = ("abs", "float", "int", "len", "list", "max", "min", "pow", "range", "round")
+_BUILTINS = (
+    "abs",
+    "float",
+    "int",
+    "len",
+    "list",
+    "max",
+    "min",
+    "pow",
+    "range",
+    "round",
+)
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 
 
@@ -192,8 +203,12 @@ class _ToY(ast.NodeTransformer):
             self.shadowed = response != "y" and "y" in _variables(tree)[0]
 
     def visit(self, node: ast.AST) -> Any:
-        named = _quoted(node) is not None and _identifier(_quoted(node)) == self.response
-        if named or (not isinstance(node, ast.Constant) and ast.dump(node) == self._dump):
+        named = (
+            _quoted(node) is not None and _identifier(_quoted(node)) == self.response
+        )
+        if named or (
+            not isinstance(node, ast.Constant) and ast.dump(node) == self._dump
+        ):
             self.spelled_out = True
             return ast.Name("y", ast.Load())
         self.short |= isinstance(node, ast.Name) and node.id == "y"
@@ -203,7 +218,9 @@ class _ToY(ast.NodeTransformer):
 def _check_operators(node: Any, right: str) -> None:
     """Refuse operators that look like arithmetic but that patsy reads otherwise."""
     sides = [arg.token.extra for arg in node.args if arg.token is not None]
-    square = node.type in ("*", ":") and len(sides) == 2 and sides[0] == sides[1] is not None
+    square = (
+        node.type in ("*", ":") and len(sides) == 2 and sides[0] == sides[1] is not None
+    )
     number = any(arg.type == "NUMBER" for arg in node.args) and node.type == "*"
     xor = node.type == "PYTHON_EXPR" and "^" in node.token.extra
     if node.type in ("**", "/") or square or number or xor:

@@ -27,6 +27,10 @@ class Source:
     rule: Rule
     accuracy: float
 
+    @property
+    def misfit_allowed(self) -> float:
+        return min(self.accuracy / 20, 1e-10)
+
 
 class Piece:
     """A run of distinct values that keeps them as its nodes."""
@@ -71,7 +75,7 @@ class GaussPiece(Piece):
         coefficients = columns @ self._polynomials.T
         columns -= coefficients @ self._polynomials
         self.misfit = float(np.sqrt(np.einsum("ji,ji->", columns, columns))) / scale
-        if not (self.misfit <= source.accuracy / 20 and beside.min() > 1e-4):
+        if not (self.misfit <= source.misfit_allowed and beside.min() > 1e-4):
             self.misfit, self.usable = np.nan_to_num(self.misfit, nan=np.inf), False
             return
 
@@ -146,7 +150,7 @@ def _cover(source: Source, edges: Iterable[int], log: bool) -> list[Piece]:
             pieces += [Piece(source, start, stop)] if stop > start else []
             continue
         piece = GaussPiece(source, start, stop, log)
-        if piece.misfit > source.accuracy / 20 and source.values[start] > 0:
+        if piece.misfit > source.misfit_allowed and source.values[start] > 0:
             other = GaussPiece(source, start, stop, not log)
             piece = other if other.misfit < piece.misfit else piece
         pieces += [piece] if piece.usable else piece.halves

@@ -20,8 +20,10 @@ from drmperm.drm._refit import Fits, Refitter
 from drmperm.drm._solver import Chord
 from drmperm.exceptions import InputError
 
-# R is stationary, so its error is about the square of this distance.
-_WITHIN = 2e-6
+ROOT_ERROR = 2e-8
+
+# Distances in standard errors. R is stationary, so its error is about their square.
+_WITHIN, _RULES_AGREE = 5e-6, 1e-4
 _NO_DIRECTION = 1e-11
 _MOST_REFINEMENTS = 2
 _CANCELS = 0.8
@@ -79,11 +81,17 @@ def pooled_constraint(
 
 def ratio_noise(design: Design) -> float:
     """Return the error that rounding leaves in R."""
-    return 4e-15 * float(design.rule.mass.sum()) + _WITHIN**2
+    return 4e-15 * float(design.rule.mass.sum())
 
 
-def _ratio(design: Design, free: Array, constrained: Array) -> Array:
-    ratio = free - constrained
+def _gap(equations: Equations, beta: Array, x: Array) -> Array:
+    """Return the likelihood of the free fits less that of the constrained ones."""
+    likelihood, totals = equations.likelihood, equations.totals
+    free = Likelihood(likelihood.rule).evaluate(beta, totals[:-2], value=True)
+    return free.value - likelihood.evaluate(x, totals, value=True).value
+
+
+def _cleaned(design: Design, ratio: Array) -> Array:
     ratio[np.abs(ratio) <= ratio_noise(design)] = 0.0
     ratio[ratio < -1e-7] = np.nan
     return np.maximum(ratio, 0.0)
@@ -107,11 +115,7 @@ def full_ratio(
     likelihood = Likelihood(rule, constraint)
     with np.errstate(all="ignore"):
         x = follow_path(likelihood, padded, beta)
-        ratio = _ratio(
-            design,
-            Likelihood(rule).evaluate(beta, totals, value=True).value,
-            likelihood.evaluate(x, padded, value=True).value,
-        )
+        ratio = _cleaned(design, _gap(Equations(likelihood, padded), beta, x))
         return ratio, _signed_root(ratio, _rise(rule, constraint, beta))
 
 
@@ -165,21 +169,25 @@ class RatioSolver:
         beta, totals = fits.beta.take(columns, 1), fits.totals.take(columns, 1)
         padded = with_multipliers(totals)
         x = self._solve(coarse, padded, start.take(columns, 1), beta)
-        bound = Likelihood(fine, self.constraint).evaluate(x, padded, value=True)
-        if self.design.outliers.size:
-            # They change the Hessian, so the centre's understates the distance left.
-            equations = Equations(Likelihood(fine, self.constraint), padded)
-            bound.value[:] = equations.at(correct(equations, x), value=True).value
+        equations = Equations(Likelihood(fine, self.constraint), padded)
+        bound = equations.likelihood.evaluate(x, padded, value=True)
         free = Likelihood(fine).evaluate(beta, totals, value=True)
-        ratio = _ratio(self.design, free.value, bound.value)
-        rise = _rise(fine, self.constraint, beta)
-        if (close := np.flatnonzero(np.abs(rise) < 1e-6)).size:
-            exact = fits.polished(columns[close])
-            rise[close] = _rise(self.design.rule, self.constraint, exact)
-        agrees = (self.chord.distance(bound.gradient) < 5 * _WITHIN) & (
-            fits.refitter.chord.distance(free.gradient) < 5 * _WITHIN
+        ratio, rise = free.value - bound.value, _rise(fine, self.constraint, beta)
+        distance = self.chord.distance(bound.gradient)
+        error = distance**2 + fits.refitter.chord.distance(free.gradient) ** 2
+        agrees = distance < _RULES_AGREE
+        # Outliers change the Hessian, so that the centre's understates the error.
+        rough = (error > ROOT_ERROR * np.sqrt(2 * np.abs(ratio))) | (
+            self.design.outliers.size > 0
         )
-        return np.where(agrees, _signed_root(ratio, rise), np.nan), x
+        close = np.abs(rise) < 100 * self.design.source.accuracy
+        if (again := np.flatnonzero(agrees & (rough | close))).size:
+            own, beta = equations[again], fits.polished(columns[again])
+            x[:, again] = correct(own, x.take(again, 1))
+            ratio[again] = _gap(own, beta, x.take(again, 1))
+            rise[again] = _rise(fine, self.constraint, beta)
+        roots = _signed_root(_cleaned(self.design, ratio), rise)
+        return np.where(agrees, roots, np.nan), x
 
     def _solve(self, rule: Rule, totals: Array, start: Array, beta: Array) -> Array:
         likelihood = Likelihood(rule, self.constraint)

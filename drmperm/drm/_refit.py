@@ -107,7 +107,10 @@ class Refitter:
             own, likelihood = totals.take(slow, 1), Likelihood(careful)
             tried, centre = beta.take(slow, 1), self.chord.centre.repeat(len(slow), 1)
             ahead = np.greater(
-                *(likelihood.evaluate(x, own, value=True).value for x in (tried, centre))
+                *(
+                    likelihood.evaluate(x, own, value=True).value
+                    for x in (tried, centre)
+                )
             )
             found = newton(careful, own, np.where(ahead, tried, centre))
             if (again := np.flatnonzero(~found.converged)).size:

@@ -57,7 +57,9 @@ def compare_bases(data: Any, bases: Any = None) -> pd.DataFrame:
             rows.append((np.nan, np.nan, np.nan, str(error)))
             continue
         slopes = np.eye(len(fit._slopes))[fit._slopes]
-        rows.append((fit.llf, fit.df_model, inflation(fit._covariance, slopes).sum(), ""))
+        rows.append(
+            (fit.llf, fit.df_model, inflation(fit._covariance, slopes).sum(), "")
+        )
     labels = list(bases) if isinstance(bases, Mapping) else [b.text for b in candidates]
     table = pd.DataFrame(
         rows, pd.Index(labels, name="basis"), ["llf", "n_slopes", "penalty", "reason"]

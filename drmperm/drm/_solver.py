@@ -55,7 +55,9 @@ def solve_each(matrices: Array, right: Array) -> Array:
 
 def _log_ratios(q: Array, beta: Array, *steps: Array) -> list[Array]:
     """Return the exponents, and their moves, less those of the likeliest occasion."""
-    stacked = np.stack([beta, *steps]).reshape(1 + len(steps), -1, q.shape[1], beta.shape[1])
+    stacked = np.stack([beta, *steps]).reshape(
+        1 + len(steps), -1, q.shape[1], beta.shape[1]
+    )
     eta = np.zeros((len(stacked), stacked.shape[1] + 1, len(q), beta.shape[1]))
     eta[:, 1:] = q @ stacked
     return list(eta - np.take_along_axis(eta, eta[0].argmax(axis=0)[None, None], 1))

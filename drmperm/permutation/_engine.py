@@ -101,7 +101,9 @@ def _outcomes(
         values, tolerances, estimates = observed[label]
         for i, level in enumerate(question.levels_of(statistic)):
             value, null = float(values[i]), nulls[label][i]
-            tie = default_tolerance(value, null) if tolerances is None else tolerances[i]
+            tie = (
+                default_tolerance(value, null) if tolerances is None else tolerances[i]
+            )
             before, after = (np.nan, np.nan) if estimates is None else estimates[:, i]
             yield Outcome(
                 pair=arrangements.scheme.pair,
@@ -118,7 +120,10 @@ def _outcomes(
 
 def run_here(question: Question, arrangements: Arrangements) -> list[Outcome]:
     """Run one pair quietly, in this process. An observed value may be NaN."""
-    prepared, labels = Prepared(question, arrangements.scheme), list(question.statistics)
+    prepared, labels = (
+        Prepared(question, arrangements.scheme),
+        list(question.statistics),
+    )
     observed = prepared.observe(describe=False)
     chunks = [
         prepared.evaluate(arrangements.chunk(start), labels)
@@ -147,7 +152,10 @@ class _Worker:
     def prepared(self, pair: int) -> Prepared:
         latest = self._latest
         if latest is None or latest[0] != pair:
-            latest = self._latest = pair, Prepared(self.question, self.runs[pair].scheme)
+            latest = self._latest = (
+                pair,
+                Prepared(self.question, self.runs[pair].scheme),
+            )
         return latest[1]
 
     def __call__(self, task: _Task) -> dict[str, Array]:
@@ -165,7 +173,9 @@ def _tasks(question: Question, runs: Sequence[Arrangements]) -> Iterator[_Task]:
             if fast:
                 yield _Task(pair, chunk, 0, size, fast, not slow)
             for start in range(0, size if slow else 0, _SHORT_TASK):
-                yield _Task(pair, chunk, start, min(start + _SHORT_TASK, size), slow, True)
+                yield _Task(
+                    pair, chunk, start, min(start + _SHORT_TASK, size), slow, True
+                )
 
 
 def run_all(
@@ -220,7 +230,9 @@ def _check_observed(
         if question.spec is not None:  # If the model has no fit, that is the cause.
             fit_sample(question.panel._sample, question.spec.design, names)
         level = f" at q={question.levels[failed][0]:g}" if statistic.by_level else ""
-        where = f"{label!r}{level} for {names[scheme.pair[0]]} and {names[scheme.pair[1]]}"
+        where = (
+            f"{label!r}{level} for {names[scheme.pair[0]]} and {names[scheme.pair[1]]}"
+        )
         if isinstance(statistic, Builtin):
             raise ConvergenceError(
                 f"The statistic {where} cannot be computed: the model has no fit under "

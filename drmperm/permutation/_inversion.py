@@ -85,7 +85,9 @@ def _crossing(
     """
     direction = -1 if margin(0.0) > 0 else 1
     origin = direction * max(direction * guess, 0.0)
-    trials = [origin] + [origin + direction * step * 2**k for k in range(_MOST_DOUBLINGS)]
+    trials = [origin] + [
+        origin + direction * step * 2**k for k in range(_MOST_DOUBLINGS)
+    ]
     near = 0.0
     for far in trials:
         if abs(far) > reach or np.isnan(margin(far)):
@@ -122,7 +124,13 @@ def confidence_limits(
 
     tasks = [(row, side) for row in range(len(limits)) for side in sides]
     run_tasks(
-        find, tasks, store, total=len(tasks), unit="limits", n_jobs=n_jobs, progress=progress
+        find,
+        tasks,
+        store,
+        total=len(tasks),
+        unit="limits",
+        n_jobs=n_jobs,
+        progress=progress,
     )
     return limits
 
@@ -136,7 +144,9 @@ def _check_invertible(record: Record, ratio: bool) -> None:
                 "built-in ones are known to rise with a shift. Run the test with those "
                 "alone, or use DensityRatioResults.bootstrap."
             )
-    models = any(BUILTIN[str(outcome.builtin)]._needs_model for outcome in record.outcomes)
+    models = any(
+        BUILTIN[str(outcome.builtin)]._needs_model for outcome in record.outcomes
+    )
     if models and record.spec:
         record.spec.basis.tabulate(sample)  # A basis lost in saving says so here.
     lowest = sample.y[np.isin(sample.time, record.pairs)][0]

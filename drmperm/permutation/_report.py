@@ -37,7 +37,9 @@ def summarise(record: Record, alpha: float, adjust: str | None) -> Summary:
     ]
     pvalues = record.pvalues(adjust)
     tables = [facts("Rotating permutation test", head), _cluster_table(record)]
-    tables += [_pair_table(record, pair, pvalues, alpha, adjust) for pair in record.pairs]
+    tables += [
+        _pair_table(record, pair, pvalues, alpha, adjust) for pair in record.pairs
+    ]
     notes = [
         *_hypotheses(record),
         _mark_note(record, alpha, adjust),
@@ -59,7 +61,9 @@ def _cluster_table(record: Record) -> Table:
     for pair in record.pairs:
         run = record.arrangements(pair)
         counts = run.scheme.n_matched, run.scheme.n_leaving, run.scheme.n_entering
-        used = f"all {len(run):,} enumerated" if run.exact else f"{len(run):,} at random"
+        used = (
+            f"all {len(run):,} enumerated" if run.exact else f"{len(run):,} at random"
+        )
         rows.append([*_names(record, pair), *(f"{n:,}" for n in counts), used])
     headers = ["before", "after", "matched", "leaving", "entering", "permutations"]
     return Table("Clusters", rows, headers, "ll")
@@ -91,7 +95,9 @@ def _pair_table(
             cells.append(("failed", f"{outcome.n_failed:,}"))
         headers, row = zip(*cells, ("", "*" if final <= alpha else " "), strict=True)
         rows.append(row)
-    return Table("Change from {} to {}".format(*_names(record, pair)), rows, headers, "ll")
+    return Table(
+        "Change from {} to {}".format(*_names(record, pair)), rows, headers, "ll"
+    )
 
 
 def _hypotheses(record: Record) -> list[str]:
@@ -135,7 +141,9 @@ def _overlap_notes(record: Record) -> list[str]:
     ]
 
 
-def resolution_notes(record: Record, alpha: float, only_exact: bool = False) -> list[str]:
+def resolution_notes(
+    record: Record, alpha: float, only_exact: bool = False
+) -> list[str]:
     """Say where there are too few permutations for any result to be significant."""
     notes, sides = [], 2 if record.alternative == "two-sided" else 1
     for pair, outcome in {o.pair: o for o in record.outcomes}.items():

@@ -129,7 +129,10 @@ class RotatingPermutationTest:
             count,
             entropy,
         )
-        for notes in (resolution_notes(record, 0.05, only_exact=True), failure_notes(record)):
+        for notes in (
+            resolution_notes(record, 0.05, only_exact=True),
+            failure_notes(record),
+        ):
             if notes:
                 warn(notes[0])
         return PermutationResults._of(record)

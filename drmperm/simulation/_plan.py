@@ -43,7 +43,9 @@ class RotatingPlan:
 
     def __post_init__(self) -> None:
         for name, least in (("n_occasions", 2), ("n_clusters", 1), ("n_replaced", 0)):
-            object.__setattr__(self, name, check_count(getattr(self, name), name, least))
+            object.__setattr__(
+                self, name, check_count(getattr(self, name), name, least)
+            )
         if self.n_occasions > MAX_OCCASIONS:
             raise InputError(f"n_occasions must be at most {MAX_OCCASIONS}.")
         if self.n_replaced > self.n_clusters:
@@ -72,7 +74,11 @@ class RotatingPlan:
         if not callable(self.cluster_size):
             return rng.choice(self.cluster_size, n_blocks)
         sizes = np.asarray(self.cluster_size(rng, n_blocks))
-        if sizes.shape != (n_blocks,) or sizes.dtype.kind not in "iu" or sizes.min() < 1:
+        if (
+            sizes.shape != (n_blocks,)
+            or sizes.dtype.kind not in "iu"
+            or sizes.min() < 1
+        ):
             raise InputError(
                 f"The cluster_size function must return {n_blocks} whole numbers of at "
                 f"least 1, not {sizes!r:.60}."
@@ -85,7 +91,9 @@ class RotatingPlan:
         """Return the occasion, the cluster and the response of each row."""
         if callable(population) and not hasattr(population, "sample"):
             population = population(rng)
-        if isinstance(population, type | pd.Series | pd.DataFrame) or not hasattr(population, "sample"):
+        if isinstance(population, type | pd.Series | pd.DataFrame) or not hasattr(
+            population, "sample"
+        ):
             raise InputTypeError(
                 "population must be a Population such as NormalPopulation([8, 7]), or a "
                 f"function of a Generator that returns one, not {population!r:.40}."
@@ -96,9 +104,16 @@ class RotatingPlan:
             present = luck >= np.minimum(self.dropout, luck.max(axis=1, keepdims=True))
         time, seat = np.nonzero(present)
         sizes = self._sizes(rng, len(time))
-        time, cluster = time.repeat(sizes), (seat + self.n_replaced * time).repeat(sizes)
+        time, cluster = (
+            time.repeat(sizes),
+            (seat + self.n_replaced * time).repeat(sizes),
+        )
         y = np.asarray(population.sample(time.copy(), cluster.copy(), rng))
-        if y.shape != time.shape or y.dtype.kind not in "fiub" or not np.isfinite(y).all():
+        if (
+            y.shape != time.shape
+            or y.dtype.kind not in "fiub"
+            or not np.isfinite(y).all()
+        ):
             raise InputError(
                 f"The population's sample() must return a finite number for each of the "
                 f"{len(time)} rows, not {y!r:.60}."

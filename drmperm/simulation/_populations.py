@@ -34,7 +34,10 @@ class Population(ABC):
         """
 
     def __repr__(self) -> str:
-        shown = (f"{k}={np.array2string(np.asarray(v), threshold=12, separator=', ')}" for k, v in vars(self).items())
+        shown = (
+            f"{k}={np.array2string(np.asarray(v), threshold=12, separator=', ')}"
+            for k, v in vars(self).items()
+        )
         return f"{type(self).__name__}({', '.join(shown)})"
 
 

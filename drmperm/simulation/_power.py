@@ -77,7 +77,11 @@ class _Repetition:
             else:
                 permuted[label] = statistic
         if scheme.n_arrangements == 1:
-            return pvalues, 0, "There is nothing to permute: no cluster is on both occasions. Set permute_unmatched=True."
+            return (
+                pvalues,
+                0,
+                "There is nothing to permute: no cluster is on both occasions. Set permute_unmatched=True.",
+            )
         spec, reason, n_failed = None, "", 0
         if any(statistic._needs_model for statistic in permuted.values()):
             try:
@@ -171,12 +175,18 @@ def power_study(
         for label, item in repetition.statistics.items()
     }
     tests = [(label, level) for label in levels for level in levels[label]]
-    check_cells(max(count, repetition.n_resamples) * len(tests), "The study", "Lower n_repetitions or n_resamples.")
+    check_cells(
+        max(count, repetition.n_resamples) * len(tests),
+        "The study",
+        "Lower n_repetitions or n_resamples.",
+    )
     pvalues, failed, reasons = np.empty((count, len(tests))), np.zeros(count, int), {}
 
     def store(number: int, found: tuple[dict[str, list[float]], int, str]) -> int:
         own, failed[number], reasons[number] = found
-        pvalues[number] = [p for k in levels for p in own.get(k, [np.nan] * len(levels[k]))]
+        pvalues[number] = [
+            p for k in levels for p in own.get(k, [np.nan] * len(levels[k]))
+        ]
         return 1
 
     run_tasks(
@@ -199,7 +209,9 @@ def power_study(
     }
     if any(item._needs_model for item in repetition.statistics.values()):
         settings["Basis"] = repetition.basis.text
-    results = PowerResults(plan, settings, tests, pvalues, alpha, int(failed.sum()), reason)
+    results = PowerResults(
+        plan, settings, tests, pvalues, alpha, int(failed.sum()), reason
+    )
     for note in results._failure_notes()[:1]:
         warn(note)
     return results

@@ -99,7 +99,9 @@ class PowerResults:
             "differ, and the rate of false alarms if they do not."
         ]
         if any(label.endswith("_classical") for label, _ in self._tests):
-            notes.append("The classical tests ignore the clusters, so they are not valid.")
+            notes.append(
+                "The classical tests ignore the clusters, so they are not valid."
+            )
         tables = [facts("Power study", self._facts), Table(title, rows, headers, "ll")]
         return Summary(tables, notes + self._failure_notes())
 

@@ -26,7 +26,9 @@ BUILTIN: dict[str, Builtin] = {
 }
 
 
-def resolve(given: Any, named: Mapping[str, Statistic] = BUILTIN) -> dict[str, Statistic]:
+def resolve(
+    given: Any, named: Mapping[str, Statistic] = BUILTIN
+) -> dict[str, Statistic]:
     """Map a distinct label to each statistic, in the order given."""
     if isinstance(given, Mapping):
         items = [(str(label), _one(item, named)) for label, item in given.items()]

@@ -94,7 +94,9 @@ class Composite(Mean):
     """The matched and the unmatched differences, weighted by their precision."""
 
     name = "composite"
-    meaning = "matched and unmatched differences of cluster means, weighted by precision"
+    meaning = (
+        "matched and unmatched differences of cluster means, weighted by precision"
+    )
 
     def _coefficients(self, comparison: Comparison) -> tuple[Array, Array]:
         """Return the block means, and each cluster's factor in the statistic."""

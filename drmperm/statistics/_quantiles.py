@@ -61,7 +61,9 @@ class Fitted(_QuantileChange):
 
 def _by_sorting(comparison: Comparison, is_after: Array) -> Array:
     """Return the quantiles of one arrangement from all rows."""
-    cdfs = (cumulative_share(comparison.weights * side) for side in (~is_after, is_after))
+    cdfs = (
+        cumulative_share(comparison.weights * side) for side in (~is_after, is_after)
+    )
     return comparison.y[[quantile_index(cdf, comparison.levels) for cdf in cdfs]]
 
 
@@ -106,7 +108,10 @@ class _Windows:
         """Count the rows of the window that pass before the needed weight is reached."""
         comparison = self.comparison
         cluster, weights = comparison.cluster[window], comparison.weights[window]
-        movable, at_home = cluster < swapped.shape[1], comparison.is_after[window] == side
+        movable, at_home = (
+            cluster < swapped.shape[1],
+            comparison.is_after[window] == side,
+        )
         whole = bool((weights == 1).all())
         counts = np.empty(len(needed), np.intp)
         for part in slices(len(needed), len(cluster)):
@@ -114,10 +119,15 @@ class _Windows:
             here &= movable
             here ^= at_home
             if whole:  # Counting in integers is twice as fast.
-                running, goal = here.astype(np.int32), np.ceil(needed[part]).astype(np.int32)
+                running, goal = (
+                    here.astype(np.int32),
+                    np.ceil(needed[part]).astype(np.int32),
+                )
             else:
                 running, goal = here * weights, needed[part]
             np.cumsum(running, axis=1, out=running)
             reached = running >= goal[:, None]
-            counts[part] = np.where(reached[:, -1], reached.argmax(axis=1), len(cluster))
+            counts[part] = np.where(
+                reached[:, -1], reached.argmax(axis=1), len(cluster)
+            )
         return counts

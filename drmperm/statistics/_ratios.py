@@ -6,7 +6,7 @@ import numpy as np
 
 from drmperm._typing import Array
 from drmperm.drm._fit import Fit
-from drmperm.drm._ratio import RatioSolver, pooled_constraint, ratio_noise
+from drmperm.drm._ratio import ROOT_ERROR, RatioSolver, pooled_constraint, ratio_noise
 from drmperm.statistics._base import Builtin, Compute
 from drmperm.statistics._comparison import Batch, Comparison
 
@@ -32,7 +32,7 @@ class QuantileRatio(Builtin):
     def _tolerance(self, comparison: Comparison, observed: Array) -> Array:
         # An error in R grows in its root as that nears 0.
         noise, size = ratio_noise(comparison._refitter.design), np.abs(observed)
-        return 1e-8 * (1 + size) + 4 * noise / np.maximum(size, np.sqrt(noise))
+        return 3 * ROOT_ERROR + 4 * noise / np.maximum(size, np.sqrt(noise))
 
     def _estimates(self, comparison: Comparison, observed: Batch) -> Array:
         return observed._fits.quantiles(comparison.levels)[:, :, 0]

@@ -29,7 +29,10 @@ def with_outlier(z, rng):
 CASES = {
     "plain": (base(), "normal"),
     "many rows": (base(200), "normal"),
-    "heavy tails": (changed(lambda z, r: z / np.sqrt(r.chisquare(2, len(z)))), "normal"),
+    "heavy tails": (
+        changed(lambda z, r: z / np.sqrt(r.chisquare(2, len(z)))),
+        "normal",
+    ),
     "lognormal tail": (changed(lambda z, r: np.exp(1.5 * z)), "normal"),
     "one huge outlier": (changed(with_outlier), "normal"),
     "few values": (changed(lambda z, r: np.round(3 * z)), "normal"),
@@ -90,18 +93,24 @@ def test_quantiles_equal_those_from_mnlogit(name):
     null = run(model(data, basis), "el", 60, q=LEVELS).null_distribution.to_numpy()
     for row, frame in zip(null, permuted_frames(data, 60), strict=True):
         refit = oracles.Refit(y, frame.time, columns)
-        assert_array_equal(row, [refit.quantile(q, 2) - refit.quantile(q, 1) for q in LEVELS])
+        assert_array_equal(
+            row, [refit.quantile(q, 2) - refit.quantile(q, 1) for q in LEVELS]
+        )
 
 
 def test_a_saturated_model_gives_the_empirical_quantiles():
     """Its CDFs land exactly on the levels, where rounding could move a quantile."""
     data = rotating(clusters=20).assign(y=lambda d: np.digitize(d.y, [19, 21]))
-    null = run(model(data), ["el", "em"], 500, q=np.arange(25, 75) / 100).null_distribution
+    null = run(
+        model(data), ["el", "em"], 500, q=np.arange(25, 75) / 100
+    ).null_distribution
     assert_array_equal(null.iloc[:, :50], null.iloc[:, 50:])
 
 
 @pytest.mark.parametrize("weighted", [False, True])
-@pytest.mark.parametrize("name", ["many rows", "few values", "very unequal clusters", "large shift"])
+@pytest.mark.parametrize(
+    "name", ["many rows", "few values", "very unequal clusters", "large shift"]
+)
 def test_windowed_empirical_quantiles_equal_sorting(name, weighted):
     data = CASES[name][0]
     data = data.assign(w=np.random.default_rng(0).lognormal(size=len(data)) ** weighted)
@@ -109,13 +118,19 @@ def test_windowed_empirical_quantiles_equal_sorting(name, weighted):
     null = run(model(data, **options), "em", 60, q=LEVELS).null_distribution.to_numpy()
     for row, frame in zip(null, permuted_frames(data, 60, **options), strict=True):
         y, w, time = (frame[name].to_numpy() for name in ("y", "w", "time"))
-        found = [[oracles.quantile(y, w * (time == k), q) for q in LEVELS] for k in (1, 2)]
+        found = [
+            [oracles.quantile(y, w * (time == k), q) for q in LEVELS] for k in (1, 2)
+        ]
         assert_array_equal(row, np.diff(found, axis=0)[0])
 
 
 def test_the_work_does_not_grow_with_the_rows():
     nodes = [
-        len(dp.RotatingPermutationTest(model(base(size)))._question.spec.design.quadrature.fine.mass)
+        len(
+            dp.RotatingPermutationTest(
+                model(base(size))
+            )._question.spec.design.quadrature.fine.mass
+        )
         for size in (8, 300)
     ]
     assert nodes[1] <= nodes[0] <= 48
@@ -126,7 +141,9 @@ def test_statistics_and_levels_share_one_fit(monkeypatch):
 
     sizes, fit = [], Refitter.fit
     monkeypatch.setattr(
-        Refitter, "fit", lambda self, totals: sizes.append(totals.shape[1]) or fit(self, totals)
+        Refitter,
+        "fit",
+        lambda self, totals: sizes.append(totals.shape[1]) or fit(self, totals),
     )
     run(model(base()), ["em", "el", "elr", "elr_mean"], 1500, q=LEVELS)
     assert sum(sizes) == 1 + 1500

@@ -51,7 +51,9 @@ def test_both_kinds_of_quantile(case):
 @pytest.mark.parametrize("name", ["normal_balanced", "gamma_unbalanced", "large_shift"])
 def test_error_of_the_median(name):
     expected = EXPECTED[name]
-    model = dp.DensityRatioModel.from_formula(expected["formula"], reference(name), "time")
+    model = dp.DensityRatioModel.from_formula(
+        expected["formula"], reference(name), "time"
+    )
     errors = model.fit().quantile_ci(0.5).std_err
     assert_allclose(errors, expected["drmdel"]["median_se_nonrobust"], rtol=0.1)
 
@@ -59,7 +61,9 @@ def test_error_of_the_median(name):
 def test_el_ratios(case):
     fit, expected, _ = case
     for level, wanted in expected["elr_occasions_0_1"].items():
-        found = fit.el_ratio(level if level == "mean" else float(level), occasions=(0, 1))
+        found = fit.el_ratio(
+            level if level == "mean" else float(level), occasions=(0, 1)
+        )
         assert found.pooled == pytest.approx(wanted["pooled"], abs=1e-8)
         assert found.value == pytest.approx(wanted["R"], abs=2e-6)
         assert found.signed_root == pytest.approx(wanted["signed_root"], abs=2e-6)

@@ -53,14 +53,18 @@ def test_strata_restrict_the_enumeration():
     ]
     result = run(panel(data, strata="area"), "mean")
     assert len(brute) == 4 * 3 * 4
-    assert_allclose(np.sort(result.null_distribution["mean"]), np.sort(brute), atol=1e-12)
+    assert_allclose(
+        np.sort(result.null_distribution["mean"]), np.sort(brute), atol=1e-12
+    )
 
 
 DEFINITIONS = {
     "mean": lambda a, b: b.mean() - a.mean(),
     "t": lambda a, b: stats.ttest_ind(b, a).statistic,
     "wilcoxon": lambda a, b: stats.mannwhitneyu(b, a, method="asymptotic").statistic,
-    "em": lambda a, b: np.diff([np.quantile(x, 0.5, method="inverted_cdf") for x in (a, b)])[0],
+    "em": lambda a, b: np.diff(
+        [np.quantile(x, 0.5, method="inverted_cdf") for x in (a, b)]
+    )[0],
 }
 
 

@@ -1,0 +1,1 @@
+"""Measurements of speed and of statistical behaviour. Not part of the package."""

@@ -1,0 +1,252 @@
+"""Speed and memory, as ratios to one MNLogit fit of the same data on one core.
+
+Run from the checkout:  python -m benchmarks.speed [section ...] [--data FOLDER]
+"""
+
+import argparse
+import os
+import platform
+import resource
+import subprocess
+import sys
+import time
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import scipy.stats
+from statsmodels.discrete.discrete_model import MNLogit
+from threadpoolctl import threadpool_limits
+
+import drmperm as dp
+from drmperm.simulation import NormalPopulation, RotatingPlan, power_study
+
+PERMUTATIONS = 10001
+COLUMNS = {
+    "normal": lambda y: [y, y**2],
+    "gamma": lambda y: [np.log(y), y],
+    "lognormal": lambda y: [np.log(y), np.log(y) ** 2],
+}
+PLAIN = ["t", "wilcoxon", "mean", "em"]
+
+
+def seconds(work, budget=1.5):
+    """Return the median time of at least three calls."""
+    times = []
+    while len(times) < 3 or sum(times) < budget:
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def simulate(occasions=5, clusters=36, size=5):
+    plan = RotatingPlan(occasions, clusters, clusters // 6, size)
+    return plan.sample(NormalPopulation(8), rng=0)
+
+
+def baseline(data, basis="normal"):
+    """Time MNLogit on arrays that are ready, so that no formula slows it down."""
+    y, codes = data.y.to_numpy(), pd.factorize(data.time, sort=True)[0]
+    exog = np.column_stack([np.ones(len(y)), *COLUMNS[basis](y)])
+    return seconds(lambda: MNLogit(codes, exog).fit(disp=0))
+
+
+def fitted(data, basis="normal"):
+    return dp.DensityRatioModel.from_formula(
+        f"y ~ {basis}", data, "time", "cluster"
+    ).fit()
+
+
+def test_time(data, statistic, basis="normal", n=PERMUTATIONS, q=0.05, n_jobs=1):
+    """Time building and running a test, each time on a fit with nothing cached."""
+    times = []
+    while len(times) < 3 or sum(times) < 1.0:
+        fit, start = fitted(data, basis), time.perf_counter()
+        test = dp.RotatingPermutationTest(fit, statistic, q=q)
+        result = test.run(n, rng=1, n_jobs=n_jobs, progress=False)
+        times.append(time.perf_counter() - start)
+    if result.summary_frame().n_failed.any():
+        raise RuntimeError("A permutation failed, so the time means nothing.")
+    return float(np.median(times))
+
+
+def real_panels(folder):
+    files = {
+        "ce_spending": (["quarter", "cluster", "spending_usd"], "lognormal"),
+        "fia_ri_trees": (["cycle", "plot", "diameter_in"], "gamma"),
+    }
+    for name, (columns, basis) in files.items():
+        if folder and (path := folder / f"{name}.csv").exists():
+            data = pd.read_csv(path)[columns].set_axis(["time", "cluster", "y"], axis=1)
+            yield name, data[data.y > 0], basis
+
+
+def refits(args):
+    """Times faster than a baseline fit for each permutation; others as a share of el."""
+    flights = dp.datasets.load_flights().iloc[:, :3]
+    panels = [
+        ("900 rows", simulate(), "normal"),
+        ("100,000 rows", simulate(5, 2000, 10), "normal"),
+        ("flights", flights.set_axis(["time", "cluster", "y"], axis=1), "lognormal"),
+        *real_panels(args.data),
+    ]
+    for name, data, basis in panels:
+        base, el = baseline(data, basis), test_time(data, "el", basis)
+        yield {
+            "data": name,
+            "baseline ms": 1e3 * base,
+            "el, times faster": PERMUTATIONS * base / el,
+            "elr, times faster": PERMUTATIONS * base / test_time(data, "elr", basis),
+            **{f"{s} / el": test_time(data, s, basis) / el for s in PLAIN},
+        }
+
+
+def whole_job():
+    dp.RotatingPermutationTest(fitted(simulate(5, 20000, 10)), q=0.05).run(rng=1)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024))
+
+
+def million(args):
+    """From the frame to the p-value on 1,000,000 rows."""
+    # First, because a child starts with the peak of its parent.
+    script = "from benchmarks.speed import whole_job; whole_job()"
+    peak = float(subprocess.check_output([sys.executable, "-c", script]))
+    data = simulate(5, 20000, 10)
+    whole = seconds(
+        lambda: dp.RotatingPermutationTest(fitted(data), q=0.05).run(
+            rng=1, progress=False
+        )
+    )
+    base, el = baseline(data), test_time(data, "el")
+    yield {
+        "baseline s": base,
+        "whole job / baseline": whole / base,
+        "peak GB": peak,
+        **{f"{s} / el": test_time(data, s) / el for s in PLAIN},
+    }
+
+
+def paired(args):
+    """The statistic mean beside SciPy's vectorised test, on one row a cluster."""
+    for pairs in (36, 2000):
+        data = RotatingPlan(2, pairs, 0, 1).sample(NormalPopulation(8), rng=0)
+        samples = data.y.to_numpy().reshape(2, pairs)
+        theirs = seconds(
+            lambda samples=samples: scipy.stats.permutation_test(
+                samples,
+                lambda a, b, axis: b.mean(axis) - a.mean(axis),
+                permutation_type="samples",
+                n_resamples=PERMUTATIONS,
+                batch=1000,
+            )
+        )
+        yield {"pairs": pairs, "SciPy / ours": theirs / test_time(data, "mean")}
+
+
+def shared(args):
+    """Several statistics and levels in one run, against separate runs."""
+    data, names, levels = simulate(), ["em", "el", "elr"], [0.05, 0.5]
+    apart = sum(test_time(data, name, q=q) for name in names for q in levels)
+    yield {"together / apart": test_time(data, names, q=levels) / apart}
+
+
+def peak_megabytes(data, basis, n):
+    test = dp.RotatingPermutationTest(fitted(data, basis), q=0.05)
+    tracemalloc.start()
+    test.run(n, rng=1, progress=False)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def growth(args):
+    """The cost of el when one thing is ten times as large as in the paper's design."""
+    cases = {
+        "as in the paper": (simulate(), "normal", PERMUTATIONS),
+        "rows in a cluster": (simulate(size=50), "normal", PERMUTATIONS),
+        "clusters": (simulate(clusters=360), "normal", PERMUTATIONS),
+        "occasions": (simulate(occasions=50), "normal", PERMUTATIONS),
+        "basis terms (a spline)": (simulate(), "cr(y, df=21)", PERMUTATIONS),
+        "permutations": (simulate(), "normal", 10 * PERMUTATIONS),
+    }
+    usual = None
+    for name, (data, basis, n) in cases.items():
+        cost = np.array(
+            [test_time(data, "el", basis, n), peak_megabytes(data, basis, n)]
+        )
+        usual = cost if usual is None else usual
+        yield {
+            "ten times the": name,
+            "time": cost[0] / usual[0],
+            "memory": cost[1] / usual[1],
+        }
+
+
+def custom(args):
+    """A user's function of the results, as times faster than a baseline fit."""
+    functions = {
+        "params": lambda fit, before, after: fit.params.iloc[-1],
+        "quantile": lambda fit, before, after: fit.quantile(0.05)[after],
+    }
+    for name, data in (
+        ("900 rows", simulate()),
+        ("100,000 rows", simulate(5, 2000, 10)),
+    ):
+        base = 200 * baseline(data)
+        yield {
+            "data": name,
+            **{k: base / test_time(data, f, n=200) for k, f in functions.items()},
+        }
+
+
+def power(args):
+    """One of the paper's settings, in baseline fits."""
+    cost = seconds(
+        lambda: power_study(
+            RotatingPlan(),
+            lambda rng: NormalPopulation([8, 7.6, *rng.normal(8, 0.5, 3)]),
+            ["t", "wilcoxon", "em", "el", "elr"],
+            q=[0.05, 0.5],
+            rng=1,
+            progress=False,
+        )
+    )
+    yield {"1,000 repetitions / baseline": cost / baseline(simulate())}
+
+
+def workers(args):
+    """Two workers against one, for elr with 200,000 permutations."""
+    one, two = (test_time(simulate(), "elr", n=200_000, n_jobs=n) for n in (1, 2))
+    yield {"times faster": one / two}
+
+
+SECTIONS = {
+    f.__name__: f
+    for f in (million, refits, paired, shared, growth, custom, power, workers)
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
+    parser.add_argument(
+        "--data", type=Path, help="folder of ce_spending.csv and fia_ri_trees.csv"
+    )
+    args = parser.parse_args()
+    print(
+        f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, NumPy {np.__version__}"
+    )
+    with threadpool_limits(1):
+        for name in args.sections or SECTIONS:
+            table = pd.DataFrame(SECTIONS[name](args))
+            print(f"\n{name}: {SECTIONS[name].__doc__}")
+            print(
+                table.to_string(index=False, float_format="{:,.2f}".format), flush=True
+            )
+
+
+if __name__ == "__main__":
+    main()
