@@ -50,6 +50,8 @@ def baseline(data, basis="normal"):
     """Time MNLogit on arrays that are ready, so that no formula slows it down."""
     y, codes = data.y.to_numpy(), pd.factorize(data.time, sort=True)[0]
     exog = np.column_stack([np.ones(len(y)), *COLUMNS[basis](y)])
+    if not MNLogit(codes, exog).fit(disp=0).mle_retvals["converged"]:
+        raise RuntimeError("The baseline did not converge, so its time means nothing.")
     return seconds(lambda: MNLogit(codes, exog).fit(disp=0))
 
 
@@ -85,11 +87,9 @@ def real_panels(folder):
 
 def refits(args):
     """Times faster than a baseline fit for each permutation; others as a share of el."""
-    flights = dp.datasets.load_flights().iloc[:, :3]
     panels = [
         ("900 rows", simulate(), "normal"),
         ("100,000 rows", simulate(5, 2000, 10), "normal"),
-        ("flights", flights.set_axis(["time", "cluster", "y"], axis=1), "lognormal"),
         *real_panels(args.data),
     ]
     for name, data, basis in panels:

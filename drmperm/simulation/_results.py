@@ -44,6 +44,11 @@ class PowerResults:
         labels = [_format.test_label(*test) for test in self._tests]
         return pd.DataFrame(self._pvalues, columns=labels, copy=True)
 
+    @property
+    def n_failed_permutations(self) -> int:
+        """The permuted values that failed, over all tests and repetitions."""
+        return self._failed_permutations
+
     def summary_frame(self) -> pd.DataFrame:
         """Return a row for each statistic and level.
 

@@ -1,0 +1,44 @@
+"""What the simulation studies share."""
+
+import argparse
+import zlib
+
+import joblib
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+import drmperm as dp
+
+
+def seed_of(*setting):
+    """Derive a seed from a setting's description, so that nobody picks it."""
+    return zlib.crc32(repr(setting).encode())
+
+
+def repeat(function, setting, count, n_jobs):
+    """Return a row for each call of ``function(rng)``."""
+
+    def one(number):
+        with threadpool_limits(1):
+            return function(np.random.default_rng([seed_of(setting), number]))
+
+    rows = joblib.Parallel(n_jobs)(joblib.delayed(one)(i) for i in range(count))
+    return pd.DataFrame(rows)
+
+
+def model(data, basis):
+    return dp.DensityRatioModel.from_formula(f"y ~ {basis}", data, "time", "cluster")
+
+
+def run_sections(description, *functions):
+    """Print, in percent, the table of each section named on the command line."""
+    sections = {function.__name__: function for function in functions}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("sections", nargs="*", help=", ".join(sections))
+    parser.add_argument("--jobs", type=int, default=-1)
+    args = parser.parse_args()
+    for name in args.sections or sections:
+        table = 100 * pd.DataFrame(dict(sections[name](args.jobs))).T
+        print(f"\n{name}: {sections[name].__doc__}")
+        print(table.to_string(float_format="{:.1f}".format, na_rep=""), flush=True)
