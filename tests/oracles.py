@@ -30,7 +30,7 @@ class Refit:
     def quantile(self, level, occasion):
         return quantile(self.y, self.masses[:, occasion], level)
 
-    def signed_root(self, level, pair):
+    def signed_root(self, level, pair, steps=8):
         """Solve the multiplier equations with MINPACK, moving the targets in steps."""
         y, q, pair = self.y, self.q, list(pair)
         pooled = y[np.isin(self.time, pair)]
@@ -55,7 +55,7 @@ class Refit:
             return np.r_[scores.ravel(), means]
 
         x = np.r_[self.beta.ravel(), 0, 0]
-        for left in np.linspace(1, 0, 9)[1:]:
+        for left in np.linspace(1, 0, steps + 1)[1:]:
             x = optimize.root(equations, x, (left * fitted,), tol=1e-12).x
         assert np.abs(equations(x, 0)).max() < 1e-7
         shares, _, total = parts(x, 0)

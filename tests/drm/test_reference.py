@@ -83,7 +83,7 @@ def test_observed_statistics(case):
 def test_slopes_and_their_errors_match_mnlogit(case):
     fit, expected, data = case
     right = expected["formula"].split("~")[1]
-    logit = MNLogit.from_formula(f"time ~ {right}", data).fit(disp=0, tol=1e-12)
+    logit = MNLogit.from_formula(f"time ~ {right}", data).fit(disp=0, tol=1e-9)
     shape = logit.params.T.shape
     for ours, theirs in ((fit.params, logit.params), (fit.bse, logit.bse)):
         slopes = ours.to_numpy().reshape(shape)[:, 1:]

@@ -68,6 +68,7 @@ DEFINITIONS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:Precision loss")  # SciPy, on a constant sample
 @pytest.mark.parametrize("name", DEFINITIONS)
 @pytest.mark.parametrize("alternative", ["less", "greater", "two-sided"])
 @pytest.mark.parametrize("kind", ["samples", "independent"])

@@ -1,0 +1,169 @@
+"""Plots of a permutation test."""
+
+import numbers
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from drmperm._checks import check_choice, check_level, unknown
+from drmperm.graphics._axes import (
+    check_kind,
+    get_axes,
+    label_places,
+    legend,
+    plain,
+    style,
+)
+from drmperm.permutation._pvalues import Outcome
+from drmperm.permutation._report import subject
+from drmperm.permutation._results import PermutationResults
+from drmperm.reporting import _format
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def _find(results: PermutationResults, test: Any) -> Outcome:
+    outcomes, labels = results._record.outcomes, list(results._index)
+    if isinstance(test, numbers.Integral) and -len(labels) <= int(test) < len(labels):
+        return outcomes[int(test)]
+    if test not in labels:
+        raise unknown("test", test, labels)
+    return outcomes[labels.index(test)]
+
+
+def plot_null(
+    results: PermutationResults, test: Any = 0, *, ax: "Axes | None" = None
+) -> "Figure":
+    """Draw a null distribution, with the observed value and the p-value.
+
+    Parameters
+    ----------
+    results : PermutationResults
+        The finished test.
+    test : int or label
+        Which test: its position, or its label in ``results.pvalues``.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    check_kind(results, PermutationResults, "RotatingPermutationTest.run")
+    outcome, panel, (figure, ax) = (
+        _find(results, test),
+        results._record.panel,
+        get_axes(ax),
+    )
+    null = outcome.null[np.isfinite(outcome.null)]
+    hidden = len(outcome.null) - len(null)
+    label = "permuted" + (f"\n({hidden:,} failed or infinite)" if hidden else "")
+    values, counts = np.unique(null.astype(np.float32), return_counts=True)
+    if len(values) <= 60:  # Bins would suggest values that never occur.
+        ax.vlines(values, 0, counts, color="0.65", linewidth=4, label=label)
+    else:
+        ax.hist(null, bins=40, color="0.75", label=label)
+    pvalue = _format.pvalue(outcome.pvalue(results.alternative))
+    observed = f"observed: {_format.number(outcome.observed)}"
+    ax.axvline(
+        outcome.observed,
+        color="black",
+        label=f"{observed}\np = {pvalue} ({results.alternative})",
+    )
+    before, after = (panel._occasions.names[k] for k in outcome.pair)
+    what = " of ".join(
+        filter(None, [subject(outcome), str(panel._about.names["response"])])
+    )
+    ax.set_xlabel(
+        plain(
+            f"{outcome.label}: {what}, {panel._occasions.name} {after} against {before}"
+        )
+    )
+    ax.set(ylabel="permutations", ylim=(0, None))
+    legend(ax)
+    return figure
+
+
+def plot_history(
+    results: PermutationResults,
+    statistic: str | None = None,
+    *,
+    alpha: float = 0.05,
+    adjust: str | None = "minp",
+    ax: "Axes | None" = None,
+) -> "Figure":
+    """Draw what a statistic compares over time, and mark each significant change.
+
+    A triangle on the later occasion of a pair points the way of the change. A
+    statistic without estimates, such as a user's, is drawn by its observed values.
+
+    Parameters
+    ----------
+    results : PermutationResults
+        The finished test, usually of ``occasions="consecutive"`` or ``"baseline"``.
+    statistic : str, optional
+        The label of the statistic. By default, the first.
+    alpha : float
+        The level at which changes are marked.
+    adjust : str or None
+        As for ``PermutationResults.summary_frame``; over all tests of the run.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    check_kind(results, PermutationResults, "RotatingPermutationTest.run")
+    record, occasions = results._record, results._record.panel._occasions
+    labels = list(dict.fromkeys(outcome.label for outcome in record.outcomes))
+    label = (
+        labels[0] if statistic is None else check_choice(statistic, "statistic", labels)
+    )
+    changed = record.pvalues(adjust) <= check_level(alpha)
+    codes = list(dict.fromkeys(k for pair in record.pairs for k in pair))
+    codes = sorted(codes) if occasions.ordered else codes
+    lines: dict[str, dict[int, float]] = {}
+    marks: dict[bool, list[tuple[int, float]]] = {True: [], False: []}
+    for outcome, significant in zip(record.outcomes, changed, strict=True):
+        if outcome.label != label:
+            continue
+        before, after = map(codes.index, outcome.pair)
+        line = lines.setdefault(subject(outcome) or label, {})
+        estimated = not np.isnan(outcome.estimates[0])
+        points = {after: outcome.observed}
+        line |= (
+            dict(zip((before, after), outcome.estimates, strict=True))
+            if estimated
+            else points
+        )
+        if significant:
+            rose = outcome.pvalue("greater") < outcome.pvalue("less")
+            marks[rose].append((after, line[after]))
+
+    figure, ax = get_axes(ax)
+    for number, (name, line) in reversed(list(enumerate(lines.items()))):
+        look = style(number) | {"marker": "."}
+        ax.plot(
+            sorted(line), [line[x] for x in sorted(line)], label=plain(name), **look
+        )
+    for rose, name, marker in ((False, "fell", "v"), (True, "rose", "^")):
+        x, y = np.reshape(marks[rose], (-1, 2)).T
+        face = "white" if rose else "black"
+        ax.plot(
+            x, y, marker, color="black", markerfacecolor=face, markersize=10, label=name
+        )
+    label_places(ax.xaxis, [occasions.names[k] for k in codes], occasions.name)
+    response = record.panel._about.names["response"]
+    ax.set_ylabel(plain(response if estimated else f"{label} of {response}"))
+    against = "the occasion before"
+    if any(codes.index(b) - codes.index(a) != 1 for a, b in record.pairs):
+        starts = {occasions.names[before] for before, _ in record.pairs}
+        against = starts.pop() if len(starts) == 1 else "its pair"
+    how = f"adjusted by {adjust}" if adjust else "not adjusted"
+    title = f"Significant changes from {against}\n({label}, {_format.percent(alpha)} level, {how})"
+    ax.set_title(plain(title), loc="left", fontsize="medium")
+    legend(ax)
+    return figure
