@@ -103,4 +103,6 @@ def _parse(archive: zipfile.ZipFile) -> State:
     state = json.loads(archive.read(_HEADER), object_hook=load_array)
     if not isinstance(state, dict) or not isinstance(state["format"], int):
         raise ValueError("no format version")
+    if state["format"] <= FORMAT_VERSION and not {"kind", "content"} <= set(state):
+        raise ValueError("no content")
     return state
