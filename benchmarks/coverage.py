@@ -54,7 +54,7 @@ def one_panel(plan, basis, cov_type, rng):
 
 
 def intervals(n_jobs):
-    """95% intervals that cover, and true hypotheses rejected at 5%; 2,000 repetitions."""
+    """Coverage at 95%, and true hypotheses rejected at 5%; 2,000 repetitions."""
     for clusters, cov_type in ((36, "cluster"), (36, "nonrobust"), (10, "cluster")):
         plan = RotatingPlan(5, clusters, round(clusters / 6), 10)
         for basis in POPULATIONS:

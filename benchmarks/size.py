@@ -55,7 +55,7 @@ def rates(name, plan, population, statistics, n_jobs, **options):
 
 
 def size(n_jobs):
-    """Rejections at 5% in a test for a decline, when there is none; 2,000 repetitions."""
+    """False alarms at 5% in a test for a decline; 2,000 repetitions."""
     usual = RotatingPlan()
     cases = {
         "the paper's design": (usual, NULL),
@@ -109,7 +109,7 @@ def unmatched(n_jobs):
 
 
 def family(n_jobs):
-    """Any rejection among 24 tests (4 pairs, em and el, 3 levels); 2,000 repetitions."""
+    """Any rejection in 24 tests (4 pairs, em and el, 3 levels); 2,000 repetitions."""
     for drop in (0, 1):
         population = NormalPopulation([8, 8, 8, 8, 8 - drop])
 

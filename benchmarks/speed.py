@@ -61,7 +61,7 @@ def fitted(data, basis="normal"):
     ).fit()
 
 
-def test_time(data, statistic, basis="normal", n=PERMUTATIONS, q=0.05, n_jobs=1):
+def time_of(data, statistic, basis="normal", n=PERMUTATIONS, q=0.05, n_jobs=1):
     """Time building and running a test, each time on a fit with nothing cached."""
     times = []
     while len(times) < 3 or sum(times) < 1.0:
@@ -86,20 +86,20 @@ def real_panels(folder):
 
 
 def refits(args):
-    """Times faster than a baseline fit for each permutation; others as a share of el."""
+    """Times faster than a baseline fit for each permutation, or time over el's."""
     panels = [
         ("900 rows", simulate(), "normal"),
         ("100,000 rows", simulate(5, 2000, 10), "normal"),
         *real_panels(args.data),
     ]
     for name, data, basis in panels:
-        base, el = baseline(data, basis), test_time(data, "el", basis)
+        base, el = baseline(data, basis), time_of(data, "el", basis)
         yield {
             "data": name,
             "baseline ms": 1e3 * base,
             "el, times faster": PERMUTATIONS * base / el,
-            "elr, times faster": PERMUTATIONS * base / test_time(data, "elr", basis),
-            **{f"{s} / el": test_time(data, s, basis) / el for s in PLAIN},
+            "elr, times faster": PERMUTATIONS * base / time_of(data, "elr", basis),
+            **{f"{s} / el": time_of(data, s, basis) / el for s in PLAIN},
         }
 
 
@@ -120,12 +120,12 @@ def million(args):
             rng=1, progress=False
         )
     )
-    base, el = baseline(data), test_time(data, "el")
+    base, el = baseline(data), time_of(data, "el")
     yield {
         "baseline s": base,
         "whole job / baseline": whole / base,
         "peak GB": peak,
-        **{f"{s} / el": test_time(data, s) / el for s in PLAIN},
+        **{f"{s} / el": time_of(data, s) / el for s in PLAIN},
     }
 
 
@@ -143,14 +143,14 @@ def paired(args):
                 batch=1000,
             )
         )
-        yield {"pairs": pairs, "SciPy / ours": theirs / test_time(data, "mean")}
+        yield {"pairs": pairs, "SciPy / ours": theirs / time_of(data, "mean")}
 
 
 def shared(args):
     """Several statistics and levels in one run, against separate runs."""
     data, names, levels = simulate(), ["em", "el", "elr"], [0.05, 0.5]
-    apart = sum(test_time(data, name, q=q) for name in names for q in levels)
-    yield {"together / apart": test_time(data, names, q=levels) / apart}
+    apart = sum(time_of(data, name, q=q) for name in names for q in levels)
+    yield {"together / apart": time_of(data, names, q=levels) / apart}
 
 
 def peak_megabytes(data, basis, n):
@@ -174,9 +174,7 @@ def growth(args):
     }
     usual = None
     for name, (data, basis, n) in cases.items():
-        cost = np.array(
-            [test_time(data, "el", basis, n), peak_megabytes(data, basis, n)]
-        )
+        cost = np.array([time_of(data, "el", basis, n), peak_megabytes(data, basis, n)])
         usual = cost if usual is None else usual
         yield {
             "ten times the": name,
@@ -198,7 +196,7 @@ def custom(args):
         base = 200 * baseline(data)
         yield {
             "data": name,
-            **{k: base / test_time(data, f, n=200) for k, f in functions.items()},
+            **{k: base / time_of(data, f, n=200) for k, f in functions.items()},
         }
 
 
@@ -219,7 +217,7 @@ def power(args):
 
 def workers(args):
     """Two workers against one, for elr with 200,000 permutations."""
-    one, two = (test_time(simulate(), "elr", n=200_000, n_jobs=n) for n in (1, 2))
+    one, two = (time_of(simulate(), "elr", n=200_000, n_jobs=n) for n in (1, 2))
     yield {"times faster": one / two}
 
 
@@ -237,7 +235,8 @@ def main():
     )
     args = parser.parse_args()
     print(
-        f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, NumPy {np.__version__}"
+        f"{platform.machine()}, {os.cpu_count()} cores, "
+        f"Python {platform.python_version()}, NumPy {np.__version__}"
     )
     with threadpool_limits(1):
         for name in args.sections or SECTIONS:

@@ -65,9 +65,9 @@ def _frequency(name: str) -> str:
 def _dump_labels(labels: Any) -> Any:
     if labels is None:
         return None
-    if isinstance(labels, pd.Index) and isinstance(labels.dtype, np.dtype):
-        if labels.dtype.kind in "iufbmM":
-            return labels.to_numpy()
+    dtype = getattr(labels, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.kind in "iufbmM":
+        return np.asarray(labels)
     return [dump_label(label) for label in labels]
 
 

@@ -146,8 +146,8 @@ class FormulaBasis(Basis):
                 f"The basis {self.text!r} cannot be computed: "
                 f"{str(error).splitlines()[0]}. Correct that term."
             ) from error
-        info, kept = matrix.design_info, []
-        matrix = np.asarray(matrix)
+        info, matrix = matrix.design_info, np.asarray(matrix)
+        kept: list[int] = []
         for part in list(info.term_slices.values())[1:]:
             # The columns of cr() add up to the intercept.
             redundant = np.allclose(matrix[:, part].sum(axis=1), 1, rtol=0, atol=1e-10)

@@ -177,7 +177,7 @@ def _whitening(table: Array) -> tuple[Array, int | None]:
 
 
 def _draw_in_outlier(q: Array) -> None:
-    """Scale down the basis at a lone value so far out that it would round the rest away.
+    """Scale down the basis at a lone value that would round the others away.
 
     Only its direction matters by then: the fit changes by about 1e-7.
     """

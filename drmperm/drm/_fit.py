@@ -139,7 +139,8 @@ def _failure(fit: Fit, names: list[str], flat: bool) -> ConvergenceError:
     if fit.sample.sizes.min() < 5:
         cure += " Some occasions have very few rows: if time is a timestamp, group it."
     return SeparationError(
-        f"The occasions are separated: the basis tells {listing(names[k] for k in apart)} "
-        "from the others without error, so the likelihood has no maximum and the fit "
-        f"cannot converge. Check that all occasions use the same units. {cure}"
+        "The occasions are separated: the basis tells "
+        f"{listing(names[k] for k in apart)} from the others without error, so the "
+        "likelihood has no maximum and the fit cannot converge. Check that all "
+        f"occasions use the same units. {cure}"
     )

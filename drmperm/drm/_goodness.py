@@ -1,4 +1,4 @@
-"""Do the fitted CDFs agree with the empirical ones?"""
+"""A test of the fitted CDFs against the empirical ones."""
 
 from dataclasses import dataclass
 

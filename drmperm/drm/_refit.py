@@ -151,7 +151,7 @@ class Fits:
         for group in self.verified:
             for side, i in np.ndindex(2, len(levels) if group.columns.size else 0):
                 place, margin = group.quadrature.search(
-                    group.w[side], levels[i] - QUANTILE_SLACK
+                    group.w[side], float(levels[i]) - QUANTILE_SLACK
                 )
                 sure = margin > SAFETY * (group.error + floor)
                 index[side, i, group.columns[sure]] = place[sure]

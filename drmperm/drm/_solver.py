@@ -160,7 +160,7 @@ def _newton_step(
 
 
 class Chord:
-    """Iterate on a whole batch with one fixed Hessian, that of a point near them all."""
+    """Iterate on a whole batch with the Hessian of one point near them all."""
 
     def __init__(self, likelihood: Likelihood, centre: Array, totals: Array) -> None:
         self.centre, self._totals = centre, totals

@@ -145,7 +145,8 @@ def plot_history(
 
     figure, ax = get_axes(ax)
     for number, (name, line) in reversed(list(enumerate(lines.items()))):
-        look = style(number) | {"marker": "."}
+        look = style(number)
+        look["marker"] = "."
         ax.plot(
             sorted(line), [line[x] for x in sorted(line)], label=plain(name), **look
         )
@@ -163,7 +164,8 @@ def plot_history(
         starts = {occasions.names[before] for before, _ in record.pairs}
         against = starts.pop() if len(starts) == 1 else "its pair"
     how = f"adjusted by {adjust}" if adjust else "not adjusted"
-    title = f"Significant changes from {against}\n({label}, {_format.percent(alpha)} level, {how})"
+    level = _format.percent(alpha)
+    title = f"Significant changes from {against}\n({label}, {level} level, {how})"
     ax.set_title(plain(title), loc="left", fontsize="medium")
     legend(ax)
     return figure

@@ -31,8 +31,8 @@ class Outcome:
     def pvalue(self, alternative: str) -> float:
         """Count the values at least as extreme, with failures in both tails."""
         own = int(not self.exact)
-        above = np.count_nonzero(self.null > self.observed + self.tolerance)
-        below = np.count_nonzero(self.null < self.observed - self.tolerance)
+        above = int(np.sum(self.null > self.observed + self.tolerance))
+        below = int(np.sum(self.null < self.observed - self.tolerance))
         total = len(self.null) + own
         return float(_sided(total - above, total - below, total, alternative))
 

@@ -85,7 +85,8 @@ class RotatingPermutationTest:
         if self._permute_unmatched:
             cure = "No stratum has clusters of both: check the labels, or merge strata."
         raise InputError(
-            f"There is nothing to permute: {before} and {after} share no cluster. {cure}"
+            f"There is nothing to permute: {before} and {after} share no cluster. "
+            + cure
         )
 
     def run(

@@ -95,7 +95,7 @@ class RotatingPlan:
             population, "sample"
         ):
             raise InputTypeError(
-                "population must be a Population such as NormalPopulation([8, 7]), or a "
+                "population must be a Population such as NormalPopulation(8), or a "
                 f"function of a Generator that returns one, not {population!r:.40}."
             )
         present = np.ones((self.n_occasions, self.n_clusters), bool)
@@ -115,8 +115,8 @@ class RotatingPlan:
             or not np.isfinite(y).all()
         ):
             raise InputError(
-                f"The population's sample() must return a finite number for each of the "
-                f"{len(time)} rows, not {y!r:.60}."
+                "The population's sample() must return a finite number for each of "
+                f"the {len(time)} rows, not {y!r:.60}."
             )
         return time, cluster, y.astype(float)
 

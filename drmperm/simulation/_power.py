@@ -63,7 +63,7 @@ class _Repetition:
         return Panel._of(sample, Description(self.occasions, names, labels.tolist()))
 
     def __call__(self, number: int) -> tuple[dict[str, list[float]], int, str]:
-        """Return the p-values found, the failed permutations, and why any are absent."""
+        """Return the p-values found, the failed permutations, and why any lack."""
         rng = stream(self.entropy, number)
         panel = self.panel(rng)
         scheme = Scheme(panel._sample, self.pair, self.permute_unmatched)
@@ -76,12 +76,9 @@ class _Repetition:
                 pvalues[label] = [statistic.pvalue(comparison, self.alternative)]
             else:
                 permuted[label] = statistic
-        if scheme.n_arrangements == 1:
-            return (
-                pvalues,
-                0,
-                "There is nothing to permute: no cluster is on both occasions. Set permute_unmatched=True.",
-            )
+        if permuted and scheme.n_arrangements == 1:
+            cure = "Set permute_unmatched=True."
+            return pvalues, 0, f"The occasions share no cluster to permute. {cure}"
         spec, reason, n_failed = None, "", 0
         if any(statistic._needs_model for statistic in permuted.values()):
             try:

@@ -75,8 +75,8 @@ class PowerResults:
             )
         if self._failed_permutations:
             notes.append(
-                f"{_format.counted(self._failed_permutations, 'permuted value')} failed "
-                "and counted as extreme, which lowers the rejection rates."
+                f"{_format.counted(self._failed_permutations, 'permuted value')} "
+                "failed and counted as extreme, which lowers the rejection rates."
             )
         return notes
 

@@ -133,6 +133,6 @@ class Builtin(Statistic):
 
 
 def rounding_error(comparison: Comparison, size: float | Array = 0.0) -> Array:
-    """Bound the error in a difference of responses as large as the bulk, or ``size``."""
+    """Bound the error in a difference of responses of the usual size, or this."""
     bulk = np.abs(comparison.y[[len(comparison.y) // 10, -1 - len(comparison.y) // 10]])
     return 8 * EPS * np.maximum(bulk.max(), size)

@@ -185,7 +185,7 @@ def weighted_sums(swapped: Array, gain: Array) -> Array:
     """Add up the gains of the swapped clusters, with the arrangements last."""
     gain = gain[: swapped.shape[1]]
     sums = np.empty((*gain.shape[1:], len(swapped)))
-    for part in slices(*swapped.shape, 1 << 16):
+    for part in slices(len(swapped), len(gain), 1 << 16):
         sums[..., part] = (swapped[part].astype(float) @ gain).T
     return sums
 

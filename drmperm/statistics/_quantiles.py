@@ -105,7 +105,7 @@ class _Windows:
         return found
 
     def _count(self, swapped: Array, side: int, window: slice, needed: Array) -> Array:
-        """Count the rows of the window that pass before the needed weight is reached."""
+        """Count the rows of the window before the needed weight is reached."""
         comparison = self.comparison
         cluster, weights = comparison.cluster[window], comparison.weights[window]
         movable, at_home = (

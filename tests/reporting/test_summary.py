@@ -93,10 +93,8 @@ def test_the_test_states_its_hypothesis_clusters_and_estimates(lumber):
     assert "2023 and 2024 are exchangeable" in text
     assert "lower in 2024 than in 2023" in text
     assert "2023 2024 30 6 6 199 at random" in text
-    assert (
-        f"5th percentile {before:.2f} {after:.2f} {after - before:.3f} {result.pvalues.iloc[0]:.4f}"
-        in text
-    )
+    estimates = f"{before:.2f} {after:.2f} {after - before:.3f}"
+    assert f"5th percentile {estimates} {result.pvalues.iloc[0]:.4f}" in text
 
 
 def test_estimates_on_a_large_offset_keep_the_digits_that_differ():

@@ -108,12 +108,12 @@ def test_settings_of_the_paper(design, tmp_path, monkeypatch):
     cells = paper.printed().query(
         f"cluster_size == 5 and n_clusters == 36 and {design}"
     )
-    table = paper.rerun_all(cells, None, tmp_path, 150)
+    table = paper.rerun_all(cells, None, tmp_path, 400)
     assert len(table) == 10
     assert (table.z.abs() <= 3).all()
     assert not table.n_failed.any()
     monkeypatch.delattr(paper, "rerun")  # A second call resumes from the files.
-    assert paper.rerun_all(cells, None, tmp_path, 150).equals(table)
+    assert paper.rerun_all(cells, None, tmp_path, 400).equals(table)
 
 
 def test_the_stand_in_has_the_moments_of_the_papers_strengths():
