@@ -82,6 +82,8 @@ def check_numbers(value: Any, name: str) -> Array:
     """Return a number or a flat list of numbers as a vector."""
     try:
         array = np.array(value, dtype=float, ndmin=1)
+        if np.asarray(value).dtype == np.float32:  # Its 0.05 is 0.0500000007.
+            array = array.astype(np.float32).astype(str).astype(float)
     except (TypeError, ValueError):
         array = np.empty(0)
     if array.ndim != 1 or not array.size or np.isnan(array).any():

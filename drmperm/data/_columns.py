@@ -41,6 +41,11 @@ def names_in(frame: pd.DataFrame) -> list[Hashable]:
 
 def get_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
     """Return the column or index level ``name``; a vector stands for itself."""
+    if isinstance(name, list) and 0 < len(name) < min(len(frame), 9):
+        raise InputTypeError(
+            f"{role} must name one column, not {name!r}. Combine several into one "
+            "first, as with frame.groupby([...]).ngroup()."
+        )
     if not isinstance(name, Hashable) or isinstance(name, range):
         given = align({"data": pd.Series(0, index=frame.index), role: name})
         return given[role]

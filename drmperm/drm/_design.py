@@ -169,11 +169,13 @@ def _whitening(table: Array) -> tuple[Array, int | None]:
         return whiten, d - 1
     whiten[0, 1:] = -table.mean(axis=0)
     r = np.linalg.qr(table + whiten[0, 1:], mode="r") / np.sqrt(n)
-    weak = np.abs(np.diag(r)) <= _COLLINEAR * np.sqrt(np.mean(table**2, axis=0))
-    if weak.any():
-        return whiten, int(weak.argmax())
-    whiten[1:, 1:] = solve_triangular(r, np.eye(d), check_finite=False)
-    return whiten, None
+    sizes = np.sqrt(np.mean(table**2, axis=0))
+    weak = np.abs(np.diag(r)) <= _COLLINEAR * sizes
+    if not weak.any():
+        whiten[1:, 1:] = solve_triangular(r, np.eye(d), check_finite=False)
+        # Whitening also magnifies the rounding errors of the earlier columns.
+        weak = _COLLINEAR * sizes @ np.abs(whiten[1:, 1:]) >= 1
+    return whiten, int(weak.argmax()) if weak.any() else None
 
 
 def _draw_in_outlier(q: Array) -> None:

@@ -34,15 +34,21 @@ class Rule:
         return np.ascontiguousarray(self.q.T * self.mass)
 
     @cached_property
-    def sentinels(self) -> Array:
+    def _sentinels(self) -> Array:
         """The basis at its extremes and at a spread of nodes between them."""
         spread = np.linspace(0, len(self.q) - 1, 8 + self.q.shape[1]).astype(int)
         return self.q[np.unique([*spread, *self.q.argmin(0), *self.q.argmax(0)])]
 
     @cached_property
+    def near(self) -> Array:
+        """The basis at the nodes by which convergence is judged."""
+        size = np.abs(self._sentinels).max(axis=1)
+        return self._sentinels[size <= max(_FAR, size.min())]
+
+    @cached_property
     def far(self) -> Array:
         """The basis at those extremes that lie very far from the bulk."""
-        return self.sentinels[np.abs(self.sentinels).max(axis=1) > _FAR]
+        return self._sentinels[np.abs(self._sentinels).max(axis=1) > _FAR]
 
 
 @dataclass(frozen=True)

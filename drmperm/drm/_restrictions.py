@@ -42,6 +42,12 @@ class ELTest:
 
 def read_restriction(r_matrix: Any, names: list[str]) -> tuple[Array, Array]:
     """Return R and q of the hypothesis R params = q, written as in statsmodels."""
+    if isinstance(r_matrix, list) and all(isinstance(r, str) for r in r_matrix):
+        r_matrix = ", ".join(r_matrix)
+    if isinstance(r_matrix, str):  # patsy names I(y**2) as I(y ** 2); accept both.
+        for name in names:
+            if " " in name and name.replace(" ", "") not in names:
+                r_matrix = r_matrix.replace(name.replace(" ", ""), name)
     try:
         found = patsy.DesignInfo(names).linear_constraint(r_matrix)
     except (patsy.PatsyError, TypeError, ValueError) as error:

@@ -63,12 +63,12 @@ def _log_ratios(q: Array, beta: Array, *steps: Array) -> list[Array]:
     return list(eta - np.take_along_axis(eta, eta[0].argmax(axis=0)[None, None], 1))
 
 
-def relative_change(rule: Rule, beta: Array, *steps: Array) -> list[Array]:
+def _relative_change(q: Array, beta: Array, *steps: Array) -> list[Array]:
     """Measure steps by their largest relative effect on a log ratio of densities.
 
     When occasions are separated the gain vanishes, but this does not.
     """
-    ratios, *moves = _log_ratios(rule.sentinels, beta, *steps)
+    ratios, *moves = _log_ratios(q, beta, *steps)
     return [(np.abs(move) / (1 - ratios)).max(axis=(0, 1)) for move in moves]
 
 
@@ -134,12 +134,16 @@ def _newton_step(
     else:
         solved = free @ solve_each(free.T @ here.information @ free, free.T @ right)
     step, jitter = np.ascontiguousarray(solved.T)
-    change, noise = relative_change(rule, x, step, jitter)
+    change, noise = _relative_change(rule.near, x, step, jitter)
+    settled = (change <= np.maximum(tol, noise)) & (noise <= _MOST_NOISE)
+    if len(rule.far):  # There rounding moves the log ratios much, and harmlessly.
+        far_change, far_noise = _relative_change(rule.far, x, step, jitter)
+        settled &= far_change <= np.maximum(tol, far_noise)
+        change = np.maximum(change, far_change)
     gain = np.einsum("pb,pb->b", step, here.gradient)
     allowance = 64 * _EPS * (np.abs(x * totals).sum(axis=0) + rule.mass.sum())
     flat = np.abs(gain) < 1e-7 + allowance
     lost = ~np.isfinite(change) | (flat & (noise > _MOST_NOISE))
-    settled = ~lost & (change <= np.maximum(tol, np.minimum(noise, _MOST_NOISE)))
 
     step *= safe_share(rule, x, step)
     step[:, lost] = 0

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from drmperm._checks import check_levels, unknown
 from drmperm._typing import Array
 from drmperm.exceptions import InputError, InputTypeError
@@ -33,7 +35,7 @@ def resolve(
     if isinstance(given, Mapping):
         items = [(str(label), _one(item, named)) for label, item in given.items()]
     else:
-        listed = given if isinstance(given, list | tuple) else [given]
+        listed = given if isinstance(given, list | tuple | np.ndarray) else [given]
         statistics = [_one(item, named) for item in listed]
         items = [(s.name or type(s).__name__, s) for s in statistics]
     if not items:

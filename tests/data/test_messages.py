@@ -102,6 +102,11 @@ def test_a_misspelt_name_gets_the_nearest():
         run(panel(DATA), alternative="two_sided")
 
 
+def test_several_columns_for_one_role():
+    with pytest.raises(TypeError, match="one column.*ngroup"):
+        panel(DATA, cluster=["time", "cluster"])
+
+
 def test_a_wrong_separator():
     data = pd.read_csv(io.StringIO(DATA.to_csv(sep=";", index=False)))
     with pytest.raises(dp.InputError, match="only one column.*sep=';'"):

@@ -153,3 +153,9 @@ def test_fewer_distinct_values_than_terms():
 def test_a_basis_function_that_returns_something_else(function):
     with pytest.raises(TypeError, match="a row for each"):
         dp.DensityRatioModel(Y, DATA.time, basis=function)
+
+
+@pytest.mark.parametrize("basis", ["gamma", "lognormal", "general"])
+def test_terms_that_differ_by_little_more_than_rounding(basis):
+    with pytest.raises(dp.InputError, match="collinear.*subtract that value"):
+        masses(f"mor ~ {basis}", DATA.assign(mor=Y + 1e7))

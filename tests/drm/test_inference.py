@@ -95,6 +95,7 @@ def test_the_tests_agree_with_one_another(cov_type):
     assert fit.el_test(", ".join(names)).pvalue == pytest.approx(
         fit.el_test(equal=[0, 2]).pvalue
     )
+    assert fit.t_test("I(y**2)[2]").effect[0] == theta.iloc[1]
     assert "std err" in str(each)
     assert "Wald test" in str(joint)
 

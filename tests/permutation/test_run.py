@@ -206,3 +206,8 @@ def test_pairs_with_different_numbers_of_arrangements():
     assert result.summary_frame().n_resamples.tolist() == [48, 32]
     assert result.null_distribution.count().tolist() == [48, 32]
     assert isinstance(result.pvalues.index, pd.MultiIndex)
+
+
+def test_a_float32_level_is_the_level_that_was_typed():
+    found = [run(panel(DATA), q=q).statistics for q in (np.float32(0.05), 0.05)]
+    pd.testing.assert_series_equal(*found)
