@@ -19,7 +19,9 @@ EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name
+    "page",
+    [p for p in PAGES if "```python" in p.read_text("utf-8")],
+    ids=lambda p: p.name,
 )
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -38,7 +40,9 @@ def test_links_lead_somewhere(page):
         assert target.exists()
         if anchor:
             titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
+            assert anchor in [
+                re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles
+            ]
 
 
 def test_the_module_prints_the_readmes_example():
@@ -51,7 +55,11 @@ def test_every_public_name_is_documented():
     for module in (dp, dp.datasets, dp.graphics, dp.simulation):
         for name in module.__all__:
             item = getattr(module, name)
-            members = dir(item) if inspect.isclass(item) and not issubclass(item, Exception) else []
+            members = (
+                dir(item)
+                if inspect.isclass(item) and not issubclass(item, Exception)
+                else []
+            )
             assert inspect.getdoc(item)
             for public in [name, *(m for m in members if not m.startswith("_"))]:
                 assert re.search(rf"\b{public}\b", reference), f"{name}: {public}"

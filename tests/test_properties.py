@@ -8,9 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import drmperm as dp
-from drmperm.drm._constrained import follow_path, with_multipliers
-from drmperm.drm._likelihood import Likelihood
-from drmperm.drm._ratio import pooled_constraint
+from tests.drm.constraints import check_ratio
 from tests.panels import ALL, model, panel, run
 
 pytestmark = pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")
@@ -58,32 +56,7 @@ def test_masses_sum_to_one_and_cdfs_invert_to_the_quantiles(data, basis, level):
 def test_the_ratio_is_the_loss_under_masses_that_meet_the_constraints(
     data, basis, level
 ):
-    results = fitted(data, basis)
-    fit, found = results._fit, results.el_ratio(level or "mean", occasions=(0, 1))
-    sample, design = fit.sample, fit.design
-    constraint = pooled_constraint(sample, design, (0, 1), level)[0]
-    x = follow_path(
-        Likelihood(design.rule, constraint), with_multipliers(fit.totals), fit.beta
-    )[:, 0]
-    y, q = sample.y, design.rule.q[sample.rank]
-    h = (
-        (y <= found.pooled) - level
-        if level
-        else constraint.at(design.rule)[sample.rank]
-    )
-    exponents = np.column_stack([0 * y, q @ x[:-2].reshape(-1, q.shape[1]).T])
-    tilts = np.exp(exponents - exponents.max(axis=1, keepdims=True))
-    masses = (
-        tilts / (tilts.sum(axis=1) + tilts[:, :2] @ x[-2:] * h)[:, None] / sample.sizes
-    )
-    assert (masses >= 0).all()
-    assert_allclose(masses.sum(axis=0), 1, atol=1e-8)
-    assert_allclose(
-        (h if level else y / found.pooled - 1) @ masses[:, :2], 0, atol=1e-8
-    )
-    loss = results.llf - np.log(masses[np.arange(len(y)), sample.time]).sum()
-    assert found.value == pytest.approx(loss, abs=1e-7)
-    assert found.value >= 0
+    check_ratio(fitted(data, basis), level)
 
 
 @settings(max_examples=30)

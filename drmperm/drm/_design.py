@@ -56,7 +56,7 @@ class Design:
         q = np.empty((len(y), len(names) + 1))
         q[:, 0], q[:, 1:] = 1.0, (table + whiten[0, 1:]) @ whiten[1:, 1:]
         whiten[0, 1:] = whiten[0, 1:] @ whiten[1:, 1:]
-        _draw_in_outlier(q)
+        _draw_in_outlier(q, y, response)
         rule = Rule(q, sample.mass, z, np.arange(len(y)))
         terms = ["Intercept", *names]
         return cls(y, rule, transform @ whiten, terms, sample.n_occasions)
@@ -178,15 +178,22 @@ def _whitening(table: Array) -> tuple[Array, int | None]:
     return whiten, int(weak.argmax()) if weak.any() else None
 
 
-def _draw_in_outlier(q: Array) -> None:
+def _draw_in_outlier(q: Array, y: Array, response: object) -> None:
     """Scale down the basis at a lone value that would round the others away.
 
     Only its direction matters by then: the fit changes by about 1e-7.
     """
-    if max(q.max(), -q.min()) > _FARTHEST:
-        size = np.abs(q).max(axis=1)
-        if np.count_nonzero(size > np.sqrt(_FARTHEST)) == 1:
-            q[size.argmax(), 1:] *= _FARTHEST / size.max()
+    if max(q.max(), -q.min()) <= _FARTHEST:
+        return
+    size = np.abs(q).max(axis=1)
+    if np.count_nonzero(size > np.sqrt(_FARTHEST)) == 1:
+        q[size.argmax(), 1:] *= _FARTHEST / size.max()
+    elif size.max() > 1000 * _FARTHEST:
+        raise InputError(
+            f"In the response {response!r}, values such as {y[size.argmax()]:g} lie so "
+            "far from the rest that rounding would decide the fit. Correct them if "
+            "they are errors or codes for missing, or use a basis in log y."
+        )
 
 
 def _collinear(names: list[str], weak: int | None, table: Array) -> InputError:

@@ -120,13 +120,9 @@ def fit_sample(
 
 def _failure(fit: Fit, names: list[str], flat: bool) -> ConvergenceError:
     cure = "Use a basis with fewer terms, or a statistic that needs no model ('em')."
-    if np.abs(fit.design.rule.q).max() > 1e9:
+    if len(fit.design.rule.far):
         far = fit.sample.values[np.abs(fit.design.rule.q).max(axis=1).argmax()]
-        return ConvergenceError(
-            f"The fit did not converge: the value {far:g} lies so far from the rest "
-            "that rounding hides them. Correct it if it is an error or a code for "
-            "missing, or take logs of the response."
-        )
+        cure += f" Also check the value {far:g}, which lies very far from the rest."
     if not flat:
         return ConvergenceError(f"The fit did not converge. {cure}")
     overlap = (fit.w * fit.sample.mass) @ fit.w.T

@@ -194,9 +194,10 @@ class RatioSolver:
         x, solved = self.chord.solve(likelihood, totals, start, _WITHIN)
         if (slow := np.flatnonzero(~solved)).size:
             x[:, slow] = correct(Equations(likelihood, totals)[slow], x.take(slow, 1))
-        # A multiplier that can cancel the mass of an outlier makes several solutions
-        # possible. The statistic is the one that the path leads to.
-        doubtful = ~(np.abs(x[-2:]).max(axis=0) * self._outlying_h < _CANCELS)
+        # Several solutions are possible if a multiplier can cancel the mass of an
+        # outlier or, far from the centre, of any value. Then the path decides.
+        h = np.where(solved, self._outlying_h, np.abs(likelihood.h).max())
+        doubtful = ~(np.abs(x[-2:]).max(axis=0) * h < _CANCELS)
         if (far := np.flatnonzero(doubtful)).size:
             x[:, far] = follow_path(likelihood, totals.take(far, 1), beta.take(far, 1))
         return x

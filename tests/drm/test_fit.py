@@ -8,6 +8,7 @@ from scipy import integrate, stats
 
 import drmperm as dp
 from tests import oracles
+from tests.drm.constraints import check_ratio
 from tests.panels import model, rotating, run
 
 DATA = rotating()
@@ -61,15 +62,27 @@ def test_changing_what_was_returned_changes_nothing():
 
 
 @pytest.mark.peer
-@pytest.mark.parametrize("shift", [3, 5, 7])
+@pytest.mark.parametrize("shift", [3, 5])
 def test_the_el_ratio_survives_large_changes(shift):
     data = DATA.assign(y=DATA.y + shift * (DATA.time == 2))
     fit = model(data).fit()
     refit = oracles.Refit(data.y, data.time, np.column_stack([data.y, data.y**2]))
     for level in (0.05, 0.5, "mean"):
         root = fit.el_ratio(level).signed_root
-        assert root == pytest.approx(refit.signed_root(level, (1, 2), 80), abs=1e-7)
+        assert root == pytest.approx(refit.signed_root(level, (1, 2), 20), abs=1e-7)
         assert fit.el_ratio(level, occasions=(2, 1)).signed_root == pytest.approx(-root)
+
+
+@pytest.mark.parametrize("shift", [7, 9])
+@pytest.mark.parametrize("level", [0.05, 0.5, None])
+def test_changes_too_large_for_a_plain_root_finder(shift, level):
+    fit = model(DATA.assign(y=DATA.y + shift * (DATA.time == 1))).fit()
+    check_ratio(fit, level)
+    result = run(
+        fit, "elr" if level else "elr_mean", 9, q=level or 0.5, occasions=(0, 1)
+    )
+    root = fit.el_ratio(level or "mean", occasions=(0, 1)).signed_root
+    assert result.statistics.iloc[0] == pytest.approx(root, abs=1e-7)
 
 
 def test_identical_occasions_have_a_ratio_of_zero():
@@ -89,11 +102,18 @@ def test_a_huge_outlier_gives_the_limit_of_large_ones(outlier):
     assert_allclose(cdf(outlier), cdf(10 * outlier), atol=1e-6)
 
 
-def test_outliers_that_rounding_cannot_cope_with_are_named():
-    data = DATA.copy()
-    data.loc[[5, 200, 300], "y"] = [1e11, 2e11, 3e11]
-    with pytest.raises(dp.ConvergenceError, match="value 3e\\+11 lies so far"):
-        model(data).fit()
+@pytest.mark.parametrize("size", 10.0 ** np.arange(4, 12))
+def test_several_outliers_give_the_right_fit_or_are_named(size):
+    def cdf(size):
+        data = DATA.copy()
+        data.loc[[200, 201, 202], "y"] = size * np.r_[1, 2, 3]
+        return model(data).fit().cdf(18)
+
+    if size < 1e6:
+        assert_allclose(cdf(size), cdf(1e3), atol=1e-4)
+    else:
+        with pytest.raises(dp.InputError, match=r"such as 3e\+\d+ lie so far"):
+            cdf(size)
 
 
 SEPARATED = {
