@@ -82,8 +82,6 @@ def check_numbers(value: Any, name: str) -> Array:
     """Return a number or a flat list of numbers as a vector."""
     try:
         array = np.array(value, dtype=float, ndmin=1)
-        if np.asarray(value).dtype == np.float32:  # Its 0.05 is 0.0500000007.
-            array = array.astype(np.float32).astype(str).astype(float)
     except (TypeError, ValueError):
         array = np.empty(0)
     if array.ndim != 1 or not array.size or np.isnan(array).any():
@@ -96,6 +94,8 @@ def check_numbers(value: Any, name: str) -> Array:
 def check_levels(value: Any, name: str = "q") -> Array:
     """Return levels that lie strictly between 0 and 1."""
     levels = check_numbers(value, name)
+    if np.asarray(value).dtype == np.float32:  # Its 0.05 is 0.0500000007.
+        levels = levels.astype(np.float32).astype(str).astype(float)
     outside = levels[(levels <= 0) | (levels >= 1)]
     if outside.size:
         raise InputError(

@@ -23,6 +23,14 @@ from drmperm.reporting._adjust import adjusted
 from drmperm.reporting._contrast import ContrastResults
 
 
+def _thresholds(x: Any) -> Array:
+    """Let a float32 point count every value that rounds to it."""
+    points = check_numbers(x, "x")
+    if np.asarray(x).dtype != np.float32:
+        return points
+    return (points + np.nextafter(points.astype(np.float32), np.float32(np.inf))) / 2
+
+
 class Distributions(Fitted):
     """CDFs, densities, quantiles and means, with their intervals."""
 
@@ -57,7 +65,7 @@ class Distributions(Fitted):
         Series or DataFrame
             An entry for each occasion; for several values, a row for each.
         """
-        return self._by_occasion(self._fit.cdf(check_numbers(x, "x")), x, "x")
+        return self._by_occasion(self._fit.cdf(_thresholds(x)), x, "x")
 
     def pdf(self, x: Any) -> pd.Series | pd.DataFrame:
         """Return the fitted densities: the masses, smoothed by a normal kernel.
@@ -172,7 +180,7 @@ class Distributions(Fitted):
             Columns ``occasion``, ``x``, ``estimate``, ``std_err``, ``ci_lower`` and
             ``ci_upper``. Beyond the data there is no interval, and they are NaN.
         """
-        points, critical = check_numbers(x, "x"), self._critical(alpha)
+        points, critical = _thresholds(x), self._critical(alpha)
         codes, at = self._grid(points)
         estimate = self._fit.cdf(points).T.ravel()
         inside = np.where((estimate > 0) & (estimate < 1), estimate, np.nan)
@@ -180,7 +188,7 @@ class Distributions(Fitted):
         reach = critical * errors / (inside * (1 - inside))
         return self._intervals(
             codes,
-            x=at,
+            x=self._grid(check_numbers(x, "x"))[1],
             estimate=estimate,
             std_err=np.where(np.isnan(inside), np.nan, errors),
             ci_lower=expit(logit(inside) - reach),

@@ -41,7 +41,7 @@ class Refitter:
         self, design: Design, pair: tuple[int, int], centre: Array, probes: Array
     ) -> None:
         self.design, self.pair = design, pair
-        self.centre_totals, self.probes = centre, probes
+        self.centre_totals = centre
         self.smallest = float(design.sizes(centre).min())
         self.allowed = design.source.accuracy * self.smallest
         self.quadrature = design.quadrature
@@ -56,8 +56,7 @@ class Refitter:
         if finer is not rule:
             start = found.x if found.converged[0] else design.null_fit(centre)
             found = newton(finer, centre, start, tol=1e-4)
-        self.exists = bool(found.converged[0])
-        start = found.x if self.exists else design.null_fit(centre)
+        start = found.x if found.converged[0] else design.null_fit(centre)
         self.chord = Chord(Likelihood(finer), start, centre)
 
     def fit(self, totals: Array) -> "Fits":

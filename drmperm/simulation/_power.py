@@ -26,7 +26,7 @@ from drmperm.drm._formula import callers_scope, make_basis
 from drmperm.drm._specification import Specification
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.permutation._engine import Question, run_here
-from drmperm.permutation._pvalues import ALTERNATIVES
+from drmperm.permutation._pvalues import ALTERNATIVES, Outcome
 from drmperm.permutation._scheme import Arrangements, Scheme
 from drmperm.simulation._plan import RotatingPlan
 from drmperm.simulation._results import PowerResults
@@ -62,6 +62,23 @@ class _Repetition:
         sample = Sample.build(y, time, cluster, len(self.occasions))
         return Panel._of(sample, Description(self.occasions, names, labels.tolist()))
 
+    def test(
+        self, panel: Panel, statistics: Mapping[str, Statistic], run: Arrangements
+    ) -> tuple[list[Outcome], str]:
+        """Run the statistics that this panel allows; say why not the others."""
+        if statistics and run.scheme.n_arrangements == 1:
+            return [], "There is nothing to permute. Set permute_unmatched=True."
+        try:
+            needed = any(statistic._needs_model for statistic in statistics.values())
+            spec = Specification.build(panel, self.basis) if needed else None
+            return run_here(Question(panel, spec, statistics, self.levels), run), ""
+        except InputTypeError:  # a mistake in the user's code, whatever the panel
+            raise
+        except InputError as error:
+            reason = str(error)
+        apart = statistics.items() if len(statistics) > 1 else []
+        return [o for k, s in apart for o in self.test(panel, {k: s}, run)[0]], reason
+
     def __call__(self, number: int) -> tuple[dict[str, list[float]], int, str]:
         """Return the p-values found, the failed permutations, and why any lack."""
         rng = stream(self.entropy, number)
@@ -76,17 +93,9 @@ class _Repetition:
                 pvalues[label] = [statistic.pvalue(comparison, self.alternative)]
             else:
                 permuted[label] = statistic
-        if permuted and scheme.n_arrangements == 1:
-            cure = "Set permute_unmatched=True."
-            return pvalues, 0, f"The occasions share no cluster to permute. {cure}"
-        spec, reason, n_failed = None, "", 0
-        if any(statistic._needs_model for statistic in permuted.values()):
-            try:
-                spec = Specification.build(panel, self.basis)
-            except InputError as error:
-                permuted = {k: s for k, s in permuted.items() if not s._needs_model}
-                reason = str(error)
-        for outcome in run_here(Question(panel, spec, permuted, self.levels), run):
+        outcomes, reason = self.test(panel, permuted, run)
+        n_failed = 0
+        for outcome in outcomes:
             failed = np.isnan(outcome.observed)
             pvalue = np.nan if failed else outcome.pvalue(self.alternative)
             pvalues.setdefault(outcome.label, []).append(pvalue)

@@ -172,3 +172,11 @@ def test_a_level_too_extreme_for_the_data(level):
     ):
         with pytest.raises(dp.InputError, match="too extreme"):
             work(level)
+
+
+@pytest.mark.parametrize("decimals", [2, 12])
+def test_the_cdf_at_a_float32_value_includes_that_value(decimals):
+    data = DATA.assign(y=DATA.y.round(decimals).astype("float32"))
+    fit = model(data).fit()
+    for value in data.y.to_numpy()[:20]:
+        assert_allclose(fit.cdf(value), fit.el_weights[data.y <= value].sum())

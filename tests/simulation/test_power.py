@@ -24,6 +24,11 @@ class Recorded:
         return y
 
 
+class Capped:
+    def sample(self, time, cluster, rng):
+        return rng.normal(size=len(time)).clip(max=1.28)
+
+
 @pytest.mark.peer
 @pytest.mark.parametrize("alternative", ["less", "greater", "two-sided"])
 def test_the_classical_tests_are_scipys(alternative):
@@ -119,3 +124,18 @@ def test_settings_of_the_paper(design, tmp_path, monkeypatch):
 def test_the_stand_in_has_the_moments_of_the_papers_strengths():
     values = paper.stand_in()
     assert_allclose([len(values), values.mean(), values.var(ddof=1)], [825, 6.57, 2.82])
+
+
+def test_a_level_that_some_panels_do_not_allow_fails_only_there():
+    with pytest.warns(dp.DrmpermWarning, match="too extreme"):
+        study = power_study(
+            PLAN,
+            Capped(),
+            ["em", "elr"],
+            q=0.9,
+            n_repetitions=10,
+            n_resamples=19,
+            rng=0,
+        )
+    failed = study.summary_frame().n_failed
+    assert failed[0] == 0 < failed[1] < 10
