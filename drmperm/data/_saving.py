@@ -58,7 +58,8 @@ def _frequency(name: str) -> str:
     """Translate the names that pandas 2.2 changed, in either direction."""
     count = name[: len(name) - len(name.lstrip("0123456789"))]
     unit, dash, anchor = name[len(count) :].partition("-")
-    unit = {"A": "Y", "H": "h", "T": "min", "S": "s"}.get(unit, unit)
+    year = pd.offsets.YearEnd().rule_code[0]
+    unit = {"A": year, "Y": year, "H": "h", "T": "min", "S": "s"}.get(unit, unit)
     return count + unit + dash + anchor
 
 
