@@ -52,9 +52,9 @@ class Equations:
         targets = None if self.targets is None else self.targets.take(columns, 1)
         return Equations(self.likelihood, self.totals.take(columns, 1), targets)
 
-    def at(self, x: Array, value: bool = False) -> Evaluation:
+    def at(self, x: Array) -> Evaluation:
         return self.likelihood.evaluate(
-            x, self.totals, targets=self.targets, value=value, information=True
+            x, self.totals, targets=self.targets, information=True
         )
 
 

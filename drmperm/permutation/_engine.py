@@ -47,7 +47,7 @@ class Prepared:
     """The statistics, ready for the arrangements of one pair of occasions."""
 
     def __init__(self, question: Question, scheme: Scheme) -> None:
-        self.question, self.scheme = question, scheme
+        self.question = question
         self.comparison = Comparison(
             question.panel, question.spec, scheme, question.levels, question.cov_type
         )

@@ -34,7 +34,7 @@ class Outcome:
         above = int(np.sum(self.null > self.observed + self.tolerance))
         below = int(np.sum(self.null < self.observed - self.tolerance))
         total = len(self.null) + own
-        return float(_sided(total - above, total - below, total, alternative))
+        return float(sided(total - above, total - below, total, alternative))
 
     def pvalue_se(self, alternative: str) -> float:
         """Return the Monte Carlo standard error of the p-value."""
@@ -51,7 +51,7 @@ class Outcome:
         ordered = np.sort(values[~failed])
         at_most = np.searchsorted(ordered, values + self.tolerance, side="right")
         below = np.searchsorted(ordered, values - self.tolerance, side="left")
-        pvalues = _sided(at_most + failed.sum(), total - below, total, alternative)
+        pvalues = sided(at_most + failed.sum(), total - below, total, alternative)
         return np.where(failed, 0.0, pvalues)
 
     def margin(self, side: str, alpha: float) -> float:
@@ -67,9 +67,10 @@ class Outcome:
         return gap if gap > 0 else min(-1e-300, gap)
 
 
-def _sided(
-    at_most: Array | int, at_least: Array | int, total: int, alternative: str
+def sided(
+    at_most: Array | float, at_least: Array | float, total: int, alternative: str
 ) -> Array:
+    """Turn the two tails, out of a total, into the p-value of an alternative."""
     if alternative == "two-sided":
         return np.minimum(2 * np.minimum(at_most, at_least), total) / total
     return np.divide(at_most if alternative == "less" else at_least, total)

@@ -95,11 +95,6 @@ class Scheme:
         self.chunk = max(1, min(_CHUNK, _CHUNK_CELLS // max(start, 1)))
 
     @property
-    def n_dealt(self) -> int:
-        """The number of unmatched clusters that can move."""
-        return len(self.chance) - self.n_matched
-
-    @property
     def n_arrangements(self) -> float:
         """Their number, or infinity if it is beyond any enumeration."""
         fewer = sum(min(deck.leaving, deck.entering) for deck in self._decks)

@@ -4,14 +4,9 @@ import numpy as np
 from scipy import special
 
 from drmperm._typing import Array
+from drmperm.permutation._pvalues import sided
 from drmperm.statistics._classical import T, Wilcoxon
 from drmperm.statistics._comparison import Comparison
-
-
-def _sided(lower: float, upper: float, alternative: str) -> float:
-    if alternative == "two-sided":
-        return min(2 * min(lower, upper), 1.0)
-    return lower if alternative == "less" else upper
 
 
 class ClassicalT(T):
@@ -22,7 +17,7 @@ class ClassicalT(T):
     def pvalue(self, comparison: Comparison, alternative: str) -> float:
         """Refer the statistic to the t distribution."""
         t, df = self.prepare(comparison)(comparison._observed)[0], len(comparison.y) - 2
-        return _sided(special.stdtr(df, t), special.stdtr(df, -t), alternative)
+        return float(sided(special.stdtr(df, t), special.stdtr(df, -t), 1, alternative))
 
 
 class ClassicalWilcoxon(Wilcoxon):
@@ -40,4 +35,4 @@ class ClassicalWilcoxon(Wilcoxon):
             return 1.0
         excess = self.prepare(comparison)(comparison._observed)[0] - pairs / 2
         lower, upper = special.ndtr((0.5 + excess * np.r_[1, -1]) / np.sqrt(variance))
-        return _sided(lower, upper, alternative)
+        return float(sided(lower, upper, 1, alternative))

@@ -25,14 +25,16 @@ class Mean(Builtin):
     name, meaning = "mean", "difference of the means"
 
     def prepare(self, comparison: Comparison) -> Compute:
-        w = comparison.weights
-        totals = comparison.totals(np.column_stack([w, w * _centred(comparison)]))
+        w, y = comparison.weights, _centred(comparison)
+        totals, squares = (
+            comparison.totals(np.column_stack([w, w * y])),
+            float(w @ y**2),
+        )
 
         def compute(batch: Batch) -> Array:
             (n0, sum0), (n1, sum1) = totals(batch)
             return self._finish(sum1 / n1 - sum0 / n0, n0, n1, squares)
 
-        squares = float(w @ _centred(comparison) ** 2)
         return compute
 
     def _finish(self, change: Array, n0: Array, n1: Array, squares: float) -> Array:
