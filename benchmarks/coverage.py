@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special, stats
 
 import drmperm as dp
-from benchmarks.study import model, repeat, run_sections
+from benchmarks.study import model, repeat, require, run_sections
 from drmperm.simulation import GammaPopulation, NormalPopulation, RotatingPlan
 
 CENTRES = np.array([8, 8, 8, 8.4, 7.6])
@@ -59,10 +59,11 @@ def intervals(n_jobs):
         plan = RotatingPlan(5, clusters, round(clusters / 6), 10)
         for basis in POPULATIONS:
             once = partial(one_panel, plan, basis, cov_type)
-            yield (
-                (clusters, cov_type, basis),
-                repeat(once, (clusters, basis), 2000, n_jobs).mean(),
-            )
+            rates = repeat(once, (clusters, basis), 2000, n_jobs).mean()
+            if clusters == 36:
+                holds = rates["quantile 0.5"] > 0.93
+                require(holds == (cov_type == "cluster"), f"coverage, {cov_type}")
+            yield (clusters, cov_type, basis), rates
 
 
 def bootstrap(n_jobs):

@@ -154,6 +154,9 @@ def main():
     plot(table, args.out / "paper_tables.png")
     report(table)
     shutil.rmtree(cache)  # The next run must measure the code as it is then.
+    # Chance alone puts 0.3% of the cells beyond 3 standard errors.
+    if (usable(table).z.abs() > 3).mean() > 0.015 or table.n_failed.any():
+        raise SystemExit("The paper's rates are not reproduced.")
 
 
 if __name__ == "__main__":

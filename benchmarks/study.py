@@ -27,6 +27,15 @@ def repeat(function, setting, count, n_jobs):
     return pd.DataFrame(rows)
 
 
+MISSED = []
+
+
+def require(holds, what):
+    """Note a missed target. The tables are still printed, then the run fails."""
+    if not holds:
+        MISSED.append(what)
+
+
 def model(data, basis):
     return dp.DensityRatioModel.from_formula(f"y ~ {basis}", data, "time", "cluster")
 
@@ -42,3 +51,5 @@ def run_sections(description, *functions):
         table = 100 * pd.DataFrame(dict(sections[name](args.jobs))).T
         print(f"\n{name}: {sections[name].__doc__}")
         print(table.to_string(float_format="{:.1f}".format, na_rep=""), flush=True)
+    if MISSED:
+        raise SystemExit(f"Targets missed: {'; '.join(MISSED)}")

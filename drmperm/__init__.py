@@ -1,14 +1,10 @@
 """Has this quantile, or mean, changed? Tests for clustered, rotating panels."""
 
+import sys as _sys
+
 from drmperm import datasets, graphics, simulation
+from drmperm._utils.pickling import provide_old_modules as _provide_old_modules
 from drmperm.data._panel import Panel
-from drmperm.drm._bootstrap import BootstrapResults
-from drmperm.drm._goodness import GoodnessOfFit
-from drmperm.drm._model import DensityRatioModel
-from drmperm.drm._ratio import ELRatio
-from drmperm.drm._restrictions import ELTest
-from drmperm.drm._results import DensityRatioResults
-from drmperm.drm._selection import compare_bases
 from drmperm.exceptions import (
     ConvergenceError,
     ConvergenceWarning,
@@ -21,6 +17,12 @@ from drmperm.exceptions import (
     SeparationError,
     UnknownNameError,
 )
+from drmperm.inference._bootstrap import BootstrapResults
+from drmperm.inference._el_tests import ELRatio, ELTest
+from drmperm.inference._goodness import GoodnessOfFit
+from drmperm.model._model import DensityRatioModel
+from drmperm.model._results import DensityRatioResults
+from drmperm.model._selection import compare_bases
 from drmperm.permutation._results import PermutationResults
 from drmperm.permutation._test import RotatingPermutationTest
 from drmperm.statistics._base import Statistic
@@ -57,5 +59,4 @@ __all__ = [
     "simulation",
 ]
 
-# Pickles name a class by its module, and only this one is promised to stay.
-DensityRatioResults.__module__ = PermutationResults.__module__ = __name__
+_provide_old_modules(_sys.modules[__name__])

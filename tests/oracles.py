@@ -4,7 +4,6 @@ from itertools import combinations, product
 
 import numpy as np
 from scipy import optimize, stats
-from scipy.special import logsumexp
 from statsmodels.discrete.discrete_model import MNLogit
 
 
@@ -43,7 +42,8 @@ class Refit:
 
         def parts(x, targets):
             eta = np.column_stack([0 * y, q @ x[:-2].reshape(self.beta.shape)])
-            shares = np.exp(eta - logsumexp(eta, axis=1, keepdims=True))
+            shares = np.exp(eta - eta.max(axis=1, keepdims=True))
+            shares /= shares.sum(axis=1, keepdims=True)
             factor = np.ones_like(shares)
             factor[:, pair] += x[-2:] * (h[:, None] - targets)
             return shares, factor, (shares * factor).sum(axis=1, keepdims=True)

@@ -15,12 +15,17 @@ import drmperm as dp
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LONG = ("flights", "planning")
 EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
 
 
 @pytest.mark.parametrize(
     "page",
-    [p for p in PAGES if "```python" in p.read_text("utf-8")],
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page.stem in LONG))
+        for page in PAGES
+        if "```python" in page.read_text("utf-8")
+    ],
     ids=lambda p: p.name,
 )
 def test_examples(page, tmp_path, monkeypatch):

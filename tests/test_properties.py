@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import drmperm as dp
-from tests.drm.constraints import check_ratio
+from tests.core.constraints import check_ratio
 from tests.panels import ALL, model, panel, run
 
 pytestmark = pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")
@@ -59,7 +59,6 @@ def test_the_ratio_is_the_loss_under_masses_that_meet_the_constraints(
     check_ratio(fitted(data, basis), level)
 
 
-@settings(max_examples=30)
 @given(panels(), st.sampled_from(["less", "greater", "two-sided"]))
 def test_pvalues_are_probabilities_and_the_frame_is_unchanged(data, alternative):
     original = data.copy()
@@ -95,7 +94,6 @@ def small_frames(draw):
     return data
 
 
-@settings(max_examples=150)
 @given(
     small_frames(),
     BASES,

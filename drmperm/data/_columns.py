@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drmperm._checks import listing, suggestion
+from drmperm._utils.checks import listing, suggestion
 from drmperm.exceptions import InputError, InputTypeError, UnknownNameError
 
 

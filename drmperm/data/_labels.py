@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drmperm._typing import Array, Label
+from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import factorize, strip
 from drmperm.data._numbers import MISSING_MARKS
 

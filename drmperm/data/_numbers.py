@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drmperm._typing import Array
+from drmperm._utils.typing import Array
 from drmperm.data._columns import factorize, strip
 from drmperm.exceptions import InputError
 

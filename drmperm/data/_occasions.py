@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drmperm._checks import check_choice, listing, unknown
-from drmperm._typing import Array, Label
+from drmperm._utils.checks import check_choice, listing, unknown
+from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import factorize
 from drmperm.data._labels import as_date, canonical, encode, show
 from drmperm.exceptions import InputError, InputTypeError

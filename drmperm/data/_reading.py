@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from drmperm._checks import check_choice, warn
-from drmperm._typing import Array, Label
+from drmperm._utils.checks import check_choice, warn
+from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import is_missing
 from drmperm.data._labels import doubts, encode
 from drmperm.data._numbers import to_numbers
@@ -54,7 +54,8 @@ def read(response: Response, given: Mapping[str, pd.Series], missing: str) -> Re
     labelled = [column for role, column in given.items() if role != "weights"]
     kept, notes = _complete_rows([*response.columns, *labelled], missing)
     n_dropped = int((~kept).sum())
-    weights, quiet_notes = None, []
+    weights = None
+    quiet_notes = []
     if "weights" in given:
         weights = _read_weights(given["weights"][kept])
         if zeros := int((weights == 0).sum()):
@@ -152,7 +153,8 @@ def _check_one_stratum_each(
     labels: Mapping[str, list[Label]],
     given: Mapping[str, pd.Series],
 ) -> None:
-    cluster, stratum = codes["cluster"], codes["strata"]
+    cluster = codes["cluster"]
+    stratum = codes["strata"]
     home = np.zeros(len(labels["cluster"]), dtype=np.intp)
     home[cluster] = stratum
     if (moved := home[cluster] != stratum).any():

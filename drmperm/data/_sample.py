@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from drmperm._typing import Array
+from drmperm._utils.typing import Array
 
 # A CDF that falls short of a level by no more than this has reached it.
 QUANTILE_SLACK = 1e-10
@@ -102,11 +102,6 @@ class Sample:
         return np.bincount(self.rank[rows], self.weight[rows], len(self.values))
 
 
-def group_sums(group: Array, values: Array, n_groups: int) -> Array:
-    """Sum each column of ``values`` within the groups."""
-    return np.column_stack([np.bincount(group, col, n_groups) for col in values.T])
-
-
 def cumulative_share(mass: Array) -> Array:
     """Return the running share of the total along the first axis."""
     run = 4096
@@ -115,7 +110,8 @@ def cumulative_share(mass: Array) -> Array:
     # Short runs keep the rounding error of a million terms below QUANTILE_SLACK.
     for start in range(0, len(mass), run):
         part = np.cumsum(mass[start : start + run], axis=0) + carried
-        total[start : start + run], carried = part, part[-1]
+        total[start : start + run] = part
+        carried = part[-1]
     return total / total[-1]
 
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drmperm._storage import State
+from drmperm._utils.storage import State
 from drmperm.data._labels import canonical
 from drmperm.data._occasions import Occasions
-from drmperm.data._panel import Panel
+from drmperm.data._panel_data import PanelData
 from drmperm.data._reading import Description
 from drmperm.data._sample import Sample
 
@@ -76,7 +76,8 @@ def _load_labels(items: Any) -> Any:
     return [load_label(item) for item in items] if isinstance(items, list) else items
 
 
-def _dump_index(index: pd.Index) -> State:
+def dump_index(index: pd.Index) -> State:
+    """Return an index as plain data."""
     levels = [index.get_level_values(level) for level in range(index.nlevels)]
     return {
         "names": _dump_labels(index.names),
@@ -84,7 +85,8 @@ def _dump_index(index: pd.Index) -> State:
     }
 
 
-def _load_index(state: State) -> pd.Index:
+def load_index(state: State) -> pd.Index:
+    """Undo ``dump_index``."""
     levels = [
         pd.Index(_load_labels(level), name=name, tupleize_cols=False)
         for level, name in zip(
@@ -94,11 +96,11 @@ def _load_index(state: State) -> pd.Index:
     return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
 
 
-def dump_panel(panel: Panel) -> State:
+def dump_panel(panel: PanelData) -> State:
     """Return the columns in use; the rest of the caller's frame is not kept."""
-    about = panel._about
+    about = panel.about
     return {
-        "sample": {name: getattr(panel._sample, name) for name in _ARRAYS},
+        "sample": {name: getattr(panel.sample, name) for name in _ARRAYS},
         "occasions": _dump_labels(about.occasions.labels),
         "ordered": about.occasions.ordered,
         "names": {role: dump_label(name) for role, name in about.names.items()},
@@ -106,12 +108,12 @@ def dump_panel(panel: Panel) -> State:
         "strata": _dump_labels(about.strata),
         "n_dropped": about.n_dropped,
         "notes": list(about.notes),
-        "weights": panel._weights,
-        "index": _dump_index(panel._row_index),
+        "weights": panel.weights,
+        "index": dump_index(panel.row_index),
     }
 
 
-def load_panel(state: State) -> Panel:
+def load_panel(state: State) -> PanelData:
     """Undo ``dump_panel``."""
     names = {role: load_label(name) for role, name in state["names"].items()}
     labels = tuple(_load_labels(state["occasions"]))
@@ -125,4 +127,4 @@ def load_panel(state: State) -> Panel:
     )
     arrays = {name: state["sample"][name] for name in _ARRAYS}
     sample = Sample(**arrays, n_occasions=len(labels))
-    return Panel._of(sample, about, state["weights"], _load_index(state["index"]))
+    return PanelData(sample, about, state["weights"], load_index(state["index"]))

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from drmperm.drm._model import unpack
 from drmperm.exceptions import InputTypeError
 from drmperm.graphics._axes import (
     check_kind,
@@ -17,6 +16,7 @@ from drmperm.graphics._axes import (
     plain,
     style,
 )
+from drmperm.model._model import unpack
 from drmperm.reporting import _format
 from drmperm.simulation._results import PowerResults
 
@@ -34,7 +34,7 @@ def plot_rotation(
 
     Parameters
     ----------
-    data : Panel, DensityRatioModel or DensityRatioResults
+    data : PanelData, DensityRatioModel or DensityRatioResults
         The data.
     occasions : list, optional
         The occasions to draw, in time order. By default, all.
@@ -46,8 +46,9 @@ def plot_rotation(
     matplotlib.figure.Figure
     """
     panel = unpack(data)[0]
-    codes, about = panel._occasions.sequence(occasions), panel._about
-    seen = panel._sample.seen[:, codes]
+    codes = panel.occasions.sequence(occasions)
+    about = panel.about
+    seen = panel.sample.seen[:, codes]
     order = np.lexsort(
         [*~seen.T[::-1], -seen[:, ::-1].argmax(axis=1), seen.argmax(axis=1)]
     )

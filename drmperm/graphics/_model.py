@@ -4,10 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from drmperm._checks import check_levels
-from drmperm._typing import Array
+from drmperm._utils.checks import check_levels
+from drmperm._utils.typing import Array
 from drmperm.data._sample import cumulative_share, quantile_index
-from drmperm.drm._results import DensityRatioResults
 from drmperm.graphics._axes import (
     check_kind,
     get_axes,
@@ -16,6 +15,8 @@ from drmperm.graphics._axes import (
     plain,
     style,
 )
+from drmperm.inference._fitted_model import FittedModel
+from drmperm.model._results import DensityRatioResults, unwrap_results
 from drmperm.reporting import _format
 
 if TYPE_CHECKING:
@@ -25,29 +26,33 @@ if TYPE_CHECKING:
 _ROW_HEIGHT = 0.85
 
 
-def _codes(results: DensityRatioResults, occasions: Any) -> list[int]:
-    """Return the occasions to draw, where their order does not matter."""
+def _unwrap(results: DensityRatioResults) -> FittedModel:
     check_kind(results, DensityRatioResults, "DensityRatioModel.fit")
-    known = results._occasions
+    return unwrap_results(results)
+
+
+def _codes(model: FittedModel, occasions: Any) -> list[int]:
+    """Return the occasions to draw, where their order does not matter."""
+    known = model.occasions
     return list(range(len(known))) if occasions is None else known.sequence(occasions)
 
 
 def _rows(
-    results: DensityRatioResults, codes: list[int], ax: "Axes | None", what: str
+    model: FittedModel, codes: list[int], ax: "Axes | None", what: str
 ) -> tuple["Figure", "Axes"]:
     """Set up a row for each occasion, which stays readable when there are many."""
     figure, ax = get_axes(ax, min(max(4.4, 1 + 0.55 * len(codes)), 12))
-    names = [results._occasions.names[k] for k in codes]
-    label_places(ax.yaxis, names, f"{what}, by {results._occasions.name}")
-    ax.set_xlabel(plain(results.model.endog_names))
+    names = [model.occasions.names[k] for k in codes]
+    label_places(ax.yaxis, names, f"{what}, by {model.occasions.name}")
+    ax.set_xlabel(plain(model.spec.panel.response_name))
     ax.grid(color="0.88")
     ax.set_axisbelow(True)
     return figure, ax
 
 
-def _grid(results: DensityRatioResults) -> Array:
+def _grid(model: FittedModel) -> Array:
     """Span the responses, without the far tails."""
-    sample = results._fit.sample
+    sample = model.fit.sample
     ends = quantile_index(cumulative_share(sample.mass), np.array([0.005, 0.995]))
     low, high = sample.values[ends if ends[0] < ends[1] else [0, -1]]
     return low + (high - low) * np.linspace(-0.03, 1.03, 400)
@@ -71,9 +76,12 @@ def plot_cdf(
     -------
     matplotlib.figure.Figure
     """
-    codes, x = _codes(results, occasions), _grid(results)
-    figure, ax = _rows(results, codes, ax, "CDF from 0 to 1")
-    sample, fitted = results._fit.sample, results._fit.cdf(x)
+    model = _unwrap(results)
+    codes = _codes(model, occasions)
+    x = _grid(model)
+    figure, ax = _rows(model, codes, ax, "CDF from 0 to 1")
+    sample = model.fit.sample
+    fitted = model.fit.cdf(x)
     count = np.searchsorted(sample.values, x, side="right")
     for row, k in enumerate(codes):
         empirical = np.r_[0, cumulative_share(sample.mass_on(k))][count]
@@ -105,11 +113,13 @@ def plot_pdf(
     -------
     matplotlib.figure.Figure
     """
-    codes, x = _codes(results, occasions), _grid(results)
-    figure, ax = _rows(results, codes, ax, "density")
-    heights = np.array([results._fit.density(k, x) for k in codes])
+    model = _unwrap(results)
+    codes = _codes(model, occasions)
+    x = _grid(model)
+    figure, ax = _rows(model, codes, ax, "density")
+    heights = np.array([model.fit.density(k, x) for k in codes])
     heights *= _ROW_HEIGHT / heights.max()
-    medians = results._fit.quantile(np.array([0.5]))[0, codes]
+    medians = model.fit.quantile(np.array([0.5]))[0, codes]
     for row, height in enumerate(heights):
         ax.fill_between(x, row, row + height, color="0.85", linewidth=0)
         ax.plot(x, row + height, color="black", linewidth=1)
@@ -140,7 +150,10 @@ def plot_pp(
     -------
     matplotlib.figure.Figure
     """
-    codes, fit, curves = _codes(results, occasions), results._fit, []
+    model = _unwrap(results)
+    codes = _codes(model, occasions)
+    fit = model.fit
+    curves = []
     for k in codes:
         places = np.unique(quantile_index(fit.cdfs[k], np.linspace(0, 1, 201)))
         fitted = fit.cdfs[k, places]
@@ -148,7 +161,7 @@ def plot_pp(
             (fitted, cumulative_share(fit.sample.mass_on(k))[places] - fitted)
         )
     band = np.ceil(100 * max(np.abs(gaps).max() for _, gaps in curves) + 1e-6) / 100
-    figure, ax = _rows(results, codes, ax, "empirical minus fitted CDF")
+    figure, ax = _rows(model, codes, ax, "empirical minus fitted CDF")
     half = _ROW_HEIGHT / 2
     for row, (fitted, gaps) in enumerate(curves):
         label = None if row else f"gaps up to\n\N{PLUS-MINUS SIGN}{band:g}"
@@ -187,22 +200,25 @@ def plot_quantiles(
     -------
     matplotlib.figure.Figure
     """
-    check_kind(results, DensityRatioResults, "DensityRatioModel.fit")
-    codes, levels = results._occasions.sequence(occasions), np.sort(check_levels(q))
+    model = _unwrap(results)
+    codes = model.occasions.sequence(occasions)
+    levels = np.sort(check_levels(q))
     table = results.quantile_ci(levels, alpha)[["estimate", "ci_lower", "ci_upper"]]
     values = table.to_numpy().reshape(-1, len(levels), 3)[codes]
     finite = values[np.isfinite(values)]
     margin = 0.06 * np.ptp(finite) or 1.0
-    bottom, top = finite.min() - margin, finite.max() + margin
-    (figure, ax), places = get_axes(ax), np.arange(len(codes))
+    bottom = finite.min() - margin
+    top = finite.max() + margin
+    figure, ax = get_axes(ax)
+    places = np.arange(len(codes))
     for number, (estimate, low, high) in enumerate(
         values.clip(bottom, top).transpose(1, 2, 0)
     ):
         look = style(number)
         ax.vlines(places, low, high, color=look["color"], linewidth=5, alpha=0.3)
         ax.plot(places, estimate, label=_format.percentile(levels[number]), **look)
-    names = [results._occasions.names[k] for k in codes]
-    label_places(ax.xaxis, names, results._occasions.name)
+    names = [model.occasions.names[k] for k in codes]
+    label_places(ax.xaxis, names, model.occasions.name)
     ax.set(ylabel=plain(results.model.endog_names), ylim=(bottom, top))
     legend(ax, f"with {_format.percent(1 - alpha)} intervals", reverse=True)
     return figure

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from drmperm._checks import check_choice, check_level, unknown
+from drmperm._utils.checks import check_choice, check_level, unknown
 from drmperm.graphics._axes import (
     check_kind,
     get_axes,
@@ -16,7 +16,7 @@ from drmperm.graphics._axes import (
 )
 from drmperm.permutation._pvalues import Outcome
 from drmperm.permutation._report import subject
-from drmperm.permutation._results import PermutationResults
+from drmperm.permutation._results import PermutationResults, unwrap_record
 from drmperm.reporting import _format
 
 if TYPE_CHECKING:
@@ -25,7 +25,8 @@ if TYPE_CHECKING:
 
 
 def _find(results: PermutationResults, test: Any) -> Outcome:
-    outcomes, labels = results._record.outcomes, list(results._index)
+    outcomes = unwrap_record(results).outcomes
+    labels = list(results.statistics.index)
     if isinstance(test, numbers.Integral) and -len(labels) <= int(test) < len(labels):
         return outcomes[int(test)]
     if test not in labels:
@@ -52,11 +53,9 @@ def plot_null(
     matplotlib.figure.Figure
     """
     check_kind(results, PermutationResults, "RotatingPermutationTest.run")
-    outcome, panel, (figure, ax) = (
-        _find(results, test),
-        results._record.panel,
-        get_axes(ax),
-    )
+    outcome = _find(results, test)
+    panel = unwrap_record(results).panel
+    figure, ax = get_axes(ax)
     null = outcome.null[np.isfinite(outcome.null)]
     hidden = len(outcome.null) - len(null)
     label = "permuted" + (f"\n({hidden:,} failed or infinite)" if hidden else "")
@@ -72,13 +71,11 @@ def plot_null(
         color="black",
         label=f"{observed}\np = {pvalue} ({results.alternative})",
     )
-    before, after = (panel._occasions.names[k] for k in outcome.pair)
-    what = " of ".join(
-        filter(None, [subject(outcome), str(panel._about.names["response"])])
-    )
+    before, after = (panel.occasions.names[k] for k in outcome.pair)
+    what = " of ".join(filter(None, [subject(outcome), str(panel.response_name)]))
     ax.set_xlabel(
         plain(
-            f"{outcome.label}: {what}, {panel._occasions.name} {after} against {before}"
+            f"{outcome.label}: {what}, {panel.occasions.name} {after} against {before}"
         )
     )
     ax.set(ylabel="permutations", ylim=(0, None))
@@ -117,7 +114,8 @@ def plot_history(
     matplotlib.figure.Figure
     """
     check_kind(results, PermutationResults, "RotatingPermutationTest.run")
-    record, occasions = results._record, results._record.panel._occasions
+    record = unwrap_record(results)
+    occasions = record.panel.occasions
     labels = list(dict.fromkeys(outcome.label for outcome in record.outcomes))
     label = (
         labels[0] if statistic is None else check_choice(statistic, "statistic", labels)
@@ -157,7 +155,7 @@ def plot_history(
             x, y, marker, color="black", markerfacecolor=face, markersize=10, label=name
         )
     label_places(ax.xaxis, [occasions.names[k] for k in codes], occasions.name)
-    response = record.panel._about.names["response"]
+    response = record.panel.response_name
     ax.set_ylabel(plain(response if estimated else f"{label} of {response}"))
     against = "the occasion before"
     if any(codes.index(b) - codes.index(a) != 1 for a, b in record.pairs):

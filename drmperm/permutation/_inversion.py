@@ -6,11 +6,11 @@ from functools import cache
 import numpy as np
 from scipy.optimize import brentq
 
-from drmperm._parallel import run_tasks
-from drmperm._typing import Array, Progress
-from drmperm.data._panel import Panel
+from drmperm._utils.parallel import run_tasks
+from drmperm._utils.typing import Array, Progress
+from drmperm.data._panel_data import PanelData
 from drmperm.exceptions import InputError
-from drmperm.permutation._engine import Question, run_here
+from drmperm.permutation._evaluation import Question, run_here
 from drmperm.permutation._pvalues import Outcome
 from drmperm.permutation._record import Record
 from drmperm.statistics._catalogue import BUILTIN
@@ -24,32 +24,37 @@ class _Inversion:
     """The test of one outcome, as a function of a shift or of the log of a ratio."""
 
     def __init__(self, record: Record, outcome: Outcome, ratio: bool) -> None:
-        self.record, self.outcome, self.ratio = record, outcome, ratio
+        self.record = record
+        self.outcome = outcome
+        self.ratio = ratio
         self.arrangements = record.arrangements(outcome.pair)
-        sample = record.panel._sample
+        sample = record.panel.sample
         sides = [sample.y[sample.time == k] for k in outcome.pair]
         centres = np.array(outcome.estimates)
         if np.isnan(centres).any():
             centres = np.array([np.median(y) for y in sides])
         if ratio:
-            sides, centres = [np.log(y) for y in sides], np.log(centres.clip(1e-300))
+            sides = [np.log(y) for y in sides]
+            centres = np.log(centres.clip(1e-300))
         self.guess = float(centres[1] - centres[0])
         deviations = np.abs(np.concatenate([y - np.median(y) for y in sides]))
         self.step = float(np.median(deviations) or deviations.mean() or 1.0) / 2
 
-    def _moved(self, occasion: int, effect: float) -> Panel:
+    def _moved(self, occasion: int, effect: float) -> PanelData:
         def change(y: Array, time: Array) -> Array:
             moved = y * np.exp(effect) if self.ratio else y + effect
             return np.where(time == occasion, moved, y)
 
-        return self.record.panel._with_response(change)
+        return self.record.panel.with_response(change)
 
     def _question(self, effect: float) -> Question:
         """Take the effect out of the later occasion."""
-        outcome, (before, after) = self.outcome, self.outcome.pair
+        outcome = self.outcome
+        before, after = outcome.pair
         statistic = BUILTIN[str(outcome.builtin)]
-        panel, spec = self._moved(after, -effect), None
-        if statistic._needs_model and (model := self.record.spec):
+        panel = self._moved(after, -effect)
+        spec = None
+        if statistic.needs_model and (model := self.record.spec):
             try:
                 spec = model.on(panel)
             except InputError:  # That left the domain of a log: raise the other one.
@@ -136,7 +141,7 @@ def confidence_limits(
 
 
 def _check_invertible(record: Record, ratio: bool) -> None:
-    sample = record.panel._sample
+    sample = record.panel.sample
     for outcome in record.outcomes:
         if outcome.builtin is None:
             raise InputError(
@@ -145,7 +150,7 @@ def _check_invertible(record: Record, ratio: bool) -> None:
                 "alone, or use DensityRatioResults.bootstrap."
             )
     models = any(
-        BUILTIN[str(outcome.builtin)]._needs_model for outcome in record.outcomes
+        BUILTIN[str(outcome.builtin)].needs_model for outcome in record.outcomes
     )
     if models and record.spec:
         record.spec.basis.tabulate(sample)  # A basis lost in saving says so here.
@@ -153,6 +158,6 @@ def _check_invertible(record: Record, ratio: bool) -> None:
     if ratio and lowest <= 0:
         raise InputError(
             f"effect='ratio' needs positive responses, but "
-            f"{record.panel._about.names['response']!r} has {lowest:g}. Use "
+            f"{record.panel.response_name!r} has {lowest:g}. Use "
             "effect='shift'."
         )

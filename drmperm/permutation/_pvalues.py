@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drmperm._typing import Array
+from drmperm._utils.typing import Array
 
 ALTERNATIVES = ("two-sided", "less", "greater")
 
@@ -47,7 +47,8 @@ class Outcome:
     def every_pvalue(self, alternative: str) -> Array:
         """Return the p-value that each arrangement would get if it were observed."""
         values = self.null if self.exact else np.r_[self.observed, self.null]
-        failed, total = np.isnan(values), len(values)
+        failed = np.isnan(values)
+        total = len(values)
         ordered = np.sort(values[~failed])
         at_most = np.searchsorted(ordered, values + self.tolerance, side="right")
         below = np.searchsorted(ordered, values - self.tolerance, side="left")
@@ -88,7 +89,8 @@ def default_tolerance(observed: float, null: Array) -> float:
 def _westfall_young(outcomes: Sequence[Outcome], alternative: str) -> Array:
     """Step down through statistics that share their arrangements."""
     raw = np.array([outcome.pvalue(alternative) for outcome in outcomes])
-    order, result = np.argsort(raw, kind="stable"), raw.copy()
+    order = np.argsort(raw, kind="stable")
+    result = raw.copy()
     smallest: Array | float = 1.0
     for i in order[::-1]:
         smallest = np.minimum(smallest, outcomes[i].every_pvalue(alternative))
@@ -105,8 +107,10 @@ def min_p(outcomes: Sequence[Outcome], alternative: str) -> Array:
     result = np.empty(len(outcomes))
     for own in rows.values():
         result[own] = _westfall_young([outcomes[i] for i in own], alternative)
-    floor, factor = 0.0, len(rows)
+    floor = 0.0
+    factor = len(rows)
     for own in sorted(rows.values(), key=lambda own: result[own].min()):
         result[own] = np.maximum(factor * result[own], floor).clip(max=1)
-        floor, factor = result[own].min(), factor - 1
+        floor = result[own].min()
+        factor = factor - 1
     return result

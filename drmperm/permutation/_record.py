@@ -6,11 +6,11 @@ from typing import Self
 
 import numpy as np
 
-from drmperm._storage import State
-from drmperm._typing import Array
-from drmperm.data._panel import Panel
+from drmperm._utils.storage import State
+from drmperm._utils.typing import Array
+from drmperm.basis._specification import Specification
+from drmperm.data._panel_data import PanelData
 from drmperm.data._saving import dump_panel, load_panel
-from drmperm.drm._specification import Specification
 from drmperm.permutation._pvalues import Outcome, min_p
 from drmperm.permutation._scheme import Arrangements, Scheme
 from drmperm.reporting._adjust import adjusted
@@ -20,7 +20,7 @@ from drmperm.reporting._adjust import adjusted
 class Record:
     """The data, the settings and the outcomes of a run."""
 
-    panel: Panel
+    panel: PanelData
     spec: Specification | None
     outcomes: Sequence[Outcome]
     alternative: str
@@ -34,7 +34,7 @@ class Record:
 
     def arrangements(self, pair: tuple[int, int]) -> Arrangements:
         """Return the very arrangements that the run used."""
-        scheme = Scheme(self.panel._sample, pair, self.permute_unmatched)
+        scheme = Scheme(self.panel.sample, pair, self.permute_unmatched)
         return Arrangements(scheme, self.n_resamples, self.entropy)
 
     def pvalues(self, adjust: str | None = None) -> Array:

@@ -2,8 +2,7 @@
 
 import math
 
-from drmperm._typing import Array
-from drmperm.drm._report import panel_facts
+from drmperm._utils.typing import Array
 from drmperm.permutation._pvalues import Outcome
 from drmperm.permutation._record import Record
 from drmperm.reporting import _format
@@ -27,12 +26,12 @@ def subject(outcome: Outcome) -> str:
 def summarise(record: Record, alpha: float, adjust: str | None) -> Summary:
     """Describe the hypothesis, the clusters and each statistic."""
     panel = record.panel
-    head = [("Response", str(panel._about.names["response"]))]
+    head = [("Response", str(panel.response_name))]
     if record.spec:
         head.append(("Basis", record.spec.basis.text))
     head += [
         ("Alternative", f"{record.alternative} ({_DIRECTIONS[record.alternative][0]})"),
-        *panel_facts(panel),
+        *panel.facts(),
         ("Unmatched", "dealt again" if record.permute_unmatched else "kept in place"),
     ]
     pvalues = record.pvalues(adjust)
@@ -47,13 +46,13 @@ def summarise(record: Record, alpha: float, adjust: str | None) -> Summary:
         *_overlap_notes(record),
         *resolution_notes(record, alpha),
         *failure_notes(record),
-        *panel._about.notes,
+        *panel.about.notes,
     ]
     return Summary(tables, notes)
 
 
 def _names(record: Record, pair: tuple[int, int]) -> list[str]:
-    return [record.panel._occasions.names[k] for k in pair]
+    return [record.panel.occasions.names[k] for k in pair]
 
 
 def _cluster_table(record: Record) -> Table:
@@ -102,13 +101,16 @@ def _pair_table(
 
 def _hypotheses(record: Record) -> list[str]:
     before, after = _names(record, record.pairs[0])
-    both, when = f"{before} and {after}", f"in {after}"
+    both = f"{before} and {after}"
+    when = f"in {after}"
     if len(record.pairs) > 1:
-        both, when, before = "the two occasions of a pair", "after", "before"
+        both = "the two occasions of a pair"
+        when = "after"
+        before = "before"
     else:
         before = f"in {before}"
     direction = _DIRECTIONS[record.alternative][1].format(when)
-    response = record.panel._about.names["response"]
+    response = record.panel.response_name
     return [
         f"Null hypothesis: {both} are exchangeable, so {response} has the same "
         "distribution on both.",
@@ -132,7 +134,7 @@ def _legend(record: Record) -> list[str]:
 
 def _overlap_notes(record: Record) -> list[str]:
     cure = "If they should, check how the clusters are labelled."
-    if "cluster" not in record.panel._about.names:
+    if not record.panel.clustered:
         cure = "No clusters were given, so each row counts as independent."
     return [
         "{} and {} share no cluster. {}".format(*_names(record, pair), cure)
@@ -145,14 +147,17 @@ def resolution_notes(
     record: Record, alpha: float, only_exact: bool = False
 ) -> list[str]:
     """Say where there are too few permutations for any result to be significant."""
-    notes, sides = [], 2 if record.alternative == "two-sided" else 1
+    notes = []
+    sides = 2 if record.alternative == "two-sided" else 1
     for pair, outcome in {o.pair: o for o in record.outcomes}.items():
         count = len(outcome.null)
         least = min(sides / (count + (not outcome.exact)), 1)
         if least > alpha and (outcome.exact or not only_exact):
-            what, cure = "permutations", "Raise n_resamples."
+            what = "permutations"
+            cure = "Raise n_resamples."
             if outcome.exact:
-                what, cure = "arrangements", "The test needs more clusters."
+                what = "arrangements"
+                cure = "The test needs more clusters."
             notes.append(
                 "Too few {} for {} and {}: ".format(what, *_names(record, pair))
                 + f"with {count:,}, no p-value can be below {least:.3g}, so none can "

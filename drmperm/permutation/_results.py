@@ -1,14 +1,12 @@
 """The results of a permutation test."""
 
-from typing import Self
-
 import numpy as np
 import pandas as pd
 
-from drmperm._checks import check_choice, check_level
-from drmperm._saveable import Saveable
-from drmperm._storage import State
-from drmperm._typing import Progress
+from drmperm._utils.checks import check_choice, check_level
+from drmperm._utils.saveable import Saveable
+from drmperm._utils.storage import State
+from drmperm._utils.typing import Progress
 from drmperm.permutation._inversion import confidence_limits
 from drmperm.permutation._record import Record
 from drmperm.permutation._report import summarise
@@ -27,15 +25,9 @@ class PermutationResults(Saveable):
     _kind = "PermutationResults"
     _record: Record
 
-    @classmethod
-    def _of(cls, record: Record) -> Self:
-        results = cls.__new__(cls)
-        results._record = record
-        return results
-
     def _pair_columns(self) -> dict[str, pd.Index]:
         before, after = np.array([o.pair for o in self._record.outcomes]).T
-        index = self._record.panel._occasions.index
+        index = self._record.panel.occasions.index
         return {"before": index(before), "after": index(after)}
 
     @property
@@ -92,7 +84,8 @@ class PermutationResults(Saveable):
             ``pvalue``, ``pvalue_se`` (its Monte Carlo error), ``n_resamples`` and
             ``n_failed``; with ``adjust``, also ``pvalue_adj``.
         """
-        record, outcomes = self._record, self._record.outcomes
+        record = self._record
+        outcomes = record.outcomes
         table = pd.DataFrame(
             {
                 **self._pair_columns(),
@@ -170,3 +163,15 @@ class PermutationResults(Saveable):
 
     def __repr__(self) -> str:
         return f"<PermutationResults; see .summary()>\n{self.summary_frame()}"
+
+
+def wrap_record(record: Record) -> PermutationResults:
+    """Return the public face of a finished run."""
+    results = PermutationResults.__new__(PermutationResults)
+    results._record = record
+    return results
+
+
+def unwrap_record(results: PermutationResults) -> Record:
+    """Return what results hold."""
+    return results._record

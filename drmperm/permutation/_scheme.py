@@ -6,11 +6,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from drmperm._random import stream
-from drmperm._typing import Array
+from drmperm._utils.random import stream
+from drmperm._utils.typing import Array
 from drmperm.data._sample import Sample
 
-_CHUNK, _CHUNK_CELLS = 1024, 1 << 22
+_CHUNK = 1024
+_CHUNK_CELLS = 1 << 22
 _PILOT = 32
 
 
@@ -42,12 +43,14 @@ class _Deck:
     def unrank(self, rank: Array) -> Array:
         """Return the deals that have these places in a fixed order of all deals."""
         fewer = min(self.leaving, self.entering)
-        chosen, left = np.empty((len(rank), self.size), bool), np.full(len(rank), fewer)
+        chosen = np.empty((len(rank), self.size), bool)
+        left = np.full(len(rank), fewer)
         for i in range(self.size):
             ways = [0] + [math.comb(self.size - i - 1, k) for k in range(fewer)]
             with_this = np.array(ways)[left]
             chosen[:, i] = rank < with_this
-            rank, left = rank - with_this * ~chosen[:, i], left - chosen[:, i]
+            rank = rank - with_this * ~chosen[:, i]
+            left = left - chosen[:, i]
         return chosen if fewer == self.entering else ~chosen
 
 
@@ -67,8 +70,10 @@ class Scheme:
         self, sample: Sample, pair: tuple[int, int], permute_unmatched: bool
     ) -> None:
         self.pair = pair
-        before, after = sample.seen[:, pair[0]], sample.seen[:, pair[1]]
-        matched, single = np.flatnonzero(before & after), np.flatnonzero(before ^ after)
+        before = sample.seen[:, pair[0]]
+        after = sample.seen[:, pair[1]]
+        matched = np.flatnonzero(before & after)
+        single = np.flatnonzero(before ^ after)
         self.n_matched = len(matched)
         self.n_entering = int(after[single].sum())
         self.n_leaving = len(single) - self.n_entering
@@ -76,7 +81,9 @@ class Scheme:
         single = single[np.lexsort([after[single], sample.stratum[single]])]
         edges = [0, *np.flatnonzero(np.diff(sample.stratum[single])) + 1, len(single)]
         self._decks: list[_Deck] = []
-        moving, fixed, chance = [matched], [], [np.full(len(matched), 0.5)]
+        moving = [matched]
+        fixed = []
+        chance = [np.full(len(matched), 0.5)]
         start = len(matched)
         for low, high in pairwise(edges):
             entering = int(after[single[low:high]].sum())
@@ -151,7 +158,8 @@ class Arrangements:
 
     def chunk(self, start: int) -> Array:
         """Return the chunk that begins at ``start``."""
-        scheme, stop = self.scheme, min(start + self.scheme.chunk, len(self))
+        scheme = self.scheme
+        stop = min(start + self.scheme.chunk, len(self))
         if self.exact:
             return scheme.enumerate(start, stop)
         return scheme.draw(stop - start, stream(self.entropy, *scheme.pair, start))

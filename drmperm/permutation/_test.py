@@ -2,17 +2,17 @@
 
 from typing import Any
 
-from drmperm._checks import check_choice, check_count, check_flag, warn
-from drmperm._parallel import one_blas_thread, warnings_once
-from drmperm._random import draw_entropy
-from drmperm._typing import Progress, Seed
-from drmperm.drm._model import unpack
+from drmperm._utils.checks import check_choice, check_count, check_flag, warn
+from drmperm._utils.random import draw_entropy
+from drmperm._utils.typing import Progress, Seed
 from drmperm.exceptions import InputError
-from drmperm.permutation._engine import Question, run_all
+from drmperm.model._model import unpack
+from drmperm.permutation._engine import run_all
+from drmperm.permutation._evaluation import Question
 from drmperm.permutation._pvalues import ALTERNATIVES
 from drmperm.permutation._record import Record
 from drmperm.permutation._report import failure_notes, resolution_notes
-from drmperm.permutation._results import PermutationResults
+from drmperm.permutation._results import PermutationResults, wrap_record
 from drmperm.permutation._scheme import Arrangements, Scheme
 from drmperm.statistics._catalogue import distinct_levels, resolve
 
@@ -25,7 +25,7 @@ class RotatingPermutationTest:
 
     Parameters
     ----------
-    data : Panel, DensityRatioModel or DensityRatioResults
+    data : PanelData, DensityRatioModel or DensityRatioResults
         The data. The statistics ``el``, ``elr`` and ``elr_mean`` need a model.
     statistic : str, Statistic, callable, list or dict, optional
         One or several of ``"t"``, ``"wilcoxon"``, ``"mean"``, ``"composite"``,
@@ -72,15 +72,15 @@ class RotatingPermutationTest:
         )
         self._alternative = check_choice(alternative, "alternative", ALTERNATIVES)
         self._permute_unmatched = check_flag(permute_unmatched, "permute_unmatched")
-        pairs = panel._occasions.pairs(occasions, spec.baseline if spec else None)
-        self._schemes = [Scheme(panel._sample, p, permute_unmatched) for p in pairs]
+        pairs = panel.occasions.pairs(occasions, spec.baseline if spec else None)
+        self._schemes = [Scheme(panel.sample, p, permute_unmatched) for p in pairs]
         for scheme in self._schemes:
             self._check_movable(scheme)
 
     def _check_movable(self, scheme: Scheme) -> None:
         if scheme.n_arrangements > 1:
             return
-        before, after = (self._question.panel._occasions.names[k] for k in scheme.pair)
+        before, after = (self._question.panel.occasions.names[k] for k in scheme.pair)
         cure = "Check the cluster labels, or set permute_unmatched=True."
         if self._permute_unmatched:
             cure = "No stratum has clusters of both: check the labels, or merge strata."
@@ -116,11 +116,11 @@ class RotatingPermutationTest:
         -------
         PermutationResults
         """
-        count, entropy = check_count(n_resamples, "n_resamples"), draw_entropy(rng)
+        count = check_count(n_resamples, "n_resamples")
+        entropy = draw_entropy(rng)
         runs = [Arrangements(scheme, count, entropy) for scheme in self._schemes]
         question = self._question
-        with warnings_once(), one_blas_thread():
-            outcomes = run_all(question, runs, n_jobs, progress)
+        outcomes = run_all(question, runs, n_jobs, progress)
         record = Record(
             question.panel,
             question.spec,
@@ -136,7 +136,7 @@ class RotatingPermutationTest:
         ):
             if notes:
                 warn(notes[0])
-        return PermutationResults._of(record)
+        return wrap_record(record)
 
     def __repr__(self) -> str:
         labels = ", ".join(self._question.statistics)

@@ -1,1 +1,9 @@
-"""Summary tables and their escaping. Internal."""
+"""Summary tables and their escaping.
+
+Only drmperm builds these classes. They are named here for pickles to find them.
+"""
+
+from drmperm.reporting._contrast import ContrastResults
+from drmperm.reporting._summary import Summary, Table
+
+__all__ = ["ContrastResults", "Summary", "Table"]

@@ -5,15 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 from statsmodels.stats.multitest import multipletests
 
-from drmperm._checks import unknown
-from drmperm._typing import Array
+from drmperm._utils.checks import unknown
+from drmperm._utils.typing import Array
 
 _USUAL = ("holm", "bonferroni", "sidak", "holm-sidak", "hommel", "fdr_bh", "fdr_by")
 
 
 def adjusted(pvalues: Array, method: str, others: Sequence[str] = ()) -> Array:
     """Adjust the p-values that exist. ``others`` are offered if the name is wrong."""
-    result, known = pvalues.copy(), ~np.isnan(pvalues)
+    result = pvalues.copy()
+    known = ~np.isnan(pvalues)
     try:
         with np.errstate(divide="ignore"):
             given = pvalues[known] if known.any() else np.ones(1)

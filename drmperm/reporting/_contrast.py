@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from statsmodels.stats import contrast
 
-from drmperm._typing import Array
-from drmperm.reporting import _format
+from drmperm._utils.pickling import PicklesPublicly
+from drmperm._utils.typing import Array
+from drmperm.reporting._format import number, pvalue
 from drmperm.reporting._summary import Table
 
 
@@ -17,10 +18,10 @@ def coefficient_table(
     rows = [
         [
             name,
-            *map(_format.number, row[:2]),
+            *map(number, row[:2]),
             "" if np.isnan(row[2]) else f"{row[2]:.3f}",
-            _format.pvalue(row[3]),
-            *map(_format.number, row[4:]),
+            pvalue(row[3]),
+            *map(number, row[4:]),
         ]
         for name, row in zip(names, columns, strict=True)
     ]
@@ -28,8 +29,10 @@ def coefficient_table(
     return Table(title, rows, ["", "coef", "std err", letter, f"P>|{letter}|", *limits])
 
 
-class ContrastResults(contrast.ContrastResults):
+class ContrastResults(PicklesPublicly, contrast.ContrastResults):
     """The outcome of a t, z, F or chi-square test."""
+
+    _public_module = "drmperm.reporting"
 
     def summary(
         self,
@@ -43,8 +46,8 @@ class ContrastResults(contrast.ContrastResults):
             if self.distribution == "F":
                 df = f"df_num={self.df_num:g}, df_denom={self.df_denom:g}"
             return (
-                f"<Wald test: {self.distribution}={_format.number(self.statistic)}, "
-                f"p={_format.pvalue(float(self.pvalue))}, {df}>"
+                f"<Wald test: {self.distribution}={number(self.statistic)}, "
+                f"p={pvalue(float(self.pvalue))}, {df}>"
             )
         return coefficient_table(
             "Test for Constraints" if title is None else title,

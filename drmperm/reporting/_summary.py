@@ -11,6 +11,8 @@ from typing import Any
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
+from drmperm._utils.pickling import PicklesPublicly
+
 _WIDTH = 78
 _LATEX = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
@@ -47,8 +49,10 @@ def _csv(rows: Iterable[Sequence[str]]) -> str:
     return buffer.getvalue()
 
 
-class Table(SimpleTable):
+class Table(PicklesPublicly, SimpleTable):
     """A titled table of text. ``align`` has an l or an r for each column."""
+
+    _public_module = "drmperm.reporting"
 
     def __init__(
         self,
@@ -136,8 +140,14 @@ class Table(SimpleTable):
     def _repr_latex_(self) -> str:
         return self.as_latex_tabular()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Table, (self._title, self._rows, self._headers, self._align)
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self._title, self._rows, self._headers, self._align
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        Table.__init__(self, *state)
+
+    def __copy__(self) -> "Table":
+        return Table(*self.__getstate__())
 
 
 def facts(title: str, items: Sequence[tuple[str, str]]) -> Table:
@@ -149,8 +159,10 @@ def facts(title: str, items: Sequence[tuple[str, str]]) -> Table:
     return Table(title, rows, align="lrlr")
 
 
-class Summary(summary.Summary):
+class Summary(PicklesPublicly, summary.Summary):
     """Tables followed by notes, as text, HTML, LaTeX or CSV."""
+
+    _public_module = "drmperm.reporting"
 
     def __init__(self, tables: Sequence[Table], notes: Sequence[str]) -> None:
         super().__init__()

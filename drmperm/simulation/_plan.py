@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drmperm._checks import check_cells, check_count
-from drmperm._random import generator
-from drmperm._typing import Array, Seed
+from drmperm._utils.checks import check_cells, check_count
+from drmperm._utils.random import generator
+from drmperm._utils.typing import Array, Seed
 from drmperm.data._occasions import MAX_OCCASIONS
 from drmperm.exceptions import InputError, InputTypeError
 
@@ -58,67 +58,17 @@ class RotatingPlan:
                 f"dropout must be at least 0 and below 1, not {self.dropout!r}. "
                 "Write 10% as 0.1."
             )
-        size, largest = self.cluster_size, 1
+        size = self.cluster_size
+        largest = 1
         if not callable(size):
             sizes = [check_count(n, "cluster_size") for n in np.ravel(size).tolist()]
             if not sizes:
                 raise InputError("cluster_size is empty. Give at least one size.")
-            size, largest = tuple(sizes) if np.ndim(size) else sizes[0], max(sizes)
+            size = tuple(sizes) if np.ndim(size) else sizes[0]
+            largest = max(sizes)
         object.__setattr__(self, "cluster_size", size)
         rows = self.n_occasions * self.n_clusters * largest
         check_cells(rows, "A panel of this plan", "Plan a smaller one.")
-
-    def _sizes(self, rng: np.random.Generator, n_blocks: int) -> Array:
-        if isinstance(self.cluster_size, int):
-            return np.full(n_blocks, self.cluster_size)
-        if not callable(self.cluster_size):
-            return rng.choice(self.cluster_size, n_blocks)
-        sizes = np.asarray(self.cluster_size(rng, n_blocks))
-        if (
-            sizes.shape != (n_blocks,)
-            or sizes.dtype.kind not in "iu"
-            or sizes.min() < 1
-        ):
-            raise InputError(
-                f"The cluster_size function must return {n_blocks} whole numbers of at "
-                f"least 1, not {sizes!r:.60}."
-            )
-        return sizes
-
-    def _draw(
-        self, population: Any, rng: np.random.Generator
-    ) -> tuple[Array, Array, Array]:
-        """Return the occasion, the cluster and the response of each row."""
-        if callable(population) and not hasattr(population, "sample"):
-            population = population(rng)
-        if isinstance(population, type | pd.Series | pd.DataFrame) or not hasattr(
-            population, "sample"
-        ):
-            raise InputTypeError(
-                "population must be a Population such as NormalPopulation(8), or a "
-                f"function of a Generator that returns one, not {population!r:.40}."
-            )
-        present = np.ones((self.n_occasions, self.n_clusters), bool)
-        if self.dropout:
-            luck = rng.random(present.shape)
-            present = luck >= np.minimum(self.dropout, luck.max(axis=1, keepdims=True))
-        time, seat = np.nonzero(present)
-        sizes = self._sizes(rng, len(time))
-        time, cluster = (
-            time.repeat(sizes),
-            (seat + self.n_replaced * time).repeat(sizes),
-        )
-        y = np.asarray(population.sample(time.copy(), cluster.copy(), rng))
-        if (
-            y.shape != time.shape
-            or y.dtype.kind not in "fiub"
-            or not np.isfinite(y).all()
-        ):
-            raise InputError(
-                "The population's sample() must return a finite number for each of "
-                f"the {len(time)} rows, not {y!r:.60}."
-            )
-        return time, cluster, y.astype(float)
 
     def sample(self, population: Any, *, rng: Seed = None) -> pd.DataFrame:
         """Simulate one panel.
@@ -135,5 +85,49 @@ class RotatingPlan:
         DataFrame
             Columns ``time`` (0, 1, ...), ``cluster`` and ``y``.
         """
-        time, cluster, y = self._draw(population, generator(rng))
+        time, cluster, y = draw_rows(self, population, generator(rng))
         return pd.DataFrame({"time": time, "cluster": cluster, "y": y})
+
+
+def _block_sizes(plan: RotatingPlan, rng: np.random.Generator, n_blocks: int) -> Array:
+    if isinstance(plan.cluster_size, int):
+        return np.full(n_blocks, plan.cluster_size)
+    if not callable(plan.cluster_size):
+        return rng.choice(plan.cluster_size, n_blocks)
+    sizes = np.asarray(plan.cluster_size(rng, n_blocks))
+    if sizes.shape != (n_blocks,) or sizes.dtype.kind not in "iu" or sizes.min() < 1:
+        raise InputError(
+            f"The cluster_size function must return {n_blocks} whole numbers of at "
+            f"least 1, not {sizes!r:.60}."
+        )
+    return sizes
+
+
+def draw_rows(
+    plan: RotatingPlan, population: Any, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """Return the occasion, the cluster and the response of each row."""
+    if callable(population) and not hasattr(population, "sample"):
+        population = population(rng)
+    if isinstance(population, type | pd.Series | pd.DataFrame) or not hasattr(
+        population, "sample"
+    ):
+        raise InputTypeError(
+            "population must be a Population such as NormalPopulation(8), or a "
+            f"function of a Generator that returns one, not {population!r:.40}."
+        )
+    present = np.ones((plan.n_occasions, plan.n_clusters), bool)
+    if plan.dropout:
+        luck = rng.random(present.shape)
+        present = luck >= np.minimum(plan.dropout, luck.max(axis=1, keepdims=True))
+    time, seat = np.nonzero(present)
+    sizes = _block_sizes(plan, rng, len(time))
+    cluster = (seat + plan.n_replaced * time).repeat(sizes)
+    time = time.repeat(sizes)
+    y = np.asarray(population.sample(time.copy(), cluster.copy(), rng))
+    if y.shape != time.shape or y.dtype.kind not in "fiub" or not np.isfinite(y).all():
+        raise InputError(
+            "The population's sample() must return a finite number for each of "
+            f"the {len(time)} rows, not {y!r:.60}."
+        )
+    return time, cluster, y.astype(float)

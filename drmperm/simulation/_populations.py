@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from drmperm._checks import check_numbers
-from drmperm._typing import Array
-from drmperm.drm._likelihood import slices
+from drmperm._utils.arrays import slices
+from drmperm._utils.checks import check_numbers
+from drmperm._utils.typing import Array
 from drmperm.exceptions import InputError
 
 
@@ -159,8 +159,10 @@ class TiltedPopulation(Population):
         first, block = _blocks(time, cluster)
         power = self.cluster_tilt * rng.random(cluster.max() + 1)[cluster[first]]
         power += _by_occasion(self.tilts, time, "tilts")[first] * rng.random(len(first))
-        logs, uniform = np.log(self.values), rng.random(len(time))
-        order, index = np.argsort(block, kind="stable"), np.empty(len(time), np.intp)
+        logs = np.log(self.values)
+        uniform = rng.random(len(time))
+        order = np.argsort(block, kind="stable")
+        index = np.empty(len(time), np.intp)
         edges = np.searchsorted(block[order], np.arange(len(first) + 1))
         for part in slices(len(first), len(logs)):
             exponents = power[part, None] * logs

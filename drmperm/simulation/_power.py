@@ -1,12 +1,13 @@
 """Estimate how often each test rejects."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from drmperm._checks import (
+from drmperm._utils.checks import (
     check_cells,
     check_choice,
     check_count,
@@ -14,24 +15,24 @@ from drmperm._checks import (
     check_level,
     warn,
 )
-from drmperm._parallel import run_tasks
-from drmperm._random import draw_entropy, stream
-from drmperm._typing import Array, Progress, Seed
+from drmperm._utils.parallel import run_tasks
+from drmperm._utils.random import draw_entropy, stream
+from drmperm._utils.typing import Array, Progress, Seed
+from drmperm.basis._formula import callers_scope, make_basis
+from drmperm.basis._specification import Specification
+from drmperm.basis._terms import Basis
 from drmperm.data._occasions import Occasions
-from drmperm.data._panel import Panel
+from drmperm.data._panel_data import PanelData
 from drmperm.data._reading import Description
 from drmperm.data._sample import Sample
-from drmperm.drm._basis import Basis
-from drmperm.drm._formula import callers_scope, make_basis
-from drmperm.drm._specification import Specification
 from drmperm.exceptions import InputError, InputTypeError
-from drmperm.permutation._engine import Question, run_here
+from drmperm.permutation._evaluation import Question, levels_of, run_here
 from drmperm.permutation._pvalues import ALTERNATIVES, Outcome
 from drmperm.permutation._scheme import Arrangements, Scheme
-from drmperm.simulation._plan import RotatingPlan
-from drmperm.simulation._results import PowerResults
+from drmperm.simulation._plan import RotatingPlan, draw_rows
+from drmperm.simulation._results import PowerResults, failure_notes
 from drmperm.simulation._textbook import ClassicalT, ClassicalWilcoxon
-from drmperm.statistics._base import Statistic
+from drmperm.statistics._base import Builtin, Statistic, Wrapped, needs_model
 from drmperm.statistics._catalogue import BUILTIN, distinct_levels, resolve
 from drmperm.statistics._comparison import Comparison
 
@@ -55,22 +56,32 @@ class _Repetition:
     n_resamples: int
     entropy: int
 
-    def panel(self, rng: np.random.Generator) -> Panel:
-        time, cluster, y = self.plan._draw(self.population, rng)
+    def panel(self, rng: np.random.Generator) -> PanelData:
+        time, cluster, y = draw_rows(self.plan, self.population, rng)
         labels, cluster = np.unique(cluster, return_inverse=True)
         names = {"response": "y", "time": "time", "cluster": "cluster"}
         sample = Sample.build(y, time, cluster, len(self.occasions))
-        return Panel._of(sample, Description(self.occasions, names, labels.tolist()))
+        return PanelData(sample, Description(self.occasions, names, labels.tolist()))
+
+    def model(
+        self, panel: PanelData, statistics: list[Statistic]
+    ) -> Specification | None:
+        """Build the model, unless no statistic can use it."""
+        if any(map(needs_model, statistics)):
+            return Specification.build(panel, self.basis)
+        if not all(isinstance(item, Builtin | Wrapped) for item in statistics):
+            with suppress(InputError):  # A user's subclass may or may not ask for fits.
+                return Specification.build(panel, self.basis)
+        return None
 
     def test(
-        self, panel: Panel, statistics: Mapping[str, Statistic], run: Arrangements
+        self, panel: PanelData, statistics: Mapping[str, Statistic], run: Arrangements
     ) -> tuple[list[Outcome], str]:
         """Run the statistics that this panel allows; say why not the others."""
         if statistics and run.scheme.n_arrangements == 1:
             return [], "There is nothing to permute. Set permute_unmatched=True."
         try:
-            needed = any(statistic._needs_model for statistic in statistics.values())
-            spec = Specification.build(panel, self.basis) if needed else None
+            spec = self.model(panel, list(statistics.values()))
             return run_here(Question(panel, spec, statistics, self.levels), run), ""
         except InputTypeError:  # a mistake in the user's code, whatever the panel
             raise
@@ -83,7 +94,7 @@ class _Repetition:
         """Return the p-values found, the failed permutations, and why any lack."""
         rng = stream(self.entropy, number)
         panel = self.panel(rng)
-        scheme = Scheme(panel._sample, self.pair, self.permute_unmatched)
+        scheme = Scheme(panel.sample, self.pair, self.permute_unmatched)
         run = Arrangements(scheme, self.n_resamples, draw_entropy(rng))
         pvalues: dict[str, list[float]] = {}
         permuted = {}
@@ -175,9 +186,10 @@ def power_study(
         check_count(n_resamples, "n_resamples"),
         draw_entropy(rng),
     )
-    alpha, count = check_level(alpha), check_count(n_repetitions, "n_repetitions")
+    alpha = check_level(alpha)
+    count = check_count(n_repetitions, "n_repetitions")
     levels = {
-        label: repetition.levels.tolist() if item.by_level else [np.nan]
+        label: levels_of(item, repetition.levels)
         for label, item in repetition.statistics.items()
     }
     tests = [(label, level) for label in levels for level in levels[label]]
@@ -186,7 +198,9 @@ def power_study(
         "The study",
         "Lower n_repetitions or n_resamples.",
     )
-    pvalues, failed, reasons = np.empty((count, len(tests))), np.zeros(count, int), {}
+    pvalues = np.empty((count, len(tests)))
+    failed = np.zeros(count, int)
+    reasons: dict[int, str] = {}
 
     def store(number: int, found: tuple[dict[str, list[float]], int, str]) -> int:
         own, failed[number], reasons[number] = found
@@ -213,11 +227,11 @@ def power_study(
         "Permutations": f"{repetition.n_resamples:,}",
         "Unmatched": "dealt again" if permute_unmatched else "kept in place",
     }
-    if any(item._needs_model for item in repetition.statistics.values()):
+    if any(map(needs_model, repetition.statistics.values())):
         settings["Basis"] = repetition.basis.text
     results = PowerResults(
         plan, settings, tests, pvalues, alpha, int(failed.sum()), reason
     )
-    for note in results._failure_notes()[:1]:
+    for note in failure_notes(pvalues, int(failed.sum()), reason)[:1]:
         warn(note)
     return results

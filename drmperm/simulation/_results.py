@@ -6,14 +6,18 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from drmperm._typing import Array
+from drmperm._utils.pickling import PicklesPublicly
+from drmperm._utils.typing import Array
 from drmperm.reporting import _format
 from drmperm.reporting._summary import Summary, Table, facts
 from drmperm.simulation._plan import RotatingPlan
 
 
-class PowerResults:
+class PowerResults(PicklesPublicly):
     """What ``power_study`` returns."""
+
+    # Pickles hold the attributes by name, so those names must stay.
+    _public_module = "drmperm.simulation"
 
     def __init__(
         self,
@@ -35,8 +39,11 @@ class PowerResults:
             ("Repetitions", f"{len(pvalues):,}"),
             *settings.items(),
         ]
-        self._tests, self._pvalues, self._alpha = tests, pvalues, alpha
-        self._failed_permutations, self._reason = failed_permutations, reason
+        self._tests = tests
+        self._pvalues = pvalues
+        self._alpha = alpha
+        self._failed_permutations = failed_permutations
+        self._reason = reason
 
     @property
     def pvalues(self) -> pd.DataFrame:
@@ -66,20 +73,6 @@ class PowerResults:
             n_failed=np.isnan(self._pvalues).sum(axis=0),
         )
 
-    def _failure_notes(self) -> list[str]:
-        notes = []
-        if failed := int(np.isnan(self._pvalues).any(axis=1).sum()):
-            notes.append(
-                f"In {_format.counted(failed, 'repetition')} a statistic failed; they "
-                f"count as not rejecting (see n_failed). {self._reason}".strip()
-            )
-        if self._failed_permutations:
-            notes.append(
-                f"{_format.counted(self._failed_permutations, 'permuted value')} "
-                "failed and counted as extreme, which lowers the rejection rates."
-            )
-        return notes
-
     def summary(self) -> Summary:
         """Summarise the plan and the rejection rates.
 
@@ -108,7 +101,24 @@ class PowerResults:
                 "The classical tests ignore the clusters, so they are not valid."
             )
         tables = [facts("Power study", self._facts), Table(title, rows, headers, "ll")]
-        return Summary(tables, notes + self._failure_notes())
+        notes += failure_notes(self._pvalues, self._failed_permutations, self._reason)
+        return Summary(tables, notes)
 
     def __repr__(self) -> str:
         return f"<PowerResults; see .summary()>\n{self.summary_frame()}"
+
+
+def failure_notes(pvalues: Array, failed_permutations: int, reason: str) -> list[str]:
+    """Say how many repetitions and permutations failed."""
+    notes = []
+    if failed := int(np.isnan(pvalues).any(axis=1).sum()):
+        notes.append(
+            f"In {_format.counted(failed, 'repetition')} a statistic failed; they "
+            f"count as not rejecting (see n_failed). {reason}".strip()
+        )
+    if failed_permutations:
+        notes.append(
+            f"{_format.counted(failed_permutations, 'permuted value')} "
+            "failed and counted as extreme, which lowers the rejection rates."
+        )
+    return notes

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import special
 
-from drmperm._typing import Array
+from drmperm._utils.typing import Array
 from drmperm.permutation._pvalues import sided
 from drmperm.statistics._classical import T, Wilcoxon
-from drmperm.statistics._comparison import Comparison
+from drmperm.statistics._comparison import Comparison, observed_batch
 
 
 class ClassicalT(T):
@@ -16,7 +16,8 @@ class ClassicalT(T):
 
     def pvalue(self, comparison: Comparison, alternative: str) -> float:
         """Refer the statistic to the t distribution."""
-        t, df = self.prepare(comparison)(comparison._observed)[0], len(comparison.y) - 2
+        t = self.prepare(comparison)(observed_batch(comparison))[0]
+        df = len(comparison.y) - 2
         return float(sided(special.stdtr(df, t), special.stdtr(df, -t), 1, alternative))
 
 
@@ -27,12 +28,13 @@ class ClassicalWilcoxon(Wilcoxon):
 
     def pvalue(self, comparison: Comparison, alternative: str) -> float:
         """Refer the count to the normal distribution."""
-        n, later = len(comparison.y), int(comparison.is_after.sum())
+        n = len(comparison.y)
+        later = int(comparison.is_after.sum())
         pairs = later * (n - later)
         ties: Array = np.unique(comparison.y, return_counts=True)[1].astype(float)
         variance = pairs / 12 * (n + 1 - np.sum(ties**3 - ties) / (n * (n - 1)))
         if variance <= 0:
             return 1.0
-        excess = self.prepare(comparison)(comparison._observed)[0] - pairs / 2
+        excess = self.prepare(comparison)(observed_batch(comparison))[0] - pairs / 2
         lower, upper = special.ndtr((0.5 + excess * np.r_[1, -1]) / np.sqrt(variance))
         return float(sided(lower, upper, 1, alternative))

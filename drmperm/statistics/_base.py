@@ -6,12 +6,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from drmperm._typing import Array, Label
+from drmperm._utils.arrays import EPS
+from drmperm._utils.typing import Array, Label
 from drmperm.statistics._comparison import Batch, Comparison
+from drmperm.statistics._functions import UserFunction, on_frame, on_results, on_samples
 
 Compute: TypeAlias = Callable[[Batch], Array]
-
-EPS = float(np.finfo(float).eps)
 
 
 class Statistic(ABC):
@@ -30,10 +30,6 @@ class Statistic(ABC):
 
     name: str = ""
     by_level: bool = False
-
-    # A statistic that takes arrangements one by one runs in short tasks.
-    _one_by_one = False
-    _needs_model = False
 
     @abstractmethod
     def prepare(self, comparison: Comparison) -> Compute:
@@ -68,9 +64,8 @@ class Statistic(ABC):
         -------
         Statistic
         """
-        from drmperm.statistics._custom import FromResults  # It imports this module.
-
-        return FromResults(function, name)
+        call = UserFunction(function, ("results", "before", "after"), name)
+        return Wrapped(call, on_results)
 
     @staticmethod
     def from_frame(
@@ -90,9 +85,8 @@ class Statistic(ABC):
         -------
         Statistic
         """
-        from drmperm.statistics._custom import FromFrame
-
-        return FromFrame(function, name)
+        call = UserFunction(function, ("frame", "before", "after"), name)
+        return Wrapped(call, on_frame)
 
     @staticmethod
     def from_samples(
@@ -112,24 +106,49 @@ class Statistic(ABC):
         -------
         Statistic
         """
-        from drmperm.statistics._custom import FromSamples
+        call = UserFunction(function, ("y_before", "y_after"), name)
+        return Wrapped(call, on_samples)
 
-        return FromSamples(function, name)
 
-    def _tolerance(self, comparison: Comparison, observed: Array) -> Array | None:
-        """Return how near a value must be to count as a tie, if that is known."""
-        return None
+class Wrapped(Statistic):
+    """A function of the user's, with the way to call it on each arrangement."""
 
-    def _estimates(self, comparison: Comparison, observed: Batch) -> Array | None:
+    def __init__(
+        self, call: UserFunction, way: Callable[[UserFunction, Comparison], Compute]
+    ) -> None:
+        self.name = call.name
+        self.needs_model = way is on_results
+        self._call = call
+        self._way = way
+
+    def prepare(self, comparison: Comparison) -> Compute:
+        return self._way(self._call, comparison)
+
+
+class Builtin(Statistic):
+    """A statistic that the summary can explain, and that knows its own precision.
+
+    These members are not on ``Statistic``, where they could clash with a user's.
+    """
+
+    meaning: str  # for the legend of the summary
+    subject = "mean"  # what it compares, unless by level
+    needs_model = False
+
+    @abstractmethod
+    def tolerance(
+        self, comparison: Comparison, observed: Batch, values: Array
+    ) -> Array:
+        """Return how near to each observed value another must be to count as a tie."""
+
+    def estimates(self, comparison: Comparison, observed: Batch) -> Array | None:
         """Return what is compared: (before, after) x levels."""
         return None
 
 
-class Builtin(Statistic):
-    """A statistic that has a name, rises with a shift, and so can be inverted."""
-
-    meaning: str  # for the legend of the summary
-    subject = "mean"  # what it compares, unless by level
+def needs_model(statistic: Statistic) -> bool:
+    """Return whether a statistic is known to need a density ratio model."""
+    return isinstance(statistic, Builtin | Wrapped) and statistic.needs_model
 
 
 def rounding_error(comparison: Comparison, size: float | Array = 0.0) -> Array:

@@ -5,25 +5,25 @@ from typing import Any
 
 import numpy as np
 
-from drmperm._checks import check_levels, unknown
-from drmperm._typing import Array
+from drmperm._utils.checks import check_levels, unknown
+from drmperm._utils.typing import Array
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.statistics._base import Builtin, Statistic
-from drmperm.statistics._classical import Composite, Mean, T, Wilcoxon
-from drmperm.statistics._quantiles import Empirical, Fitted
-from drmperm.statistics._ratios import MeanRatio, QuantileRatio
+from drmperm.statistics._classical import Composite, MeanDifference, T, Wilcoxon
+from drmperm.statistics._el_ratios import MeanELRatio, QuantileELRatio
+from drmperm.statistics._quantiles import EmpiricalQuantile, FittedQuantile
 
 BUILTIN: dict[str, Builtin] = {
     statistic.name: statistic
     for statistic in (
         T(),
         Wilcoxon(),
-        Mean(),
+        MeanDifference(),
         Composite(),
-        Empirical(),
-        Fitted(),
-        QuantileRatio(),
-        MeanRatio(),
+        EmpiricalQuantile(),
+        FittedQuantile(),
+        QuantileELRatio(),
+        MeanELRatio(),
     )
 }
 
@@ -42,7 +42,8 @@ def resolve(
         raise InputError("The list of statistics is empty. Name one, such as 'em'.")
     labelled: dict[str, Statistic] = {}
     for label, statistic in items:
-        free, count = label, 1
+        free = label
+        count = 1
         while free in labelled:
             count += 1
             free = f"{label}_{count}"

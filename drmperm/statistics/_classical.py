@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from drmperm._typing import Array
-from drmperm.statistics._base import EPS, Builtin, Compute
-from drmperm.statistics._comparison import Batch, Comparison, weighted_sums
+from drmperm._utils.arrays import EPS
+from drmperm._utils.typing import Array
+from drmperm.statistics._base import Builtin, Compute
+from drmperm.statistics._comparison import Batch, Comparison
+from drmperm.statistics._totals import weighted_sums
 
 
 def _centred(comparison: Comparison) -> Array:
@@ -15,21 +17,22 @@ def _centred(comparison: Comparison) -> Array:
 
 def _mean_error(comparison: Comparison) -> float:
     """Bound the rounding error of a mean, that of the data's own digits included."""
-    size, spread = np.abs(comparison.y).mean(), np.abs(_centred(comparison)).mean()
+    size = np.abs(comparison.y).mean()
+    spread = np.abs(_centred(comparison)).mean()
     return float(EPS * (2 * size + 500 * spread))
 
 
-class Mean(Builtin):
+class MeanDifference(Builtin):
     """The difference of the means."""
 
-    name, meaning = "mean", "difference of the means"
+    name = "mean"
+    meaning = "difference of the means"
 
     def prepare(self, comparison: Comparison) -> Compute:
-        w, y = comparison.weights, _centred(comparison)
-        totals, squares = (
-            comparison.totals(np.column_stack([w, w * y])),
-            float(w @ y**2),
-        )
+        w = comparison.weights
+        y = _centred(comparison)
+        totals = comparison.totals(np.column_stack([w, w * y]))
+        squares = float(w @ y**2)
 
         def compute(batch: Batch) -> Array:
             (n0, sum0), (n1, sum1) = totals(batch)
@@ -40,19 +43,23 @@ class Mean(Builtin):
     def _finish(self, change: Array, n0: Array, n1: Array, squares: float) -> Array:
         return change
 
-    def _tolerance(self, comparison: Comparison, observed: Array) -> Array:
+    def tolerance(
+        self, comparison: Comparison, observed: Batch, values: Array
+    ) -> Array:
         return np.full(1, _mean_error(comparison))
 
-    def _estimates(self, comparison: Comparison, observed: Batch) -> Array:
+    def estimates(self, comparison: Comparison, observed: Batch) -> Array:
         sides = (~comparison.is_after, comparison.is_after)
-        y, w = comparison.y, comparison.weights
+        y = comparison.y
+        w = comparison.weights
         return np.array([[np.average(y[side], weights=w[side])] for side in sides])
 
 
-class T(Mean):
+class T(MeanDifference):
     """The two-sample t statistic with a pooled variance."""
 
-    name, meaning = "t", "two-sample t statistic"
+    name = "t"
+    meaning = "two-sample t statistic"
 
     def _finish(self, change: Array, n0: Array, n1: Array, squares: float) -> Array:
         if not squares:
@@ -63,20 +70,25 @@ class T(Mean):
         with np.errstate(divide="ignore"):
             return change / np.sqrt(within * inverse / np.maximum(n0 + n1 - 2, 1))
 
-    def _tolerance(self, comparison: Comparison, observed: Array) -> Array:
-        n, sd = len(comparison.y), _centred(comparison).std()
+    def tolerance(
+        self, comparison: Comparison, observed: Batch, values: Array
+    ) -> Array:
+        n = len(comparison.y)
+        sd = _centred(comparison).std()
         error = _mean_error(comparison) * np.sqrt(n) / sd if sd else 0.0
-        return error * (1 + observed**2 / n) ** 1.5
+        return error * (1 + values**2 / n) ** 1.5
 
 
 class Wilcoxon(Builtin):
     """The number of pairs of rows in which the later is higher; a tie counts 1/2."""
 
-    name, meaning = "wilcoxon", "Mann-Whitney count of pairs in which after is higher"
+    name = "wilcoxon"
+    meaning = "Mann-Whitney count of pairs in which after is higher"
     subject = "ranks"
 
     def prepare(self, comparison: Comparison) -> Compute:
-        y, w = comparison.y, comparison.weights
+        y = comparison.y
+        w = comparison.weights
         tie = np.r_[0, np.cumsum(y[1:] != y[:-1])]
         mass = np.bincount(tie, w)
         midrank = (np.cumsum(mass) - mass / 2)[tie]
@@ -88,11 +100,13 @@ class Wilcoxon(Builtin):
 
         return compute
 
-    def _tolerance(self, comparison: Comparison, observed: Array) -> Array:
+    def tolerance(
+        self, comparison: Comparison, observed: Batch, values: Array
+    ) -> Array:
         return np.full(1, 64 * EPS * len(comparison.y) ** 2)
 
 
-class Composite(Mean):
+class Composite(MeanDifference):
     """The matched and the unmatched differences, weighted by their precision."""
 
     name = "composite"
@@ -102,28 +116,35 @@ class Composite(Mean):
 
     def _coefficients(self, comparison: Comparison) -> tuple[Array, Array]:
         """Return the block means, and each cluster's factor in the statistic."""
-        w, m = comparison.weights, comparison._layout.n_matched
-        blocks = comparison._blocks(np.column_stack([w, w * _centred(comparison)]))
+        w = comparison.weights
+        matched = slice(comparison.n_matched)
+        unmatched = slice(comparison.n_matched, None)
+        blocks = comparison.blocks(np.column_stack([w, w * _centred(comparison)]))
         seen = blocks[..., 0] > 0
         means = blocks[..., 1] / np.where(seen, blocks[..., 0], 1)
-        least = (4 * _mean_error(comparison)) ** 2
-        factors, precision = np.zeros(means.shape), 0.0
-        if m and np.mean(np.diff(means[:, :m], axis=0) ** 2) > least:
-            precision = m**2 / np.sum(np.diff(means[:, :m], axis=0) ** 2)
-            factors[:, :m] = precision / m
-        counts = seen[:, m:].sum(axis=1)
-        if counts.all() and (variance := means[seen].var(ddof=1)) > least:
-            unmatched = 1 / (variance * np.sum(1 / counts))
-            factors[:, m:] = (unmatched / counts)[:, None]
-            precision += unmatched
+        least_variance = (4 * _mean_error(comparison)) ** 2
+        factors = np.zeros(means.shape)
+        precision = 0.0
+
+        squares = np.diff(means[:, matched], axis=0)[0] ** 2
+        if len(squares) and squares.mean() > least_variance:
+            precision = len(squares) ** 2 / squares.sum()
+            factors[:, matched] = precision / len(squares)
+        counts = seen[:, unmatched].sum(axis=1)
+        if counts.all() and (variance := means[seen].var(ddof=1)) > least_variance:
+            own_precision = 1 / (variance * np.sum(1 / counts))
+            factors[:, unmatched] = (own_precision / counts)[:, None]
+            precision += own_precision
         return means, factors / np.sqrt(precision or 1.0)
 
     def prepare(self, comparison: Comparison) -> Compute:
         means, factors = self._coefficients(comparison)
         observed = np.sum(factors[1] * means[1] - factors[0] * means[0])
         gain = factors.sum(axis=0) * (means[0] - means[1])
-        return lambda batch: observed + weighted_sums(batch._swapped, gain)
+        return lambda batch: observed + weighted_sums(batch.swapped, gain)
 
-    def _tolerance(self, comparison: Comparison, observed: Array) -> Array:
+    def tolerance(
+        self, comparison: Comparison, observed: Batch, values: Array
+    ) -> Array:
         reach = self._coefficients(comparison)[1].sum()
         return np.full(1, reach * _mean_error(comparison))

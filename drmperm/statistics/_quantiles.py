@@ -5,14 +5,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from drmperm._typing import Array
+from drmperm._utils.arrays import slices
+from drmperm._utils.typing import Array
+from drmperm.core._el_ratio import check_not_extreme
 from drmperm.data._sample import QUANTILE_SLACK, cumulative_share, quantile_index
-from drmperm.drm._likelihood import slices
-from drmperm.drm._ratio import check_not_extreme
 from drmperm.statistics._base import Builtin, Compute, rounding_error
 from drmperm.statistics._comparison import Batch, Comparison
+from drmperm.statistics._totals import Totals
 
+# A permuted quantile leaves a window this wide about once in 100,000 times.
 _WINDOW_SDS = 4.5
+_SPARE_ROWS = 2
 
 
 class _QuantileChange(Builtin):
@@ -24,39 +27,42 @@ class _QuantileChange(Builtin):
 
     def prepare(self, comparison: Comparison) -> Compute:
         for level in comparison.levels:
-            check_not_extreme(comparison._panel._sample, comparison._layout.pair, level)
+            check_not_extreme(len(comparison.y), level)
         find = self._finder(comparison)
         return lambda batch: np.diff(find(batch), axis=0)[0]
 
-    def _tolerance(self, comparison: Comparison, observed: Array) -> Array:
+    def tolerance(
+        self, comparison: Comparison, observed: Batch, values: Array
+    ) -> Array:
         pooled = comparison.y[(comparison.levels * len(comparison.y)).astype(int)]
-        return rounding_error(comparison, np.abs(pooled) + np.abs(observed))
+        return rounding_error(comparison, np.abs(pooled) + np.abs(values))
 
 
-class Empirical(_QuantileChange):
+class EmpiricalQuantile(_QuantileChange):
     """The difference of the empirical quantiles."""
 
-    name, meaning = "em", "difference of the empirical quantiles"
+    name = "em"
+    meaning = "difference of the empirical quantiles"
 
     def _finder(self, comparison: Comparison) -> Callable[[Batch], Array]:
         return _Windows(comparison)
 
-    def _estimates(self, comparison: Comparison, observed: Batch) -> Array:
+    def estimates(self, comparison: Comparison, observed: Batch) -> Array:
         return _by_sorting(comparison, comparison.is_after)
 
 
-class Fitted(_QuantileChange):
+class FittedQuantile(_QuantileChange):
     """The difference of the quantiles of the density ratio model."""
 
-    name, meaning = "el", "difference of the quantiles of the density ratio model"
-    _needs_model = True
+    name = "el"
+    meaning = "difference of the quantiles of the density ratio model"
+    needs_model = True
 
     def _finder(self, comparison: Comparison) -> Callable[[Batch], Array]:
-        comparison._model(self.name)
-        return lambda batch: batch._fits.quantiles(comparison.levels)
+        return lambda batch: batch.fits.quantiles(comparison.levels)
 
-    def _estimates(self, comparison: Comparison, observed: Batch) -> Array:
-        return observed._fits.quantiles(comparison.levels)[:, :, 0]
+    def estimates(self, comparison: Comparison, observed: Batch) -> Array:
+        return observed.fits.quantiles(comparison.levels)[:, :, 0]
 
 
 def _by_sorting(comparison: Comparison, is_after: Array) -> Array:
@@ -71,63 +77,65 @@ class _Windows:
     """Quantiles from the totals below a window of rows, and a running sum inside it."""
 
     def __init__(self, comparison: Comparison) -> None:
-        self.comparison, w = comparison, comparison.weights
-        chance = np.zeros(len(comparison._layout.clusters))
-        chance[: len(comparison._layout.chance)] = comparison._layout.chance
-        later = np.abs(comparison.is_after - chance[comparison.cluster])
-        expected = [np.cumsum(w * (1 - later)), np.cumsum(w * later)]
-        place, self.windows, below = np.arange(len(w)), {}, [w]
+        self.comparison = comparison
+        w = comparison.weights
+        chance = np.zeros(comparison.cluster.max() + 1)
+        chance[: len(comparison.swap_chance)] = comparison.swap_chance
+        chance_of_after = np.abs(comparison.is_after - chance[comparison.cluster])
+        expected = [
+            np.cumsum(w * (1 - chance_of_after)),
+            np.cumsum(w * chance_of_after),
+        ]
+        place = np.arange(len(w))
+        self.windows = {}
+        blocks = [comparison.blocks(w)]
         for side, i in np.ndindex(2, len(comparison.levels)):
             level = comparison.levels[i]
             target = level * expected[side][-1]
             under = place <= np.searchsorted(expected[side], target)
-            gain = comparison.totals(w * (under - level)).gain
-            reach = _WINDOW_SDS * np.sqrt(gain**2 @ (chance * (1 - chance))) + 2
-            start, stop = np.searchsorted(expected[side], target + reach * np.r_[-1, 1])
+            gain = Totals(comparison.blocks(w * (under - level))).gain
+            sd = np.sqrt(gain**2 @ (chance * (1 - chance)))
+            reach = (_WINDOW_SDS * sd + _SPARE_ROWS) * np.r_[-1, 1]
+            start, stop = np.searchsorted(expected[side], target + reach)
             self.windows[side, i] = slice(start, stop + 1)
-            below.append(w * (place < start))
-        self.totals = comparison.totals(np.column_stack(below))
+            blocks.append(comparison.blocks(w * (place < start)))
+        # The weight of an occasion, and then its weight below each window.
+        self.totals = Totals(np.stack(blocks, axis=-1))
 
     def __call__(self, batch: Batch) -> Array:
-        comparison, totals = self.comparison, self.totals(batch)
+        comparison = self.comparison
+        totals = self.totals.of(batch.swapped)
         found = np.empty((2, len(comparison.levels), len(batch)))
         missed = np.zeros(len(batch), bool)
         for row, ((side, i), window) in enumerate(self.windows.items(), 1):
             level = max(comparison.levels[i] - QUANTILE_SLACK, 1e-300)
             needed = level * totals[side][0] - totals[side][row]
-            count = self._count(batch._swapped, side, window, needed)
+            count = self._count(batch.swapped, side, window, needed)
             y = comparison.y[window]
             missed |= (needed <= 0) | (count == len(y))
             found[side, i] = y.take(count, mode="clip")
         if missed.any():
-            rest = Batch(comparison, batch._swapped[missed])
+            rest = Batch(comparison, batch.swapped[missed])
             found[:, :, missed] = np.dstack([_by_sorting(comparison, a) for a in rest])
         return found
 
     def _count(self, swapped: Array, side: int, window: slice, needed: Array) -> Array:
         """Count the rows of the window before the needed weight is reached."""
-        comparison = self.comparison
-        cluster, weights = comparison.cluster[window], comparison.weights[window]
-        movable, at_home = (
-            cluster < swapped.shape[1],
-            comparison.is_after[window] == side,
-        )
+        cluster = self.comparison.cluster[window]
+        weights = self.comparison.weights[window]
+        movable = cluster < swapped.shape[1]
+        at_home = self.comparison.is_after[window] == side
         whole = bool((weights == 1).all())
         counts = np.empty(len(needed), np.intp)
         for part in slices(len(needed), len(cluster)):
             here = swapped[part].take(cluster, axis=1, mode="clip")
             here &= movable
             here ^= at_home
-            if whole:  # Counting in integers is twice as fast.
-                running, goal = (
-                    here.astype(np.int32),
-                    np.ceil(needed[part]).astype(np.int32),
-                )
-            else:
-                running, goal = here * weights, needed[part]
+            # Counting in integers is twice as fast.
+            running = here.astype(np.int32) if whole else here * weights
+            goal = np.ceil(needed[part]).astype(np.int32) if whole else needed[part]
             np.cumsum(running, axis=1, out=running)
             reached = running >= goal[:, None]
-            counts[part] = np.where(
-                reached[:, -1], reached.argmax(axis=1), len(cluster)
-            )
+            first = reached.argmax(axis=1)
+            counts[part] = np.where(reached[:, -1], first, len(cluster))
         return counts

@@ -1,8 +1,13 @@
 """Programs and files of the first release keep working. See freeze.py."""
 
+import copy
 import json
 import pickle
+import pickletools
+import re
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -48,16 +53,12 @@ def test_the_check_of_signatures_can_fail():
         assert breaks(old, interface.signature(changed))
 
 
-# Only drmperm builds these, from private objects; the manual gave no way to call them.
-BUILT_BY_US = ("Batch", "Comparison")
-
-
 @pytest.mark.parametrize(("name", "members"), frozen("interface").items())
 def test_names_and_signatures(name, members):
     today = interface.interface()[name]
     for member, old in members.items():
         assert member in today
-        if old is not None and not (member == "()" and name in BUILT_BY_US):
+        if old is not None:
             assert not breaks(old, today[member]), member
 
 
@@ -94,7 +95,26 @@ def test_files_and_pickles_open_whole(path):
             assert_allclose(program.content(twin), wanted, rtol=RELATIVE)
 
 
+def test_old_pickles_open_in_a_process_that_has_not_imported_drmperm():
+    script = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')))"
+    command = [sys.executable, "-c", script, HERE / "saved" / "el-ratio.pickle"]
+    assert subprocess.check_output(command).startswith(b"ELRatio(value=")
+
+
+def test_new_pickles_name_only_public_paths():
+    for result in program.results().values():
+        pickled = pickle.dumps(result)
+        words = [a for _, a, _ in pickletools.genops(pickled) if isinstance(a, str)]
+        paths = [word for word in words if word.startswith(("drmperm", "pandas"))]
+        assert paths
+        assert all(re.fullmatch(r"drmperm(\.[a-z]+)?:[A-Z]\w+", path) for path in paths)
+        for twin in (pickle.loads(pickled), copy.copy(result), copy.deepcopy(result)):
+            assert type(twin) is type(result)
+            assert program.content(twin) == program.content(result)
+
+
 @pytest.mark.filterwarnings("default::drmperm.DrmpermWarning")  # A warning is no break.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "path", sorted(HERE.glob("examples/*.py")), ids=lambda p: p.stem
 )

@@ -101,24 +101,18 @@ def test_failed_repetitions_are_counted_not_dropped():
 
 
 @pytest.mark.peer
-@pytest.mark.parametrize(
-    "design",
-    [
-        "effects == '1 1 2' and after == 8",
-        "effects == '1 1 2' and after == 7.2",
-        "effects == '2 1.5' and after == 7.2",
-    ],
-)
-def test_settings_of_the_paper(design, tmp_path, monkeypatch):
+def test_a_setting_of_the_paper(tmp_path, monkeypatch):
+    """All settings, with ten times the repetitions, are in benchmarks/paper.py."""
+    design = "effects == '1 1 2' and after == 7.2"
     cells = paper.printed().query(
         f"cluster_size == 5 and n_clusters == 36 and {design}"
     )
-    table = paper.rerun_all(cells, None, tmp_path, 400)
+    table = paper.rerun_all(cells, None, tmp_path, 100)
     assert len(table) == 10
     assert (table.z.abs() <= 3).all()
     assert not table.n_failed.any()
     monkeypatch.delattr(paper, "rerun")  # A second call resumes from the files.
-    assert paper.rerun_all(cells, None, tmp_path, 400).equals(table)
+    assert paper.rerun_all(cells, None, tmp_path, 100).equals(table)
 
 
 def test_the_stand_in_has_the_moments_of_the_papers_strengths():

@@ -86,7 +86,7 @@ def test_permuted_results_are_those_of_a_fresh_fit(cov_type):
 def test_permuted_results_compute_only_what_is_asked_for():
     def cached(fit, before, after):
         assert len(fit.params) == 6
-        return len({"w", "masses", "information"} & set(vars(fit._fit)))
+        return len({"shares", "masses", "information"} & set(vars(fit._fit)))
 
     assert not run(model(DATA), cached, 20).null_distribution.cached.any()
 

@@ -1,0 +1,1 @@
+"""Argument checks, random streams, workers and the file format. Internal."""

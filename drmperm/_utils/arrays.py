@@ -1,0 +1,23 @@
+"""Small tools for arrays."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from drmperm._utils.typing import Array
+
+EPS = float(np.finfo(float).eps)
+# A megabyte of floats, which stays in the processor's cache.
+CACHE_CELLS = 1 << 17
+
+
+def slices(length: int, width: int, cells: int = CACHE_CELLS) -> Iterator[slice]:
+    """Cut ``length`` rows of ``width`` numbers into even runs of about ``cells``."""
+    n_runs = max(1, -(-length * width // cells))
+    step = max(1, -(-length // n_runs))
+    return (slice(start, start + step) for start in range(0, length, step))
+
+
+def group_sums(group: Array, values: Array, n_groups: int) -> Array:
+    """Sum each column of ``values`` within the groups."""
+    return np.column_stack([np.bincount(group, col, n_groups) for col in values.T])

@@ -1,0 +1,123 @@
+"""Checks of arguments, and the one way to warn."""
+
+import difflib
+import inspect
+import numbers
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from drmperm._utils.typing import Array
+from drmperm.exceptions import (
+    DrmpermWarning,
+    InputError,
+    InputTypeError,
+    UnknownNameError,
+)
+
+# The most numbers that one result may hold: 800 MB.
+MAX_CELLS = 100_000_000
+
+
+def warn(message: str, category: type[Warning] = DrmpermWarning) -> None:
+    """Warn, pointing at the first caller outside the package."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").startswith(
+        ("drmperm.", "contextlib", "functools")
+    ):
+        frame = frame.f_back
+        level = level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[Any], most: int = 12) -> str:
+    """Show the first few items."""
+    shown = [repr(item) for item in items]
+    return ", ".join(shown[:most]) + (", ..." if len(shown) > most else "")
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """Name the nearest of the known names, if one is near."""
+    folded = {str(item).strip().casefold(): item for item in known}
+    near = difflib.get_close_matches(str(name).strip().casefold(), folded, 1, 0.5)
+    return f" Did you mean {folded[near[0]]!r}?" if near else ""
+
+
+def unknown(what: str, name: Any, known: Iterable[Any]) -> UnknownNameError:
+    """Build the error for a name that is not among the known ones."""
+    known = list(known)
+    return UnknownNameError(
+        f"Unknown {what} {name!r}.{suggestion(name, known)} "
+        f"Choose from {listing(known)}."
+    )
+
+
+def check_choice(value: Any, name: str, choices: Iterable[str]) -> str:
+    """Return the option if it is one of the choices."""
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise unknown(name, value, choices)
+    return value
+
+
+def check_flag(value: Any, name: str) -> bool:
+    """Refuse truthy stand-ins: the text "False" would count as true."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputTypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def check_count(value: Any, name: str, least: int = 1) -> int:
+    """Return a whole number that is at least ``least``."""
+    whole = isinstance(value, numbers.Real) and float(value).is_integer()
+    if isinstance(value, bool) or not whole:
+        raise InputTypeError(f"{name} must be a whole number, not {value!r}.")
+    if value < least:
+        raise InputError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def check_numbers(value: Any, name: str) -> Array:
+    """Return a number or a flat list of numbers as a vector."""
+    try:
+        array = np.array(value, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        array = np.empty(0)
+    if array.ndim != 1 or not array.size or np.isnan(array).any():
+        raise InputTypeError(
+            f"{name} must be a number or a flat list of numbers, not {value!r}."
+        )
+    return array
+
+
+def check_levels(value: Any, name: str = "q") -> Array:
+    """Return levels that lie strictly between 0 and 1."""
+    levels = check_numbers(value, name)
+    if np.asarray(value).dtype == np.float32:  # Its 0.05 is 0.0500000007.
+        levels = levels.astype(np.float32).astype(str).astype(float)
+    outside = levels[(levels <= 0) | (levels >= 1)]
+    if outside.size:
+        raise InputError(
+            f"{name} must lie strictly between 0 and 1, not {outside[0]:g}. "
+            "Write 5% as 0.05."
+        )
+    return levels
+
+
+def check_level(value: Any, name: str = "alpha") -> float:
+    """Return one level that lies strictly between 0 and 1."""
+    if np.ndim(value):
+        raise InputTypeError(f"{name} must be one number, not {value!r}.")
+    return float(check_levels(value, name)[0])
+
+
+def check_cells(cells: int, what: str, cure: str) -> None:
+    """Refuse a result too large for memory before it is allocated."""
+    if cells > MAX_CELLS:
+        raise InputError(
+            f"{what} would hold {cells:,} numbers in memory, above the limit of "
+            f"{MAX_CELLS:,}. {cure}"
+        )

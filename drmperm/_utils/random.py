@@ -1,0 +1,28 @@
+"""Random streams that do not depend on how the work is divided."""
+
+import numpy as np
+
+from drmperm._utils.typing import Seed
+from drmperm.exceptions import InputTypeError
+
+
+def generator(rng: Seed) -> np.random.Generator:
+    """Turn the user's ``rng`` into a Generator."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError) as error:
+        raise InputTypeError(
+            "rng must be None, a whole number that is not negative, or a "
+            f"numpy.random.Generator, not {rng!r}."
+        ) from error
+
+
+def draw_entropy(rng: Seed) -> int:
+    """Draw the one number from which all streams of a run derive."""
+    return int.from_bytes(generator(rng).bytes(16), "little")
+
+
+def stream(entropy: int, *key: int) -> np.random.Generator:
+    """Return the stream of the piece of work that ``key`` names."""
+    seed = np.random.SeedSequence(entropy, spawn_key=key)
+    return np.random.Generator(np.random.PCG64(seed))

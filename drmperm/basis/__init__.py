@@ -1,0 +1,1 @@
+"""Formulas, named bases, and their whitening for the solver. Internal."""

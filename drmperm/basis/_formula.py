@@ -1,0 +1,317 @@
+"""Read a formula: the response on its left, and the basis on its right."""
+
+import ast
+import math
+import sys
+import unicodedata
+from collections import ChainMap
+from collections.abc import Callable, Iterable, Mapping, Sized
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+from patsy.parse_formula import parse_formula
+
+from drmperm._utils.checks import listing, suggestion
+from drmperm._utils.typing import Array
+from drmperm.basis._terms import (
+    IN_SCOPE,
+    NAMED,
+    Basis,
+    FormulaBasis,
+    FunctionBasis,
+    NamedBasis,
+    check_term_count,
+)
+from drmperm.data._columns import get_column, names_in, no_such_column
+from drmperm.data._reading import Response
+from drmperm.exceptions import InputError, InputTypeError, UnknownNameError
+
+Scope = Mapping[str, Any]
+
+_BUILTINS = (
+    "abs",
+    "float",
+    "int",
+    "len",
+    "list",
+    "max",
+    "min",
+    "pow",
+    "range",
+    "round",
+)
+_PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+
+
+def callers_scope() -> Scope:
+    """Return the names seen by whoever called the function that calls this."""
+    frame = sys._getframe(2)
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def split(formula: Any) -> tuple[str, str]:
+    """Return the two sides of a formula."""
+    if not isinstance(formula, str):
+        raise InputTypeError(
+            f"formula must be text such as 'y ~ normal', not {formula!r:.60}."
+        )
+    quote = ""
+    for place, character in enumerate(formula):
+        if character in "'\"" and quote in ("", character):
+            quote = "" if quote else character
+        elif character == "~" and not quote:
+            left = formula[:place].strip()
+            right = formula[place + 1 :].strip()
+            if left and right:
+                return left, right
+            break
+    raise InputError(
+        f"The formula {formula!r} needs the response on the left of ~ and the basis "
+        "on its right, as in 'mor ~ mor + I(mor**2)' or 'mor ~ normal'."
+    )
+
+
+def _parse(code: str) -> ast.expr:
+    try:
+        return ast.parse(code, mode="eval").body
+    except (SyntaxError, ValueError) as error:
+        raise InputError(
+            f"{code!r} in the formula cannot be read. Check its brackets, and write a "
+            "column name with spaces as Q('the name')."
+        ) from error
+
+
+def _quoted(node: ast.AST) -> Any:
+    """Return the name in Q('name'), or None."""
+    match node:
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
+            return name
+    return None
+
+
+def _variables(tree: ast.AST) -> tuple[list[Any], list[str]]:
+    """Return the names used as data, and those used as functions or modules."""
+    nodes = list(ast.walk(tree))
+    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+    names = [node for node in nodes if isinstance(node, ast.Name)]
+    bound = {node.id for node in names if isinstance(node.ctx, ast.Store)}
+    bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
+    tools = [n.id for n in names if id(n) in called or n.id == "np"]
+    data = [n.id for n in names if n.id not in {*tools, *bound}]
+    data += [name for name in map(_quoted, nodes) if name is not None]
+    return list(dict.fromkeys(data)), tools
+
+
+def _identifier(name: Any) -> Any:
+    """Spell a name as Python does after parsing it."""
+    return unicodedata.normalize("NFKC", name) if isinstance(name, str) else name
+
+
+def _borrow(
+    names: Iterable[Any], scope: Scope, missing: Callable[[Any], Exception]
+) -> dict[str, Any]:
+    """Take from the caller what we do not supply ourselves."""
+    ours = {**_PATSY, **IN_SCOPE}
+    borrowed = {}
+    for name in names:
+        if name in ours:
+            # A logger named `log`, or math.log, is not what a formula means.
+            own = scope.get(name)
+            stock = (None, ours[name], getattr(math, name, None))
+            if callable(own) and not any(own is item for item in stock):
+                borrowed[name] = own
+        elif name in scope:
+            borrowed[name] = scope[name]
+        elif name not in _BUILTINS:
+            raise missing(name)
+    return borrowed
+
+
+def read_response(left: str, frame: pd.DataFrame, scope: Scope) -> Response:
+    """Return the columns that the left side uses, and how to combine them."""
+    known = {_identifier(name): name for name in names_in(frame)}
+    plain = left.replace(" ", "_").isidentifier()
+    tree = None if plain or _identifier(left) in known else _parse(left)
+    name = left if tree is None else _quoted(tree)
+    if name is not None:
+        column = get_column(frame, known.get(_identifier(name), name), "response")
+        return Response(column.name, [column])
+    assert tree is not None
+    if isinstance(tree, ast.BinOp | ast.UnaryOp | ast.Tuple):
+        raise InputError(
+            f"In a formula, the operators in {left!r} do not mean arithmetic, and "
+            f"there is only one response. Write I({left}) to compute it."
+        )
+    data, tools = _variables(tree)
+    used = [name for name in data if _identifier(name) in known]
+    if not used:
+        raise no_such_column(frame, data[0] if data else left, "response")
+    others = [name for name in data + tools if name not in used]
+    borrowed = _borrow(others, scope, lambda n: no_such_column(frame, n, "response"))
+
+    def compute(numbers: list[Array]) -> Array:
+        columns = dict(zip(used, map(pd.Series, numbers), strict=True))
+        names = {**_PATSY, **IN_SCOPE, **borrowed, **columns, "Q": columns.get}
+        return _evaluate(left, names, columns)
+
+    columns = [get_column(frame, known[_identifier(n)], "response") for n in used]
+    return Response(left, columns, compute)
+
+
+def _evaluate(left: str, names: dict[str, Any], used: dict[str, pd.Series]) -> Array:
+    nobs = len(next(iter(used.values())))
+    _refuse_vectors({n: v for n, v in names.items() if n not in used}, nobs)
+    try:
+        with np.errstate(all="ignore"):
+            y = np.asarray(eval(left, names), dtype=float).reshape(nobs)
+    except Exception as error:
+        raise InputError(
+            f"The response {left!r} cannot be computed as one number for each row: "
+            f"{error}. Correct it, or compute it as a column first."
+        ) from error
+    if (bad := ~(np.abs(y) < 1e150)).any():
+        where = ", ".join(f"{n!r} is {c[bad].iloc[0]:g}" for n, c in used.items())
+        raise InputError(
+            f"The response {left} is not a usable number where {where} ({bad.sum():,} "
+            f"of {nobs:,} rows). A log needs positive values, and no row is dropped "
+            "for you: remove or shift those values, or do without the transformation."
+        )
+    return y
+
+
+def _refuse_vectors(borrowed: Mapping[str, Any], nobs: int) -> None:
+    for name, value in borrowed.items():
+        if isinstance(value, Sized) and np.ndim(value) and len(value) >= max(nobs, 12):  # type: ignore[arg-type]
+            raise InputError(
+                f"The formula uses the variable {name!r}, which has a value for each "
+                "row but is not a column of the data. Add it to the frame."
+            )
+
+
+class _ToY(ast.NodeTransformer):
+    """Replace each spelling of the response by ``y``."""
+
+    def __init__(self, response: Any) -> None:
+        self.response = _identifier(response)
+        self._dump = ""
+        self.spelled_out = self.short = self.shadowed = False
+        with suppress(InputError):  # A column's name need not be Python.
+            tree = _parse(str(response))
+            self._dump = ast.dump(tree)
+            self.shadowed = response != "y" and "y" in _variables(tree)[0]
+
+    def visit(self, node: ast.AST) -> Any:
+        named = (
+            _quoted(node) is not None and _identifier(_quoted(node)) == self.response
+        )
+        if named or (
+            not isinstance(node, ast.Constant) and ast.dump(node) == self._dump
+        ):
+            self.spelled_out = True
+            return ast.Name("y", ast.Load())
+        self.short |= isinstance(node, ast.Name) and node.id == "y"
+        return self.generic_visit(node)
+
+
+def _check_operators(node: Any, right: str) -> None:
+    """Refuse operators that look like arithmetic but that patsy reads otherwise."""
+    sides = [arg.token.extra for arg in node.args if arg.token is not None]
+    square = (
+        node.type in ("*", ":") and len(sides) == 2 and sides[0] == sides[1] is not None
+    )
+    number = any(arg.type == "NUMBER" for arg in node.args) and node.type == "*"
+    xor = node.type == "PYTHON_EXPR" and "^" in node.token.extra
+    if node.type in ("**", "/") or square or number or xor:
+        raise InputError(
+            f"In the basis {right!r}, {'^' if xor else node.type} does not mean "
+            "arithmetic: y**2 would be read as y. Write powers with ** inside I(), as "
+            "in 'y + I(y**2)', and likewise products and ratios."
+        )
+    for arg in node.args:
+        _check_operators(arg, right)
+
+
+def make_basis(
+    basis: Any, scope: Scope, response: Any = "y", columns: Iterable[Any] = ()
+) -> Basis:
+    """Interpret a name, the right side of a formula, or a function."""
+    if isinstance(basis, Basis):
+        return basis
+    if callable(basis):
+        return FunctionBasis(getattr(basis, "__name__", "function"), basis)
+    if not isinstance(basis, str) or "~" in basis:
+        raise InputTypeError(
+            f"The basis must be one of {listing(NAMED)}, the right side of a formula "
+            f"(without ~), or a function, not {basis!r:.60}."
+        )
+    if (right := basis.strip()) in NAMED:
+        return NamedBasis(right)
+    try:
+        _check_operators(parse_formula(right), right)
+        described = patsy.ModelDesc.from_formula(right).rhs_termlist
+    except patsy.PatsyError as error:
+        raise InputError(
+            f"The basis {right!r} cannot be read: {error.message}. Write it as in "
+            "'y + I(y**2)', and a column name with spaces as Q('the name')."
+        ) from error
+    to_y = _ToY(response)
+    trees = {
+        factor.code: to_y.visit(_parse(factor.code))
+        for term in described
+        for factor in term.factors
+    }
+    if to_y.spelled_out and to_y.short and to_y.shadowed:
+        raise InputError(
+            f"In the basis {right!r}, y could be the column or the response "
+            f"{response}. Compute the response as a column first."
+        )
+    borrowed: dict[str, Any] = {}
+    for tree in trees.values():
+        borrowed |= _check_names(tree, scope, response, list(columns))
+    terms = [
+        [(factor.code, ast.unparse(trees[factor.code])) for factor in term.factors]
+        for term in described
+        if term.factors
+    ]
+    check_term_count(len(terms))
+    return FormulaBasis(right, terms, borrowed)
+
+
+def _check_names(
+    tree: ast.AST, scope: Scope, response: Any, columns: list[Any]
+) -> dict[str, Any]:
+    """Return what a factor needs of the caller's names, or explain what is wrong."""
+    data, tools = _variables(tree)
+    others = [name for name in data if name != "y"]
+    for name in others:
+        if _identifier(name) in map(_identifier, columns):
+            raise InputError(
+                f"The right of the formula uses the column {name!r}, but it is the "
+                f"basis: a function of the response {response} alone, written as y. "
+                "Give occasions and clusters as time= and cluster=; to adjust for a "
+                "covariate, use Statistic.from_frame."
+            )
+    for node in ast.walk(tree):
+        match node:
+            case ast.keyword(arg="df", value=ast.Constant(value=int(df))) if df > 1:
+                check_term_count(df - 1)
+
+    def missing(name: Any) -> Exception:
+        return UnknownNameError(
+            f"Unknown name {name!r} in the basis."
+            f"{suggestion(name, [*NAMED, response, *IN_SCOPE, 'bs', 'cr'])} Give one "
+            f"of {listing(NAMED)} alone, or terms in the response y, as in "
+            "'y + I(y**2)'."
+        )
+
+    borrowed = _borrow(others + tools, scope, missing)
+    if "y" not in data:
+        raise InputError(
+            f"The term {ast.unparse(tree)} does not depend on the response. Write the "
+            "response as y, as in 'y + I(y**2)'."
+        )
+    return borrowed

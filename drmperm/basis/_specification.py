@@ -1,0 +1,88 @@
+"""A panel with a basis: all that a model is, and how it is saved."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from drmperm._utils.storage import State
+from drmperm._utils.typing import Label
+from drmperm.basis._terms import Basis, FormulaBasis, LostBasis, NamedBasis
+from drmperm.basis._whitening import build_design
+from drmperm.core._design import Design
+from drmperm.data._panel_data import PanelData
+from drmperm.data._saving import dump_panel, load_panel
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """``baseline`` is the code of the occasion that the user chose, if any."""
+
+    panel: PanelData
+    basis: Basis
+    design: Design
+    baseline: int | None = None
+    formula: str | None = None
+
+    @classmethod
+    def build(
+        cls,
+        panel: PanelData,
+        basis: Basis,
+        baseline: Label = None,
+        formula: str | None = None,
+    ) -> Self:
+        """Check that the basis suits the panel."""
+        if len(panel.occasions) < 2:
+            raise panel.occasions.too_few()
+        code = None if baseline is None else panel.occasions.find(baseline)
+        design = build_design(panel.sample, basis, panel.response_name)
+        return cls(panel, basis, design, code, formula)
+
+    def on(self, panel: PanelData) -> Self:
+        """Return the same model for a panel with other responses."""
+        return replace(self, panel=panel, design=self.build(panel, self.basis).design)
+
+    @property
+    def default_cov_type(self) -> str:
+        return "cluster" if self.panel.clustered else "nonrobust"
+
+    @property
+    def compared(self) -> list[int]:
+        """The occasions that have parameters."""
+        return [k for k in range(self.design.n_occasions) if k != (self.baseline or 0)]
+
+    @property
+    def param_names(self) -> list[str]:
+        names = self.panel.occasions.names
+        return [f"{t}[{names[k]}]" for k in self.compared for t in self.design.terms]
+
+    def dump(self) -> State:
+        """Return plain data. The basis is stored as numbers, so no code need run."""
+        basis = self.basis
+        design = self.design
+        portable = isinstance(basis, FormulaBasis) and not basis.scope
+        return {
+            "panel": dump_panel(self.panel),
+            "basis": basis.text,
+            "named": isinstance(basis, NamedBasis),
+            "factors": basis.terms if portable else None,  # type: ignore[attr-defined]
+            "terms": design.terms,
+            "q": design.rule.q,
+            "z": design.rule.z,
+            "transform": design.transform,
+            "baseline": self.baseline,
+            "formula": self.formula,
+        }
+
+    @classmethod
+    def load(cls, state: State) -> Self:
+        """Undo ``dump``."""
+        panel = load_panel(state["panel"])
+        design = Design.of(
+            panel.sample, state["q"], state["z"], state["transform"], state["terms"]
+        )
+        basis: Basis = LostBasis(state["basis"])
+        if state["named"]:
+            basis = NamedBasis(basis.text)
+        elif state["factors"]:
+            basis = FormulaBasis(basis.text, state["factors"], {})
+        return cls(panel, basis, design, state["baseline"], state["formula"])

@@ -1,0 +1,204 @@
+"""The basis q(y): named, from a formula, or from a function."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from drmperm._utils.typing import Array
+from drmperm.data._sample import Sample
+from drmperm.exceptions import DrmpermError, InputError, InputTypeError
+
+MAX_TERMS = 50
+
+_TERMS: dict[str, Callable[[Array], Array]] = {
+    "y": lambda y: y,
+    "I(y ** 2)": np.square,
+    "np.log(y)": np.log,
+    "I(np.log(y) ** 2)": lambda y: np.log(y) ** 2,
+    "np.log(np.abs(y))": lambda y: np.log(np.abs(y)),
+}
+NAMED = {
+    "normal": ("y", "I(y ** 2)"),
+    "gamma": ("np.log(y)", "y"),
+    "lognormal": ("np.log(y)", "I(np.log(y) ** 2)"),
+    "general": ("np.log(np.abs(y))", "y", "I(y ** 2)"),
+}
+
+
+@dataclass(frozen=True)
+class Basis(ABC):
+    """The terms after the intercept. ``text`` is how the user wrote them."""
+
+    text: str
+
+    @abstractmethod
+    def columns(self, y: Array) -> tuple[Array, list[str]]:
+        """Return a column for each term, and their names."""
+
+    def tabulate(self, sample: Sample) -> tuple[Array, list[str]]:
+        """Return the terms at the distinct values, once they are known to be sound."""
+        # All rows are passed, since knots and centres depend on how often values occur.
+        y = sample.y
+        if len(y) > 2000:  # A glimpse finds too many terms before they fill the memory.
+            glimpse: list[str] = []
+            with suppress(DrmpermError):
+                glimpse = self._call(y[:: len(y) // 500])[1]
+            check_term_count(len(glimpse))
+        rows, names = self._call(y)
+        check_term_count(len(names))
+        _check_finite(rows, names, sample)
+        table = rows[np.searchsorted(sample.rank, np.arange(len(sample.values)))]
+        backwards = self._call(y[::-1])[0][::-1]
+        slack = 1e-9 * np.abs(rows).max(axis=0)
+        for other in (table[sample.rank], backwards):
+            if other.shape != rows.shape or not (np.abs(other - rows) <= slack).all():
+                raise InputError(
+                    f"The basis {self.text!r} gives different results for the same "
+                    "value. Each term must be a function of the response alone."
+                )
+        return table, names
+
+    def _call(self, y: Array) -> tuple[Array, list[str]]:
+        with np.errstate(all="ignore"):
+            return self.columns(y.copy())
+
+
+@dataclass(frozen=True)
+class NamedBasis(Basis):
+    """One of the four bases that have a name."""
+
+    def columns(self, y: Array) -> tuple[Array, list[str]]:
+        names = list(NAMED[self.text])
+        return np.column_stack([_TERMS[name](y) for name in names]), names
+
+    def tabulate(self, sample: Sample) -> tuple[Array, list[str]]:
+        table, names = self._call(sample.values)
+        if not np.isfinite(table).all():
+            _check_finite(table[sample.rank], names, sample)
+        return table, names
+
+
+@dataclass(frozen=True)
+class FunctionBasis(Basis):
+    """The user's function from a vector to a matrix."""
+
+    function: Callable[[Array], Any]
+
+    def columns(self, y: Array) -> tuple[Array, list[str]]:
+        result = self.function(y)
+        try:
+            listed = isinstance(result, list | tuple) and np.ndim(result[0]) == 1
+            wide = listed and len(result[0]) == len(y) != len(result)
+            matrix = np.column_stack(result) if wide else np.asarray(result)
+            matrix = matrix.astype(float, casting="same_kind")
+        except (IndexError, TypeError, ValueError):
+            matrix = np.empty(0)
+        if matrix.ndim not in (1, 2) or len(matrix) != len(y) or not matrix.size:
+            raise InputTypeError(
+                f"The basis function must return numbers with a row for each of the "
+                f"{len(y)} values and a column for each term, not {result!r:.60}."
+            )
+        matrix = matrix.reshape(len(y), -1)
+        if isinstance(result, pd.DataFrame) and result.columns.is_unique:
+            names = [str(name) for name in result.columns]
+        else:
+            names = [f"q{j + 1}" for j in range(matrix.shape[1])]
+        if len(names) > 1 and (matrix[:, 0] == 1).all():  # our intercept, given again
+            named = isinstance(result, pd.DataFrame)
+            return matrix[:, 1:], names[1:] if named else names[:-1]
+        return matrix, names
+
+
+class _Factor(patsy.EvalFactor):
+    """A factor that is computed from ``y`` but shown as the user wrote it."""
+
+    def __init__(self, label: str, code: str) -> None:
+        super().__init__(code)
+        self.label = label
+
+    def name(self) -> str:
+        return self.label
+
+
+@dataclass(frozen=True)
+class FormulaBasis(Basis):
+    """Terms for patsy, each a product of factors (label, code in ``y``)."""
+
+    terms: Sequence[Sequence[Sequence[str]]]
+    scope: Mapping[str, Any]  # what the code needs of the caller's names
+
+    def columns(self, y: Array) -> tuple[Array, list[str]]:
+        terms = [patsy.Term([_Factor(*factor) for factor in t]) for t in self.terms]
+        try:
+            matrix = patsy.dmatrix(
+                patsy.ModelDesc([], [patsy.INTERCEPT, *terms]),
+                {"y": y},
+                eval_env=patsy.EvalEnvironment([{**IN_SCOPE, **self.scope}]),
+                NA_action=patsy.NAAction(NA_types=[]),
+            )
+        except Exception as error:
+            raise InputError(
+                f"The basis {self.text!r} cannot be computed: "
+                f"{str(error).splitlines()[0]}. Correct that term."
+            ) from error
+        info = matrix.design_info
+        matrix = np.asarray(matrix)
+        kept: list[int] = []
+        for part in list(info.term_slices.values())[1:]:
+            # The columns of cr() add up to the intercept.
+            redundant = np.allclose(matrix[:, part].sum(axis=1), 1, rtol=0, atol=1e-10)
+            skip = redundant and part.stop - part.start > 1
+            kept += range(part.start + skip, part.stop)
+        return matrix[:, kept], [info.column_names[j] for j in kept]
+
+
+@dataclass(frozen=True)
+class LostBasis(Basis):
+    """A basis of saved results that needed the user's own code."""
+
+    def columns(self, y: Array) -> tuple[Array, list[str]]:
+        raise InputError(
+            f"The basis {self.text!r} uses functions or variables that are not saved "
+            "with results. Build the model from the data again."
+        )
+
+
+IN_SCOPE: dict[str, Any] = {"np": np, "log": np.log, "sqrt": np.sqrt, "exp": np.exp}
+
+
+def check_term_count(count: int) -> None:
+    """Refuse a basis that has no terms or too many."""
+    if not count:
+        raise InputError(
+            "The basis has no term beside the intercept, so it cannot tell occasions "
+            "apart. Add one, or use a named basis such as 'normal'."
+        )
+    if count > MAX_TERMS:
+        raise InputError(
+            f"The basis has at least {count:,} terms, above the limit of {MAX_TERMS}. "
+            "Two to six usually serve best."
+        )
+
+
+def _check_finite(rows: Array, names: list[str], sample: Sample) -> None:
+    bad = ~(np.abs(rows) < 1e150)
+    if not bad.any():
+        return
+    term = int(bad.any(axis=0).argmax())
+    value = sample.y[bad[:, term]][0]
+    cure = "Rescale the response, or choose another basis."
+    if value <= 0:
+        cure = (
+            "A log needs positive values, and no row is dropped for you: choose a "
+            "basis without it, such as 'normal', or remove or shift those values."
+        )
+    raise InputError(
+        f"The basis term {names[term]} is not a usable number where the response is "
+        f"{value:g} ({bad[:, term].sum():,} of {len(rows):,} rows). {cure}"
+    )

@@ -1,0 +1,235 @@
+"""Refit the model to batches of permuted totals, without touching the data.
+
+Each fit is checked on the fine rule. One that fails the check is repeated on a finer
+quadrature, and then on the full sums.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from drmperm._utils.arrays import slices
+from drmperm._utils.typing import Array
+from drmperm.core._chord import Chord
+from drmperm.core._design import Design
+from drmperm.core._likelihood import Likelihood, Rule, shares_at
+from drmperm.core._newton import Solution, newton
+from drmperm.core._quadrature import Quadrature
+from drmperm.data._sample import QUANTILE_SLACK, cumulative_share, quantile_index
+
+# An estimated error is trusted only with this factor to spare.
+_SAFETY = 10.0
+# The error in a CDF that rounding leaves anyway.
+_LAST_DIGITS = 1e-13
+# The centre is only a starting point, so it need not be precise.
+_CENTRE_TOL = 1e-4
+
+
+@dataclass(frozen=True)
+class _Verified:
+    """Columns of a batch for which a quadrature passed its check.
+
+    Attributes
+    ----------
+    shares : (2, n_nodes, len(columns))
+        Those of the two occasions, at the fine nodes.
+    error : (len(columns),)
+        The mass by which their sums can be wrong.
+    """
+
+    columns: Array
+    quadrature: Quadrature
+    shares: Array
+    error: Array
+
+
+class Refitter:
+    """All that the fits of one pair of occasions have in common.
+
+    Parameters
+    ----------
+    centre : (n_params, 1)
+        The totals, averaged over the permutations.
+    probes : (n_params, n_probes)
+        Some totals as far from the centre as permutations go.
+    """
+
+    def __init__(
+        self, design: Design, pair: tuple[int, int], centre: Array, probes: Array
+    ) -> None:
+        self.design = design
+        self.pair = pair
+        self.centre_totals = centre
+        self.smallest_size = float(design.sizes(centre).min())
+        self._allowed_mass = design.accuracy * self.smallest_size
+
+        first = design.quadrature
+        rule = first.fine if first else design.rule
+        found = newton(rule, centre, design.null_fit(centre), tol=_CENTRE_TOL)
+        self.quadrature = None
+        if first and found.converged[0]:
+            guesses = Chord(Likelihood(rule), found.beta, centre).guess(probes)
+            self.quadrature = first.refined(guesses, self._allowed_mass)
+        finer = self.quadrature.fine if self.quadrature else design.rule
+        if finer is not rule:
+            found = newton(finer, centre, self._start_from(found), tol=_CENTRE_TOL)
+        self.chord = Chord(Likelihood(finer), self._start_from(found), centre)
+
+    def _start_from(self, centre: Solution) -> Array:
+        if centre.converged[0]:
+            return centre.beta
+        return self.design.null_fit(self.centre_totals)
+
+    def fit(self, totals: Array) -> "FitBatch":
+        """Fit each column of totals; one that has no fit gets NaN."""
+        with np.errstate(all="ignore"):
+            batch = FitBatch(self, totals, self.chord.guess(totals), [])
+            pending = np.arange(totals.shape[1])
+            if self.quadrature:
+                self._attempt(batch, pending, self.quadrature, self.quadrature.coarse)
+                self._attempt_finer(batch, self.quadrature)
+                pending = batch.unverified()
+            if pending.size:
+                start = batch.beta.take(pending, 1)
+                lost = np.isnan(start[0])
+                start[:, lost] = self.chord.guess(totals.take(pending[lost], 1))
+                own = totals.take(pending, 1)
+                batch.beta[:, pending] = self.polish(self.design.rule, own, start)
+        return batch
+
+    def _attempt(
+        self, batch: "FitBatch", columns: Array, quadrature: Quadrature, quick: Rule
+    ) -> None:
+        """Solve some columns on a quadrature, and record those that pass its check."""
+        totals = batch.totals.take(columns, 1)
+        start = batch.beta.take(columns, 1)
+        # Half of the accuracy is for the iteration, and half for the rule.
+        accuracy = self.design.accuracy / 2
+        beta = self._solve(quick, quadrature.fine, totals, start, accuracy)
+        batch.beta[:, columns] = beta
+        shares, fitted, error = quadrature.inspect(beta, list(self.pair))
+        error += self.chord.distance(totals - fitted) * np.sqrt(self.smallest_size)
+        good = error <= _SAFETY * self._allowed_mass
+        kept = shares if good.all() else shares[:, :, good]
+        batch.verified.append(_Verified(columns[good], quadrature, kept, error[good]))
+
+    def _attempt_finer(self, batch: "FitBatch", quadrature: Quadrature) -> None:
+        """Repeat the fits that failed the check, on pieces cut to suit them."""
+        columns = batch.unverified()
+        columns = columns[~np.isnan(batch.beta[0, columns])]
+        if columns.size:
+            finer = quadrature.refined(batch.beta.take(columns, 1), self._allowed_mass)
+            if finer:
+                self._attempt(batch, columns, finer, finer.fine)
+
+    def polish(self, rule: Rule, totals: Array, start: Array) -> Array:
+        """Solve on one rule, to the last digits."""
+        return self._solve(rule, rule, totals, start, _LAST_DIGITS)
+
+    def _solve(
+        self, quick: Rule, careful: Rule, totals: Array, start: Array, accuracy: float
+    ) -> Array:
+        """Iterate on the quick rule; give stragglers Newton steps on the other."""
+        within = accuracy * np.sqrt(self.smallest_size)  # in standard errors
+        beta, solved = self.chord.solve(Likelihood(quick), totals, start, within)
+        slow = np.flatnonzero(~solved)
+        if slow.size:
+            own = totals.take(slow, 1)
+            beta[:, slow] = self._rescue(careful, own, beta.take(slow, 1))
+        return beta
+
+    def _rescue(self, rule: Rule, totals: Array, tried: Array) -> Array:
+        """Run Newton's method from the better of the last iterate and the centre."""
+        likelihood = Likelihood(rule)
+        centre = self.chord.centre.repeat(totals.shape[1], axis=1)
+        at_tried = likelihood.evaluate(tried, totals, value=True).value
+        at_centre = likelihood.evaluate(centre, totals, value=True).value
+        found = newton(rule, totals, np.where(at_tried > at_centre, tried, centre))
+        failed = np.flatnonzero(~found.converged)
+        if failed.size:  # The last resort is the very path that a single fit takes.
+            own = totals.take(failed, 1)
+            anew = newton(rule, own, self.design.null_fit(own))
+            found.beta[:, failed] = np.where(anew.converged, anew.beta, np.nan)
+        return found.beta
+
+
+@dataclass(frozen=True)
+class FitBatch:
+    """The fits of one batch. A column of ``beta`` is NaN if it has no fit."""
+
+    refitter: Refitter
+    totals: Array
+    beta: Array
+    verified: list[_Verified]
+
+    def unverified(self) -> Array:
+        """Return the columns for which no quadrature has passed its check."""
+        left = np.ones(self.beta.shape[1], bool)
+        for group in self.verified:
+            left[group.columns] = False
+        return np.flatnonzero(left)
+
+    def polished(self, columns: Array) -> Array:
+        """Return the coefficients of some columns, good to the last digits."""
+        beta = self.beta.copy()
+        for group in self.verified:
+            own = np.intersect1d(group.columns, columns)
+            if own.size:
+                with np.errstate(all="ignore"):
+                    beta[:, own] = self.refitter.polish(
+                        group.quadrature.fine,
+                        self.totals.take(own, 1),
+                        beta.take(own, 1),
+                    )
+        return beta.take(columns, 1)
+
+    def quantiles(self, levels: Array) -> Array:
+        """Return the quantiles of the two occasions: (2, n_levels, n_fits)."""
+        places = self._places_by_short_cut(levels)
+        unsure = (places < 0).any(axis=(0, 1)) & ~np.isnan(self.beta[0])
+        if unsure.any():
+            columns = np.flatnonzero(unsure)
+            self._fill_places_by_full_sums(places, columns, levels)
+        return np.where(places < 0, np.nan, self.refitter.design.values[places])
+
+    def _places_by_short_cut(self, levels: Array) -> Array:
+        """Return each quantile's place among the values; -1 where it is in doubt."""
+        places = np.full((2, len(levels), self.beta.shape[1]), -1)
+        rounding = _LAST_DIGITS * self.refitter.smallest_size
+        for group in self.verified:
+            if not group.columns.size:
+                continue
+            for side, i in np.ndindex(2, len(levels)):
+                level = float(levels[i]) - QUANTILE_SLACK
+                place, margin = group.quadrature.search(group.shares[side], level)
+                sure = margin > _SAFETY * (group.error + rounding)
+                places[side, i, group.columns[sure]] = place[sure]
+        return places
+
+    def _fill_places_by_full_sums(
+        self, places: Array, columns: Array, levels: Array
+    ) -> None:
+        design = self.refitter.design
+        rule = design.rule
+        beta = self.polished(columns)
+        for part in slices(len(columns), design.n_occasions * rule.n_nodes):
+            shares = shares_at(rule.q, beta[:, part])
+            for side, occasion in enumerate(self.refitter.pair):
+                cdfs = cumulative_share(shares[occasion] * rule.mass[:, None]).T
+                for column, cdf in zip(columns[part], cdfs, strict=True):
+                    if not np.isnan(cdf[-1]):
+                        places[side, :, column] = quantile_index(cdf, levels)
+
+    def means(self) -> Array:
+        """Return the means of the two occasions: (2, n_fits)."""
+        design = self.refitter.design
+        rule = design.rule
+        n_fits = self.beta.shape[1]
+        centre = design.values[rule.n_nodes // 2]  # A large offset would cost digits.
+        weights = np.stack([rule.mass, rule.mass * (design.values - centre)])
+        beta = self.polished(np.arange(n_fits))
+        means = np.empty((2, n_fits))
+        for part in slices(n_fits, design.n_occasions * rule.n_nodes):
+            sums = weights @ shares_at(rule.q, beta[:, part])[[*self.refitter.pair]]
+            means[:, part] = centre + sums[:, 1] / sums[:, 0]
+        return means

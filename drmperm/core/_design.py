@@ -1,0 +1,102 @@
+"""The whitened basis at the distinct values: all that a permutation leaves alone."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from drmperm._utils.arrays import group_sums
+from drmperm._utils.typing import Array
+from drmperm.core._gauss import FullSums
+from drmperm.core._likelihood import Rule
+from drmperm.core._quadrature import Quadrature
+from drmperm.data._sample import Sample
+
+# One row with this much leverage changes the Hessian when it changes its occasion.
+_HIGH_LEVERAGE = 0.15
+# The range of the accuracy that a short cut must reach in a CDF.
+_FINEST_ACCURACY = 1e-12
+_COARSEST_ACCURACY = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A basis, tabulated for the solver.
+
+    Attributes
+    ----------
+    values : (n_values,)
+        The distinct responses, ascending.
+    rule : Rule
+        The full sums: a node for each value.
+    transform : (n_terms, n_terms)
+        The solver's basis is the user's times this.
+    terms : list of str
+        The names of the user's terms, with the intercept.
+    """
+
+    values: Array
+    rule: Rule
+    transform: Array
+    terms: list[str]
+    n_occasions: int
+
+    @classmethod
+    def of(
+        cls, sample: Sample, q: Array, z: Array, transform: Array, terms: list[str]
+    ) -> Self:
+        """Build it from the basis and the scaled response at the distinct values."""
+        rule = Rule(q, sample.mass, z, np.arange(len(z)))
+        return cls(sample.values, rule, transform, terms, sample.n_occasions)
+
+    def on(self, sample: Sample) -> Self:
+        """Return the same basis for a sample that has some of these values."""
+        rows = np.searchsorted(self.values, sample.values)
+        places = np.arange(len(rows))
+        rule = Rule(self.rule.q[rows], sample.mass, self.rule.z[rows], places)
+        return replace(self, values=sample.values, rule=rule)
+
+    @property
+    def n_terms(self) -> int:
+        return len(self.terms)
+
+    @cached_property
+    def accuracy(self) -> float:
+        """The error that a short cut may leave in a CDF.
+
+        A quantile that it leaves in doubt goes to the full sums. Both the chance and
+        the cost of that grow with the number of values.
+        """
+        wanted = 0.1 / len(self.values) ** 2
+        return float(np.clip(wanted, _FINEST_ACCURACY, _COARSEST_ACCURACY))
+
+    @cached_property
+    def quadrature(self) -> Quadrature | None:
+        """The short cut, if there is one."""
+        return Quadrature.build(FullSums(self.values, self.rule, self.accuracy))
+
+    @cached_property
+    def outliers(self) -> Array:
+        """The places of the values of which one row alone has much leverage."""
+        mass = self.rule.mass
+        orthonormal = np.linalg.qr(self.rule.q * np.sqrt(mass)[:, None])[0]
+        leverage = np.einsum("ud,ud->u", orthonormal, orthonormal) / np.maximum(mass, 1)
+        return np.flatnonzero(leverage > _HIGH_LEVERAGE)
+
+    def totals(self, sample: Sample) -> Array:
+        """Return the sample's ``totals`` : (n_params, 1)."""
+        rows = self.rule.q[sample.rank] * sample.weight[:, None]
+        return group_sums(sample.time, rows, self.n_occasions)[1:].reshape(-1, 1)
+
+    def sizes(self, totals: Array) -> Array:
+        """Return the weight of every occasion: (n_occasions, n_fits)."""
+        later = totals[:: self.n_terms]
+        return np.vstack([self.rule.mass.sum() - later.sum(axis=0), later])
+
+    def null_fit(self, totals: Array) -> Array:
+        """Return the ``beta`` under which all occasions are alike."""
+        sizes = self.sizes(totals)
+        beta = np.zeros_like(totals)
+        beta[:: self.n_terms] = np.log(sizes[1:] / sizes[0])
+        return beta

@@ -1,0 +1,167 @@
+"""One fit on the full sums, and the distributions that it implies."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from drmperm._utils.arrays import slices
+from drmperm._utils.checks import listing, warn
+from drmperm._utils.typing import Array
+from drmperm.core._design import Design
+from drmperm.core._likelihood import Likelihood, shares_at
+from drmperm.core._newton import MAXITER, TOL, newton
+from drmperm.data._sample import Sample, cumulative_share, quantile_index
+from drmperm.exceptions import ConvergenceError, ConvergenceWarning, SeparationError
+
+# A looser tolerance could take a run towards infinity for convergence.
+_LOOSEST_TOL = 1e-3
+# Two occasions that share less than this many rows' worth of mass do not overlap.
+_NO_OVERLAP = 1e-5
+_FEW_ROWS = 5
+# Silverman's rule of thumb, and the interquartile range of the standard normal.
+_SILVERMAN = 1.06
+_NORMAL_IQR = 1.34
+# Beyond this many bandwidths the kernel underflows to 0.
+_KERNEL_REACH = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The solver's ``beta`` : (n_params, 1) for a sample.
+
+    All else is computed when it is asked for.
+    """
+
+    sample: Sample
+    design: Design
+    beta: Array
+    converged: bool = True
+
+    @cached_property
+    def totals(self) -> Array:
+        return self.design.totals(self.sample)
+
+    @cached_property
+    def shares(self) -> Array:
+        """Each occasion's share of each distinct value: (n_occasions, n_values)."""
+        return shares_at(self.design.rule.q, self.beta)[:, :, 0]
+
+    @cached_property
+    def masses(self) -> Array:
+        """The fitted distributions: (n_occasions, n_values)."""
+        masses = self.shares * self.sample.mass
+        return masses / masses.sum(axis=1, keepdims=True)
+
+    @cached_property
+    def cdfs(self) -> Array:
+        """The running sums of ``masses``."""
+        return cumulative_share(self.masses.T).T
+
+    @cached_property
+    def information(self) -> Array:
+        """Minus the Hessian: (n_params, n_params)."""
+        likelihood = Likelihood(self.design.rule)
+        found = likelihood.evaluate(self.beta, self.totals, information=True)
+        return found.information[0]
+
+    @property
+    def is_slope(self) -> Array:
+        """Whether each entry of ``beta`` is a slope, not an intercept."""
+        return np.arange(len(self.beta)) % self.design.n_terms > 0
+
+    def loglike(self, beta: Array) -> float:
+        """Return the log empirical likelihood at some coefficients."""
+        found = Likelihood(self.design.rule).evaluate(beta, self.totals, value=True)
+        sizes = self.sample.sizes
+        return float(found.value[0] - sizes @ np.log(sizes))
+
+    def cdf(self, x: Array) -> Array:
+        """Return the CDFs: (len(x), n_occasions)."""
+        count = np.searchsorted(self.sample.values, x, side="right")
+        return np.where(count > 0, self.cdfs[:, count - 1], 0.0).T
+
+    def quantile(self, levels: Array, linear: bool = False) -> Array:
+        """Return the quantiles: (len(levels), n_occasions)."""
+        y = self.sample.values
+        if linear:
+            return np.column_stack([np.interp(levels, cdf, y) for cdf in self.cdfs])
+        return np.column_stack([y[quantile_index(cdf, levels)] for cdf in self.cdfs])
+
+    def mean(self) -> Array:
+        """Return the mean of each occasion."""
+        y = self.sample.values
+        centre = y[len(y) // 2]  # A large offset would cost digits.
+        return centre + self.masses @ (y - centre)
+
+    @cached_property
+    def bandwidths(self) -> Array:
+        """For each occasion, 1.06 N^(-1/5) min(sd, IQR / 1.34)."""
+        deviations = self.sample.values - self.mean()[:, None]
+        sd = np.sqrt(np.einsum("ku,ku,ku->k", self.masses, deviations, deviations))
+        iqr = np.diff(self.quantile(np.array([0.25, 0.75])), axis=0)[0]
+        spread = np.where(iqr > 0, np.minimum(sd, iqr / _NORMAL_IQR), sd)
+        return _SILVERMAN * self.sample.nobs**-0.2 * spread
+
+    def density(self, occasion: int, x: Array) -> Array:
+        """Smooth one occasion's masses with a normal kernel."""
+        y = self.sample.values
+        width = self.bandwidths[occasion]
+        sums = np.empty(len(x))
+        for part in slices(len(x), len(y)):
+            distance = ((x[part, None] - y) / width).clip(-_KERNEL_REACH, _KERNEL_REACH)
+            sums[part] = np.exp(-0.5 * distance**2) @ self.masses[occasion]
+        return sums / (width * np.sqrt(2 * np.pi))
+
+
+def fit_sample(
+    sample: Sample,
+    design: Design,
+    names: list[str],
+    *,
+    maxiter: int = MAXITER,
+    tol: float = TOL,
+) -> Fit:
+    """Fit the model, or say why it has no fit. ``names`` label the occasions."""
+    totals = design.totals(sample)
+    start = design.null_fit(totals)
+    tol = min(tol, _LOOSEST_TOL)
+    found = newton(design.rule, totals, start, maxiter=maxiter, tol=tol)
+    fit = Fit(sample, design, found.beta, bool(found.converged[0]))
+    if fit.converged:
+        return fit
+    if found.iterations[0] == maxiter < MAXITER:  # Would more steps have helped?
+        found = newton(design.rule, totals, found.beta)
+        if found.converged[0]:
+            warn(
+                f"The fit did not converge within maxiter={maxiter}, so its numbers "
+                "are not the estimates. Raise maxiter, or leave it out.",
+                ConvergenceWarning,
+            )
+            return fit
+    raise _failure(Fit(sample, design, found.beta), names, bool(found.flat[0]))
+
+
+def _failure(fit: Fit, names: list[str], flat: bool) -> ConvergenceError:
+    cure = "Use a basis with fewer terms, or a statistic that needs no model ('em')."
+    if len(fit.design.rule.far):
+        far = fit.sample.values[np.abs(fit.design.rule.q).max(axis=1).argmax()]
+        cure += f" Also check the value {far:g}, which lies very far from the rest."
+    if not flat:
+        return ConvergenceError(f"The fit did not converge. {cure}")
+    overlap = (fit.shares * fit.sample.mass) @ fit.shares.T
+    # A value that both sides hold ties them together without making a maximum exist.
+    count, group = connected_components(overlap > _NO_OVERLAP)
+    if count > 1:
+        apart = np.flatnonzero(group == np.bincount(group).argmin())
+    else:
+        apart = np.array([(1 - np.diag(overlap) / fit.sample.sizes).argmin()])
+    if fit.sample.sizes.min() < _FEW_ROWS:
+        cure += " Some occasions have very few rows: if time is a timestamp, group it."
+    return SeparationError(
+        "The occasions are separated: the basis tells "
+        f"{listing(names[k] for k in apart)} from the others without error, so the "
+        "likelihood has no maximum and the fit cannot converge. Check that all "
+        f"occasions use the same units. {cure}"
+    )

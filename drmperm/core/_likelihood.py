@@ -1,0 +1,257 @@
+"""The log empirical likelihood and its derivatives, for a batch of fits.
+
+With m_u the mass of node u, and e_ku = exp(beta_k' q_u) the tilt of occasion k there,
+
+    l = sum_k beta_k' T_k - sum_u m_u log D_u,        D_u = sum_k e_ku.
+
+The constraint E h = 0 on two occasions multiplies their terms of D_u by
+1 + lambda_k h_u. The solution is then a maximum in beta and a minimum in lambda.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from drmperm._utils.arrays import CACHE_CELLS, slices
+from drmperm._utils.typing import Array
+from drmperm.core._linalg import column_products
+
+N_MULTIPLIERS = 2
+# Below this exponent, sums and products of two tilts cannot overflow.
+_SAFE_EXPONENT = 300.0
+# A whitened basis is about 1 in the bulk of the data. Beyond this, a node is far.
+_FAR = 1e3
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """Nodes and masses whose sums stand for sums over the data, or the data.
+
+    Attributes
+    ----------
+    q : (n_nodes, n_terms)
+        The whitened basis. Its first column is 1.
+    mass : (n_nodes,)
+        The weight of the rows that each node stands for.
+    z : (n_nodes,)
+        The response, centred and scaled.
+    last : (n_nodes,)
+        The place of the last distinct value that each node stands for.
+    """
+
+    q: Array
+    mass: Array
+    z: Array
+    last: Array
+
+    @property
+    def n_nodes(self) -> int:
+        return self.q.shape[0]
+
+    @property
+    def n_terms(self) -> int:
+        return self.q.shape[1]
+
+    @cached_property
+    def weighted(self) -> Array:
+        """The basis times the mass: (n_terms, n_nodes)."""
+        return np.ascontiguousarray(self.q.T * self.mass)
+
+    @cached_property
+    def _sentinels(self) -> Array:
+        """The basis at its extremes and at a spread of nodes between them."""
+        spread = np.linspace(0, self.n_nodes - 1, 8 + self.n_terms).astype(int)
+        return self.q[np.unique([*spread, *self.q.argmin(0), *self.q.argmax(0)])]
+
+    @cached_property
+    def near(self) -> Array:
+        """The rows of ``q`` by which convergence is judged."""
+        size = np.abs(self._sentinels).max(axis=1)
+        return self._sentinels[size <= max(_FAR, size.min())]
+
+    @cached_property
+    def far(self) -> Array:
+        """The rows of ``q`` at those extremes that lie very far from the bulk."""
+        return self._sentinels[np.abs(self._sentinels).max(axis=1) > _FAR]
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """E h = 0 on two occasions.
+
+    For a quantile, h = 1(y <= the distinct value at ``cut``) - offset. For the mean
+    there is no cut, and h = z - offset.
+    """
+
+    pair: tuple[int, int]
+    offset: float
+    cut: int | None = None
+
+    def at(self, rule: Rule) -> Array:
+        """Return h at the nodes."""
+        return (rule.z if self.cut is None else rule.last <= self.cut) - self.offset
+
+
+def _fill_tilts(q: Array, beta: Array, out: Array) -> Array | float:
+    """Write exp(beta_k' q - shift) into ``out`` : (n_occasions, n_nodes, n_fits).
+
+    Returns the shift, which is 0 unless a tilt would overflow.
+    """
+    later = out[1:]
+    np.matmul(q, beta.reshape(len(later), q.shape[1], -1), out=later)
+    if later.max() < _SAFE_EXPONENT:
+        out[0] = 1.0
+        np.exp(later, out=later)
+        return 0.0
+    out[0] = 0.0
+    shift = out.max(axis=0)
+    out -= shift
+    np.exp(out, out=out)
+    return shift
+
+
+def shares_at(q: Array, beta: Array) -> Array:
+    """Return each occasion's share of each node: (n_occasions, n_nodes, n_fits)."""
+    n_nodes, n_terms = q.shape
+    n_params, n_fits = beta.shape
+    shares = np.empty((n_params // n_terms + 1, n_nodes, n_fits))
+    _fill_tilts(q, beta, shares)
+    shares *= 1 / shares.sum(axis=0)
+    return shares
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The likelihood at a batch of points. What was not asked for is empty.
+
+    Attributes
+    ----------
+    value : (n_fits,)
+    gradient : the shape of ``params``
+    information : (n_fits, len(params), len(params))
+        Minus the Hessian.
+    """
+
+    value: Array
+    gradient: Array
+    information: Array
+
+
+class Likelihood:
+    """The likelihood summed by one rule, with or without a constraint."""
+
+    def __init__(self, rule: Rule, constraint: Constraint | None = None) -> None:
+        self.rule = rule
+        self.pair = () if constraint is None else constraint.pair
+        self.h = np.empty(0) if constraint is None else constraint.at(rule)
+
+    def evaluate(
+        self,
+        params: Array,
+        totals: Array,
+        *,
+        targets: Array | None = None,
+        value: bool = False,
+        information: bool = False,
+    ) -> Evaluation:
+        """Return the gradient and, if asked, the value and the information.
+
+        Call *parts* the terms of D, followed by its derivatives in the multipliers,
+        e_k h. With r_s the part s over D, the gradient is
+
+            T_k - sum_u m_u r_ku q_u   for beta_k,   - sum_u m_u r_su   for lambda_s.
+
+        Where D is not positive, the results are NaN.
+
+        Parameters
+        ----------
+        targets : (2, n_fits), optional
+            Moves the constraint to E h = target on each of its occasions.
+        """
+        rule = self.rule
+        n_terms = rule.n_terms
+        n_fits = params.shape[1]
+        n_beta = len(params) - len(self.pair)
+        n_occasions = n_beta // n_terms + 1
+        n_parts = n_occasions + len(self.pair)
+
+        loglike = column_products(params, totals) if value else np.zeros(0)
+        fitted = np.zeros((n_parts - 1, n_terms, n_fits))
+        cross = np.zeros((n_parts, n_parts, n_terms**2, n_fits) if information else 0)
+        width = n_parts * n_fits + information * n_terms**2
+        for nodes in slices(rule.n_nodes, width, max(CACHE_CELLS, 8 * width)):
+            weighted = rule.weighted[:, nodes]
+            parts, shift = self._parts(params, nodes, n_occasions, targets)
+            denominator = parts[:n_occasions].sum(axis=0)
+            if self.pair:
+                denominator[denominator <= 0] = np.nan
+            if value:
+                loglike -= weighted[0] @ (np.log(denominator) + shift)
+            # The first occasion has no parameters: only the information needs it.
+            needed = parts if information else parts[1:]
+            needed *= np.reciprocal(denominator, out=denominator)
+            fitted += weighted @ parts[1:]
+            if information:
+                _add_cross_products(cross, parts, rule.q[nodes], weighted, n_occasions)
+
+        gradient = totals.copy()
+        gradient[:n_beta] -= fitted[: n_occasions - 1].reshape(n_beta, n_fits)
+        gradient[n_beta:] -= fitted[n_occasions - 1 :, 0]
+        matrix = _information(cross, self.pair, n_terms) if information else cross
+        return Evaluation(loglike, gradient, matrix)
+
+    def _parts(
+        self, params: Array, nodes: slice, n_occasions: int, targets: Array | None
+    ) -> tuple[Array, Array | float]:
+        """Return the parts over exp(shift), (n_parts, n_nodes, n_fits); the shift."""
+        q = self.rule.q[nodes]
+        n_beta = len(params) - len(self.pair)
+        parts = np.empty((n_occasions + len(self.pair), len(q), params.shape[1]))
+        shift = _fill_tilts(q, params[:n_beta], parts[:n_occasions])
+        for side, occasion in enumerate(self.pair):
+            h = self.h[nodes, None] - (0.0 if targets is None else targets[side])
+            tilt_times_h = parts[n_occasions + side]
+            np.multiply(parts[occasion], h, out=tilt_times_h)
+            parts[occasion] += params[n_beta + side] * tilt_times_h
+        return parts, shift
+
+
+def _add_cross_products(
+    cross: Array, ratios: Array, q: Array, weighted: Array, n_occasions: int
+) -> None:
+    """Add sum_u m_u r_su r_tu q_u q_u' to ``cross[s, t]`` for s <= t.
+
+    An occasion's product with itself is left out: it follows from the others.
+    """
+    outer = (weighted[:, None] * q.T).reshape(-1, len(q))
+    for part in range(len(ratios)):
+        first = part + 1 if part < n_occasions else part
+        cross[part, first:] += outer @ (ratios[part] * ratios[first:])
+
+
+def _information(cross: Array, pair: tuple[int, ...], n_terms: int) -> Array:
+    """Turn the cross products into minus the Hessian: (n_fits, n, n).
+
+    Its block for the parts s and t is sum_u m_u (c_st r_tu - r_su r_tu) q_u q_u',
+    where c_st is 1 if s is an occasion and t is that occasion or its multiplier.
+    """
+    n_parts = len(cross)
+    n_fits = cross.shape[-1]
+    n_occasions = n_parts - len(pair)
+    blocks = -(cross + cross.swapaxes(0, 1))
+    # The shares add up to 1, so r(1 - r) is a sum of products, free of cancellation.
+    own = -blocks[:n_occasions].sum(axis=0)
+    blocks[range(n_occasions), range(n_occasions)] = own[:n_occasions]
+    for multiplier, occasion in enumerate(pair, n_occasions):
+        blocks[multiplier, multiplier] /= 2  # It was added to its own transpose.
+        blocks[occasion, multiplier] += own[multiplier]
+        blocks[multiplier, occasion] += own[multiplier]
+
+    size = n_parts * n_terms
+    matrix = blocks.reshape(n_parts, n_parts, n_terms, n_terms, n_fits)
+    matrix = matrix.transpose(0, 2, 1, 3, 4).reshape(size, size, n_fits)
+    # The first occasion has no parameters, and a multiplier has no slopes.
+    end_of_beta = n_occasions * n_terms
+    kept = np.r_[n_terms:end_of_beta, end_of_beta:size:n_terms]
+    return matrix[kept[:, None], kept].transpose(2, 0, 1)

@@ -1,0 +1,216 @@
+"""Newton's method with a line search, for a batch of fits without a constraint."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from drmperm._utils.arrays import EPS
+from drmperm._utils.typing import Array
+from drmperm.core._likelihood import Evaluation, Likelihood, Rule
+from drmperm.core._linalg import column_products, matrix_batches, solve_each
+
+MAXITER = 200
+TOL = 1e-8
+
+# A step that promises less log likelihood than this gains nothing that can be seen.
+_NEGLIGIBLE_GAIN = 1e-7
+# A maximum that rounding alone would move by more than this does not count as one.
+_MOST_NOISE = 1e-4
+# Below this change the quadratic model is exact, and a line search sees only noise.
+_SMALL_CHANGE = 1e-3
+# After this many halvings, a step is below the last digit of any coefficient.
+_MOST_HALVINGS = 60
+# A log ratio may always move this far: the share then changes by a factor of e^2.
+_FREE_MOVE = 2.0
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where Newton's method stopped.
+
+    Attributes
+    ----------
+    beta : (n_params, n_fits)
+    converged : (n_fits,)
+    flat : (n_fits,)
+        Whether nothing was left to gain, whether or not ``beta`` had settled.
+    iterations : (n_fits,)
+    """
+
+    beta: Array
+    converged: Array
+    flat: Array
+    iterations: Array
+
+
+def newton(
+    rule: Rule,
+    totals: Array,
+    start: Array,
+    *,
+    maxiter: int = MAXITER,
+    tol: float = TOL,
+    free: Array | None = None,
+) -> Solution:
+    """Maximise the likelihood for each column of ``totals``.
+
+    Parameters
+    ----------
+    start : (n_params, n_fits) or (n_params, 1)
+    tol : float
+        Stop after a step that changes no log ratio of densities by more than this,
+        relative to its size.
+    free : (n_params, n_free), optional
+        Move only within the span of these columns.
+    """
+    n_params, n_fits = totals.shape
+    solution = Solution(
+        beta=np.array(np.broadcast_to(start, totals.shape), order="C"),
+        converged=np.zeros(n_fits, bool),
+        flat=np.zeros(n_fits, bool),
+        iterations=np.zeros(n_fits, int),
+    )
+    likelihood = Likelihood(rule)
+    with np.errstate(all="ignore"):
+        for part in matrix_batches(n_params, n_fits):
+            active = np.arange(n_fits)[part]
+            for _ in range(maxiter):
+                own = totals.take(active, 1)
+                active = _iterate(likelihood, own, solution, active, tol, free)
+                if not active.size:
+                    break
+    return solution
+
+
+def _iterate(
+    likelihood: Likelihood,
+    totals: Array,
+    solution: Solution,
+    active: Array,
+    tol: float,
+    free: Array | None,
+) -> Array:
+    """Take one step in the active columns of ``solution``; return those that go on."""
+    rule = likelihood.rule
+    beta = solution.beta.take(active, 1)
+    here = likelihood.evaluate(beta, totals, value=True, information=True)
+    step, jitter = newton_direction(here, gradient_noise(rule, totals), free)
+    converged, change, noise = has_converged(rule, beta, step, jitter, tol)
+
+    slack = _value_noise(rule, beta, totals)
+    flat = np.abs(column_products(step, here.gradient)) < _NEGLIGIBLE_GAIN + slack
+    lost = ~np.isfinite(change) | (flat & (noise > _MOST_NOISE))
+    step *= safe_fraction(rule, beta, step)
+    step[:, lost] = 0
+
+    trusted = converged | (flat & (change < _SMALL_CHANGE))
+    doubtful = np.flatnonzero(~lost & ~trusted)
+    stuck = line_search(likelihood, totals, beta, step, here.value - slack, doubtful)
+    lost[stuck] = True
+
+    solution.beta[:, active] = beta + step
+    solution.converged[active] = converged
+    solution.flat[active] = flat
+    solution.iterations[active] += 1
+    return active[~converged & ~lost]
+
+
+def newton_direction(
+    here: Evaluation, noise: Array, free: Array | None
+) -> tuple[Array, Array]:
+    """Return the step I^-1 g, and the *jitter* I^-1 noise that rounding adds to it.
+
+    Within the span of F, the inverse is F (F' I F)^-1 F'.
+    """
+    right = np.stack([here.gradient.T, noise.T], axis=2)
+    if free is None:
+        solved = solve_each(here.information, right)
+    else:
+        solved = free @ solve_each(free.T @ here.information @ free, free.T @ right)
+    step, jitter = np.ascontiguousarray(solved.T)
+    return step, jitter
+
+
+def has_converged(
+    rule: Rule, beta: Array, step: Array, jitter: Array, tol: float
+) -> tuple[Array, Array, Array]:
+    """Judge each step by its effect on the log ratios of the densities.
+
+    The gain would not do: when occasions are separated it vanishes, but this does
+    not. Also returns the size of the step and of the jitter, each (n_fits,).
+    """
+    change, noise = _relative_change(rule.near, beta, step, jitter)
+    converged = (change <= np.maximum(tol, noise)) & (noise <= _MOST_NOISE)
+    if len(rule.far):  # There rounding moves the log ratios much, and harmlessly.
+        far_change, far_noise = _relative_change(rule.far, beta, step, jitter)
+        converged &= far_change <= np.maximum(tol, far_noise)
+        change = np.maximum(change, far_change)
+    return converged, change, noise
+
+
+def line_search(
+    likelihood: Likelihood,
+    totals: Array,
+    beta: Array,
+    step: Array,
+    floor: Array,
+    columns: Array,
+) -> Array:
+    """Halve these columns of ``step``, in place, until the value reaches ``floor``.
+
+    Returns the columns in which it never does. Their step is set to 0.
+    """
+    for _ in range(_MOST_HALVINGS):
+        if not columns.size:
+            break
+        trial = (beta + step).take(columns, 1)
+        there = likelihood.evaluate(trial, totals.take(columns, 1), value=True)
+        columns = columns[~(there.value >= floor[columns])]
+        step[:, columns] /= 2
+    step[:, columns] = 0
+    return columns
+
+
+def safe_fraction(rule: Rule, beta: Array, step: Array) -> Array:
+    """Return how much of each step can be taken before a far value starts to count.
+
+    Until then the Hessian does not see that value, and a full step would leap past.
+    """
+    if not len(rule.far):
+        return np.ones(beta.shape[1])
+    ratios, moves = _log_ratios(rule.far, beta, step)
+    log_size = np.log(np.abs(rule.far).max(axis=1))[:, None]
+    room = np.maximum(-ratios - log_size, _FREE_MOVE)
+    return (room / np.maximum(moves, room)).min(axis=(0, 1))
+
+
+def gradient_noise(rule: Rule, totals: Array) -> Array:
+    """Return an error of the size that rounding leaves in the gradient."""
+    # Fixed factors between -1 and 1 that follow no pattern of the parameters.
+    factors = np.cos(2.4 * np.arange(len(totals)) ** 2)[:, None]
+    return 8 * EPS * factors * (np.abs(totals) + rule.mass.sum())
+
+
+def _value_noise(rule: Rule, beta: Array, totals: Array) -> Array:
+    """Bound the error that rounding leaves in the log likelihood."""
+    return 64 * EPS * (np.abs(beta * totals).sum(axis=0) + rule.mass.sum())
+
+
+def _log_ratios(q: Array, beta: Array, *steps: Array) -> list[Array]:
+    """Return beta' q and each step' q, less those of the likeliest occasion.
+
+    Each has the shape (n_occasions, n_nodes, n_fits).
+    """
+    n_nodes, n_terms = q.shape
+    n_fits = beta.shape[1]
+    stacked = np.stack([beta, *steps]).reshape(1 + len(steps), -1, n_terms, n_fits)
+    exponents = np.zeros((len(stacked), stacked.shape[1] + 1, n_nodes, n_fits))
+    exponents[:, 1:] = q @ stacked
+    likeliest = exponents[0].argmax(axis=0)[None, None]
+    return list(exponents - np.take_along_axis(exponents, likeliest, 1))
+
+
+def _relative_change(q: Array, beta: Array, *steps: Array) -> list[Array]:
+    """Return the largest |move of a log ratio| / (1 + |log ratio|) of each step."""
+    ratios, *moves = _log_ratios(q, beta, *steps)
+    return [(np.abs(move) / (1 - ratios)).max(axis=(0, 1)) for move in moves]

@@ -1,0 +1,204 @@
+"""What a ``Panel`` holds. The rest of the package works on this."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from drmperm._utils.typing import Array, Label
+from drmperm.data._columns import align, get_column
+from drmperm.data._numbers import to_numbers
+from drmperm.data._occasions import Occasions
+from drmperm.data._reading import Description, Response, read
+from drmperm.data._sample import Sample
+from drmperm.exceptions import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class PanelData:
+    """A sample, what its codes stand for, and the caller's view of its rows.
+
+    ``weights`` (as given), ``index`` and ``frame`` are in the caller's order. A panel
+    that was simulated, resampled or loaded has no frame.
+    """
+
+    sample: Sample
+    about: Description
+    weights: Array | None = None
+    index: pd.Index | None = None
+    frame: pd.DataFrame | None = None
+
+    @classmethod
+    def from_vectors(cls, given: Mapping[str, Any], missing: str) -> Self:
+        """Read a vector for the response and for each other role in use."""
+        columns = align(given)
+        names = [column.name for column in columns.values()]
+        for role, column in columns.items():
+            if column.name is None or names.count(column.name) > 1:
+                columns[role] = column.rename("y" if role == "response" else role)
+        frame = pd.concat(
+            [column.reset_index(drop=True) for column in columns.values()], axis=1
+        ).set_axis(columns["time"].index)
+        y = columns.pop("response")
+        return cls._read(frame, Response(y.name, [y]), columns, missing)
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        response: Response,
+        names: Mapping[str, Any],
+        missing: str,
+    ) -> Self:
+        """Read the columns that ``names`` gives for each role."""
+        columns = {role: named_column(frame, names[role], role) for role in names}
+        others = {"response": response, "cluster": columns.get("cluster")}
+        for role, other in others.items():
+            if other is not None and other.name == columns["time"].name:
+                raise InputError(
+                    f"Column {other.name!r} is given as both time and {role}. "
+                    "Name a different column for each."
+                )
+        return cls._read(frame, response, columns, missing)
+
+    @classmethod
+    def _read(
+        cls,
+        frame: pd.DataFrame,
+        response: Response,
+        columns: Mapping[str, pd.Series],
+        missing: str,
+    ) -> Self:
+        reading = read(response, columns, missing)
+        rows = np.flatnonzero(reading.kept)
+        used = frame.take(rows)
+        numeric = (*response.columns, columns.get("weights"))
+        for column in (*response.columns, *columns.values()):
+            if any(column is c for c in numeric) and column.dtype.kind not in "iuf":
+                used[column.name] = to_numbers(column.take(rows))
+            elif column.name not in (*frame.columns, *frame.index.names):
+                used[column.name] = column.array.take(rows)
+        return cls(
+            reading.sample, reading.description, reading.weights, used.index, used
+        )
+
+    @property
+    def occasions(self) -> Occasions:
+        return self.about.occasions
+
+    @property
+    def response_name(self) -> Label:
+        return self.about.names["response"]
+
+    @property
+    def weighted(self) -> bool:
+        return "weights" in self.about.names
+
+    @property
+    def clustered(self) -> bool:
+        return "cluster" in self.about.names
+
+    @property
+    def row_index(self) -> pd.Index:
+        return pd.RangeIndex(self.sample.nobs) if self.index is None else self.index
+
+    def with_time(self, time: Array) -> Self:
+        """Return the same rows on other occasions."""
+        return replace(self, sample=replace(self.sample, time=time), frame=None)
+
+    def with_response(self, change: Callable[[Array, Array], Array]) -> Self:
+        """Return the same rows with ``change(y, time)`` as their response."""
+        old = self.sample
+        new = Sample.build(
+            change(old.y, old.time),
+            old.time,
+            old.cluster,
+            old.n_occasions,
+            weight=old.weight if self.weighted else None,
+            stratum=old.stratum[old.cluster],
+        )
+        new = replace(new, position=old.position[new.position])
+        return replace(self, sample=new, frame=None)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the columns in use, as they were understood."""
+        sample = self.sample
+        cluster = sample.unsort(sample.cluster)
+        columns: dict[str, Any] = {
+            "response": sample.unsort(sample.y),
+            "time": self.occasions.index(sample.unsort(sample.time)).array,
+            "weights": self.weights,
+        }
+        for role, labels, codes in (
+            ("cluster", self.about.clusters, cluster),
+            ("strata", self.about.strata, sample.stratum[cluster]),
+        ):
+            if labels is not None:
+                columns[role] = pd.Index(labels, tupleize_cols=False).array.take(codes)
+        return pd.DataFrame(
+            {name: columns[role] for role, name in self.about.names.items()},
+            index=self.row_index,
+            copy=True,
+        )
+
+    def turnover(self, codes: list[int]) -> pd.DataFrame:
+        """Count the rows and clusters of these occasions, and their turnover."""
+        now = self.sample.seen[:, codes]
+        then = np.column_stack([np.zeros(len(now), dtype=bool), now[:, :-1]])
+        return pd.DataFrame(
+            {
+                "nobs": np.bincount(self.sample.time)[codes],
+                "clusters": now.sum(axis=0),
+                "retained": (now & then).sum(axis=0),
+                "entered": (now & ~then).sum(axis=0),
+                "left": (then & ~now).sum(axis=0),
+            },
+            index=self.occasions.index(codes),
+        )
+
+    def facts(self) -> list[tuple[str, str]]:
+        """List what the reader of a summary should know of the data."""
+        names = self.about.names
+        items = [("Rows", f"{self.sample.nobs:,}")]
+        if self.about.n_dropped:
+            items.append(("Rows dropped", f"{self.about.n_dropped:,}"))
+        if self.clustered:
+            count = self.sample.n_clusters
+            items.append((f"Clusters ({names['cluster']})", f"{count:,}"))
+        if "strata" in names:
+            count = self.sample.stratum.max() + 1
+            items.append((f"Strata ({names['strata']})", f"{count:,}"))
+        if self.weighted:
+            items.append(("Weights", str(names["weights"])))
+        return items
+
+    def __repr__(self) -> str:
+        return (
+            f"<Panel of {self.response_name!r}: {self.sample.nobs:,} rows, "
+            f"{self.sample.n_clusters:,} clusters, {len(self.occasions)} occasions>"
+        )
+
+
+def roles(time: Any, cluster: Any, strata: Any, weights: Any) -> dict[str, Any]:
+    """Map each role in use to what the caller gave for it."""
+    optional = {"cluster": cluster, "strata": strata, "weights": weights}
+    return {"time": time} | {k: v for k, v in optional.items() if v is not None}
+
+
+def named_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
+    """Name a vector by its role, unless it is a column of the frame under its name."""
+    column = get_column(frame, name, role)
+    if (
+        column.name is name
+        or not hasattr(name, "__len__")
+        or isinstance(name, str | tuple)
+    ):
+        return column
+    if column.name in frame.columns and column.equals(frame[column.name]):
+        return column
+    free = role if column.name is None else column.name
+    while free in (*frame.columns, *frame.index.names):
+        free = f"{free}_"
+    return column.rename(free)

@@ -1,0 +1,180 @@
+"""Covariances of the coefficients and of anything estimated beside them.
+
+To first order, the error of an estimate is the sum over rows of
+
+    f(y) + a' score,        score = (e_k - w(y)) x q(y) for a row of occasion k,
+
+where w(y) are the occasions' shares. Several estimates make the columns of
+``f`` : (n_values, n_estimates) and ``a`` : (n_params, n_estimates). For the
+coefficients themselves f is 0, and a is the inverse information, the *bread*.
+"""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse, stats
+
+from drmperm._utils.arrays import slices
+from drmperm._utils.checks import check_cells
+from drmperm._utils.typing import Array
+from drmperm.core._fit import Fit
+from drmperm.core._linalg import solve_each
+from drmperm.inference._blocks import Blocks
+
+# The terms of so many CDF values are held at once: about 32 MB.
+_TERM_CELLS = 1 << 22
+_LEAST_WIDTH = 1 << 14
+# Weights whose squares add up to less than this are rounding noise.
+_NO_VARIANCE = 1e-20
+
+
+class Covariance(ABC):
+    """The covariance of one fit under some assumption about dependence."""
+
+    df = np.inf
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit = fit
+
+    @cached_property
+    def bread(self) -> Array:
+        matrix = self.fit.information
+        return solve_each(matrix[None], np.eye(len(matrix))[None])[0]
+
+    @property
+    def distribution(self) -> stats.rv_continuous:
+        return stats.norm() if np.isinf(self.df) else stats.t(self.df)
+
+    @abstractmethod
+    def of(self, f: Array | None, a: Array) -> Array:
+        """Return the covariance of the estimates."""
+
+    @cached_property
+    def coefficients(self) -> Array:
+        """The covariance of the solver's coefficients, for given occasion sizes."""
+        return self.of(None, self.bread)
+
+    def terms(self, occasions: Array, h: Array) -> tuple[Array, Array]:
+        """Return f and a for the mean of each row of ``h`` on the matching occasion.
+
+        For occasion k, f = w_k (h - E_k h) / n_k, and a is the bread times the
+        derivative of sum_u m_u f_u in beta. ``h`` is (n_estimates, n_values).
+        """
+        fit = self.fit
+        weighted = fit.design.rule.weighted
+        fitted = np.einsum("mu,mu->m", fit.masses[occasions], h)[:, None]
+        f = fit.shares[occasions] * (h - fitted) / fit.sample.sizes[occasions, None]
+        derivative = np.stack([-(weighted * share) @ f.T for share in fit.shares])
+        derivative[occasions, :, np.arange(len(h))] += f @ weighted.T
+        return f.T, self.bread @ derivative[1:].reshape(-1, len(h))
+
+    def cdf_terms(self, occasions: Array, x: Array) -> tuple[Array, Array]:
+        """Return f and a for the CDF of each occasion at the matching point."""
+        values = self.fit.sample.values
+        check_cells(len(x) * len(values), "This covariance", "Ask for fewer levels.")
+        return self.terms(occasions, values <= x[:, None])
+
+    def cdf_errors(self, occasions: Array, x: Array) -> Array:
+        """Return the standard errors of CDF values."""
+        width = max(len(self.fit.sample.values), _LEAST_WIDTH)
+        variances = [
+            np.diag(self.of(*self.cdf_terms(occasions[part], x[part])))
+            for part in slices(len(x), width, _TERM_CELLS)
+        ]
+        return np.sqrt(np.concatenate(variances).clip(0))
+
+
+class Independent(Covariance):
+    """The covariance that the model implies for independent rows.
+
+    It is a'Ia + sum_u m_u f_u f_u' - sum_k s_k s_k' / n_k, where s_k is the expected
+    sum of the terms over occasion k. The last part holds the sizes n_k fixed.
+    """
+
+    def of(self, f: Array | None, a: Array) -> Array:
+        fit = self.fit
+        moved = fit.information @ a
+        square = a.T @ moved
+        later = moved[:: fit.design.n_terms]
+        sums = np.vstack([-later.sum(axis=0), later])
+        if f is not None:
+            spread = fit.sample.mass[:, None] * f
+            square = square + f.T @ spread
+            sums = sums + fit.shares @ spread
+        return square - sums.T @ (sums / fit.sample.sizes[:, None])
+
+
+class Sandwich(Covariance):
+    """The covariance sum_c U_c U_c', for the centred total U_c of each cluster."""
+
+    def __init__(self, fit: Fit, clustered: bool) -> None:
+        super().__init__(fit)
+        sample = fit.sample
+        self.blocks = Blocks(sample, clustered)
+        self.df = self.blocks.df
+        # The weight that each block puts on each distinct value.
+        self._masses = sparse.csr_array(
+            (sample.weight, (self.blocks.of_row, sample.rank)),
+            (len(self.blocks), len(sample.values)),
+        )
+
+    def totals(self, f: Array, occasions: Array | None = None) -> Array:
+        """Return each cluster's centred sum of f, on all occasions or on one each."""
+        sums = self._masses @ f
+        if occasions is not None:
+            sums *= self.blocks.occasion[:, None] == occasions
+        return self.blocks.by_cluster(sums)
+
+    @cached_property
+    def _scores(self) -> Array:
+        """Each cluster's centred score: (n_clusters, n_params)."""
+        cells = self.blocks.n_clusters * len(self.fit.beta)
+        check_cells(cells, "The cluster scores", "Use fewer occasions or basis terms.")
+        q = self.fit.design.rule.q
+        totals = self._masses @ q
+        columns = []
+        for k, share in enumerate(self.fit.shares[1:], 1):
+            observed = totals * (self.blocks.occasion == k)[:, None]
+            expected = self._masses @ (share[:, None] * q)
+            columns.append(self.blocks.by_cluster(observed - expected))
+        return np.hstack(columns)
+
+    def influence(self, f: Array | None, a: Array) -> Array:
+        """Return each cluster's part of each error: (n_clusters, n_estimates)."""
+        return self._scores @ a + (0.0 if f is None else self.totals(f))
+
+    def of(self, f: Array | None, a: Array) -> Array:
+        influence = self.influence(f, a)
+        return influence.T @ influence
+
+
+def inflation(covariance: Covariance, restriction: Array) -> Array:
+    """Return the weights of the chi-squares that an EL ratio test is a sum of.
+
+    They are the eigenvalues of the naive covariance's inverse times the robust one.
+    """
+    naive = restriction @ covariance.bread @ restriction.T
+    robust = restriction @ covariance.coefficients @ restriction.T
+    root = np.linalg.inv(np.linalg.cholesky(naive))
+    return np.linalg.eigvalsh(root @ robust @ root.T).clip(0)
+
+
+def satterthwaite(
+    statistic: float, covariance: Covariance, restriction: Array
+) -> tuple[float, float, float]:
+    """Return the p-value of an EL ratio, and the scale and degrees of its reference.
+
+    A sum of chi-squares with weights c is matched in two moments by one on
+    (sum c)^2 / sum c^2 degrees of freedom. An F allows for c being estimated.
+    """
+    if isinstance(covariance, Independent):
+        count = len(restriction)
+        return float(stats.chi2.sf(statistic, count)), 1.0, float(count)
+    weights = inflation(covariance, restriction)
+    total = float(weights.sum())
+    squares = float(weights @ weights)
+    if not squares > _NO_VARIANCE:
+        return np.nan, np.nan, np.nan
+    df = total**2 / squares
+    return float(stats.f.sf(statistic / total, df, df * covariance.df)), total / df, df

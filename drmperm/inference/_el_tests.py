@@ -1,0 +1,133 @@
+"""Empirical likelihood ratios: of restrictions on the slopes, and of two occasions."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from drmperm._utils.pickling import PicklesPublicly
+from drmperm._utils.typing import Array
+from drmperm.core._el_ratio import full_ratio, pooled_constraint
+from drmperm.core._fit import Fit
+from drmperm.core._newton import newton
+from drmperm.exceptions import ConvergenceError, InputError
+from drmperm.inference._covariance import satterthwaite
+from drmperm.inference._fitted_model import FittedModel
+from drmperm.inference._parameters import Parameters
+from drmperm.inference._wald import check_independent, orthonormal
+
+
+@dataclass(frozen=True)
+class ELTest(PicklesPublicly):
+    """An empirical likelihood ratio test of restrictions on the slopes.
+
+    Attributes
+    ----------
+    statistic : float
+        Twice the fall in the log likelihood under the restrictions.
+    pvalue : float
+        Corrected for clustering, unless the covariance is non-robust.
+    df : int
+        The number of restrictions.
+    scale, df_adjusted : float
+        Satterthwaite's approximation: ``statistic / scale`` is about chi-square on
+        ``df_adjusted`` degrees of freedom.
+    """
+
+    statistic: float
+    pvalue: float
+    df: int
+    scale: float
+    df_adjusted: float
+
+
+@dataclass(frozen=True)
+class ELRatio(PicklesPublicly):
+    """The empirical likelihood ratio for a quantile or mean shared by two occasions.
+
+    Attributes
+    ----------
+    value : float
+        R, the fall in the log likelihood when both occasions must have ``pooled``
+        as their quantile or mean.
+    signed_root : float
+        The square root of 2R, positive when the later occasion is higher.
+    pooled : float
+        The quantile or mean of the two occasions together.
+    """
+
+    value: float
+    signed_root: float
+    pooled: float
+
+
+def null_loglike(fit: Fit) -> float:
+    """Return the log likelihood if all occasions are alike: -N log N."""
+    nobs = fit.sample.nobs
+    return float(-nobs * np.log(nobs))
+
+
+def all_alike_ratio(fit: Fit) -> float:
+    """Return twice the fall in the log likelihood if all occasions are alike."""
+    return max(2 * (fit.loglike(fit.beta) - null_loglike(fit)), 0.0)
+
+
+def all_alike_pvalue(fitted: FittedModel) -> float:
+    """Return the p-value of ``all_alike_ratio``."""
+    is_slope = fitted.fit.is_slope
+    slopes = np.eye(len(is_slope))[is_slope]
+    return satterthwaite(all_alike_ratio(fitted.fit), fitted.covariance, slopes)[0]
+
+
+def el_test_of_slopes(parameters: Parameters, r_matrix: Any) -> ELTest:
+    """Test restrictions on the slopes, written on the user's scale."""
+    matrix, values = parameters.read_restriction(r_matrix)
+    if matrix[:, ~parameters.fitted.fit.is_slope].any():
+        raise InputError(
+            "An EL ratio test cannot restrict an intercept, which the slopes "
+            "determine. Restrict only slopes, or use wald_test."
+        )
+    check_independent(matrix)
+    misses = matrix @ parameters.theta - values
+    return _el_test(parameters.fitted, matrix @ parameters.jacobian, misses)
+
+
+def el_test_of_occasions(fitted: FittedModel, codes: list[int]) -> ELTest:
+    """Test that some occasions share one distribution."""
+    if len(codes) < 2:
+        raise InputError("equal must list at least two occasions.")
+    unit = np.eye(len(fitted.occasions))[:, 1:]
+    slopes = np.eye(fitted.fit.design.n_terms)[1:]
+    matrix = np.kron(unit[codes[1:]] - unit[codes[0]], slopes)
+    return _el_test(fitted, matrix, matrix @ fitted.fit.beta[:, 0])
+
+
+def _el_test(fitted: FittedModel, matrix: Array, misses: Array) -> ELTest:
+    """Test restrictions on the solver's slopes, which miss their values by so much."""
+    fit = fitted.fit
+    rows, misses, free = orthonormal(matrix, misses)
+    # The nearest point to the null fit is a safe start, wherever the fit lies.
+    null = fit.design.null_fit(fit.totals)
+    start = null + rows.T @ (rows @ (fit.beta - null) - misses[:, None])
+    found = newton(fit.design.rule, fit.totals, start, free=free)
+    if not found.converged[0]:
+        raise ConvergenceError(
+            "The fit under these restrictions did not converge: they are too far from "
+            "the data. Check their values, or use wald_test."
+        )
+    statistic = max(2 * (fit.loglike(fit.beta) - fit.loglike(found.beta)), 0.0)
+    pvalue, scale, df = satterthwaite(statistic, fitted.covariance, rows)
+    return ELTest(statistic, pvalue, len(rows), scale, df)
+
+
+def el_ratio(fit: Fit, pair: tuple[int, int], level: float | None) -> ELRatio:
+    """Return the ratio for a quantile or, without a level, for the mean."""
+    constraint, pooled = pooled_constraint(fit.sample, fit.design, pair, level)
+    value, root = full_ratio(fit.design, constraint, fit.totals, fit.beta)
+    if np.isnan(root[0]):
+        raise ConvergenceError(
+            f"The model has no fit that gives both occasions the pooled value "
+            f"{pooled:g}: they are too far apart, or q={level or 'mean'} is too "
+            "extreme for the data. Compare the fitted quantiles or means instead."
+        )
+    return ELRatio(float(value[0]), float(root[0]), pooled)

@@ -1,0 +1,77 @@
+"""The coefficients on the user's scale and against the user's baseline."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from drmperm._utils.typing import Array
+from drmperm.inference import _wald as wald
+from drmperm.inference._fitted_model import FittedModel
+from drmperm.reporting._contrast import ContrastResults
+
+
+class Parameters:
+    """theta = J beta, less log(n_k / n_baseline) in each intercept."""
+
+    def __init__(self, fitted: FittedModel) -> None:
+        self.fitted = fitted
+        unit = np.eye(len(fitted.occasions))
+        # Each compared occasion minus the baseline: (n_occasions - 1, n_occasions).
+        self._contrasts = unit[fitted.spec.compared] - unit[fitted.spec.baseline or 0]
+
+    @cached_property
+    def jacobian(self) -> Array:
+        """J : (n_params, n_params)."""
+        return np.kron(self._contrasts[:, 1:], self.fitted.spec.design.transform)
+
+    @cached_property
+    def theta(self) -> Array:
+        fit = self.fitted.fit
+        beta = fit.beta.reshape(-1, fit.design.n_terms)
+        theta = self._contrasts[:, 1:] @ beta @ fit.design.transform.T
+        theta[:, 0] -= self._contrasts @ np.log(fit.sample.sizes)
+        return theta.ravel()
+
+    def covariance(self) -> Array:
+        """Return J V J', for the covariance V of beta."""
+        matrix = self.jacobian @ self.fitted.covariance.coefficients @ self.jacobian.T
+        return (matrix + matrix.T) / 2
+
+    def errors(self, matrix: Array | None = None) -> Array:
+        """Return the standard errors of theta, or of ``matrix @ theta``."""
+        rows = self.jacobian if matrix is None else matrix @ self.jacobian
+        spread = rows @ self.fitted.covariance.coefficients
+        return np.sqrt(np.einsum("ij,ij->i", spread, rows).clip(0))
+
+    def pvalues(self) -> Array:
+        """Return the two-sided p-value of each parameter."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            t = np.abs(self.theta / self.errors())
+        return 2 * self.fitted.covariance.distribution.sf(t)
+
+    def limits(self, alpha: float) -> Array:
+        """Return the confidence limits: (n_params, 2)."""
+        reach = self.fitted.covariance.distribution.isf(alpha / 2) * self.errors()
+        return np.column_stack([self.theta - reach, self.theta + reach])
+
+    def read_restriction(self, r_matrix: Any) -> tuple[Array, Array]:
+        """Return R and q of the hypothesis R theta = q."""
+        return wald.read_restriction(r_matrix, self.fitted.spec.param_names)
+
+    def t_test(self, r_matrix: Any) -> ContrastResults:
+        """Test each restriction on its own."""
+        matrix, values = self.read_restriction(r_matrix)
+        effect = matrix @ self.theta
+        df = self.fitted.covariance.df
+        return wald.t_test(effect, effect - values, self.errors(matrix), df)
+
+    def wald_test(self, r_matrix: Any, use_f: bool | None) -> ContrastResults:
+        """Test the restrictions jointly."""
+        matrix, values = self.read_restriction(r_matrix)
+        wald.check_independent(matrix)
+        misses = matrix @ self.theta - values
+        rows, misses, _ = wald.orthonormal(matrix @ self.jacobian, misses)
+        covariance = self.fitted.covariance
+        spread = rows @ covariance.coefficients @ rows.T
+        return wald.wald_test(misses, spread, covariance.df, use_f)

@@ -1,0 +1,86 @@
+"""Wald tests of linear restrictions."""
+
+from typing import Any
+
+import numpy as np
+import patsy
+from scipy.linalg import solve_triangular
+
+from drmperm._utils.checks import listing
+from drmperm._utils.typing import Array
+from drmperm.exceptions import InputError
+from drmperm.reporting._contrast import ContrastResults
+
+# A correlation matrix with a smaller eigenvalue is singular but for rounding.
+_SINGULAR = 1e-12
+# SciPy's F distribution needs finite degrees of freedom.
+_MANY_DEGREES = 1e12
+
+
+def read_restriction(r_matrix: Any, names: list[str]) -> tuple[Array, Array]:
+    """Return R and q of the hypothesis R params = q, written as in statsmodels."""
+    if isinstance(r_matrix, list) and all(isinstance(r, str) for r in r_matrix):
+        r_matrix = ", ".join(r_matrix)
+    if isinstance(r_matrix, str):  # patsy names I(y**2) as I(y ** 2); accept both.
+        for name in names:
+            if " " in name and name.replace(" ", "") not in names:
+                r_matrix = r_matrix.replace(name.replace(" ", ""), name)
+    try:
+        found = patsy.DesignInfo(names).linear_constraint(r_matrix)
+    except (patsy.PatsyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"The restriction {r_matrix!r:.80} cannot be read: "
+            f"{str(error).splitlines()[0]}. Give a matrix with {len(names)} columns, "
+            f"or equations in {listing(names)}."
+        ) from error
+    if not (np.isfinite(found.coefs).all() and np.isfinite(found.constants).all()):
+        raise InputError("The restriction must consist of finite numbers.")
+    return found.coefs, found.constants[:, 0]
+
+
+def check_independent(matrix: Array) -> None:
+    """Refuse restrictions of which one follows from the others."""
+    if np.linalg.matrix_rank(matrix) < len(matrix):
+        raise InputError(
+            "Some of the restrictions repeat or contradict the others. Leave those out."
+        )
+
+
+def orthonormal(matrix: Array, misses: Array) -> tuple[Array, Array, Array]:
+    """Restate restrictions with orthonormal rows; also return what they leave free.
+
+    On the user's scale, rows can be parallel to a dozen digits.
+    """
+    basis, triangle = np.linalg.qr(matrix.T, mode="complete")
+    count = len(matrix)
+    misses = solve_triangular(triangle[:count].T, misses, lower=True)
+    return basis[:, :count].T, misses, basis[:, count:]
+
+
+def t_test(effect: Array, misses: Array, errors: Array, df: float) -> ContrastResults:
+    """Test each restriction on its own."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t = misses / errors
+    if np.isfinite(df):
+        return ContrastResults(t=t, effect=effect, sd=errors, df_denom=df)
+    return ContrastResults(statistic=t, effect=effect, sd=errors, distribution="norm")
+
+
+def wald_test(
+    misses: Array, covariance: Array, df: float, use_f: bool | None
+) -> ContrastResults:
+    """Test the restrictions jointly, by W = misses' covariance^-1 misses."""
+    scale = np.sqrt(np.diag(covariance).clip(1e-300))
+    correlation = covariance / scale / scale[:, None]
+    if not np.linalg.eigvalsh(correlation)[0] > _SINGULAR:
+        raise InputError(
+            f"The covariance of these {len(misses)} restrictions is singular, as when "
+            "there are fewer clusters than restrictions. Test fewer at once."
+        )
+    value = float(misses / scale @ np.linalg.solve(correlation, misses / scale))
+    count = len(misses)
+    if np.isfinite(df) if use_f is None else use_f:
+        return ContrastResults(
+            F=value / count, df_num=count, df_denom=min(df, _MANY_DEGREES)
+        )
+    return ContrastResults(statistic=value, distribution="chi2", df_denom=count)

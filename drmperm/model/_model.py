@@ -1,0 +1,232 @@
+"""The density ratio model."""
+
+from collections.abc import Callable
+from types import SimpleNamespace
+from typing import Any, Self
+
+from drmperm._utils.checks import check_choice, check_count, check_level
+from drmperm._utils.parallel import one_blas_thread
+from drmperm._utils.typing import Array, Label
+from drmperm.basis._formula import callers_scope, make_basis, read_response, split
+from drmperm.basis._specification import Specification
+from drmperm.core._fit import fit_sample
+from drmperm.core._newton import MAXITER, TOL
+from drmperm.data._columns import as_frame, names_in
+from drmperm.data._panel import Panel, unwrap_panel, wrap_panel
+from drmperm.data._panel_data import PanelData, roles
+from drmperm.exceptions import InputError, InputTypeError
+from drmperm.inference._fitted_model import FittedModel
+from drmperm.model._results import (
+    DensityRatioResults,
+    build_models_with,
+    unwrap_results,
+    wrap_results,
+)
+
+
+class DensityRatioModel:
+    """Distributions that differ between occasions by an exponential tilt.
+
+    The density of occasion k is that of the baseline times ``exp(theta_k' q(y))``.
+    The baseline is left unspecified, and all occasions help to estimate it.
+
+    Parameters
+    ----------
+    endog : array_like
+        The measurements, one for each row.
+    time : array_like
+        The occasion of each row.
+    cluster : array_like, optional
+        The cluster of each row. By default each row is its own cluster.
+    basis : str or callable
+        The basis q(y), without its intercept: ``"normal"`` (y, y^2), ``"gamma"``
+        (log y, y), ``"lognormal"`` (log y, log^2 y), ``"general"`` (log|y|, y, y^2),
+        the right side of a formula in ``y``, or a function from a vector to a matrix.
+    baseline : label, optional
+        The occasion to which the parameters refer. By default, the first.
+    strata, weights : array_like, optional
+        The stratum and the survey weight of each row.
+    missing : {"drop", "raise"}
+        What to do with incomplete rows.
+
+    See Also
+    --------
+    DensityRatioModel.from_formula : The same, from a formula and a frame.
+
+    References
+    ----------
+    Jiahua Chen, Yukun Liu and James Zidek. Permutation tests under a rotating
+    sampling plan with clustered data. Preprint.
+    """
+
+    _spec: Specification
+
+    def __init__(
+        self,
+        endog: Any,
+        time: Any,
+        cluster: Any = None,
+        *,
+        basis: str | Callable[[Array], Any] = "normal",
+        baseline: Label = None,
+        strata: Any = None,
+        weights: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        given = {"response": endog} | roles(time, cluster, strata, weights)
+        panel = PanelData.from_vectors(given, missing)
+        terms = make_basis(basis, callers_scope(), panel.response_name)
+        self._spec = Specification.build(panel, terms, baseline)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        time: Label,
+        cluster: Label | None = None,
+        *,
+        baseline: Label = None,
+        strata: Label | None = None,
+        weights: Label | None = None,
+        missing: str = "drop",
+    ) -> Self:
+        """Build the model from a formula and a frame.
+
+        Parameters
+        ----------
+        formula : str
+            On the left, the response: a column, or an expression such as
+            ``np.log(wage)``. On the right, the basis: a name such as ``normal``, or
+            patsy terms in the response, which is written ``y`` or as on the left.
+            A formula is run as Python code, so it must come from a trusted source.
+        data : DataFrame
+            A pandas or Polars frame in long format. It is not changed.
+        time : str
+            The column or index level that holds the occasions.
+        cluster : str, optional
+            The one that holds the clusters.
+        baseline : label, optional
+            The occasion to which the parameters refer. By default, the first.
+        strata, weights : str, optional
+            The columns that hold the strata and the survey weights.
+        missing : {"drop", "raise"}
+            What to do with incomplete rows.
+
+        Returns
+        -------
+        DensityRatioModel
+        """
+        scope = callers_scope()
+        left, right = split(formula)
+        frame = as_frame(data)
+        response = read_response(left, frame, scope)
+        basis = make_basis(right, scope, response.name, names_in(frame))
+        names = roles(time, cluster, strata, weights)
+        panel = PanelData.from_frame(frame, response, names, missing)
+        model = cls.__new__(cls)
+        model._spec = Specification.build(panel, basis, baseline, formula)
+        return model
+
+    def fit(
+        self, *, cov_type: str | None = None, maxiter: int = MAXITER, tol: float = TOL
+    ) -> DensityRatioResults:
+        """Maximise the empirical likelihood.
+
+        Parameters
+        ----------
+        cov_type : {"cluster", "nonrobust"}, optional
+            The default is ``"cluster"`` when clusters were given. ``"nonrobust"``
+            assumes independent rows.
+        maxiter : int
+            The most Newton steps.
+        tol : float
+            Stop after a step that changes no log density ratio by more than this,
+            relative to its size.
+
+        Returns
+        -------
+        DensityRatioResults
+
+        Raises
+        ------
+        SeparationError
+            If the basis tells occasions apart perfectly, so that no maximum exists.
+        """
+        spec = self._spec
+        if cov_type is None:
+            cov_type = spec.default_cov_type
+        check_choice(cov_type, "cov_type", ["cluster", "nonrobust"])
+        with one_blas_thread():
+            fit = fit_sample(
+                spec.panel.sample,
+                spec.design,
+                spec.panel.occasions.names,
+                maxiter=check_count(maxiter, "maxiter"),
+                tol=check_level(tol, "tol"),
+            )
+        return wrap_results(FittedModel(spec, fit, cov_type), self)
+
+    @property
+    def panel(self) -> Panel:
+        """The data, as the model understood them."""
+        return wrap_panel(self._spec.panel)
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, if the model came from one."""
+        return self._spec.formula
+
+    @property
+    def baseline(self) -> Label:
+        """The occasion to which the parameters refer."""
+        return self._spec.panel.occasions.labels[self._spec.baseline or 0]
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the response."""
+        return str(self._spec.panel.response_name)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the parameters."""
+        return self._spec.param_names
+
+    @property
+    def data(self) -> SimpleNamespace:
+        """The parameter names, where statsmodels' ``summary_col`` looks for them."""
+        return SimpleNamespace(param_names=self.exog_names)
+
+    def __repr__(self) -> str:
+        return f"<DensityRatioModel with basis {self._spec.basis.text!r}: {self.panel}>"
+
+
+def wrap_model(spec: Specification) -> DensityRatioModel:
+    """Return the public face of a specification."""
+    model = DensityRatioModel.__new__(DensityRatioModel)
+    model._spec = spec
+    return model
+
+
+build_models_with(wrap_model)
+
+
+def unpack(data: Any) -> tuple[PanelData, Specification | None]:
+    """Return the panel and, if there is one, the model in what a user passed."""
+    if isinstance(data, Panel):
+        return unwrap_panel(data), None
+    if isinstance(data, DensityRatioModel):
+        return data._spec.panel, data._spec
+    if not isinstance(data, DensityRatioResults):
+        raise InputTypeError(
+            "data must be a Panel, a DensityRatioModel or its results, not "
+            f"{type(data).__name__}. For a frame, use Panel.from_frame or "
+            "DensityRatioModel.from_formula first."
+        )
+    if not data.converged:
+        raise InputError(
+            "These results come from a fit that did not converge. Fit again with a "
+            "larger maxiter."
+        )
+    spec = unwrap_results(data).spec
+    return spec.panel, spec

@@ -1,0 +1,123 @@
+"""The summary of a fitted model."""
+
+import numpy as np
+
+from drmperm.data._panel_data import PanelData
+from drmperm.exceptions import InputError
+from drmperm.inference._el_tests import all_alike_pvalue, all_alike_ratio
+from drmperm.inference._fitted_model import FittedModel
+from drmperm.inference._parameters import Parameters
+from drmperm.inference._quantiles import quantile_intervals
+from drmperm.reporting import _format
+from drmperm.reporting._contrast import coefficient_table
+from drmperm.reporting._summary import Summary, Table, facts
+
+_LEVELS = np.array([0.05, 0.5, 0.95])
+_FEW_CLUSTERS = 20
+
+
+def summarise(parameters: Parameters, alpha: float) -> Summary:
+    """Describe the fit, the design, the percentiles and the parameters."""
+    fitted = parameters.fitted
+    spec = fitted.spec
+    fit = fitted.fit
+    panel = spec.panel
+    notes = []
+    if not fit.converged:
+        notes.append("The fit did NOT converge: these are not the estimates.")
+
+    columns = np.full((len(parameters.theta), 6), np.nan)
+    columns[:, 0] = parameters.theta
+    percentiles = np.full((len(panel.occasions), len(_LEVELS), 3), np.nan)
+    percentiles[:, :, 0] = fit.quantile(_LEVELS).T
+    llr_pvalue = np.nan
+    letter = "t"
+    try:
+        columns[:, 1:] = _parameter_tests(parameters, alpha)
+        limits = quantile_intervals(fitted, _LEVELS, alpha)[["ci_lower", "ci_upper"]]
+        percentiles[:, :, 1:] = limits.to_numpy().reshape(-1, len(_LEVELS), 2)
+        llr_pvalue = all_alike_pvalue(fitted)
+        letter = "t" if np.isfinite(fitted.covariance.df) else "z"
+        notes += _covariance_notes(fitted)
+    except (InputError, np.linalg.LinAlgError) as error:
+        notes.append(f"No standard errors: {error}")
+
+    head = [
+        ("Response", str(panel.response_name)),
+        ("Basis", spec.basis.text),
+        ("Baseline", panel.occasions.names[spec.baseline or 0]),
+        *panel.facts(),
+        ("Covariance", fitted.cov_type),
+        ("Converged", "yes" if fit.converged else "NO"),
+        ("Log-likelihood", f"{fit.loglike(fit.beta):.2f}"),
+        ("LLR, all alike", f"{all_alike_ratio(fit):.2f}"),
+        ("LLR p-value", _format.pvalue(llr_pvalue)),
+    ]
+    tables = [
+        facts("Density ratio model", head),
+        _design_table(panel),
+        _percentile_table(panel, percentiles, alpha),
+        coefficient_table("Parameters", spec.param_names, columns, letter, alpha),
+    ]
+    return Summary(tables, [*notes, *_order_notes(panel), *panel.about.notes])
+
+
+def _parameter_tests(parameters: Parameters, alpha: float) -> np.ndarray:
+    """Return the errors, the t values, the p-values and the two limits."""
+    errors = parameters.errors()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t = parameters.theta / errors
+    return np.column_stack([errors, t, parameters.pvalues(), parameters.limits(alpha)])
+
+
+def _covariance_notes(fitted: FittedModel) -> list[str]:
+    panel = fitted.spec.panel
+    if fitted.cov_type == "nonrobust":
+        return ["Intervals and p-values assume that all rows are independent."]
+    notes = [
+        "Intervals and p-values allow for dependence within clusters, also across "
+        f"occasions (t on {fitted.covariance.df:,.0f} degrees of freedom)."
+    ]
+    if (fewest := panel.sample.seen.sum(axis=0).min()) < _FEW_CLUSTERS:
+        notes.append(
+            f"An occasion has only {fewest} clusters, so intervals cover less often "
+            "than stated. Prefer the permutation test."
+        )
+    return notes
+
+
+def _order_notes(panel: PanelData) -> list[str]:
+    if not panel.occasions.ordered:
+        return ["The occasions have no evident order: they are not listed by time."]
+    seen = panel.sample.seen
+    names = panel.occasions.names
+    apart = np.flatnonzero(~(seen[:, 1:] & seen[:, :-1]).any(axis=0))
+    if not panel.clustered or not apart.size:
+        return []
+    pairs = "; ".join(f"{names[k]} and {names[k + 1]}" for k in apart[:5])
+    return [
+        f"These occasions share no cluster: {pairs}{'; ...' * (len(apart) > 5)}. If "
+        "they should, check how the clusters are labelled."
+    ]
+
+
+def _design_table(panel: PanelData) -> Table:
+    occasions = panel.occasions
+    counts = panel.turnover(list(range(len(occasions))))
+    shown = counts.columns if occasions.ordered else counts.columns[:2]
+    rows = [
+        [name, *(f"{count:,}" for count in row)]
+        for name, row in zip(occasions.names, counts[shown].to_numpy(), strict=True)
+    ]
+    return Table("Design", rows, [str(occasions.name), "rows", *shown[1:]])
+
+
+def _percentile_table(panel: PanelData, values: np.ndarray, alpha: float) -> Table:
+    cells = np.reshape(_format.numbers(values.ravel()), values.shape)
+    rows = [
+        [name, *(f"{x} [{low}, {high}]" if low else str(x) for x, low, high in row)]
+        for name, row in zip(panel.occasions.names, cells, strict=True)
+    ]
+    title = f"Fitted percentiles, with {_format.percent(1 - alpha)} intervals"
+    headers = [str(panel.occasions.name), *map(_format.percentile, _LEVELS)]
+    return Table(title, rows, headers)

@@ -1,0 +1,554 @@
+"""The results of a fitted density ratio model: arguments in, pandas objects out."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from drmperm._utils.checks import (
+    check_cells,
+    check_choice,
+    check_count,
+    check_level,
+    check_levels,
+    check_numbers,
+)
+from drmperm._utils.random import generator
+from drmperm._utils.saveable import Saveable
+from drmperm._utils.storage import State
+from drmperm._utils.typing import Array, Label, Progress, Seed
+from drmperm.basis._specification import Specification
+from drmperm.core._fit import Fit
+from drmperm.exceptions import InputError, InputTypeError
+from drmperm.inference import _el_tests as el_tests
+from drmperm.inference import _quantiles as quantiles
+from drmperm.inference._bootstrap import BootstrapResults, bootstrap
+from drmperm.inference._el_tests import ELRatio, ELTest
+from drmperm.inference._fitted_model import FittedModel
+from drmperm.inference._goodness import GoodnessOfFit, goodness_of_fit
+from drmperm.inference._parameters import Parameters
+from drmperm.model._report import summarise
+from drmperm.reporting._adjust import adjusted
+from drmperm.reporting._contrast import ContrastResults
+from drmperm.reporting._summary import Summary
+
+
+class DensityRatioResults(Saveable):
+    """What ``DensityRatioModel.fit`` returns.
+
+    Every member is computed when it is asked for. Standard errors, intervals and
+    p-values all follow ``cov_type``.
+    """
+
+    _kind = "DensityRatioResults"
+    # Results that are loaded or resampled have no fit() to hand them their model.
+    _model_of: ClassVar[Callable[[Specification], Any]]
+
+    def _hold(self, fitted: FittedModel, model: Any = None) -> None:
+        self._fitted = fitted
+        self._fit = fitted.fit
+        self._parameters = Parameters(fitted)
+        self._model = type(self)._model_of(fitted.spec) if model is None else model
+
+    def _by_parameter(self, values: Array) -> pd.Series:
+        return pd.Series(values, self._fitted.spec.param_names, copy=True)
+
+    def _by_occasion(self, table: Array, given: Any, name: str) -> Any:
+        """Shape a table as pandas would: a Series for a scalar argument."""
+        occasions = self._fitted.occasions.index()
+        points = pd.Index(check_numbers(given, name), name=name)
+        if np.ndim(given) == 0:
+            return pd.Series(table[0], occasions, name=points[0])
+        return pd.DataFrame(table, points, occasions)
+
+    @property
+    def model(self) -> Any:
+        """The ``DensityRatioModel`` that was fitted."""
+        return self._model
+
+    @property
+    def cov_type(self) -> str:
+        """Either ``"cluster"`` or ``"nonrobust"``."""
+        return self._fitted.cov_type
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver reached the maximum."""
+        return self._fit.converged
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._fit.sample.nobs
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Summarise the design, the fitted percentiles and the parameters.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level of the intervals.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or use ``as_html``, ``as_latex`` or ``as_csv``.
+        """
+        return summarise(self._parameters, check_level(alpha))
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients, named ``term[occasion]``, without the baseline's."""
+        return self._by_parameter(self._parameters.theta)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of the parameters."""
+        return self._by_parameter(self._parameters.errors())
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The parameters over their standard errors."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-values of the parameters."""
+        return self._by_parameter(self._parameters.pvalues())
+
+    @property
+    def use_t(self) -> bool:
+        """Whether intervals and tests use the t distribution."""
+        return bool(np.isfinite(self.df_resid))
+
+    @property
+    def df_resid(self) -> float:
+        """The clusters less the strata; infinite for the non-robust covariance."""
+        return float(self._fitted.covariance.df)
+
+    @property
+    def df_model(self) -> int:
+        """The number of slopes."""
+        return int(self._fit.is_slope.sum())
+
+    @property
+    def llf(self) -> float:
+        """The log empirical likelihood at its maximum."""
+        return self._fit.loglike(self._fit.beta)
+
+    @property
+    def llnull(self) -> float:
+        """The log empirical likelihood if all occasions are alike."""
+        return el_tests.null_loglike(self._fit)
+
+    @property
+    def llr(self) -> float:
+        """Twice the difference of ``llf`` and ``llnull``."""
+        return el_tests.all_alike_ratio(self._fit)
+
+    @property
+    def llr_pvalue(self) -> float:
+        """The p-value for "all occasions are alike", corrected for clustering."""
+        return el_tests.all_alike_pvalue(self._fitted)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance of the parameters.
+
+        Returns
+        -------
+        DataFrame
+        """
+        names = self._fitted.spec.param_names
+        return pd.DataFrame(self._parameters.covariance(), names, names)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return confidence intervals for the parameters.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The lower limits in column 0 and the upper in column 1.
+        """
+        limits = self._parameters.limits(check_level(alpha))
+        return pd.DataFrame(limits, self._fitted.spec.param_names)
+
+    def t_test(self, r_matrix: Any) -> ContrastResults:
+        """Test linear restrictions on the parameters, one by one.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in statsmodels: equations such as ``"y[2020] = y[2021]"``, a matrix R
+            for R params = 0, or a pair (R, q) for R params = q.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return self._parameters.t_test(r_matrix)
+
+    def wald_test(
+        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
+        """Test linear restrictions on the parameters jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As for ``t_test``.
+        use_f : bool, optional
+            Whether to use the F or the chi-square distribution. By default, F
+            where ``use_t`` is true.
+        scalar : bool
+            Accepted as in statsmodels. The statistic is always a scalar.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return self._parameters.wald_test(r_matrix, use_f)
+
+    def el_test(
+        self, r_matrix: Any = None, *, equal: Sequence[Label] | None = None
+    ) -> ELTest:
+        """Test restrictions on the slopes by the empirical likelihood ratio.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple, optional
+            As for ``t_test``, but without intercepts: the slopes determine them.
+        equal : list, optional
+            In place of ``r_matrix``, occasions that share one distribution.
+
+        Returns
+        -------
+        ELTest
+        """
+        if (r_matrix is None) == (equal is None):
+            raise InputError("Give el_test either restrictions or equal=, not both.")
+        if equal is None:
+            return el_tests.el_test_of_slopes(self._parameters, r_matrix)
+        codes = self._fitted.occasions.sequence(equal)
+        return el_tests.el_test_of_occasions(self._fitted, codes)
+
+    @property
+    def el_weights(self) -> pd.DataFrame:
+        """The fitted masses, rows used by occasions. Each column sums to 1."""
+        panel = self._fitted.spec.panel
+        sample = panel.sample
+        check_cells(
+            sample.nobs * sample.n_occasions, "el_weights", "Use cdf() instead."
+        )
+        part = sample.weight / sample.mass[sample.rank]
+        masses = sample.unsort(self._fit.masses.T[sample.rank] * part[:, None])
+        return pd.DataFrame(masses, panel.row_index, panel.occasions.index())
+
+    def cdf(self, x: Any) -> pd.Series | pd.DataFrame:
+        """Return the fitted distribution functions.
+
+        Parameters
+        ----------
+        x : float or array_like
+            Values of the response.
+
+        Returns
+        -------
+        Series or DataFrame
+            An entry for each occasion; for several values, a row for each.
+        """
+        return self._by_occasion(self._fit.cdf(_thresholds(x)), x, "x")
+
+    def pdf(self, x: Any) -> pd.Series | pd.DataFrame:
+        """Return the fitted densities: the masses, smoothed by a normal kernel.
+
+        Parameters
+        ----------
+        x : float or array_like
+            Values of the response.
+
+        Returns
+        -------
+        Series or DataFrame
+            An entry for each occasion; for several values, a row for each.
+        """
+        points = check_numbers(x, "x")
+        codes = range(self._fit.sample.n_occasions)
+        table = np.column_stack([self._fit.density(k, points) for k in codes])
+        return self._by_occasion(table, x, "x")
+
+    def quantile(
+        self, q: Any, *, method: str = "inverted_cdf"
+    ) -> pd.Series | pd.DataFrame:
+        """Return the fitted quantiles.
+
+        Parameters
+        ----------
+        q : float or array_like
+            Levels strictly between 0 and 1.
+        method : {"inverted_cdf", "linear"}
+            The smallest value at which the CDF reaches the level, or the point at
+            which it does when interpolated between distinct values.
+
+        Returns
+        -------
+        Series or DataFrame
+            An entry for each occasion; for several levels, a row for each.
+        """
+        linear = check_choice(method, "method", ["inverted_cdf", "linear"]) == "linear"
+        return self._by_occasion(self._fit.quantile(check_levels(q), linear), q, "q")
+
+    def mean(self) -> pd.Series:
+        """Return the fitted mean of each occasion.
+
+        Returns
+        -------
+        Series
+        """
+        return pd.Series(self._fit.mean(), self._fitted.occasions.index(), name="mean")
+
+    def el_ratio(self, q: float | str, *, occasions: Any = None) -> ELRatio:
+        """Return the EL ratio for two occasions having the same quantile or mean.
+
+        With clusters it has no known distribution: for a p-value, give ``"elr"`` or
+        ``"elr_mean"`` to ``RotatingPermutationTest``.
+
+        Parameters
+        ----------
+        q : float or "mean"
+            The level of the quantile, or ``"mean"``.
+        occasions : tuple, optional
+            The pair (before, after). By default, the last two.
+
+        Returns
+        -------
+        ELRatio
+        """
+        level = None
+        if isinstance(q, str):
+            check_choice(q, "q (a level, or a name)", ["mean"])
+        else:
+            level = check_level(q, "q")
+        pair = self._fitted.occasions.pair(occasions)
+        return el_tests.el_ratio(self._fit, pair, level)
+
+    def cdf_ci(self, x: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """Return pointwise intervals for the CDFs, formed on the logit scale.
+
+        Parameters
+        ----------
+        x : float or array_like
+            Values of the response.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``occasion``, ``x``, ``estimate``, ``std_err``, ``ci_lower`` and
+            ``ci_upper``. Beyond the data there is no interval, and they are NaN.
+        """
+        shown = check_numbers(x, "x")
+        return quantiles.cdf_intervals(
+            self._fitted, _thresholds(x), shown, check_level(alpha)
+        )
+
+    def quantile_ci(self, q: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """Return intervals for the quantiles, by inverting those of the CDFs.
+
+        Parameters
+        ----------
+        q : float or array_like
+            Levels strictly between 0 and 1.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``occasion``, ``q``, ``estimate``, ``std_err``, ``ci_lower`` and
+            ``ci_upper``. A limit that the data cannot bound is infinite.
+        """
+        levels = check_levels(q)
+        return quantiles.quantile_intervals(self._fitted, levels, check_level(alpha))
+
+    def cov_quantiles(self, q: Any) -> pd.DataFrame:
+        """Return the joint covariance of the quantiles of all occasions.
+
+        Parameters
+        ----------
+        q : float or array_like
+            Levels strictly between 0 and 1.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by occasion for one level, and by (occasion, level) for a list.
+        """
+        levels = check_levels(q)
+        index = self._fitted.occasions.index()
+        if np.ndim(q):
+            index = pd.MultiIndex.from_product([index, pd.Index(levels, name="q")])
+        covariance = quantiles.joint_quantiles(self._fitted, levels)[1]
+        return pd.DataFrame(covariance, index, index)
+
+    def compare_quantiles(
+        self,
+        q: Any,
+        *,
+        occasions: Any = None,
+        alpha: float = 0.05,
+        adjust: str | None = None,
+    ) -> pd.DataFrame:
+        """Estimate changes in quantiles, with Wald intervals and two-sided tests.
+
+        Parameters
+        ----------
+        q : float or array_like
+            Levels strictly between 0 and 1.
+        occasions : tuple, list or str, optional
+            A pair (before, after), a list of pairs, ``"consecutive"``,
+            ``"baseline"`` or ``"all"``. By default, the last two.
+        alpha : float
+            One minus the confidence level of each interval.
+        adjust : str, optional
+            A method of statsmodels' ``multipletests``. Adds ``pvalue_adj``.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``before``, ``after``, ``q``, ``estimate`` (after minus before),
+            ``std_err``, ``ci_lower``, ``ci_upper`` and ``pvalue``.
+        """
+        fitted = self._fitted
+        levels = check_levels(q)
+        pairs = fitted.occasions.pairs(occasions, fitted.spec.baseline)
+        table = quantiles.quantile_changes(fitted, levels, pairs, check_level(alpha))
+        if adjust is not None:
+            table["pvalue_adj"] = adjusted(table["pvalue"].to_numpy(), adjust)
+        return table
+
+    def wald_test_quantiles(self, q: Any, r_matrix: Any) -> ContrastResults:
+        """Test linear restrictions on quantiles jointly.
+
+        Parameters
+        ----------
+        q : float or array_like
+            Levels strictly between 0 and 1.
+        r_matrix : str, array_like or tuple
+            As for ``wald_test``. The quantiles are named like ``q0.05[2020]``, and
+            ordered as in ``cov_quantiles``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return quantiles.wald_test_quantiles(self._fitted, check_levels(q), r_matrix)
+
+    def goodness_of_fit(
+        self, n_resamples: int = 999, *, rng: Seed = None
+    ) -> GoodnessOfFit:
+        """Test whether the basis fits, by comparing fitted and empirical CDFs.
+
+        Parameters
+        ----------
+        n_resamples : int
+            How often to draw the random signs, one for each cluster, that give the
+            distance its null distribution.
+        rng : int or Generator, optional
+            The seed.
+
+        Returns
+        -------
+        GoodnessOfFit
+        """
+        count = check_count(n_resamples, "n_resamples")
+        return goodness_of_fit(self._fitted.sandwich, count, generator(rng))
+
+    def bootstrap(
+        self,
+        function: Callable[["DensityRatioResults"], Any],
+        n_resamples: int = 999,
+        *,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: Progress = "auto",
+    ) -> BootstrapResults:
+        """Bootstrap any function of the results, resampling whole clusters.
+
+        Clusters are drawn among those with the same stratum and the same pattern of
+        occasions. Patterns with fewer than three clusters are pooled.
+
+        Parameters
+        ----------
+        function : callable
+            Takes results; returns a number, an array, a Series or a DataFrame.
+        n_resamples : int
+            The number of resampled panels.
+        rng : int or Generator, optional
+            The seed. One seed gives one result for any ``n_jobs``.
+        n_jobs : int
+            The number of joblib workers; -1 for all cores.
+        progress : bool or "auto"
+            Whether to show a bar; by default, for long runs that someone watches.
+
+        Returns
+        -------
+        BootstrapResults
+        """
+        if not callable(function):
+            raise InputTypeError(
+                "bootstrap needs a function of the results, such as "
+                f"lambda fit: fit.quantile(0.05), not {function!r:.40}."
+            )
+
+        def evaluate(fitted: FittedModel) -> Any:
+            return function(wrap_results(fitted))
+
+        return bootstrap(self._fitted, evaluate, n_resamples, rng, n_jobs, progress)
+
+    def _dump(self) -> State:
+        return {
+            "model": self._fitted.spec.dump(),
+            "beta": self._fit.beta,
+            "converged": self.converged,
+            "cov_type": self.cov_type,
+        }
+
+    def _restore(self, content: State) -> None:
+        spec = Specification.load(content["model"])
+        fit = Fit(spec.panel.sample, spec.design, content["beta"], content["converged"])
+        self._hold(FittedModel(spec, fit, content["cov_type"]))
+
+    def __repr__(self) -> str:
+        return f"<DensityRatioResults of {self.model}; see .summary()>"
+
+
+def wrap_results(fitted: FittedModel, model: Any = None) -> DensityRatioResults:
+    """Return the public face of a fit. By default, its model is built anew."""
+    results = DensityRatioResults.__new__(DensityRatioResults)
+    results._hold(fitted, model)
+    return results
+
+
+def unwrap_results(results: DensityRatioResults) -> FittedModel:
+    """Return what results hold."""
+    return results._fitted
+
+
+def build_models_with(factory: Callable[[Specification], Any]) -> None:
+    """Say how to build a model. Its module imports this one, not the reverse."""
+    DensityRatioResults._model_of = factory
+
+
+def _thresholds(x: Any) -> Array:
+    """Let a float32 point count every value that rounds to it."""
+    points = check_numbers(x, "x")
+    if np.asarray(x).dtype != np.float32:
+        return points
+    return (points + np.nextafter(points.astype(np.float32), np.float32(np.inf))) / 2

@@ -1,0 +1,70 @@
+"""Rank candidate bases."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drmperm.basis._formula import callers_scope, make_basis
+from drmperm.basis._specification import Specification
+from drmperm.basis._terms import NAMED
+from drmperm.exceptions import ConvergenceError, InputError
+from drmperm.inference._covariance import inflation
+from drmperm.model._model import unpack, wrap_model
+from drmperm.model._results import unwrap_results
+
+
+def compare_bases(data: Any, bases: Any = None) -> pd.DataFrame:
+    """Rank bases by a composite likelihood information criterion.
+
+    The criterion is ``-2 llf + 2 penalty``. The penalty is the trace of the robust
+    covariance of the slopes over their naive one: the number of slopes for
+    independent rows, and usually more with clusters.
+
+    Parameters
+    ----------
+    data : Panel, DensityRatioModel or DensityRatioResults
+        The data. A model's own basis joins the default candidates.
+    bases : list or dict, optional
+        Names, right sides of formulas or functions; or a dict from label to one. By
+        default, the four named bases.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by basis, best first. Columns ``clic``, ``delta`` (above the best),
+        ``llf``, ``n_slopes``, ``penalty`` and ``reason``, which says why the data
+        rule a candidate out; such candidates come last.
+    """
+    panel, spec = unpack(data)
+    if len(panel.occasions) < 2:
+        raise panel.occasions.too_few()
+    if bases is None:
+        own = [spec.basis] if spec and spec.basis.text not in NAMED else []
+        bases = [*own, *NAMED]
+    elif not isinstance(bases, list | tuple | Mapping):
+        bases = [bases]
+    scope = callers_scope()
+    given = list(bases.values() if isinstance(bases, Mapping) else bases)
+    if not given:
+        raise InputError("bases is empty. List some, or leave it out.")
+    candidates = [make_basis(basis, scope, panel.response_name) for basis in given]
+    rows = []
+    for basis in candidates:
+        try:
+            fit = wrap_model(Specification.build(panel, basis)).fit()
+        except (InputError, ConvergenceError) as error:
+            rows.append((np.nan, np.nan, np.nan, str(error)))
+            continue
+        fitted = unwrap_results(fit)
+        slopes = np.eye(len(fitted.fit.beta))[fitted.fit.is_slope]
+        penalty = inflation(fitted.covariance, slopes).sum()
+        rows.append((fit.llf, fit.df_model, penalty, ""))
+    labels = list(bases) if isinstance(bases, Mapping) else [b.text for b in candidates]
+    table = pd.DataFrame(
+        rows, pd.Index(labels, name="basis"), ["llf", "n_slopes", "penalty", "reason"]
+    ).astype({"n_slopes": "Int64"})
+    table.insert(0, "clic", 2 * (table["penalty"] - table["llf"]))
+    table.insert(1, "delta", table["clic"] - table["clic"].min())
+    return table.sort_values("clic", kind="stable")

@@ -1,0 +1,142 @@
+"""The statistics of a test, evaluated for one pair of occasions."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from drmperm._utils.typing import Array
+from drmperm.basis._specification import Specification
+from drmperm.data._panel_data import PanelData
+from drmperm.exceptions import InputTypeError
+from drmperm.permutation._pvalues import Outcome, default_tolerance
+from drmperm.permutation._scheme import Arrangements, Scheme
+from drmperm.statistics._base import Builtin, Statistic, needs_model
+from drmperm.statistics._comparison import Batch, Comparison, observed_batch
+from drmperm.statistics._pair import no_model
+
+
+def levels_of(statistic: Statistic, levels: Array) -> list[float]:
+    """Return the level of each of a statistic's values; NaN if it has none."""
+    return levels.tolist() if statistic.by_level else [np.nan]
+
+
+@dataclass(frozen=True)
+class Question:
+    """The data and the statistics of a test."""
+
+    panel: PanelData
+    spec: Specification | None
+    statistics: Mapping[str, Statistic]
+    levels: Array
+    cov_type: str | None = None
+
+    def n_values(self, label: str) -> int:
+        """Return how many values a statistic has on each arrangement."""
+        return len(levels_of(self.statistics[label], self.levels))
+
+
+class Observed(NamedTuple):
+    """A statistic on the data themselves, with an entry for each level."""
+
+    values: Array
+    tolerance: Array | None = None
+    estimates: Array | None = None
+
+
+class Prepared:
+    """The statistics, ready for the arrangements of one pair of occasions."""
+
+    def __init__(self, question: Question, scheme: Scheme) -> None:
+        self.question = question
+        self.comparison = Comparison(
+            question.panel, question.spec, scheme, question.levels, question.cov_type
+        )
+        self._computes = {}
+        for label, statistic in question.statistics.items():
+            if question.spec is None and needs_model(statistic):
+                raise no_model(statistic.name)
+            self._computes[label] = statistic.prepare(self.comparison)
+            if not callable(self._computes[label]):
+                raise InputTypeError(
+                    f"prepare() of the statistic {label!r} must return a function that "
+                    "maps a batch to an array."
+                )
+
+    def _values(self, label: str, batch: Batch) -> Array:
+        count = self.question.n_values(label)
+        result = self._computes[label](batch)
+        values = np.array(result, ndmin=2)
+        if values.shape != (count, len(batch)) or values.dtype.kind not in "fiub":
+            raise InputTypeError(
+                f"The statistic {label!r} must return numbers of shape "
+                f"{(count, len(batch))}, one for each level and arrangement, not "
+                f"{result!r:.60}."
+            )
+        return values.astype(float)
+
+    def evaluate(self, swapped: Array, labels: Sequence[str]) -> dict[str, Array]:
+        """Return some statistics for a batch: levels x arrangements."""
+        batch = Batch(self.comparison, swapped)
+        return {label: self._values(label, batch) for label in labels}
+
+    def observe(self, describe: bool = True) -> dict[str, Observed]:
+        """Return the statistics for the data as they are; NaN where there is none."""
+        comparison = self.comparison
+        batch = observed_batch(comparison)
+        found = {}
+        for label, statistic in self.question.statistics.items():
+            values = self._values(label, batch)[:, 0]
+            if not isinstance(statistic, Builtin):
+                found[label] = Observed(values)
+                continue
+            known = describe and not np.isnan(values).any()
+            found[label] = Observed(
+                values,
+                statistic.tolerance(comparison, batch, values),
+                statistic.estimates(comparison, batch) if known else None,
+            )
+        return found
+
+
+def outcomes_of(
+    question: Question,
+    arrangements: Arrangements,
+    observed: Mapping[str, Observed],
+    nulls: Mapping[str, Array],
+) -> Iterator[Outcome]:
+    """Yield an outcome for each statistic and level."""
+    for label, statistic in question.statistics.items():
+        values, tolerances, estimates = observed[label]
+        for i, level in enumerate(levels_of(statistic, question.levels)):
+            value = float(values[i])
+            null = nulls[label][i]
+            tie = (
+                default_tolerance(value, null) if tolerances is None else tolerances[i]
+            )
+            before, after = (np.nan, np.nan) if estimates is None else estimates[:, i]
+            yield Outcome(
+                pair=arrangements.scheme.pair,
+                label=label,
+                builtin=statistic.name if isinstance(statistic, Builtin) else None,
+                level=level,
+                observed=value,
+                tolerance=float(tie) if np.isfinite(value) else 0.0,
+                estimates=(float(before), float(after)),
+                null=null,
+                exact=arrangements.exact,
+            )
+
+
+def run_here(question: Question, arrangements: Arrangements) -> list[Outcome]:
+    """Run one pair quietly, in this process. An observed value may be NaN."""
+    prepared = Prepared(question, arrangements.scheme)
+    labels = list(question.statistics)
+    observed = prepared.observe(describe=False)
+    chunks = [
+        prepared.evaluate(arrangements.chunk(start), labels)
+        for start in arrangements.starts
+    ]
+    nulls = {label: np.hstack([chunk[label] for chunk in chunks]) for label in labels}
+    return list(outcomes_of(question, arrangements, observed, nulls))

@@ -1,0 +1,136 @@
+"""Call a function of the user's, one arrangement at a time."""
+
+import inspect
+import numbers
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drmperm._utils.typing import Array
+from drmperm.core._fit import Fit
+from drmperm.exceptions import ConvergenceError, InputError, InputTypeError
+from drmperm.inference._fitted_model import FittedModel
+from drmperm.model._results import wrap_results
+from drmperm.statistics._comparison import (
+    Batch,
+    Comparison,
+    unwrap_comparison,
+    unwrap_refits,
+)
+
+
+class UserFunction:
+    """A function that must take these arguments, and return one number."""
+
+    def __init__(
+        self, function: Callable[..., Any], arguments: tuple[str, ...], name: str | None
+    ) -> None:
+        if not _takes(function, len(arguments)):
+            raise InputTypeError(
+                f"This statistic must be a function of ({', '.join(arguments)}), "
+                f"which {function!r:.60} is not. Statistic.from_results, from_frame "
+                "and from_samples each wrap a different kind."
+            )
+        self.function = function
+        own = getattr(function, "__name__", "<lambda>")
+        self.name = str(name or ("custom" if own == "<lambda>" else own))
+
+    def __call__(self, *arguments: Any) -> float:
+        try:
+            value = self.function(*arguments)
+        except ConvergenceError:  # One of our solvers, such as el_ratio's, failed.
+            return np.nan
+        if isinstance(value, np.ndarray | pd.Series) and value.size == 1:
+            value = value.item()
+        if value is pd.NA:
+            return np.nan
+        if not isinstance(value, numbers.Real | np.bool_):
+            shape = getattr(value, "shape", None)
+            got = f"an array of shape {shape}" if shape else f"{value!r:.40}"
+            raise InputTypeError(
+                f"The statistic {self.name!r} must return one number, but returned "
+                f"{got}. Check its return statement; for several numbers, pass a list "
+                "of statistics."
+            )
+        return float(value)
+
+
+def _takes(function: Any, count: int) -> bool:
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # Some compiled functions do not tell.
+        return True
+    return True
+
+
+def on_results(call: UserFunction, comparison: Comparison) -> Callable[[Batch], Array]:
+    """Prepare to call a function of the refitted model."""
+    pair = unwrap_comparison(comparison)
+    spec = pair.spec
+    cov_type = pair.cov_type or spec.default_cov_type
+
+    def value(is_after: Array, beta: Array) -> float:
+        if np.isnan(beta[0]):
+            return np.nan
+        panel = spec.panel.with_time(pair.time(is_after))
+        fit = Fit(panel.sample, spec.design, beta[:, None].copy())
+        results = wrap_results(FittedModel(replace(spec, panel=panel), fit, cov_type))
+        return call(results, comparison.before, comparison.after)
+
+    def compute(batch: Batch) -> Array:
+        betas = unwrap_refits(batch.fits).polished(np.arange(len(batch))).T
+        return np.array(list(map(value, batch, betas)))
+
+    return compute
+
+
+def on_samples(call: UserFunction, comparison: Comparison) -> Callable[[Batch], Array]:
+    """Prepare to call a function of the responses of the two occasions."""
+    if unwrap_comparison(comparison).panel.weighted:
+        raise InputError(
+            f"The statistic {call.name!r} sees only the responses, so it would "
+            "ignore the weights. Use Statistic.from_frame, or leave out weights=."
+        )
+    order = np.argsort(comparison.cluster, kind="stable")
+    y = comparison.y[order]
+    return lambda batch: np.array(
+        [call(y[~after[order]], y[after[order]]) for after in batch]
+    )
+
+
+def on_frame(call: UserFunction, comparison: Comparison) -> Callable[[Batch], Array]:
+    """Prepare to call a function of the caller's frame."""
+    pair = unwrap_comparison(comparison)
+    sample = pair.panel.sample
+    name = pair.panel.occasions.name
+    frame = pair.panel.to_frame() if pair.panel.frame is None else pair.panel.frame
+    in_index = name in frame.index.names
+    column = frame[name] if name in frame else frame.index.get_level_values(name)
+    # Each occasion gets one of the user's own spellings, so that == finds it.
+    first = np.unique(sample.unsort(sample.time), return_index=True)[1]
+    labels = column.array.take(first)
+    before, after = (pd.Series(labels).tolist()[k] for k in pair.layout.pair)
+
+    def value(is_after: Array) -> float:
+        permuted = frame.copy()
+        times = labels.take(sample.unsort(pair.time(is_after)))
+        if name in frame:
+            permuted[name] = times
+        if in_index:
+            permuted.index = _with_level(frame.index, name, times)
+        return call(permuted, before, after)
+
+    return lambda batch: np.array(list(map(value, batch)))
+
+
+def _with_level(index: pd.Index, name: Any, values: Any) -> pd.Index:
+    if index.nlevels == 1:
+        return pd.Index(values, name=name)
+    levels = [index.get_level_values(i) for i in range(index.nlevels)]
+    levels[index.names.index(name)] = values
+    return pd.MultiIndex.from_arrays(levels, names=index.names)

@@ -1,0 +1,131 @@
+"""Two occasions within their panel and model: what a ``Comparison`` holds."""
+
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from drmperm._utils.arrays import group_sums
+from drmperm._utils.typing import Array
+from drmperm.basis._specification import Specification
+from drmperm.core._batch import FitBatch, Refitter
+from drmperm.core._el_ratio import RatioSolver, pooled_constraint
+from drmperm.data._panel_data import PanelData
+from drmperm.exceptions import InputError
+from drmperm.statistics._totals import Totals
+
+# The farthest of some thousand permutations lies about this much farther out than
+# the farthest of the pilot's.
+_PROBE_REACH = 1.7
+
+
+class Layout(Protocol):
+    """What a statistic needs to know of the permutation scheme."""
+
+    pair: tuple[int, int]
+    clusters: Array  # those on either occasion: the matched first, the fixed last
+    n_matched: int
+    chance: Array  # for each cluster that can move, its chance of being swapped
+
+    def pilot(self) -> Array:
+        """Return a few arrangements that do not depend on the seed."""
+
+
+def no_model(name: str) -> InputError:
+    """Build the error for a statistic that needs a model and has none."""
+    return InputError(
+        f"The statistic {name!r} needs a density ratio model, but the data are "
+        "a Panel. Pass a DensityRatioModel; or use 'em', 'mean' or "
+        "Statistic.from_samples, which need none."
+    )
+
+
+class Pair:
+    """The rows of two occasions, and the solvers that all statistics share.
+
+    Attributes
+    ----------
+    rows : (n_rows,)
+        Their places in the sample, and so in ascending order of response.
+    cluster : (n_rows,)
+        The place of each row's cluster in ``layout.clusters``.
+    is_after : (n_rows,)
+    """
+
+    def __init__(
+        self,
+        panel: PanelData,
+        spec: Specification | None,
+        layout: Layout,
+        cov_type: str | None,
+    ) -> None:
+        self.panel = panel
+        self.layout = layout
+        self.cov_type = cov_type
+        self._spec = spec
+        self._ratio_solvers: dict[float | None, RatioSolver] = {}
+        sample = panel.sample
+        before, after = layout.pair
+        self.rows = np.flatnonzero((sample.time == before) | (sample.time == after))
+        code = np.zeros(sample.n_clusters, np.intp)
+        code[layout.clusters] = np.arange(len(layout.clusters))
+        self.cluster = code[sample.cluster[self.rows]]
+        self.is_after = sample.time[self.rows] == after
+
+    @property
+    def spec(self) -> Specification:
+        if self._spec is None:
+            raise no_model("that reads batch.fits")
+        return self._spec
+
+    def blocks(self, values: Array) -> Array:
+        """Sum within blocks: (2, n_clusters, the shape of a value)."""
+        count = len(self.layout.clusters)
+        block = self.cluster + count * self.is_after
+        sums = group_sums(block, values.reshape(len(values), -1), 2 * count)
+        return sums.reshape(2, count, *values.shape[1:])
+
+    def time(self, is_after: Array) -> Array:
+        """Return the occasion of every row of the panel under one arrangement."""
+        before, after = self.layout.pair
+        time = self.panel.sample.time.copy()
+        time[self.rows] = np.where(is_after, after, before)
+        return time
+
+    @cached_property
+    def _basis_totals(self) -> tuple[Totals, Array]:
+        """The pair's totals of the basis, and the solver's totals as observed."""
+        design = self.spec.design
+        sample = self.panel.sample
+        q = design.rule.q[sample.rank[self.rows]] * sample.weight[self.rows, None]
+        return Totals(self.blocks(q)), design.totals(sample)
+
+    def _solver_totals(self, swapped: Array) -> Array:
+        """Return the totals of all occasions: (n_params, len(swapped))."""
+        totals, observed = self._basis_totals
+        n_terms = self.spec.design.n_terms
+        result = observed.repeat(len(swapped), axis=1)
+        for k, sums in zip(self.layout.pair, totals.of(swapped), strict=True):
+            if k:  # The first occasion has no parameters.
+                result[(k - 1) * n_terms : k * n_terms] = sums
+        return result
+
+    @cached_property
+    def _refitter(self) -> Refitter:
+        centre = self._solver_totals(self.layout.chance[None])
+        spread = self._solver_totals(self.layout.pilot()) - centre
+        probes = centre + _PROBE_REACH * spread
+        return Refitter(self.spec.design, self.layout.pair, centre, probes)
+
+    def refit(self, swapped: Array) -> FitBatch:
+        """Fit the model to each arrangement."""
+        return self._refitter.fit(self._solver_totals(swapped))
+
+    def ratio_solver(self, level: float | None) -> RatioSolver:
+        """Return the solver of the EL ratio for a quantile, or for the mean."""
+        if level not in self._ratio_solvers:
+            constraint, _ = pooled_constraint(
+                self.panel.sample, self.spec.design, self.layout.pair, level
+            )
+            self._ratio_solvers[level] = RatioSolver(self._refitter, constraint)
+        return self._ratio_solvers[level]

@@ -1,0 +1,34 @@
+"""Sums over each occasion under any arrangement, from the sums of the blocks."""
+
+import numpy as np
+
+from drmperm._utils.arrays import slices
+from drmperm._utils.typing import Array
+
+# The swap indicators are turned into floats half a megabyte at a time.
+_INDICATOR_CELLS = 1 << 16
+
+
+def weighted_sums(swapped: Array, gain: Array) -> Array:
+    """Add up the gains of the swapped clusters, with the arrangements last."""
+    gain = gain[: swapped.shape[1]]
+    sums = np.empty((*gain.shape[1:], len(swapped)))
+    for part in slices(len(swapped), len(gain), _INDICATOR_CELLS):
+        sums[..., part] = (swapped[part].astype(float) @ gain).T
+    return sums
+
+
+class Totals:
+    """The observed sums, corrected for the clusters that are swapped.
+
+    ``blocks`` has the shape (2, n_clusters, ...), with the earlier occasion first.
+    """
+
+    def __init__(self, blocks: Array) -> None:
+        self.observed = blocks.sum(axis=1)[..., None]
+        self.gain = blocks[0] - blocks[1]  # of the later occasion, by a swap
+
+    def of(self, swapped: Array) -> tuple[Array, Array]:
+        """Return the sums before and after for rows of swap indicators."""
+        moved = weighted_sums(swapped, self.gain)
+        return self.observed[0] - moved, self.observed[1] + moved

@@ -1,0 +1,187 @@
+"""Saved results open whole, later and elsewhere."""
+
+import copy
+import json
+import pickle
+import pickletools
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import drmperm as dp
+from drmperm._utils import storage
+from tests.panels import model, panel, reference, rotating, run
+
+SAVED = Path(__file__).parents[1] / "saved"
+DATA = rotating().assign(w=lambda d: 1 + d.index % 3, area=lambda d: d.cluster % 2)
+
+
+@pytest.fixture(scope="module")
+def both():
+    def bend(y):
+        return np.abs(y - 20) ** 1.5
+
+    fit = dp.DensityRatioModel.from_formula(
+        "y ~ y + bend(y)",
+        DATA,
+        "time",
+        "cluster",
+        weights="w",
+        strata="area",
+        baseline=1,
+    ).fit()
+    return fit, run(fit, ["t", "el", lambda f, before, after: f.llr], 59)
+
+
+def describe(results):
+    if isinstance(results, dp.PermutationResults):
+        parts = [results.summary_frame(adjust="minp"), results.null_distribution]
+    else:
+        parts = [
+            results.cov_params(),
+            results.el_weights,
+            results.quantile_ci(0.2),
+            results.model.panel.to_frame(),
+        ]
+        parts += [results.bootstrap(lambda f: f.mean(), 3, rng=0).distribution]
+        parts += [run(results, ["el", "elr"], 49).null_distribution]
+    return str(results.summary()) + "".join(part.to_csv() for part in parts)
+
+
+@pytest.mark.parametrize("kind", [0, 1])
+def test_round_trips(both, kind, tmp_path):
+    results = both[kind]
+    results.save(tmp_path / "saved")
+    twins = (
+        type(results).load(tmp_path / "saved"),
+        pickle.loads(pickle.dumps(results)),
+        copy.deepcopy(results),
+    )
+    assert {describe(twin) for twin in twins} == {describe(results)}
+
+
+def test_files_open_in_a_process_without_the_users_functions(both, tmp_path):
+    both[0].save(tmp_path / "fit")
+    both[1].save(tmp_path / "test")
+    (tmp_path / "both").write_bytes(pickle.dumps(both))
+    script = """
+import pickle, drmperm as dp
+saved = dp.DensityRatioResults.load("fit"), dp.PermutationResults.load("test")
+for results in (*saved, *pickle.load(open("both", "rb"))):
+    print(results.summary())
+"""
+    shown = subprocess.check_output(
+        [sys.executable, "-c", script], cwd=tmp_path, text=True
+    )
+    assert shown == "".join(f"{results.summary()}\n" for results in both) * 2
+
+
+def test_a_pickle_names_nothing_private_and_nothing_of_pandas(both):
+    words = [
+        a for _, a, _ in pickletools.genops(pickle.dumps(both)) if isinstance(a, str)
+    ]
+    assert not [
+        word for word in words if word.startswith(("drmperm.", "pandas", "patsy"))
+    ]
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        pd.to_datetime(["2019-01-01", "2020-01-01", "2021-01-01"]),
+        pd.to_datetime(["2019-01-01", "2020-07-01", "2021-01-01"]).tz_localize(
+            "Europe/Oslo"
+        ),
+        pd.period_range("2019", periods=3, freq="Y"),
+        pd.period_range("2019-11", periods=3, freq="M"),
+        pd.to_timedelta([1, 2, 3], unit="D"),
+        pd.interval_range(0, 3),
+        pd.Index([(2019, 4), (2020, 1), (2020, 2)], tupleize_cols=False),
+        pd.Index([0.5, 1, 1.5]),
+        pd.Index(["é 1", "é 2", "é 3"]),
+    ],
+    ids=lambda labels: str(labels.dtype),
+)
+def test_labels_keep_their_type(labels, tmp_path):
+    fit = model(
+        DATA.assign(time=labels.take(DATA.time)).set_index(["time", "cluster"])
+    ).fit()
+    fit.save(tmp_path / "fit")
+    loaded = dp.DensityRatioResults.load(tmp_path / "fit")
+    pd.testing.assert_frame_equal(loaded.el_weights, fit.el_weights)
+
+
+@pytest.mark.parametrize("basis", ["normal", "bs(y, df=3)"])
+def test_a_loaded_test_can_be_inverted(basis):
+    result = run(model(DATA, basis), "el", 59)
+    assert pickle.loads(pickle.dumps(result)).conf_int().equals(result.conf_int())
+
+
+def test_a_basis_that_was_not_saved_says_so(both):
+    with pytest.raises(dp.InputError, match="not saved"):
+        pickle.loads(pickle.dumps(run(both[0], "el"))).conf_int()
+
+
+def test_format_1():
+    """The files were written once, by the first release. Never write them again."""
+    data = reference("gamma_unbalanced")
+    fit = model(data, "y + np.log(y)").fit()
+    loaded = dp.DensityRatioResults.load(SAVED / "format1-fit.zip")
+    assert_allclose(loaded.conf_int(), fit.conf_int(), rtol=1e-9)
+    assert_allclose(loaded.el_weights, fit.el_weights, rtol=1e-9)
+    pd.testing.assert_frame_equal(
+        loaded.model.panel.to_frame()[data.columns], data, check_dtype=False
+    )
+    result = run(fit, ["t", "el"], 99, q=0.05)
+    loaded = dp.PermutationResults.load(SAVED / "format1-test.zip")
+    pd.testing.assert_frame_equal(loaded.summary_frame(), result.summary_frame())
+    assert_allclose(loaded.null_distribution, result.null_distribution, atol=1e-10)
+    assert_allclose(loaded.conf_int(), result.conf_int(), atol=1e-4)
+
+
+def test_an_interrupted_save_leaves_the_old_file_whole(both, tmp_path, monkeypatch):
+    both[0].save(tmp_path / "fit")
+    old = (tmp_path / "fit").read_bytes()
+
+    def interrupt(file, *args, **options):
+        file.write(b"half")
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(np.lib.format, "write_array", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        both[1].save(tmp_path / "fit")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [old]
+
+
+def test_files_that_cannot_be_read(both, tmp_path, monkeypatch):
+    path = tmp_path / "file"
+    run(panel(DATA)).save(path)
+    whole = path.read_bytes()
+    with pytest.raises(dp.FileFormatError, match=r"PermutationResults\.load"):
+        dp.DensityRatioResults.load(path)
+    for content in (
+        b"",
+        whole[:-30],
+        whole[: len(whole) // 2],
+        whole[:200] + bytes(99) + whole[299:],
+    ):
+        path.write_bytes(content)
+        with pytest.raises(dp.FileFormatError, match="truncated or damaged"):
+            dp.PermutationResults.load(path)
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr(
+            "drmperm.json", json.dumps({"format": 1, "kind": "PermutationResults"})
+        )
+    with pytest.raises(dp.FileFormatError, match="damaged"):
+        dp.PermutationResults.load(path)
+    with monkeypatch.context() as newer:
+        newer.setattr(storage, "FORMAT_VERSION", 2)
+        both[1].save(path)
+    with pytest.raises(dp.FileFormatError, match="format 2 by a newer.*Upgrade"):
+        dp.PermutationResults.load(path)

@@ -1,0 +1,73 @@
+"""The rules of docs/architecture.md."""
+
+import ast
+import graphlib
+import inspect
+import re
+from pathlib import Path
+
+import drmperm as dp
+from tests.release.interface import module_of
+
+ROOT = Path(__file__).parents[1]
+TREES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): (
+        ast.parse(path.read_text("utf-8"))
+    )
+    for path in sorted((ROOT / "drmperm").rglob("*.py"))
+}
+
+
+def imported(tree):
+    """Yield the modules of the package that one imports, for any purpose."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names if alias.name in TREES)
+        elif isinstance(node, ast.ImportFrom) and (node.level or node.module in TREES):
+            assert not node.level
+            for alias in node.names:
+                full = f"{node.module}.{alias.name}"
+                yield full if full in TREES else node.module
+
+
+def test_each_folder_imports_only_from_those_above_it():
+    page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    order = re.findall(r"^\| `(\w+)(?:/|\.py)` \|", page, re.MULTILINE)
+    for module, tree in TREES.items():
+        if module not in ("drmperm", "drmperm.__main__"):
+            own = order.index(module.split(".")[1])
+            for other in imported(tree):
+                assert order.index(other.split(".")[1]) <= own, (module, other)
+
+
+def test_there_is_no_import_circle():
+    graph = {module: set(imported(tree)) for module, tree in TREES.items()}
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(TREES)
+
+
+def test_no_function_hides_an_import_of_the_package():
+    for module, tree in TREES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef):
+                assert not list(imported(node)), (module, node.name)
+
+
+def test_modules_leave_one_anothers_private_attributes_alone():
+    uses = []
+    for module, tree in TREES.items():
+        nodes = list(ast.walk(tree))
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+        own = {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+        own |= {node.id for node in nodes if isinstance(node, ast.Name)}
+        own |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
+        private = (a.attr for a in attributes if re.match("_[a-z]", a.attr))
+        uses += [(module, name) for name in private if name not in own]
+    assert len(uses) <= 5, uses
+
+
+def test_the_source_of_every_public_class_can_be_shown():
+    modules = ["", *(n for n in dp.__all__ if inspect.ismodule(getattr(dp, n)))]
+    for module in map(module_of, modules):
+        for name in module.__all__:
+            if inspect.isclass(item := getattr(module, name)):
+                assert f"class {name}" in inspect.getsource(item)
