@@ -28,7 +28,7 @@ COLUMNS = {
     "gamma": lambda y: [np.log(y), y],
     "lognormal": lambda y: [np.log(y), np.log(y) ** 2],
 }
-PLAIN = ["t", "wilcoxon", "mean", "em"]
+PLAIN = ["t", "wilcoxon", "mean", "em", "quantile"]
 
 
 def seconds(work, budget=1.5):

@@ -1,6 +1,7 @@
 """What the simulation studies share."""
 
 import argparse
+import warnings
 import zlib
 
 import joblib
@@ -20,11 +21,17 @@ def repeat(function, setting, count, n_jobs):
     """Return a row for each call of ``function(rng)``."""
 
     def one(number):
-        with threadpool_limits(1):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", dp.DrmpermWarning)
             return function(np.random.default_rng([seed_of(setting), number]))
 
-    rows = joblib.Parallel(n_jobs)(joblib.delayed(one)(i) for i in range(count))
-    return pd.DataFrame(rows)
+    def some(numbers):
+        with threadpool_limits(1):
+            return list(map(one, numbers))
+
+    runs = np.array_split(np.arange(count), 20)
+    parts = joblib.Parallel(n_jobs)(map(joblib.delayed(some), runs))
+    return pd.DataFrame([row for part in parts for row in part])
 
 
 MISSED = []

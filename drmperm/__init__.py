@@ -2,7 +2,7 @@
 
 import sys as _sys
 
-from drmperm import datasets, graphics, simulation
+from drmperm import datasets, graphics, measures, simulation
 from drmperm._utils.pickling import provide_old_modules as _provide_old_modules
 from drmperm.data._panel import Panel
 from drmperm.exceptions import (
@@ -56,6 +56,7 @@ __all__ = [
     "compare_bases",
     "datasets",
     "graphics",
+    "measures",
     "simulation",
 ]
 

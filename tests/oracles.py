@@ -102,10 +102,16 @@ def all_statistics(data, time, pair, level, columns):
     y = data.y.to_numpy()
     before, after = (y[time == k] for k in pair)
     refit = Refit(y, time, columns)
+
+    def pairs(time):
+        return np.sum(time == pair[0]) * np.sum(time == pair[1])
+
     empirical = [np.quantile(x, level, method="inverted_cdf") for x in (before, after)]
     return {
         "t": stats.ttest_ind(after, before).statistic,
-        "wilcoxon": stats.mannwhitneyu(after, before).statistic,
+        "wilcoxon": stats.mannwhitneyu(after, before).statistic
+        * pairs(data.time)
+        / pairs(time),
         "mean": after.mean() - before.mean(),
         "composite": composite(data, time, pair),
         "em": empirical[1] - empirical[0],

@@ -1,5 +1,6 @@
 """Checks of arguments, and the one way to warn."""
 
+import decimal
 import difflib
 import inspect
 import numbers
@@ -91,6 +92,16 @@ def check_numbers(value: Any, name: str) -> Array:
             f"{name} must be a number or a flat list of numbers, not {value!r}."
         )
     return array
+
+
+def check_number(value: Any, name: str) -> float:
+    """Return one finite number."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real | decimal.Decimal):
+        raise InputTypeError(f"{name} must be one number, not {value!r}.")
+    if not np.isfinite(number := float(value)):
+        raise InputError(f"{name} must be finite, not {value}.")
+    # A float32's 0.1 is 0.100000001.
+    return float(str(value)) if isinstance(value, np.float32) else number
 
 
 def check_levels(value: Any, name: str = "q") -> Array:

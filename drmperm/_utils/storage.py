@@ -16,7 +16,7 @@ import numpy as np
 
 from drmperm.exceptions import FileFormatError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _HEADER = "drmperm.json"
 
 State: TypeAlias = dict[str, Any]

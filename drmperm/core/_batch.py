@@ -222,14 +222,19 @@ class FitBatch:
 
     def means(self) -> Array:
         """Return the means of the two occasions: (2, n_fits)."""
+        values = self.refitter.design.values
+        centre = values[len(values) // 2]  # A large offset would cost digits.
+        return centre + self.expectations(values - centre)
+
+    def expectations(self, h: Array) -> Array:
+        """Return the two occasions' means of ``h`` : (n_values,), as (2, n_fits)."""
         design = self.refitter.design
         rule = design.rule
         n_fits = self.beta.shape[1]
-        centre = design.values[rule.n_nodes // 2]  # A large offset would cost digits.
-        weights = np.stack([rule.mass, rule.mass * (design.values - centre)])
+        weights = np.stack([rule.mass, rule.mass * h])
         beta = self.polished(np.arange(n_fits))
         means = np.empty((2, n_fits))
         for part in slices(n_fits, design.n_occasions * rule.n_nodes):
             sums = weights @ shares_at(rule.q, beta[:, part])[[*self.refitter.pair]]
-            means[:, part] = centre + sums[:, 1] / sums[:, 0]
+            means[:, part] = sums[:, 1] / sums[:, 0]
         return means

@@ -112,7 +112,9 @@ def follow_path(likelihood: Likelihood, totals: Array, beta: Array) -> Array:
     return path.params
 
 
-def made_alike(likelihood: Likelihood, totals: Array) -> tuple[Array, Array]:
+def made_alike(
+    likelihood: Likelihood, totals: Array, near: Array | None = None
+) -> tuple[Array, Array]:
     """Return the totals with the two occasions' averaged, and their free fit."""
     rule = likelihood.rule
     pair = list(likelihood.pair)
@@ -122,7 +124,14 @@ def made_alike(likelihood: Likelihood, totals: Array) -> tuple[Array, Array]:
     every = np.concatenate([first[None], later])
     every[pair] = every[pair].mean(axis=0)
     alike = every[1:].reshape(-1, n_fits)
-    return with_multipliers(alike), newton(rule, alike, np.zeros_like(alike)).beta
+    start = np.zeros_like(every)
+    if near is not None:
+        start[1:] = near.reshape(later.shape)
+        start[pair] = start[pair].mean(axis=0)
+    found = newton(rule, alike, (start[1:] - start[0]).reshape(alike.shape))
+    if near is not None and not found.converged.all():
+        return made_alike(likelihood, totals)
+    return with_multipliers(alike), found.beta
 
 
 class _Path:

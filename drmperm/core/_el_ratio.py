@@ -4,6 +4,8 @@ R is the log likelihood of the free fit less that of the constrained one. Its si
 root is +-sqrt(2R), positive when the later occasion is higher.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from drmperm._utils.typing import Array
@@ -15,11 +17,12 @@ from drmperm.core._constrained import (
     expectations,
     follow_path,
     largest_multiplier,
+    made_alike,
     with_multipliers,
     without_multipliers,
 )
 from drmperm.core._design import Design
-from drmperm.core._likelihood import Constraint, Likelihood, Rule
+from drmperm.core._likelihood import Constraint, Likelihood, Rule, shares_at
 from drmperm.core._quadrature import Quadrature
 from drmperm.data._sample import Sample, cumulative_share, quantile_index
 from drmperm.exceptions import InputError
@@ -40,6 +43,9 @@ _SIGN_IN_DOUBT = 100
 _MOST_REFINEMENTS = 2
 # At |lambda h| = 1 a multiplier cancels a value's mass. Near that, solutions branch.
 _NEARLY_CANCELS = 0.8
+# The paper's constraint is kept if two alike occasions can meet it with a 2R up to
+# this. Under a right basis and without ties, theirs is nearly always below 4.
+_MOST_FOR_ALIKE = 5.0
 
 
 def check_not_extreme(n_rows: int, level: float) -> None:
@@ -68,6 +74,36 @@ def pooled_constraint(
             f"above the pooled quantile, {sample.values[cut]:g}. Use a lower level."
         )
     return Constraint(pair, level, cut), float(sample.values[cut])
+
+
+def attainable(
+    rule: Rule, constraint: Constraint, totals: Array, near: Array
+) -> Constraint:
+    """Return the constraint or, if even two alike occasions miss it, the one they meet.
+
+    Ties, or a basis that misfits, can put the pooled level or mean out of the model's
+    reach. R is then mostly a constant, and its root leaps from one sign to the other.
+    No permutation changes the alike fit, for which ``near`` is a starting point.
+    """
+    likelihood = Likelihood(rule, constraint)
+    with np.errstate(all="ignore"):
+        alike, beta = made_alike(likelihood, with_multipliers(totals), near)
+        share = shares_at(rule.q, beta)[constraint.pair[0], :, 0]
+        miss = rule.mass @ (share * likelihood.h)
+        # This is about 2R if beta stays as it is, and moving beta can only lower R.
+        if miss**2 / (rule.mass @ (share * likelihood.h) ** 2) < _MOST_FOR_ALIKE / 2:
+            return constraint
+        params = follow_path(likelihood, alike, beta)
+        if 2 * _ratio(Equations(likelihood, alike), beta, params)[0] <= _MOST_FOR_ALIKE:
+            return constraint
+    return replace(constraint, offset=constraint.offset + miss / (rule.mass @ share))
+
+
+def target_of(design: Design, constraint: Constraint) -> float:
+    """Return the share or the mean that a constraint demands of both occasions."""
+    if constraint.cut is not None:
+        return float(constraint.offset)
+    return float(np.interp(constraint.offset, design.rule.z, design.values))
 
 
 def root_tolerance(design: Design, roots: Array) -> Array:
@@ -123,15 +159,18 @@ class RatioSolver:
 
     def __init__(self, refitter: Refitter, constraint: Constraint) -> None:
         self.design = refitter.design
-        self.constraint = constraint
         self.quadrature = refitter.quadrature
         if self.quadrature and constraint.cut is not None:  # h jumps there.
             self.quadrature = self.quadrature.cut_after(constraint.cut)
-        outlying = constraint.at(self.design.rule)[self.design.outliers]
+        rule = self.quadrature.fine if self.quadrature else self.design.rule
+        self.constraint = attainable(
+            rule, constraint, refitter.centre_totals, refitter.chord.centre
+        )
+        self.replaced = self.constraint is not constraint
+        outlying = self.constraint.at(self.design.rule)[self.design.outliers]
         self._outlying_h = np.abs(outlying).max(initial=0.0)
 
-        rule = self.quadrature.fine if self.quadrature else self.design.rule
-        likelihood = Likelihood(rule, constraint)
+        likelihood = Likelihood(rule, self.constraint)
         totals = with_multipliers(refitter.centre_totals)
         with np.errstate(all="ignore"):
             centre = follow_path(likelihood, totals, refitter.chord.centre)

@@ -34,7 +34,7 @@ def plot_rotation(
 
     Parameters
     ----------
-    data : PanelData, DensityRatioModel or DensityRatioResults
+    data : Panel, DensityRatioModel or DensityRatioResults
         The data.
     occasions : list, optional
         The occasions to draw, in time order. By default, all.

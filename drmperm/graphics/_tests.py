@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from drmperm._utils.checks import check_choice, check_level, unknown
+from drmperm._utils.checks import check_choice, check_level, unknown, warn
 from drmperm.graphics._axes import (
     check_kind,
     get_axes,
@@ -14,8 +14,8 @@ from drmperm.graphics._axes import (
     plain,
     style,
 )
+from drmperm.permutation._cautions import adjustment_notes
 from drmperm.permutation._pvalues import Outcome
-from drmperm.permutation._report import subject
 from drmperm.permutation._results import PermutationResults, unwrap_record
 from drmperm.reporting import _format
 
@@ -72,7 +72,7 @@ def plot_null(
         label=f"{observed}\np = {pvalue} ({results.alternative})",
     )
     before, after = (panel.occasions.names[k] for k in outcome.pair)
-    what = " of ".join(filter(None, [subject(outcome), str(panel.response_name)]))
+    what = " of ".join(filter(None, [outcome.compared[0], str(panel.response_name)]))
     ax.set_xlabel(
         plain(
             f"{outcome.label}: {what}, {panel.occasions.name} {after} against {before}"
@@ -120,7 +120,9 @@ def plot_history(
     label = (
         labels[0] if statistic is None else check_choice(statistic, "statistic", labels)
     )
-    changed = record.pvalues(adjust) <= check_level(alpha)
+    changed = record.pvalues(adjust, check_level(alpha)) <= alpha
+    for note in adjustment_notes(record, alpha, adjust):
+        warn(note)
     codes = list(dict.fromkeys(k for pair in record.pairs for k in pair))
     codes = sorted(codes) if occasions.ordered else codes
     lines: dict[str, dict[int, float]] = {}
@@ -129,7 +131,7 @@ def plot_history(
         if outcome.label != label:
             continue
         before, after = map(codes.index, outcome.pair)
-        line = lines.setdefault(subject(outcome) or label, {})
+        line = lines.setdefault(outcome.subject or label, {})
         estimated = not np.isnan(outcome.estimates[0])
         points = {after: outcome.observed}
         line |= (
@@ -137,7 +139,7 @@ def plot_history(
             if estimated
             else points
         )
-        if significant:
+        if significant and not outcome.caveat.tie:  # There only a share changed.
             rose = outcome.pvalue("greater") < outcome.pvalue("less")
             marks[rose].append((after, line[after]))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from drmperm._utils.pickling import PicklesPublicly
 from drmperm._utils.typing import Array
-from drmperm.core._el_ratio import full_ratio, pooled_constraint
+from drmperm.core._el_ratio import attainable, full_ratio, pooled_constraint, target_of
 from drmperm.core._fit import Fit
 from drmperm.core._newton import newton
 from drmperm.exceptions import ConvergenceError, InputError
@@ -54,11 +54,16 @@ class ELRatio(PicklesPublicly):
         The square root of 2R, positive when the later occasion is higher.
     pooled : float
         The quantile or mean of the two occasions together.
+    target : float or None
+        None for the paper's ratio. Where ties or a misfitting basis keep even two
+        alike occasions from having ``pooled``, what both must have instead: their
+        share at or below it, or their mean.
     """
 
     value: float
     signed_root: float
     pooled: float
+    target: float | None = None
 
 
 def null_loglike(fit: Fit) -> float:
@@ -122,7 +127,9 @@ def _el_test(fitted: FittedModel, matrix: Array, misses: Array) -> ELTest:
 
 def el_ratio(fit: Fit, pair: tuple[int, int], level: float | None) -> ELRatio:
     """Return the ratio for a quantile or, without a level, for the mean."""
-    constraint, pooled = pooled_constraint(fit.sample, fit.design, pair, level)
+    paper, pooled = pooled_constraint(fit.sample, fit.design, pair, level)
+    constraint = attainable(fit.design.rule, paper, fit.totals, fit.beta)
+    target = None if constraint is paper else target_of(fit.design, constraint)
     value, root = full_ratio(fit.design, constraint, fit.totals, fit.beta)
     if np.isnan(root[0]):
         raise ConvergenceError(
@@ -130,4 +137,4 @@ def el_ratio(fit: Fit, pair: tuple[int, int], level: float | None) -> ELRatio:
             f"{pooled:g}: they are too far apart, or q={level or 'mean'} is too "
             "extreme for the data. Compare the fitted quantiles or means instead."
         )
-    return ELRatio(float(value[0]), float(root[0]), pooled)
+    return ELRatio(float(value[0]), float(root[0]), pooled, target)

@@ -430,7 +430,7 @@ class DensityRatioResults(Saveable):
         pairs = fitted.occasions.pairs(occasions, fitted.spec.baseline)
         table = quantiles.quantile_changes(fitted, levels, pairs, check_level(alpha))
         if adjust is not None:
-            table["pvalue_adj"] = adjusted(table["pvalue"].to_numpy(), adjust)
+            table["pvalue_adj"] = adjusted(table["pvalue"].to_numpy(), adjust, alpha)
         return table
 
     def wald_test_quantiles(self, q: Any, r_matrix: Any) -> ContrastResults:

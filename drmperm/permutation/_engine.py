@@ -62,7 +62,11 @@ class _Worker:
 
 def _tasks(question: Question, pair: int, run: Arrangements) -> Iterator[_Task]:
     statistics = question.statistics
-    slow = tuple(k for k in statistics if isinstance(statistics[k], Wrapped))
+    slow = tuple(
+        label
+        for label, item in statistics.items()
+        if isinstance(item, Builtin | Wrapped) and item.one_by_one
+    )
     fast = tuple(k for k in statistics if k not in slow)
     for chunk in run.starts:
         size = min(run.scheme.chunk, len(run) - chunk)

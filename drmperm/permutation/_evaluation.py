@@ -12,14 +12,29 @@ from drmperm.data._panel_data import PanelData
 from drmperm.exceptions import InputTypeError
 from drmperm.permutation._pvalues import Outcome, default_tolerance
 from drmperm.permutation._scheme import Arrangements, Scheme
-from drmperm.statistics._base import Builtin, Statistic, needs_model
+from drmperm.reporting._format import test_label
+from drmperm.statistics._base import Builtin, Caveat, Statistic, needs_model
 from drmperm.statistics._comparison import Batch, Comparison, observed_batch
 from drmperm.statistics._pair import no_model
 
 
 def levels_of(statistic: Statistic, levels: Array) -> list[float]:
     """Return the level of each of a statistic's values; NaN if it has none."""
+    if isinstance(statistic, Builtin) and statistic.own_level is not None:
+        return [statistic.own_level]
     return levels.tolist() if statistic.by_level else [np.nan]
+
+
+def tests_of(
+    label: str, statistic: Statistic, levels: Array
+) -> list[tuple[str, float]]:
+    """Return the label and level of each test, without a level within the label."""
+    tests = [(label, level) for level in levels_of(statistic, levels)]
+    if isinstance(statistic, Builtin) and label == test_label(
+        statistic.name, tests[0][1]
+    ):
+        return [(statistic.name, level) for _, level in tests]
+    return tests
 
 
 @dataclass(frozen=True)
@@ -43,6 +58,7 @@ class Observed(NamedTuple):
     values: Array
     tolerance: Array | None = None
     estimates: Array | None = None
+    caveats: Sequence[Caveat] = ()
 
 
 class Prepared:
@@ -91,12 +107,13 @@ class Prepared:
             if not isinstance(statistic, Builtin):
                 found[label] = Observed(values)
                 continue
-            known = describe and not np.isnan(values).any()
-            found[label] = Observed(
-                values,
-                statistic.tolerance(comparison, batch, values),
-                statistic.estimates(comparison, batch) if known else None,
-            )
+            tolerance = statistic.tolerance(comparison, batch, values)
+            found[label] = Observed(values, tolerance)
+            if describe and not np.isnan(values).any():
+                levels = levels_of(statistic, self.question.levels)
+                caveats = [statistic.caveat(comparison, batch, q) for q in levels]
+                estimates = statistic.estimates(comparison, batch)
+                found[label] = Observed(values, tolerance, estimates, caveats)
         return found
 
 
@@ -108,8 +125,9 @@ def outcomes_of(
 ) -> Iterator[Outcome]:
     """Yield an outcome for each statistic and level."""
     for label, statistic in question.statistics.items():
-        values, tolerances, estimates = observed[label]
-        for i, level in enumerate(levels_of(statistic, question.levels)):
+        values, tolerances, estimates, caveats = observed[label]
+        builtin = statistic if isinstance(statistic, Builtin) else None
+        for i, (shown, level) in enumerate(tests_of(label, statistic, question.levels)):
             value = float(values[i])
             null = nulls[label][i]
             tie = (
@@ -118,14 +136,16 @@ def outcomes_of(
             before, after = (np.nan, np.nan) if estimates is None else estimates[:, i]
             yield Outcome(
                 pair=arrangements.scheme.pair,
-                label=label,
-                builtin=statistic.name if isinstance(statistic, Builtin) else None,
+                label=shown,
+                builtin=builtin.kind if builtin else None,
                 level=level,
                 observed=value,
                 tolerance=float(tie) if np.isfinite(value) else 0.0,
                 estimates=(float(before), float(after)),
                 null=null,
                 exact=arrangements.exact,
+                about=builtin.subject if builtin else "",
+                caveat=caveats[i] if caveats else Caveat(),
             )
 
 

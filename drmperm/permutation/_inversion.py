@@ -13,11 +13,12 @@ from drmperm.exceptions import InputError
 from drmperm.permutation._evaluation import Question, run_here
 from drmperm.permutation._pvalues import Outcome
 from drmperm.permutation._record import Record
-from drmperm.statistics._catalogue import BUILTIN
+from drmperm.statistics._catalogue import KINDS
 
 _MOST_DOUBLINGS = 24
 _PRECISION = 1e-6  # as a share of the first step
 _LARGEST_LOG_RATIO = 100.0
+_MOST_DECIMALS = 3
 
 
 class _Inversion:
@@ -33,8 +34,11 @@ class _Inversion:
         centres = np.array(outcome.estimates)
         if np.isnan(centres).any():
             centres = np.array([np.median(y) for y in sides])
+        self.decimals = None if ratio else _decimals(np.concatenate(sides))
         if ratio:
-            sides = [np.log(y) for y in sides]
+            sides = [np.log(y) for y in sides if outcome.builtin != "std"] or [
+                np.r_[0.0]
+            ]
             centres = np.log(centres.clip(1e-300))
         self.guess = float(centres[1] - centres[0])
         deviations = np.abs(np.concatenate([y - np.median(y) for y in sides]))
@@ -51,7 +55,7 @@ class _Inversion:
         """Take the effect out of the later occasion."""
         outcome = self.outcome
         before, after = outcome.pair
-        statistic = BUILTIN[str(outcome.builtin)]
+        statistic = KINDS[str(outcome.builtin)]
         panel = self._moved(after, -effect)
         spec = None
         if statistic.needs_model and (model := self.record.spec):
@@ -77,16 +81,25 @@ class _Inversion:
         sign = 1 if side == "less" else -1
         margin = cache(lambda x: self.margin(sign * x, side, alpha))
         reach = _LARGEST_LOG_RATIO if self.ratio else np.inf
-        found = sign * _crossing(margin, sign * self.guess, self.step, reach)
+        accepted, rejected = _bracket(margin, sign * self.guess, self.step, reach)
+        found = sign * _closed_limit(margin, accepted, rejected, self.decimals) + 0.0
         return float(np.exp(found)) if self.ratio else found
 
 
-def _crossing(
+def _decimals(y: Array) -> int | None:
+    """Return the decimals to which responses with many ties were rounded, if any."""
+    if 2 * len(np.unique(y)) > len(y):
+        return None
+    return next((d for d in range(_MOST_DECIMALS) if (y.round(d) == y).all()), None)
+
+
+def _bracket(
     margin: Callable[[float], float], guess: float, step: float, reach: float
-) -> float:
-    """Find where a rising margin turns positive; infinity if that cannot be shown.
+) -> tuple[float, float]:
+    """Return an accepted and a rejected effect, either side of where a margin rises.
 
     The search starts from 0, so that the limit agrees with the test's own p-value.
+    Where no crossing can be shown, both are the last word that the data allow.
     """
     direction = -1 if margin(0.0) > 0 else 1
     origin = direction * max(direction * guess, 0.0)
@@ -98,16 +111,46 @@ def _crossing(
         if abs(far) > reach or np.isnan(margin(far)):
             break
         if (margin(far) > 0) == (direction > 0):
-            # An effect that cannot be tested is not rejected.
-            return brentq(
-                lambda x: np.clip(np.nan_to_num(margin(x), nan=-1.0), -1e150, 1e150),
-                near,
-                far,
-                xtol=_PRECISION * step,
-                disp=False,
-            )
+            return _narrow(margin, near, far, _PRECISION * step)
         near = far
-    return np.inf if direction > 0 else near
+    return (np.inf, np.inf) if direction > 0 else (near, near)
+
+
+def _narrow(
+    margin: Callable[[float], float], near: float, far: float, precision: float
+) -> tuple[float, float]:
+    ends = {}
+
+    def recorded(x: float) -> float:
+        # An effect that cannot be tested is not rejected.
+        value = np.clip(np.nan_to_num(margin(x), nan=-1.0), -1e150, 1e150)
+        ends[value > 0] = x  # Brent's method brackets by the latest of each sign.
+        return value
+
+    brentq(recorded, near, far, xtol=precision, disp=False)
+    return ends[False], ends[True]
+
+
+def _closed_limit(
+    margin: Callable[[float], float],
+    accepted: float,
+    rejected: float,
+    decimals: int | None,
+) -> float:
+    """Choose a limit that leaves out no accepted effect, and lets in no round one.
+
+    A shift by a whole unit of rounded data makes new ties. The test can accept it
+    and yet reject the effects on both sides.
+    """
+    if decimals is None or accepted == rejected:
+        return rejected or accepted
+    unit = 10.0**-decimals
+    trial = round(np.ceil(accepted / unit) * unit, decimals)
+    limit = accepted if trial <= rejected else rejected
+    while margin(trial) <= 0:
+        limit = max(trial, limit)
+        trial = round(trial + unit, decimals)
+    return limit
 
 
 def confidence_limits(
@@ -142,6 +185,7 @@ def confidence_limits(
 
 def _check_invertible(record: Record, ratio: bool) -> None:
     sample = record.panel.sample
+    effect = "ratio" if ratio else "shift"
     for outcome in record.outcomes:
         if outcome.builtin is None:
             raise InputError(
@@ -149,15 +193,23 @@ def _check_invertible(record: Record, ratio: bool) -> None:
                 "built-in ones are known to rise with a shift. Run the test with those "
                 "alone, or use DensityRatioResults.bootstrap."
             )
-    models = any(
-        BUILTIN[str(outcome.builtin)].needs_model for outcome in record.outcomes
-    )
-    if models and record.spec:
+        if outcome.builtin not in KINDS or effect not in KINDS[outcome.builtin].effects:
+            cure = (
+                "Run the test without it; drmperm.estimate gives its change and "
+                "interval."
+            )
+            if outcome.builtin == "std":
+                cure = "Use effect='ratio'."
+            raise InputError(
+                f"conf_int cannot invert the statistic {outcome.label!r}: a {effect} "
+                f"of the responses is no {effect} of the {outcome.subject}. {cure}"
+            )
+    kinds = {str(outcome.builtin) for outcome in record.outcomes}
+    if record.spec and any(KINDS[kind].needs_model for kind in kinds):
         record.spec.basis.tabulate(sample)  # A basis lost in saving says so here.
     lowest = sample.y[np.isin(sample.time, record.pairs)][0]
-    if ratio and lowest <= 0:
+    if ratio and lowest <= 0 and kinds != {"std"}:
         raise InputError(
             f"effect='ratio' needs positive responses, but "
-            f"{record.panel.response_name!r} has {lowest:g}. Use "
-            "effect='shift'."
+            f"{record.panel.response_name!r} has {lowest:g}. Use effect='shift'."
         )

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from drmperm._utils.typing import Array
+from drmperm.reporting._format import exact, percentile
+from drmperm.statistics._base import Caveat
 
 ALTERNATIVES = ("two-sided", "less", "greater")
 
@@ -23,6 +25,22 @@ class Outcome:
     estimates: tuple[float, float]
     null: Array  # NaN where a permutation failed
     exact: bool
+    about: str  # what it compares, unless it has a level
+    caveat: Caveat
+
+    @property
+    def subject(self) -> str:
+        """What it was asked to compare: 5th percentile, mean."""
+        return self.about if np.isnan(self.level) else percentile(self.level)
+
+    @property
+    def compared(self) -> tuple[str, tuple[float, float]]:
+        """What it did compare, and that on the two occasions."""
+        tie = self.caveat.tie
+        if tie is None:
+            return self.subject, self.estimates
+        sign = "<=" if tie.included else "<"
+        return f"share {sign} {exact(tie.value)}", (tie.before, tie.after)
 
     @property
     def n_failed(self) -> int:
@@ -35,6 +53,11 @@ class Outcome:
         below = int(np.sum(self.null < self.observed - self.tolerance))
         total = len(self.null) + own
         return float(sided(total - above, total - below, total, alternative))
+
+    def least_pvalue(self, alternative: str) -> float:
+        """Return the p-value of a result beyond all the permuted ones."""
+        total = len(self.null) + (not self.exact)
+        return float(sided(1, 1, total, alternative))
 
     def pvalue_se(self, alternative: str) -> float:
         """Return the Monte Carlo standard error of the p-value."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -11,9 +12,12 @@ from drmperm._utils.typing import Array
 from drmperm.basis._specification import Specification
 from drmperm.data._panel_data import PanelData
 from drmperm.data._saving import dump_panel, load_panel
+from drmperm.permutation._model_check import Check, check_model
 from drmperm.permutation._pvalues import Outcome, min_p
 from drmperm.permutation._scheme import Arrangements, Scheme
 from drmperm.reporting._adjust import adjusted
+from drmperm.statistics._base import Caveat, Tie
+from drmperm.statistics._catalogue import KINDS
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +32,7 @@ class Record:
     n_resamples: int
     entropy: int
 
-    @property
+    @cached_property
     def pairs(self) -> list[tuple[int, int]]:
         return list(dict.fromkeys(outcome.pair for outcome in self.outcomes))
 
@@ -37,12 +41,17 @@ class Record:
         scheme = Scheme(self.panel.sample, pair, self.permute_unmatched)
         return Arrangements(scheme, self.n_resamples, self.entropy)
 
-    def pvalues(self, adjust: str | None = None) -> Array:
+    @cached_property
+    def checks(self) -> dict[int, Check]:
+        """The check of the model for each outcome that rests on it, by its place."""
+        return check_model(self.spec, self.outcomes) if self.spec else {}
+
+    def pvalues(self, adjust: str | None = None, alpha: float = 0.05) -> Array:
         """Return the p-values, adjusted if a method is given."""
         if adjust == "minp":
             return min_p(self.outcomes, self.alternative)
         raw = np.array([outcome.pvalue(self.alternative) for outcome in self.outcomes])
-        return raw if adjust is None else adjusted(raw, adjust, ["minp"])
+        return raw if adjust is None else adjusted(raw, adjust, alpha, ["minp"])
 
     def dump(self) -> State:
         """Return plain data."""
@@ -60,6 +69,9 @@ class Record:
                     "estimates": np.array(outcome.estimates),
                     "null": outcome.null,
                     "exact": outcome.exact,
+                    "about": outcome.about,
+                    "tie": outcome.caveat.tie and list(outcome.caveat.tie),
+                    "target": outcome.caveat.target,
                 }
                 for outcome in self.outcomes
             ],
@@ -86,14 +98,18 @@ class Record:
 
 def _load_outcome(item: State) -> Outcome:
     level, observed, tolerance = item["numbers"].tolist()
+    kind = item["builtin"]
     return Outcome(
         tuple(item["pair"]),
         item["label"],
-        item["builtin"],
+        kind,
         level,
         observed,
         tolerance,
         tuple(item["estimates"].tolist()),
         item["null"],
         item["exact"],
+        # Format 1 has none of these three.
+        item.get("about", KINDS[kind].subject if kind in KINDS else ""),
+        Caveat(Tie(*item["tie"]) if item.get("tie") else None, item.get("target")),
     )

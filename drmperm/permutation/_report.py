@@ -1,26 +1,15 @@
 """The summary of a permutation test."""
 
-import math
-
 from drmperm._utils.typing import Array
-from drmperm.permutation._pvalues import Outcome
+from drmperm.permutation import _cautions as cautions
+from drmperm.permutation._cautions import names, row_name, some
 from drmperm.permutation._record import Record
 from drmperm.reporting import _format
 from drmperm.reporting._summary import Summary, Table, facts
-from drmperm.statistics._catalogue import BUILTIN
+from drmperm.statistics._catalogue import KINDS, is_measure
 
-_DIRECTIONS = {
-    "two-sided": ("any change", "higher or lower {} than"),
-    "less": ("a decline", "lower {} than"),
-    "greater": ("a rise", "higher {} than"),
-}
-
-
-def subject(outcome: Outcome) -> str:
-    """Name what a statistic compares: 5th percentile, mean."""
-    if not math.isnan(outcome.level):
-        return _format.percentile(outcome.level)
-    return BUILTIN[outcome.builtin].subject if outcome.builtin else ""
+_DIRECTIONS = {"two-sided": "any change", "less": "a decline", "greater": "a rise"}
+_MOVES = {"two-sided": "", "less": " (it fell)", "greater": " (it rose)"}
 
 
 def summarise(record: Record, alpha: float, adjust: str | None) -> Summary:
@@ -30,29 +19,31 @@ def summarise(record: Record, alpha: float, adjust: str | None) -> Summary:
     if record.spec:
         head.append(("Basis", record.spec.basis.text))
     head += [
-        ("Alternative", f"{record.alternative} ({_DIRECTIONS[record.alternative][0]})"),
+        ("Alternative", f"{record.alternative} ({_DIRECTIONS[record.alternative]})"),
         *panel.facts(),
         ("Unmatched", "dealt again" if record.permute_unmatched else "kept in place"),
     ]
-    pvalues = record.pvalues(adjust)
+    pvalues = record.pvalues(adjust, alpha)
     tables = [facts("Rotating permutation test", head), _cluster_table(record)]
     tables += [
         _pair_table(record, pair, pvalues, alpha, adjust) for pair in record.pairs
     ]
     notes = [
-        *_hypotheses(record),
         _mark_note(record, alpha, adjust),
-        *_legend(record),
+        *_star_meanings(record),
+        *_model_notes(record),
+        *cautions.tie_notes(record),
+        *cautions.balance_notes(record),
+        *cautions.turnover_notes(record, alpha),
         *_overlap_notes(record),
-        *resolution_notes(record, alpha),
-        *failure_notes(record),
+        *cautions.resolution_notes(record, alpha),
+        *cautions.adjustment_notes(record, alpha, adjust),
+        *cautions.failure_notes(record),
+        _legend(record),
+        *_target_notes(record),
         *panel.about.notes,
     ]
     return Summary(tables, notes)
-
-
-def _names(record: Record, pair: tuple[int, int]) -> list[str]:
-    return [record.panel.occasions.names[k] for k in pair]
 
 
 def _cluster_table(record: Record) -> Table:
@@ -63,7 +54,7 @@ def _cluster_table(record: Record) -> Table:
         used = (
             f"all {len(run):,} enumerated" if run.exact else f"{len(run):,} at random"
         )
-        rows.append([*_names(record, pair), *(f"{n:,}" for n in counts), used])
+        rows.append([*names(record, pair), *(f"{n:,}" for n in counts), used])
     headers = ["before", "after", "matched", "leaving", "entering", "permutations"]
     return Table("Clusters", rows, headers, "ll")
 
@@ -76,60 +67,106 @@ def _pair_table(
     adjust: str | None,
 ) -> Table:
     rows = []
-    for outcome, final in zip(record.outcomes, pvalues, strict=True):
+    any_failed = any(outcome.n_failed for outcome in record.outcomes)
+    for place, outcome in enumerate(record.outcomes):
         if outcome.pair != pair:
             continue
+        final = pvalues[place]
+        subject, estimates = outcome.compared
         error = outcome.pvalue_se(record.alternative)
         cells = [
             ("statistic", outcome.label),
-            ("compares", subject(outcome)),
-            *zip(_names(record, pair), _format.numbers(outcome.estimates), strict=True),
+            ("compares", subject),
+            *zip(names(record, pair), _format.numbers(estimates), strict=True),
             ("observed", _format.number(outcome.observed)),
             ("p-value", _format.pvalue(outcome.pvalue(record.alternative))),
             ("MC error", _format.pvalue(error) if error else "0"),
         ]
         if adjust:
             cells.append(("adjusted", _format.pvalue(final)))
-        if any(other.n_failed for other in record.outcomes):
+        if any_failed:
             cells.append(("failed", f"{outcome.n_failed:,}"))
-        headers, row = zip(*cells, ("", "*" if final <= alpha else " "), strict=True)
+        doubted = place in record.checks and record.checks[place].failed
+        marks = "!" * doubted + ("*" if final <= alpha else " ")
+        headers, row = zip(*cells, ("", marks), strict=True)
         rows.append(row)
     return Table(
-        "Change from {} to {}".format(*_names(record, pair)), rows, headers, "ll"
+        "Change from {} to {}".format(*names(record, pair)), rows, headers, "ll"
     )
 
 
-def _hypotheses(record: Record) -> list[str]:
-    before, after = _names(record, record.pairs[0])
-    both = f"{before} and {after}"
-    when = f"in {after}"
-    if len(record.pairs) > 1:
-        both = "the two occasions of a pair"
-        when = "after"
-        before = "before"
-    else:
-        before = f"in {before}"
-    direction = _DIRECTIONS[record.alternative][1].format(when)
-    response = record.panel.response_name
-    return [
-        f"Null hypothesis: {both} are exchangeable, so {response} has the same "
-        "distribution on both.",
-        f"Alternative: what is compared is {direction} {before}.",
-    ]
-
-
 def _mark_note(record: Record, alpha: float, adjust: str | None) -> str:
-    note = f"* marks a change that is significant at the {_format.percent(alpha)} level"
+    note = f"* is significant at the {_format.percent(alpha)} level"
     if adjust:
         note += f", after adjusting for all {len(record.outcomes)} tests ({adjust})"
     elif len(record.outcomes) > 1:
         note += ", each test taken alone (see adjust='minp')"
-    return f"{note}. MC error is the p-value's standard error from random permuting."
+    return f"{note}."
 
 
-def _legend(record: Record) -> list[str]:
-    known = {o.label: BUILTIN[o.builtin].meaning for o in record.outcomes if o.builtin}
-    return [f"{label}: {meaning}." for label, meaning in known.items()]
+def _star_meanings(record: Record) -> list[str]:
+    """Say for each kind of row what a star on it rejects."""
+    subjects: dict[str, dict[str, None]] = {}
+    others: dict[str, None] = {}
+    for outcome in record.outcomes:
+        if is_measure(outcome.builtin):
+            subjects.setdefault(outcome.label, {})[outcome.compared[0]] = None
+        else:
+            others[outcome.label] = None
+    notes = []
+    for label, own in subjects.items():
+        first, *rest = own
+        tied = any(o.caveat.tie for o in record.outcomes if o.label == label)
+        move = "" if tied else _MOVES[record.alternative]
+        likewise = f"; likewise the {some(rest, ', the ')}" if rest else ""
+        notes.append(f"* on {label} means: the {first} changed{move}{likewise}.")
+    if others:
+        notes.append(
+            f"* on {', '.join(others)} means: the distribution changed; this is where "
+            "it shows. The null hypothesis is that the occasions are exchangeable, so "
+            "what the row compares may itself be equal."
+        )
+    return notes
+
+
+def _model_notes(record: Record) -> list[str]:
+    """Show both changes wherever the model and the data disagree."""
+    found = []
+    for place, check in record.checks.items():
+        if check.failed:
+            name = row_name(record, record.outcomes[place])
+            fitted, empirical = map(_format.number, check[:2])
+            found.append(f"{name}: fitted {fitted}, empirical {empirical}")
+    if not found:
+        return []
+    return [
+        "! The model misfits here: its change and the data's own disagree beyond "
+        f"chance ({some(found)}). Do not report such a row. Use a studentised "
+        "statistic ('quantile', or drmperm.measures.Mean()), or a basis that fits; "
+        "see model_check()."
+    ]
+
+
+def _legend(record: Record) -> str:
+    meanings: dict[str, dict[str, None]] = {}
+    for outcome in record.outcomes:
+        if outcome.builtin:
+            kind = "quantile" if outcome.builtin == "measure" else outcome.builtin
+            meanings.setdefault(KINDS[kind].meaning, {})[outcome.label] = None
+    parts = [f"{', '.join(labels)}: {meaning}" for meaning, labels in meanings.items()]
+    observed = f"Observed is, for {'; for '.join(parts)}. " if parts else ""
+    return f"{observed}MC error is the p-value's error from random permuting."
+
+
+def _target_notes(record: Record) -> list[str]:
+    rows = [row_name(record, o) for o in record.outcomes if o.caveat.target is not None]
+    if not rows:
+        return []
+    return [
+        f"For {some(rows)}, ties or the basis put the pooled quantile or mean out of "
+        "the model's reach, so the ratio demands the share or mean that it fits to "
+        "both occasions together."
+    ]
 
 
 def _overlap_notes(record: Record) -> list[str]:
@@ -137,44 +174,7 @@ def _overlap_notes(record: Record) -> list[str]:
     if not record.panel.clustered:
         cure = "No clusters were given, so each row counts as independent."
     return [
-        "{} and {} share no cluster. {}".format(*_names(record, pair), cure)
+        "{} and {} share no cluster. {}".format(*names(record, pair), cure)
         for pair in record.pairs
         if not record.arrangements(pair).scheme.n_matched
-    ]
-
-
-def resolution_notes(
-    record: Record, alpha: float, only_exact: bool = False
-) -> list[str]:
-    """Say where there are too few permutations for any result to be significant."""
-    notes = []
-    sides = 2 if record.alternative == "two-sided" else 1
-    for pair, outcome in {o.pair: o for o in record.outcomes}.items():
-        count = len(outcome.null)
-        least = min(sides / (count + (not outcome.exact)), 1)
-        if least > alpha and (outcome.exact or not only_exact):
-            what = "permutations"
-            cure = "Raise n_resamples."
-            if outcome.exact:
-                what = "arrangements"
-                cure = "The test needs more clusters."
-            notes.append(
-                "Too few {} for {} and {}: ".format(what, *_names(record, pair))
-                + f"with {count:,}, no p-value can be below {least:.3g}, so none can "
-                f"reach {_format.percent(alpha)}. {cure}"
-            )
-    return notes
-
-
-def failure_notes(record: Record) -> list[str]:
-    """Say how many permutations failed."""
-    failed: dict[str, int] = {}
-    for outcome in record.outcomes:
-        failed[outcome.label] = max(failed.get(outcome.label, 0), outcome.n_failed)
-    counts = ", ".join(f"{n:,} for {label}" for label, n in failed.items() if n)
-    if not counts:
-        return []
-    return [
-        f"Some permutations failed to give a value (up to {counts}). They count as "
-        "extreme in both tails, so those p-values are too large if anything."
     ]

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from drmperm._utils.checks import check_choice, check_level
+from drmperm._utils.checks import check_choice, check_level, warn
 from drmperm._utils.saveable import Saveable
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Progress
+from drmperm.permutation._cautions import adjustment_notes
 from drmperm.permutation._inversion import confidence_limits
 from drmperm.permutation._record import Record
 from drmperm.permutation._report import summarise
@@ -67,7 +68,9 @@ class PermutationResults(Saveable):
             column[: len(null)] = null
         return pd.DataFrame(values, columns=self._index, copy=False)
 
-    def summary_frame(self, *, adjust: str | None = None) -> pd.DataFrame:
+    def summary_frame(
+        self, *, adjust: str | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
         """Return a row for each test.
 
         Parameters
@@ -76,6 +79,9 @@ class PermutationResults(Saveable):
             ``"minp"`` controls the family-wise error by Westfall and Young's method
             within a pair and Holm's across pairs. The methods of statsmodels'
             ``multipletests`` work too.
+        alpha : float
+            The level at which you will read the adjusted p-values. The two-stage
+            methods depend on it, and you are warned if it is out of reach.
 
         Returns
         -------
@@ -99,7 +105,9 @@ class PermutationResults(Saveable):
             }
         )
         if adjust is not None:
-            table["pvalue_adj"] = record.pvalues(adjust)
+            table["pvalue_adj"] = record.pvalues(adjust, check_level(alpha))
+            for note in adjustment_notes(record, alpha, adjust):
+                warn(note)
         return table
 
     def summary(self, alpha: float = 0.05, *, adjust: str | None = None) -> Summary:
@@ -119,6 +127,26 @@ class PermutationResults(Saveable):
         """
         return summarise(self._record, check_level(alpha), adjust)
 
+    def model_check(self) -> pd.DataFrame:
+        """Compare the model's change with the data's own, wherever a test used it.
+
+        A basis that does not fit can carry a change from one part of the distribution
+        to another. The summary marks the rows that fail this check.
+
+        Returns
+        -------
+        DataFrame
+            A row for each test by ``el``, ``elr`` or ``elr_mean``. Columns ``before``,
+            ``after``, ``statistic``, ``q``, ``fitted`` and ``empirical`` (the two
+            changes), and ``pvalue``, which is small if they disagree beyond chance.
+            For a row that compares shares, the changes are those of the shares.
+        """
+        checks = self._record.checks
+        table = self.summary_frame().iloc[list(checks), :4].reset_index(drop=True)
+        numbers = np.reshape([check[:3] for check in checks.values()], (-1, 3))
+        table[["fitted", "empirical", "pvalue"]] = numbers
+        return table
+
     def conf_int(
         self,
         alpha: float = 0.05,
@@ -130,8 +158,9 @@ class PermutationResults(Saveable):
         """Return the effects that the test does not reject.
 
         Each trial effect is taken out of the later occasion, and the test is rerun
-        with the same permutations. This assumes that the effect is the only change:
-        that the whole distribution shifted, or was rescaled.
+        with the same permutations. For ``"quantile"``, ``Mean`` and ``Std`` (a ratio
+        only) that gives limits for the change in the measure. For the other
+        statistics it assumes that the whole distribution shifted, or was rescaled.
 
         Parameters
         ----------

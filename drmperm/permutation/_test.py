@@ -7,11 +7,11 @@ from drmperm._utils.random import draw_entropy
 from drmperm._utils.typing import Progress, Seed
 from drmperm.exceptions import InputError
 from drmperm.model._model import unpack
+from drmperm.permutation import _cautions as cautions
 from drmperm.permutation._engine import run_all
 from drmperm.permutation._evaluation import Question
 from drmperm.permutation._pvalues import ALTERNATIVES
 from drmperm.permutation._record import Record
-from drmperm.permutation._report import failure_notes, resolution_notes
 from drmperm.permutation._results import PermutationResults, wrap_record
 from drmperm.permutation._scheme import Arrangements, Scheme
 from drmperm.statistics._catalogue import distinct_levels, resolve
@@ -25,15 +25,17 @@ class RotatingPermutationTest:
 
     Parameters
     ----------
-    data : PanelData, DensityRatioModel or DensityRatioResults
+    data : Panel, DensityRatioModel or DensityRatioResults
         The data. The statistics ``el``, ``elr`` and ``elr_mean`` need a model.
-    statistic : str, Statistic, callable, list or dict, optional
-        One or several of ``"t"``, ``"wilcoxon"``, ``"mean"``, ``"composite"``,
-        ``"em"``, ``"el"``, ``"elr"`` and ``"elr_mean"``, a ``Statistic``, or a
-        function as for ``Statistic.from_results``; a dict gives them labels. The
-        default is ``"el"`` for a model and ``"em"`` for a panel.
+    statistic : str, Measure, Statistic, callable, list or dict, optional
+        To test that one measure is equal: a ``Measure``, or ``"quantile"``,
+        ``"std"``, ``"gini"`` or ``"poverty_rate"``. To test that the occasions are
+        exchangeable: ``"t"``, ``"wilcoxon"``, ``"mean"``, ``"composite"``, ``"em"``,
+        ``"el"``, ``"elr"``, ``"elr_mean"``, a ``Statistic``, or a function as for
+        ``Statistic.from_results``. A list runs several, and a dict gives them
+        labels. The default is ``"el"`` for a model and ``"em"`` for a panel.
     q : float or list
-        The levels for ``em``, ``el`` and ``elr``.
+        The levels for ``quantile``, ``em``, ``el`` and ``elr``.
     occasions : tuple, list or str, optional
         A pair (before, after), a list of pairs, ``"consecutive"``, ``"baseline"``
         or ``"all"``. By default, the last two.
@@ -44,8 +46,8 @@ class RotatingPermutationTest:
 
     Notes
     -----
-    The null hypothesis is that the two occasions are exchangeable, which is more
-    than that one quantile is equal.
+    A measure is studentised on every permutation, so a rejection says that this
+    measure changed. For any other statistic it says only that the distribution did.
 
     References
     ----------
@@ -130,12 +132,13 @@ class RotatingPermutationTest:
             count,
             entropy,
         )
-        for notes in (
-            resolution_notes(record, 0.05, only_exact=True),
-            failure_notes(record),
+        for note in (
+            *cautions.resolution_notes(record, 0.05, only_exact=True)[:1],
+            *cautions.failure_notes(record),
+            *cautions.tie_notes(record),
+            *cautions.balance_notes(record),
         ):
-            if notes:
-                warn(notes[0])
+            warn(note)
         return wrap_record(record)
 
     def __repr__(self) -> str:

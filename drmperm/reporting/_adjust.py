@@ -11,14 +11,19 @@ from drmperm._utils.typing import Array
 _USUAL = ("holm", "bonferroni", "sidak", "holm-sidak", "hommel", "fdr_bh", "fdr_by")
 
 
-def adjusted(pvalues: Array, method: str, others: Sequence[str] = ()) -> Array:
-    """Adjust the p-values that exist. ``others`` are offered if the name is wrong."""
+def adjusted(
+    pvalues: Array, method: str, alpha: float, others: Sequence[str] = ()
+) -> Array:
+    """Adjust the p-values that exist. ``others`` are offered if the name is wrong.
+
+    Only the two-stage methods depend on ``alpha``.
+    """
     result = pvalues.copy()
     known = ~np.isnan(pvalues)
     try:
         with np.errstate(divide="ignore"):
             given = pvalues[known] if known.any() else np.ones(1)
-            result[known] = multipletests(given, method=method)[1][: known.sum()]
+            result[known] = multipletests(given, alpha, method)[1][: known.sum()]
     except (AttributeError, ValueError) as error:
         raise unknown("adjustment", method, [*others, *_USUAL]) from error
     return result

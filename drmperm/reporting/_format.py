@@ -25,6 +25,11 @@ def numbers(values: Iterable[float]) -> list[str]:
     return [number(value, digits) for value in values]
 
 
+def exact(value: float) -> str:
+    """Show a value as it would be typed: 15000, 0.25."""
+    return f"{value + 0.0:.15g}"
+
+
 def pvalue(value: float) -> str:
     """Show a p-value, never as zero."""
     if math.isnan(value):

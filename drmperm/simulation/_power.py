@@ -26,9 +26,10 @@ from drmperm.data._panel_data import PanelData
 from drmperm.data._reading import Description
 from drmperm.data._sample import Sample
 from drmperm.exceptions import InputError, InputTypeError
-from drmperm.permutation._evaluation import Question, levels_of, run_here
+from drmperm.permutation._evaluation import Question, run_here, tests_of
 from drmperm.permutation._pvalues import ALTERNATIVES, Outcome
 from drmperm.permutation._scheme import Arrangements, Scheme
+from drmperm.reporting._format import test_label
 from drmperm.simulation._plan import RotatingPlan, draw_rows
 from drmperm.simulation._results import PowerResults, failure_notes
 from drmperm.simulation._textbook import ClassicalT, ClassicalWilcoxon
@@ -90,18 +91,18 @@ class _Repetition:
         apart = statistics.items() if len(statistics) > 1 else []
         return [o for k, s in apart for o in self.test(panel, {k: s}, run)[0]], reason
 
-    def __call__(self, number: int) -> tuple[dict[str, list[float]], int, str]:
+    def __call__(self, number: int) -> tuple[dict[str, float], int, str]:
         """Return the p-values found, the failed permutations, and why any lack."""
         rng = stream(self.entropy, number)
         panel = self.panel(rng)
         scheme = Scheme(panel.sample, self.pair, self.permute_unmatched)
         run = Arrangements(scheme, self.n_resamples, draw_entropy(rng))
-        pvalues: dict[str, list[float]] = {}
+        pvalues: dict[str, float] = {}
         permuted = {}
         for label, statistic in self.statistics.items():
             if isinstance(statistic, _TEXTBOOK):
                 comparison = Comparison(panel, None, scheme, self.levels)
-                pvalues[label] = [statistic.pvalue(comparison, self.alternative)]
+                pvalues[label] = statistic.pvalue(comparison, self.alternative)
             else:
                 permuted[label] = statistic
         outcomes, reason = self.test(panel, permuted, run)
@@ -109,7 +110,7 @@ class _Repetition:
         for outcome in outcomes:
             failed = np.isnan(outcome.observed)
             pvalue = np.nan if failed else outcome.pvalue(self.alternative)
-            pvalues.setdefault(outcome.label, []).append(pvalue)
+            pvalues[test_label(outcome.label, outcome.level)] = pvalue
             n_failed += 0 if failed else outcome.n_failed
         return pvalues, n_failed, reason
 
@@ -140,11 +141,11 @@ def power_study(
     population : Population or callable
         The population, or a function of a Generator that returns one, which is
         called once for each repetition.
-    statistic : str, Statistic, callable, list or dict
+    statistic : str, Measure, Statistic, callable, list or dict
         As for ``RotatingPermutationTest``; also ``"t_classical"`` and
         ``"wilcoxon_classical"``, the textbook tests that ignore the clusters.
     q : float or list
-        The levels for ``em``, ``el`` and ``elr``.
+        The levels for ``quantile``, ``em``, ``el`` and ``elr``.
     basis : str or callable
         The basis, as for ``DensityRatioModel``.
     occasions : tuple
@@ -188,11 +189,11 @@ def power_study(
     )
     alpha = check_level(alpha)
     count = check_count(n_repetitions, "n_repetitions")
-    levels = {
-        label: levels_of(item, repetition.levels)
+    tests = [
+        test
         for label, item in repetition.statistics.items()
-    }
-    tests = [(label, level) for label in levels for level in levels[label]]
+        for test in tests_of(label, item, repetition.levels)
+    ]
     check_cells(
         max(count, repetition.n_resamples) * len(tests),
         "The study",
@@ -202,11 +203,9 @@ def power_study(
     failed = np.zeros(count, int)
     reasons: dict[int, str] = {}
 
-    def store(number: int, found: tuple[dict[str, list[float]], int, str]) -> int:
+    def store(number: int, found: tuple[dict[str, float], int, str]) -> int:
         own, failed[number], reasons[number] = found
-        pvalues[number] = [
-            p for k in levels for p in own.get(k, [np.nan] * len(levels[k]))
-        ]
+        pvalues[number] = [own.get(test_label(*test), np.nan) for test in tests]
         return 1
 
     run_tasks(

@@ -2,16 +2,33 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from drmperm._utils.arrays import EPS
+from drmperm._utils.functions import UserFunction
 from drmperm._utils.typing import Array, Label
 from drmperm.statistics._comparison import Batch, Comparison
-from drmperm.statistics._functions import UserFunction, on_frame, on_results, on_samples
+from drmperm.statistics._functions import on_frame, on_results, on_samples
 
 Compute: TypeAlias = Callable[[Batch], Array]
+
+
+class Tie(NamedTuple):
+    """A point mass that holds a quantile, and the two shares compared in its place."""
+
+    value: float
+    included: bool  # whether the shares are at or below it, or strictly below
+    before: float
+    after: float
+
+
+class Caveat(NamedTuple):
+    """``target`` is the share or mean that an EL ratio demands, if not the paper's."""
+
+    tie: Tie | None = None
+    target: float | None = None
 
 
 class Statistic(ABC):
@@ -118,6 +135,7 @@ class Wrapped(Statistic):
     ) -> None:
         self.name = call.name
         self.needs_model = way is on_results
+        self.one_by_one = True
         self._call = call
         self._way = way
 
@@ -132,8 +150,16 @@ class Builtin(Statistic):
     """
 
     meaning: str  # for the legend of the summary
-    subject = "mean"  # what it compares, unless by level
+    subject = "mean"  # what it compares, unless it has a level
     needs_model = False
+    own_level: float | None = None  # in place of the test's levels
+    one_by_one = False  # whether it calls a user's function on each arrangement
+    effects: tuple[str, ...] = ("shift", "ratio")  # for which it can be inverted
+
+    @property
+    def kind(self) -> str:
+        """What saved results call it."""
+        return self.name
 
     @abstractmethod
     def tolerance(
@@ -144,6 +170,10 @@ class Builtin(Statistic):
     def estimates(self, comparison: Comparison, observed: Batch) -> Array | None:
         """Return what is compared: (before, after) x levels."""
         return None
+
+    def caveat(self, comparison: Comparison, observed: Batch, level: float) -> Caveat:
+        """Say how the data changed what is tested at a level."""
+        return Caveat()
 
 
 def needs_model(statistic: Statistic) -> bool:

@@ -8,10 +8,17 @@ import numpy as np
 from drmperm._utils.checks import check_levels, unknown
 from drmperm._utils.typing import Array
 from drmperm.exceptions import InputError, InputTypeError
+from drmperm.measures._base import Measure
+from drmperm.measures._gini import Gini
+from drmperm.measures._moments import Mean, MomentMeasure, Std
+from drmperm.measures._quantiles import PovertyRate, Quantile
+from drmperm.reporting._format import test_label
 from drmperm.statistics._base import Builtin, Statistic
 from drmperm.statistics._classical import Composite, MeanDifference, T, Wilcoxon
 from drmperm.statistics._el_ratios import MeanELRatio, QuantileELRatio
 from drmperm.statistics._quantiles import EmpiricalQuantile, FittedQuantile
+from drmperm.statistics._score import QuantileScore
+from drmperm.statistics._studentised import MeasureChange, MomentChange, Studentised
 
 BUILTIN: dict[str, Builtin] = {
     statistic.name: statistic
@@ -24,8 +31,23 @@ BUILTIN: dict[str, Builtin] = {
         FittedQuantile(),
         QuantileELRatio(),
         MeanELRatio(),
+        QuantileScore(),
+        MomentChange(Std()),
+        MeasureChange(PovertyRate()),
+        MeasureChange(Gini()),
     )
 }
+# The statistics that saved results can name and rebuild. Other measures are "measure".
+KINDS = {
+    statistic.kind: statistic
+    for statistic in (*BUILTIN.values(), MomentChange(Mean()))
+    if statistic.effects
+}
+
+
+def is_measure(kind: str | None) -> bool:
+    """Return whether a kind of statistic tests one measure, not exchangeability."""
+    return kind == "measure" or isinstance(KINDS.get(str(kind)), Studentised)
 
 
 def resolve(
@@ -37,7 +59,7 @@ def resolve(
     else:
         listed = given if isinstance(given, list | tuple | np.ndarray) else [given]
         statistics = [_one(item, named) for item in listed]
-        items = [(s.name or type(s).__name__, s) for s in statistics]
+        items = [(_label(statistic), statistic) for statistic in statistics]
     if not items:
         raise InputError("The list of statistics is empty. Name one, such as 'em'.")
     labelled: dict[str, Statistic] = {}
@@ -51,20 +73,32 @@ def resolve(
     return labelled
 
 
+def _label(statistic: Statistic) -> str:
+    if isinstance(statistic, Builtin) and statistic.own_level is not None:
+        return test_label(statistic.name, statistic.own_level)
+    return statistic.name or type(statistic).__name__
+
+
 def _one(item: Any, named: Mapping[str, Statistic]) -> Statistic:
     if isinstance(item, Statistic):
         return item
+    if isinstance(item, Quantile):
+        return QuantileScore(item.q)
+    if isinstance(item, MomentMeasure):
+        return MomentChange(item)
+    if isinstance(item, Measure):
+        return MeasureChange(item)
     if isinstance(item, str):
         if item not in named:
             raise unknown("statistic", item, named)
         return named[item]
-    if isinstance(item, type) and issubclass(item, Statistic):
+    if isinstance(item, type) and issubclass(item, Statistic | Measure):
         raise InputTypeError(f"Pass an instance, {item.__name__}(), not the class.")
     if callable(item):
         return Statistic.from_results(item)
     raise InputTypeError(
-        "A statistic must be a name, a Statistic or a function, or a list or dict of "
-        f"them, not {item!r:.40}. Give levels as q=."
+        "A statistic must be a name, a Measure, a Statistic or a function, or a list "
+        f"or dict of them, not {item!r:.40}. Give levels as q=."
     )
 
 

@@ -6,7 +6,7 @@ from drmperm._utils.arrays import EPS
 from drmperm._utils.typing import Array
 from drmperm.statistics._base import Builtin, Compute
 from drmperm.statistics._comparison import Batch, Comparison
-from drmperm.statistics._totals import weighted_sums
+from drmperm.statistics._totals import midranks, weighted_sums
 
 
 def _centred(comparison: Comparison) -> Array:
@@ -87,16 +87,14 @@ class Wilcoxon(Builtin):
     subject = "ranks"
 
     def prepare(self, comparison: Comparison) -> Compute:
-        y = comparison.y
         w = comparison.weights
-        tie = np.r_[0, np.cumsum(y[1:] != y[:-1])]
-        mass = np.bincount(tie, w)
-        midrank = (np.cumsum(mass) - mass / 2)[tie]
-        totals = comparison.totals(np.column_stack([w, w * midrank]))
+        totals = comparison.totals(np.column_stack([w, w * midranks(comparison.y, w)]))
+        observed_pairs = w[comparison.is_after].sum() * w[~comparison.is_after].sum()
 
         def compute(batch: Batch) -> Array:
-            n, ranks = totals(batch)[1]
-            return ranks - n**2 / 2
+            (n0, _), (n1, ranks) = totals(batch)
+            # The number of pairs moves with the blocks, and the count's mean with it.
+            return (ranks - n1**2 / 2) * (observed_pairs / (n0 * n1))
 
         return compute
 

@@ -9,7 +9,7 @@ from drmperm._utils.checks import check_level, check_levels
 from drmperm._utils.typing import Array, Label
 from drmperm.basis._specification import Specification
 from drmperm.core._batch import FitBatch
-from drmperm.core._el_ratio import root_tolerance
+from drmperm.core._el_ratio import root_tolerance, target_of
 from drmperm.data._panel_data import PanelData
 from drmperm.exceptions import InputError
 from drmperm.statistics._pair import Layout, Pair
@@ -137,8 +137,8 @@ class Batch:
     def fits(self) -> "Refits":
         """The model, refitted to each arrangement, once for all statistics.
 
-        It has ``quantiles(q)``, ``means()``, ``signed_roots(q)`` and
-        ``root_tolerance(roots)``.
+        It has ``quantiles(q)``, ``cdfs(x)``, ``means()``, ``signed_roots(q)``,
+        ``target(q)`` and ``root_tolerance(roots)``.
         """
         # Python 3.11's cached_property would make threads wait for one another.
         if self._fits is None:
@@ -165,6 +165,15 @@ class Refits:
         """Return the signed root of the EL ratio for a quantile, or for the mean."""
         level = None if q is None else check_level(q, "q")
         return self._pair.ratio_solver(level).signed_roots(self._batch)
+
+    def target(self, q: float | None = None) -> float | None:
+        """Return what that ratio demands if it is not the paper's; see ``ELRatio``."""
+        solver = self._pair.ratio_solver(None if q is None else check_level(q, "q"))
+        return target_of(solver.design, solver.constraint) if solver.replaced else None
+
+    def cdfs(self, x: float) -> Array:
+        """Return the fitted shares at or below x: (before, after) x arrangements."""
+        return self._batch.expectations(self._pair.spec.design.values <= x)
 
     def root_tolerance(self, roots: Array) -> Array:
         """Return how near a root must be to one of these to count as a tie."""

@@ -3,8 +3,9 @@
 import numpy as np
 
 from drmperm._utils.typing import Array
-from drmperm.statistics._base import Builtin, Compute
+from drmperm.statistics._base import Builtin, Caveat, Compute, Tie
 from drmperm.statistics._comparison import Batch, Comparison
+from drmperm.statistics._point_mass import only_shares_differ, point_mass
 
 
 class _SignedRoot(Builtin):
@@ -30,6 +31,17 @@ class QuantileELRatio(_SignedRoot):
     def estimates(self, comparison: Comparison, observed: Batch) -> Array:
         return observed.fits.quantiles(comparison.levels)[:, :, 0]
 
+    def caveat(self, comparison: Comparison, observed: Batch, level: float) -> Caveat:
+        fits = observed.fits
+        mass = point_mass(comparison, level)
+        tie = None
+        if mass.n_rows > 1:
+            before, after = fits.quantiles(level).ravel()
+            counted = comparison.y <= mass.value
+            if only_shares_differ(comparison, level, mass, counted, before == after):
+                tie = Tie(mass.value, True, *fits.cdfs(mass.value).ravel().tolist())
+        return Caveat(tie, fits.target(level))
+
 
 class MeanELRatio(_SignedRoot):
     """The signed root of the EL ratio for equal means."""
@@ -42,3 +54,6 @@ class MeanELRatio(_SignedRoot):
 
     def estimates(self, comparison: Comparison, observed: Batch) -> Array:
         return observed.fits.means()
+
+    def caveat(self, comparison: Comparison, observed: Batch, level: float) -> Caveat:
+        return Caveat(target=observed.fits.target())

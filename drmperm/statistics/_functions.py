@@ -1,7 +1,5 @@
 """Call a function of the user's, one arrangement at a time."""
 
-import inspect
-import numbers
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -9,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from drmperm._utils.functions import UserFunction
 from drmperm._utils.typing import Array
 from drmperm.core._fit import Fit
-from drmperm.exceptions import ConvergenceError, InputError, InputTypeError
+from drmperm.exceptions import InputError
 from drmperm.inference._fitted_model import FittedModel
 from drmperm.model._results import wrap_results
 from drmperm.statistics._comparison import (
@@ -20,52 +19,6 @@ from drmperm.statistics._comparison import (
     unwrap_comparison,
     unwrap_refits,
 )
-
-
-class UserFunction:
-    """A function that must take these arguments, and return one number."""
-
-    def __init__(
-        self, function: Callable[..., Any], arguments: tuple[str, ...], name: str | None
-    ) -> None:
-        if not _takes(function, len(arguments)):
-            raise InputTypeError(
-                f"This statistic must be a function of ({', '.join(arguments)}), "
-                f"which {function!r:.60} is not. Statistic.from_results, from_frame "
-                "and from_samples each wrap a different kind."
-            )
-        self.function = function
-        own = getattr(function, "__name__", "<lambda>")
-        self.name = str(name or ("custom" if own == "<lambda>" else own))
-
-    def __call__(self, *arguments: Any) -> float:
-        try:
-            value = self.function(*arguments)
-        except ConvergenceError:  # One of our solvers, such as el_ratio's, failed.
-            return np.nan
-        if isinstance(value, np.ndarray | pd.Series) and value.size == 1:
-            value = value.item()
-        if value is pd.NA:
-            return np.nan
-        if not isinstance(value, numbers.Real | np.bool_):
-            shape = getattr(value, "shape", None)
-            got = f"an array of shape {shape}" if shape else f"{value!r:.40}"
-            raise InputTypeError(
-                f"The statistic {self.name!r} must return one number, but returned "
-                f"{got}. Check its return statement; for several numbers, pass a list "
-                "of statistics."
-            )
-        return float(value)
-
-
-def _takes(function: Any, count: int) -> bool:
-    try:
-        inspect.signature(function).bind(*range(count))
-    except TypeError:
-        return False
-    except ValueError:  # Some compiled functions do not tell.
-        return True
-    return True
 
 
 def on_results(call: UserFunction, comparison: Comparison) -> Callable[[Batch], Array]:

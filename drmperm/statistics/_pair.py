@@ -35,8 +35,8 @@ def no_model(name: str) -> InputError:
     """Build the error for a statistic that needs a model and has none."""
     return InputError(
         f"The statistic {name!r} needs a density ratio model, but the data are "
-        "a Panel. Pass a DensityRatioModel; or use 'em', 'mean' or "
-        "Statistic.from_samples, which need none."
+        "a Panel. Pass a DensityRatioModel; or use 'quantile', 'em' or a measure, "
+        "which need none."
     )
 
 

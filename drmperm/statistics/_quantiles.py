@@ -48,7 +48,7 @@ class EmpiricalQuantile(_QuantileChange):
         return _Windows(comparison)
 
     def estimates(self, comparison: Comparison, observed: Batch) -> Array:
-        return _by_sorting(comparison, comparison.is_after)
+        return by_sorting(comparison, comparison.is_after, comparison.levels)
 
 
 class FittedQuantile(_QuantileChange):
@@ -65,12 +65,12 @@ class FittedQuantile(_QuantileChange):
         return observed.fits.quantiles(comparison.levels)[:, :, 0]
 
 
-def _by_sorting(comparison: Comparison, is_after: Array) -> Array:
+def by_sorting(comparison: Comparison, is_after: Array, levels: Array) -> Array:
     """Return the quantiles of one arrangement from all rows."""
     cdfs = (
         cumulative_share(comparison.weights * side) for side in (~is_after, is_after)
     )
-    return comparison.y[[quantile_index(cdf, comparison.levels) for cdf in cdfs]]
+    return comparison.y[[quantile_index(cdf, levels) for cdf in cdfs]]
 
 
 class _Windows:
@@ -116,7 +116,9 @@ class _Windows:
             found[side, i] = y.take(count, mode="clip")
         if missed.any():
             rest = Batch(comparison, batch.swapped[missed])
-            found[:, :, missed] = np.dstack([_by_sorting(comparison, a) for a in rest])
+            found[:, :, missed] = np.dstack(
+                [by_sorting(comparison, a, comparison.levels) for a in rest]
+            )
         return found
 
     def _count(self, swapped: Array, side: int, window: slice, needed: Array) -> Array:

@@ -18,6 +18,13 @@ def weighted_sums(swapped: Array, gain: Array) -> Array:
     return sums
 
 
+def midranks(y: Array, weights: Array) -> Array:
+    """Return the weight below each of ascending values, and half of that at it."""
+    tie = np.r_[0, np.cumsum(y[1:] != y[:-1])]
+    mass = np.bincount(tie, weights)
+    return (np.cumsum(mass) - mass / 2)[tie]
+
+
 class Totals:
     """The observed sums, corrected for the clusters that are swapped.
 

@@ -181,7 +181,7 @@ def test_files_that_cannot_be_read(both, tmp_path, monkeypatch):
     with pytest.raises(dp.FileFormatError, match="damaged"):
         dp.PermutationResults.load(path)
     with monkeypatch.context() as newer:
-        newer.setattr(storage, "FORMAT_VERSION", 2)
+        newer.setattr(storage, "FORMAT_VERSION", 99)
         both[1].save(path)
-    with pytest.raises(dp.FileFormatError, match="format 2 by a newer.*Upgrade"):
+    with pytest.raises(dp.FileFormatError, match="format 99 by a newer.*Upgrade"):
         dp.PermutationResults.load(path)

@@ -69,6 +69,7 @@ def compare_with_refits(data, basis, n, **options):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.filterwarnings("ignore:A level lies in a point mass")
 def test_each_permutation_equals_a_full_refit(name):
     compare_with_refits(*CASES[name], n=24)
 

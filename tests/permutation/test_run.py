@@ -60,6 +60,7 @@ def test_a_decline_is_less():
     assert (result.pvalues <= 0.02).all()
 
 
+@pytest.mark.filterwarnings("ignore:A level lies in a point mass")
 def test_ties_that_rounding_splits_still_count():
     whole = DATA.assign(y=(DATA.y * 2).round())
     tenths = whole.assign(y=whole.y * 0.1 + 0.3)
@@ -72,6 +73,7 @@ def test_ties_that_rounding_splits_still_count():
 
 
 @pytest.mark.parametrize("cluster", ["cluster", None])
+@pytest.mark.filterwarnings("ignore:A level lies in a point mass")
 def test_one_seed_gives_one_result_whatever_the_row_order(cluster):
     data = DATA.assign(y=DATA.y.round())
     orders = (data, data.sample(frac=1, random_state=0))

@@ -63,6 +63,7 @@ def test_names_and_signatures(name, members):
 
 
 @pytest.mark.parametrize("part", frozen("numbers"))
+@pytest.mark.filterwarnings("ignore:A level lies in a point mass")
 def test_seeded_numbers(part):
     wanted, found = frozen("numbers")[part], program.numbers(part)
     for key, correction in frozen("corrections").get(part, {}).items():

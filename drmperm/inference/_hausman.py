@@ -1,0 +1,34 @@
+"""Compare a fitted change with the empirical one, in the manner of Hausman.
+
+Under a right basis both estimate the same number. Their gap is a difference of means
+of functions of the response, so its error follows from the clusters' influence.
+"""
+
+import numpy as np
+from scipy import stats
+
+from drmperm._utils.typing import Array
+from drmperm.inference._covariance import Sandwich
+
+# A gap below this share of the function's mean size is rounding: the basis spans it.
+_NO_GAP = 1e-8
+
+
+def gap_pvalue(sandwich: Sandwich, pair: tuple[int, int], h: Array) -> float:
+    """Test that the empirical and the fitted change in a mean agree.
+
+    ``h`` : (2, n_values) is the function on the earlier and on the later occasion.
+    """
+    fit = sandwich.fit
+    sample = fit.sample
+    codes = np.array(pair)
+    signs = np.array([-1.0, 1.0])
+    empirical = np.array([sample.mass_on(k) for k in pair]) / sample.sizes[codes, None]
+    gap = signs @ ((empirical - fit.masses[codes]) * h).sum(axis=1)
+    if abs(gap) <= _NO_GAP * (empirical * np.abs(h)).sum():
+        return 1.0
+    of_empirical = sandwich.totals(h.T / sample.sizes[codes], codes)
+    influence = (of_empirical - sandwich.influence(*sandwich.terms(codes, h))) @ signs
+    error = float(np.linalg.norm(influence))
+    df = sample.seen[:, codes].sum(axis=0).min() - 1
+    return float(2 * stats.t.sf(abs(gap) / error, df)) if error and df else np.nan

@@ -1,0 +1,17 @@
+"""Numbers that describe one distribution, for tests and estimates alike."""
+
+from drmperm.measures._base import Measure
+from drmperm.measures._gini import Gini
+from drmperm.measures._moments import Mean, ShareBelow, Std
+from drmperm.measures._quantiles import PovertyRate, Quantile, QuantileRatio
+
+__all__ = [
+    "Gini",
+    "Mean",
+    "Measure",
+    "PovertyRate",
+    "Quantile",
+    "QuantileRatio",
+    "ShareBelow",
+    "Std",
+]

@@ -1,0 +1,33 @@
+"""The Gini coefficient."""
+
+import numpy as np
+
+from drmperm._utils.typing import Array
+from drmperm.measures._base import BuiltinMeasure
+
+# A mean below this share of the mean of |y| is zero but for rounding.
+_ZERO_MEAN = 1e-12
+
+
+class Gini(BuiltinMeasure):
+    """The Gini coefficient: half the mean distance of two draws, over the mean.
+
+    It runs from 0, for equal values, to 1. With weights it is Eurostat's formula.
+    """
+
+    name = "gini"
+    _subject = "Gini coefficient"
+    _needs = "a positive mean"
+
+    def _evaluate(self, y: Array, masses: Array, nobs: Array) -> tuple[Array, Array]:
+        """With A(y) = E|y - Y|: G = E A / 2 mean, and h = (A - G (y + mean)) / mean."""
+        centre = y[len(y) // 2]  # Distances lose no digits about it.
+        centred = (y - centre)[:, None]
+        moments = masses * centred
+        share = masses.cumsum(axis=0)
+        partial = moments.cumsum(axis=0)
+        distance = centred * (2 * share - 1) + partial[-1] - 2 * partial
+        mean = centre + partial[-1]
+        mean[mean <= _ZERO_MEAN * (np.abs(y) @ masses)] = np.nan
+        gini = np.einsum("ub,ub->b", masses, distance) / (2 * mean)
+        return gini, (distance - gini * (y[:, None] + mean)) / mean

@@ -1,0 +1,211 @@
+"""What the reader of a p-value must know, for warnings and for the summary."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from drmperm._utils.typing import Array
+from drmperm.data._sample import Sample
+from drmperm.permutation._pvalues import Outcome
+from drmperm.permutation._record import Record
+from drmperm.reporting import _format
+from drmperm.reporting._adjust import adjusted
+from drmperm.statistics._catalogue import is_measure
+
+# Blocks differ plainly between two occasions if their typical sizes are in this
+# ratio, and chance would give that less often than this.
+_PLAIN_RATIO = 1.4
+_PLAIN_CHANCE = 1e-4
+# Permuted z values whose mean is within this of 0 count as centred.
+_OFF_CENTRE = 0.25
+_MOST_LISTED = 4
+
+
+def names(record: Record, pair: tuple[int, int]) -> list[str]:
+    """Return the names of a pair of occasions."""
+    return [record.panel.occasions.names[k] for k in pair]
+
+
+def some(items: Iterable[str], separator: str = "; ") -> str:
+    """List the first few of the distinct items."""
+    distinct = list(dict.fromkeys(items))
+    left = len(distinct) - _MOST_LISTED
+    return separator.join(distinct[:_MOST_LISTED] + [f"and {left} more"] * (left > 0))
+
+
+def row_name(record: Record, outcome: Outcome) -> str:
+    """Name a test, with its pair if the run has several."""
+    label = _format.test_label(outcome.label, outcome.level)
+    if len(record.pairs) == 1:
+        return label
+    return "{} from {} to {}".format(label, *names(record, outcome.pair))
+
+
+def resolution_notes(
+    record: Record, alpha: float, only_exact: bool = False
+) -> list[str]:
+    """Say where there are too few permutations for any result to be significant."""
+    notes = []
+    for pair, outcome in {o.pair: o for o in record.outcomes}.items():
+        least = outcome.least_pvalue(record.alternative)
+        if least > alpha and (outcome.exact or not only_exact):
+            what = "arrangements" if outcome.exact else "permutations"
+            notes.append(
+                "Too few {} for {} and {}: ".format(what, *names(record, pair))
+                + f"with {len(outcome.null):,}, no p-value can be below {least:.3g}, "
+                f"so none can reach {_format.percent(alpha)}. "
+                + _more_permutations(record, outcome, alpha)
+            )
+    return notes
+
+
+def _more_permutations(record: Record, outcome: Outcome, least: float) -> str:
+    """Say what it takes for a p-value to be as small as ``least``."""
+    if outcome.exact:
+        return "The test needs more clusters."
+    sides = 2 if record.alternative == "two-sided" else 1
+    return f"Raise n_resamples to at least {math.ceil(sides / least - 1e-6) - 1:,}."
+
+
+def adjustment_notes(record: Record, alpha: float, adjust: str | None) -> list[str]:
+    """Say if an adjustment asks for smaller p-values than the permutations can give."""
+    outcomes = record.outcomes
+    if adjust is None or len(outcomes) == 1:
+        return []
+    least = np.array([outcome.least_pvalue(record.alternative) for outcome in outcomes])
+    # "minp" is Holm's method across pairs, and never stricter than Holm's on all.
+    method = "holm" if adjust == "minp" else adjust
+    best = (
+        least * len(record.pairs)
+        if adjust == "minp"
+        else adjusted(least, method, alpha)
+    )
+    missed = record.pvalues(adjust, alpha) > alpha
+    hidden = missed & ((record.pvalues() <= least) | (best > alpha))
+    if not hidden.any():
+        return []
+    # The factor by which the method multiplies a small p-value that stands alone.
+    tiny = 1e-9
+    factor = adjusted(np.r_[tiny, np.ones(len(least) - 1)], method, alpha)[0] / tiny
+    worst = outcomes[int(np.argmax(least * hidden))]
+    cure = _more_permutations(record, worst, alpha / round(factor, 4))
+    return [
+        f"Too few permutations to adjust {len(outcomes):,} tests by {adjust}: with "
+        f"{len(worst.null):,}, even the largest change can fail to reach "
+        f"{_format.percent(alpha)}. {cure[:-1]}, or test less at once."
+    ]
+
+
+def failure_notes(record: Record) -> list[str]:
+    """Say how many permutations failed."""
+    failed: dict[str, int] = {}
+    for outcome in record.outcomes:
+        failed[outcome.label] = max(failed.get(outcome.label, 0), outcome.n_failed)
+    counts = ", ".join(f"{n:,} for {label}" for label, n in failed.items() if n)
+    if not counts:
+        return []
+    return [
+        f"Some permutations failed to give a value (up to {counts}). They count as "
+        "extreme in both tails, so those p-values are too large if anything."
+    ]
+
+
+def tie_notes(record: Record) -> list[str]:
+    """Say where a level fell in a point mass, so that shares were compared."""
+    tied = [(o, o.caveat.tie) for o in record.outcomes if o.caveat.tie]
+    if not tied:
+        return []
+    rows = some(f"{row_name(record, o)} at {_format.exact(t.value)}" for o, t in tied)
+    return [
+        f"A level lies in a point mass, where many rows are tied ({rows}). Such a row "
+        "tests the share of rows up to that value, not the percentile, which need not "
+        "have moved. Report it as a share. A rise in the statistic is a fall in the "
+        "share."
+    ]
+
+
+def turnover_notes(record: Record, alpha: float) -> list[str]:
+    """Say where the clusters that enter and leave decide the verdict on a measure.
+
+    If they are unlike those that stay, and unequal in number, no deal undoes that.
+    The permuted values are then not centred on 0.
+    """
+    rows = []
+    for outcome in record.outcomes if record.permute_unmatched else []:
+        finite = outcome.null[np.isfinite(outcome.null)]
+        if is_measure(outcome.builtin) and finite.size:
+            offset = finite.mean()
+            pvalues = [
+                replace(outcome, null=outcome.null - shift).pvalue(record.alternative)
+                for shift in (0.0, offset)
+            ]
+            if abs(offset) > _OFF_CENTRE and min(pvalues) <= alpha < max(pvalues):
+                rows.append(row_name(record, outcome))
+    if not rows:
+        return []
+    return [
+        f"For {some(rows)}, the verdict depends on the turnover: the clusters that "
+        "enter and leave are unlike those that stay, and differ in number. The test "
+        "discounts the change that this explains; drmperm.estimate does not."
+    ]
+
+
+def balance_notes(record: Record) -> list[str]:
+    """Say if the two blocks of a cluster are too unlike to be exchanged."""
+    labels = [o.label for o in record.outcomes if not is_measure(o.builtin)]
+    if not labels or not (record.panel.clustered or record.panel.weighted):
+        return []
+    rows, weights = _block_sizes(record.panel.sample, record.pairs)
+    notes = []
+    for what, sizes, cure in (
+        ("rows per cluster", rows, ""),
+        ("weights", weights, ", or put the weights on one scale"),
+    ):
+        found = [
+            f"{ratio:.3g} times as large in "
+            + " as in ".join(names(record, pair)[::-1])
+            for pair in record.pairs
+            if (ratio := _plain_ratio(sizes[pair[0]], sizes[pair[1]]))
+        ]
+        if found:
+            notes.append(
+                f"The {what} differ between the occasions ({some(found)}), so they "
+                f"are not exchangeable, and the p-values of {some(labels, ', ')} are "
+                "not valid. Use a studentised statistic ('quantile', or "
+                f"drmperm.measures.Mean()){cure}."
+            )
+    return notes
+
+
+def _block_sizes(
+    sample: Sample, pairs: list[tuple[int, int]]
+) -> tuple[dict[int, Array], dict[int, Array]]:
+    """Return each occasion's rows and mean weight by cluster; NaN if it is absent."""
+    rows = {}
+    weights = {}
+    for k in {k for pair in pairs for k in pair}:
+        own = sample.time == k
+        cluster = sample.cluster[own]
+        count = np.bincount(cluster, minlength=sample.n_clusters)
+        rows[k] = np.where(count > 0, count, np.nan)
+        weights[k] = np.bincount(cluster, sample.weight[own], len(count)) / rows[k]
+    return rows, weights
+
+
+def _plain_ratio(before: Array, after: Array) -> float | None:
+    """Return the ratio of the mean sizes, if it is plainly not 1."""
+    sizes = np.array([before, after])
+    counts = np.count_nonzero(~np.isnan(sizes), axis=1)
+    means = np.nansum(sizes, axis=1) / counts
+    ratio = means[1] / means[0]
+    if 1 / _PLAIN_RATIO < ratio < _PLAIN_RATIO or counts.min() < 3:
+        return None
+    logs = np.log(sizes)  # One giant cluster then hides nothing.
+    centres = np.nansum(logs, axis=1) / counts
+    parts = np.nan_to_num(logs - centres[:, None]) / counts[:, None]
+    error = np.linalg.norm(parts[1] - parts[0])
+    critical = stats.t.isf(_PLAIN_CHANCE / 2, counts.min() - 1)
+    return float(ratio) if abs(centres[1] - centres[0]) > critical * error else None

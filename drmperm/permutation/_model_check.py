@@ -1,0 +1,80 @@
+"""Check the model at the very quantile or mean that a test used it for."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from drmperm._utils.parallel import one_blas_thread
+from drmperm._utils.typing import Array
+from drmperm.basis._specification import Specification
+from drmperm.core._fit import fit_sample
+from drmperm.data._sample import Sample
+from drmperm.inference._covariance import Sandwich
+from drmperm.inference._hausman import gap_pvalue
+from drmperm.measures._base import Measure, evaluate
+from drmperm.measures._moments import Mean, ShareBelow
+from drmperm.measures._quantiles import Quantile
+from drmperm.permutation._pvalues import Outcome
+from drmperm.reporting._adjust import adjusted
+from drmperm.statistics._catalogue import KINDS
+
+# The chance that a right basis gets a mark in the table of one pair.
+_LEVEL = 0.05
+
+
+class Check(NamedTuple):
+    """Two estimates of one change, and whether they disagree beyond chance."""
+
+    fitted: float
+    empirical: float
+    pvalue: float
+    failed: bool = False
+
+
+def check_model(spec: Specification, outcomes: Sequence[Outcome]) -> dict[int, Check]:
+    """Return a check for each outcome that rests on the model, by its place."""
+    keys = {
+        place: (outcome.pair, outcome.compared[0])
+        for place, outcome in enumerate(outcomes)
+        if outcome.builtin in KINDS and KINDS[outcome.builtin].needs_model
+    }
+    if not keys:
+        return {}
+    distinct = {key: outcomes[place] for place, key in keys.items()}
+    with one_blas_thread():
+        fit = fit_sample(spec.panel.sample, spec.design, spec.panel.occasions.names)
+        sandwich = Sandwich(fit, clustered=True)
+        checks = {key: _check(sandwich, outcome) for key, outcome in distinct.items()}
+    for pair in {pair for pair, _ in checks}:
+        own = [key for key in checks if key[0] == pair]
+        pvalues = adjusted(
+            np.array([checks[key].pvalue for key in own]), "holm", _LEVEL
+        )
+        for key, pvalue in zip(own, pvalues, strict=True):
+            checks[key] = Check(*checks[key][:3], bool(pvalue <= _LEVEL))
+    return {place: checks[key] for place, key in keys.items()}
+
+
+def _measure(outcome: Outcome) -> Measure:
+    if outcome.caveat.tie:
+        return ShareBelow(outcome.caveat.tie.value)
+    return Mean() if np.isnan(outcome.level) else Quantile(outcome.level)
+
+
+def _empirical_masses(sample: Sample, codes: list[int]) -> Array:
+    return np.column_stack([sample.mass_on(k) for k in codes]) / sample.sizes[codes]
+
+
+def _check(sandwich: Sandwich, outcome: Outcome) -> Check:
+    fit = sandwich.fit
+    sample = fit.sample
+    codes = list(outcome.pair)
+    measure = _measure(outcome)
+    nobs = np.bincount(sample.time)[codes]
+    fitted, influence = evaluate(measure, sample.values, fit.masses[codes].T, nobs)
+    empirical = evaluate(measure, sample.values, _empirical_masses(sample, codes))[0]
+    changes = float(fitted[1] - fitted[0]), float(empirical[1] - empirical[0])
+    if (fitted == empirical).all():  # Ties hide from a quantile what gap there is.
+        return Check(*changes, 1.0)
+    return Check(*changes, gap_pvalue(sandwich, outcome.pair, influence.T))

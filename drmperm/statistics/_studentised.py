@@ -1,0 +1,198 @@
+"""The change in a measure over its standard error, both anew for each arrangement.
+
+With h_k the influence on occasion k, of weight W_k, let U_ck be the sum of w h_k / W_k
+over the rows of cluster c. Then
+
+    z = (m_after - m_before) / sqrt(sum_c (U_c,after - U_c,before)^2).
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from drmperm._utils.arrays import slices
+from drmperm._utils.typing import Array
+from drmperm.core._el_ratio import check_not_extreme
+from drmperm.exceptions import InputError
+from drmperm.measures._base import (
+    BuiltinMeasure,
+    Measure,
+    derivative,
+    evaluate,
+    is_numerical,
+    name_of,
+    no_value,
+    subject_of,
+)
+from drmperm.measures._moments import Mean, MomentMeasure, Std, moments_of
+from drmperm.measures._quantiles import levels_in
+from drmperm.statistics._base import Builtin, Compute
+from drmperm.statistics._comparison import Batch, Comparison
+from drmperm.statistics._variance import BlockSums, studentise
+
+# The relative error of z: by its formula, and with a numerical influence.
+_ERROR = 1e-9
+_NUMERICAL_ERROR = 1e-7
+# The masses of so many rows and arrangements are held at once.
+_MASS_CELLS = 1 << 16
+
+
+class Studentised(Builtin):
+    """A statistic whose null hypothesis is only that one measure is equal."""
+
+    meaning = "change over its standard error"
+
+    def tolerance(
+        self, comparison: Comparison, observed: Batch, values: Array
+    ) -> Array:
+        return (_NUMERICAL_ERROR if self.one_by_one else _ERROR) * (1 + np.abs(values))
+
+
+def no_variance(comparison: Comparison, subject: str) -> InputError:
+    """Build the error for a measure that no arrangement could change."""
+    low, high = comparison.y[[0, -1]]
+    spread = f"is always {low:g}" if low == high else f"runs from {low:g} to {high:g}"
+    return InputError(
+        f"The {subject} has no variance in {comparison.before} and {comparison.after}, "
+        f"where the response {spread}, so there is nothing to test. Check the "
+        "response, or choose a measure that varies, such as ShareBelow of a value "
+        "within that range."
+    )
+
+
+class MeasureChange(Studentised):
+    """Any measure, from the masses that each arrangement puts on the rows."""
+
+    def __init__(self, measure: Measure) -> None:
+        self.measure = measure
+        self.name = name_of(measure)
+        self.subject = subject_of(measure)
+        self.one_by_one = not isinstance(measure, BuiltinMeasure)
+        self.effects = ()
+
+    @property
+    def kind(self) -> str:
+        return "measure"
+
+    def estimates(self, comparison: Comparison, observed: Batch) -> Array:
+        rows = [~comparison.is_after, comparison.is_after]
+        y = comparison.y
+        w = comparison.weights
+        masses = [(w[own] / w[own].sum())[:, None] for own in rows]
+        return np.array(
+            [
+                evaluate(self.measure, y[r], m)[0]
+                for r, m in zip(rows, masses, strict=True)
+            ]
+        )
+
+    def prepare(self, comparison: Comparison) -> Compute:
+        for level in levels_in(self.measure):
+            check_not_extreme(len(comparison.y), level)
+        on_one_side = self._side_function(comparison)
+        self._check(comparison, on_one_side)
+
+        def compute(batch: Batch) -> Array:
+            found = np.empty(len(batch))
+            for part in slices(len(batch), len(comparison.y), _MASS_CELLS):
+                is_after = _sides(comparison, batch.swapped[part])
+                before, of_before = on_one_side(~is_after)
+                after, of_after = on_one_side(is_after)
+                variance = ((of_after - of_before) ** 2).sum(axis=0)
+                size = np.abs(before) + np.abs(after)
+                found[part] = studentise(after - before, variance, size)
+            return found
+
+        return compute
+
+    def _side_function(
+        self, comparison: Comparison
+    ) -> Callable[[Array], tuple[Array, Array]]:
+        """Map who is on a side : (n_rows, n) to m : (n,) and U : (n_clusters, n)."""
+        y = comparison.y
+        cluster = comparison.cluster
+        in_cluster = sparse.csr_array((np.ones(len(y)), (cluster, np.arange(len(y)))))
+
+        def by_influence(present: Array) -> tuple[Array, Array]:
+            masses = present * comparison.weights[:, None]
+            masses /= masses.sum(axis=0)
+            values, influence = evaluate(self.measure, y, masses)
+            return values, in_cluster @ (masses * influence)
+
+        def by_moving_blocks(present: Array) -> tuple[Array, Array]:
+            values = np.empty(present.shape[1])
+            totals = np.zeros((in_cluster.shape[0], len(values)))
+            for column, rows in enumerate(present.T):
+                mass = comparison.weights[rows] / comparison.weights[rows].sum()
+                distinct, place = np.unique(y[rows], return_inverse=True)
+                slopes = derivative(self.measure, distinct, np.bincount(place, mass))
+                values[column] = slopes.value
+                if not np.isnan(slopes.value):
+                    shape = (len(totals), len(distinct))
+                    blocks = sparse.csr_array((mass, (cluster[rows], place)), shape)
+                    totals[:, column] = slopes.totals(blocks)
+            return values, totals
+
+        return by_moving_blocks if is_numerical(self.measure) else by_influence
+
+    def _check(
+        self,
+        comparison: Comparison,
+        on_one_side: Callable[[Array], tuple[Array, Array]],
+    ) -> None:
+        is_after = comparison.is_after
+        values, totals = on_one_side(np.column_stack([~is_after, is_after]))
+        missing = np.isnan(values + totals.sum(axis=0))
+        if missing.any():
+            occasion = comparison.before if missing[0] else comparison.after
+            raise no_value(self.measure, f"in {occasion}")
+        still = values[0] == values[1] and not totals.any()
+        if still or comparison.y[0] == comparison.y[-1]:
+            raise no_variance(comparison, self.subject)
+
+
+def _sides(comparison: Comparison, swapped: Array) -> Array:
+    """Return whether each row is on the later occasion: (n_rows, n)."""
+    moved = np.zeros((comparison.cluster.max() + 1, len(swapped)), bool)
+    moved[: swapped.shape[1]] = swapped.T
+    return moved[comparison.cluster] ^ comparison.is_after[:, None]
+
+
+class MomentChange(MeasureChange):
+    """A function of a few means, at a cost that does not grow with the rows."""
+
+    measure: MomentMeasure
+
+    def __init__(self, measure: MomentMeasure) -> None:
+        super().__init__(measure)
+        if isinstance(measure, Mean):  # "mean" is the plain difference.
+            self.name = "studentised_mean"
+            self.effects = ("shift", "ratio")
+        elif isinstance(measure, Std):
+            self.effects = ("ratio",)
+
+    @property
+    def kind(self) -> str:
+        return self.name if self.effects else "measure"
+
+    def prepare(self, comparison: Comparison) -> Compute:
+        columns, finish = moments_of(self.measure, comparison.y)
+        if (columns == columns[0]).all():
+            raise no_variance(comparison, self.subject)
+        w = comparison.weights[:, None]
+        sums = BlockSums(
+            comparison.blocks(np.hstack([w, w * columns])), columns.shape[1]
+        )
+        pooled = np.average(columns, axis=0, weights=comparison.weights)[:, None]
+        size = np.abs(columns).mean(axis=0) @ np.abs(finish(pooled)[1])
+
+        def compute(batch: Batch) -> Array:
+            arranged = sums.arranged(batch.swapped)
+            (before, b), (after, a) = map(finish, arranged.means)
+            change = after - before
+            if len(pooled) == 1:  # The means themselves carry no offset to round.
+                change = arranged.means[1, 0] - arranged.means[0, 0]
+            return studentise(change, arranged.variance(np.array([b, a])), size)
+
+        return compute
