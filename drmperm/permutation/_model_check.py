@@ -1,5 +1,6 @@
 """Check the model at the very quantile or mean that a test used it for."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,10 +17,9 @@ from drmperm.measures._base import Measure, evaluate
 from drmperm.measures._moments import Mean, ShareBelow
 from drmperm.measures._quantiles import Quantile
 from drmperm.permutation._pvalues import Outcome
-from drmperm.reporting._adjust import adjusted
 from drmperm.statistics._catalogue import KINDS
 
-# The chance that a right basis gets a mark in the table of one pair.
+# The chance that a right basis gets a mark in the table of one pair (Bonferroni).
 _LEVEL = 0.05
 
 
@@ -46,13 +46,9 @@ def check_model(spec: Specification, outcomes: Sequence[Outcome]) -> dict[int, C
         fit = fit_sample(spec.panel.sample, spec.design, spec.panel.occasions.names)
         sandwich = Sandwich(fit, clustered=True)
         checks = {key: _check(sandwich, outcome) for key, outcome in distinct.items()}
-    for pair in {pair for pair, _ in checks}:
-        own = [key for key in checks if key[0] == pair]
-        pvalues = adjusted(
-            np.array([checks[key].pvalue for key in own]), "holm", _LEVEL
-        )
-        for key, pvalue in zip(own, pvalues, strict=True):
-            checks[key] = Check(*checks[key][:3], bool(pvalue <= _LEVEL))
+    counts = Counter(pair for pair, _ in checks)
+    for key, check in checks.items():
+        checks[key] = Check(*check[:3], check.pvalue <= _LEVEL / counts[key[0]])
     return {place: checks[key] for place, key in keys.items()}
 
 

@@ -91,7 +91,7 @@ def test_the_test_states_its_hypothesis_clusters_and_estimates(lumber):
     text = " ".join(str(result.summary()).split())
     before, after = lumber.quantile(0.05)[[2023, 2024]]
     assert "the distribution changed; this is where it shows" in text
-    assert "lower in 2024 than in 2023" in text
+    assert "less (a decline)" in text
     assert "2023 2024 30 6 6 199 at random" in text
     estimates = f"{before:.2f} {after:.2f} {after - before:.3f}"
     assert f"5th percentile {estimates} {result.pvalues.iloc[0]:.4f}" in text
