@@ -20,6 +20,7 @@ from drmperm._utils.typing import Array
 from drmperm.basis._terms import (
     IN_SCOPE,
     NAMED,
+    AutoBasis,
     Basis,
     FormulaBasis,
     FunctionBasis,
@@ -245,11 +246,13 @@ def make_basis(
         return FunctionBasis(getattr(basis, "__name__", "function"), basis)
     if not isinstance(basis, str) or "~" in basis:
         raise InputTypeError(
-            f"The basis must be one of {listing(NAMED)}, the right side of a formula "
-            f"(without ~), or a function, not {basis!r:.60}."
+            f"The basis must be one of {listing([*NAMED, 'auto'])}, the right side of "
+            f"a formula (without ~), or a function, not {basis!r:.60}."
         )
     if (right := basis.strip()) in NAMED:
         return NamedBasis(right)
+    if right == "auto" != response:
+        return AutoBasis()
     try:
         _check_operators(parse_formula(right), right)
         described = patsy.ModelDesc.from_formula(right).rhs_termlist
@@ -303,9 +306,9 @@ def _check_names(
     def missing(name: Any) -> Exception:
         return UnknownNameError(
             f"Unknown name {name!r} in the basis."
-            f"{suggestion(name, [*NAMED, response, *IN_SCOPE, 'bs', 'cr'])} Give one "
-            f"of {listing(NAMED)} alone, or terms in the response y, as in "
-            "'y + I(y**2)'."
+            f"{suggestion(name, [*NAMED, 'auto', response, *IN_SCOPE, 'bs', 'cr'])} "
+            f"Give one of {listing([*NAMED, 'auto'])} alone, or terms in the response "
+            "y, as in 'y + I(y**2)'."
         )
 
     borrowed = _borrow(others + tools, scope, missing)

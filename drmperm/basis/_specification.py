@@ -21,6 +21,7 @@ class Specification:
     design: Design
     baseline: int | None = None
     formula: str | None = None
+    chosen: bool = False  # whether the basis was chosen from the data
 
     @classmethod
     def build(
@@ -40,6 +41,11 @@ class Specification:
     def on(self, panel: PanelData) -> Self:
         """Return the same model for a panel with other responses."""
         return replace(self, panel=panel, design=self.build(panel, self.basis).design)
+
+    @property
+    def basis_label(self) -> str:
+        """The basis, as summaries show it."""
+        return "auto: " * self.chosen + self.basis.text
 
     @property
     def default_cov_type(self) -> str:
@@ -71,6 +77,7 @@ class Specification:
             "transform": design.transform,
             "baseline": self.baseline,
             "formula": self.formula,
+            "chosen": self.chosen,
         }
 
     @classmethod
@@ -85,4 +92,11 @@ class Specification:
             basis = NamedBasis(basis.text)
         elif state["factors"]:
             basis = FormulaBasis(basis.text, state["factors"], {})
-        return cls(panel, basis, design, state["baseline"], state["formula"])
+        return cls(
+            panel,
+            basis,
+            design,
+            state["baseline"],
+            state["formula"],
+            state.get("chosen", False),
+        )

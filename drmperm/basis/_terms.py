@@ -11,6 +11,7 @@ import pandas as pd
 import patsy
 
 from drmperm._utils.typing import Array
+from drmperm.basis._spline import qspline
 from drmperm.data._sample import Sample
 from drmperm.exceptions import DrmpermError, InputError, InputTypeError
 
@@ -159,6 +160,16 @@ class FormulaBasis(Basis):
 
 
 @dataclass(frozen=True)
+class AutoBasis(Basis):
+    """Stands for the basis that will be chosen once there are data."""
+
+    text: str = "auto"
+
+    def columns(self, y: Array) -> tuple[Array, list[str]]:
+        raise NotImplementedError("The basis has not been chosen yet.")
+
+
+@dataclass(frozen=True)
 class LostBasis(Basis):
     """A basis of saved results that needed the user's own code."""
 
@@ -169,7 +180,13 @@ class LostBasis(Basis):
         )
 
 
-IN_SCOPE: dict[str, Any] = {"np": np, "log": np.log, "sqrt": np.sqrt, "exp": np.exp}
+IN_SCOPE: dict[str, Any] = {
+    "np": np,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "exp": np.exp,
+    "qspline": qspline,
+}
 
 
 def check_term_count(count: int) -> None:
@@ -196,7 +213,8 @@ def _check_finite(rows: Array, names: list[str], sample: Sample) -> None:
     if value <= 0:
         cure = (
             "A log needs positive values, and no row is dropped for you: choose a "
-            "basis without it, such as 'normal', or remove or shift those values."
+            "basis without it, such as 'normal' or 'auto', or remove or shift those "
+            "values."
         )
     raise InputError(
         f"The basis term {names[term]} is not a usable number where the response is "

@@ -13,7 +13,8 @@ from drmperm._utils.typing import Array
 from drmperm.core._chord import Chord
 from drmperm.core._design import Design
 from drmperm.core._likelihood import Likelihood, Rule, shares_at
-from drmperm.core._newton import Solution, newton
+from drmperm.core._limit import fit_or_limit, with_limits
+from drmperm.core._newton import newton
 from drmperm.core._quadrature import Quadrature
 from drmperm.data._sample import QUANTILE_SLACK, cumulative_share, quantile_index
 
@@ -65,20 +66,29 @@ class Refitter:
 
         first = design.quadrature
         rule = first.fine if first else design.rule
-        found = newton(rule, centre, design.null_fit(centre), tol=_CENTRE_TOL)
+        beta = self._fit_centre(rule, design.null_fit(centre))
         self.quadrature = None
-        if first and found.converged[0]:
-            guesses = Chord(Likelihood(rule), found.beta, centre).guess(probes)
+        if first and not np.isnan(beta[0, 0]):
+            guesses = self._chord(rule, beta).guess(probes)
             self.quadrature = first.refined(guesses, self._allowed_mass)
         finer = self.quadrature.fine if self.quadrature else design.rule
         if finer is not rule:
-            found = newton(finer, centre, self._start_from(found), tol=_CENTRE_TOL)
-        self.chord = Chord(Likelihood(finer), self._start_from(found), centre)
+            beta = self._fit_centre(finer, self._start_from(beta))
+        self.chord = self._chord(finer, self._start_from(beta))
 
-    def _start_from(self, centre: Solution) -> Array:
-        if centre.converged[0]:
-            return centre.beta
-        return self.design.null_fit(self.centre_totals)
+    def _fit_centre(self, rule: Rule, start: Array) -> Array:
+        found = newton(rule, self.centre_totals, start, tol=_CENTRE_TOL)
+        # What no arrangement puts under a term, their average does not either.
+        self.at_limit = not found.converged[0]
+        return with_limits(rule, self.centre_totals, found)
+
+    def _chord(self, rule: Rule, centre: Array) -> Chord:
+        return Chord(Likelihood(rule), centre, self.centre_totals, self.at_limit)
+
+    def _start_from(self, beta: Array) -> Array:
+        return (
+            self.design.null_fit(self.centre_totals) if np.isnan(beta[0, 0]) else beta
+        )
 
     def fit(self, totals: Array) -> "FitBatch":
         """Fit each column of totals; one that has no fit gets NaN."""
@@ -145,12 +155,14 @@ class Refitter:
         at_tried = likelihood.evaluate(tried, totals, value=True).value
         at_centre = likelihood.evaluate(centre, totals, value=True).value
         found = newton(rule, totals, np.where(at_tried > at_centre, tried, centre))
-        failed = np.flatnonzero(~found.converged)
+        beta = with_limits(rule, totals, found) if self.at_limit else found.beta
+        failed = np.flatnonzero(
+            np.isnan(beta[0]) if self.at_limit else ~found.converged
+        )
         if failed.size:  # The last resort is the very path that a single fit takes.
             own = totals.take(failed, 1)
-            anew = newton(rule, own, self.design.null_fit(own))
-            found.beta[:, failed] = np.where(anew.converged, anew.beta, np.nan)
-        return found.beta
+            beta[:, failed] = fit_or_limit(rule, own, self.design.null_fit(own))
+        return beta
 
 
 @dataclass(frozen=True)

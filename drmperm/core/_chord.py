@@ -12,6 +12,8 @@ _MOST_STEPS = 40
 _SLOWEST_RATE = 0.7
 # Dropping fewer finished columns than this share costs more than iterating on them.
 _WORTH_DROPPING = 0.25
+# This curvature for each row holds a coefficient that has run off, and slows no other.
+_STIFF = 1e-8
 
 
 class Chord:
@@ -24,13 +26,22 @@ class Chord:
     ----------
     centre, totals : (len(params), 1)
         A solution near all those that will be asked for, and its totals.
+    at_limit : bool
+        Whether its coefficients have run off. They are then left where they are.
     """
 
-    def __init__(self, likelihood: Likelihood, centre: Array, totals: Array) -> None:
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        centre: Array,
+        totals: Array,
+        at_limit: bool = False,
+    ) -> None:
         self.centre = centre
         self._totals = totals
         here = likelihood.evaluate(centre, totals, information=True)
-        matrix, scale = unit_diagonal(here.information)
+        ridge = at_limit * _STIFF * likelihood.rule.mass.sum() * np.eye(len(centre))
+        matrix, scale = unit_diagonal(here.information + ridge)
         values, vectors = np.linalg.eigh(matrix[0])
         self._whiten = (vectors * scale[0] / np.sqrt(np.abs(values) + EPS)).T.copy()
         # Under a constraint the centre is a saddle, so some values are negative.

@@ -14,8 +14,9 @@ import numpy as np
 from drmperm._utils.arrays import slices
 from drmperm._utils.typing import Array
 from drmperm.core._likelihood import N_MULTIPLIERS, Evaluation, Likelihood, shares_at
+from drmperm.core._limit import RIDGE, fit_or_limit
 from drmperm.core._linalg import matrix_batches, solve_each, unit_diagonal
-from drmperm.core._newton import gradient_noise, newton, safe_fraction
+from drmperm.core._newton import gradient_noise, safe_fraction
 
 _BETA = slice(None, -N_MULTIPLIERS)
 _MULTIPLIERS = slice(-N_MULTIPLIERS, None)
@@ -92,9 +93,13 @@ class Equations:
 
     def at(self, params: Array) -> Evaluation:
         """Return the gradient and the information."""
-        return self.likelihood.evaluate(
+        here = self.likelihood.evaluate(
             params, self.totals, targets=self.targets, information=True
         )
+        # Coefficients that have run off would otherwise take steps of pure noise.
+        diagonal = np.einsum("bii->bi", here.information)
+        diagonal[:, _BETA] += RIDGE * self.likelihood.rule.mass.sum()
+        return here
 
 
 def follow_path(likelihood: Likelihood, totals: Array, beta: Array) -> Array:
@@ -128,10 +133,10 @@ def made_alike(
     if near is not None:
         start[1:] = near.reshape(later.shape)
         start[pair] = start[pair].mean(axis=0)
-    found = newton(rule, alike, (start[1:] - start[0]).reshape(alike.shape))
-    if near is not None and not found.converged.all():
+    beta = fit_or_limit(rule, alike, (start[1:] - start[0]).reshape(alike.shape))
+    if near is not None and np.isnan(beta).any():
         return made_alike(likelihood, totals)
-    return with_multipliers(alike), found.beta
+    return with_multipliers(alike), beta
 
 
 class _Path:

@@ -23,6 +23,7 @@ from drmperm.core._constrained import (
 )
 from drmperm.core._design import Design
 from drmperm.core._likelihood import Constraint, Likelihood, Rule, shares_at
+from drmperm.core._limit import fit_or_limit
 from drmperm.core._quadrature import Quadrature
 from drmperm.data._sample import Sample, cumulative_share, quantile_index
 from drmperm.exceptions import InputError
@@ -83,7 +84,8 @@ def attainable(
 
     Ties, or a basis that misfits, can put the pooled level or mean out of the model's
     reach. R is then mostly a constant, and its root leaps from one sign to the other.
-    No permutation changes the alike fit, for which ``near`` is a starting point.
+    No permutation changes the alike fit. ``totals`` are the observed ones, and
+    ``near`` is a starting point for fits.
     """
     likelihood = Likelihood(rule, constraint)
     with np.errstate(all="ignore"):
@@ -91,10 +93,17 @@ def attainable(
         share = shares_at(rule.q, beta)[constraint.pair[0], :, 0]
         miss = rule.mass @ (share * likelihood.h)
         # This is about 2R if beta stays as it is, and moving beta can only lower R.
-        if miss**2 / (rule.mass @ (share * likelihood.h) ** 2) < _MOST_FOR_ALIKE / 2:
+        bound = miss**2 / (rule.mass @ (share * likelihood.h) ** 2)
+        if np.isnan(bound) or bound < _MOST_FOR_ALIKE / 2:
             return constraint
         params = follow_path(likelihood, alike, beta)
         if 2 * _ratio(Equations(likelihood, alike), beta, params)[0] <= _MOST_FOR_ALIKE:
+            return constraint
+        # Unlike occasions can make their mixture misfit while their own fits are sound.
+        own = shares_at(rule.q, fit_or_limit(rule, totals, near))[
+            [*constraint.pair], :, 0
+        ]
+        if rule.mass @ (own.mean(axis=0) * likelihood.h) / miss < 1 / 2:
             return constraint
     return replace(constraint, offset=constraint.offset + miss / (rule.mass @ share))
 
@@ -155,17 +164,20 @@ def _signed_root(ratio: Array, rise: Array) -> Array:
 
 
 class RatioSolver:
-    """The signed roots of one constraint, for batches of fits."""
+    """The signed roots of one constraint, for batches of fits.
 
-    def __init__(self, refitter: Refitter, constraint: Constraint) -> None:
+    ``observed`` are the totals of the data themselves.
+    """
+
+    def __init__(
+        self, refitter: Refitter, constraint: Constraint, observed: Array
+    ) -> None:
         self.design = refitter.design
         self.quadrature = refitter.quadrature
         if self.quadrature and constraint.cut is not None:  # h jumps there.
             self.quadrature = self.quadrature.cut_after(constraint.cut)
         rule = self.quadrature.fine if self.quadrature else self.design.rule
-        self.constraint = attainable(
-            rule, constraint, refitter.centre_totals, refitter.chord.centre
-        )
+        self.constraint = attainable(rule, constraint, observed, refitter.chord.centre)
         self.replaced = self.constraint is not constraint
         outlying = self.constraint.at(self.design.rule)[self.design.outliers]
         self._outlying_h = np.abs(outlying).max(initial=0.0)
@@ -176,7 +188,7 @@ class RatioSolver:
             centre = follow_path(likelihood, totals, refitter.chord.centre)
             if np.isnan(centre).any():
                 centre = with_multipliers(refitter.chord.centre)
-            self.chord = Chord(likelihood, centre, totals)
+            self.chord = Chord(likelihood, centre, totals, refitter.at_limit)
 
     def signed_roots(self, fits: FitBatch) -> Array:
         """Return the statistic for each fit; NaN where it does not exist."""

@@ -4,21 +4,19 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from drmperm._utils.arrays import slices
 from drmperm._utils.checks import listing, warn
 from drmperm._utils.typing import Array
 from drmperm.core._design import Design
 from drmperm.core._likelihood import Likelihood, shares_at
+from drmperm.core._limit import FLAT, separated, settle
 from drmperm.core._newton import MAXITER, TOL, newton
 from drmperm.data._sample import Sample, cumulative_share, quantile_index
 from drmperm.exceptions import ConvergenceError, ConvergenceWarning, SeparationError
 
 # A looser tolerance could take a run towards infinity for convergence.
 _LOOSEST_TOL = 1e-3
-# Two occasions that share less than this many rows' worth of mass do not overlap.
-_NO_OVERLAP = 1e-5
 _FEW_ROWS = 5
 # Silverman's rule of thumb, and the interquartile range of the standard normal.
 _SILVERMAN = 1.06
@@ -65,6 +63,24 @@ class Fit:
         likelihood = Likelihood(self.design.rule)
         found = likelihood.evaluate(self.beta, self.totals, information=True)
         return found.information[0]
+
+    @cached_property
+    def directions(self) -> tuple[Array, Array]:
+        """Orthonormal columns for what the data fix of ``beta``, and what runs off."""
+        fixed = np.eye(len(self.beta))
+        least = FLAT * self.sample.nobs
+        try:
+            np.linalg.cholesky(self.information - least * fixed)
+        except np.linalg.LinAlgError:
+            if not len(self.design.rule.far):  # Their rounding would pass for flatness.
+                curvature, vectors = np.linalg.eigh(self.information)
+                return vectors[:, curvature >= least], vectors[:, curvature < least]
+        return fixed, fixed[:, :0]
+
+    @property
+    def at_limit(self) -> bool:
+        """Whether some coefficients have run off; see ``_limit``."""
+        return bool(self.directions[1].size)
 
     @property
     def is_slope(self) -> Array:
@@ -131,37 +147,39 @@ def fit_sample(
     fit = Fit(sample, design, found.beta, bool(found.converged[0]))
     if fit.converged:
         return fit
-    if found.iterations[0] == maxiter < MAXITER:  # Would more steps have helped?
+    cut_short = found.iterations[0] == maxiter < MAXITER
+    if cut_short:  # Would more steps have helped?
         found = newton(design.rule, totals, found.beta)
-        if found.converged[0]:
-            warn(
-                f"The fit did not converge within maxiter={maxiter}, so its numbers "
-                "are not the estimates. Raise maxiter, or leave it out.",
-                ConvergenceWarning,
-            )
-            return fit
-    raise _failure(Fit(sample, design, found.beta), names, bool(found.flat[0]))
+    if not found.converged[0]:
+        beta, settled = settle(design.rule, totals, found.beta)
+        limit = Fit(sample, design, beta)
+        apart = separated(design.rule, beta)
+        if apart.size or not settled[0]:
+            raise _failure(limit, [names[k] for k in apart])
+        if not cut_short:
+            return limit
+    warn(
+        f"The fit did not converge within maxiter={maxiter}, so its numbers "
+        "are not the estimates. Raise maxiter, or leave it out.",
+        ConvergenceWarning,
+    )
+    return fit
 
 
-def _failure(fit: Fit, names: list[str], flat: bool) -> ConvergenceError:
-    cure = "Use a basis with fewer terms, or a statistic that needs no model ('em')."
+def _failure(fit: Fit, apart: list[str]) -> ConvergenceError:
+    cure = (
+        "Use a basis with fewer terms, or a statistic that needs no model "
+        "('quantile', 'em')."
+    )
     if len(fit.design.rule.far):
         far = fit.sample.values[np.abs(fit.design.rule.q).max(axis=1).argmax()]
         cure += f" Also check the value {far:g}, which lies very far from the rest."
-    if not flat:
+    if not apart:
         return ConvergenceError(f"The fit did not converge. {cure}")
-    overlap = (fit.shares * fit.sample.mass) @ fit.shares.T
-    # A value that both sides hold ties them together without making a maximum exist.
-    count, group = connected_components(overlap > _NO_OVERLAP)
-    if count > 1:
-        apart = np.flatnonzero(group == np.bincount(group).argmin())
-    else:
-        apart = np.array([(1 - np.diag(overlap) / fit.sample.sizes).argmin()])
     if fit.sample.sizes.min() < _FEW_ROWS:
         cure += " Some occasions have very few rows: if time is a timestamp, group it."
     return SeparationError(
-        "The occasions are separated: the basis tells "
-        f"{listing(names[k] for k in apart)} from the others without error, so the "
-        "likelihood has no maximum and the fit cannot converge. Check that all "
-        f"occasions use the same units. {cure}"
+        f"The occasions are separated: the basis tells {listing(apart)} from the "
+        "others without error, so the likelihood has no maximum and the fit cannot "
+        f"converge. Check that all occasions use the same units. {cure}"
     )

@@ -97,7 +97,7 @@ def _iterate(
     step, jitter = newton_direction(here, gradient_noise(rule, totals), free)
     converged, change, noise = has_converged(rule, beta, step, jitter, tol)
 
-    slack = _value_noise(rule, beta, totals)
+    slack = value_noise(rule, beta, totals)
     flat = np.abs(column_products(step, here.gradient)) < _NEGLIGIBLE_GAIN + slack
     lost = ~np.isfinite(change) | (flat & (noise > _MOST_NOISE))
     step *= safe_fraction(rule, beta, step)
@@ -191,7 +191,7 @@ def gradient_noise(rule: Rule, totals: Array) -> Array:
     return 8 * EPS * factors * (np.abs(totals) + rule.mass.sum())
 
 
-def _value_noise(rule: Rule, beta: Array, totals: Array) -> Array:
+def value_noise(rule: Rule, beta: Array, totals: Array) -> Array:
     """Bound the error that rounding leaves in the log likelihood."""
     return 64 * EPS * (np.abs(beta * totals).sum(axis=0) + rule.mass.sum())
 

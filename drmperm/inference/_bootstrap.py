@@ -14,7 +14,7 @@ from drmperm._utils.random import draw_entropy, stream
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Array, Progress, Seed
 from drmperm.core._fit import Fit
-from drmperm.core._newton import newton
+from drmperm.core._limit import fit_or_limit
 from drmperm.data._panel_data import PanelData
 from drmperm.data._sample import Sample
 from drmperm.data._saving import dump_index, load_index
@@ -168,13 +168,13 @@ class _Resampler:
         if not sample.sizes.all():
             return None
         design = spec.design.on(sample)
-        found = newton(design.rule, design.totals(sample), self.fitted.fit.beta)
-        if not found.converged[0]:
+        beta = fit_or_limit(design.rule, design.totals(sample), self.fitted.fit.beta)
+        if np.isnan(beta[0, 0]):
             return None
         about = replace(spec.panel.about, clusters=range(sample.n_clusters))
         panel = PanelData(sample, about, sample.unsort(sample.weight))
         spec = replace(spec, panel=panel, design=design)
-        fit = Fit(sample, design, found.beta)
+        fit = Fit(sample, design, beta)
         return _flatten(self.evaluate(FittedModel(spec, fit, self.fitted.cov_type)))
 
 

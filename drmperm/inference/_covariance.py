@@ -14,6 +14,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse, stats
+from scipy.linalg import eigvalsh
 
 from drmperm._utils.arrays import slices
 from drmperm._utils.checks import check_cells
@@ -27,6 +28,8 @@ _TERM_CELLS = 1 << 22
 _LEAST_WIDTH = 1 << 14
 # Weights whose squares add up to less than this are rounding noise.
 _NO_VARIANCE = 1e-20
+# A combination of unit length with more than this along what runs off goes with it.
+RUNS_OFF = 1e-5
 
 
 class Covariance(ABC):
@@ -40,6 +43,9 @@ class Covariance(ABC):
     @cached_property
     def bread(self) -> Array:
         matrix = self.fit.information
+        if self.fit.at_limit:  # No distribution moves with what has run off.
+            fixed = self.fit.directions[0]
+            return fixed / np.einsum("pj,pj->j", fixed, matrix @ fixed) @ fixed.T
         return solve_each(matrix[None], np.eye(len(matrix))[None])[0]
 
     @property
@@ -154,10 +160,24 @@ def inflation(covariance: Covariance, restriction: Array) -> Array:
 
     They are the eigenvalues of the naive covariance's inverse times the robust one.
     """
+    if covariance.fit.at_limit:
+        return _inflation_at_limit(covariance, restriction)
     naive = restriction @ covariance.bread @ restriction.T
     robust = restriction @ covariance.coefficients @ restriction.T
     root = np.linalg.inv(np.linalg.cholesky(naive))
     return np.linalg.eigvalsh(root @ robust @ root.T).clip(0)
+
+
+def _inflation_at_limit(covariance: Covariance, restriction: Array) -> Array:
+    """Give what has run off, of which the data show no variance, the mean weight."""
+    combinations, reach, _ = np.linalg.svd(restriction @ covariance.fit.directions[1])
+    rows = combinations[:, np.count_nonzero(reach > RUNS_OFF) :].T @ restriction
+    weights = np.ones(0)
+    if len(rows):
+        robust = rows @ covariance.coefficients @ rows.T
+        weights = eigvalsh(robust, rows @ covariance.bread @ rows.T).clip(0)
+    usual = max(weights.mean() if len(rows) else 1.0, 1.0)
+    return np.r_[weights, np.full(len(restriction) - len(rows), usual)]
 
 
 def satterthwaite(

@@ -9,6 +9,7 @@ from drmperm._utils.pickling import PicklesPublicly
 from drmperm._utils.typing import Array
 from drmperm.core._el_ratio import attainable, full_ratio, pooled_constraint, target_of
 from drmperm.core._fit import Fit
+from drmperm.core._limit import settle
 from drmperm.core._newton import newton
 from drmperm.exceptions import ConvergenceError, InputError
 from drmperm.inference._covariance import satterthwaite
@@ -115,12 +116,15 @@ def _el_test(fitted: FittedModel, matrix: Array, misses: Array) -> ELTest:
     null = fit.design.null_fit(fit.totals)
     start = null + rows.T @ (rows @ (fit.beta - null) - misses[:, None])
     found = newton(fit.design.rule, fit.totals, start, free=free)
-    if not found.converged[0]:
+    beta, solved = found.beta, found.converged
+    if fit.at_limit and not solved[0]:
+        beta, solved = settle(fit.design.rule, fit.totals, beta, free)
+    if not solved[0]:
         raise ConvergenceError(
             "The fit under these restrictions did not converge: they are too far from "
             "the data. Check their values, or use wald_test."
         )
-    statistic = max(2 * (fit.loglike(fit.beta) - fit.loglike(found.beta)), 0.0)
+    statistic = max(2 * (fit.loglike(fit.beta) - fit.loglike(beta)), 0.0)
     pvalue, scale, df = satterthwaite(statistic, fitted.covariance, rows)
     return ELTest(statistic, pvalue, len(rows), scale, df)
 

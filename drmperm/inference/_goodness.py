@@ -1,21 +1,28 @@
 """A test of the fitted CDFs against the empirical ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from drmperm._utils.arrays import slices
 from drmperm._utils.checks import check_cells
 from drmperm._utils.pickling import PicklesPublicly
+from drmperm._utils.random import generator
 from drmperm._utils.typing import Array
+from drmperm.core._fit import Fit
 from drmperm.data._sample import cumulative_share, quantile_index
 from drmperm.exceptions import InputError
+from drmperm.inference._coarse import coarsened
 from drmperm.inference._covariance import Sandwich
 
 # The CDFs are compared at so many pooled quantiles.
 _GRID = 40
 # Distances that differ by less than this are ties.
 _TIE = 1e-12
+# The summary's test draws so often, from responses rounded to about so many values.
+_SUMMARY_RESAMPLES = 999
+_MOST_VALUES = 2500
 
 
 @dataclass(frozen=True)
@@ -38,39 +45,84 @@ class GoodnessOfFit(PicklesPublicly):
     n_resamples: int
 
 
+class Misfit(NamedTuple):
+    """The test of fit, and the largest gap between a fitted and an empirical CDF."""
+
+    pvalue: float
+    gap: float
+    occasion: int
+    value: float
+
+
+def is_saturated(fit: Fit) -> bool:
+    """Return whether the basis can match any distributions on these values."""
+    return len(fit.sample.values) == fit.design.n_terms
+
+
 def goodness_of_fit(
     sandwich: Sandwich, n_resamples: int, rng: np.random.Generator
 ) -> GoodnessOfFit:
     """Calibrate the distance by flipping the sign of each cluster's influence."""
-    fit = sandwich.fit
-    sample = fit.sample
-    if len(sample.values) == fit.design.n_terms:
+    if is_saturated(sandwich.fit):
         raise InputError(
             "The basis has as many terms as the response has distinct values, so it "
             "fits perfectly and there is nothing to test."
         )
+    statistic = _distance(sandwich.fit)
+    pvalue = _pvalue(statistic, sandwich, n_resamples, rng)
+    return GoodnessOfFit(statistic, pvalue, n_resamples)
+
+
+def misfit(fit: Fit, clustered: bool) -> Misfit:
+    """Test the fit quickly, and with the same signs at every call."""
+    sample = fit.sample
+    if not clustered:
+        stratum = sample.stratum[sample.cluster]
+        sample = replace(sample, cluster=np.arange(sample.nobs), stratum=stratum)
+    small = coarsened(sample, _MOST_VALUES)
+    sandwich = Sandwich(Fit(small, fit.design.on(small), fit.beta), clustered=True)
+    pvalue = _pvalue(_distance(fit), sandwich, _SUMMARY_RESAMPLES, generator(0))
+    gaps = np.abs([_gaps(fit, k) for k in range(sample.n_occasions)])
+    occasion, place = np.unravel_index(gaps.argmax(), gaps.shape)
+    return Misfit(pvalue, gaps.max(), int(occasion), sample.values[place])
+
+
+def _gaps(fit: Fit, occasion: int) -> Array:
+    return cumulative_share(fit.sample.mass_on(occasion)) - fit.cdfs[occasion]
+
+
+def _grid(fit: Fit) -> Array:
     levels = (np.arange(_GRID) + 0.5) / _GRID
-    grid = quantile_index(cumulative_share(sample.mass), levels)
-    cure = "Test a subset of the occasions."
-    check_cells(
-        sandwich.blocks.n_clusters * _GRID * sample.n_occasions, "This test", cure
+    return quantile_index(cumulative_share(fit.sample.mass), levels)
+
+
+def _distance(fit: Fit) -> float:
+    grid = _grid(fit)
+    sizes = fit.sample.sizes
+    return float(sizes @ [np.mean(_gaps(fit, k)[grid] ** 2) for k in range(len(sizes))])
+
+
+def _pvalue(
+    statistic: float, sandwich: Sandwich, n_resamples: int, rng: np.random.Generator
+) -> float:
+    sample = sandwich.fit.sample
+    grid = _grid(sandwich.fit)
+    cells = sandwich.blocks.n_clusters * _GRID * sample.n_occasions
+    check_cells(cells, "This test", "Test a subset of the occasions.")
+    influence = np.hstack(
+        [
+            _influence(sandwich, k, grid[part]) * np.sqrt(size / _GRID)
+            for k, size in enumerate(sample.sizes)
+            for part in slices(_GRID, len(sample.values), 1 << 22)
+        ]
     )
-    gaps = []
-    columns = []
-    for k, size in enumerate(sample.sizes):
-        gap = cumulative_share(sample.mass_on(k))[grid] - fit.cdfs[k, grid]
-        gaps.append(gap * np.sqrt(size / _GRID))
-        for part in slices(_GRID, len(sample.values), 1 << 22):
-            columns.append(_influence(sandwich, k, grid[part]) * np.sqrt(size / _GRID))
-    statistic = float(np.sum(np.square(gaps)))
-    influence = np.hstack(columns)
     larger = 0
     for part in slices(n_resamples, sum(influence.shape), 1 << 21):
         count = len(range(n_resamples)[part])
         signs = 1.0 - 2 * rng.integers(2, size=(count, len(influence)))
         distances = np.square(signs @ influence).sum(axis=1)
         larger += int((distances >= statistic - _TIE).sum())
-    return GoodnessOfFit(statistic, (1 + larger) / (1 + n_resamples), n_resamples)
+    return (1 + larger) / (1 + n_resamples)
 
 
 def _influence(sandwich: Sandwich, k: int, grid: Array) -> Array:

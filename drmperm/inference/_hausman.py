@@ -29,6 +29,10 @@ def gap_pvalue(sandwich: Sandwich, pair: tuple[int, int], h: Array) -> float:
         return 1.0
     of_empirical = sandwich.totals(h.T / sample.sizes[codes], codes)
     influence = (of_empirical - sandwich.influence(*sandwich.terms(codes, h))) @ signs
-    error = float(np.linalg.norm(influence))
-    df = sample.seen[:, codes].sum(axis=0).min() - 1
-    return float(2 * stats.t.sf(abs(gap) / error, df)) if error and df else np.nan
+    n_clusters = sample.seen[:, codes].sum(axis=0).min()
+    if n_clusters < 2 or not influence.any():
+        return np.nan
+    # The influences are residuals, so each term of the basis takes a degree of freedom.
+    df = max(n_clusters - fit.design.n_terms, (n_clusters - 1) / 2)
+    error = np.linalg.norm(influence) * np.sqrt((n_clusters - 1) / df)
+    return float(2 * stats.t.sf(abs(gap) / error, df))

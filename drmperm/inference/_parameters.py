@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from drmperm._utils.typing import Array
+from drmperm.exceptions import InputError
 from drmperm.inference import _wald as wald
+from drmperm.inference._covariance import RUNS_OFF
 from drmperm.inference._fitted_model import FittedModel
 from drmperm.reporting._contrast import ContrastResults
 
@@ -33,16 +35,42 @@ class Parameters:
         theta[:, 0] -= self._contrasts @ np.log(fit.sample.sizes)
         return theta.ravel()
 
+    def runs_off(self, matrix: Array | None = None) -> Array:
+        """Mark the entries of theta, or of ``matrix @ theta``, that are not finite."""
+        rows = self.jacobian if matrix is None else matrix @ self.jacobian
+        along = np.linalg.norm(rows @ self.fitted.fit.directions[1], axis=1)
+        return along > RUNS_OFF * np.linalg.norm(rows, axis=1)
+
+    @cached_property
+    def shown(self) -> Array:
+        """Theta, with an infinity for each entry that has run off."""
+        fit = self.fitted.fit
+        runs_off = fit.directions[1]
+        towards = self.jacobian @ (runs_off @ (runs_off.T @ fit.beta[:, 0]))
+        return np.where(self.runs_off(), np.copysign(np.inf, towards), self.theta)
+
     def covariance(self) -> Array:
         """Return J V J', for the covariance V of beta."""
         matrix = self.jacobian @ self.fitted.covariance.coefficients @ self.jacobian.T
+        matrix[self.runs_off()] = np.nan
         return (matrix + matrix.T) / 2
+
+    def _finite_restriction(self, r_matrix: Any) -> tuple[Array, Array]:
+        matrix, values = self.read_restriction(r_matrix)
+        if self.runs_off(matrix).any():
+            raise InputError(
+                "The restriction involves a coefficient that has no finite value, "
+                "because an occasion has no row under its term. Use el_test, or "
+                "compare the fitted distributions with estimate()."
+            )
+        return matrix, values
 
     def errors(self, matrix: Array | None = None) -> Array:
         """Return the standard errors of theta, or of ``matrix @ theta``."""
         rows = self.jacobian if matrix is None else matrix @ self.jacobian
         spread = rows @ self.fitted.covariance.coefficients
-        return np.sqrt(np.einsum("ij,ij->i", spread, rows).clip(0))
+        errors = np.sqrt(np.einsum("ij,ij->i", spread, rows).clip(0))
+        return np.where(self.runs_off(matrix), np.nan, errors)
 
     def pvalues(self) -> Array:
         """Return the two-sided p-value of each parameter."""
@@ -61,14 +89,14 @@ class Parameters:
 
     def t_test(self, r_matrix: Any) -> ContrastResults:
         """Test each restriction on its own."""
-        matrix, values = self.read_restriction(r_matrix)
+        matrix, values = self._finite_restriction(r_matrix)
         effect = matrix @ self.theta
         df = self.fitted.covariance.df
         return wald.t_test(effect, effect - values, self.errors(matrix), df)
 
     def wald_test(self, r_matrix: Any, use_f: bool | None) -> ContrastResults:
         """Test the restrictions jointly."""
-        matrix, values = self.read_restriction(r_matrix)
+        matrix, values = self._finite_restriction(r_matrix)
         wald.check_independent(matrix)
         misses = matrix @ self.theta - values
         rows, misses, _ = wald.orthonormal(matrix @ self.jacobian, misses)

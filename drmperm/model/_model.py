@@ -9,6 +9,7 @@ from drmperm._utils.parallel import one_blas_thread
 from drmperm._utils.typing import Array, Label
 from drmperm.basis._formula import callers_scope, make_basis, read_response, split
 from drmperm.basis._specification import Specification
+from drmperm.basis._terms import FunctionBasis
 from drmperm.core._fit import fit_sample
 from drmperm.core._newton import MAXITER, TOL
 from drmperm.data._columns import as_frame, names_in
@@ -16,6 +17,7 @@ from drmperm.data._panel import Panel, unwrap_panel, wrap_panel
 from drmperm.data._panel_data import PanelData, roles
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.inference._fitted_model import FittedModel
+from drmperm.model._auto import specify
 from drmperm.model._results import (
     DensityRatioResults,
     build_models_with,
@@ -39,7 +41,8 @@ class DensityRatioModel:
     cluster : array_like, optional
         The cluster of each row. By default each row is its own cluster.
     basis : str or callable
-        The basis q(y), without its intercept: ``"normal"`` (y, y^2), ``"gamma"``
+        The basis q(y), without its intercept: ``"auto"``, which chooses one from the
+        data; ``"normal"`` (y, y^2), ``"gamma"``
         (log y, y), ``"lognormal"`` (log y, log^2 y), ``"general"`` (log|y|, y, y^2),
         the right side of a formula in ``y``, or a function from a vector to a matrix.
     baseline : label, optional
@@ -76,7 +79,7 @@ class DensityRatioModel:
         given = {"response": endog} | roles(time, cluster, strata, weights)
         panel = PanelData.from_vectors(given, missing)
         terms = make_basis(basis, callers_scope(), panel.response_name)
-        self._spec = Specification.build(panel, terms, baseline)
+        self._spec = specify(panel, terms, baseline)
 
     @classmethod
     def from_formula(
@@ -97,9 +100,10 @@ class DensityRatioModel:
         ----------
         formula : str
             On the left, the response: a column, or an expression such as
-            ``np.log(wage)``. On the right, the basis: a name such as ``normal``, or
-            patsy terms in the response, which is written ``y`` or as on the left.
-            A formula is run as Python code, so it must come from a trusted source.
+            ``np.log(wage)``. On the right, the basis: ``auto``, a name such as
+            ``normal``, or patsy terms in the response, which is written ``y`` or as on
+            the left. A formula is run as Python code, so it must come from a trusted
+            source.
         data : DataFrame
             A pandas or Polars frame in long format. It is not changed.
         time : str
@@ -125,7 +129,7 @@ class DensityRatioModel:
         names = roles(time, cluster, strata, weights)
         panel = PanelData.from_frame(frame, response, names, missing)
         model = cls.__new__(cls)
-        model._spec = Specification.build(panel, basis, baseline, formula)
+        model._spec = specify(panel, basis, baseline, formula)
         return model
 
     def fit(
@@ -151,7 +155,7 @@ class DensityRatioModel:
         Raises
         ------
         SeparationError
-            If the basis tells occasions apart perfectly, so that no maximum exists.
+            If some occasions do not overlap with the rest, so that no fit exists.
         """
         spec = self._spec
         if cov_type is None:
@@ -176,6 +180,12 @@ class DensityRatioModel:
     def formula(self) -> str | None:
         """The formula, if the model came from one."""
         return self._spec.formula
+
+    @property
+    def basis(self) -> str | Callable[[Array], Any]:
+        """The basis, as ``basis=`` takes it. After ``"auto"``, what was chosen."""
+        basis = self._spec.basis
+        return basis.function if isinstance(basis, FunctionBasis) else basis.text
 
     @property
     def baseline(self) -> Label:

@@ -6,6 +6,7 @@ from drmperm.data._panel_data import PanelData
 from drmperm.exceptions import InputError
 from drmperm.inference._el_tests import all_alike_pvalue, all_alike_ratio
 from drmperm.inference._fitted_model import FittedModel
+from drmperm.inference._goodness import is_saturated, misfit
 from drmperm.inference._parameters import Parameters
 from drmperm.inference._quantiles import quantile_intervals
 from drmperm.reporting import _format
@@ -14,6 +15,7 @@ from drmperm.reporting._summary import Summary, Table, facts
 
 _LEVELS = np.array([0.05, 0.5, 0.95])
 _FEW_CLUSTERS = 20
+_MISFIT_LEVEL = 0.05
 
 
 def summarise(parameters: Parameters, alpha: float) -> Summary:
@@ -27,7 +29,7 @@ def summarise(parameters: Parameters, alpha: float) -> Summary:
         notes.append("The fit did NOT converge: these are not the estimates.")
 
     columns = np.full((len(parameters.theta), 6), np.nan)
-    columns[:, 0] = parameters.theta
+    columns[:, 0] = parameters.shown
     percentiles = np.full((len(panel.occasions), len(_LEVELS), 3), np.nan)
     percentiles[:, :, 0] = fit.quantile(_LEVELS).T
     llr_pvalue = np.nan
@@ -42,9 +44,17 @@ def summarise(parameters: Parameters, alpha: float) -> Summary:
     except (InputError, np.linalg.LinAlgError) as error:
         notes.append(f"No standard errors: {error}")
 
+    goodness, misfit_notes = _goodness(fitted)
+    notes = [*misfit_notes, *notes]
+    if parameters.runs_off().any():
+        notes.append(
+            "A coefficient shown as inf has no finite value, because an occasion has "
+            "no row under its term. The fit is the limit: its percentiles and their "
+            "intervals are sound."
+        )
     head = [
         ("Response", str(panel.response_name)),
-        ("Basis", spec.basis.text),
+        ("Basis", spec.basis_label),
         ("Baseline", panel.occasions.names[spec.baseline or 0]),
         *panel.facts(),
         ("Covariance", fitted.cov_type),
@@ -52,6 +62,7 @@ def summarise(parameters: Parameters, alpha: float) -> Summary:
         ("Log-likelihood", f"{fit.loglike(fit.beta):.2f}"),
         ("LLR, all alike", f"{all_alike_ratio(fit):.2f}"),
         ("LLR p-value", _format.pvalue(llr_pvalue)),
+        ("Goodness of fit", goodness),
     ]
     tables = [
         facts("Density ratio model", head),
@@ -60,6 +71,34 @@ def summarise(parameters: Parameters, alpha: float) -> Summary:
         coefficient_table("Parameters", spec.param_names, columns, letter, alpha),
     ]
     return Summary(tables, [*notes, *_order_notes(panel), *panel.about.notes])
+
+
+def _goodness(fitted: FittedModel) -> tuple[str, list[str]]:
+    """Return the line on goodness of fit, and a note if the basis is rejected."""
+    panel = fitted.spec.panel
+    if is_saturated(fitted.fit):
+        return "exact", []
+    if not fitted.fit.converged or panel.sample.seen.sum(axis=0).min() < 2:
+        return "not tested", []
+    try:
+        found = misfit(fitted.fit, fitted.cov_type == "cluster")
+    except InputError:  # It would not fit in memory.
+        return "not tested", []
+    line = f"p = {found.pvalue:.3f}"
+    if found.pvalue > _MISFIT_LEVEL:
+        return line, []
+    cure = "Try the basis 'auto'."
+    if fitted.spec.chosen:
+        cure = (
+            "This is already the choice of 'auto'. If that gap matters, use "
+            "drmperm.estimate and the statistic 'quantile', which need no model."
+        )
+    return line, [
+        f"The basis does not fit ({line}). The fitted and the empirical share at or "
+        f"below a value differ by up to {100 * found.gap:.1f} percentage points: at "
+        f"{panel.response_name} = {_format.number(found.value)}, in "
+        f"{panel.occasions.names[found.occasion]}. {cure}"
+    ]
 
 
 def _parameter_tests(parameters: Parameters, alpha: float) -> np.ndarray:

@@ -99,8 +99,12 @@ class DensityRatioResults(Saveable):
 
     @property
     def params(self) -> pd.Series:
-        """The coefficients, named ``term[occasion]``, without the baseline's."""
-        return self._by_parameter(self._parameters.theta)
+        """The coefficients, named ``term[occasion]``, without the baseline's.
+
+        One is infinite if an occasion has no row under its term. The fitted
+        distributions are then the limit, and are sound.
+        """
+        return self._by_parameter(self._parameters.shown)
 
     @property
     def bse(self) -> pd.Series:

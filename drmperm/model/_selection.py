@@ -1,5 +1,6 @@
 """Rank candidate bases."""
 
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,12 +8,28 @@ import numpy as np
 import pandas as pd
 
 from drmperm.basis._formula import callers_scope, make_basis
-from drmperm.basis._specification import Specification
 from drmperm.basis._terms import NAMED
 from drmperm.exceptions import ConvergenceError, InputError
-from drmperm.inference._covariance import inflation
+from drmperm.model._auto import slope_penalty, specify
 from drmperm.model._model import unpack, wrap_model
 from drmperm.model._results import unwrap_results
+
+# A phrase of an error's message, and what a table has room for.
+_REASONS = {
+    "needs positive values": "a log needs positive values",
+    "are separated": "the occasions are separated",
+    "did not converge": "the fit did not converge",
+    "distinct values, fewer": "too few distinct values",
+    "collinear": "a term is collinear",
+    "is constant": "a term is constant",
+    "above the limit": "too many parameters",
+    "far from the rest": "values too far out",
+}
+
+
+def _briefly(error: Exception) -> str:
+    known = (brief for phrase, brief in _REASONS.items() if phrase in str(error))
+    return next(known, textwrap.shorten(str(error), 45, placeholder="..."))
 
 
 def compare_bases(data: Any, bases: Any = None) -> pd.DataFrame:
@@ -27,15 +44,16 @@ def compare_bases(data: Any, bases: Any = None) -> pd.DataFrame:
     data : Panel, DensityRatioModel or DensityRatioResults
         The data. A model's own basis joins the default candidates.
     bases : list or dict, optional
-        Names, right sides of formulas or functions; or a dict from label to one. By
-        default, the four named bases.
+        Names (also ``"auto"``), right sides of formulas or functions; or a dict from
+        label to one. By default, the four named bases.
 
     Returns
     -------
     DataFrame
         Indexed by basis, best first. Columns ``clic``, ``delta`` (above the best),
-        ``llf``, ``n_slopes``, ``penalty`` and ``reason``, which says why the data
-        rule a candidate out; such candidates come last.
+        ``llf``, ``n_slopes``, ``penalty`` and ``reason``, which says in brief why
+        the data rule a candidate out; such candidates come last. Build a model with
+        one for the whole message.
     """
     panel, spec = unpack(data)
     if len(panel.occasions) < 2:
@@ -53,13 +71,11 @@ def compare_bases(data: Any, bases: Any = None) -> pd.DataFrame:
     rows = []
     for basis in candidates:
         try:
-            fit = wrap_model(Specification.build(panel, basis)).fit()
+            fit = wrap_model(specify(panel, basis)).fit()
         except (InputError, ConvergenceError) as error:
-            rows.append((np.nan, np.nan, np.nan, str(error)))
+            rows.append((np.nan, np.nan, np.nan, _briefly(error)))
             continue
-        fitted = unwrap_results(fit)
-        slopes = np.eye(len(fitted.fit.beta))[fitted.fit.is_slope]
-        penalty = inflation(fitted.covariance, slopes).sum()
+        penalty = slope_penalty(unwrap_results(fit).covariance)
         rows.append((fit.llf, fit.df_model, penalty, ""))
     labels = list(bases) if isinstance(bases, Mapping) else [b.text for b in candidates]
     table = pd.DataFrame(

@@ -17,7 +17,7 @@ def summarise(record: Record, alpha: float, adjust: str | None) -> Summary:
     panel = record.panel
     head = [("Response", str(panel.response_name))]
     if record.spec:
-        head.append(("Basis", record.spec.basis.text))
+        head.append(("Basis", record.spec.basis_label))
     head += [
         ("Alternative", f"{record.alternative} ({_DIRECTIONS[record.alternative]})"),
         *panel.facts(),
@@ -142,8 +142,8 @@ def _model_notes(record: Record) -> list[str]:
     return [
         "! The model misfits here: its change and the data's own disagree beyond "
         f"chance ({some(found)}). Do not report such a row. Use a studentised "
-        "statistic ('quantile', or drmperm.measures.Mean()), or a basis that fits; "
-        "see model_check()."
+        "statistic ('quantile', or drmperm.measures.Mean()), or a basis that fits "
+        "('auto'); see model_check()."
     ]
 
 

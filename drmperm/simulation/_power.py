@@ -25,7 +25,8 @@ from drmperm.data._occasions import Occasions
 from drmperm.data._panel_data import PanelData
 from drmperm.data._reading import Description
 from drmperm.data._sample import Sample
-from drmperm.exceptions import InputError, InputTypeError
+from drmperm.exceptions import ConvergenceError, InputError, InputTypeError
+from drmperm.model._auto import specify
 from drmperm.permutation._evaluation import Question, run_here, tests_of
 from drmperm.permutation._pvalues import ALTERNATIVES, Outcome
 from drmperm.permutation._scheme import Arrangements, Scheme
@@ -69,10 +70,10 @@ class _Repetition:
     ) -> Specification | None:
         """Build the model, unless no statistic can use it."""
         if any(map(needs_model, statistics)):
-            return Specification.build(panel, self.basis)
+            return specify(panel, self.basis)
         if not all(isinstance(item, Builtin | Wrapped) for item in statistics):
-            with suppress(InputError):  # A user's subclass may or may not ask for fits.
-                return Specification.build(panel, self.basis)
+            with suppress(InputError, ConvergenceError):  # It may not ask for fits.
+                return specify(panel, self.basis)
         return None
 
     def test(
@@ -86,7 +87,7 @@ class _Repetition:
             return run_here(Question(panel, spec, statistics, self.levels), run), ""
         except InputTypeError:  # a mistake in the user's code, whatever the panel
             raise
-        except InputError as error:
+        except (InputError, ConvergenceError) as error:
             reason = str(error)
         apart = statistics.items() if len(statistics) > 1 else []
         return [o for k, s in apart for o in self.test(panel, {k: s}, run)[0]], reason

@@ -127,5 +127,7 @@ class Pair:
             constraint, _ = pooled_constraint(
                 self.panel.sample, self.spec.design, self.layout.pair, level
             )
-            self._ratio_solvers[level] = RatioSolver(self._refitter, constraint)
+            self._ratio_solvers[level] = RatioSolver(
+                self._refitter, constraint, self._basis_totals[1]
+            )
         return self._ratio_solvers[level]

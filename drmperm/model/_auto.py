@@ -1,0 +1,221 @@
+"""Choose a basis from the data."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from drmperm._utils.parallel import one_blas_thread
+from drmperm._utils.typing import Label
+from drmperm.basis._formula import make_basis
+from drmperm.basis._specification import Specification
+from drmperm.basis._spline import qspline
+from drmperm.basis._terms import NAMED, AutoBasis, Basis
+from drmperm.basis._whitening import build_design
+from drmperm.core._fit import Fit, fit_sample
+from drmperm.data._panel_data import PanelData
+from drmperm.data._sample import Sample
+from drmperm.exceptions import ConvergenceError, InputError, SeparationError
+from drmperm.inference._coarse import coarsened
+from drmperm.inference._covariance import Covariance, Independent, Sandwich, inflation
+
+_LADDER = (2, 3, 4, 6, 8, 11, 15)
+# The climb ends after so many rungs that are no better.
+_PATIENCE = 2
+_MOST_PARAMETERS = 1000
+# Candidates are ranked on responses rounded to about so many values.
+_MOST_VALUES = 400
+# More terms must lower the criterion by this many times the weight of one slope.
+_MARGIN = 2.0
+# With G clusters on an occasion, their penalty is also raised by this over G.
+_FEW_CLUSTERS = 4.0
+# Criteria that differ by less than this are equal.
+_SAME = 1e-6
+# A value is a point mass if it holds this share of all rows, or twice that of one
+# occasion's, and this many times the rows of its neighbours.
+_MASS_SHARE = 0.05
+_STANDS_OUT = 2.5
+# At an end of an occasion's range, as at a top code, this share will do.
+_CODE_SHARE = 0.01
+_FEWEST_ROWS = 8
+_MOST_MASSES = 3
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    basis: Basis
+    n_slopes: int
+    loglike: float
+    penalty: float
+
+    @property
+    def criterion(self) -> float:
+        return 2 * (self.penalty - self.loglike)
+
+
+def specify(
+    panel: PanelData, basis: Basis, baseline: Label = None, formula: str | None = None
+) -> Specification:
+    """Build the model, choosing its basis first if that is ``auto``."""
+    if not isinstance(basis, AutoBasis):
+        return Specification.build(panel, basis, baseline, formula)
+    if len(panel.occasions) < 2 or len(panel.sample.values) < 2:
+        return Specification.build(panel, make_basis("y", {}))  # It names the cause.
+    if baseline is not None:
+        panel.occasions.find(baseline)
+    with one_blas_thread():
+        search = _Search(panel)
+        for found in search.ranked():
+            try:
+                spec = Specification.build(panel, found, baseline, formula)
+                if search.is_rounded:  # The rounding may have hidden a failure.
+                    fit_sample(panel.sample, spec.design, panel.occasions.names)
+                return replace(spec, chosen=True)
+            except (InputError, ConvergenceError) as error:
+                search.errors.append(error)
+    raise _no_basis(search.errors[-1])
+
+
+def _no_basis(error: Exception) -> Exception:
+    kind = (
+        type(error)
+        if isinstance(error, SeparationError | InputError)
+        else ConvergenceError
+    )
+    return kind(
+        f"No basis has a fit to these data. The last one tried failed so: {error} The "
+        "statistics 'quantile' and 'em', the measures and drmperm.estimate need no "
+        "model: give them a Panel."
+    )
+
+
+def slope_penalty(covariance: Covariance) -> float:
+    """Return the effective number of slopes: their robust variance over the naive."""
+    is_slope = covariance.fit.is_slope
+    return float(inflation(covariance, np.eye(len(is_slope))[is_slope]).sum())
+
+
+class _Search:
+    """The named bases, then ever larger splines, by an information criterion."""
+
+    def __init__(self, panel: PanelData) -> None:
+        self.errors: list[Exception] = []
+        self._panel = panel
+        self._sample = coarsened(panel.sample, _MOST_VALUES)
+        self.is_rounded = len(self._sample.values) < len(panel.sample.values)
+        self._fewest_clusters = int(self._sample.seen.sum(axis=0).min())
+        self._masses = [f"I(y == {_literal(x)})" for x in point_masses(panel.sample)]
+        self._tried: list[_Candidate] = []
+        self._best: _Candidate | None = None
+
+    def ranked(self) -> Iterator[Basis]:
+        """Yield the choice, then the bases to fall back on."""
+        sample = self._panel.sample
+        for text in self._starts():
+            self._try(text)
+        log = self._log_is_better()
+        idle = 0
+        for df in _LADDER:
+            df = min(df, len(sample.values) - len(self._masses) - 1)
+            if df < 2 or df * (sample.n_occasions - 1) > _MOST_PARAMETERS:
+                break
+            self._try(self._spline(df, log))
+            idle = (
+                0
+                if self._best and self._best.basis.text == self._spline(df, log)
+                else idle + 1
+            )
+            # Three terms often add nothing to two, where four or six do.
+            if (idle >= _PATIENCE and df >= 4) or df not in _LADDER:
+                break
+        if self._best:
+            yield self._best.basis
+        yield from (c.basis for c in sorted(self._tried, key=lambda c: c.criterion))
+        for text in ["y", self._spline(1, True)][:: -1 if log else 1]:
+            if candidate := self._score(text):
+                yield candidate.basis
+
+    def _starts(self) -> list[str]:
+        """Return the named bases, or their terms beside those of the point masses."""
+        if not self._masses:
+            return list(NAMED)
+        return [" + ".join([*self._masses, *terms]) for terms in NAMED.values()]
+
+    def _spline(self, df: int, log: bool) -> str:
+        return " + ".join([*self._masses, f"qspline(y, {df}{', log=True' * log})"])
+
+    def _log_is_better(self) -> bool:
+        """Choose the scale on which the pooled responses have the lighter tails."""
+        sample = self._sample
+        if len(sample.values) < 3:
+            return False
+        kurtosis = []
+        for log in (False, True):
+            x = qspline(sample.y, 1, log)[:, 0]
+            squares = (x - np.average(x, weights=sample.weight)) ** 2
+            moments = [np.average(squares**k, weights=sample.weight) for k in (1, 2)]
+            kurtosis.append(moments[1] / moments[0] ** 2)
+        return bool(kurtosis[1] < kurtosis[0] - _SAME)
+
+    def _try(self, text: str) -> None:
+        if any(candidate.basis.text == text for candidate in self._tried):
+            return
+        if candidate := self._score(text):
+            self._tried.append(candidate)
+            if self._best is None or self._beats(candidate, self._best):
+                self._best = candidate
+
+    def _beats(self, new: _Candidate, old: _Candidate) -> bool:
+        margin = _SAME
+        if new.n_slopes > old.n_slopes:
+            weight = new.penalty / new.n_slopes
+            extra = weight * (new.n_slopes - old.n_slopes)
+            margin = (
+                _MARGIN * weight + 2 * extra * _FEW_CLUSTERS / self._fewest_clusters
+            )
+        return new.criterion < old.criterion - margin
+
+    def _score(self, text: str) -> _Candidate | None:
+        panel = self._panel
+        basis = make_basis(text, {})
+        try:
+            design = build_design(self._sample, basis, panel.response_name)
+            fit = fit_sample(self._sample, design, panel.occasions.names)
+            n_slopes = int(fit.is_slope.sum())
+            # Few clusters make the sandwich too small, which would reward more terms.
+            penalty = max(slope_penalty(self._covariance(fit)), n_slopes)
+        except (InputError, ConvergenceError, np.linalg.LinAlgError) as error:
+            self.errors.append(error)
+            return None
+        return _Candidate(basis, n_slopes, fit.loglike(fit.beta), penalty)
+
+    def _covariance(self, fit: Fit) -> Covariance:
+        if self._panel.clustered or self._panel.weighted:
+            return Sandwich(fit, clustered=True)
+        return Independent(fit)
+
+
+def _literal(value: float) -> str:
+    return repr(value).removesuffix(".0")
+
+
+def point_masses(sample: Sample) -> list[float]:
+    """Return the values at which rows heap up, such as 0 or a top code."""
+    n_values = len(sample.values)
+    if n_values < 2 * _MOST_MASSES:  # A spline can give each value its own term.
+        return []
+    strength = np.zeros(n_values)
+    for occasion in (None, *range(sample.n_occasions)):
+        rank = sample.rank if occasion is None else sample.rank[sample.time == occasion]
+        held, counts = np.unique(rank, return_counts=True)
+        needed = np.full(len(held), _MASS_SHARE * (1 if occasion is None else 2))
+        needed[[0, -1]] = _CODE_SHARE
+        neighbours = np.maximum(np.r_[0, counts[:-1]], np.r_[counts[1:], 0])
+        # The second test keeps chance from making a heap of small counts.
+        stands_out = (counts > _STANDS_OUT * neighbours) & (
+            counts - neighbours > 3 * np.sqrt(counts + neighbours)
+        )
+        heap = stands_out & (counts >= np.maximum(needed * len(rank), _FEWEST_ROWS))
+        strength[held[heap]] = np.maximum(strength[held[heap]], counts[heap])
+    largest = np.argsort(-strength, kind="stable")[:_MOST_MASSES]
+    return sample.values[np.sort(largest[strength[largest] > 0])].tolist()
