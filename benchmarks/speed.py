@@ -105,6 +105,10 @@ def refits(args):
 
 def whole_job():
     dp.RotatingPermutationTest(fitted(simulate(5, 20000, 10)), q=0.05).run(rng=1)
+    print_peak()
+
+
+def print_peak():
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     print(peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024))
 
@@ -127,6 +131,26 @@ def million(args):
         "peak GB": peak,
         **{f"{s} / el": time_of(data, s) / el for s in PLAIN},
     }
+
+
+def grouped_data():
+    data = simulate(20, 5000, 10)
+    return data.assign(group=np.random.default_rng(0).integers(50, size=len(data)))
+
+
+def grouped_job(data):
+    panel = dp.Panel.from_frame(data, "y", "time", "cluster")
+    dp.estimate(panel, ["mean", "gini"], by="group").change().between(0, 1).summary()
+
+
+def grouped(args):
+    """Means and Ginis of 1,000,000 rows, 50 groups and 20 occasions, beside pandas."""
+    script = "from benchmarks.speed import *; grouped_job(grouped_data()); print_peak()"
+    peak = float(subprocess.check_output([sys.executable, "-c", script]))
+    data = grouped_data()
+    base = seconds(lambda: data.groupby(["group", "time", "cluster"]).y.sum())
+    ours = seconds(lambda: grouped_job(data))
+    yield {"seconds": ours, "ours / sums by groupby": ours / base, "peak GB": peak}
 
 
 def paired(args):
@@ -223,7 +247,7 @@ def workers(args):
 
 SECTIONS = {
     f.__name__: f
-    for f in (million, refits, paired, shared, growth, custom, power, workers)
+    for f in (grouped, million, refits, paired, shared, growth, custom, power, workers)
 }
 
 

@@ -86,11 +86,11 @@ def rejections(data, q, rng, basis="normal", statistics=BESIDE, **options):
     return found | {"unflagged star": starred and not found["flagged"]}
 
 
-def rates(name, draw, q, n_jobs, count=REPETITIONS, **options):
+def rates(name, draw, q, n_jobs, **options):
     def once(rng):
         return rejections(draw(rng), q, rng, **options)
 
-    return repeat(once, (name, q), count, n_jobs).mean()
+    return repeat(once, (name, q), REPETITIONS, n_jobs).mean()
 
 
 def unequal(n_jobs):
@@ -167,10 +167,9 @@ def real_populations():
 
 
 def real(n_jobs):
-    """200 clusters from real panels; the quantile is made equal; 1,000 repetitions."""
+    """200 clusters from real panels; the quantile is made equal; 2,000 repetitions."""
     found = {
-        (name, q): rates(name, draw, q, n_jobs, 1000)
-        for name, q, draw in real_populations()
+        (name, q): rates(name, draw, q, n_jobs) for name, q, draw in real_populations()
     }
     yield from found.items()
     table = pd.DataFrame(found).T

@@ -5,6 +5,7 @@ import sys as _sys
 from drmperm import datasets, graphics, measures, simulation
 from drmperm._utils.pickling import provide_old_modules as _provide_old_modules
 from drmperm.data._panel import Panel
+from drmperm.estimates._results import Estimates
 from drmperm.exceptions import (
     ConvergenceError,
     ConvergenceWarning,
@@ -20,10 +21,12 @@ from drmperm.exceptions import (
 from drmperm.inference._bootstrap import BootstrapResults
 from drmperm.inference._el_tests import ELRatio, ELTest
 from drmperm.inference._goodness import GoodnessOfFit
+from drmperm.model._estimate import estimate
 from drmperm.model._model import DensityRatioModel
 from drmperm.model._results import DensityRatioResults
 from drmperm.model._selection import compare_bases
 from drmperm.permutation._results import PermutationResults
+from drmperm.permutation._side_by_side import summary_tests
 from drmperm.permutation._test import RotatingPermutationTest
 from drmperm.statistics._base import Statistic
 from drmperm.statistics._comparison import Batch, Comparison
@@ -42,6 +45,7 @@ __all__ = [
     "DrmpermWarning",
     "ELRatio",
     "ELTest",
+    "Estimates",
     "FileFormatError",
     "GoodnessOfFit",
     "InputError",
@@ -55,9 +59,11 @@ __all__ = [
     "UnknownNameError",
     "compare_bases",
     "datasets",
+    "estimate",
     "graphics",
     "measures",
     "simulation",
+    "summary_tests",
 ]
 
 _provide_old_modules(_sys.modules[__name__])

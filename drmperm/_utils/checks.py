@@ -56,6 +56,19 @@ def unknown(what: str, name: Any, known: Iterable[Any]) -> UnknownNameError:
     )
 
 
+def distinct_labels(items: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    """Map labels to items, with _2, _3 after a label that is repeated."""
+    labelled: dict[str, Any] = {}
+    for label, item in items:
+        free = label
+        count = 1
+        while free in labelled:
+            count += 1
+            free = f"{label}_{count}"
+        labelled[free] = item
+    return labelled
+
+
 def check_choice(value: Any, name: str, choices: Iterable[str]) -> str:
     """Return the option if it is one of the choices."""
     choices = list(choices)

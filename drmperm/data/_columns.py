@@ -41,11 +41,6 @@ def names_in(frame: pd.DataFrame) -> list[Hashable]:
 
 def get_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
     """Return the column or index level ``name``; a vector stands for itself."""
-    if isinstance(name, list) and 0 < len(name) < min(len(frame), 9):
-        raise InputTypeError(
-            f"{role} must name one column, not {name!r}. Combine several into one "
-            "first, as with frame.groupby([...]).ngroup()."
-        )
     if not isinstance(name, Hashable) or isinstance(name, range):
         given = align({"data": pd.Series(0, index=frame.index), role: name})
         return given[role]
@@ -86,7 +81,7 @@ def no_such_column(frame: pd.DataFrame, name: Any, role: str) -> UnknownNameErro
     )
 
 
-def _as_series(values: Any, role: str) -> pd.Series:
+def as_series(values: Any, role: str) -> pd.Series:
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         return values.iloc[:, 0]
     if isinstance(values, pd.Series):
@@ -106,7 +101,7 @@ def _as_series(values: Any, role: str) -> pd.Series:
 
 def align(given: Mapping[str, Any]) -> dict[str, pd.Series]:
     """Make Series on one index. Those that bring an index must agree on it."""
-    columns = {role: _as_series(values, role) for role, values in given.items()}
+    columns = {role: as_series(values, role) for role, values in given.items()}
     if len({len(column) for column in columns.values()}) > 1:
         lengths = ", ".join(f"{role} has {len(c)}" for role, c in columns.items())
         raise InputError(f"The lengths differ: {lengths}. Give one entry for each row.")

@@ -60,6 +60,8 @@ def show(label: Label) -> str:
     """Return a label as a reader would write it."""
     if isinstance(label, pd.Timestamp) and label == label.normalize():
         return label.strftime("%Y-%m-%d")
+    if isinstance(label, tuple):
+        return f"({', '.join(map(show, label))})"
     return str(label)
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from drmperm._utils.checks import check_choice, listing, unknown
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import factorize
-from drmperm.data._labels import as_date, canonical, encode, show
+from drmperm.data._labels import as_date, canonical, doubts, encode, show
 from drmperm.exceptions import InputError, InputTypeError
 
 MAX_OCCASIONS = 500
@@ -60,7 +60,7 @@ class Occasions:
                     "categories=[...], ordered=True)) or dates, or give occasions=."
                 )
             return list(range(len(self)))
-        if not _is_list(occasions) or not len(occasions):
+        if not is_list(occasions) or not len(occasions):
             raise InputTypeError(f"occasions must be a list, not {occasions!r}.")
         codes = [self.find(label) for label in occasions]
         if len(set(codes)) < len(codes):
@@ -84,9 +84,9 @@ class Occasions:
             if rule == "consecutive":
                 return [(k - 1, k) for k in codes[1:]]
             return [(j, k) for j in codes for k in codes[j + 1 :]]
-        several = _is_list(wanted) and all(map(self._is_group, wanted))
+        several = is_list(wanted) and all(map(self.is_group, wanted))
         given = list(wanted) if several else [wanted]
-        if not given or not all(_is_list(pair) and len(pair) == 2 for pair in given):
+        if not given or not all(is_list(pair) and len(pair) == 2 for pair in given):
             raise InputError(
                 "occasions must be a pair (before, after), a list of pairs, "
                 f"'consecutive', 'baseline' or 'all', not {wanted!r}."
@@ -105,9 +105,27 @@ class Occasions:
             )
         return pairs[0]
 
-    def _is_group(self, item: Any) -> bool:
+    def clock(self) -> tuple[Array, str] | None:
+        """Return the occasions' real times and their unit, if the labels have them."""
+        labels: list[Any] = [as_date(label) for label in self.labels]
+        kinds = {float if type(label) is int else type(label) for label in labels}
+        if kinds == {float}:
+            times, unit = np.array(labels, dtype=float), f"unit of {self.name}"
+        elif kinds <= {pd.Timestamp, pd.Period}:
+            times, unit = np.array(list(map(_in_years, labels))), "year"
+        elif kinds == {pd.Timedelta}:
+            times, unit = (
+                np.array([label / pd.Timedelta(days=1) for label in labels]),
+                "day",
+            )
+        else:
+            return None
+        return (times, unit) if (np.diff(times) > 0).all() else None
+
+    def is_group(self, item: Any) -> bool:
+        """Return whether an item lists occasions, and is not the tuple of one."""
         labels = [label for label in self.labels if isinstance(label, tuple)]
-        return _is_list(item) and not (isinstance(item, tuple) and item in labels)
+        return is_list(item) and not (isinstance(item, tuple) and item in labels)
 
     def too_few(self) -> InputError:
         """Build the error for a panel with nothing to compare."""
@@ -118,12 +136,20 @@ class Occasions:
         )
 
 
-def _is_list(item: Any) -> bool:
+def _in_years(label: pd.Timestamp | pd.Period) -> float:
+    """Count by the calendar, so that whole months and years are evenly spaced."""
+    time = label.start_time if isinstance(label, pd.Period) else label.tz_localize(None)
+    days = time.day - 1 + (time - time.normalize()) / pd.Timedelta(days=1)
+    return time.year + (time.month - 1 + days / time.days_in_month) / 12
+
+
+def is_list(item: Any) -> bool:
+    """Return whether an argument holds several things."""
     return isinstance(item, list | tuple | range | np.ndarray | pd.Index | pd.Series)
 
 
-def read_occasions(column: pd.Series) -> tuple[Array, Occasions]:
-    """Return a code for each row, and the occasions."""
+def read_occasions(column: pd.Series) -> tuple[Array, Occasions, list[str]]:
+    """Return a code for each row, the occasions, and any doubts about them."""
     # Counted before the labels are tidied, which is slow for a million timestamps.
     _check_count(factorize(column)[1], column.name, 10 * MAX_OCCASIONS)
     codes, labels = encode(column)
@@ -138,7 +164,11 @@ def read_occasions(column: pd.Series) -> tuple[Array, Occasions]:
         order.sort(key=keys.__getitem__)
     in_order = tuple(labels[code] for code in order)
     ordered = keys is not None or len(labels) == 1
-    return np.argsort(order)[codes], Occasions(in_order, ordered, column.name)
+    return (
+        np.argsort(order)[codes],
+        Occasions(in_order, ordered, column.name),
+        doubts(in_order, column.name, "occasions"),
+    )
 
 
 def _check_count(labels: Sequence[Label], name: Label, most: int) -> None:

@@ -9,11 +9,12 @@ import pandas as pd
 
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import align, get_column
+from drmperm.data._keys import combine, lists_columns
 from drmperm.data._numbers import to_numbers
 from drmperm.data._occasions import Occasions
 from drmperm.data._reading import Description, Response, read
 from drmperm.data._sample import Sample
-from drmperm.exceptions import InputError
+from drmperm.exceptions import InputError, InputTypeError
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class PanelData:
     weights: Array | None = None
     index: pd.Index | None = None
     frame: pd.DataFrame | None = None
+    kept: Array | None = None  # which of the caller's rows are used
 
     @classmethod
     def from_vectors(cls, given: Mapping[str, Any], missing: str) -> Self:
@@ -81,7 +83,12 @@ class PanelData:
             elif column.name not in (*frame.columns, *frame.index.names):
                 used[column.name] = column.array.take(rows)
         return cls(
-            reading.sample, reading.description, reading.weights, used.index, used
+            reading.sample,
+            reading.description,
+            reading.weights,
+            used.index,
+            used,
+            reading.kept,
         )
 
     @property
@@ -189,6 +196,13 @@ def roles(time: Any, cluster: Any, strata: Any, weights: Any) -> dict[str, Any]:
 
 def named_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
     """Name a vector by its role, unless it is a column of the frame under its name."""
+    if lists_columns(frame, name):
+        parts = [get_column(frame, part, role) for part in name]
+        if len(parts) == 1:
+            return parts[0]
+        if role in ("response", "weights"):
+            raise InputTypeError(f"{role} must name one column, not {name!r}.")
+        name = combine(parts, role)
     column = get_column(frame, name, role)
     if (
         column.name is name

@@ -64,8 +64,8 @@ def read(response: Response, given: Mapping[str, pd.Series], missing: str) -> Re
             weights = weights[weights > 0]
 
     y = response.compute([to_numbers(column[kept]) for column in response.columns])
-    time, occasions = read_occasions(given["time"][kept])
-    notes += doubts(occasions.labels, occasions.name, "occasions")
+    time, occasions, of_time = read_occasions(given["time"][kept])
+    notes += of_time
     codes: dict[str, Array] = {}
     labels: dict[str, list[Label]] = {}
     for role, plural in (("cluster", "clusters"), ("strata", "strata")):

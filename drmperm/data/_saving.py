@@ -63,7 +63,8 @@ def _frequency(name: str) -> str:
     return count + unit + dash + anchor
 
 
-def _dump_labels(labels: Any) -> Any:
+def dump_labels(labels: Any) -> Any:
+    """Return labels, or None, as an array or a list of built-in types."""
     if labels is None:
         return None
     dtype = getattr(labels, "dtype", None)
@@ -72,7 +73,8 @@ def _dump_labels(labels: Any) -> Any:
     return [dump_label(label) for label in labels]
 
 
-def _load_labels(items: Any) -> Any:
+def load_labels(items: Any) -> Any:
+    """Undo ``dump_labels``."""
     return [load_label(item) for item in items] if isinstance(items, list) else items
 
 
@@ -80,17 +82,17 @@ def dump_index(index: pd.Index) -> State:
     """Return an index as plain data."""
     levels = [index.get_level_values(level) for level in range(index.nlevels)]
     return {
-        "names": _dump_labels(index.names),
-        "levels": [_dump_labels(level) for level in levels],
+        "names": dump_labels(index.names),
+        "levels": [dump_labels(level) for level in levels],
     }
 
 
 def load_index(state: State) -> pd.Index:
     """Undo ``dump_index``."""
     levels = [
-        pd.Index(_load_labels(level), name=name, tupleize_cols=False)
+        pd.Index(load_labels(level), name=name, tupleize_cols=False)
         for level, name in zip(
-            state["levels"], _load_labels(state["names"]), strict=True
+            state["levels"], load_labels(state["names"]), strict=True
         )
     ]
     return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
@@ -101,11 +103,11 @@ def dump_panel(panel: PanelData) -> State:
     about = panel.about
     return {
         "sample": {name: getattr(panel.sample, name) for name in _ARRAYS},
-        "occasions": _dump_labels(about.occasions.labels),
+        "occasions": dump_labels(about.occasions.labels),
         "ordered": about.occasions.ordered,
         "names": {role: dump_label(name) for role, name in about.names.items()},
-        "clusters": _dump_labels(about.clusters),
-        "strata": _dump_labels(about.strata),
+        "clusters": dump_labels(about.clusters),
+        "strata": dump_labels(about.strata),
         "n_dropped": about.n_dropped,
         "notes": list(about.notes),
         "weights": panel.weights,
@@ -116,12 +118,12 @@ def dump_panel(panel: PanelData) -> State:
 def load_panel(state: State) -> PanelData:
     """Undo ``dump_panel``."""
     names = {role: load_label(name) for role, name in state["names"].items()}
-    labels = tuple(_load_labels(state["occasions"]))
+    labels = tuple(load_labels(state["occasions"]))
     about = Description(
         Occasions(labels, state["ordered"], names["time"]),
         names,
-        _load_labels(state["clusters"]),
-        _load_labels(state["strata"]),
+        load_labels(state["clusters"]),
+        load_labels(state["strata"]),
         state["n_dropped"],
         tuple(state["notes"]),
     )

@@ -22,6 +22,7 @@ from drmperm._utils.typing import Array
 from drmperm.core._fit import Fit
 from drmperm.core._linalg import solve_each
 from drmperm.inference._blocks import Blocks
+from drmperm.inference._degrees import Degrees
 
 # The terms of so many CDF values are held at once: about 32 MB.
 _TERM_CELLS = 1 << 22
@@ -48,9 +49,14 @@ class Covariance(ABC):
             return fixed / np.einsum("pj,pj->j", fixed, matrix @ fixed) @ fixed.T
         return solve_each(matrix[None], np.eye(len(matrix))[None])[0]
 
-    @property
-    def distribution(self) -> stats.rv_continuous:
-        return stats.norm() if np.isinf(self.df) else stats.t(self.df)
+    @cached_property
+    def degrees(self) -> Degrees:
+        """The degrees of freedom, with each occasion as a domain."""
+        return Degrees(None)
+
+    def df_of(self, occasions: Array) -> Array:
+        """Return the degrees of freedom of estimates of these occasions."""
+        return self.degrees.of(np.eye(self.fit.sample.n_occasions))[occasions]
 
     @abstractmethod
     def of(self, f: Array | None, a: Array) -> Array:
@@ -124,6 +130,14 @@ class Sandwich(Covariance):
             (sample.weight, (self.blocks.of_row, sample.rank)),
             (len(self.blocks), len(sample.values)),
         )
+
+    @cached_property
+    def degrees(self) -> Degrees:
+        blocks = self.blocks
+        weights = sparse.csr_array(
+            (blocks.weight, (np.arange(len(blocks)), blocks.occasion))
+        )
+        return Degrees(blocks.overlap(weights))
 
     def totals(self, f: Array, occasions: Array | None = None) -> Array:
         """Return each cluster's centred sum of f, on all occasions or on one each."""

@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+from drmperm._utils.checks import warn
 from drmperm.basis._specification import Specification
 from drmperm.core._fit import Fit
 from drmperm.data._occasions import Occasions
 from drmperm.exceptions import InputError
+from drmperm.inference._blocks import lonely_notes
 from drmperm.inference._covariance import Covariance, Independent, Sandwich
 
 
@@ -32,6 +34,8 @@ class FittedModel:
                 f"An occasion has only one {unit}, so robust standard errors cannot be "
                 "estimated. Leave that occasion out."
             )
+        for note in lonely_notes(sandwich.blocks, self.spec.panel):
+            warn(note)
         return sandwich
 
     @cached_property

@@ -9,6 +9,7 @@ from drmperm._utils.typing import Array
 from drmperm.exceptions import InputError
 from drmperm.inference import _wald as wald
 from drmperm.inference._covariance import RUNS_OFF
+from drmperm.inference._degrees import critical_values, t_values, two_sided
 from drmperm.inference._fitted_model import FittedModel
 from drmperm.reporting._contrast import ContrastResults
 
@@ -72,15 +73,25 @@ class Parameters:
         errors = np.sqrt(np.einsum("ij,ij->i", spread, rows).clip(0))
         return np.where(self.runs_off(matrix), np.nan, errors)
 
+    def _variances(self, rows: Array) -> Array:
+        """Say roughly what each occasion brings to combinations of beta's entries."""
+        sample = self.fitted.fit.sample
+        later = rows.reshape(len(rows), sample.n_occasions - 1, -1)
+        every = np.concatenate([later.sum(axis=1, keepdims=True), later], axis=1)
+        return (every**2).sum(axis=2) / sample.seen.sum(axis=0)
+
+    def df(self, matrix: Array | None = None) -> Array:
+        """Return the degrees of freedom of theta, or of ``matrix @ theta``."""
+        rows = self.jacobian if matrix is None else matrix @ self.jacobian
+        return self.fitted.covariance.degrees.of(self._variances(rows))
+
     def pvalues(self) -> Array:
         """Return the two-sided p-value of each parameter."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            t = np.abs(self.theta / self.errors())
-        return 2 * self.fitted.covariance.distribution.sf(t)
+        return two_sided(t_values(self.theta, self.errors()), self.df())
 
     def limits(self, alpha: float) -> Array:
         """Return the confidence limits: (n_params, 2)."""
-        reach = self.fitted.covariance.distribution.isf(alpha / 2) * self.errors()
+        reach = critical_values(alpha, self.df()) * self.errors()
         return np.column_stack([self.theta - reach, self.theta + reach])
 
     def read_restriction(self, r_matrix: Any) -> tuple[Array, Array]:
@@ -91,7 +102,7 @@ class Parameters:
         """Test each restriction on its own."""
         matrix, values = self._finite_restriction(r_matrix)
         effect = matrix @ self.theta
-        df = self.fitted.covariance.df
+        df = self.df(matrix)
         return wald.t_test(effect, effect - values, self.errors(matrix), df)
 
     def wald_test(self, r_matrix: Any, use_f: bool | None) -> ContrastResults:
@@ -102,4 +113,5 @@ class Parameters:
         rows, misses, _ = wald.orthonormal(matrix @ self.jacobian, misses)
         covariance = self.fitted.covariance
         spread = rows @ covariance.coefficients @ rows.T
-        return wald.wald_test(misses, spread, covariance.df, use_f)
+        df = covariance.degrees.joint(self._variances(rows))
+        return wald.wald_test(misses, spread, df, use_f)

@@ -10,12 +10,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from drmperm._utils.checks import check_cells
+from drmperm._utils.checks import check_cells, warn
 from drmperm._utils.typing import Array
 from drmperm.core._fit import Fit
 from drmperm.data._sample import quantile_index
 from drmperm.inference import _wald as wald
+from drmperm.inference._degrees import critical_values, t_values, two_sided
 from drmperm.inference._fitted_model import FittedModel
+from drmperm.inference._ties import LARGE_MASS, tie_notes
+from drmperm.measures._quantiles import QuantileFunction
 from drmperm.reporting._contrast import ContrastResults
 
 
@@ -25,11 +28,29 @@ def _grid(fit: Fit, points: Array) -> tuple[Array, Array]:
     return codes.repeat(len(points)), np.tile(points, len(codes))
 
 
-def _densities(fit: Fit, codes: Array, x: Array) -> Array:
-    heights = np.empty(len(x))
-    for k in np.unique(codes):
-        heights[codes == k] = fit.density(k, x[codes == k])
-    return heights
+def _slopes(fit: Fit, levels: Array) -> Array:
+    """Return one over the density at each quantile, occasion by occasion."""
+    nobs = np.full(fit.sample.n_occasions, fit.sample.nobs)
+    function = QuantileFunction(fit.sample.values, fit.masses.T, nobs)
+    return np.array([function.slope(level) for level in levels]).T.ravel()
+
+
+def fitted_tie_notes(fitted: FittedModel, levels: Array, used: Array) -> list[str]:
+    """Say which quantiles of the occasions ``used`` lie in large ties."""
+    fit = fitted.fit
+    codes, level = _grid(fit, levels)
+    places = np.searchsorted(fit.sample.values, fit.quantile(levels).T.ravel())
+    tied = np.flatnonzero(
+        np.isin(codes, used) & (np.bincount(fit.sample.rank)[places] > 1)
+    )
+    if not tied.size:
+        return []
+    x = fit.sample.values[places]
+    errors = fitted.covariance.cdf_errors(codes[tied], _below_top(fit, x[tied]))
+    large = tied[fit.masses[codes, places][tied] > LARGE_MASS * errors]
+    return tie_notes(
+        [(level[i], x[i], fitted.occasions.names[codes[i]]) for i in large]
+    )
 
 
 def _below_top(fit: Fit, x: Array) -> Array:
@@ -46,7 +67,7 @@ def cdf_intervals(
     estimate = fit.cdf(points).T.ravel()
     inside = np.where((estimate > 0) & (estimate < 1), estimate, np.nan)
     errors = fitted.covariance.cdf_errors(codes, x)
-    critical = fitted.covariance.distribution.isf(alpha / 2)
+    critical = critical_values(alpha, fitted.covariance.df_of(codes))
     reach = critical * errors / (inside * (1 - inside))
     return pd.DataFrame(
         {
@@ -68,8 +89,8 @@ def quantile_intervals(
     codes, level = _grid(fit, levels)
     estimate = fit.quantile(levels).T.ravel()
     errors = fitted.covariance.cdf_errors(codes, _below_top(fit, estimate))
-    critical = fitted.covariance.distribution.isf(alpha / 2)
-    ends = level + critical * np.outer([-1, 1], errors)
+    critical = critical_values(alpha, fitted.covariance.df_of(codes))
+    ends = level + np.outer([-1, 1], critical * errors)
     limits = np.where(ends <= 0, -np.inf, np.inf)
     for side, row in np.argwhere((ends > 0) & (ends < 1)):
         place = quantile_index(fit.cdfs[codes[row]], ends[side, row])
@@ -79,7 +100,7 @@ def quantile_intervals(
             "occasion": fitted.occasions.index(codes),
             "q": level,
             "estimate": estimate,
-            "std_err": errors / _densities(fit, codes, estimate),
+            "std_err": errors * _slopes(fit, levels),
             "ci_lower": limits[0],
             "ci_upper": limits[1],
         }
@@ -93,8 +114,8 @@ def joint_quantiles(fitted: FittedModel, levels: Array) -> tuple[Array, Array]:
     x = fit.quantile(levels).T.ravel()
     check_cells(len(x) ** 2, "This covariance", "Ask for fewer levels.")
     terms = fitted.covariance.cdf_terms(codes, _below_top(fit, x))
-    heights = _densities(fit, codes, x)
-    return x, fitted.covariance.of(*terms) / np.outer(heights, heights)
+    slopes = _slopes(fit, levels)
+    return x, fitted.covariance.of(*terms) * np.outer(slopes, slopes)
 
 
 def quantile_changes(
@@ -104,17 +125,20 @@ def quantile_changes(
     before, after = np.array(pairs).T
     changes = []
     variances = []
+    degrees = []
+    unit = np.eye(len(fitted.occasions))
+    for note in fitted_tie_notes(fitted, levels, np.r_[before, after]):
+        warn(note)
     for level in levels:
         x, covariance = joint_quantiles(fitted, level[None])
         own = np.diag(covariance)
         changes.append(x[after] - x[before])
         variances.append(own[before] + own[after] - 2 * covariance[before, after])
+        degrees.append(fitted.covariance.degrees.of((unit[before] + unit[after]) * own))
     change = np.array(changes).T.ravel()
     error = np.sqrt(np.array(variances).T.ravel().clip(0))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        t = np.where(change == 0, 0.0, np.abs(change) / error)
-    distribution = fitted.covariance.distribution
-    reach = distribution.isf(alpha / 2) * error
+    df = np.array(degrees).T.ravel()
+    reach = critical_values(alpha, df) * error
     return pd.DataFrame(
         {
             "before": fitted.occasions.index(before.repeat(len(levels))),
@@ -124,7 +148,7 @@ def quantile_changes(
             "std_err": error,
             "ci_lower": change - reach,
             "ci_upper": change + reach,
-            "pvalue": 2 * distribution.sf(t),
+            "pvalue": two_sided(t_values(change, error), df),
         }
     )
 
@@ -138,4 +162,12 @@ def wald_test_quantiles(
     wald.check_independent(matrix)
     x, covariance = joint_quantiles(fitted, levels)
     spread = matrix @ covariance @ matrix.T
-    return wald.wald_test(matrix @ x - values, spread, fitted.covariance.df, None)
+    variances = (
+        (matrix**2 * np.diag(covariance))
+        .reshape(len(matrix), -1, len(levels))
+        .sum(axis=2)
+    )
+    for note in fitted_tie_notes(fitted, levels, np.flatnonzero(variances.any(axis=0))):
+        warn(note)
+    df = fitted.covariance.degrees.joint(variances)
+    return wald.wald_test(matrix @ x - values, spread, df, None)

@@ -6,15 +6,18 @@ import numpy as np
 import patsy
 from scipy.linalg import solve_triangular
 
-from drmperm._utils.checks import listing
+from drmperm._utils.checks import listing, warn
 from drmperm._utils.typing import Array
 from drmperm.exceptions import InputError
+from drmperm.inference._degrees import t_values
 from drmperm.reporting._contrast import ContrastResults
 
 # A correlation matrix with a smaller eigenvalue is singular but for rounding.
 _SINGULAR = 1e-12
 # SciPy's F distribution needs finite degrees of freedom.
 _MANY_DEGREES = 1e12
+# With fewer, even the adjusted Wald test strays from its level.
+_DEGREES_PER_RESTRICTION = 2
 
 
 def read_restriction(r_matrix: Any, names: list[str]) -> tuple[Array, Array]:
@@ -57,19 +60,25 @@ def orthonormal(matrix: Array, misses: Array) -> tuple[Array, Array, Array]:
     return basis[:, :count].T, misses, basis[:, count:]
 
 
-def t_test(effect: Array, misses: Array, errors: Array, df: float) -> ContrastResults:
-    """Test each restriction on its own."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        t = misses / errors
-    if np.isfinite(df):
-        return ContrastResults(t=t, effect=effect, sd=errors, df_denom=df)
-    return ContrastResults(statistic=t, effect=effect, sd=errors, distribution="norm")
+def t_test(effect: Array, misses: Array, errors: Array, df: Array) -> ContrastResults:
+    """Test each restriction on its own degrees of freedom."""
+    t = t_values(misses, errors)
+    if np.isinf(df).all():
+        return ContrastResults(
+            statistic=t, effect=effect, sd=errors, distribution="norm"
+        )
+    own = float(df[0]) if len(df) == 1 else df
+    return ContrastResults(t=t, effect=effect, sd=errors, df_denom=own)
 
 
 def wald_test(
     misses: Array, covariance: Array, df: float, use_f: bool | None
 ) -> ContrastResults:
-    """Test the restrictions jointly, by W = misses' covariance^-1 misses."""
+    """Test the restrictions jointly, by W = misses' covariance^-1 misses.
+
+    With an estimated covariance, W (df - k + 1) / (k df) for k restrictions is
+    referred to F(k, df - k + 1), as Hotelling's T^2 is.
+    """
     scale = np.sqrt(np.diag(covariance).clip(1e-300))
     correlation = covariance / scale / scale[:, None]
     if not np.linalg.eigvalsh(correlation)[0] > _SINGULAR:
@@ -79,8 +88,16 @@ def wald_test(
         )
     value = float(misses / scale @ np.linalg.solve(correlation, misses / scale))
     count = len(misses)
+    if count > 1 and df < _DEGREES_PER_RESTRICTION * count:
+        warn(
+            f"These {count} restrictions rest on only {df:.0f} degrees of freedom, too "
+            "few for a Wald test to keep its level. Test fewer at once, or use "
+            "el_test or the permutation test."
+        )
     if np.isfinite(df) if use_f is None else use_f:
+        df = min(df, _MANY_DEGREES)
+        left = max(df - count + 1, 1)
         return ContrastResults(
-            F=value / count, df_num=count, df_denom=min(df, _MANY_DEGREES)
+            F=value * left / (count * df), df_num=count, df_denom=left
         )
     return ContrastResults(statistic=value, distribution="chi2", df_denom=count)

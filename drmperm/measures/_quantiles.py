@@ -38,7 +38,18 @@ class QuantileFunction:
         """
         score = ndtri(level)
         rise = self.at(ndtr(score + self._reach)) - self.at(ndtr(score - self._reach))
-        return rise / (2 * self._reach) * np.sqrt(2 * np.pi) * np.exp(score**2 / 2)
+        slope = rise / (2 * self._reach) * np.sqrt(2 * np.pi) * np.exp(score**2 / 2)
+        return (
+            slope if rise.all() else np.where(rise > 0, slope, self._tie_slope(level))
+        )
+
+    def _tie_slope(self, level: Array | float) -> Array:
+        """Spread the mass at a quantile halfway to the values either side."""
+        quantile = self.at(level)
+        below = self.share(self.y[:, None] < quantile)
+        up_to = self.share(self.y[:, None] <= quantile)
+        width = self.at(np.minimum(up_to + 2 * QUANTILE_SLACK, 1)) - self.at(below)
+        return width / 2 / (up_to - below)
 
     def with_influence(self, level: float) -> tuple[Array, Array]:
         """Return a quantile x, and (F(x) - 1(y <= x)) / density."""

@@ -1,5 +1,6 @@
 """Choose a basis from the data."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -9,7 +10,6 @@ from drmperm._utils.parallel import one_blas_thread
 from drmperm._utils.typing import Label
 from drmperm.basis._formula import make_basis
 from drmperm.basis._specification import Specification
-from drmperm.basis._spline import qspline
 from drmperm.basis._terms import NAMED, AutoBasis, Basis
 from drmperm.basis._whitening import build_design
 from drmperm.core._fit import Fit, fit_sample
@@ -23,12 +23,13 @@ _LADDER = (2, 3, 4, 6, 8, 11, 15)
 # The climb ends after so many rungs that are no better.
 _PATIENCE = 2
 _MOST_PARAMETERS = 1000
+_SCALE_DF = 3
 # Candidates are ranked on responses rounded to about so many values.
 _MOST_VALUES = 400
 # More terms must lower the criterion by this many times the weight of one slope.
-_MARGIN = 2.0
-# With G clusters on an occasion, their penalty is also raised by this over G.
-_FEW_CLUSTERS = 4.0
+_MARGIN = 0.5
+# With G clusters on an occasion, their penalty is also raised by (this / G)^2.
+_FEW_CLUSTERS = 6.0
 # Criteria that differ by less than this are equal.
 _SAME = 1e-6
 # A value is a point mass if it holds this share of all rows, or twice that of one
@@ -105,6 +106,7 @@ class _Search:
         self.is_rounded = len(self._sample.values) < len(panel.sample.values)
         self._fewest_clusters = int(self._sample.seen.sum(axis=0).min())
         self._masses = [f"I(y == {_literal(x)})" for x in point_masses(panel.sample)]
+        self._score = functools.cache(self._fit)
         self._tried: list[_Candidate] = []
         self._best: _Candidate | None = None
 
@@ -145,17 +147,11 @@ class _Search:
         return " + ".join([*self._masses, f"qspline(y, {df}{', log=True' * log})"])
 
     def _log_is_better(self) -> bool:
-        """Choose the scale on which the pooled responses have the lighter tails."""
-        sample = self._sample
-        if len(sample.values) < 3:
-            return False
-        kurtosis = []
-        for log in (False, True):
-            x = qspline(sample.y, 1, log)[:, 0]
-            squares = (x - np.average(x, weights=sample.weight)) ** 2
-            moments = [np.average(squares**k, weights=sample.weight) for k in (1, 2)]
-            kurtosis.append(moments[1] / moments[0] ** 2)
-        return bool(kurtosis[1] < kurtosis[0] - _SAME)
+        """Choose the scale of the splines by one of a middling size."""
+        plain, log = (
+            self._score(self._spline(_SCALE_DF, log)) for log in (False, True)
+        )
+        return log is not None and (plain is None or self._beats(log, plain))
 
     def _try(self, text: str) -> None:
         if any(candidate.basis.text == text for candidate in self._tried):
@@ -171,11 +167,12 @@ class _Search:
             weight = new.penalty / new.n_slopes
             extra = weight * (new.n_slopes - old.n_slopes)
             margin = (
-                _MARGIN * weight + 2 * extra * _FEW_CLUSTERS / self._fewest_clusters
+                _MARGIN * weight
+                + 2 * extra * (_FEW_CLUSTERS / self._fewest_clusters) ** 2
             )
         return new.criterion < old.criterion - margin
 
-    def _score(self, text: str) -> _Candidate | None:
+    def _fit(self, text: str) -> _Candidate | None:
         panel = self._panel
         basis = make_basis(text, {})
         try:

@@ -4,6 +4,8 @@ import numpy as np
 
 from drmperm.data._panel_data import PanelData
 from drmperm.exceptions import InputError
+from drmperm.inference._blocks import lonely_notes
+from drmperm.inference._degrees import degrees_in_words
 from drmperm.inference._el_tests import all_alike_pvalue, all_alike_ratio
 from drmperm.inference._fitted_model import FittedModel
 from drmperm.inference._goodness import is_saturated, misfit
@@ -113,9 +115,14 @@ def _covariance_notes(fitted: FittedModel) -> list[str]:
     panel = fitted.spec.panel
     if fitted.cov_type == "nonrobust":
         return ["Intervals and p-values assume that all rows are independent."]
+    df = np.r_[
+        Parameters(fitted).df(),
+        fitted.covariance.df_of(np.arange(len(panel.occasions))),
+    ]
     notes = [
         "Intervals and p-values allow for dependence within clusters, also across "
-        f"occasions (t on {fitted.covariance.df:,.0f} degrees of freedom)."
+        f"occasions ({degrees_in_words(df)}).",
+        *lonely_notes(fitted.sandwich.blocks, panel),
     ]
     if (fewest := panel.sample.seen.sum(axis=0).min()) < _FEW_CLUSTERS:
         notes.append(

@@ -20,6 +20,8 @@ from drmperm._utils.storage import State
 from drmperm._utils.typing import Array, Label, Progress, Seed
 from drmperm.basis._specification import Specification
 from drmperm.core._fit import Fit
+from drmperm.estimates._results import Estimates, wrap_grid
+from drmperm.estimates._sources import from_fit
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.inference import _el_tests as el_tests
 from drmperm.inference import _quantiles as quantiles
@@ -28,6 +30,7 @@ from drmperm.inference._el_tests import ELRatio, ELTest
 from drmperm.inference._fitted_model import FittedModel
 from drmperm.inference._goodness import GoodnessOfFit, goodness_of_fit
 from drmperm.inference._parameters import Parameters
+from drmperm.measures._names import resolve_measures
 from drmperm.model._report import summarise
 from drmperm.reporting._adjust import adjusted
 from drmperm.reporting._contrast import ContrastResults
@@ -128,7 +131,10 @@ class DensityRatioResults(Saveable):
 
     @property
     def df_resid(self) -> float:
-        """The clusters less the strata; infinite for the non-robust covariance."""
+        """The clusters less the strata; infinite for the non-robust covariance.
+
+        Each interval and test has its own, from the clusters that carry it.
+        """
         return float(self._fitted.covariance.df)
 
     @property
@@ -207,8 +213,8 @@ class DensityRatioResults(Saveable):
         r_matrix : str, array_like or tuple
             As for ``t_test``.
         use_f : bool, optional
-            Whether to use the F or the chi-square distribution. By default, F
-            where ``use_t`` is true.
+            Whether to use the adjusted F test or the plain chi-square one, which
+            needs many clusters. By default, F where ``use_t`` is true.
         scalar : bool
             Accepted as in statsmodels. The statistic is always a scalar.
 
@@ -315,6 +321,20 @@ class DensityRatioResults(Saveable):
         Series
         """
         return pd.Series(self._fit.mean(), self._fitted.occasions.index(), name="mean")
+
+    def estimate(self, measure: Any) -> Estimates:
+        """Estimate measures of the fitted distributions, with their joint covariance.
+
+        Parameters
+        ----------
+        measure : Measure, str, list or dict
+            As for ``drmperm.estimate``.
+
+        Returns
+        -------
+        Estimates
+        """
+        return wrap_grid(from_fit(self._fitted, resolve_measures(measure)))
 
     def el_ratio(self, q: float | str, *, occasions: Any = None) -> ELRatio:
         """Return the EL ratio for two occasions having the same quantile or mean.

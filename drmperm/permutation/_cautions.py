@@ -44,6 +44,18 @@ def row_name(record: Record, outcome: Outcome) -> str:
     return "{} from {} to {}".format(label, *names(record, outcome.pair))
 
 
+def of_the_test(record: Record, alpha: float, adjust: str | None) -> list[str]:
+    """Return all that a table of its p-values must say."""
+    return [
+        *tie_notes(record),
+        *balance_notes(record),
+        *turnover_notes(record, alpha),
+        *resolution_notes(record, alpha),
+        *adjustment_notes(record, alpha, adjust),
+        *failure_notes(record),
+    ]
+
+
 def resolution_notes(
     record: Record, alpha: float, only_exact: bool = False
 ) -> list[str]:

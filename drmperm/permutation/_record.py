@@ -46,6 +46,10 @@ class Record:
         """The check of the model for each outcome that rests on it, by its place."""
         return check_model(self.spec, self.outcomes) if self.spec else {}
 
+    def is_doubted(self, place: int) -> bool:
+        """Return whether an outcome rests on a model that failed its check there."""
+        return place in self.checks and self.checks[place].failed
+
     def pvalues(self, adjust: str | None = None, alpha: float = 0.05) -> Array:
         """Return the p-values, adjusted if a method is given."""
         if adjust == "minp":

@@ -30,15 +30,10 @@ def summarise(record: Record, alpha: float, adjust: str | None) -> Summary:
     ]
     notes = [
         _mark_note(record, alpha, adjust),
-        *_star_meanings(record),
+        *star_meanings(record),
         *_model_notes(record),
-        *cautions.tie_notes(record),
-        *cautions.balance_notes(record),
-        *cautions.turnover_notes(record, alpha),
+        *cautions.of_the_test(record, alpha, adjust),
         *_overlap_notes(record),
-        *cautions.resolution_notes(record, alpha),
-        *cautions.adjustment_notes(record, alpha, adjust),
-        *cautions.failure_notes(record),
         _legend(record),
         *_target_notes(record),
         *panel.about.notes,
@@ -86,8 +81,7 @@ def _pair_table(
             cells.append(("adjusted", _format.pvalue(final)))
         if any_failed:
             cells.append(("failed", f"{outcome.n_failed:,}"))
-        doubted = place in record.checks and record.checks[place].failed
-        marks = "!" * doubted + ("*" if final <= alpha else " ")
+        marks = "!" * record.is_doubted(place) + ("*" if final <= alpha else " ")
         headers, row = zip(*cells, ("", marks), strict=True)
         rows.append(row)
     return Table(
@@ -104,7 +98,7 @@ def _mark_note(record: Record, alpha: float, adjust: str | None) -> str:
     return f"{note}."
 
 
-def _star_meanings(record: Record) -> list[str]:
+def star_meanings(record: Record) -> list[str]:
     """Say for each kind of row what a star on it rejects."""
     subjects: dict[str, dict[str, None]] = {}
     others: dict[str, None] = {}

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from drmperm._utils.checks import check_levels, unknown
+from drmperm._utils.checks import check_levels, distinct_labels, unknown
 from drmperm._utils.typing import Array
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.measures._base import Measure
@@ -62,15 +62,7 @@ def resolve(
         items = [(_label(statistic), statistic) for statistic in statistics]
     if not items:
         raise InputError("The list of statistics is empty. Name one, such as 'em'.")
-    labelled: dict[str, Statistic] = {}
-    for label, statistic in items:
-        free = label
-        count = 1
-        while free in labelled:
-            count += 1
-            free = f"{label}_{count}"
-        labelled[free] = statistic
-    return labelled
+    return distinct_labels(items)
 
 
 def _label(statistic: Statistic) -> str:

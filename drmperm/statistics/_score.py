@@ -32,8 +32,9 @@ from drmperm.statistics._variance import BlockSums, studentise
 # The indicator is smoothed over this many times N^(-1/3) normal scores. A wider
 # kernel gains power on normal data, but raises false alarms on real ones.
 _SMOOTHING = 1.5
-# The normal scores over which a density is averaged.
-_DENSITY_WIDTH = 0.5
+# A density is averaged over this many. It must narrow too: real densities are lumpy,
+# and a fixed width of 0.5 raised up to 13% false alarms on them.
+_DENSITY_WIDTH = 1.2
 
 
 class QuantileScore(Studentised):
@@ -89,7 +90,8 @@ def _row_parts(
     if mass.heavy:  # The kernel would weigh the tie by its middle, even negatively.
         return _side_of_tie(comparison, mass, level) * 1.0, np.ones(len(scores))
     distance = ndtri(level) - scores
-    v = distance / (_SMOOTHING * len(scores) ** (-1 / 3))
+    distance *= len(scores) ** (1 / 3)
+    v = distance / _SMOOTHING
     # A kernel of the fourth order, whose bias does not follow the density's slope.
     below = ndtr(v) + v * np.exp(-(v**2) / 2) / np.sqrt(8 * np.pi)
     return below, np.exp(-((distance / _DENSITY_WIDTH) ** 2) / 2)

@@ -141,9 +141,13 @@ def test_quantile_intervals_invert_those_of_the_cdf():
     row = FIT.quantile_ci([0.3, 0.5], alpha=0.1).iloc[2]
     assert (row.occasion, row.q) == (1, 0.3)
     error = FIT.cdf_ci(row.estimate).std_err[1]
-    levels = 0.3 + stats.t.ppf([0.05, 0.95], 17) * error
+    levels = 0.3 + stats.t.ppf([0.05, 0.95], FIT.estimate("mean").df.iloc[1]) * error
     assert_allclose([row.ci_lower, row.ci_upper], FIT.quantile(levels)[1])
-    assert row.std_err == pytest.approx(error / FIT.pdf(row.estimate)[1])
+    z, reach = stats.norm.ppf(0.3), 2 * FIT.nobs ** (-1 / 3)
+    low, high = FIT.quantile(stats.norm.cdf([z - reach, z + reach]))[1]
+    assert row.std_err == pytest.approx(
+        error * (high - low) / (2 * reach * stats.norm.pdf(z))
+    )
     assert (FIT.quantile_ci(0.001).ci_lower == -np.inf).any()
     assert (FIT.quantile_ci(0.9999).std_err > 0).all()
 

@@ -86,7 +86,7 @@ def score(data, time, pair, q):
     y, w = rows.y.to_numpy(), rows.w.to_numpy()
     x = norm.ppf(q) - norm.ppf((np.sign(y[:, None] - y) + 1) @ w / (2 * w.sum()))
     v = x / (1.5 * len(y) ** (-1 / 3))
-    below, height = norm.cdf(v) + v * norm.pdf(v) / 2, np.exp(-2 * x**2)
+    below, height = norm.cdf(v) + v * norm.pdf(v) / 2, norm.pdf(v * 1.5 / 1.2)
     shares, parts = [], []
     for k, other in (pair, pair[::-1]):
         p, p_other = (

@@ -1,0 +1,91 @@
+"""The groups of ``by=``: a label for each row, which may cut across clusters."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drmperm._utils.typing import Array, Label
+from drmperm.data._columns import as_series, is_missing
+from drmperm.data._keys import lists_columns
+from drmperm.data._labels import canonical, doubts, encode
+from drmperm.data._panel_data import PanelData, named_column
+from drmperm.exceptions import InputError, UnknownNameError
+from drmperm.reporting._format import counted
+
+
+@dataclass(frozen=True)
+class Groups:
+    """``codes`` has one for each row of the sample, and -1 where there is no label."""
+
+    name: Label
+    labels: list[Label]
+    codes: Array
+    notes: list[str]
+
+
+def read_groups(panel: PanelData, by: Any) -> Groups:
+    """Read a column of the panel's frame, several, or a vector."""
+    column = _column(panel, by)
+    name = "group" if column.name is None else column.name
+    known = ~is_missing(column)
+    if not known.any():
+        raise InputError(
+            f"No row has a label in {name!r}. Check how that column was read."
+        )
+    codes = np.full(len(column), -1)
+    own, labels = encode(column[known])
+    notes = doubts(labels, name, "groups")
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        order = np.argsort(column[known].cat.codes.groupby(own).min().to_numpy())
+        own = np.argsort(order)[own]
+        labels = [labels[code] for code in order]
+        if empty := [
+            c for c in column.cat.categories if canonical(c) not in set(labels)
+        ]:
+            notes.append(
+                f"The group {empty[0]!r} of {name!r} is empty, and is left out."
+            )
+    codes[known] = own
+    if not known.all():
+        notes.append(
+            f"The label in {name!r} is missing for "
+            f"{counted(int((~known).sum()), 'row')}. They stay in the design, but "
+            "belong to no group."
+        )
+    return Groups(name, labels, codes[panel.sample.position], notes)
+
+
+def _column(panel: PanelData, by: Any) -> pd.Series:
+    """Return the labels of the rows used, in the caller's order."""
+    frame = panel.to_frame() if panel.frame is None else panel.frame
+    if (isinstance(by, Hashable) and not isinstance(by, range)) or lists_columns(
+        frame, by
+    ):
+        try:
+            return named_column(frame, by, "by")
+        except UnknownNameError as error:
+            if panel.frame is not None:
+                raise
+            raise UnknownNameError(
+                f"{error} Saved results keep no other columns: give by= as a vector."
+            ) from None
+    column = as_series(by, "by")
+    if panel.kept is not None and len(column) == len(panel.kept):
+        column = column[panel.kept]
+    if isinstance(by, pd.Series) and not column.index.equals(frame.index):
+        if not (by.index.is_unique and frame.index.isin(by.index).all()):
+            raise InputError(
+                "The index of by= disagrees with that of the data, so their rows "
+                "cannot be paired. Name a column of the frame, or pass .to_numpy() to "
+                "pair them by position."
+            )
+        column = by.loc[frame.index]
+    if len(column) != len(frame):
+        raise InputError(
+            f"by= has {len(column):,} entries, but the panel has {len(frame):,} rows. "
+            "Give one for each row, or name a column of the frame."
+        )
+    return column

@@ -1,0 +1,56 @@
+"""A time, cluster, stratum or group that is given by several columns."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from drmperm._utils.checks import warn
+from drmperm.data._columns import is_missing, names_in
+from drmperm.data._labels import doubts, encode
+from drmperm.data._occasions import read_occasions
+
+# A longer list is a vector, whatever it holds.
+_MOST_PARTS = 8
+
+
+def lists_columns(frame: pd.DataFrame, given: Any) -> bool:
+    """Tell a list of names from a list with a label for each row."""
+    if not isinstance(given, list) or not 0 < len(given) <= _MOST_PARTS:
+        return False
+    if not all(isinstance(name, Hashable) for name in given):
+        return False
+    return len(given) != len(frame) or set(given) <= set(names_in(frame))
+
+
+def combine(parts: Sequence[pd.Series], role: str) -> pd.Series:
+    """Return a column of tuples, which is missing wherever a part is.
+
+    Times are ordered by the first part, then the second, if each has an order.
+    """
+    known = ~np.logical_or.reduce([is_missing(part) for part in parts])
+    joint = np.zeros(known.sum(), np.int64)
+    encoded = []
+    ordered = role == "time"
+    for part in parts if known.any() else []:
+        if role == "time":
+            codes, occasions, notes = read_occasions(part[known])
+            labels = list(occasions.labels)
+            ordered &= occasions.ordered
+        else:
+            codes, labels = encode(part[known])
+            notes = doubts(labels, part.name, "labels")
+        for note in notes:
+            warn(note)
+        encoded.append((codes, labels))
+        joint = np.unique(joint * len(labels) + codes, return_inverse=True)[1]
+    first = np.unique(joint, return_index=True)[1]
+    columns = ([labels[code] for code in codes[first]] for codes, labels in encoded)
+    keys = pd.Index(list(zip(*columns, strict=True)), dtype=object, tupleize_cols=False)
+    every = np.full(len(known), -1)
+    every[known] = joint
+    name = ", ".join(str(part.name) for part in parts)
+    return pd.Series(
+        pd.Categorical.from_codes(every, keys, ordered), parts[0].index, name=name
+    )

@@ -1,0 +1,1 @@
+"""Measures with their joint covariance. Internal."""

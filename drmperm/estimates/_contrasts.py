@@ -1,0 +1,148 @@
+"""Changes, trends and gaps between groups."""
+
+import re
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from drmperm._utils.checks import check_cells, unknown, warn
+from drmperm._utils.typing import Array
+from drmperm.data._labels import as_date, canonical, show
+from drmperm.data._occasions import is_list
+from drmperm.estimates._grid import Grid
+from drmperm.exceptions import InputError
+
+# The delta method needs the base of a relative change so many errors from 0.
+_CLEAR_OF_ZERO = 4.0
+# A base below this share of the largest estimate or error is 0 but for rounding.
+_ZERO = 1e-12
+_YEAR_AND_PART = re.compile(r"(19|20)\d\d([1-4]|(0[1-9]|1[0-2])(\d\d)?)")
+
+
+def _over_time(grid: Grid, weights: Array) -> sparse.csr_array:
+    """Apply ``weights`` : (n, n_occasions) to each measure and group."""
+    n_measures, n_groups, _ = grid.axes.shape
+    count = n_measures * n_groups * len(weights)
+    check_cells(4 * count**2, "The covariance of these changes", "Ask for fewer pairs.")
+    identity = sparse.identity(n_measures * n_groups)
+    return sparse.csr_array(sparse.kron(identity, sparse.csr_array(weights)))
+
+
+def _check_levels(grid: Grid, method: str) -> None:
+    if grid.axes.kind != "level":
+        what = "trends" if grid.axes.kind == "trend" else "changes"
+        raise InputError(
+            f"These estimates are {what} already, so they have no occasions for "
+            f"{method}(). Call it on the estimates that they came from."
+        )
+    if len(grid.axes.occasions) < 2:
+        raise grid.axes.occasions.too_few()
+
+
+def _noted(grid: Grid, note: str) -> Grid:
+    warn(note)
+    return replace(grid, notes=[*grid.notes, note])
+
+
+def _periods(
+    grid: Grid, occasions: Any, before: Any, after: Any
+) -> list[list[list[int]]]:
+    known = grid.axes.occasions
+    if before is None and after is None:
+        return [[[int(a)], [int(b)]] for a, b in known.pairs(occasions)]
+    if before is None or after is None or occasions is not None:
+        raise InputError("Give change() both before= and after=, or else occasions.")
+    first, second = (
+        known.sequence(side if is_list(side) and known.is_group(side) else [side])
+        for side in (before, after)
+    )
+    if shared := set(first) & set(second):
+        raise InputError(
+            f"{known.names[min(shared)]} is in both before= and after=. Name each "
+            "occasion once."
+        )
+    return [[first, second]]
+
+
+def change(grid: Grid, occasions: Any, before: Any, after: Any, relative: bool) -> Grid:
+    """Return after minus before or, if relative, that over the size of before."""
+    _check_levels(grid, "change")
+    periods = _periods(grid, occasions, before, after)
+    unit = np.eye(len(grid.axes.occasions))
+    averages = np.array(
+        [[unit[codes].mean(axis=0) for codes in pair] for pair in periods]
+    )
+    earlier, later = (_over_time(grid, averages[:, side]) for side in (0, 1))
+    if not relative:
+        return grid.mapped(later - earlier, kind="change", times=periods)
+
+    base = grid.mapped(earlier, kind="relative", times=periods)
+    size = np.abs(base.values)
+    zero = size <= _ZERO * (abs(later - earlier) @ (np.abs(grid.values) + grid.errors))
+    if zero.any():
+        raise InputError(
+            f"{base.axes.names()[zero.argmax()]} would be a relative change from zero, "
+            "which has no value. Use relative=False."
+        )
+    values = (later - earlier) @ grid.values / size
+    ratios = later @ grid.values / base.values
+    jacobian = (later - earlier.multiply(ratios[:, None])).multiply(1 / size[:, None])
+    found = grid.mapped(jacobian, values, kind="relative", times=periods)
+    if (near := size < _CLEAR_OF_ZERO * base.errors).any():
+        return _noted(
+            found,
+            f"The base of {base.axes.names()[near.argmax()]} is within "
+            f"{_CLEAR_OF_ZERO:g} standard errors of zero, so its interval cannot be "
+            "trusted. Use relative=False.",
+        )
+    return found
+
+
+def trend(grid: Grid) -> Grid:
+    """Return the least-squares slope over time, with each occasion counted once."""
+    _check_levels(grid, "trend")
+    occasions = grid.axes.occasions
+    steps = np.array(occasions.sequence(), dtype=float)
+    times, unit = occasions.clock() or (steps, "step, as if evenly spaced")
+    centred = times - times.mean()
+    weights = (centred / (centred @ centred))[None]
+    found = grid.mapped(_over_time(grid, weights), kind="trend", times=[unit])
+    if unit.startswith("unit") and all(map(_YEAR_AND_PART.fullmatch, occasions.names)):
+        return _noted(
+            found,
+            f"{occasions.name!r} looks like a calendar code ({occasions.names[0]}), "
+            "but the trend takes it as a plain number, which leaps at each new year. "
+            "Convert it to dates or periods.",
+        )
+    return found
+
+
+def between(grid: Grid, a: Any, b: Any) -> Grid:
+    """Return group b minus group a."""
+    axes = grid.axes
+    if axes.groups is None or axes.is_gap:
+        raise InputError(
+            "These estimates have no groups to compare. Use drmperm.estimate(..., "
+            "by=...), and call between() once."
+        )
+    first, second = (_find(list(axes.groups), label, axes.by) for label in (a, b))
+    if first == second:
+        raise InputError(f"between() needs two different groups, not {a!r} twice.")
+    n_measures, n_groups, n_times = axes.shape
+    gap = sparse.csr_array(([-1.0, 1.0], ([0, 0], [first, second])), (1, n_groups))
+    jacobian = sparse.kron(
+        sparse.kron(sparse.identity(n_measures), gap), sparse.identity(n_times)
+    )
+    label = f"{show(axes.groups[second])} - {show(axes.groups[first])}"
+    return grid.mapped(jacobian, groups=[label], is_gap=True)
+
+
+def _find(groups: list[Any], label: Any, by: Any) -> int:
+    if isinstance(label, Hashable):
+        for spelled in (canonical(label), as_date(canonical(label))):
+            if spelled in groups:
+                return groups.index(spelled)
+    raise unknown(f"group in {by!r}:", label, groups)

@@ -1,0 +1,162 @@
+"""What ``Estimates`` holds: a value for each measure, group and time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from drmperm._utils.storage import State
+from drmperm._utils.typing import Array, Label
+from drmperm.data._labels import show
+from drmperm.data._occasions import Occasions
+from drmperm.data._saving import dump_label, dump_labels, load_label, load_labels
+from drmperm.inference._degrees import Degrees
+
+# A variance below this share of the terms that it is the difference of is rounding.
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True)
+class Axes:
+    """What the estimates are of.
+
+    ``kind`` says what ``times`` holds:
+
+    ``"level"``
+        Nothing: the times are the occasions.
+    ``"change"``, ``"relative"``
+        The codes of the occasions before, and of those after, for each change.
+    ``"trend"``
+        The unit of the one slope.
+    """
+
+    measures: Sequence[str]
+    subjects: Sequence[str]
+    occasions: Occasions
+    groups: Sequence[Label] | None = None
+    by: Label = None
+    is_gap: bool = False  # whether the one group is a difference of two
+    kind: str = "level"
+    times: Sequence[Any] = ()
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        n_times = len(self.occasions if self.kind == "level" else self.times)
+        return len(self.measures), len(self.groups or [None]), n_times
+
+    def period(self, codes: Sequence[int]) -> Label:
+        """Return the label of an occasion, or of the average of several."""
+        if len(codes) == 1:
+            return self.occasions.labels[codes[0]]
+        return ", ".join(self.occasions.names[k] for k in codes)
+
+    def time_names(self) -> list[str]:
+        """Name each time briefly: 2020, 2021 - 2020, trend."""
+        if self.kind in ("level", "trend"):
+            return self.occasions.names if self.kind == "level" else ["trend"]
+
+        def name(codes: Sequence[int]) -> str:
+            text = show(self.period(codes))
+            return text if len(codes) == 1 else f"avg({text})"
+
+        form = "{1} - {0}" if self.kind == "change" else "{1} / {0} - 1"
+        return [form.format(*map(name, pair)) for pair in self.times]
+
+    def names(self) -> list[str]:
+        """Name each estimate: mean[2020], gini[north, 2021 - 2020]."""
+        groups = [f"{show(group)}, " for group in self.groups or []] or [""]
+        every = product(self.measures, groups, self.time_names())
+        return [f"{measure}[{group}{time}]" for measure, group, time in every]
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Estimates, by measure, then group, then time.
+
+    Attributes
+    ----------
+    values : (n,)
+    covariance : (n, n)
+    variances : (n, n_domains)
+        What each domain brings to each estimate, for its degrees of freedom.
+    facts : list
+        For the head of the summary.
+    """
+
+    axes: Axes
+    values: Array
+    covariance: Array
+    variances: Array
+    degrees: Degrees
+    df_design: float
+    nobs: int
+    response: str
+    facts: Sequence[Sequence[str]]
+    notes: Sequence[str]
+
+    @cached_property
+    def errors(self) -> Array:
+        return np.sqrt(np.diag(self.covariance))
+
+    @cached_property
+    def df(self) -> Array:
+        return self.degrees.of(self.variances)
+
+    def mapped(self, jacobian: Any, values: Array | None = None, **axes: Any) -> Self:
+        """Return functions of these estimates; linear ones, unless given ``values``."""
+        jacobian = sparse.csr_array(jacobian)
+        squares = jacobian.multiply(jacobian)
+        covariance = jacobian @ (jacobian @ self.covariance).T
+        exact = np.diag(covariance) <= _ROUNDING * (squares @ self.errors**2)
+        covariance[exact] = covariance[:, exact] = 0.0
+        return replace(
+            self,
+            axes=replace(self.axes, **axes),
+            values=jacobian @ self.values if values is None else values,
+            covariance=(covariance + covariance.T) / 2,
+            variances=squares @ self.variances,
+        )
+
+    def dump(self) -> State:
+        """Return plain data."""
+        axes = self.axes
+        return {
+            **{name: getattr(self, name) for name in _PLAIN},
+            "overlap": self.degrees.overlap,
+            "axes": {name: getattr(axes, name) for name in _PLAIN_AXES},
+            "occasions": dump_labels(axes.occasions.labels),
+            "ordered": axes.occasions.ordered,
+            "time": dump_label(axes.occasions.name),
+            "groups": dump_labels(axes.groups),
+            "by": dump_label(axes.by),
+        }
+
+    @classmethod
+    def load(cls, state: State) -> Self:
+        """Undo ``dump``."""
+        labels = tuple(load_labels(state["occasions"]))
+        axes = Axes(
+            occasions=Occasions(labels, state["ordered"], load_label(state["time"])),
+            groups=load_labels(state["groups"]),
+            by=load_label(state["by"]),
+            **state["axes"],
+        )
+        plain = {name: state[name] for name in _PLAIN}
+        return cls(axes, degrees=Degrees(state["overlap"]), **plain)
+
+
+_PLAIN = (
+    "values",
+    "covariance",
+    "variances",
+    "df_design",
+    "nobs",
+    "response",
+    "facts",
+    "notes",
+)
+_PLAIN_AXES = ("measures", "subjects", "is_gap", "kind", "times")

@@ -1,0 +1,282 @@
+"""Estimate measures from the rows themselves, or from the fitted distributions."""
+
+from collections.abc import Mapping
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+from drmperm._utils.checks import check_cells, warn
+from drmperm._utils.typing import Array
+from drmperm.data._groups import Groups
+from drmperm.data._labels import show
+from drmperm.data._panel_data import PanelData
+from drmperm.data._sample import cumulative_share, quantile_index
+from drmperm.estimates._grid import Axes, Grid
+from drmperm.exceptions import InputError
+from drmperm.inference._blocks import Blocks, lonely_notes
+from drmperm.inference._covariance import Sandwich
+from drmperm.inference._degrees import Degrees
+from drmperm.inference._fitted_model import FittedModel
+from drmperm.inference._quantiles import fitted_tie_notes
+from drmperm.inference._ties import LARGE_MASS, tie_notes
+from drmperm.measures._base import Measure, evaluate, name_of, no_value, subject_of
+from drmperm.measures._quantiles import levels_in
+from drmperm.reporting._format import percentile
+
+# Their covariance takes 200 MB, and a few copies are needed.
+MAX_ESTIMATES = 5000
+# Wald intervals cover too rarely if an estimate's own skewness is above this.
+_SKEWED = 0.2
+# A quantile's density cannot be judged with fewer rows than this beyond it.
+_FEW_BEYOND = 5
+
+
+class _Domains:
+    """The rows of each group on each occasion, in ascending order of response."""
+
+    def __init__(self, panel: PanelData, groups: Groups | None) -> None:
+        sample = panel.sample
+        group = np.zeros(sample.nobs, np.intp) if groups is None else groups.codes
+        self.places = panel.occasions.names
+        if groups is not None:
+            labels = [f"{groups.name} {show(label)}" for label in groups.labels]
+            self.places = [
+                f"{time}, {label}" for label in labels for time in self.places
+            ]
+        domain = group * sample.n_occasions + sample.time
+        rows = np.flatnonzero(group >= 0)
+        rows = rows[np.argsort(domain[rows], kind="stable")]
+        self.blocks = Blocks(sample, clustered=True)
+        self._domain = domain[rows]
+        self._block = self.blocks.of_row[rows]
+        edges = np.searchsorted(self._domain, np.arange(len(self.places) + 1))
+        self.runs = [slice(*edge) for edge in pairwise(edges)]
+        self.y = sample.y[rows]
+        weight = sample.weight[rows]
+        self.mass = weight / np.bincount(self._domain, weight)[self._domain]
+
+    def sums(self, values: Array) -> sparse.csr_array:
+        """Add up the rows' values: (n_blocks, n_domains)."""
+        shape = (len(self.blocks), len(self.runs))
+        return sparse.csr_array((values, (self._block, self._domain)), shape)
+
+    def check_sizes(self, unit: str, grouped: bool) -> None:
+        """Refuse a domain whose error cannot be estimated."""
+        counts = np.bincount(self.sums(self.mass).indices, minlength=len(self.runs))
+        if (few := counts < 2).any():
+            first = int(few.argmax())
+            what = (
+                f"only one {unit}, so no error can be"
+                if counts[first]
+                else "no rows, so nothing can be"
+            )
+            others = f" (and so for {few.sum() - 1:,} more)" * int(few.sum() > 1)
+            cure = "Merge that group with another, set its label to NaN, or leave"
+            raise InputError(
+                f"In {self.places[first]} there {'is' if counts[first] else 'are'} "
+                f"{what} estimated{others}. {cure if grouped else 'Leave'} out that "
+                "occasion."
+            )
+
+    def evaluate(self, measure: Measure) -> tuple[Array, Array]:
+        """Return the value in each domain, and each row's part of its error."""
+        values = np.empty(len(self.runs))
+        parts = np.empty(len(self.y))
+        for j, run in enumerate(self.runs):
+            value, influence = evaluate(measure, self.y[run], self.mass[run, None])
+            if np.isnan(value[0]):
+                raise no_value(measure, f"in {self.places[j]}")
+            values[j] = value[0]
+            parts[run] = self.mass[run] * influence[:, 0]
+        return values, parts
+
+    def skewness(self, parts: Array) -> Array:
+        """Return that of each domain's estimate, as if its rows were independent."""
+        parts = parts / (np.abs(parts).max() or 1.0)
+        return _skewness(*(np.bincount(self._domain, parts**k) for k in (2, 3)))
+
+    def large_ties(self, level: float) -> list[tuple[float, float, str]]:
+        """List the quantiles whose mass is large against the CDF's error."""
+        parts = np.empty(len(self.y))
+        found = np.zeros((len(self.runs), 2))
+        for j, run in enumerate(self.runs):
+            y = self.y[run]
+            mass = self.mass[run]
+            x = y[quantile_index(cumulative_share(mass), level)]
+            below = y <= x if x < y[-1] else y < x
+            parts[run] = mass * (below - mass @ below)
+            found[j] = x, mass @ (y == x) * (np.count_nonzero(y == x) > 1)
+        errors = np.sqrt(self.sums(parts).power(2).sum(axis=0))
+        large = np.flatnonzero(found[:, 1] > LARGE_MASS * errors)
+        return [(level, found[j, 0], self.places[j]) for j in large]
+
+
+def _skewness(squares: Array, cubes: Array) -> Array:
+    return np.divide(cubes, squares**1.5, out=np.zeros(len(cubes)), where=squares > 0)
+
+
+def from_rows(
+    panel: PanelData, measures: Mapping[str, Measure], groups: Groups | None
+) -> Grid:
+    """Take each measure of each domain's own rows."""
+    axes = _axes(panel, measures, groups)
+    domains = _Domains(panel, groups)
+    domains.check_sizes("cluster" if panel.clustered else "row", groups is not None)
+    values = []
+    sums = []
+    skewness = []
+    for measure in measures.values():
+        value, parts = domains.evaluate(measure)
+        values.append(value)
+        sums.append(domains.sums(parts))
+        skewness.append(domains.skewness(parts))
+    blocks = domains.blocks
+    covariance = blocks.covariance(sparse.csr_array(sparse.hstack(sums)))
+
+    levels = _levels(measures)
+    sizes = np.array([run.stop - run.start for run in domains.runs])
+    warnings = [
+        *(groups.notes if groups else []),
+        *lonely_notes(blocks, panel),
+        *tie_notes([tie for level in levels for tie in domains.large_ties(level)]),
+        *_tail_notes(levels, sizes, domains.places),
+    ]
+    degrees = Degrees(blocks.overlap(domains.sums(domains.mass)))
+    found = (np.concatenate(values), covariance, degrees, blocks.df)
+    notes = _skew_notes(axes, skewness)
+    return _grid(panel, axes, found, ("Model", "none"), warnings, notes)
+
+
+def from_fit(fitted: FittedModel, measures: Mapping[str, Measure]) -> Grid:
+    """Take each measure of the fitted distributions, with the model's influence."""
+    fit = fitted.fit
+    panel = fitted.spec.panel
+    sample = fit.sample
+    axes = _axes(panel, measures, None)
+    count = len(measures) * sample.n_occasions
+    check_cells(count * len(sample.values), "These estimates", "Ask for fewer at once.")
+    if not fit.converged:
+        raise InputError("The fit did not converge. Fit again with a larger maxiter.")
+    nobs = np.full(sample.n_occasions, sample.nobs)
+    values = []
+    influences = []
+    skewness = []
+    for measure in measures.values():
+        value, h = evaluate(measure, sample.values, fit.masses.T, nobs)
+        if np.isnan(value).any():
+            raise no_value(
+                measure, f"in {panel.occasions.names[np.isnan(value).argmax()]}"
+            )
+        values.append(value)
+        influences.append(h.T)
+        scaled = h.T / (np.abs(h).max() or 1.0)
+        moments = ((fit.masses * scaled**k).sum(axis=1) for k in (2, 3))
+        skewness.append(_skewness(*moments) / np.sqrt(sample.sizes))
+    codes = np.arange(sample.n_occasions)
+    model = fitted.covariance
+    covariance = model.of(
+        *model.terms(np.tile(codes, len(measures)), np.vstack(influences))
+    )
+
+    levels = np.array(_levels(measures))
+    warnings = fitted_tie_notes(fitted, levels, codes) if levels.size else []
+    notes = [
+        "These are measures of the fitted distributions, so they need a basis that "
+        "fits: see the fit's summary.",
+        *_skew_notes(axes, skewness),
+    ]
+    if isinstance(model, Sandwich):
+        notes += lonely_notes(model.blocks, panel)
+    if fitted.cov_type == "nonrobust" and panel.clustered:
+        notes.append("The covariance is nonrobust: it ignores the clusters.")
+    found = (np.concatenate(values), covariance, model.degrees, model.df)
+    return _grid(
+        panel, axes, found, ("Basis", fitted.spec.basis_label), warnings, notes
+    )
+
+
+def _levels(measures: Mapping[str, Measure]) -> list[float]:
+    return sorted(
+        {level for measure in measures.values() for level in levels_in(measure)}
+    )
+
+
+def _axes(
+    panel: PanelData, measures: Mapping[str, Measure], groups: Groups | None
+) -> Axes:
+    subjects = [
+        subject_of(measure) if label == name_of(measure) else label
+        for label, measure in measures.items()
+    ]
+    own = (groups.labels, groups.name) if groups else (None, None)
+    axes = Axes(list(measures), subjects, panel.occasions, *own)
+    if (count := np.prod(axes.shape)) > MAX_ESTIMATES:
+        raise InputError(
+            f"Measures, groups and occasions make {count:,} estimates, above the limit "
+            f"of {MAX_ESTIMATES:,}. Ask for fewer at once; if by= is continuous, bin "
+            "it with pandas.cut."
+        )
+    return axes
+
+
+def _tail_notes(levels: list[float], sizes: Array, places: list[str]) -> list[str]:
+    """Say if a quantile has too few rows beyond it for a standard error."""
+    level = min(levels, key=lambda level: min(level, 1 - level), default=None)
+    if level is None or min(level, 1 - level) * sizes.min() >= _FEW_BEYOND:
+        return []
+    return [
+        f"In {places[sizes.argmin()]}, fewer than {_FEW_BEYOND} of {sizes.min():,} "
+        f"rows lie beyond the {percentile(level)}, so its interval is too narrow. Use "
+        "a level nearer the middle, or the fitted model."
+    ]
+
+
+def _skew_notes(axes: Axes, skewness: list[Array]) -> list[str]:
+    skewed = [
+        subject
+        for subject, own in zip(axes.subjects, skewness, strict=True)
+        if np.abs(own).mean() > _SKEWED
+    ]
+    if not skewed:
+        return []
+    return [
+        f"A few rows carry much of the error of the {' and the '.join(skewed)}, so "
+        "those intervals cover less often than stated. For a change, prefer the "
+        "permutation test."
+    ]
+
+
+def _grid(
+    panel: PanelData,
+    axes: Axes,
+    found: tuple[Array, Array, Degrees, float],
+    source: tuple[str, str],
+    warnings: list[str],
+    notes: list[str],
+) -> Grid:
+    """Gather the values, their covariance and both kinds of degrees of freedom."""
+    values, covariance, degrees, df = found
+    np.fill_diagonal(covariance, np.diag(covariance).clip(0))
+    n_domains = len(values) // len(axes.measures)
+    variances = np.zeros((len(values), n_domains))
+    places = np.arange(len(values))
+    variances[places, places % n_domains] = np.diag(covariance)
+    if (exact := np.diag(covariance) == 0).any():
+        warnings = [
+            *warnings,
+            f"{axes.names()[exact.argmax()]} has a standard error of 0, as when a "
+            "share is 0 or 1. That shows only that these rows do not vary, not that "
+            "it is certain.",
+        ]
+    for note in warnings:
+        warn(note)
+    if not panel.clustered:
+        notes = [*notes, "No clusters were given, so each row counts as independent."]
+    response = str(panel.response_name)
+    facts = [("Response", response), source, *panel.facts()]
+    every = [*warnings, *notes, *panel.about.notes]
+    nobs = panel.sample.nobs
+    return Grid(
+        axes, values, covariance, variances, degrees, df, nobs, response, facts, every
+    )

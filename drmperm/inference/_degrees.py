@@ -1,0 +1,66 @@
+"""Degrees of freedom for each estimate, by Satterthwaite's rule."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import stats
+
+from drmperm._utils.typing import Array
+
+
+@dataclass(frozen=True)
+class Degrees:
+    """An estimated variance is a sum of squares, one for each cluster.
+
+    A *domain* is a group on one occasion. If it brings the variance v_j, let cluster c
+    have the part p_cj of that, in proportion to its squared weight there. Then
+
+        df = (sum_j v_j)^2 / sum_c (sum_j v_j p_cj)^2 = (sum v)^2 / v' overlap v.
+
+    For n equal clusters in H strata, ``overlap`` is scaled so that this is n - H.
+    Without it, as for the model's own covariance, df is infinite.
+    """
+
+    overlap: Array | None
+
+    def of(self, variances: Array) -> Array:
+        """Return the df for each row of ``variances`` : (n_estimates, n_domains)."""
+        if self.overlap is None:
+            return np.full(len(variances), np.inf)
+        shares = _shares(variances)
+        return (1 / np.einsum("ej,ej->e", shares @ self.overlap, shares)).clip(1)
+
+    def joint(self, variances: Array) -> float:
+        """Return the df for testing all these estimates at once."""
+        return float(self.of(_shares(variances).sum(axis=0)[None])[0])
+
+
+def _shares(variances: Array) -> Array:
+    variances = variances + ~variances.any(axis=1, keepdims=True)
+    return variances / variances.sum(axis=1, keepdims=True)
+
+
+def critical_values(alpha: float, df: Array) -> Array:
+    """Return the two-sided critical values of t; of the normal where df is infinite."""
+    if np.isinf(df).all():
+        return np.full(len(df), stats.norm.isf(alpha / 2))
+    return stats.t.isf(alpha / 2, df)
+
+
+def t_values(estimates: Array, errors: Array) -> Array:
+    """Return estimates over errors; 0 where an estimate is 0, even without an error."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where((estimates == 0) & (errors == 0), 0.0, estimates / errors)
+
+
+def two_sided(t: Array, df: Array) -> Array:
+    """Return the p-values of t values."""
+    return 2 * (
+        stats.norm.sf(np.abs(t)) if np.isinf(df).all() else stats.t.sf(np.abs(t), df)
+    )
+
+
+def degrees_in_words(df: Array) -> str:
+    """Say which t distributions were used."""
+    ends = dict.fromkeys(f"{end:,.0f}" for end in (df.min(), df.max()))
+    return f"t on {' to '.join(ends)} degrees of freedom"

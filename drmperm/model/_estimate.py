@@ -1,0 +1,46 @@
+"""Estimates that need no model."""
+
+from typing import Any
+
+from drmperm.data._groups import read_groups
+from drmperm.estimates._results import Estimates, wrap_grid
+from drmperm.estimates._sources import from_rows
+from drmperm.measures._names import resolve_measures
+from drmperm.model._model import unpack
+
+
+def estimate(data: Any, measure: Any, *, by: Any = None) -> Estimates:
+    """Estimate measures on each occasion from its own rows, without a model.
+
+    The covariance allows for weights, strata, clusters and the overlap of occasions.
+
+    Parameters
+    ----------
+    data : Panel, DensityRatioModel or DensityRatioResults
+        The data. Of a model, only the panel is used.
+    measure : Measure, str, list or dict
+        One or several of ``drmperm.measures``, or ``"mean"``, ``"std"``, ``"gini"``
+        or ``"poverty_rate"``. A dict gives them labels.
+    by : str, list or array_like, optional
+        The groups: a column of the frame, several, or a vector. They may cut across
+        clusters. Each is a domain of the whole design.
+
+    Returns
+    -------
+    Estimates
+
+    See Also
+    --------
+    DensityRatioResults.estimate : The measures of the fitted distributions.
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> panel = dp.Panel.from_frame(dp.datasets.load_lumber(), "mor", "year", "mill")
+    >>> print(dp.estimate(panel, "gini").summary_frame().shape)
+    (6, 7)
+    """
+    panel = unpack(data)[0]
+    measures = resolve_measures(measure)
+    groups = None if by is None else read_groups(panel, by)
+    return wrap_grid(from_rows(panel, measures, groups))

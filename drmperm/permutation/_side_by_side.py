@@ -1,0 +1,87 @@
+"""One table for the results of several tests."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from drmperm._utils.checks import check_level, distinct_labels
+from drmperm.exceptions import InputTypeError
+from drmperm.permutation import _cautions as cautions
+from drmperm.permutation._record import Record
+from drmperm.permutation._report import star_meanings
+from drmperm.permutation._results import PermutationResults, unwrap_record
+from drmperm.reporting import _format
+from drmperm.reporting._summary import Summary, Table
+
+
+def summary_tests(
+    results: Any, *, alpha: float = 0.05, adjust: str | None = None
+) -> Summary:
+    """Set several permutation tests side by side, as ``summary_col`` does for models.
+
+    Parameters
+    ----------
+    results : list or dict of PermutationResults
+        A column for each. A dict names them; by default, by their responses.
+    alpha : float
+        The level at which changes are marked.
+    adjust : str, optional
+        As for ``PermutationResults.summary_frame``, within each column.
+
+    Returns
+    -------
+    statsmodels.iolib.summary.Summary
+        Each cell has the change in what is compared, and the p-value.
+    """
+    alpha = check_level(alpha)
+    given = list(results.values()) if isinstance(results, Mapping) else results
+    if not isinstance(given, list | tuple) or {type(r) for r in given} != {
+        PermutationResults
+    }:
+        raise InputTypeError(
+            "summary_tests needs a list or dict of what run() returns, not "
+            f"{results!r:.40}. For Estimates, use statsmodels' summary_col."
+        )
+    records = list(map(unwrap_record, given))
+    names = (
+        results
+        if isinstance(results, Mapping)
+        else [r.panel.response_name for r in records]
+    )
+    columns = distinct_labels(zip(map(str, names), records, strict=True))
+    cells = [_cells(record, alpha, adjust) for record in records]
+    keys = dict.fromkeys(key for own in cells for key in own)
+    rows = [[*key, *(own.get(key, "") for own in cells)] for key in keys]
+    headers = ["before", "after", "statistic", "compares", *columns]
+    how = f"adjusted by {adjust} within each column" if adjust else "each taken alone"
+    notes = [
+        f"Each cell has the change and, in brackets, its p-value, {how}. * is "
+        f"significant at the {_format.percent(alpha)} level."
+    ]
+    notes += dict.fromkeys(note for record in records for note in star_meanings(record))
+    if any(check.failed for record in records for check in record.checks.values()):
+        notes.append("! The model misfits there: see that test's own summary.")
+    for name, record in columns.items():
+        own = cautions.of_the_test(record, alpha, adjust)
+        if record.alternative != "two-sided":
+            own.insert(0, f"The alternative is {record.alternative!r}.")
+        notes += [f"{name}: {note}" for note in own]
+    return Summary([Table("Rotating permutation tests", rows, headers, "llll")], notes)
+
+
+def _cells(
+    record: Record, alpha: float, adjust: str | None
+) -> dict[tuple[str, ...], str]:
+    cells = {}
+    for place, pvalue in enumerate(record.pvalues(adjust, alpha)):
+        outcome = record.outcomes[place]
+        subject, (before, after) = outcome.compared
+        marks = "!" * record.is_doubted(place) + "*" * int(pvalue <= alpha)
+        change = "" if np.isnan(before) else _format.number(after - before)
+        label = outcome.label
+        if outcome.caveat.tie:  # Two levels can fall in one point mass.
+            label = _format.test_label(label, outcome.level)
+        key = (*cautions.names(record, outcome.pair), label, subject)
+        cells[key] = f"{change} ({_format.pvalue(pvalue)}){marks}".strip()
+    return cells
