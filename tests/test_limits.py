@@ -21,6 +21,10 @@ used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 400_000_000,) * 2)
 
 model = dp.DensityRatioModel.from_formula
+many = np.arange(1, 100) / 100
+def wide(occasions, clusters):
+    time, cluster = np.divmod(np.arange(occasions * clusters), clusters)
+    return np.sin(np.arange(len(time))), time, cluster
 for work in (
     lambda: model("y ~ normal", data, "stamp"),
     lambda: model("y ~ bs(y, df=5000)", data, "time"),
@@ -30,6 +34,10 @@ for work in (
     lambda: dp.RotatingPermutationTest(small).run(10**10),
     lambda: power_study(RotatingPlan(), NormalPopulation(0), "t", n_repetitions=10**10),
     lambda: RotatingPlan(5, 10**9),
+    lambda: dp.DensityRatioModel(data.y, data.time, basis="bs(y, 20000)"),
+    lambda: dp.DensityRatioModel(*wide(200, 30), basis="y").fit().cdf(np.zeros(10**6)),
+    lambda: dp.RotatingPermutationTest(dp.Panel(*wide(500, 999)), occasions="all"),
+    lambda: dp.RotatingPermutationTest(dp.Panel(*wide(2, 200_000)[:2]), q=many).run(),
 ):
     try:
         work()
@@ -51,7 +59,10 @@ def test_refusals_under_a_memory_cap():
         "Lower n_resamples",
         "Lower n_repetitions",
         "smaller",
+        "limit of 50",
+        "fewer points",
+        "fewer pairs",
+        "99 levels",
     ]
-    assert [text in line for text, line in zip(wanted, lines, strict=True)] == [
-        True
-    ] * 8
+    for text, line in zip(wanted, lines, strict=True):
+        assert text in line

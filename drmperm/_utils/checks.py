@@ -22,7 +22,7 @@ from drmperm.exceptions import (
 MAX_CELLS = 100_000_000
 
 
-def warn(message: str, category: type[Warning] = DrmpermWarning) -> None:
+def warn(message: str | Warning, category: type[Warning] = DrmpermWarning) -> None:
     """Warn, pointing at the first caller outside the package."""
     frame = inspect.currentframe()
     level = 1
@@ -31,7 +31,7 @@ def warn(message: str, category: type[Warning] = DrmpermWarning) -> None:
     ):
         frame = frame.f_back
         level = level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)  # type: ignore[arg-type]
 
 
 def listing(items: Iterable[Any], most: int = 12) -> str:

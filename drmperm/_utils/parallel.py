@@ -2,86 +2,32 @@
 
 import functools
 import numbers
-import pickle
 import sys
-import threading
+import uuid
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing, contextmanager
 from typing import Any
 
 import cloudpickle
 import joblib
-from threadpoolctl import ThreadpoolController
 
 from drmperm._utils.checks import warn
+from drmperm._utils.process import (
+    Caught,
+    one_blas_thread,
+    recording_warnings,
+    warnings_once,
+)
 from drmperm._utils.typing import Progress
 from drmperm.exceptions import InputError
 
 _QUIET_SECONDS = 2.0
 _BUNDLES_PER_WORKER = 16
 _BYTES_PER_WORKER = 1 << 26
-_MOST_WARNINGS = 5
-
-_Caught = list[tuple[type[Warning], str]]
-
-
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-class _Shared:
-    """A process-wide setting that the first thread in sets and the last out undoes."""
-
-    def __init__(self, enter: Callable[[], Any]) -> None:
-        self._enter = enter
-        self._lock = threading.Lock()
-        self._users = 0
-        self._stack = ExitStack()
-        self._value: Any = None
-
-    @contextmanager
-    def __call__(self) -> Iterator[Any]:
-        with self._lock:
-            if not self._users:
-                self._value = self._stack.enter_context(self._enter())
-            self._users += 1
-        try:
-            yield self._value
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._stack.close()
-
-
-@contextmanager
-def _record_warnings() -> Iterator[dict[Any, None]]:
-    seen: dict[Any, None] = {}
-
-    def record(message: Any, category: Any, *_: Any, **__: Any) -> None:
-        seen[category, str(message)] = None
-
-    with warnings.catch_warnings():
-        warnings.showwarning = record
-        yield seen
-
-
-# One BLAS thread avoids oversubscription, and makes sums round the same way in
-# every process.
-one_blas_thread = _Shared(lambda: _thread_pools().limit(limits=1, user_api="blas"))
-_recording = _Shared(_record_warnings)
-
-
-@contextmanager
-def warnings_once() -> Iterator[None]:
-    """Hold warnings back, then give each distinct one once."""
-    with _recording() as seen:
-        yield
-        caught = list(seen)
-    for category, message in caught[:_MOST_WARNINGS]:
-        warn(message, category)
+# The runs of this process that were interrupted. Threads cannot be killed, so they
+# look here between tasks.
+_STOPPED: set[str] = set()
 
 
 class _Shipped:
@@ -94,12 +40,13 @@ class _Shipped:
     def _pickled(self) -> bytes:
         return cloudpickle.dumps(self.function)
 
-    @property
-    def size(self) -> int:
+    @functools.cached_property
+    def size(self) -> int | None:
+        """The bytes that travel; None if the function cannot leave this process."""
         try:
             return len(self._pickled)
-        except (pickle.PicklingError, TypeError):  # Threads can run it all the same.
-            return 1
+        except Exception:  # Objects refuse to be pickled with any kind of error.
+            return None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unship, (self._pickled,)
@@ -109,38 +56,56 @@ def _unship(pickled: bytes) -> _Shipped:
     return _Shipped(cloudpickle.loads(pickled))
 
 
-def _run_bundle(shipped: _Shipped, tasks: Sequence[Any]) -> tuple[list[Any], _Caught]:
-    with one_blas_thread(), _recording() as seen:
-        return [shipped.function(task) for task in tasks], list(seen)
+def _run_bundle(
+    shipped: _Shipped, tasks: Sequence[Any], run: str
+) -> tuple[list[Any], list[Caught]]:
+    with one_blas_thread(), recording_warnings() as seen:
+        results = [shipped.function(task) for task in tasks if run not in _STOPPED]
+        return results, list(seen.values())
 
 
 def _in_workers(
     function: Callable[[Any], Any], tasks: Sequence[Any], n_jobs: int | None
-) -> Iterator[Any]:
+) -> Generator[Any, None, None]:
     shipped = _Shipped(function)
     workers = joblib.effective_n_jobs(n_jobs)
     # The function travels with every bundle, so a large one gets fewer.
-    bundles = min(_BUNDLES_PER_WORKER, 1 + _BYTES_PER_WORKER // shipped.size)
+    bundles = min(_BUNDLES_PER_WORKER, 1 + _BYTES_PER_WORKER // (shipped.size or 1))
     size = -(-len(tasks) // (bundles * workers))
+    options: dict[str, Any] = {"batch_size": 1}
+    if shipped.size is None:
+        options["backend"] = "threading"
     try:
-        parallel = joblib.Parallel(n_jobs, return_as="generator", batch_size=1)
+        parallel = joblib.Parallel(n_jobs, return_as="generator", **options)
     except ValueError:  # The "multiprocessing" back end cannot stream its results.
-        parallel = joblib.Parallel(n_jobs, batch_size=1)
-    for results, caught in parallel(
-        joblib.delayed(_run_bundle)(shipped, tasks[start : start + size])
-        for start in range(0, len(tasks), size)
-    ):
-        for category, message in caught:
-            warn(message, category)
-        yield from results
+        parallel = joblib.Parallel(n_jobs, **options)
+    run = uuid.uuid4().hex
+    try:
+        for results, caught in parallel(
+            joblib.delayed(_run_bundle)(shipped, tasks[start : start + size], run)
+            for start in range(0, len(tasks), size)
+        ):
+            for item in caught:
+                warn(item.warning)
+            yield from results
+    except BaseException:
+        _STOPPED.add(run)
+        raise
+
+
+def _is_watched() -> bool:
+    try:
+        return "ipykernel" in sys.modules or sys.stderr.isatty()
+    except (AttributeError, OSError, ValueError):  # It is a log, None, or closed.
+        return False
 
 
 @contextmanager
 def _progress_bar(
     progress: Progress, total: int, unit: str
 ) -> Iterator[Callable[[int], Any]]:
-    watched = "ipykernel" in sys.modules or (sys.stderr and sys.stderr.isatty())
-    if not (progress is True or (progress == "auto" and watched)):
+    wanted = progress is True or (progress == "auto" and _is_watched())
+    if not wanted or sys.stderr is None or getattr(sys.stderr, "closed", False):
         yield lambda count: None
         return
     with warnings.catch_warnings():
@@ -172,14 +137,15 @@ def run_tasks(
         )
     if not isinstance(progress, bool) and progress != "auto":
         raise InputError(f"progress must be True, False or 'auto', not {progress!r}.")
-    alone = n_jobs == 1 or len(tasks) < 2
+    alone = len(tasks) < 2 or n_jobs == 1 or joblib.effective_n_jobs(n_jobs) == 1
     with (
         warnings_once(),
         one_blas_thread(),
         _progress_bar(progress, total, unit) as advance,
     ):
-        results = (
-            map(function, tasks) if alone else _in_workers(function, tasks, n_jobs)
-        )
-        for task, result in zip(tasks, results, strict=True):
-            advance(store(task, result))
+        here = (function(task) for task in tasks)
+        with closing(
+            here if alone else _in_workers(function, tasks, n_jobs)
+        ) as results:
+            for task, result in zip(tasks, results, strict=True):
+                advance(store(task, result))

@@ -22,8 +22,8 @@ class Saveable(PicklesPublicly, ABC):
     def save(self, path: FilePath) -> None:
         """Write the results to a file.
 
-        The file holds the rows used. If saving is interrupted, an earlier file at
-        the same path stays whole.
+        That of a fit or a test holds the rows used. If saving is interrupted, an
+        earlier file at the same path stays whole.
 
         Parameters
         ----------
@@ -51,7 +51,9 @@ class Saveable(PicklesPublicly, ABC):
             If the file is damaged, of another kind, or from a newer release.
         """
         results = cls.__new__(cls)
-        results.__setstate__(storage.read(path))
+        state = storage.read(path)
+        with storage.damage_reported(path):
+            results.__setstate__(state)
         return results
 
     def __getstate__(self) -> State:

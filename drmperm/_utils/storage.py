@@ -3,12 +3,15 @@
 docs/saving.md describes the format. Nothing in a file names a class or module.
 """
 
+import io
+import itertools
 import json
 import os
 import shutil
 import uuid
 import zipfile
-import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -63,8 +66,10 @@ def write(path: FilePath, state: State) -> None:
 
 
 def _fill(archive: zipfile.ZipFile, state: State) -> None:
+    numbers = itertools.count()
+
     def store_array(array: np.ndarray) -> State:
-        name = f"{len(archive.namelist())}.npy"
+        name = f"{next(numbers)}.npy"
         with archive.open(name, "w", force_zip64=True) as member:
             np.lib.format.write_array(member, array, allow_pickle=False)
         return {"__array__": name}
@@ -74,31 +79,35 @@ def _fill(archive: zipfile.ZipFile, state: State) -> None:
 
 def read(path: FilePath) -> State:
     """Read what ``write`` wrote, without running any code."""
-    with open(path, "rb") as file:
-        try:
-            with zipfile.ZipFile(file) as archive:
-                return _parse(archive)
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            KeyError,
-            OSError,
-            RuntimeError,
-            ValueError,
-        ) as error:
-            raise FileFormatError(
-                f"{os.fspath(path)!r} is truncated or damaged, or was not written by "
-                "save(). Restore it from a copy, or save the results again."
-            ) from error
+    with (
+        open(path, "rb") as file,
+        damage_reported(path),
+        zipfile.ZipFile(file) as archive,
+    ):
+        return _parse(archive)
+
+
+@contextmanager
+def damage_reported(path: FilePath) -> Iterator[None]:
+    """Name the file as the cause: a damaged byte can raise any kind of error."""
+    try:
+        yield
+    except (FileFormatError, MemoryError):
+        raise
+    except Exception as error:
+        raise FileFormatError(
+            f"{os.fspath(path)!r} is truncated or damaged, or was not written by "
+            "save(). Restore it from a copy, or save the results again."
+        ) from error
 
 
 def _parse(archive: zipfile.ZipFile) -> State:
     def load_array(item: State) -> Any:
         if "__array__" not in item:
             return item
-        with archive.open(item["__array__"]) as member:
-            return np.lib.format.read_array(member, allow_pickle=False)
+        # zipfile checks a member's CRC only once it has been read to its end.
+        member = io.BytesIO(archive.read(item["__array__"]))
+        return np.lib.format.read_array(member, allow_pickle=False)
 
     state = json.loads(archive.read(_HEADER), object_hook=load_array)
     if not isinstance(state, dict) or not isinstance(state["format"], int):

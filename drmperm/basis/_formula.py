@@ -1,7 +1,9 @@
 """Read a formula: the response on its left, and the basis on its right."""
 
 import ast
+import copy
 import math
+import re
 import sys
 import unicodedata
 from collections import ChainMap
@@ -45,6 +47,8 @@ _BUILTINS = (
     "range",
     "round",
 )
+_STRING = re.compile(r'"(\\.|[^"\\])*"' + r"|'(\\.|[^'\\])*'")
+_SPLINES = ("bs", "cr", "cc", "qspline")
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 
 
@@ -60,26 +64,26 @@ def split(formula: Any) -> tuple[str, str]:
         raise InputTypeError(
             f"formula must be text such as 'y ~ normal', not {formula!r:.60}."
         )
-    quote = ""
-    for place, character in enumerate(formula):
-        if character in "'\"" and quote in ("", character):
-            quote = "" if quote else character
-        elif character == "~" and not quote:
-            left = formula[:place].strip()
-            right = formula[place + 1 :].strip()
-            if left and right:
-                return left, right
-            break
-    raise InputError(
-        f"The formula {formula!r} needs the response on the left of ~ and the basis "
-        "on its right, as in 'mor ~ mor + I(mor**2)' or 'mor ~ normal'."
-    )
+    place = _unquoted(formula).find("~")
+    left = formula[:place].strip()
+    right = formula[place + 1 :].strip()
+    if place < 0 or not left or not right:
+        raise InputError(
+            f"The formula {formula!r} needs the response on the left of ~ and the "
+            "basis on its right, as in 'mor ~ mor + I(mor**2)' or 'mor ~ normal'."
+        )
+    return left, right
+
+
+def _unquoted(code: str) -> str:
+    """Blank out what is in quotes, where no character is an operator."""
+    return _STRING.sub(lambda found: " " * len(found[0]), code)
 
 
 def _parse(code: str) -> ast.expr:
     try:
         return ast.parse(code, mode="eval").body
-    except (SyntaxError, ValueError) as error:
+    except (SyntaxError, ValueError, RecursionError) as error:
         raise InputError(
             f"{code!r} in the formula cannot be read. Check its brackets, and write a "
             "column name with spaces as Q('the name')."
@@ -112,6 +116,14 @@ def _identifier(name: Any) -> Any:
     return unicodedata.normalize("NFKC", name) if isinstance(name, str) else name
 
 
+def _snapshot(value: Any) -> Any:
+    """Copy data, so that a model does not follow a later change to them."""
+    data = list | tuple | dict | set | np.ndarray | pd.Series | pd.DataFrame
+    with suppress(Exception):
+        return copy.deepcopy(value) if isinstance(value, data) else value
+    return value
+
+
 def _borrow(
     names: Iterable[Any], scope: Scope, missing: Callable[[Any], Exception]
 ) -> dict[str, Any]:
@@ -126,7 +138,7 @@ def _borrow(
             if callable(own) and not any(own is item for item in stock):
                 borrowed[name] = own
         elif name in scope:
-            borrowed[name] = scope[name]
+            borrowed[name] = _snapshot(scope[name])
         elif name not in _BUILTINS:
             raise missing(name)
     return borrowed
@@ -139,7 +151,9 @@ def read_response(left: str, frame: pd.DataFrame, scope: Scope) -> Response:
     tree = None if plain or _identifier(left) in known else _parse(left)
     name = left if tree is None else _quoted(tree)
     if name is not None:
-        column = get_column(frame, known.get(_identifier(name), name), "response")
+        if name not in names_in(frame):
+            name = known.get(_identifier(name), name)
+        column = get_column(frame, name, "response")
         return Response(column.name, [column])
     assert tree is not None
     if isinstance(tree, ast.BinOp | ast.UnaryOp | ast.Tuple):
@@ -215,6 +229,14 @@ class _ToY(ast.NodeTransformer):
             self.spelled_out = True
             return ast.Name("y", ast.Load())
         self.short |= isinstance(node, ast.Name) and node.id == "y"
+        # A response named I, log or np leaves the function or module of that name be.
+        match node:
+            case ast.Call(func=ast.Name()):
+                node.args = list(map(self.visit, node.args))
+                node.keywords = list(map(self.visit, node.keywords))
+                return node
+            case ast.Attribute(value=ast.Name(id="np")):
+                return node
         return self.generic_visit(node)
 
 
@@ -225,7 +247,7 @@ def _check_operators(node: Any, right: str) -> None:
         node.type in ("*", ":") and len(sides) == 2 and sides[0] == sides[1] is not None
     )
     number = any(arg.type == "NUMBER" for arg in node.args) and node.type == "*"
-    xor = node.type == "PYTHON_EXPR" and "^" in node.token.extra
+    xor = node.type == "PYTHON_EXPR" and "^" in _unquoted(node.token.extra)
     if node.type in ("**", "/") or square or number or xor:
         raise InputError(
             f"In the basis {right!r}, {'^' if xor else node.type} does not mean "
@@ -244,7 +266,7 @@ def make_basis(
         return basis
     if callable(basis):
         return FunctionBasis(getattr(basis, "__name__", "function"), basis)
-    if not isinstance(basis, str) or "~" in basis:
+    if not isinstance(basis, str) or "~" in _unquoted(basis):
         raise InputTypeError(
             f"The basis must be one of {listing([*NAMED, 'auto'])}, the right side of "
             f"a formula (without ~), or a function, not {basis!r:.60}."
@@ -256,9 +278,12 @@ def make_basis(
     try:
         _check_operators(parse_formula(right), right)
         described = patsy.ModelDesc.from_formula(right).rhs_termlist
-    except patsy.PatsyError as error:
+    except InputError:
+        raise
+    except Exception as error:  # patsy lets its tokenizer's errors through.
+        cause = getattr(error, "message", error)
         raise InputError(
-            f"The basis {right!r} cannot be read: {error.message}. Write it as in "
+            f"The basis {right!r} cannot be read: {cause}. Write it as in "
             "'y + I(y**2)', and a column name with spaces as Q('the name')."
         ) from error
     to_y = _ToY(response)
@@ -289,7 +314,8 @@ def _check_names(
 ) -> dict[str, Any]:
     """Return what a factor needs of the caller's names, or explain what is wrong."""
     data, tools = _variables(tree)
-    others = [name for name in data if name != "y"]
+    quoted = [_quoted(node) for node in ast.walk(tree)]
+    others = [name for name in data if name != "y" or name in quoted]
     for name in others:
         if _identifier(name) in map(_identifier, columns):
             raise InputError(
@@ -298,10 +324,6 @@ def _check_names(
                 "Give occasions and clusters as time= and cluster=; to adjust for a "
                 "covariate, use Statistic.from_frame."
             )
-    for node in ast.walk(tree):
-        match node:
-            case ast.keyword(arg="df", value=ast.Constant(value=int(df))) if df > 1:
-                check_term_count(df - 1)
 
     def missing(name: Any) -> Exception:
         return UnknownNameError(
@@ -312,9 +334,25 @@ def _check_names(
         )
 
     borrowed = _borrow(others + tools, scope, missing)
+    _check_spline_sizes(tree, borrowed)
     if "y" not in data:
         raise InputError(
             f"The term {ast.unparse(tree)} does not depend on the response. Write the "
             "response as y, as in 'y + I(y**2)'."
         )
     return borrowed
+
+
+def _check_spline_sizes(tree: ast.AST, borrowed: Mapping[str, Any]) -> None:
+    """Refuse a huge spline before patsy spends time and memory on it."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and getattr(node.func, "id", "") in _SPLINES:
+            sizes = [
+                k.value for k in node.keywords if k.arg in ("df", "knots", "degree")
+            ]
+            for argument in (*node.args[1:4], *sizes):
+                count = 0
+                with suppress(Exception):  # It depends on y, or patsy will complain.
+                    value = eval(ast.unparse(argument), {**IN_SCOPE, **borrowed})
+                    count = len(value) if np.ndim(value) else int(value) - 1
+                check_term_count(max(count, 1))

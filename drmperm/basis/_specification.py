@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
+
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Label
 from drmperm.basis._terms import Basis, FormulaBasis, LostBasis, NamedBasis
@@ -10,6 +12,10 @@ from drmperm.basis._whitening import build_design
 from drmperm.core._design import Design
 from drmperm.data._panel_data import PanelData
 from drmperm.data._saving import dump_panel, load_panel
+from drmperm.exceptions import InputError
+
+# Whitened terms that agree to this are the same, even on another machine.
+_SAME_BASIS = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +47,22 @@ class Specification:
     def on(self, panel: PanelData) -> Self:
         """Return the same model for a panel with other responses."""
         return replace(self, panel=panel, design=self.build(panel, self.basis).design)
+
+    def check_basis_unchanged(self) -> None:
+        """Refuse to evaluate anew a basis that is lost, or no longer what it was."""
+        if isinstance(self.basis, NamedBasis):
+            return
+        old = self.design.rule.q
+        new = self.on(self.panel).design.rule.q
+        if new.shape != old.shape or not np.allclose(
+            new, old, _SAME_BASIS, _SAME_BASIS
+        ):
+            raise InputError(
+                f"The basis {self.basis.text!r} no longer gives what it gave when the "
+                "model was built: a variable that its function reads has changed. "
+                "Bind the value, as in lambda y, cut=cut: ..., and build the model "
+                "again."
+            )
 
     @property
     def basis_label(self) -> str:

@@ -9,7 +9,7 @@ from drmperm._utils.checks import check_count
 from drmperm._utils.typing import Array
 
 # The outer knots leave this share of the rows beyond them, where the spline is a line.
-_TAIL = 0.01
+_TAIL = 0.002
 # Where a log cannot be taken, the scale bends at this quantile of the sizes of y.
 _BEND = 0.1
 _MOST_TERMS = 50

@@ -10,12 +10,16 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from drmperm._utils.arrays import slices
+from drmperm._utils.checks import check_cells
 from drmperm._utils.typing import Array
 from drmperm.basis._spline import qspline
 from drmperm.data._sample import Sample
-from drmperm.exceptions import DrmpermError, InputError, InputTypeError
+from drmperm.exceptions import InputError, InputTypeError
 
 MAX_TERMS = 50
+_MANY_ROWS = 2000
+_GLIMPSED_ROWS = 500
 
 _TERMS: dict[str, Callable[[Array], Array]] = {
     "y": lambda y: y,
@@ -46,24 +50,33 @@ class Basis(ABC):
         """Return the terms at the distinct values, once they are known to be sound."""
         # All rows are passed, since knots and centres depend on how often values occur.
         y = sample.y
-        if len(y) > 2000:  # A glimpse finds too many terms before they fill the memory.
-            glimpse: list[str] = []
-            with suppress(DrmpermError):
-                glimpse = self._call(y[:: len(y) // 500])[1]
-            check_term_count(len(glimpse))
+        if len(y) > _MANY_ROWS:
+            self._glimpse(y)
         rows, names = self._call(y)
         check_term_count(len(names))
         _check_finite(rows, names, sample)
         table = rows[np.searchsorted(sample.rank, np.arange(len(sample.values)))]
         backwards = self._call(y[::-1])[0][::-1]
         slack = 1e-9 * np.abs(rows).max(axis=0)
-        for other in (table[sample.rank], backwards):
-            if other.shape != rows.shape or not (np.abs(other - rows) <= slack).all():
+        for part in slices(len(y), len(names)):
+            others = (table[sample.rank[part]], backwards[part])
+            if (
+                backwards.shape != rows.shape
+                or not (np.abs(np.array(others) - rows[part]) <= slack).all()
+            ):
                 raise InputError(
                     f"The basis {self.text!r} gives different results for the same "
                     "value. Each term must be a function of the response alone."
                 )
         return table, names
+
+    def _glimpse(self, y: Array) -> None:
+        """Find too many terms on a few rows, before they fill the memory."""
+        count = 1
+        with suppress(Exception):  # Only all rows can show whether an error is real.
+            count = max(len(self._call(y[:: len(y) // _GLIMPSED_ROWS])[1]), 1)
+        check_term_count(count)
+        check_cells(2 * count * len(y), "The basis, with its copy,", "Use fewer terms.")
 
     def _call(self, y: Array) -> tuple[Array, list[str]]:
         with np.errstate(all="ignore"):

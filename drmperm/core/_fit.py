@@ -96,7 +96,9 @@ class Fit:
     def cdf(self, x: Array) -> Array:
         """Return the CDFs: (len(x), n_occasions)."""
         count = np.searchsorted(self.sample.values, x, side="right")
-        return np.where(count > 0, self.cdfs[:, count - 1], 0.0).T
+        table = self.cdfs[:, count - 1]
+        table[:, count == 0] = 0.0
+        return table.T
 
     def quantile(self, levels: Array, linear: bool = False) -> Array:
         """Return the quantiles: (len(levels), n_occasions)."""

@@ -7,31 +7,28 @@ import numpy as np
 import pandas as pd
 
 from drmperm._utils.checks import listing, suggestion
+from drmperm.data import _conversion as conversion
 from drmperm.exceptions import InputError, InputTypeError, UnknownNameError
 
 
 def as_frame(data: Any) -> pd.DataFrame:
     """Return a pandas frame for a pandas, Polars or Arrow one, or a dict."""
-    if isinstance(data, pd.DataFrame):
-        return data
     if isinstance(data, Mapping):
         return pd.DataFrame(align({name: data[name] for name in data}))
-    if hasattr(data, "to_pandas") and hasattr(data, "columns"):
-        try:
-            return data.to_pandas()
-        except ImportError:  # Polars converts through pyarrow, which may be absent.
-            return pd.DataFrame({column.name: _from_polars(column) for column in data})
-    raise InputTypeError(
-        f"data must be a DataFrame, not {type(data).__name__}. Read a file with "
-        "pandas.read_csv or pandas.read_excel first, and collect a lazy frame."
-    )
-
-
-def _from_polars(column: Any) -> pd.Series:
-    if type(column.dtype).__name__ == "Enum":
-        order = column.dtype.categories.to_list()
-        return pd.Series(pd.Categorical(column.to_list(), order, ordered=True))
-    return pd.Series(column.to_numpy(), name=column.name or None)
+    if not isinstance(data, pd.DataFrame):
+        if not (hasattr(data, "to_pandas") and hasattr(data, "columns")):
+            raise InputTypeError(
+                f"data must be a DataFrame, not {type(data).__name__}. Read a file "
+                "with pandas.read_csv or pandas.read_excel first, and collect a lazy "
+                "frame."
+            )
+        data = conversion.from_other_frame(data)
+    awkward = [i for i, dtype in enumerate(data.dtypes) if conversion.is_awkward(dtype)]
+    if awkward:
+        data = data.copy(deep=False)
+        for place in awkward:
+            data.isetitem(place, conversion.plain(data.iloc[:, place]))
+    return data
 
 
 def names_in(frame: pd.DataFrame) -> list[Hashable]:
@@ -51,9 +48,10 @@ def get_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
             "but one."
         )
     if found:
-        return frame.iloc[:, found[0]]
+        return conversion.plain(frame.iloc[:, found[0]])
     if name is not None and name in frame.index.names:
-        return pd.Series(frame.index.get_level_values(name), frame.index, name=name)
+        level = conversion.from_index(frame.index, frame.index.names.index(name))
+        return conversion.plain(level.set_axis(frame.index))
     raise no_such_column(frame, name, role)
 
 
@@ -63,12 +61,21 @@ def no_such_column(frame: pd.DataFrame, name: Any, role: str) -> UnknownNameErro
     header = [str(column) for column in frame.columns]
     marks = [mark for mark in ";\t|, " if len(header) == 1 and mark in header[0]]
     top = frame.head(10).reset_index(allow_duplicates=True).to_numpy(dtype=object)
-    if marks and str(name) in header[0]:
+    alike = [column for column in known if str(column) == str(name)]
+    if alike:
+        hint = (
+            f" It has {alike[0]!r}, of type {type(alike[0]).__name__}: give that, as "
+            f"Q({alike[0]!r}) in a formula."
+        )
+    elif marks and str(name) in header[0]:
         hint = (
             " The frame has only one column, so the file was probably read with the "
             f"wrong separator: try pandas.read_csv(..., sep={marks[0]!r})."
         )
-    elif any(str(name) in str(cell).replace(";", " ").split() for cell in top.flat):
+    elif any(
+        isinstance(cell, str) and str(name) in cell.replace(";", " ").split()
+        for cell in top.flat
+    ):
         hint = (
             " That name appears among the first rows, so the file probably has a "
             "title above its header: read it with skiprows= or header=."
@@ -82,12 +89,22 @@ def no_such_column(frame: pd.DataFrame, name: Any, role: str) -> UnknownNameErro
 
 
 def as_series(values: Any, role: str) -> pd.Series:
+    """Return a vector of any kind as a Series."""
+    return conversion.plain(_convert(values, role))
+
+
+def _convert(values: Any, role: str) -> pd.Series:
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         return values.iloc[:, 0]
     if isinstance(values, pd.Series):
         return values
-    if type(values).__module__.startswith("polars") and hasattr(values, "dtype"):
-        return _from_polars(values)
+    if isinstance(values, pd.Index):
+        return conversion.from_index(values)
+    library = conversion.library_of(values)
+    if library == "polars" and hasattr(values, "dtype"):
+        return conversion.from_polars(values)
+    if library == "pyarrow" and hasattr(values, "null_count"):
+        return conversion.from_arrow(values)
     if isinstance(values, np.ndarray) and values.shape[1:] == (1,):
         values = values[:, 0]
     flat = getattr(values, "ndim", 1) == 1 and hasattr(values, "__len__")
@@ -96,7 +113,13 @@ def as_series(values: Any, role: str) -> pd.Series:
             f"{role} must be a Series, list or array with one entry for each row, not "
             f"{values!r:.60}. To name columns, use from_frame or from_formula."
         )
-    return pd.Series(values.to_flat_index() if isinstance(values, pd.Index) else values)
+    if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "iu":
+        values = values.tolist()
+    return (
+        conversion.from_list(values)
+        if isinstance(values, list | tuple)
+        else pd.Series(values)
+    )
 
 
 def align(given: Mapping[str, Any]) -> dict[str, pd.Series]:
@@ -123,14 +146,19 @@ def align(given: Mapping[str, Any]) -> dict[str, pd.Series]:
 
 
 def is_missing(column: pd.Series) -> np.ndarray:
-    """Mark NaN, None, NA, NaT and blank text."""
+    """Mark NaN, None, NA, NaT, blank text, and a tuple with such a part."""
     if column.dtype.kind == "f":  # Arrow and masked floats keep NaN apart from NA.
         return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
     if column.dtype.kind in "iubmM":
         return column.isna().to_numpy()
     codes, distinct = factorize(column)
-    blank = [isinstance(item, str) and not strip(item) for item in distinct.tolist()]
-    return np.array([*blank, True])[codes]
+    return np.array([*map(_is_blank, distinct.tolist()), True])[codes]
+
+
+def _is_blank(item: Any) -> bool:
+    if isinstance(item, tuple):
+        return any(_is_blank(part) or pd.isna(part) is True for part in item)
+    return isinstance(item, str) and not strip(item)
 
 
 def factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
@@ -138,8 +166,10 @@ def factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
     try:
         return pd.factorize(column)
     except (TypeError, NotImplementedError) as error:
+        odd = (item for item in column if not pd.api.types.is_hashable(item))
+        culprit = next(odd, column.iloc[0])
         raise InputTypeError(
-            f"Column {column.name!r} holds entries such as {column.iloc[0]!r:.40}. "
+            f"Column {column.name!r} holds entries such as {culprit!r:.40}. "
             "Give one number or label in each cell (see DataFrame.explode)."
         ) from error
 

@@ -9,9 +9,10 @@ import pandas as pd
 
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import as_series, is_missing
-from drmperm.data._keys import lists_columns
+from drmperm.data._keys import combine_vectors, lists_columns, vectors_in
 from drmperm.data._labels import canonical, doubts, encode
 from drmperm.data._panel_data import PanelData, named_column
+from drmperm.data._suspicions import inexact_ids
 from drmperm.exceptions import InputError, UnknownNameError
 from drmperm.reporting._format import counted
 
@@ -37,14 +38,13 @@ def read_groups(panel: PanelData, by: Any) -> Groups:
         )
     codes = np.full(len(column), -1)
     own, labels = encode(column[known])
-    notes = doubts(labels, name, "groups")
+    notes = doubts(labels, name, "groups") + inexact_ids(column[known], labels)
     if isinstance(column.dtype, pd.CategoricalDtype):
         order = np.argsort(column[known].cat.codes.groupby(own).min().to_numpy())
         own = np.argsort(order)[own]
         labels = [labels[code] for code in order]
-        if empty := [
-            c for c in column.cat.categories if canonical(c) not in set(labels)
-        ]:
+        used = set(labels)
+        if empty := [c for c in column.cat.categories if canonical(c) not in used]:
             notes.append(
                 f"The group {empty[0]!r} of {name!r} is empty, and is left out."
             )
@@ -72,6 +72,8 @@ def _column(panel: PanelData, by: Any) -> pd.Series:
             raise UnknownNameError(
                 f"{error} Saved results keep no other columns: give by= as a vector."
             ) from None
+    if vectors := vectors_in(by):
+        by = combine_vectors(vectors, "by")
     column = as_series(by, "by")
     if panel.kept is not None and len(column) == len(panel.kept):
         column = column[panel.kept]

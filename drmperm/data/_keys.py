@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from drmperm._utils.checks import warn
-from drmperm.data._columns import is_missing, names_in
+from drmperm.data._columns import align, is_missing, names_in
 from drmperm.data._labels import doubts, encode
 from drmperm.data._occasions import read_occasions
+from drmperm.data._suspicions import inexact_ids
 
 # A longer list is a vector, whatever it holds.
 _MOST_PARTS = 8
@@ -22,6 +23,26 @@ def lists_columns(frame: pd.DataFrame, given: Any) -> bool:
     if not all(isinstance(name, Hashable) for name in given):
         return False
     return len(given) != len(frame) or set(given) <= set(names_in(frame))
+
+
+def vectors_in(given: Any) -> list[Any]:
+    """Return the columns of a frame or of a list of Series; otherwise none."""
+    if isinstance(given, pd.DataFrame) and given.shape[1] > 1:
+        return [column for _, column in given.items()]
+    if isinstance(given, list) and 0 < len(given) <= _MOST_PARTS:
+        vectors = (hasattr(v, "__len__") and not isinstance(v, Hashable) for v in given)
+        return given if all(vectors) else []
+    return []
+
+
+def combine_vectors(vectors: list[Any], role: str) -> Any:
+    """Combine vectors. The result brings an index only if one of them does."""
+    aligned = align({f"{role} {i}": vector for i, vector in enumerate(vectors, 1)})
+    parts = [
+        part if part.name is not None else part.rename(k) for k, part in aligned.items()
+    ]
+    key = combine(parts, role)
+    return key if any(isinstance(v, pd.Series) for v in vectors) else key.array
 
 
 def combine(parts: Sequence[pd.Series], role: str) -> pd.Series:
@@ -40,7 +61,9 @@ def combine(parts: Sequence[pd.Series], role: str) -> pd.Series:
             ordered &= occasions.ordered
         else:
             codes, labels = encode(part[known])
-            notes = doubts(labels, part.name, "labels")
+            notes = doubts(labels, part.name, "labels") + inexact_ids(
+                part[known], labels
+            )
         for note in notes:
             warn(note)
         encoded.append((codes, labels))

@@ -15,7 +15,8 @@ from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import factorize, strip
 from drmperm.data._numbers import MISSING_MARKS
 
-_WHOLE = re.compile(r"(0|-?[1-9][0-9]*)(\.00?)?")
+_WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,999})(\.00?)?")
+_DIGITS = re.compile(r"[0-9]{1,1000}")
 _DECIMAL = re.compile(r"-?[0-9]+\.[0-9]+")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?")
 
@@ -58,7 +59,13 @@ def as_date(label: Label) -> Label:
 
 def show(label: Label) -> str:
     """Return a label as a reader would write it."""
-    if isinstance(label, pd.Timestamp) and label == label.normalize():
+    if isinstance(label, pd.Timestamp) and not (
+        label.hour
+        or label.minute
+        or label.second
+        or label.microsecond
+        or label.nanosecond
+    ):
         return label.strftime("%Y-%m-%d")
     if isinstance(label, tuple):
         return f"({', '.join(map(show, label))})"
@@ -68,7 +75,7 @@ def show(label: Label) -> str:
 def _sort_key(label: Label) -> tuple[int, Any, str]:
     if isinstance(label, int | float):
         return 0, label, ""
-    if isinstance(label, str) and label.isascii() and label.isdigit():
+    if isinstance(label, str) and _DIGITS.fullmatch(label):
         return 0, int(label), label
     return 1, str(label), type(label).__name__
 
@@ -80,7 +87,8 @@ def encode(column: pd.Series) -> tuple[Array, list[Label]]:
         return codes, distinct.tolist()
     codes, distinct = factorize(column)
     if distinct.dtype == np.float32:
-        distinct = distinct.to_numpy().astype(str)
+        # A float32's 0.1 is 0.100000001, and its text for a long id has an exponent.
+        distinct = distinct.to_numpy().astype(str).astype(float)
     spelled = [canonical(item) for item in distinct.tolist()]
     if any(isinstance(label, pd.Timestamp) for label in spelled):
         spelled = [as_date(label) for label in spelled]

@@ -71,7 +71,10 @@ def _undo_float32(values: Array) -> Array:
 
 def _parse(item: Any, name: Any) -> float:
     if isinstance(item, numbers.Real | decimal.Decimal | np.bool_):
-        return float(item)
+        try:
+            return float(item)
+        except OverflowError:
+            return np.inf
     cure = "Convert the column to numbers, without units or other text."
     if isinstance(item, str):
         text = strip(item).replace("\u2212", "-")

@@ -10,6 +10,7 @@ import pandas as pd
 
 from drmperm._utils.checks import check_choice, listing, unknown
 from drmperm._utils.typing import Array, Label
+from drmperm.data._calendar import is_only_alphabetical, misread_code
 from drmperm.data._columns import factorize
 from drmperm.data._labels import as_date, canonical, doubts, encode, show
 from drmperm.exceptions import InputError, InputTypeError
@@ -155,7 +156,8 @@ def read_occasions(column: pd.Series) -> tuple[Array, Occasions, list[str]]:
     codes, labels = encode(column)
     _check_count(labels, column.name, MAX_OCCASIONS)
     keys: list[Any] | None
-    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+    declared = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
+    if declared:
         keys = column.cat.codes.groupby(codes).min().tolist()
     else:
         keys = _evident_keys(labels)
@@ -163,12 +165,39 @@ def read_occasions(column: pd.Series) -> tuple[Array, Occasions, list[str]]:
     if keys is not None:
         order.sort(key=keys.__getitem__)
     in_order = tuple(labels[code] for code in order)
-    ordered = keys is not None or len(labels) == 1
-    return (
-        np.argsort(order)[codes],
-        Occasions(in_order, ordered, column.name),
-        doubts(in_order, column.name, "occasions"),
+    occasions = Occasions(in_order, keys is not None or len(labels) == 1, column.name)
+    notes = doubts(in_order, column.name, "occasions")
+    if occasions.ordered:
+        notes += _order_doubts(occasions, declared)
+    return np.argsort(order)[codes], occasions, notes
+
+
+def _order_doubts(occasions: Occasions, declared: bool) -> list[str]:
+    labels = occasions.labels
+    taken = (
+        f"The occasions in {occasions.name!r} are taken in the order "
+        f"{listing(occasions.names, 6)}"
     )
+    if declared and is_only_alphabetical(labels, _evident_keys):
+        return [
+            f"{taken}, as declared. That is alphabetical, as after read_stata, and "
+            "seems not to be the order of time, which would reverse a test. Set it "
+            "with .cat.reorder_categories([...])."
+        ]
+    if not declared and _is_by_number(labels) and (code := misread_code(labels)):
+        return [
+            f"{taken}, by number. They look like {code}, which sorts wrongly and would "
+            "reverse a test. Convert them to dates or periods, or give time=[year, "
+            "month]."
+        ]
+    return []
+
+
+def _is_by_number(labels: Sequence[Label]) -> bool:
+    """Text such as "2019.10" is ordered by its parts, and so rightly."""
+    return not any(
+        isinstance(label, str) and "." in label for label in labels
+    ) or not all(re.fullmatch(r"\d{4}\.\d+", str(label)) for label in labels)
 
 
 def _check_count(labels: Sequence[Label], name: Label, most: int) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import align, get_column
-from drmperm.data._keys import combine, lists_columns
+from drmperm.data._keys import combine, combine_vectors, lists_columns, vectors_in
 from drmperm.data._numbers import to_numbers
 from drmperm.data._occasions import Occasions
 from drmperm.data._reading import Description, Response, read
@@ -35,7 +36,17 @@ class PanelData:
     @classmethod
     def from_vectors(cls, given: Mapping[str, Any], missing: str) -> Self:
         """Read a vector for the response and for each other role in use."""
-        columns = align(given)
+        several = {
+            role: vectors_in(given[role])
+            for role in ("time", "cluster", "strata")
+            if role in given
+        }
+        keys = {
+            role: combine_vectors(parts, role)
+            for role, parts in several.items()
+            if parts
+        }
+        columns = align({**given, **keys})
         names = [column.name for column in columns.values()]
         for role, column in columns.items():
             if column.name is None or names.count(column.name) > 1:
@@ -75,13 +86,15 @@ class PanelData:
     ) -> Self:
         reading = read(response, columns, missing)
         rows = np.flatnonzero(reading.kept)
-        used = frame.take(rows)
+        # Taking every row could give a view of the caller's arrays.
+        used = frame.copy() if len(rows) == len(frame) else frame.take(rows)
+        used.index = used.index.copy(deep=True)
         numeric = (*response.columns, columns.get("weights"))
         for column in (*response.columns, *columns.values()):
             if any(column is c for c in numeric) and column.dtype.kind not in "iuf":
                 used[column.name] = to_numbers(column.take(rows))
             elif column.name not in (*frame.columns, *frame.index.names):
-                used[column.name] = column.array.take(rows)
+                used[column.name] = column.array.take(rows).copy()
         return cls(
             reading.sample,
             reading.description,
@@ -109,7 +122,9 @@ class PanelData:
 
     @property
     def row_index(self) -> pd.Index:
-        return pd.RangeIndex(self.sample.nobs) if self.index is None else self.index
+        return (
+            pd.RangeIndex(self.sample.nobs) if self.index is None else self.index.copy()
+        )
 
     def with_time(self, time: Array) -> Self:
         """Return the same rows on other occasions."""
@@ -152,15 +167,17 @@ class PanelData:
 
     def turnover(self, codes: list[int]) -> pd.DataFrame:
         """Count the rows and clusters of these occasions, and their turnover."""
-        now = self.sample.seen[:, codes]
-        then = np.column_stack([np.zeros(len(now), dtype=bool), now[:, :-1]])
+        seen = self.sample.seen
+        clusters = np.array([np.count_nonzero(seen[:, k]) for k in codes])
+        stayed = (np.count_nonzero(seen[:, j] & seen[:, k]) for j, k in pairwise(codes))
+        retained = np.array([0, *stayed])
         return pd.DataFrame(
             {
                 "nobs": np.bincount(self.sample.time)[codes],
-                "clusters": now.sum(axis=0),
-                "retained": (now & then).sum(axis=0),
-                "entered": (now & ~then).sum(axis=0),
-                "left": (then & ~now).sum(axis=0),
+                "clusters": clusters,
+                "retained": retained,
+                "entered": clusters - retained,
+                "left": np.r_[0, clusters[:-1]] - retained,
             },
             index=self.occasions.index(codes),
         )
@@ -203,6 +220,8 @@ def named_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
         if role in ("response", "weights"):
             raise InputTypeError(f"{role} must name one column, not {name!r}.")
         name = combine(parts, role)
+    elif role not in ("response", "weights") and (vectors := vectors_in(name)):
+        name = combine_vectors(vectors, role)
     column = get_column(frame, name, role)
     if (
         column.name is name

@@ -6,13 +6,14 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from drmperm._utils.checks import check_choice, warn
+from drmperm._utils.checks import check_choice, listing, warn
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import is_missing
-from drmperm.data._labels import doubts, encode
+from drmperm.data._labels import as_date, doubts, encode, show
 from drmperm.data._numbers import to_numbers
 from drmperm.data._occasions import Occasions, read_occasions
 from drmperm.data._sample import Sample
+from drmperm.data._suspicions import inexact_ids, missing_value_codes, split_waves
 from drmperm.exceptions import InputError
 from drmperm.reporting._format import counted
 
@@ -62,16 +63,21 @@ def read(response: Response, given: Mapping[str, pd.Series], missing: str) -> Re
             quiet_notes.append(f"Left out {counted(zeros, 'row')} of weight zero.")
             kept[kept] = weights > 0
             weights = weights[weights > 0]
+        weights = weights.copy()  # It could be a view of the caller's.
 
-    y = response.compute([to_numbers(column[kept]) for column in response.columns])
+    numbers = [to_numbers(column[kept]) for column in response.columns]
+    for column, values in zip(response.columns, numbers, strict=True):
+        notes += missing_value_codes(values, column.name)
+    y = response.compute(numbers)
     time, occasions, of_time = read_occasions(given["time"][kept])
-    notes += of_time
+    notes += of_time + _lost_occasions(given["time"][~kept], occasions)
     codes: dict[str, Array] = {}
     labels: dict[str, list[Label]] = {}
     for role, plural in (("cluster", "clusters"), ("strata", "strata")):
         if role in given:
             codes[role], labels[role] = encode(given[role][kept])
             notes += doubts(labels[role], given[role].name, plural)
+            notes += inexact_ids(given[role][kept], labels[role])
     if len(codes) == 2:
         _check_one_stratum_each(codes, labels, given)
 
@@ -83,6 +89,8 @@ def read(response: Response, given: Mapping[str, pd.Series], missing: str) -> Re
         weight=weights,
         stratum=codes.get("strata"),
     )
+    if "cluster" in given:
+        notes += split_waves(occasions, sample)
     for note in notes:
         warn(note)
     names = {role: column.name for role, column in given.items()}
@@ -130,6 +138,22 @@ def _complete_rows(
     ]
 
 
+def _lost_occasions(of_dropped_rows: pd.Series, kept: Occasions) -> list[str]:
+    """Name the occasions of which no row is left."""
+    times = of_dropped_rows[~is_missing(of_dropped_rows)]
+    if times.empty:
+        return []
+    left = set(map(as_date, kept.labels))
+    lost = [show(label) for label in encode(times)[1] if as_date(label) not in left]
+    if not lost:
+        return []
+    return [
+        f"No row is left of {listing(lost)} in {kept.name!r}: all have missing values "
+        "or zero weights. Comparisons use the other occasions, which end with "
+        f"{kept.names[-1]}. Check how those rows were read, or leave them out yourself."
+    ]
+
+
 def _read_weights(column: pd.Series) -> Array:
     def refuse(bad: Array, what: str) -> InputError:
         return InputError(
@@ -164,5 +188,6 @@ def _check_one_stratum_each(
             f"Cluster {labels['cluster'][cluster[row]]!r} of {given['cluster'].name!r} "
             f"changes stratum: it is in both {both[0]!r} and {both[1]!r} of "
             f"{given['strata'].name!r}. Give each cluster one stratum, such as the one "
-            "it was drawn from; if labels restart in each stratum, make them unique."
+            "it was drawn from. If the labels restart in each stratum, pass "
+            f"cluster={[given['strata'].name, given['cluster'].name]!r}."
         )

@@ -26,15 +26,7 @@ _RARE = 3
 
 
 class BootstrapResults(PicklesPublicly):
-    """The bootstrap distribution of a function of the results.
-
-    Attributes
-    ----------
-    estimate : Series
-        The function's value on the data, with an entry for each number in it.
-    distribution : DataFrame
-        Its value on each resample; a row is NaN where the fit or function failed.
-    """
+    """The bootstrap distribution of a function of the results."""
 
     def __init__(self, estimate: pd.Series, distribution: pd.DataFrame) -> None:
         self.estimate = estimate
@@ -53,6 +45,24 @@ class BootstrapResults(PicklesPublicly):
         entries = load_index(state["entries"]) if "entries" in state else None
         self.estimate = pd.Series(state["estimate"], entries, name="estimate")
         self.distribution = pd.DataFrame(state["distribution"], columns=entries)
+
+    @property
+    def estimate(self) -> pd.Series:
+        """The function's value on the data, with an entry for each number in it."""
+        return _detached(self._estimate)
+
+    @estimate.setter
+    def estimate(self, value: pd.Series) -> None:
+        self._estimate = _detached(value)
+
+    @property
+    def distribution(self) -> pd.DataFrame:
+        """Its value on each resample; a row is NaN where the fit or function failed."""
+        return _detached(self._distribution)
+
+    @distribution.setter
+    def distribution(self, value: pd.DataFrame) -> None:
+        self._distribution = _detached(value)
 
     @property
     def n_failed(self) -> int:
@@ -108,6 +118,13 @@ class BootstrapResults(PicklesPublicly):
     def __repr__(self) -> str:
         title = f"Cluster bootstrap, {len(self.distribution):,} resamples"
         return f"{title}\n{self.summary_frame()}"
+
+
+def _detached(table: Any) -> Any:
+    """Copy a Series or DataFrame with its labels, whose names can be changed too."""
+    for axis, labels in enumerate(table.axes):
+        table = table.set_axis(labels.copy(), axis=axis)
+    return table.copy()
 
 
 def resampling_groups(sample: Sample) -> Array:

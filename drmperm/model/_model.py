@@ -5,7 +5,7 @@ from types import SimpleNamespace
 from typing import Any, Self
 
 from drmperm._utils.checks import check_choice, check_count, check_level
-from drmperm._utils.parallel import one_blas_thread
+from drmperm._utils.process import one_blas_thread
 from drmperm._utils.typing import Array, Label
 from drmperm.basis._formula import callers_scope, make_basis, read_response, split
 from drmperm.basis._specification import Specification

@@ -36,6 +36,9 @@ from drmperm.reporting._adjust import adjusted
 from drmperm.reporting._contrast import ContrastResults
 from drmperm.reporting._summary import Summary
 
+# The numbers held for each row of a table of intervals while it is built.
+_INTERVAL_COLUMNS = 8
+
 
 class DensityRatioResults(Saveable):
     """What ``DensityRatioModel.fit`` returns.
@@ -57,13 +60,18 @@ class DensityRatioResults(Saveable):
     def _by_parameter(self, values: Array) -> pd.Series:
         return pd.Series(values, self._fitted.spec.param_names, copy=True)
 
+    def _bounded(self, points: Array, n_columns: int = 1) -> Array:
+        cells = len(points) * self._fit.sample.n_occasions * n_columns
+        check_cells(cells, "This table", "Ask for fewer points at once.")
+        return points
+
     def _by_occasion(self, table: Array, given: Any, name: str) -> Any:
         """Shape a table as pandas would: a Series for a scalar argument."""
         occasions = self._fitted.occasions.index()
         points = pd.Index(check_numbers(given, name), name=name)
         if np.ndim(given) == 0:
             return pd.Series(table[0], occasions, name=points[0])
-        return pd.DataFrame(table, points, occasions)
+        return pd.DataFrame(table, points, occasions, copy=False)
 
     @property
     def model(self) -> Any:
@@ -272,7 +280,7 @@ class DensityRatioResults(Saveable):
         Series or DataFrame
             An entry for each occasion; for several values, a row for each.
         """
-        return self._by_occasion(self._fit.cdf(_thresholds(x)), x, "x")
+        return self._by_occasion(self._fit.cdf(self._bounded(_thresholds(x))), x, "x")
 
     def pdf(self, x: Any) -> pd.Series | pd.DataFrame:
         """Return the fitted densities: the masses, smoothed by a normal kernel.
@@ -287,7 +295,7 @@ class DensityRatioResults(Saveable):
         Series or DataFrame
             An entry for each occasion; for several values, a row for each.
         """
-        points = check_numbers(x, "x")
+        points = self._bounded(check_numbers(x, "x"))
         codes = range(self._fit.sample.n_occasions)
         table = np.column_stack([self._fit.density(k, points) for k in codes])
         return self._by_occasion(table, x, "x")
@@ -311,7 +319,9 @@ class DensityRatioResults(Saveable):
             An entry for each occasion; for several levels, a row for each.
         """
         linear = check_choice(method, "method", ["inverted_cdf", "linear"]) == "linear"
-        return self._by_occasion(self._fit.quantile(check_levels(q), linear), q, "q")
+        return self._by_occasion(
+            self._fit.quantile(self._bounded(check_levels(q)), linear), q, "q"
+        )
 
     def mean(self) -> pd.Series:
         """Return the fitted mean of each occasion.
@@ -377,7 +387,7 @@ class DensityRatioResults(Saveable):
             Columns ``occasion``, ``x``, ``estimate``, ``std_err``, ``ci_lower`` and
             ``ci_upper``. Beyond the data there is no interval, and they are NaN.
         """
-        shown = check_numbers(x, "x")
+        shown = self._bounded(check_numbers(x, "x"), _INTERVAL_COLUMNS)
         return quantiles.cdf_intervals(
             self._fitted, _thresholds(x), shown, check_level(alpha)
         )
@@ -398,7 +408,7 @@ class DensityRatioResults(Saveable):
             Columns ``occasion``, ``q``, ``estimate``, ``std_err``, ``ci_lower`` and
             ``ci_upper``. A limit that the data cannot bound is infinite.
         """
-        levels = check_levels(q)
+        levels = self._bounded(check_levels(q), _INTERVAL_COLUMNS)
         return quantiles.quantile_intervals(self._fitted, levels, check_level(alpha))
 
     def cov_quantiles(self, q: Any) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from drmperm.basis._formula import callers_scope, make_basis
-from drmperm.basis._terms import NAMED
+from drmperm.basis._terms import NAMED, LostBasis
 from drmperm.exceptions import ConvergenceError, InputError
 from drmperm.model._auto import slope_penalty, specify
 from drmperm.model._model import unpack, wrap_model
@@ -20,6 +20,7 @@ _REASONS = {
     "are separated": "the occasions are separated",
     "did not converge": "the fit did not converge",
     "distinct values, fewer": "too few distinct values",
+    "not saved": "its code was not saved",
     "collinear": "a term is collinear",
     "is constant": "a term is constant",
     "above the limit": "too many parameters",
@@ -60,6 +61,8 @@ def compare_bases(data: Any, bases: Any = None) -> pd.DataFrame:
         raise panel.occasions.too_few()
     if bases is None:
         own = [spec.basis] if spec and spec.basis.text not in NAMED else []
+        if spec and own and not isinstance(spec.basis, LostBasis):
+            spec.check_basis_unchanged()
         bases = [*own, *NAMED]
     elif not isinstance(bases, list | tuple | Mapping):
         bases = [bases]

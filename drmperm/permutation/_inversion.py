@@ -206,7 +206,7 @@ def _check_invertible(record: Record, ratio: bool) -> None:
             )
     kinds = {str(outcome.builtin) for outcome in record.outcomes}
     if record.spec and any(KINDS[kind].needs_model for kind in kinds):
-        record.spec.basis.tabulate(sample)  # A basis lost in saving says so here.
+        record.spec.check_basis_unchanged()
     lowest = sample.y[np.isin(sample.time, record.pairs)][0]
     if ratio and lowest <= 0 and kinds != {"std"}:
         raise InputError(

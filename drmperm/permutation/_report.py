@@ -25,8 +25,11 @@ def summarise(record: Record, alpha: float, adjust: str | None) -> Summary:
     ]
     pvalues = record.pvalues(adjust, alpha)
     tables = [facts("Rotating permutation test", head), _cluster_table(record)]
+    places: dict[tuple[int, int], list[int]] = {pair: [] for pair in record.pairs}
+    for place, outcome in enumerate(record.outcomes):
+        places[outcome.pair].append(place)
     tables += [
-        _pair_table(record, pair, pvalues, alpha, adjust) for pair in record.pairs
+        _pair_table(record, own, pvalues, alpha, adjust) for own in places.values()
     ]
     notes = [
         _mark_note(record, alpha, adjust),
@@ -56,16 +59,16 @@ def _cluster_table(record: Record) -> Table:
 
 def _pair_table(
     record: Record,
-    pair: tuple[int, int],
+    places: list[int],
     pvalues: Array,
     alpha: float,
     adjust: str | None,
 ) -> Table:
     rows = []
-    any_failed = any(outcome.n_failed for outcome in record.outcomes)
-    for place, outcome in enumerate(record.outcomes):
-        if outcome.pair != pair:
-            continue
+    pair = record.outcomes[places[0]].pair
+    any_failed = any(record.outcomes[place].n_failed for place in places)
+    for place in places:
+        outcome = record.outcomes[place]
         final = pvalues[place]
         subject, estimates = outcome.compared
         error = outcome.pvalue_se(record.alternative)

@@ -2,7 +2,13 @@
 
 from typing import Any
 
-from drmperm._utils.checks import check_choice, check_count, check_flag, warn
+from drmperm._utils.checks import (
+    check_cells,
+    check_choice,
+    check_count,
+    check_flag,
+    warn,
+)
 from drmperm._utils.random import draw_entropy
 from drmperm._utils.typing import Progress, Seed
 from drmperm.exceptions import InputError
@@ -75,6 +81,13 @@ class RotatingPermutationTest:
         self._alternative = check_choice(alternative, "alternative", ALTERNATIVES)
         self._permute_unmatched = check_flag(permute_unmatched, "permute_unmatched")
         pairs = panel.occasions.pairs(occasions, spec.baseline if spec else None)
+        on_occasion = panel.sample.seen.sum(axis=0)
+        cells = sum(int(on_occasion[a] + on_occasion[b]) for a, b in pairs)
+        check_cells(
+            cells,
+            f"The clusters of {len(pairs):,} pairs",
+            "Compare fewer pairs at once.",
+        )
         self._schemes = [Scheme(panel.sample, p, permute_unmatched) for p in pairs]
         for scheme in self._schemes:
             self._check_movable(scheme)

@@ -51,7 +51,7 @@ class ContrastResults(PicklesPublicly, contrast.ContrastResults):
             )
         return coefficient_table(
             "Test for Constraints" if title is None else title,
-            xname or self.c_names,
+            self.c_names if xname is None else list(map(str, xname)),
             self.summary_frame(alpha=alpha).to_numpy(),
             "t" if self.distribution == "t" else "z",
             alpha,

@@ -5,7 +5,7 @@ import html
 import io
 import re
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from statsmodels.iolib import summary
@@ -38,15 +38,25 @@ def _latex(text: str) -> str:
     return re.sub(r"-(?=-)", "-{}", text.translate(_LATEX))
 
 
-def _csv(rows: Iterable[Sequence[str]]) -> str:
-    def inert(cell: str) -> str:
-        # A spreadsheet would run these as formulas.
-        active = cell.lstrip().startswith(("=", "+", "-", "@"))
-        return "'" + cell if active and not _NEGATIVE_NUMBER.fullmatch(cell) else cell
+def _inert(cell: str) -> str:
+    """Keep a spreadsheet from running a cell as a formula."""
+    active = cell.lstrip().startswith(("=", "+", "-", "@"))
+    return "'" + cell if active and not _NEGATIVE_NUMBER.fullmatch(cell) else cell
 
+
+def _csv(rows: Iterable[Sequence[str]]) -> str:
     buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows(map(inert, row) for row in rows)
+    csv.writer(buffer, lineterminator="\n").writerows(map(_inert, row) for row in rows)
     return buffer.getvalue()
+
+
+def _contents(table: Any) -> tuple[str, list[list[str]], list[str]]:
+    """Return the title, the rows and the headers that a SimpleTable has now."""
+    rows = [[_one_line(str(cell.data)) for cell in row] for row in table]
+    width = max(map(len, rows))
+    rows = [row + [""] * (width - len(row)) for row in rows]
+    headers = rows.pop(0) if table[0].datatype == "header" else []
+    return getattr(table, "title", "") or "", rows, headers
 
 
 class Table(PicklesPublicly, SimpleTable):
@@ -61,11 +71,31 @@ class Table(PicklesPublicly, SimpleTable):
         headers: Sequence[str] = (),
         align: str = "l",
     ) -> None:
-        self._title = _one_line(title)
-        self._rows = [[_one_line(cell) for cell in row] for row in rows]
-        self._headers = [_one_line(cell) for cell in headers]
-        self._align = align.ljust(len(self._rows[0]), "r")
-        super().__init__(self._rows, self._headers or None, title=self._title)
+        self._sides = align
+        lines = [list(row) for row in rows]
+        super().__init__(lines, list(map(_one_line, headers)) or None, title=title)
+
+    @classmethod
+    def of(cls, table: SimpleTable) -> "Table":
+        """Return one of statsmodels' own tables as one of these."""
+        return table if isinstance(table, Table) else cls(*_contents(table))
+
+    # These read the table anew each time, so that a user's edits show.
+    @property
+    def _title(self) -> str:
+        return _one_line(str(self.title or ""))
+
+    @property
+    def _headers(self) -> list[str]:
+        return _contents(self[:1])[2]
+
+    @property
+    def _rows(self) -> list[list[str]]:
+        return _contents(self)[1]
+
+    @property
+    def _align(self) -> str:
+        return self._sides.ljust(len(self[0]), "r")[: len(self[0])]
 
     def _all_rows(self) -> list[list[str]]:
         return ([self._headers] if self._headers else []) + self._rows
@@ -73,16 +103,25 @@ class Table(PicklesPublicly, SimpleTable):
     def _widths(self) -> list[int]:
         return [max(map(len, column)) for column in zip(*self._all_rows(), strict=True)]
 
-    def as_text(self, width: int = _WIDTH) -> str:
+    def _escaped(self, escape: Callable[[str], str]) -> SimpleTable:
+        """Return a plain SimpleTable, for the options of statsmodels' formats."""
+        rows = [list(map(escape, row)) for row in self._rows]
+        headers = list(map(escape, self._headers)) or None
+        return SimpleTable(rows, headers, title=escape(self._title))
+
+    def as_text(self, width: int = _WIDTH, **fmt_dict: Any) -> str:
         """Return plain text, at least ``width`` characters wide."""
+        if fmt_dict:
+            return self._escaped(str).as_text(**fmt_dict)
         widths = self._widths()
         width = max(width, sum(widths) + 2 * (len(widths) - 1))
         gap, spare = divmod(width - sum(widths), max(len(widths) - 1, 1))
         widths[0] += spare
+        align = self._align
         lines = [
             (" " * gap).join(
                 cell.ljust(size) if side == "l" else cell.rjust(size)
-                for cell, size, side in zip(row, widths, self._align, strict=True)
+                for cell, size, side in zip(row, widths, align, strict=True)
             )
             for row in self._all_rows()
         ]
@@ -91,14 +130,17 @@ class Table(PicklesPublicly, SimpleTable):
         lines = [self._title.center(width), "=" * width, *lines, "=" * width]
         return "\n".join(line.rstrip() for line in lines)
 
-    def as_html(self) -> str:
+    def as_html(self, **fmt_dict: Any) -> str:
         """Return an HTML table."""
+        if fmt_dict:
+            return self._escaped(html.escape).as_html(**fmt_dict)
+        align = self._align
 
         def line(row: Sequence[str], tag: str) -> str:
             cells = (
                 f'<{tag} style="text-align: {"left" if side == "l" else "right"}">'
                 f"{html.escape(cell)}</{tag}>"
-                for cell, side in zip(row, self._align, strict=True)
+                for cell, side in zip(row, align, strict=True)
             )
             return f"<tr>{''.join(cells)}</tr>"
 
@@ -113,8 +155,10 @@ class Table(PicklesPublicly, SimpleTable):
             ]
         )
 
-    def as_latex_tabular(self, center: bool = True) -> str:
+    def as_latex_tabular(self, center: bool = True, **fmt_dict: Any) -> str:
         """Return a LaTeX tabular; it needs the booktabs package."""
+        if fmt_dict:
+            return self._escaped(_latex).as_latex_tabular(center, **fmt_dict)
         lines = [" & ".join(map(_latex, row)) + r" \\" for row in self._all_rows()]
         if self._headers:
             lines.insert(1, r"\midrule")
@@ -130,8 +174,10 @@ class Table(PicklesPublicly, SimpleTable):
             lines = [r"\begin{center}\footnotesize", *lines, r"\end{center}"]
         return "\n".join(lines)
 
-    def as_csv(self) -> str:
+    def as_csv(self, **fmt_dict: Any) -> str:
         """Return CSV that a spreadsheet will not run."""
+        if fmt_dict:
+            return self._escaped(_inert).as_csv(**fmt_dict)
         return _csv([[self._title], *self._all_rows()])
 
     def _repr_html_(self) -> str:
@@ -174,12 +220,14 @@ class Summary(PicklesPublicly, summary.Summary):
 
     def as_text(self) -> str:
         """Return the summary as plain text."""
-        width = max(len(table.as_text().splitlines()[1]) for table in self.tables)
+        width = max(
+            len(table.as_text().splitlines()[1]) for table in map(Table.of, self.tables)
+        )
         notes = [
             textwrap.fill(note, width, subsequent_indent="  ", break_on_hyphens=False)
             for note in self._notes()
         ]
-        tables = [table.as_text(width) for table in self.tables]
+        tables = [table.as_text(width) for table in map(Table.of, self.tables)]
         return "\n\n".join([*tables, "\n".join(notes)]).rstrip()
 
     def as_html(self) -> str:
@@ -188,17 +236,23 @@ class Summary(PicklesPublicly, summary.Summary):
             f'<p class="tex2jax_ignore mathjax_ignore">{html.escape(note)}</p>'
             for note in self._notes()
         ]
-        return "\n".join([table.as_html() for table in self.tables] + notes)
+        return "\n".join(
+            [table.as_html() for table in map(Table.of, self.tables)] + notes
+        )
 
     def as_latex(self) -> str:
         """Return the summary as LaTeX; it needs the booktabs package."""
         notes = [rf"\noindent {_latex(note)}" for note in self._notes()]
-        return "\n\n".join([table.as_latex_tabular() for table in self.tables] + notes)
+        return "\n\n".join(
+            [table.as_latex_tabular() for table in map(Table.of, self.tables)] + notes
+        )
 
     def as_csv(self) -> str:
         """Return the summary as CSV."""
         notes = _csv([note] for note in self._notes())
-        return "\n".join([table.as_csv() for table in self.tables] + [notes])
+        return "\n".join(
+            [table.as_csv() for table in map(Table.of, self.tables)] + [notes]
+        )
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from drmperm._utils.arrays import EPS
+from drmperm._utils.checks import check_cells
 from drmperm._utils.functions import UserFunction
 from drmperm._utils.typing import Array, Label
 from drmperm.statistics._comparison import Batch, Comparison
@@ -179,6 +180,14 @@ class Builtin(Statistic):
 def needs_model(statistic: Statistic) -> bool:
     """Return whether a statistic is known to need a density ratio model."""
     return isinstance(statistic, Builtin | Wrapped) and statistic.needs_model
+
+
+def check_level_count(comparison: Comparison, n_levels: int, per_block: int) -> None:
+    """Refuse so many levels that the sums of the blocks would fill the memory."""
+    cells = 2 * (int(comparison.cluster.max()) + 1) * n_levels * per_block
+    check_cells(
+        cells, f"The clusters' sums at {n_levels} levels", "Test fewer at once."
+    )
 
 
 def rounding_error(comparison: Comparison, size: float | Array = 0.0) -> Array:

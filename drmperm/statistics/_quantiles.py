@@ -9,7 +9,7 @@ from drmperm._utils.arrays import slices
 from drmperm._utils.typing import Array
 from drmperm.core._el_ratio import check_not_extreme
 from drmperm.data._sample import QUANTILE_SLACK, cumulative_share, quantile_index
-from drmperm.statistics._base import Builtin, Compute, rounding_error
+from drmperm.statistics._base import Builtin, Compute, check_level_count, rounding_error
 from drmperm.statistics._comparison import Batch, Comparison
 from drmperm.statistics._totals import Totals
 
@@ -45,6 +45,7 @@ class EmpiricalQuantile(_QuantileChange):
     meaning = "difference of the empirical quantiles"
 
     def _finder(self, comparison: Comparison) -> Callable[[Batch], Array]:
+        check_level_count(comparison, len(comparison.levels), 2)
         return _Windows(comparison)
 
     def estimates(self, comparison: Comparison, observed: Batch) -> Array:

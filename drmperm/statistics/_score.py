@@ -16,7 +16,7 @@ from scipy.special import ndtr, ndtri
 
 from drmperm._utils.typing import Array
 from drmperm.core._el_ratio import check_not_extreme
-from drmperm.statistics._base import Caveat, Compute, Tie
+from drmperm.statistics._base import Caveat, Compute, Tie, check_level_count
 from drmperm.statistics._comparison import Batch, Comparison
 from drmperm.statistics._point_mass import (
     PointMass,
@@ -52,6 +52,7 @@ class QuantileScore(Studentised):
     def prepare(self, comparison: Comparison) -> Compute:
         if comparison.y[0] == comparison.y[-1]:
             raise no_variance(comparison, "quantile")
+        check_level_count(comparison, len(self._levels(comparison)), 4)
         w = comparison.weights
         scores = ndtri(midranks(comparison.y, w) / w.sum())
         tests = [_at_level(comparison, scores, q) for q in self._levels(comparison)]

@@ -159,3 +159,22 @@ def test_a_basis_function_that_returns_something_else(function):
 def test_terms_that_differ_by_little_more_than_rounding(basis):
     with pytest.raises(dp.InputError, match="collinear.*subtract that value"):
         masses(f"mor ~ {basis}", DATA.assign(mor=Y + 1e7))
+
+
+@pytest.mark.parametrize("rows", [2000, 2160])
+def test_a_formula_behaves_alike_at_any_number_of_rows(rows):
+    data = dp.datasets.load_lumber().head(rows)
+    with pytest.raises(dp.InputError, match="cannot be computed.*outside"):
+        dp.DensityRatioModel(data.mor, data.year, basis="bs(y, df=4, lower_bound=30)")
+    y = np.r_[np.linspace(1, 2, rows - 1), 9]
+    built = dp.DensityRatioModel(
+        y, np.arange(rows) % 2, basis="cr(y, knots=[1.5, 2.5])"
+    )
+    assert len(built.exog_names) == 4
+
+
+def test_a_response_named_like_a_function():
+    data = dp.datasets.load_lumber().rename(columns={"mor": "I"})
+    built = dp.DensityRatioModel.from_formula("I ~ y + I(I**2)", data, "year")
+    wanted = dp.DensityRatioModel(data.I, data.year)
+    assert built.fit().llf == pytest.approx(wanted.fit().llf, abs=1e-9)

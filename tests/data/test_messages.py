@@ -102,9 +102,9 @@ def test_a_misspelt_name_gets_the_nearest():
         run(panel(DATA), alternative="two_sided")
 
 
-def test_several_columns_for_one_role():
-    with pytest.raises(TypeError, match="one column.*ngroup"):
-        panel(DATA, cluster=["time", "cluster"])
+def test_several_columns_for_a_role_that_takes_one():
+    with pytest.raises(TypeError, match="weights must name one column"):
+        panel(DATA, weights=["time", "cluster"])
 
 
 def test_a_wrong_separator():

@@ -86,7 +86,7 @@ def test_compare_bases_and_power_study_take_auto():
 def test_the_spline_is_patsys_with_knots_where_the_rows_are():
     y = np.exp(Z.to_numpy())
     low, *inner, high = np.quantile(
-        y, np.linspace(0.01, 0.99, 5), method="inverted_cdf"
+        y, np.linspace(0.002, 0.998, 5), method="inverted_cdf"
     )
     theirs = patsy.cr(y, knots=inner, lower_bound=low, upper_bound=high)
     assert_allclose(qspline(y, 4), theirs[:, 1:], atol=1e-10)

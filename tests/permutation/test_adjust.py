@@ -49,3 +49,13 @@ def test_the_summary_marks_what_changed_after_adjustment():
     marks = [line.endswith("*") for line in lines if line.startswith(("em ", "el "))]
     assert marks == (table.pvalue_adj <= 0.05).tolist()
     assert 0 < sum(marks) < len(marks)
+
+
+def test_the_two_stage_methods_use_alpha(lumber):
+    result = run(lumber, "mean", 999, occasions="all")
+    rejected, wanted = multipletests(result.pvalues, 0.3, "fdr_tsbh")[:2]
+    table = result.summary_frame(adjust="fdr_tsbh", alpha=0.3)
+    assert table.pvalue_adj.tolist() == wanted.tolist()
+    assert not table.equals(result.summary_frame(adjust="fdr_tsbh"))
+    lines = str(result.summary(0.3, adjust="fdr_tsbh")).splitlines()
+    assert sum(line.endswith("*") for line in lines) == rejected.sum()

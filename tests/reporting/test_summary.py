@@ -99,3 +99,25 @@ def test_the_test_states_its_hypothesis_clusters_and_estimates(lumber):
 
 def test_estimates_on_a_large_offset_keep_the_digits_that_differ():
     assert _format.numbers([1e7 + 0.25, 1e7 + 0.5]) == ["10000000.25", "10000000.50"]
+
+
+def test_what_is_inherited_from_statsmodels(lumber):
+    summary = lumber.summary()
+    summary.add_table_params(lumber, xname=[f"<{i}>" for i in range(15)])
+    summary.add_table_2cols(lumber, "More", [("Kind:", ["a&b"])], [("Rows:", [7])])
+    table = summary.tables[1]
+    table.title = "Mine"
+    table[1][0].data = "first"
+    table.insert_stubs(0, list("uvwxyz"))
+    for text in (
+        summary.as_text(),
+        summary.as_html(),
+        summary.as_latex(),
+        summary.as_csv(),
+    ):
+        assert all(word in text for word in ("Mine", "first", "More", "z"))
+    assert "&lt;14&gt;" in summary.as_html()
+    assert "|" in table.as_text(colsep="|")
+    assert "y[2020]" in str(
+        lumber.t_test(np.eye(15)).summary(xname=lumber.params.index)
+    )
