@@ -14,7 +14,7 @@ from drmperm.core._chord import Chord
 from drmperm.core._design import Design
 from drmperm.core._likelihood import Likelihood, Rule, shares_at
 from drmperm.core._limit import fit_or_limit, with_limits
-from drmperm.core._newton import newton
+from drmperm.core._newton import MAXITER, newton
 from drmperm.core._quadrature import Quadrature
 from drmperm.data._sample import QUANTILE_SLACK, cumulative_share, quantile_index
 
@@ -154,7 +154,9 @@ class Refitter:
         centre = self.chord.centre.repeat(totals.shape[1], axis=1)
         at_tried = likelihood.evaluate(tried, totals, value=True).value
         at_centre = likelihood.evaluate(centre, totals, value=True).value
-        found = newton(rule, totals, np.where(at_tried > at_centre, tried, centre))
+        start = np.where(at_tried > at_centre, tried, centre)
+        # At a limit Newton's method cannot converge, and would only waste its steps.
+        found = newton(rule, totals, start, maxiter=0 if self.at_limit else MAXITER)
         beta = with_limits(rule, totals, found) if self.at_limit else found.beta
         failed = np.flatnonzero(
             np.isnan(beta[0]) if self.at_limit else ~found.converged

@@ -34,6 +34,8 @@ _NEGLIGIBLE_GAIN = 1e-10
 _MULTIPLIER_RIDGE = 1e-6
 # On a unit diagonal, an eigenvalue above minus this is not negative beyond rounding.
 _FLAT_CURVATURE = 1e-8
+# Coefficients beyond this have run off, and carry that much more rounding error.
+_LARGE = 1e3
 # A stride grows after a success and shrinks after a failure.
 _LONGER = 1.5
 _SHORTER = 0.4
@@ -98,8 +100,14 @@ class Equations:
         )
         # Coefficients that have run off would otherwise take steps of pure noise.
         diagonal = np.einsum("bii->bi", here.information)
-        diagonal[:, _BETA] += RIDGE * self.likelihood.rule.mass.sum()
+        diagonal[:, _BETA] += (
+            RIDGE * self.likelihood.rule.mass.sum() * _size(params)[:, None]
+        )
         return here
+
+
+def _size(params: Array) -> Array:
+    return np.abs(params[_BETA]).max(axis=0)
 
 
 def follow_path(likelihood: Likelihood, totals: Array, beta: Array) -> Array:
@@ -198,7 +206,9 @@ def correct(equations: Equations, start: Array) -> Array:
             step = solve_each(here.information, here.gradient.T[:, :, None])[:, :, 0].T
             # A saddle's gain can cancel, so each parameter's share is counted.
             gain = np.abs(step * here.gradient).sum(axis=0)
-            done = _is_solved(own, here, step, gain)
+            done = _is_solved(
+                own, here, step, gain / np.maximum(_size(params) / _LARGE, 1)
+            )
             fraction = safe_fraction(rule, params[_BETA], step[_BETA])
             params += fraction * step
 

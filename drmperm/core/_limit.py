@@ -21,8 +21,9 @@ RIDGE = 1e-14
 FLAT = 1e-10
 # A step's gain is about the mass that has yet to vanish: so little is rounding.
 _SETTLED = 1e-14
-# Values next to a knot lose their mass ever more slowly: so little is enough.
-_NEARLY_SETTLED = 1e-10
+# Values just past a knot lose their mass ever more slowly, since their term is almost
+# 0. So we also stop some steps after the gradient has fallen below this.
+_EQUATIONS_MET = 1e-8
 _PATIENCE = 12
 _MOST_STEPS = 150
 # Two occasions that share less than this many rows' worth of mass do not overlap.
@@ -59,27 +60,28 @@ def settle(
     n_rows = rule.mass.sum()
     beta = start.copy()
     gain = np.full(beta.shape[1], np.inf)
+    miss = gain.copy()
     slow_steps = np.zeros(len(gain), int)
     with np.errstate(all="ignore"):
         for part in matrix_batches(*beta.shape):
             active = np.arange(len(gain))[part]
             for _ in range(_MOST_STEPS):
                 own = totals.take(active, 1)
-                beta[:, active], gain[active], stuck = _ridge_step(
+                beta[:, active], gain[active], miss[active], stuck = _ridge_step(
                     likelihood, own, beta.take(active, 1), free
                 )
-                slow_steps += gain < _NEARLY_SETTLED * n_rows
+                slow_steps += miss < _EQUATIONS_MET * n_rows
                 going = (gain > _SETTLED * n_rows) & (slow_steps < _PATIENCE)
                 active = active[going[active] & ~stuck]
                 if not active.size:
                     break
-    return beta, gain < _NEARLY_SETTLED * n_rows
+    return beta, miss < _EQUATIONS_MET * n_rows
 
 
 def _ridge_step(
     likelihood: Likelihood, totals: Array, beta: Array, free: Array | None
-) -> tuple[Array, Array, Array]:
-    """Return the next ``beta``, the gain that was promised, and who cannot move."""
+) -> tuple[Array, Array, Array, Array]:
+    """Return the next ``beta``, the gain promised, the gradient, and who is stuck."""
     rule = likelihood.rule
     here = likelihood.evaluate(beta, totals, value=True, information=True)
     matrices = here.information + RIDGE * rule.mass.sum() * np.eye(len(beta))
@@ -92,7 +94,8 @@ def _ridge_step(
     gain = np.abs(column_products(step, here.gradient))
     floor = here.value - value_noise(rule, beta, totals)
     line_search(likelihood, totals, beta, step, floor, np.arange(len(gain)))
-    return beta + step, gain, np.count_nonzero(step, axis=0) == 0
+    miss = np.abs(here.gradient if free is None else free.T @ here.gradient).max(axis=0)
+    return beta + step, gain, miss, np.count_nonzero(step, axis=0) == 0
 
 
 def separated(rule: Rule, beta: Array) -> Array:

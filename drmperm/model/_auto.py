@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from drmperm._utils.arrays import group_sums
 from drmperm._utils.process import one_blas_thread
 from drmperm._utils.typing import Label
 from drmperm.basis._formula import make_basis
@@ -14,7 +15,7 @@ from drmperm.basis._terms import NAMED, AutoBasis, Basis
 from drmperm.basis._whitening import build_design
 from drmperm.core._fit import Fit, fit_sample
 from drmperm.data._panel_data import PanelData
-from drmperm.data._sample import Sample
+from drmperm.data._sample import Sample, cumulative_share, quantile_index
 from drmperm.exceptions import ConvergenceError, InputError, SeparationError
 from drmperm.inference._coarse import coarsened
 from drmperm.inference._covariance import Covariance, Independent, Sandwich, inflation
@@ -30,6 +31,10 @@ _MOST_VALUES = 400
 _MARGIN = 0.5
 # With G clusters on an occasion, their penalty is also raised by (this / G)^2.
 _FEW_CLUSTERS = 6.0
+# A choice whose CDFs are farther than this from the empirical ones, in standard errors
+# at these levels, gives way to the best that is not. A right basis has about 0.5.
+_ADEQUATE = 0.85
+_LEVELS = np.array([0.1, 0.25, 0.5, 0.75, 0.9])
 # Criteria that differ by less than this are equal.
 _SAME = 1e-6
 # A value is a point mass if it holds this share of all rows, or twice that of one
@@ -48,6 +53,7 @@ class _Candidate:
     n_slopes: int
     loglike: float
     penalty: float
+    distance: float  # from the empirical CDFs, in standard errors
 
     @property
     def criterion(self) -> float:
@@ -112,30 +118,46 @@ class _Search:
 
     def ranked(self) -> Iterator[Basis]:
         """Yield the choice, then the bases to fall back on."""
-        sample = self._panel.sample
         for text in self._starts():
             self._try(text)
         log = self._log_is_better()
-        idle = 0
-        for df in _LADDER:
-            df = min(df, len(sample.values) - len(self._masses) - 1)
-            if df < 2 or df * (sample.n_occasions - 1) > _MOST_PARAMETERS:
-                break
-            self._try(self._spline(df, log))
-            idle = (
-                0
-                if self._best and self._best.basis.text == self._spline(df, log)
-                else idle + 1
-            )
-            # Three terms often add nothing to two, where four or six do.
-            if (idle >= _PATIENCE and df >= 4) or df not in _LADDER:
-                break
+        self._climb(log)
+        if self._best and self._best.distance > _ADEQUATE:
+            self._find_adequate(log)
         if self._best:
             yield self._best.basis
         yield from (c.basis for c in sorted(self._tried, key=lambda c: c.criterion))
         for text in ["y", self._spline(1, True)][:: -1 if log else 1]:
             if candidate := self._score(text):
                 yield candidate.basis
+
+    def _rungs(self) -> list[int]:
+        """Return the sizes of spline that the values and the occasions allow."""
+        sample = self._panel.sample
+        most = len(sample.values) - len(self._masses) - 1
+        sizes = sorted({min(df, most) for df in _LADDER})
+        return [
+            df for df in sizes if 2 <= df <= _MOST_PARAMETERS / (sample.n_occasions - 1)
+        ]
+
+    def _climb(self, log: bool) -> None:
+        idle = 0
+        for df in self._rungs():
+            text = self._spline(df, log)
+            self._try(text)
+            idle = 0 if self._best and self._best.basis.text == text else idle + 1
+            # Three terms often add nothing to two, where four do.
+            if idle >= _PATIENCE and df > _SCALE_DF:
+                return
+
+    def _find_adequate(self, log: bool) -> None:
+        """Look on both scales for the smallest spline that is close to the data."""
+        for df in self._rungs():
+            both = [self._score(self._spline(df, scale)) for scale in (log, not log)]
+            if adequate := [c for c in both if c and c.distance <= _ADEQUATE]:
+                better = self._beats(adequate[-1], adequate[0])
+                self._best = adequate[-1] if better else adequate[0]
+                return
 
     def _starts(self) -> list[str]:
         """Return the named bases, or their terms beside those of the point masses."""
@@ -181,15 +203,36 @@ class _Search:
             n_slopes = int(fit.is_slope.sum())
             # Few clusters make the sandwich too small, which would reward more terms.
             penalty = max(slope_penalty(self._covariance(fit)), n_slopes)
+            # Of two bases that fit alike, one with finite coefficients serves better.
+            penalty += fit.directions[1].shape[1]
         except (InputError, ConvergenceError, np.linalg.LinAlgError) as error:
             self.errors.append(error)
             return None
-        return _Candidate(basis, n_slopes, fit.loglike(fit.beta), penalty)
+        return _Candidate(
+            basis, n_slopes, fit.loglike(fit.beta), penalty, _distance(fit)
+        )
 
     def _covariance(self, fit: Fit) -> Covariance:
         if self._panel.clustered or self._panel.weighted:
             return Sandwich(fit, clustered=True)
         return Independent(fit)
+
+
+def _distance(fit: Fit) -> float:
+    """Return the CDFs' RMS gap, over cluster errors no less than binomial ones."""
+    sample = fit.sample
+    squares = []
+    for k in range(sample.n_occasions):
+        own = sample.time == k
+        mass = sample.weight[own] / sample.sizes[k]
+        cdf = cumulative_share(sample.mass_on(k))
+        places = quantile_index(cdf, _LEVELS)
+        parts = mass[:, None] * ((sample.rank[own, None] <= places) - cdf[places])
+        totals = group_sums(sample.cluster[own], parts, sample.n_clusters)
+        variances = [(parts**2).sum(axis=0), (totals**2).sum(axis=0)]
+        variance = np.maximum(*variances).clip(mass.mean() ** 2)
+        squares.append((fit.cdfs[k, places] - cdf[places]) ** 2 / variance)
+    return float(np.sqrt(np.mean(squares)))
 
 
 def _literal(value: float) -> str:

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special
 
 import drmperm as dp
+from benchmarks import panels
 from tests.panels import model, rotating, run
 
 DATA = rotating()
@@ -99,3 +100,13 @@ def test_separation_names_the_occasions_that_lie_apart():
     data["y"] += 100 * data.time.isin([1, 3])
     with pytest.raises(dp.SeparationError, match="tells '1', '3' from"):
         model(data, "bs(y, df=4)").fit()
+
+
+@pytest.mark.parametrize("basis", ["cr(y, df=7)", "I(y == 998) + qspline(y, 6)"])
+def test_a_top_code_in_one_year(basis):
+    fit = model(panels.load("PSID7682 wage"), basis).fit()
+    assert np.isinf(fit.params).any()
+    assert fit.cdf(1150)[1976] > 1 - 1e-12
+    assert np.isfinite(fit.quantile_ci(0.5).iloc[:, 2:]).all(axis=None)
+    result = run(fit, ["el", "elr"], 19, occasions=(1976, 1977), q=0.3)
+    assert not result.summary_frame().n_failed.any()
