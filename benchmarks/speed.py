@@ -1,6 +1,6 @@
 """Speed and memory, as ratios to one MNLogit fit of the same data on one core.
 
-Run from the checkout:  python -m benchmarks.speed [section ...] [--data FOLDER]
+Run from the checkout:  python -m benchmarks.speed [section ...]
 """
 
 import argparse
@@ -11,15 +11,16 @@ import subprocess
 import sys
 import time
 import tracemalloc
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import patsy
 import scipy.stats
 from statsmodels.discrete.discrete_model import MNLogit
 from threadpoolctl import threadpool_limits
 
 import drmperm as dp
+from benchmarks import panels
 from drmperm.simulation import NormalPopulation, RotatingPlan, power_study
 
 PERMUTATIONS = 10001
@@ -27,17 +28,19 @@ COLUMNS = {
     "normal": lambda y: [y, y**2],
     "gamma": lambda y: [np.log(y), y],
     "lognormal": lambda y: [np.log(y), np.log(y) ** 2],
+    "cr(y, df=4)": lambda y: patsy.cr(y, df=4).T[1:],
+    "cr(y, df=7)": lambda y: patsy.cr(y, df=7).T[1:],
 }
 PLAIN = ["t", "wilcoxon", "mean", "em", "quantile"]
 
 
 def seconds(work, budget=1.5):
-    """Return the median time of at least three calls."""
+    """Return the median CPU time of at least three calls."""
     times = []
     while len(times) < 3 or sum(times) < budget:
-        start = time.perf_counter()
+        start = time.process_time()
         work()
-        times.append(time.perf_counter() - start)
+        times.append(time.process_time() - start)
     return float(np.median(times))
 
 
@@ -65,37 +68,32 @@ def time_of(data, statistic, basis="normal", n=PERMUTATIONS, q=0.05, n_jobs=1):
     """Time building and running a test, each time on a fit with nothing cached."""
     times = []
     while len(times) < 3 or sum(times) < 1.0:
-        fit, start = fitted(data, basis), time.perf_counter()
+        clock = time.process_time if n_jobs == 1 else time.perf_counter
+        fit, start = fitted(data, basis), clock()
         test = dp.RotatingPermutationTest(fit, statistic, q=q)
         result = test.run(n, rng=1, n_jobs=n_jobs, progress=False)
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     if result.summary_frame().n_failed.any():
         raise RuntimeError("A permutation failed, so the time means nothing.")
     return float(np.median(times))
 
 
-def real_panels(folder):
-    files = {
-        "ce_spending": (["quarter", "cluster", "spending_usd"], "lognormal"),
-        "fia_ri_trees": (["cycle", "plot", "diameter_in"], "gamma"),
-    }
-    for name, (columns, basis) in files.items():
-        if folder and (path := folder / f"{name}.csv").exists():
-            data = pd.read_csv(path)[columns].set_axis(["time", "cluster", "y"], axis=1)
-            yield name, data[data.y > 0], basis
-
-
 def refits(args):
     """Times faster than a baseline fit for each permutation, or time over el's."""
-    panels = [
+    cases = [
         ("900 rows", simulate(), "normal"),
+        ("900 rows", simulate(), "cr(y, df=4)"),
+        ("900 rows", simulate(), "cr(y, df=7)"),
         ("100,000 rows", simulate(5, 2000, 10), "normal"),
-        *real_panels(args.data),
+        ("wagepan", panels.load("wagepan wage"), "lognormal"),
+        ("nlswork", panels.load("nlswork wage"), "cr(y, df=4)"),
+        ("nlswork", panels.load("nlswork wage"), "cr(y, df=7)"),
     ]
-    for name, data, basis in panels:
+    for name, data, basis in cases:
         base, el = baseline(data, basis), time_of(data, "el", basis)
         yield {
             "data": name,
+            "basis": basis,
             "baseline ms": 1e3 * base,
             "el, times faster": PERMUTATIONS * base / el,
             "elr, times faster": PERMUTATIONS * base / time_of(data, "elr", basis),
@@ -254,9 +252,6 @@ SECTIONS = {
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
-    parser.add_argument(
-        "--data", type=Path, help="folder of ce_spending.csv and fia_ri_trees.csv"
-    )
     args = parser.parse_args()
     print(
         f"{platform.machine()}, {os.cpu_count()} cores, "

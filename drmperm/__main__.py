@@ -4,9 +4,9 @@ import drmperm as dp
 
 if __name__ == "__main__":
     fit = dp.DensityRatioModel.from_formula(
-        "mor ~ mor + I(mor**2)", dp.datasets.load_lumber(), time="year", cluster="mill"
+        "mor ~ normal", dp.datasets.load_lumber(), time="year", cluster="mill"
     ).fit()
     test = dp.RotatingPermutationTest(
-        fit, ["em", "el", "elr"], q=[0.05, 0.5], alternative="less"
+        fit, ["quantile", "el"], q=[0.05, 0.5], alternative="less"
     )
     print(fit.summary(), test.run(rng=1).summary(), sep="\n\n")

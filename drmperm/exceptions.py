@@ -40,7 +40,7 @@ class ConvergenceError(DrmpermError, ValueError):
 
 
 class SeparationError(ConvergenceError):
-    """The basis tells occasions apart perfectly, so no fit exists."""
+    """Some occasions do not overlap with the rest, so no fit exists."""
 
 
 class FileFormatError(DrmpermError, ValueError):

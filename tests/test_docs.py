@@ -57,7 +57,7 @@ def test_the_module_prints_the_readmes_example():
 
 def test_every_public_name_is_documented():
     reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    for module in (dp, dp.datasets, dp.graphics, dp.simulation):
+    for module in (dp, dp.datasets, dp.graphics, dp.measures, dp.simulation):
         for name in module.__all__:
             item = getattr(module, name)
             members = (

@@ -4,7 +4,9 @@ Each fit is checked on the fine rule. One that fails the check is repeated on a 
 quadrature, and then on the full sums.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from drmperm.core._likelihood import Likelihood, Rule, shares_at
 from drmperm.core._limit import fit_or_limit, with_limits
 from drmperm.core._newton import MAXITER, newton
 from drmperm.core._quadrature import Quadrature
+from drmperm.core._surrogate import PILOT_SIZE, Surrogate, degree_for
 from drmperm.data._sample import QUANTILE_SLACK, cumulative_share, quantile_index
 
 # An estimated error is trusted only with this factor to spare.
@@ -24,6 +27,12 @@ _SAFETY = 10.0
 _LAST_DIGITS = 1e-13
 # The centre is only a starting point, so it need not be precise.
 _CENTRE_TOL = 1e-4
+# The farthest of some thousand permutations lies about this much farther out than
+# the farthest of so many.
+_PROBE_REACH = 1.7
+_N_PROBES = 32
+# A batch this large belongs to a run that is long enough to pay for a surrogate.
+_LONG_BATCH = 700
 
 
 @dataclass(frozen=True)
@@ -51,30 +60,39 @@ class Refitter:
     ----------
     centre : (n_params, 1)
         The totals, averaged over the permutations.
-    probes : (n_params, n_probes)
-        Some totals as far from the centre as permutations go.
+    pilot : callable
+        Gives the totals of up to so many arrangements, the same at every call.
     """
 
     def __init__(
-        self, design: Design, pair: tuple[int, int], centre: Array, probes: Array
+        self,
+        design: Design,
+        pair: tuple[int, int],
+        centre: Array,
+        pilot: Callable[[int], Array],
     ) -> None:
         self.design = design
         self.pair = pair
         self.centre_totals = centre
+        self._pilot = pilot
         self.smallest_size = float(design.sizes(centre).min())
         self._allowed_mass = design.accuracy * self.smallest_size
 
+        usual = pilot(_N_PROBES)
         first = design.quadrature
         rule = first.fine if first else design.rule
         beta = self._fit_centre(rule, design.null_fit(centre))
-        self.quadrature = None
+        self.quadrature = refined = None
         if first and not np.isnan(beta[0, 0]):
+            probes = centre + _PROBE_REACH * (usual - centre)
             guesses = self._chord(rule, beta).guess(probes)
-            self.quadrature = first.refined(guesses, self._allowed_mass)
+            refined = first.refined(guesses, self._allowed_mass)
+            self.quadrature = refined and refined.thinned(guesses, self._allowed_mass)
         finer = self.quadrature.fine if self.quadrature else design.rule
-        if finer is not rule:
+        if refined is not first:
             beta = self._fit_centre(finer, self._start_from(beta))
         self.chord = self._chord(finer, self._start_from(beta))
+        self._line_overshoots = self._overshoots(finer, usual)
 
     def _fit_centre(self, rule: Rule, start: Array) -> Array:
         found = newton(rule, self.centre_totals, start, tol=_CENTRE_TOL)
@@ -85,15 +103,52 @@ class Refitter:
     def _chord(self, rule: Rule, centre: Array) -> Chord:
         return Chord(Likelihood(rule), centre, self.centre_totals, self.at_limit)
 
+    def _overshoots(self, rule: Rule, totals: Array) -> bool:
+        """Return whether the linear guess is often a worse start than the centre."""
+        with np.errstate(all="ignore"):
+            left = Likelihood(rule).evaluate(self.chord.guess(totals), totals).gradient
+            worse = self.chord.distance(left) > self.chord.distance(
+                totals - self.centre_totals
+            )
+        return bool(worse.mean() > 1 / 4)
+
     def _start_from(self, beta: Array) -> Array:
         return (
             self.design.null_fit(self.centre_totals) if np.isnan(beta[0, 0]) else beta
         )
 
+    @cached_property
+    def _surrogate(self) -> Surrogate | None:
+        if (
+            not self.quadrature
+            or self.at_limit
+            or not degree_for(self.design.n_terms - 1)
+        ):
+            return None
+        totals = self._pilot(PILOT_SIZE)
+        linear = self.chord.guess(totals)
+        within = self.design.accuracy * np.sqrt(self.smallest_size)
+        beta, solved = self.chord.solve(
+            Likelihood(self.quadrature.coarse), totals, linear, within
+        )
+        if np.count_nonzero(solved) < PILOT_SIZE * 3 / 4:
+            return None
+        return Surrogate.learn(
+            (totals - self.centre_totals)[:, solved], (beta - linear)[:, solved]
+        )
+
+    def _guess(self, totals: Array) -> Array:
+        if self._line_overshoots:
+            return self.chord.centre.repeat(totals.shape[1], axis=1)
+        start = self.chord.guess(totals)
+        if totals.shape[1] >= _LONG_BATCH and self._surrogate:
+            start += self._surrogate(totals - self.centre_totals)
+        return start
+
     def fit(self, totals: Array) -> "FitBatch":
         """Fit each column of totals; one that has no fit gets NaN."""
         with np.errstate(all="ignore"):
-            batch = FitBatch(self, totals, self.chord.guess(totals), [])
+            batch = FitBatch(self, totals, self._guess(totals), [])
             pending = np.arange(totals.shape[1])
             if self.quadrature:
                 self._attempt(batch, pending, self.quadrature, self.quadrature.coarse)

@@ -6,7 +6,6 @@ from typing import Self
 
 import numpy as np
 
-from drmperm._utils.arrays import group_sums
 from drmperm._utils.typing import Array
 from drmperm.core._gauss import FullSums
 from drmperm.core._likelihood import Rule
@@ -50,11 +49,18 @@ class Design:
         rule = Rule(q, sample.mass, z, np.arange(len(z)))
         return cls(sample.values, rule, transform, terms, sample.n_occasions)
 
-    def on(self, sample: Sample) -> Self:
-        """Return the same basis for a sample that has some of these values."""
-        rows = np.searchsorted(self.values, sample.values)
+    def on(self, sample: Sample, held: Array | None = None) -> Self:
+        """Return the same basis for a sample that has some of these values.
+
+        ``held`` marks them, where that is known.
+        """
+        rows = (
+            np.searchsorted(self.values, sample.values)
+            if held is None
+            else np.flatnonzero(held)
+        )
         places = np.arange(len(rows))
-        rule = Rule(self.rule.q[rows], sample.mass, self.rule.z[rows], places)
+        rule = Rule(self.rule.q.take(rows, 0), sample.mass, self.rule.z[rows], places)
         return replace(self, values=sample.values, rule=rule)
 
     @property
@@ -86,8 +92,9 @@ class Design:
 
     def totals(self, sample: Sample) -> Array:
         """Return the sample's ``totals`` : (n_params, 1)."""
-        rows = self.rule.q[sample.rank] * sample.weight[:, None]
-        return group_sums(sample.time, rows, self.n_occasions)[1:].reshape(-1, 1)
+        columns = (term.take(sample.rank) * sample.weight for term in self.rule.q.T)
+        sums = [np.bincount(sample.time, own, self.n_occasions) for own in columns]
+        return np.transpose(sums)[1:].reshape(-1, 1)
 
     def sizes(self, totals: Array) -> Array:
         """Return the weight of every occasion: (n_occasions, n_fits)."""

@@ -5,6 +5,7 @@ recurrence. The eigenvalues of its matrix are the nodes, and the squared first e
 of the eigenvectors are their shares of the mass (Golub and Welsch).
 """
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,7 +18,8 @@ from drmperm.core._likelihood import Rule
 # The coarse rule sums polynomials exactly up to the degree that the fine one can
 # interpolate, so one look at the last coefficients vouches for both.
 N_FINE = 24
-_N_COARSE = 12
+# A piece on which the fits are smoother can do with one of these.
+_FEWER_NODES = (8, 10, 12, 14, 16, 20)
 # The basis must be a polynomial on a piece to this share of the accuracy wanted,
 # since the coefficients multiply its error; and never worse than the second.
 _MISFIT_SHARE = 1 / 20
@@ -88,6 +90,7 @@ class GaussPiece(Piece):
         self.stop = stop
         self.log = log
         self.halves: list[Piece] = []  # filled in when first needed
+        self.whole: GaussPiece | None = None  # what it was thinned from
         y = full.values[start:stop]
         mass = full.rule.mass[start:stop]
         x = np.log1p((y - y[0]) / y[0]) if log else y - y[0]
@@ -100,9 +103,9 @@ class GaussPiece(Piece):
         smooth = self.misfit <= full.misfit_allowed
         self.usable = bool(smooth and beside.min() > _SMALLEST_OFF_DIAGONAL)
         if self.usable:
-            self._make_rules(coefficients, diagonal, beside)
-            lightest = min(self.fine.mass.min(), self.coarse.mass.min())
-            self.usable = bool(lightest > _LIGHTEST_NODE * mass.min())
+            self._recurrence = (coefficients, diagonal, beside)
+            self._least_mass = _LIGHTEST_NODE * mass.min()
+            self._make_rules(N_FINE)
 
     def _project(self, rule: Rule) -> tuple[Array, float]:
         """Return the coefficients of the slopes' terms and of z, and what is left.
@@ -118,17 +121,35 @@ class GaussPiece(Piece):
         misfit = float(np.sqrt(np.einsum("ji,ji->", columns, columns))) / scale
         return coefficients, np.inf if np.isnan(misfit) else misfit
 
-    def _make_rules(self, coefficients: Array, diagonal: Array, beside: Array) -> None:
-        vectors = eigh_tridiagonal(diagonal, beside, check_finite=False)[1]
+    def _make_rules(self, n_fine: int) -> None:
+        self.fine, vectors = self._gauss_rule(n_fine)
+        self.coarse = self._gauss_rule(n_fine // 2)[0]
         self._to_coefficients = vectors * vectors[0]
         self.tail = self._total * self._to_coefficients[-2:]
-        self.fine = self._rule(coefficients @ vectors, vectors[0])
+        lightest = min(self.fine.mass.min(), self.coarse.mass.min())
+        self.usable = bool(lightest > self._least_mass)
+
+    def _gauss_rule(self, n_nodes: int) -> tuple[Rule, Array]:
+        coefficients, diagonal, beside = self._recurrence
         nodes, vectors = eigh_tridiagonal(
-            diagonal[:_N_COARSE], beside[: _N_COARSE - 1], check_finite=False
+            diagonal[:n_nodes], beside[: n_nodes - 1], check_finite=False
         )
-        # The degrees above the coarse rule's own still shape the basis at its nodes.
+        # The degrees above a rule's own still shape the basis at its nodes.
         at_nodes = _extend(vectors, nodes, diagonal, beside)
-        self.coarse = self._rule(coefficients @ at_nodes, vectors[0])
+        return self._rule(coefficients @ at_nodes, vectors[0]), vectors
+
+    def thinned(self, shares: Array, allowed: float) -> "GaussPiece":
+        """Return the piece with as few nodes as sum these shares well enough."""
+        sizes = self._total * np.abs(self._to_coefficients @ shares)
+        from_degree = sizes[:, ::-1].cumsum(axis=1).max(axis=(0, 2))[::-1]
+        n_fine = next((n for n in _FEWER_NODES if from_degree[n - 2] <= allowed), None)
+        if n_fine is None:
+            return self
+        twin = copy.copy(self)
+        vars(twin).pop("partial_sums", None)
+        twin.whole = self
+        twin._make_rules(n_fine)
+        return twin if twin.usable else self
 
     def _rule(self, scaled: Array, root: Array) -> Rule:
         """Build a rule from the roots of its shares, and the columns times those."""
@@ -138,8 +159,8 @@ class GaussPiece(Piece):
 
     @cached_property
     def partial_sums(self) -> Array:
-        sums = np.zeros((self.stop - self.start + 1, N_FINE))
-        terms = (self._polynomials * (self._total * self._root)).T
+        sums = np.zeros((self.stop - self.start + 1, self.fine.n_nodes))
+        terms = (self._polynomials[: self.fine.n_nodes] * (self._total * self._root)).T
         np.cumsum(terms @ self._to_coefficients, axis=0, out=sums[1:])
         return sums
 

@@ -107,17 +107,18 @@ def _fill_tilts(q: Array, beta: Array, out: Array) -> Array | float:
     out[0] = 0.0
     shift = out.max(axis=0)
     out -= shift
+    np.maximum(out, -_SAFE_EXPONENT, out=out)  # Subnormal numbers are very slow.
     np.exp(out, out=out)
     return shift
 
 
-def shares_at(q: Array, beta: Array) -> Array:
-    """Return each occasion's share of each node: (n_occasions, n_nodes, n_fits)."""
+def shares_at(q: Array, beta: Array, mass: Array | float = 1.0) -> Array:
+    """Return the occasions' shares of the mass: (n_occasions, n_nodes, n_fits)."""
     n_nodes, n_terms = q.shape
     n_params, n_fits = beta.shape
     shares = np.empty((n_params // n_terms + 1, n_nodes, n_fits))
     _fill_tilts(q, beta, shares)
-    shares *= 1 / shares.sum(axis=0)
+    shares *= mass / shares.sum(axis=0)
     return shares
 
 

@@ -8,12 +8,17 @@ import numpy as np
 
 from drmperm._utils.typing import Array
 from drmperm.core._gauss import N_FINE, FullSums, GaussPiece, Piece
+from drmperm.core._knots import cubic_runs
 from drmperm.core._likelihood import Rule, shares_at
 
 # The polynomials of a piece this long take 6 MB.
 _LONGEST_PIECE = 1 << 15
 # With more nodes than this, the short cut is hardly shorter than the full sums.
 _MOST_NODES = 4000
+# With the intercept. A smooth basis is a cubic on short runs too, but on many more.
+_FEWEST_SPLINE_TERMS = 3
+_RUNS_PER_TERM = 3
+_HALVINGS_AT_ONCE = 6
 
 
 class _TooManyNodesError(Exception):
@@ -38,12 +43,31 @@ def _cover(full: FullSums, edges: Iterable[int], log: bool) -> list[Piece]:
 
 
 def _halves(full: FullSums, piece: Piece) -> list[Piece]:
-    """Cut a Gauss piece in the middle of its range. Any other is exact already."""
+    """Cut a Gauss piece in the middle of its range, or undo its thinning.
+
+    Any other piece is exact already.
+    """
     if not isinstance(piece, GaussPiece):
         return [piece]
+    if piece.whole is not None:
+        return [piece.whole]
     if not piece.halves:
         piece.halves = _cover(full, [piece.start, piece.middle, piece.stop], piece.log)
     return piece.halves
+
+
+def _knots(full: FullSums) -> tuple[list[int], bool]:
+    """Return the places of a spline's knots, if any, and whether it is one in log y."""
+    y = full.values
+    if full.rule.n_terms < _FEWEST_SPLINE_TERMS or len(y) <= 2 * N_FINE:
+        return [], False
+    scales = {False: y, True: np.log(y)} if y[0] > 0 else {False: y}
+    # One run is quickly seen, and spares the search on the other scale.
+    for most in (1, _RUNS_PER_TERM * full.rule.n_terms):
+        for log, x in scales.items():
+            if edges := cubic_runs(x, full.rule.q, most):
+                return edges, log
+    return [], False
 
 
 def _join(rules: list[Rule]) -> Rule:
@@ -82,8 +106,11 @@ class Quadrature:
         # Three quarters of the nodes are left for halving.
         n_runs = min(-(-n_values // _LONGEST_PIECE), _MOST_NODES // (4 * N_FINE))
         edges = np.linspace(0, n_values, n_runs + 1).astype(int).tolist()
-        pieces = (p for run in pairwise(edges) for p in _cover(full, run, log=False))
-        return cls._within_limit(full, pieces)
+        knots, log = _knots(full)
+        runs = pairwise(sorted({*edges, *knots}))
+        return cls._within_limit(
+            full, (p for run in runs for p in _cover(full, run, log))
+        )
 
     def cut_after(self, place: int) -> Self | None:
         """Return the quadrature in which no Gauss piece reaches across a value."""
@@ -117,6 +144,17 @@ class Quadrature:
                 break
             current = current.split(errors.max(axis=1) > allowed / len(errors))
         return current
+
+    def thinned(self, beta: Array, allowed: float) -> Self:
+        """Give each piece as few nodes as keep these fits' errors ``allowed``."""
+        each = allowed / len(self.pieces)
+        pieces = [
+            piece.thinned(shares_at(piece.fine.q, beta), each)
+            if isinstance(piece, GaussPiece)
+            else piece
+            for piece in self.pieces
+        ]
+        return type(self)(self._full, pieces)
 
     def inspect(self, beta: Array, kept: list[int]) -> tuple[Array, Array, Array]:
         """Evaluate fits on the fine rule.
@@ -177,8 +215,11 @@ def _bisect(partial_sums: Array, shares: Array, target: Array) -> tuple[Array, A
         return np.einsum("bk,bk->b", partial_sums.take(count, 0), shares) - target
 
     most = len(partial_sums) - 2
-    count = np.zeros(len(target), np.intp)
-    for power in reversed(range(most.bit_length())):
+    # One matrix product takes the place of the first few halvings.
+    n_halvings = max(most.bit_length() - _HALVINGS_AT_ONCE, 0)
+    marks = partial_sums[1 << n_halvings : most + 1 : 1 << n_halvings]
+    count = (marks @ shares.T < target).sum(axis=0) << n_halvings
+    for power in reversed(range(n_halvings)):
         trial = np.minimum(count + (1 << power), most)
         count = np.where(excess(trial) < 0, trial, count)
     return count, np.minimum(-excess(count), excess(count + 1))

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,14 +31,21 @@ class Occasions:
     def __len__(self) -> int:
         return len(self.labels)
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         return [show(label) for label in self.labels]
 
+    @cached_property
+    def _index(self) -> pd.Index:
+        return pd.Index(list(self.labels), name=self.name, tupleize_cols=False)
+
     def index(self, codes: Sequence[int] | Array | None = None) -> pd.Index:
         """Return the labels, or those of the codes, as an index."""
-        index = pd.Index(list(self.labels), name=self.name, tupleize_cols=False)
-        return index if codes is None else index.take(codes)
+        return (
+            self._index.copy(deep=True)
+            if codes is None
+            else self._index.take(codes).copy(deep=True)
+        )
 
     def find(self, label: Any) -> int:
         """Return the code of an occasion, however it is spelled."""

@@ -1,7 +1,7 @@
 """A bootstrap of whole clusters that keeps the rotation of the panel."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from drmperm._utils.storage import State
 from drmperm._utils.typing import Array, Progress, Seed
 from drmperm.core._fit import Fit
 from drmperm.core._limit import fit_or_limit
+from drmperm.core._reweighted import Reweighter
 from drmperm.data._panel_data import PanelData
 from drmperm.data._sample import Sample
 from drmperm.data._saving import dump_index, load_index
@@ -23,6 +24,9 @@ from drmperm.inference._fitted_model import FittedModel
 
 # A pattern of occasions that fewer clusters share is pooled with other rare ones.
 _RARE = 3
+# Resamples are fitted together: at most so many, with at most so many rows in all.
+_MOST_AT_ONCE = 16
+_BATCH_ROWS = 1 << 16
 
 
 class BootstrapResults(PicklesPublicly):
@@ -143,55 +147,87 @@ def resampling_groups(sample: Sample) -> Array:
     return np.unique(group, return_inverse=True)[1]
 
 
-@dataclass(frozen=True)
 class _Resampler:
-    """Draws one resample, fits it, and evaluates the user's function on it."""
+    """Draws some resamples, fits them, and evaluates the user's function on each."""
 
-    fitted: FittedModel
-    group: Array  # of each cluster
-    entropy: int
-    evaluate: Callable[[FittedModel], Any]
+    def __init__(
+        self, fitted: FittedModel, entropy: int, evaluate: Callable[[FittedModel], Any]
+    ) -> None:
+        self.fitted = fitted
+        self.entropy = entropy
+        self.evaluate = evaluate
+        self._reweighter = Reweighter(fitted.fit)
+        group = resampling_groups(fitted.fit.sample)
+        sizes = np.bincount(group)
+        group_of_draw = np.arange(len(sizes)).repeat(sizes - 1)
+        self._choices = sizes[group_of_draw]
+        self._starts = (sizes.cumsum() - sizes)[group_of_draw]
+        self._by_group = np.argsort(group, kind="stable")
+        self._factor = (sizes / (sizes - 1))[group]
 
     def _counts(self, number: int) -> Array:
         """Draw n - 1 of the n clusters of each group; count each cluster's draws."""
-        sizes = np.bincount(self.group)
-        group_of_draw = np.arange(len(sizes)).repeat(sizes - 1)
-        place = stream(self.entropy, number).integers(sizes[group_of_draw])
-        by_group = np.argsort(self.group, kind="stable")
-        starts = sizes.cumsum() - sizes
-        drawn = by_group[starts[group_of_draw] + place]
-        return np.bincount(drawn, minlength=len(self.group))
-
-    def _sample(self, counts: Array) -> Sample:
-        """Make a new cluster of each draw, weighted by n / (n - 1) (Rao and Wu)."""
-        sample = self.fitted.fit.sample
-        sizes = np.bincount(self.group)
-        repeats = counts[sample.cluster]
-        rows = np.arange(sample.nobs).repeat(repeats)
-        copy = np.arange(len(rows)) - (repeats.cumsum() - repeats)[rows]
-        cluster = sample.cluster[rows]
-        return Sample.build(
-            sample.y[rows],
-            sample.time[rows],
-            (counts.cumsum() - counts)[cluster] + copy,
-            sample.n_occasions,
-            weight=sample.weight[rows] * (sizes / (sizes - 1))[self.group[cluster]],
-            stratum=sample.stratum[cluster],
+        place = stream(self.entropy, number).integers(self._choices)
+        return np.bincount(
+            self._by_group[self._starts + place], minlength=len(self._factor)
         )
 
-    def __call__(self, number: int) -> pd.Series | None:
-        spec = self.fitted.spec
-        sample = self._sample(self._counts(number))
+    def _sample(self, counts: Array) -> tuple[Sample, Array]:
+        """Make a new cluster of each draw, weighted by n / (n - 1) (Rao and Wu).
+
+        Also returns which of the original's distinct values it has.
+        """
+        sample = self.fitted.fit.sample
+        repeats = counts[sample.cluster]
+        rows = np.arange(sample.nobs).repeat(repeats)  # still in ascending order
+        position = np.arange(len(rows))
+        copy = position - (repeats.cumsum() - repeats)[rows]
+        cluster = sample.cluster[rows]
+        weight = sample.weight[rows] * self._factor[cluster]
+        weight /= weight.mean()
+        rank = sample.rank[rows]
+        mass = np.bincount(rank, weight, len(sample.values))
+        held = mass > 0
+        return Sample(
+            values=sample.values[held],
+            mass=mass[held],
+            rank=(held.cumsum() - 1)[rank],
+            time=sample.time[rows],
+            cluster=(counts.cumsum() - counts)[cluster] + copy,
+            weight=weight,
+            position=position,
+            stratum=sample.stratum.repeat(counts),
+            n_occasions=sample.n_occasions,
+        ), held
+
+    def __call__(self, numbers: range) -> list[pd.Series | None]:
+        original = self.fitted.fit.design
+        drawn = [self._sample(self._counts(number)) for number in numbers]
+        designs = [original.on(sample, held) for sample, held in drawn]
+        masses = np.zeros((len(original.values), len(drawn)))
+        totals = np.empty((len(self.fitted.fit.beta), len(drawn)))
+        for column, (sample, held) in enumerate(drawn):
+            masses[held, column] = sample.mass
+            totals[:, column] = designs[column].totals(sample)[:, 0]
+        beta = self._reweighter.fit(masses, totals)
+        return [
+            self._value(Fit(sample, designs[column], beta[:, [column]]))
+            for column, (sample, _) in enumerate(drawn)
+        ]
+
+    def _value(self, fit: Fit) -> pd.Series | None:
+        sample = fit.sample
         if not sample.sizes.all():
             return None
-        design = spec.design.on(sample)
-        beta = fit_or_limit(design.rule, design.totals(sample), self.fitted.fit.beta)
-        if np.isnan(beta[0, 0]):
-            return None
+        if np.isnan(fit.beta[0, 0]):
+            beta = fit_or_limit(fit.design.rule, fit.totals, self.fitted.fit.beta)
+            if np.isnan(beta[0, 0]):
+                return None
+            fit = replace(fit, beta=beta)
+        spec = self.fitted.spec
         about = replace(spec.panel.about, clusters=range(sample.n_clusters))
-        panel = PanelData(sample, about, sample.unsort(sample.weight))
-        spec = replace(spec, panel=panel, design=design)
-        fit = Fit(sample, design, beta)
+        panel = PanelData(sample, about, sample.weight)
+        spec = replace(spec, panel=panel, design=fit.design)
         return _flatten(self.evaluate(FittedModel(spec, fit, self.fitted.cov_type)))
 
 
@@ -200,6 +236,8 @@ def _flatten(value: Any) -> pd.Series:
         if isinstance(value, pd.DataFrame):
             index = pd.MultiIndex.from_product([value.index, value.columns])
             return pd.Series(value.to_numpy(dtype=float).ravel(), index)
+        if isinstance(value, pd.Series) and value.dtype == np.float64:
+            return value.copy()
         if isinstance(value, pd.Series | dict):
             return pd.Series(value, dtype=float)
         return pd.Series(np.asarray(value).astype(float, casting="same_kind").ravel())
@@ -235,20 +273,25 @@ def bootstrap(
     check_cells(n_resamples * len(estimate), "The bootstrap", "Lower n_resamples.")
     values = np.full((n_resamples, len(estimate)), np.nan)
 
-    def store(number: int, value: pd.Series | None) -> int:
-        if value is not None:
+    def store(numbers: range, found: list[pd.Series | None]) -> int:
+        for number, value in zip(numbers, found, strict=True):
+            if value is None:
+                continue
             if not value.index.equals(estimate.index):
                 raise InputError(
                     "The function to bootstrap must return the same entries for every "
                     "resample. Those that belong to single rows cannot be resampled."
                 )
-            values[number] = value
-        return 1
+            values[number] = value.to_numpy()
+        return len(numbers)
 
-    group = resampling_groups(fit.sample)
+    size = int(np.clip(_BATCH_ROWS // fit.sample.nobs, 1, _MOST_AT_ONCE))
     run_tasks(
-        _Resampler(fitted, group, draw_entropy(rng), evaluate),
-        range(n_resamples),
+        _Resampler(fitted, draw_entropy(rng), evaluate),
+        [
+            range(n_resamples)[start : start + size]
+            for start in range(0, n_resamples, size)
+        ],
         store,
         total=n_resamples,
         unit="resamples",

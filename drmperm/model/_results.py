@@ -68,10 +68,10 @@ class DensityRatioResults(Saveable):
     def _by_occasion(self, table: Array, given: Any, name: str) -> Any:
         """Shape a table as pandas would: a Series for a scalar argument."""
         occasions = self._fitted.occasions.index()
-        points = pd.Index(check_numbers(given, name), name=name)
+        points = check_numbers(given, name)
         if np.ndim(given) == 0:
-            return pd.Series(table[0], occasions, name=points[0])
-        return pd.DataFrame(table, points, occasions, copy=False)
+            return pd.Series(table[0], occasions, name=points[0], copy=False)
+        return pd.DataFrame(table, pd.Index(points, name=name), occasions, copy=False)
 
     @property
     def model(self) -> Any:

@@ -16,7 +16,12 @@ from drmperm.permutation._record import Record
 from drmperm.statistics._catalogue import KINDS
 
 _MOST_DOUBLINGS = 24
-_PRECISION = 1e-6  # as a share of the first step
+# A limit is found to this share of the first step or, in a run of more than so many
+# random permutations, to this share of its distance from the estimate. With 10,001
+# permutations the Monte Carlo error is twice that.
+_PRECISION = 1e-6
+_LONG_RUN = 1000
+_ENOUGH = 0.007
 _LARGEST_LOG_RATIO = 100.0
 _MOST_DECIMALS = 3
 
@@ -81,7 +86,12 @@ class _Inversion:
         sign = 1 if side == "less" else -1
         margin = cache(lambda x: self.margin(sign * x, side, alpha))
         reach = _LARGEST_LOG_RATIO if self.ratio else np.inf
-        accepted, rejected = _bracket(margin, sign * self.guess, self.step, reach)
+        run = self.arrangements
+        long = len(run) > _LONG_RUN and not run.exact
+        enough = long * _ENOUGH * min(np.sqrt(10001 / len(run)), 1)
+        accepted, rejected = _bracket(
+            margin, sign * self.guess, self.step, reach, enough
+        )
         found = sign * _closed_limit(margin, accepted, rejected, self.decimals) + 0.0
         return float(np.exp(found)) if self.ratio else found
 
@@ -94,7 +104,11 @@ def _decimals(y: Array) -> int | None:
 
 
 def _bracket(
-    margin: Callable[[float], float], guess: float, step: float, reach: float
+    margin: Callable[[float], float],
+    guess: float,
+    step: float,
+    reach: float,
+    enough: float,
 ) -> tuple[float, float]:
     """Return an accepted and a rejected effect, either side of where a margin rises.
 
@@ -111,9 +125,24 @@ def _bracket(
         if abs(far) > reach or np.isnan(margin(far)):
             break
         if (margin(far) > 0) == (direction > 0):
-            return _narrow(margin, near, far, _PRECISION * step)
+            return _narrow(
+                margin,
+                near,
+                far,
+                max(_PRECISION * step, enough * _distance(margin, near, far, guess)),
+            )
         near = far
     return (np.inf, np.inf) if direction > 0 else (near, near)
+
+
+def _distance(
+    margin: Callable[[float], float], near: float, far: float, guess: float
+) -> float:
+    """Estimate how far the crossing is from the guess, by a straight line."""
+    rise = margin(far) - margin(near)
+    if not np.isfinite(rise):
+        return 0.0
+    return abs(near - margin(near) * (far - near) / rise - guess)
 
 
 def _narrow(

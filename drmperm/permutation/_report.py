@@ -115,13 +115,13 @@ def star_meanings(record: Record) -> list[str]:
         first, *rest = own
         tied = any(o.caveat.tie for o in record.outcomes if o.label == label)
         move = "" if tied else _MOVES[record.alternative]
-        likewise = f"; likewise the {some(rest, ', the ')}" if rest else ""
-        notes.append(f"* on {label} means: the {first} changed{move}{likewise}.")
+        also = f", or in its own row the {some(rest, ' or the ')}" if rest else ""
+        notes.append(f"If {label} has a *, the {first} changed{move}{also}.")
     if others:
         notes.append(
-            f"* on {', '.join(others)} means: the distribution changed; this is where "
-            "it shows. The null hypothesis is that the occasions are exchangeable, so "
-            "what the row compares may itself be equal."
+            f"If {' or '.join(others)} has a *, the distribution changed; this is "
+            "where it shows. The null hypothesis is that the occasions are "
+            "exchangeable, so what the row compares may itself be equal."
         )
     return notes
 

@@ -12,7 +12,6 @@ from drmperm.data._sample import Sample
 
 _CHUNK = 1024
 _CHUNK_CELLS = 1 << 22
-_PILOT = 32
 
 
 @dataclass(frozen=True)
@@ -132,9 +131,9 @@ class Scheme:
             columns.append(deck.swapped(deck.unrank(own)))
         return np.hstack(columns)
 
-    def pilot(self) -> Array:
-        """Return a few arrangements that do not depend on the seed."""
-        return self.draw(min(_PILOT, self.chunk), stream(0))
+    def pilot(self, count: int) -> Array:
+        """Return up to so many arrangements that do not depend on the seed."""
+        return self.draw(min(count, self.chunk), stream(0))
 
 
 @dataclass(frozen=True)

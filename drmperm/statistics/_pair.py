@@ -1,5 +1,6 @@
 """Two occasions within their panel and model: what a ``Comparison`` holds."""
 
+import weakref
 from functools import cached_property
 from typing import Protocol
 
@@ -14,10 +15,6 @@ from drmperm.data._panel_data import PanelData
 from drmperm.exceptions import InputError
 from drmperm.statistics._totals import Totals
 
-# The farthest of some thousand permutations lies about this much farther out than
-# the farthest of the pilot's.
-_PROBE_REACH = 1.7
-
 
 class Layout(Protocol):
     """What a statistic needs to know of the permutation scheme."""
@@ -27,8 +24,8 @@ class Layout(Protocol):
     n_matched: int
     chance: Array  # for each cluster that can move, its chance of being swapped
 
-    def pilot(self) -> Array:
-        """Return a few arrangements that do not depend on the seed."""
+    def pilot(self, count: int) -> Array:
+        """Return up to so many arrangements that do not depend on the seed."""
 
 
 def no_model(name: str) -> InputError:
@@ -113,9 +110,13 @@ class Pair:
     @cached_property
     def _refitter(self) -> Refitter:
         centre = self._solver_totals(self.layout.chance[None])
-        spread = self._solver_totals(self.layout.pilot()) - centre
-        probes = centre + _PROBE_REACH * spread
-        return Refitter(self.spec.design, self.layout.pair, centre, probes)
+        # A weak reference, or each pair's arrays would wait for the garbage collector.
+        pair = weakref.proxy(self)
+
+        def pilot(count: int) -> Array:
+            return pair._solver_totals(pair.layout.pilot(count))
+
+        return Refitter(self.spec.design, self.layout.pair, centre, pilot)
 
     def refit(self, swapped: Array) -> FitBatch:
         """Fit the model to each arrangement."""

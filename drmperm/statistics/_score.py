@@ -30,11 +30,12 @@ from drmperm.statistics._totals import midranks
 from drmperm.statistics._variance import BlockSums, studentise
 
 # The indicator is smoothed over this many times N^(-1/3) normal scores. A wider
-# kernel gains power on normal data, but raises false alarms on real ones.
-_SMOOTHING = 1.5
+# kernel gains power on normal data, but raises false alarms on real ones. Both widths
+# were set on real populations.
+_SMOOTHING = 1.75
 # A density is averaged over this many. It must narrow too: real densities are lumpy,
 # and a fixed width of 0.5 raised up to 13% false alarms on them.
-_DENSITY_WIDTH = 1.2
+_DENSITY_WIDTH = 1.0
 
 
 class QuantileScore(Studentised):

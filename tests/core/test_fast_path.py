@@ -80,7 +80,8 @@ def test_weights_stay_on_the_fast_path():
 
 
 def test_full_sums_take_over_when_no_short_cut_is_short(monkeypatch):
-    monkeypatch.setattr(_quadrature, "_MOST_NODES", 100)
+    monkeypatch.setattr(_quadrature, "_MOST_NODES", 96)
+    monkeypatch.setattr(_quadrature, "_RUNS_PER_TERM", 0)
     data, basis = CASES["splines"]
     assert model(data, basis)._spec.design.quadrature is None
     compare_with_refits(data, basis, 24)

@@ -85,8 +85,8 @@ def score(data, time, pair, q):
     rows = data.assign(time=time)[np.isin(time, pair)]
     y, w = rows.y.to_numpy(), rows.w.to_numpy()
     x = norm.ppf(q) - norm.ppf((np.sign(y[:, None] - y) + 1) @ w / (2 * w.sum()))
-    v = x / (1.5 * len(y) ** (-1 / 3))
-    below, height = norm.cdf(v) + v * norm.pdf(v) / 2, norm.pdf(v * 1.5 / 1.2)
+    v = x / (1.75 * len(y) ** (-1 / 3))
+    below, height = norm.cdf(v) + v * norm.pdf(v) / 2, norm.pdf(v * 1.75)
     shares, parts = [], []
     for k, other in (pair, pair[::-1]):
         p, p_other = (

@@ -1,0 +1,136 @@
+"""The gain in speed over another commit.
+
+Run from the checkout:  python -m benchmarks.compare COMMIT [work ...]
+
+Timed one after the other on a busy machine, the same code varies by a factor of two.
+So both versions run at once, pinned to one core, and their CPU times per call are
+compared. That is good to about 10%. It needs Linux and git.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+# The data, the basis, and what is timed.
+WORK = {
+    "el-normal": ("900", "normal", "el"),
+    "el-cr4": ("900", "cr(y, df=4)", "el"),
+    "el-cr7": ("900", "cr(y, df=7)", "el"),
+    "elr-normal": ("900", "normal", "elr"),
+    "elr-cr7": ("900", "cr(y, df=7)", "elr"),
+    "nlswork-cr4": ("nlswork wage", "cr(y, df=4)", "el"),
+    "nlswork-cr7": ("nlswork wage", "cr(y, df=7)", "el"),
+    "cigar": ("Cigar price", "lognormal", "el"),
+    "conf_int": ("900", "normal", "conf_int"),
+    "bootstrap": ("900", "normal", "bootstrap"),
+    "bootstrap-nlswork": ("nlswork wage", "cr(y, df=4)", "bootstrap"),
+    "docvis": ("rwm5yr docvis", "bs(y, df=4)", "el"),
+    "hhninc": ("rwm5yr hhninc", "cr(y, df=6)", "el"),
+    "wagepan": ("wagepan wage", "cr(np.log(y), df=5)", "el"),
+    "guns": ("Guns violent", "lognormal", "el"),
+    "power": ("900", "normal", "power"),
+    "million": ("million", "normal", "el"),
+}
+
+
+def prepare(name):
+    """Return a function that builds a fit, and one that does the work on it."""
+    import drmperm as dp
+    from benchmarks import panels, speed
+    from drmperm.simulation import NormalPopulation, RotatingPlan, power_study
+
+    source, basis, kind = WORK[name]
+    simulated = {"900": (), "million": (5, 20000, 10)}
+    data = (
+        speed.simulate(*simulated[source])
+        if source in simulated
+        else panels.load(source)
+    )
+
+    def test(fit, statistic):
+        return dp.RotatingPermutationTest(fit, statistic, q=0.05).run(10001, rng=1)
+
+    def study(_):
+        options = {"n_repetitions": 20, "n_resamples": 199, "rng": 1}
+        power_study(RotatingPlan(), NormalPopulation(8), ["el", "elr"], **options)
+
+    works = {
+        "conf_int": lambda fit: test(fit, "el").conf_int(),
+        "bootstrap": lambda fit: fit.bootstrap(lambda f: f.quantile(0.05), 399, rng=1),
+        "power": study,
+    }
+    work = works.get(kind, lambda fit: test(fit, kind))
+    return lambda: speed.fitted(data, basis), work
+
+
+def child(name):
+    """Print the CPU time of each call, until stopped."""
+    warnings.simplefilter("ignore")
+    build, work = prepare(name)
+    print("ready", flush=True)
+    sys.stdin.readline()
+    while True:
+        fit, start = build(), time.process_time()
+        work(fit)
+        print(time.process_time() - start, flush=True)
+
+
+def start(folder, name):
+    threads = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
+    script = f"import sys; sys.path[:0] = {[str(folder), str(ROOT)]!r}; "
+    script += f"from benchmarks.compare import child; child({name!r})"
+    core = {max(os.sched_getaffinity(0))}
+    return subprocess.Popen(
+        [sys.executable, "-c", script],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+        env=os.environ | threads,
+        preexec_fn=lambda: os.sched_setaffinity(0, core),
+    )
+
+
+def seconds(old, name, budget):
+    """Return the median CPU time of a call: theirs, then ours."""
+    children = [start(folder, name) for folder in (old, ROOT)]
+    for process in children:
+        process.stdout.readline()
+    for process in children:
+        print(file=process.stdin, flush=True)
+    time.sleep(budget)
+    first = [process.stdout.readline() for process in children]
+    for process in children:
+        process.kill()
+    times = [
+        sorted(map(float, [line, *process.stdout.read().split()]))
+        for line, process in zip(first, children, strict=True)
+    ]
+    return [own[len(own) // 2] for own in times]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit")
+    parser.add_argument("work", nargs="*", help=", ".join(WORK))
+    parser.add_argument("--seconds", type=float, default=4, help="for each work")
+    args = parser.parse_args()
+    with tempfile.TemporaryDirectory() as old:
+        command = ["git", "archive", args.commit, "drmperm"]
+        archive = subprocess.check_output(command, cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
+        for name in args.work or WORK:
+            theirs, ours = seconds(old, name, args.seconds)
+            print(
+                f"{name:18} {theirs:8.3f} s {ours:8.3f} s   gain {theirs / ours:5.2f}",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()

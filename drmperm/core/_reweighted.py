@@ -1,0 +1,88 @@
+"""Fit a batch of samples that differ from a fitted one only in their weights."""
+
+import numpy as np
+from scipy.special import ndtri
+
+from drmperm._utils.arrays import slices
+from drmperm._utils.typing import Array
+from drmperm.core._chord import Chord
+from drmperm.core._fit import Fit
+from drmperm.core._likelihood import Likelihood, Rule, shares_at
+from drmperm.core._newton import newton
+
+# In standard errors: about where Newton's method ends too.
+_WITHIN = 1e-11
+# A fit this many standard errors away may be running off, which only Newton can tell.
+_FARTHEST = 8.0
+# With more values than this, a fit by way of so many bins is quicker than a batch.
+_MANY_VALUES = 2000
+_N_BINS = 100
+# The fit to the bins is only a start.
+_BIN_TOL = 0.1
+
+
+class Reweighter:
+    """The chord method from the original fit, on the full sums."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
+        self._chord = Chord(
+            Likelihood(fit.design.rule), fit.beta, fit.totals, fit.at_limit
+        )
+        # Even in normal scores, so that the values in the tails stay single.
+        n_values = len(fit.design.values)
+        scores = ndtri((np.arange(n_values) + 0.5) / n_values)
+        bins = np.floor((scores - scores[0]) / np.ptp(scores) * _N_BINS)
+        self._bin_starts = np.unique(bins, return_index=True)[1]
+
+    def fit(self, masses: Array, totals: Array) -> Array:
+        """Return ``beta`` for ``masses`` : (n_values, n_fits); NaN where unsolved."""
+        q = self._fit.design.rule.q
+        if len(q) > _MANY_VALUES:
+            return np.hstack(
+                [
+                    self._by_bins(m, t[:, None])
+                    for m, t in zip(masses.T, totals.T, strict=True)
+                ]
+            )
+        n_occasions = self._fit.sample.n_occasions
+
+        def gradient(beta: Array, columns: Array) -> Array:
+            found = totals.take(columns, 1)
+            own = masses.take(columns, 1)
+            for nodes in slices(len(q), n_occasions * len(columns)):
+                shares = shares_at(q[nodes], beta, own[nodes])[1:]
+                found -= (q[nodes].T @ shares).reshape(found.shape)
+            return found
+
+        start = self._fit.beta.repeat(totals.shape[1], axis=1)
+        with np.errstate(all="ignore"):
+            beta, solved = self._chord.find_zeros(
+                gradient, start, _WITHIN * np.sqrt(len(q))
+            )
+            moved = beta - start
+            distance = np.sqrt(
+                np.einsum("pb,pb->b", moved, self._fit.information @ moved) / len(beta)
+            )
+        return np.where(solved & (distance < _FARTHEST), beta, np.nan)
+
+    def _by_bins(self, mass: Array, totals: Array) -> Array:
+        """Fit to bins of the values; finish on the full sums, with the bins' Hessian.
+
+        That of the original would not do: it changes much as outliers come and go.
+        """
+        rule = self._fit.design.rule
+        held = np.flatnonzero(mass)
+        full = Rule(rule.q.take(held, 0), mass[held], rule.z[held], held)
+        starts = np.unique(np.searchsorted(held, self._bin_starts))
+        starts = starts[starts < len(held)]
+        sums = np.add.reduceat(full.weighted, starts, axis=1)
+        bins = Rule((sums / sums[0]).T, sums[0], full.z[starts], starts)
+        found = newton(bins, totals, self._fit.beta, tol=_BIN_TOL)
+        if not found.converged[0]:
+            return np.full_like(totals, np.nan)
+        with np.errstate(all="ignore"):
+            chord = Chord(Likelihood(bins), found.beta, totals)
+            within = _WITHIN * np.sqrt(len(held))
+            beta, solved = chord.solve(Likelihood(full), totals, found.beta, within)
+        return np.where(solved, beta, np.nan)
