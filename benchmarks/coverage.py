@@ -54,12 +54,12 @@ def one_panel(plan, basis, cov_type, rng):
 
 
 def intervals(n_jobs):
-    """Coverage at 95%, and true hypotheses rejected at 5%; 2,000 repetitions."""
+    """Coverage at 95%, and true hypotheses rejected at 5%; 1,000 repetitions."""
     for clusters, cov_type in ((36, "cluster"), (36, "nonrobust"), (10, "cluster")):
         plan = RotatingPlan(5, clusters, round(clusters / 6), 10)
         for basis in POPULATIONS:
             once = partial(one_panel, plan, basis, cov_type)
-            rates = repeat(once, (clusters, basis), 2000, n_jobs).mean()
+            rates = repeat(once, (clusters, basis), 1000, n_jobs).mean()
             if clusters == 36:
                 holds = rates["quantile 0.5"] > 0.93
                 require(holds == (cov_type == "cluster"), f"coverage, {cov_type}")

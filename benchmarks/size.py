@@ -6,7 +6,6 @@ Run from the checkout:  python -m benchmarks.size [section ...]
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
 
 import drmperm as dp
 from benchmarks.study import model, repeat, run_sections, seed_of
@@ -38,14 +37,6 @@ class Serial:
         return 8 + 2 * effects[time, cluster] + 2 * rng.standard_normal(len(time))
 
 
-def narrower(occasion):
-    """Shrink one occasion towards the 5th percentile, which stays as it is."""
-    fifth = stats.norm(8, 6**0.5).ppf(0.05)
-    return Transformed(
-        lambda y, t: np.where(t == occasion, fifth + 0.7 * (y - fifth), y)
-    )
-
-
 def rates(name, plan, population, statistics, n_jobs, **options):
     options = {"q": [0.05, 0.5], "alternative": "less", "n_repetitions": 2000} | options
     study = power_study(
@@ -73,8 +64,6 @@ def size(n_jobs):
             NormalPopulation(8, (10, 1, 2)),
         ),
         "serial correlation": (usual, Serial()),
-        "equal 5th percentile, after narrower": (usual, narrower(1)),
-        "equal 5th percentile, before narrower": (usual, narrower(0)),
     }
     names = ["t_classical", "t", "composite", "em", "el", "elr"]
     for name, (plan, population) in cases.items():
@@ -85,7 +74,7 @@ def size(n_jobs):
             else (0, 1)
         )
         found = rates(name, plan, population, names, n_jobs, occasions=pair)
-        yield name, found.filter(like="0.05") if "equal" in name else found
+        yield name, found
 
 
 def unmatched(n_jobs):

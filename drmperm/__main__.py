@@ -4,9 +4,7 @@ import drmperm as dp
 
 if __name__ == "__main__":
     fit = dp.DensityRatioModel.from_formula(
-        "mor ~ normal", dp.datasets.load_lumber(), time="year", cluster="mill"
+        "mor ~ auto", dp.datasets.load_lumber(), time="year", cluster="mill"
     ).fit()
-    test = dp.RotatingPermutationTest(
-        fit, ["quantile", "el"], q=[0.05, 0.5], alternative="less"
-    )
+    test = dp.RotatingPermutationTest(fit, ["quantile", "el"], q=[0.05, 0.5])
     print(fit.summary(), test.run(rng=1).summary(), sep="\n\n")

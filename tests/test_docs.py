@@ -1,6 +1,7 @@
 """Run every Python example, and check the output shown in the text block after it."""
 
 import contextlib
+import doctest
 import inspect
 import io
 import re
@@ -15,7 +16,7 @@ import drmperm as dp
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LONG = ("flights", "planning")
+LONG = ("case-study", "planning")
 EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
 
 
@@ -55,16 +56,27 @@ def test_the_module_prints_the_readmes_example():
     assert EXAMPLE.search(PAGES[0].read_text("utf-8"))[2] in printed
 
 
-def test_every_public_name_is_documented():
-    reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
+def public_items():
     for module in (dp, dp.datasets, dp.graphics, dp.measures, dp.simulation):
         for name in module.__all__:
-            item = getattr(module, name)
-            members = (
-                dir(item)
-                if inspect.isclass(item) and not issubclass(item, Exception)
-                else []
-            )
-            assert inspect.getdoc(item)
-            for public in [name, *(m for m in members if not m.startswith("_"))]:
-                assert re.search(rf"\b{public}\b", reference), f"{name}: {public}"
+            if not inspect.ismodule(item := getattr(module, name)):
+                yield name, item
+
+
+def test_every_public_name_is_in_the_reference():
+    reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    for name, item in public_items():
+        assert f":: {name}\n" in reference
+        members = vars(item) if inspect.isclass(item) else {}
+        for member in (getattr(item, m) for m in members if not m.startswith("_")):
+            assert inspect.getdoc(member) or not callable(member), (name, member)
+        assert inspect.getdoc(item)
+
+
+def test_the_examples_in_docstrings():
+    runner = doctest.DocTestRunner()
+    for name, item in public_items():
+        for example in doctest.DocTestFinder().find(item, name, globs={}):
+            runner.run(example)
+    assert runner.tries > 30
+    assert not runner.failures

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,6 +18,7 @@ from drmperm.data._labels import as_date, canonical, doubts, encode, show
 from drmperm.exceptions import InputError, InputTypeError
 
 MAX_OCCASIONS = 500
+_YEAR_FIRST = re.compile(r"[12]\d{3}([-/ ]?[Qq][1-4]|[-/.]\d\d?[-/.]\d\d?)")
 _COUNTS_DOWN = re.compile(r"\b(ago|before|prior|pre|lag|minus|bce?)(\b|_)|(^|\s|\bt)-$")
 
 
@@ -116,7 +118,7 @@ class Occasions:
 
     def clock(self) -> tuple[Array, str] | None:
         """Return the occasions' real times and their unit, if the labels have them."""
-        labels: list[Any] = [as_date(label) for label in self.labels]
+        labels: list[Any] = [_as_time(label) for label in self.labels]
         kinds = {float if type(label) is int else type(label) for label in labels}
         if kinds == {float}:
             times, unit = np.array(labels, dtype=float), f"unit of {self.name}"
@@ -143,6 +145,14 @@ class Occasions:
             "comparison needs two. Check that it is the time column, and that no "
             "filter removed the others."
         )
+
+
+def _as_time(label: Label) -> Label:
+    """Read text such as 2019/06/13 or 2019Q2, which has the year first."""
+    if isinstance(label, str) and _YEAR_FIRST.fullmatch(label):
+        with suppress(ValueError):
+            return pd.Period(re.sub(r"[-/ ]?[Qq]", "Q", label)).start_time
+    return as_date(label)
 
 
 def _in_years(label: pd.Timestamp | pd.Period) -> float:

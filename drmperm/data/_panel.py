@@ -34,6 +34,13 @@ class Panel:
     See Also
     --------
     Panel.from_frame : The same, from the columns of a frame.
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> data = dp.datasets.load_lumber()
+    >>> dp.Panel(data.mor, data.year, data.mill)
+    <Panel of 'mor': 2,160 rows, 66 clusters, 6 occasions>
     """
 
     def __init__(

@@ -36,6 +36,7 @@ class Axes:
 
     measures: Sequence[str]
     subjects: Sequence[str]
+    plain: Sequence[bool]  # whether each is a mean, a share or a median
     occasions: Occasions
     groups: Sequence[Label] | None = None
     by: Label = None
@@ -159,4 +160,4 @@ _PLAIN = (
     "facts",
     "notes",
 )
-_PLAIN_AXES = ("measures", "subjects", "is_gap", "kind", "times")
+_PLAIN_AXES = ("measures", "subjects", "plain", "is_gap", "kind", "times")

@@ -17,6 +17,8 @@ from drmperm.reporting._summary import Summary, Table, facts
 
 # With fewer degrees of freedom, 95% intervals were seen to cover too rarely.
 _FEW_DEGREES = 15
+# And with fewer than these, for the level of a measure of spread or of a tail.
+_FEW_FOR_LEVELS = 60
 
 
 def limits(grid: Grid, alpha: float) -> Array:
@@ -56,7 +58,8 @@ def frame(grid: Grid, alpha: float) -> pd.DataFrame:
     return pd.DataFrame({**_keys(grid.axes), **numbers, **tests}, copy=True)
 
 
-def _title(axes: Axes, subject: str) -> str:
+def title_of(axes: Axes, subject: str) -> str:
+    """Say in words what the estimates of one measure are."""
     title = {
         "level": subject[0].upper() + subject[1:],
         "change": f"Change in the {subject}",
@@ -87,7 +90,7 @@ def summarise(grid: Grid, alpha: float) -> Summary:
         columns += [estimate, list(map(_format.number, own["std_err"])), low, high]
         columns += [list(map(_format.pvalue, own["pvalue"]))] * tested
         rows = list(zip(*columns, strict=True))
-        tables.append(Table(_title(axes, subject), rows, headers, "l" * len(keys)))
+        tables.append(Table(title_of(axes, subject), rows, headers, "l" * len(keys)))
     return Summary(tables, [*_reading_notes(grid), *grid.notes])
 
 
@@ -116,6 +119,19 @@ def _reading_notes(grid: Grid) -> list[str]:
         found.append(
             "Intervals allow for the design and for the overlap of occasions "
             f"({degrees_in_words(grid.df)}), each taken alone."
+        )
+    others = [
+        s for s, plain in zip(axes.subjects, axes.plain, strict=True) if not plain
+    ]
+    if (
+        axes.kind == "level"
+        and others
+        and _FEW_DEGREES <= grid.df.min() < _FEW_FOR_LEVELS
+    ):
+        found.append(
+            "With so few clusters, intervals for the level of the "
+            f"{' and the '.join(others)} cover a few points less often than stated. "
+            "Those for changes do better."
         )
     if grid.df.min() < _FEW_DEGREES:
         found.append(

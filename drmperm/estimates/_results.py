@@ -257,3 +257,8 @@ def wrap_grid(grid: Grid) -> Estimates:
     estimates = Estimates.__new__(Estimates)
     estimates._grid = grid
     return estimates
+
+
+def unwrap_grid(estimates: Estimates) -> Grid:
+    """Return what estimates hold."""
+    return estimates._grid

@@ -21,7 +21,8 @@ from drmperm.inference._fitted_model import FittedModel
 from drmperm.inference._quantiles import fitted_tie_notes
 from drmperm.inference._ties import LARGE_MASS, tie_notes
 from drmperm.measures._base import Measure, evaluate, name_of, no_value, subject_of
-from drmperm.measures._quantiles import levels_in
+from drmperm.measures._moments import Mean, ShareBelow
+from drmperm.measures._quantiles import Quantile, levels_in
 from drmperm.reporting._format import percentile
 
 # Their covariance takes 200 MB, and a few copies are needed.
@@ -210,7 +211,11 @@ def _axes(
         for label, measure in measures.items()
     ]
     own = (groups.labels, groups.name) if groups else (None, None)
-    axes = Axes(list(measures), subjects, panel.occasions, *own)
+    plain = [
+        isinstance(m, Mean | ShareBelow) or (isinstance(m, Quantile) and m.q == 0.5)
+        for m in measures.values()
+    ]
+    axes = Axes(list(measures), subjects, plain, panel.occasions, *own)
     if (count := np.prod(axes.shape)) > MAX_ESTIMATES:
         raise InputError(
             f"Measures, groups and occasions make {count:,} estimates, above the limit "

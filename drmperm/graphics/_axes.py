@@ -1,8 +1,14 @@
 """What the plots share: axes, styles that read in grey, and labels."""
 
+import sys
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from drmperm._utils.typing import Array
+from drmperm.data._occasions import Occasions
 from drmperm.exceptions import InputTypeError, MissingDependencyError
 
 if TYPE_CHECKING:
@@ -12,6 +18,7 @@ _COLOURS = ("#000000", "#0072b2", "#d55e00", "#009e73", "#cc79a7")
 _MARKERS = "os^DvPX<>*hp"
 _DASHES = ("-", "--", ":", "-.")
 _MOST_TICKS = 24
+ALERT = "#d55e00"
 
 
 def get_axes(ax: "Axes | None", height: float = 4.4) -> tuple[Any, "Axes"]:
@@ -28,8 +35,22 @@ def get_axes(ax: "Axes | None", height: float = 4.4) -> tuple[Any, "Axes"]:
             "with: pip install matplotlib"
         ) from error
     figure, axes = pyplot.subplots(figsize=(7.5, height), layout="constrained")
+    if "inline" in pyplot.get_backend():
+        vars(figure)["_ipython_display_"] = partial(_show_once, figure)
     axes.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def _show_once(figure: Any) -> None:
+    """Keep a notebook from showing a figure as a cell's value and again at its end."""
+    from matplotlib import pyplot
+
+    hook = vars(figure).pop("_ipython_display_")
+    try:
+        sys.modules["IPython.display"].display(figure)
+    finally:
+        vars(figure)["_ipython_display_"] = hook
+    pyplot.close(figure)
 
 
 def check_kind(value: Any, kind: type, source: str) -> None:
@@ -68,11 +89,55 @@ def legend(ax: "Axes", title: Any = None, reverse: bool = False) -> None:
     )
 
 
-def label_places(axis: Any, names: Sequence[Any], title: Any) -> None:
-    """Name the places 0, 1, ... of an axis, thinning the names if they are many."""
+def label_places(
+    axis: Any, names: Sequence[Any], title: Any, at: Array | None = None
+) -> None:
+    """Name the places of an axis, by default 0, 1, ..., thinning many names."""
     places = range(0, len(names), -(-len(names) // _MOST_TICKS))
     shown = [plain(names[place]) for place in places]
     crowded = axis.axis_name == "x" and len(shown) * (max(map(len, shown)) + 1) > 60
     options = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
-    axis.set_ticks(places, shown, **(options if crowded else {}))
+    axis.set_ticks(
+        places if at is None else at[places], shown, **(options if crowded else {})
+    )
     axis.set_label_text(plain(title))
+
+
+def time_axis(ax: "Axes", occasions: Occasions, codes: Sequence[int]) -> Array:
+    """Label the x axis; return each occasion's place, by real time if it has one."""
+    names = [occasions.names[k] for k in codes]
+    clock = occasions.clock()
+    if clock is None or (np.diff(clock[0][list(codes)]) <= 0).any():
+        label_places(ax.xaxis, names, occasions.name)
+        return np.arange(len(codes))
+    places = clock[0][list(codes)]
+    shown = [0]
+    for i, place in enumerate(places):
+        if place - places[shown[-1]] > np.ptp(places) / _MOST_TICKS:
+            shown.append(i)
+    label_places(ax.xaxis, [names[i] for i in shown], occasions.name, places[shown])
+    return places
+
+
+def use_log(ax: "Axes", side: str, values: Array) -> None:
+    """Put an axis in logs or, if some values are not positive, in logs away from 0."""
+    from matplotlib import ticker
+
+    scale, axis = (
+        (ax.set_xscale, ax.xaxis) if side == "x" else (ax.set_yscale, ax.yaxis)
+    )
+    if values.min() > 0:
+        scale("log")
+        if values.max() < 300 * values.min():
+            axis.set_major_locator(ticker.LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
+    else:
+        scale("symlog", linthresh=bend_of(values))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def bend_of(values: Array) -> float:
+    """Return the size below which a log axis that must show 0 is straight."""
+    return (
+        float(np.quantile(np.abs(values[values != 0]), 0.02)) if values.any() else 1.0
+    )

@@ -1,21 +1,30 @@
 """Plots of a fitted density ratio model."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 
-from drmperm._utils.checks import check_levels
+from drmperm._utils.checks import check_flag, check_levels
 from drmperm._utils.typing import Array
 from drmperm.data._sample import cumulative_share, quantile_index
 from drmperm.graphics._axes import (
+    ALERT,
+    bend_of,
     check_kind,
     get_axes,
     label_places,
     legend,
     plain,
     style,
+    time_axis,
+    use_log,
 )
+from drmperm.inference._degrees import critical_values
 from drmperm.inference._fitted_model import FittedModel
+from drmperm.inference._goodness import gap_errors, quick_sandwich
+from drmperm.model._auto import point_masses
 from drmperm.model._results import DensityRatioResults, unwrap_results
 from drmperm.reporting import _format
 
@@ -24,6 +33,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ROW_HEIGHT = 0.85
+_LEAST_SHOWN = 0.005
 
 
 def _unwrap(results: DensityRatioResults) -> FittedModel:
@@ -50,18 +60,48 @@ def _rows(
     return figure, ax
 
 
-def _grid(model: FittedModel) -> Array:
+def _scale(
+    values: Array, log: bool
+) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    """Return the function that the axis applies to the response, and its inverse."""
+    if not log:
+        return np.asarray, np.asarray
+    if values[0] > 0:
+        return np.log, np.exp
+    bend = bend_of(values)
+    return lambda y: np.arcsinh(y / bend), lambda z: bend * np.sinh(z)
+
+
+def _grid(model: FittedModel, log: bool) -> Array:
     """Span the responses, without the far tails."""
     sample = model.fit.sample
+    forward, back = _scale(sample.values, log)
     ends = quantile_index(cumulative_share(sample.mass), np.array([0.005, 0.995]))
-    low, high = sample.values[ends if ends[0] < ends[1] else [0, -1]]
-    return low + (high - low) * np.linspace(-0.03, 1.03, 400)
+    low, high = forward(sample.values[ends if ends[0] < ends[1] else [0, -1]])
+    return back(low + (high - low) * np.linspace(-0.03, 1.03, 400))
+
+
+def _density(z: Array, masses: Array, nobs: int, at: Array) -> Array:
+    """Smooth masses, which need not sum to 1, by a normal kernel."""
+    low, high = z[quantile_index(cumulative_share(masses), np.array([0.16, 0.84]))]
+    width = max((high - low) / 2 * nobs**-0.2, 2 * np.ptp(at) / len(at))
+    step = at[1] - at[0]
+    binned = np.histogram(
+        z, len(at), (at[0] - step / 2, at[-1] + step / 2), weights=masses
+    )[0]
+    return gaussian_filter1d(binned / step, width / step, mode="constant")
 
 
 def plot_cdf(
-    results: DensityRatioResults, *, occasions: Any = None, ax: "Axes | None" = None
+    results: DensityRatioResults,
+    *,
+    occasions: Any = None,
+    log: bool = False,
+    ax: "Axes | None" = None,
 ) -> "Figure":
     """Draw each occasion's fitted CDF over its empirical one, in a row of its own.
+
+    The gap between them is coloured. ``plot_pp`` says whether it is chance.
 
     Parameters
     ----------
@@ -69,6 +109,8 @@ def plot_cdf(
         The fitted model.
     occasions : list, optional
         The occasions to draw. By default, all.
+    log : bool
+        Whether to draw the response on a log axis, which suits skewed data.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
 
@@ -78,7 +120,7 @@ def plot_cdf(
     """
     model = _unwrap(results)
     codes = _codes(model, occasions)
-    x = _grid(model)
+    x = _grid(model, check_flag(log, "log"))
     figure, ax = _rows(model, codes, ax, "CDF from 0 to 1")
     sample = model.fit.sample
     fitted = model.fit.cdf(x)
@@ -86,19 +128,40 @@ def plot_cdf(
     for row, k in enumerate(codes):
         empirical = np.r_[0, cumulative_share(sample.mass_on(k))][count]
         for cdf, name, colour, width in (
-            (empirical, "empirical", "0.68", 2.5),
+            (empirical, "empirical", "0.55", 0.8),
             (fitted[:, k], "fitted", "black", 0.8),
         ):
             label = None if row else name
             ax.plot(x, row + _ROW_HEIGHT * cdf, color=colour, lw=width, label=label)
+        both = row + _ROW_HEIGHT * np.array([empirical, fitted[:, k]])
+        ax.fill_between(
+            x, *both, color=ALERT, lw=0, zorder=2.5, label=None if row else "gap"
+        )
+        gap = np.abs(cumulative_share(sample.mass_on(k)) - model.fit.cdfs[k]).max()
+        ax.text(
+            x[-1],
+            row + 0.1,
+            f"largest gap {gap:.3f}",
+            color=ALERT,
+            ha="right",
+            size="small",
+        )
+    if log:
+        use_log(ax, "x", sample.values)
     legend(ax)
     return figure
 
 
 def plot_pdf(
-    results: DensityRatioResults, *, occasions: Any = None, ax: "Axes | None" = None
+    results: DensityRatioResults,
+    *,
+    occasions: Any = None,
+    log: bool = False,
+    ax: "Axes | None" = None,
 ) -> "Figure":
     """Draw each occasion's fitted density in a row of its own, all on one scale.
+
+    A point mass, as at zero or at a top code, is drawn as a spike with its share.
 
     Parameters
     ----------
@@ -106,6 +169,8 @@ def plot_pdf(
         The fitted model.
     occasions : list, optional
         The occasions to draw. By default, all.
+    log : bool
+        Whether to draw the response on a log axis, which suits skewed data.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
 
@@ -115,17 +180,38 @@ def plot_pdf(
     """
     model = _unwrap(results)
     codes = _codes(model, occasions)
-    x = _grid(model)
+    x = _grid(model, check_flag(log, "log"))
     figure, ax = _rows(model, codes, ax, "density")
-    heights = np.array([model.fit.density(k, x) for k in codes])
+    fit = model.fit
+    values = fit.sample.values
+    forward = _scale(values, log)[0]
+    heaped = np.isin(values, point_masses(fit.sample))
+    smooth = fit.masses[codes] * ~heaped + 1e-300
+    heights = np.array(
+        [_density(forward(values), own, fit.sample.nobs, forward(x)) for own in smooth]
+    )
     heights *= _ROW_HEIGHT / heights.max()
-    medians = model.fit.quantile(np.array([0.5]))[0, codes]
+    medians = fit.quantile(np.array([0.5]))[0, codes]
     for row, height in enumerate(heights):
         ax.fill_between(x, row, row + height, color="0.85", linewidth=0)
         ax.plot(x, row + height, color="black", linewidth=1)
     rows = np.arange(len(codes))
     tops = [np.interp(m, x, height) for m, height in zip(medians, heights, strict=True)]
     ax.vlines(medians, rows, rows + tops, color="black", linewidth=1.5, label="median")
+    spikes = np.argwhere(fit.masses[codes] * heaped >= _LEAST_SHOWN)
+    for number, (row, place) in enumerate(spikes):
+        label = "" if number else "point mass"
+        top = row + 0.6 * _ROW_HEIGHT
+        ax.vlines(values[place], row, top, color=ALERT, linewidth=2.5, label=label)
+        ax.text(
+            values[place],
+            top,
+            f" {fit.masses[codes[row], place]:.0%}",
+            color=ALERT,
+            size="small",
+        )
+    if log:
+        use_log(ax, "x", values)
     legend(ax)
     return figure
 
@@ -135,7 +221,8 @@ def plot_pp(
 ) -> "Figure":
     """Check the fit by a P-P plot, with the diagonal subtracted so that gaps show.
 
-    A good basis leaves small, ragged gaps. A wrong one leaves smooth waves.
+    The band holds 95% of the gaps that a right basis leaves, point by point and
+    allowing for the clusters. A wrong basis leaves waves that stray far outside it.
 
     Parameters
     ----------
@@ -153,21 +240,26 @@ def plot_pp(
     model = _unwrap(results)
     codes = _codes(model, occasions)
     fit = model.fit
+    sandwich = quick_sandwich(fit, model.cov_type == "cluster")
+    critical = critical_values(0.05, sandwich.df_of(np.array(codes)))
     curves = []
-    for k in codes:
-        places = np.unique(quantile_index(fit.cdfs[k], np.linspace(0, 1, 201)))
+    for k, factor in zip(codes, critical, strict=True):
+        places = np.unique(quantile_index(fit.cdfs[k], np.linspace(0, 1, 101)))
         fitted = fit.cdfs[k, places]
+        gaps = cumulative_share(fit.sample.mass_on(k))[places] - fitted
         curves.append(
-            (fitted, cumulative_share(fit.sample.mass_on(k))[places] - fitted)
+            (fitted, gaps, factor * gap_errors(sandwich, k, fit.sample.values[places]))
         )
-    band = np.ceil(100 * max(np.abs(gaps).max() for _, gaps in curves) + 1e-6) / 100
-    figure, ax = _rows(model, codes, ax, "empirical minus fitted CDF")
-    half = _ROW_HEIGHT / 2
-    for row, (fitted, gaps) in enumerate(curves):
-        label = None if row else f"gaps up to\n\N{PLUS-MINUS SIGN}{band:g}"
-        ax.axhspan(row - half, row + half, color="0.93", label=label)
-        ax.plot([0, 1], [row, row], color="0.5", linewidth=0.6)
-        ax.plot(fitted, row + half * gaps / band, color="black", linewidth=1)
+    reach = np.ceil(100 * max(np.abs(curve[1:]).max() for curve in curves) + 1e-6) / 100
+    what = f"empirical minus fitted CDF\n(a row spans \N{PLUS-MINUS SIGN}{reach:g})"
+    figure, ax = _rows(model, codes, ax, what)
+    scale = 1 / (2 * reach)
+    for row, (fitted, gaps, band) in enumerate(curves):
+        labels = [None, None] if row else ["95% band", "beyond chance"]
+        edges = row + scale * np.array([-band, band, gaps, gaps.clip(-band, band)])
+        ax.fill_between(fitted, *edges[:2], color="0.85", lw=0, label=labels[0])
+        ax.fill_between(fitted, *edges[2:], color=ALERT, lw=0, label=labels[1])
+        ax.plot(fitted, edges[2], color="black", linewidth=0.8)
     ax.set(xlabel=f"fitted CDF of {plain(results.model.endog_names)}", xlim=(0, 1))
     legend(ax)
     return figure
@@ -179,6 +271,7 @@ def plot_quantiles(
     *,
     alpha: float = 0.05,
     occasions: Any = None,
+    log: bool = False,
     ax: "Axes | None" = None,
 ) -> "Figure":
     """Draw fitted quantiles over time, with their pointwise intervals.
@@ -193,6 +286,8 @@ def plot_quantiles(
         One minus the confidence level. An unbounded interval runs off the plot.
     occasions : list, optional
         The occasions to draw, in time order. By default, all.
+    log : bool
+        Whether to draw the response on a log axis, which suits skewed data.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
 
@@ -210,15 +305,16 @@ def plot_quantiles(
     bottom = finite.min() - margin
     top = finite.max() + margin
     figure, ax = get_axes(ax)
-    places = np.arange(len(codes))
+    if check_flag(log, "log"):
+        use_log(ax, "y", finite)
+        bottom = max(bottom, 0.9 * finite.min()) if finite.min() > 0 else bottom
+    places = time_axis(ax, model.occasions, codes)
     for number, (estimate, low, high) in enumerate(
         values.clip(bottom, top).transpose(1, 2, 0)
     ):
         look = style(number)
         ax.vlines(places, low, high, color=look["color"], linewidth=5, alpha=0.3)
         ax.plot(places, estimate, label=_format.percentile(levels[number]), **look)
-    names = [model.occasions.names[k] for k in codes]
-    label_places(ax.xaxis, names, model.occasions.name)
     ax.set(ylabel=plain(results.model.endog_names), ylim=(bottom, top))
     legend(ax, f"with {_format.percent(1 - alpha)} intervals", reverse=True)
     return figure

@@ -5,16 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from drmperm._utils.checks import check_choice, check_level, unknown, warn
+from drmperm._utils.checks import check_choice, check_flag, check_level, unknown, warn
 from drmperm.graphics._axes import (
+    ALERT,
     check_kind,
     get_axes,
-    label_places,
     legend,
     plain,
     style,
+    time_axis,
+    use_log,
 )
-from drmperm.permutation._cautions import adjustment_notes
+from drmperm.permutation._cautions import adjustment_notes, resolution_notes
 from drmperm.permutation._pvalues import Outcome
 from drmperm.permutation._results import PermutationResults, unwrap_record
 from drmperm.reporting import _format
@@ -89,6 +91,7 @@ def plot_history(
     *,
     alpha: float = 0.05,
     adjust: str | None = "minp",
+    log: bool = False,
     ax: "Axes | None" = None,
 ) -> "Figure":
     """Draw what a statistic compares over time, and mark each significant change.
@@ -106,6 +109,8 @@ def plot_history(
         The level at which changes are marked.
     adjust : str or None
         As for ``PermutationResults.summary_frame``; over all tests of the run.
+    log : bool
+        Whether to draw the response on a log axis, which suits skewed data.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
 
@@ -121,7 +126,8 @@ def plot_history(
         labels[0] if statistic is None else check_choice(statistic, "statistic", labels)
     )
     changed = record.pvalues(adjust, check_level(alpha)) <= alpha
-    for note in adjustment_notes(record, alpha, adjust):
+    too_few = resolution_notes(record, alpha) + adjustment_notes(record, alpha, adjust)
+    for note in too_few[:1]:
         warn(note)
     codes = list(dict.fromkeys(k for pair in record.pairs for k in pair))
     codes = sorted(codes) if occasions.ordered else codes
@@ -144,19 +150,32 @@ def plot_history(
             marks[rose].append((after, line[after]))
 
     figure, ax = get_axes(ax)
+    places = time_axis(ax, occasions, codes)
+    if check_flag(log, "log"):
+        use_log(
+            ax, "y", np.array([y for line in lines.values() for y in line.values()])
+        )
     for number, (name, line) in reversed(list(enumerate(lines.items()))):
         look = style(number)
         look["marker"] = "."
         ax.plot(
-            sorted(line), [line[x] for x in sorted(line)], label=plain(name), **look
+            places[sorted(line)],
+            [line[x] for x in sorted(line)],
+            label=plain(name),
+            **look,
         )
     for rose, name, marker in ((False, "fell", "v"), (True, "rose", "^")):
         x, y = np.reshape(marks[rose], (-1, 2)).T
         face = "white" if rose else "black"
         ax.plot(
-            x, y, marker, color="black", markerfacecolor=face, markersize=10, label=name
+            places[x.astype(int)],
+            y,
+            marker,
+            color="black",
+            markerfacecolor=face,
+            markersize=10,
+            label=name,
         )
-    label_places(ax.xaxis, [occasions.names[k] for k in codes], occasions.name)
     response = record.panel.response_name
     ax.set_ylabel(plain(response if estimated else f"{label} of {response}"))
     against = "the occasion before"
@@ -166,6 +185,10 @@ def plot_history(
     how = f"adjusted by {adjust}" if adjust else "not adjusted"
     level = _format.percent(alpha)
     title = f"Significant changes from {against}\n({label}, {level} level, {how})"
-    ax.set_title(plain(title), loc="left", fontsize="medium")
+    if too_few:
+        title += "\nTOO FEW PERMUTATIONS: an unmarked step may still be a change"
+    ax.set_title(
+        plain(title), loc="left", fontsize="medium", color=ALERT if too_few else "black"
+    )
     legend(ax)
     return figure

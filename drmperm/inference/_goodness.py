@@ -76,15 +76,27 @@ def goodness_of_fit(
 def misfit(fit: Fit, clustered: bool) -> Misfit:
     """Test the fit quickly, and with the same signs at every call."""
     sample = fit.sample
-    if not clustered:
-        stratum = sample.stratum[sample.cluster]
-        sample = replace(sample, cluster=np.arange(sample.nobs), stratum=stratum)
-    small = coarsened(sample, _MOST_VALUES)
-    sandwich = Sandwich(Fit(small, fit.design.on(small), fit.beta), clustered=True)
+    sandwich = quick_sandwich(fit, clustered)
     pvalue = _pvalue(_distance(fit), sandwich, _SUMMARY_RESAMPLES, generator(0))
     gaps = np.abs([_gaps(fit, k) for k in range(sample.n_occasions)])
     occasion, place = np.unravel_index(gaps.argmax(), gaps.shape)
     return Misfit(pvalue, gaps.max(), int(occasion), sample.values[place])
+
+
+def quick_sandwich(fit: Fit, clustered: bool) -> Sandwich:
+    """Return the robust covariance of a smaller sample that stands for the fit's."""
+    sample = fit.sample
+    if not clustered:
+        stratum = sample.stratum[sample.cluster]
+        sample = replace(sample, cluster=np.arange(sample.nobs), stratum=stratum)
+    small = coarsened(sample, _MOST_VALUES)
+    return Sandwich(Fit(small, fit.design.on(small), fit.beta), clustered=True)
+
+
+def gap_errors(sandwich: Sandwich, occasion: int, x: Array) -> Array:
+    """Return the errors of the empirical less the fitted CDF at some values."""
+    places = np.searchsorted(sandwich.fit.sample.values, x, side="right") - 1
+    return np.linalg.norm(_influence(sandwich, occasion, places.clip(0)), axis=0)
 
 
 def _gaps(fit: Fit, occasion: int) -> Array:

@@ -60,6 +60,13 @@ class DensityRatioModel:
     ----------
     Jiahua Chen, Yukun Liu and James Zidek. Permutation tests under a rotating
     sampling plan with clustered data. Preprint.
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> data = dp.datasets.load_lumber()
+    >>> dp.DensityRatioModel.from_formula("mor ~ auto", data, "year", "mill").basis
+    'qspline(y, 2)'
     """
 
     _spec: Specification

@@ -45,6 +45,14 @@ class DensityRatioResults(Saveable):
 
     Every member is computed when it is asked for. Standard errors, intervals and
     p-values all follow ``cov_type``.
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> data = dp.datasets.load_lumber()
+    >>> fit = dp.DensityRatioModel(data.mor, data.year, data.mill).fit()
+    >>> print(fit.quantile(0.05)[2024])
+    32.33
     """
 
     _kind = "DensityRatioResults"

@@ -55,6 +55,14 @@ def compare_bases(data: Any, bases: Any = None) -> pd.DataFrame:
         ``llf``, ``n_slopes``, ``penalty`` and ``reason``, which says in brief why
         the data rule a candidate out; such candidates come last. Build a model with
         one for the whole message.
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> data = dp.datasets.load_lumber()
+    >>> panel = dp.Panel.from_frame(data, "mor", "year", "mill")
+    >>> list(dp.compare_bases(panel, ["general", "normal"]).index)
+    ['normal', 'general']
     """
     panel, spec = unpack(data)
     if len(panel.occasions) < 2:

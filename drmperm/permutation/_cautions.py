@@ -151,7 +151,9 @@ def turnover_notes(record: Record, alpha: float) -> list[str]:
         if is_measure(outcome.builtin) and finite.size:
             offset = finite.mean()
             pvalues = [
-                replace(outcome, null=outcome.null - shift).pvalue(record.alternative)
+                replace(outcome, null=outcome.null - shift, offset=0.0).pvalue(
+                    record.alternative
+                )
                 for shift in (0.0, offset)
             ]
             if abs(offset) > _OFF_CENTRE and min(pvalues) <= alpha < max(pvalues):
@@ -160,8 +162,9 @@ def turnover_notes(record: Record, alpha: float) -> list[str]:
         return []
     return [
         f"For {some(rows)}, the verdict depends on the turnover: the clusters that "
-        "enter and leave are unlike those that stay, and differ in number. The test "
-        "discounts the change that this explains; drmperm.estimate does not."
+        "enter and leave are unlike those that stay, and differ in number. For the "
+        "change with it, use drmperm.estimate; for that among those that stay, "
+        "permute_unmatched=False."
     ]
 
 

@@ -16,6 +16,12 @@ from drmperm.reporting._format import test_label
 from drmperm.statistics._base import Builtin, Caveat, Statistic, needs_model
 from drmperm.statistics._comparison import Batch, Comparison, observed_batch
 from drmperm.statistics._pair import no_model
+from drmperm.statistics._studentised import Studentised
+
+# Permuted z values count as off centre beyond this. With fewer clusters than so many,
+# chance alone often puts them there.
+_OFF_CENTRE = 0.5
+_MANY_CLUSTERS = 100
 
 
 def levels_of(statistic: Statistic, levels: Array) -> list[float]:
@@ -146,7 +152,23 @@ def outcomes_of(
                 exact=arrangements.exact,
                 about=builtin.subject if builtin else "",
                 caveat=caveats[i] if caveats else Caveat(),
+                offset=_offset(statistic, arrangements, null),
             )
+
+
+def _offset(statistic: Statistic, arrangements: Arrangements, null: Array) -> float:
+    """Return how far the turnover has moved a measure's permuted values from 0.
+
+    If the clusters that enter and leave are unlike those that stay, and unequal in
+    number, no deal undoes that. A z of 0 could then pass for extreme.
+    """
+    scheme = arrangements.scheme
+    applies = scheme.permute_unmatched and len(scheme.clusters) >= _MANY_CLUSTERS
+    if not (applies and isinstance(statistic, Studentised)):
+        return 0.0
+    finite = null[np.isfinite(null)]
+    mean = float(finite.mean()) if finite.size else 0.0
+    return mean if abs(mean) > _OFF_CENTRE else 0.0
 
 
 def run_here(question: Question, arrangements: Arrangements) -> list[Outcome]:

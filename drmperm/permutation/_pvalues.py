@@ -1,7 +1,7 @@
 """From a null distribution to p-values, alone and adjusted for one another."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -27,6 +27,8 @@ class Outcome:
     exact: bool
     about: str  # what it compares, unless it has a level
     caveat: Caveat
+    # The mean of a measure's permuted values, if the turnover has moved it from 0.
+    offset: float = 0.0
 
     @property
     def subject(self) -> str:
@@ -46,8 +48,18 @@ class Outcome:
     def n_failed(self) -> int:
         return int(np.isnan(self.null).sum())
 
+    def _with_and_without_offset(self) -> list["Outcome"]:
+        """Return both tests: a change must show with the turnover, and net of it."""
+        return [
+            replace(self, null=self.null - x, offset=0.0) for x in (0.0, self.offset)
+        ]
+
     def pvalue(self, alternative: str) -> float:
         """Count the values at least as extreme, with failures in both tails."""
+        if self.offset:
+            return max(
+                twin.pvalue(alternative) for twin in self._with_and_without_offset()
+            )
         own = int(not self.exact)
         above = int(np.sum(self.null > self.observed + self.tolerance))
         below = int(np.sum(self.null < self.observed - self.tolerance))
@@ -80,6 +92,10 @@ class Outcome:
 
     def margin(self, side: str, alpha: float) -> float:
         """Return a distance that is positive just when a one-sided test rejects."""
+        if self.offset:
+            return min(
+                twin.margin(side, alpha) for twin in self._with_and_without_offset()
+            )
         own = int(not self.exact)
         allowed = int(alpha * (len(self.null) + own) + 1e-9) - own
         if allowed < int(self.exact):

@@ -76,6 +76,7 @@ class Record:
                     "about": outcome.about,
                     "tie": outcome.caveat.tie and list(outcome.caveat.tie),
                     "target": outcome.caveat.target,
+                    "offset": outcome.offset,
                 }
                 for outcome in self.outcomes
             ],
@@ -113,7 +114,8 @@ def _load_outcome(item: State) -> Outcome:
         tuple(item["estimates"].tolist()),
         item["null"],
         item["exact"],
-        # Format 1 has none of these three.
+        # Format 1 has none of these.
         item.get("about", KINDS[kind].subject if kind in KINDS else ""),
         Caveat(Tie(*item["tie"]) if item.get("tie") else None, item.get("target")),
+        item.get("offset", 0.0),
     )

@@ -21,6 +21,15 @@ class PermutationResults(Saveable):
     There is one test for each pair of occasions, statistic and level, in the order
     given. Tests are labelled like ``t`` and ``el[0.05]``; with several pairs, by
     (before, after, that label).
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> data = dp.datasets.load_lumber()
+    >>> fit = dp.DensityRatioModel(data.mor, data.year, data.mill).fit()
+    >>> result = dp.RotatingPermutationTest(fit, "el").run(199, rng=1)
+    >>> result.model_check()[["fitted", "empirical"]].round(2).values.tolist()
+    [[-2.8, -3.25]]
     """
 
     _kind = "PermutationResults"

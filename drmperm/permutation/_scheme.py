@@ -69,6 +69,7 @@ class Scheme:
         self, sample: Sample, pair: tuple[int, int], permute_unmatched: bool
     ) -> None:
         self.pair = pair
+        self.permute_unmatched = permute_unmatched
         before = sample.seen[:, pair[0]]
         after = sample.seen[:, pair[1]]
         matched = np.flatnonzero(before & after)

@@ -59,6 +59,15 @@ class RotatingPermutationTest:
     ----------
     Jiahua Chen, Yukun Liu and James Zidek. Permutation tests under a rotating
     sampling plan with clustered data. Preprint.
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> data = dp.datasets.load_lumber()
+    >>> panel = dp.Panel.from_frame(data, "mor", "year", "mill")
+    >>> result = dp.RotatingPermutationTest(panel, "quantile").run(999, rng=1)
+    >>> result.pvalues.to_dict()
+    {'quantile[0.5]': 0.002}
     """
 
     def __init__(

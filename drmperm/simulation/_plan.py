@@ -33,6 +33,12 @@ class RotatingPlan:
     dropout : float
         The chance that a cluster misses an occasion, independently of all else. It
         may return later. Every occasion keeps at least one cluster.
+
+    Examples
+    --------
+    >>> from drmperm.simulation import NormalPopulation, RotatingPlan
+    >>> RotatingPlan().sample(NormalPopulation(8), rng=1).shape
+    (900, 3)
     """
 
     n_occasions: int = 5

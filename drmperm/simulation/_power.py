@@ -171,6 +171,14 @@ def power_study(
     Returns
     -------
     PowerResults
+
+    Examples
+    --------
+    >>> from drmperm.simulation import NormalPopulation, RotatingPlan, power_study
+    >>> plan, drop = RotatingPlan(n_occasions=2), NormalPopulation([8, 5])
+    >>> study = power_study(plan, drop, "quantile", n_repetitions=10, rng=1)
+    >>> study.summary_frame().rejection_rate.tolist()
+    [1.0]
     """
     if not isinstance(plan, RotatingPlan):
         raise InputTypeError(f"plan must be a RotatingPlan, not {plan!r:.40}.")

@@ -185,3 +185,24 @@ def test_files_that_cannot_be_read(both, tmp_path, monkeypatch):
         both[1].save(path)
     with pytest.raises(dp.FileFormatError, match="format 99 by a newer.*Upgrade"):
         dp.PermutationResults.load(path)
+
+
+def format_2_results():
+    data = reference("survey_panel").assign(y=lambda d: (d.y - 15000).clip(0))
+    fit = model(data, "auto", weights="weight", strata="stratum").fit()
+    return {
+        "fit": fit,
+        "test": run(fit, ["quantile", "elr", "gini"], 99, q=[0.1, 0.5]),
+        "estimates": dp.estimate(fit, ["mean", "gini"], by="group").change("all"),
+    }
+
+
+@pytest.mark.filterwarnings("ignore:A level lies in a point mass")
+def test_format_2():
+    """The files were written once from ``format_2_results``. Never write them again."""
+    for name, today in format_2_results().items():
+        loaded = type(today).load(SAVED / f"format2-{name}.zip")
+        assert str(loaded.summary()) == str(today.summary())
+        if name == "estimates":
+            gaps = [e.between("rural", "urban").conf_int() for e in (loaded, today)]
+            assert_allclose(*gaps, rtol=1e-9)

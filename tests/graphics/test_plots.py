@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import drmperm as dp
 from drmperm import graphics
 from drmperm.simulation import NormalPopulation, RotatingPlan, power_study
-from tests.panels import rotating, run
+from tests.panels import model, rotating, run
 
 NAME = r"cost in $\q$"
 DATA = rotating(occasions=12, drop=3).set_axis(["wave", "school", NAME], axis=1)
@@ -106,3 +106,64 @@ except dp.MissingDependencyError as error:
     assert b"pip install matplotlib" in subprocess.check_output(
         [sys.executable, "-c", script]
     )
+
+
+def test_uneven_years_are_drawn_unevenly():
+    years = np.array([1990, 1991, 1999])
+    data = rotating(drop=5).assign(time=lambda d: years[d.time])
+    fit = model(data).fit()
+    figures = (
+        graphics.plot_quantiles(fit, 0.5, log=True),
+        graphics.plot_history(run(fit, occasions="consecutive"), log=True),
+        graphics.plot_estimates(fit.estimate("mean"), log=True),
+    )
+    for figure in figures:
+        assert_array_equal(figure.axes[0].lines[0].get_xdata(), years)
+        assert figure.axes[0].get_yscale() == "log"
+
+
+def test_estimates_by_group_and_the_change_at_every_quantile():
+    found = dp.estimate(FIT, ["mean", "std"], by=DATA.school % 2)
+    assert_allclose(
+        lines(graphics.plot_estimates(found, "std"))["1"].get_ydata(),
+        found.params[-12:],
+    )
+    gap = found.trend().between(0, 1)
+    assert_allclose(
+        lines(graphics.plot_estimates(gap))["1 - 0"].get_ydata(), gap.params[:1]
+    )
+    drawn = lines(graphics.plot_change(FIT, [0.25, 0.5]))
+    assert_allclose(
+        drawn["fitted"].get_ydata(), FIT.compare_quantiles([0.25, 0.5]).estimate
+    )
+    assert_allclose(
+        drawn["empirical"].get_ydata(), run(FIT, "em", q=[0.25, 0.5]).statistics
+    )
+
+
+def test_the_band_of_the_pp_plot_holds_a_right_basis_and_not_a_wrong_one():
+    data = rotating(clusters=300)
+
+    def share_outside(y):
+        ax = graphics.plot_pp(model(data.assign(y=y)).fit(), occasions=[2]).axes[0]
+        x, gaps = ax.lines[0].get_data()
+        outline = ax.collections[0].get_paths()[0].vertices
+        band = [np.abs(outline[outline[:, 0] == place, 1]).max() for place in x]
+        return np.mean(np.abs(gaps) > band)
+
+    bent = data.y + (data.time == 2) * 3 * (data.y - 20).clip(0)
+    assert share_outside(data.y) < 0.15 < 0.6 < share_outside(bent)
+
+
+def test_a_point_mass_is_drawn_as_one():
+    data = rotating().assign(y=lambda d: d.y * (d.index % 4 > 0))
+    fit = model(data, "auto").fit()
+    ax = graphics.plot_pdf(fit, log=True).axes[0]
+    assert [text.get_text() for text in ax.texts] == [" 25%"] * 3
+    graphics.plot_cdf(fit, log=True).savefig(io.BytesIO())
+
+
+def test_the_history_says_when_it_could_not_have_found_a_change():
+    with pytest.warns(dp.DrmpermWarning, match="n_resamples"):
+        figure = graphics.plot_history(run(FIT, "mean", 99, occasions="consecutive"))
+    assert "TOO FEW PERMUTATIONS" in figure.axes[0].get_title("left")

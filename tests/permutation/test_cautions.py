@@ -154,3 +154,17 @@ def test_a_verdict_that_depends_on_the_turnover():
     assert result.statistics.item() > 3
     assert "depends on the turnover" in words(result)
     assert "turnover" not in words(run(panel(DATA), Mean()))
+
+
+def test_a_measure_that_the_turnover_keeps_equal_gets_no_star():
+    data = RotatingPlan(2, 300, 150, 1).sample(NormalPopulation(0), rng=0)
+    data = data[data.cluster >= 140].copy()
+    data["y"] -= 3.0 * ~data.cluster.between(150, 299)
+    data["y"] -= data.groupby("time").y.transform("mean") + 0.01 * data.time
+    result = run(panel(data), Mean())
+    assert abs(result.statistics.item()) < 0.1
+    assert result.null_distribution.max().item() < result.statistics.item()
+    assert pickle.loads(pickle.dumps(result)).pvalues.item() > 0.5
+    assert result.summary_frame(adjust="minp").pvalue_adj.item() > 0.5
+    lower, upper = result.conf_int().iloc[0]
+    assert lower < 0 < upper

@@ -1,0 +1,180 @@
+"""Plots of estimates and of changes."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from drmperm._utils.checks import check_choice, check_flag, check_level, check_levels
+from drmperm.data._labels import show
+from drmperm.estimates._report import limits, title_of
+from drmperm.estimates._results import Estimates, unwrap_grid
+from drmperm.exceptions import DrmpermWarning
+from drmperm.graphics._axes import (
+    check_kind,
+    get_axes,
+    label_places,
+    legend,
+    plain,
+    style,
+    time_axis,
+    use_log,
+)
+from drmperm.measures._quantiles import Quantile
+from drmperm.model._estimate import estimate
+from drmperm.model._results import DensityRatioResults, unwrap_results
+from drmperm.reporting import _format
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# The groups' bars stand side by side, within this share of the shortest step.
+_DODGE = 0.3
+
+
+def plot_estimates(
+    estimates: Estimates,
+    measure: str | None = None,
+    *,
+    alpha: float = 0.05,
+    log: bool = False,
+    ax: "Axes | None" = None,
+) -> "Figure":
+    """Draw one measure over time, or its changes or trends, with a line for each group.
+
+    Parameters
+    ----------
+    estimates : Estimates
+        What ``estimate`` or one of its methods returned.
+    measure : str, optional
+        The label of the measure. By default, the first.
+    alpha : float
+        One minus the confidence level of each interval.
+    log : bool
+        Whether to draw the estimates on a log axis.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    check_kind(estimates, Estimates, "estimate")
+    grid = unwrap_grid(estimates)
+    axes = grid.axes
+    labels = list(axes.measures)
+    chosen = (
+        0 if measure is None else labels.index(check_choice(measure, "measure", labels))
+    )
+    table = np.column_stack([grid.values, limits(grid, check_level(alpha))])
+    table = table.reshape(*axes.shape, 3)[chosen]
+    figure, ax = get_axes(ax)
+    if axes.kind == "level":
+        places = time_axis(ax, axes.occasions, axes.occasions.sequence())
+    else:
+        places = np.arange(axes.shape[2])
+        label_places(ax.xaxis, axes.time_names(), axes.occasions.name)
+        ax.set_xlim(-0.5, len(places) - 0.5)
+    if axes.kind != "level" or axes.is_gap:
+        ax.axhline(0, color="0.6", linewidth=0.8)
+    step = np.diff(places).min() if len(places) > 1 else 1.0
+    shifts = _DODGE * step * (np.arange(len(table)) - (len(table) - 1) / 2) / len(table)
+    for number, (value, low, high) in enumerate(table.transpose(0, 2, 1)):
+        look = style(number)
+        if axes.kind != "level":
+            look["linestyle"] = "none"
+        x = places + shifts[number]
+        label = plain(show(axes.groups[number])) if axes.groups else None
+        ax.vlines(x, low, high, color=look["color"], linewidth=3, alpha=0.35)
+        ax.plot(x, value, label=label, **look)
+    if check_flag(log, "log"):
+        use_log(ax, "y", table.ravel())
+    title = (
+        f"{title_of(axes, axes.subjects[chosen])}, with {_format.percent(1 - alpha)} "
+        "intervals"
+    )
+    ax.set_title(plain(title), loc="left", fontsize="medium")
+    ax.set_ylabel(plain(f"{axes.subjects[chosen]} of {grid.response}"))
+    if axes.groups:
+        legend(ax, axes.by)
+    return figure
+
+
+def plot_change(
+    results: DensityRatioResults,
+    q: Any = None,
+    *,
+    occasions: Any = None,
+    relative: bool = False,
+    alpha: float = 0.05,
+    ax: "Axes | None" = None,
+) -> "Figure":
+    """Draw where the distribution changed: the change at each quantile, with its band.
+
+    The fitted change is drawn beside the empirical one. Where they part by more than
+    the bands, believe the empirical.
+
+    Parameters
+    ----------
+    results : DensityRatioResults
+        The fitted model.
+    q : list, optional
+        The levels. By default, 0.05 to 0.95 in steps of 0.025.
+    occasions : tuple, optional
+        The pair (before, after). By default, the last two.
+    relative : bool
+        Whether to draw the change in percent, which suits skewed data.
+    alpha : float
+        One minus the confidence level of the bands, point by point.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    check_kind(results, DensityRatioResults, "DensityRatioModel.fit")
+    known = unwrap_results(results).occasions
+    codes = known.pair(occasions)
+    pair = [known.labels[k] for k in codes]
+    levels = np.arange(2, 39) / 40 if q is None else np.sort(check_levels(q))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DrmpermWarning)
+        tables = {}
+        for name, source in (
+            ("fitted", results.estimate),
+            ("empirical", lambda m: estimate(results, m)),
+        ):
+            # A few levels at a time, since all occasions' covariance is formed.
+            parts = np.array_split(levels, 1 + len(levels) * len(known) // 600)
+            changes = [
+                source(list(map(Quantile, own))).change(pair, relative=relative)
+                for own in parts
+                if own.size
+            ]
+            tables[name] = np.vstack(
+                [np.column_stack([c.params, c.conf_int(alpha)]) for c in changes]
+            )
+    figure, ax = get_axes(ax)
+    ax.axhline(0, color="0.6", linewidth=0.8)
+    for number, (name, table) in enumerate(tables.items()):
+        value, low, high = (100 if relative else 1) * table.T
+        look = style(number)
+        look["marker"] = ""
+        ax.fill_between(levels, low, high, color=look["color"], alpha=0.15, linewidth=0)
+        ax.plot(levels, value, label=name, **look)
+    before, after = (known.names[k] for k in codes)
+    what = f"change in {results.model.endog_names}{' (%)' * relative}"
+    ax.set(
+        xlabel="quantile level",
+        ylabel=plain(f"{what}, {known.name} {before} to {after}"),
+    )
+    if any("tied" in str(item.message) for item in caught):
+        ax.set_title(
+            "Some quantiles lie in ties, where the bands are rough",
+            loc="left",
+            fontsize="medium",
+        )
+    legend(ax, f"with {_format.percent(1 - alpha)} bands")
+    return figure
