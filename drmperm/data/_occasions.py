@@ -120,7 +120,7 @@ class Occasions:
         """Return the occasions' real times and their unit, if the labels have them."""
         labels: list[Any] = [_as_time(label) for label in self.labels]
         kinds = {float if type(label) is int else type(label) for label in labels}
-        if kinds == {float}:
+        if kinds == {float} and all(1e-100 < abs(x) < 1e100 for x in labels if x):
             times, unit = np.array(labels, dtype=float), f"unit of {self.name}"
         elif kinds <= {pd.Timestamp, pd.Period}:
             times, unit = np.array(list(map(_in_years, labels))), "year"

@@ -31,6 +31,8 @@ MAX_ESTIMATES = 5000
 _SKEWED = 0.2
 # A quantile's density cannot be judged with fewer rows than this beyond it.
 _FEW_BEYOND = 5
+# Heaps of this many errors of the CDF, too small to warn of, still cost some coverage.
+_SMALL_MASS = 0.5
 
 
 class _Domains:
@@ -97,8 +99,8 @@ class _Domains:
         parts = parts / (np.abs(parts).max() or 1.0)
         return _skewness(*(np.bincount(self._domain, parts**k) for k in (2, 3)))
 
-    def large_ties(self, level: float) -> list[tuple[float, float, str]]:
-        """List the quantiles whose mass is large against the CDF's error."""
+    def ties(self, level: float) -> list[tuple[float, tuple[float, float, str]]]:
+        """List the tied quantiles: the mass in errors of the CDF, and which it is."""
         parts = np.empty(len(self.y))
         found = np.zeros((len(self.runs), 2))
         for j, run in enumerate(self.runs):
@@ -109,8 +111,11 @@ class _Domains:
             parts[run] = mass * (below - mass @ below)
             found[j] = x, mass @ (y == x) * (np.count_nonzero(y == x) > 1)
         errors = np.sqrt(self.sums(parts).power(2).sum(axis=0))
-        large = np.flatnonzero(found[:, 1] > LARGE_MASS * errors)
-        return [(level, found[j, 0], self.places[j]) for j in large]
+        sizes = found[:, 1] / errors.clip(1e-300)
+        return [
+            (sizes[j], (level, found[j, 0], self.places[j]))
+            for j in np.flatnonzero(sizes)
+        ]
 
 
 def _skewness(squares: Array, cubes: Array) -> Array:
@@ -136,16 +141,22 @@ def from_rows(
     covariance = blocks.covariance(sparse.csr_array(sparse.hstack(sums)))
 
     levels = _levels(measures)
+    ties = [tie for level in levels for tie in domains.ties(level)]
     sizes = np.array([run.stop - run.start for run in domains.runs])
     warnings = [
         *(groups.notes if groups else []),
         *lonely_notes(blocks, panel),
-        *tie_notes([tie for level in levels for tie in domains.large_ties(level)]),
+        *tie_notes([tie for size, tie in ties if size > LARGE_MASS]),
         *_tail_notes(levels, sizes, domains.places),
     ]
     degrees = Degrees(blocks.overlap(domains.sums(domains.mass)))
     found = (np.concatenate(values), covariance, degrees, blocks.df)
     notes = _skew_notes(axes, skewness)
+    if _SMALL_MASS < max((size for size, _ in ties), default=0) <= LARGE_MASS:
+        notes.append(
+            "The values are heaped at a quantile, so intervals that rest on it can "
+            "cover less often than stated."
+        )
     return _grid(panel, axes, found, ("Model", "none"), warnings, notes)
 
 

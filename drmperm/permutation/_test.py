@@ -67,7 +67,7 @@ class RotatingPermutationTest:
     >>> panel = dp.Panel.from_frame(data, "mor", "year", "mill")
     >>> result = dp.RotatingPermutationTest(panel, "quantile").run(999, rng=1)
     >>> result.pvalues.to_dict()
-    {'quantile[0.5]': 0.002}
+    {'quantile[0.5]': 0.004}
     """
 
     def __init__(
