@@ -31,6 +31,10 @@ _CENTRE_TOL = 1e-4
 # the farthest of so many.
 _PROBE_REACH = 1.7
 _N_PROBES = 32
+# Two occasions that share less than this many rows' worth of mass may be separated.
+# They cannot be unless a whitened coefficient has moved by more than the second.
+_LITTLE_OVERLAP = 1e-2
+_FAR_MOVE = 2.0
 # A batch this large belongs to a run that is long enough to pay for a surrogate.
 _LONG_BATCH = 700
 
@@ -197,11 +201,21 @@ class Refitter:
         """Iterate on the quick rule; give stragglers Newton steps on the other."""
         within = accuracy * np.sqrt(self.smallest_size)  # in standard errors
         beta, solved = self.chord.solve(Likelihood(quick), totals, start, within)
-        slow = np.flatnonzero(~solved)
+        slow = np.flatnonzero(~solved | self._may_be_separated(quick, beta))
         if slow.size:
             own = totals.take(slow, 1)
             beta[:, slow] = self._rescue(careful, own, beta.take(slow, 1))
         return beta
+
+    def _may_be_separated(self, rule: Rule, beta: Array) -> Array:
+        """Mark fits for Newton's method to judge: secants also settle without a fit."""
+        suspect = np.abs(beta - self.chord.centre).max(axis=0) > _FAR_MOVE
+        columns = np.flatnonzero(suspect)
+        for part in slices(len(columns), self.design.n_occasions * rule.n_nodes):
+            own = columns[part]
+            before, after = shares_at(rule.q, beta.take(own, 1))[[*self.pair]]
+            suspect[own] = rule.mass @ (before * after) < _LITTLE_OVERLAP
+        return suspect
 
     def _rescue(self, rule: Rule, totals: Array, tried: Array) -> Array:
         """Run Newton's method from the better of the last iterate and the centre."""

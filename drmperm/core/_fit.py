@@ -18,6 +18,8 @@ from drmperm.exceptions import ConvergenceError, ConvergenceWarning, SeparationE
 # A looser tolerance could take a run towards infinity for convergence.
 _LOOSEST_TOL = 1e-3
 _FEW_ROWS = 5
+# While all log ratios of the densities are below this, nothing has run off.
+_MODERATE_LOG_RATIO = 8.0
 # Silverman's rule of thumb, and the interquartile range of the standard normal.
 _SILVERMAN = 1.06
 _NORMAL_IQR = 1.34
@@ -68,6 +70,9 @@ class Fit:
     def directions(self) -> tuple[Array, Array]:
         """Orthonormal columns for what the data fix of ``beta``, and what runs off."""
         fixed = np.eye(len(self.beta))
+        q = self.design.rule.near
+        if np.abs(q @ self.beta.reshape(-1, q.shape[1]).T).max() < _MODERATE_LOG_RATIO:
+            return fixed, fixed[:, :0]
         least = FLAT * self.sample.nobs
         try:
             np.linalg.cholesky(self.information - least * fixed)

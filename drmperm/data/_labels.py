@@ -33,9 +33,9 @@ def canonical(label: Any) -> Label:
     if isinstance(label, bool | np.bool_):
         return bool(label)
     if isinstance(label, datetime.date | np.datetime64):
-        return pd.Timestamp(label)
+        return _in_pandas(pd.Timestamp, label)
     if isinstance(label, datetime.timedelta | np.timedelta64):
-        return pd.Timedelta(label)
+        return _in_pandas(pd.Timedelta, label)
     if isinstance(label, numbers.Integral):
         return int(label)
     if isinstance(label, numbers.Real | decimal.Decimal):
@@ -43,6 +43,16 @@ def canonical(label: Any) -> Label:
     if isinstance(label, tuple):
         return tuple(map(canonical, label))
     return label
+
+
+def _in_pandas(kind: type, label: Any) -> Label:
+    try:
+        return kind(label)
+    except (
+        OverflowError,
+        ValueError,
+    ):  # It is beyond pandas' range, but still a label.
+        return str(label)
 
 
 def _round_trips(text: str) -> bool:

@@ -33,7 +33,7 @@ def dump_label(label: Any) -> Any:
         zone = getattr(time.tz, "key", None) or getattr(time.tz, "zone", None)
         return ["timestamp", time.isoformat(), zone, time.unit]
     if isinstance(time, pd.Timedelta):
-        return ["timedelta", time.isoformat(), time.unit]
+        return ["duration", int(time.to_timedelta64().view("i8")), time.unit]
     return str(label)
 
 
@@ -49,7 +49,9 @@ def load_label(item: Any) -> Any:
         case ["timestamp", text, zone, unit]:
             time = pd.Timestamp(text).as_unit(unit)
             return time.tz_convert(zone) if zone else time
-        case ["timedelta", text, unit]:
+        case ["duration", count, unit]:
+            return pd.Timedelta(np.timedelta64(count, unit))
+        case ["timedelta", text, unit]:  # Format 1; its text overflows at 292 years.
             return pd.Timedelta(text).as_unit(unit)
     return item
 

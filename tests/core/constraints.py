@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from drmperm.core._constrained import follow_path, with_multipliers
-from drmperm.core._el_ratio import pooled_constraint
+from drmperm.core._el_ratio import attainable, pooled_constraint
 from drmperm.core._likelihood import Likelihood
 
 
@@ -14,12 +14,14 @@ def check_ratio(results, level):
     fit, found = results._fit, results.el_ratio(level or "mean", occasions=(0, 1))
     sample, design = fit.sample, fit.design
     constraint = pooled_constraint(sample, design, (0, 1), level)[0]
+    constraint = attainable(design.rule, constraint, fit.totals, fit.beta)
+    target = (level or found.pooled) if found.target is None else found.target
     x = np.errstate(all="ignore")(follow_path)(
         Likelihood(design.rule, constraint), with_multipliers(fit.totals), fit.beta
     )[:, 0]
     y, q = sample.y, design.rule.q[sample.rank]
     h = (
-        (y <= found.pooled) - level
+        (y <= found.pooled) - target
         if level
         else constraint.at(design.rule)[sample.rank]
     )
@@ -30,9 +32,7 @@ def check_ratio(results, level):
     )
     assert (masses >= 0).all()
     assert_allclose(masses.sum(axis=0), 1, atol=1e-8)
-    assert_allclose(
-        (h if level else y / found.pooled - 1) @ masses[:, :2], 0, atol=1e-8
-    )
+    assert_allclose((h if level else y / target - 1) @ masses[:, :2], 0, atol=1e-8)
     loss = results.llf - np.log(masses[np.arange(len(y)), sample.time]).sum()
     assert found.value == pytest.approx(loss, abs=1e-7)
     assert found.value >= 0

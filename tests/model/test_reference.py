@@ -54,8 +54,14 @@ def test_error_of_the_median(name):
     model = dp.DensityRatioModel.from_formula(
         expected["formula"], reference(name), "time"
     )
-    errors = model.fit().quantile_ci(0.5).std_err
-    assert_allclose(errors, expected["drmdel"]["median_se_nonrobust"], rtol=2e-3)
+    fit, wanted = model.fit(), expected["drmdel"]["median_se_nonrobust"]
+    # drmdel divides by a kernel density, and quantile_ci by one from spacings.
+    by_kernel = [
+        fit.cdf_ci(x).std_err[k] / fit.pdf(x).iloc[k]
+        for k, x in enumerate(fit.quantile(0.5))
+    ]
+    assert_allclose(by_kernel, wanted, rtol=2e-3)
+    assert_allclose(fit.quantile_ci(0.5).std_err, wanted, rtol=0.12)
 
 
 def test_el_ratios(case):
