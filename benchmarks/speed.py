@@ -98,6 +98,7 @@ def refits(args):
             "el, times faster": PERMUTATIONS * base / el,
             "elr, times faster": PERMUTATIONS * base / time_of(data, "elr", basis),
             **{f"{s} / el": time_of(data, s, basis) / el for s in PLAIN},
+            "quantile / em": time_of(data, "quantile") / time_of(data, "em"),
         }
 
 
