@@ -1,4 +1,4 @@
-"""The gain in speed over another commit.
+"""The gain in speed over another commit, and the peak memory of both.
 
 Run from the checkout:  python -m benchmarks.compare COMMIT [work ...]
 
@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
 import warnings
 from pathlib import Path
 
@@ -70,10 +71,14 @@ def prepare(name):
 
 
 def child(name):
-    """Print the CPU time of each call, until stopped."""
+    """Print the peak memory of a call; then the CPU time of each, until stopped."""
     warnings.simplefilter("ignore")
     build, work = prepare(name)
-    print("ready", flush=True)
+    fit = build()
+    tracemalloc.start()
+    work(fit)
+    print(tracemalloc.get_traced_memory()[1], flush=True)
+    tracemalloc.stop()
     sys.stdin.readline()
     while True:
         fit, start = build(), time.process_time()
@@ -96,11 +101,10 @@ def start(folder, name):
     )
 
 
-def seconds(old, name, budget):
-    """Return the median CPU time of a call: theirs, then ours."""
+def costs(old, name, budget):
+    """Return the median CPU time of a call and its peak memory: theirs, then ours."""
     children = [start(folder, name) for folder in (old, ROOT)]
-    for process in children:
-        process.stdout.readline()
+    peaks = [int(process.stdout.readline()) for process in children]
     for process in children:
         print(file=process.stdin, flush=True)
     time.sleep(budget)
@@ -111,7 +115,7 @@ def seconds(old, name, budget):
         sorted(map(float, [line, *process.stdout.read().split()]))
         for line, process in zip(first, children, strict=True)
     ]
-    return [own[len(own) // 2] for own in times]
+    return [own[len(own) // 2] for own in times], peaks
 
 
 def main():
@@ -125,9 +129,10 @@ def main():
         archive = subprocess.check_output(command, cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
         for name in args.work or WORK:
-            theirs, ours = seconds(old, name, args.seconds)
+            (theirs, ours), peaks = costs(old, name, args.seconds)
             print(
-                f"{name:18} {theirs:8.3f} s {ours:8.3f} s   gain {theirs / ours:5.2f}",
+                f"{name:18} {theirs:8.3f} s {ours:8.3f} s   gain {theirs / ours:5.2f}"
+                f"   memory {peaks[0] / 1e6:7.1f} MB {peaks[1] / 1e6:7.1f} MB",
                 flush=True,
             )
 

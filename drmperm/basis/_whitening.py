@@ -78,6 +78,10 @@ def _bulk(y: Array) -> tuple[float, float, slice]:
     return centre, scale, slice(start, stop, 1 + (stop - start) // _BULK_VALUES)
 
 
+def _agree(column: Array, power: Array) -> bool:
+    return bool((np.abs(column - power) <= _SAME_POWER * np.abs(power)).all())
+
+
 def _centre_powers(table: Array, y: Array, centre: float, scale: float) -> Array:
     """Replace y, y^2, ... in place by powers of the centred response.
 
@@ -96,7 +100,7 @@ def _centre_powers(table: Array, y: Array, centre: float, scale: float) -> Array
                 for j, c in enumerate(factors)
                 if c and np.isfinite(c)
                 if all(
-                    np.allclose(table[rows, j], c * y[rows] ** power, _SAME_POWER, 0)
+                    _agree(table[rows, j], c * y[rows] ** power)
                     for rows in (few, slice(None))
                 )
             )

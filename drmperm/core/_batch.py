@@ -37,6 +37,8 @@ _LITTLE_OVERLAP = 1e-2
 _FAR_MOVE = 2.0
 # A batch this large belongs to a run that is long enough to pay for a surrogate.
 _LONG_BATCH = 700
+# With fewer fits times values than this, the full sums are quicker than new pieces.
+_WORTH_NEW_PIECES = 3000
 
 
 @dataclass(frozen=True)
@@ -186,7 +188,7 @@ class Refitter:
         """Repeat the fits that failed the check, on pieces cut to suit them."""
         columns = batch.unverified()
         columns = columns[~np.isnan(batch.beta[0, columns])]
-        if columns.size:
+        if columns.size * len(self.design.values) > _WORTH_NEW_PIECES:
             finer = quadrature.refined(batch.beta.take(columns, 1), self._allowed_mass)
             if finer:
                 self._attempt(batch, columns, finer, finer.fine)

@@ -82,10 +82,9 @@ class Chord:
     ) -> tuple[Array, Array]:
         """Solve ``gradient(params, columns) = 0``, which gives those columns' own."""
         n_fits = start.shape[1]
-        result = np.empty_like(start)
         solved = np.zeros(n_fits, bool)
         active = np.arange(n_fits)
-        params = start.copy()
+        params = result = start.copy()  # They part when the first fits are dropped.
         previous = np.full(n_fits, np.nan)
         best = np.full(n_fits, np.inf)
         idle = np.zeros(n_fits, int)
@@ -107,7 +106,8 @@ class Chord:
             few = np.count_nonzero(stop) < _WORTH_DROPPING * len(stop)
             if few and not (slow & ~done).any():
                 continue
-            result[:, active[stop]] = params[:, stop]
+            if params is not result:
+                result[:, active] = params
             solved[active[done]] = True
             going = np.flatnonzero(~stop)
             if not going.size:

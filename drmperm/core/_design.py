@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from drmperm._utils.typing import Array
 from drmperm.core._gauss import FullSums
@@ -92,9 +93,12 @@ class Design:
 
     def totals(self, sample: Sample) -> Array:
         """Return the sample's ``totals`` : (n_params, 1)."""
-        columns = (term.take(sample.rank) * sample.weight for term in self.rule.q.T)
-        sums = [np.bincount(sample.time, own, self.n_occasions) for own in columns]
-        return np.transpose(sums)[1:].reshape(-1, 1)
+        # The rows ascend by value, so they are a sparse matrix as they stand.
+        n_values = len(self.values)
+        edges = np.r_[0, np.bincount(sample.rank, minlength=n_values).cumsum()]
+        shape = (self.n_occasions, n_values)
+        masses = csc_array((sample.weight, sample.time, edges), shape)
+        return (masses @ self.rule.q)[1:].reshape(-1, 1)
 
     def sizes(self, totals: Array) -> Array:
         """Return the weight of every occasion: (n_occasions, n_fits)."""

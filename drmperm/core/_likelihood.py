@@ -99,7 +99,10 @@ def _fill_tilts(q: Array, beta: Array, out: Array) -> Array | float:
     Returns the shift, which is 0 unless a tilt would overflow.
     """
     later = out[1:]
-    np.matmul(q, beta.reshape(len(later), q.shape[1], -1), out=later)
+    if beta.shape[1] == 1:  # One product of matrices beats a stack of vectors.
+        np.matmul(beta.reshape(len(later), -1), q.T, out=later[:, :, 0])
+    else:
+        np.matmul(q, beta.reshape(len(later), q.shape[1], -1), out=later)
     if later.max() < _SAFE_EXPONENT:
         out[0] = 1.0
         np.exp(later, out=later)
@@ -253,6 +256,8 @@ def _information(cross: Array, pair: tuple[int, ...], n_terms: int) -> Array:
     matrix = blocks.reshape(n_parts, n_parts, n_terms, n_terms, n_fits)
     matrix = matrix.transpose(0, 2, 1, 3, 4).reshape(size, size, n_fits)
     # The first occasion has no parameters, and a multiplier has no slopes.
+    if not pair:
+        return matrix[n_terms:, n_terms:].transpose(2, 0, 1)
     end_of_beta = n_occasions * n_terms
     kept = np.r_[n_terms:end_of_beta, end_of_beta:size:n_terms]
     return matrix[kept[:, None], kept].transpose(2, 0, 1)

@@ -18,7 +18,7 @@ _MOST_NODES = 4000
 # With the intercept. A smooth basis is a cubic on short runs too, but on many more.
 _FEWEST_SPLINE_TERMS = 3
 _RUNS_PER_TERM = 3
-_HALVINGS_AT_ONCE = 6
+_HALVINGS_AT_ONCE = 5
 
 
 class _TooManyNodesError(Exception):
@@ -174,11 +174,27 @@ class Quadrature:
         error = np.zeros(n_fits)
         for piece, nodes in zip(self.pieces, self._nodes, strict=True):
             every = shares_at(piece.fine.q, beta)
-            shares[:, nodes] = every[kept]
+            for side, occasion in enumerate(kept):
+                shares[side, nodes] = every[occasion]
             fitted += (piece.fine.weighted @ every[1:]).reshape(beta.shape)
             error += piece.error(every)
         misfit = sum(piece.misfit * piece.fine.mass.sum() for piece in self.pieces)
         return shares, fitted, error + misfit * np.abs(beta).max(axis=0) / len(every)
+
+    def node_masses(self, masses: Array) -> Array:
+        """Move other masses of the values, (n_values, n_fits), to the fine nodes.
+
+        Sums of polynomials that the nodes interpolate stay the same. Some of the new
+        masses may be negative.
+        """
+        factors = masses / self._full.rule.mass[:, None]
+        return np.vstack(
+            [
+                np.diff(piece.partial_sums, axis=0).T
+                @ factors[piece.start : piece.stop]
+                for piece in self.pieces
+            ]
+        )
 
     def search(self, shares: Array, level: float) -> tuple[Array, Array]:
         """Find where the CDF with the ``shares`` : (n_nodes, n_fits) reaches a level.
@@ -198,7 +214,7 @@ class Quadrature:
         holder = (below[1:-1] < target).sum(axis=0)
         place = np.empty(n_fits, np.intp)
         margin = np.empty(n_fits)
-        for i in np.unique(holder):
+        for i in np.flatnonzero(np.bincount(holder)):
             piece = self.pieces[i]
             own = np.flatnonzero(holder == i)
             local = np.ascontiguousarray(shares[self._nodes[i]].take(own, 1).T)
@@ -218,7 +234,8 @@ def _bisect(partial_sums: Array, shares: Array, target: Array) -> tuple[Array, A
     # One matrix product takes the place of the first few halvings.
     n_halvings = max(most.bit_length() - _HALVINGS_AT_ONCE, 0)
     marks = partial_sums[1 << n_halvings : most + 1 : 1 << n_halvings]
-    count = (marks @ shares.T < target).sum(axis=0) << n_halvings
+    passed = (marks @ shares.T < target).view(np.uint8).sum(axis=0, dtype=np.uint8)
+    count = passed.astype(np.intp) << n_halvings
     for power in reversed(range(n_halvings)):
         trial = np.minimum(count + (1 << power), most)
         count = np.where(excess(trial) < 0, trial, count)

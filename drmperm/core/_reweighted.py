@@ -9,6 +9,7 @@ from drmperm.core._chord import Chord
 from drmperm.core._fit import Fit
 from drmperm.core._likelihood import Likelihood, Rule, shares_at
 from drmperm.core._newton import newton
+from drmperm.core._quadrature import Quadrature
 
 # In standard errors: about where Newton's method ends too.
 _WITHIN = 1e-11
@@ -17,20 +18,32 @@ _FARTHEST = 8.0
 # With more values than this, a fit by way of so many bins is quicker than a batch.
 _MANY_VALUES = 2000
 _N_BINS = 100
+# The error in a CDF that the nodes may leave for the full sums to remove.
+_NODE_ERROR = 1e-10
 # The fit to the bins is only a start.
 _BIN_TOL = 0.1
 
 
+def _few_nodes(fit: Fit) -> Quadrature | None:
+    """Return a quadrature that suits the fit, if it is much shorter than the data."""
+    design = fit.design
+    allowed = _NODE_ERROR * fit.sample.sizes.min()
+    with np.errstate(all="ignore"):
+        found = design.quadrature and design.quadrature.refined(fit.beta, allowed)
+    return found if found and 2 * found.fine.n_nodes < len(design.values) else None
+
+
 class Reweighter:
-    """The chord method from the original fit, on the full sums."""
+    """Fits start from a few nodes or bins, and all end on the full sums."""
 
     def __init__(self, fit: Fit) -> None:
         self._fit = fit
         self._chord = Chord(
             Likelihood(fit.design.rule), fit.beta, fit.totals, fit.at_limit
         )
-        # Even in normal scores, so that the values in the tails stay single.
         n_values = len(fit.design.values)
+        self._nodes = None if n_values > _MANY_VALUES else _few_nodes(fit)
+        # Even in normal scores, so that the values in the tails stay single.
         scores = ndtri((np.arange(n_values) + 0.5) / n_values)
         bins = np.floor((scores - scores[0]) / np.ptp(scores) * _N_BINS)
         self._bin_starts = np.unique(bins, return_index=True)[1]
@@ -45,6 +58,23 @@ class Reweighter:
                     for m, t in zip(masses.T, totals.T, strict=True)
                 ]
             )
+        beta = self._fit.beta.repeat(totals.shape[1], axis=1)
+        with np.errstate(all="ignore"):
+            if nodes := self._nodes:
+                moved_masses = nodes.node_masses(masses)
+                near, solved = self._solve(nodes.fine.q, moved_masses, totals, beta)
+                beta = np.where(solved, near, beta)
+            beta, solved = self._solve(q, masses, totals, beta)
+            moved = beta - self._fit.beta
+            distance = np.sqrt(
+                np.einsum("pb,pb->b", moved, self._fit.information @ moved) / len(beta)
+            )
+        return np.where(solved & (distance < _FARTHEST), beta, np.nan)
+
+    def _solve(
+        self, q: Array, masses: Array, totals: Array, start: Array
+    ) -> tuple[Array, Array]:
+        """Run the chord method on nodes whose masses differ from fit to fit."""
         n_occasions = self._fit.sample.n_occasions
 
         def gradient(beta: Array, columns: Array) -> Array:
@@ -55,16 +85,8 @@ class Reweighter:
                 found -= (q[nodes].T @ shares).reshape(found.shape)
             return found
 
-        start = self._fit.beta.repeat(totals.shape[1], axis=1)
-        with np.errstate(all="ignore"):
-            beta, solved = self._chord.find_zeros(
-                gradient, start, _WITHIN * np.sqrt(len(q))
-            )
-            moved = beta - start
-            distance = np.sqrt(
-                np.einsum("pb,pb->b", moved, self._fit.information @ moved) / len(beta)
-            )
-        return np.where(solved & (distance < _FARTHEST), beta, np.nan)
+        within = _WITHIN * np.sqrt(len(self._fit.design.values))
+        return self._chord.find_zeros(gradient, start, within)
 
     def _by_bins(self, mass: Array, totals: Array) -> Array:
         """Fit to bins of the values; finish on the full sums, with the bins' Hessian.

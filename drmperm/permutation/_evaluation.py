@@ -103,24 +103,44 @@ class Prepared:
         batch = Batch(self.comparison, swapped)
         return {label: self._values(label, batch) for label in labels}
 
-    def observe(self, describe: bool = True) -> dict[str, Observed]:
+    def _observed(self, label: str, batch: Batch, values: Array) -> Observed:
+        statistic = self.question.statistics[label]
+        if not isinstance(statistic, Builtin):
+            return Observed(values)
+        return Observed(values, statistic.tolerance(self.comparison, batch, values))
+
+    def observe(self) -> dict[str, Observed]:
         """Return the statistics for the data as they are; NaN where there is none."""
         comparison = self.comparison
         batch = observed_batch(comparison)
         found = {}
         for label, statistic in self.question.statistics.items():
             values = self._values(label, batch)[:, 0]
-            if not isinstance(statistic, Builtin):
-                found[label] = Observed(values)
-                continue
-            tolerance = statistic.tolerance(comparison, batch, values)
-            found[label] = Observed(values, tolerance)
-            if describe and not np.isnan(values).any():
+            found[label] = self._observed(label, batch, values)
+            if isinstance(statistic, Builtin) and not np.isnan(values).any():
                 levels = levels_of(statistic, self.question.levels)
-                caveats = [statistic.caveat(comparison, batch, q) for q in levels]
-                estimates = statistic.estimates(comparison, batch)
-                found[label] = Observed(values, tolerance, estimates, caveats)
+                found[label] = found[label]._replace(
+                    caveats=[statistic.caveat(comparison, batch, q) for q in levels],
+                    estimates=statistic.estimates(comparison, batch),
+                )
         return found
+
+    def observe_with(
+        self, swapped: Array
+    ) -> tuple[dict[str, Observed], dict[str, Array]]:
+        """Return the bare observed values, and the statistics for a batch.
+
+        One more column in a batch costs far less than a batch of one.
+        """
+        unmoved = np.zeros((1, swapped.shape[1]), bool)
+        batch = Batch(self.comparison, np.vstack([unmoved, swapped]))
+        observed = {}
+        permuted = {}
+        for label in self.question.statistics:
+            values = self._values(label, batch)
+            observed[label] = self._observed(label, batch, values[:, 0])
+            permuted[label] = values[:, 1:]
+        return observed, permuted
 
 
 def outcomes_of(
@@ -175,10 +195,10 @@ def run_here(question: Question, arrangements: Arrangements) -> list[Outcome]:
     """Run one pair quietly, in this process. An observed value may be NaN."""
     prepared = Prepared(question, arrangements.scheme)
     labels = list(question.statistics)
-    observed = prepared.observe(describe=False)
-    chunks = [
+    observed, first = prepared.observe_with(arrangements.chunk(0))
+    chunks = [first] + [
         prepared.evaluate(arrangements.chunk(start), labels)
-        for start in arrangements.starts
+        for start in arrangements.starts[1:]
     ]
     nulls = {label: np.hstack([chunk[label] for chunk in chunks]) for label in labels}
     return list(outcomes_of(question, arrangements, observed, nulls))
