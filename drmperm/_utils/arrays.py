@@ -18,6 +18,15 @@ def slices(length: int, width: int, cells: int = CACHE_CELLS) -> Iterator[slice]
     return (slice(start, start + step) for start in range(0, length, step))
 
 
+def keep_freed_memory() -> None:
+    """Spare a loop over batches from asking the system for its pages again and again.
+
+    glibc hands free memory back once that exceeds twice the largest block freed so
+    far. So free one block, never touched, that is larger than a batch's arrays.
+    """
+    np.empty(2 * CACHE_CELLS)
+
+
 def group_sums(group: Array, values: Array, n_groups: int) -> Array:
     """Sum each column of ``values`` within the groups."""
     return np.column_stack([np.bincount(group, col, n_groups) for col in values.T])

@@ -214,10 +214,10 @@ class Quadrature:
         holder = (below[1:-1] < target).sum(axis=0)
         place = np.empty(n_fits, np.intp)
         margin = np.empty(n_fits)
-        for i in np.flatnonzero(np.bincount(holder)):
+        for i in np.flatnonzero(np.bincount(holder)).tolist():
             piece = self.pieces[i]
             own = np.flatnonzero(holder == i)
-            local = np.ascontiguousarray(shares[self._nodes[i]].take(own, 1).T)
+            local = shares[self._nodes[i]].T[own]
             still_needed = target[own] - below[i, own]
             offset, margin[own] = _bisect(piece.partial_sums, local, still_needed)
             place[own] = piece.start + offset
@@ -228,7 +228,8 @@ def _bisect(partial_sums: Array, shares: Array, target: Array) -> tuple[Array, A
     """Count the values of a piece that leave each sum short; also give the margin."""
 
     def excess(count: Array) -> Array:
-        return np.einsum("bk,bk->b", partial_sums.take(count, 0), shares) - target
+        rows = partial_sums.take(count, 0, mode="clip")
+        return np.einsum("bk,bk->b", rows, shares) - target
 
     most = len(partial_sums) - 2
     # One matrix product takes the place of the first few halvings.
@@ -237,6 +238,6 @@ def _bisect(partial_sums: Array, shares: Array, target: Array) -> tuple[Array, A
     passed = (marks @ shares.T < target).view(np.uint8).sum(axis=0, dtype=np.uint8)
     count = passed.astype(np.intp) << n_halvings
     for power in reversed(range(n_halvings)):
-        trial = np.minimum(count + (1 << power), most)
-        count = np.where(excess(trial) < 0, trial, count)
+        count += (excess(count + (1 << power)) < 0) << power
+    count = np.minimum(count, most)
     return count, np.minimum(-excess(count), excess(count + 1))

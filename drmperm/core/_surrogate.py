@@ -4,7 +4,6 @@ A permutation moves only as many totals as the basis has terms, and the fit is a
 smooth function of those. A start is only a start: every fit is solved and checked.
 """
 
-from itertools import combinations_with_replacement
 from math import comb
 from typing import Self
 
@@ -59,11 +58,21 @@ class Surrogate:
         return surrogate if pays else None
 
     def _features(self, x: Array) -> Array:
-        products: dict[tuple[int, ...], Array] = {(): np.ones(x.shape[1])}
-        for degree in range(1, self._degree + 1):
-            for factors in combinations_with_replacement(range(len(x)), degree):
-                products[factors] = products[factors[:-1]] * x[factors[-1]]
-        return np.array(list(products.values()))
+        """Return every product of up to ``degree`` rows of x, lowest degrees first."""
+        products = np.empty((comb(len(x) + self._degree, len(x)), x.shape[1]))
+        products[0] = 1.0
+        # For each variable, where the last degree's products begin that have no
+        # earlier variable in them.
+        firsts = [0] * len(x)
+        filled = 1
+        for _ in range(self._degree):
+            end = filled
+            for i, factor in enumerate(x):
+                lower = products[firsts[i] : end]
+                np.multiply(lower, factor, out=products[filled : filled + len(lower)])
+                firsts[i] = filled
+                filled += len(lower)
+        return products
 
     def __call__(self, moves: Array) -> Array:
         x = self._whiten @ moves

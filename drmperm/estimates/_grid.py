@@ -86,6 +86,8 @@ class Grid:
         What each domain brings to each estimate, for its degrees of freedom.
     facts : list
         For the head of the summary.
+    skewness : (n,), optional
+        That of each estimate whose interval allows for it, and otherwise 0.
     """
 
     axes: Axes
@@ -98,6 +100,7 @@ class Grid:
     response: str
     facts: Sequence[Sequence[str]]
     notes: Sequence[str]
+    skewness: Array | None = None
 
     @cached_property
     def errors(self) -> Array:
@@ -120,6 +123,7 @@ class Grid:
             values=jacobian @ self.values if values is None else values,
             covariance=(covariance + covariance.T) / 2,
             variances=squares @ self.variances,
+            skewness=None,
         )
 
     def dump(self) -> State:
@@ -159,5 +163,6 @@ _PLAIN = (
     "response",
     "facts",
     "notes",
+    "skewness",
 )
 _PLAIN_AXES = ("measures", "subjects", "plain", "is_gap", "kind", "times")

@@ -17,14 +17,24 @@ from drmperm.reporting._summary import Summary, Table, facts
 
 # With fewer degrees of freedom, 95% intervals were seen to cover too rarely.
 _FEW_DEGREES = 15
-# And with fewer than these, for the level of a measure of spread or of a tail.
+# And with fewer than these, for the level of a fitted measure of spread or of a tail.
 _FEW_FOR_LEVELS = 60
+# A sample shows less skewness than its population has, most when it lacks the tail.
+_UNSEEN_SKEWNESS = 1.5
 
 
 def limits(grid: Grid, alpha: float) -> Array:
-    """Return the confidence limits: (n, 2)."""
-    reach = critical_values(alpha, grid.df) * grid.errors
-    return np.column_stack([grid.values - reach, grid.values + reach])
+    """Return the confidence limits: (n, 2).
+
+    Skewness g moves the quantile c of a t value by g (2 c^2 + 1) / 6 (Cornish and
+    Fisher). Only the limit that this moves outwards is moved, since g is noisy.
+    """
+    critical = critical_values(alpha, grid.df)
+    reach = np.column_stack([-critical, critical])
+    if grid.skewness is not None:
+        shift = _UNSEEN_SKEWNESS * grid.skewness * (2 * critical**2 + 1) / 6
+        reach += np.column_stack([shift.clip(max=0), shift.clip(min=0)])
+    return grid.values[:, None] + reach * grid.errors[:, None]
 
 
 def pvalues(grid: Grid) -> Array:
@@ -123,7 +133,12 @@ def _reading_notes(grid: Grid) -> list[str]:
     others = [
         s for s, plain in zip(axes.subjects, axes.plain, strict=True) if not plain
     ]
-    if (
+    if others and grid.skewness is not None:
+        found.append(
+            f"Intervals for the {' and the '.join(others)} reach farther on the side "
+            "to which their error is skewed."
+        )
+    elif (
         axes.kind == "level"
         and others
         and _FEW_DEGREES <= grid.df.min() < _FEW_FOR_LEVELS

@@ -101,6 +101,9 @@ class Estimates(Saveable):
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return confidence intervals.
 
+        They are those of ``t_test``, except that for the level of a measure of
+        spread or of a tail, ``drmperm.estimate`` widens them on the skewed side.
+
         Parameters
         ----------
         alpha : float

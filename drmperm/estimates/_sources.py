@@ -1,6 +1,7 @@
 """Estimate measures from the rows themselves, or from the fitted distributions."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -14,7 +15,7 @@ from drmperm.data._panel_data import PanelData
 from drmperm.data._sample import cumulative_share, quantile_index
 from drmperm.estimates._grid import Axes, Grid
 from drmperm.exceptions import InputError
-from drmperm.inference._blocks import Blocks, lonely_notes
+from drmperm.inference._blocks import Blocks, lonely_notes, skewness_of
 from drmperm.inference._covariance import Sandwich
 from drmperm.inference._degrees import Degrees
 from drmperm.inference._fitted_model import FittedModel
@@ -97,7 +98,7 @@ class _Domains:
     def skewness(self, parts: Array) -> Array:
         """Return that of each domain's estimate, as if its rows were independent."""
         parts = parts / (np.abs(parts).max() or 1.0)
-        return _skewness(*(np.bincount(self._domain, parts**k) for k in (2, 3)))
+        return skewness_of(*(np.bincount(self._domain, parts**k) for k in (2, 3)))
 
     def ties(self, level: float) -> list[tuple[float, tuple[float, float, str]]]:
         """List the tied quantiles: the mass in errors of the CDF, and which it is."""
@@ -116,10 +117,6 @@ class _Domains:
             (sizes[j], (level, found[j, 0], self.places[j]))
             for j in np.flatnonzero(sizes)
         ]
-
-
-def _skewness(squares: Array, cubes: Array) -> Array:
-    return np.divide(cubes, squares**1.5, out=np.zeros(len(cubes)), where=squares > 0)
 
 
 def from_rows(
@@ -157,7 +154,12 @@ def from_rows(
             "The values are heaped at a quantile, so intervals that rest on it can "
             "cover less often than stated."
         )
-    return _grid(panel, axes, found, ("Model", "none"), warnings, notes)
+    grid = _grid(panel, axes, found, ("Model", "none"), warnings, notes)
+    lopsided = [
+        blocks.skewness(own) * (not plain)
+        for own, plain in zip(sums, axes.plain, strict=True)
+    ]
+    return replace(grid, skewness=np.concatenate(lopsided))
 
 
 def from_fit(fitted: FittedModel, measures: Mapping[str, Measure]) -> Grid:
@@ -184,7 +186,7 @@ def from_fit(fitted: FittedModel, measures: Mapping[str, Measure]) -> Grid:
         influences.append(h.T)
         scaled = h.T / (np.abs(h).max() or 1.0)
         moments = ((fit.masses * scaled**k).sum(axis=1) for k in (2, 3))
-        skewness.append(_skewness(*moments) / np.sqrt(sample.sizes))
+        skewness.append(skewness_of(*moments) / np.sqrt(sample.sizes))
     codes = np.arange(sample.n_occasions)
     model = fitted.covariance
     covariance = model.of(
@@ -258,7 +260,7 @@ def _skew_notes(axes: Axes, skewness: list[Array]) -> list[str]:
         return []
     return [
         f"A few rows carry much of the error of the {' and the '.join(skewed)}, so "
-        "those intervals cover less often than stated. For a change, prefer the "
+        "those intervals can cover less often than stated. For a change, prefer the "
         "permutation test."
     ]
 

@@ -56,6 +56,7 @@ class Blocks:
         self._share_of_cell = np.where(count > 1, 1 / count, 0.0)
         correction = np.sqrt(count / np.maximum(count - 1, 1))
         self._in_cluster = _summing(self.cluster, correction)
+        self._correction = correction
 
     def __len__(self) -> int:
         return len(self.occasion)
@@ -87,6 +88,21 @@ class Blocks:
         mixed = _inner(cells.T @ own - (cells.T @ cells) @ means / 2, means)
         return _inner(own, own) - mixed - mixed.T
 
+    def skewness(self, sums: sparse.csr_array) -> Array:
+        """Return sum u^3 / (sum u^2)^1.5 for each column u of ``by_cluster(sums)``.
+
+        Each column must lie within one occasion, and add up to 0.
+        """
+        scaled = sums.multiply(self._correction[:, None]) / (abs(sums).max() or 1.0)
+        first, second, third = (
+            self._in_cell @ sparse.csr_array(scaled).power(k) for k in (1, 2, 3)
+        )
+        share = self._in_cell @ self._share_of_cell**2  # 1 / n, or 0 for one block
+        mean = sparse.csr_array(first.multiply(share[:, None]))
+        squares = (second - mean * first).sum(axis=0)
+        cubes = (third - 3 * mean * second + 2 * mean * mean * first).sum(axis=0)
+        return skewness_of(squares, cubes).clip(-1, 1)
+
     def overlap(self, weights: sparse.csr_array) -> Array:
         """Return the matrix of ``Degrees`` for domains of these ``weights``.
 
@@ -100,6 +116,12 @@ class Blocks:
         scale = np.sqrt(count / (count - lost).clip(1)) / squares.sum(axis=0)
         parts = _summing(self.cluster) @ sparse.csr_array(squares.multiply(scale[None]))
         return _inner(parts, parts)
+
+
+def skewness_of(squares: Array, cubes: Array) -> Array:
+    """Return the skewness from second and third moments; 0 without variance."""
+    scale = squares.clip(0) ** 1.5
+    return np.divide(cubes, scale, out=np.zeros(len(cubes)), where=scale > 0)
 
 
 def _summing(group: Array, factor: Array | None = None) -> sparse.csr_array:

@@ -25,7 +25,7 @@ from drmperm.inference._fitted_model import FittedModel
 # A pattern of occasions that fewer clusters share is pooled with other rare ones.
 _RARE = 3
 # Resamples are fitted together: at most so many, with at most so many rows in all.
-_MOST_AT_ONCE = 50
+_MOST_AT_ONCE = 32
 _BATCH_ROWS = 1 << 16
 
 

@@ -43,11 +43,15 @@ def test_the_covariance_by_its_definition(cluster):
     own = panel(
         data, weights="w", strata="area", cluster=cluster if cluster != "row" else None
     )
-    assert_allclose(
-        dp.estimate(own, ["mean", "gini"], by="g").cov_params(),
-        totals.T @ totals,
-        atol=1e-15,
-    )
+    found = dp.estimate(own, ["mean", "gini"], by="g")
+    assert_allclose(found.cov_params(), totals.T @ totals, atol=1e-15)
+
+    # Only the Gini's intervals allow for skewness, and only by growing.
+    skewness = ((totals**3).sum() / (totals**2).sum() ** 1.5).to_numpy()
+    c = stats.t.isf(0.025, found.df)
+    shift = skewness * (2 * c**2 + 1) / 4 * found.bse * np.repeat([0, 1], 6)
+    added = found.conf_int() - found.t_test(np.eye(12)).conf_int()
+    assert_allclose(added, np.c_[shift.clip(upper=0), shift.clip(lower=0)], atol=1e-13)
 
 
 def test_one_row_a_cluster_gives_students_tests():
