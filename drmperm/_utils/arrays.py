@@ -7,6 +7,8 @@ import numpy as np
 from drmperm._utils.typing import Array
 
 EPS = float(np.finfo(float).eps)
+# The largest usable number: its square is still a float.
+LARGEST = 1e150
 # A megabyte of floats, which stays in the processor's cache.
 CACHE_CELLS = 1 << 17
 
@@ -16,6 +18,11 @@ def slices(length: int, width: int, cells: int = CACHE_CELLS) -> Iterator[slice]
     n_runs = max(1, -(-length * width // cells))
     step = max(1, -(-length // n_runs))
     return (slice(start, start + step) for start in range(0, length, step))
+
+
+def patternless(count: int) -> Array:
+    """Return fixed factors between -1 and 1 that follow no pattern of any data."""
+    return np.cos(2.4 * np.arange(count) ** 2)
 
 
 def keep_freed_memory() -> None:

@@ -17,6 +17,7 @@ import patsy
 import patsy.builtins
 from patsy.parse_formula import parse_formula
 
+from drmperm._utils.arrays import LARGEST
 from drmperm._utils.checks import listing, suggestion
 from drmperm._utils.typing import Array
 from drmperm.basis._terms import (
@@ -188,7 +189,7 @@ def _evaluate(left: str, names: dict[str, Any], used: dict[str, pd.Series]) -> A
             f"The response {left!r} cannot be computed as one number for each row: "
             f"{error}. Correct it, or compute it as a column first."
         ) from error
-    if (bad := ~(np.abs(y) < 1e150)).any():
+    if (bad := ~(np.abs(y) < LARGEST)).any():
         where = ", ".join(f"{n!r} is {c[bad].iloc[0]:g}" for n, c in used.items())
         raise InputError(
             f"The response {left} is not a usable number where {where} ({bad.sum():,} "

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from drmperm._utils.arrays import slices
+from drmperm._utils.arrays import LARGEST, slices
 from drmperm._utils.checks import check_cells
 from drmperm._utils.typing import Array
 from drmperm.basis._spline import qspline
@@ -217,7 +217,7 @@ def check_term_count(count: int) -> None:
 
 
 def _check_finite(rows: Array, names: list[str], sample: Sample) -> None:
-    bad = ~(np.abs(rows) < 1e150)
+    bad = ~(np.abs(rows) < LARGEST)
     if not bad.any():
         return
     term = int(bad.any(axis=0).argmax())

@@ -6,6 +6,7 @@ is found here is a hint: each piece is checked against the basis all the same.
 
 import numpy as np
 
+from drmperm._utils.arrays import patternless
 from drmperm._utils.typing import Array
 
 # A run is one cubic if its samples lie on one to this share of their size.
@@ -22,7 +23,7 @@ def cubic_runs(x: Array, q: Array, most: int) -> list[int] | None:
     Returns None if there are more than ``most``.
     """
     # Any knot of any term shows in a mixture with factors that follow no pattern.
-    mixture = q @ np.cos(2.4 * np.arange(q.shape[1]) ** 2)
+    mixture = q @ patternless(q.shape[1])
     edges = [0]
     while edges[-1] < len(x):
         start = edges[-1]

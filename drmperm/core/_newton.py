@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from drmperm._utils.arrays import EPS
+from drmperm._utils.arrays import EPS, patternless
 from drmperm._utils.typing import Array
 from drmperm.core._likelihood import Evaluation, Likelihood, Rule
 from drmperm.core._linalg import column_products, matrix_batches, solve_each
@@ -186,8 +186,7 @@ def safe_fraction(rule: Rule, beta: Array, step: Array) -> Array:
 
 def gradient_noise(rule: Rule, totals: Array) -> Array:
     """Return an error of the size that rounding leaves in the gradient."""
-    # Fixed factors between -1 and 1 that follow no pattern of the parameters.
-    factors = np.cos(2.4 * np.arange(len(totals)) ** 2)[:, None]
+    factors = patternless(len(totals))[:, None]
     return 8 * EPS * factors * (np.abs(totals) + rule.mass.sum())
 
 

@@ -18,6 +18,8 @@ _MOST_FEATURES = 70
 _DEGREES = (9, 7, 6, 5, 4, 3)
 # Directions in which the totals move by less than this share do not move at all.
 _NO_SPREAD = 1e-6
+# Combinations of the polynomial's terms that are smaller than this are left out.
+_COLLINEAR = 1e-10
 # Beyond this many times the pilot's reach a polynomial runs wild.
 _REACH = 1.3
 # It must leave less than this share of the error of the linear start.
@@ -50,9 +52,8 @@ class Surrogate:
             return None
         surrogate = cls(moves)
         features = surrogate._features(surrogate._whiten @ moves)
-        surrogate._coefficients = np.linalg.lstsq(features.T, errors.T, rcond=1e-10)[
-            0
-        ].T
+        solution = np.linalg.lstsq(features.T, errors.T, rcond=_COLLINEAR)[0]
+        surrogate._coefficients = solution.T
         left = column_norms(errors - surrogate._coefficients @ features)
         pays = np.median(left) < _WORTHWHILE * np.median(column_norms(errors))
         return surrogate if pays else None

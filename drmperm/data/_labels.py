@@ -48,11 +48,8 @@ def canonical(label: Any) -> Label:
 def _in_pandas(kind: type, label: Any) -> Label:
     try:
         return kind(label)
-    except (
-        OverflowError,
-        ValueError,
-    ):  # It is beyond pandas' range, but still a label.
-        return str(label)
+    except (OverflowError, ValueError):
+        return str(label)  # It is beyond pandas' range, but still a label.
 
 
 def _round_trips(text: str) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from drmperm._utils.arrays import LARGEST
 from drmperm._utils.typing import Array
 from drmperm.data._columns import factorize, strip
 from drmperm.exceptions import InputError
@@ -15,7 +16,6 @@ from drmperm.exceptions import InputError
 MISSING_MARKS = frozenset(
     ["n/a", "na", "n.a.", "#n/a", "nan", "null", "none", "<na>", "nat", "-", ".", "?"]
 )
-_LARGEST = 1e150  # Its square is still a float.
 _PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.I)
 _CURES = [
     (
@@ -48,7 +48,7 @@ def to_numbers(column: pd.Series) -> Array:
         codes, distinct = factorize(column)
         values = np.array([_parse(item, column.name) for item in distinct.tolist()])
         values = values[codes]
-    if not (usable := np.abs(values) < _LARGEST).all():
+    if not (usable := np.abs(values) < LARGEST).all():
         place = int(np.argmin(usable))
         raise InputError(
             f"Column {column.name!r} holds {values[place]} (row "

@@ -121,14 +121,14 @@ class Occasions:
         labels: list[Any] = [_as_time(label) for label in self.labels]
         kinds = {float if type(label) is int else type(label) for label in labels}
         if kinds == {float} and all(1e-100 < abs(x) < 1e100 for x in labels if x):
-            times, unit = np.array(labels, dtype=float), f"unit of {self.name}"
+            times = np.array(labels, dtype=float)
+            unit = f"unit of {self.name}"
         elif kinds <= {pd.Timestamp, pd.Period}:
-            times, unit = np.array(list(map(_in_years, labels))), "year"
+            times = np.array(list(map(_in_years, labels)))
+            unit = "year"
         elif kinds == {pd.Timedelta}:
-            times, unit = (
-                np.array([label / pd.Timedelta(days=1) for label in labels]),
-                "day",
-            )
+            times = np.array([label / pd.Timedelta(days=1) for label in labels])
+            unit = "day"
         else:
             return None
         return (times, unit) if (np.diff(times) > 0).all() else None

@@ -96,6 +96,11 @@ class Sample:
         result[self.position] = rows
         return result
 
+    def masses_of(self, occasions: Array) -> Array:
+        """Return their empirical distributions: (len(occasions), n_values)."""
+        masses = np.array([self.mass_on(k) for k in occasions])
+        return masses / self.sizes[occasions, None]
+
     def mass_on(self, *occasions: int) -> Array:
         """Return the weight that these occasions put on each distinct value."""
         rows = np.isin(self.time, occasions)
@@ -117,4 +122,9 @@ def cumulative_share(mass: Array) -> Array:
 
 def quantile_index(cdf: Array, level: float | Array) -> Array:
     """Return the first place at which a CDF reaches each level."""
-    return np.searchsorted(cdf, np.maximum(level - QUANTILE_SLACK, 1e-300))
+    return np.searchsorted(cdf, reached_at(level))
+
+
+def reached_at(level: float | Array) -> Array:
+    """Return the share at which a CDF has reached a level. Some mass is needed."""
+    return np.maximum(level - QUANTILE_SLACK, np.finfo(float).tiny)

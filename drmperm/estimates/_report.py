@@ -2,11 +2,13 @@
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from drmperm._utils.typing import Array
 from drmperm.data._labels import show
 from drmperm.estimates._grid import Axes, Grid
 from drmperm.inference._degrees import (
+    FEW_DEGREES,
     critical_values,
     degrees_in_words,
     t_values,
@@ -15,9 +17,8 @@ from drmperm.inference._degrees import (
 from drmperm.reporting import _format
 from drmperm.reporting._summary import Summary, Table, facts
 
-# With fewer degrees of freedom, 95% intervals were seen to cover too rarely.
-_FEW_DEGREES = 15
-# And with fewer than these, for the level of a fitted measure of spread or of a tail.
+# With fewer degrees of freedom, the intervals for the level of a fitted measure of
+# spread or of a tail cover too rarely.
 _FEW_FOR_LEVELS = 60
 # A sample shows less skewness than its population has, most when it lacks the tail.
 _UNSEEN_SKEWNESS = 1.5
@@ -26,13 +27,15 @@ _UNSEEN_SKEWNESS = 1.5
 def limits(grid: Grid, alpha: float) -> Array:
     """Return the confidence limits: (n, 2).
 
-    Skewness g moves the quantile c of a t value by g (2 c^2 + 1) / 6 (Cornish and
-    Fisher). Only the limit that this moves outwards is moved, since g is noisy.
+    Skewness g moves the normal quantile z of a t value by g (2 z^2 + 1) / 6 (Cornish
+    and Fisher). Only the limit that this moves outwards is moved, since g is noisy.
+    Few degrees of freedom stretch that move as they stretch z.
     """
     critical = critical_values(alpha, grid.df)
     reach = np.column_stack([-critical, critical])
     if grid.skewness is not None:
-        shift = _UNSEEN_SKEWNESS * grid.skewness * (2 * critical**2 + 1) / 6
+        z = stats.norm.isf(alpha / 2)
+        shift = _UNSEEN_SKEWNESS * grid.skewness * (2 * z**2 + 1) / 6 * critical / z
         reach += np.column_stack([shift.clip(max=0), shift.clip(min=0)])
     return grid.values[:, None] + reach * grid.errors[:, None]
 
@@ -141,14 +144,14 @@ def _reading_notes(grid: Grid) -> list[str]:
     elif (
         axes.kind == "level"
         and others
-        and _FEW_DEGREES <= grid.df.min() < _FEW_FOR_LEVELS
+        and FEW_DEGREES <= grid.df.min() < _FEW_FOR_LEVELS
     ):
         found.append(
             "With so few clusters, intervals for the level of the "
             f"{' and the '.join(others)} cover a few points less often than stated. "
             "Those for changes do better."
         )
-    if grid.df.min() < _FEW_DEGREES:
+    if grid.df.min() < FEW_DEGREES:
         found.append(
             f"Few clusters carry {axes.names()[grid.df.argmin()]}, so such intervals "
             "can cover less often than stated."

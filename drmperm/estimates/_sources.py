@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -10,12 +9,11 @@ from scipy import sparse
 from drmperm._utils.checks import check_cells, warn
 from drmperm._utils.typing import Array
 from drmperm.data._groups import Groups
-from drmperm.data._labels import show
 from drmperm.data._panel_data import PanelData
-from drmperm.data._sample import cumulative_share, quantile_index
+from drmperm.estimates._domains import Domains
 from drmperm.estimates._grid import Axes, Grid
 from drmperm.exceptions import InputError
-from drmperm.inference._blocks import Blocks, lonely_notes, skewness_of
+from drmperm.inference._blocks import dominance_notes, lonely_notes, skewness_of
 from drmperm.inference._covariance import Sandwich
 from drmperm.inference._degrees import Degrees
 from drmperm.inference._fitted_model import FittedModel
@@ -36,95 +34,12 @@ _FEW_BEYOND = 5
 _SMALL_MASS = 0.5
 
 
-class _Domains:
-    """The rows of each group on each occasion, in ascending order of response."""
-
-    def __init__(self, panel: PanelData, groups: Groups | None) -> None:
-        sample = panel.sample
-        group = np.zeros(sample.nobs, np.intp) if groups is None else groups.codes
-        self.places = panel.occasions.names
-        if groups is not None:
-            labels = [f"{groups.name} {show(label)}" for label in groups.labels]
-            self.places = [
-                f"{time}, {label}" for label in labels for time in self.places
-            ]
-        domain = group * sample.n_occasions + sample.time
-        rows = np.flatnonzero(group >= 0)
-        rows = rows[np.argsort(domain[rows], kind="stable")]
-        self.blocks = Blocks(sample, clustered=True)
-        self._domain = domain[rows]
-        self._block = self.blocks.of_row[rows]
-        edges = np.searchsorted(self._domain, np.arange(len(self.places) + 1))
-        self.runs = [slice(*edge) for edge in pairwise(edges)]
-        self.y = sample.y[rows]
-        weight = sample.weight[rows]
-        self.mass = weight / np.bincount(self._domain, weight)[self._domain]
-
-    def sums(self, values: Array) -> sparse.csr_array:
-        """Add up the rows' values: (n_blocks, n_domains)."""
-        shape = (len(self.blocks), len(self.runs))
-        return sparse.csr_array((values, (self._block, self._domain)), shape)
-
-    def check_sizes(self, unit: str, grouped: bool) -> None:
-        """Refuse a domain whose error cannot be estimated."""
-        counts = np.bincount(self.sums(self.mass).indices, minlength=len(self.runs))
-        if (few := counts < 2).any():
-            first = int(few.argmax())
-            what = (
-                f"only one {unit}, so no error can be"
-                if counts[first]
-                else "no rows, so nothing can be"
-            )
-            others = f" (and so for {few.sum() - 1:,} more)" * int(few.sum() > 1)
-            cure = "Merge that group with another, set its label to NaN, or leave"
-            raise InputError(
-                f"In {self.places[first]} there {'is' if counts[first] else 'are'} "
-                f"{what} estimated{others}. {cure if grouped else 'Leave'} out that "
-                "occasion."
-            )
-
-    def evaluate(self, measure: Measure) -> tuple[Array, Array]:
-        """Return the value in each domain, and each row's part of its error."""
-        values = np.empty(len(self.runs))
-        parts = np.empty(len(self.y))
-        for j, run in enumerate(self.runs):
-            value, influence = evaluate(measure, self.y[run], self.mass[run, None])
-            if np.isnan(value[0]):
-                raise no_value(measure, f"in {self.places[j]}")
-            values[j] = value[0]
-            parts[run] = self.mass[run] * influence[:, 0]
-        return values, parts
-
-    def skewness(self, parts: Array) -> Array:
-        """Return that of each domain's estimate, as if its rows were independent."""
-        parts = parts / (np.abs(parts).max() or 1.0)
-        return skewness_of(*(np.bincount(self._domain, parts**k) for k in (2, 3)))
-
-    def ties(self, level: float) -> list[tuple[float, tuple[float, float, str]]]:
-        """List the tied quantiles: the mass in errors of the CDF, and which it is."""
-        parts = np.empty(len(self.y))
-        found = np.zeros((len(self.runs), 2))
-        for j, run in enumerate(self.runs):
-            y = self.y[run]
-            mass = self.mass[run]
-            x = y[quantile_index(cumulative_share(mass), level)]
-            below = y <= x if x < y[-1] else y < x
-            parts[run] = mass * (below - mass @ below)
-            found[j] = x, mass @ (y == x) * (np.count_nonzero(y == x) > 1)
-        errors = np.sqrt(self.sums(parts).power(2).sum(axis=0))
-        sizes = found[:, 1] / errors.clip(1e-300)
-        return [
-            (sizes[j], (level, found[j, 0], self.places[j]))
-            for j in np.flatnonzero(sizes)
-        ]
-
-
 def from_rows(
     panel: PanelData, measures: Mapping[str, Measure], groups: Groups | None
 ) -> Grid:
     """Take each measure of each domain's own rows."""
     axes = _axes(panel, measures, groups)
-    domains = _Domains(panel, groups)
+    domains = Domains(panel, groups)
     domains.check_sizes("cluster" if panel.clustered else "row", groups is not None)
     values = []
     sums = []
@@ -148,7 +63,7 @@ def from_rows(
     ]
     degrees = Degrees(blocks.overlap(domains.sums(domains.mass)))
     found = (np.concatenate(values), covariance, degrees, blocks.df)
-    notes = _skew_notes(axes, skewness)
+    notes = dominance_notes(blocks, panel) + _skew_notes(axes, skewness)
     if _SMALL_MASS < max((size for size, _ in ties), default=0) <= LARGE_MASS:
         notes.append(
             "The values are heaped at a quantile, so intervals that rest on it can "
@@ -202,6 +117,8 @@ def from_fit(fitted: FittedModel, measures: Mapping[str, Measure]) -> Grid:
     ]
     if isinstance(model, Sandwich):
         notes += lonely_notes(model.blocks, panel)
+        if fitted.cov_type == "cluster":
+            notes += dominance_notes(model.blocks, panel)
     if fitted.cov_type == "nonrobust" and panel.clustered:
         notes.append("The covariance is nonrobust: it ignores the clusters.")
     found = (np.concatenate(values), covariance, model.degrees, model.df)

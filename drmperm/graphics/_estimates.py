@@ -5,7 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from drmperm._utils.checks import check_choice, check_flag, check_level, check_levels
+from drmperm._utils.checks import (
+    check_choice,
+    check_flag,
+    check_level,
+    check_levels,
+    warn,
+)
 from drmperm.data._labels import show
 from drmperm.estimates._report import limits, title_of
 from drmperm.estimates._results import Estimates, unwrap_grid
@@ -31,6 +37,8 @@ if TYPE_CHECKING:
 
 # The groups' bars stand side by side, within this share of the shortest step.
 _DODGE = 0.3
+# Warnings that begin with so many characters alike are of one kind.
+_SAME_KIND = 12
 
 
 def plot_estimates(
@@ -170,7 +178,11 @@ def plot_change(
         xlabel="quantile level",
         ylabel=plain(f"{what}, {known.name} {before} to {after}"),
     )
-    if any("tied" in str(item.message) for item in caught):
+    messages = [str(item.message) for item in caught]
+    # Many levels give much the same warning: one of each kind will do.
+    for message in {m[:_SAME_KIND]: m for m in messages if "tied" not in m}.values():
+        warn(message)
+    if any("tied" in message for message in messages):
         ax.set_title(
             "Some quantiles lie in ties, where the bands are rough",
             loc="left",

@@ -18,12 +18,21 @@ from drmperm.graphics._axes import (
 )
 from drmperm.permutation._cautions import adjustment_notes, resolution_notes
 from drmperm.permutation._pvalues import Outcome
+from drmperm.permutation._record import Record
 from drmperm.permutation._results import PermutationResults, unwrap_record
 from drmperm.reporting import _format
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+# The marker and the fill for each kind of significant test.
+_MARKS = {
+    "fell": ("v", "black"),
+    "rose": ("^", "white"),
+    "in a tie: a share changed": ("s", "0.8"),
+    "the model misfits": ("X", ALERT),
+}
 
 
 def _find(results: PermutationResults, test: Any) -> Outcome:
@@ -85,6 +94,16 @@ def plot_null(
     return figure
 
 
+def _finding(record: Record, place: int) -> str:
+    """Say what a significant test shows, by its key in ``_MARKS``."""
+    outcome = record.outcomes[place]
+    if record.is_doubted(place):
+        return "the model misfits"
+    if outcome.caveat.tie:
+        return "in a tie: a share changed"
+    return "rose" if outcome.pvalue("greater") < outcome.pvalue("less") else "fell"
+
+
 def plot_history(
     results: PermutationResults,
     statistic: str | None = None,
@@ -96,7 +115,8 @@ def plot_history(
 ) -> "Figure":
     """Draw what a statistic compares over time, and mark each significant change.
 
-    A triangle on the later occasion of a pair points the way of the change. A
+    A triangle on the later occasion of a pair points the way of the change. Where
+    only a share in a tie was tested, or the model fails its check, the mark says so. A
     statistic without estimates, such as a user's, is drawn by its observed values.
 
     Parameters
@@ -132,8 +152,8 @@ def plot_history(
     codes = list(dict.fromkeys(k for pair in record.pairs for k in pair))
     codes = sorted(codes) if occasions.ordered else codes
     lines: dict[str, dict[int, float]] = {}
-    marks: dict[bool, list[tuple[int, float]]] = {True: [], False: []}
-    for outcome, significant in zip(record.outcomes, changed, strict=True):
+    marks: dict[str, list[tuple[int, float]]] = {"fell": [], "rose": []}
+    for place, outcome in enumerate(record.outcomes):
         if outcome.label != label:
             continue
         before, after = map(codes.index, outcome.pair)
@@ -145,9 +165,8 @@ def plot_history(
             if estimated
             else points
         )
-        if significant and not outcome.caveat.tie:  # There only a share changed.
-            rose = outcome.pvalue("greater") < outcome.pvalue("less")
-            marks[rose].append((after, line[after]))
+        if changed[place]:
+            marks.setdefault(_finding(record, place), []).append((after, line[after]))
 
     figure, ax = get_axes(ax)
     places = time_axis(ax, occasions, codes)
@@ -164,9 +183,9 @@ def plot_history(
             label=plain(name),
             **look,
         )
-    for rose, name, marker in ((False, "fell", "v"), (True, "rose", "^")):
-        x, y = np.reshape(marks[rose], (-1, 2)).T
-        face = "white" if rose else "black"
+    for name, marked in marks.items():
+        x, y = np.reshape(marked, (-1, 2)).T
+        marker, face = _MARKS[name]
         ax.plot(
             places[x.astype(int)],
             y,

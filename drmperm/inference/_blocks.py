@@ -6,12 +6,16 @@ from scipy import sparse
 from drmperm._utils.arrays import slices
 from drmperm._utils.checks import listing
 from drmperm._utils.typing import Array
+from drmperm.data._labels import show
 from drmperm.data._panel_data import PanelData
 from drmperm.data._sample import Sample
+from drmperm.inference._degrees import FEW_DEGREES
 
 # A dense product costs about so many times less than a sparse one.
 _DENSE_GAIN = 100
 _DENSE_CELLS = 1 << 21
+# Clusters are very unequal if they count as this many times fewer equal ones.
+_MUCH_FEWER = 4
 
 
 class Blocks:
@@ -154,4 +158,24 @@ def lonely_notes(blocks: Blocks, panel: PanelData) -> list[str]:
         f"occasion: {labels}. Each such cluster is compared with its whole occasion "
         "instead, so the standard errors are too large if anything. Merge those "
         "strata with similar ones."
+    ]
+
+
+def dominance_notes(blocks: Blocks, panel: PanelData) -> list[str]:
+    """Name the cluster whose weight leaves an occasion few degrees of freedom."""
+    squares, fourths = (np.bincount(blocks.occasion, blocks.weight**k) for k in (2, 4))
+    counts = np.bincount(blocks.occasion)
+    effective = squares**2 / fourths
+    few = np.flatnonzero(effective < np.minimum(FEW_DEGREES, counts / _MUCH_FEWER))
+    if not few.size or panel.about.clusters is None:
+        return []
+    occasion = few[effective[few].argmin()]
+    weights = blocks.weight * (blocks.occasion == occasion)
+    label = panel.about.clusters[blocks.cluster[weights.argmax()]]
+    return [
+        f"The clusters are very unequal: in {panel.occasions.names[occasion]}, "
+        f"{panel.about.names['cluster']} {show(label)} alone holds "
+        f"{weights.max() / weights.sum():.0%} of the weight. "
+        "That leaves few degrees of freedom, and so wide intervals. The permutation "
+        "test does not need them."
     ]

@@ -7,6 +7,9 @@ from scipy import stats
 
 from drmperm._utils.typing import Array
 
+# With fewer degrees of freedom, 95% intervals were seen to cover too rarely.
+FEW_DEGREES = 15
+
 
 @dataclass(frozen=True)
 class Degrees:
@@ -63,4 +66,5 @@ def two_sided(t: Array, df: Array) -> Array:
 def degrees_in_words(df: Array) -> str:
     """Say which t distributions were used."""
     ends = dict.fromkeys(f"{end:,.0f}" for end in (df.min(), df.max()))
-    return f"t on {' to '.join(ends)} degrees of freedom"
+    unit = "degree" if list(ends) == ["1"] else "degrees"
+    return f"t on {' to '.join(ends)} {unit} of freedom"

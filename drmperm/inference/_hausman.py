@@ -23,7 +23,7 @@ def gap_pvalue(sandwich: Sandwich, pair: tuple[int, int], h: Array) -> float:
     sample = fit.sample
     codes = np.array(pair)
     signs = np.array([-1.0, 1.0])
-    empirical = np.array([sample.mass_on(k) for k in pair]) / sample.sizes[codes, None]
+    empirical = sample.masses_of(codes)
     gap = signs @ ((empirical - fit.masses[codes]) * h).sum(axis=1)
     if abs(gap) <= _NO_GAP * (empirical * np.abs(h)).sum():
         return 1.0

@@ -5,7 +5,7 @@ from scipy.special import ndtr, ndtri
 
 from drmperm._utils.checks import check_level, check_number
 from drmperm._utils.typing import Array
-from drmperm.data._sample import QUANTILE_SLACK, cumulative_share
+from drmperm.data._sample import QUANTILE_SLACK, cumulative_share, reached_at
 from drmperm.exceptions import InputError
 from drmperm.measures._base import BuiltinMeasure, Measure
 from drmperm.reporting._format import exact, percentile
@@ -28,7 +28,7 @@ class QuantileFunction:
 
     def at(self, level: Array | float) -> Array:
         """Return the first value at which the CDF reaches the level."""
-        short = self.cdfs < np.maximum(level - QUANTILE_SLACK, 1e-300)
+        short = self.cdfs < reached_at(level)
         return self.y[np.count_nonzero(short, axis=0)]
 
     def slope(self, level: Array | float) -> Array:

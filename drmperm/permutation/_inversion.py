@@ -6,6 +6,8 @@ from functools import cache
 import numpy as np
 from scipy.optimize import brentq
 
+from drmperm._utils.arrays import LARGEST
+from drmperm._utils.checks import warn
 from drmperm._utils.parallel import run_tasks
 from drmperm._utils.typing import Array, Progress
 from drmperm.data._panel_data import PanelData
@@ -41,9 +43,8 @@ class _Inversion:
             centres = np.array([np.median(y) for y in sides])
         self.decimals = None if ratio else _decimals(np.concatenate(sides))
         if ratio:
-            sides = [np.log(y) for y in sides if outcome.builtin != "std"] or [
-                np.r_[0.0]
-            ]
+            # A standard deviation has a ratio also where the responses have no log.
+            sides = [np.zeros(1)] if outcome.builtin == "std" else [*map(np.log, sides)]
             centres = np.log(centres.clip(1e-300))
         self.guess = float(centres[1] - centres[0])
         deviations = np.abs(np.concatenate([y - np.median(y) for y in sides]))
@@ -152,7 +153,7 @@ def _narrow(
 
     def recorded(x: float) -> float:
         # An effect that cannot be tested is not rejected.
-        value = np.clip(np.nan_to_num(margin(x), nan=-1.0), -1e150, 1e150)
+        value = np.clip(np.nan_to_num(margin(x), nan=-1.0), -LARGEST, LARGEST)
         ends[value > 0] = x  # Brent's method brackets by the latest of each sign.
         return value
 
@@ -209,7 +210,38 @@ def confidence_limits(
         n_jobs=n_jobs,
         progress=progress,
     )
+    _warn_if_no_pure_change(record, limits, ratio)
     return limits
+
+
+def _warn_if_no_pure_change(record: Record, limits: Array, ratio: bool) -> None:
+    """Warn where taking the effect out has left the model unable to fit."""
+    if record.spec is None:
+        return
+    # A point mass moves with the effect, and its term stays behind.
+    has_point_mass = any("==" in term for term in record.spec.design.terms)
+    for outcome, (lower, upper) in zip(record.outcomes, limits, strict=True):
+        if not KINDS[str(outcome.builtin)].needs_model:
+            continue
+        before, after = outcome.estimates
+        with np.errstate(all="ignore"):
+            seen = np.divide(after, before) if ratio else after - before
+        slack = _PRECISION * abs(seen)
+        misses = outcome.caveat.tie is None and (
+            seen < lower - slack or seen > upper + slack
+        )
+        if misses or has_point_mass:
+            sign = (
+                f"it leaves out the fitted {'ratio' if ratio else 'change'}, {seen:.4g}"
+                if misses
+                else "the basis has a point mass, which stays where it is"
+            )
+            warn(
+                f"The interval for {outcome.label!r} assumes that the whole "
+                f"distribution {'was rescaled' if ratio else 'shifted'}, but {sign}. "
+                "Use the statistic 'quantile' or Mean, or drmperm.estimate."
+            )
+            return
 
 
 def _check_invertible(record: Record, ratio: bool) -> None:

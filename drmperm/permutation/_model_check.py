@@ -7,10 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from drmperm._utils.process import one_blas_thread
-from drmperm._utils.typing import Array
 from drmperm.basis._specification import Specification
 from drmperm.core._fit import fit_sample
-from drmperm.data._sample import Sample
 from drmperm.inference._covariance import Sandwich
 from drmperm.inference._hausman import gap_pvalue
 from drmperm.measures._base import Measure, evaluate
@@ -58,18 +56,14 @@ def _measure(outcome: Outcome) -> Measure:
     return Mean() if np.isnan(outcome.level) else Quantile(outcome.level)
 
 
-def _empirical_masses(sample: Sample, codes: list[int]) -> Array:
-    return np.column_stack([sample.mass_on(k) for k in codes]) / sample.sizes[codes]
-
-
 def _check(sandwich: Sandwich, outcome: Outcome) -> Check:
     fit = sandwich.fit
     sample = fit.sample
-    codes = list(outcome.pair)
+    codes = np.array(outcome.pair)
     measure = _measure(outcome)
     nobs = np.bincount(sample.time)[codes]
     fitted, influence = evaluate(measure, sample.values, fit.masses[codes].T, nobs)
-    empirical = evaluate(measure, sample.values, _empirical_masses(sample, codes))[0]
+    empirical = evaluate(measure, sample.values, sample.masses_of(codes).T)[0]
     changes = float(fitted[1] - fitted[0]), float(empirical[1] - empirical[0])
     if (fitted == empirical).all():  # Ties hide from a quantile what gap there is.
         return Check(*changes, 1.0)

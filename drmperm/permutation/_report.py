@@ -112,11 +112,16 @@ def star_meanings(record: Record) -> list[str]:
             others[outcome.label] = None
     notes = []
     for label, own in subjects.items():
-        first, *rest = own
         tied = any(o.caveat.tie for o in record.outcomes if o.label == label)
         move = "" if tied else _MOVES[record.alternative]
-        also = f", or in its own row the {some(rest, ' or the ')}" if rest else ""
-        notes.append(f"If {label} has a *, the {first} changed{move}{also}.")
+        listed = some(own, " or the ")
+        if len(own) == 1:
+            notes.append(f"If {label} has a *, the {listed} changed{move}.")
+        else:
+            notes.append(
+                f"If {label} has a *, what that row compares changed{move}: the "
+                f"{listed}."
+            )
     if others:
         notes.append(
             f"If {' or '.join(others)} has a *, the distribution changed; this is "
@@ -136,11 +141,13 @@ def _model_notes(record: Record) -> list[str]:
             found.append(f"{name}: fitted {fitted}, empirical {empirical}")
     if not found:
         return []
+    chosen = record.spec and record.spec.chosen
+    other_basis = "" if chosen else ", or a basis that fits ('auto')"
     return [
         "! The model misfits here: its change and the data's own disagree beyond "
         f"chance ({some(found)}). Do not report such a row. Use a studentised "
-        "statistic ('quantile', or drmperm.measures.Mean()), or a basis that fits "
-        "('auto'); see model_check()."
+        f"statistic ('quantile', or drmperm.measures.Mean()){other_basis}; see "
+        "model_check()."
     ]
 
 

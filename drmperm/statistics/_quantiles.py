@@ -8,7 +8,7 @@ import numpy as np
 from drmperm._utils.arrays import slices
 from drmperm._utils.typing import Array
 from drmperm.core._el_ratio import check_not_extreme
-from drmperm.data._sample import QUANTILE_SLACK, cumulative_share, quantile_index
+from drmperm.data._sample import cumulative_share, quantile_index, reached_at
 from drmperm.statistics._base import Builtin, Compute, check_level_count, rounding_error
 from drmperm.statistics._comparison import Batch, Comparison
 from drmperm.statistics._totals import Totals
@@ -109,7 +109,7 @@ class _Windows:
         found = np.empty((2, len(comparison.levels), len(batch)))
         missed = np.zeros(len(batch), bool)
         for row, ((side, i), window) in enumerate(self.windows.items(), 1):
-            level = max(comparison.levels[i] - QUANTILE_SLACK, 1e-300)
+            level = reached_at(comparison.levels[i])
             needed = level * totals[side][0] - totals[side][row]
             count = self._count(batch.swapped, side, window, needed)
             y = comparison.y[window]

@@ -48,8 +48,9 @@ def test_the_covariance_by_its_definition(cluster):
 
     # Only the Gini's intervals allow for skewness, and only by growing.
     skewness = ((totals**3).sum() / (totals**2).sum() ** 1.5).to_numpy()
-    c = stats.t.isf(0.025, found.df)
-    shift = skewness * (2 * c**2 + 1) / 4 * found.bse * np.repeat([0, 1], 6)
+    z = stats.norm.isf(0.025)
+    stretch = stats.t.isf(0.025, found.df) / z
+    shift = skewness * (2 * z**2 + 1) / 4 * stretch * found.bse * np.repeat([0, 1], 6)
     added = found.conf_int() - found.t_test(np.eye(12)).conf_int()
     assert_allclose(added, np.c_[shift.clip(upper=0), shift.clip(lower=0)], atol=1e-13)
 
@@ -234,3 +235,13 @@ def test_shares_of_zero():
         found.change(relative=True)
     with pytest.warns(dp.DrmpermWarning, match="errors of zero"):
         dp.estimate(panel(DATA.assign(y=DATA.y - 20)), "mean").change(relative=True)
+
+
+def test_a_cluster_that_holds_much_weight_is_named():
+    data = DATA.assign(w=np.where(DATA.cluster == 20, 30.0, 1.0))
+    rows = data[data.cluster == 20].groupby("time").w.sum()
+    share = (rows / data.groupby("time").w.sum()).max()
+    fit = model(data, weights="w").fit()
+    for found in (fit, fit.estimate("mean"), dp.estimate(fit.model, "mean")):
+        assert f"cluster 20 alone holds {share:.0%}" in found.summary().extra_txt
+    assert "very unequal" not in GROUPS.summary().extra_txt

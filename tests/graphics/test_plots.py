@@ -167,3 +167,21 @@ def test_the_history_says_when_it_could_not_have_found_a_change():
     with pytest.warns(dp.DrmpermWarning, match="n_resamples"):
         figure = graphics.plot_history(run(FIT, "mean", 99, occasions="consecutive"))
     assert "TOO FEW PERMUTATIONS" in figure.axes[0].get_title("left")
+
+
+@pytest.mark.filterwarnings("ignore:A level lies in a point mass")
+def test_the_history_tells_a_changed_share_from_a_changed_quantile():
+    data = rotating(clusters=60, replaced=0, size=10)
+    data["y"] = (data.y - 20 + 1.5 * (data.time == 2)).clip(lower=0)
+    result = run(model(data, "y"), "quantile", 199, q=0.1)
+    drawn = lines(graphics.plot_history(result))
+    assert drawn["in a tie: a share changed"].get_xydata().tolist() == [[2, 0]]
+    assert not len(drawn["rose"].get_xdata())
+
+
+def test_the_plot_of_changes_passes_on_a_base_near_zero():
+    data = rotating(size=10)
+    fit = model(data.assign(y=data.y - 20)).fit()
+    with pytest.warns(dp.DrmpermWarning, match="standard errors of zero") as caught:
+        graphics.plot_change(fit, relative=True)
+    assert len(caught) == 1

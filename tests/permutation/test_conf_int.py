@@ -70,3 +70,15 @@ def test_what_cannot_be_inverted():
         run(panel(DATA), own).conf_int()
     with pytest.raises(dp.InputError, match="needs positive responses"):
         run(panel(DATA.assign(y=DATA.y - 20))).conf_int(effect="ratio")
+
+
+@pytest.mark.parametrize(
+    ("basis", "sign"),
+    [("I(y == 24) + y", "assumes that the whole"), ("y", "leaves out the fitted")],
+)
+def test_an_interval_that_a_top_code_spoils_says_so(basis, sign):
+    data = rotating(clusters=150, replaced=0, size=10)
+    data["y"] = (data.y + 4 * (data.time == 2)).clip(upper=24)
+    result = run(model(data, basis), "el", 99, q=0.1)
+    with pytest.warns(dp.DrmpermWarning, match=sign):
+        result.conf_int()
