@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import pandas as pd
 
-from drmperm._utils.typing import Label
+from drmperm._utils.typing import Key, Label
 from drmperm.data._columns import as_frame
 from drmperm.data._panel_data import PanelData, named_column, roles
 from drmperm.data._reading import Response
@@ -61,10 +61,10 @@ class Panel:
         cls,
         data: Any,
         response: Label,
-        time: Label,
-        cluster: Label | None = None,
+        time: Key,
+        cluster: Key | None = None,
         *,
-        strata: Label | None = None,
+        strata: Key | None = None,
         weights: Label | None = None,
         missing: str = "drop",
     ) -> Self:
@@ -74,10 +74,15 @@ class Panel:
         ----------
         data : DataFrame
             A pandas or Polars frame in long format. It is not changed.
-        response, time : str
-            The names of the measurements and of their occasions.
-        cluster, strata, weights : str, optional
-            The names of the clusters, the strata and the survey weights.
+        response : str
+            The name of the measurements.
+        time : str or list of str
+            The name of their occasions. A list, such as ``["year", "month"]``, makes
+            one key of several columns.
+        cluster, strata : str or list of str, optional
+            The names of the clusters and the strata, likewise.
+        weights : str, optional
+            The name of the survey weights.
         missing : {"drop", "raise"}
             What to do with incomplete rows.
 

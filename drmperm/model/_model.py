@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from drmperm._utils.checks import check_choice, check_count, check_level
 from drmperm._utils.process import one_blas_thread
-from drmperm._utils.typing import Array, Label
+from drmperm._utils.typing import Array, Key, Label
 from drmperm.basis._formula import callers_scope, make_basis, read_response, split
 from drmperm.basis._specification import Specification
 from drmperm.basis._terms import FunctionBasis
@@ -93,11 +93,11 @@ class DensityRatioModel:
         cls,
         formula: str,
         data: Any,
-        time: Label,
-        cluster: Label | None = None,
+        time: Key,
+        cluster: Key | None = None,
         *,
         baseline: Label = None,
-        strata: Label | None = None,
+        strata: Key | None = None,
         weights: Label | None = None,
         missing: str = "drop",
     ) -> Self:
@@ -113,14 +113,17 @@ class DensityRatioModel:
             source.
         data : DataFrame
             A pandas or Polars frame in long format. It is not changed.
-        time : str
-            The column or index level that holds the occasions.
-        cluster : str, optional
-            The one that holds the clusters.
+        time : str or list of str
+            The column or index level that holds the occasions. A list, such as
+            ``["year", "month"]``, makes one key of several columns.
+        cluster : str or list of str, optional
+            The same for the clusters.
         baseline : label, optional
             The occasion to which the parameters refer. By default, the first.
-        strata, weights : str, optional
-            The columns that hold the strata and the survey weights.
+        strata : str or list of str, optional
+            The same for the strata.
+        weights : str, optional
+            The column that holds the survey weights.
         missing : {"drop", "raise"}
             What to do with incomplete rows.
 
