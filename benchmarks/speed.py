@@ -11,6 +11,7 @@ import subprocess
 import sys
 import time
 import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,7 @@ from benchmarks import panels
 from drmperm.simulation import NormalPopulation, RotatingPlan, power_study
 
 PERMUTATIONS = 10001
+SAME_FIT = 1e-5  # L-BFGS stops about 2e-6 short of the likelihood ratio.
 COLUMNS = {
     "normal": lambda y: [y, y**2],
     "gamma": lambda y: [np.log(y), y],
@@ -50,12 +52,26 @@ def simulate(occasions=5, clusters=36, size=5):
 
 
 def baseline(data, basis="normal"):
-    """Time MNLogit on arrays that are ready, so that no formula slows it down."""
+    """Time MNLogit on arrays that are ready, so that no formula slows it down.
+
+    Its Newton method can diverge and still report convergence, so the fit must reach
+    our likelihood ratio. Where it does not, L-BFGS on orthonormal columns is timed.
+    """
     y, codes = data.y.to_numpy(), pd.factorize(data.time, sort=True)[0]
     exog = np.column_stack([np.ones(len(y)), *COLUMNS[basis](y)])
-    if not MNLogit(codes, exog).fit(disp=0).mle_retvals["converged"]:
-        raise RuntimeError("The baseline did not converge, so its time means nothing.")
-    return seconds(lambda: MNLogit(codes, exog).fit(disp=0))
+    orthonormal = np.linalg.qr(exog)[0] * np.sqrt(len(y))
+    ways = [
+        lambda: MNLogit(codes, exog).fit(disp=0),
+        lambda: MNLogit(codes, orthonormal).fit(disp=0, method="lbfgs", maxiter=1000),
+    ]
+    sizes, llr = np.bincount(codes), fitted(data, basis).llr
+    all_alike = sizes @ np.log(sizes / len(y))
+    for way in ways:
+        with np.errstate(all="ignore"):
+            reached = 2 * (way().llf - all_alike)
+        if np.isclose(reached, llr, rtol=SAME_FIT):
+            return seconds(way)
+    raise RuntimeError("The baseline did not converge, so its time means nothing.")
 
 
 def fitted(data, basis="normal"):
@@ -254,6 +270,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
     args = parser.parse_args()
+    warnings.filterwarnings("ignore", "A level lies in a point mass")
     print(
         f"{platform.machine()}, {os.cpu_count()} cores, "
         f"Python {platform.python_version()}, NumPy {np.__version__}"
