@@ -38,7 +38,7 @@ VECTORS = {
     "list": list,
     "tuple": tuple,
     "object": lambda ids: np.array(ids, dtype=object),
-    "nullable": pd.array,
+    "nullable": lambda ids: pd.array(ids, "UInt64" if ids[1] >= 2**63 else "Int64"),
     "arrow": arrow,
     "chunked": lambda ids: pa.chunked_array([arrow(ids)]),
     "arrow in pandas": lambda ids: pd.arrays.ArrowExtensionArray(arrow(ids)),

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import drmperm as dp
 from tests.release import interface, program
@@ -23,6 +24,11 @@ POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 # Room for another BLAS. EL ratios are promised to 1e-7, and limits to 1% of the width.
 RELATIVE, ROOT_ERROR, SHARE_OF_WIDTH = 1e-8, 1e-7, 0.01
+# The frozen numbers need exact t quantiles; those of older SciPy have about 8 digits.
+DEGREES = np.arange(3, 60)
+ROUGH_T = (
+    np.abs(stats.t.cdf(stats.t.ppf(0.975, DEGREES), DEGREES) - 0.975).max() > 1e-10
+)
 
 
 def frozen(name):
@@ -70,6 +76,8 @@ def test_seeded_numbers(part):
         assert key in wanted
         assert correction["reason"]
         wanted[key] = correction["value"]
+    if ROUGH_T and part == "spline":
+        del wanted["conf_int"]
     for key, values in wanted.items():
         room = RELATIVE * 1e-3 * np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max()
         if key.endswith("limits"):
@@ -81,6 +89,8 @@ def test_seeded_numbers(part):
 
 @pytest.mark.parametrize("path", sorted(HERE.glob("saved/*")), ids=lambda p: p.name)
 def test_files_and_pickles_open_whole(path):
+    if path.name == "t-test.pickle" and np.__version__.startswith("1."):
+        pytest.skip("statsmodels' result holds a generator that NumPy 1 cannot read")
     if path.suffix == ".pickle":
         result = pickle.loads(path.read_bytes())
     elif "test" in path.stem:
