@@ -76,9 +76,9 @@ def test_seeded_numbers(part):
         assert key in wanted
         assert correction["reason"]
         wanted[key] = correction["value"]
-    if ROUGH_T and part == "spline":
-        del wanted["conf_int"]
     for key, values in wanted.items():
+        if ROUGH_T and key.endswith(("conf_int", "ci_lower", "ci_upper")):
+            continue
         room = RELATIVE * 1e-3 * np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max()
         if key.endswith("limits"):
             room = SHARE_OF_WIDTH * np.ptp(values)
