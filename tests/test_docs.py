@@ -16,7 +16,7 @@ import drmperm as dp
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LONG = ("case-study", "planning")
+LONG = ("case-study", "own-statistics", "planning")
 EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
 
 
@@ -51,6 +51,7 @@ def test_links_lead_somewhere(page):
             ]
 
 
+@pytest.mark.slow
 def test_the_module_prints_the_readmes_example():
     printed = subprocess.check_output([sys.executable, "-m", "drmperm"], text=True)
     assert EXAMPLE.search(PAGES[0].read_text("utf-8"))[2] in printed

@@ -59,6 +59,7 @@ def test_the_ratio_is_the_loss_under_masses_that_meet_the_constraints(
     check_ratio(fitted(data, basis), level)
 
 
+@pytest.mark.slow
 @given(panels(), st.sampled_from(["less", "greater", "two-sided"]))
 def test_pvalues_are_probabilities_and_the_frame_is_unchanged(data, alternative):
     original = data.copy()

@@ -66,6 +66,7 @@ def test_round_trips(both, kind, tmp_path):
     assert {describe(twin) for twin in twins} == {describe(results)}
 
 
+@pytest.mark.slow
 def test_files_open_in_a_process_without_the_users_functions(both, tmp_path):
     both[0].save(tmp_path / "fit")
     both[1].save(tmp_path / "test")

@@ -55,6 +55,7 @@ def alone():
     return numbers(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["loky", "threading"])
 def test_any_back_end_gives_the_same_numbers(backend, alone):
     with joblib.parallel_config(backend=backend):
@@ -90,6 +91,7 @@ def test_an_exception_reaches_the_user_with_its_traceback(n_jobs):
     assert "in fragile" in "".join(traceback.format_exception(caught.value))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_a_warning_comes_once(n_jobs):
     def noisy(before, after):

@@ -68,7 +68,21 @@ def compare_with_refits(data, basis, n, **options):
         assert_allclose(row[4:], roots, rtol=0, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", CASES)
+SLOW_TO_REFIT = (
+    "one huge outlier",
+    "near zero under a log",
+    "many rows",
+    "lognormal tail",
+)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW_TO_REFIT))
+        for name in CASES
+    ],
+)
 @pytest.mark.filterwarnings("ignore:A level lies in a point mass")
 def test_each_permutation_equals_a_full_refit(name):
     compare_with_refits(*CASES[name], n=24)

@@ -74,6 +74,7 @@ def test_one_row_a_cluster_gives_students_tests():
     assert_allclose([found.pvalues.item(), found.df.item()], [welch.pvalue, welch.df])
 
 
+@pytest.mark.slow
 def test_fitted_measures_against_the_bootstrap():
     fit = model(rotating(clusters=150, replaced=25)).fit()
     wanted = [Mean(), "std", "gini", Quantile(0.2), PovertyRate(0.9), plain.Geometric()]

@@ -91,6 +91,7 @@ def test_power_curves():
     assert [tick.get_text() for tick in named.get_xticklabels()] == ["large", "none"]
 
 
+@pytest.mark.slow
 def test_without_matplotlib_only_plots_fail():
     script = """
 import sys

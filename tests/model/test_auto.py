@@ -46,6 +46,7 @@ def test_what_surveys_bring(name):
     assert_allclose(rescaled.el_weights, fit.el_weights, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", panels.SOURCES | panels.FURTHER)
 def test_real_panels(name):
     assert distance(model(panels.load(name), "auto").fit()) < 1

@@ -106,6 +106,7 @@ def test_files_and_pickles_open_whole(path):
             assert_allclose(program.content(twin), wanted, rtol=RELATIVE)
 
 
+@pytest.mark.slow
 def test_old_pickles_open_in_a_process_that_has_not_imported_drmperm():
     script = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')))"
     command = [sys.executable, "-c", script, HERE / "saved" / "el-ratio.pickle"]

@@ -100,6 +100,7 @@ def test_failed_repetitions_are_counted_not_dropped():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.peer
 def test_a_setting_of_the_paper(tmp_path, monkeypatch):
     """All settings, with ten times the repetitions, are in benchmarks/paper.py."""

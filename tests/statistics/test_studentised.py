@@ -50,6 +50,7 @@ def test_every_arrangement_equals_the_definition(name, design):
     assert_allclose(np.sort(null), np.sort(list(map(z, every))), atol=error)
 
 
+@pytest.mark.slow
 def test_labels_levels_and_workers():
     listed = [Quantile(0.1), "gini", Quantile(0.9), "mean", Mean(), "quantile"]
     result = run(panel(DATA), listed, 1500, q=0.3)
