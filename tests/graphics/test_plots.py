@@ -186,3 +186,14 @@ def test_the_plot_of_changes_passes_on_a_base_near_zero():
     with pytest.warns(dp.DrmpermWarning, match="standard errors of zero") as caught:
         graphics.plot_change(fit, relative=True)
     assert len(caught) == 1
+
+
+def test_the_history_marks_a_change_that_the_model_misfits():
+    data = rotating(occasions=2, clusters=600, size=10, drop=0)
+    data["y"] += data.time * (data.y - 21).clip(0)
+    fit = model(data).fit()
+    drawn = lines(graphics.plot_history(run(fit, "el", 199, q=0.05)))
+    marked = drawn["the model misfits"].get_xydata().tolist()
+    assert marked == [[1, fit.quantile(0.05)[1]]]
+    assert not len(drawn["fell"].get_xdata())
+    assert not len(drawn["rose"].get_xdata())
