@@ -46,6 +46,8 @@ def _is_cubic(x: Array, f: Array) -> bool:
     places = np.round(_SAMPLES * (len(x) - 1)).astype(int)
     places[4:] = places[4:].clip(1, len(x) - 2)
     at = x[places].tolist()
+    if len(set(at[:4])) < 4:  # Distinct values can share a log, and then fix no cubic.
+        return False
     known = f[places].tolist()
     for point, value in zip(at[4:], known[4:], strict=True):
         terms = known[:4]

@@ -27,6 +27,14 @@ def with_outlier(z, rng):
     return np.where(np.arange(len(z)) == len(z) // 2, 1e4, z)
 
 
+def with_shared_log():
+    """The two smallest values differ in the last bit, which their logs lose."""
+    data = base().eval("y = y + 50")
+    first, second = data.y.nsmallest(2).index
+    data.loc[second, "y"] = np.nextafter(data.y[first], np.inf)
+    return data
+
+
 CASES = {
     "plain": (base(), "normal"),
     "many rows": (base(200), "normal"),
@@ -39,6 +47,7 @@ CASES = {
     "few values": (changed(lambda z, r: np.round(3 * z)), "normal"),
     "ties": (changed(lambda z, r: np.round(10 * z) + 50), "gamma"),
     "near zero under a log": (changed(lambda z, r: np.exp(4 * z - 6)), "gamma"),
+    "values that share a log": (with_shared_log(), "gamma"),
     "log across zero": (base(), "general"),
     "splines": (base(), "bs(y, df=5)"),
     "natural splines": (base(), "cr(y, df=4)"),
