@@ -5,7 +5,7 @@ from functools import cached_property
 
 import drmperm as dp
 
-MODULES = ("", "datasets", "exceptions", "graphics", "simulation")
+MODULES = ("", "datasets", "exceptions", "graphics", "measures", "simulation")
 
 
 def module_of(name):
@@ -51,5 +51,6 @@ def interface():
     return {
         f"{module}.{name}".lstrip("."): describe(getattr(module_of(module), name))
         for module in MODULES
+        if not module or hasattr(dp, module)
         for name in module_of(module).__all__
     }

@@ -1,5 +1,6 @@
 """A broad, seeded program that uses only what the first release offered."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -163,7 +164,7 @@ PARTS = {
 
 
 def numbers(part):
-    found = PARTS[part]()
+    found = part()
     return {key: np.ravel(found[key]).astype(float).tolist() for key in found}
 
 
@@ -203,3 +204,58 @@ def content(result):
     else:
         return str(result)
     return np.concatenate([np.ravel(part) for part in parts]).astype(float).tolist()
+
+
+def column_basis(y):
+    return np.column_stack([y, np.sqrt(y)])
+
+
+def median_change(before, after):
+    return np.median(after) - np.median(before)
+
+
+def inputs():
+    """Return what a user may pickle before there is any result."""
+    data = pd.read_csv(Path(__file__).parents[1] / "reference" / "gamma_unbalanced.csv")
+    data = data.assign(
+        w=1 + data.index % 5 / 2, shift=np.where(data.index % 3, "a", "b")
+    )
+    data.loc[5, "y"] = np.nan
+    with warnings.catch_warnings(action="ignore"):
+        panel = dp.Panel.from_frame(data, "y", "time", "cluster", weights="w")
+    data = data.dropna()
+    used = fitted("spline")
+    run(used, ["el", "elr"], 1100)  # This leaves the solver's short cuts in the model.
+    own = dp.Statistic.from_samples(median_change)
+    return {
+        "panel": panel,
+        "panel-of-vectors": dp.Panel(data.y, data.time.astype(str), data.cluster),
+        "model": fitted("survey").model,
+        "used-model": used.model,
+        "function-model": dp.DensityRatioModel(data.y, data.time, basis=column_basis),
+        "variable-model": dp.DensityRatioModel(
+            data.y, data.time, basis="y + I(np.maximum(y, LEVELS[1] * 20))"
+        ),
+        "test": dp.RotatingPermutationTest(
+            fitted("gamma"),
+            [*STATISTICS, own],
+            q=LEVELS,
+            occasions=[(0, 1), (3, 1)],
+            alternative="less",
+            permute_unmatched=False,
+        ),
+    }
+
+
+def use(item):
+    """Return what a panel, a model or an unrun test gives, as numbers."""
+    if isinstance(item, dp.RotatingPermutationTest):
+        return content(item.run(19, rng=1))
+    if isinstance(item, dp.DensityRatioModel):
+        fit = item.fit()
+        limits = run(fit, "el", 19).conf_int(0.2).round(3)
+        return [*fit.params, *np.ravel(fit.quantile(LEVELS)), *np.ravel(limits)]
+    # The frame's other columns are part of a panel.
+    width = dp.Statistic.from_frame(lambda frame, a, b: frame.shape[1])
+    rows = item.to_frame().select_dtypes("number").sum()
+    return [*rows, item.n_dropped, *run(item, ["t", width], 19).statistics]

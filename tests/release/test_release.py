@@ -1,4 +1,4 @@
-"""Programs and files of the first release keep working. See freeze.py."""
+"""Programs and files of every release keep working. See freeze.py."""
 
 import copy
 import json
@@ -17,9 +17,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import drmperm as dp
-from tests.release import interface, program
+from tests.release import interface, program, second_program
 
 HERE = Path(__file__).parent
+# The folder of each release's frozen files, and the program that it ran.
+RELEASES = {HERE: program, HERE / "second": second_program}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 # Room for another BLAS. EL ratios are promised to 1e-7, and limits to 1% of the width.
@@ -31,8 +33,24 @@ ROUGH_T = (
 )
 
 
-def frozen(name):
-    return json.loads((HERE / f"{name}.json").read_text())
+def frozen(folder, name):
+    return json.loads((folder / f"{name}.json").read_text())
+
+
+def each_entry(name):
+    return [
+        pytest.param(folder, key, id=f"{folder.name}-{key}")
+        for folder in RELEASES
+        for key in frozen(folder, name)
+    ]
+
+
+def each_file(pattern):
+    return [
+        pytest.param(path, id=f"{folder.name}-{path.name}")
+        for folder in RELEASES
+        for path in sorted(folder.glob(pattern))
+    ]
 
 
 def breaks(old, new):
@@ -59,20 +77,21 @@ def test_the_check_of_signatures_can_fail():
         assert breaks(old, interface.signature(changed))
 
 
-@pytest.mark.parametrize(("name", "members"), frozen("interface").items())
-def test_names_and_signatures(name, members):
+@pytest.mark.parametrize(("folder", "name"), each_entry("interface"))
+def test_names_and_signatures(folder, name):
     today = interface.interface()[name]
-    for member, old in members.items():
+    for member, old in frozen(folder, "interface")[name].items():
         assert member in today
         if old is not None:
             assert not breaks(old, today[member]), member
 
 
-@pytest.mark.parametrize("part", frozen("numbers"))
-@pytest.mark.filterwarnings("ignore:A level lies in a point mass")
-def test_seeded_numbers(part):
-    wanted, found = frozen("numbers")[part], program.numbers(part)
-    for key, correction in frozen("corrections").get(part, {}).items():
+@pytest.mark.parametrize(("folder", "part"), each_entry("numbers"))
+@pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")  # A warning is no break.
+def test_seeded_numbers(folder, part):
+    wanted = frozen(folder, "numbers")[part]
+    found = program.numbers(RELEASES[folder].PARTS[part])
+    for key, correction in frozen(folder, "corrections").get(part, {}).items():
         assert key in wanted
         assert correction["reason"]
         wanted[key] = correction["value"]
@@ -87,23 +106,29 @@ def test_seeded_numbers(part):
         assert_allclose(found[key], values, rtol=RELATIVE, atol=room, err_msg=key)
 
 
-@pytest.mark.parametrize("path", sorted(HERE.glob("saved/*")), ids=lambda p: p.name)
+@pytest.mark.parametrize("path", each_file("saved/*"))
 def test_files_and_pickles_open_whole(path):
-    if path.name == "t-test.pickle" and np.__version__.startswith("1."):
+    if path.stem in ("t-test", "z-test", "wald-test") and np.__version__.startswith(
+        "1."
+    ):
         pytest.skip("statsmodels' result holds a generator that NumPy 1 cannot read")
     if path.suffix == ".pickle":
         result = pickle.loads(path.read_bytes())
+    elif path.stem.startswith("estimates"):
+        result = dp.Estimates.load(path)
     elif "test" in path.stem:
         result = dp.PermutationResults.load(path)
     else:
         result = dp.DensityRatioResults.load(path)
-    wanted = frozen("saved")["content"][path.stem]
+    folder = path.parents[1]
+    wanted = frozen(folder, "saved")["content"][path.stem]
+    content = RELEASES[folder].content
     for twin in (result, pickle.loads(pickle.dumps(result))):
         assert repr(twin)
         if isinstance(wanted, str):
-            assert program.content(twin) == wanted
+            assert content(twin) == wanted
         else:
-            assert_allclose(program.content(twin), wanted, rtol=RELATIVE)
+            assert_allclose(content(twin), wanted, rtol=RELATIVE)
 
 
 @pytest.mark.slow
@@ -127,9 +152,7 @@ def test_new_pickles_name_only_public_paths():
 
 @pytest.mark.filterwarnings("default::drmperm.DrmpermWarning")  # A warning is no break.
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "path", sorted(HERE.glob("examples/*.py")), ids=lambda p: p.stem
-)
+@pytest.mark.parametrize("path", each_file("examples/*.py"))
 def test_documented_examples_run(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(path))

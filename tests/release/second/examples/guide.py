@@ -1,0 +1,28 @@
+import drmperm as dp
+
+data = dp.datasets.load_lumber()
+panel = dp.Panel.from_frame(data, "mor", time="year", cluster="mill")
+print(panel.rotation())
+
+fit = dp.DensityRatioModel.from_formula("mor ~ auto", data, "year", "mill").fit()
+print(fit.model.basis)
+print(fit.quantile([0.05, 0.5]))
+
+test = dp.RotatingPermutationTest(fit, ["quantile", "el"], q=[0.05, 0.5])
+result = test.run(rng=1)
+print(result.summary())
+
+print(result.model_check().round(2))
+
+from drmperm.measures import Quantile
+
+median = dp.estimate(panel, Quantile(0.5))
+print(median.change().summary_frame().round(2).to_string(index=False))
+
+figure = dp.graphics.plot_change(fit)
+latex = result.summary().as_latex()
+result.save("lumber-test.zip")
+
+recent = data.query("year >= 2022")
+fit = dp.DensityRatioModel.from_formula("mor ~ normal", recent, "year", "mill").fit()
+print(fit.summary())
