@@ -8,8 +8,8 @@ import numpy as np
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Label
 from drmperm.basis._terms import Basis, FormulaBasis, LostBasis, NamedBasis
-from drmperm.basis._whitening import build_design
-from drmperm.core._design import Design
+from drmperm.basis._whitening import build_table
+from drmperm.core._table import BasisTable
 from drmperm.data._panel_data import PanelData
 from drmperm.data._saving import dump_panel, load_panel
 from drmperm.exceptions import InputError
@@ -24,7 +24,7 @@ class Specification:
 
     panel: PanelData
     basis: Basis
-    design: Design
+    table: BasisTable
     baseline: int | None = None
     formula: str | None = None
     chosen: bool = False  # whether the basis was chosen from the data
@@ -41,19 +41,19 @@ class Specification:
         if len(panel.occasions) < 2:
             raise panel.occasions.too_few()
         code = None if baseline is None else panel.occasions.find(baseline)
-        design = build_design(panel.sample, basis, panel.response_name)
-        return cls(panel, basis, design, code, formula)
+        table = build_table(panel.sample, basis, panel.response_name)
+        return cls(panel, basis, table, code, formula)
 
     def on(self, panel: PanelData) -> Self:
         """Return the same model for a panel with other responses."""
-        return replace(self, panel=panel, design=self.build(panel, self.basis).design)
+        return replace(self, panel=panel, table=self.build(panel, self.basis).table)
 
     def check_basis_unchanged(self) -> None:
         """Refuse to evaluate anew a basis that is lost, or no longer what it was."""
         if isinstance(self.basis, NamedBasis):
             return
-        old = self.design.rule.q
-        new = self.on(self.panel).design.rule.q
+        old = self.table.rule.q
+        new = self.on(self.panel).table.rule.q
         if new.shape != old.shape or not np.allclose(
             new, old, _SAME_BASIS, _SAME_BASIS
         ):
@@ -76,27 +76,27 @@ class Specification:
     @property
     def compared(self) -> list[int]:
         """The occasions that have parameters."""
-        return [k for k in range(self.design.n_occasions) if k != (self.baseline or 0)]
+        return [k for k in range(self.table.n_occasions) if k != (self.baseline or 0)]
 
     @property
     def param_names(self) -> list[str]:
         names = self.panel.occasions.names
-        return [f"{t}[{names[k]}]" for k in self.compared for t in self.design.terms]
+        return [f"{t}[{names[k]}]" for k in self.compared for t in self.table.terms]
 
     def dump(self) -> State:
         """Return plain data. The basis is stored as numbers, so no code need run."""
         basis = self.basis
-        design = self.design
+        table = self.table
         portable = isinstance(basis, FormulaBasis) and not basis.scope
         return {
             "panel": dump_panel(self.panel),
             "basis": basis.text,
             "named": isinstance(basis, NamedBasis),
             "factors": basis.terms if portable else None,  # type: ignore[attr-defined]
-            "terms": design.terms,
-            "q": design.rule.q,
-            "z": design.rule.z,
-            "transform": design.transform,
+            "terms": table.terms,
+            "q": table.rule.q,
+            "z": table.rule.z,
+            "transform": table.transform,
             "baseline": self.baseline,
             "formula": self.formula,
             "chosen": self.chosen,
@@ -106,7 +106,7 @@ class Specification:
     def load(cls, state: State) -> Self:
         """Undo ``dump``."""
         panel = load_panel(state["panel"])
-        design = Design.of(
+        table = BasisTable.of(
             panel.sample, state["q"], state["z"], state["transform"], state["terms"]
         )
         basis: Basis = LostBasis(state["basis"])
@@ -117,7 +117,7 @@ class Specification:
         return cls(
             panel,
             basis,
-            design,
+            table,
             state["baseline"],
             state["formula"],
             state.get("chosen", False),

@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 from drmperm._utils.checks import check_cells
 from drmperm._utils.typing import Array
 from drmperm.basis._terms import Basis
-from drmperm.core._design import Design
+from drmperm.core._table import BasisTable
 from drmperm.data._sample import Sample
 from drmperm.exceptions import InputError
 
@@ -25,7 +25,7 @@ _BULK_VALUES = 20_000
 _SAME_POWER = 4e-15
 
 
-def build_design(sample: Sample, basis: Basis, response: object) -> Design:
+def build_table(sample: Sample, basis: Basis, response: object) -> BasisTable:
     """Tabulate, check and whiten the basis."""
     y = sample.values
     if len(y) == 1:
@@ -33,22 +33,22 @@ def build_design(sample: Sample, basis: Basis, response: object) -> Design:
             f"The response {response!r} is constant ({y[0]:g}), so there is no "
             "distribution to fit. Check that it is the right column."
         )
-    table, names = basis.tabulate(sample)
+    columns, names = basis.tabulate(sample)
     _check_size(sample, len(names) + 1, response)
     centre, scale, bulk = _bulk(y)
-    to_centred = _centre_powers(table, y, centre, scale)
+    to_centred = _centre_powers(columns, y, centre, scale)
     for rows in (bulk, slice(None)):
-        whiten, weak = _whitening(table[rows])
+        whiten, weak = _whitening(columns[rows])
         if weak is None:
             break
     else:
-        raise _collinear(names, weak, table)
+        raise _collinear(names, weak, columns)
     q = np.ones((len(y), len(names) + 1))
-    q[:, 1:] = (table + whiten[0, 1:]) @ whiten[1:, 1:]
+    q[:, 1:] = (columns + whiten[0, 1:]) @ whiten[1:, 1:]
     whiten[0, 1:] = whiten[0, 1:] @ whiten[1:, 1:]
     _draw_in_outlier(q, y, response)
     z = (y - centre) / scale
-    return Design.of(sample, q, z, to_centred @ whiten, ["Intercept", *names])
+    return BasisTable.of(sample, q, z, to_centred @ whiten, ["Intercept", *names])
 
 
 def _check_size(sample: Sample, n_terms: int, response: object) -> None:

@@ -13,12 +13,12 @@ import numpy as np
 from drmperm._utils.arrays import keep_freed_memory, slices
 from drmperm._utils.typing import Array
 from drmperm.core._chord import Chord
-from drmperm.core._design import Design
 from drmperm.core._likelihood import Likelihood, Rule, shares_at
 from drmperm.core._limit import fit_or_limit, with_limits
 from drmperm.core._newton import MAXITER, newton
 from drmperm.core._quadrature import Quadrature
 from drmperm.core._surrogate import PILOT_SIZE, Surrogate, degree_for
+from drmperm.core._table import BasisTable
 from drmperm.data._sample import QUANTILE_SLACK, cumulative_share, quantile_index
 
 # An estimated error is trusted only with this factor to spare.
@@ -72,30 +72,30 @@ class Refitter:
 
     def __init__(
         self,
-        design: Design,
+        table: BasisTable,
         pair: tuple[int, int],
         centre: Array,
         pilot: Callable[[int], Array],
     ) -> None:
         keep_freed_memory()
-        self.design = design
+        self.table = table
         self.pair = pair
         self.centre_totals = centre
         self._pilot = pilot
-        self.smallest_size = float(design.sizes(centre).min())
-        self._allowed_mass = design.accuracy * self.smallest_size
+        self.smallest_size = float(table.sizes(centre).min())
+        self._allowed_mass = table.accuracy * self.smallest_size
 
         usual = pilot(_N_PROBES)
-        first = design.quadrature
-        rule = first.fine if first else design.rule
-        beta = self._fit_centre(rule, design.null_fit(centre))
+        first = table.quadrature
+        rule = first.fine if first else table.rule
+        beta = self._fit_centre(rule, table.null_fit(centre))
         self.quadrature = refined = None
         if first and not np.isnan(beta[0, 0]):
             probes = centre + _PROBE_REACH * (usual - centre)
             guesses = self._chord(rule, beta).guess(probes)
             refined = first.refined(guesses, self._allowed_mass)
             self.quadrature = refined and refined.thinned(guesses, self._allowed_mass)
-        finer = self.quadrature.fine if self.quadrature else design.rule
+        finer = self.quadrature.fine if self.quadrature else table.rule
         if refined is not first:
             beta = self._fit_centre(finer, self._start_from(beta))
         self.chord = self._chord(finer, self._start_from(beta))
@@ -120,21 +120,19 @@ class Refitter:
         return bool(worse.mean() > 1 / 4)
 
     def _start_from(self, beta: Array) -> Array:
-        return (
-            self.design.null_fit(self.centre_totals) if np.isnan(beta[0, 0]) else beta
-        )
+        return self.table.null_fit(self.centre_totals) if np.isnan(beta[0, 0]) else beta
 
     @cached_property
     def _surrogate(self) -> Surrogate | None:
         if (
             not self.quadrature
             or self.at_limit
-            or not degree_for(self.design.n_terms - 1)
+            or not degree_for(self.table.n_terms - 1)
         ):
             return None
         totals = self._pilot(PILOT_SIZE)
         linear = self.chord.guess(totals)
-        within = self.design.accuracy * np.sqrt(self.smallest_size)
+        within = self.table.accuracy * np.sqrt(self.smallest_size)
         beta, solved = self.chord.solve(
             Likelihood(self.quadrature.coarse), totals, linear, within
         )
@@ -166,7 +164,7 @@ class Refitter:
                 lost = np.isnan(start[0])
                 start[:, lost] = self.chord.guess(totals.take(pending[lost], 1))
                 own = totals.take(pending, 1)
-                batch.beta[:, pending] = self.polish(self.design.rule, own, start)
+                batch.beta[:, pending] = self.polish(self.table.rule, own, start)
         return batch
 
     def _attempt(
@@ -176,7 +174,7 @@ class Refitter:
         totals = batch.totals.take(columns, 1)
         start = batch.beta.take(columns, 1)
         # Half of the accuracy is for the iteration, and half for the rule.
-        accuracy = self.design.accuracy / 2
+        accuracy = self.table.accuracy / 2
         beta = self._solve(quick, quadrature.fine, totals, start, accuracy)
         batch.beta[:, columns] = beta
         shares, fitted, error = quadrature.inspect(beta, list(self.pair))
@@ -189,7 +187,7 @@ class Refitter:
         """Repeat the fits that failed the check, on pieces cut to suit them."""
         columns = batch.unverified()
         columns = columns[~np.isnan(batch.beta[0, columns])]
-        if columns.size * len(self.design.values) > _WORTH_NEW_PIECES:
+        if columns.size * len(self.table.values) > _WORTH_NEW_PIECES:
             finer = quadrature.refined(batch.beta.take(columns, 1), self._allowed_mass)
             if finer:
                 self._attempt(batch, columns, finer, finer.fine)
@@ -214,7 +212,7 @@ class Refitter:
         """Mark fits for Newton's method to judge: secants also settle without a fit."""
         suspect = np.abs(beta - self.chord.centre).max(axis=0) > _FAR_MOVE
         columns = np.flatnonzero(suspect)
-        for part in slices(len(columns), self.design.n_occasions * rule.n_nodes):
+        for part in slices(len(columns), self.table.n_occasions * rule.n_nodes):
             own = columns[part]
             before, after = shares_at(rule.q, beta.take(own, 1))[[*self.pair]]
             suspect[own] = rule.mass @ (before * after) < _LITTLE_OVERLAP
@@ -235,7 +233,7 @@ class Refitter:
         )
         if failed.size:  # The last resort is the very path that a single fit takes.
             own = totals.take(failed, 1)
-            beta[:, failed] = fit_or_limit(rule, own, self.design.null_fit(own))
+            beta[:, failed] = fit_or_limit(rule, own, self.table.null_fit(own))
         return beta
 
 
@@ -276,7 +274,7 @@ class FitBatch:
         if unsure.any():
             columns = np.flatnonzero(unsure)
             self._fill_places_by_full_sums(places, columns, levels)
-        return np.where(places < 0, np.nan, self.refitter.design.values[places])
+        return np.where(places < 0, np.nan, self.refitter.table.values[places])
 
     def _places_by_short_cut(self, levels: Array) -> Array:
         """Return each quantile's place among the values; -1 where it is in doubt."""
@@ -295,10 +293,10 @@ class FitBatch:
     def _fill_places_by_full_sums(
         self, places: Array, columns: Array, levels: Array
     ) -> None:
-        design = self.refitter.design
-        rule = design.rule
+        table = self.refitter.table
+        rule = table.rule
         beta = self.polished(columns)
-        for part in slices(len(columns), design.n_occasions * rule.n_nodes):
+        for part in slices(len(columns), table.n_occasions * rule.n_nodes):
             shares = shares_at(rule.q, beta[:, part])
             for side, occasion in enumerate(self.refitter.pair):
                 cdfs = cumulative_share(shares[occasion] * rule.mass[:, None]).T
@@ -308,19 +306,19 @@ class FitBatch:
 
     def means(self) -> Array:
         """Return the means of the two occasions: (2, n_fits)."""
-        values = self.refitter.design.values
+        values = self.refitter.table.values
         centre = values[len(values) // 2]  # A large offset would cost digits.
         return centre + self.expectations(values - centre)
 
     def expectations(self, h: Array) -> Array:
         """Return the two occasions' means of ``h`` : (n_values,), as (2, n_fits)."""
-        design = self.refitter.design
-        rule = design.rule
+        table = self.refitter.table
+        rule = table.rule
         n_fits = self.beta.shape[1]
         weights = np.stack([rule.mass, rule.mass * h])
         beta = self.polished(np.arange(n_fits))
         means = np.empty((2, n_fits))
-        for part in slices(n_fits, design.n_occasions * rule.n_nodes):
+        for part in slices(n_fits, table.n_occasions * rule.n_nodes):
             sums = weights @ shares_at(rule.q, beta[:, part])[[*self.refitter.pair]]
             means[:, part] = sums[:, 1] / sums[:, 0]
         return means

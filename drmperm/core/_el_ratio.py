@@ -21,10 +21,10 @@ from drmperm.core._constrained import (
     with_multipliers,
     without_multipliers,
 )
-from drmperm.core._design import Design
 from drmperm.core._likelihood import Constraint, Likelihood, Rule, shares_at
 from drmperm.core._limit import fit_or_limit
 from drmperm.core._quadrature import Quadrature
+from drmperm.core._table import BasisTable
 from drmperm.data._sample import Sample, cumulative_share, quantile_index
 from drmperm.exceptions import InputError
 
@@ -60,12 +60,12 @@ def check_not_extreme(n_rows: int, level: float) -> None:
 
 
 def pooled_constraint(
-    sample: Sample, design: Design, pair: tuple[int, int], level: float | None
+    sample: Sample, table: BasisTable, pair: tuple[int, int], level: float | None
 ) -> tuple[Constraint, float]:
     """Return the constraint for a level, or for the mean, and the pooled value."""
     mass = sample.mass_on(*pair)
     if level is None:
-        constraint = Constraint(pair, float(np.average(design.rule.z, weights=mass)))
+        constraint = Constraint(pair, float(np.average(table.rule.z, weights=mass)))
         return constraint, float(np.average(sample.values, weights=mass))
     check_not_extreme(int(np.bincount(sample.time)[list(pair)].sum()), level)
     cut = int(quantile_index(cumulative_share(mass), level))
@@ -108,33 +108,33 @@ def attainable(
     return replace(constraint, offset=constraint.offset + miss / (rule.mass @ share))
 
 
-def target_of(design: Design, constraint: Constraint) -> float:
+def target_of(table: BasisTable, constraint: Constraint) -> float:
     """Return the share or the mean that a constraint demands of both occasions."""
     if constraint.cut is not None:
         return float(constraint.offset)
-    return float(np.interp(constraint.offset, design.rule.z, design.values))
+    return float(np.interp(constraint.offset, table.rule.z, table.values))
 
 
-def root_tolerance(design: Design, roots: Array) -> Array:
+def root_tolerance(table: BasisTable, roots: Array) -> Array:
     """Return how far two computations of these signed roots can differ."""
-    noise = _ratio_noise(design)
+    noise = _ratio_noise(table)
     # An error in R grows in its root as that nears 0.
     return 3 * _ROOT_ERROR + 4 * noise / np.maximum(np.abs(roots), np.sqrt(noise))
 
 
 def full_ratio(
-    design: Design, constraint: Constraint, totals: Array, beta: Array
+    table: BasisTable, constraint: Constraint, totals: Array, beta: Array
 ) -> tuple[Array, Array]:
     """Return R and its signed root from the full sums; NaN where there is none."""
-    equations = Equations(Likelihood(design.rule, constraint), with_multipliers(totals))
+    equations = Equations(Likelihood(table.rule, constraint), with_multipliers(totals))
     with np.errstate(all="ignore"):
         params = follow_path(equations.likelihood, equations.totals, beta)
-        ratio = _cleaned(design, _ratio(equations, beta, params))
-        return ratio, _signed_root(ratio, _rise(design.rule, constraint, beta))
+        ratio = _cleaned(table, _ratio(equations, beta, params))
+        return ratio, _signed_root(ratio, _rise(table.rule, constraint, beta))
 
 
-def _ratio_noise(design: Design) -> float:
-    return _NOISE_PER_ROW * float(design.rule.mass.sum())
+def _ratio_noise(table: BasisTable) -> float:
+    return _NOISE_PER_ROW * float(table.rule.mass.sum())
 
 
 def _ratio(equations: Equations, beta: Array, params: Array) -> Array:
@@ -145,9 +145,9 @@ def _ratio(equations: Equations, beta: Array, params: Array) -> Array:
     return free.value - likelihood.evaluate(params, equations.totals, value=True).value
 
 
-def _cleaned(design: Design, ratio: Array) -> Array:
+def _cleaned(table: BasisTable, ratio: Array) -> Array:
     """Turn rounding noise into 0, and a ratio that cannot be into NaN."""
-    ratio[np.abs(ratio) <= _ratio_noise(design)] = 0.0
+    ratio[np.abs(ratio) <= _ratio_noise(table)] = 0.0
     ratio[ratio < _MOST_NEGATIVE] = np.nan
     return np.maximum(ratio, 0.0)
 
@@ -172,14 +172,14 @@ class RatioSolver:
     def __init__(
         self, refitter: Refitter, constraint: Constraint, observed: Array
     ) -> None:
-        self.design = refitter.design
+        self.table = refitter.table
         self.quadrature = refitter.quadrature
         if self.quadrature and constraint.cut is not None:  # h jumps there.
             self.quadrature = self.quadrature.cut_after(constraint.cut)
-        rule = self.quadrature.fine if self.quadrature else self.design.rule
+        rule = self.quadrature.fine if self.quadrature else self.table.rule
         self.constraint = attainable(rule, constraint, observed, refitter.chord.centre)
         self.replaced = self.constraint is not constraint
-        outlying = self.constraint.at(self.design.rule)[self.design.outliers]
+        outlying = self.constraint.at(self.table.rule)[self.table.outliers]
         self._outlying_h = np.abs(outlying).max(initial=0.0)
 
         likelihood = Likelihood(rule, self.constraint)
@@ -199,7 +199,7 @@ class RatioSolver:
         if left.size:
             totals = fits.totals.take(left, 1)
             beta = fits.polished(left)
-            roots[left] = full_ratio(self.design, self.constraint, totals, beta)[1]
+            roots[left] = full_ratio(self.table, self.constraint, totals, beta)[1]
         return roots
 
     def _by_short_cut(self, fits: FitBatch, columns: Array) -> Array:
@@ -230,8 +230,8 @@ class RatioSolver:
 
         They are solved on the coarse rule. A root is NaN unless the fine rule agrees.
         """
-        coarse = quadrature.coarse if quadrature else self.design.rule
-        fine = quadrature.fine if quadrature else self.design.rule
+        coarse = quadrature.coarse if quadrature else self.table.rule
+        fine = quadrature.fine if quadrature else self.table.rule
         beta = fits.beta.take(columns, 1)
         totals = fits.totals.take(columns, 1)
         equations = Equations(
@@ -254,15 +254,15 @@ class RatioSolver:
             params[:, again] = correct(own, params.take(again, 1))
             ratio[again] = _ratio(own, beta, params.take(again, 1))
             rise[again] = _rise(fine, self.constraint, beta)
-        roots = _signed_root(_cleaned(self.design, ratio), rise)
+        roots = _signed_root(_cleaned(self.table, ratio), rise)
         return np.where(agrees, roots, np.nan), params
 
     def _is_rough(self, ratio: Array, rise: Array, error: Array) -> Array:
         """Mark the roots whose size or sign needs the last digits of both fits."""
         size_in_doubt = error > _ROOT_ERROR * np.sqrt(2 * np.abs(ratio))
-        sign_in_doubt = np.abs(rise) < _SIGN_IN_DOUBT * self.design.accuracy
+        sign_in_doubt = np.abs(rise) < _SIGN_IN_DOUBT * self.table.accuracy
         # Outliers change the Hessian, so that the centre's understates the error.
-        return size_in_doubt | sign_in_doubt | (self.design.outliers.size > 0)
+        return size_in_doubt | sign_in_doubt | (self.table.outliers.size > 0)
 
     def _solve(self, rule: Rule, totals: Array, start: Array, beta: Array) -> Array:
         """Solve by the chord method, then by Newton's, then along the path."""

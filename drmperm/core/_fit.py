@@ -8,10 +8,10 @@ import numpy as np
 from drmperm._utils.arrays import slices
 from drmperm._utils.checks import listing, warn
 from drmperm._utils.typing import Array
-from drmperm.core._design import Design
 from drmperm.core._likelihood import Likelihood, shares_at
 from drmperm.core._limit import FLAT, separated, settle
 from drmperm.core._newton import MAXITER, TOL, newton
+from drmperm.core._table import BasisTable
 from drmperm.data._sample import Sample, cumulative_share, quantile_index
 from drmperm.exceptions import ConvergenceError, ConvergenceWarning, SeparationError
 
@@ -35,18 +35,18 @@ class Fit:
     """
 
     sample: Sample
-    design: Design
+    table: BasisTable
     beta: Array
     converged: bool = True
 
     @cached_property
     def totals(self) -> Array:
-        return self.design.totals(self.sample)
+        return self.table.totals(self.sample)
 
     @cached_property
     def shares(self) -> Array:
         """Each occasion's share of each distinct value: (n_occasions, n_values)."""
-        return shares_at(self.design.rule.q, self.beta)[:, :, 0]
+        return shares_at(self.table.rule.q, self.beta)[:, :, 0]
 
     @cached_property
     def masses(self) -> Array:
@@ -62,7 +62,7 @@ class Fit:
     @cached_property
     def information(self) -> Array:
         """Minus the Hessian: (n_params, n_params)."""
-        likelihood = Likelihood(self.design.rule)
+        likelihood = Likelihood(self.table.rule)
         found = likelihood.evaluate(self.beta, self.totals, information=True)
         return found.information[0]
 
@@ -70,14 +70,14 @@ class Fit:
     def directions(self) -> tuple[Array, Array]:
         """Orthonormal columns for what the data fix of ``beta``, and what runs off."""
         fixed = np.eye(len(self.beta))
-        q = self.design.rule.near
+        q = self.table.rule.near
         if np.abs(q @ self.beta.reshape(-1, q.shape[1]).T).max() < _MODERATE_LOG_RATIO:
             return fixed, fixed[:, :0]
         least = FLAT * self.sample.nobs
         try:
             np.linalg.cholesky(self.information - least * fixed)
         except np.linalg.LinAlgError:
-            if not len(self.design.rule.far):  # Their rounding would pass for flatness.
+            if not len(self.table.rule.far):  # Their rounding would pass for flatness.
                 curvature, vectors = np.linalg.eigh(self.information)
                 return vectors[:, curvature >= least], vectors[:, curvature < least]
         return fixed, fixed[:, :0]
@@ -90,11 +90,11 @@ class Fit:
     @property
     def is_slope(self) -> Array:
         """Whether each entry of ``beta`` is a slope, not an intercept."""
-        return np.arange(len(self.beta)) % self.design.n_terms > 0
+        return np.arange(len(self.beta)) % self.table.n_terms > 0
 
     def loglike(self, beta: Array) -> float:
         """Return the log empirical likelihood at some coefficients."""
-        found = Likelihood(self.design.rule).evaluate(beta, self.totals, value=True)
+        found = Likelihood(self.table.rule).evaluate(beta, self.totals, value=True)
         sizes = self.sample.sizes
         return float(found.value[0] - sizes @ np.log(sizes))
 
@@ -140,27 +140,27 @@ class Fit:
 
 def fit_sample(
     sample: Sample,
-    design: Design,
+    table: BasisTable,
     names: list[str],
     *,
     maxiter: int = MAXITER,
     tol: float = TOL,
 ) -> Fit:
     """Fit the model, or say why it has no fit. ``names`` label the occasions."""
-    totals = design.totals(sample)
-    start = design.null_fit(totals)
+    totals = table.totals(sample)
+    start = table.null_fit(totals)
     tol = min(tol, _LOOSEST_TOL)
-    found = newton(design.rule, totals, start, maxiter=maxiter, tol=tol)
-    fit = Fit(sample, design, found.beta, bool(found.converged[0]))
+    found = newton(table.rule, totals, start, maxiter=maxiter, tol=tol)
+    fit = Fit(sample, table, found.beta, bool(found.converged[0]))
     if fit.converged:
         return fit
     cut_short = found.iterations[0] == maxiter < MAXITER
     if cut_short:  # Would more steps have helped?
-        found = newton(design.rule, totals, found.beta)
+        found = newton(table.rule, totals, found.beta)
     if not found.converged[0]:
-        beta, settled = settle(design.rule, totals, found.beta)
-        limit = Fit(sample, design, beta)
-        apart = separated(design.rule, beta)
+        beta, settled = settle(table.rule, totals, found.beta)
+        limit = Fit(sample, table, beta)
+        apart = separated(table.rule, beta)
         if apart.size or not settled[0]:
             raise _failure(limit, [names[k] for k in apart])
         if not cut_short:
@@ -178,8 +178,8 @@ def _failure(fit: Fit, apart: list[str]) -> ConvergenceError:
         "Use a basis with fewer terms, or a statistic that needs no model "
         "('quantile', 'em')."
     )
-    if len(fit.design.rule.far):
-        far = fit.sample.values[np.abs(fit.design.rule.q).max(axis=1).argmax()]
+    if len(fit.table.rule.far):
+        far = fit.sample.values[np.abs(fit.table.rule.q).max(axis=1).argmax()]
         cure += f" Also check the value {far:g}, which lies very far from the rest."
     if not apart:
         return ConvergenceError(f"The fit did not converge. {cure}")

@@ -26,11 +26,11 @@ _BIN_TOL = 0.1
 
 def _few_nodes(fit: Fit) -> Quadrature | None:
     """Return a quadrature that suits the fit, if it is much shorter than the data."""
-    design = fit.design
+    table = fit.table
     allowed = _NODE_ERROR * fit.sample.sizes.min()
     with np.errstate(all="ignore"):
-        found = design.quadrature and design.quadrature.refined(fit.beta, allowed)
-    return found if found and 2 * found.fine.n_nodes < len(design.values) else None
+        found = table.quadrature and table.quadrature.refined(fit.beta, allowed)
+    return found if found and 2 * found.fine.n_nodes < len(table.values) else None
 
 
 class Reweighter:
@@ -39,9 +39,9 @@ class Reweighter:
     def __init__(self, fit: Fit) -> None:
         self._fit = fit
         self._chord = Chord(
-            Likelihood(fit.design.rule), fit.beta, fit.totals, fit.at_limit
+            Likelihood(fit.table.rule), fit.beta, fit.totals, fit.at_limit
         )
-        n_values = len(fit.design.values)
+        n_values = len(fit.table.values)
         self._nodes = None if n_values > _MANY_VALUES else _few_nodes(fit)
         # Even in normal scores, so that the values in the tails stay single.
         scores = ndtri((np.arange(n_values) + 0.5) / n_values)
@@ -50,7 +50,7 @@ class Reweighter:
 
     def fit(self, masses: Array, totals: Array) -> Array:
         """Return ``beta`` for ``masses`` : (n_values, n_fits); NaN where unsolved."""
-        q = self._fit.design.rule.q
+        q = self._fit.table.rule.q
         if len(q) > _MANY_VALUES:
             return np.hstack(
                 [
@@ -85,7 +85,7 @@ class Reweighter:
                 found -= (q[nodes].T @ shares).reshape(found.shape)
             return found
 
-        within = _WITHIN * np.sqrt(len(self._fit.design.values))
+        within = _WITHIN * np.sqrt(len(self._fit.table.values))
         return self._chord.find_zeros(gradient, start, within)
 
     def _by_bins(self, mass: Array, totals: Array) -> Array:
@@ -93,7 +93,7 @@ class Reweighter:
 
         That of the original would not do: it changes much as outliers come and go.
         """
-        rule = self._fit.design.rule
+        rule = self._fit.table.rule
         held = np.flatnonzero(mass)
         full = Rule(rule.q.take(held, 0), mass[held], rule.z[held], held)
         starts = np.unique(np.searchsorted(held, self._bin_starts))

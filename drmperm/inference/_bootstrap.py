@@ -201,17 +201,17 @@ class _Resampler:
         ), held
 
     def __call__(self, numbers: range) -> list[pd.Series | None]:
-        original = self.fitted.fit.design
+        original = self.fitted.fit.table
         drawn = [self._sample(self._counts(number)) for number in numbers]
-        designs = [original.on(sample, held) for sample, held in drawn]
+        tables = [original.on(sample, held) for sample, held in drawn]
         masses = np.zeros((len(original.values), len(drawn)))
         totals = np.empty((len(self.fitted.fit.beta), len(drawn)))
         for column, (sample, held) in enumerate(drawn):
             masses[held, column] = sample.mass
-            totals[:, column] = designs[column].totals(sample)[:, 0]
+            totals[:, column] = tables[column].totals(sample)[:, 0]
         beta = self._reweighter.fit(masses, totals)
         return [
-            self._value(Fit(sample, designs[column], beta[:, [column]]))
+            self._value(Fit(sample, tables[column], beta[:, [column]]))
             for column, (sample, _) in enumerate(drawn)
         ]
 
@@ -220,14 +220,14 @@ class _Resampler:
         if not sample.sizes.all():
             return None
         if np.isnan(fit.beta[0, 0]):
-            beta = fit_or_limit(fit.design.rule, fit.totals, self.fitted.fit.beta)
+            beta = fit_or_limit(fit.table.rule, fit.totals, self.fitted.fit.beta)
             if np.isnan(beta[0, 0]):
                 return None
             fit = replace(fit, beta=beta)
         spec = self.fitted.spec
         about = replace(spec.panel.about, clusters=range(sample.n_clusters))
         panel = PanelData(sample, about, sample.weight)
-        spec = replace(spec, panel=panel, design=fit.design)
+        spec = replace(spec, panel=panel, table=fit.table)
         return _flatten(self.evaluate(FittedModel(spec, fit, self.fitted.cov_type)))
 
 

@@ -74,7 +74,7 @@ class Covariance(ABC):
         derivative of sum_u m_u f_u in beta. ``h`` is (n_estimates, n_values).
         """
         fit = self.fit
-        weighted = fit.design.rule.weighted
+        weighted = fit.table.rule.weighted
         fitted = np.einsum("mu,mu->m", fit.masses[occasions], h)[:, None]
         f = fit.shares[occasions] * (h - fitted) / fit.sample.sizes[occasions, None]
         derivative = np.stack([-(weighted * share) @ f.T for share in fit.shares])
@@ -108,7 +108,7 @@ class Independent(Covariance):
         fit = self.fit
         moved = fit.information @ a
         square = a.T @ moved
-        later = moved[:: fit.design.n_terms]
+        later = moved[:: fit.table.n_terms]
         sums = np.vstack([-later.sum(axis=0), later])
         if f is not None:
             spread = fit.sample.mass[:, None] * f
@@ -151,7 +151,7 @@ class Sandwich(Covariance):
         """Each cluster's centred score: (n_clusters, n_params)."""
         cells = self.blocks.n_clusters * len(self.fit.beta)
         check_cells(cells, "The cluster scores", "Use fewer occasions or basis terms.")
-        q = self.fit.design.rule.q
+        q = self.fit.table.rule.q
         totals = self._masses @ q
         columns = []
         for k, share in enumerate(self.fit.shares[1:], 1):

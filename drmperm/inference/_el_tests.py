@@ -103,7 +103,7 @@ def el_test_of_occasions(fitted: FittedModel, codes: list[int]) -> ELTest:
     if len(codes) < 2:
         raise InputError("equal must list at least two occasions.")
     unit = np.eye(len(fitted.occasions))[:, 1:]
-    slopes = np.eye(fitted.fit.design.n_terms)[1:]
+    slopes = np.eye(fitted.fit.table.n_terms)[1:]
     matrix = np.kron(unit[codes[1:]] - unit[codes[0]], slopes)
     return _el_test(fitted, matrix, matrix @ fitted.fit.beta[:, 0])
 
@@ -113,12 +113,12 @@ def _el_test(fitted: FittedModel, matrix: Array, misses: Array) -> ELTest:
     fit = fitted.fit
     rows, misses, free = orthonormal(matrix, misses)
     # The nearest point to the null fit is a safe start, wherever the fit lies.
-    null = fit.design.null_fit(fit.totals)
+    null = fit.table.null_fit(fit.totals)
     start = null + rows.T @ (rows @ (fit.beta - null) - misses[:, None])
-    found = newton(fit.design.rule, fit.totals, start, free=free)
+    found = newton(fit.table.rule, fit.totals, start, free=free)
     beta, solved = found.beta, found.converged
     if fit.at_limit and not solved[0]:
-        beta, solved = settle(fit.design.rule, fit.totals, beta, free)
+        beta, solved = settle(fit.table.rule, fit.totals, beta, free)
     if not solved[0]:
         raise ConvergenceError(
             "The fit under these restrictions did not converge: they are too far from "
@@ -131,10 +131,10 @@ def _el_test(fitted: FittedModel, matrix: Array, misses: Array) -> ELTest:
 
 def el_ratio(fit: Fit, pair: tuple[int, int], level: float | None) -> ELRatio:
     """Return the ratio for a quantile or, without a level, for the mean."""
-    paper, pooled = pooled_constraint(fit.sample, fit.design, pair, level)
-    constraint = attainable(fit.design.rule, paper, fit.totals, fit.beta)
-    target = None if constraint is paper else target_of(fit.design, constraint)
-    value, root = full_ratio(fit.design, constraint, fit.totals, fit.beta)
+    paper, pooled = pooled_constraint(fit.sample, fit.table, pair, level)
+    constraint = attainable(fit.table.rule, paper, fit.totals, fit.beta)
+    target = None if constraint is paper else target_of(fit.table, constraint)
+    value, root = full_ratio(fit.table, constraint, fit.totals, fit.beta)
     if np.isnan(root[0]):
         raise ConvergenceError(
             f"The model has no fit that gives both occasions the pooled value "

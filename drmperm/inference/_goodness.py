@@ -56,7 +56,7 @@ class Misfit(NamedTuple):
 
 def is_saturated(fit: Fit) -> bool:
     """Return whether the basis can match any distributions on these values."""
-    return len(fit.sample.values) == fit.design.n_terms
+    return len(fit.sample.values) == fit.table.n_terms
 
 
 def goodness_of_fit(
@@ -90,7 +90,7 @@ def quick_sandwich(fit: Fit, clustered: bool) -> Sandwich:
         stratum = sample.stratum[sample.cluster]
         sample = replace(sample, cluster=np.arange(sample.nobs), stratum=stratum)
     small = coarsened(sample, _MOST_VALUES)
-    return Sandwich(Fit(small, fit.design.on(small), fit.beta), clustered=True)
+    return Sandwich(Fit(small, fit.table.on(small), fit.beta), clustered=True)
 
 
 def gap_errors(sandwich: Sandwich, occasion: int, x: Array) -> Array:

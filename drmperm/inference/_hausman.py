@@ -33,6 +33,6 @@ def gap_pvalue(sandwich: Sandwich, pair: tuple[int, int], h: Array) -> float:
     if n_clusters < 2 or not influence.any():
         return np.nan
     # The influences are residuals, so each term of the basis takes a degree of freedom.
-    df = max(n_clusters - fit.design.n_terms, (n_clusters - 1) / 2)
+    df = max(n_clusters - fit.table.n_terms, (n_clusters - 1) / 2)
     error = np.linalg.norm(influence) * np.sqrt((n_clusters - 1) / df)
     return float(2 * stats.t.sf(abs(gap) / error, df))

@@ -26,13 +26,13 @@ class Parameters:
     @cached_property
     def jacobian(self) -> Array:
         """J : (n_params, n_params)."""
-        return np.kron(self._contrasts[:, 1:], self.fitted.spec.design.transform)
+        return np.kron(self._contrasts[:, 1:], self.fitted.spec.table.transform)
 
     @cached_property
     def theta(self) -> Array:
         fit = self.fitted.fit
-        beta = fit.beta.reshape(-1, fit.design.n_terms)
-        theta = self._contrasts[:, 1:] @ beta @ fit.design.transform.T
+        beta = fit.beta.reshape(-1, fit.table.n_terms)
+        theta = self._contrasts[:, 1:] @ beta @ fit.table.transform.T
         theta[:, 0] -= self._contrasts @ np.log(fit.sample.sizes)
         return theta.ravel()
 

@@ -12,7 +12,7 @@ from drmperm._utils.typing import Label
 from drmperm.basis._formula import make_basis
 from drmperm.basis._specification import Specification
 from drmperm.basis._terms import NAMED, AutoBasis, Basis
-from drmperm.basis._whitening import build_design
+from drmperm.basis._whitening import build_table
 from drmperm.core._fit import Fit, fit_sample
 from drmperm.data._panel_data import PanelData
 from drmperm.data._sample import Sample, cumulative_share, quantile_index
@@ -76,7 +76,7 @@ def specify(
             try:
                 spec = Specification.build(panel, found, baseline, formula)
                 if search.is_rounded:  # The rounding may have hidden a failure.
-                    fit_sample(panel.sample, spec.design, panel.occasions.names)
+                    fit_sample(panel.sample, spec.table, panel.occasions.names)
                 return replace(spec, chosen=True)
             except (InputError, ConvergenceError) as error:
                 search.errors.append(error)
@@ -198,8 +198,8 @@ class _Search:
         panel = self._panel
         basis = make_basis(text, {})
         try:
-            design = build_design(self._sample, basis, panel.response_name)
-            fit = fit_sample(self._sample, design, panel.occasions.names)
+            table = build_table(self._sample, basis, panel.response_name)
+            fit = fit_sample(self._sample, table, panel.occasions.names)
             n_slopes = int(fit.is_slope.sum())
             # Few clusters make the sandwich too small, which would reward more terms.
             penalty = max(slope_penalty(self._covariance(fit)), n_slopes)

@@ -174,7 +174,7 @@ class DensityRatioModel:
         with one_blas_thread():
             fit = fit_sample(
                 spec.panel.sample,
-                spec.design,
+                spec.table,
                 spec.panel.occasions.names,
                 maxiter=check_count(maxiter, "maxiter"),
                 tol=check_level(tol, "tol"),

@@ -564,7 +564,7 @@ class DensityRatioResults(Saveable):
 
     def _restore(self, content: State) -> None:
         spec = Specification.load(content["model"])
-        fit = Fit(spec.panel.sample, spec.design, content["beta"], content["converged"])
+        fit = Fit(spec.panel.sample, spec.table, content["beta"], content["converged"])
         self._hold(FittedModel(spec, fit, content["cov_type"]))
 
     def __repr__(self) -> str:

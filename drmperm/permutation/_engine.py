@@ -127,7 +127,7 @@ def _check_observed(
         if not (failed := np.isnan(observed[label].values)).any():
             continue
         if question.spec is not None:  # If the model has no fit, that is the cause.
-            fit_sample(question.panel.sample, question.spec.design, names)
+            fit_sample(question.panel.sample, question.spec.table, names)
         level = f" at q={question.levels[failed][0]:g}" if statistic.by_level else ""
         where = (
             f"{label!r}{level} for {names[scheme.pair[0]]} and {names[scheme.pair[1]]}"

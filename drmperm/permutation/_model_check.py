@@ -41,7 +41,7 @@ def check_model(spec: Specification, outcomes: Sequence[Outcome]) -> dict[int, C
         return {}
     distinct = {key: outcomes[place] for place, key in keys.items()}
     with one_blas_thread():
-        fit = fit_sample(spec.panel.sample, spec.design, spec.panel.occasions.names)
+        fit = fit_sample(spec.panel.sample, spec.table, spec.panel.occasions.names)
         sandwich = Sandwich(fit, clustered=True)
         checks = {key: _check(sandwich, outcome) for key, outcome in distinct.items()}
     counts = Counter(pair for pair, _ in checks)

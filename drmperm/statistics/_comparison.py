@@ -169,15 +169,15 @@ class Refits:
     def target(self, q: float | None = None) -> float | None:
         """Return what that ratio demands if it is not the paper's; see ``ELRatio``."""
         solver = self._pair.ratio_solver(None if q is None else check_level(q, "q"))
-        return target_of(solver.design, solver.constraint) if solver.replaced else None
+        return target_of(solver.table, solver.constraint) if solver.replaced else None
 
     def cdfs(self, x: float) -> Array:
         """Return the fitted shares at or below x: (before, after) x arrangements."""
-        return self._batch.expectations(self._pair.spec.design.values <= x)
+        return self._batch.expectations(self._pair.spec.table.values <= x)
 
     def root_tolerance(self, roots: Array) -> Array:
         """Return how near a root must be to one of these to count as a tie."""
-        return root_tolerance(self._pair.spec.design, roots)
+        return root_tolerance(self._pair.spec.table, roots)
 
 
 def observed_batch(comparison: Comparison) -> Batch:

@@ -31,7 +31,7 @@ def on_results(call: UserFunction, comparison: Comparison) -> Callable[[Batch], 
         if np.isnan(beta[0]):
             return np.nan
         panel = spec.panel.with_time(pair.time(is_after))
-        fit = Fit(panel.sample, spec.design, beta[:, None].copy())
+        fit = Fit(panel.sample, spec.table, beta[:, None].copy())
         results = wrap_results(FittedModel(replace(spec, panel=panel), fit, cov_type))
         return call(results, comparison.before, comparison.after)
 

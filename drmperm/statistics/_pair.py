@@ -92,15 +92,15 @@ class Pair:
     @cached_property
     def _basis_totals(self) -> tuple[Totals, Array]:
         """The pair's totals of the basis, and the solver's totals as observed."""
-        design = self.spec.design
+        table = self.spec.table
         sample = self.panel.sample
-        q = design.rule.q[sample.rank[self.rows]] * sample.weight[self.rows, None]
-        return Totals(self.blocks(q)), design.totals(sample)
+        q = table.rule.q[sample.rank[self.rows]] * sample.weight[self.rows, None]
+        return Totals(self.blocks(q)), table.totals(sample)
 
     def _solver_totals(self, swapped: Array) -> Array:
         """Return the totals of all occasions: (n_params, len(swapped))."""
         totals, observed = self._basis_totals
-        n_terms = self.spec.design.n_terms
+        n_terms = self.spec.table.n_terms
         result = observed.repeat(len(swapped), axis=1)
         for k, sums in zip(self.layout.pair, totals.of(swapped), strict=True):
             if k:  # The first occasion has no parameters.
@@ -116,7 +116,7 @@ class Pair:
         def pilot(count: int) -> Array:
             return pair._solver_totals(pair.layout.pilot(count))
 
-        return Refitter(self.spec.design, self.layout.pair, centre, pilot)
+        return Refitter(self.spec.table, self.layout.pair, centre, pilot)
 
     def refit(self, swapped: Array) -> FitBatch:
         """Fit the model to each arrangement."""
@@ -126,7 +126,7 @@ class Pair:
         """Return the solver of the EL ratio for a quantile, or for the mean."""
         if level not in self._ratio_solvers:
             constraint, _ = pooled_constraint(
-                self.panel.sample, self.spec.design, self.layout.pair, level
+                self.panel.sample, self.spec.table, self.layout.pair, level
             )
             self._ratio_solvers[level] = RatioSolver(
                 self._refitter, constraint, self._basis_totals[1]

@@ -12,18 +12,18 @@ from drmperm.core._likelihood import Likelihood
 def check_ratio(results, level):
     """For the first two occasions; a level of None means the mean."""
     fit, found = results._fit, results.el_ratio(level or "mean", occasions=(0, 1))
-    sample, design = fit.sample, fit.design
-    constraint = pooled_constraint(sample, design, (0, 1), level)[0]
-    constraint = attainable(design.rule, constraint, fit.totals, fit.beta)
+    sample, table = fit.sample, fit.table
+    constraint = pooled_constraint(sample, table, (0, 1), level)[0]
+    constraint = attainable(table.rule, constraint, fit.totals, fit.beta)
     target = (level or found.pooled) if found.target is None else found.target
     x = np.errstate(all="ignore")(follow_path)(
-        Likelihood(design.rule, constraint), with_multipliers(fit.totals), fit.beta
+        Likelihood(table.rule, constraint), with_multipliers(fit.totals), fit.beta
     )[:, 0]
-    y, q = sample.y, design.rule.q[sample.rank]
+    y, q = sample.y, table.rule.q[sample.rank]
     h = (
         (y <= found.pooled) - target
         if level
-        else constraint.at(design.rule)[sample.rank]
+        else constraint.at(table.rule)[sample.rank]
     )
     exponents = np.column_stack([0 * y, q @ x[:-2].reshape(-1, q.shape[1]).T])
     tilts = np.exp(exponents - exponents.max(axis=1, keepdims=True))

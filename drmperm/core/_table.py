@@ -21,7 +21,7 @@ _COARSEST_ACCURACY = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class BasisTable:
     """A basis, tabulated for the solver.
 
     Attributes
