@@ -5,13 +5,18 @@ from statsmodels.tools import sm_exceptions as _sm
 __all__ = [
     "ConvergenceError",
     "ConvergenceWarning",
+    "DataWarning",
+    "DesignWarning",
     "DrmpermError",
     "DrmpermWarning",
     "FileFormatError",
     "InputError",
     "InputTypeError",
     "MissingDependencyError",
+    "ModelFitWarning",
     "SeparationError",
+    "SmallSampleWarning",
+    "TiesWarning",
     "UnknownNameError",
 ]
 
@@ -55,5 +60,25 @@ class DrmpermWarning(_sm.ModelWarning):
     """Base class of every warning that drmperm gives."""
 
 
+class DataWarning(DrmpermWarning):
+    """Rows were dropped, or some values or labels look like mistakes."""
+
+
+class TiesWarning(DrmpermWarning):
+    """So many values are equal that a result means something else than usual."""
+
+
+class DesignWarning(DrmpermWarning):
+    """The strata, clusters or weights do not suit the method."""
+
+
+class ModelFitWarning(DrmpermWarning):
+    """A result rests on a model that does not fit the data."""
+
+
+class SmallSampleWarning(DrmpermWarning):
+    """There are too few permutations, clusters or rows for what was asked."""
+
+
 class ConvergenceWarning(DrmpermWarning, _sm.ConvergenceWarning):
-    """The fit stopped at ``maxiter``, short of the maximum."""
+    """A fit stopped short of the maximum, or some resamples gave no value."""

@@ -12,7 +12,6 @@ import numpy as np
 
 from drmperm._utils.typing import Array
 from drmperm.exceptions import (
-    DrmpermWarning,
     InputError,
     InputTypeError,
     UnknownNameError,
@@ -22,7 +21,7 @@ from drmperm.exceptions import (
 MAX_CELLS = 100_000_000
 
 
-def warn(message: str | Warning, category: type[Warning] = DrmpermWarning) -> None:
+def warn(warning: Warning) -> None:
     """Warn, pointing at the first caller outside the package."""
     frame = inspect.currentframe()
     level = 1
@@ -31,7 +30,7 @@ def warn(message: str | Warning, category: type[Warning] = DrmpermWarning) -> No
     ):
         frame = frame.f_back
         level = level + 1
-    warnings.warn(message, category, stacklevel=level)  # type: ignore[arg-type]
+    warnings.warn(warning, stacklevel=level)
 
 
 def listing(items: Iterable[Any], most: int = 12) -> str:

@@ -166,9 +166,10 @@ def fit_sample(
         if not cut_short:
             return limit
     warn(
-        f"The fit did not converge within maxiter={maxiter}, so its numbers "
-        "are not the estimates. Raise maxiter, or leave it out.",
-        ConvergenceWarning,
+        ConvergenceWarning(
+            f"The fit did not converge within maxiter={maxiter}, so its numbers "
+            "are not the estimates. Raise maxiter, or leave it out.",
+        )
     )
     return fit
 

@@ -11,6 +11,7 @@ from drmperm.data._columns import align, is_missing, names_in
 from drmperm.data._labels import doubts, encode
 from drmperm.data._occasions import read_occasions
 from drmperm.data._suspicions import inexact_ids
+from drmperm.exceptions import DataWarning
 
 # A longer list is a vector, whatever it holds.
 _MOST_PARTS = 8
@@ -65,7 +66,7 @@ def combine(parts: Sequence[pd.Series], role: str) -> pd.Series:
                 part[known], labels
             )
         for note in notes:
-            warn(note)
+            warn(DataWarning(note))
         encoded.append((codes, labels))
         joint = np.unique(joint * len(labels) + codes, return_inverse=True)[1]
     first = np.unique(joint, return_index=True)[1]

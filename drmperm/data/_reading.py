@@ -14,7 +14,7 @@ from drmperm.data._numbers import to_numbers
 from drmperm.data._occasions import Occasions, read_occasions
 from drmperm.data._sample import Sample
 from drmperm.data._suspicions import inexact_ids, missing_value_codes, split_waves
-from drmperm.exceptions import InputError
+from drmperm.exceptions import DataWarning, InputError
 from drmperm.reporting._format import counted
 
 
@@ -92,7 +92,7 @@ def read(response: Response, given: Mapping[str, pd.Series], missing: str) -> Re
     if "cluster" in given:
         notes += split_waves(occasions, sample)
     for note in notes:
-        warn(note)
+        warn(DataWarning(note))
     names = {role: column.name for role, column in given.items()}
     description = Description(
         occasions,

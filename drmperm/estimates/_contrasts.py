@@ -13,7 +13,11 @@ from drmperm._utils.typing import Array
 from drmperm.data._labels import as_date, canonical, show
 from drmperm.data._occasions import is_list
 from drmperm.estimates._grid import Grid
-from drmperm.exceptions import InputError
+from drmperm.exceptions import (
+    DataWarning,
+    InputError,
+    SmallSampleWarning,
+)
 
 # The delta method needs the base of a relative change so many errors from 0.
 _CLEAR_OF_ZERO = 4.0
@@ -42,9 +46,9 @@ def _check_levels(grid: Grid, method: str) -> None:
         raise grid.axes.occasions.too_few()
 
 
-def _noted(grid: Grid, note: str) -> Grid:
-    warn(note)
-    return replace(grid, notes=[*grid.notes, note])
+def _noted(grid: Grid, warning: Warning) -> Grid:
+    warn(warning)
+    return replace(grid, notes=[*grid.notes, str(warning)])
 
 
 def _periods(
@@ -94,9 +98,11 @@ def change(grid: Grid, occasions: Any, before: Any, after: Any, relative: bool) 
     if (near := size < _CLEAR_OF_ZERO * base.errors).any():
         return _noted(
             found,
-            f"The base of {base.axes.names()[near.argmax()]} is within "
-            f"{_CLEAR_OF_ZERO:g} standard errors of zero, so its interval cannot be "
-            "trusted. Use relative=False.",
+            SmallSampleWarning(
+                f"The base of {base.axes.names()[near.argmax()]} is within "
+                f"{_CLEAR_OF_ZERO:g} standard errors of zero, so its interval cannot "
+                "be trusted. Use relative=False."
+            ),
         )
     return found
 
@@ -113,9 +119,11 @@ def trend(grid: Grid) -> Grid:
     if unit.startswith("unit") and all(map(_YEAR_AND_PART.fullmatch, occasions.names)):
         return _noted(
             found,
-            f"{occasions.name!r} looks like a calendar code ({occasions.names[0]}), "
-            "but the trend takes it as a plain number, which leaps at each new year. "
-            "Convert it to dates or periods.",
+            DataWarning(
+                f"{occasions.name!r} looks like a calendar code "
+                f"({occasions.names[0]}), but the trend takes it as a plain number, "
+                "which leaps at each new year. Convert it to dates or periods."
+            ),
         )
     return found
 

@@ -12,7 +12,13 @@ from drmperm.data._groups import Groups
 from drmperm.data._panel_data import PanelData
 from drmperm.estimates._domains import Domains
 from drmperm.estimates._grid import Axes, Grid
-from drmperm.exceptions import InputError
+from drmperm.exceptions import (
+    DataWarning,
+    DesignWarning,
+    InputError,
+    SmallSampleWarning,
+    TiesWarning,
+)
 from drmperm.inference._blocks import dominance_notes, lonely_notes, skewness_of
 from drmperm.inference._covariance import Sandwich
 from drmperm.inference._degrees import Degrees
@@ -55,11 +61,11 @@ def from_rows(
     levels = _levels(measures)
     ties = [tie for level in levels for tie in domains.ties(level)]
     sizes = np.array([run.stop - run.start for run in domains.runs])
-    warnings = [
-        *(groups.notes if groups else []),
-        *lonely_notes(blocks, panel),
-        *tie_notes([tie for size, tie in ties if size > LARGE_MASS]),
-        *_tail_notes(levels, sizes, domains.places),
+    warnings: list[Warning] = [
+        *map(DataWarning, groups.notes if groups else []),
+        *map(DesignWarning, lonely_notes(blocks, panel)),
+        *map(TiesWarning, tie_notes([tie for size, tie in ties if size > LARGE_MASS])),
+        *map(SmallSampleWarning, _tail_notes(levels, sizes, domains.places)),
     ]
     degrees = Degrees(blocks.overlap(domains.sums(domains.mass)))
     found = (np.concatenate(values), covariance, degrees, blocks.df)
@@ -109,7 +115,8 @@ def from_fit(fitted: FittedModel, measures: Mapping[str, Measure]) -> Grid:
     )
 
     levels = np.array(_levels(measures))
-    warnings = fitted_tie_notes(fitted, levels, codes) if levels.size else []
+    ties = fitted_tie_notes(fitted, levels, codes) if levels.size else []
+    warnings: list[Warning] = list(map(TiesWarning, ties))
     notes = [
         "These are measures of the fitted distributions, so they need a basis that "
         "fits: see the fit's summary.",
@@ -187,7 +194,7 @@ def _grid(
     axes: Axes,
     found: tuple[Array, Array, Degrees, float],
     source: tuple[str, str],
-    warnings: list[str],
+    warnings: list[Warning],
     notes: list[str],
 ) -> Grid:
     """Gather the values, their covariance and both kinds of degrees of freedom."""
@@ -200,17 +207,19 @@ def _grid(
     if (exact := np.diag(covariance) == 0).any():
         warnings = [
             *warnings,
-            f"{axes.names()[exact.argmax()]} has a standard error of 0, as when a "
-            "share is 0 or 1. That shows only that these rows do not vary, not that "
-            "it is certain.",
+            TiesWarning(
+                f"{axes.names()[exact.argmax()]} has a standard error of 0, as when a "
+                "share is 0 or 1. That shows only that these rows do not vary, not "
+                "that it is certain."
+            ),
         ]
-    for note in warnings:
-        warn(note)
+    for warning in warnings:
+        warn(warning)
     if not panel.clustered:
         notes = [*notes, "No clusters were given, so each row counts as independent."]
     response = str(panel.response_name)
     facts = [("Response", response), source, *panel.facts()]
-    every = [*warnings, *notes, *panel.about.notes]
+    every = [*map(str, warnings), *notes, *panel.about.notes]
     nobs = panel.sample.nobs
     return Grid(
         axes, values, covariance, variances, degrees, df, nobs, response, facts, every

@@ -15,7 +15,10 @@ from drmperm._utils.checks import (
 from drmperm.data._labels import show
 from drmperm.estimates._report import limits, title_of
 from drmperm.estimates._results import Estimates, unwrap_grid
-from drmperm.exceptions import DrmpermWarning
+from drmperm.exceptions import (
+    DrmpermWarning,
+    TiesWarning,
+)
 from drmperm.graphics._axes import (
     check_kind,
     get_axes,
@@ -37,8 +40,6 @@ if TYPE_CHECKING:
 
 # The groups' bars stand side by side, within this share of the shortest step.
 _DODGE = 0.3
-# Warnings that begin with so many characters alike are of one kind.
-_SAME_KIND = 12
 
 
 def plot_estimates(
@@ -178,11 +179,12 @@ def plot_change(
         xlabel="quantile level",
         ylabel=plain(f"{what}, {known.name} {before} to {after}"),
     )
-    messages = [str(item.message) for item in caught]
-    # Many levels give much the same warning: one of each kind will do.
-    for message in {m[:_SAME_KIND]: m for m in messages if "tied" not in m}.values():
-        warn(message)
-    if any("tied" in message for message in messages):
+    # Many levels give much the same warning: one of each class will do.
+    kinds = {item.category: item.message for item in caught}
+    tied = kinds.pop(TiesWarning, None)
+    for warning in kinds.values():
+        warn(warning)  # type: ignore[arg-type]
+    if tied:
         ax.set_title(
             "Some quantiles lie in ties, where the bands are rough",
             loc="left",

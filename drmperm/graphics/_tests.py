@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from drmperm._utils.checks import check_choice, check_flag, check_level, unknown, warn
+from drmperm.exceptions import SmallSampleWarning
 from drmperm.graphics._axes import (
     ALERT,
     check_kind,
@@ -148,7 +149,7 @@ def plot_history(
     changed = record.pvalues(adjust, check_level(alpha)) <= alpha
     too_few = resolution_notes(record, alpha) + adjustment_notes(record, alpha, adjust)
     for note in too_few[:1]:
-        warn(note)
+        warn(SmallSampleWarning(note))
     codes = list(dict.fromkeys(k for pair in record.pairs for k in pair))
     codes = sorted(codes) if occasions.ordered else codes
     lines: dict[str, dict[int, float]] = {}

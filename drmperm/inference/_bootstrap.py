@@ -19,7 +19,7 @@ from drmperm.core._reweighted import Reweighter
 from drmperm.data._panel_data import PanelData
 from drmperm.data._sample import Sample
 from drmperm.data._saving import dump_index, load_index
-from drmperm.exceptions import InputError, InputTypeError
+from drmperm.exceptions import ConvergenceWarning, InputError, InputTypeError
 from drmperm.inference._fitted_model import FittedModel
 
 # A pattern of occasions that fewer clusters share is pooled with other rare ones.
@@ -301,7 +301,9 @@ def bootstrap(
     results = BootstrapResults(estimate, pd.DataFrame(values, columns=estimate.index))
     if results.n_failed:
         warn(
-            f"{results.n_failed:,} of {n_resamples:,} resamples gave no value. They "
-            "widen the intervals, but the standard errors leave them out."
+            ConvergenceWarning(
+                f"{results.n_failed:,} of {n_resamples:,} resamples gave no value. "
+                "They widen the intervals, but the standard errors leave them out."
+            )
         )
     return results

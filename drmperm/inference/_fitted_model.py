@@ -7,7 +7,7 @@ from drmperm._utils.checks import warn
 from drmperm.basis._specification import Specification
 from drmperm.core._fit import Fit
 from drmperm.data._occasions import Occasions
-from drmperm.exceptions import InputError
+from drmperm.exceptions import DesignWarning, InputError
 from drmperm.inference._blocks import lonely_notes
 from drmperm.inference._covariance import Covariance, Independent, Sandwich
 
@@ -35,7 +35,7 @@ class FittedModel:
                 "estimated. Leave that occasion out."
             )
         for note in lonely_notes(sandwich.blocks, self.spec.panel):
-            warn(note)
+            warn(DesignWarning(note))
         return sandwich
 
     @cached_property

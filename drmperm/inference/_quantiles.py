@@ -14,6 +14,7 @@ from drmperm._utils.checks import check_cells, warn
 from drmperm._utils.typing import Array
 from drmperm.core._fit import Fit
 from drmperm.data._sample import quantile_index
+from drmperm.exceptions import TiesWarning
 from drmperm.inference import _wald as wald
 from drmperm.inference._degrees import critical_values, t_values, two_sided
 from drmperm.inference._fitted_model import FittedModel
@@ -128,7 +129,7 @@ def quantile_changes(
     degrees = []
     unit = np.eye(len(fitted.occasions))
     for note in fitted_tie_notes(fitted, levels, np.r_[before, after]):
-        warn(note)
+        warn(TiesWarning(note))
     for level in levels:
         x, covariance = joint_quantiles(fitted, level[None])
         own = np.diag(covariance)
@@ -168,6 +169,6 @@ def wald_test_quantiles(
         .sum(axis=2)
     )
     for note in fitted_tie_notes(fitted, levels, np.flatnonzero(variances.any(axis=0))):
-        warn(note)
+        warn(TiesWarning(note))
     df = fitted.covariance.degrees.joint(variances)
     return wald.wald_test(matrix @ x - values, spread, df, None)

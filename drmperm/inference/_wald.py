@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 
 from drmperm._utils.checks import listing, warn
 from drmperm._utils.typing import Array
-from drmperm.exceptions import InputError
+from drmperm.exceptions import InputError, SmallSampleWarning
 from drmperm.inference._degrees import t_values
 from drmperm.reporting._contrast import ContrastResults
 
@@ -90,9 +90,11 @@ def wald_test(
     count = len(misses)
     if count > 1 and df < _DEGREES_PER_RESTRICTION * count:
         warn(
-            f"These {count} restrictions rest on only {df:.0f} degrees of freedom, too "
-            "few for a Wald test to keep its level. Test fewer at once, or use "
-            "el_test or the permutation test."
+            SmallSampleWarning(
+                f"These {count} restrictions rest on only {df:.0f} degrees of freedom, "
+                "too few for a Wald test to keep its level. Test fewer at once, or use "
+                "el_test or the permutation test."
+            )
         )
     if np.isfinite(df) if use_f is None else use_f:
         df = min(df, _MANY_DEGREES)

@@ -11,7 +11,7 @@ from drmperm._utils.checks import warn
 from drmperm._utils.parallel import run_tasks
 from drmperm._utils.typing import Array, Progress
 from drmperm.data._panel_data import PanelData
-from drmperm.exceptions import InputError
+from drmperm.exceptions import InputError, ModelFitWarning
 from drmperm.permutation._evaluation import Question, run_here
 from drmperm.permutation._pvalues import Outcome
 from drmperm.permutation._record import Record
@@ -237,9 +237,12 @@ def _warn_if_no_pure_change(record: Record, limits: Array, ratio: bool) -> None:
                 else "the basis has a point mass, which stays where it is"
             )
             warn(
-                f"The interval for {outcome.label!r} assumes that the whole "
-                f"distribution {'was rescaled' if ratio else 'shifted'}, but {sign}. "
-                "Use the statistic 'quantile' or Mean, or drmperm.estimate."
+                ModelFitWarning(
+                    f"The interval for {outcome.label!r} assumes that the whole "
+                    f"distribution {'was rescaled' if ratio else 'shifted'}, but "
+                    f"{sign}. Use the statistic 'quantile' or Mean, or "
+                    "drmperm.estimate."
+                )
             )
             return
 

@@ -7,6 +7,7 @@ from drmperm._utils.checks import check_choice, check_level, warn
 from drmperm._utils.saveable import Saveable
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Progress
+from drmperm.exceptions import SmallSampleWarning
 from drmperm.permutation._cautions import adjustment_notes
 from drmperm.permutation._inversion import confidence_limits
 from drmperm.permutation._record import Record
@@ -116,7 +117,7 @@ class PermutationResults(Saveable):
         if adjust is not None:
             table["pvalue_adj"] = record.pvalues(adjust, check_level(alpha))
             for note in adjustment_notes(record, alpha, adjust):
-                warn(note)
+                warn(SmallSampleWarning(note))
         return table
 
     def summary(self, alpha: float = 0.05, *, adjust: str | None = None) -> Summary:

@@ -11,7 +11,13 @@ from drmperm._utils.checks import (
 )
 from drmperm._utils.random import draw_entropy
 from drmperm._utils.typing import Progress, Seed
-from drmperm.exceptions import InputError
+from drmperm.exceptions import (
+    ConvergenceWarning,
+    DesignWarning,
+    InputError,
+    SmallSampleWarning,
+    TiesWarning,
+)
 from drmperm.model._model import unpack
 from drmperm.permutation import _cautions as cautions
 from drmperm.permutation._engine import run_all
@@ -154,13 +160,14 @@ class RotatingPermutationTest:
             count,
             entropy,
         )
-        for note in (
-            *cautions.resolution_notes(record, 0.05, only_exact=True)[:1],
-            *cautions.failure_notes(record),
-            *cautions.tie_notes(record),
-            *cautions.balance_notes(record),
+        for category, notes in (
+            (SmallSampleWarning, cautions.resolution_notes(record, 0.05, True)[:1]),
+            (ConvergenceWarning, cautions.failure_notes(record)),
+            (TiesWarning, cautions.tie_notes(record)),
+            (DesignWarning, cautions.balance_notes(record)),
         ):
-            warn(note)
+            for note in notes:
+                warn(category(note))
         return wrap_record(record)
 
     def __repr__(self) -> str:

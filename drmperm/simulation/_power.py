@@ -25,7 +25,12 @@ from drmperm.data._occasions import Occasions
 from drmperm.data._panel_data import PanelData
 from drmperm.data._reading import Description
 from drmperm.data._sample import Sample
-from drmperm.exceptions import ConvergenceError, InputError, InputTypeError
+from drmperm.exceptions import (
+    ConvergenceError,
+    ConvergenceWarning,
+    InputError,
+    InputTypeError,
+)
 from drmperm.model._auto import specify
 from drmperm.permutation._evaluation import Question, run_here, tests_of
 from drmperm.permutation._pvalues import ALTERNATIVES, Outcome
@@ -241,5 +246,5 @@ def power_study(
         plan, settings, tests, pvalues, alpha, int(failed.sum()), reason
     )
     for note in failure_notes(pvalues, int(failed.sum()), reason)[:1]:
-        warn(note)
+        warn(ConvergenceWarning(note))
     return results

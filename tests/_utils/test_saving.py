@@ -198,7 +198,7 @@ def format_2_results():
     }
 
 
-@pytest.mark.filterwarnings("ignore:A level lies in a point mass")
+@pytest.mark.filterwarnings("ignore::drmperm.TiesWarning")
 def test_format_2():
     """The files were written once from ``format_2_results``. Never write them again."""
     for name, today in format_2_results().items():

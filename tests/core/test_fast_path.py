@@ -92,7 +92,7 @@ SLOW_TO_REFIT = (
         for name in CASES
     ],
 )
-@pytest.mark.filterwarnings("ignore:A level lies in a point mass")
+@pytest.mark.filterwarnings("ignore::drmperm.TiesWarning")
 def test_each_permutation_equals_a_full_refit(name):
     compare_with_refits(*CASES[name], n=24)
 

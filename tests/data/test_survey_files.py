@@ -73,7 +73,7 @@ def test_long_ids_with_a_gap_stay_exact(start):
     ]
     builders += [lambda f=f: panel(f(ids)) for f in FRAMES.values()]
     for build in builders:
-        with pytest.warns(dp.DrmpermWarning, match="Dropped 1 of"):
+        with pytest.warns(dp.DataWarning, match="Dropped 1 of"):
             found = build()
         assert found.n_clusters == 32
         # The permutations follow the order of the labels, which negative text changes.
@@ -92,7 +92,7 @@ def test_long_ids_with_a_gap_stay_exact(start):
 )
 def test_ids_that_arrive_inexact(ids):
     for cluster in ("cluster", ["g", "cluster"]):
-        with pytest.warns(dp.DrmpermWarning, match="too few digits"):
+        with pytest.warns(dp.DataWarning, match="too few digits"):
             panel(DATA.assign(cluster=ids), cluster=cluster)
 
 
@@ -123,7 +123,7 @@ def test_keys_of_several_columns():
     ):
         assert list(found.occasions) == [(2023, "Nov"), (2023, "Dec"), (2024, "Jan")]
         assert_array_equal(numbers(found), numbers(panel(DATA)))
-    with pytest.warns(dp.DrmpermWarning, match="Dropped 1 of"):
+    with pytest.warns(dp.DataWarning, match="Dropped 1 of"):
         assert (
             panel(
                 data.assign(psu=data.psu.mask(data.index == 0)), cluster=cluster
@@ -161,7 +161,7 @@ def test_a_declared_order_survives_arrow_and_polars():
 def test_statas_alphabetical_order(labels):
     file = io.BytesIO()
     timed(pd.Categorical(labels)).to_stata(file)
-    with pytest.warns(dp.DrmpermWarning, match="alphabetical"):
+    with pytest.warns(dp.DataWarning, match="alphabetical"):
         panel(pd.read_stata(io.BytesIO(file.getvalue())))
 
 
@@ -188,7 +188,7 @@ def test_statas_alphabetical_order(labels):
     ids=str,
 )
 def test_calendar_codes_that_sort_wrongly(labels):
-    with pytest.warns(dp.DrmpermWarning, match="sorts wrongly"):
+    with pytest.warns(dp.DataWarning, match="sorts wrongly"):
         panel(timed(labels))
 
 
@@ -227,7 +227,7 @@ def test_interview_dates(form):
     dates = pd.to_datetime((2020 + DATA.time).astype(str)) + pd.to_timedelta(
         DATA.cluster % 3, "D"
     )
-    with pytest.warns(dp.DrmpermWarning, match="interview dates of one wave"):
+    with pytest.warns(dp.DataWarning, match="interview dates of one wave"):
         panel(DATA.assign(time=dates.map(form)))
 
 
@@ -237,7 +237,7 @@ def test_interview_dates(form):
 def test_an_occasion_that_vanishes_is_named(column, value):
     data = timed([2022, 2023, 2024]).assign(w=1.0)
     data[column] = data[column].mask(data.time == 2024, value)
-    with pytest.warns(dp.DrmpermWarning) as caught:
+    with pytest.warns(dp.DataWarning) as caught:
         panel(data, weights="w")
     assert any("No row is left of '2024'" in str(w.message) for w in caught)
 
@@ -245,9 +245,9 @@ def test_an_occasion_that_vanishes_is_named(column, value):
 @pytest.mark.parametrize("code", [99999999, 9998, 9999.99, -999, -9, -1])
 def test_codes_for_missing_are_named_and_kept(code):
     data = DATA.assign(y=DATA.y.mask(DATA.index < 12, code))
-    with pytest.warns(dp.DrmpermWarning, match=f"{code} in 12 rows"):
+    with pytest.warns(dp.DataWarning, match=f"{code} in 12 rows"):
         assert panel(data).nobs == len(DATA)
-    with pytest.warns(dp.DrmpermWarning, match=f"{code} in 12 rows"):
+    with pytest.warns(dp.DataWarning, match=f"{code} in 12 rows"):
         dp.DensityRatioModel.from_formula("np.arcsinh(y) ~ y", data, "time")
 
 
@@ -293,7 +293,7 @@ def test_every_numeric_type(dtype):
 def test_statas_own_missing_values():
     file = io.BytesIO()
     DATA.assign(y=DATA.y.mask(DATA.index == 0)).to_stata(file)
-    with pytest.warns(dp.DrmpermWarning, match="Dropped 1 of"):
+    with pytest.warns(dp.DataWarning, match="Dropped 1 of"):
         found = panel(pd.read_stata(io.BytesIO(file.getvalue()), convert_missing=True))
     assert_array_equal(numbers(found), numbers(panel(DATA[1:])))
 

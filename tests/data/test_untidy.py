@@ -128,7 +128,7 @@ def test_incomplete_rows_are_dropped_together_with_one_warning(gap):
     extra = [[gap, 1, 20.0], [2020, gap, 20.0], [2020, 1, gap], [gap, gap, gap]]
     rows = [*extra[:2], *CLEAN.to_numpy(dtype=object).tolist(), *extra[2:]]
     data = pd.DataFrame(rows, columns=CLEAN.columns, dtype=object)
-    with pytest.warns(dp.DrmpermWarning, match="Dropped 4 of 364 rows") as caught:
+    with pytest.warns(dp.DataWarning, match="Dropped 4 of 364 rows") as caught:
         built = model(data)
     assert len(caught) == 1
     assert caught[0].filename.endswith("panels.py")

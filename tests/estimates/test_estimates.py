@@ -141,7 +141,7 @@ def test_trends_follow_real_time(labels, times):
 
 def test_groups_as_vectors_and_several_columns():
     data = DATA.assign(y=DATA.y.mask(DATA.index == 3))
-    with pytest.warns(dp.DrmpermWarning, match="Dropped"):
+    with pytest.warns(dp.DataWarning, match="Dropped"):
         own = panel(data)
     wanted = dp.estimate(own, "mean", by="g").params
     for by in (
@@ -159,7 +159,7 @@ def test_groups_as_vectors_and_several_columns():
 
 
 def test_rows_without_a_group_stay_in_the_design():
-    with pytest.warns(dp.DrmpermWarning, match="belong to no group"):
+    with pytest.warns(dp.DataWarning, match="belong to no group"):
         found = dp.estimate(PANEL, "mean", by=DATA.g.where(DATA.g == "a"))
     assert_allclose(found.bse, GROUPS.bse[3:6])
 
@@ -229,12 +229,12 @@ def test_errors(work, message):
 
 
 def test_shares_of_zero():
-    with pytest.warns(dp.DrmpermWarning, match="standard error of 0"):
+    with pytest.warns(dp.TiesWarning, match="standard error of 0"):
         found = dp.estimate(PANEL, ShareBelow(0))
     assert found.change().summary_frame().notna().all(axis=None)
     with pytest.raises(dp.InputError, match="relative change from zero"):
         found.change(relative=True)
-    with pytest.warns(dp.DrmpermWarning, match="errors of zero"):
+    with pytest.warns(dp.SmallSampleWarning, match="errors of zero"):
         dp.estimate(panel(DATA.assign(y=DATA.y - 20)), "mean").change(relative=True)
 
 

@@ -165,12 +165,12 @@ def test_a_point_mass_is_drawn_as_one():
 
 
 def test_the_history_says_when_it_could_not_have_found_a_change():
-    with pytest.warns(dp.DrmpermWarning, match="n_resamples"):
+    with pytest.warns(dp.SmallSampleWarning, match="n_resamples"):
         figure = graphics.plot_history(run(FIT, "mean", 99, occasions="consecutive"))
     assert "TOO FEW PERMUTATIONS" in figure.axes[0].get_title("left")
 
 
-@pytest.mark.filterwarnings("ignore:A level lies in a point mass")
+@pytest.mark.filterwarnings("ignore::drmperm.TiesWarning")
 def test_the_history_tells_a_changed_share_from_a_changed_quantile():
     data = rotating(clusters=60, replaced=0, size=10)
     data["y"] = (data.y - 20 + 1.5 * (data.time == 2)).clip(lower=0)
@@ -183,7 +183,7 @@ def test_the_history_tells_a_changed_share_from_a_changed_quantile():
 def test_the_plot_of_changes_passes_on_a_base_near_zero():
     data = rotating(size=10)
     fit = model(data.assign(y=data.y - 20)).fit()
-    with pytest.warns(dp.DrmpermWarning, match="standard errors of zero") as caught:
+    with pytest.warns(dp.SmallSampleWarning, match="standard errors of zero") as caught:
         graphics.plot_change(fit, relative=True)
     assert len(caught) == 1
 
@@ -197,3 +197,11 @@ def test_the_history_marks_a_change_that_the_model_misfits():
     assert marked == [[1, fit.quantile(0.05)[1]]]
     assert not len(drawn["fell"].get_xdata())
     assert not len(drawn["rose"].get_xdata())
+
+
+def test_the_plot_of_changes_knows_a_warning_by_its_class_not_its_words():
+    data = rotating(size=10).assign(tied=lambda d: d.cluster == 10)
+    fit = model(data, strata="tied").fit()
+    with pytest.warns(dp.DesignWarning, match="'tied'"):
+        figure = graphics.plot_change(fit, [0.3, 0.6])
+    assert not figure.axes[0].get_title("left")

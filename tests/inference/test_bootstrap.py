@@ -56,7 +56,7 @@ def test_one_seed_gives_one_result_for_any_workers():
 
 def test_failures_are_counted_and_widen_the_interval():
     centre = FIT.mean()[0]
-    with pytest.warns(dp.DrmpermWarning, match="gave no value"):
+    with pytest.warns(dp.ConvergenceWarning, match="gave no value"):
         found = FIT.bootstrap(
             lambda fit: 1 if fit.mean()[0] <= centre else np.nan, 99, rng=0
         )

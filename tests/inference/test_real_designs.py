@@ -34,7 +34,7 @@ def test_the_wald_test_is_adjusted_and_warns_when_that_is_not_enough():
     assert fit.wald_test(slopes).pvalue == pytest.approx(
         stats.f.sf(w * 20 / (4 * 23), 4, 20)
     )
-    with pytest.warns(dp.DrmpermWarning, match="too few for a Wald test"):
+    with pytest.warns(dp.SmallSampleWarning, match="too few for a Wald test"):
         model(rotating(replaced=0, clusters=7)).fit().wald_test(slopes)
 
 
@@ -46,7 +46,7 @@ def test_tied_quantiles_point_to_shares():
         lambda: fit.estimate(Quantile(0.5)),
         lambda: dp.estimate(fit, Quantile(0.5)),
     ):
-        with pytest.warns(dp.DrmpermWarning, match="tied.*ShareBelow"):
+        with pytest.warns(dp.TiesWarning, match="tied.*ShareBelow"):
             work()
     assert model(DATA.round(2)).fit().compare_quantiles(0.5).std_err.item() > 0
 
@@ -54,11 +54,11 @@ def test_tied_quantiles_point_to_shares():
 def test_lonely_strata_are_named():
     data = DATA.assign(area=DATA.cluster)
     plain = dp.estimate(panel(data), "mean")
-    with pytest.warns(dp.DrmpermWarning, match="only one cluster on an occasion: 0, 1"):
+    with pytest.warns(dp.DesignWarning, match="only one cluster on an occasion: 0, 1"):
         lonely = dp.estimate(panel(data, strata="area"), "mean")
     assert_allclose(lonely.bse, plain.bse * np.sqrt(35 / 36))
     assert_allclose(lonely.df, plain.df)
-    with pytest.warns(dp.DrmpermWarning, match="only one cluster"):
+    with pytest.warns(dp.DesignWarning, match="only one cluster"):
         assert model(data, strata="area").fit().df_resid == 47
 
 

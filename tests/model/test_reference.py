@@ -75,7 +75,7 @@ def test_el_ratios(case):
         assert found.signed_root == pytest.approx(wanted["signed_root"], abs=1e-8)
 
 
-@pytest.mark.filterwarnings("ignore:A level lies in a point mass")
+@pytest.mark.filterwarnings("ignore::drmperm.TiesWarning")
 def test_observed_statistics(case):
     fit, expected, _ = case
     names = ["t", "wilcoxon", "elr", "elr_mean", "el"]

@@ -49,7 +49,7 @@ def test_a_level_in_a_point_mass_is_shown_as_a_share(top):
     value, q, sign = (40, 0.9, "<") if top else (0, 0.1, "<=")
     data = DATA.assign(y=DATA.y.mask(held, value))
     statistics = ["quantile"] + ["elr"] * (not top)
-    with pytest.warns(dp.DrmpermWarning, match="point mass"):
+    with pytest.warns(dp.TiesWarning, match="point mass"):
         result = run(model(data, f"I(y == {value}) + y"), statistics, q=q)
     shares = (held != top).groupby(data.time).mean()
     row = f"share {sign} {value} {shares[0]:.4f} {shares[1]:.4f}"
@@ -73,7 +73,7 @@ def test_unlike_blocks_are_named_unless_the_statistic_is_studentised():
         (fewer, "rows per cluster.*0.2 times"),
         (heavier, "one scale"),
     ):
-        with pytest.warns(dp.DrmpermWarning, match=message):
+        with pytest.warns(dp.DesignWarning, match=message):
             result = run(data, "wilcoxon")
         assert "not valid" in words(result)
         null = result.null_distribution.wilcoxon
@@ -99,11 +99,11 @@ def test_too_few_permutations_for_an_adjustment(adjust):
             adjust=adjust
         )
 
-    with pytest.warns(dp.DrmpermWarning, match="n_resamples to at least") as caught:
+    with pytest.warns(dp.SmallSampleWarning, match="n_resamples to at least") as caught:
         table(99)
     needed = int(re.search(r"at least (\d+)", str(caught[0].message))[1])
     assert table(needed).pvalue_adj.iloc[-1] <= 0.05 + 1e-12
-    with pytest.warns(dp.DrmpermWarning, match="n_resamples"):
+    with pytest.warns(dp.SmallSampleWarning, match="n_resamples"):
         table(needed - 1)
 
 

@@ -80,5 +80,5 @@ def test_an_interval_that_a_top_code_spoils_says_so(basis, sign):
     data = rotating(clusters=150, replaced=0, size=10)
     data["y"] = (data.y + 4 * (data.time == 2)).clip(upper=24)
     result = run(model(data, basis), "el", 99, q=0.1)
-    with pytest.warns(dp.DrmpermWarning, match=sign):
+    with pytest.warns(dp.ModelFitWarning, match=sign):
         result.conf_int()

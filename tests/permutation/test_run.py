@@ -60,7 +60,7 @@ def test_a_decline_is_less():
     assert (result.pvalues <= 0.02).all()
 
 
-@pytest.mark.filterwarnings("ignore:A level lies in a point mass")
+@pytest.mark.filterwarnings("ignore::drmperm.TiesWarning")
 def test_ties_that_rounding_splits_still_count():
     whole = DATA.assign(y=(DATA.y * 2).round())
     tenths = whole.assign(y=whole.y * 0.1 + 0.3)
@@ -73,7 +73,7 @@ def test_ties_that_rounding_splits_still_count():
 
 
 @pytest.mark.parametrize("cluster", ["cluster", None])
-@pytest.mark.filterwarnings("ignore:A level lies in a point mass")
+@pytest.mark.filterwarnings("ignore::drmperm.TiesWarning")
 def test_one_seed_gives_one_result_whatever_the_row_order(cluster):
     data = DATA.assign(y=DATA.y.round())
     orders = (data, data.sample(frac=1, random_state=0))
@@ -111,7 +111,9 @@ def test_an_infinite_t_is_the_most_extreme():
 
 
 def test_too_few_arrangements():
-    with pytest.warns(dp.DrmpermWarning, match="with 8, no p-value can be below 0.25"):
+    with pytest.warns(
+        dp.SmallSampleWarning, match="with 8, no p-value can be below 0.25"
+    ):
         result = run(panel(tiny()), "t", permute_unmatched=False)
     assert "all 8 enumerated" in str(result.summary())
     assert "Raise n_resamples" in str(run(FIT, n=9).summary())
@@ -122,7 +124,7 @@ def test_a_permutation_without_a_fit_counts_as_extreme():
     built = dp.DensityRatioModel(
         y, np.arange(24) // 2 % 2, np.arange(24) // 2, basis="y"
     )
-    with pytest.warns(dp.DrmpermWarning, match="2 for el"):
+    with pytest.warns(dp.ConvergenceWarning, match="2 for el"):
         result = run(built, ["el", "t"], 999, alternative="greater")
     assert result.summary_frame().n_failed.tolist() == [2, 0]
     null, observed = result.null_distribution.iloc[:, 0], result.statistics.iloc[0]

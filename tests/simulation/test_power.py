@@ -122,7 +122,7 @@ def test_the_stand_in_has_the_moments_of_the_papers_strengths():
 
 
 def test_a_level_that_some_panels_do_not_allow_fails_only_there():
-    with pytest.warns(dp.DrmpermWarning, match="too extreme"):
+    with pytest.warns(dp.ConvergenceWarning, match="too extreme"):
         study = power_study(
             PLAN,
             Capped(),

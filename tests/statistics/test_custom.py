@@ -156,7 +156,7 @@ def test_failed_permutations_count_in_both_tails(alternative):
         change = after.mean() - before.mean()
         return np.nan if change > limit else change
 
-    with pytest.warns(dp.DrmpermWarning, match="20 for patchy") as caught:
+    with pytest.warns(dp.ConvergenceWarning, match="20 for patchy") as caught:
         result = run(
             panel(DATA), Statistic.from_samples(patchy), alternative=alternative
         )

@@ -25,7 +25,7 @@ EVERY = ["quantile", Quantile(0.2), Mean(), "std", ShareBelow(19), "gini"]
 EVERY += [QuantileRatio(), PovertyRate(0.9), plain.Geometric()]
 
 
-@pytest.mark.filterwarnings("ignore:Too few arrangements")
+@pytest.mark.filterwarnings("ignore::drmperm.SmallSampleWarning")
 @pytest.mark.parametrize("design", ["plain", "survey", "kept"])
 @pytest.mark.parametrize("name", ["quantile", *plain.CASES])
 def test_every_arrangement_equals_the_definition(name, design):
