@@ -3,22 +3,18 @@
 import functools
 import numbers
 import sys
+import traceback
 import uuid
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import joblib
 
 from drmperm._utils.checks import warn
-from drmperm._utils.process import (
-    Caught,
-    one_blas_thread,
-    recording_warnings,
-    warnings_once,
-)
+from drmperm._utils.process import Caught, distinct_warnings, one_blas_thread
 from drmperm._utils.typing import Progress
 from drmperm.exceptions import InputError
 
@@ -56,12 +52,32 @@ def _unship(pickled: bytes) -> _Shipped:
     return _Shipped(cloudpickle.loads(pickled))
 
 
-def _run_bundle(
-    shipped: _Shipped, tasks: Sequence[Any], run: str
-) -> tuple[list[Any], list[Caught]]:
-    with one_blas_thread(), recording_warnings() as seen:
-        results = [shipped.function(task) for task in tasks if run not in _STOPPED]
-        return results, list(seen.values())
+class _Report(NamedTuple):
+    """What a worker sends back. An error waits its turn, behind the warnings."""
+
+    results: list[Any]
+    caught: list[Caught]
+    error: Exception | None = None
+    trace: str = ""
+
+
+def _run_bundle(shipped: _Shipped, tasks: Sequence[Any], run: str) -> _Report:
+    with one_blas_thread(), distinct_warnings(shown=False) as seen:
+        try:
+            results = [shipped.function(task) for task in tasks if run not in _STOPPED]
+        except Exception as error:
+            return _Report([], list(seen.values()), error, traceback.format_exc())
+        return _Report(results, list(seen.values()))
+
+
+def _deliver(report: _Report) -> list[Any]:
+    for item in report.caught:
+        warn(item.warning)
+    if report.error is None:
+        return report.results
+    if report.error.__traceback__ is None:  # It came from another process.
+        report.error.add_note(f"In a worker:\n{report.trace}")
+    raise report.error
 
 
 def _in_workers(
@@ -80,16 +96,18 @@ def _in_workers(
     except ValueError:  # The "multiprocessing" back end cannot stream its results.
         parallel = joblib.Parallel(n_jobs, **options)
     run = uuid.uuid4().hex
+    reports = None
     try:
-        for results, caught in parallel(
+        reports = parallel(
             joblib.delayed(_run_bundle)(shipped, tasks[start : start + size], run)
             for start in range(0, len(tasks), size)
-        ):
-            for item in caught:
-                warn(item.warning)
-            yield from results
-    except BaseException:
+        )
+        for report in reports:
+            yield from _deliver(report)
+    except BaseException as error:
         _STOPPED.add(run)
+        if isinstance(reports, Generator) and isinstance(error, Exception):
+            reports.throw(error)  # If merely dropped, joblib warns of unused tasks.
         raise
 
 
@@ -139,7 +157,7 @@ def run_tasks(
         raise InputError(f"progress must be True, False or 'auto', not {progress!r}.")
     alone = len(tasks) < 2 or n_jobs == 1 or joblib.effective_n_jobs(n_jobs) == 1
     with (
-        warnings_once(),
+        distinct_warnings(shown=True),
         one_blas_thread(),
         _progress_bar(progress, total, unit) as advance,
     ):

@@ -11,10 +11,6 @@ from typing import Any
 import cloudpickle
 from threadpoolctl import ThreadpoolController
 
-from drmperm._utils.checks import warn
-
-_MOST_WARNINGS = 5
-
 
 @functools.cache
 def _blas() -> ThreadpoolController:
@@ -57,16 +53,15 @@ class _Shared:
         self._lock = threading.Lock()
         self._users = 0
         self._stack = ExitStack()
-        self._value: Any = None
 
     @contextmanager
-    def __call__(self) -> Iterator[Any]:
+    def __call__(self) -> Iterator[None]:
         with self._lock:
             if not self._users:
-                self._value = self._stack.enter_context(self._enter())
+                self._stack.enter_context(self._enter())
             self._users += 1
         try:
-            yield self._value
+            yield
         finally:
             with self._lock:
                 self._users -= 1
@@ -110,26 +105,52 @@ def _rebuild(parts: bytes) -> Caught:
     return Caught(warning)
 
 
+class _Holders(threading.local):
+    """A thread's functions that may hold a warning back, the innermost last."""
+
+    stack: tuple[Callable[[Warning], bool], ...] = ()
+
+
+_holders = _Holders()
+
+
 @contextmanager
-def _record_warnings() -> Iterator[dict[Any, Caught]]:
+def _ask_holders() -> Iterator[None]:
+    previous = warnings.showwarning
+
+    def show(message: Any, *where: Any, **options: Any) -> None:
+        if not any(holds(message) for holds in reversed(_holders.stack)):
+            previous(message, *where, **options)
+
+    # This makes Python forget what it has shown, so a second run warns like the first.
+    with warnings.catch_warnings():
+        pass
+    warnings.showwarning = show
+    try:
+        yield
+    finally:
+        if warnings.showwarning is show:
+            warnings.showwarning = previous
+
+
+_shared_hook = _Shared(_ask_holders)
+
+
+@contextmanager
+def distinct_warnings(shown: bool) -> Iterator[dict[Any, Caught]]:
+    """Collect this thread's distinct warnings. Each is ``shown`` once, or never."""
     seen: dict[Any, Caught] = {}
 
-    def record(message: Any, category: Any, *_: Any, **__: Any) -> None:
-        seen.setdefault((category, str(message)), Caught(message))
+    def holds(warning: Warning) -> bool:
+        key = type(warning), str(warning)
+        repeated = key in seen
+        seen.setdefault(key, Caught(warning))
+        return repeated or not shown
 
-    with warnings.catch_warnings():
-        warnings.showwarning = record
-        yield seen
-
-
-recording_warnings = _Shared(_record_warnings)
-
-
-@contextmanager
-def warnings_once() -> Iterator[None]:
-    """Hold warnings back, then give each distinct one once."""
-    with recording_warnings() as seen:
-        yield
-        caught = list(seen.values())
-    for item in caught[:_MOST_WARNINGS]:
-        warn(item.warning)
+    outer = _holders.stack
+    _holders.stack = (*outer, holds)
+    try:
+        with _shared_hook():
+            yield seen
+    finally:
+        _holders.stack = outer

@@ -2,8 +2,10 @@
 
 import io
 import sys
+import threading
 import traceback
 import warnings
+from contextlib import suppress
 
 import joblib
 import numpy as np
@@ -150,3 +152,36 @@ def test_the_progress_bar(progress, terminal, long, shown, monkeypatch):
     monkeypatch.setattr(parallel, "_QUIET_SECONDS", 0 if long else 1e6)
     dp.RotatingPermutationTest(model(DATA)).run(2000, rng=1, progress=progress)
     assert ("2000/2000" in sys.stderr.getvalue()) == shown
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+@pytest.mark.parametrize("fails", [False, True])
+def test_no_warning_is_lost(n_jobs, fails):
+    def noisy(before, after):
+        for number in range(12):
+            warnings.warn(f"problem {number}", stacklevel=1)
+        return np.nan if fails else after.mean()
+
+    for _ in range(2):  # Workers and Python both remember what they have shown.
+        with warnings.catch_warnings(record=True) as seen, suppress(dp.InputError):
+            warnings.simplefilter("default")
+            run(panel(DATA), from_samples(noisy), 99, n_jobs=n_jobs)
+            assert not fails
+        assert [str(w.message) for w in seen] == [f"problem {n}" for n in range(12)]
+
+
+def test_another_threads_warning_stays_its_own():
+    def statistic(before, after):
+        other = threading.Thread(target=warnings.warn, args=["x"], name="other")
+        other.start()
+        other.join()
+        return after.mean()
+
+    where = []
+    with warnings.catch_warnings(action="always"):
+        warnings.showwarning = own = lambda *_: where.append(
+            threading.current_thread().name
+        )
+        run(panel(DATA), from_samples(statistic), 9)
+        assert warnings.showwarning is own
+    assert where == ["other"] * 10
