@@ -6,12 +6,14 @@ docs/saving.md describes the format. Nothing in a file names a class or module.
 import io
 import itertools
 import json
+import math
 import os
-import shutil
+import stat
 import uuid
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -52,29 +54,50 @@ def write(path: FilePath, state: State) -> None:
     if not target.parent.is_dir():
         raise FileNotFoundError(f"No such folder: {str(target.parent)!r}")
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    # The draft of an existing file is its owner's alone until it is complete.
+    opener = partial(os.open, mode=0o600 if target.exists() else 0o666)
     try:
-        with open(draft, "xb") as file:
+        with open(draft, "xb", opener=opener) as file:
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
                 _fill(archive, state)
             file.flush()
             os.fsync(file.fileno())
         if target.exists():
-            shutil.copymode(target, draft)
+            _copy_access(target, draft)
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
 
 
+def _copy_access(target: Path, draft: Path) -> None:
+    old = target.stat()
+    mode = stat.S_IMODE(old.st_mode)
+    if draft.stat().st_gid != old.st_gid:
+        try:
+            os.chown(draft, -1, old.st_gid)
+        except OSError:  # Another group must not gain the old group's rights.
+            mode &= ~stat.S_IRWXG
+    draft.chmod(mode)
+
+
 def _fill(archive: zipfile.ZipFile, state: State) -> None:
     numbers = itertools.count()
 
-    def store_array(array: np.ndarray) -> State:
+    def as_json(item: Any) -> Any:
+        if isinstance(item, dict):
+            return {key: as_json(value) for key, value in item.items()}
+        if isinstance(item, list | tuple):
+            return list(map(as_json, item))
+        # JSON has no infinity and no NaN, so those are arrays without an axis.
+        is_special = isinstance(item, float) and not math.isfinite(item)
+        if not (is_special or isinstance(item, np.ndarray | np.integer | np.bool_)):
+            return item
         name = f"{next(numbers)}.npy"
         with archive.open(name, "w", force_zip64=True) as member:
-            np.lib.format.write_array(member, array, allow_pickle=False)
+            np.lib.format.write_array(member, np.asarray(item), allow_pickle=False)
         return {"__array__": name}
 
-    archive.writestr(_HEADER, json.dumps(state, default=store_array))
+    archive.writestr(_HEADER, json.dumps(as_json(state), allow_nan=False))
 
 
 def read(path: FilePath) -> State:
@@ -107,7 +130,8 @@ def _parse(archive: zipfile.ZipFile) -> State:
             return item
         # zipfile checks a member's CRC only once it has been read to its end.
         member = io.BytesIO(archive.read(item["__array__"]))
-        return np.lib.format.read_array(member, allow_pickle=False)
+        array = np.lib.format.read_array(member, allow_pickle=False)
+        return array if array.ndim else array.item()
 
     state = json.loads(archive.read(_HEADER), object_hook=load_array)
     if not isinstance(state, dict) or not isinstance(state["format"], int):

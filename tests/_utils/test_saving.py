@@ -2,6 +2,7 @@
 
 import copy
 import json
+import os
 import pickle
 import pickletools
 import subprocess
@@ -207,3 +208,30 @@ def test_format_2():
         if name == "estimates":
             gaps = [e.between("rural", "urban").conf_int() for e in (loaded, today)]
             assert_allclose(*gaps, rtol=1e-9)
+
+
+def test_the_document_is_valid_json(tmp_path):
+    data = rotating().replace({"cluster": {0: np.inf}})
+    fit = dp.DensityRatioModel(data.y, data.time, data.cluster).fit(
+        cov_type="nonrobust"
+    )
+    for results in (fit, fit.estimate("mean")):
+        results.save(tmp_path / "file")
+        with zipfile.ZipFile(tmp_path / "file") as archive:
+            json.loads(archive.read("drmperm.json"), parse_constant=pytest.fail)
+        assert str(type(results).load(tmp_path / "file").summary()) == str(
+            results.summary()
+        )
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o664])
+def test_a_draft_is_no_more_readable_than_its_file(both, mode, tmp_path, monkeypatch):
+    path = tmp_path / "file"
+    both[0].save(path)
+    path.chmod(mode)
+    drafts = []
+    monkeypatch.setattr(os, "fsync", lambda file: drafts.append(os.fstat(file).st_mode))
+    both[0].save(path)
+    assert drafts[0] & 0o777 & ~mode == 0
+    assert path.stat().st_mode & 0o777 == mode
