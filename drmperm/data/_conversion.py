@@ -49,11 +49,15 @@ def from_polars(column: Any) -> pd.Series:
         series = pd.Series(pd.Categorical(column.to_list(), order, ordered=True))
     elif kind.endswith("Int128") or (kind.endswith("Int64") and column.null_count()):
         series = from_list(column.to_list())
-    else:
-        try:
-            series = column.to_pandas()
-        except ImportError:  # Polars converts through pyarrow, which may be absent.
-            series = pd.Series(column.to_numpy().tolist())
+    elif kind == "Categorical":
+        labels = column.to_list()
+        in_order = column.drop_nulls().unique(maintain_order=True).to_list()
+        series = pd.Series(pd.Categorical(labels, in_order))
+    else:  # Polars' own to_pandas needs pyarrow, which may be absent.
+        values = column.to_numpy()
+        series = pd.Series(values if values.ndim == 1 else list(values))
+        if zone := getattr(column.dtype, "time_zone", None):
+            series = series.dt.tz_localize("UTC").dt.tz_convert(zone)
     return series.rename(column.name or None)
 
 
