@@ -1,8 +1,10 @@
 """statsmodels' ContrastResults, with a summary that never shows a p-value as 0."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from scipy import stats
 from statsmodels.stats import contrast
 
 from drmperm._utils.pickling import PicklesPublicly
@@ -33,6 +35,18 @@ class ContrastResults(PicklesPublicly, contrast.ContrastResults):
     """The outcome of a t, z, F or chi-square test."""
 
     _public_module = "drmperm.reporting"
+
+    def __getstate__(self) -> dict[str, Any]:
+        # SciPy's distributions pickle their private parts, and a random generator.
+        state = dict(vars(self))
+        if "dist" in state:
+            state["dist"] = state["dist"].name
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(name := state.get("dist"), str):
+            self.dist = getattr(stats, name)
 
     def summary(
         self,

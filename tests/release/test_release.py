@@ -1,9 +1,10 @@
 """Programs and files of every release keep working. See freeze.py."""
 
 import copy
+import io
 import json
 import pickle
-import pickletools
+import pkgutil
 import re
 import runpy
 import subprocess
@@ -23,6 +24,11 @@ HERE = Path(__file__).parent
 # The folder of each release's frozen files, and the program that it ran.
 RELEASES = {HERE: program, HERE / "second": second_program}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+# What a pickle may name. NumPy promises to keep the paths of its arrays and scalars.
+PUBLIC = re.compile(
+    r"drmperm(\.[a-z]+)?:[A-Z][\w.]+|builtins:\w+|tests\.[\w.:]+"
+    r"|numpy(\._?core\.(multiarray|numeric))?:\w+"
+)
 
 # Room for another BLAS. EL ratios are promised to 1e-7, and limits to 1% of the width.
 RELATIVE, ROOT_ERROR, SHARE_OF_WIDTH = 1e-8, 1e-7, 0.01
@@ -138,16 +144,37 @@ def test_old_pickles_open_in_a_process_that_has_not_imported_drmperm():
     assert subprocess.check_output(command).startswith(b"ELRatio(value=")
 
 
+def names_in(pickled):
+    """Return the classes and functions that loading a pickle asks for."""
+    found = set()
+
+    class Spy(pickle.Unpickler):
+        def find_class(self, module, name):
+            if (module, name) == ("pkgutil", "resolve_name"):
+                return lambda path: found.add(path) or pkgutil.resolve_name(path)
+            found.add(f"{module}:{name}")
+            return super().find_class(module, name)
+
+    Spy(io.BytesIO(pickled)).load()
+    return found
+
+
+def check_public(pickled):
+    names = names_in(pickled)
+    assert any(name.startswith("drmperm") for name in names)
+    assert not {name for name in names if not PUBLIC.fullmatch(name)}
+
+
+@pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")
 def test_new_pickles_name_only_public_paths():
-    for result in program.results().values():
+    for result in second_program.results().values():
         pickled = pickle.dumps(result)
-        words = [a for _, a, _ in pickletools.genops(pickled) if isinstance(a, str)]
-        paths = [word for word in words if word.startswith(("drmperm", "pandas"))]
-        assert paths
-        assert all(re.fullmatch(r"drmperm(\.[a-z]+)?:[A-Z]\w+", path) for path in paths)
+        check_public(pickled)
         for twin in (pickle.loads(pickled), copy.copy(result), copy.deepcopy(result)):
             assert type(twin) is type(result)
-            assert program.content(twin) == program.content(result)
+            assert repr(second_program.content(twin)) == repr(
+                second_program.content(result)
+            )
 
 
 @pytest.mark.filterwarnings("default::drmperm.DrmpermWarning")  # A warning is no break.
