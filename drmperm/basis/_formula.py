@@ -9,6 +9,7 @@ import unicodedata
 from collections import ChainMap
 from collections.abc import Callable, Iterable, Mapping, Sized
 from contextlib import suppress
+from types import FrameType
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ import patsy.builtins
 from patsy.parse_formula import parse_formula
 
 from drmperm._utils.arrays import LARGEST
-from drmperm._utils.checks import listing, suggestion
+from drmperm._utils.checks import check_count, listing, suggestion
 from drmperm._utils.typing import Array
 from drmperm.basis._terms import (
     IN_SCOPE,
@@ -53,10 +54,35 @@ _SPLINES = ("bs", "cr", "cc", "qspline")
 _PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 
 
-def callers_scope() -> Scope:
-    """Return the names seen by whoever called the function that calls this."""
-    frame = sys._getframe(2)
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
+def callers_scope(eval_env: Any = 0, owner: object = None) -> Scope:
+    """Return the names seen by whoever called the function that calls this.
+
+    ``eval_env`` is as in statsmodels. Methods of ``owner``, such as the constructor
+    of a subclass, are looked through: their own names come first, then their caller's.
+    """
+    if isinstance(eval_env, patsy.EvalEnvironment):
+        return eval_env.namespace
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    depth = check_count(eval_env, "eval_env, if it is no dict or EvalEnvironment,", -1)
+    if depth < 0:
+        return {}
+    try:
+        frame = sys._getframe(2 + depth)
+    except ValueError:
+        raise InputError(
+            f"eval_env={depth} lies beyond the outermost caller. Give a smaller number."
+        ) from None
+    scopes = [dict(frame.f_locals), frame.f_globals]
+    while owner is not None and frame.f_back and _first_argument(frame) is owner:
+        frame = frame.f_back
+        scopes += [dict(frame.f_locals), frame.f_globals]
+    return ChainMap(*scopes)
+
+
+def _first_argument(frame: FrameType) -> Any:
+    code = frame.f_code
+    return frame.f_locals.get(code.co_varnames[0]) if code.co_argcount else None
 
 
 def split(formula: Any) -> tuple[str, str]:

@@ -51,6 +51,9 @@ class DensityRatioModel:
         The stratum and the survey weight of each row.
     missing : {"drop", "raise"}
         What to do with incomplete rows.
+    eval_env : int, dict or patsy.EvalEnvironment
+        Where a formula finds your functions and variables, as in statsmodels: so
+        many callers up, or in the names given. -1 offers none.
 
     See Also
     --------
@@ -82,10 +85,11 @@ class DensityRatioModel:
         strata: Any = None,
         weights: Any = None,
         missing: str = "drop",
+        eval_env: Any = 0,
     ) -> None:
         given = {"response": endog} | roles(time, cluster, strata, weights)
         panel = PanelData.from_vectors(given, missing)
-        terms = make_basis(basis, callers_scope(), panel.response_name)
+        terms = make_basis(basis, callers_scope(eval_env, self), panel.response_name)
         self._spec = specify(panel, terms, baseline)
 
     @classmethod
@@ -100,6 +104,7 @@ class DensityRatioModel:
         strata: Key | None = None,
         weights: Label | None = None,
         missing: str = "drop",
+        eval_env: Any = 0,
     ) -> Self:
         """Build the model from a formula and a frame.
 
@@ -126,12 +131,15 @@ class DensityRatioModel:
             The column that holds the survey weights.
         missing : {"drop", "raise"}
             What to do with incomplete rows.
+        eval_env : int, dict or patsy.EvalEnvironment
+            Where a formula finds your functions and variables, as in statsmodels: so
+            many callers up, or in the names given. -1 offers none.
 
         Returns
         -------
         DensityRatioModel
         """
-        scope = callers_scope()
+        scope = callers_scope(eval_env, cls)
         left, right = split(formula)
         frame = as_frame(data)
         response = read_response(left, frame, scope)

@@ -33,7 +33,7 @@ def _briefly(error: Exception) -> str:
     return next(known, textwrap.shorten(str(error), 45, placeholder="..."))
 
 
-def compare_bases(data: Any, bases: Any = None) -> pd.DataFrame:
+def compare_bases(data: Any, bases: Any = None, *, eval_env: Any = 0) -> pd.DataFrame:
     """Rank bases by a composite likelihood information criterion.
 
     The criterion is ``-2 llf + 2 penalty``. The penalty is the trace of the robust
@@ -47,6 +47,8 @@ def compare_bases(data: Any, bases: Any = None) -> pd.DataFrame:
     bases : list or dict, optional
         Names (also ``"auto"``), right sides of formulas or functions; or a dict from
         label to one. By default, the four named bases.
+    eval_env : int, dict or patsy.EvalEnvironment
+        As for ``DensityRatioModel``.
 
     Returns
     -------
@@ -74,7 +76,7 @@ def compare_bases(data: Any, bases: Any = None) -> pd.DataFrame:
         bases = [*own, *NAMED]
     elif not isinstance(bases, list | tuple | Mapping):
         bases = [bases]
-    scope = callers_scope()
+    scope = callers_scope(eval_env)
     given = list(bases.values() if isinstance(bases, Mapping) else bases)
     if not given:
         raise InputError("bases is empty. List some, or leave it out.")

@@ -137,6 +137,7 @@ def power_study(
     rng: Seed = None,
     n_jobs: int | None = 1,
     progress: Progress = "auto",
+    eval_env: Any = 0,
 ) -> PowerResults:
     """Simulate panels, test each, and count the rejections.
 
@@ -172,6 +173,8 @@ def power_study(
         The number of joblib workers; -1 for all cores.
     progress : bool or "auto"
         Whether to show a bar; by default, for long runs that someone watches.
+    eval_env : int, dict or patsy.EvalEnvironment
+        As for ``DensityRatioModel``.
 
     Returns
     -------
@@ -193,7 +196,7 @@ def power_study(
         population,
         resolve(statistic, _NAMED),
         distinct_levels(q),
-        make_basis(basis, callers_scope()),
+        make_basis(basis, callers_scope(eval_env)),
         labels,
         labels.pair(occasions),
         check_choice(alternative, "alternative", ALTERNATIVES),

@@ -178,3 +178,51 @@ def test_a_response_named_like_a_function():
     built = dp.DensityRatioModel.from_formula("I ~ y + I(I**2)", data, "year")
     wanted = dp.DensityRatioModel(data.I, data.year)
     assert built.fit().llf == pytest.approx(wanted.fit().llf, abs=1e-9)
+
+
+class Subclass(dp.DensityRatioModel):
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, **options)
+
+    @classmethod
+    def of_frame(cls, formula, data):
+        power = 2  # noqa: F841
+        return cls.from_formula(formula, data, "time")
+
+
+def test_a_subclass_sees_its_own_names_and_its_callers():
+    def raised(y, power=2):
+        return y**power
+
+    data = rotating()
+    wanted = dp.DensityRatioModel(data.y, data.time).fit().llf
+    for own in (
+        Subclass(data.y, data.time, basis="y + raised(y)"),
+        Subclass.of_frame("y ~ y + raised(y, power)", data),
+    ):
+        assert own.fit().llf == pytest.approx(wanted, rel=1e-12)
+
+
+def test_eval_env():
+    def bend(y):
+        return y**2
+
+    def build(eval_env):
+        return dp.DensityRatioModel.from_formula(
+            "y ~ y + bend(y)", data, "time", eval_env=eval_env
+        )
+
+    data = rotating()
+    wanted = dp.DensityRatioModel(data.y, data.time).fit().llf
+    for eval_env in (1, {"bend": bend}, patsy.EvalEnvironment.capture()):
+        assert build(eval_env).fit().llf == pytest.approx(wanted, rel=1e-12)
+    table = dp.compare_bases(build(1), "y + f(y)", eval_env={"f": bend})
+    assert table.llf.item() == pytest.approx(wanted, rel=1e-12)
+    for eval_env, cause in (
+        (0, "bend"),
+        (-1, "bend"),
+        (999, "beyond"),
+        ("up", "whole"),
+    ):
+        with pytest.raises(dp.InputError, match=cause):
+            build(eval_env)
