@@ -22,7 +22,14 @@ __all__ = [
 
 
 class DrmpermError(Exception):
-    """Base class of every error that drmperm raises."""
+    """Base class of every error that drmperm raises.
+
+    Some have a ``reason``: a few words that stand for the message in a table.
+    """
+
+    def __init__(self, *args: object, reason: str = "") -> None:
+        super().__init__(*args)
+        self.reason = reason
 
 
 class InputError(DrmpermError, ValueError):

@@ -142,5 +142,6 @@ def check_cells(cells: int, what: str, cure: str) -> None:
     if cells > MAX_CELLS:
         raise InputError(
             f"{what} would hold {cells:,} numbers in memory, above the limit of "
-            f"{MAX_CELLS:,}. {cure}"
+            f"{MAX_CELLS:,}. {cure}",
+            reason="too large for memory",
         )

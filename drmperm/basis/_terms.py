@@ -189,7 +189,8 @@ class LostBasis(Basis):
     def columns(self, y: Array) -> tuple[Array, list[str]]:
         raise InputError(
             f"The basis {self.text!r} uses functions or variables that are not saved "
-            "with results. Build the model from the data again."
+            "with results. Build the model from the data again.",
+            reason="its code was not saved",
         )
 
 
@@ -212,7 +213,8 @@ def check_term_count(count: int) -> None:
     if count > MAX_TERMS:
         raise InputError(
             f"The basis has at least {count:,} terms, above the limit of {MAX_TERMS}. "
-            "Two to six usually serve best."
+            "Two to six usually serve best.",
+            reason="too many parameters",
         )
 
 
@@ -223,7 +225,9 @@ def _check_finite(rows: Array, names: list[str], sample: Sample) -> None:
     term = int(bad.any(axis=0).argmax())
     value = sample.y[bad[:, term]][0]
     cure = "Rescale the response, or choose another basis."
+    reason = "a term is not finite"
     if value <= 0:
+        reason = "a log needs positive values"
         cure = (
             "A log needs positive values, and no row is dropped for you: choose a "
             "basis without it, such as 'normal' or 'auto', or remove or shift those "
@@ -231,5 +235,6 @@ def _check_finite(rows: Array, names: list[str], sample: Sample) -> None:
         )
     raise InputError(
         f"The basis term {names[term]} is not a usable number where the response is "
-        f"{value:g} ({bad[:, term].sum():,} of {len(rows):,} rows). {cure}"
+        f"{value:g} ({bad[:, term].sum():,} of {len(rows):,} rows). {cure}",
+        reason=reason,
     )

@@ -31,7 +31,8 @@ def build_table(sample: Sample, basis: Basis, response: object) -> BasisTable:
     if len(y) == 1:
         raise InputError(
             f"The response {response!r} is constant ({y[0]:g}), so there is no "
-            "distribution to fit. Check that it is the right column."
+            "distribution to fit. Check that it is the right column.",
+            reason="the response is constant",
         )
     columns, names = basis.tabulate(sample)
     _check_size(sample, len(names) + 1, response)
@@ -56,14 +57,16 @@ def _check_size(sample: Sample, n_terms: int, response: object) -> None:
         raise InputError(
             f"The response {response!r} has only {len(sample.values)} distinct values, "
             f"fewer than the {n_terms} terms of the basis with its intercept. Use a "
-            "smaller basis, such as 'y'."
+            "smaller basis, such as 'y'.",
+            reason="too few distinct values",
         )
     cure = "Group the occasions, or keep only those that matter."
     if (count := n_terms * (sample.n_occasions - 1)) > MAX_PARAMETERS:
         raise InputError(
             f"{sample.n_occasions} occasions and {n_terms} terms make {count:,} "
             f"parameters, above the limit of {MAX_PARAMETERS:,}. Use a smaller basis. "
-            f"{cure}"
+            f"{cure}",
+            reason="too many parameters",
         )
     check_cells(len(sample.values) * sample.n_occasions, "The fitted masses", cure)
 
@@ -146,7 +149,8 @@ def _draw_in_outlier(q: Array, y: Array, response: object) -> None:
         raise InputError(
             f"In the response {response!r}, values such as {y[size.argmax()]:g} lie so "
             "far from the rest that rounding would decide the fit. Correct them if "
-            "they are errors or codes for missing, or use a basis in log y."
+            "they are errors or codes for missing, or use a basis in log y.",
+            reason="values too far out",
         )
 
 
@@ -154,9 +158,12 @@ def _collinear(names: list[str], weak: int | None, table: Array) -> InputError:
     column = table[:, weak]
     if np.ptp(column) <= 10 * _COLLINEAR * np.abs(column).max():
         cause = "is constant on these data, like the intercept"
+        reason = "a term is constant"
     else:
         cause = f"is collinear with the intercept and {', '.join(names[:weak])}"
+        reason = "a term is collinear"
     return InputError(
         f"The basis term {names[weak or 0]} {cause}. Remove it; or, if the response "
-        "varies little around a large value, subtract that value."
+        "varies little around a large value, subtract that value.",
+        reason=reason,
     )

@@ -183,11 +183,14 @@ def _failure(fit: Fit, apart: list[str]) -> ConvergenceError:
         far = fit.sample.values[np.abs(fit.table.rule.q).max(axis=1).argmax()]
         cure += f" Also check the value {far:g}, which lies very far from the rest."
     if not apart:
-        return ConvergenceError(f"The fit did not converge. {cure}")
+        return ConvergenceError(
+            f"The fit did not converge. {cure}", reason="the fit did not converge"
+        )
     if fit.sample.sizes.min() < _FEW_ROWS:
         cure += " Some occasions have very few rows: if time is a timestamp, group it."
     return SeparationError(
         f"The occasions are separated: the basis tells {listing(apart)} from the "
         "others without error, so the likelihood has no maximum and the fit cannot "
-        f"converge. Check that all occasions use the same units. {cure}"
+        f"converge. Check that all occasions use the same units. {cure}",
+        reason="the occasions are separated",
     )

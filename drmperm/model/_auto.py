@@ -92,7 +92,8 @@ def _no_basis(error: Exception) -> Exception:
     return kind(
         f"No basis has a fit to these data. The last one tried failed so: {error} The "
         "statistics 'quantile' and 'em', the measures and drmperm.estimate need no "
-        "model: give them a Panel."
+        "model: give them a Panel.",
+        reason=getattr(error, "reason", ""),
     )
 
 

@@ -14,24 +14,6 @@ from drmperm.model._auto import slope_penalty, specify
 from drmperm.model._model import unpack, wrap_model
 from drmperm.model._results import unwrap_results
 
-# A phrase of an error's message, and what a table has room for.
-_REASONS = {
-    "needs positive values": "a log needs positive values",
-    "are separated": "the occasions are separated",
-    "did not converge": "the fit did not converge",
-    "distinct values, fewer": "too few distinct values",
-    "not saved": "its code was not saved",
-    "collinear": "a term is collinear",
-    "is constant": "a term is constant",
-    "above the limit": "too many parameters",
-    "far from the rest": "values too far out",
-}
-
-
-def _briefly(error: Exception) -> str:
-    known = (brief for phrase, brief in _REASONS.items() if phrase in str(error))
-    return next(known, textwrap.shorten(str(error), 45, placeholder="..."))
-
 
 def compare_bases(data: Any, bases: Any = None, *, eval_env: Any = 0) -> pd.DataFrame:
     """Rank bases by a composite likelihood information criterion.
@@ -86,7 +68,8 @@ def compare_bases(data: Any, bases: Any = None, *, eval_env: Any = 0) -> pd.Data
         try:
             fit = wrap_model(specify(panel, basis)).fit()
         except (InputError, ConvergenceError) as error:
-            rows.append((np.nan, np.nan, np.nan, _briefly(error)))
+            reason = error.reason or textwrap.shorten(str(error), 45, placeholder="...")
+            rows.append((np.nan, np.nan, np.nan, reason))
             continue
         penalty = slope_penalty(unwrap_results(fit).covariance)
         rows.append((fit.llf, fit.df_model, penalty, ""))
