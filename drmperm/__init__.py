@@ -1,9 +1,6 @@
 """Has this quantile, or mean, changed? Tests for clustered, rotating panels."""
 
-import sys as _sys
-
-from drmperm import datasets, graphics, measures, simulation
-from drmperm._utils.pickling import provide_old_modules as _provide_old_modules
+from drmperm import _old_pickles, datasets, graphics, measures, simulation
 from drmperm.data._panel import Panel
 from drmperm.estimates._results import Estimates
 from drmperm.exceptions import (
@@ -76,4 +73,4 @@ __all__ = [
     "summary_tests",
 ]
 
-_provide_old_modules(_sys.modules[__name__])
+_old_pickles.provide_old_names()

@@ -1,15 +1,21 @@
 """Saving, pickling and copying of results."""
 
+import inspect
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 from drmperm._utils import storage
 from drmperm._utils.pickling import PicklesPublicly
 from drmperm._utils.storage import FilePath, State
 
+# For each kind, what makes today's content of an object that was pickled as it stood.
+# It takes the attributes that it knows out of that object's state.
+UPGRADES: dict[str, Callable[[State], State]] = {}
 
-class Saveable(PicklesPublicly, ABC):
-    """Results that never change, and that can be written as plain data."""
+
+class Versioned(PicklesPublicly, ABC):
+    """An object that never changes, and pickles as content of the saved format."""
 
     _kind: ClassVar[str]
 
@@ -18,6 +24,34 @@ class Saveable(PicklesPublicly, ABC):
 
     @abstractmethod
     def _restore(self, content: State) -> None: ...
+
+    def __getstate__(self) -> State:
+        state = storage.stamp(self._kind, self._dump())
+        # Each class annotates what it holds. A user or a subclass may have added more.
+        ours = {
+            name
+            for kind in type(self).__mro__
+            if kind.__module__.startswith("drmperm.")
+            for name in inspect.get_annotations(kind)
+        }
+        added = {name: item for name, item in vars(self).items() if name not in ours}
+        return state | {"attributes": added} if added else state
+
+    def __setstate__(self, state: State) -> None:
+        if "format" in state:
+            self._restore(storage.unstamp(state, self._kind))
+            vars(self).update(state.get("attributes", {}))
+        else:
+            self._restore(UPGRADES[self._kind](state))
+            vars(self).update(state)
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        # Sharing is safe, and keeps the user's frame and functions as saving cannot.
+        return self.__copy__()
+
+
+class Saveable(Versioned):
+    """Results that can be written to a file."""
 
     def save(self, path: FilePath) -> None:
         """Write the results to a file.
@@ -30,7 +64,7 @@ class Saveable(PicklesPublicly, ABC):
         path : str or path
             Where to write.
         """
-        storage.write(path, self.__getstate__())
+        storage.write(path, storage.stamp(self._kind, self._dump()))
 
     @classmethod
     def load(cls, path: FilePath) -> Self:
@@ -53,15 +87,5 @@ class Saveable(PicklesPublicly, ABC):
         results = cls.__new__(cls)
         state = storage.read(path)
         with storage.damage_reported(path):
-            results.__setstate__(state)
+            results._restore(storage.unstamp(state, cls._kind))
         return results
-
-    def __getstate__(self) -> State:
-        return storage.stamp(self._kind, self._dump())
-
-    def __setstate__(self, state: State) -> None:
-        self._restore(storage.unstamp(state, self._kind))
-
-    def __deepcopy__(self, memo: Any) -> Self:
-        # Sharing is safe, and keeps the user's frame and functions as saving cannot.
-        return self.__copy__()

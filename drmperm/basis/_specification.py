@@ -7,7 +7,13 @@ import numpy as np
 
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Label
-from drmperm.basis._terms import Basis, FormulaBasis, LostBasis, NamedBasis
+from drmperm.basis._terms import (
+    Basis,
+    FormulaBasis,
+    FunctionBasis,
+    LostBasis,
+    NamedBasis,
+)
 from drmperm.basis._whitening import build_table
 from drmperm.core._table import BasisTable
 from drmperm.data._panel_data import PanelData
@@ -83,16 +89,22 @@ class Specification:
         names = self.panel.occasions.names
         return [f"{t}[{names[k]}]" for k in self.compared for t in self.table.terms]
 
-    def dump(self) -> State:
-        """Return plain data. The basis is stored as numbers, so no code need run."""
+    def dump(self, whole: bool = False) -> State:
+        """Return plain data. The basis is stored as numbers, so no code need run.
+
+        The ``whole`` of it, for a pickle, has the frame and the user's own code too.
+        """
         basis = self.basis
         table = self.table
-        portable = isinstance(basis, FormulaBasis) and not basis.scope
-        return {
-            "panel": dump_panel(self.panel),
+        code: State = {"factors": None}
+        if isinstance(basis, FormulaBasis) and (whole or not basis.scope):
+            code = {"factors": basis.terms, "scope": dict(basis.scope)}
+        elif isinstance(basis, FunctionBasis) and whole:
+            code["function"] = basis.function
+        return code | {
+            "panel": dump_panel(self.panel, whole),
             "basis": basis.text,
             "named": isinstance(basis, NamedBasis),
-            "factors": basis.terms if portable else None,  # type: ignore[attr-defined]
             "terms": table.terms,
             "q": table.rule.q,
             "z": table.rule.z,
@@ -113,7 +125,9 @@ class Specification:
         if state["named"]:
             basis = NamedBasis(basis.text)
         elif state["factors"]:
-            basis = FormulaBasis(basis.text, state["factors"], {})
+            basis = FormulaBasis(basis.text, state["factors"], state.get("scope", {}))
+        elif "function" in state:
+            basis = FunctionBasis(basis.text, state["function"])
         return cls(
             panel,
             basis,

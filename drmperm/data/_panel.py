@@ -4,13 +4,16 @@ from typing import Any, Self
 
 import pandas as pd
 
+from drmperm._utils.saveable import Versioned
+from drmperm._utils.storage import State
 from drmperm._utils.typing import Key, Label
 from drmperm.data._columns import as_frame
 from drmperm.data._panel_data import PanelData, named_column, roles
 from drmperm.data._reading import Response
+from drmperm.data._saving import dump_panel, load_panel
 
 
-class Panel:
+class Panel(Versioned):
     """Responses in long format, with the occasion and the cluster of each.
 
     A panel checks its input once, copies it, and never changes.
@@ -42,6 +45,9 @@ class Panel:
     >>> dp.Panel(data.mor, data.year, data.mill)
     <Panel of 'mor': 2,160 rows, 66 clusters, 6 occasions>
     """
+
+    _kind = "Panel"
+    _data: PanelData
 
     def __init__(
         self,
@@ -144,6 +150,12 @@ class Panel:
             of the row above; in the first row all clusters have entered.
         """
         return self._data.turnover(self._data.occasions.sequence(occasions))
+
+    def _dump(self) -> State:
+        return dump_panel(self._data, whole=True)
+
+    def _restore(self, content: State) -> None:
+        self._data = load_panel(content)
 
     def __repr__(self) -> str:
         return repr(self._data)

@@ -1,11 +1,14 @@
 """A panel as plain arrays and built-in types, and back."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import pandas_dtype
 
 from drmperm._utils.storage import State
+from drmperm.data._conversion import library_of
 from drmperm.data._labels import canonical
 from drmperm.data._occasions import Occasions
 from drmperm.data._panel_data import PanelData
@@ -100,10 +103,49 @@ def load_index(state: State) -> pd.Index:
     return levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
 
 
-def dump_panel(panel: PanelData) -> State:
-    """Return the columns in use; the rest of the caller's frame is not kept."""
+def _dump_column(column: pd.Series | pd.Index) -> State:
+    """Return a column without pandas' own objects. The user's stay as they are."""
+    dtype = column.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind != "O":
+        return {"values": column.to_numpy()}
+    if isinstance(dtype, pd.CategoricalDtype):
+        categories = _dump_column(dtype.categories)
+        return {"codes": column.array.codes, "of": categories, "ordered": dtype.ordered}
+    cells = column.to_numpy(dtype=object, copy=True)
+    places = np.flatnonzero([library_of(cell) == "pandas" for cell in cells])
+    labels = dump_labels(cells[places])
+    cells[places] = None
+    return {"values": cells, "places": places, "labels": labels, "dtype": str(dtype)}
+
+
+def _load_column(state: State) -> pd.Series:
+    if "codes" in state:
+        known = pd.Index(_load_column(state["of"]))
+        return pd.Series(
+            pd.Categorical.from_codes(state["codes"], known, state["ordered"])
+        )
+    cells = state["values"]
+    if "dtype" in state:
+        cells = cells.copy()
+        cells[state["places"]] = load_labels(state["labels"])
+        # This pandas may lack the type, or the library behind it.
+        with suppress(TypeError, ValueError, ImportError, NotImplementedError):
+            if not isinstance(dtype := pandas_dtype(state["dtype"]), np.dtype):
+                return pd.Series(pd.array(cells, dtype))
+    return pd.Series(cells, dtype=cells.dtype)
+
+
+def dump_panel(panel: PanelData, whole: bool = False) -> State:
+    """Return the columns in use or, for a pickle, the ``whole`` of the frame."""
     about = panel.about
-    return {
+    rest: State = {}
+    if whole and panel.frame is not None:
+        rest = {
+            "columns": [_dump_column(column) for _, column in panel.frame.items()],
+            "header": dump_index(panel.frame.columns),
+            "kept": panel.kept,
+        }
+    return rest | {
         "sample": {name: getattr(panel.sample, name) for name in _ARRAYS},
         "occasions": dump_labels(about.occasions.labels),
         "ordered": about.occasions.ordered,
@@ -131,4 +173,9 @@ def load_panel(state: State) -> PanelData:
     )
     arrays = {name: state["sample"][name] for name in _ARRAYS}
     sample = Sample(**arrays, n_occasions=len(labels))
-    return PanelData(sample, about, state["weights"], load_index(state["index"]))
+    index = load_index(state["index"])
+    frame = None
+    if "columns" in state:
+        frame = pd.concat(map(_load_column, state["columns"]), axis=1).set_axis(index)
+        frame.columns = load_index(state["header"])
+    return PanelData(sample, about, state["weights"], index, frame, state.get("kept"))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from drmperm._utils.functions import UserFunction
-from drmperm._utils.pickling import PicklesPublicly
+from drmperm._utils.pickling import ByPath, PicklesPublicly
 from drmperm._utils.typing import Array
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.measures._numerical import Derivative
@@ -100,6 +100,10 @@ class _FromFunction(Measure):
 
     def value(self, y: Array, mass: Array) -> float:
         return self.call(*_distribution(y, mass))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        build = ByPath("drmperm.measures:Measure.from_function")
+        return build, (self.call.function,), {"name": self.name}
 
 
 class BuiltinMeasure(PicklesPublicly, Measure):

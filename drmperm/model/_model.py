@@ -6,6 +6,8 @@ from typing import Any, Self
 
 from drmperm._utils.checks import check_choice, check_count, check_level
 from drmperm._utils.process import one_blas_thread
+from drmperm._utils.saveable import Versioned
+from drmperm._utils.storage import State
 from drmperm._utils.typing import Array, Key, Label
 from drmperm.basis._formula import callers_scope, make_basis, read_response, split
 from drmperm.basis._specification import Specification
@@ -26,7 +28,7 @@ from drmperm.model._results import (
 )
 
 
-class DensityRatioModel:
+class DensityRatioModel(Versioned):
     """Distributions that differ between occasions by an exponential tilt.
 
     The density of occasion k is that of the baseline times ``exp(theta_k' q(y))``.
@@ -72,6 +74,7 @@ class DensityRatioModel:
     'qspline(y, 2)'
     """
 
+    _kind = "DensityRatioModel"
     _spec: Specification
 
     def __init__(
@@ -224,6 +227,12 @@ class DensityRatioModel:
     def data(self) -> SimpleNamespace:
         """The parameter names, where statsmodels' ``summary_col`` looks for them."""
         return SimpleNamespace(param_names=self.exog_names)
+
+    def _dump(self) -> State:
+        return self._spec.dump(whole=True)
+
+    def _restore(self, content: State) -> None:
+        self._spec = Specification.load(content)
 
     def __repr__(self) -> str:
         return f"<DensityRatioModel with basis {self._spec.basis.text!r}: {self.panel}>"

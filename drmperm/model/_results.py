@@ -56,6 +56,10 @@ class DensityRatioResults(Saveable):
     """
 
     _kind = "DensityRatioResults"
+    _fitted: FittedModel
+    _fit: Fit
+    _parameters: Parameters
+    _model: Any
     # Results that are loaded or resampled have no fit() to hand them their model.
     _model_of: ClassVar[Callable[[Specification], Any]]
 

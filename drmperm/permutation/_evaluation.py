@@ -2,18 +2,21 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from drmperm._utils.storage import State
 from drmperm._utils.typing import Array
 from drmperm.basis._specification import Specification
 from drmperm.data._panel_data import PanelData
+from drmperm.data._saving import dump_panel, load_panel
 from drmperm.exceptions import InputTypeError
 from drmperm.permutation._pvalues import Outcome, default_tolerance
 from drmperm.permutation._scheme import Arrangements, Scheme
 from drmperm.reporting._format import test_label
 from drmperm.statistics._base import Builtin, Caveat, Statistic, needs_model
+from drmperm.statistics._catalogue import as_given, resolve
 from drmperm.statistics._comparison import Batch, Comparison, observed_batch
 from drmperm.statistics._pair import no_model
 from drmperm.statistics._studentised import Studentised
@@ -56,6 +59,24 @@ class Question:
     def n_values(self, label: str) -> int:
         """Return how many values a statistic has on each arrangement."""
         return len(levels_of(self.statistics[label], self.levels))
+
+    def dump(self) -> State:
+        """Return all of it for a pickle, with the user's own statistics as they are."""
+        return {
+            "panel": None if self.spec else dump_panel(self.panel, whole=True),
+            "model": self.spec.dump(whole=True) if self.spec else None,
+            "statistics": {k: as_given(item) for k, item in self.statistics.items()},
+            "levels": self.levels,
+            "cov_type": self.cov_type,
+        }
+
+    @classmethod
+    def load(cls, state: State) -> Self:
+        """Undo ``dump``."""
+        spec = Specification.load(state["model"]) if state["model"] else None
+        panel = spec.panel if spec else load_panel(state["panel"])
+        statistics = resolve(state["statistics"])
+        return cls(panel, spec, statistics, state["levels"], state["cov_type"])
 
 
 class Observed(NamedTuple):

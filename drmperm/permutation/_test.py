@@ -10,6 +10,8 @@ from drmperm._utils.checks import (
     warn,
 )
 from drmperm._utils.random import draw_entropy
+from drmperm._utils.saveable import Versioned
+from drmperm._utils.storage import State
 from drmperm._utils.typing import Progress, Seed
 from drmperm.exceptions import (
     ConvergenceWarning,
@@ -29,7 +31,7 @@ from drmperm.permutation._scheme import Arrangements, Scheme
 from drmperm.statistics._catalogue import distinct_levels, resolve
 
 
-class RotatingPermutationTest:
+class RotatingPermutationTest(Versioned):
     """Test for a change between occasions by moving whole clusters.
 
     A cluster seen on both occasions swaps its two blocks of rows with probability
@@ -75,6 +77,12 @@ class RotatingPermutationTest:
     >>> result.pvalues.to_dict()
     {'quantile[0.5]': 0.004}
     """
+
+    _kind = "RotatingPermutationTest"
+    _question: Question
+    _alternative: str
+    _permute_unmatched: bool
+    _schemes: list[Scheme]
 
     def __init__(
         self,
@@ -169,6 +177,23 @@ class RotatingPermutationTest:
             for note in notes:
                 warn(category(note))
         return wrap_record(record)
+
+    def _dump(self) -> State:
+        return self._question.dump() | {
+            "pairs": [list(scheme.pair) for scheme in self._schemes],
+            "alternative": self._alternative,
+            "permute_unmatched": self._permute_unmatched,
+        }
+
+    def _restore(self, content: State) -> None:
+        self._question = Question.load(content)
+        self._alternative = content["alternative"]
+        self._permute_unmatched = content["permute_unmatched"]
+        sample = self._question.panel.sample
+        self._schemes = [
+            Scheme(sample, tuple(pair), self._permute_unmatched)
+            for pair in content["pairs"]
+        ]
 
     def __repr__(self) -> str:
         labels = ", ".join(self._question.statistics)

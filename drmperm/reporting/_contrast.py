@@ -44,7 +44,7 @@ class ContrastResults(PicklesPublicly, contrast.ContrastResults):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         if isinstance(name := state.get("dist"), str):
             self.dist = getattr(stats, name)
 

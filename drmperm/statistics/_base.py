@@ -9,6 +9,7 @@ import numpy as np
 from drmperm._utils.arrays import EPS
 from drmperm._utils.checks import check_cells
 from drmperm._utils.functions import UserFunction
+from drmperm._utils.pickling import ByPath
 from drmperm._utils.typing import Array, Label
 from drmperm.statistics._comparison import Batch, Comparison
 from drmperm.statistics._functions import on_frame, on_results, on_samples
@@ -142,6 +143,11 @@ class Wrapped(Statistic):
 
     def prepare(self, comparison: Comparison) -> Compute:
         return self._way(self._call, comparison)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        source = self._way.__name__.removeprefix("on_")
+        build = ByPath(f"drmperm:Statistic.from_{source}")
+        return build, (self._call.function,), {"name": self.name}
 
 
 class Builtin(Statistic):

@@ -65,6 +65,15 @@ def resolve(
     return distinct_labels(items)
 
 
+def as_given(statistic: Statistic) -> Any:
+    """Return what a user would write for a statistic, which ``resolve`` undoes."""
+    if isinstance(statistic, MeasureChange):
+        return statistic.measure
+    if not isinstance(statistic, Builtin):
+        return statistic
+    return Quantile(statistic.own_level) if statistic.own_level else statistic.name
+
+
 def _label(statistic: Statistic) -> str:
     if isinstance(statistic, Builtin) and statistic.own_level is not None:
         return test_label(statistic.name, statistic.own_level)

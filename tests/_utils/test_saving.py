@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose
 
 import drmperm as dp
 from drmperm._utils import storage
+from drmperm.data._panel import unwrap_panel
 from tests.panels import model, panel, reference, rotating, run
 
 SAVED = Path(__file__).parents[1] / "saved"
@@ -235,3 +236,34 @@ def test_a_draft_is_no_more_readable_than_its_file(both, mode, tmp_path, monkeyp
     both[0].save(path)
     assert drafts[0] & 0o777 & ~mode == 0
     assert path.stat().st_mode & 0o777 == mode
+
+
+def test_a_pickled_panel_keeps_every_kind_of_column():
+    data = rotating().head(300)
+    count = pd.Series(range(300)) % 7
+    day = pd.to_datetime("2020-03-01") + pd.to_timedelta(count, "D")
+    data = data.assign(
+        nullable=count.astype("Int64").mask(count == 2),
+        flag=(count > 3).astype("boolean").mask(count == 2),
+        arrow=count.astype("int32[pyarrow]").mask(count == 1),
+        text=count.astype("string").mask(count == 0),
+        ranked=pd.Categorical.from_codes(count - 1, list("654321"), ordered=True),
+        binned=pd.cut(count, 3),
+        day=day,
+        zoned=day.dt.tz_localize("Europe/Oslo").mask(count == 4),
+        month=day.dt.to_period("M"),
+        mixed=pd.Series([[1], "a", day[0], 2.5] * 75, dtype=object),
+    ).set_axis(count.rename("repeated"))
+    data.iloc[3, data.columns.get_loc("y")] = np.nan
+    with pytest.warns(dp.DataWarning):
+        panel = dp.Panel.from_frame(data, "y", "time", "cluster")
+    panel.source = "survey"
+    pickled = pickle.dumps(panel)
+    assert b"pandas" not in pickled
+    twin = pickle.loads(pickled)
+    assert twin.source == "survey"
+    pd.testing.assert_frame_equal(unwrap_panel(twin).frame, unwrap_panel(panel).frame)
+    by = np.arange(300) % 2  # It has an entry for the row that was dropped.
+    assert dp.estimate(twin, "mean", by=by).bse.equals(
+        dp.estimate(panel, "mean", by=by).bse
+    )

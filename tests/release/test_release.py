@@ -1,6 +1,7 @@
 """Programs and files of every release keep working. See freeze.py."""
 
 import copy
+import importlib.util
 import io
 import json
 import pickle
@@ -41,6 +42,16 @@ ROUGH_T = (
 
 def frozen(folder, name):
     return json.loads((folder / f"{name}.json").read_text())
+
+
+def corrected(folder, name, part):
+    wanted = frozen(folder, name)[part]
+    entry = part if name == "numbers" else name
+    for key, correction in frozen(folder, "corrections").get(entry, {}).items():
+        assert key in wanted
+        assert correction["reason"]
+        wanted[key] = correction["value"]
+    return wanted
 
 
 def each_entry(name):
@@ -95,12 +106,8 @@ def test_names_and_signatures(folder, name):
 @pytest.mark.parametrize(("folder", "part"), each_entry("numbers"))
 @pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")  # A warning is no break.
 def test_seeded_numbers(folder, part):
-    wanted = frozen(folder, "numbers")[part]
+    wanted = corrected(folder, "numbers", part)
     found = program.numbers(RELEASES[folder].PARTS[part])
-    for key, correction in frozen(folder, "corrections").get(part, {}).items():
-        assert key in wanted
-        assert correction["reason"]
-        wanted[key] = correction["value"]
     for key, values in wanted.items():
         if ROUGH_T and key.endswith(("conf_int", "ci_lower", "ci_upper")):
             continue
@@ -135,6 +142,22 @@ def test_files_and_pickles_open_whole(path):
             assert content(twin) == wanted
         else:
             assert_allclose(content(twin), wanted, rtol=RELATIVE)
+
+
+@pytest.mark.parametrize("path", each_file("inputs/*"))
+@pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")
+def test_pickled_panels_models_and_tests_work(path):
+    item = pickle.loads(path.read_bytes())
+    wanted = corrected(path.parents[1], "inputs", "content")[path.stem]
+    check_public(again := pickle.dumps(item))
+    for twin in (item, pickle.loads(again), copy.deepcopy(item)):
+        assert repr(twin)
+        assert_allclose(program.use(twin), wanted, rtol=RELATIVE, atol=ROOT_ERROR)
+
+
+def test_every_module_has_a_spec():
+    for name in [name for name in sys.modules if name.startswith("drmperm")]:
+        assert importlib.util.find_spec(name).name == name
 
 
 @pytest.mark.slow
