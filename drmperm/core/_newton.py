@@ -32,14 +32,11 @@ class Solution:
     ----------
     beta : (n_params, n_fits)
     converged : (n_fits,)
-    flat : (n_fits,)
-        Whether nothing was left to gain, whether or not ``beta`` had settled.
     iterations : (n_fits,)
     """
 
     beta: Array
     converged: Array
-    flat: Array
     iterations: Array
 
 
@@ -67,7 +64,6 @@ def newton(
     solution = Solution(
         beta=np.array(np.broadcast_to(start, totals.shape), order="C"),
         converged=np.zeros(n_fits, bool),
-        flat=np.zeros(n_fits, bool),
         iterations=np.zeros(n_fits, int),
     )
     likelihood = Likelihood(rule)
@@ -110,7 +106,6 @@ def _iterate(
 
     solution.beta[:, active] = beta + step
     solution.converged[active] = converged
-    solution.flat[active] = flat
     solution.iterations[active] += 1
     return active[~converged & ~lost]
 
