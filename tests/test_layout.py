@@ -40,6 +40,14 @@ def test_each_folder_imports_only_from_those_above_it():
                 assert order.index(other.split(".")[1]) <= own, (module, other)
 
 
+def test_the_design_wing_imports_nothing_of_the_model():
+    left = [m for m in TREES if re.match(r"drmperm\.(design|measures|estimates)\b", m)]
+    assert len(left) > 3
+    for module in left:
+        folders = {other.split(".")[1] for other in imported(TREES[module])}
+        assert not folders & {"core", "basis", "inference", "model"}, module
+
+
 def test_there_is_no_import_circle():
     graph = {module: set(imported(tree)) for module, tree in TREES.items()}
     assert set(graphlib.TopologicalSorter(graph).static_order()) == set(TREES)

@@ -10,8 +10,8 @@ from drmperm.data._groups import Groups
 from drmperm.data._labels import show
 from drmperm.data._panel_data import PanelData
 from drmperm.data._sample import cumulative_share, quantile_index
+from drmperm.design._clusters import design_of, skewness_of
 from drmperm.exceptions import InputError
-from drmperm.inference._blocks import Blocks, skewness_of
 from drmperm.measures._base import Measure, evaluate, no_value
 
 
@@ -30,9 +30,9 @@ class Domains:
         domain = group * sample.n_occasions + sample.time
         rows = np.flatnonzero(group >= 0)
         rows = rows[np.argsort(domain[rows], kind="stable")]
-        self.blocks = Blocks(sample, clustered=True)
+        self.design = design_of(sample)
         self._domain = domain[rows]
-        self._block = self.blocks.of_row[rows]
+        self.rows = rows
         edges = np.searchsorted(self._domain, np.arange(len(self.places) + 1))
         self.runs = [slice(*edge) for edge in pairwise(edges)]
         self.y = sample.y[rows]
@@ -41,8 +41,7 @@ class Domains:
 
     def sums(self, values: Array) -> sparse.csr_array:
         """Add up the rows' values: (n_blocks, n_domains)."""
-        shape = (len(self.blocks), len(self.runs))
-        return sparse.csr_array((values, (self._block, self._domain)), shape)
+        return self.design.sums(values, self._domain, len(self.runs), self.rows)
 
     def check_sizes(self, unit: str, grouped: bool) -> None:
         """Refuse a domain whose error cannot be estimated."""

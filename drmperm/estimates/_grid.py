@@ -14,7 +14,7 @@ from drmperm._utils.typing import Array, Label
 from drmperm.data._labels import show
 from drmperm.data._occasions import Occasions
 from drmperm.data._saving import dump_label, dump_labels, load_label, load_labels
-from drmperm.inference._degrees import Degrees
+from drmperm.design._degrees import Degrees
 
 # A variance below this share of the terms that it is the difference of is rounding.
 _ROUNDING = 1e-13

@@ -6,14 +6,14 @@ from scipy import stats
 
 from drmperm._utils.typing import Array
 from drmperm.data._labels import show
-from drmperm.estimates._grid import Axes, Grid
-from drmperm.inference._degrees import (
+from drmperm.design._degrees import (
     FEW_DEGREES,
     critical_values,
     degrees_in_words,
     t_values,
     two_sided,
 )
+from drmperm.estimates._grid import Axes, Grid
 from drmperm.reporting import _format
 from drmperm.reporting._summary import Summary, Table, facts
 

@@ -10,11 +10,11 @@ from drmperm._utils.checks import check_flag, check_level
 from drmperm._utils.saveable import Saveable
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Array, Label
+from drmperm.design._degrees import t_values
 from drmperm.estimates import _contrasts as contrasts
 from drmperm.estimates import _report as report
+from drmperm.estimates import _wald as wald
 from drmperm.estimates._grid import Grid
-from drmperm.inference import _wald as wald
-from drmperm.inference._degrees import t_values
 from drmperm.reporting._contrast import ContrastResults
 from drmperm.reporting._summary import Summary
 

@@ -1,4 +1,4 @@
-"""Estimate measures from the rows themselves, or from the fitted distributions."""
+"""Estimate measures from the rows themselves, and gather them in a grid."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from drmperm._utils.checks import check_cells, warn
+from drmperm._utils.checks import warn
 from drmperm._utils.typing import Array
 from drmperm.data._groups import Groups
 from drmperm.data._panel_data import PanelData
+from drmperm.design._degrees import Degrees
+from drmperm.design._notes import dominance_notes, lonely_notes
 from drmperm.estimates._domains import Domains
 from drmperm.estimates._grid import Axes, Grid
 from drmperm.exceptions import (
@@ -19,15 +21,10 @@ from drmperm.exceptions import (
     SmallSampleWarning,
     TiesWarning,
 )
-from drmperm.inference._blocks import dominance_notes, lonely_notes, skewness_of
-from drmperm.inference._covariance import Sandwich
-from drmperm.inference._degrees import Degrees
-from drmperm.inference._fitted_model import FittedModel
-from drmperm.inference._quantiles import fitted_tie_notes
-from drmperm.inference._ties import LARGE_MASS, tie_notes
-from drmperm.measures._base import Measure, evaluate, name_of, no_value, subject_of
+from drmperm.measures._base import Measure, name_of, subject_of
 from drmperm.measures._moments import Mean, ShareBelow
 from drmperm.measures._quantiles import Quantile, levels_in
+from drmperm.measures._ties import LARGE_MASS, tie_notes
 from drmperm.reporting._format import percentile
 
 # Their covariance takes 200 MB, and a few copies are needed.
@@ -44,7 +41,7 @@ def from_rows(
     panel: PanelData, measures: Mapping[str, Measure], groups: Groups | None
 ) -> Grid:
     """Take each measure of each domain's own rows."""
-    axes = _axes(panel, measures, groups)
+    axes = axes_of(panel, measures, groups)
     domains = Domains(panel, groups)
     domains.check_sizes("cluster" if panel.clustered else "row", groups is not None)
     values = []
@@ -55,92 +52,35 @@ def from_rows(
         values.append(value)
         sums.append(domains.sums(parts))
         skewness.append(domains.skewness(parts))
-    blocks = domains.blocks
-    covariance = blocks.covariance(sparse.csr_array(sparse.hstack(sums)))
+    design = domains.design
+    covariance = design.covariance(sparse.csr_array(sparse.hstack(sums)))
 
-    levels = _levels(measures)
+    levels = levels_in(*measures.values())
     ties = [tie for level in levels for tie in domains.ties(level)]
     sizes = np.array([run.stop - run.start for run in domains.runs])
     warnings: list[Warning] = [
         *map(DataWarning, groups.notes if groups else []),
-        *map(DesignWarning, lonely_notes(blocks, panel)),
+        *map(DesignWarning, lonely_notes(design, panel)),
         *map(TiesWarning, tie_notes([tie for size, tie in ties if size > LARGE_MASS])),
         *map(SmallSampleWarning, _tail_notes(levels, sizes, domains.places)),
     ]
-    degrees = Degrees(blocks.overlap(domains.sums(domains.mass)))
-    found = (np.concatenate(values), covariance, degrees, blocks.df)
-    notes = dominance_notes(blocks, panel) + _skew_notes(axes, skewness)
+    degrees = design.degrees(domains.sums(domains.mass))
+    found = (np.concatenate(values), covariance, degrees, design.df)
+    notes = dominance_notes(design, panel) + skew_notes(axes, skewness)
     if _SMALL_MASS < max((size for size, _ in ties), default=0) <= LARGE_MASS:
         notes.append(
             "The values are heaped at a quantile, so intervals that rest on it can "
             "cover less often than stated."
         )
-    grid = _grid(panel, axes, found, ("Model", "none"), warnings, notes)
+    grid = build_grid(panel, axes, found, ("Model", "none"), warnings, notes)
     lopsided = [
-        blocks.skewness(own) * (not plain)
+        design.skewness(own) * (not plain)
         for own, plain in zip(sums, axes.plain, strict=True)
     ]
     return replace(grid, skewness=np.concatenate(lopsided))
 
 
-def from_fit(fitted: FittedModel, measures: Mapping[str, Measure]) -> Grid:
-    """Take each measure of the fitted distributions, with the model's influence."""
-    fit = fitted.fit
-    panel = fitted.spec.panel
-    sample = fit.sample
-    axes = _axes(panel, measures, None)
-    count = len(measures) * sample.n_occasions
-    check_cells(count * len(sample.values), "These estimates", "Ask for fewer at once.")
-    if not fit.converged:
-        raise InputError("The fit did not converge. Fit again with a larger maxiter.")
-    nobs = np.full(sample.n_occasions, sample.nobs)
-    values = []
-    influences = []
-    skewness = []
-    for measure in measures.values():
-        value, h = evaluate(measure, sample.values, fit.masses.T, nobs)
-        if np.isnan(value).any():
-            raise no_value(
-                measure, f"in {panel.occasions.names[np.isnan(value).argmax()]}"
-            )
-        values.append(value)
-        influences.append(h.T)
-        scaled = h.T / (np.abs(h).max() or 1.0)
-        moments = ((fit.masses * scaled**k).sum(axis=1) for k in (2, 3))
-        skewness.append(skewness_of(*moments) / np.sqrt(sample.sizes))
-    codes = np.arange(sample.n_occasions)
-    model = fitted.covariance
-    covariance = model.of(
-        *model.terms(np.tile(codes, len(measures)), np.vstack(influences))
-    )
-
-    levels = np.array(_levels(measures))
-    ties = fitted_tie_notes(fitted, levels, codes) if levels.size else []
-    warnings: list[Warning] = list(map(TiesWarning, ties))
-    notes = [
-        "These are measures of the fitted distributions, so they need a basis that "
-        "fits: see the fit's summary.",
-        *_skew_notes(axes, skewness),
-    ]
-    if isinstance(model, Sandwich):
-        notes += lonely_notes(model.blocks, panel)
-        if fitted.cov_type == "cluster":
-            notes += dominance_notes(model.blocks, panel)
-    if fitted.cov_type == "nonrobust" and panel.clustered:
-        notes.append("The covariance is nonrobust: it ignores the clusters.")
-    found = (np.concatenate(values), covariance, model.degrees, model.df)
-    return _grid(
-        panel, axes, found, ("Basis", fitted.spec.basis_label), warnings, notes
-    )
-
-
-def _levels(measures: Mapping[str, Measure]) -> list[float]:
-    return sorted(
-        {level for measure in measures.values() for level in levels_in(measure)}
-    )
-
-
-def _axes(
+def axes_of(
     panel: PanelData, measures: Mapping[str, Measure], groups: Groups | None
 ) -> Axes:
     subjects = [
@@ -174,7 +114,7 @@ def _tail_notes(levels: list[float], sizes: Array, places: list[str]) -> list[st
     ]
 
 
-def _skew_notes(axes: Axes, skewness: list[Array]) -> list[str]:
+def skew_notes(axes: Axes, skewness: list[Array]) -> list[str]:
     skewed = [
         subject
         for subject, own in zip(axes.subjects, skewness, strict=True)
@@ -189,7 +129,7 @@ def _skew_notes(axes: Axes, skewness: list[Array]) -> list[str]:
     ]
 
 
-def _grid(
+def build_grid(
     panel: PanelData,
     axes: Axes,
     found: tuple[Array, Array, Degrees, float],

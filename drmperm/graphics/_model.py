@@ -9,6 +9,7 @@ from scipy.ndimage import gaussian_filter1d
 from drmperm._utils.checks import check_flag, check_levels
 from drmperm._utils.typing import Array
 from drmperm.data._sample import cumulative_share, quantile_index
+from drmperm.design._degrees import critical_values
 from drmperm.graphics._axes import (
     ALERT,
     bend_of,
@@ -21,7 +22,6 @@ from drmperm.graphics._axes import (
     time_axis,
     use_log,
 )
-from drmperm.inference._degrees import critical_values
 from drmperm.inference._fitted_model import FittedModel
 from drmperm.inference._goodness import gap_errors, quick_sandwich
 from drmperm.model._auto import point_masses

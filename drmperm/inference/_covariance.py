@@ -13,7 +13,7 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse, stats
+from scipy import stats
 from scipy.linalg import eigvalsh
 
 from drmperm._utils.arrays import slices
@@ -21,8 +21,8 @@ from drmperm._utils.checks import check_cells
 from drmperm._utils.typing import Array
 from drmperm.core._fit import Fit
 from drmperm.core._linalg import solve_each
-from drmperm.inference._blocks import Blocks
-from drmperm.inference._degrees import Degrees
+from drmperm.design._clusters import ClusterDesign, design_of
+from drmperm.design._degrees import Degrees
 
 # The terms of so many CDF values are held at once: about 32 MB.
 _TERM_CELLS = 1 << 22
@@ -120,44 +120,40 @@ class Independent(Covariance):
 class Sandwich(Covariance):
     """The covariance sum_c U_c U_c', for the centred total U_c of each cluster."""
 
-    def __init__(self, fit: Fit, clustered: bool) -> None:
+    def __init__(self, fit: Fit, clustered: bool = True) -> None:
         super().__init__(fit)
         sample = fit.sample
-        self.blocks = Blocks(sample, clustered)
-        self.df = self.blocks.df
+        self.design = design_of(sample) if clustered else ClusterDesign(sample, False)
+        self.df = self.design.df
         # The weight that each block puts on each distinct value.
-        self._masses = sparse.csr_array(
-            (sample.weight, (self.blocks.of_row, sample.rank)),
-            (len(self.blocks), len(sample.values)),
-        )
+        self._masses = self.design.sums(sample.weight, sample.rank, len(sample.values))
 
     @cached_property
     def degrees(self) -> Degrees:
-        blocks = self.blocks
-        weights = sparse.csr_array(
-            (blocks.weight, (np.arange(len(blocks)), blocks.occasion))
+        sample = self.fit.sample
+        return self.design.degrees(
+            self.design.sums(sample.weight, sample.time, sample.n_occasions)
         )
-        return Degrees(blocks.overlap(weights))
 
     def totals(self, f: Array, occasions: Array | None = None) -> Array:
         """Return each cluster's centred sum of f, on all occasions or on one each."""
         sums = self._masses @ f
         if occasions is not None:
-            sums *= self.blocks.occasion[:, None] == occasions
-        return self.blocks.by_cluster(sums)
+            sums *= self.design.occasion[:, None] == occasions
+        return self.design.by_cluster(sums)
 
     @cached_property
     def _scores(self) -> Array:
         """Each cluster's centred score: (n_clusters, n_params)."""
-        cells = self.blocks.n_clusters * len(self.fit.beta)
+        cells = self.design.n_clusters * len(self.fit.beta)
         check_cells(cells, "The cluster scores", "Use fewer occasions or basis terms.")
         q = self.fit.table.rule.q
         totals = self._masses @ q
         columns = []
         for k, share in enumerate(self.fit.shares[1:], 1):
-            observed = totals * (self.blocks.occasion == k)[:, None]
+            observed = totals * (self.design.occasion == k)[:, None]
             expected = self._masses @ (share[:, None] * q)
-            columns.append(self.blocks.by_cluster(observed - expected))
+            columns.append(self.design.by_cluster(observed - expected))
         return np.hstack(columns)
 
     def influence(self, f: Array | None, a: Array) -> Array:

@@ -11,11 +11,11 @@ from drmperm.core._el_ratio import attainable, full_ratio, pooled_constraint, ta
 from drmperm.core._fit import Fit
 from drmperm.core._limit import settle
 from drmperm.core._newton import newton
+from drmperm.estimates._wald import check_independent, orthonormal
 from drmperm.exceptions import ConvergenceError, InputError
 from drmperm.inference._covariance import satterthwaite
 from drmperm.inference._fitted_model import FittedModel
 from drmperm.inference._parameters import Parameters
-from drmperm.inference._wald import check_independent, orthonormal
 
 
 @dataclass(frozen=True)

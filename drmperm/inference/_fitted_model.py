@@ -7,8 +7,8 @@ from drmperm._utils.checks import warn
 from drmperm.basis._specification import Specification
 from drmperm.core._fit import Fit
 from drmperm.data._occasions import Occasions
+from drmperm.design._notes import lonely_notes
 from drmperm.exceptions import DesignWarning, InputError
-from drmperm.inference._blocks import lonely_notes
 from drmperm.inference._covariance import Covariance, Independent, Sandwich
 
 
@@ -28,13 +28,13 @@ class FittedModel:
     def sandwich(self) -> Sandwich:
         """The robust covariance, over clusters or else over rows."""
         sandwich = Sandwich(self.fit, clustered=self.cov_type == "cluster")
-        if sandwich.blocks.fewest < 2:
+        if sandwich.design.fewest < 2:
             unit = "cluster" if self.cov_type == "cluster" else "row"
             raise InputError(
                 f"An occasion has only one {unit}, so robust standard errors cannot be "
                 "estimated. Leave that occasion out."
             )
-        for note in lonely_notes(sandwich.blocks, self.spec.panel):
+        for note in lonely_notes(sandwich.design, self.spec.panel):
             warn(DesignWarning(note))
         return sandwich
 

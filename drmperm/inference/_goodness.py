@@ -90,7 +90,7 @@ def quick_sandwich(fit: Fit, clustered: bool) -> Sandwich:
         stratum = sample.stratum[sample.cluster]
         sample = replace(sample, cluster=np.arange(sample.nobs), stratum=stratum)
     small = coarsened(sample, _MOST_VALUES)
-    return Sandwich(Fit(small, fit.table.on(small), fit.beta), clustered=True)
+    return Sandwich(Fit(small, fit.table.on(small), fit.beta))
 
 
 def gap_errors(sandwich: Sandwich, occasion: int, x: Array) -> Array:
@@ -119,7 +119,7 @@ def _pvalue(
 ) -> float:
     sample = sandwich.fit.sample
     grid = _grid(sandwich.fit)
-    cells = sandwich.blocks.n_clusters * _GRID * sample.n_occasions
+    cells = sandwich.design.n_clusters * _GRID * sample.n_occasions
     check_cells(cells, "This test", "Test a subset of the occasions.")
     influence = np.hstack(
         [

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from drmperm._utils.typing import Array
+from drmperm.design._degrees import critical_values, t_values, two_sided
+from drmperm.estimates import _wald as wald
 from drmperm.exceptions import InputError
-from drmperm.inference import _wald as wald
 from drmperm.inference._covariance import RUNS_OFF
-from drmperm.inference._degrees import critical_values, t_values, two_sided
 from drmperm.inference._fitted_model import FittedModel
 from drmperm.reporting._contrast import ContrastResults
 

@@ -14,12 +14,12 @@ from drmperm._utils.checks import check_cells, warn
 from drmperm._utils.typing import Array
 from drmperm.core._fit import Fit
 from drmperm.data._sample import quantile_index
+from drmperm.design._degrees import critical_values, t_values, two_sided
+from drmperm.estimates import _wald as wald
 from drmperm.exceptions import TiesWarning
-from drmperm.inference import _wald as wald
-from drmperm.inference._degrees import critical_values, t_values, two_sided
 from drmperm.inference._fitted_model import FittedModel
-from drmperm.inference._ties import LARGE_MASS, tie_notes
 from drmperm.measures._quantiles import QuantileFunction
+from drmperm.measures._ties import LARGE_MASS, tie_notes
 from drmperm.reporting._contrast import ContrastResults
 
 

@@ -151,10 +151,9 @@ class PovertyRate(BuiltinMeasure):
         return np.where(median > 0, rate, np.nan), influence
 
 
-def levels_in(measure: Measure) -> list[float]:
-    """Return the levels of the quantiles on which a measure rests."""
-    if isinstance(measure, Quantile):
-        return [measure.q]
-    if isinstance(measure, QuantileRatio):
-        return [measure.lower, measure.upper]
-    return [0.5] if isinstance(measure, PovertyRate) else []
+def levels_in(*measures: Measure) -> list[float]:
+    """Return the levels of the quantiles on which some measures rest, ascending."""
+    levels = {m.q for m in measures if isinstance(m, Quantile)}
+    levels |= {0.5 for m in measures if isinstance(m, PovertyRate)}
+    ratios = (m for m in measures if isinstance(m, QuantileRatio))
+    return sorted(levels | {level for m in ratios for level in (m.lower, m.upper)})

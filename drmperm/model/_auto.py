@@ -215,7 +215,7 @@ class _Search:
 
     def _covariance(self, fit: Fit) -> Covariance:
         if self._panel.clustered or self._panel.weighted:
-            return Sandwich(fit, clustered=True)
+            return Sandwich(fit)
         return Independent(fit)
 
 

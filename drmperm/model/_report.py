@@ -3,9 +3,9 @@
 import numpy as np
 
 from drmperm.data._panel_data import PanelData
+from drmperm.design._degrees import degrees_in_words
+from drmperm.design._notes import dominance_notes, lonely_notes
 from drmperm.exceptions import InputError
-from drmperm.inference._blocks import dominance_notes, lonely_notes
-from drmperm.inference._degrees import degrees_in_words
 from drmperm.inference._el_tests import all_alike_pvalue, all_alike_ratio
 from drmperm.inference._fitted_model import FittedModel
 from drmperm.inference._goodness import is_saturated, misfit
@@ -122,8 +122,8 @@ def _covariance_notes(fitted: FittedModel) -> list[str]:
     notes = [
         "Intervals and p-values allow for dependence within clusters, also across "
         f"occasions ({degrees_in_words(df)}).",
-        *lonely_notes(fitted.sandwich.blocks, panel),
-        *dominance_notes(fitted.sandwich.blocks, panel),
+        *lonely_notes(fitted.sandwich.design, panel),
+        *dominance_notes(fitted.sandwich.design, panel),
     ]
     if (fewest := panel.sample.seen.sum(axis=0).min()) < _FEW_CLUSTERS:
         notes.append(

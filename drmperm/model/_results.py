@@ -21,12 +21,12 @@ from drmperm._utils.typing import Array, Label, Progress, Seed
 from drmperm.basis._specification import Specification
 from drmperm.core._fit import Fit
 from drmperm.estimates._results import Estimates, wrap_grid
-from drmperm.estimates._sources import from_fit
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.inference import _el_tests as el_tests
 from drmperm.inference import _quantiles as quantiles
 from drmperm.inference._bootstrap import BootstrapResults, bootstrap
 from drmperm.inference._el_tests import ELRatio, ELTest
+from drmperm.inference._estimates import from_fit
 from drmperm.inference._fitted_model import FittedModel
 from drmperm.inference._goodness import GoodnessOfFit, goodness_of_fit
 from drmperm.inference._parameters import Parameters

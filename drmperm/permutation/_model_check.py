@@ -42,7 +42,7 @@ def check_model(spec: Specification, outcomes: Sequence[Outcome]) -> dict[int, C
     distinct = {key: outcomes[place] for place, key in keys.items()}
     with one_blas_thread():
         fit = fit_sample(spec.panel.sample, spec.table, spec.panel.occasions.names)
-        sandwich = Sandwich(fit, clustered=True)
+        sandwich = Sandwich(fit)
         checks = {key: _check(sandwich, outcome) for key, outcome in distinct.items()}
     counts = Counter(pair for pair, _ in checks)
     for key, check in checks.items():

@@ -8,8 +8,8 @@ from scipy.linalg import solve_triangular
 
 from drmperm._utils.checks import listing, warn
 from drmperm._utils.typing import Array
+from drmperm.design._degrees import t_values
 from drmperm.exceptions import InputError, SmallSampleWarning
-from drmperm.inference._degrees import t_values
 from drmperm.reporting._contrast import ContrastResults
 
 # A correlation matrix with a smaller eigenvalue is singular but for rounding.

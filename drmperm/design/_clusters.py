@@ -1,25 +1,28 @@
 """The sampling design, as a variance needs it: blocks within clusters and strata."""
 
+import weakref
+from collections.abc import Callable, MutableMapping
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
 from drmperm._utils.arrays import slices
-from drmperm._utils.checks import listing
 from drmperm._utils.typing import Array
-from drmperm.data._labels import show
-from drmperm.data._panel_data import PanelData
 from drmperm.data._sample import Sample
-from drmperm.inference._degrees import FEW_DEGREES
+from drmperm.design._degrees import Degrees
 
 # A dense product costs about so many times less than a sparse one.
 _DENSE_GAIN = 100
 _DENSE_CELLS = 1 << 21
-# Clusters are very unequal if they count as this many times fewer equal ones.
-_MUCH_FEWER = 4
 
 
-class Blocks:
-    """The rows of each cluster on each occasion. Unless ``clustered``, single rows.
+class ClusterDesign:
+    """Clusters drawn within strata, with replacement.
+
+    A *block* is the rows of one cluster on one occasion. Unless ``clustered``, each
+    row is a cluster. Errors come as ``sums`` : (n_blocks, k), the blocks' parts in
+    the errors of k estimates.
 
     Attributes
     ----------
@@ -34,7 +37,7 @@ class Blocks:
         The blocks of the occasion that has fewest.
     """
 
-    def __init__(self, sample: Sample, clustered: bool) -> None:
+    def __init__(self, sample: Sample, clustered: bool = True) -> None:
         n_occasions = sample.n_occasions
         cluster = sample.cluster if clustered else np.arange(sample.nobs)
         keys, first, self.of_row = np.unique(
@@ -65,6 +68,14 @@ class Blocks:
     def __len__(self) -> int:
         return len(self.occasion)
 
+    def sums(
+        self, parts: Array, domain: Array, n_domains: int, rows: Any = slice(None)
+    ) -> sparse.csr_array:
+        """Add up the parts of some rows, in the column of each one's domain."""
+        return sparse.csr_array(
+            (parts, (self.of_row[rows], domain)), (len(self), n_domains)
+        )
+
     def by_cluster(self, sums: Array) -> Array:
         """Turn sums : (n_blocks, k) into centred totals : (n_clusters, k).
 
@@ -81,16 +92,23 @@ class Blocks:
     def covariance(self, sums: sparse.csr_array) -> Array:
         """Return U'U for U = ``by_cluster(sums)``, without forming U.
 
-        Each column of ``sums`` must add up to 0 on each occasion. Then U = A - B M, for
-        the clusters' sums A, the means M of the cells, and the clusters' cells B.
+        Each column of ``sums`` must add up to 0 on each occasion.
         """
+        return self._products(sums, _inner)
+
+    def errors(self, sums: sparse.csr_array) -> Array:
+        """Return the roots of the diagonal of ``covariance``."""
+        return np.sqrt(self._products(sums, lambda a, b: (a * b).sum(axis=0)).clip(0))
+
+    def _products(self, sums: sparse.csr_array, inner: Callable[..., Array]) -> Array:
+        """U = A - B M, for the clusters' sums A and cells B, and the cells' means M."""
         own = self._in_cluster @ sums
         cells = self._in_cluster @ self._in_cell.T
         means = self._in_cell @ sparse.csr_array(
             sums.multiply(self._share_of_cell[:, None])
         )
-        mixed = _inner(cells.T @ own - (cells.T @ cells) @ means / 2, means)
-        return _inner(own, own) - mixed - mixed.T
+        mixed = inner(cells.T @ own - (cells.T @ cells) @ means / 2, means)
+        return inner(own, own) - mixed - mixed.T
 
     def skewness(self, sums: sparse.csr_array) -> Array:
         """Return sum u^3 / (sum u^2)^1.5 for each column u of ``by_cluster(sums)``.
@@ -107,11 +125,8 @@ class Blocks:
         cubes = (third - 3 * mean * second + 2 * mean * mean * first).sum(axis=0)
         return skewness_of(squares, cubes).clip(-1, 1)
 
-    def overlap(self, weights: sparse.csr_array) -> Array:
-        """Return the matrix of ``Degrees`` for domains of these ``weights``.
-
-        They have a row for each block, and a column for each domain.
-        """
+    def degrees(self, weights: sparse.csr_array) -> Degrees:
+        """Return those of domains with these ``weights`` : (n_blocks, n_domains)."""
         present = sparse.csr_array(weights > 0, dtype=float)
         count = present.sum(axis=0)
         # Centring costs a degree of freedom for each stratum that a domain fills.
@@ -119,7 +134,17 @@ class Blocks:
         squares = weights.multiply(weights)
         scale = np.sqrt(count / (count - lost).clip(1)) / squares.sum(axis=0)
         parts = _summing(self.cluster) @ sparse.csr_array(squares.multiply(scale[None]))
-        return _inner(parts, parts)
+        return Degrees(_inner(parts, parts))
+
+
+_DESIGNS: MutableMapping[Sample, ClusterDesign] = weakref.WeakKeyDictionary()
+
+
+def design_of(sample: Sample) -> ClusterDesign:
+    """Return the design of a sample, which is built once."""
+    if sample not in _DESIGNS:
+        _DESIGNS[sample] = ClusterDesign(sample)
+    return _DESIGNS[sample]
 
 
 def skewness_of(squares: Array, cubes: Array) -> Array:
@@ -146,36 +171,3 @@ def _inner(left: sparse.csr_array, right: sparse.csr_array) -> Array:
     return sum(
         (left[run].toarray().T @ right[run].toarray() for run in runs), np.zeros(1)
     )
-
-
-def lonely_notes(blocks: Blocks, panel: PanelData) -> list[str]:
-    """Name the strata whose variance their own clusters cannot show."""
-    if panel.about.strata is None or not blocks.lonely.size:
-        return []
-    labels = listing((panel.about.strata[code] for code in blocks.lonely), 8)
-    return [
-        f"Some strata of {panel.about.names['strata']!r} have only one cluster on an "
-        f"occasion: {labels}. Each such cluster is compared with its whole occasion "
-        "instead, so the standard errors are too large if anything. Merge those "
-        "strata with similar ones."
-    ]
-
-
-def dominance_notes(blocks: Blocks, panel: PanelData) -> list[str]:
-    """Name the cluster whose weight leaves an occasion few degrees of freedom."""
-    squares, fourths = (np.bincount(blocks.occasion, blocks.weight**k) for k in (2, 4))
-    counts = np.bincount(blocks.occasion)
-    effective = squares**2 / fourths
-    few = np.flatnonzero(effective < np.minimum(FEW_DEGREES, counts / _MUCH_FEWER))
-    if not few.size or panel.about.clusters is None:
-        return []
-    occasion = few[effective[few].argmin()]
-    weights = blocks.weight * (blocks.occasion == occasion)
-    label = panel.about.clusters[blocks.cluster[weights.argmax()]]
-    return [
-        f"The clusters are very unequal: in {panel.occasions.names[occasion]}, "
-        f"{panel.about.names['cluster']} {show(label)} alone holds "
-        f"{weights.max() / weights.sum():.0%} of the weight. "
-        "That leaves few degrees of freedom, and so wide intervals. The permutation "
-        "test does not need them."
-    ]

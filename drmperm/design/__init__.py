@@ -1,0 +1,1 @@
+"""The sampling design: influence values in, covariances out. Internal."""
