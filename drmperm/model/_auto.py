@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from drmperm._utils.arrays import group_sums
 from drmperm._utils.process import one_blas_thread
 from drmperm._utils.typing import Label
 from drmperm.basis._formula import make_basis
@@ -16,6 +15,7 @@ from drmperm.basis._whitening import build_table
 from drmperm.core._fit import Fit, fit_sample
 from drmperm.data._panel_data import PanelData
 from drmperm.data._sample import Sample, cumulative_share, quantile_index
+from drmperm.design._clusters import design_of
 from drmperm.exceptions import ConvergenceError, InputError, SeparationError
 from drmperm.inference._coarse import coarsened
 from drmperm.inference._covariance import Covariance, Independent, Sandwich, inflation
@@ -128,7 +128,8 @@ class _Search:
         if self._best:
             yield self._best.basis
         yield from (c.basis for c in sorted(self._tried, key=lambda c: c.criterion))
-        for text in ["y", self._spline(1, True)][:: -1 if log else 1]:
+        spline = self._spline(1, True)
+        for text in [spline, "y"] if log else ["y", spline]:
             if candidate := self._score(text):
                 yield candidate.basis
 
@@ -222,17 +223,20 @@ class _Search:
 def _distance(fit: Fit) -> float:
     """Return the CDFs' RMS gap, over cluster errors no less than binomial ones."""
     sample = fit.sample
+    design = design_of(sample)
+    codes = np.arange(sample.n_occasions)
+    cdfs = cumulative_share(sample.masses_of(codes).T).T
+    mass = sample.weight / sample.sizes[sample.time]
+    least = np.bincount(sample.time) ** -2.0
+    # _ADEQUATE is for errors without the design's factor n / (n - 1).
+    plain = 1 - 1 / np.bincount(design.occasion)
     squares = []
-    for k in range(sample.n_occasions):
-        own = sample.time == k
-        mass = sample.weight[own] / sample.sizes[k]
-        cdf = cumulative_share(sample.mass_on(k))
-        places = quantile_index(cdf, _LEVELS)
-        parts = mass[:, None] * ((sample.rank[own, None] <= places) - cdf[places])
-        totals = group_sums(sample.cluster[own], parts, sample.n_clusters)
-        variances = [(parts**2).sum(axis=0), (totals**2).sum(axis=0)]
-        variance = np.maximum(*variances).clip(mass.mean() ** 2)
-        squares.append((fit.cdfs[k, places] - cdf[places]) ** 2 / variance)
+    for places in np.transpose([quantile_index(cdf, _LEVELS) for cdf in cdfs]):
+        shares = cdfs[codes, places]
+        parts = mass * ((sample.rank <= places[sample.time]) - shares[sample.time])
+        errors = design.errors(design.sums(parts, sample.time, len(codes)))
+        variance = np.maximum(np.bincount(sample.time, parts**2), plain * errors**2)
+        squares.append((fit.cdfs[codes, places] - shares) ** 2 / variance.clip(least))
     return float(np.sqrt(np.mean(squares)))
 
 

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
-from scipy import stats
+from scipy import sparse, stats
 
 from drmperm._utils.typing import Array
-from drmperm.data._sample import Sample
+from drmperm.design._clusters import ClusterDesign, design_of
 from drmperm.permutation._pvalues import Outcome
 from drmperm.permutation._record import Record
 from drmperm.reporting import _format
@@ -173,17 +173,18 @@ def balance_notes(record: Record) -> list[str]:
     labels = [o.label for o in record.outcomes if not is_measure(o.builtin)]
     if not labels or not (record.panel.clustered or record.panel.weighted):
         return []
-    rows, weights = _block_sizes(record.panel.sample, record.pairs)
+    design = design_of(record.panel.sample)
+    rows = np.bincount(design.of_row)
     notes = []
     for what, sizes, cure in (
         ("rows per cluster", rows, ""),
-        ("weights", weights, ", or put the weights on one scale"),
+        ("weights", design.weight / rows, ", or put the weights on one scale"),
     ):
         found = [
             f"{ratio:.3g} times as large in "
             + " as in ".join(names(record, pair)[::-1])
             for pair in record.pairs
-            if (ratio := _plain_ratio(sizes[pair[0]], sizes[pair[1]]))
+            if (ratio := _plain_ratio(design, sizes, pair))
         ]
         if found:
             notes.append(
@@ -195,32 +196,18 @@ def balance_notes(record: Record) -> list[str]:
     return notes
 
 
-def _block_sizes(
-    sample: Sample, pairs: list[tuple[int, int]]
-) -> tuple[dict[int, Array], dict[int, Array]]:
-    """Return each occasion's rows and mean weight by cluster; NaN if it is absent."""
-    rows = {}
-    weights = {}
-    for k in {k for pair in pairs for k in pair}:
-        own = sample.time == k
-        cluster = sample.cluster[own]
-        count = np.bincount(cluster, minlength=sample.n_clusters)
-        rows[k] = np.where(count > 0, count, np.nan)
-        weights[k] = np.bincount(cluster, sample.weight[own], len(count)) / rows[k]
-    return rows, weights
-
-
-def _plain_ratio(before: Array, after: Array) -> float | None:
-    """Return the ratio of the mean sizes, if it is plainly not 1."""
-    sizes = np.array([before, after])
-    counts = np.count_nonzero(~np.isnan(sizes), axis=1)
-    means = np.nansum(sizes, axis=1) / counts
-    ratio = means[1] / means[0]
-    if 1 / _PLAIN_RATIO < ratio < _PLAIN_RATIO or counts.min() < 3:
+def _plain_ratio(
+    design: ClusterDesign, sizes: Array, pair: tuple[int, int]
+) -> float | None:
+    """Return the ratio of the blocks' mean sizes, if it is plainly not 1."""
+    before, after = (design.occasion == k for k in pair)
+    ratio = sizes[after].mean() / sizes[before].mean()
+    fewest = min(before.sum(), after.sum())
+    if 1 / _PLAIN_RATIO < ratio < _PLAIN_RATIO or fewest < 3:
         return None
     logs = np.log(sizes)  # One giant cluster then hides nothing.
-    centres = np.nansum(logs, axis=1) / counts
-    parts = np.nan_to_num(logs - centres[:, None]) / counts[:, None]
-    error = np.linalg.norm(parts[1] - parts[0])
-    critical = stats.t.isf(_PLAIN_CHANCE / 2, counts.min() - 1)
-    return float(ratio) if abs(centres[1] - centres[0]) > critical * error else None
+    parts = [own * (logs - logs[own].mean()) / own.sum() for own in (before, after)]
+    error = design.errors(sparse.csr_array((parts[1] - parts[0])[:, None]))[0]
+    change = logs[after].mean() - logs[before].mean()
+    critical = stats.t.isf(_PLAIN_CHANCE / 2, fewest - 1)
+    return float(ratio) if abs(change) > critical * error else None

@@ -6,7 +6,8 @@ import numpy as np
 
 from drmperm._utils.typing import Array
 from drmperm.data._sample import cumulative_share, quantile_index
-from drmperm.statistics._comparison import Comparison
+from drmperm.design._clusters import design_of
+from drmperm.statistics._comparison import Comparison, unwrap_comparison
 
 # A tie that is this many standard errors of a CDF wide can hold the quantile on both
 # occasions while their shares plainly differ.
@@ -53,14 +54,13 @@ def point_mass(comparison: Comparison, level: float) -> PointMass:
 
 def shares_and_errors(comparison: Comparison, counted: Array) -> tuple[Array, Array]:
     """Return each occasion's share of the counted rows, and its cluster error."""
-    w = comparison.weights
-    weights, counts = np.moveaxis(
-        comparison.blocks(np.column_stack([w, w * counted])), 2, 0
-    )
-    sizes = weights.sum(axis=1)
-    shares = counts.sum(axis=1) / sizes
-    residuals = counts - shares[:, None] * weights
-    return shares, np.linalg.norm(residuals, axis=1) / sizes
+    pair = unwrap_comparison(comparison)
+    design = design_of(pair.panel.sample)
+    side = comparison.is_after.astype(int)
+    mass = comparison.weights / np.bincount(side, comparison.weights)[side]
+    shares = np.bincount(side, mass * counted)
+    sums = design.sums(mass * (counted - shares[side]), side, 2, pair.rows)
+    return shares, design.errors(sums)
 
 
 def only_shares_differ(
