@@ -22,6 +22,8 @@ from drmperm.exceptions import InputError
 
 # Whitened terms that agree to this are the same, even on another machine.
 _SAME_BASIS = 1e-5
+# A value with a term of its own has a leverage of 1 among the distinct values.
+_OWN_TERM = 1 - 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +71,13 @@ class Specification:
                 "Bind the value, as in lambda y, cut=cut: ..., and build the model "
                 "again."
             )
+
+    @property
+    def has_point_mass(self) -> bool:
+        """Whether the basis gives some tied value a term of its own."""
+        leverage = np.square(np.linalg.qr(self.table.rule.q)[0]).sum(axis=1)
+        tied = np.bincount(self.panel.sample.rank) > 1
+        return bool((leverage[tied] > _OWN_TERM).any())
 
     @property
     def basis_label(self) -> str:

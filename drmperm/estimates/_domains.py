@@ -9,10 +9,11 @@ from drmperm._utils.typing import Array
 from drmperm.data._groups import Groups
 from drmperm.data._labels import show
 from drmperm.data._panel_data import PanelData
-from drmperm.data._sample import cumulative_share, quantile_index
+from drmperm.data._sample import cumulative_share
 from drmperm.design._clusters import design_of, skewness_of
 from drmperm.exceptions import InputError
 from drmperm.measures._base import Measure, evaluate, no_value
+from drmperm.measures._ties import Heap, heap_at
 
 
 class Domains:
@@ -78,20 +79,7 @@ class Domains:
         parts = parts / (np.abs(parts).max() or 1.0)
         return skewness_of(*(np.bincount(self._domain, parts**k) for k in (2, 3)))
 
-    def ties(self, level: float) -> list[tuple[float, tuple[float, float, str]]]:
-        """List the tied quantiles: the mass in errors of the CDF, and which it is."""
-        parts = np.empty(len(self.y))
-        found = np.zeros((len(self.runs), 2))
-        for j, run in enumerate(self.runs):
-            y = self.y[run]
-            mass = self.mass[run]
-            x = y[quantile_index(cumulative_share(mass), level)]
-            below = y <= x if x < y[-1] else y < x
-            parts[run] = mass * (below - mass @ below)
-            found[j] = x, mass @ (y == x) * (np.count_nonzero(y == x) > 1)
-        errors = np.sqrt(self.sums(parts).power(2).sum(axis=0))
-        sizes = found[:, 1] / errors.clip(1e-300)
-        return [
-            (sizes[j], (level, found[j, 0], self.places[j]))
-            for j in np.flatnonzero(sizes)
-        ]
+    def heaps(self, level: float) -> list[Heap]:
+        """Describe the tie at each domain's quantile."""
+        domains = ((self.y[run], self.mass[run]) for run in self.runs)
+        return [heap_at(y, cumulative_share(m), level, 1 / (m @ m)) for y, m in domains]

@@ -24,7 +24,7 @@ from drmperm.exceptions import (
 from drmperm.measures._base import Measure, name_of, subject_of
 from drmperm.measures._moments import Mean, ShareBelow
 from drmperm.measures._quantiles import Quantile, levels_in
-from drmperm.measures._ties import LARGE_MASS, tie_notes
+from drmperm.measures._ties import tie_notes
 from drmperm.reporting._format import percentile
 
 # Their covariance takes 200 MB, and a few copies are needed.
@@ -33,8 +33,6 @@ MAX_ESTIMATES = 5000
 _SKEWED = 0.2
 # A quantile's density cannot be judged with fewer rows than this beyond it.
 _FEW_BEYOND = 5
-# Heaps of this many errors of the CDF, too small to warn of, still cost some coverage.
-_SMALL_MASS = 0.5
 
 
 def from_rows(
@@ -56,22 +54,21 @@ def from_rows(
     covariance = design.covariance(sparse.csr_array(sparse.hstack(sums)))
 
     levels = levels_in(*measures.values())
-    ties = [tie for level in levels for tie in domains.ties(level)]
+    ties = [
+        (level, heap, place)
+        for level in levels
+        for heap, place in zip(domains.heaps(level), domains.places, strict=True)
+    ]
     sizes = np.array([run.stop - run.start for run in domains.runs])
     warnings: list[Warning] = [
         *map(DataWarning, groups.notes if groups else []),
         *map(DesignWarning, lonely_notes(design, panel)),
-        *map(TiesWarning, tie_notes([tie for size, tie in ties if size > LARGE_MASS])),
+        *map(TiesWarning, tie_notes(ties)),
         *map(SmallSampleWarning, _tail_notes(levels, sizes, domains.places)),
     ]
     degrees = design.degrees(domains.sums(domains.mass))
     found = (np.concatenate(values), covariance, degrees, design.df)
     notes = dominance_notes(design, panel) + skew_notes(axes, skewness)
-    if _SMALL_MASS < max((size for size, _ in ties), default=0) <= LARGE_MASS:
-        notes.append(
-            "The values are heaped at a quantile, so intervals that rest on it can "
-            "cover less often than stated."
-        )
     grid = build_grid(panel, axes, found, ("Model", "none"), warnings, notes)
     lopsided = [
         design.skewness(own) * (not plain)

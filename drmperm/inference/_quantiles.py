@@ -19,7 +19,7 @@ from drmperm.estimates import _wald as wald
 from drmperm.exceptions import TiesWarning
 from drmperm.inference._fitted_model import FittedModel
 from drmperm.measures._quantiles import QuantileFunction
-from drmperm.measures._ties import LARGE_MASS, tie_notes
+from drmperm.measures._ties import heap_at, tie_notes
 from drmperm.reporting._contrast import ContrastResults
 
 
@@ -39,18 +39,16 @@ def _slopes(fit: Fit, levels: Array) -> Array:
 def fitted_tie_notes(fitted: FittedModel, levels: Array, used: Array) -> list[str]:
     """Say which quantiles of the occasions ``used`` lie in large ties."""
     fit = fitted.fit
-    codes, level = _grid(fit, levels)
-    places = np.searchsorted(fit.sample.values, fit.quantile(levels).T.ravel())
-    tied = np.flatnonzero(
-        np.isin(codes, used) & (np.bincount(fit.sample.rank)[places] > 1)
-    )
-    if not tied.size:
-        return []
-    x = fit.sample.values[places]
-    errors = fitted.covariance.cdf_errors(codes[tied], _below_top(fit, x[tied]))
-    large = tied[fit.masses[codes, places][tied] > LARGE_MASS * errors]
+    sample = fit.sample
+    tied = np.bincount(sample.rank) > 1
+    sizes = sample.sizes**2 / np.bincount(sample.time, sample.weight**2)
+    names = fitted.occasions.names
     return tie_notes(
-        [(level[i], x[i], fitted.occasions.names[codes[i]]) for i in large]
+        [
+            (q, heap_at(sample.values, fit.cdfs[k], q, sizes[k], tied), names[k])
+            for k in np.unique(used)
+            for q in levels
+        ]
     )
 
 

@@ -1,16 +1,51 @@
-"""Notice a quantile that moves in jumps, for which a Wald interval does not hold."""
+"""The one rule for when ties at a quantile matter."""
 
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from drmperm._utils.typing import Array
+from drmperm.data._sample import quantile_index
 from drmperm.reporting._format import exact, percentile
 
-# A mass of so many standard errors of the CDF makes one jump look significant.
-LARGE_MASS = 1.5
+# A tie starts to matter when it is wider than the first of these, in standard errors
+# of the CDF. From the second on it can hold a quantile while the shares plainly differ.
+_WIDTHS = (1.0, 2.0)
 _MOST_LISTED = 3
 
 
-def tie_notes(found: Sequence[tuple[float, float, str]]) -> list[str]:
-    """Describe quantiles in large ties, each given by its level, value and place."""
+class Heap(NamedTuple):
+    """A quantile, with the shares below it and up to it.
+
+    ``error`` is that of the CDF there, for independent rows. ``strength`` rises from
+    0, for a single row or a tie too small to matter, to 1.
+    """
+
+    value: float
+    below: float
+    up_to: float
+    error: float
+    strength: float
+
+
+def heap_at(y: Array, cdf: Array, level: float, size: float, tied: Any = None) -> Heap:
+    """Describe the tie at a quantile of ascending values, from ``size`` equal rows.
+
+    Where the values are distinct, ``tied`` marks those that several rows have.
+    """
+    value = y[quantile_index(cdf, level)]
+    start, stop = np.searchsorted(y, value), np.searchsorted(y, value, side="right")
+    below = cdf[start - 1] if start else 0.0
+    error = np.sqrt(level * (1 - level) / size)
+    several = stop - start > 1 if tied is None else tied[start]
+    strength = np.interp(several * (cdf[stop - 1] - below) / error, _WIDTHS, (0, 1))
+    return Heap(float(value), below, cdf[stop - 1], error, float(strength))
+
+
+def tie_notes(heaps: Sequence[tuple[float, Heap, str]]) -> list[str]:
+    """Name the quantiles in ties that matter, each given with its level and place."""
+    found = [(q, heap.value, where) for q, heap, where in heaps if heap.strength]
     if not found:
         return []
     cases = [

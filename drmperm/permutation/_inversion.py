@@ -219,7 +219,7 @@ def _warn_if_no_pure_change(record: Record, limits: Array, ratio: bool) -> None:
     if record.spec is None:
         return
     # A point mass moves with the effect, and its term stays behind.
-    has_point_mass = any("==" in term for term in record.spec.table.terms)
+    has_point_mass = record.spec.has_point_mass
     for outcome, (lower, upper) in zip(record.outcomes, limits, strict=True):
         if not KINDS[str(outcome.builtin)].needs_model:
             continue

@@ -35,7 +35,7 @@ class QuantileELRatio(_SignedRoot):
         fits = observed.fits
         mass = point_mass(comparison, level)
         tie = None
-        if mass.n_rows > 1:
+        if mass.strength:
             before, after = fits.quantiles(level).ravel()
             counted = comparison.y <= mass.value
             if only_shares_differ(comparison, level, mass, counted, before == after):

@@ -16,10 +16,10 @@ from scipy.special import ndtr, ndtri
 
 from drmperm._utils.typing import Array
 from drmperm.core._el_ratio import check_not_extreme
+from drmperm.measures._ties import Heap
 from drmperm.statistics._base import Caveat, Compute, Tie, check_level_count
 from drmperm.statistics._comparison import Batch, Comparison
 from drmperm.statistics._point_mass import (
-    PointMass,
     only_shares_differ,
     point_mass,
     shares_and_errors,
@@ -64,7 +64,7 @@ class QuantileScore(Studentised):
 
     def caveat(self, comparison: Comparison, observed: Batch, level: float) -> Caveat:
         mass = point_mass(comparison, level)
-        if mass.n_rows == 1:
+        if not mass.strength:
             return Caveat()
         counted = _side_of_tie(comparison, mass, level)
         before, after = by_sorting(comparison, comparison.is_after, np.r_[level])[:, 0]
@@ -75,7 +75,7 @@ class QuantileScore(Studentised):
         return Caveat(Tie(mass.value, included, *shares.tolist()))
 
 
-def _side_of_tie(comparison: Comparison, mass: PointMass, level: float) -> Array:
+def _side_of_tie(comparison: Comparison, mass: Heap, level: float) -> Array:
     """Mark the rows up to a tie; only those below it if the level is at that edge."""
     y = comparison.y
     at_lower_edge = level - mass.below < min(mass.error, mass.up_to - level)
@@ -89,7 +89,9 @@ def _row_parts(
 ) -> tuple[Array, Array]:
     """Return each row's part in the share below the quantile, and in the density."""
     mass = point_mass(comparison, level)
-    if mass.heavy:  # The kernel would weigh the tie by its middle, even negatively.
+    if (
+        mass.strength == 1
+    ):  # The kernel would weigh the tie by its middle, even negatively.
         return _side_of_tie(comparison, mass, level) * 1.0, np.ones(len(scores))
     distance = ndtri(level) - scores
     distance *= len(scores) ** (1 / 3)
