@@ -7,17 +7,21 @@ from itertools import product
 from typing import Any, Self
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, stats
 
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Array, Label
 from drmperm.data._labels import show
 from drmperm.data._occasions import Occasions
 from drmperm.data._saving import dump_label, dump_labels, load_label, load_labels
-from drmperm.design._degrees import Degrees
+from drmperm.design._degrees import Degrees, critical_values, t_values, two_sided
+from drmperm.estimates import _wald as wald
+from drmperm.reporting._contrast import ContrastResults
 
 # A variance below this share of the terms that it is the difference of is rounding.
 _ROUNDING = 1e-13
+# A sample shows less skewness than its population has, most when it lacks the tail.
+_UNSEEN_SKEWNESS = 1.5
 
 
 @dataclass(frozen=True)
@@ -88,6 +92,8 @@ class Grid:
         For the head of the summary.
     skewness : (n,), optional
         That of each estimate whose interval allows for it, and otherwise 0.
+    warnings : list
+        For whoever hands the estimates to the user. ``notes`` has their text.
     """
 
     axes: Axes
@@ -101,6 +107,11 @@ class Grid:
     facts: Sequence[Sequence[str]]
     notes: Sequence[str]
     skewness: Array | None = None
+    warnings: Sequence[Warning] = ()
+
+    @property
+    def names(self) -> list[str]:
+        return self.axes.names()
 
     @cached_property
     def errors(self) -> Array:
@@ -109,6 +120,39 @@ class Grid:
     @cached_property
     def df(self) -> Array:
         return self.degrees.of(self.variances)
+
+    @cached_property
+    def pvalues(self) -> Array:
+        return two_sided(t_values(self.values, self.errors), self.df)
+
+    def limits(self, alpha: float) -> Array:
+        """Return the confidence limits: (n, 2).
+
+        Skewness g moves the normal quantile z of a t value by g (2 z^2 + 1) / 6
+        (Cornish and Fisher). Only the limit that this moves outwards is moved, since g
+        is noisy. Few degrees of freedom stretch that move as they stretch z.
+        """
+        critical = critical_values(alpha, self.df)
+        reach = np.column_stack([-critical, critical])
+        if self.skewness is not None:
+            z = stats.norm.isf(alpha / 2)
+            shift = _UNSEEN_SKEWNESS * self.skewness * (2 * z**2 + 1) / 6 * critical / z
+            reach += np.column_stack([shift.clip(max=0), shift.clip(min=0)])
+        return self.values[:, None] + reach * self.errors[:, None]
+
+    def t_test(self, r_matrix: Any) -> ContrastResults:
+        """Test each restriction on its own."""
+        matrix, values = wald.read_restriction(r_matrix, self.names)
+        found = self.mapped(matrix)
+        return wald.t_test(found.values, found.values - values, found.errors, found.df)
+
+    def wald_test(self, r_matrix: Any, use_f: bool | None) -> ContrastResults:
+        """Test the restrictions jointly."""
+        matrix, values = wald.read_restriction(r_matrix, self.names)
+        wald.check_independent(matrix)
+        found = self.mapped(matrix)
+        df = found.degrees.joint(found.variances)
+        return wald.wald_test(found.values - values, found.covariance, df, use_f)
 
     def mapped(self, jacobian: Any, values: Array | None = None, **axes: Any) -> Self:
         """Return functions of these estimates; linear ones, unless given ``values``."""
@@ -124,6 +168,7 @@ class Grid:
             covariance=(covariance + covariance.T) / 2,
             variances=squares @ self.variances,
             skewness=None,
+            warnings=(),
         )
 
     def dump(self) -> State:

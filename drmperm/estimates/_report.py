@@ -2,16 +2,12 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from drmperm._utils.typing import Array
 from drmperm.data._labels import show
 from drmperm.design._degrees import (
     FEW_DEGREES,
-    critical_values,
     degrees_in_words,
-    t_values,
-    two_sided,
 )
 from drmperm.estimates._grid import Axes, Grid
 from drmperm.reporting import _format
@@ -20,29 +16,6 @@ from drmperm.reporting._summary import Summary, Table, facts
 # With fewer degrees of freedom, the intervals for the level of a fitted measure of
 # spread or of a tail cover too rarely.
 _FEW_FOR_LEVELS = 60
-# A sample shows less skewness than its population has, most when it lacks the tail.
-_UNSEEN_SKEWNESS = 1.5
-
-
-def limits(grid: Grid, alpha: float) -> Array:
-    """Return the confidence limits: (n, 2).
-
-    Skewness g moves the normal quantile z of a t value by g (2 z^2 + 1) / 6 (Cornish
-    and Fisher). Only the limit that this moves outwards is moved, since g is noisy.
-    Few degrees of freedom stretch that move as they stretch z.
-    """
-    critical = critical_values(alpha, grid.df)
-    reach = np.column_stack([-critical, critical])
-    if grid.skewness is not None:
-        z = stats.norm.isf(alpha / 2)
-        shift = _UNSEEN_SKEWNESS * grid.skewness * (2 * z**2 + 1) / 6 * critical / z
-        reach += np.column_stack([shift.clip(max=0), shift.clip(min=0)])
-    return grid.values[:, None] + reach * grid.errors[:, None]
-
-
-def pvalues(grid: Grid) -> Array:
-    """Return the two-sided p-values for each estimate being 0."""
-    return two_sided(t_values(grid.values, grid.errors), grid.df)
 
 
 def _keys(axes: Axes) -> dict[str, pd.Index]:
@@ -65,9 +38,9 @@ def _keys(axes: Axes) -> dict[str, pd.Index]:
 
 def frame(grid: Grid, alpha: float) -> pd.DataFrame:
     """Return a row for each estimate."""
-    lower, upper = limits(grid, alpha).T
+    lower, upper = grid.limits(alpha).T
     numbers = {"estimate": grid.values, "std_err": grid.errors}
-    tests = {"ci_lower": lower, "ci_upper": upper, "pvalue": pvalues(grid)}
+    tests = {"ci_lower": lower, "ci_upper": upper, "pvalue": grid.pvalues}
     return pd.DataFrame({**_keys(grid.axes), **numbers, **tests}, copy=True)
 
 

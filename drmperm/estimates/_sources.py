@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from drmperm._utils.checks import warn
 from drmperm._utils.typing import Array
 from drmperm.data._groups import Groups
 from drmperm.data._panel_data import PanelData
@@ -150,14 +149,11 @@ def build_grid(
                 "that it is certain."
             ),
         ]
-    for warning in warnings:
-        warn(warning)
     if not panel.clustered:
         notes = [*notes, "No clusters were given, so each row counts as independent."]
     response = str(panel.response_name)
     facts = [("Response", response), source, *panel.facts()]
     every = [*map(str, warnings), *notes, *panel.about.notes]
     nobs = panel.sample.nobs
-    return Grid(
-        axes, values, covariance, variances, degrees, df, nobs, response, facts, every
-    )
+    numbers = values, covariance, variances, degrees, df, nobs
+    return Grid(axes, *numbers, response, facts, every, warnings=warnings)

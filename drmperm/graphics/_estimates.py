@@ -13,7 +13,7 @@ from drmperm._utils.checks import (
     warn,
 )
 from drmperm.data._labels import show
-from drmperm.estimates._report import limits, title_of
+from drmperm.estimates._report import title_of
 from drmperm.estimates._results import Estimates, unwrap_grid
 from drmperm.exceptions import (
     DrmpermWarning,
@@ -76,7 +76,7 @@ def plot_estimates(
     chosen = (
         0 if measure is None else labels.index(check_choice(measure, "measure", labels))
     )
-    table = np.column_stack([grid.values, limits(grid, check_level(alpha))])
+    table = np.column_stack([grid.values, grid.limits(check_level(alpha))])
     table = table.reshape(*axes.shape, 3)[chosen]
     figure, ax = get_axes(ax)
     if axes.kind == "level":

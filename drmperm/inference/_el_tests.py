@@ -11,7 +11,7 @@ from drmperm.core._el_ratio import attainable, full_ratio, pooled_constraint, ta
 from drmperm.core._fit import Fit
 from drmperm.core._limit import settle
 from drmperm.core._newton import newton
-from drmperm.estimates._wald import check_independent, orthonormal
+from drmperm.estimates._wald import check_independent, orthonormal, read_restriction
 from drmperm.exceptions import ConvergenceError, InputError
 from drmperm.inference._covariance import satterthwaite
 from drmperm.inference._fitted_model import FittedModel
@@ -87,7 +87,7 @@ def all_alike_pvalue(fitted: FittedModel) -> float:
 
 def el_test_of_slopes(parameters: Parameters, r_matrix: Any) -> ELTest:
     """Test restrictions on the slopes, written on the user's scale."""
-    matrix, values = parameters.read_restriction(r_matrix)
+    matrix, values = read_restriction(r_matrix, parameters.names)
     if matrix[:, ~parameters.fitted.fit.is_slope].any():
         raise InputError(
             "An EL ratio test cannot restrict an intercept, which the slopes "

@@ -19,9 +19,18 @@ class Parameters:
 
     def __init__(self, fitted: FittedModel) -> None:
         self.fitted = fitted
+        self.nobs = fitted.fit.sample.nobs
         unit = np.eye(len(fitted.occasions))
         # Each compared occasion minus the baseline: (n_occasions - 1, n_occasions).
         self._contrasts = unit[fitted.spec.compared] - unit[fitted.spec.baseline or 0]
+
+    @property
+    def names(self) -> list[str]:
+        return self.fitted.spec.param_names
+
+    @property
+    def df_design(self) -> float:
+        return self.fitted.covariance.df
 
     @cached_property
     def jacobian(self) -> Array:
@@ -43,21 +52,22 @@ class Parameters:
         return along > RUNS_OFF * np.linalg.norm(rows, axis=1)
 
     @cached_property
-    def shown(self) -> Array:
+    def values(self) -> Array:
         """Theta, with an infinity for each entry that has run off."""
         fit = self.fitted.fit
         runs_off = fit.directions[1]
         towards = self.jacobian @ (runs_off @ (runs_off.T @ fit.beta[:, 0]))
         return np.where(self.runs_off(), np.copysign(np.inf, towards), self.theta)
 
+    @property
     def covariance(self) -> Array:
-        """Return J V J', for the covariance V of beta."""
+        """J V J', for the covariance V of beta."""
         matrix = self.jacobian @ self.fitted.covariance.coefficients @ self.jacobian.T
         matrix[self.runs_off()] = np.nan
         return (matrix + matrix.T) / 2
 
     def _finite_restriction(self, r_matrix: Any) -> tuple[Array, Array]:
-        matrix, values = self.read_restriction(r_matrix)
+        matrix, values = wald.read_restriction(r_matrix, self.names)
         if self.runs_off(matrix).any():
             raise InputError(
                 "The restriction involves a coefficient that has no finite value, "
@@ -66,7 +76,11 @@ class Parameters:
             )
         return matrix, values
 
-    def errors(self, matrix: Array | None = None) -> Array:
+    @property
+    def errors(self) -> Array:
+        return self._errors()
+
+    def _errors(self, matrix: Array | None = None) -> Array:
         """Return the standard errors of theta, or of ``matrix @ theta``."""
         rows = self.jacobian if matrix is None else matrix @ self.jacobian
         spread = rows @ self.fitted.covariance.coefficients
@@ -85,25 +99,21 @@ class Parameters:
         rows = self.jacobian if matrix is None else matrix @ self.jacobian
         return self.fitted.covariance.degrees.of(self._variances(rows))
 
+    @property
     def pvalues(self) -> Array:
-        """Return the two-sided p-value of each parameter."""
-        return two_sided(t_values(self.theta, self.errors()), self.df())
+        return two_sided(t_values(self.theta, self.errors), self.df())
 
     def limits(self, alpha: float) -> Array:
         """Return the confidence limits: (n_params, 2)."""
-        reach = critical_values(alpha, self.df()) * self.errors()
+        reach = critical_values(alpha, self.df()) * self.errors
         return np.column_stack([self.theta - reach, self.theta + reach])
-
-    def read_restriction(self, r_matrix: Any) -> tuple[Array, Array]:
-        """Return R and q of the hypothesis R theta = q."""
-        return wald.read_restriction(r_matrix, self.fitted.spec.param_names)
 
     def t_test(self, r_matrix: Any) -> ContrastResults:
         """Test each restriction on its own."""
         matrix, values = self._finite_restriction(r_matrix)
         effect = matrix @ self.theta
         df = self.df(matrix)
-        return wald.t_test(effect, effect - values, self.errors(matrix), df)
+        return wald.t_test(effect, effect - values, self._errors(matrix), df)
 
     def wald_test(self, r_matrix: Any, use_f: bool | None) -> ContrastResults:
         """Test the restrictions jointly."""

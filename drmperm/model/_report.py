@@ -31,7 +31,7 @@ def summarise(parameters: Parameters, alpha: float) -> Summary:
         notes.append("The fit did NOT converge: these are not the estimates.")
 
     columns = np.full((len(parameters.theta), 6), np.nan)
-    columns[:, 0] = parameters.shown
+    columns[:, 0] = parameters.values
     percentiles = np.full((len(panel.occasions), len(_LEVELS), 3), np.nan)
     percentiles[:, :, 0] = fit.quantile(_LEVELS).T
     llr_pvalue = np.nan
@@ -105,10 +105,10 @@ def _goodness(fitted: FittedModel) -> tuple[str, list[str]]:
 
 def _parameter_tests(parameters: Parameters, alpha: float) -> np.ndarray:
     """Return the errors, the t values, the p-values and the two limits."""
-    errors = parameters.errors()
+    errors = parameters.errors
     with np.errstate(divide="ignore", invalid="ignore"):
         t = parameters.theta / errors
-    return np.column_stack([errors, t, parameters.pvalues(), parameters.limits(alpha)])
+    return np.column_stack([errors, t, parameters.pvalues, parameters.limits(alpha)])
 
 
 def _covariance_notes(fitted: FittedModel) -> list[str]:

@@ -15,11 +15,11 @@ from drmperm._utils.checks import (
     check_numbers,
 )
 from drmperm._utils.random import generator
-from drmperm._utils.saveable import Saveable
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Array, Label, Progress, Seed
 from drmperm.basis._specification import Specification
 from drmperm.core._fit import Fit
+from drmperm.estimates._members import ParameterResults
 from drmperm.estimates._results import Estimates, wrap_grid
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.inference import _el_tests as el_tests
@@ -40,11 +40,15 @@ from drmperm.reporting._summary import Summary
 _INTERVAL_COLUMNS = 8
 
 
-class DensityRatioResults(Saveable):
+class DensityRatioResults(ParameterResults):
     """What ``DensityRatioModel.fit`` returns.
 
     Every member is computed when it is asked for. Standard errors, intervals and
     p-values all follow ``cov_type``.
+
+    ``params`` are named ``term[occasion]``, without the baseline's. One is infinite
+    if an occasion has no row under its term. The fitted distributions are then the
+    limit, and are sound.
 
     Examples
     --------
@@ -69,8 +73,8 @@ class DensityRatioResults(Saveable):
         self._parameters = Parameters(fitted)
         self._model = type(self)._model_of(fitted.spec) if model is None else model
 
-    def _by_parameter(self, values: Array) -> pd.Series:
-        return pd.Series(values, self._fitted.spec.param_names, copy=True)
+    def _numbers(self) -> Parameters:
+        return self._parameters
 
     def _bounded(self, points: Array, n_columns: int = 1) -> Array:
         cells = len(points) * self._fit.sample.n_occasions * n_columns
@@ -100,11 +104,6 @@ class DensityRatioResults(Saveable):
         """Whether the solver reached the maximum."""
         return self._fit.converged
 
-    @property
-    def nobs(self) -> int:
-        """The number of rows used."""
-        return self._fit.sample.nobs
-
     def summary(self, alpha: float = 0.05) -> Summary:
         """Summarise the design, the fitted percentiles and the parameters.
 
@@ -119,43 +118,6 @@ class DensityRatioResults(Saveable):
             Print it, or use ``as_html``, ``as_latex`` or ``as_csv``.
         """
         return summarise(self._parameters, check_level(alpha))
-
-    @property
-    def params(self) -> pd.Series:
-        """The coefficients, named ``term[occasion]``, without the baseline's.
-
-        One is infinite if an occasion has no row under its term. The fitted
-        distributions are then the limit, and are sound.
-        """
-        return self._by_parameter(self._parameters.shown)
-
-    @property
-    def bse(self) -> pd.Series:
-        """The standard errors of the parameters."""
-        return self._by_parameter(self._parameters.errors())
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """The parameters over their standard errors."""
-        return self.params / self.bse
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """The two-sided p-values of the parameters."""
-        return self._by_parameter(self._parameters.pvalues())
-
-    @property
-    def use_t(self) -> bool:
-        """Whether intervals and tests use the t distribution."""
-        return bool(np.isfinite(self.df_resid))
-
-    @property
-    def df_resid(self) -> float:
-        """The clusters less the strata; infinite for the non-robust covariance.
-
-        Each interval and test has its own, from the clusters that carry it.
-        """
-        return float(self._fitted.covariance.df)
 
     @property
     def df_model(self) -> int:
@@ -181,68 +143,6 @@ class DensityRatioResults(Saveable):
     def llr_pvalue(self) -> float:
         """The p-value for "all occasions are alike", corrected for clustering."""
         return el_tests.all_alike_pvalue(self._fitted)
-
-    def cov_params(self) -> pd.DataFrame:
-        """Return the covariance of the parameters.
-
-        Returns
-        -------
-        DataFrame
-        """
-        names = self._fitted.spec.param_names
-        return pd.DataFrame(self._parameters.covariance(), names, names)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return confidence intervals for the parameters.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level.
-
-        Returns
-        -------
-        DataFrame
-            The lower limits in column 0 and the upper in column 1.
-        """
-        limits = self._parameters.limits(check_level(alpha))
-        return pd.DataFrame(limits, self._fitted.spec.param_names)
-
-    def t_test(self, r_matrix: Any) -> ContrastResults:
-        """Test linear restrictions on the parameters, one by one.
-
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            As in statsmodels: equations such as ``"y[2020] = y[2021]"``, a matrix R
-            for R params = 0, or a pair (R, q) for R params = q.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        return self._parameters.t_test(r_matrix)
-
-    def wald_test(
-        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
-    ) -> ContrastResults:
-        """Test linear restrictions on the parameters jointly.
-
-        Parameters
-        ----------
-        r_matrix : str, array_like or tuple
-            As for ``t_test``.
-        use_f : bool, optional
-            Whether to use the adjusted F test or the plain chi-square one, which
-            needs many clusters. By default, F where ``use_t`` is true.
-        scalar : bool
-            Accepted as in statsmodels. The statistic is always a scalar.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        return self._parameters.wald_test(r_matrix, use_f)
 
     def el_test(
         self, r_matrix: Any = None, *, equal: Sequence[Label] | None = None
