@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from drmperm._utils.checks import check_cells, unknown, warn
+from drmperm._utils.checks import check_cells, unknown
 from drmperm._utils.typing import Array
 from drmperm.data._labels import as_date, canonical, show
 from drmperm.data._occasions import is_list
@@ -24,6 +24,9 @@ _CLEAR_OF_ZERO = 4.0
 # A base below this share of the largest estimate or error is 0 but for rounding.
 _ZERO = 1e-12
 _YEAR_AND_PART = re.compile(r"(19|20)\d\d([1-4]|(0[1-9]|1[0-2])(\d\d)?)")
+
+# For each change, the codes of the occasions before and of those after.
+Periods = list[list[list[int]]]
 
 
 def _over_time(grid: Grid, weights: Array) -> sparse.csr_array:
@@ -47,13 +50,12 @@ def _check_levels(grid: Grid, method: str) -> None:
 
 
 def _noted(grid: Grid, warning: Warning) -> Grid:
-    warn(warning)
-    return replace(grid, notes=[*grid.notes, str(warning)])
+    return replace(grid, notes=[*grid.notes, str(warning)], warnings=[warning])
 
 
-def _periods(
-    grid: Grid, occasions: Any, before: Any, after: Any
-) -> list[list[list[int]]]:
+def read_periods(grid: Grid, occasions: Any, before: Any, after: Any) -> Periods:
+    """Return what the arguments of ``Estimates.change`` ask for."""
+    _check_levels(grid, "change")
     known = grid.axes.occasions
     if before is None and after is None:
         return [[[int(a)], [int(b)]] for a, b in known.pairs(occasions)]
@@ -71,10 +73,8 @@ def _periods(
     return [[first, second]]
 
 
-def change(grid: Grid, occasions: Any, before: Any, after: Any, relative: bool) -> Grid:
+def change(grid: Grid, periods: Periods, relative: bool) -> Grid:
     """Return after minus before or, if relative, that over the size of before."""
-    _check_levels(grid, "change")
-    periods = _periods(grid, occasions, before, after)
     unit = np.eye(len(grid.axes.occasions))
     averages = np.array(
         [[unit[codes].mean(axis=0) for codes in pair] for pair in periods]

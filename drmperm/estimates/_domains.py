@@ -82,4 +82,6 @@ class Domains:
     def heaps(self, level: float) -> list[Heap]:
         """Describe the tie at each domain's quantile."""
         domains = ((self.y[run], self.mass[run]) for run in self.runs)
-        return [heap_at(y, cumulative_share(m), level, 1 / (m @ m)) for y, m in domains]
+        return [
+            heap_at(y, cumulative_share(m), level, 1 / m.dot(m)) for y, m in domains
+        ]

@@ -76,9 +76,8 @@ class Estimates(ParameterResults):
         Estimates
         """
         relative = check_flag(relative, "relative")
-        return wrap_grid(
-            contrasts.change(self._grid, occasions, before, after, relative)
-        )
+        periods = contrasts.read_periods(self._grid, occasions, before, after)
+        return wrap_grid(contrasts.change(self._grid, periods, relative))
 
     def trend(self) -> "Estimates":
         """Estimate the least-squares slope over all occasions.

@@ -39,6 +39,12 @@ def from_rows(
 ) -> Grid:
     """Take each measure of each domain's own rows."""
     axes = axes_of(panel, measures, groups)
+    if (count := np.prod(axes.shape)) > MAX_ESTIMATES:
+        raise InputError(
+            f"Measures, groups and occasions make {count:,} estimates, above the limit "
+            f"of {MAX_ESTIMATES:,}. Ask for fewer at once; if by= is continuous, bin "
+            "it with pandas.cut."
+        )
     domains = Domains(panel, groups)
     domains.check_sizes("cluster" if panel.clustered else "row", groups is not None)
     values = []
@@ -88,14 +94,7 @@ def axes_of(
         isinstance(m, Mean | ShareBelow) or (isinstance(m, Quantile) and m.q == 0.5)
         for m in measures.values()
     ]
-    axes = Axes(list(measures), subjects, plain, panel.occasions, *own)
-    if (count := np.prod(axes.shape)) > MAX_ESTIMATES:
-        raise InputError(
-            f"Measures, groups and occasions make {count:,} estimates, above the limit "
-            f"of {MAX_ESTIMATES:,}. Ask for fewer at once; if by= is continuous, bin "
-            "it with pandas.cut."
-        )
-    return axes
+    return Axes(list(measures), subjects, plain, panel.occasions, *own)
 
 
 def _tail_notes(levels: list[float], sizes: Array, places: list[str]) -> list[str]:

@@ -1,10 +1,10 @@
 """Plots of estimates and of changes."""
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from drmperm._utils.arrays import slices
 from drmperm._utils.checks import (
     check_choice,
     check_flag,
@@ -12,13 +12,13 @@ from drmperm._utils.checks import (
     check_levels,
     warn,
 )
+from drmperm._utils.typing import Array
 from drmperm.data._labels import show
+from drmperm.estimates._contrasts import change
 from drmperm.estimates._report import title_of
 from drmperm.estimates._results import Estimates, unwrap_grid
-from drmperm.exceptions import (
-    DrmpermWarning,
-    TiesWarning,
-)
+from drmperm.estimates._sources import from_rows
+from drmperm.exceptions import TiesWarning
 from drmperm.graphics._axes import (
     check_kind,
     get_axes,
@@ -29,8 +29,10 @@ from drmperm.graphics._axes import (
     time_axis,
     use_log,
 )
+from drmperm.inference._estimates import from_fit
+from drmperm.measures._names import resolve_measures
 from drmperm.measures._quantiles import Quantile
-from drmperm.model._estimate import estimate
+from drmperm.model._model import unpack
 from drmperm.model._results import DensityRatioResults, unwrap_results
 from drmperm.reporting import _format
 
@@ -40,6 +42,7 @@ if TYPE_CHECKING:
 
 # The groups' bars stand side by side, within this share of the shortest step.
 _DODGE = 0.3
+_AT_ONCE = 600
 
 
 def plot_estimates(
@@ -144,31 +147,26 @@ def plot_change(
     matplotlib.figure.Figure
     """
     check_kind(results, DensityRatioResults, "DensityRatioModel.fit")
-    known = unwrap_results(results).occasions
+    unpack(results)  # It refuses a fit that did not converge.
+    fitted = unwrap_results(results)
+    known = fitted.occasions
     codes = known.pair(occasions)
-    pair = [known.labels[k] for k in codes]
     levels = np.arange(2, 39) / 40 if q is None else np.sort(check_levels(q))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DrmpermWarning)
-        tables = {}
-        for name, source in (
-            ("fitted", results.estimate),
-            ("empirical", lambda m: estimate(results, m)),
-        ):
-            # A few levels at a time, since all occasions' covariance is formed.
-            parts = np.array_split(levels, 1 + len(levels) * len(known) // 600)
-            changes = [
-                source(list(map(Quantile, own))).change(pair, relative=relative)
-                for own in parts
-                if own.size
-            ]
-            tables[name] = np.vstack(
-                [np.column_stack([c.params, c.conf_int(alpha)]) for c in changes]
-            )
+    periods = [[[codes[0]], [codes[1]]]]
+    tables: dict[str, list[Array]] = {"fitted": [], "empirical": []}
+    kinds: dict[type, Warning] = {}  # Many levels give much the same warnings.
+    # A few levels at a time, since all occasions' covariance is formed.
+    for part in slices(len(levels), len(known), _AT_ONCE):
+        measures = resolve_measures(list(map(Quantile, levels[part])))
+        grids = from_fit(fitted, measures), from_rows(fitted.spec.panel, measures, None)
+        for rows, grid in zip(tables.values(), grids, strict=True):
+            found = change(grid, periods, check_flag(relative, "relative"))
+            kinds |= {type(w): w for w in (*grid.warnings, *found.warnings)}
+            rows += [*np.column_stack([found.values, found.limits(check_level(alpha))])]
     figure, ax = get_axes(ax)
     ax.axhline(0, color="0.6", linewidth=0.8)
     for number, (name, table) in enumerate(tables.items()):
-        value, low, high = (100 if relative else 1) * table.T
+        value, low, high = (100 if relative else 1) * np.transpose(table)
         look = style(number)
         look["marker"] = ""
         ax.fill_between(levels, low, high, color=look["color"], alpha=0.15, linewidth=0)
@@ -179,11 +177,9 @@ def plot_change(
         xlabel="quantile level",
         ylabel=plain(f"{what}, {known.name} {before} to {after}"),
     )
-    # Many levels give much the same warning: one of each class will do.
-    kinds = {item.category: item.message for item in caught}
     tied = kinds.pop(TiesWarning, None)
     for warning in kinds.values():
-        warn(warning)  # type: ignore[arg-type]
+        warn(warning)
     if tied:
         ax.set_title(
             "Some quantiles lie in ties, where the bands are rough",

@@ -5,16 +5,17 @@ from collections.abc import Mapping
 import numpy as np
 
 from drmperm._utils.checks import check_cells
+from drmperm._utils.typing import Array
 from drmperm.design._clusters import skewness_of
 from drmperm.design._notes import dominance_notes, lonely_notes
 from drmperm.estimates._grid import Grid
 from drmperm.estimates._sources import axes_of, build_grid, skew_notes
-from drmperm.exceptions import InputError, TiesWarning
+from drmperm.exceptions import TiesWarning
 from drmperm.inference._covariance import Sandwich
 from drmperm.inference._fitted_model import FittedModel
-from drmperm.inference._quantiles import fitted_tie_notes
 from drmperm.measures._base import Measure, evaluate, no_value
 from drmperm.measures._quantiles import levels_in
+from drmperm.measures._ties import heap_at, tie_notes
 
 
 def from_fit(fitted: FittedModel, measures: Mapping[str, Measure]) -> Grid:
@@ -25,8 +26,7 @@ def from_fit(fitted: FittedModel, measures: Mapping[str, Measure]) -> Grid:
     axes = axes_of(panel, measures, None)
     count = len(measures) * sample.n_occasions
     check_cells(count * len(sample.values), "These estimates", "Ask for fewer at once.")
-    if not fit.converged:
-        raise InputError("The fit did not converge. Fit again with a larger maxiter.")
+    check_cells(count**2, "Their covariance", "Ask for fewer at once.")
     nobs = np.full(sample.n_occasions, sample.nobs)
     values = []
     influences = []
@@ -65,4 +65,20 @@ def from_fit(fitted: FittedModel, measures: Mapping[str, Measure]) -> Grid:
     found = (np.concatenate(values), covariance, model.degrees, model.df)
     return build_grid(
         panel, axes, found, ("Basis", fitted.spec.basis_label), warnings, notes
+    )
+
+
+def fitted_tie_notes(fitted: FittedModel, levels: Array, used: Array) -> list[str]:
+    """Say which quantiles of the occasions ``used`` lie in large ties."""
+    fit = fitted.fit
+    sample = fit.sample
+    tied = np.bincount(sample.rank) > 1
+    sizes = sample.sizes**2 / np.bincount(sample.time, sample.weight**2)
+    names = fitted.occasions.names
+    return tie_notes(
+        [
+            (q, heap_at(sample.values, fit.cdfs[k], q, sizes[k], tied), names[k])
+            for k in np.unique(used)
+            for q in levels
+        ]
     )

@@ -10,16 +10,19 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from drmperm._utils.checks import check_cells, warn
+from drmperm._utils.checks import warn
 from drmperm._utils.typing import Array
 from drmperm.core._fit import Fit
 from drmperm.data._sample import quantile_index
-from drmperm.design._degrees import critical_values, t_values, two_sided
+from drmperm.design._degrees import critical_values
 from drmperm.estimates import _wald as wald
+from drmperm.estimates._contrasts import change
+from drmperm.estimates._grid import Grid
+from drmperm.estimates._report import frame
 from drmperm.exceptions import TiesWarning
+from drmperm.inference._estimates import fitted_tie_notes, from_fit
 from drmperm.inference._fitted_model import FittedModel
-from drmperm.measures._quantiles import QuantileFunction
-from drmperm.measures._ties import heap_at, tie_notes
+from drmperm.measures._quantiles import Quantile, QuantileFunction
 from drmperm.reporting._contrast import ContrastResults
 
 
@@ -34,22 +37,6 @@ def _slopes(fit: Fit, levels: Array) -> Array:
     nobs = np.full(fit.sample.n_occasions, fit.sample.nobs)
     function = QuantileFunction(fit.sample.values, fit.masses.T, nobs)
     return np.array([function.slope(level) for level in levels]).T.ravel()
-
-
-def fitted_tie_notes(fitted: FittedModel, levels: Array, used: Array) -> list[str]:
-    """Say which quantiles of the occasions ``used`` lie in large ties."""
-    fit = fitted.fit
-    sample = fit.sample
-    tied = np.bincount(sample.rank) > 1
-    sizes = sample.sizes**2 / np.bincount(sample.time, sample.weight**2)
-    names = fitted.occasions.names
-    return tie_notes(
-        [
-            (q, heap_at(sample.values, fit.cdfs[k], q, sizes[k], tied), names[k])
-            for k in np.unique(used)
-            for q in levels
-        ]
-    )
 
 
 def _below_top(fit: Fit, x: Array) -> Array:
@@ -106,50 +93,37 @@ def quantile_intervals(
     )
 
 
-def joint_quantiles(fitted: FittedModel, levels: Array) -> tuple[Array, Array]:
-    """Return the quantiles and their covariance."""
-    fit = fitted.fit
-    codes = _grid(fit, levels)[0]
-    x = fit.quantile(levels).T.ravel()
-    check_cells(len(x) ** 2, "This covariance", "Ask for fewer levels.")
-    terms = fitted.covariance.cdf_terms(codes, _below_top(fit, x))
-    slopes = _slopes(fit, levels)
-    return x, fitted.covariance.of(*terms) * np.outer(slopes, slopes)
+def _quantiles(fitted: FittedModel, levels: Array) -> Grid:
+    return from_fit(fitted, {str(i): Quantile(q) for i, q in enumerate(levels)})
+
+
+def _warn_of_ties(fitted: FittedModel, levels: Array, used: Array) -> None:
+    for note in fitted_tie_notes(fitted, levels, used):
+        warn(TiesWarning(note))
+
+
+def _by_occasion(grid: Grid) -> Array:
+    """Return the places of a grid's estimates, occasion by occasion."""
+    return np.arange(len(grid.values)).reshape(len(grid.axes.measures), -1).T.ravel()
+
+
+def quantile_covariance(fitted: FittedModel, levels: Array) -> Array:
+    """Return the covariance of the quantiles."""
+    grid = _quantiles(fitted, levels)
+    return grid.covariance[np.ix_(_by_occasion(grid), _by_occasion(grid))]
 
 
 def quantile_changes(
     fitted: FittedModel, levels: Array, pairs: list[tuple[int, int]], alpha: float
 ) -> pd.DataFrame:
-    """Return after minus before for each pair and level, with Wald intervals."""
-    before, after = np.array(pairs).T
-    changes = []
-    variances = []
-    degrees = []
-    unit = np.eye(len(fitted.occasions))
-    for note in fitted_tie_notes(fitted, levels, np.r_[before, after]):
-        warn(TiesWarning(note))
-    for level in levels:
-        x, covariance = joint_quantiles(fitted, level[None])
-        own = np.diag(covariance)
-        changes.append(x[after] - x[before])
-        variances.append(own[before] + own[after] - 2 * covariance[before, after])
-        degrees.append(fitted.covariance.degrees.of((unit[before] + unit[after]) * own))
-    change = np.array(changes).T.ravel()
-    error = np.sqrt(np.array(variances).T.ravel().clip(0))
-    df = np.array(degrees).T.ravel()
-    reach = critical_values(alpha, df) * error
-    return pd.DataFrame(
-        {
-            "before": fitted.occasions.index(before.repeat(len(levels))),
-            "after": fitted.occasions.index(after.repeat(len(levels))),
-            "q": np.tile(levels, len(pairs)),
-            "estimate": change,
-            "std_err": error,
-            "ci_lower": change - reach,
-            "ci_upper": change + reach,
-            "pvalue": two_sided(t_values(change, error), df),
-        }
-    )
+    """Return after minus before for each pair and level."""
+    _warn_of_ties(fitted, levels, np.ravel(pairs))
+    periods = [[[before], [after]] for before, after in pairs]
+    # Level by level, since their joint covariance could be large.
+    changes = (change(_quantiles(fitted, q[None]), periods, False) for q in levels)
+    table = pd.concat(frame(grid, alpha) for grid in changes).drop(columns="measure")
+    table.insert(2, "q", levels.repeat(len(pairs)))
+    return table.sort_index(kind="stable", ignore_index=True)
 
 
 def wald_test_quantiles(
@@ -158,15 +132,6 @@ def wald_test_quantiles(
     """Test linear restrictions on the quantiles jointly."""
     names = [f"q{q:g}[{name}]" for name in fitted.occasions.names for q in levels]
     matrix, values = wald.read_restriction(r_matrix, names)
-    wald.check_independent(matrix)
-    x, covariance = joint_quantiles(fitted, levels)
-    spread = matrix @ covariance @ matrix.T
-    variances = (
-        (matrix**2 * np.diag(covariance))
-        .reshape(len(matrix), -1, len(levels))
-        .sum(axis=2)
-    )
-    for note in fitted_tie_notes(fitted, levels, np.flatnonzero(variances.any(axis=0))):
-        warn(TiesWarning(note))
-    df = fitted.covariance.degrees.joint(variances)
-    return wald.wald_test(matrix @ x - values, spread, df, None)
+    _warn_of_ties(fitted, levels, np.flatnonzero(matrix.any(axis=0)) // len(levels))
+    grid = _quantiles(fitted, levels)
+    return grid.wald_test((matrix[:, np.argsort(_by_occasion(grid))], values), None)

@@ -55,6 +55,9 @@ class QuantileFunction:
         """Return a quantile x, and (F(x) - 1(y <= x)) / density."""
         quantile = self.at(level)
         below = self.y[:, None] <= quantile
+        # At the largest value a CDF is 1 without error, so there its step up counts.
+        if (at_top := self.share(below) > 1 - QUANTILE_SLACK).any():
+            below[:, at_top] = self.y[:, None] < quantile[at_top]
         return quantile, (self.share(below) - below) * self.slope(level)
 
     def share(self, lowest: Array) -> Array:

@@ -36,11 +36,11 @@ def heap_at(y: Array, cdf: Array, level: float, size: float, tied: Any = None) -
     """
     value = y[quantile_index(cdf, level)]
     start, stop = np.searchsorted(y, value), np.searchsorted(y, value, side="right")
-    below = cdf[start - 1] if start else 0.0
+    below, up_to = float(cdf[start - 1] if start else 0), float(cdf[stop - 1])
     error = np.sqrt(level * (1 - level) / size)
     several = stop - start > 1 if tied is None else tied[start]
-    strength = np.interp(several * (cdf[stop - 1] - below) / error, _WIDTHS, (0, 1))
-    return Heap(float(value), below, cdf[stop - 1], error, float(strength))
+    strength = np.interp(several * (up_to - below) / error, _WIDTHS, (0, 1))
+    return Heap(float(value), below, up_to, error, float(strength))
 
 
 def tie_notes(heaps: Sequence[tuple[float, Heap, str]]) -> list[str]:

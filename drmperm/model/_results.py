@@ -256,6 +256,10 @@ class DensityRatioResults(ParameterResults):
         -------
         Estimates
         """
+        if not self.converged:
+            raise InputError(
+                "The fit did not converge. Fit again with a larger maxiter."
+            )
         return wrap_grid(from_fit(self._fitted, resolve_measures(measure)))
 
     def el_ratio(self, q: float | str, *, occasions: Any = None) -> ELRatio:
@@ -340,7 +344,7 @@ class DensityRatioResults(ParameterResults):
         index = self._fitted.occasions.index()
         if np.ndim(q):
             index = pd.MultiIndex.from_product([index, pd.Index(levels, name="q")])
-        covariance = quantiles.joint_quantiles(self._fitted, levels)[1]
+        covariance = quantiles.quantile_covariance(self._fitted, levels)
         return pd.DataFrame(covariance, index, index)
 
     def compare_quantiles(
