@@ -60,7 +60,7 @@ def read_groups(panel: PanelData, by: Any) -> Groups:
 
 def _column(panel: PanelData, by: Any) -> pd.Series:
     """Return the labels of the rows used, in the caller's order."""
-    frame = panel.to_frame() if panel.frame is None else panel.frame
+    frame = panel.columns
     if (isinstance(by, Hashable) and not isinstance(by, range)) or lists_columns(
         frame, by
     ):

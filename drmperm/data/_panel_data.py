@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, Self
 
@@ -125,6 +126,17 @@ class PanelData:
         return (
             pd.RangeIndex(self.sample.nobs) if self.index is None else self.index.copy()
         )
+
+    @cached_property
+    def row_weights(self) -> Array:
+        """The weights on the user's scale, in the sample's order."""
+        sample = self.sample
+        return sample.weight if self.weights is None else self.weights[sample.position]
+
+    @property
+    def columns(self) -> pd.DataFrame:
+        """The rows used, with every column that is at hand."""
+        return self.to_frame() if self.frame is None else self.frame
 
     def with_time(self, time: Array) -> Self:
         """Return the same rows on other occasions."""

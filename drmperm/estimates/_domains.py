@@ -12,7 +12,8 @@ from drmperm.data._panel_data import PanelData
 from drmperm.data._sample import cumulative_share
 from drmperm.design._clusters import design_of, skewness_of
 from drmperm.exceptions import InputError
-from drmperm.measures._base import Measure, evaluate, no_value
+from drmperm.measures._base import Measure, no_value
+from drmperm.measures._estimator import estimator_of
 from drmperm.measures._ties import Heap, heap_at
 
 
@@ -37,8 +38,9 @@ class Domains:
         edges = np.searchsorted(self._domain, np.arange(len(self.places) + 1))
         self.runs = [slice(*edge) for edge in pairwise(edges)]
         self.y = sample.y[rows]
-        weight = sample.weight[rows]
-        self.mass = weight / np.bincount(self._domain, weight)[self._domain]
+        self.panel = panel
+        self.weight = panel.row_weights[rows]
+        self.mass = self.weight / np.bincount(self._domain, self.weight)[self._domain]
 
     def sums(self, values: Array) -> sparse.csr_array:
         """Add up the rows' values: (n_blocks, n_domains)."""
@@ -66,12 +68,13 @@ class Domains:
         """Return the value in each domain, and each row's part of its error."""
         values = np.empty(len(self.runs))
         parts = np.empty(len(self.y))
+        estimator = estimator_of(measure, self.panel)
         for j, run in enumerate(self.runs):
-            value, influence = evaluate(measure, self.y[run], self.mass[run, None])
+            value, own = estimator.evaluate(self.rows[run], self.weight[run, None])
             if np.isnan(value[0]):
                 raise no_value(measure, f"in {self.places[j]}")
             values[j] = value[0]
-            parts[run] = self.mass[run] * influence[:, 0]
+            parts[run] = own[:, 0]
         return values, parts
 
     def skewness(self, parts: Array) -> Array:

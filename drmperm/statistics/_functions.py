@@ -61,7 +61,7 @@ def on_frame(call: UserFunction, comparison: Comparison) -> Callable[[Batch], Ar
     pair = unwrap_comparison(comparison)
     sample = pair.panel.sample
     name = pair.panel.occasions.name
-    frame = pair.panel.to_frame() if pair.panel.frame is None else pair.panel.frame
+    frame = pair.panel.columns
     in_index = name in frame.index.names
     column = frame[name] if name in frame else frame.index.get_level_values(name)
     # Each occasion gets one of the user's own spellings, so that == finds it.

@@ -19,16 +19,16 @@ from drmperm.measures._base import (
     BuiltinMeasure,
     Measure,
     derivative,
-    evaluate,
     is_numerical,
     name_of,
     no_value,
     subject_of,
 )
+from drmperm.measures._estimator import estimator_of
 from drmperm.measures._moments import Mean, MomentMeasure, Std, moments_of
 from drmperm.measures._quantiles import levels_in
 from drmperm.statistics._base import Builtin, Compute
-from drmperm.statistics._comparison import Batch, Comparison
+from drmperm.statistics._comparison import Batch, Comparison, unwrap_comparison
 from drmperm.statistics._variance import BlockSums, studentise
 
 # The relative error of z: by its formula, and with a numerical influence.
@@ -76,16 +76,11 @@ class MeasureChange(Studentised):
         return "measure"
 
     def estimates(self, comparison: Comparison, observed: Batch) -> Array:
-        rows = [~comparison.is_after, comparison.is_after]
-        y = comparison.y
-        w = comparison.weights
-        masses = [(w[own] / w[own].sum())[:, None] for own in rows]
-        return np.array(
-            [
-                evaluate(self.measure, y[r], m)[0]
-                for r, m in zip(rows, masses, strict=True)
-            ]
-        )
+        pair = unwrap_comparison(comparison)
+        estimator = estimator_of(self.measure, pair.panel)
+        sides = (pair.rows[~pair.is_after], pair.rows[pair.is_after])
+        weights = pair.panel.row_weights[:, None]
+        return np.array([estimator.evaluate(rows, weights[rows])[0] for rows in sides])
 
     def prepare(self, comparison: Comparison) -> Compute:
         for level in levels_in(self.measure):
@@ -114,11 +109,13 @@ class MeasureChange(Studentised):
         cluster = comparison.cluster
         in_cluster = sparse.csr_array((np.ones(len(y)), (cluster, np.arange(len(y)))))
 
+        pair = unwrap_comparison(comparison)
+        estimator = estimator_of(self.measure, pair.panel)
+        weights = pair.panel.row_weights[pair.rows, None]
+
         def by_influence(present: Array) -> tuple[Array, Array]:
-            masses = present * comparison.weights[:, None]
-            masses /= masses.sum(axis=0)
-            values, influence = evaluate(self.measure, y, masses)
-            return values, in_cluster @ (masses * influence)
+            values, parts = estimator.evaluate(pair.rows, present * weights)
+            return values, in_cluster @ parts
 
         def by_moving_blocks(present: Array) -> tuple[Array, Array]:
             values = np.empty(present.shape[1])
