@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable, MutableMapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,55 +16,79 @@ from drmperm.design._degrees import Degrees
 # A dense product costs about so many times less than a sparse one.
 _DENSE_GAIN = 100
 _DENSE_CELLS = 1 << 21
+# Beyond so many possible codes for each row, sorting needs less memory than marking.
+_SPARSE_CODES = 8
 
 
 class ClusterDesign:
     """Clusters drawn within strata, with replacement.
 
-    A *block* is the rows of one cluster on one occasion. Unless ``clustered``, each
-    row is a cluster. Errors come as ``sums`` : (n_blocks, k), the blocks' parts in
-    the errors of k estimates.
+    A *block* is the rows of one cluster on one occasion. Errors come as ``sums`` :
+    (n_blocks, k), the blocks' parts in the errors of k estimates.
+
+    Parameters
+    ----------
+    time, cluster, weight : (n_rows,)
+    stratum : (n_clusters,)
 
     Attributes
     ----------
     of_row : (n_rows,)
         The block of each row.
     occasion, cluster, weight : (n_blocks,)
-    df : int
-        The clusters less the strata. Strata of one cluster together count as one.
-    lonely : ndarray
-        The strata that have just one block on some occasion.
-    fewest : int
-        The blocks of the occasion that has fewest.
+    stratum : (n_clusters,)
+    cell : (n_blocks,)
+        A *cell* is one stratum on one occasion: stratum * n_occasions + occasion.
+    counts : (n_strata, n_occasions)
+        The blocks of each cell.
     """
 
-    def __init__(self, sample: Sample, clustered: bool = True) -> None:
-        n_occasions = sample.n_occasions
-        cluster = sample.cluster if clustered else np.arange(sample.nobs)
-        keys, first, self.of_row = np.unique(
-            cluster * n_occasions + sample.time, return_index=True, return_inverse=True
-        )
-        self.occasion = keys % n_occasions
-        self.cluster = keys // n_occasions
-        self.n_clusters = int(cluster.max()) + 1
-        stratum = sample.stratum[sample.cluster[first]]
-        sizes = np.bincount(stratum[np.unique(self.cluster, return_index=True)[1]])
-        self.df = max(self.n_clusters - int((sizes > 1).sum() + (sizes == 1).any()), 1)
-        self.fewest = int(np.bincount(self.occasion).min())
+    def __init__(
+        self, time: Array, cluster: Array, stratum: Array, weight: Array
+    ) -> None:
+        n_occasions = int(time.max()) + 1
+        keys, self.of_row = _distinct(cluster * n_occasions + time)
+        self.cluster, self.occasion = np.divmod(keys, n_occasions)
+        self.weight = np.bincount(self.of_row, weight)
+        self.stratum = _distinct(stratum)[1]
+        self.n_clusters = len(stratum)
+        self.cell = self.stratum[self.cluster] * n_occasions + self.occasion
+        n_cells = (self.stratum.max() + 1) * n_occasions
+        self.counts = np.bincount(self.cell, minlength=n_cells).reshape(-1, n_occasions)
 
-        # A cell is one stratum on one occasion.
-        cell = np.unique(stratum * n_occasions + self.occasion, return_inverse=True)[1]
-        count = np.bincount(cell)[cell]
-        self.lonely = np.unique(stratum[count == 1])
-        self.weight = weight = np.bincount(self.of_row, sample.weight)
-        self._in_occasion = _summing(self.occasion)
-        self._share_of_occasion = weight / sample.sizes[self.occasion]
-        self._in_cell = _summing(cell)
-        # A block alone in its stratum keeps its distance from the occasion's mean.
-        self._share_of_cell = np.where(count > 1, 1 / count, 0.0)
-        correction = np.sqrt(count / np.maximum(count - 1, 1))
-        self._in_cluster = _summing(self.cluster, correction)
-        self._correction = correction
+    @property
+    def df(self) -> int:
+        """The clusters less the strata. Strata of one cluster together count as one."""
+        sizes = np.bincount(self.stratum)
+        return max(self.n_clusters - int((sizes > 1).sum() + (sizes == 1).any()), 1)
+
+    @property
+    def lonely(self) -> Array:
+        """The strata that have just one block on some occasion."""
+        return np.flatnonzero((self.counts == 1).any(axis=1))
+
+    @property
+    def fewest(self) -> int:
+        """The blocks of the occasion that has fewest."""
+        return int(self.counts.sum(axis=0).min())
+
+    @cached_property
+    def averaging(self) -> Array:
+        """1 / n for each cell. A lone block keeps its distance from the occasion."""
+        return (self.counts > 1).ravel() / self.counts.ravel().clip(1)
+
+    @cached_property
+    def correction(self) -> Array:
+        """The root of n / (n - 1) for each cell."""
+        return np.sqrt(1 / (1 - self.averaging))
+
+    @cached_property
+    def _in_cell(self) -> sparse.csr_array:
+        return _summing(self.cell, self.counts.size)
+
+    @cached_property
+    def _in_cluster(self) -> sparse.csr_array:
+        return _summing(self.cluster, self.n_clusters, self.correction[self.cell])
 
     def __len__(self) -> int:
         return len(self.occasion)
@@ -82,12 +107,11 @@ class ClusterDesign:
         They are centred within the occasion, by weight, and then within its n blocks
         of a stratum. Then they are multiplied by sqrt(n / (n - 1)), and added up.
         """
-        for member, share in (
-            (self._in_occasion, self._share_of_occasion),
-            (self._in_cell, self._share_of_cell),
-        ):
-            sums = sums - share[:, None] * (member.T @ (member @ sums))
-        return self._in_cluster @ sums
+        in_occasion = _summing(self.occasion, self.counts.shape[1])
+        share = self.weight / (in_occasion @ self.weight)[self.occasion]
+        sums = sums - share[:, None] * (in_occasion @ sums)[self.occasion]
+        means = self.averaging[:, None] * (self._in_cell @ sums)
+        return self._in_cluster @ (sums - means[self.cell])
 
     def covariance(self, sums: sparse.csr_array) -> Array:
         """Return U'U for U = ``by_cluster(sums)``, without forming U.
@@ -104,23 +128,25 @@ class ClusterDesign:
         """U = A - B M, for the clusters' sums A and cells B, and the cells' means M."""
         own = self._in_cluster @ sums
         cells = self._in_cluster @ self._in_cell.T
-        means = self._in_cell @ sparse.csr_array(
-            sums.multiply(self._share_of_cell[:, None])
-        )
+        means = self._means(self._in_cell @ sums)
         mixed = inner(cells.T @ own - (cells.T @ cells) @ means / 2, means)
         return inner(own, own) - mixed - mixed.T
+
+    def _means(self, totals: sparse.csr_array) -> sparse.csr_array:
+        return sparse.csr_array(totals.multiply(self.averaging[:, None]))
 
     def skewness(self, sums: sparse.csr_array) -> Array:
         """Return sum u^3 / (sum u^2)^1.5 for each column u of ``by_cluster(sums)``.
 
         Each column must lie within one occasion, and add up to 0.
         """
-        scaled = sums.multiply(self._correction[:, None]) / (abs(sums).max() or 1.0)
+        scaled = sums.multiply(self.correction[self.cell, None]) / (
+            abs(sums).max() or 1.0
+        )
         first, second, third = (
             self._in_cell @ sparse.csr_array(scaled).power(k) for k in (1, 2, 3)
         )
-        share = self._in_cell @ self._share_of_cell**2  # 1 / n, or 0 for one block
-        mean = sparse.csr_array(first.multiply(share[:, None]))
+        mean = self._means(first)
         squares = (second - mean * first).sum(axis=0)
         cubes = (third - 3 * mean * second + 2 * mean * mean * first).sum(axis=0)
         return skewness_of(squares, cubes).clip(-1, 1)
@@ -130,10 +156,12 @@ class ClusterDesign:
         present = sparse.csr_array(weights > 0, dtype=float)
         count = present.sum(axis=0)
         # Centring costs a degree of freedom for each stratum that a domain fills.
-        lost = (present.T @ self._share_of_cell).clip(1)
+        lost = (present.T @ self.averaging[self.cell]).clip(1)
         squares = weights.multiply(weights)
         scale = np.sqrt(count / (count - lost).clip(1)) / squares.sum(axis=0)
-        parts = _summing(self.cluster) @ sparse.csr_array(squares.multiply(scale[None]))
+        parts = _summing(self.cluster, self.n_clusters) @ sparse.csr_array(
+            squares.multiply(scale[None])
+        )
         return Degrees(_inner(parts, parts))
 
 
@@ -143,8 +171,16 @@ _DESIGNS: MutableMapping[Sample, ClusterDesign] = weakref.WeakKeyDictionary()
 def design_of(sample: Sample) -> ClusterDesign:
     """Return the design of a sample, which is built once."""
     if sample not in _DESIGNS:
-        _DESIGNS[sample] = ClusterDesign(sample)
+        _DESIGNS[sample] = ClusterDesign(
+            sample.time, sample.cluster, sample.stratum, sample.weight
+        )
     return _DESIGNS[sample]
+
+
+def design_of_rows(sample: Sample) -> ClusterDesign:
+    """Return the design in which each row is a cluster."""
+    stratum = sample.stratum[sample.cluster]
+    return ClusterDesign(sample.time, np.arange(sample.nobs), stratum, sample.weight)
 
 
 def skewness_of(squares: Array, cubes: Array) -> Array:
@@ -153,10 +189,21 @@ def skewness_of(squares: Array, cubes: Array) -> Array:
     return np.divide(cubes, scale, out=np.zeros(len(cubes)), where=scale > 0)
 
 
-def _summing(group: Array, factor: Array | None = None) -> sparse.csr_array:
-    """Return the matrix that adds up the members of each group."""
+def _distinct(codes: Array) -> tuple[Array, Array]:
+    """Return the distinct codes and the place of each among them."""
+    if codes.max() > _SPARSE_CODES * len(codes):
+        return np.unique(codes, return_inverse=True)
+    used = np.zeros(codes.max() + 1, bool)
+    used[codes] = True
+    return np.flatnonzero(used), (used.cumsum() - 1)[codes]
+
+
+def _summing(group: Array, count: int, factor: Array | None = None) -> sparse.csr_array:
+    """Return the matrix that adds up the members of each of so many groups."""
     factor = np.ones(len(group)) if factor is None else factor
-    return sparse.csr_array((factor, (group, np.arange(len(group)))))
+    return sparse.csr_array(
+        (factor, (group, np.arange(len(group)))), (count, len(group))
+    )
 
 
 def _inner(left: sparse.csr_array, right: sparse.csr_array) -> Array:

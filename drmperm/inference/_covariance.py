@@ -21,7 +21,7 @@ from drmperm._utils.checks import check_cells
 from drmperm._utils.typing import Array
 from drmperm.core._fit import Fit
 from drmperm.core._linalg import solve_each
-from drmperm.design._clusters import ClusterDesign, design_of
+from drmperm.design._clusters import design_of, design_of_rows
 from drmperm.design._degrees import Degrees
 
 # The terms of so many CDF values are held at once: about 32 MB.
@@ -123,7 +123,7 @@ class Sandwich(Covariance):
     def __init__(self, fit: Fit, clustered: bool = True) -> None:
         super().__init__(fit)
         sample = fit.sample
-        self.design = design_of(sample) if clustered else ClusterDesign(sample, False)
+        self.design = design_of(sample) if clustered else design_of_rows(sample)
         self.df = self.design.df
         # The weight that each block puts on each distinct value.
         self._masses = self.design.sums(sample.weight, sample.rank, len(sample.values))
