@@ -38,6 +38,17 @@ def tiny(seed=0):
     return pd.DataFrame(rows, columns=["time", "cluster", "y"])
 
 
+def stratified(seed=0, *, occasions=2, strata=10, size=20, replaced=0, missing=0):
+    """Single rows in strata far apart, of which some are missing by chance."""
+    rng = np.random.default_rng(seed)
+    time, area, seat = np.indices((occasions, strata, size)).reshape(3, -1)
+    cluster = area + strata * (seat + replaced * time)
+    y = 0.7 * (area - strata / 2) + 0.9 * rng.normal(size=cluster.max() + 1)[cluster]
+    y += 0.45 * rng.normal(size=len(y))
+    columns = {"time": time, "area": area, "cluster": cluster, "y": y, "w": 1.0}
+    return pd.DataFrame(columns)[rng.random(len(y)) >= missing].reset_index(drop=True)
+
+
 def model(data, basis="normal", **options):
     options.setdefault("cluster", "cluster")
     return dp.DensityRatioModel.from_formula(f"y ~ {basis}", data, "time", **options)

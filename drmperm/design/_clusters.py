@@ -12,6 +12,7 @@ from drmperm._utils.arrays import slices
 from drmperm._utils.typing import Array
 from drmperm.data._sample import Sample
 from drmperm.design._degrees import Degrees
+from drmperm.design._shares import chance_in_counts
 
 # A dense product costs about so many times less than a sparse one.
 _DENSE_GAIN = 100
@@ -90,6 +91,26 @@ class ClusterDesign:
     def _in_cluster(self) -> sparse.csr_array:
         return _summing(self.cluster, self.n_clusters, self.correction[self.cell])
 
+    @cached_property
+    def chance(self) -> sparse.csr_array | None:
+        """F : (n_cells, n_cells), where F'F is the covariance of the cells' counts."""
+        if len(self.counts) == 1:
+            return None
+        presence = sparse.csr_array(
+            (np.ones(len(self)), (self.cluster, self.cell)),
+            (self.n_clusters, self.counts.size),
+        )
+        weights = (self._in_cell @ self.weight).reshape(self.counts.shape)
+        return chance_in_counts(
+            presence, np.bincount(self.stratum), self.counts, weights
+        )
+
+    def chance_factors(self, rng: np.random.Generator) -> Array:
+        """Draw a factor for each row's weight, as if its cell's count had varied."""
+        assert self.chance is not None
+        moves = self.chance.T @ rng.standard_normal(self.counts.size)
+        return np.exp(self.averaging * moves)[self.cell[self.of_row]]
+
     def __len__(self) -> int:
         return len(self.occasion)
 
@@ -102,16 +123,20 @@ class ClusterDesign:
         )
 
     def by_cluster(self, sums: Array) -> Array:
-        """Turn sums : (n_blocks, k) into centred totals : (n_clusters, k).
+        """Turn sums : (n_blocks, k) into U : (n_units, k), with the covariance U'U.
 
         They are centred within the occasion, by weight, and then within its n blocks
-        of a stratum. Then they are multiplied by sqrt(n / (n - 1)), and added up.
+        of a stratum. Then they are multiplied by sqrt(n / (n - 1)), and added up
+        for each cluster. Further units carry the ``chance`` in the strata's shares.
         """
         in_occasion = _summing(self.occasion, self.counts.shape[1])
         share = self.weight / (in_occasion @ self.weight)[self.occasion]
         sums = sums - share[:, None] * (in_occasion @ sums)[self.occasion]
         means = self.averaging[:, None] * (self._in_cell @ sums)
-        return self._in_cluster @ (sums - means[self.cell])
+        totals = self._in_cluster @ (sums - means[self.cell])
+        if self.chance is None:
+            return totals
+        return np.vstack([totals, self.chance @ means])
 
     def covariance(self, sums: sparse.csr_array) -> Array:
         """Return U'U for U = ``by_cluster(sums)``, without forming U.
@@ -129,7 +154,10 @@ class ClusterDesign:
         own = self._in_cluster @ sums
         cells = self._in_cluster @ self._in_cell.T
         means = self._means(self._in_cell @ sums)
-        mixed = inner(cells.T @ own - (cells.T @ cells) @ means / 2, means)
+        squares = cells.T @ cells
+        if self.chance is not None:
+            squares = squares + self.chance.T @ self.chance
+        mixed = inner(cells.T @ own - squares @ means / 2, means)
         return inner(own, own) - mixed - mixed.T
 
     def _means(self, totals: sparse.csr_array) -> sparse.csr_array:

@@ -19,6 +19,7 @@ from drmperm.core._reweighted import Reweighter
 from drmperm.data._panel_data import PanelData
 from drmperm.data._sample import Sample
 from drmperm.data._saving import dump_index, load_index
+from drmperm.design._clusters import design_of
 from drmperm.exceptions import ConvergenceWarning, InputError, InputTypeError
 from drmperm.inference._fitted_model import FittedModel
 
@@ -157,6 +158,7 @@ class _Resampler:
         self.entropy = entropy
         self.evaluate = evaluate
         self._reweighter = Reweighter(fitted.fit)
+        self._design = design_of(fitted.fit.sample)
         group = resampling_groups(fitted.fit.sample)
         sizes = np.bincount(group)
         group_of_draw = np.arange(len(sizes)).repeat(sizes - 1)
@@ -165,25 +167,28 @@ class _Resampler:
         self._by_group = np.argsort(group, kind="stable")
         self._factor = (sizes / (sizes - 1))[group]
 
-    def _counts(self, number: int) -> Array:
+    def _counts(self, rng: np.random.Generator) -> Array:
         """Draw n - 1 of the n clusters of each group; count each cluster's draws."""
-        place = stream(self.entropy, number).integers(self._choices)
+        place = rng.integers(self._choices)
         return np.bincount(
             self._by_group[self._starts + place], minlength=len(self._factor)
         )
 
-    def _sample(self, counts: Array) -> tuple[Sample, Array]:
+    def _sample(self, rng: np.random.Generator) -> tuple[Sample, Array]:
         """Make a new cluster of each draw, weighted by n / (n - 1) (Rao and Wu).
 
         Also returns which of the original's distinct values it has.
         """
         sample = self.fitted.fit.sample
+        counts = self._counts(rng)
         repeats = counts[sample.cluster]
         rows = np.arange(sample.nobs).repeat(repeats)  # still in ascending order
         position = np.arange(len(rows))
         copy = position - (repeats.cumsum() - repeats)[rows]
         cluster = sample.cluster[rows]
         weight = sample.weight[rows] * self._factor[cluster]
+        if self._design.chance is not None:  # The draws keep every cell's count.
+            weight *= self._design.chance_factors(rng)[rows]
         weight /= weight.mean()
         rank = sample.rank[rows]
         mass = np.bincount(rank, weight, len(sample.values))
@@ -202,7 +207,7 @@ class _Resampler:
 
     def __call__(self, numbers: range) -> list[pd.Series | None]:
         original = self.fitted.fit.table
-        drawn = [self._sample(self._counts(number)) for number in numbers]
+        drawn = [self._sample(stream(self.entropy, number)) for number in numbers]
         tables = [original.on(sample, held) for sample, held in drawn]
         masses = np.zeros((len(original.values), len(drawn)))
         totals = np.empty((len(self.fitted.fit.beta), len(drawn)))

@@ -11,6 +11,7 @@ from statsmodels.iolib.summary2 import summary_col
 
 import drmperm as dp
 from drmperm.measures import Gini, Mean, Measure, PovertyRate, Quantile, ShareBelow
+from tests.design.plain import covariance as plain_covariance
 from tests.measures import plain
 from tests.panels import model, panel, rotating, run
 
@@ -44,7 +45,7 @@ def test_the_covariance_by_its_definition(cluster):
         data, weights="w", strata="area", cluster=cluster if cluster != "row" else None
     )
     found = dp.estimate(own, ["mean", "gini"], by="g")
-    assert_allclose(found.cov_params(), totals.T @ totals, atol=1e-15)
+    assert_allclose(found.cov_params(), plain_covariance(data, blocks), atol=1e-15)
 
     # Only the Gini's intervals allow for skewness, and only by growing.
     skewness = ((totals**3).sum() / (totals**2).sum() ** 1.5).to_numpy()

@@ -134,7 +134,7 @@ def test_files_and_pickles_open_whole(path):
     else:
         result = dp.DensityRatioResults.load(path)
     folder = path.parents[1]
-    wanted = frozen(folder, "saved")["content"][path.stem]
+    wanted = corrected(folder, "saved", "content")[path.stem]
     content = RELEASES[folder].content
     for twin in (result, pickle.loads(pickle.dumps(result))):
         assert repr(twin)
