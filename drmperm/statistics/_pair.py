@@ -12,6 +12,8 @@ from drmperm.basis._specification import Specification
 from drmperm.core._batch import FitBatch, Refitter
 from drmperm.core._el_ratio import RatioSolver, pooled_constraint
 from drmperm.data._panel_data import PanelData
+from drmperm.design._clusters import ClusterDesign
+from drmperm.design._pair import PairDesign
 from drmperm.exceptions import InputError
 from drmperm.statistics._totals import Totals
 
@@ -63,9 +65,10 @@ class Pair:
         self._ratio_solvers: dict[float | None, RatioSolver] = {}
         sample = panel.sample
         before, after = layout.pair
-        self.rows = np.flatnonzero((sample.time == before) | (sample.time == after))
-        code = np.zeros(sample.n_clusters, np.intp)
+        code = np.full(sample.n_clusters, -1)
         code[layout.clusters] = np.arange(len(layout.clusters))
+        rows = np.flatnonzero((sample.time == before) | (sample.time == after))
+        self.rows = rows[code[sample.cluster[rows]] >= 0]
         self.cluster = code[sample.cluster[self.rows]]
         self.is_after = sample.time[self.rows] == after
 
@@ -74,6 +77,16 @@ class Pair:
         if self._spec is None:
             raise no_model("that reads batch.fits")
         return self._spec
+
+    @cached_property
+    def design(self) -> PairDesign:
+        """The design of these rows alone."""
+        sample = self.panel.sample
+        stratum = sample.stratum[self.layout.clusters]
+        time = self.is_after.astype(np.intp)
+        return PairDesign(
+            ClusterDesign(time, self.cluster, stratum, sample.weight[self.rows])
+        )
 
     def blocks(self, values: Array) -> Array:
         """Sum within blocks: (2, n_clusters, the shape of a value)."""

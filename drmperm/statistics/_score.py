@@ -2,7 +2,7 @@
 
 It compares the two occasions' shares G_k below their pooled quantile:
 
-    z = (G_before - G_after) / sqrt(sum_c (u_c,before r_after - u_c,after r_before)^2).
+    z = (G_before - G_after) / error of sum_c (u_c,before r_after - u_c,after r_before).
 
 u_ck is cluster c's part of the error of G_k. r_k is the density of occasion k there
 over the pooled one, which carries the error of the pooled quantile. Each row's part
@@ -25,9 +25,9 @@ from drmperm.statistics._point_mass import (
     shares_and_errors,
 )
 from drmperm.statistics._quantiles import by_sorting
-from drmperm.statistics._studentised import Studentised, no_variance
+from drmperm.statistics._studentised import Studentised, block_sums, no_variance
 from drmperm.statistics._totals import midranks
-from drmperm.statistics._variance import BlockSums, studentise
+from drmperm.statistics._variance import studentise
 
 # The indicator is smoothed over this many times N^(-1/3) normal scores. A wider
 # kernel gains power on normal data, but raises false alarms on real ones. Both widths
@@ -107,8 +107,8 @@ def _at_level(
     check_not_extreme(len(scores), level)
     w = comparison.weights
     below, height = _row_parts(comparison, scores, level)
-    columns = [w, w * (below - level), w * height / np.average(height, weights=w)]
-    sums = BlockSums(comparison.blocks(np.column_stack(columns)), 1)
+    columns = [below - level, height / np.average(height, weights=w)]
+    sums = block_sums(comparison, np.column_stack(columns), n_others=1)
 
     def compute(swapped: Array) -> Array:
         arranged = sums.arranged(swapped)

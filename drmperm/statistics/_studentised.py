@@ -3,7 +3,9 @@
 With h_k the influence on occasion k, of weight W_k, let U_ck be the sum of w h_k / W_k
 over the rows of cluster c. Then
 
-    z = (m_after - m_before) / sqrt(sum_c (U_c,after - U_c,before)^2).
+    z = (m_after - m_before) / error,
+
+for the error that the design gives to sum_c (U_c,after - U_c,before).
 """
 
 from collections.abc import Callable
@@ -49,6 +51,14 @@ class Studentised(Builtin):
         return (_NUMERICAL_ERROR if self.one_by_one else _ERROR) * (1 + np.abs(values))
 
 
+def block_sums(comparison: Comparison, columns: Array, n_others: int = 0) -> BlockSums:
+    """Sum weighted columns by block. Of the last ``n_others``, only means count."""
+    w = comparison.weights[:, None]
+    blocks = comparison.blocks(np.hstack([w, w * columns]))
+    design = unwrap_comparison(comparison).design
+    return BlockSums(blocks, columns.shape[1] - n_others, design)
+
+
 def no_variance(comparison: Comparison, subject: str) -> InputError:
     """Build the error for a measure that no arrangement could change."""
     low, high = comparison.y[[0, -1]]
@@ -87,14 +97,17 @@ class MeasureChange(Studentised):
             check_not_extreme(len(comparison.y), level)
         on_one_side = self._side_function(comparison)
         self._check(comparison, on_one_side)
+        design = unwrap_comparison(comparison).design
 
         def compute(batch: Batch) -> Array:
             found = np.empty(len(batch))
             for part in slices(len(batch), len(comparison.y), _MASS_CELLS):
-                is_after = _sides(comparison, batch.swapped[part])
+                swapped = batch.swapped[part]
+                moved = design.moved(swapped)[comparison.cluster]
+                is_after = moved ^ comparison.is_after[:, None]
                 before, of_before = on_one_side(~is_after)
                 after, of_after = on_one_side(is_after)
-                variance = ((of_after - of_before) ** 2).sum(axis=0)
+                variance = design.variance(of_before, of_after, swapped)
                 size = np.abs(before) + np.abs(after)
                 found[part] = studentise(after - before, variance, size)
             return found
@@ -149,13 +162,6 @@ class MeasureChange(Studentised):
             raise no_variance(comparison, self.subject)
 
 
-def _sides(comparison: Comparison, swapped: Array) -> Array:
-    """Return whether each row is on the later occasion: (n_rows, n)."""
-    moved = np.zeros((comparison.cluster.max() + 1, len(swapped)), bool)
-    moved[: swapped.shape[1]] = swapped.T
-    return moved[comparison.cluster] ^ comparison.is_after[:, None]
-
-
 class MomentChange(MeasureChange):
     """A function of a few means, at a cost that does not grow with the rows."""
 
@@ -177,10 +183,7 @@ class MomentChange(MeasureChange):
         columns, finish = moments_of(self.measure, comparison.y)
         if (columns == columns[0]).all():
             raise no_variance(comparison, self.subject)
-        w = comparison.weights[:, None]
-        sums = BlockSums(
-            comparison.blocks(np.hstack([w, w * columns])), columns.shape[1]
-        )
+        sums = block_sums(comparison, columns)
         pooled = np.average(columns, axis=0, weights=comparison.weights)[:, None]
         size = np.abs(columns).mean(axis=0) @ np.abs(finish(pooled)[1])
 

@@ -4,12 +4,15 @@ import numpy as np
 
 from drmperm._utils.arrays import slices
 from drmperm._utils.typing import Array
+from drmperm.design._pair import PairDesign
 from drmperm.statistics._totals import weighted_sums
 
 # A sum this much smaller than its terms has lost too many digits, and is done anew.
 _CANCELLED = 1e-4
 # A change or an error below this share of its terms is rounding.
 _ROUNDING = 1e-13
+# The parts of so many clusters and arrangements are held at once.
+_PART_CELLS = 1 << 16
 
 
 class BlockSums:
@@ -21,7 +24,8 @@ class BlockSums:
 
         m' (sum D D') m + d' (sum T T') d + 2 m' (sum D T') d
 
-    just the last sum moves, and it is linear in the swap indicators.
+    just the last sum moves, and it is linear in the swap indicators. That is a fast
+    form of ``PairDesign.variance``, which serves with strata and where digits are lost.
 
     Parameters
     ----------
@@ -29,16 +33,18 @@ class BlockSums:
         The weight, the columns, and others of which only the means are wanted.
     """
 
-    def __init__(self, blocks: Array, n_columns: int) -> None:
+    def __init__(self, blocks: Array, n_columns: int, design: PairDesign) -> None:
+        self._design = design
         self._width = width = 1 + n_columns
+        self._blocks = blocks[:, :, :width]
         total = blocks[1] + blocks[0]
         difference = blocks[1] - blocks[0]
-        self._total = total[:, :width]
-        self._difference = difference[:, :width]
+        own_total = total[:, :width]
+        own_difference = difference[:, :width]
         self._grand_total = total.sum(axis=0)[:, None]
-        self._total_squares = self._total.T @ self._total
-        self._difference_squares = self._difference.T @ self._difference
-        products = self._difference[:, :, None] * self._total[:, None]
+        self._total_squares = own_total.T @ own_total
+        self._difference_squares = own_difference.T @ own_difference
+        products = own_difference[:, :, None] * own_total[:, None]
         self._signed = np.hstack([difference, products.reshape(len(total), -1)])
         self._observed = self._signed.sum(axis=0)[:, None]
 
@@ -52,8 +58,11 @@ class BlockSums:
 
     def variance(self, arranged: "Arranged", before: Array, after: Array) -> Array:
         """Return the variance for the coefficients b and a : (1 + p, n)."""
-        mean = (after + before) / 2
-        half = (after - before) / 2
+        if self._design.is_stratified:
+            return self._by_cluster(arranged.swapped, before, after)
+        of_before, of_after = self._design.correction
+        mean = (of_after * after + of_before * before) / 2
+        half = (of_after * after - of_before * before) / 2
         variance = (
             _form(mean, self._difference_squares)
             + _form(half, self._total_squares)
@@ -62,14 +71,22 @@ class BlockSums:
         size = np.diag(self._difference_squares) @ mean**2
         size += np.diag(self._total_squares) @ half**2
         rough = np.flatnonzero(variance < _CANCELLED * size)
-        for part in slices(len(rough), len(self._total)):
-            own = rough[part]
-            signs = np.ones((len(self._total), len(own)))
-            signs[: arranged.swapped.shape[1]] -= 2 * arranged.swapped[own].T
-            terms = (
-                signs * (self._difference @ mean[:, own]) + self._total @ half[:, own]
+        variance[rough] = self._by_cluster(
+            arranged.swapped[rough], before[:, rough], after[:, rough]
+        )
+        return variance
+
+    def _by_cluster(self, swapped: Array, before: Array, after: Array) -> Array:
+        first, second = self._blocks
+        variance = np.empty(len(swapped))
+        for part in slices(len(swapped), len(first), _PART_CELLS):
+            moved = self._design.moved(swapped[part])
+            b, a = before[:, part], after[:, part]
+            variance[part] = self._design.variance(
+                np.where(moved, second @ b, first @ b),
+                np.where(moved, first @ a, second @ a),
+                swapped[part],
             )
-            variance[own] = (terms**2).sum(axis=0)
         return variance
 
 

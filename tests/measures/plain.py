@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.stats import norm
 
 from drmperm import measures
+from tests.design.plain import covariance
 from tests.oracles import quantile
 
 
@@ -70,6 +71,18 @@ CASES = {
 }
 
 
+def error(data, time, pair, parts):
+    """Return that of a change, from each side's parts by cluster."""
+    rows = data.assign(time=time)[np.isin(time, pair)]
+    blocks = pd.concat(
+        {pair[0]: -parts[0], pair[1]: parts[1]}, names=["time", "cluster"]
+    )
+    blocks = blocks.rename("u").reset_index()
+    blocks["area"] = blocks.cluster.map(rows.groupby("cluster").area.first())
+    blocks = blocks.set_index(["time", "area", "cluster"])
+    return np.sqrt(covariance(rows, blocks, data[data.time.isin(pair)]).item())
+
+
 def z(data, time, pair, definition):
     values, parts = [], []
     for k in pair:
@@ -78,7 +91,7 @@ def z(data, time, pair, definition):
         value, h = definition(rows.y.to_numpy(), p)
         values.append(value)
         parts.append(pd.Series(p * h).groupby(rows.cluster.to_numpy()).sum())
-    return np.diff(values)[0] / np.linalg.norm(parts[1].sub(parts[0], fill_value=0))
+    return np.diff(values)[0] / error(data, time, pair, parts)
 
 
 def score(data, time, pair, q):
@@ -94,5 +107,6 @@ def score(data, time, pair, q):
         )
         shares.append(p @ below)
         density = p_other @ height / np.average(height, weights=w)
-        parts.append((p * (below - p @ below)).groupby(rows.cluster).sum() * density)
-    return (shares[0] - shares[1]) / np.linalg.norm(parts[0] - parts[1])
+        own = (p * (below - p @ below))[rows.time == k]
+        parts.append(own.groupby(rows.cluster).sum() * density)
+    return (shares[0] - shares[1]) / error(data, time, pair, parts)

@@ -18,7 +18,7 @@ from drmperm.measures import (
 from drmperm.simulation import NormalPopulation, RotatingPlan, power_study
 from tests import oracles
 from tests.measures import plain
-from tests.panels import panel, rotating, run, tiny
+from tests.panels import panel, rotating, run, stratified, tiny
 
 DATA = rotating(drop=1.5)
 EVERY = ["quantile", Quantile(0.2), Mean(), "std", ShareBelow(19), "gini"]
@@ -31,16 +31,20 @@ EVERY += [QuantileRatio(), PovertyRate(0.9), plain.Geometric()]
 def test_every_arrangement_equals_the_definition(name, design):
     data = tiny().assign(w=1.0, area=lambda d: d.cluster.isin(list("adx")))
     options = {}
-    if design != "plain":
+    if design == "plain":
+        data["area"] = 0
+    else:
         data["w"] = 1 + data.index % 4 / 3
         options = {"weights": "w", "strata": "area"}
 
+    dealt = design != "kept"
+    used = data.cluster.isin(list("abcdexy" if dealt else "abc"))
+
     def z(time):
         if name == "quantile":
-            return plain.score(data, time, (1, 2), 0.3)
-        return plain.z(data, time, (1, 2), plain.CASES[name][1])
+            return plain.score(data[used], time[used], (1, 2), 0.3)
+        return plain.z(data[used], time[used], (1, 2), plain.CASES[name][1])
 
-    dealt = design != "kept"
     every = oracles.arrangements(data, (1, 2), dealt, options.get("strata"))
     statistic = plain.CASES[name][0] if name in plain.CASES else name
     result = run(panel(data, **options), statistic, q=0.3, permute_unmatched=dealt)
@@ -157,3 +161,13 @@ def test_units_do_not_matter():
 def test_a_measure_without_a_value(measure, y, message):
     with pytest.raises(dp.InputError, match=message):
         run(panel(DATA.assign(y=y)), measure)
+
+
+@pytest.mark.parametrize("strata", [None, "area"])
+@pytest.mark.parametrize("measure", [Mean(), "std", ShareBelow(0), plain.Geometric()])
+def test_the_statistic_is_the_t_value_of_estimate(measure, strata):
+    data = stratified(replaced=3, missing=0.2)
+    data["y"] += 20 * isinstance(measure, plain.Geometric)
+    own = panel(data.assign(w=1 + data.index % 3), strata=strata, weights="w")
+    wanted = dp.estimate(own, measure).change().tvalues.item()
+    assert run(own, measure, 9).statistics.item() == pytest.approx(wanted, rel=1e-10)
