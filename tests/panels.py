@@ -62,3 +62,7 @@ def panel(data, **options):
 def run(data, statistic=None, n=199, rng=1, n_jobs=1, **options):
     test = dp.RotatingPermutationTest(data, statistic, **options)
     return test.run(n, rng=rng, n_jobs=n_jobs)
+
+
+def words(result, **options):
+    return " ".join(str(result.summary(**options)).split())

@@ -21,7 +21,7 @@ import numpy as np
 
 from drmperm.exceptions import FileFormatError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _HEADER = "drmperm.json"
 
 State: TypeAlias = dict[str, Any]

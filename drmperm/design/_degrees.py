@@ -9,6 +9,8 @@ from drmperm._utils.typing import Array
 
 # With fewer degrees of freedom, 95% intervals were seen to cover too rarely.
 FEW_DEGREES = 15
+# A share this near to 0 or 1 is there but for rounding.
+_NO_SHARE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,17 @@ class Degrees:
 def _shares(variances: Array) -> Array:
     variances = variances + ~variances.any(axis=1, keepdims=True)
     return variances / variances.sum(axis=1, keepdims=True)
+
+
+def effective_size(shares: Array, variances: Array, rows: Array) -> Array:
+    """Return how many independent rows would give shares these variances.
+
+    It is at most ``rows``, which also serves for a share of 0 or 1: a few events
+    often show less variance than they have.
+    """
+    binomial = shares * (1 - shares)
+    informative = (binomial > _NO_SHARE) & (variances * rows > binomial)
+    return np.where(informative, binomial / variances.clip(1e-300), rows)
 
 
 def critical_values(alpha: float, df: Array) -> Array:

@@ -32,6 +32,7 @@ _MARKS = {
     "fell": ("v", "black"),
     "rose": ("^", "white"),
     "in a tie: a share changed": ("s", "0.8"),
+    "changed, but not as drawn": ("D", "0.8"),
     "the model misfits": ("X", ALERT),
 }
 
@@ -68,9 +69,10 @@ def plot_null(
     outcome = _find(results, test)
     panel = unwrap_record(results).panel
     figure, ax = get_axes(ax)
-    null = outcome.null[np.isfinite(outcome.null)]
+    null = outcome.centred[np.isfinite(outcome.null)]
     hidden = len(outcome.null) - len(null)
-    label = "permuted" + (f"\n({hidden:,} failed or infinite)" if hidden else "")
+    label = "permuted" + ", centred" * bool(outcome.centre)
+    label += f"\n({hidden:,} failed or infinite)" * bool(hidden)
     values, counts = np.unique(null.astype(np.float32), return_counts=True)
     if len(values) <= 60:  # Bins would suggest values that never occur.
         ax.vlines(values, 0, counts, color="0.65", linewidth=4, label=label)
@@ -102,7 +104,9 @@ def _finding(record: Record, place: int) -> str:
         return "the model misfits"
     if outcome.caveat.tie:
         return "in a tie: a share changed"
-    return "rose" if outcome.pvalue("greater") < outcome.pvalue("less") else "fell"
+    if outcome.is_contrary:
+        return "changed, but not as drawn"
+    return "rose" if outcome.rose else "fell"
 
 
 def plot_history(

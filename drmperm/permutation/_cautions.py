@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 from scipy import sparse, stats
@@ -19,8 +18,6 @@ from drmperm.statistics._catalogue import is_measure
 # ratio, and chance would give that less often than this.
 _PLAIN_RATIO = 1.4
 _PLAIN_CHANCE = 1e-4
-# Permuted z values whose mean is within this of 0 count as centred.
-_OFF_CENTRE = 0.25
 _MOST_LISTED = 4
 
 
@@ -49,7 +46,8 @@ def of_the_test(record: Record, alpha: float, adjust: str | None) -> list[str]:
     return [
         *tie_notes(record),
         *balance_notes(record),
-        *turnover_notes(record, alpha),
+        *contrary_notes(record, alpha, adjust),
+        *matched_notes(record),
         *resolution_notes(record, alpha),
         *adjustment_notes(record, alpha, adjust),
         *failure_notes(record),
@@ -133,38 +131,42 @@ def tie_notes(record: Record) -> list[str]:
     rows = some(f"{row_name(record, o)} at {_format.exact(t.value)}" for o, t in tied)
     return [
         f"A level lies in a point mass, where many rows are tied ({rows}). Such a row "
-        "tests the share of rows up to that value, not the percentile, which need not "
-        "have moved. Report it as a share. A rise in the statistic is a fall in the "
-        "share."
+        "tests the share of rows above that value, not the percentile, which need not "
+        "have moved. Report it as a share, or test the percentile with 'quantile'."
     ]
 
 
-def turnover_notes(record: Record, alpha: float) -> list[str]:
-    """Say where the clusters that enter and leave decide the verdict on a measure.
+def is_withheld(outcome: Outcome, pvalue: float, alpha: float) -> bool:
+    """Return whether a row's estimates would seem to be what its test found."""
+    return pvalue <= alpha and outcome.is_contrary
 
-    If they are unlike those that stay, and unequal in number, no deal undoes that.
-    The permuted values are then not centred on 0.
-    """
-    rows = []
-    for outcome in record.outcomes if record.permute_unmatched else []:
-        finite = outcome.null[np.isfinite(outcome.null)]
-        if is_measure(outcome.builtin) and finite.size:
-            offset = finite.mean()
-            pvalues = [
-                replace(outcome, null=outcome.null - shift, offset=0.0).pvalue(
-                    record.alternative
-                )
-                for shift in (0.0, offset)
-            ]
-            if abs(offset) > _OFF_CENTRE and min(pvalues) <= alpha < max(pvalues):
-                rows.append(row_name(record, outcome))
+
+def contrary_notes(record: Record, alpha: float, adjust: str | None) -> list[str]:
+    """Say which significant results point the other way than their estimates."""
+    pvalues = record.pvalues(adjust, alpha)
+    rows = [
+        f"{row_name(record, outcome)} finds a {'rise' if outcome.rose else 'fall'}"
+        for outcome, pvalue in zip(record.outcomes, pvalues, strict=True)
+        if is_withheld(outcome, pvalue, alpha)
+    ]
     if not rows:
         return []
     return [
-        f"For {some(rows)}, the verdict depends on the turnover: the clusters that "
-        "enter and leave are unlike those that stay, and differ in number. For the "
-        "change with it, use drmperm.estimate; for that among those that stay, "
-        "permute_unmatched=False."
+        f"{some(rows)}, but the plain estimate moved the other way, so it is not "
+        "shown. The clusters that enter and leave may differ from those that stay, or "
+        "the change may lie elsewhere in the distribution. For the change itself, use "
+        "drmperm.estimate."
+    ]
+
+
+def matched_notes(record: Record) -> list[str]:
+    """Say which rows describe only the matched clusters."""
+    labels = [outcome.label for outcome in record.outcomes if outcome.on_matched]
+    if not labels:
+        return []
+    return [
+        f"For {some(labels, ', ')}, the estimates and the test use only the matched "
+        "clusters, which were seen on both occasions."
     ]
 
 

@@ -17,14 +17,14 @@ from drmperm.permutation._scheme import Arrangements, Scheme
 from drmperm.reporting._format import test_label
 from drmperm.statistics._base import Builtin, Caveat, Statistic, needs_model
 from drmperm.statistics._catalogue import as_given, resolve
-from drmperm.statistics._comparison import Batch, Comparison, observed_batch
+from drmperm.statistics._comparison import (
+    Batch,
+    Comparison,
+    observed_batch,
+    unwrap_comparison,
+)
 from drmperm.statistics._pair import no_model
 from drmperm.statistics._studentised import Studentised
-
-# Permuted z values count as off centre beyond this. With fewer clusters than so many,
-# chance alone often puts them there.
-_OFF_CENTRE = 0.5
-_MANY_CLUSTERS = 100
 
 
 def levels_of(statistic: Statistic, levels: Array) -> list[float]:
@@ -80,12 +80,16 @@ class Question:
 
 
 class Observed(NamedTuple):
-    """A statistic on the data themselves, with an entry for each level."""
+    """A statistic on the data themselves, with an entry for each level.
+
+    ``df`` is that of a studentised statistic, where its p-value needs one.
+    """
 
     values: Array
     tolerance: Array | None = None
     estimates: Array | None = None
     caveats: Sequence[Caveat] = ()
+    df: float | None = None
 
 
 class Prepared:
@@ -93,19 +97,33 @@ class Prepared:
 
     def __init__(self, question: Question, scheme: Scheme) -> None:
         self.question = question
-        self.comparison = Comparison(
-            question.panel, question.spec, scheme, question.levels, question.cov_type
-        )
+        self._is_uneven = _is_uneven(scheme)
+        self._comparisons: dict[str, Comparison] = {}
         self._computes = {}
+        built: dict[bool, Comparison] = {}
         for label, statistic in question.statistics.items():
             if question.spec is None and needs_model(statistic):
                 raise no_model(statistic.name)
-            self._computes[label] = statistic.prepare(self.comparison)
+            if (matched := _on_matched(statistic, scheme)) not in built:
+                built[matched] = Comparison(
+                    question.panel,
+                    question.spec,
+                    scheme.of_matched() if matched else scheme,
+                    question.levels,
+                    question.cov_type,
+                )
+            self._comparisons[label] = built[matched]
+            self._computes[label] = statistic.prepare(built[matched])
             if not callable(self._computes[label]):
                 raise InputTypeError(
                     f"prepare() of the statistic {label!r} must return a function that "
                     "maps a batch to an array."
                 )
+
+    def _batches(self, swapped: Array) -> dict[str, Batch]:
+        """Return a batch for each statistic. Those that share one share its fits."""
+        batches = {own: Batch(own, swapped) for own in self._comparisons.values()}
+        return {label: batches[own] for label, own in self._comparisons.items()}
 
     def _values(self, label: str, batch: Batch) -> Array:
         count = self.question.n_values(label)
@@ -121,27 +139,40 @@ class Prepared:
 
     def evaluate(self, swapped: Array, labels: Sequence[str]) -> dict[str, Array]:
         """Return some statistics for a batch: levels x arrangements."""
-        batch = Batch(self.comparison, swapped)
-        return {label: self._values(label, batch) for label in labels}
+        batches = self._batches(swapped)
+        return {label: self._values(label, batches[label]) for label in labels}
 
     def _observed(self, label: str, batch: Batch, values: Array) -> Observed:
+        """Add what a p-value needs."""
         statistic = self.question.statistics[label]
+        comparison = self._comparisons[label]
         if not isinstance(statistic, Builtin):
             return Observed(values)
-        return Observed(values, statistic.tolerance(self.comparison, batch, values))
+        found = Observed(values, statistic.tolerance(comparison, batch, values))
+        if isinstance(statistic, Studentised):
+            found = found._replace(caveats=self._caveats(label, batch))
+            if self._is_uneven or any(caveat.heap for caveat in found.caveats):
+                return found._replace(df=unwrap_comparison(comparison).design.df)
+        return found
+
+    def _caveats(self, label: str, batch: Batch) -> list[Caveat]:
+        statistic = self.question.statistics[label]
+        assert isinstance(statistic, Builtin)
+        levels = levels_of(statistic, self.question.levels)
+        return [statistic.caveat(self._comparisons[label], batch, q) for q in levels]
 
     def observe(self) -> dict[str, Observed]:
         """Return the statistics for the data as they are; NaN where there is none."""
-        comparison = self.comparison
-        batch = observed_batch(comparison)
+        batches = {own: observed_batch(own) for own in self._comparisons.values()}
         found = {}
         for label, statistic in self.question.statistics.items():
+            comparison = self._comparisons[label]
+            batch = batches[comparison]
             values = self._values(label, batch)[:, 0]
             found[label] = self._observed(label, batch, values)
             if isinstance(statistic, Builtin) and not np.isnan(values).any():
-                levels = levels_of(statistic, self.question.levels)
                 found[label] = found[label]._replace(
-                    caveats=[statistic.caveat(comparison, batch, q) for q in levels],
+                    caveats=found[label].caveats or self._caveats(label, batch),
                     estimates=statistic.estimates(comparison, batch),
                 )
         return found
@@ -154,14 +185,25 @@ class Prepared:
         One more column in a batch costs far less than a batch of one.
         """
         unmoved = np.zeros((1, swapped.shape[1]), bool)
-        batch = Batch(self.comparison, np.vstack([unmoved, swapped]))
         observed = {}
         permuted = {}
-        for label in self.question.statistics:
+        for label, batch in self._batches(np.vstack([unmoved, swapped])).items():
             values = self._values(label, batch)
             observed[label] = self._observed(label, batch, values[:, 0])
             permuted[label] = values[:, 1:]
         return observed, permuted
+
+
+def _on_matched(statistic: Statistic, scheme: Scheme) -> bool:
+    """Return whether a statistic sees only the matched clusters.
+
+    Clusters that stay in place would only add a constant to a measure's change.
+    """
+    return isinstance(statistic, Studentised) and not scheme.permute_unmatched
+
+
+def _is_uneven(scheme: Scheme) -> bool:
+    return scheme.permute_unmatched and not scheme.is_balanced
 
 
 def outcomes_of(
@@ -171,8 +213,9 @@ def outcomes_of(
     nulls: Mapping[str, Array],
 ) -> Iterator[Outcome]:
     """Yield an outcome for each statistic and level."""
+    scheme = arrangements.scheme
     for label, statistic in question.statistics.items():
-        values, tolerances, estimates, caveats = observed[label]
+        values, tolerances, estimates, caveats, df = observed[label]
         builtin = statistic if isinstance(statistic, Builtin) else None
         for i, (shown, level) in enumerate(tests_of(label, statistic, question.levels)):
             value = float(values[i])
@@ -181,8 +224,8 @@ def outcomes_of(
                 default_tolerance(value, null) if tolerances is None else tolerances[i]
             )
             before, after = (np.nan, np.nan) if estimates is None else estimates[:, i]
-            yield Outcome(
-                pair=arrangements.scheme.pair,
+            outcome = Outcome(
+                pair=scheme.pair,
                 label=shown,
                 builtin=builtin.kind if builtin else None,
                 level=level,
@@ -193,23 +236,9 @@ def outcomes_of(
                 exact=arrangements.exact,
                 about=builtin.subject if builtin else "",
                 caveat=caveats[i] if caveats else Caveat(),
-                offset=_offset(statistic, arrangements, null),
+                on_matched=_on_matched(statistic, scheme),
             )
-
-
-def _offset(statistic: Statistic, arrangements: Arrangements, null: Array) -> float:
-    """Return how far the turnover has moved a measure's permuted values from 0.
-
-    If the clusters that enter and leave are unlike those that stay, and unequal in
-    number, no deal undoes that. A z of 0 could then pass for extreme.
-    """
-    scheme = arrangements.scheme
-    applies = scheme.permute_unmatched and len(scheme.clusters) >= _MANY_CLUSTERS
-    if not (applies and isinstance(statistic, Studentised)):
-        return 0.0
-    finite = null[np.isfinite(null)]
-    mean = float(finite.mean()) if finite.size else 0.0
-    return mean if abs(mean) > _OFF_CENTRE else 0.0
+            yield outcome if df is None else outcome.guarded(df, _is_uneven(scheme))
 
 
 def run_here(question: Question, arrangements: Arrangements) -> list[Outcome]:

@@ -11,11 +11,12 @@ from drmperm._utils.checks import warn
 from drmperm._utils.parallel import run_tasks
 from drmperm._utils.typing import Array, Progress
 from drmperm.data._panel_data import PanelData
-from drmperm.exceptions import InputError, ModelFitWarning
+from drmperm.exceptions import InputError, ModelFitWarning, TiesWarning
+from drmperm.permutation._cautions import row_name, some
 from drmperm.permutation._evaluation import Question, run_here
 from drmperm.permutation._pvalues import Outcome
 from drmperm.permutation._record import Record
-from drmperm.statistics._catalogue import KINDS
+from drmperm.statistics._catalogue import KINDS, is_measure
 
 _MOST_DOUBLINGS = 24
 # A limit is found to this share of the first step or, in a run of more than so many
@@ -26,6 +27,8 @@ _LONG_RUN = 1000
 _ENOUGH = 0.007
 _LARGEST_LOG_RATIO = 100.0
 _MOST_DECIMALS = 3
+# The relative error of adding an effect, or of multiplying by its exponential.
+_ROUNDING = 1e-15
 
 
 class _Inversion:
@@ -51,9 +54,11 @@ class _Inversion:
         self.step = float(np.median(deviations) or deviations.mean() or 1.0) / 2
 
     def _moved(self, occasion: int, effect: float) -> PanelData:
+        values = self.record.panel.sample.values
+
         def change(y: Array, time: Array) -> Array:
             moved = y * np.exp(effect) if self.ratio else y + effect
-            return np.where(time == occasion, moved, y)
+            return np.where(time == occasion, _snapped(moved, values, y), y)
 
         return self.record.panel.with_response(change)
 
@@ -93,8 +98,17 @@ class _Inversion:
         accepted, rejected = _bracket(
             margin, sign * self.guess, self.step, reach, enough
         )
+        if self.outcome.caveat.heap and accepted == sign * self.guess:
+            rejected = accepted  # Nothing beyond the estimate was accepted.
         found = sign * _closed_limit(margin, accepted, rejected, self.decimals) + 0.0
         return float(np.exp(found)) if self.ratio else found
+
+
+def _snapped(moved: Array, values: Array, y: Array) -> Array:
+    """Put responses that miss one of the values only by rounding on that value."""
+    slack = _ROUNDING * (np.abs(moved) + np.abs(y))
+    near = values.take(np.searchsorted(values, moved - slack), mode="clip")
+    return np.where(np.abs(near - moved) <= slack, near, moved)
 
 
 def _decimals(y: Array) -> int | None:
@@ -200,7 +214,9 @@ def confidence_limits(
         limits[task[0], int(task[1] == "less")] = limit
         return 1
 
-    tasks = [(row, side) for row in range(len(limits)) for side in sides]
+    of_shares = [row for row, o in enumerate(record.outcomes) if o.caveat.tie]
+    rows = [row for row in range(len(limits)) if row not in of_shares]
+    tasks = [(row, side) for row in rows for side in sides]
     run_tasks(
         find,
         tasks,
@@ -210,8 +226,41 @@ def confidence_limits(
         n_jobs=n_jobs,
         progress=progress,
     )
+    for row in rows:
+        outcome = record.outcomes[row]
+        rejected = outcome.pvalue(record.alternative) <= alpha
+        limits[row] = _coherent(limits[row], outcome, rejected, ratio)
+    if of_shares:
+        limits[of_shares] = np.nan
+        names = some(row_name(record, record.outcomes[row]) for row in of_shares)
+        warn(
+            TiesWarning(
+                f"There is no interval for {names}, which compared shares at a tied "
+                "value. Use the statistic 'quantile' for the percentile, or "
+                "drmperm.estimate with ShareBelow for the share."
+            )
+        )
     _warn_if_no_pure_change(record, limits, ratio)
     return limits
+
+
+def _coherent(limits: Array, outcome: Outcome, rejected: bool, ratio: bool) -> Array:
+    """Return an interval that holds both limits, and agrees with the test.
+
+    With ties a p-value need not fall steadily, so the two searches can cross. The
+    interval of a measure also holds its estimate.
+    """
+    held = list(limits)
+    before, after = outcome.estimates
+    if is_measure(outcome.builtin) and (before > 0 or not ratio):
+        held.append(after / before if ratio else after - before)
+    lower, upper = min(held), max(held)
+    none = float(ratio)
+    if not rejected:
+        return np.array([min(lower, none), max(upper, none)])
+    if outcome.rose:
+        return np.maximum([lower, upper], np.nextafter(none, np.inf))
+    return np.minimum([lower, upper], np.nextafter(none, -np.inf))
 
 
 def _warn_if_no_pure_change(record: Record, limits: Array, ratio: bool) -> None:
@@ -221,15 +270,13 @@ def _warn_if_no_pure_change(record: Record, limits: Array, ratio: bool) -> None:
     # A point mass moves with the effect, and its term stays behind.
     has_point_mass = record.spec.has_point_mass
     for outcome, (lower, upper) in zip(record.outcomes, limits, strict=True):
-        if not KINDS[str(outcome.builtin)].needs_model:
+        if outcome.caveat.tie or not KINDS[str(outcome.builtin)].needs_model:
             continue
         before, after = outcome.estimates
         with np.errstate(all="ignore"):
             seen = np.divide(after, before) if ratio else after - before
         slack = _PRECISION * abs(seen)
-        misses = outcome.caveat.tie is None and (
-            seen < lower - slack or seen > upper + slack
-        )
+        misses = seen < lower - slack or seen > upper + slack
         if misses or has_point_mass:
             sign = (
                 f"it leaves out the fitted {'ratio' if ratio else 'change'}, {seen:.4g}"

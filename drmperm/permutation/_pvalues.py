@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from drmperm._utils.typing import Array
 from drmperm.reporting._format import exact, percentile
@@ -27,8 +28,39 @@ class Outcome:
     exact: bool
     about: str  # what it compares, unless it has a level
     caveat: Caveat
-    # The mean of a measure's permuted values, if the turnover has moved it from 0.
-    offset: float = 0.0
+    on_matched: bool = False  # whether it saw only the matched clusters
+    centre: float = 0.0  # what is taken off the permuted values
+    floors: tuple[float, ...] = (0.0, 0.0, 0.0)  # the least p-value of ALTERNATIVES
+
+    def guarded(self, df: float, uneven: bool) -> "Outcome":
+        """Keep a studentised test valid where its permutations alone are not.
+
+        Permutation keeps the numbers of entering and of leaving clusters. If those are
+        ``uneven``, the permuted values need not be centred on 0, so they are moved
+        there. In a heap most of them are 0, whatever the error of the quantiles. In
+        both cases the p-value is no less than that of the t distribution.
+        """
+        finite = self.null[np.isfinite(self.null)]
+        centre = float(finite.mean()) if uneven and finite.size else 0.0
+        less, greater = special.stdtr(df, [self.observed, -self.observed])
+        weight = 1.0 if uneven else self.caveat.heap
+        floors = (
+            weight * float(sided(less, greater, 1, side)) for side in ALTERNATIVES
+        )
+        return replace(self, centre=centre, floors=tuple(floors))
+
+    @property
+    def centred(self) -> Array:
+        """The permuted values with which the observed one is compared."""
+        return self.null - self.centre if self.centre else self.null
+
+    @property
+    def _lacks_itself(self) -> bool:
+        """Whether the observed arrangement must be counted beside ``centred``."""
+        return not self.exact or self.centre != 0
+
+    def _floor(self, alternative: str) -> float:
+        return self.floors[ALTERNATIVES.index(alternative)]
 
     @property
     def subject(self) -> str:
@@ -41,39 +73,47 @@ class Outcome:
         tie = self.caveat.tie
         if tie is None:
             return self.subject, self.estimates
-        sign = "<=" if tie.included else "<"
-        return f"share {sign} {exact(tie.value)}", (tie.before, tie.after)
+        # The share above the tie rises with the statistic, as a quantile would.
+        sign = ">" if tie.included else ">="
+        return f"share {sign} {exact(tie.value)}", (1 - tie.before, 1 - tie.after)
+
+    @property
+    def change(self) -> float:
+        """After minus before in what it did compare; NaN if that is unknown."""
+        before, after = self.compared[1]
+        return after - before
+
+    @property
+    def rose(self) -> bool:
+        """Whether the observed value lies in the upper tail."""
+        return self.pvalue("greater") < self.pvalue("less")
+
+    @property
+    def is_contrary(self) -> bool:
+        """Whether it lies in the tail that is opposite to the change."""
+        return self.change < 0 if self.rose else self.change > 0
 
     @property
     def n_failed(self) -> int:
         return int(np.isnan(self.null).sum())
 
-    def _with_and_without_offset(self) -> list["Outcome"]:
-        """Return both tests: a change must show with the turnover, and net of it."""
-        return [
-            replace(self, null=self.null - x, offset=0.0) for x in (0.0, self.offset)
-        ]
-
     def pvalue(self, alternative: str) -> float:
         """Count the values at least as extreme, with failures in both tails."""
-        if self.offset:
-            return max(
-                twin.pvalue(alternative) for twin in self._with_and_without_offset()
-            )
-        own = int(not self.exact)
-        above = int(np.sum(self.null > self.observed + self.tolerance))
-        below = int(np.sum(self.null < self.observed - self.tolerance))
-        total = len(self.null) + own
-        return float(sided(total - above, total - below, total, alternative))
+        null = self.centred
+        above = int(np.sum(null > self.observed + self.tolerance))
+        below = int(np.sum(null < self.observed - self.tolerance))
+        total = len(null) + self._lacks_itself
+        counted = float(sided(total - above, total - below, total, alternative))
+        return max(counted, self._floor(alternative))
 
     def least_pvalue(self, alternative: str) -> float:
         """Return the p-value of a result beyond all the permuted ones."""
-        total = len(self.null) + (not self.exact)
+        total = len(self.null) + self._lacks_itself
         return float(sided(1, 1, total, alternative))
 
     def pvalue_se(self, alternative: str) -> float:
         """Return the Monte Carlo standard error of the p-value."""
-        if self.exact:
+        if self.exact or self.pvalue(alternative) == self._floor(alternative) < 1:
             return 0.0
         sides = 2 if alternative == "two-sided" else 1
         tail = self.pvalue(alternative) / sides
@@ -81,7 +121,7 @@ class Outcome:
 
     def every_pvalue(self, alternative: str) -> Array:
         """Return the p-value that each arrangement would get if it were observed."""
-        values = self.null if self.exact else np.r_[self.observed, self.null]
+        values = np.r_[self.observed, self.centred][int(not self._lacks_itself) :]
         failed = np.isnan(values)
         total = len(values)
         ordered = np.sort(values[~failed])
@@ -92,18 +132,16 @@ class Outcome:
 
     def margin(self, side: str, alpha: float) -> float:
         """Return a distance that is positive just when a one-sided test rejects."""
-        if self.offset:
-            return min(
-                twin.margin(side, alpha) for twin in self._with_and_without_offset()
-            )
-        own = int(not self.exact)
+        own = int(self._lacks_itself)
         allowed = int(alpha * (len(self.null) + own) + 1e-9) - own
-        if allowed < int(self.exact):
+        if allowed < 1 - own:
             return -np.inf
         sign = 1 if side == "less" else -1
-        null = np.where(np.isnan(self.null), -np.inf, sign * self.null)
+        null = np.where(np.isnan(self.null), -np.inf, sign * self.centred)
         critical = float(np.partition(null, allowed)[allowed])
         gap = critical - (sign * self.observed + self.tolerance)
+        if floor := self._floor(side):  # in normal scores, like the gap
+            gap = min(gap, special.ndtri(alpha) - special.ndtri(floor))
         return gap if gap > 0 else min(-1e-300, gap)
 
 
@@ -131,9 +169,16 @@ def _westfall_young(outcomes: Sequence[Outcome], alternative: str) -> Array:
     order = np.argsort(raw, kind="stable")
     result = raw.copy()
     smallest: Array | float = 1.0
+    in_heaps = []
     for i in order[::-1]:
-        smallest = np.minimum(smallest, outcomes[i].every_pvalue(alternative))
-        result[i] = max(raw[i], np.mean(smallest <= raw[i]))
+        every = outcomes[i].every_pvalue(alternative)
+        smallest = np.minimum(smallest, every)
+        if heap := outcomes[i].caveat.heap:
+            in_heaps.append((heap, every))
+        # Permutations understate how often a test in a heap rejects. Bonferroni's
+        # bound makes up the rest.
+        unseen = sum(h * max(raw[i] - np.mean(p <= raw[i]), 0) for h, p in in_heaps)
+        result[i] = np.clip(np.mean(smallest <= raw[i]) + unseen, raw[i], 1)
     result[order] = np.maximum.accumulate(result[order])
     return result
 

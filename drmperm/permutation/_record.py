@@ -1,7 +1,7 @@
 """All that a finished run knows, and how it is saved."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -13,7 +13,7 @@ from drmperm.basis._specification import Specification
 from drmperm.data._panel_data import PanelData
 from drmperm.data._saving import dump_panel, load_panel
 from drmperm.permutation._model_check import Check, check_model
-from drmperm.permutation._pvalues import Outcome, min_p
+from drmperm.permutation._pvalues import ALTERNATIVES, Outcome, min_p
 from drmperm.permutation._scheme import Arrangements, Scheme
 from drmperm.reporting._adjust import adjusted
 from drmperm.statistics._base import Caveat, Tie
@@ -76,7 +76,10 @@ class Record:
                     "about": outcome.about,
                     "tie": outcome.caveat.tie and list(outcome.caveat.tie),
                     "target": outcome.caveat.target,
-                    "offset": outcome.offset,
+                    "heap": outcome.caveat.heap,
+                    "on_matched": outcome.on_matched,
+                    "centre": outcome.centre,
+                    "floors": list(outcome.floors),
                 }
                 for outcome in self.outcomes
             ],
@@ -104,7 +107,8 @@ class Record:
 def _load_outcome(item: State) -> Outcome:
     level, observed, tolerance = item["numbers"].tolist()
     kind = item["builtin"]
-    return Outcome(
+    tie = Tie(*item["tie"]) if item.get("tie") else None
+    outcome = Outcome(
         tuple(item["pair"]),
         item["label"],
         kind,
@@ -114,8 +118,14 @@ def _load_outcome(item: State) -> Outcome:
         tuple(item["estimates"].tolist()),
         item["null"],
         item["exact"],
-        # Format 1 has none of these.
+        # Older formats lack some of these.
         item.get("about", KINDS[kind].subject if kind in KINDS else ""),
-        Caveat(Tie(*item["tie"]) if item.get("tie") else None, item.get("target")),
-        item.get("offset", 0.0),
+        Caveat(tie, item.get("target"), item.get("heap", 0.0)),
+        item.get("on_matched", False),
+        item.get("centre", 0.0),
+        tuple(item.get("floors", (0.0, 0.0, 0.0))),
     )
+    if offset := item.get("offset"):  # Format 2 took the larger of two p-values.
+        floors = tuple(map(outcome.pvalue, ALTERNATIVES))
+        return replace(outcome, centre=offset, floors=floors)
+    return outcome

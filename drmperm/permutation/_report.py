@@ -1,5 +1,7 @@
 """The summary of a permutation test."""
 
+import math
+
 from drmperm._utils.typing import Array
 from drmperm.permutation import _cautions as cautions
 from drmperm.permutation._cautions import names, row_name, some
@@ -38,6 +40,7 @@ def summarise(record: Record, alpha: float, adjust: str | None) -> Summary:
         *cautions.of_the_test(record, alpha, adjust),
         *_overlap_notes(record),
         _legend(record),
+        *_guard_notes(record),
         *_target_notes(record),
         *panel.about.notes,
     ]
@@ -72,10 +75,14 @@ def _pair_table(
         final = pvalues[place]
         subject, estimates = outcome.compared
         error = outcome.pvalue_se(record.alternative)
+        change = outcome.change
+        if cautions.is_withheld(outcome, final, alpha):
+            change, estimates = math.nan, (math.nan, math.nan)
         cells = [
             ("statistic", outcome.label),
             ("compares", subject),
             *zip(names(record, pair), _format.numbers(estimates), strict=True),
+            ("change", _format.number(change)),
             ("observed", _format.number(outcome.observed)),
             ("p-value", _format.pvalue(outcome.pvalue(record.alternative))),
             ("MC error", _format.pvalue(error) if error else "0"),
@@ -137,7 +144,8 @@ def _model_notes(record: Record) -> list[str]:
     for place, check in record.checks.items():
         if check.failed:
             name = row_name(record, record.outcomes[place])
-            fitted, empirical = map(_format.number, check[:2])
+            sign = -1 if record.outcomes[place].caveat.tie else 1  # the share above
+            fitted, empirical = (_format.number(sign * change) for change in check[:2])
             found.append(f"{name}: fitted {fitted}, empirical {empirical}")
     if not found:
         return []
@@ -155,11 +163,30 @@ def _legend(record: Record) -> str:
     meanings: dict[str, dict[str, None]] = {}
     for outcome in record.outcomes:
         if outcome.builtin:
-            kind = "quantile" if outcome.builtin == "measure" else outcome.builtin
+            kind = "std" if outcome.builtin == "measure" else outcome.builtin
             meanings.setdefault(KINDS[kind].meaning, {})[outcome.label] = None
     parts = [f"{', '.join(labels)}: {meaning}" for meaning, labels in meanings.items()]
     observed = f"Observed is, for {'; for '.join(parts)}. " if parts else ""
     return f"{observed}MC error is the p-value's error from random permuting."
+
+
+def _guard_notes(record: Record) -> list[str]:
+    """Say where a studentised p-value does not come from the permutations alone."""
+    guarded = [outcome for outcome in record.outcomes if any(outcome.floors)]
+    notes = []
+    if rows := [row_name(record, o) for o in guarded if o.caveat.heap]:
+        notes.append(
+            f"For {some(rows)}, many rows are tied at the percentile. The observed "
+            "value then measures how clearly the two percentiles lie on different "
+            "sides of an edge of that heap, and is 0 if both are within it."
+        )
+    if labels := [o.label for o in guarded if not o.caveat.heap]:
+        notes.append(
+            "Unequal numbers of clusters enter and leave, so the p-value of "
+            f"{some(labels, ', ')} is the larger of those from the permutations and "
+            "from the t distribution."
+        )
+    return notes
 
 
 def _target_notes(record: Record) -> list[str]:

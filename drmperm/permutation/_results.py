@@ -149,7 +149,8 @@ class PermutationResults(Saveable):
             A row for each test by ``el``, ``elr`` or ``elr_mean``. Columns ``before``,
             ``after``, ``statistic``, ``q``, ``fitted`` and ``empirical`` (the two
             changes), and ``pvalue``, which is small if they disagree beyond chance.
-            For a row that compares shares, the changes are those of the shares.
+            For a row that compares shares, the changes are those of the shares at or
+            below the tied value.
         """
         checks = self._record.checks
         table = self.summary_frame().iloc[list(checks), :4].reset_index(drop=True)
@@ -187,7 +188,8 @@ class PermutationResults(Saveable):
         -------
         DataFrame
             Columns ``ci_lower`` and ``ci_upper``. A one-sided test gives one limit.
-            A limit that is not bounded is infinite, or 0 below a ratio.
+            A limit that is not bounded is infinite, or 0 below a ratio. A row that
+            compares shares at a tied value has NaN.
         """
         ratio = check_choice(effect, "effect", ["shift", "ratio"]) == "ratio"
         alpha = check_level(alpha)

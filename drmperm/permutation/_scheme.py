@@ -1,5 +1,6 @@
 """Which clusters may change places between two occasions, and in what ways."""
 
+import copy
 import math
 from dataclasses import dataclass
 from itertools import pairwise
@@ -84,10 +85,13 @@ class Scheme:
         moving = [matched]
         fixed = []
         chance = [np.full(len(matched), 0.5)]
+        # Whether as many clusters enter as leave, in every stratum.
+        self.is_balanced = True
         start = len(matched)
         for low, high in pairwise(edges):
             entering = int(after[single[low:high]].sum())
             deck = _Deck(start, int(high - low) - entering, entering)
+            self.is_balanced &= deck.leaving == deck.entering
             if permute_unmatched and deck.leaving and deck.entering:
                 self._decks.append(deck)
                 moving.append(single[low:high])
@@ -100,6 +104,12 @@ class Scheme:
         self.chance = np.concatenate(chance)
         # This depends on the panel alone, so one seed always gives the same draws.
         self.chunk = max(1, min(_CHUNK, _CHUNK_CELLS // max(start, 1)))
+
+    def of_matched(self) -> "Scheme":
+        """Return the same arrangements without the clusters that stay in place."""
+        matched = copy.copy(self)
+        matched.clusters = self.clusters[: self.n_matched]
+        return matched
 
     @property
     def n_arrangements(self) -> float:

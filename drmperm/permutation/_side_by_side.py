@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from drmperm._utils.checks import check_level, distinct_labels
 from drmperm.exceptions import InputTypeError
 from drmperm.permutation import _cautions as cautions
@@ -76,9 +74,11 @@ def _cells(
     cells = {}
     for place, pvalue in enumerate(record.pvalues(adjust, alpha)):
         outcome = record.outcomes[place]
-        subject, (before, after) = outcome.compared
+        subject = outcome.compared[0]
         marks = "!" * record.is_doubted(place) + "*" * int(pvalue <= alpha)
-        change = "" if np.isnan(before) else _format.number(after - before)
+        change = _format.number(outcome.change)
+        if cautions.is_withheld(outcome, pvalue, alpha):
+            change = ""
         label = outcome.label
         if outcome.caveat.tie:  # Two levels can fall in one point mass.
             label = _format.test_label(label, outcome.level)

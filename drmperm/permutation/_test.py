@@ -56,7 +56,8 @@ class RotatingPermutationTest(Versioned):
     alternative : {"two-sided", "less", "greater"}
         Every statistic is after minus before, so ``"less"`` tests for a decline.
     permute_unmatched : bool
-        Whether to deal out the clusters seen on only one of the two occasions.
+        Whether to deal out the clusters seen on only one of the two occasions. If
+        not, a measure is computed on the matched clusters alone.
 
     Notes
     -----
@@ -121,7 +122,11 @@ class RotatingPermutationTest(Versioned):
         before, after = (self._question.panel.occasions.names[k] for k in scheme.pair)
         cure = "Check the cluster labels, or set permute_unmatched=True."
         if self._permute_unmatched:
-            cure = "No stratum has clusters of both: check the labels, or merge strata."
+            cure = (
+                "No stratum has clusters of both. If they are separate surveys, each "
+                "with its own strata, test the change with drmperm.estimate(panel, "
+                "measure).change(). Otherwise check the strata's labels."
+            )
         raise InputError(
             f"There is nothing to permute: {before} and {after} share no cluster. "
             + cure

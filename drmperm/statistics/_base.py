@@ -27,10 +27,15 @@ class Tie(NamedTuple):
 
 
 class Caveat(NamedTuple):
-    """``target`` is the share or mean that an EL ratio demands, if not the paper's."""
+    """How the data changed what is tested.
+
+    ``target`` is the share or mean that an EL ratio demands, if not the paper's.
+    ``heap`` is the strength of the heap that a test of a quantile allowed for.
+    """
 
     tie: Tie | None = None
     target: float | None = None
+    heap: float = 0.0
 
 
 class Statistic(ABC):

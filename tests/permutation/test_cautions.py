@@ -10,15 +10,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import drmperm as dp
-from drmperm.measures import Mean, ShareBelow
+from drmperm.measures import Mean
 from drmperm.simulation import NormalPopulation, RotatingPlan
-from tests.panels import model, panel, rotating, run
+from tests.panels import model, panel, rotating, run, words
 
 DATA = rotating(occasions=2, clusters=60, size=10, drop=0)
-
-
-def words(result, **options):
-    return " ".join(str(result.summary(**options)).split())
 
 
 @pytest.mark.parametrize("level", [0.5, "mean"])
@@ -43,22 +39,19 @@ def test_the_test_and_the_fit_replace_the_same_ratio():
     assert np.abs(result.null_distribution).min().item() < 0.1
 
 
-@pytest.mark.parametrize("top", [False, True])
-def test_a_level_in_a_point_mass_is_shown_as_a_share(top):
+def test_an_el_ratio_in_a_point_mass_is_shown_as_a_share():
     held = np.random.default_rng(1).random(len(DATA)) < 0.45 - 0.15 * DATA.time
-    value, q, sign = (40, 0.9, "<") if top else (0, 0.1, "<=")
-    data = DATA.assign(y=DATA.y.mask(held, value))
-    statistics = ["quantile"] + ["elr"] * (not top)
+    data = DATA.assign(y=DATA.y.mask(held, 0))
     with pytest.warns(dp.TiesWarning, match="point mass"):
-        result = run(model(data, f"I(y == {value}) + y"), statistics, q=q)
-    shares = (held != top).groupby(data.time).mean()
-    row = f"share {sign} {value} {shares[0]:.4f} {shares[1]:.4f}"
-    assert words(pickle.loads(pickle.dumps(result))).count(row) == len(statistics)
-    assert "percentile changed" not in words(result)
-    of_share = run(panel(data), ShareBelow(39 if top else 0))
-    assert_allclose(
-        result.null_distribution.iloc[:, :1], -of_share.null_distribution, atol=1e-12
-    )
+        result = run(model(data, "I(y == 0) + y"), ["elr", "quantile"], q=0.1)
+    before, after = (~held).groupby(data.time).mean()
+    row = f"share > 0 {before:.4f} {after:.4f} {after - before:.4f}"
+    assert row in words(pickle.loads(pickle.dumps(result)))
+    assert result.statistics.iloc[0] > 0 < after - before
+    assert result.pvalues.tolist() == [0.01, 1]
+    with pytest.warns(dp.TiesWarning, match="no interval for elr"):
+        limits = result.conf_int()
+    assert_allclose(limits, [[np.nan, np.nan], [0, 0]])
 
 
 def test_a_tied_quantile_that_plainly_moved_is_shown_as_one():
@@ -144,27 +137,3 @@ def test_the_check_has_the_error_that_the_bootstrap_gives():
     drawn = fit.bootstrap(gap, 400, rng=1)
     z = stats.t.isf(run(fit, "elr_mean").model_check().pvalue[0] / 2, 149)
     assert z == pytest.approx(abs(drawn.estimate / drawn.std_err).item(), rel=0.1)
-
-
-def test_a_verdict_that_depends_on_the_turnover():
-    data = RotatingPlan(2, 300, 150, 1).sample(NormalPopulation(0), rng=0)
-    data = data[data.cluster >= 140]
-    data["y"] += 3.0 * ~data.cluster.between(150, 299)
-    result = run(panel(data), Mean())
-    assert result.statistics.item() > 3
-    assert "depends on the turnover" in words(result)
-    assert "turnover" not in words(run(panel(DATA), Mean()))
-
-
-def test_a_measure_that_the_turnover_keeps_equal_gets_no_star():
-    data = RotatingPlan(2, 300, 150, 1).sample(NormalPopulation(0), rng=0)
-    data = data[data.cluster >= 140].copy()
-    data["y"] -= 3.0 * ~data.cluster.between(150, 299)
-    data["y"] -= data.groupby("time").y.transform("mean") + 0.01 * data.time
-    result = run(panel(data), Mean())
-    assert abs(result.statistics.item()) < 0.1
-    assert result.null_distribution.max().item() < result.statistics.item()
-    assert pickle.loads(pickle.dumps(result)).pvalues.item() > 0.5
-    assert result.summary_frame(adjust="minp").pvalue_adj.item() > 0.5
-    lower, upper = result.conf_int().iloc[0]
-    assert lower < 0 < upper

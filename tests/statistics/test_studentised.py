@@ -29,7 +29,7 @@ EVERY += [QuantileRatio(), PovertyRate(0.9), plain.Geometric()]
 @pytest.mark.parametrize("design", ["plain", "survey", "kept"])
 @pytest.mark.parametrize("name", ["quantile", *plain.CASES])
 def test_every_arrangement_equals_the_definition(name, design):
-    data = tiny().assign(w=1.0, area=lambda d: d.cluster.isin(list("adx")))
+    data = tiny().assign(w=1.0, area=lambda d: 1 * d.cluster.isin(list("adx")))
     options = {}
     if design == "plain":
         data["area"] = 0
