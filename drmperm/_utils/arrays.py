@@ -1,6 +1,7 @@
 """Small tools for arrays."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -37,3 +38,9 @@ def keep_freed_memory() -> None:
 def group_sums(group: Array, values: Array, n_groups: int) -> Array:
     """Sum each column of ``values`` within the groups."""
     return np.column_stack([np.bincount(group, col, n_groups) for col in values.T])
+
+
+def combined(matrix: Any, values: Array) -> Array:
+    """Return ``matrix @ values``, with 0 where the terms cancel but for rounding."""
+    sums = matrix @ values
+    return np.where(np.abs(sums) < 4 * EPS * (abs(matrix) @ np.abs(values)), 0.0, sums)

@@ -46,7 +46,9 @@ class Fit:
     @cached_property
     def shares(self) -> Array:
         """Each occasion's share of each distinct value: (n_occasions, n_values)."""
-        return shares_at(self.table.rule.q, self.beta)[:, :, 0]
+        shares = shares_at(self.table.rule.q, self.beta)[:, :, 0]
+        # What is left of a share that tends to 0 could pass for a precise estimate.
+        return np.where(shares < FLAT, 0.0, shares) if self.at_limit else shares
 
     @cached_property
     def masses(self) -> Array:

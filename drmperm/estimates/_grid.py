@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse, stats
 
+from drmperm._utils.arrays import combined
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Array, Label
 from drmperm.data._labels import show
@@ -164,7 +165,7 @@ class Grid:
         return replace(
             self,
             axes=replace(self.axes, **axes),
-            values=jacobian @ self.values if values is None else values,
+            values=combined(jacobian, self.values) if values is None else values,
             covariance=(covariance + covariance.T) / 2,
             variances=squares @ self.variances,
             skewness=None,

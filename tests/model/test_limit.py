@@ -110,3 +110,15 @@ def test_a_top_code_in_one_year(basis):
     assert np.isfinite(fit.quantile_ci(0.5).iloc[:, 2:]).all(axis=None)
     result = run(fit, ["el", "elr"], 19, occasions=(1976, 1977), q=0.3)
     assert not result.summary_frame().n_failed.any()
+
+
+@pytest.mark.filterwarnings("ignore::drmperm.TiesWarning")
+@pytest.mark.parametrize("event", [0, 1])
+def test_a_share_that_is_zero_on_two_occasions_does_not_change(event):
+    data = rotating()
+    happens = (data.time == 0) & (data.index % 9 == 0)
+    fit = model(data.assign(y=np.where(happens, event, 1 - event)), "y").fit()
+    assert (fit.mean()[[1, 2]] == 1 - event).all()
+    for measure in ("mean", "std"):
+        change = fit.estimate(measure).change()
+        assert (change.params.item(), change.pvalues.item()) == (0, 1)
