@@ -69,7 +69,8 @@ def test_modules_leave_one_anothers_private_attributes_alone():
         own |= {node.id for node in nodes if isinstance(node, ast.Name)}
         own |= {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
         private = (a.attr for a in attributes if re.match("_[a-z]", a.attr))
-        uses += [(module, name) for name in private if name not in own]
+        # A named tuple's _replace is public.
+        uses += [(module, name) for name in private if name not in {*own, "_replace"}]
     assert len(uses) <= 5, uses
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from drmperm._utils.arrays import slices
+from drmperm._utils.arrays import CACHE_CELLS, slices
 from drmperm._utils.typing import Array
 from drmperm.data._sample import Sample
 from drmperm.design._degrees import Degrees
@@ -131,7 +131,9 @@ class ClusterDesign:
         """
         in_occasion = _summing(self.occasion, self.counts.shape[1])
         share = self.weight / (in_occasion @ self.weight)[self.occasion]
-        sums = sums - share[:, None] * (in_occasion @ sums)[self.occasion]
+        return self._units(sums - share[:, None] * (in_occasion @ sums)[self.occasion])
+
+    def _units(self, sums: Array) -> Array:
         means = self.averaging[:, None] * (self._in_cell @ sums)
         totals = self._in_cluster @ (sums - means[self.cell])
         if self.chance is None:
@@ -139,10 +141,13 @@ class ClusterDesign:
         return np.vstack([totals, self.chance @ means])
 
     def covariance(self, sums: sparse.csr_array) -> Array:
-        """Return U'U for U = ``by_cluster(sums)``, without forming U.
+        """Return U'U for U = ``by_cluster(sums)``, without forming a large U.
 
         Each column of ``sums`` must add up to 0 on each occasion.
         """
+        if len(self) * sums.shape[1] <= CACHE_CELLS:
+            units = self._units(sums.toarray())
+            return units.T @ units
         return self._products(sums, _inner)
 
     def errors(self, sums: sparse.csr_array) -> Array:

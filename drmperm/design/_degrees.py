@@ -11,6 +11,8 @@ from drmperm._utils.typing import Array
 FEW_DEGREES = 15
 # A share this near to 0 or 1 is there but for rounding.
 _NO_SHARE = 1e-12
+# With so many events, a share may be twice as precise as its rows would make it.
+_FEW_EVENTS = 10
 
 
 @dataclass(frozen=True)
@@ -48,12 +50,13 @@ def _shares(variances: Array) -> Array:
 def effective_size(shares: Array, variances: Array, rows: Array) -> Array:
     """Return how many independent rows would give shares these variances.
 
-    It is at most ``rows``, which also serves for a share of 0 or 1: a few events
-    often show less variance than they have.
+    A few events often show less variance than they have, and none show none. So the
+    size can exceed the ``rows`` only as the events grow in number.
     """
     binomial = shares * (1 - shares)
-    informative = (binomial > _NO_SHARE) & (variances * rows > binomial)
-    return np.where(informative, binomial / variances.clip(1e-300), rows)
+    most = rows * (1 + rows * np.minimum(shares, 1 - shares) / _FEW_EVENTS)
+    informative = (binomial > _NO_SHARE) & (variances * most > binomial)
+    return np.where(informative, binomial / variances.clip(1e-300), most)
 
 
 def critical_values(alpha: float, df: Array) -> Array:

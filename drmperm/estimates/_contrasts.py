@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from drmperm._utils.arrays import combined
 from drmperm._utils.checks import check_cells, unknown
 from drmperm._utils.typing import Array
 from drmperm.data._labels import as_date, canonical, show
@@ -91,10 +92,12 @@ def change(grid: Grid, periods: Periods, relative: bool) -> Grid:
             f"{base.axes.names()[zero.argmax()]} would be a relative change from zero, "
             "which has no value. Use relative=False."
         )
-    values = (later - earlier) @ grid.values / size
+    values = combined(later - earlier, grid.values) / size
     ratios = later @ grid.values / base.values
     jacobian = (later - earlier.multiply(ratios[:, None])).multiply(1 / size[:, None])
     found = grid.mapped(jacobian, values, kind="relative", times=periods)
+    if grid.recipe:
+        found = replace(found, recipe=grid.recipe.then(later - earlier, earlier))
     if (near := size < _CLEAR_OF_ZERO * base.errors).any():
         return _noted(
             found,

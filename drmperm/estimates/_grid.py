@@ -7,9 +7,10 @@ from itertools import product
 from typing import Any, Self
 
 import numpy as np
-from scipy import sparse, stats
+from scipy import sparse
 
 from drmperm._utils.arrays import combined
+from drmperm._utils.checks import warn
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Array, Label
 from drmperm.data._labels import show
@@ -17,12 +18,19 @@ from drmperm.data._occasions import Occasions
 from drmperm.data._saving import dump_label, dump_labels, load_label, load_labels
 from drmperm.design._degrees import Degrees, critical_values, t_values, two_sided
 from drmperm.estimates import _wald as wald
+from drmperm.estimates._curves import Curves
+from drmperm.estimates._intervals import (
+    Recipe,
+    agreeing,
+    korn_graubard,
+    skewed_reach,
+    skewed_t_values,
+)
+from drmperm.exceptions import TiesWarning
 from drmperm.reporting._contrast import ContrastResults
 
 # A variance below this share of the terms that it is the difference of is rounding.
 _ROUNDING = 1e-13
-# A sample shows less skewness than its population has, most when it lacks the tail.
-_UNSEEN_SKEWNESS = 1.5
 
 
 @dataclass(frozen=True)
@@ -41,7 +49,7 @@ class Axes:
 
     measures: Sequence[str]
     subjects: Sequence[str]
-    plain: Sequence[bool]  # whether each is a mean, a share or a median
+    plain: Sequence[bool]  # whether its interval needs no allowance for skewness
     occasions: Occasions
     groups: Sequence[Label] | None = None
     by: Label = None
@@ -95,6 +103,10 @@ class Grid:
         That of each estimate whose interval allows for it, and otherwise 0.
     warnings : list
         For whoever hands the estimates to the user. ``notes`` has their text.
+    recipe : Recipe, optional
+        For the intervals that are not Wald's.
+    heaped : (n,), optional
+        Whether each rests on a quantile in a heap.
     """
 
     axes: Axes
@@ -109,6 +121,8 @@ class Grid:
     notes: Sequence[str]
     skewness: Array | None = None
     warnings: Sequence[Warning] = ()
+    recipe: Recipe | None = None
+    heaped: Array | None = None
 
     @property
     def names(self) -> list[str]:
@@ -122,36 +136,69 @@ class Grid:
     def df(self) -> Array:
         return self.degrees.of(self.variances)
 
+    @property
+    def is_level(self) -> bool:
+        """Whether each estimate is of one domain alone."""
+        return self.axes.kind == "level" and not self.axes.is_gap
+
+    def _curves(self) -> list[tuple[Curves, Array]]:
+        return self.recipe.rows() if self.recipe else []
+
     @cached_property
     def pvalues(self) -> Array:
-        return two_sided(t_values(self.values, self.errors), self.df)
+        """For each estimate being 0: the least alpha whose limits leave that out."""
+        t = t_values(self.values, self.errors)
+        if self.skewness is not None:
+            t = skewed_t_values(t, self.df, self.skewness)
+        for curves, rows in self._curves():
+            if self.is_level and curves.kind == "share":  # One event rules out 0.
+                t[rows] = np.where(self.values[rows] > 0, np.inf, 0.0)
+            elif self.recipe:
+                t[rows] = [
+                    self.recipe.draws(curves, i).t_value(self.values[i]) for i in rows
+                ]
+        return two_sided(t, self.df)
 
     def limits(self, alpha: float) -> Array:
-        """Return the confidence limits: (n, 2).
-
-        Skewness g moves the normal quantile z of a t value by g (2 z^2 + 1) / 6
-        (Cornish and Fisher). Only the limit that this moves outwards is moved, since g
-        is noisy. Few degrees of freedom stretch that move as they stretch z.
-        """
+        """Return the confidence limits: (n, 2)."""
         critical = critical_values(alpha, self.df)
         reach = np.column_stack([-critical, critical])
         if self.skewness is not None:
-            z = stats.norm.isf(alpha / 2)
-            shift = _UNSEEN_SKEWNESS * self.skewness * (2 * z**2 + 1) / 6 * critical / z
-            reach += np.column_stack([shift.clip(max=0), shift.clip(min=0)])
-        return self.values[:, None] + reach * self.errors[:, None]
+            reach = skewed_reach(critical, self.df, self.skewness)
+        limits = self.values[:, None] + reach * self.errors[:, None]
+        for curves, rows in self._curves():
+            if self.is_level and curves.kind == "share":
+                df = self.df[rows]
+                limits[rows] = korn_graubard(curves.shares, curves.sizes, df, alpha)
+            elif self.recipe:
+                limits[rows] = [
+                    self.recipe.draws(curves, i).limits(critical[i]) for i in rows
+                ]
+        return agreeing(limits, self.values, self.pvalues <= alpha)
+
+    def _restricted(self, matrix: Array) -> Self:
+        if self.heaped is not None and matrix[:, self.heaped].any():
+            name = self.names[np.argmax(self.heaped & matrix.any(axis=0))]
+            warn(
+                TiesWarning(
+                    f"Many rows are tied at the quantile behind {name}, so a Wald test "
+                    "can mislead. The p-values and intervals of change(), trend() and "
+                    "between() allow for ties."
+                )
+            )
+        return replace(self, recipe=None).mapped(matrix)
 
     def t_test(self, r_matrix: Any) -> ContrastResults:
         """Test each restriction on its own."""
         matrix, values = wald.read_restriction(r_matrix, self.names)
-        found = self.mapped(matrix)
+        found = self._restricted(matrix)
         return wald.t_test(found.values, found.values - values, found.errors, found.df)
 
     def wald_test(self, r_matrix: Any, use_f: bool | None) -> ContrastResults:
         """Test the restrictions jointly."""
         matrix, values = wald.read_restriction(r_matrix, self.names)
         wald.check_independent(matrix)
-        found = self.mapped(matrix)
+        found = self._restricted(matrix)
         df = found.degrees.joint(found.variances)
         return wald.wald_test(found.values - values, found.covariance, df, use_f)
 
@@ -170,6 +217,8 @@ class Grid:
             variances=squares @ self.variances,
             skewness=None,
             warnings=(),
+            recipe=self.recipe and self.recipe.then(jacobian),
+            heaped=None if self.heaped is None else squares @ self.heaped > 0,
         )
 
     def dump(self) -> State:
@@ -184,6 +233,8 @@ class Grid:
             "time": dump_label(axes.occasions.name),
             "groups": dump_labels(axes.groups),
             "by": dump_label(axes.by),
+            "recipe": self.recipe and self.recipe.dump(),
+            "heaped": self.heaped,
         }
 
     @classmethod
@@ -197,6 +248,8 @@ class Grid:
             **state["axes"],
         )
         plain = {name: state[name] for name in _PLAIN}
+        if state.get("recipe"):  # Format 2 has only Wald's intervals.
+            plain |= {"recipe": Recipe.load(state["recipe"]), "heaped": state["heaped"]}
         return cls(axes, degrees=Degrees(state["overlap"]), **plain)
 
 

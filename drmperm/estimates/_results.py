@@ -20,8 +20,11 @@ class Estimates(ParameterResults):
 
     ``estimate`` and ``DensityRatioResults.estimate`` return them. ``change``,
     ``trend`` and ``between`` return them again, so those chain. ``params`` run by
-    measure, then group, then occasion. For the level of a measure of spread or of a
-    tail, ``drmperm.estimate`` widens the intervals on the skewed side.
+    measure, then group, then occasion.
+
+    ``conf_int`` and ``pvalues`` always agree. For quantiles, poverty rates and shares
+    they need no density, and stay within a measure's range. ``bse``, ``tvalues``,
+    ``t_test`` and ``wald_test`` are Wald's, as in statsmodels.
 
     Examples
     --------

@@ -1,7 +1,8 @@
-"""Estimate measures from the rows themselves, and gather them in a grid."""
+"""Gather the estimates of measures in a grid, whatever they were taken from."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,106 +11,158 @@ from drmperm._utils.typing import Array
 from drmperm.data._groups import Groups
 from drmperm.data._panel_data import PanelData
 from drmperm.design._degrees import Degrees
-from drmperm.design._notes import dominance_notes, lonely_notes
-from drmperm.estimates._domains import Domains
-from drmperm.estimates._grid import Axes, Grid
-from drmperm.exceptions import (
-    DataWarning,
-    DesignWarning,
-    InputError,
-    SmallSampleWarning,
-    TiesWarning,
+from drmperm.estimates._curves import (
+    Curves,
+    Distribution,
+    is_share,
+    of_quantiles,
+    of_shares,
 )
+from drmperm.estimates._grid import Axes, Grid
+from drmperm.estimates._intervals import Recipe
+from drmperm.exceptions import TiesWarning
 from drmperm.measures._base import Measure, name_of, subject_of
-from drmperm.measures._moments import Mean, ShareBelow
-from drmperm.measures._quantiles import Quantile, levels_in
+from drmperm.measures._moments import Mean
+from drmperm.measures._quantiles import levels_in
 from drmperm.measures._ties import tie_notes
-from drmperm.reporting._format import percentile
 
-# Their covariance takes 200 MB, and a few copies are needed.
-MAX_ESTIMATES = 5000
 # Wald intervals cover too rarely if an estimate's own skewness is above this.
 _SKEWED = 0.2
-# A quantile's density cannot be judged with fewer rows than this beyond it.
-_FEW_BEYOND = 5
 
 
-def from_rows(
-    panel: PanelData, measures: Mapping[str, Measure], groups: Groups | None
-) -> Grid:
-    """Take each measure of each domain's own rows."""
-    axes = axes_of(panel, measures, groups)
-    if (count := np.prod(axes.shape)) > MAX_ESTIMATES:
-        raise InputError(
-            f"Measures, groups and occasions make {count:,} estimates, above the limit "
-            f"of {MAX_ESTIMATES:,}. Ask for fewer at once; if by= is continuous, bin "
-            "it with pandas.cut."
+class Found(NamedTuple):
+    """Measures in every domain: ``values`` and both skews are (n_measures, n_domains).
+
+    ``row_skewness`` is that of each estimate if its rows were independent.
+    ``skewness`` is the design's, where intervals can allow for it.
+    """
+
+    values: Array
+    covariance: Array
+    row_skewness: Array
+    skewness: Array | None = None
+
+
+class Source(ABC):
+    """Distributions of domains, and the errors of what is estimated from them."""
+
+    panel: PanelData
+    groups: Groups | None = None
+    places: Sequence[str]  # the name of each domain
+    model: tuple[str, str]  # for the head of the summary
+    degrees: Degrees
+    df: float
+
+    @abstractmethod
+    def estimate(self, measures: Sequence[Measure]) -> Found:
+        """Take each measure of each domain."""
+
+    @abstractmethod
+    def sizes(self) -> Array:
+        """Return the rows of each domain, as so many equal ones."""
+
+    @abstractmethod
+    def distributions(self) -> list[Distribution]:
+        """Return that of each domain."""
+
+    @abstractmethod
+    def covariance_of_shares(self, x: Array, part: Array) -> Array:
+        """Return that of the shares below x; see ``of_quantiles``."""
+
+    @abstractmethod
+    def cautions(self, levels: list[float]) -> tuple[list[Warning], list[str]]:
+        """Return the warnings and the notes, for measures that use these levels."""
+
+
+def build_grid(source: Source, measures: Mapping[str, Measure]) -> Grid:
+    """Estimate the measures, with all that their intervals and summary need."""
+    panel = source.panel
+    listed = list(measures.values())
+    found = source.estimate(listed)
+    covariance = found.covariance
+    np.fill_diagonal(covariance, np.diag(covariance).clip(0))
+    levels = levels_in(*listed)
+    distributions = source.distributions() if levels else []
+    curves = [_curves(source, m, found, i, distributions) for i, m in enumerate(listed)]
+    is_wald = np.array([own is None for own in curves])
+    axes = _axes(source, measures, is_wald)
+
+    heaps = {q: [own.heap(q) for own in distributions] for q in levels}
+    heaped = np.zeros(found.values.shape, bool)
+    for row, measure in zip(heaped, listed, strict=True):
+        for q in levels_in(measure):
+            row |= [heap.strength > 0 for heap in heaps[q]]
+    warnings, notes = source.cautions(levels)
+    exact = (np.diag(covariance) == 0) & is_wald.repeat(len(source.places))
+    if exact.any():
+        warnings.append(
+            TiesWarning(
+                f"{axes.names()[exact.argmax()]} has a standard error of 0. That shows "
+                "only that these rows do not vary, not that it is certain."
+            )
         )
-    domains = Domains(panel, groups)
-    domains.check_sizes("cluster" if panel.clustered else "row", groups is not None)
-    values = []
-    sums = []
-    skewness = []
-    for measure in measures.values():
-        value, parts = domains.evaluate(measure)
-        values.append(value)
-        sums.append(domains.sums(parts))
-        skewness.append(domains.skewness(parts))
-    design = domains.design
-    covariance = design.covariance(sparse.csr_array(sparse.hstack(sums)))
+    notes += tie_notes(heaps, source.places)
+    notes += _skew_notes(axes, found.row_skewness * is_wald[:, None])
+    if not panel.clustered:
+        notes.append("No clusters were given, so each row counts as independent.")
 
-    levels = levels_in(*measures.values())
-    ties = [
-        (level, heap, place)
-        for level in levels
-        for heap, place in zip(domains.heaps(level), domains.places, strict=True)
-    ]
-    sizes = np.array([run.stop - run.start for run in domains.runs])
-    warnings: list[Warning] = [
-        *map(DataWarning, groups.notes if groups else []),
-        *map(DesignWarning, lonely_notes(design, panel)),
-        *map(TiesWarning, tie_notes(ties)),
-        *map(SmallSampleWarning, _tail_notes(levels, sizes, domains.places)),
-    ]
-    degrees = design.degrees(domains.sums(domains.mass))
-    found = (np.concatenate(values), covariance, degrees, design.df)
-    notes = dominance_notes(design, panel) + skew_notes(axes, skewness)
-    grid = build_grid(panel, axes, found, ("Model", "none"), warnings, notes)
-    lopsided = [
-        design.skewness(own) * (not plain)
-        for own, plain in zip(sums, axes.plain, strict=True)
-    ]
-    return replace(grid, skewness=np.concatenate(lopsided))
+    n_estimates, n_domains = found.values.size, len(source.places)
+    variances = np.zeros((n_estimates, n_domains))
+    rows = np.arange(n_estimates)
+    variances[rows, rows % n_domains] = np.diag(covariance)
+    skewness = found.skewness
+    if skewness is not None:
+        skewness = (skewness * ~np.array(axes.plain)[:, None]).ravel()
+    response = str(panel.response_name)
+    return Grid(
+        axes,
+        found.values.ravel(),
+        covariance,
+        variances,
+        source.degrees,
+        source.df,
+        panel.sample.nobs,
+        response,
+        facts=[("Response", response), source.model, *panel.facts()],
+        notes=[*map(str, warnings), *notes, *panel.about.notes],
+        skewness=skewness,
+        warnings=warnings,
+        recipe=Recipe(curves, sparse.csr_array(sparse.identity(n_estimates))),
+        heaped=heaped.ravel(),
+    )
 
 
-def axes_of(
-    panel: PanelData, measures: Mapping[str, Measure], groups: Groups | None
-) -> Axes:
+def _curves(
+    source: Source,
+    measure: Measure,
+    found: Found,
+    place: int,
+    distributions: list[Distribution],
+) -> Curves | None:
+    values = found.values[place]
+    if is_share(measure, source.panel.sample.values):
+        own = slice(place * len(values), (place + 1) * len(values))
+        return of_shares(values, found.covariance[own, own], source.sizes())
+    if levels_in(measure):
+        return of_quantiles(measure, values, distributions, source.covariance_of_shares)
+    return None
+
+
+def _axes(source: Source, measures: Mapping[str, Measure], is_wald: Array) -> Axes:
     subjects = [
         subject_of(measure) if label == name_of(measure) else label
         for label, measure in measures.items()
     ]
+    groups = source.groups
     own = (groups.labels, groups.name) if groups else (None, None)
     plain = [
-        isinstance(m, Mean | ShareBelow) or (isinstance(m, Quantile) and m.q == 0.5)
-        for m in measures.values()
+        isinstance(measure, Mean) or not wald
+        for measure, wald in zip(measures.values(), is_wald, strict=True)
     ]
-    return Axes(list(measures), subjects, plain, panel.occasions, *own)
+    return Axes(list(measures), subjects, plain, source.panel.occasions, *own)
 
 
-def _tail_notes(levels: list[float], sizes: Array, places: list[str]) -> list[str]:
-    """Say if a quantile has too few rows beyond it for a standard error."""
-    level = min(levels, key=lambda level: min(level, 1 - level), default=None)
-    if level is None or min(level, 1 - level) * sizes.min() >= _FEW_BEYOND:
-        return []
-    return [
-        f"In {places[sizes.argmin()]}, fewer than {_FEW_BEYOND} of {sizes.min():,} "
-        f"rows lie beyond the {percentile(level)}, so its interval is too narrow. Use "
-        "a level nearer the middle, or the fitted model."
-    ]
-
-
-def skew_notes(axes: Axes, skewness: list[Array]) -> list[str]:
+def _skew_notes(axes: Axes, skewness: Array) -> list[str]:
     skewed = [
         subject
         for subject, own in zip(axes.subjects, skewness, strict=True)
@@ -119,40 +172,6 @@ def skew_notes(axes: Axes, skewness: list[Array]) -> list[str]:
         return []
     return [
         f"A few rows carry much of the error of the {' and the '.join(skewed)}, so "
-        "those intervals can cover less often than stated. For a change, prefer the "
-        "permutation test."
+        "those intervals can cover less often than stated. Quantiles, or a response "
+        "in logs, are safer in a heavy tail."
     ]
-
-
-def build_grid(
-    panel: PanelData,
-    axes: Axes,
-    found: tuple[Array, Array, Degrees, float],
-    source: tuple[str, str],
-    warnings: list[Warning],
-    notes: list[str],
-) -> Grid:
-    """Gather the values, their covariance and both kinds of degrees of freedom."""
-    values, covariance, degrees, df = found
-    np.fill_diagonal(covariance, np.diag(covariance).clip(0))
-    n_domains = len(values) // len(axes.measures)
-    variances = np.zeros((len(values), n_domains))
-    places = np.arange(len(values))
-    variances[places, places % n_domains] = np.diag(covariance)
-    if (exact := np.diag(covariance) == 0).any():
-        warnings = [
-            *warnings,
-            TiesWarning(
-                f"{axes.names()[exact.argmax()]} has a standard error of 0, as when a "
-                "share is 0 or 1. That shows only that these rows do not vary, not "
-                "that it is certain."
-            ),
-        ]
-    if not panel.clustered:
-        notes = [*notes, "No clusters were given, so each row counts as independent."]
-    response = str(panel.response_name)
-    facts = [("Response", response), source, *panel.facts()]
-    every = [*map(str, warnings), *notes, *panel.about.notes]
-    nobs = panel.sample.nobs
-    numbers = values, covariance, variances, degrees, df, nobs
-    return Grid(axes, *numbers, response, facts, every, warnings=warnings)

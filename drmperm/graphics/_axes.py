@@ -136,6 +136,18 @@ def use_log(ax: "Axes", side: str, values: Array) -> None:
     axis.set_minor_formatter(ticker.NullFormatter())
 
 
+def bounded(ax: "Axes", values: Array) -> Array:
+    """Let infinite limits run off the y axis."""
+    finite = values[np.isfinite(values)]
+    if finite.size == values.size:
+        return values
+    margin = 0.06 * np.ptp(finite) or 1.0
+    bottom = finite.min() - margin
+    if finite.min() > 0:  # The axis may be in logs.
+        bottom = max(bottom, 0.9 * finite.min())
+    return values.clip(*ax.set_ylim(bottom, finite.max() + margin))
+
+
 def bend_of(values: Array) -> float:
     """Return the size below which a log axis that must show 0 is straight."""
     return (

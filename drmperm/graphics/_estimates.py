@@ -15,11 +15,11 @@ from drmperm._utils.checks import (
 from drmperm._utils.typing import Array
 from drmperm.data._labels import show
 from drmperm.estimates._contrasts import change
+from drmperm.estimates._domains import from_rows
 from drmperm.estimates._report import title_of
 from drmperm.estimates._results import Estimates, unwrap_grid
-from drmperm.estimates._sources import from_rows
-from drmperm.exceptions import TiesWarning
 from drmperm.graphics._axes import (
+    bounded,
     check_kind,
     get_axes,
     label_places,
@@ -92,7 +92,7 @@ def plot_estimates(
         ax.axhline(0, color="0.6", linewidth=0.8)
     step = np.diff(places).min() if len(places) > 1 else 1.0
     shifts = _DODGE * step * (np.arange(len(table)) - (len(table) - 1) / 2) / len(table)
-    for number, (value, low, high) in enumerate(table.transpose(0, 2, 1)):
+    for number, (value, low, high) in enumerate(bounded(ax, table).transpose(0, 2, 1)):
         look = style(number)
         if axes.kind != "level":
             look["linestyle"] = "none"
@@ -101,7 +101,7 @@ def plot_estimates(
         ax.vlines(x, low, high, color=look["color"], linewidth=3, alpha=0.35)
         ax.plot(x, value, label=label, **look)
     if check_flag(log, "log"):
-        use_log(ax, "y", table.ravel())
+        use_log(ax, "y", table[np.isfinite(table)])
     title = (
         f"{title_of(axes, axes.subjects[chosen])}, with {_format.percent(1 - alpha)} "
         "intervals"
@@ -165,8 +165,9 @@ def plot_change(
             rows += [*np.column_stack([found.values, found.limits(check_level(alpha))])]
     figure, ax = get_axes(ax)
     ax.axhline(0, color="0.6", linewidth=0.8)
-    for number, (name, table) in enumerate(tables.items()):
-        value, low, high = (100 if relative else 1) * np.transpose(table)
+    drawn = bounded(ax, (100 if relative else 1) * np.array(list(tables.values())))
+    for number, name in enumerate(tables):
+        value, low, high = drawn[number].T
         look = style(number)
         look["marker"] = ""
         ax.fill_between(levels, low, high, color=look["color"], alpha=0.15, linewidth=0)
@@ -177,14 +178,7 @@ def plot_change(
         xlabel="quantile level",
         ylabel=plain(f"{what}, {known.name} {before} to {after}"),
     )
-    tied = kinds.pop(TiesWarning, None)
     for warning in kinds.values():
         warn(warning)
-    if tied:
-        ax.set_title(
-            "Some quantiles lie in ties, where the bands are rough",
-            loc="left",
-            fontsize="medium",
-        )
     legend(ax, f"with {_format.percent(1 - alpha)} bands")
     return figure

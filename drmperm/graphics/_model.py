@@ -13,6 +13,7 @@ from drmperm.design._degrees import critical_values
 from drmperm.graphics._axes import (
     ALERT,
     bend_of,
+    bounded,
     check_kind,
     get_axes,
     label_places,
@@ -300,21 +301,15 @@ def plot_quantiles(
     levels = np.sort(check_levels(q))
     table = results.quantile_ci(levels, alpha)[["estimate", "ci_lower", "ci_upper"]]
     values = table.to_numpy().reshape(-1, len(levels), 3)[codes]
-    finite = values[np.isfinite(values)]
-    margin = 0.06 * np.ptp(finite) or 1.0
-    bottom = finite.min() - margin
-    top = finite.max() + margin
     figure, ax = get_axes(ax)
+    values = bounded(ax, values)
     if check_flag(log, "log"):
-        use_log(ax, "y", finite)
-        bottom = max(bottom, 0.9 * finite.min()) if finite.min() > 0 else bottom
+        use_log(ax, "y", values)
     places = time_axis(ax, model.occasions, codes)
-    for number, (estimate, low, high) in enumerate(
-        values.clip(bottom, top).transpose(1, 2, 0)
-    ):
+    for number, (estimate, low, high) in enumerate(values.transpose(1, 2, 0)):
         look = style(number)
         ax.vlines(places, low, high, color=look["color"], linewidth=5, alpha=0.3)
         ax.plot(places, estimate, label=_format.percentile(levels[number]), **look)
-    ax.set(ylabel=plain(results.model.endog_names), ylim=(bottom, top))
+    ax.set_ylabel(plain(results.model.endog_names))
     legend(ax, f"with {_format.percent(1 - alpha)} intervals", reverse=True)
     return figure

@@ -1,6 +1,6 @@
 """Measures of the fitted distributions, with the model's influence."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -8,77 +8,88 @@ from drmperm._utils.checks import check_cells
 from drmperm._utils.typing import Array
 from drmperm.design._clusters import skewness_of
 from drmperm.design._notes import dominance_notes, lonely_notes
+from drmperm.estimates._curves import Distribution
 from drmperm.estimates._grid import Grid
-from drmperm.estimates._sources import axes_of, build_grid, skew_notes
-from drmperm.exceptions import TiesWarning
+from drmperm.estimates._sources import Found, Source, build_grid
 from drmperm.inference._covariance import Sandwich
 from drmperm.inference._fitted_model import FittedModel
 from drmperm.measures._base import Measure, evaluate, no_value
-from drmperm.measures._quantiles import levels_in
-from drmperm.measures._ties import heap_at, tie_notes
 
 
 def from_fit(fitted: FittedModel, measures: Mapping[str, Measure]) -> Grid:
-    """Take each measure of the fitted distributions, with the model's influence."""
-    fit = fitted.fit
-    panel = fitted.spec.panel
-    sample = fit.sample
-    axes = axes_of(panel, measures, None)
+    """Take each measure of each occasion's fitted distribution."""
+    sample = fitted.fit.sample
     count = len(measures) * sample.n_occasions
-    check_cells(count * len(sample.values), "These estimates", "Ask for fewer at once.")
-    check_cells(count**2, "Their covariance", "Ask for fewer at once.")
-    nobs = np.full(sample.n_occasions, sample.nobs)
-    values = []
-    influences = []
-    skewness = []
-    for measure in measures.values():
-        value, h = evaluate(measure, sample.values, fit.masses.T, nobs)
-        if np.isnan(value).any():
-            raise no_value(
-                measure, f"in {panel.occasions.names[np.isnan(value).argmax()]}"
+    cells = count * max(len(sample.values), count)
+    check_cells(cells, "These estimates", "Ask for fewer at once.")
+    return build_grid(_FittedDistributions(fitted), measures)
+
+
+class _FittedDistributions(Source):
+    def __init__(self, fitted: FittedModel) -> None:
+        self.panel = fitted.spec.panel
+        self.places = self.panel.occasions.names
+        self.model = ("Basis", fitted.spec.basis_label)
+        self.degrees = fitted.covariance.degrees
+        self.df = fitted.covariance.df
+        self._fitted = fitted
+        self._fit = fitted.fit
+
+    def _covariance(self, h: Array) -> Array:
+        """Return that of the means of h : (n, n_occasions, n_values)."""
+        model = self._fitted.covariance
+        codes = np.tile(np.arange(h.shape[1]), len(h))
+        return model.of(*model.terms(codes, h.reshape(len(codes), -1)))
+
+    def estimate(self, measures: Sequence[Measure]) -> Found:
+        fit = self._fit
+        sample = fit.sample
+        nobs = np.full(sample.n_occasions, sample.nobs)
+        values = np.empty((len(measures), sample.n_occasions))
+        skewness = np.empty_like(values)
+        influences = np.empty((*values.shape, len(sample.values)))
+        for i, measure in enumerate(measures):
+            values[i], h = evaluate(measure, sample.values, fit.masses.T, nobs)
+            if (missing := np.isnan(values[i])).any():
+                raise no_value(measure, f"in {self.places[missing.argmax()]}")
+            influences[i] = h.T
+            scaled = influences[i] / (np.abs(h).max() or 1.0)
+            squares = fit.masses * scaled**2
+            skewness[i] = skewness_of(
+                squares.sum(axis=1), (squares * scaled).sum(axis=1)
             )
-        values.append(value)
-        influences.append(h.T)
-        scaled = h.T / (np.abs(h).max() or 1.0)
-        moments = ((fit.masses * scaled**k).sum(axis=1) for k in (2, 3))
-        skewness.append(skewness_of(*moments) / np.sqrt(sample.sizes))
-    codes = np.arange(sample.n_occasions)
-    model = fitted.covariance
-    covariance = model.of(
-        *model.terms(np.tile(codes, len(measures)), np.vstack(influences))
-    )
+        skewness /= np.sqrt(sample.sizes)
+        return Found(values, self._covariance(influences), skewness)
 
-    levels = np.array(levels_in(*measures.values()))
-    ties = fitted_tie_notes(fitted, levels, codes) if levels.size else []
-    warnings: list[Warning] = list(map(TiesWarning, ties))
-    notes = [
-        "These are measures of the fitted distributions, so they need a basis that "
-        "fits: see the fit's summary.",
-        *skew_notes(axes, skewness),
-    ]
-    if isinstance(model, Sandwich):
-        notes += lonely_notes(model.design, panel)
-        if fitted.cov_type == "cluster":
-            notes += dominance_notes(model.design, panel)
-    if fitted.cov_type == "nonrobust" and panel.clustered:
-        notes.append("The covariance is nonrobust: it ignores the clusters.")
-    found = (np.concatenate(values), covariance, model.degrees, model.df)
-    return build_grid(
-        panel, axes, found, ("Basis", fitted.spec.basis_label), warnings, notes
-    )
+    def sizes(self) -> Array:
+        sample = self._fit.sample
+        return sample.sizes**2 / np.bincount(sample.time, sample.weight**2)
 
-
-def fitted_tie_notes(fitted: FittedModel, levels: Array, used: Array) -> list[str]:
-    """Say which quantiles of the occasions ``used`` lie in large ties."""
-    fit = fitted.fit
-    sample = fit.sample
-    tied = np.bincount(sample.rank) > 1
-    sizes = sample.sizes**2 / np.bincount(sample.time, sample.weight**2)
-    names = fitted.occasions.names
-    return tie_notes(
-        [
-            (q, heap_at(sample.values, fit.cdfs[k], q, sizes[k], tied), names[k])
-            for k in np.unique(used)
-            for q in levels
+    def distributions(self) -> list[Distribution]:
+        sample = self._fit.sample
+        sizes = self.sizes()
+        tied = np.bincount(sample.rank) > 1
+        return [
+            Distribution(sample.values, cdf, size, sizes.sum(), tied)
+            for cdf, size in zip(self._fit.cdfs, sizes, strict=True)
         ]
-    )
+
+    def covariance_of_shares(self, x: Array, part: Array) -> Array:
+        y = self._fit.sample.values
+        return self._covariance(
+            (y < x[..., None]) + part[..., None] * (y == x[..., None])
+        )
+
+    def cautions(self, levels: list[float]) -> tuple[list[Warning], list[str]]:
+        model = self._fitted.covariance
+        is_robust = self._fitted.cov_type == "cluster"
+        notes = [
+            "These are measures of the fitted distributions, so they need a basis that "
+            "fits: see the fit's summary."
+        ]
+        if isinstance(model, Sandwich):
+            notes += lonely_notes(model.design, self.panel)
+            notes += dominance_notes(model.design, self.panel) if is_robust else []
+        if self.panel.clustered and not is_robust:
+            notes.append("The covariance is nonrobust: it ignores the clusters.")
+        return [], notes

@@ -145,13 +145,18 @@ class PovertyRate(BuiltinMeasure):
         """H = 1(y < line) - rate + fraction * density(line) * the median's h."""
         quantiles = QuantileFunction(y, masses, nobs)
         median, of_median = quantiles.with_influence(0.5)
-        # 0.6 * 5 is 3 however the product rounds, so that a 3 is not below it.
-        poor = y[:, None] < self.fraction * median * (1 - 1e-15)
+        poor = y[:, None] < line_of(self, median)
         rate = quantiles.share(poor)
         slope = quantiles.slope(np.where(rate > 0, rate, 0.5))
         density = np.where((rate > 0) & (slope > 0), 1 / slope, 0.0)
         influence = poor - rate + self.fraction * density * of_median
         return np.where(median > 0, rate, np.nan), influence
+
+
+def line_of(measure: PovertyRate, median: Array) -> Array:
+    """Return the value below which a row is poor."""
+    # 0.6 * 5 is 3 however the product rounds, so that a 3 is not below it.
+    return measure.fraction * median * (1 - 1e-15)
 
 
 def levels_in(*measures: Measure) -> list[float]:

@@ -1,6 +1,6 @@
 """The one rule for when ties at a quantile matter."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,9 +43,16 @@ def heap_at(y: Array, cdf: Array, level: float, size: float, tied: Any = None) -
     return Heap(float(value), below, up_to, error, float(strength))
 
 
-def tie_notes(heaps: Sequence[tuple[float, Heap, str]]) -> list[str]:
-    """Name the quantiles in ties that matter, each given with its level and place."""
-    found = [(q, heap.value, where) for q, heap, where in heaps if heap.strength]
+def tie_notes(
+    heaps: Mapping[float, Sequence[Heap]], places: Sequence[str]
+) -> list[str]:
+    """Name the quantiles in ties that matter. Each level has a heap for each place."""
+    found = [
+        (level, heap.value, where)
+        for level, own in heaps.items()
+        for heap, where in zip(own, places, strict=True)
+        if heap.strength
+    ]
     if not found:
         return []
     cases = [
@@ -54,7 +61,7 @@ def tie_notes(heaps: Sequence[tuple[float, Heap, str]]) -> list[str]:
     ]
     more = f"; and {len(found) - _MOST_LISTED} more" * (len(found) > _MOST_LISTED)
     return [
-        f"Many rows are tied at a quantile ({'; '.join(cases)}{more}). It then sticks "
-        "or jumps, so its standard error and p-values can mislead. Compare the share "
-        "at or below that value instead, with drmperm.measures.ShareBelow."
+        f"Many rows are tied at a quantile ({'; '.join(cases)}{more}). The intervals "
+        "and p-values allow for that, but the standard errors do not: report the "
+        "intervals."
     ]

@@ -3,8 +3,8 @@
 from typing import Any
 
 from drmperm.data._groups import read_groups
+from drmperm.estimates._domains import from_rows
 from drmperm.estimates._results import Estimates, wrap_grid
-from drmperm.estimates._sources import from_rows
 from drmperm.measures._names import resolve_measures
 from drmperm.model._model import unpack
 

@@ -355,7 +355,7 @@ class DensityRatioResults(ParameterResults):
         alpha: float = 0.05,
         adjust: str | None = None,
     ) -> pd.DataFrame:
-        """Estimate changes in quantiles, with Wald intervals and two-sided tests.
+        """Estimate changes in quantiles, with intervals that need no density.
 
         Parameters
         ----------

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import drmperm as dp
+from drmperm._utils.arrays import CACHE_CELLS
 from tests.design import plain
 from tests.panels import model, panel, stratified
 
@@ -59,3 +60,13 @@ def test_the_bootstrap_lets_the_shares_move():
     drawn = fit.bootstrap(lambda f: f.mean().diff().iloc[-1], 400, rng=1)
     wanted = fit.estimate("mean").change().bse.item()
     assert drawn.std_err.item() == pytest.approx(wanted, rel=0.1)
+
+
+def test_a_large_table_has_the_covariance_of_its_parts():
+    data = stratified(occasions=3, size=100, missing=0.2)
+    own = panel(data, strata="area")
+    group = data.index.to_numpy() % 40
+    many = dp.estimate(own, "mean", by=group).cov_params()
+    few = dp.estimate(own, "mean", by=np.where(group < 2, group, 2)).cov_params()
+    assert len(many) * len(data) > CACHE_CELLS > len(few) * len(data)
+    assert_allclose(many.iloc[:6, :6], few.iloc[:6, :6], atol=1e-14)

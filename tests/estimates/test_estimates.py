@@ -231,8 +231,10 @@ def test_errors(work, message):
 
 def test_shares_of_zero():
     with pytest.warns(dp.TiesWarning, match="standard error of 0"):
-        found = dp.estimate(PANEL, ShareBelow(0))
-    assert found.change().summary_frame().notna().all(axis=None)
+        dp.estimate(panel(DATA.assign(y=3)), "mean")
+    found = dp.estimate(PANEL, ShareBelow(0))
+    lower, upper = found.change().conf_int().iloc[0]
+    assert -0.02 < lower < 0 < upper < 0.02
     with pytest.raises(dp.InputError, match="relative change from zero"):
         found.change(relative=True)
     with pytest.warns(dp.SmallSampleWarning, match="errors of zero"):

@@ -174,7 +174,7 @@ def test_the_history_says_when_it_could_not_have_found_a_change():
 def test_the_history_tells_a_changed_share_from_a_changed_quantile():
     data = rotating(clusters=60, replaced=0, size=10)
     data["y"] = (data.y - 20 + 1.5 * (data.time == 2)).clip(lower=0)
-    result = run(model(data, "y"), "quantile", 199, q=0.1)
+    result = run(model(data, "I(y == 0) + y"), "elr", 199, q=0.1)
     drawn = lines(graphics.plot_history(result))
     assert drawn["in a tie: a share changed"].get_xydata().tolist() == [[2, 0]]
     assert not len(drawn["rose"].get_xdata())

@@ -167,9 +167,10 @@ def test_comparisons_follow_from_the_joint_covariance():
         [-1, 1] @ cov.loc[keys, keys].to_numpy() @ [-1, 1]
     )
     assert_allclose(table.pvalue_adj, multipletests(table.pvalue, method="holm")[1])
-    assert FIT.wald_test_quantiles(
-        [0.2, 0.5], "q0.5[2] = q0.5[0]"
-    ).pvalue == pytest.approx(row.pvalue)
+    joint = FIT.wald_test_quantiles([0.2, 0.5], "q0.5[2] = q0.5[0]")
+    assert joint.statistic == pytest.approx((row.estimate / row.std_err) ** 2)
+    same = FIT.estimate(dp.measures.Quantile(0.5)).change((0, 2)).summary_frame()
+    assert same.iloc[0, 3:].tolist() == row.iloc[3:-1].tolist()
     assert len(FIT.compare_quantiles(0.5, occasions="consecutive")) == 2
 
 

@@ -38,17 +38,17 @@ def test_the_wald_test_is_adjusted_and_warns_when_that_is_not_enough():
         model(rotating(replaced=0, clusters=7)).fit().wald_test(slopes)
 
 
-def test_tied_quantiles_point_to_shares():
+def test_only_wald_tests_warn_of_tied_quantiles():
     fit = model(DATA.round()).fit()
-    for work in (
-        lambda: fit.compare_quantiles(0.5),
-        lambda: fit.wald_test_quantiles(0.5, [0, 1, -1]),
-        lambda: fit.estimate(Quantile(0.5)),
-        lambda: dp.estimate(fit, Quantile(0.5)),
-    ):
-        with pytest.warns(dp.TiesWarning, match="tied.*ShareBelow"):
-            work()
-    assert model(DATA.round(2)).fit().compare_quantiles(0.5).std_err.item() > 0
+    for found in (fit.estimate(Quantile(0.5)), dp.estimate(fit, Quantile(0.5))):
+        assert "the standard errors do not" in found.change().summary().extra_txt
+        with pytest.warns(dp.TiesWarning, match="Wald test can mislead"):
+            found.change().t_test([1])
+    with pytest.warns(dp.TiesWarning, match="Wald test can mislead"):
+        fit.wald_test_quantiles(0.5, [0, 1, -1])
+    limits = fit.compare_quantiles(0.5)[["ci_lower", "ci_upper"]]
+    assert (limits % 1 == 0).all(axis=None)
+    assert model(DATA.round(2)).fit().wald_test_quantiles(0.5, [0, 1, -1]).pvalue > 0
 
 
 def test_lonely_strata_are_named():

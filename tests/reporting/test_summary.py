@@ -93,7 +93,7 @@ def test_the_test_states_its_hypothesis_clusters_and_estimates(lumber):
     assert "the distribution changed; this is where it shows" in text
     assert "less (a decline)" in text
     assert "2023 2024 30 6 6 199 at random" in text
-    estimates = f"{before:.2f} {after:.2f} {after - before:.3f}"
+    estimates = f"{before:.2f} {after:.2f}" + 2 * f" {after - before:.3f}"
     assert f"5th percentile {estimates} {result.pvalues.iloc[0]:.4f}" in text
 
 

@@ -1,0 +1,234 @@
+"""Estimates as functions of the errors of CDFs, which are close to normal.
+
+A quantile is read off its own quantile function at q + sigma z (Woodruff), and a share
+off Wilson's score interval at z. Neither needs a density, and both hold in heaps.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.special import ndtri_exp
+
+from drmperm._utils.storage import State
+from drmperm._utils.typing import Array
+from drmperm.data._sample import QUANTILE_SLACK
+from drmperm.design._degrees import effective_size
+from drmperm.measures._base import Measure
+from drmperm.measures._moments import Mean, ShareBelow
+from drmperm.measures._quantiles import PovertyRate, Quantile, levels_in, line_of
+from drmperm.measures._ties import Heap, heap_at
+
+# A curve has every step within the first of these, in standard errors, and beyond it
+# only one for each of the others.
+_REACHES = 8 * 1.1 ** np.arange(40)
+
+
+class Distribution(NamedTuple):
+    """One domain's ascending values and their CDF.
+
+    ``size`` is its rows, as so many equal ones. A fitted distribution has the values
+    of all occasions, from ``pooled`` rows, and marks those that are ``tied``.
+    """
+
+    y: Array
+    cdf: Array
+    size: float
+    pooled: float | None = None
+    tied: Array | None = None
+
+    def heap(self, level: float) -> Heap:
+        """Describe the tie at a quantile."""
+        return heap_at(self.y, self.cdf, level, self.size, self.tied)
+
+    def below(self, x: Array) -> Array:
+        """Return the shares strictly below some values."""
+        count = np.searchsorted(self.y, x)
+        return np.where(count > 0, self.cdf[count - 1], 0.0)
+
+
+class Curve(NamedTuple):
+    """A step function of z, with one more of ``values`` than of ``knots``.
+
+    Beyond ``ends`` : (2, 2) it has the ``outside`` values. The first row is where the
+    level leaves (0, 1). The second is where chance alone could put the true quantile
+    beyond all rows, if that is farther; contrasts, whose terms add up, use it.
+    """
+
+    knots: Array
+    values: Array
+    ends: Array
+    outside: Array
+
+    def at(self, z: Array, alone: bool) -> Array:
+        """Return the values at some normal scores."""
+        found = self.values[np.searchsorted(self.knots, z)]
+        low, high = self.ends[0 if alone else 1]
+        found[z <= low] = self.outside[0]
+        found[z >= high] = self.outside[1]
+        return found
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """One measure in each domain, as a function of one or two normal errors.
+
+    Attributes
+    ----------
+    kind : {"quantile", "ratio", "share", "poverty"}
+    steps : list of list of Curve
+        For each domain: its quantile; the lower and the upper one; nothing; or the
+        share below the line, as the median's error moves it.
+    shares, sizes : (n_domains,)
+        The share and its effective number of rows, where there is one.
+    correlation : (n_errors * n_domains,) * 2
+        Of the first error in every domain, then the second.
+    """
+
+    kind: str
+    steps: Sequence[Sequence[Curve]]
+    shares: Array
+    sizes: Array
+    correlation: Array
+
+    def errors_of(self, domains: Array) -> Array:
+        """Return the places of some domains' errors: (len(domains), n_errors)."""
+        return domains[:, None] + np.arange(0, len(self.correlation), len(self.steps))
+
+    def at(self, domain: int, z: Array, alone: bool) -> Array:
+        """Return a domain's value for the errors ``z`` : (n_errors, n)."""
+        found = [curve.at(z[i], alone) for i, curve in enumerate(self.steps[domain])]
+        if self.kind == "quantile":
+            return found[0]
+        if self.kind == "ratio":
+            return np.where(found[0] > 0, found[1] / found[0], np.inf).clip(1)
+        share = found[0] if found else self.shares[domain]
+        return _wilson(share, z[-1], self.sizes[domain])
+
+    def dump(self) -> State:
+        """Return plain data, in few arrays."""
+        parts = [np.ravel(part) for own in self.steps for c in own for part in c]
+        return {
+            "kind": self.kind,
+            "steps": np.concatenate([np.empty(0), *parts]),
+            "lengths": np.array(list(map(len, parts)), int),
+            "shares": self.shares,
+            "sizes": self.sizes,
+            "correlation": self.correlation,
+        }
+
+    @classmethod
+    def load(cls, state: State) -> Self:
+        """Undo ``dump``."""
+        parts = np.split(state["steps"], state["lengths"].cumsum())[:-1]
+        curves = [
+            Curve(parts[i], parts[i + 1], parts[i + 2].reshape(2, 2), parts[i + 3])
+            for i in range(0, len(parts), 4)
+        ]
+        count = len(state["sizes"])
+        each = len(curves) // count
+        steps = [curves[j * each : (j + 1) * each] for j in range(count)]
+        arrays = (state[name] for name in ("shares", "sizes", "correlation"))
+        return cls(state["kind"], steps, *arrays)
+
+
+def _wilson(share: Array, z: Array, size: float) -> Array:
+    """Return the share from which the observed one is z standard errors away."""
+    t = z / np.sqrt(size)
+    reach = t * np.sqrt(share * (1 - share) + t**2 / 4)
+    return ((share + t**2 / 2 + reach) / (1 + t**2)).clip(0, 1)
+
+
+def is_share(measure: Measure, values: Array) -> bool:
+    """Return whether a measure of a response with these distinct values is a share."""
+    is_binary = len(values) <= 2 and set(values) <= {0, 1}
+    return isinstance(measure, ShareBelow) or (isinstance(measure, Mean) and is_binary)
+
+
+def of_shares(shares: Array, covariance: Array, rows: Array) -> Curves:
+    """Return the curves of shares with this covariance."""
+    sizes = effective_size(shares, np.diag(covariance), rows)
+    steps: list[list[Curve]] = [[] for _ in shares]
+    return Curves("share", steps, shares.clip(0, 1), sizes, _correlation(covariance))
+
+
+def of_quantiles(
+    measure: Measure,
+    values: Array,
+    distributions: Sequence[Distribution],
+    covariance_of: Callable[[Array, Array], Array],
+) -> Curves:
+    """Return the curves of a measure that rests on quantiles.
+
+    ``covariance_of(x, part)`` is that of each domain's share below x, where the rows
+    at x count for ``part``. Both are (n_errors, n_domains).
+    """
+    levels = levels_in(measure)
+    cuts = np.array([[_cut(own.heap(q), q) for own in distributions] for q in levels])
+    x, part, factor = np.moveaxis(cuts, 2, 0)
+    if isinstance(measure, PovertyRate):
+        x = np.vstack([x, line_of(measure, x)])
+        part = np.vstack([part, 0 * part])
+    covariance = covariance_of(x, part)
+    variances = np.diag(covariance).clip(0).reshape(x.shape)
+    errors = factor * np.sqrt(variances[: len(levels)])
+    steps = [
+        [_curve(own, q, error) for q, error in zip(levels, errors[:, j], strict=True)]
+        for j, own in enumerate(distributions)
+    ]
+    kind = "quantile" if isinstance(measure, Quantile) else "ratio"
+    sizes = np.array([own.size for own in distributions])
+    if isinstance(measure, PovertyRate):
+        kind = "poverty"
+        sizes = effective_size(values, variances[1], sizes)
+        for own, curves in zip(distributions, steps, strict=True):
+            rates = own.below(line_of(measure, curves[0].values))
+            curves[0] = curves[0]._replace(values=rates, outside=np.array([0.0, 1.0]))
+    return Curves(kind, steps, values, sizes, _correlation(covariance))
+
+
+def _cut(heap: Heap, level: float) -> tuple[float, float, float]:
+    """Return a quantile, the part that its rows count for, and a factor for the error.
+
+    In a heap the CDF at the quantile can be far from the level, so the tied rows share
+    the level between them. The factor restores the variance that this averages away.
+    """
+    mass = heap.up_to - heap.below
+    whole = float(heap.up_to < 1 - QUANTILE_SLACK)  # A CDF of 1 has no error.
+    part = whole + heap.strength * ((level - heap.below) / mass - whole)
+    mean = heap.below + part * mass
+    variance = heap.below + part**2 * mass - mean**2
+    factor = np.sqrt(mean * (1 - mean) / variance) if variance > QUANTILE_SLACK else 1.0
+    return heap.value, part, factor
+
+
+def _curve(own: Distribution, level: float, error: float) -> Curve:
+    """Tabulate the quantile function at level + error z, rounding outwards far away."""
+    error = max(error, QUANTILE_SLACK / _REACHES[-1] / 2)
+    reached = level - QUANTILE_SLACK
+    below, above = (
+        np.searchsorted(own.cdf, reached + sign * error * _REACHES) for sign in (-1, 1)
+    )
+    last = len(own.y) - 1
+    places = np.r_[0, below, np.arange(below[0], above[0]), above, last].clip(max=last)
+    values = np.unique(own.y[places])
+    # A value lasts until the next one starts or, above the level, until its own end.
+    starts = own.below(values[1:])
+    ends = own.cdf[np.searchsorted(own.y, values[:-1], side="right") - 1]
+    knots = (np.where(starts < reached, starts, ends) - reached) / error
+    tails = np.array([level, 1 - level])
+    by_chance = -ndtri_exp((own.pooled or own.size) * np.log1p(-tails))
+    reach = np.array([tails / error, np.maximum(tails / error, by_chance)])
+    return Curve(knots, values, reach * [-1, 1], np.array([-np.inf, np.inf]))
+
+
+def _correlation(covariance: Array) -> Array:
+    """Count an estimate without variance, such as a share of 0, as independent."""
+    errors = np.sqrt(np.diag(covariance).clip(0))
+    scale = np.divide(
+        1, errors, out=np.zeros(len(errors)), where=errors > QUANTILE_SLACK
+    )
+    correlation = covariance * scale * scale[:, None]
+    np.fill_diagonal(correlation, 1.0)
+    return correlation

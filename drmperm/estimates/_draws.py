@@ -1,0 +1,92 @@
+"""Limits and p-values of a function of normal errors, from a fixed set of draws.
+
+The draws are stretched until their 2.5% tails stand for the tails that are wanted. So
+one set serves every level and any degrees of freedom, and a p-value has no floor.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from drmperm._utils.typing import Array
+
+_N_DRAWS = 1024
+_RANK = 26  # of the draw that marks a tail
+# A t value is found to about 1e-6.
+_HALVINGS = 24
+# A variance below this, in a correlation matrix, is rounding.
+_NO_VARIANCE = 1e-12
+
+
+@lru_cache(maxsize=8)
+def _standard(width: int) -> Array:
+    """Return Sobol' points as normal scores, with 1 for a tail: (width, n_draws).
+
+    Each row holds every one of the equally likely scores once.
+    """
+    points = qmc.Sobol(width, scramble=False).random(_N_DRAWS).T
+    return ndtri(points + 0.5 / _N_DRAWS) / -ndtri((_RANK - 0.5) / _N_DRAWS)
+
+
+class Draws:
+    """A ``function`` of errors : (n_errors, n) that have this ``correlation``."""
+
+    def __init__(self, function: Callable[[Array], Array], correlation: Array) -> None:
+        self._function = function
+        if len(correlation) == 1:  # It is monotone in its one error.
+            self._draws, self._rank = np.array([[-1.0, 1.0]]), 1
+            return
+        variances, vectors = np.linalg.eigh(correlation)
+        root = vectors * np.sqrt(variances * (variances > _NO_VARIANCE)) @ vectors.T
+        self._draws = root @ _turned(self._gradient(len(root)) @ root)
+        self._rank = _RANK
+
+    def _values(self, errors: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self._function(errors)
+
+    def _gradient(self, width: int) -> Array:
+        steps = 2 * np.eye(width)
+        with np.errstate(invalid="ignore"):
+            rise = self._values(steps) - self._values(-steps)
+        return np.where(np.isfinite(rise), rise, 0.0)
+
+    def limits(self, critical: float) -> tuple[float, float]:
+        """Return the limits for a critical value. NaN is extreme on both sides."""
+        values = self._values(critical * self._draws)
+        lower, upper = (
+            np.partition(np.where(np.isnan(own), -np.inf, own), self._rank - 1)
+            for own in (values, -values)
+        )
+        return lower[self._rank - 1], -upper[self._rank - 1] + 0.0
+
+    def t_value(self, estimate: float) -> float:
+        """Return the critical value at which the limits reach 0."""
+        if not estimate:
+            return 0.0
+        low, high = 0.0, 1.0  # of t / (1 + t)
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            values = self._values(middle / (1 - middle) * self._draws)
+            beyond = len(values) - np.count_nonzero(np.sign(estimate) * values > 0)
+            low, high = (low, middle) if beyond >= self._rank else (middle, high)
+        return low / (1 - low)
+
+
+def _turned(direction: Array) -> Array:
+    """Reflect the draws, so that their first row lies along a direction.
+
+    The limits of a function that is linear along it are then exact.
+    """
+    draws = _standard(len(direction))
+    size = np.abs(direction).max()
+    if not size:
+        return draws
+    unit = direction / size / np.linalg.norm(direction / size)
+    # A function and its negative get the same draws.
+    mirror = unit * np.sign(unit[np.argmax(np.abs(unit) > _NO_VARIANCE)])
+    mirror[0] += 1
+    return draws - np.outer(mirror, 2 * mirror @ draws / (mirror @ mirror))

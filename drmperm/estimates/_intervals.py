@@ -1,0 +1,148 @@
+"""Confidence limits, and the p-values that agree with them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse, special
+
+from drmperm._utils.arrays import combined
+from drmperm._utils.storage import State
+from drmperm._utils.typing import Array
+from drmperm.design._degrees import critical_values, two_sided
+from drmperm.estimates._curves import Curves
+from drmperm.estimates._draws import Draws
+
+# A sample shows less skewness than its population has, most when it lacks the tail.
+_UNSEEN_SKEWNESS = 1.5
+# So many halvings leave only rounding of a t value.
+_HALVINGS = 60
+
+
+def skewed_reach(critical: Array, df: Array, skewness: Array) -> Array:
+    """Return how many standard errors the limits lie from the estimates: (n, 2).
+
+    Skewness g moves the normal quantile z of a t value by g (2 z^2 + 1) / 6 (Cornish
+    and Fisher). Only the limit that this moves outwards is moved, since g is noisy.
+    Few degrees of freedom stretch that move as they stretch z.
+    """
+    z = -special.ndtri((two_sided(critical, df) / 2).clip(1e-300))
+    stretch = np.divide(critical, z, out=np.ones(len(z)), where=z > 0)
+    shift = _UNSEEN_SKEWNESS * skewness * (2 * z**2 + 1) / 6 * stretch
+    return np.column_stack([shift.clip(max=0) - critical, shift.clip(min=0) + critical])
+
+
+def skewed_t_values(t: Array, df: Array, skewness: Array) -> Array:
+    """Return the critical values at which those limits reach 0."""
+    found = np.abs(t)
+    moved = np.flatnonzero((np.sign(t) * skewness < 0) & np.isfinite(t))
+    low, high = np.zeros(len(moved)), found[moved]
+    for _ in range(_HALVINGS * bool(moved.size)):
+        middle = (low + high) / 2
+        reach = skewed_reach(middle, df[moved], np.abs(skewness[moved]))[:, 1]
+        short = reach < found[moved]
+        low, high = np.where(short, middle, low), np.where(short, high, middle)
+    found[moved] = low
+    return found
+
+
+def korn_graubard(share: Array, size: Array, df: Array, alpha: float) -> Array:
+    """Return Clopper and Pearson's limits for effective sizes, less for few df."""
+    of_rows = critical_values(alpha, np.maximum(size - 1, df))
+    size = size * (of_rows / critical_values(alpha, df)) ** 2
+    events, others = size * share, size * (1 - share)
+    lower = special.betaincinv(events, others + 1, alpha / 2)
+    upper = special.betaincinv(events + 1, others, 1 - alpha / 2)
+    return np.column_stack(
+        [np.where(share > 0, lower, 0), np.where(share < 1, upper, 1)]
+    )
+
+
+def agreeing(limits: Array, values: Array, rejected: Array) -> Array:
+    """Let limits hold the estimates, and leave out 0 just where that is ``rejected``.
+
+    Limits from draws need not widen steadily, so the two could otherwise differ.
+    """
+    held = np.column_stack([limits, values, np.where(rejected, values, 0.0)])
+    lower, upper = held.min(axis=1), held.max(axis=1)
+    least = np.finfo(float).tiny
+    lower = np.where(rejected & (values > 0), np.maximum(lower, least), lower)
+    upper = np.where(rejected & (values < 0), np.minimum(upper, -least), upper)
+    return np.column_stack([lower, upper])
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """How estimates follow from the levels x of the measures in their domains.
+
+    They are ``top @ x`` or, with a base, ``outer @ (top @ x / |base @ x|)``. ``curves``
+    has an entry for each measure, which is None if its intervals are Wald's.
+    """
+
+    curves: Sequence[Curves | None]
+    top: sparse.csr_array
+    base: sparse.csr_array | None = None
+    outer: sparse.csr_array | None = None
+
+    def then(self, matrix: sparse.csr_array, base: Any = None) -> Self:
+        """Return that of ``matrix @`` these estimates, over the size of ``base @``."""
+        if self.outer is not None:
+            return replace(self, outer=matrix @ self.outer)
+        if base is None:
+            return replace(self, top=matrix @ self.top)
+        outer = sparse.csr_array(sparse.identity(matrix.shape[0]))
+        return replace(self, top=matrix @ self.top, base=base @ self.top, outer=outer)
+
+    def rows(self) -> list[tuple[Curves, Array]]:
+        """Return the curves that there are, each with the places of its estimates."""
+        count = (self.top if self.outer is None else self.outer).shape[0]
+        places = np.arange(count).reshape(len(self.curves), -1)
+        pairs = zip(self.curves, places, strict=True)
+        return [(curves, own) for curves, own in pairs if curves]
+
+    def draws(self, curves: Curves, row: int) -> Draws:
+        """Prepare the draws of one estimate."""
+        used, outer = ([row], None) if self.outer is None else _row(self.outer, row)
+        tops = [_row(self.top, i) for i in used]
+        bases = [] if self.base is None else [_row(self.base, i) for i in used]
+        columns = np.unique(np.concatenate([own for own, _ in tops + bases]))
+        tops, bases = (
+            [(np.searchsorted(columns, own), weights) for own, weights in rows]
+            for rows in (tops, bases)
+        )
+        domains = columns % len(curves.steps)
+        places = curves.errors_of(domains)
+
+        def function(z: Array) -> Array:
+            pairs = zip(domains, z.reshape(*places.shape, -1), strict=True)
+            x = np.array([curves.at(j, own, len(domains) == 1) for j, own in pairs])
+            sums = [combined(weights, x[own]) for own, weights in tops]
+            if outer is None:
+                return sums[0]
+            return combined(outer, sums / np.abs([w @ x[own] for own, w in bases]))
+
+        return Draws(function, curves.correlation[np.ix_(*[places.ravel()] * 2)])
+
+    def dump(self) -> State:
+        """Return plain data."""
+        matrices = (m for m in (self.top, self.base, self.outer) if m is not None)
+        return {
+            "curves": [own and own.dump() for own in self.curves],
+            "matrices": [[m.data, m.indices, m.indptr, *m.shape] for m in matrices],
+        }
+
+    @classmethod
+    def load(cls, state: State) -> Self:
+        """Undo ``dump``."""
+        matrices = (
+            sparse.csr_array(tuple(m[:3]), tuple(m[3:])) for m in state["matrices"]
+        )
+        return cls([own and Curves.load(own) for own in state["curves"]], *matrices)
+
+
+def _row(matrix: sparse.csr_array, row: int) -> tuple[Array, Array]:
+    """Return the columns that a row uses, and its entries there."""
+    run = slice(*matrix.indptr[row : row + 2])
+    used = matrix.data[run] != 0  # A quantile can be infinite.
+    return matrix.indices[run][used], matrix.data[run][used]

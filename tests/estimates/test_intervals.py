@@ -1,0 +1,170 @@
+"""Intervals that need no density, and their agreement with the p-values."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from statsmodels.stats.proportion import confint_proportions_2indep
+
+import drmperm as dp
+from drmperm.measures import PovertyRate, Quantile, QuantileRatio, ShareBelow
+from tests.panels import model, panel, rotating
+
+DATA = rotating(clusters=48, replaced=8, size=10).assign(
+    w=lambda d: 1 + d.index % 4 / 3,
+    g=lambda d: d.index % 2,
+    area=lambda d: d.cluster % 4,
+)
+EVERY = [
+    Quantile(0.2),
+    QuantileRatio(),
+    PovertyRate(0.9),
+    ShareBelow(16),
+    "std",
+    "mean",
+]
+
+
+def quantile(time, levels):
+    y = np.sort(DATA.y[DATA.time == time])
+    return y[np.ceil(np.multiply(levels, len(y)) - 1e-7).astype(int).clip(1) - 1]
+
+
+def cdf_errors(cuts):
+    """Return the covariance of the shares at or below a cut on each occasion."""
+    below = DATA.assign(y=DATA.y <= np.array(cuts)[DATA.time])
+    return dp.estimate(panel(below), "mean").cov_params().to_numpy()
+
+
+@pytest.mark.parametrize("alpha", [0.5, 0.05, 0.001])
+def test_a_level_has_woodruffs_interval(alpha):
+    found = dp.estimate(panel(DATA), Quantile(0.2))
+    reach = stats.t.isf(alpha / 2, 47) * np.sqrt(np.diag(cdf_errors(found.params)))
+    wanted = [quantile(k, [0.2 - reach[k], 0.2 + reach[k]]) for k in range(3)]
+    assert_allclose(found.conf_int(alpha), wanted, rtol=0)
+
+
+def test_a_fitted_quantile_has_one_interval():
+    fit = model(DATA).fit()
+    wanted = fit.quantile_ci(0.05)[["ci_lower", "ci_upper"]]
+    assert_allclose(fit.estimate(Quantile(0.05)).conf_int(), wanted, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("contrast", "formula"),
+    [
+        (lambda e: e.change(), lambda x: x[2] - x[1]),
+        (lambda e: e.change(relative=True), lambda x: x[2] / x[1] - 1),
+        (lambda e: e.change(before=[0, 1], after=2), lambda x: x[2] - x[:2].mean(0)),
+        (lambda e: e.trend(), lambda x: (x[2] - x[0]) / 2),
+    ],
+)
+def test_a_contrast_against_many_random_draws(contrast, formula):
+    levels = dp.estimate(panel(DATA), Quantile(0.5))
+    found = contrast(levels)
+    rng = np.random.default_rng(0)
+    errors = rng.multivariate_normal([0, 0, 0], cdf_errors(levels.params), 200_000).T
+    errors *= stats.t.isf(0.025, found.df.item()) / stats.norm.isf(0.025)
+    values = formula(np.array([quantile(k, 0.5 + errors[k]) for k in range(3)]))
+    wanted = np.quantile(values, [0.025, 0.975])
+    assert_allclose(found.conf_int().iloc[0], wanted, atol=0.015 * np.ptp(wanted))
+
+
+def test_a_straight_quantile_function_gives_walds_interval():
+    u = (np.arange(20_000) + 0.5) / 20_000
+    found = dp.estimate(
+        dp.Panel(np.r_[u, 3 * u], np.arange(40_000) // 20_000), Quantile(0.3)
+    )
+    reach = stats.norm.isf(0.025) * np.sqrt(10 * 0.3 * 0.7 / 20_000)
+    assert_allclose(
+        found.change().conf_int().iloc[0], [0.6 - reach, 0.6 + reach], atol=2e-4
+    )
+
+
+def events(*counts, rows=400):
+    y = np.concatenate([np.arange(rows) < count for count in counts])
+    return dp.estimate(dp.Panel(y, np.arange(len(y)) // rows), "mean")
+
+
+@pytest.mark.parametrize("counts", [(0, 0), (0, 3), (4, 12), (200, 230), (398, 400)])
+def test_shares_of_independent_rows(counts):
+    found = events(*counts)
+    exact = [stats.binomtest(count, 400).proportion_ci() for count in counts]
+    assert_allclose(found.conf_int(), exact, atol=1e-4)
+    newcombe = confint_proportions_2indep(counts[1], 400, counts[0], 400, "newcomb")
+    assert_allclose(
+        found.change().conf_int().iloc[0], newcombe, atol=0.05 * np.ptp(newcombe)
+    )
+
+
+def test_a_heap_near_the_poverty_line_widens_the_interval():
+    y = stats.lognorm(0.5, scale=2000).ppf((np.arange(920) + 0.5) / 920)
+    time = np.arange(2000) // 1000
+    rates = {}
+    for pension in (300, 1130):
+        own = dp.Panel(np.tile(np.r_[y, [pension] * 80], 2), time)
+        rates[pension] = dp.estimate(own, "poverty_rate").conf_int().iloc[0]
+    # Just below the line, the pensioners may or may not be poor.
+    assert rates[1130][0] == pytest.approx(rates[300][0] - 0.08, abs=0.015)
+    assert rates[1130][1] == pytest.approx(rates[300][1], abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::drmperm.SmallSampleWarning")
+@pytest.mark.parametrize("decimals", [0, 3])
+def test_limits_and_pvalues_give_one_answer(decimals):
+    data = DATA.assign(y=DATA.y.round(decimals))
+    levels = dp.estimate(panel(data, weights="w", strata="area"), EVERY, by="g")
+    relative = levels.change(relative=True)
+    for found in (
+        levels,
+        levels.change("all"),
+        levels.trend().between(0, 1),
+        relative.between(0, 1),
+    ):
+        twin = pickle.loads(pickle.dumps(found))
+        assert twin.summary_frame().equals(found.summary_frame())
+        for alpha in (0.01, 0.3, 0.7):
+            lower, upper = found.conf_int(alpha).to_numpy().T
+            assert ((lower <= found.params) & (found.params <= upper)).all()
+            assert ((found.pvalues <= alpha) == ((lower > 0) | (upper < 0))).all()
+    rates = levels.conf_int(1e-6).filter(regex="^(share|poverty)", axis=0)
+    assert rates.stack().between(0, 1).all()
+
+
+@pytest.mark.parametrize("measure", EVERY[:4])
+def test_a_limit_reaches_zero_at_the_pvalue(measure):
+    change = dp.estimate(panel(DATA), measure).change()
+    limits = change.conf_int(change.pvalues.item() * 0.999).iloc[0]
+    assert np.abs(limits).min() < 0.02 * np.ptp(limits)
+    backwards = dp.estimate(panel(DATA), measure).change((2, 1))
+    assert_allclose(backwards.conf_int(), -change.conf_int().iloc[:, ::-1], rtol=1e-12)
+
+
+def test_a_skewed_limit_reaches_zero_at_the_pvalue():
+    y = -np.random.default_rng(0).lognormal(size=24)
+    found = dp.estimate(dp.Panel(y + 2.2, np.arange(24) % 2), {"m": Centre()})
+    for row, pvalue in enumerate(found.pvalues):
+        assert np.abs(found.conf_int(pvalue * 0.999999).iloc[row]).min() < 1e-5
+    assert (found.pvalues > found.t_test(np.eye(2)).pvalue).any()
+
+
+class Centre(dp.measures.Measure):
+    def value(self, y, mass):
+        return mass @ y
+
+
+def test_a_quantile_that_never_moves_has_no_trend():
+    data = rotating(occasions=5, clusters=100).assign(time=lambda d: d.time**2 / 7)
+    data["y"] = data.y.mask(data.y.between(18, 22), 19.7)
+    row = dp.estimate(panel(data), Quantile(0.5)).trend().summary_frame().iloc[0]
+    assert row[["estimate", "ci_lower", "ci_upper", "pvalue"]].tolist() == [0, 0, 0, 1]
+
+
+def test_a_quantile_beyond_the_rows_is_unbounded():
+    with pytest.warns(dp.SmallSampleWarning, match="unbounded"):
+        found = dp.estimate(panel(DATA), Quantile(0.002))
+    assert (found.conf_int()[0] == -np.inf).all()
+    assert found.change().conf_int().iloc[0].tolist() == [-np.inf, np.inf]
+    assert np.isfinite(dp.graphics.plot_estimates(found).axes[0].get_ylim()).all()
