@@ -124,15 +124,8 @@ def few(n_jobs):
 def real(n_jobs):
     """500 clusters from the last three occasions of real panels; 500 repetitions."""
     for name in ("nlswork wage", "rwm5yr hhninc", "PSID7682 wage", "wagepan wage"):
-        data = panels.load(name)
-        data = data[data.time.isin(np.unique(data.time)[-3:])]
-        rows = list(data.groupby("cluster").indices.values())
-
-        def draw(rng, data=data, rows=rows):
-            drawn = [rows[c] for c in rng.integers(len(rows), size=500)]
-            cluster = np.arange(500).repeat(list(map(len, drawn)))
-            return data.iloc[np.concatenate(drawn)].assign(cluster=cluster)
-
+        data = panels.last(name, 3)
+        draw = panels.sampler(data, 500)
         wanted = measures_at(data.y.quantile(0.25))
         yield from coverage(draw, data, wanted, (name,), 500, n_jobs)
 

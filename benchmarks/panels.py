@@ -30,6 +30,12 @@ FURTHER = {
     "jtrain hrsemp": ("wooldridge", "jtrain", "year", "fcode", "hrsemp"),
     "ChickWeight weight": ("datasets", "ChickWeight", "Time", "Chick", "weight"),
 }
+# Heaped hours, and fares with strong lasting effects.
+OTHERS = {
+    "nlswork hours": ("sampleSelection", "nlswork", "year", "idcode", "hours"),
+    "wagepan hours": ("wooldridge", "wagepan", "year", "nr", "hours"),
+    "airfare fare": ("wooldridge", "airfare", "year", "id", "fare"),
+}
 
 
 def read(package, item, time, cluster, response):
@@ -42,5 +48,23 @@ def read(package, item, time, cluster, response):
 
 @cache
 def load(name):
-    """Return one of the panels in SOURCES or FURTHER."""
-    return read(*(SOURCES | FURTHER)[name])
+    """Return one of the panels listed above."""
+    return read(*(SOURCES | FURTHER | OTHERS)[name])
+
+
+def last(name, count):
+    """Return a panel's last occasions."""
+    data = load(name)
+    return data[data.time.isin(np.unique(data.time)[-count:])]
+
+
+def sampler(data, count):
+    """Return a function that draws so many clusters, with replacement."""
+    rows = list(data.groupby("cluster").indices.values())
+
+    def draw(rng):
+        drawn = [rows[c] for c in rng.integers(len(rows), size=count)]
+        cluster = np.arange(count).repeat(list(map(len, drawn)))
+        return data.iloc[np.concatenate(drawn)].assign(cluster=cluster)
+
+    return draw
