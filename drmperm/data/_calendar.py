@@ -22,11 +22,11 @@ _CODES = {
 # Two-digit years: so many lie between the old and the new, and the turn is so short.
 _CENTURY_GAP = 50
 _TURN = 5
-_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
+MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec"
 _WORD_ORDERS = [
     words.split()
     for words in (
-        _MONTHS,
+        MONTHS,
         "mon tue wed thu fri sat sun",
         "before during after",
         "pre mid post",

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Hashable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,15 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drmperm._utils.checks import check_choice, listing, unknown
+from drmperm._utils.checks import check_choice, check_count, listing, unknown, warn
 from drmperm._utils.typing import Array, Label
 from drmperm.data._calendar import is_only_alphabetical, misread_code
+from drmperm.data._clock import Clock, read_clock
 from drmperm.data._columns import factorize
 from drmperm.data._labels import as_date, canonical, doubts, encode, show
-from drmperm.exceptions import InputError, InputTypeError
+from drmperm.exceptions import DataWarning, InputError, InputTypeError
 
 MAX_OCCASIONS = 500
-_YEAR_FIRST = re.compile(r"[12]\d{3}([-/ ]?[Qq][1-4]|[-/.]\d\d?[-/.]\d\d?)")
+# Times that differ by less than this share are equal, but for the lengths of months.
+_SAME_SPAN = 0.01
 _COUNTS_DOWN = re.compile(r"\b(ago|before|prior|pre|lag|minus|bce?)(\b|_)|(^|\s|\bt)-$")
 
 
@@ -60,17 +61,21 @@ class Occasions:
         known = [x if isinstance(x, int | float) else show(x) for x in self.labels]
         raise unknown(f"occasion in {self.name!r}:", label, known)
 
+    def in_order(self, other_cure: str = "") -> list[int]:
+        """Return all codes, if their order is that of time."""
+        if not self.ordered:
+            raise InputError(
+                f"The occasions in {self.name!r} ({listing(self.names)}) have no "
+                "evident order, and a guess could reverse the result. Make the "
+                "column an ordered categorical (pandas.Categorical(..., "
+                f"categories=[...], ordered=True)) or dates{other_cure}."
+            )
+        return list(range(len(self)))
+
     def sequence(self, occasions: Any = None) -> list[int]:
         """Return the codes of the occasions given, or of all in time order."""
         if occasions is None:
-            if not self.ordered:
-                raise InputError(
-                    f"The occasions in {self.name!r} ({listing(self.names)}) have no "
-                    "evident order, and a guess could reverse the result. Make the "
-                    "column an ordered categorical (pandas.Categorical(..., "
-                    "categories=[...], ordered=True)) or dates, or give occasions=."
-                )
-            return list(range(len(self)))
+            return self.in_order(", or name the occasions in occasions=")
         if not is_list(occasions) or not len(occasions):
             raise InputTypeError(f"occasions must be a list, not {occasions!r}.")
         codes = [self.find(label) for label in occasions]
@@ -116,22 +121,45 @@ class Occasions:
             )
         return pairs[0]
 
-    def clock(self) -> tuple[Array, str] | None:
-        """Return the occasions' real times and their unit, if the labels have them."""
-        labels: list[Any] = [_as_time(label) for label in self.labels]
-        kinds = {float if type(label) is int else type(label) for label in labels}
-        if kinds == {float} and all(1e-100 < abs(x) < 1e100 for x in labels if x):
-            times = np.array(labels, dtype=float)
-            unit = f"unit of {self.name}"
-        elif kinds <= {pd.Timestamp, pd.Period}:
-            times = np.array(list(map(_in_years, labels)))
-            unit = "year"
-        elif kinds == {pd.Timedelta}:
-            times = np.array([label / pd.Timedelta(days=1) for label in labels])
-            unit = "day"
-        else:
-            return None
-        return (times, unit) if (np.diff(times) > 0).all() else None
+    def clock(self) -> Clock | None:
+        """Return the occasions' real times, if their labels tell them."""
+        return read_clock(self.labels, self.name)
+
+    def slope(self) -> tuple[Array, str, list[str]]:
+        """Return the weights of the least-squares slope, its unit, and any doubts."""
+        steps = np.array(self.in_order(), dtype=float)
+        clock = self.clock() or Clock(steps, "step, as if evenly spaced")
+        centred = clock.times - clock.times.mean()
+        return centred / (centred @ centred), clock.unit, list(clock.doubts)
+
+    def lagged(self, lag: Any) -> list[tuple[int, int]]:
+        """Pair each occasion with the one so many steps before."""
+        lag = check_count(lag, "lag")
+        steps = np.array(self.in_order())
+        clock = self.clock()
+        if clock and (of_calendar := clock.steps()) is not None:
+            steps = of_calendar
+        code = {step: k for k, step in enumerate(steps.tolist())}
+        pairs = [
+            (code[step - lag], k) for step, k in code.items() if step - lag in code
+        ]
+        if not pairs:
+            raise InputError(
+                f"No occasion of {self.name!r} ({listing(self.names, 6)}) lies {lag} "
+                "steps after another. Give a smaller lag."
+            )
+        if clock and of_calendar is None:
+            spans = np.diff(clock.times[pairs])[:, 0]
+            if np.ptp(spans) > _SAME_SPAN * spans.max():
+                before, after = (self.names[k] for k in pairs[spans.argmax()])
+                warn(
+                    DataWarning(
+                        f"The occasions are unevenly spaced, so lag={lag} spans "
+                        f"unequal times: {before} to {after} is the longest. To choose "
+                        "the pairs yourself, give occasions=."
+                    )
+                )
+        return pairs
 
     def is_group(self, item: Any) -> bool:
         """Return whether an item lists occasions, and is not the tuple of one."""
@@ -147,24 +175,10 @@ class Occasions:
         )
 
 
-def _as_time(label: Label) -> Label:
-    """Read text such as 2019/06/13 or 2019Q2, which has the year first."""
-    if isinstance(label, str) and _YEAR_FIRST.fullmatch(label):
-        with suppress(ValueError):
-            return pd.Period(re.sub(r"[-/ ]?[Qq]", "Q", label)).start_time
-    return as_date(label)
-
-
-def _in_years(label: pd.Timestamp | pd.Period) -> float:
-    """Count by the calendar, so that whole months and years are evenly spaced."""
-    time = label.start_time if isinstance(label, pd.Period) else label.tz_localize(None)
-    days = time.day - 1 + (time - time.normalize()) / pd.Timedelta(days=1)
-    return time.year + (time.month - 1 + days / time.days_in_month) / 12
-
-
 def is_list(item: Any) -> bool:
     """Return whether an argument holds several things."""
-    return isinstance(item, list | tuple | range | np.ndarray | pd.Index | pd.Series)
+    vectors = np.ndarray | pd.Index | pd.Series | pd.api.extensions.ExtensionArray
+    return isinstance(item, list | tuple | range | vectors)
 
 
 def read_occasions(column: pd.Series) -> tuple[Array, Occasions, list[str]]:

@@ -83,7 +83,7 @@ def plot_estimates(
     table = table.reshape(*axes.shape, 3)[chosen]
     figure, ax = get_axes(ax)
     if axes.kind == "level":
-        places = time_axis(ax, axes.occasions, axes.occasions.sequence())
+        places = time_axis(ax, axes.occasions, axes.occasions.in_order())
     else:
         places = np.arange(axes.shape[2])
         label_places(ax.xaxis, axes.time_names(), axes.occasions.name)
