@@ -1,12 +1,14 @@
 """Wald tests of linear restrictions."""
 
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 from scipy.linalg import solve_triangular
 
-from drmperm._utils.checks import listing, warn
+from drmperm._utils.checks import listing, unknown, warn
 from drmperm._utils.typing import Array
 from drmperm.design._degrees import t_values
 from drmperm.exceptions import InputError, SmallSampleWarning
@@ -22,6 +24,11 @@ _DEGREES_PER_RESTRICTION = 2
 
 def read_restriction(r_matrix: Any, names: list[str]) -> tuple[Array, Array]:
     """Return R and q of the hypothesis R params = q, written as in statsmodels."""
+    r_matrix = _by_label(r_matrix, names)
+    if isinstance(r_matrix, Sized) and not len(r_matrix):
+        raise InputError(
+            f"There is no restriction to test. Give equations in {listing(names)}."
+        )
     if isinstance(r_matrix, list) and all(isinstance(r, str) for r in r_matrix):
         r_matrix = ", ".join(r_matrix)
     if isinstance(r_matrix, str):  # patsy names I(y**2) as I(y ** 2); accept both.
@@ -30,7 +37,7 @@ def read_restriction(r_matrix: Any, names: list[str]) -> tuple[Array, Array]:
                 r_matrix = r_matrix.replace(name.replace(" ", ""), name)
     try:
         found = patsy.DesignInfo(names).linear_constraint(r_matrix)
-    except (patsy.PatsyError, TypeError, ValueError) as error:
+    except (patsy.PatsyError, IndexError, TypeError, ValueError) as error:
         raise InputError(
             f"The restriction {r_matrix!r:.80} cannot be read: "
             f"{str(error).splitlines()[0]}. Give a matrix with {len(names)} columns, "
@@ -39,6 +46,31 @@ def read_restriction(r_matrix: Any, names: list[str]) -> tuple[Array, Array]:
     if not (np.isfinite(found.coefs).all() and np.isfinite(found.constants).all()):
         raise InputError("The restriction must consist of finite numbers.")
     return found.coefs, found.constants[:, 0]
+
+
+def _by_label(given: Any, names: list[str]) -> Any:
+    """Put the entries of pandas objects where their labels say, as patsy does not."""
+    if isinstance(given, tuple) and len(given) == 2:
+        matrix, values = given
+        if isinstance(matrix, pd.DataFrame) and isinstance(values, pd.Series):
+            same_rows = matrix.index.is_unique and set(matrix.index) == set(
+                values.index
+            )
+            values = values.loc[matrix.index] if same_rows else values
+        return _by_label(matrix, names), values
+    if isinstance(given, list) and any(isinstance(row, pd.Series) for row in given):
+        return [np.ravel(_by_label(row, names)) for row in given]
+    if not isinstance(given, pd.Series | pd.DataFrame):
+        return given
+    table = given.to_frame().T if isinstance(given, pd.Series) else given
+    if table.columns.equals(pd.RangeIndex(table.shape[1])):  # It has no labels.
+        return table.to_numpy()
+    for label in table.columns:
+        if label not in names:
+            raise unknown("label in the restriction:", label, names)
+    if not table.columns.is_unique:
+        raise InputError("A label is repeated in the restriction. Give each once.")
+    return table.reindex(columns=names, fill_value=0).to_numpy()
 
 
 def check_independent(matrix: Array) -> None:
@@ -79,7 +111,13 @@ def wald_test(
     With an estimated covariance, W (df - k + 1) / (k df) for k restrictions is
     referred to F(k, df - k + 1), as Hotelling's T^2 is.
     """
-    scale = np.sqrt(np.diag(covariance).clip(1e-300))
+    if not (np.diag(covariance) > 0).all():
+        raise InputError(
+            "A restriction has a standard error of 0, because the rows behind it do "
+            "not vary, as when no event occurred. A Wald test needs some variance: "
+            "leave it out, or use the p-values of change()."
+        )
+    scale = np.sqrt(np.diag(covariance))
     correlation = covariance / scale / scale[:, None]
     if not np.linalg.eigvalsh(correlation)[0] > _SINGULAR:
         raise InputError(
