@@ -7,7 +7,7 @@ from drmperm._utils.checks import check_level, distinct_labels
 from drmperm.exceptions import InputTypeError
 from drmperm.permutation import _cautions as cautions
 from drmperm.permutation._record import Record
-from drmperm.permutation._report import star_meanings
+from drmperm.permutation._report import overlap_notes, star_meanings
 from drmperm.permutation._results import PermutationResults, unwrap_record
 from drmperm.reporting import _format
 from drmperm.reporting._summary import Summary, Table
@@ -62,6 +62,7 @@ def summary_tests(
         notes.append("! The model misfits there: see that test's own summary.")
     for name, record in columns.items():
         own = cautions.of_the_test(record, alpha, adjust)
+        own += [*overlap_notes(record), *record.panel.about.notes]
         if record.alternative != "two-sided":
             own.insert(0, f"The alternative is {record.alternative!r}.")
         notes += [f"{name}: {note}" for note in own]
