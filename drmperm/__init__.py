@@ -2,6 +2,7 @@
 
 from drmperm import _old_pickles, datasets, graphics, measures, simulation
 from drmperm.data._panel import Panel
+from drmperm.data._replicates import Replicates
 from drmperm.estimates._results import Estimates
 from drmperm.exceptions import (
     ConvergenceError,
@@ -58,6 +59,7 @@ __all__ = [
     "ModelFitWarning",
     "Panel",
     "PermutationResults",
+    "Replicates",
     "RotatingPermutationTest",
     "SeparationError",
     "SmallSampleWarning",

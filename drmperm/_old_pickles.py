@@ -4,7 +4,6 @@ Such a class is read only for its attributes, whether it still exists or not.
 """
 
 import sys
-from dataclasses import fields
 from importlib.machinery import ModuleSpec
 from importlib.util import module_from_spec
 from typing import Any
@@ -82,7 +81,8 @@ def _specification(old: Any) -> Specification:
 
 
 def _upgrade_panel(state: State) -> State:
-    own = {f.name: state.pop(f"_{f.name}", None) for f in fields(PanelData)}
+    names = ("sample", "about", "weights", "index", "frame")
+    own = {name: state.pop(f"_{name}", None) for name in names}
     return dump_panel(state.pop("_data", None) or PanelData(**own), whole=True)
 
 

@@ -86,6 +86,8 @@ class Specification:
 
     @property
     def default_cov_type(self) -> str:
+        if self.panel.replicates:
+            return "replicates"
         return "cluster" if self.panel.clustered else "nonrobust"
 
     @property

@@ -1,16 +1,19 @@
 """The groups of ``by=``: a label for each row, which may cut across clusters."""
 
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from drmperm._utils.checks import listing
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import as_series, is_missing
 from drmperm.data._keys import combine_vectors, lists_columns, vectors_in
-from drmperm.data._labels import canonical, doubts, encode
+from drmperm.data._labels import as_date, as_declared, canonical, doubts, encode
+from drmperm.data._other_columns import later_column
 from drmperm.data._panel_data import PanelData, named_column
 from drmperm.data._suspicions import inexact_ids
 from drmperm.exceptions import InputError, UnknownNameError
@@ -29,7 +32,7 @@ class Groups:
 
 def read_groups(panel: PanelData, by: Any) -> Groups:
     """Read a column of the panel's frame, several, or a vector."""
-    column = _column(panel, by)
+    column, unused, notes = _column(panel, by)
     name = "group" if column.name is None else column.name
     known = ~is_missing(column)
     if not known.any():
@@ -38,16 +41,17 @@ def read_groups(panel: PanelData, by: Any) -> Groups:
         )
     codes = np.full(len(column), -1)
     own, labels = encode(column[known])
-    notes = doubts(labels, name, "groups") + inexact_ids(column[known], labels)
+    notes += doubts(labels, name, "groups") + inexact_ids(column[known], labels)
+    own, labels = as_declared(column[known], own, labels)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        order = np.argsort(column[known].cat.codes.groupby(own).min().to_numpy())
-        own = np.argsort(order)[own]
-        labels = [labels[code] for code in order]
-        used = set(labels)
-        if empty := [c for c in column.cat.categories if canonical(c) not in used]:
-            notes.append(
-                f"The group {empty[0]!r} of {name!r} is empty, and is left out."
-            )
+        unused += column.cat.categories.tolist()
+    used = set(map(as_date, labels))
+    others = dict.fromkeys(map(canonical, unused))
+    if empty := [label for label in others if as_date(label) not in used]:
+        notes.append(
+            f"The group {listing(empty, 8)} of {name!r} is empty, and is left out: it "
+            "has no rows, or only rows with missing values or zero weights."
+        )
     codes[known] = own
     if not known.all():
         notes.append(
@@ -58,24 +62,27 @@ def read_groups(panel: PanelData, by: Any) -> Groups:
     return Groups(name, labels, codes[panel.sample.position], notes)
 
 
-def _column(panel: PanelData, by: Any) -> pd.Series:
-    """Return the labels of the rows used, in the caller's order."""
+def _labels_in(column: pd.Series) -> list[Label]:
+    known = column[~is_missing(column)]
+    return encode(known)[1] if len(known) else []
+
+
+def _column(panel: PanelData, by: Any) -> tuple[pd.Series, list[Label], list[str]]:
+    """Return the labels of the rows used, those of the other rows, and any doubts."""
     frame = panel.columns
-    if (isinstance(by, Hashable) and not isinstance(by, range)) or lists_columns(
-        frame, by
-    ):
-        try:
-            return named_column(frame, by, "by")
-        except UnknownNameError as error:
-            if panel.frame is not None:
-                raise
-            raise UnknownNameError(
-                f"{error} Saved results keep no other columns: give by= as a vector."
-            ) from None
+    unused: list[Label] = []
+    is_name = isinstance(by, Hashable) and not isinstance(by, range)
+    if is_name or lists_columns(frame, by):
+        column, notes = later_column(panel, by, "by")
+        if panel.unused is not None and len(panel.unused):
+            with suppress(UnknownNameError):  # It was given as a vector.
+                unused = _labels_in(named_column(panel.unused, by, "by"))
+        return column, unused, notes
     if vectors := vectors_in(by):
         by = combine_vectors(vectors, "by")
     column = as_series(by, "by")
     if panel.kept is not None and len(column) == len(panel.kept):
+        unused = _labels_in(column[~panel.kept])
         column = column[panel.kept]
     if isinstance(by, pd.Series) and not column.index.equals(frame.index):
         if not (by.index.is_unique and frame.index.isin(by.index).all()):
@@ -90,4 +97,4 @@ def _column(panel: PanelData, by: Any) -> pd.Series:
             f"by= has {len(column):,} entries, but the panel has {len(frame):,} rows. "
             "Give one for each row, or name a column of the frame."
         )
-    return column
+    return column, unused, []

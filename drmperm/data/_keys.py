@@ -8,7 +8,7 @@ import pandas as pd
 
 from drmperm._utils.checks import warn
 from drmperm.data._columns import align, is_missing, names_in
-from drmperm.data._labels import doubts, encode
+from drmperm.data._labels import as_declared, doubts, encode
 from drmperm.data._occasions import read_occasions
 from drmperm.data._suspicions import inexact_ids
 from drmperm.exceptions import DataWarning
@@ -65,6 +65,8 @@ def combine(parts: Sequence[pd.Series], role: str) -> pd.Series:
             notes = doubts(labels, part.name, "labels") + inexact_ids(
                 part[known], labels
             )
+        if role == "by":
+            codes, labels = as_declared(part[known], codes, labels)
         for note in notes:
             warn(DataWarning(note))
         encoded.append((codes, labels))

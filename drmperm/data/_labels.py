@@ -104,6 +104,16 @@ def encode(column: pd.Series) -> tuple[Array, list[Label]]:
     return np.array([place[label] for label in spelled])[codes], labels
 
 
+def as_declared(
+    column: pd.Series, codes: Array, labels: list[Label]
+) -> tuple[Array, list[Label]]:
+    """Put what ``encode`` returned in the order of the column's categories, if any."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return codes, labels
+    order = np.argsort(column.cat.codes.groupby(codes).min().to_numpy())
+    return np.argsort(order)[codes], [labels[code] for code in order]
+
+
 def _skeleton(label: Label) -> str:
     text = str(label).casefold()
     if _DECIMAL.fullmatch(text):

@@ -10,6 +10,7 @@ from drmperm._utils.typing import Key, Label
 from drmperm.data._columns import as_frame
 from drmperm.data._panel_data import PanelData, named_column, roles
 from drmperm.data._reading import Response
+from drmperm.data._replicates import Replicates
 from drmperm.data._saving import dump_panel, load_panel
 
 
@@ -30,7 +31,10 @@ class Panel(Versioned):
     strata : array_like, optional
         The stratum of each row. A cluster lies in one stratum.
     weights : array_like, optional
-        Survey weights. Only their ratios matter; a row of weight 0 is left out.
+        Survey weights. Only their ratios matter, except for a ``Total``. A row of
+        weight 0 is left out.
+    replicates : Replicates, optional
+        Replicate weights. Standard errors then come from them.
     missing : {"drop", "raise"}
         What to do with rows that lack a response, occasion, cluster or stratum.
 
@@ -57,10 +61,11 @@ class Panel(Versioned):
         *,
         strata: Any = None,
         weights: Any = None,
+        replicates: Replicates | None = None,
         missing: str = "drop",
     ) -> None:
         given = {"response": response} | roles(time, cluster, strata, weights)
-        self._data = PanelData.from_vectors(given, missing)
+        self._data = PanelData.from_vectors(given, missing, replicates)
 
     @classmethod
     def from_frame(
@@ -72,6 +77,7 @@ class Panel(Versioned):
         *,
         strata: Key | None = None,
         weights: Label | None = None,
+        replicates: Replicates | None = None,
         missing: str = "drop",
     ) -> Self:
         """Build a panel from the columns or index levels of a frame.
@@ -89,6 +95,8 @@ class Panel(Versioned):
             The names of the clusters and the strata, likewise.
         weights : str, optional
             The name of the survey weights.
+        replicates : Replicates, optional
+            Replicate weights. Standard errors then come from them.
         missing : {"drop", "raise"}
             What to do with incomplete rows.
 
@@ -100,7 +108,9 @@ class Panel(Versioned):
         y = named_column(frame, response, "response")
         names = roles(time, cluster, strata, weights)
         panel = cls.__new__(cls)
-        panel._data = PanelData.from_frame(frame, Response(y.name, [y]), names, missing)
+        panel._data = PanelData.from_frame(
+            frame, Response(y.name, [y]), names, missing, replicates
+        ).coming_from(data)
         return panel
 
     @property

@@ -1,5 +1,6 @@
 """What a ``Panel`` holds. The rest of the package works on this."""
 
+import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,16 +16,39 @@ from drmperm.data._keys import combine, combine_vectors, lists_columns, vectors_
 from drmperm.data._numbers import to_numbers
 from drmperm.data._occasions import Occasions
 from drmperm.data._reading import Description, Response, read
+from drmperm.data._replicates import (
+    ReplicateWeights,
+    check_none_lost,
+    read_replicates,
+    replicate_columns,
+)
 from drmperm.data._sample import Sample
 from drmperm.exceptions import InputError, InputTypeError
+
+
+class Origin:
+    """The caller's own frame while it exists, to notice what changes in it later."""
+
+    def __init__(self, data: Any = None) -> None:
+        self._reference = weakref.ref(data) if isinstance(data, pd.DataFrame) else None
+
+    @property
+    def frame(self) -> pd.DataFrame | None:
+        return None if self._reference is None else self._reference()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Origin, ()
+
+
+_NO_ORIGIN = Origin()
 
 
 @dataclass(frozen=True, eq=False)
 class PanelData:
     """A sample, what its codes stand for, and the caller's view of its rows.
 
-    ``weights`` (as given), ``index`` and ``frame`` are in the caller's order. A panel
-    that was simulated, resampled or loaded has no frame.
+    ``weights`` (as given), ``index``, ``frame`` and ``replicates`` are in the caller's
+    order. A panel that was simulated, resampled or loaded has no frame.
     """
 
     sample: Sample
@@ -33,9 +57,14 @@ class PanelData:
     index: pd.Index | None = None
     frame: pd.DataFrame | None = None
     kept: Array | None = None  # which of the caller's rows are used
+    replicates: ReplicateWeights | None = None
+    unused: pd.DataFrame | None = None  # the caller's other rows
+    origin: Origin = _NO_ORIGIN
 
     @classmethod
-    def from_vectors(cls, given: Mapping[str, Any], missing: str) -> Self:
+    def from_vectors(
+        cls, given: Mapping[str, Any], missing: str, replicates: Any
+    ) -> Self:
         """Read a vector for the response and for each other role in use."""
         several = {
             role: vectors_in(given[role])
@@ -56,7 +85,7 @@ class PanelData:
             [column.reset_index(drop=True) for column in columns.values()], axis=1
         ).set_axis(columns["time"].index)
         y = columns.pop("response")
-        return cls._read(frame, Response(y.name, [y]), columns, missing)
+        return cls._read(frame, Response(y.name, [y]), columns, missing, replicates)
 
     @classmethod
     def from_frame(
@@ -65,6 +94,7 @@ class PanelData:
         response: Response,
         names: Mapping[str, Any],
         missing: str,
+        replicates: Any,
     ) -> Self:
         """Read the columns that ``names`` gives for each role."""
         columns = {role: named_column(frame, names[role], role) for role in names}
@@ -75,7 +105,7 @@ class PanelData:
                     f"Column {other.name!r} is given as both time and {role}. "
                     "Name a different column for each."
                 )
-        return cls._read(frame, response, columns, missing)
+        return cls._read(frame, response, columns, missing, replicates)
 
     @classmethod
     def _read(
@@ -84,8 +114,23 @@ class PanelData:
         response: Response,
         columns: Mapping[str, pd.Series],
         missing: str,
+        replicates: Any,
     ) -> Self:
+        if replicates is not None:
+            in_use = {role: column.name for role, column in columns.items()}
+            copies, names = replicate_columns(
+                replicates, frame, in_use | {"response": response.name}
+            )
+            frame = frame.drop(
+                columns=names, errors="ignore"
+            )  # They can be most of it.
         reading = read(response, columns, missing)
+        if replicates is not None:
+            assert reading.weights is not None
+            check_none_lost(copies, columns["weights"])
+            replicates = read_replicates(
+                replicates, copies, reading.kept, reading.weights
+            )
         rows = np.flatnonzero(reading.kept)
         # Taking every row could give a view of the caller's arrays.
         used = frame.copy() if len(rows) == len(frame) else frame.take(rows)
@@ -103,6 +148,8 @@ class PanelData:
             used.index,
             used,
             reading.kept,
+            replicates,
+            frame.take(np.flatnonzero(~reading.kept)),
         )
 
     @property
@@ -137,6 +184,19 @@ class PanelData:
     def columns(self) -> pd.DataFrame:
         """The rows used, with every column that is at hand."""
         return self.to_frame() if self.frame is None else self.frame
+
+    def coming_from(self, data: Any) -> Self:
+        """Return the same panel, which remembers the caller's frame."""
+        return replace(self, origin=Origin(data))
+
+    def check_clusters_known(self, what: str, other: str) -> None:
+        """Refuse to take rows as independent when replicates stand for clusters."""
+        if self.replicates and not self.clustered:
+            raise InputError(
+                f"{what} needs clusters, but the data have only replicate weights. Use "
+                f"{other}, whose change() has a p-value from the replicates; or give "
+                "cluster=."
+            )
 
     def with_time(self, time: Array) -> Self:
         """Return the same rows on other occasions."""
@@ -208,6 +268,9 @@ class PanelData:
             items.append((f"Strata ({names['strata']})", f"{count:,}"))
         if self.weighted:
             items.append(("Weights", str(names["weights"])))
+        if self.replicates:
+            count, method = len(self.replicates.scale), self.replicates.method
+            items.append(("Replicates", f"{count:,} ({method})"))
         return items
 
     def __repr__(self) -> str:

@@ -13,6 +13,7 @@ from drmperm.data._labels import canonical
 from drmperm.data._occasions import Occasions
 from drmperm.data._panel_data import PanelData
 from drmperm.data._reading import Description
+from drmperm.data._replicates import ReplicateWeights
 from drmperm.data._sample import Sample
 
 _ARRAYS = ("values", "mass", "rank", "time", "cluster", "weight", "position", "stratum")
@@ -135,16 +136,27 @@ def _load_column(state: State) -> pd.Series:
     return pd.Series(cells, dtype=cells.dtype)
 
 
+def _dump_frame(frame: pd.DataFrame) -> State:
+    return {
+        "columns": [_dump_column(column) for _, column in frame.items()],
+        "axes": [dump_index(frame.index), dump_index(frame.columns)],
+    }
+
+
+def _load_frame(state: State) -> pd.DataFrame:
+    frame = pd.concat(map(_load_column, state["columns"]), axis=1)
+    frame.index, frame.columns = map(load_index, state["axes"])
+    return frame
+
+
 def dump_panel(panel: PanelData, whole: bool = False) -> State:
     """Return the columns in use or, for a pickle, the ``whole`` of the frame."""
     about = panel.about
     rest: State = {}
     if whole and panel.frame is not None:
-        rest = {
-            "columns": [_dump_column(column) for _, column in panel.frame.items()],
-            "header": dump_index(panel.frame.columns),
-            "kept": panel.kept,
-        }
+        frames = {"frame": panel.frame, "unused": panel.unused}
+        rest = {key: _dump_frame(own) for key, own in frames.items() if own is not None}
+        rest["kept"] = panel.kept
     return rest | {
         "sample": {name: getattr(panel.sample, name) for name in _ARRAYS},
         "occasions": dump_labels(about.occasions.labels),
@@ -156,6 +168,7 @@ def dump_panel(panel: PanelData, whole: bool = False) -> State:
         "notes": list(about.notes),
         "weights": panel.weights,
         "index": dump_index(panel.row_index),
+        "replicates": panel.replicates and dict(vars(panel.replicates)),
     }
 
 
@@ -173,9 +186,16 @@ def load_panel(state: State) -> PanelData:
     )
     arrays = {name: state["sample"][name] for name in _ARRAYS}
     sample = Sample(**arrays, n_occasions=len(labels))
-    index = load_index(state["index"])
-    frame = None
-    if "columns" in state:
-        frame = pd.concat(map(_load_column, state["columns"]), axis=1).set_axis(index)
-        frame.columns = load_index(state["header"])
-    return PanelData(sample, about, state["weights"], index, frame, state.get("kept"))
+    frame, unused = (
+        _load_frame(state[key]) if key in state else None for key in ("frame", "unused")
+    )
+    return PanelData(
+        sample,
+        about,
+        state["weights"],
+        load_index(state["index"]),
+        frame,
+        state.get("kept"),
+        state.get("replicates") and ReplicateWeights(**state["replicates"]),
+        unused,
+    )

@@ -1,7 +1,7 @@
 """The sampling design, as a variance needs it: blocks within clusters and strata."""
 
 import weakref
-from collections.abc import Callable, MutableMapping
+from collections.abc import MutableMapping
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ from scipy import sparse
 from drmperm._utils.arrays import CACHE_CELLS, slices
 from drmperm._utils.typing import Array
 from drmperm.data._sample import Sample
+from drmperm.design._base import Design, summing
 from drmperm.design._degrees import Degrees
 from drmperm.design._shares import chance_in_counts
 
@@ -21,11 +22,10 @@ _DENSE_CELLS = 1 << 21
 _SPARSE_CODES = 8
 
 
-class ClusterDesign:
+class ClusterDesign(Design):
     """Clusters drawn within strata, with replacement.
 
-    A *block* is the rows of one cluster on one occasion. Errors come as ``sums`` :
-    (n_blocks, k), the blocks' parts in the errors of k estimates.
+    A *block* is the rows of one cluster on one occasion.
 
     Parameters
     ----------
@@ -34,14 +34,14 @@ class ClusterDesign:
 
     Attributes
     ----------
-    of_row : (n_rows,)
-        The block of each row.
-    occasion, cluster, weight : (n_blocks,)
+    cluster : (n_blocks,)
     stratum : (n_clusters,)
     cell : (n_blocks,)
         A *cell* is one stratum on one occasion: stratum * n_occasions + occasion.
     counts : (n_strata, n_occasions)
         The blocks of each cell.
+    df : int
+        The clusters less the strata. Strata of one cluster together count as one.
     """
 
     def __init__(
@@ -52,30 +52,21 @@ class ClusterDesign:
         self.cluster, self.occasion = np.divmod(keys, n_occasions)
         self.weight = np.bincount(self.of_row, weight)
         self.stratum = _distinct(stratum)[1]
-        self.n_clusters = len(stratum)
+        self.n_clusters = self.n_units = len(stratum)
         self.cell = self.stratum[self.cluster] * n_occasions + self.occasion
         n_cells = (self.stratum.max() + 1) * n_occasions
         self.counts = np.bincount(self.cell, minlength=n_cells).reshape(-1, n_occasions)
-
-    @property
-    def df(self) -> int:
-        """The clusters less the strata. Strata of one cluster together count as one."""
         sizes = np.bincount(self.stratum)
-        return max(self.n_clusters - int((sizes > 1).sum() + (sizes == 1).any()), 1)
+        self.df = max(self.n_clusters - int((sizes > 1).sum() + (sizes == 1).any()), 1)
 
     @property
     def lonely(self) -> Array:
         """The strata that have just one block on some occasion."""
         return np.flatnonzero((self.counts == 1).any(axis=1))
 
-    @property
-    def fewest(self) -> int:
-        """The blocks of the occasion that has fewest."""
-        return int(self.counts.sum(axis=0).min())
-
     @cached_property
     def averaging(self) -> Array:
-        """1 / n for each cell. A lone block keeps its distance from the occasion."""
+        """1 / n for each cell; 0 for one of a single block."""
         return (self.counts > 1).ravel() / self.counts.ravel().clip(1)
 
     @cached_property
@@ -85,11 +76,11 @@ class ClusterDesign:
 
     @cached_property
     def _in_cell(self) -> sparse.csr_array:
-        return _summing(self.cell, self.counts.size)
+        return summing(self.cell, self.counts.size)
 
     @cached_property
     def _in_cluster(self) -> sparse.csr_array:
-        return _summing(self.cluster, self.n_clusters, self.correction[self.cell])
+        return summing(self.cluster, self.n_clusters, self.correction[self.cell])
 
     @cached_property
     def chance(self) -> sparse.csr_array | None:
@@ -111,65 +102,55 @@ class ClusterDesign:
         moves = self.chance.T @ rng.standard_normal(self.counts.size)
         return np.exp(self.averaging * moves)[self.cell[self.of_row]]
 
-    def __len__(self) -> int:
-        return len(self.occasion)
+    def _centres(self, sums: Any) -> tuple[Any, Any]:
+        """Return each cell's centre, and its distance from the occasion's mean.
 
-    def sums(
-        self, parts: Array, domain: Array, n_domains: int, rows: Any = slice(None)
-    ) -> sparse.csr_array:
-        """Add up the parts of some rows, in the column of each one's domain."""
-        return sparse.csr_array(
-            (parts, (self.of_row[rows], domain)), (len(self), n_domains)
-        )
-
-    def by_cluster(self, sums: Array) -> Array:
-        """Turn sums : (n_blocks, k) into U : (n_units, k), with the covariance U'U.
-
-        They are centred within the occasion, by weight, and then within its n blocks
-        of a stratum. Then they are multiplied by sqrt(n / (n - 1)), and added up
-        for each cluster. Further units carry the ``chance`` in the strata's shares.
+        A lone block shows no variance within its stratum, so its centre is that mean.
+        The mean is 0 for all but a total.
         """
-        in_occasion = _summing(self.occasion, self.counts.shape[1])
-        share = self.weight / (in_occasion @ self.weight)[self.occasion]
-        return self._units(sums - share[:, None] * (in_occasion @ sums)[self.occasion])
+        totals = self._in_cell @ sums
+        in_occasion, to_cells = self._occasion_means
+        overall = to_cells @ (in_occasion @ totals)
+        apart = (
+            _diagonal(self.averaging) @ totals - _diagonal(self.averaging > 0) @ overall
+        )
+        return overall + apart, apart
+
+    @cached_property
+    def _occasion_means(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        n_occasions = self.counts.shape[1]
+        occasion = np.arange(self.counts.size) % n_occasions
+        share = 1 / self.counts.sum(axis=0)[occasion]
+        return summing(occasion, n_occasions, share), summing(occasion, n_occasions).T
 
     def _units(self, sums: Array) -> Array:
-        means = self.averaging[:, None] * (self._in_cell @ sums)
-        totals = self._in_cluster @ (sums - means[self.cell])
-        if self.chance is None:
-            return totals
-        return np.vstack([totals, self.chance @ means])
+        """Centre within each cell, correct by n / (n - 1), and add up each cluster.
+
+        Further units carry the ``chance`` in the strata's shares.
+        """
+        centres, apart = self._centres(sums)
+        totals = self._in_cluster @ (sums - centres[self.cell])
+        return (
+            totals if self.chance is None else np.vstack([totals, self.chance @ apart])
+        )
 
     def covariance(self, sums: sparse.csr_array) -> Array:
-        """Return U'U for U = ``by_cluster(sums)``, without forming a large U.
-
-        Each column of ``sums`` must add up to 0 on each occasion.
-        """
         if len(self) * sums.shape[1] <= CACHE_CELLS:
             units = self._units(sums.toarray())
             return units.T @ units
-        return self._products(sums, _inner)
-
-    def errors(self, sums: sparse.csr_array) -> Array:
-        """Return the roots of the diagonal of ``covariance``."""
-        return np.sqrt(self._products(sums, lambda a, b: (a * b).sum(axis=0)).clip(0))
-
-    def _products(self, sums: sparse.csr_array, inner: Callable[..., Array]) -> Array:
-        """U = A - B M, for the clusters' sums A and cells B, and the cells' means M."""
+        # A large U is not formed. It is A - B M, for the clusters' sums A, their cells
+        # B, and the cells' centres M.
         own = self._in_cluster @ sums
         cells = self._in_cluster @ self._in_cell.T
-        means = self._means(self._in_cell @ sums)
-        squares = cells.T @ cells
+        centres, apart = self._centres(sums)
+        mixed = _inner(cells.T @ own - (cells.T @ cells) @ centres / 2, centres)
+        covariance = _inner(own, own) - mixed - mixed.T
         if self.chance is not None:
-            squares = squares + self.chance.T @ self.chance
-        mixed = inner(cells.T @ own - squares @ means / 2, means)
-        return inner(own, own) - mixed - mixed.T
-
-    def _means(self, totals: sparse.csr_array) -> sparse.csr_array:
-        return sparse.csr_array(totals.multiply(self.averaging[:, None]))
+            covariance += _inner(self.chance.T @ self.chance @ apart, apart)
+        return covariance
 
     def skewness(self, sums: sparse.csr_array) -> Array:
-        """Return sum u^3 / (sum u^2)^1.5 for each column u of ``by_cluster(sums)``.
+        """Return sum u^3 / (sum u^2)^1.5 for each column u of U.
 
         Each column must lie within one occasion, and add up to 0.
         """
@@ -179,20 +160,21 @@ class ClusterDesign:
         first, second, third = (
             self._in_cell @ sparse.csr_array(scaled).power(k) for k in (1, 2, 3)
         )
-        mean = self._means(first)
+        mean = _diagonal(self.averaging) @ first
         squares = (second - mean * first).sum(axis=0)
         cubes = (third - 3 * mean * second + 2 * mean * mean * first).sum(axis=0)
         return skewness_of(squares, cubes).clip(-1, 1)
 
     def degrees(self, weights: sparse.csr_array) -> Degrees:
-        """Return those of domains with these ``weights`` : (n_blocks, n_domains)."""
         present = sparse.csr_array(weights > 0, dtype=float)
         count = present.sum(axis=0)
         # Centring costs a degree of freedom for each stratum that a domain fills.
         lost = (present.T @ self.averaging[self.cell]).clip(1)
         squares = weights.multiply(weights)
-        scale = np.sqrt(count / (count - lost).clip(1)) / squares.sum(axis=0)
-        parts = _summing(self.cluster, self.n_clusters) @ sparse.csr_array(
+        scale = np.sqrt(count / (count - lost).clip(1)) / squares.sum(axis=0).clip(
+            1e-300
+        )
+        parts = summing(self.cluster, self.n_clusters) @ sparse.csr_array(
             squares.multiply(scale[None])
         )
         return Degrees(_inner(parts, parts))
@@ -231,12 +213,8 @@ def _distinct(codes: Array) -> tuple[Array, Array]:
     return np.flatnonzero(used), (used.cumsum() - 1)[codes]
 
 
-def _summing(group: Array, count: int, factor: Array | None = None) -> sparse.csr_array:
-    """Return the matrix that adds up the members of each of so many groups."""
-    factor = np.ones(len(group)) if factor is None else factor
-    return sparse.csr_array(
-        (factor, (group, np.arange(len(group)))), (count, len(group))
-    )
+def _diagonal(entries: Array) -> sparse.csr_array:
+    return summing(np.arange(len(entries)), len(entries), entries.astype(float))
 
 
 def _inner(left: sparse.csr_array, right: sparse.csr_array) -> Array:

@@ -48,6 +48,15 @@ class PairDesign:
         moved[: swapped.shape[1]] = swapped.T
         return moved
 
+    def centred(self, sums: Array, side: int, swapped: Array) -> Array:
+        """Take their mean off the sums of one side's blocks, as a total needs."""
+        mean = sums.sum(axis=0) / self._design.counts[:, side].sum()
+        return sums - mean * (self._present[side] ^ self._flipped(swapped))
+
+    def _flipped(self, swapped: Array) -> Array:
+        """Mark the swapped clusters whose presence changes: the unmatched."""
+        return self.moved(swapped) & (self._present[0] ^ self._present[1])
+
     def variance(self, before: Array, after: Array, swapped: Array) -> Array:
         """Return that of after minus before, from their parts : (n_clusters, n).
 
@@ -58,8 +67,7 @@ class PairDesign:
             change -= before
             return np.einsum("cb,cb->b", change, change) * self.correction[0] ** 2
         stratum = self._design.stratum
-        # A swap changes the presence of just the unmatched clusters.
-        flipped = self.moved(swapped) & (self._present[0] ^ self._present[1])
+        flipped = self._flipped(swapped)
         means = [self._averages[0] @ before, self._averages[1] @ after]
         before, after = (
             (parts - means[k][stratum] * (self._present[k] ^ flipped))

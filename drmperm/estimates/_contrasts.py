@@ -1,6 +1,5 @@
 """Changes, trends and gaps between groups."""
 
-import re
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
@@ -19,12 +18,12 @@ from drmperm.exceptions import (
     InputError,
     SmallSampleWarning,
 )
+from drmperm.reporting._format import some
 
 # The delta method needs the base of a relative change so many errors from 0.
 _CLEAR_OF_ZERO = 4.0
 # A base below this share of the largest estimate or error is 0 but for rounding.
 _ZERO = 1e-12
-_YEAR_AND_PART = re.compile(r"(19|20)\d\d([1-4]|(0[1-9]|1[0-2])(\d\d)?)")
 
 # For each change, the codes of the occasions before and of those after.
 Periods = list[list[list[int]]]
@@ -51,13 +50,20 @@ def _check_levels(grid: Grid, method: str) -> None:
 
 
 def _noted(grid: Grid, warning: Warning) -> Grid:
-    return replace(grid, notes=[*grid.notes, str(warning)], warnings=[warning])
+    warnings = [*grid.warnings, warning]
+    return replace(grid, notes=[*grid.notes, str(warning)], warnings=warnings)
 
 
-def read_periods(grid: Grid, occasions: Any, before: Any, after: Any) -> Periods:
+def read_periods(
+    grid: Grid, occasions: Any, before: Any, after: Any, lag: Any
+) -> Periods:
     """Return what the arguments of ``Estimates.change`` ask for."""
     _check_levels(grid, "change")
     known = grid.axes.occasions
+    if lag is not None and any(x is not None for x in (occasions, before, after)):
+        raise InputError("Give change() either lag= or the occasions, not both.")
+    if lag is not None:
+        return [[[a], [b]] for a, b in known.lagged(lag)]
     if before is None and after is None:
         return [[[int(a)], [int(b)]] for a, b in known.pairs(occasions)]
     if before is None or after is None or occasions is not None:
@@ -88,16 +94,24 @@ def change(grid: Grid, periods: Periods, relative: bool) -> Grid:
     size = np.abs(base.values)
     zero = size <= _ZERO * (abs(later - earlier) @ (np.abs(grid.values) + grid.errors))
     if zero.any():
-        raise InputError(
-            f"{base.axes.names()[zero.argmax()]} would be a relative change from zero, "
+        message = (
+            f"{some(np.array(base.names)[zero])} would be a relative change from zero, "
             "which has no value. Use relative=False."
         )
+        if zero[base.is_known].all():
+            raise InputError(message)
+        size[zero] = np.nan
     values = combined(later - earlier, grid.values) / size
-    ratios = later @ grid.values / base.values
+    ratios = later @ grid.values / np.copysign(size, base.values)
     jacobian = (later - earlier.multiply(ratios[:, None])).multiply(1 / size[:, None])
-    found = grid.mapped(jacobian, values, kind="relative", times=periods)
+    negative = np.flatnonzero(base.values < 0).tolist()
+    found = grid.mapped(
+        jacobian, values, kind="relative", times=periods, negative=negative
+    )
     if grid.recipe:
         found = replace(found, recipe=grid.recipe.then(later - earlier, earlier))
+    if zero.any():
+        found = _noted(found, DataWarning(message))
     if (near := size < _CLEAR_OF_ZERO * base.errors).any():
         return _noted(
             found,
@@ -114,21 +128,9 @@ def trend(grid: Grid) -> Grid:
     """Return the least-squares slope over time, with each occasion counted once."""
     _check_levels(grid, "trend")
     occasions = grid.axes.occasions
-    steps = np.array(occasions.sequence(), dtype=float)
-    times, unit = occasions.clock() or (steps, "step, as if evenly spaced")
-    centred = times - times.mean()
-    weights = (centred / (centred @ centred))[None]
-    found = grid.mapped(_over_time(grid, weights), kind="trend", times=[unit])
-    if unit.startswith("unit") and all(map(_YEAR_AND_PART.fullmatch, occasions.names)):
-        return _noted(
-            found,
-            DataWarning(
-                f"{occasions.name!r} looks like a calendar code "
-                f"({occasions.names[0]}), but the trend takes it as a plain number, "
-                "which leaps at each new year. Convert it to dates or periods."
-            ),
-        )
-    return found
+    weights, unit, doubts = occasions.slope()
+    found = grid.mapped(_over_time(grid, weights[None]), kind="trend", times=[unit])
+    return _noted(found, DataWarning(doubts[0])) if doubts else found
 
 
 def between(grid: Grid, a: Any, b: Any) -> Grid:
@@ -148,7 +150,9 @@ def between(grid: Grid, a: Any, b: Any) -> Grid:
         sparse.kron(sparse.identity(n_measures), gap), sparse.identity(n_times)
     )
     label = f"{show(axes.groups[second])} - {show(axes.groups[first])}"
-    return grid.mapped(jacobian, groups=[label], is_gap=True)
+    marked = np.isin(np.arange(len(grid.values)), axes.negative)
+    negative = np.flatnonzero(abs(jacobian) @ marked).tolist()
+    return grid.mapped(jacobian, groups=[label], is_gap=True, negative=negative)
 
 
 def _find(groups: list[Any], label: Any, by: Any) -> int:

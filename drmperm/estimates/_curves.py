@@ -158,14 +158,16 @@ def of_quantiles(
     values: Array,
     distributions: Sequence[Distribution],
     covariance_of: Callable[[Array, Array], Array],
+    of_levels: Sequence[Distribution],
 ) -> Curves:
     """Return the curves of a measure that rests on quantiles.
 
     ``covariance_of(x, part)`` is that of each domain's share below x, where the rows
-    at x count for ``part``. Both are (n_errors, n_domains).
+    at x count for ``part``. Both are (n_errors, n_domains). Each domain's quantiles
+    are those of its entry in ``of_levels``: its own, but for a shared poverty line.
     """
     levels = levels_in(measure)
-    cuts = np.array([[_cut(own.heap(q), q) for own in distributions] for q in levels])
+    cuts = np.array([[_cut(own.heap(q), q) for own in of_levels] for q in levels])
     x, part, factor = np.moveaxis(cuts, 2, 0)
     if isinstance(measure, PovertyRate):
         x = np.vstack([x, line_of(measure, x)])
@@ -175,7 +177,7 @@ def of_quantiles(
     errors = factor * np.sqrt(variances[: len(levels)])
     steps = [
         [_curve(own, q, error) for q, error in zip(levels, errors[:, j], strict=True)]
-        for j, own in enumerate(distributions)
+        for j, own in enumerate(of_levels)
     ]
     kind = "quantile" if isinstance(measure, Quantile) else "ratio"
     sizes = np.array([own.size for own in distributions])

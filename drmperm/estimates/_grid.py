@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -12,13 +11,14 @@ from scipy import sparse
 from drmperm._utils.arrays import combined
 from drmperm._utils.checks import warn
 from drmperm._utils.storage import State
-from drmperm._utils.typing import Array, Label
-from drmperm.data._labels import show
+from drmperm._utils.typing import Array
 from drmperm.data._occasions import Occasions
 from drmperm.data._saving import dump_label, dump_labels, load_label, load_labels
 from drmperm.design._degrees import Degrees, critical_values, t_values, two_sided
 from drmperm.estimates import _wald as wald
+from drmperm.estimates._axes import Axes
 from drmperm.estimates._curves import Curves
+from drmperm.estimates._details import Counts
 from drmperm.estimates._intervals import (
     Recipe,
     agreeing,
@@ -26,65 +26,15 @@ from drmperm.estimates._intervals import (
     skewed_reach,
     skewed_t_values,
 )
-from drmperm.exceptions import TiesWarning
+from drmperm.estimates._simultaneous import Family
+from drmperm.exceptions import InputError, TiesWarning
+from drmperm.reporting._adjust import adjusted
 from drmperm.reporting._contrast import ContrastResults
 
 # A variance below this share of the terms that it is the difference of is rounding.
 _ROUNDING = 1e-13
-
-
-@dataclass(frozen=True)
-class Axes:
-    """What the estimates are of.
-
-    ``kind`` says what ``times`` holds:
-
-    ``"level"``
-        Nothing: the times are the occasions.
-    ``"change"``, ``"relative"``
-        The codes of the occasions before, and of those after, for each change.
-    ``"trend"``
-        The unit of the one slope.
-    """
-
-    measures: Sequence[str]
-    subjects: Sequence[str]
-    plain: Sequence[bool]  # whether its interval needs no allowance for skewness
-    occasions: Occasions
-    groups: Sequence[Label] | None = None
-    by: Label = None
-    is_gap: bool = False  # whether the one group is a difference of two
-    kind: str = "level"
-    times: Sequence[Any] = ()
-
-    @property
-    def shape(self) -> tuple[int, int, int]:
-        n_times = len(self.occasions if self.kind == "level" else self.times)
-        return len(self.measures), len(self.groups or [None]), n_times
-
-    def period(self, codes: Sequence[int]) -> Label:
-        """Return the label of an occasion, or of the average of several."""
-        if len(codes) == 1:
-            return self.occasions.labels[codes[0]]
-        return ", ".join(self.occasions.names[k] for k in codes)
-
-    def time_names(self) -> list[str]:
-        """Name each time briefly: 2020, 2021 - 2020, trend."""
-        if self.kind in ("level", "trend"):
-            return self.occasions.names if self.kind == "level" else ["trend"]
-
-        def name(codes: Sequence[int]) -> str:
-            text = show(self.period(codes))
-            return text if len(codes) == 1 else f"avg({text})"
-
-        form = "{1} - {0}" if self.kind == "change" else "{1} / {0} - 1"
-        return [form.format(*map(name, pair)) for pair in self.times]
-
-    def names(self) -> list[str]:
-        """Name each estimate: mean[2020], gini[north, 2021 - 2020]."""
-        groups = [f"{show(group)}, " for group in self.groups or []] or [""]
-        every = product(self.measures, groups, self.time_names())
-        return [f"{measure}[{group}{time}]" for measure, group, time in every]
+# The adjustments that also have limits.
+SIMULTANEOUS = ("minp", "bonferroni")
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +57,9 @@ class Grid:
         For the intervals that are not Wald's.
     heaped : (n,), optional
         Whether each rests on a quantile in a heap.
+    counts : Counts, optional
+    simple : (n,), optional
+        The variances under simple random sampling of each domain's rows.
     """
 
     axes: Axes
@@ -123,6 +76,8 @@ class Grid:
     warnings: Sequence[Warning] = ()
     recipe: Recipe | None = None
     heaped: Array | None = None
+    counts: Counts | None = None
+    simple: Array | None = None
 
     @property
     def names(self) -> list[str]:
@@ -141,6 +96,11 @@ class Grid:
         """Whether each estimate is of one domain alone."""
         return self.axes.kind == "level" and not self.axes.is_gap
 
+    @property
+    def is_known(self) -> Array:
+        """Whether each estimate has a value."""
+        return ~np.isnan(self.values)
+
     def _curves(self) -> list[tuple[Curves, Array]]:
         return self.recipe.rows() if self.recipe else []
 
@@ -154,6 +114,7 @@ class Grid:
             if self.is_level and curves.kind == "share":  # One event rules out 0.
                 t[rows] = np.where(self.values[rows] > 0, np.inf, 0.0)
             elif self.recipe:
+                rows = rows[self.is_known[rows]]
                 t[rows] = [
                     self.recipe.draws(curves, i).t_value(self.values[i]) for i in rows
                 ]
@@ -171,12 +132,36 @@ class Grid:
                 df = self.df[rows]
                 limits[rows] = korn_graubard(curves.shares, curves.sizes, df, alpha)
             elif self.recipe:
-                limits[rows] = [
-                    self.recipe.draws(curves, i).limits(critical[i]) for i in rows
-                ]
+                for i in rows[self.is_known[rows]]:
+                    limits[i] = self.recipe.draws(curves, i).limits(critical[i])
         return agreeing(limits, self.values, self.pvalues <= alpha)
 
+    @cached_property
+    def _family(self) -> Family:
+        return Family(self.covariance[np.ix_(self.is_known, self.is_known)])
+
+    def adjusted_pvalues(self, adjust: str, alpha: float) -> Array:
+        """Return the p-values, adjusted for all the estimates that have a value."""
+        if adjust == "minp":
+            return self._family.adjusted(self.pvalues)
+        return adjusted(self.pvalues, adjust, alpha, ["minp"])
+
+    def adjusted_limits(self, adjust: str | None, alpha: float) -> Array:
+        """Return limits that hold together, if that adjustment has any."""
+        if adjust not in SIMULTANEOUS:
+            return self.limits(alpha)
+        each = alpha / self.is_known.sum()
+        limits = self.limits(self._family.level(alpha) if adjust == "minp" else each)
+        return agreeing(
+            limits, self.values, self.adjusted_pvalues(adjust, alpha) <= alpha
+        )
+
     def _restricted(self, matrix: Array) -> Self:
+        if (used := matrix.any(axis=0) & ~self.is_known).any():
+            raise InputError(
+                f"The restriction uses {self.names[used.argmax()]}, which is missing. "
+                "Leave it out, or merge its group with another."
+            )
         if self.heaped is not None and matrix[:, self.heaped].any():
             name = self.names[np.argmax(self.heaped & matrix.any(axis=0))]
             warn(
@@ -205,10 +190,12 @@ class Grid:
     def mapped(self, jacobian: Any, values: Array | None = None, **axes: Any) -> Self:
         """Return functions of these estimates; linear ones, unless given ``values``."""
         jacobian = sparse.csr_array(jacobian)
+        jacobian.eliminate_zeros()  # They would spread a missing value.
         squares = jacobian.multiply(jacobian)
         covariance = jacobian @ (jacobian @ self.covariance).T
         exact = np.diag(covariance) <= _ROUNDING * (squares @ self.errors**2)
-        covariance[exact] = covariance[:, exact] = 0.0
+        covariance[exact] *= 0.0
+        covariance[:, exact] *= 0.0
         return replace(
             self,
             axes=replace(self.axes, **axes),
@@ -217,6 +204,7 @@ class Grid:
             variances=squares @ self.variances,
             skewness=None,
             warnings=(),
+            simple=None if self.simple is None else squares @ self.simple,
             recipe=self.recipe and self.recipe.then(jacobian),
             heaped=None if self.heaped is None else squares @ self.heaped > 0,
         )
@@ -235,6 +223,8 @@ class Grid:
             "by": dump_label(axes.by),
             "recipe": self.recipe and self.recipe.dump(),
             "heaped": self.heaped,
+            "counts": self.counts and self.counts.dump(),
+            "simple": self.simple,
         }
 
     @classmethod
@@ -249,7 +239,9 @@ class Grid:
         )
         plain = {name: state[name] for name in _PLAIN}
         if state.get("recipe"):  # Format 2 has only Wald's intervals.
-            plain |= {"recipe": Recipe.load(state["recipe"]), "heaped": state["heaped"]}
+            plain |= {name: state[name] for name in ("heaped", "simple")}
+            plain["recipe"] = Recipe.load(state["recipe"])
+            plain["counts"] = Counts.load(state["counts"])
         return cls(axes, degrees=Degrees(state["overlap"]), **plain)
 
 
@@ -264,4 +256,4 @@ _PLAIN = (
     "notes",
     "skewness",
 )
-_PLAIN_AXES = ("measures", "subjects", "plain", "is_gap", "kind", "times")
+_PLAIN_AXES = ("measures", "subjects", "plain", "is_gap", "kind", "times", "negative")

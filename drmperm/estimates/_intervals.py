@@ -8,8 +8,9 @@ import numpy as np
 from scipy import sparse, special
 
 from drmperm._utils.arrays import combined
-from drmperm._utils.storage import State
+from drmperm._utils.storage import State, dump_sparse, load_sparse
 from drmperm._utils.typing import Array
+from drmperm.design._base import summing
 from drmperm.design._degrees import critical_values, two_sided
 from drmperm.estimates._curves import Curves
 from drmperm.estimates._draws import Draws
@@ -101,6 +102,12 @@ class Recipe:
         pairs = zip(self.curves, places, strict=True)
         return [(curves, own) for curves, own in pairs if curves]
 
+    def uses(self, n_domains: int) -> sparse.csr_array:
+        """Return whether each estimate (row) uses each domain (column)."""
+        used = abs(self.top) if self.outer is None else abs(self.outer) @ abs(self.top)
+        domain = np.arange(used.shape[1]) % n_domains
+        return sparse.csr_array(used @ summing(domain, n_domains).T > 0)
+
     def draws(self, curves: Curves, row: int) -> Draws:
         """Prepare the draws of one estimate."""
         used, outer = ([row], None) if self.outer is None else _row(self.outer, row)
@@ -129,15 +136,13 @@ class Recipe:
         matrices = (m for m in (self.top, self.base, self.outer) if m is not None)
         return {
             "curves": [own and own.dump() for own in self.curves],
-            "matrices": [[m.data, m.indices, m.indptr, *m.shape] for m in matrices],
+            "matrices": list(map(dump_sparse, matrices)),
         }
 
     @classmethod
     def load(cls, state: State) -> Self:
         """Undo ``dump``."""
-        matrices = (
-            sparse.csr_array(tuple(m[:3]), tuple(m[3:])) for m in state["matrices"]
-        )
+        matrices = map(load_sparse, state["matrices"])
         return cls([own and Curves.load(own) for own in state["curves"]], *matrices)
 
 

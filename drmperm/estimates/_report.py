@@ -9,13 +9,16 @@ from drmperm.design._degrees import (
     FEW_DEGREES,
     degrees_in_words,
 )
-from drmperm.estimates._grid import Axes, Grid
+from drmperm.estimates._axes import Axes
+from drmperm.estimates._grid import SIMULTANEOUS, Grid
+from drmperm.exceptions import InputError
 from drmperm.reporting import _format
 from drmperm.reporting._summary import Summary, Table, facts
 
 # With fewer degrees of freedom, the intervals for the level of a fitted measure of
 # spread or of a tail cover too rarely.
 _FEW_FOR_LEVELS = 60
+_DETAILS = {"nobs": ",.0f", "clusters": ",.0f", "df": ",.1f", "deff": ".2f"}
 
 
 def _keys(axes: Axes) -> dict[str, pd.Index]:
@@ -36,12 +39,34 @@ def _keys(axes: Axes) -> dict[str, pd.Index]:
     return keys
 
 
-def frame(grid: Grid, alpha: float) -> pd.DataFrame:
+def frame(
+    grid: Grid, alpha: float, adjust: str | None = None, details: bool = False
+) -> pd.DataFrame:
     """Return a row for each estimate."""
-    lower, upper = grid.limits(alpha).T
-    numbers = {"estimate": grid.values, "std_err": grid.errors}
-    tests = {"ci_lower": lower, "ci_upper": upper, "pvalue": grid.pvalues}
-    return pd.DataFrame({**_keys(grid.axes), **numbers, **tests}, copy=True)
+    lower, upper = grid.adjusted_limits(adjust, alpha).T
+    columns = {"estimate": grid.values, "std_err": grid.errors}
+    columns |= {"ci_lower": lower, "ci_upper": upper, "pvalue": grid.pvalues}
+    if adjust is not None:
+        columns["pvalue_adj"] = grid.adjusted_pvalues(adjust, alpha)
+    if details:
+        columns |= _details(grid)
+    return pd.DataFrame(_keys(grid.axes) | columns, copy=True)
+
+
+def _details(grid: Grid) -> dict[str, Array]:
+    if grid.counts is None or grid.recipe is None or grid.simple is None:
+        raise InputError(
+            "These estimates were saved before drmperm kept their counts. Estimate "
+            "them again for details=True."
+        )
+    uses = grid.recipe.uses(len(grid.counts.rows))
+    clusters = grid.counts.clusters(uses)
+    if grid.counts.hidden:
+        clusters = np.full(len(clusters), np.nan)
+    variances = np.where(grid.simple > 0, grid.errors**2, np.nan)
+    deff = variances / grid.simple.clip(1e-300)
+    nobs = uses @ grid.counts.rows
+    return {"nobs": nobs, "clusters": clusters, "df": grid.df, "deff": deff}
 
 
 def title_of(axes: Axes, subject: str) -> str:
@@ -55,16 +80,18 @@ def title_of(axes: Axes, subject: str) -> str:
     return title + ": difference between groups" * axes.is_gap
 
 
-def summarise(grid: Grid, alpha: float) -> Summary:
+def summarise(grid: Grid, alpha: float, adjust: str | None, details: bool) -> Summary:
     """Lay out a table for each measure."""
     axes = grid.axes
-    table = frame(grid, alpha)
-    keys = list(table.columns[1:-5])
+    table = frame(grid, alpha, adjust, details)
+    keys = list(_keys(axes))[1:]
     titles = {"group": str(axes.by), "occasion": str(axes.occasions.name)}
     tested = axes.kind != "level" or axes.is_gap  # Nobody asks if a mean is 0.
     headers = [titles.get(key, key) for key in keys]
     headers += ["estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    headers += ["p-value"] * tested
+    shown = {"pvalue": "p-value", "pvalue_adj": "adjusted"} if tested else {}
+    shown = {key: title for key, title in shown.items() if key in table}
+    headers += [*shown.values(), *(_DETAILS if details else ())]
     tables = [facts("Estimates", [(name, value) for name, value in grid.facts])]
     for measure, subject in zip(axes.measures, axes.subjects, strict=True):
         own = table[table["measure"] == measure]
@@ -73,14 +100,17 @@ def summarise(grid: Grid, alpha: float) -> Summary:
             _format.numbers(values.ravel()), (-1, 3)
         ).T.tolist()
         columns = [list(map(show, own[key])) for key in keys]
+        estimate = [text or "missing" for text in estimate]
         columns += [estimate, list(map(_format.number, own["std_err"])), low, high]
-        columns += [list(map(_format.pvalue, own["pvalue"]))] * tested
+        columns += [list(map(_format.pvalue, own[key])) for key in shown]
+        for key, form in _DETAILS.items() if details else ():
+            columns.append(["" if np.isnan(x) else format(x, form) for x in own[key]])
         rows = list(zip(*columns, strict=True))
         tables.append(Table(title_of(axes, subject), rows, headers, "l" * len(keys)))
-    return Summary(tables, [*_reading_notes(grid), *grid.notes])
+    return Summary(tables, [*_reading_notes(grid, adjust), *grid.notes])
 
 
-def _reading_notes(grid: Grid) -> list[str]:
+def _reading_notes(grid: Grid, adjust: str | None) -> list[str]:
     axes = grid.axes
     names = axes.occasions.names
     notes = {
@@ -101,11 +131,25 @@ def _reading_notes(grid: Grid) -> list[str]:
         ),
     }
     found = [notes[axes.kind]]
-    if np.isfinite(grid.df).all():
+    if axes.negative:
+        found.append(
+            "Where the value before is negative, the change is over its size, so that "
+            "a fall is negative: from -5 to -10 is -1."
+        )
+    df = grid.df[grid.is_known]
+    together = "each taken alone"
+    if adjust in SIMULTANEOUS:
+        together = f"and all {len(df):,} hold together ({adjust})"
+    if np.isfinite(df).all() and df.size:
         found.append(
             "Intervals allow for the design and for the overlap of occasions "
-            f"({degrees_in_words(grid.df)}), each taken alone."
+            f"({degrees_in_words(df)}), {together}."
         )
+    elif adjust:
+        found.append(f"Intervals take the rows as independent, {together}.")
+    if adjust:
+        found.append(f"Adjusted p-values allow for all {len(df):,} tests ({adjust}).")
+    fewest = df.min(initial=np.inf)
     others = [
         s for s, plain in zip(axes.subjects, axes.plain, strict=True) if not plain
     ]
@@ -114,19 +158,15 @@ def _reading_notes(grid: Grid) -> list[str]:
             f"Intervals for the {' and the '.join(others)} reach farther on the side "
             "to which their error is skewed."
         )
-    elif (
-        axes.kind == "level"
-        and others
-        and FEW_DEGREES <= grid.df.min() < _FEW_FOR_LEVELS
-    ):
+    elif axes.kind == "level" and others and FEW_DEGREES <= fewest < _FEW_FOR_LEVELS:
         found.append(
             "With so few clusters, intervals for the level of the "
             f"{' and the '.join(others)} cover a few points less often than stated. "
             "Those for changes do better."
         )
-    if grid.df.min() < FEW_DEGREES:
+    if fewest < FEW_DEGREES:
         found.append(
-            f"Few clusters carry {axes.names()[grid.df.argmin()]}, so such intervals "
-            "can cover less often than stated."
+            f"Few clusters carry {grid.names[int(np.nanargmin(grid.df))]}, so such "
+            "intervals can cover less often than stated."
         )
     return found

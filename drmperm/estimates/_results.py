@@ -10,8 +10,9 @@ from drmperm._utils.storage import State
 from drmperm._utils.typing import Label
 from drmperm.estimates import _contrasts as contrasts
 from drmperm.estimates import _report as report
-from drmperm.estimates._grid import Grid
+from drmperm.estimates._grid import SIMULTANEOUS, Grid
 from drmperm.estimates._members import ParameterResults
+from drmperm.exceptions import DrmpermWarning
 from drmperm.reporting._summary import Summary
 
 
@@ -60,6 +61,7 @@ class Estimates(ParameterResults):
         *,
         before: Any = None,
         after: Any = None,
+        lag: int | None = None,
         relative: bool = False,
     ) -> "Estimates":
         """Estimate after minus before.
@@ -71,6 +73,9 @@ class Estimates(ParameterResults):
             ``"baseline"`` (the first) or ``"all"``. By default, the last two.
         before, after : list, optional
             In place of ``occasions``, two periods whose averages are compared.
+        lag : int, optional
+            In place of ``occasions``, each against the one so many steps before. For
+            dates and periods a step is one of the calendar, also across a gap.
         relative : bool
             Whether to divide by the size of the value before: 0.05 is a rise of 5%.
 
@@ -79,14 +84,15 @@ class Estimates(ParameterResults):
         Estimates
         """
         relative = check_flag(relative, "relative")
-        periods = contrasts.read_periods(self._grid, occasions, before, after)
+        periods = contrasts.read_periods(self._grid, occasions, before, after, lag)
         return wrap_grid(contrasts.change(self._grid, periods, relative))
 
     def trend(self) -> "Estimates":
         """Estimate the least-squares slope over all occasions.
 
-        It is per unit of a numeric time, per year for dates and periods, per day for
-        durations, and otherwise per step.
+        It is per unit of a numeric time, per day for durations, and per year for
+        dates, periods and labels such as ``"2019-01"``, ``"2019Q3"`` or (year,
+        quarter). Otherwise it is per step.
 
         Returns
         -------
@@ -108,37 +114,85 @@ class Estimates(ParameterResults):
         """
         return wrap_grid(contrasts.between(self._grid, a, b))
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+    def conf_int(
+        self, alpha: float = 0.05, *, adjust: str | None = None
+    ) -> pd.DataFrame:
+        """Return confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        adjust : {"minp", "bonferroni"}, optional
+            For limits that all hold together with that confidence.
+
+        Returns
+        -------
+        DataFrame
+            The lower limits in column 0 and the upper in column 1.
+        """
+        grid = self._grid
+        alpha = check_level(alpha)
+        if adjust is not None and adjust not in SIMULTANEOUS:
+            grid.adjusted_pvalues(adjust, alpha)  # It refuses an unknown name.
+            warn(
+                DrmpermWarning(
+                    f"{adjust!r} adjusts only p-values, so each of these intervals is "
+                    "taken alone. For simultaneous ones, use adjust='minp'."
+                )
+            )
+        return pd.DataFrame(grid.adjusted_limits(adjust, alpha), grid.names)
+
+    def summary_frame(
+        self, alpha: float = 0.05, *, adjust: str | None = None, details: bool = False
+    ) -> pd.DataFrame:
         """Return a row for each estimate.
 
         Parameters
         ----------
         alpha : float
             One minus the confidence level.
+        adjust : str, optional
+            ``"minp"`` controls the family-wise error by the joint distribution of the
+            estimates. The methods of statsmodels' ``multipletests`` work too. With
+            ``"minp"`` or ``"bonferroni"``, the limits are simultaneous.
+        details : bool
+            Whether to add the rows and the clusters that each estimate uses, its
+            degrees of freedom, and its design effect: its variance over that from
+            independent simple random samples of as many rows, with replacement.
 
         Returns
         -------
         DataFrame
             Columns ``measure``; ``group``, with ``by=``; ``occasion``, or ``before``
             and ``after``, or neither for a trend; ``estimate``, ``std_err``,
-            ``ci_lower``, ``ci_upper`` and ``pvalue``.
+            ``ci_lower``, ``ci_upper`` and ``pvalue``; with ``adjust``, ``pvalue_adj``;
+            with ``details``, ``nobs``, ``clusters``, ``df`` and ``deff``.
         """
-        return report.frame(self._grid, check_level(alpha))
+        details = check_flag(details, "details")
+        return report.frame(self._grid, check_level(alpha), adjust, details)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(
+        self, alpha: float = 0.05, *, adjust: str | None = None, details: bool = False
+    ) -> Summary:
         """Summarise the design and the estimates.
 
         Parameters
         ----------
         alpha : float
             One minus the confidence level.
+        adjust : str, optional
+            As for ``summary_frame``.
+        details : bool
+            Likewise.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
             Print it, or use ``as_html``, ``as_latex`` or ``as_csv``.
         """
-        return report.summarise(self._grid, check_level(alpha))
+        details = check_flag(details, "details")
+        return report.summarise(self._grid, check_level(alpha), adjust, details)
 
     def _dump(self) -> State:
         return self._grid.dump()

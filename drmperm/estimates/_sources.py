@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from drmperm._utils.typing import Array
 from drmperm.data._groups import Groups
 from drmperm.data._panel_data import PanelData
 from drmperm.design._degrees import Degrees
+from drmperm.estimates._axes import Axes
 from drmperm.estimates._curves import (
     Curves,
     Distribution,
@@ -18,12 +21,16 @@ from drmperm.estimates._curves import (
     of_quantiles,
     of_shares,
 )
-from drmperm.estimates._grid import Axes, Grid
+from drmperm.estimates._details import Counts
+from drmperm.estimates._grid import Grid
 from drmperm.estimates._intervals import Recipe
-from drmperm.exceptions import TiesWarning
+from drmperm.exceptions import DrmpermWarning, TiesWarning
 from drmperm.measures._base import Measure, name_of, subject_of
+from drmperm.measures._estimator import PanelMeasure
 from drmperm.measures._moments import Mean
-from drmperm.measures._quantiles import levels_in
+from drmperm.measures._notes import notes_on
+from drmperm.measures._quantiles import PovertyRate, levels_in
+from drmperm.measures._shared_line import has_shared_line
 from drmperm.measures._ties import tie_notes
 
 # Wald intervals cover too rarely if an estimate's own skewness is above this.
@@ -31,16 +38,21 @@ _SKEWED = 0.2
 
 
 class Found(NamedTuple):
-    """Measures in every domain: ``values`` and both skews are (n_measures, n_domains).
+    """Measures in every domain: all but ``covariance`` are (n_measures, n_domains).
 
+    A missing value is NaN, and has no variance yet. ``simple`` is the variance under
+    simple random sampling.
     ``row_skewness`` is that of each estimate if its rows were independent.
-    ``skewness`` is the design's, where intervals can allow for it.
+    ``skewness`` is the design's, where intervals can allow for it. ``bases`` has the
+    ``Source.sizes`` of each measure that is a share of only some rows.
     """
 
     values: Array
     covariance: Array
+    simple: Array
     row_skewness: Array
     skewness: Array | None = None
+    bases: Mapping[int, Array] | None = None
 
 
 class Source(ABC):
@@ -52,6 +64,12 @@ class Source(ABC):
     model: tuple[str, str]  # for the head of the summary
     degrees: Degrees
     df: float
+    counts: Counts
+
+    @cached_property
+    def whole(self) -> "Source":
+        """The same without groups."""
+        return self
 
     @abstractmethod
     def estimate(self, measures: Sequence[Measure]) -> Found:
@@ -66,8 +84,11 @@ class Source(ABC):
         """Return that of each domain."""
 
     @abstractmethod
-    def covariance_of_shares(self, x: Array, part: Array) -> Array:
-        """Return that of the shares below x; see ``of_quantiles``."""
+    def covariance_of_shares(self, x: Array, part: Array, shared: bool) -> Array:
+        """Return that of the shares below x; see ``of_quantiles``.
+
+        If ``shared``, the first is that of each domain's whole occasion.
+        """
 
     @abstractmethod
     def cautions(self, levels: list[float]) -> tuple[list[Warning], list[str]]:
@@ -93,6 +114,8 @@ def build_grid(source: Source, measures: Mapping[str, Measure]) -> Grid:
         for q in levels_in(measure):
             row |= [heap.strength > 0 for heap in heaps[q]]
     warnings, notes = source.cautions(levels)
+    missing = np.isnan(found.values).ravel()
+    covariance[missing] = covariance[:, missing] = np.nan
     exact = (np.diag(covariance) == 0) & is_wald.repeat(len(source.places))
     if exact.any():
         warnings.append(
@@ -101,9 +124,10 @@ def build_grid(source: Source, measures: Mapping[str, Measure]) -> Grid:
                 "only that these rows do not vary, not that it is certain."
             )
         )
+    notes += _measure_notes(source, listed, warnings)
     notes += tie_notes(heaps, source.places)
     notes += _skew_notes(axes, found.row_skewness * is_wald[:, None])
-    if not panel.clustered:
+    if not (panel.clustered or panel.replicates):
         notes.append("No clusters were given, so each row counts as independent.")
 
     n_estimates, n_domains = found.values.size, len(source.places)
@@ -129,6 +153,8 @@ def build_grid(source: Source, measures: Mapping[str, Measure]) -> Grid:
         warnings=warnings,
         recipe=Recipe(curves, sparse.csr_array(sparse.identity(n_estimates))),
         heaped=heaped.ravel(),
+        counts=source.counts,
+        simple=found.simple.ravel(),
     )
 
 
@@ -140,12 +166,42 @@ def _curves(
     distributions: list[Distribution],
 ) -> Curves | None:
     values = found.values[place]
+    sizes = (found.bases or {}).get(place)
     if is_share(measure, source.panel.sample.values):
+        sizes = source.sizes()
+    if sizes is not None:
         own = slice(place * len(values), (place + 1) * len(values))
-        return of_shares(values, found.covariance[own, own], source.sizes())
-    if levels_in(measure):
-        return of_quantiles(measure, values, distributions, source.covariance_of_shares)
-    return None
+        return of_shares(values, found.covariance[own, own], sizes)
+    if not levels_in(measure):
+        return None
+    shared = has_shared_line(measure) and source.groups is not None
+    of_levels = distributions
+    if shared:
+        whole = source.whole.distributions()
+        of_levels = whole * (len(distributions) // len(whole))
+    covariance_of = partial(source.covariance_of_shares, shared=shared)
+    return of_quantiles(measure, values, distributions, covariance_of, of_levels)
+
+
+def _measure_notes(
+    source: Source, measures: list[Measure], warnings: list[Warning]
+) -> list[str]:
+    """Say what a reader could assume wrongly of these measures; add to the warnings."""
+    grouped = source.groups is not None
+    if grouped and any(isinstance(m, PovertyRate) and not m.line for m in measures):
+        warnings.append(
+            DrmpermWarning(
+                "Each group has a poverty line of its own, so these rates do not say "
+                "which group is poorer. For one line, use PovertyRate(line='shared'); "
+                "to keep these, line='group'."
+            )
+        )
+    n_occasions = len(source.panel.occasions)
+    notes = (
+        notes_on(measure, source.panel, range(n_occasions), grouped)
+        for measure in measures
+    )
+    return list(dict.fromkeys(chain.from_iterable(notes)))
 
 
 def _axes(source: Source, measures: Mapping[str, Measure], is_wald: Array) -> Axes:
@@ -156,7 +212,7 @@ def _axes(source: Source, measures: Mapping[str, Measure], is_wald: Array) -> Ax
     groups = source.groups
     own = (groups.labels, groups.name) if groups else (None, None)
     plain = [
-        isinstance(measure, Mean) or not wald
+        isinstance(measure, Mean | PanelMeasure) or not wald
         for measure, wald in zip(measures.values(), is_wald, strict=True)
     ]
     return Axes(list(measures), subjects, plain, source.panel.occasions, *own)

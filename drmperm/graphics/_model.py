@@ -241,7 +241,7 @@ def plot_pp(
     model = _unwrap(results)
     codes = _codes(model, occasions)
     fit = model.fit
-    sandwich = quick_sandwich(fit, model.cov_type == "cluster")
+    sandwich = quick_sandwich(model)
     critical = critical_values(0.05, sandwich.df_of(np.array(codes)))
     curves = []
     for k, factor in zip(codes, critical, strict=True):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from drmperm._utils.checks import check_choice, check_flag, check_level, unknown, warn
-from drmperm.exceptions import SmallSampleWarning
+from drmperm.exceptions import InputError, SmallSampleWarning
 from drmperm.graphics._axes import (
     ALERT,
     check_kind,
@@ -67,6 +67,8 @@ def plot_null(
     """
     check_kind(results, PermutationResults, "RotatingPermutationTest.run")
     outcome = _find(results, test)
+    if outcome.caveat.obstacle:
+        raise InputError(f"That test is missing. {outcome.caveat.obstacle}")
     panel = unwrap_record(results).panel
     figure, ax = get_axes(ax)
     null = outcome.centred[np.isfinite(outcome.null)]
@@ -159,7 +161,7 @@ def plot_history(
     lines: dict[str, dict[int, float]] = {}
     marks: dict[str, list[tuple[int, float]]] = {"fell": [], "rose": []}
     for place, outcome in enumerate(record.outcomes):
-        if outcome.label != label:
+        if outcome.label != label or outcome.caveat.obstacle:
             continue
         before, after = map(codes.index, outcome.pair)
         line = lines.setdefault(outcome.subject or label, {})

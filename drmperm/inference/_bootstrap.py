@@ -233,7 +233,8 @@ class _Resampler:
         about = replace(spec.panel.about, clusters=range(sample.n_clusters))
         panel = PanelData(sample, about, sample.weight)
         spec = replace(spec, panel=panel, table=fit.table)
-        return _flatten(self.evaluate(FittedModel(spec, fit, self.fitted.cov_type)))
+        cov_type = "cluster" if self.fitted.is_robust else "nonrobust"
+        return _flatten(self.evaluate(FittedModel(spec, fit, cov_type)))
 
 
 def _flatten(value: Any) -> pd.Series:
@@ -264,6 +265,7 @@ def bootstrap(
     """Evaluate a function on the fit and on the fits of resampled panels."""
     n_resamples = check_count(n_resamples, "n_resamples", 2)
     fit = fitted.fit
+    fitted.spec.panel.check_clusters_known("The bootstrap", "the fit's estimate()")
     estimate = _flatten(evaluate(fitted)).rename("estimate")
     if estimate.isna().any() or estimate.empty:
         raise InputError(

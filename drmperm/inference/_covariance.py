@@ -21,7 +21,7 @@ from drmperm._utils.checks import check_cells
 from drmperm._utils.typing import Array
 from drmperm.core._fit import Fit
 from drmperm.core._linalg import solve_each
-from drmperm.design._clusters import design_of, design_of_rows
+from drmperm.design._base import Design
 from drmperm.design._degrees import Degrees
 
 # The terms of so many CDF values are held at once: about 32 MB.
@@ -120,10 +120,10 @@ class Independent(Covariance):
 class Sandwich(Covariance):
     """The covariance sum_c U_c U_c', for the centred total U_c of each cluster."""
 
-    def __init__(self, fit: Fit, clustered: bool = True) -> None:
+    def __init__(self, fit: Fit, design: Design) -> None:
         super().__init__(fit)
         sample = fit.sample
-        self.design = design_of(sample) if clustered else design_of_rows(sample)
+        self.design = design
         self.df = self.design.df
         # The weight that each block puts on each distinct value.
         self._masses = self.design.sums(sample.weight, sample.rank, len(sample.values))
@@ -140,12 +140,12 @@ class Sandwich(Covariance):
         sums = self._masses @ f
         if occasions is not None:
             sums *= self.design.occasion[:, None] == occasions
-        return self.design.by_cluster(sums)
+        return self.design.units(sums)
 
     @cached_property
     def _scores(self) -> Array:
         """Each cluster's centred score: (n_clusters, n_params)."""
-        cells = self.design.n_clusters * len(self.fit.beta)
+        cells = self.design.n_units * len(self.fit.beta)
         check_cells(cells, "The cluster scores", "Use fewer occasions or basis terms.")
         q = self.fit.table.rule.q
         totals = self._masses @ q
@@ -153,7 +153,7 @@ class Sandwich(Covariance):
         for k, share in enumerate(self.fit.shares[1:], 1):
             observed = totals * (self.design.occasion == k)[:, None]
             expected = self._masses @ (share[:, None] * q)
-            columns.append(self.design.by_cluster(observed - expected))
+            columns.append(self.design.units(observed - expected))
         return np.hstack(columns)
 
     def influence(self, f: Array | None, a: Array) -> Array:

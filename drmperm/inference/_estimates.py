@@ -7,11 +7,10 @@ import numpy as np
 from drmperm._utils.checks import check_cells
 from drmperm._utils.typing import Array
 from drmperm.design._clusters import skewness_of
-from drmperm.design._notes import dominance_notes, lonely_notes
 from drmperm.estimates._curves import Distribution
+from drmperm.estimates._details import Counts
 from drmperm.estimates._grid import Grid
 from drmperm.estimates._sources import Found, Source, build_grid
-from drmperm.inference._covariance import Sandwich
 from drmperm.inference._fitted_model import FittedModel
 from drmperm.measures._base import Measure, evaluate, no_value
 
@@ -32,6 +31,9 @@ class _FittedDistributions(Source):
         self.model = ("Basis", fitted.spec.basis_label)
         self.degrees = fitted.covariance.degrees
         self.df = fitted.covariance.df
+        sample = fitted.fit.sample
+        rows = np.arange(sample.nobs)
+        self.counts = Counts.of(self.panel, rows, sample.time, sample.n_occasions)
         self._fitted = fitted
         self._fit = fitted.fit
 
@@ -46,20 +48,22 @@ class _FittedDistributions(Source):
         sample = fit.sample
         nobs = np.full(sample.n_occasions, sample.nobs)
         values = np.empty((len(measures), sample.n_occasions))
-        skewness = np.empty_like(values)
+        simple, skewness = np.empty((2, *values.shape))
         influences = np.empty((*values.shape, len(sample.values)))
         for i, measure in enumerate(measures):
             values[i], h = evaluate(measure, sample.values, fit.masses.T, nobs)
             if (missing := np.isnan(values[i])).any():
                 raise no_value(measure, f"in {self.places[missing.argmax()]}")
             influences[i] = h.T
+            simple[i] = np.einsum("ku,uk,uk->k", fit.masses, h, h)
             scaled = influences[i] / (np.abs(h).max() or 1.0)
             squares = fit.masses * scaled**2
             skewness[i] = skewness_of(
                 squares.sum(axis=1), (squares * scaled).sum(axis=1)
             )
+        simple /= (self.counts.rows - 1).clip(1)
         skewness /= np.sqrt(sample.sizes)
-        return Found(values, self._covariance(influences), skewness)
+        return Found(values, self._covariance(influences), simple, skewness)
 
     def sizes(self) -> Array:
         sample = self._fit.sample
@@ -74,22 +78,19 @@ class _FittedDistributions(Source):
             for cdf, size in zip(self._fit.cdfs, sizes, strict=True)
         ]
 
-    def covariance_of_shares(self, x: Array, part: Array) -> Array:
+    def covariance_of_shares(self, x: Array, part: Array, shared: bool) -> Array:
         y = self._fit.sample.values
         return self._covariance(
             (y < x[..., None]) + part[..., None] * (y == x[..., None])
         )
 
     def cautions(self, levels: list[float]) -> tuple[list[Warning], list[str]]:
-        model = self._fitted.covariance
-        is_robust = self._fitted.cov_type == "cluster"
         notes = [
             "These are measures of the fitted distributions, so they need a basis that "
-            "fits: see the fit's summary."
+            "fits: see the fit's summary.",
+            *self._fitted.design_notes(),
         ]
-        if isinstance(model, Sandwich):
-            notes += lonely_notes(model.design, self.panel)
-            notes += dominance_notes(model.design, self.panel) if is_robust else []
-        if self.panel.clustered and not is_robust:
+        has_design = self.panel.clustered or self.panel.replicates
+        if has_design and not self._fitted.is_robust:
             notes.append("The covariance is nonrobust: it ignores the clusters.")
         return [], notes

@@ -12,9 +12,11 @@ from drmperm._utils.random import generator
 from drmperm._utils.typing import Array
 from drmperm.core._fit import Fit
 from drmperm.data._sample import cumulative_share, quantile_index
+from drmperm.design._clusters import design_of
 from drmperm.exceptions import InputError
 from drmperm.inference._coarse import coarsened
 from drmperm.inference._covariance import Sandwich
+from drmperm.inference._fitted_model import FittedModel
 
 # The CDFs are compared at so many pooled quantiles.
 _GRID = 40
@@ -73,24 +75,30 @@ def goodness_of_fit(
     return GoodnessOfFit(statistic, pvalue, n_resamples)
 
 
-def misfit(fit: Fit, clustered: bool) -> Misfit:
+def misfit(fitted: FittedModel) -> Misfit:
     """Test the fit quickly, and with the same signs at every call."""
+    fit = fitted.fit
     sample = fit.sample
-    sandwich = quick_sandwich(fit, clustered)
+    sandwich = quick_sandwich(fitted)
     pvalue = _pvalue(_distance(fit), sandwich, _SUMMARY_RESAMPLES, generator(0))
     gaps = np.abs([_gaps(fit, k) for k in range(sample.n_occasions)])
     occasion, place = np.unravel_index(gaps.argmax(), gaps.shape)
     return Misfit(pvalue, gaps.max(), int(occasion), sample.values[place])
 
 
-def quick_sandwich(fit: Fit, clustered: bool) -> Sandwich:
+def quick_sandwich(fitted: FittedModel) -> Sandwich:
     """Return the robust covariance of a smaller sample that stands for the fit's."""
+    fit = fitted.fit
     sample = fit.sample
-    if not clustered:
+    if not fitted.is_robust:
         stratum = sample.stratum[sample.cluster]
         sample = replace(sample, cluster=np.arange(sample.nobs), stratum=stratum)
     small = coarsened(sample, _MOST_VALUES)
-    return Sandwich(Fit(small, fit.table.on(small), fit.beta))
+    # Rounding keeps the rows, so the replicates still serve.
+    design = (
+        fitted.sandwich.design if fitted.cov_type == "replicates" else design_of(small)
+    )
+    return Sandwich(Fit(small, fit.table.on(small), fit.beta), design)
 
 
 def gap_errors(sandwich: Sandwich, occasion: int, x: Array) -> Array:
@@ -119,7 +127,7 @@ def _pvalue(
 ) -> float:
     sample = sandwich.fit.sample
     grid = _grid(sandwich.fit)
-    cells = sandwich.design.n_clusters * _GRID * sample.n_occasions
+    cells = sandwich.design.n_units * _GRID * sample.n_occasions
     check_cells(cells, "This test", "Test a subset of the occasions.")
     influence = np.hstack(
         [

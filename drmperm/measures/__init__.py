@@ -4,6 +4,7 @@ from drmperm.measures._base import Measure
 from drmperm.measures._gini import Gini
 from drmperm.measures._moments import Mean, ShareBelow, Std
 from drmperm.measures._quantiles import PovertyRate, Quantile, QuantileRatio
+from drmperm.measures._totals import Ratio, Total
 
 __all__ = [
     "Gini",
@@ -12,6 +13,8 @@ __all__ = [
     "PovertyRate",
     "Quantile",
     "QuantileRatio",
+    "Ratio",
     "ShareBelow",
     "Std",
+    "Total",
 ]

@@ -228,6 +228,23 @@ def evaluate(
     return np.where(np.isfinite(influences).all(axis=0), values, np.nan), influences
 
 
+def values_of(measure: Measure, y: Array, masses: Array) -> Array:
+    """Return a smooth measure for each column of ``masses``, which can be negative.
+
+    NaN stands where a user's measure cannot be asked: it was promised positive masses,
+    and one with its own influence may move in jumps.
+    """
+    if isinstance(measure, BuiltinMeasure):
+        return evaluate(measure, y, masses)[0]
+    function = _value_function(measure)
+    distinct, place = np.unique(y, return_inverse=True)
+    values = np.full(masses.shape[1], np.nan)
+    for column in np.flatnonzero(is_numerical(measure) & (masses >= 0).all(axis=0)):
+        mass = np.bincount(place, masses[:, column])
+        values[column] = function(distinct[mass > 0], mass[mass > 0])
+    return values
+
+
 def _own_influence(measure: Measure, y: Array, mass: Array) -> Array:
     found = np.asarray(measure.influence(y.copy(), mass.copy()))
     if found.shape != y.shape or found.dtype.kind not in "fiub":

@@ -12,7 +12,8 @@ _ZERO_MEAN = 1e-12
 class Gini(BuiltinMeasure):
     """The Gini coefficient: half the mean distance of two draws, over the mean.
 
-    It runs from 0, for equal values, to 1. With weights it is Eurostat's formula.
+    It runs from 0, for equal values, to 1; with negative values it can exceed 1. With
+    weights it is Eurostat's formula.
     """
 
     name = "gini"

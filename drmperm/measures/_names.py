@@ -9,8 +9,11 @@ from drmperm.measures._base import Measure, name_of
 from drmperm.measures._gini import Gini
 from drmperm.measures._moments import Mean, Std
 from drmperm.measures._quantiles import PovertyRate
+from drmperm.measures._totals import Total
 
-_NAMED = {measure.name: measure for measure in (Mean(), Std(), Gini(), PovertyRate())}
+_NAMED = {
+    measure.name: measure for measure in (Mean(), Std(), Gini(), PovertyRate(), Total())
+}
 
 
 def resolve_measures(given: Any) -> dict[str, Measure]:

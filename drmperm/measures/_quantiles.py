@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from drmperm._utils.checks import check_level, check_number
+from drmperm._utils.checks import check_choice, check_level, check_number
 from drmperm._utils.typing import Array
 from drmperm.data._sample import QUANTILE_SLACK, cumulative_share, reached_at
 from drmperm.exceptions import InputError
@@ -60,6 +60,17 @@ class QuantileFunction:
             below[:, at_top] = self.y[:, None] < quantile[at_top]
         return quantile, (self.share(below) - below) * self.slope(level)
 
+    def below(self, line: Array) -> tuple[Array, Array, Array]:
+        """Return the share below a fixed line, its influence, and the density there."""
+        lower = self.y[:, None] < line
+        share = self.share(lower)
+        inside = (share > 0) & (share < 1)
+        slope = self.slope(np.where(inside, share, 0.5))
+        density = np.divide(
+            1, slope, out=np.zeros(len(slope)), where=inside & (slope > 0)
+        )
+        return share, lower - share, density
+
     def share(self, lowest: Array) -> Array:
         """Return the mass of the values marked in each column, which are its lowest."""
         count = np.count_nonzero(lowest, axis=0)
@@ -115,22 +126,29 @@ class QuantileRatio(BuiltinMeasure):
 
 
 class PovertyRate(BuiltinMeasure):
-    """The share strictly below a fraction of the same distribution's median.
+    """The share strictly below a fraction of the median.
 
     Parameters
     ----------
     fraction : float
         The poverty line over the median.
+    line : {"shared", "group"}, optional
+        With ``by=``, whether the median is that of the whole occasion, as for a
+        national line, or each group's own. None is ``"group"``, with a warning.
 
-    Notes
-    -----
-    With ``by=``, each group has its own median. For one line that all groups share,
-    use ``ShareBelow``.
+    Examples
+    --------
+    >>> from drmperm.measures import PovertyRate
+    >>> PovertyRate().value([2, 9, 10, 30], [0.25, 0.25, 0.25, 0.25])
+    0.25
     """
 
     _needs = "a median above zero"
+    line: str | None = None  # Older pickles have none of their own.
 
-    def __init__(self, fraction: float = 0.6) -> None:
+    def __init__(self, fraction: float = 0.6, *, line: str | None = None) -> None:
+        if line is not None:
+            self.line = check_choice(line, "line", ["shared", "group"])
         self.fraction = check_number(fraction, "fraction")
         if not 0 < self.fraction <= 1:
             raise InputError(
@@ -145,11 +163,8 @@ class PovertyRate(BuiltinMeasure):
         """H = 1(y < line) - rate + fraction * density(line) * the median's h."""
         quantiles = QuantileFunction(y, masses, nobs)
         median, of_median = quantiles.with_influence(0.5)
-        poor = y[:, None] < line_of(self, median)
-        rate = quantiles.share(poor)
-        slope = quantiles.slope(np.where(rate > 0, rate, 0.5))
-        density = np.where((rate > 0) & (slope > 0), 1 / slope, 0.0)
-        influence = poor - rate + self.fraction * density * of_median
+        rate, of_rate, density = quantiles.below(line_of(self, median))
+        influence = of_rate + self.fraction * density * of_median
         return np.where(median > 0, rate, np.nan), influence
 
 

@@ -15,7 +15,8 @@ from drmperm.basis._whitening import build_table
 from drmperm.core._fit import Fit, fit_sample
 from drmperm.data._panel_data import PanelData
 from drmperm.data._sample import Sample, cumulative_share, quantile_index
-from drmperm.design._clusters import design_of
+from drmperm.design._base import Design
+from drmperm.design._replicates import main_design
 from drmperm.exceptions import ConvergenceError, InputError, SeparationError
 from drmperm.inference._coarse import coarsened
 from drmperm.inference._covariance import Covariance, Independent, Sandwich, inflation
@@ -111,7 +112,10 @@ class _Search:
         self._panel = panel
         self._sample = coarsened(panel.sample, _MOST_VALUES)
         self.is_rounded = len(self._sample.values) < len(panel.sample.values)
-        self._fewest_clusters = int(self._sample.seen.sum(axis=0).min())
+        self._design = main_design(replace(panel, sample=self._sample))
+        self._fewest_clusters = min(
+            int(self._sample.seen.sum(axis=0).min()), self._design.n_units
+        )
         self._masses = [f"I(y == {_literal(x)})" for x in point_masses(panel.sample)]
         self._score = functools.cache(self._fit)
         self._tried: list[_Candidate] = []
@@ -211,19 +215,22 @@ class _Search:
             self.errors.append(error)
             return None
         return _Candidate(
-            basis, n_slopes, fit.loglike(fit.beta), penalty, _distance(fit)
+            basis,
+            n_slopes,
+            fit.loglike(fit.beta),
+            penalty,
+            _distance(fit, self._design),
         )
 
     def _covariance(self, fit: Fit) -> Covariance:
         if self._panel.clustered or self._panel.weighted:
-            return Sandwich(fit)
+            return Sandwich(fit, self._design)
         return Independent(fit)
 
 
-def _distance(fit: Fit) -> float:
+def _distance(fit: Fit, design: Design) -> float:
     """Return the CDFs' RMS gap, over cluster errors no less than binomial ones."""
     sample = fit.sample
-    design = design_of(sample)
     codes = np.arange(sample.n_occasions)
     cdfs = cumulative_share(sample.masses_of(codes).T).T
     mass = sample.weight / sample.sizes[sample.time]

@@ -19,11 +19,12 @@ def estimate(data: Any, measure: Any, *, by: Any = None) -> Estimates:
     data : Panel, DensityRatioModel or DensityRatioResults
         The data. Of a model, only the panel is used.
     measure : Measure, str, list or dict
-        One or several of ``drmperm.measures``, or ``"mean"``, ``"std"``, ``"gini"``
-        or ``"poverty_rate"``. A dict gives them labels.
+        One or several of ``drmperm.measures``, or ``"mean"``, ``"total"``, ``"std"``,
+        ``"gini"`` or ``"poverty_rate"``. A dict gives them labels.
     by : str, list or array_like, optional
         The groups: a column of the frame, several, or a vector. They may cut across
-        clusters. Each is a domain of the whole design.
+        clusters. Each is a domain of the whole design. A cell without rows, or with
+        one cluster, is missing.
 
     Returns
     -------

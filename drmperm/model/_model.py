@@ -17,6 +17,7 @@ from drmperm.core._newton import MAXITER, TOL
 from drmperm.data._columns import as_frame, names_in
 from drmperm.data._panel import Panel, unwrap_panel, wrap_panel
 from drmperm.data._panel_data import PanelData, roles
+from drmperm.data._replicates import Replicates
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.inference._fitted_model import FittedModel
 from drmperm.model._auto import specify
@@ -51,6 +52,8 @@ class DensityRatioModel(Versioned):
         The occasion to which the parameters refer. By default, the first.
     strata, weights : array_like, optional
         The stratum and the survey weight of each row.
+    replicates : Replicates, optional
+        Replicate weights. Standard errors then come from them.
     missing : {"drop", "raise"}
         What to do with incomplete rows.
     eval_env : int, dict or patsy.EvalEnvironment
@@ -87,11 +90,12 @@ class DensityRatioModel(Versioned):
         baseline: Label = None,
         strata: Any = None,
         weights: Any = None,
+        replicates: Replicates | None = None,
         missing: str = "drop",
         eval_env: Any = 0,
     ) -> None:
         given = {"response": endog} | roles(time, cluster, strata, weights)
-        panel = PanelData.from_vectors(given, missing)
+        panel = PanelData.from_vectors(given, missing, replicates)
         terms = make_basis(basis, callers_scope(eval_env, self), panel.response_name)
         self._spec = specify(panel, terms, baseline)
 
@@ -106,6 +110,7 @@ class DensityRatioModel(Versioned):
         baseline: Label = None,
         strata: Key | None = None,
         weights: Label | None = None,
+        replicates: Replicates | None = None,
         missing: str = "drop",
         eval_env: Any = 0,
     ) -> Self:
@@ -132,6 +137,8 @@ class DensityRatioModel(Versioned):
             The same for the strata.
         weights : str, optional
             The column that holds the survey weights.
+        replicates : Replicates, optional
+            Replicate weights. Standard errors then come from them.
         missing : {"drop", "raise"}
             What to do with incomplete rows.
         eval_env : int, dict or patsy.EvalEnvironment
@@ -148,9 +155,9 @@ class DensityRatioModel(Versioned):
         response = read_response(left, frame, scope)
         basis = make_basis(right, scope, response.name, names_in(frame))
         names = roles(time, cluster, strata, weights)
-        panel = PanelData.from_frame(frame, response, names, missing)
+        panel = PanelData.from_frame(frame, response, names, missing, replicates)
         model = cls.__new__(cls)
-        model._spec = specify(panel, basis, baseline, formula)
+        model._spec = specify(panel.coming_from(data), basis, baseline, formula)
         return model
 
     def fit(
@@ -160,9 +167,9 @@ class DensityRatioModel(Versioned):
 
         Parameters
         ----------
-        cov_type : {"cluster", "nonrobust"}, optional
-            The default is ``"cluster"`` when clusters were given. ``"nonrobust"``
-            assumes independent rows.
+        cov_type : {"replicates", "cluster", "nonrobust"}, optional
+            The default is the first of these for which the data were given.
+            ``"nonrobust"`` assumes independent rows.
         maxiter : int
             The most Newton steps.
         tol : float
@@ -181,7 +188,11 @@ class DensityRatioModel(Versioned):
         spec = self._spec
         if cov_type is None:
             cov_type = spec.default_cov_type
-        check_choice(cov_type, "cov_type", ["cluster", "nonrobust"])
+        choices = ["replicates"] * bool(spec.panel.replicates) + [
+            "cluster",
+            "nonrobust",
+        ]
+        check_choice(cov_type, "cov_type", choices)
         with one_blas_thread():
             fit = fit_sample(
                 spec.panel.sample,

@@ -4,7 +4,6 @@ import numpy as np
 
 from drmperm.data._panel_data import PanelData
 from drmperm.design._degrees import degrees_in_words
-from drmperm.design._notes import dominance_notes, lonely_notes
 from drmperm.exceptions import InputError
 from drmperm.inference._el_tests import all_alike_pvalue, all_alike_ratio
 from drmperm.inference._fitted_model import FittedModel
@@ -83,7 +82,7 @@ def _goodness(fitted: FittedModel) -> tuple[str, list[str]]:
     if not fitted.fit.converged or panel.sample.seen.sum(axis=0).min() < 2:
         return "not tested", []
     try:
-        found = misfit(fitted.fit, fitted.cov_type == "cluster")
+        found = misfit(fitted)
     except InputError:  # It would not fit in memory.
         return "not tested", []
     line = f"p = {found.pvalue:.3f}"
@@ -122,9 +121,10 @@ def _covariance_notes(fitted: FittedModel) -> list[str]:
     notes = [
         "Intervals and p-values allow for dependence within clusters, also across "
         f"occasions ({degrees_in_words(df)}).",
-        *lonely_notes(fitted.sandwich.design, panel),
-        *dominance_notes(fitted.sandwich.design, panel),
+        *fitted.design_notes(),
     ]
+    if fitted.cov_type == "replicates":
+        return [f"Intervals and p-values use {degrees_in_words(df)}.", *notes[1:]]
     if (fewest := panel.sample.seen.sum(axis=0).min()) < _FEW_CLUSTERS:
         notes.append(
             f"An occasion has only {fewest} clusters, so intervals cover less often "

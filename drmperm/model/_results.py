@@ -96,7 +96,7 @@ class DensityRatioResults(ParameterResults):
 
     @property
     def cov_type(self) -> str:
-        """Either ``"cluster"`` or ``"nonrobust"``."""
+        """``"replicates"``, ``"cluster"`` or ``"nonrobust"``."""
         return self._fitted.cov_type
 
     @property

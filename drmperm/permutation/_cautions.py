@@ -1,7 +1,6 @@
 """What the reader of a p-value must know, for warnings and for the summary."""
 
 import math
-from collections.abc import Iterable
 
 import numpy as np
 from scipy import sparse, stats
@@ -12,25 +11,18 @@ from drmperm.permutation._pvalues import Outcome
 from drmperm.permutation._record import Record
 from drmperm.reporting import _format
 from drmperm.reporting._adjust import adjusted
+from drmperm.reporting._format import some
 from drmperm.statistics._catalogue import is_measure
 
 # Blocks differ plainly between two occasions if their typical sizes are in this
 # ratio, and chance would give that less often than this.
 _PLAIN_RATIO = 1.4
 _PLAIN_CHANCE = 1e-4
-_MOST_LISTED = 4
 
 
 def names(record: Record, pair: tuple[int, int]) -> list[str]:
     """Return the names of a pair of occasions."""
     return [record.panel.occasions.names[k] for k in pair]
-
-
-def some(items: Iterable[str], separator: str = "; ") -> str:
-    """List the first few of the distinct items."""
-    distinct = list(dict.fromkeys(items))
-    left = len(distinct) - _MOST_LISTED
-    return separator.join(distinct[:_MOST_LISTED] + [f"and {left} more"] * (left > 0))
 
 
 def row_name(record: Record, outcome: Outcome) -> str:
@@ -44,14 +36,26 @@ def row_name(record: Record, outcome: Outcome) -> str:
 def of_the_test(record: Record, alpha: float, adjust: str | None) -> list[str]:
     """Return all that a table of its p-values must say."""
     return [
+        *data_notes(record),
+        *dict.fromkeys(n for outcome in record.outcomes for n in outcome.caveat.notes),
         *tie_notes(record),
         *balance_notes(record),
         *contrary_notes(record, alpha, adjust),
         *matched_notes(record),
+        *replicate_notes(record),
         *resolution_notes(record, alpha),
         *adjustment_notes(record, alpha, adjust),
         *failure_notes(record),
     ]
+
+
+def data_notes(record: Record) -> list[str]:
+    """Say which rows had nothing to test, and what a measure doubts of the data."""
+    notes = list(dict.fromkeys(n for o in record.outcomes for n in o.caveat.doubts))
+    if lacking := [outcome for outcome in record.outcomes if outcome.caveat.obstacle]:
+        rows = some(row_name(record, outcome) for outcome in lacking)
+        notes.append(f"Some tests are missing ({rows}). {lacking[0].caveat.obstacle}")
+    return notes
 
 
 def resolution_notes(
@@ -59,7 +63,7 @@ def resolution_notes(
 ) -> list[str]:
     """Say where there are too few permutations for any result to be significant."""
     notes = []
-    for pair, outcome in {o.pair: o for o in record.outcomes}.items():
+    for pair, outcome in {o.pair: o for o in record.tested}.items():
         least = outcome.least_pvalue(record.alternative)
         if least > alpha and (outcome.exact or not only_exact):
             what = "arrangements" if outcome.exact else "permutations"
@@ -82,19 +86,20 @@ def _more_permutations(record: Record, outcome: Outcome, least: float) -> str:
 
 def adjustment_notes(record: Record, alpha: float, adjust: str | None) -> list[str]:
     """Say if an adjustment asks for smaller p-values than the permutations can give."""
-    outcomes = record.outcomes
+    outcomes = record.tested
     if adjust is None or len(outcomes) == 1:
         return []
     least = np.array([outcome.least_pvalue(record.alternative) for outcome in outcomes])
     # "minp" is Holm's method across pairs, and never stricter than Holm's on all.
     method = "holm" if adjust == "minp" else adjust
     best = (
-        least * len(record.pairs)
+        least * len({outcome.pair for outcome in outcomes})
         if adjust == "minp"
         else adjusted(least, method, alpha)
     )
-    missed = record.pvalues(adjust, alpha) > alpha
-    hidden = missed & ((record.pvalues() <= least) | (best > alpha))
+    raw, final = record.pvalues(), record.pvalues(adjust, alpha)
+    missed = final[~np.isnan(raw)] > alpha
+    hidden = missed & ((raw[~np.isnan(raw)] <= least) | (best > alpha))
     if not hidden.any():
         return []
     # The factor by which the method multiplies a small p-value that stands alone.
@@ -168,6 +173,12 @@ def matched_notes(record: Record) -> list[str]:
         f"For {some(labels, ', ')}, the estimates and the test use only the matched "
         "clusters, which were seen on both occasions."
     ]
+
+
+def replicate_notes(record: Record) -> list[str]:
+    """Say that the test has no use for replicate weights."""
+    note = "The test uses the clusters, and not the replicate weights."
+    return [note] if record.panel.replicates else []
 
 
 def balance_notes(record: Record) -> list[str]:

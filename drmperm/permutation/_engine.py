@@ -45,7 +45,9 @@ class _Worker:
     def _prepared(self, pair: int) -> Prepared:
         latest = self._latest  # Another thread may replace it meanwhile.
         if latest is None or latest[0] != pair:
-            prepared = Prepared(self.question, self.runs[pair].scheme)
+            prepared = Prepared(
+                self.question, self.runs[pair].scheme, len(self.runs) > 1
+            )
             latest = self._latest = (pair, prepared)
         return latest[1]
 
@@ -112,11 +114,16 @@ def run_all(
         n_jobs=n_jobs,
         progress=progress,
     )
-    return [
+    outcomes = [
         outcome
         for pair, run in enumerate(runs)
         for outcome in outcomes_of(question, run, observed[pair], nulls[pair])
     ]
+    for label in {outcome.label: None for outcome in outcomes}:
+        obstacles = [o.caveat.obstacle for o in outcomes if o.label == label]
+        if all(obstacles):
+            raise InputError(obstacles[0])
+    return outcomes
 
 
 def _check_observed(
@@ -124,7 +131,8 @@ def _check_observed(
 ) -> None:
     names = question.panel.occasions.names
     for label, statistic in question.statistics.items():
-        if not (failed := np.isnan(observed[label].values)).any():
+        failed = np.isnan(observed[label].values)
+        if not failed.any() or any(own.obstacle for own in observed[label].caveats):
             continue
         if question.spec is not None:  # If the model has no fit, that is the cause.
             fit_sample(question.panel.sample, question.spec.table, names)

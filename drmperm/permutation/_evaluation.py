@@ -15,7 +15,13 @@ from drmperm.exceptions import InputTypeError
 from drmperm.permutation._pvalues import Outcome, default_tolerance
 from drmperm.permutation._scheme import Arrangements, Scheme
 from drmperm.reporting._format import test_label
-from drmperm.statistics._base import Builtin, Caveat, Statistic, needs_model
+from drmperm.statistics._base import (
+    Builtin,
+    Caveat,
+    NothingToTestError,
+    Statistic,
+    needs_model,
+)
 from drmperm.statistics._catalogue import as_given, resolve
 from drmperm.statistics._comparison import (
     Batch,
@@ -93,10 +99,16 @@ class Observed(NamedTuple):
 
 
 class Prepared:
-    """The statistics, ready for the arrangements of one pair of occasions."""
+    """The statistics, ready for the arrangements of one pair of occasions.
 
-    def __init__(self, question: Question, scheme: Scheme) -> None:
+    If ``tolerant``, one with nothing to test there gets NaN, and is no error.
+    """
+
+    def __init__(
+        self, question: Question, scheme: Scheme, tolerant: bool = False
+    ) -> None:
         self.question = question
+        self._obstacles: dict[str, str] = {}
         self._is_uneven = _is_uneven(scheme)
         self._comparisons: dict[str, Comparison] = {}
         self._computes = {}
@@ -113,7 +125,14 @@ class Prepared:
                     question.cov_type,
                 )
             self._comparisons[label] = built[matched]
-            self._computes[label] = statistic.prepare(built[matched])
+            try:
+                check_movable(question.panel, scheme)
+                self._computes[label] = statistic.prepare(built[matched])
+            except NothingToTestError as error:
+                if not tolerant:
+                    raise
+                self._obstacles[label] = str(error)
+                continue
             if not callable(self._computes[label]):
                 raise InputTypeError(
                     f"prepare() of the statistic {label!r} must return a function that "
@@ -127,6 +146,8 @@ class Prepared:
 
     def _values(self, label: str, batch: Batch) -> Array:
         count = self.question.n_values(label)
+        if label in self._obstacles:
+            return np.full((count, len(batch)), np.nan)
         result = self._computes[label](batch)
         values = np.array(result, ndmin=2)
         if values.shape != (count, len(batch)) or values.dtype.kind not in "fiub":
@@ -146,6 +167,9 @@ class Prepared:
         """Add what a p-value needs."""
         statistic = self.question.statistics[label]
         comparison = self._comparisons[label]
+        if label in self._obstacles:
+            caveat = Caveat(obstacle=self._obstacles[label])
+            return Observed(values, caveats=[caveat] * len(values))
         if not isinstance(statistic, Builtin):
             return Observed(values)
         found = Observed(values, statistic.tolerance(comparison, batch, values))
@@ -194,12 +218,30 @@ class Prepared:
         return observed, permuted
 
 
+def check_movable(panel: PanelData, scheme: Scheme) -> None:
+    """Refuse a pair of occasions that has only the observed arrangement."""
+    if scheme.n_arrangements > 1:
+        return
+    before, after = (panel.occasions.names[k] for k in scheme.pair)
+    cure = "Check the cluster labels, or set permute_unmatched=True."
+    if scheme.permute_unmatched:
+        cure = (
+            "No stratum has clusters of both. If they are separate surveys, each with "
+            "its own strata, test the change with drmperm.estimate(panel, "
+            "measure).change(). Otherwise check the strata's labels."
+        )
+    raise NothingToTestError(
+        f"There is nothing to permute: {before} and {after} share no cluster. {cure}"
+    )
+
+
 def _on_matched(statistic: Statistic, scheme: Scheme) -> bool:
     """Return whether a statistic sees only the matched clusters.
 
     Clusters that stay in place would only add a constant to a measure's change.
     """
-    return isinstance(statistic, Studentised) and not scheme.permute_unmatched
+    is_kept = not scheme.permute_unmatched and scheme.n_matched > 0
+    return isinstance(statistic, Studentised) and is_kept
 
 
 def _is_uneven(scheme: Scheme) -> bool:
@@ -219,7 +261,8 @@ def outcomes_of(
         builtin = statistic if isinstance(statistic, Builtin) else None
         for i, (shown, level) in enumerate(tests_of(label, statistic, question.levels)):
             value = float(values[i])
-            null = nulls[label][i]
+            caveat = caveats[i] if caveats else Caveat()
+            null = np.empty(0) if caveat.obstacle else nulls[label][i]
             tie = (
                 default_tolerance(value, null) if tolerances is None else tolerances[i]
             )
@@ -235,7 +278,7 @@ def outcomes_of(
                 null=null,
                 exact=arrangements.exact,
                 about=builtin.subject if builtin else "",
-                caveat=caveats[i] if caveats else Caveat(),
+                caveat=caveat,
                 on_matched=_on_matched(statistic, scheme),
             )
             yield outcome if df is None else outcome.guarded(df, _is_uneven(scheme))

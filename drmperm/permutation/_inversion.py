@@ -12,10 +12,11 @@ from drmperm._utils.parallel import run_tasks
 from drmperm._utils.typing import Array, Progress
 from drmperm.data._panel_data import PanelData
 from drmperm.exceptions import InputError, ModelFitWarning, TiesWarning
-from drmperm.permutation._cautions import row_name, some
+from drmperm.permutation._cautions import row_name
 from drmperm.permutation._evaluation import Question, run_here
 from drmperm.permutation._pvalues import Outcome
 from drmperm.permutation._record import Record
+from drmperm.reporting._format import some
 from drmperm.statistics._catalogue import KINDS, is_measure
 
 _MOST_DOUBLINGS = 24
@@ -215,7 +216,8 @@ def confidence_limits(
         return 1
 
     of_shares = [row for row, o in enumerate(record.outcomes) if o.caveat.tie]
-    rows = [row for row in range(len(limits)) if row not in of_shares]
+    limits[np.isnan(record.pvalues())] = limits[of_shares] = np.nan
+    rows = np.flatnonzero(~np.isnan(limits[:, 0])).tolist()
     tasks = [(row, side) for row in rows for side in sides]
     run_tasks(
         find,
@@ -231,7 +233,6 @@ def confidence_limits(
         rejected = outcome.pvalue(record.alternative) <= alpha
         limits[row] = _coherent(limits[row], outcome, rejected, ratio)
     if of_shares:
-        limits[of_shares] = np.nan
         names = some(row_name(record, record.outcomes[row]) for row in of_shares)
         warn(
             TiesWarning(

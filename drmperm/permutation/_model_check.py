@@ -9,6 +9,7 @@ import numpy as np
 from drmperm._utils.process import one_blas_thread
 from drmperm.basis._specification import Specification
 from drmperm.core._fit import fit_sample
+from drmperm.design._clusters import design_of
 from drmperm.inference._covariance import Sandwich
 from drmperm.inference._hausman import gap_pvalue
 from drmperm.measures._base import Measure, evaluate
@@ -36,13 +37,14 @@ def check_model(spec: Specification, outcomes: Sequence[Outcome]) -> dict[int, C
         place: (outcome.pair, outcome.compared[0])
         for place, outcome in enumerate(outcomes)
         if outcome.builtin in KINDS and KINDS[outcome.builtin].needs_model
+        if not outcome.caveat.obstacle
     }
     if not keys:
         return {}
     distinct = {key: outcomes[place] for place, key in keys.items()}
     with one_blas_thread():
         fit = fit_sample(spec.panel.sample, spec.table, spec.panel.occasions.names)
-        sandwich = Sandwich(fit)
+        sandwich = Sandwich(fit, design_of(fit.sample))
         checks = {key: _check(sandwich, outcome) for key, outcome in distinct.items()}
     counts = Counter(pair for pair, _ in checks)
     for key, check in checks.items():

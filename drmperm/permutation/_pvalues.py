@@ -99,6 +99,8 @@ class Outcome:
 
     def pvalue(self, alternative: str) -> float:
         """Count the values at least as extreme, with failures in both tails."""
+        if self.caveat.obstacle:
+            return np.nan
         null = self.centred
         above = int(np.sum(null > self.observed + self.tolerance))
         below = int(np.sum(null < self.observed - self.tolerance))
@@ -113,6 +115,8 @@ class Outcome:
 
     def pvalue_se(self, alternative: str) -> float:
         """Return the Monte Carlo standard error of the p-value."""
+        if self.caveat.obstacle:
+            return np.nan
         if self.exact or self.pvalue(alternative) == self._floor(alternative) < 1:
             return 0.0
         sides = 2 if alternative == "two-sided" else 1
@@ -187,8 +191,9 @@ def min_p(outcomes: Sequence[Outcome], alternative: str) -> Array:
     """Adjust by Westfall and Young within each pair, and by Holm across pairs."""
     rows: dict[tuple[int, int], list[int]] = {}
     for row, outcome in enumerate(outcomes):
-        rows.setdefault(outcome.pair, []).append(row)
-    result = np.empty(len(outcomes))
+        if not outcome.caveat.obstacle:
+            rows.setdefault(outcome.pair, []).append(row)
+    result = np.full(len(outcomes), np.nan)
     for own in rows.values():
         result[own] = _westfall_young([outcomes[i] for i in own], alternative)
     floor = 0.0

@@ -19,6 +19,8 @@ from drmperm.reporting._adjust import adjusted
 from drmperm.statistics._base import Caveat, Tie
 from drmperm.statistics._catalogue import KINDS
 
+_CAVEATS = ("target", "heap", "notes", "doubts", "obstacle")
+
 
 @dataclass(frozen=True, eq=False)
 class Record:
@@ -35,6 +37,11 @@ class Record:
     @cached_property
     def pairs(self) -> list[tuple[int, int]]:
         return list(dict.fromkeys(outcome.pair for outcome in self.outcomes))
+
+    @property
+    def tested(self) -> list[Outcome]:
+        """The outcomes that had something to test."""
+        return [outcome for outcome in self.outcomes if not outcome.caveat.obstacle]
 
     def arrangements(self, pair: tuple[int, int]) -> Arrangements:
         """Return the very arrangements that the run used."""
@@ -75,8 +82,7 @@ class Record:
                     "exact": outcome.exact,
                     "about": outcome.about,
                     "tie": outcome.caveat.tie and list(outcome.caveat.tie),
-                    "target": outcome.caveat.target,
-                    "heap": outcome.caveat.heap,
+                    **{name: getattr(outcome.caveat, name) for name in _CAVEATS},
                     "on_matched": outcome.on_matched,
                     "centre": outcome.centre,
                     "floors": list(outcome.floors),
@@ -120,7 +126,7 @@ def _load_outcome(item: State) -> Outcome:
         item["exact"],
         # Older formats lack some of these.
         item.get("about", KINDS[kind].subject if kind in KINDS else ""),
-        Caveat(tie, item.get("target"), item.get("heap", 0.0)),
+        Caveat(tie, **{name: item[name] for name in _CAVEATS if name in item}),
         item.get("on_matched", False),
         item.get("centre", 0.0),
         tuple(item.get("floors", (0.0, 0.0, 0.0))),

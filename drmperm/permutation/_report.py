@@ -4,9 +4,10 @@ import math
 
 from drmperm._utils.typing import Array
 from drmperm.permutation import _cautions as cautions
-from drmperm.permutation._cautions import names, row_name, some
+from drmperm.permutation._cautions import names, row_name
 from drmperm.permutation._record import Record
 from drmperm.reporting import _format
+from drmperm.reporting._format import some
 from drmperm.reporting._summary import Summary, Table, facts
 from drmperm.statistics._catalogue import KINDS, is_measure
 
@@ -38,7 +39,7 @@ def summarise(record: Record, alpha: float, adjust: str | None) -> Summary:
         *star_meanings(record),
         *_model_notes(record),
         *cautions.of_the_test(record, alpha, adjust),
-        *_overlap_notes(record),
+        *overlap_notes(record),
         _legend(record),
         *_guard_notes(record),
         *_target_notes(record),
@@ -83,7 +84,7 @@ def _pair_table(
             ("compares", subject),
             *zip(names(record, pair), _format.numbers(estimates), strict=True),
             ("change", _format.number(change)),
-            ("observed", _format.number(outcome.observed)),
+            ("observed", _format.number(outcome.observed) or "missing"),
             ("p-value", _format.pvalue(outcome.pvalue(record.alternative))),
             ("MC error", _format.pvalue(error) if error else "0"),
         ]
@@ -102,7 +103,7 @@ def _pair_table(
 def _mark_note(record: Record, alpha: float, adjust: str | None) -> str:
     note = f"* is significant at the {_format.percent(alpha)} level"
     if adjust:
-        note += f", after adjusting for all {len(record.outcomes)} tests ({adjust})"
+        note += f", after adjusting for all {len(record.tested)} tests ({adjust})"
     elif len(record.outcomes) > 1:
         note += ", each test taken alone (see adjust='minp')"
     return f"{note}."
@@ -200,7 +201,8 @@ def _target_notes(record: Record) -> list[str]:
     ]
 
 
-def _overlap_notes(record: Record) -> list[str]:
+def overlap_notes(record: Record) -> list[str]:
+    """Name the pairs that share no cluster."""
     cure = "If they should, check how the clusters are labelled."
     if not record.panel.clustered:
         cure = "No clusters were given, so each row counts as independent."

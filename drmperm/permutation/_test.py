@@ -15,15 +15,15 @@ from drmperm._utils.storage import State
 from drmperm._utils.typing import Progress, Seed
 from drmperm.exceptions import (
     ConvergenceWarning,
+    DataWarning,
     DesignWarning,
-    InputError,
     SmallSampleWarning,
     TiesWarning,
 )
 from drmperm.model._model import unpack
 from drmperm.permutation import _cautions as cautions
 from drmperm.permutation._engine import run_all
-from drmperm.permutation._evaluation import Question
+from drmperm.permutation._evaluation import Question, check_movable
 from drmperm.permutation._pvalues import ALTERNATIVES
 from drmperm.permutation._record import Record
 from drmperm.permutation._results import PermutationResults, wrap_record
@@ -43,8 +43,9 @@ class RotatingPermutationTest(Versioned):
         The data. The statistics ``el``, ``elr`` and ``elr_mean`` need a model.
     statistic : str, Measure, Statistic, callable, list or dict, optional
         To test that one measure is equal: a ``Measure``, or ``"quantile"``,
-        ``"std"``, ``"gini"`` or ``"poverty_rate"``. To test that the occasions are
-        exchangeable: ``"t"``, ``"wilcoxon"``, ``"mean"``, ``"composite"``, ``"em"``,
+        ``"std"``, ``"gini"``, ``"poverty_rate"`` or ``"total"``. To test that the
+        occasions are exchangeable:
+        ``"t"``, ``"wilcoxon"``, ``"mean"``, ``"composite"``, ``"em"``,
         ``"el"``, ``"elr"``, ``"elr_mean"``, a ``Statistic``, or a function as for
         ``Statistic.from_results``. A list runs several, and a dict gives them
         labels. The default is ``"el"`` for a model and ``"em"`` for a panel.
@@ -96,6 +97,7 @@ class RotatingPermutationTest(Versioned):
         permute_unmatched: bool = True,
     ) -> None:
         panel, spec = unpack(data)
+        panel.check_clusters_known("The permutation test", "drmperm.estimate")
         if statistic is None:
             statistic = "em" if spec is None else "el"
         cov_type = getattr(data, "cov_type", None)
@@ -113,24 +115,7 @@ class RotatingPermutationTest(Versioned):
             "Compare fewer pairs at once.",
         )
         self._schemes = [Scheme(panel.sample, p, permute_unmatched) for p in pairs]
-        for scheme in self._schemes:
-            self._check_movable(scheme)
-
-    def _check_movable(self, scheme: Scheme) -> None:
-        if scheme.n_arrangements > 1:
-            return
-        before, after = (self._question.panel.occasions.names[k] for k in scheme.pair)
-        cure = "Check the cluster labels, or set permute_unmatched=True."
-        if self._permute_unmatched:
-            cure = (
-                "No stratum has clusters of both. If they are separate surveys, each "
-                "with its own strata, test the change with drmperm.estimate(panel, "
-                "measure).change(). Otherwise check the strata's labels."
-            )
-        raise InputError(
-            f"There is nothing to permute: {before} and {after} share no cluster. "
-            + cure
-        )
+        check_movable(panel, max(self._schemes, key=lambda s: s.n_arrangements))
 
     def run(
         self,
@@ -176,6 +161,7 @@ class RotatingPermutationTest(Versioned):
         for category, notes in (
             (SmallSampleWarning, cautions.resolution_notes(record, 0.05, True)[:1]),
             (ConvergenceWarning, cautions.failure_notes(record)),
+            (DataWarning, cautions.data_notes(record)),
             (TiesWarning, cautions.tie_notes(record)),
             (DesignWarning, cautions.balance_notes(record)),
         ):

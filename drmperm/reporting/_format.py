@@ -62,3 +62,10 @@ def counted(count: int, noun: str) -> str:
 def test_label(statistic: str, level: float) -> str:
     """Label a statistic at a level, if it has one: t, el[0.05]."""
     return statistic if math.isnan(level) else f"{statistic}[{level:.10g}]"
+
+
+def some(items: Iterable[str], separator: str = "; ", most: int = 4) -> str:
+    """List the first few of the distinct items."""
+    distinct = list(dict.fromkeys(items))
+    left = len(distinct) - most
+    return separator.join(distinct[:most] + [f"and {left:,} more"] * (left > 0))

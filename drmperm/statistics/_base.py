@@ -1,7 +1,7 @@
 """The protocol that every statistic follows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,6 +11,7 @@ from drmperm._utils.checks import check_cells
 from drmperm._utils.functions import UserFunction
 from drmperm._utils.pickling import ByPath
 from drmperm._utils.typing import Array, Label
+from drmperm.exceptions import InputError
 from drmperm.statistics._comparison import Batch, Comparison
 from drmperm.statistics._functions import on_frame, on_results, on_samples
 
@@ -31,11 +32,20 @@ class Caveat(NamedTuple):
 
     ``target`` is the share or mean that an EL ratio demands, if not the paper's.
     ``heap`` is the strength of the heap that a test of a quantile allowed for.
+    ``notes`` are for the summary, and ``doubts`` about the data for a warning too.
+    ``obstacle`` says why there was nothing to test.
     """
 
     tie: Tie | None = None
     target: float | None = None
     heap: float = 0.0
+    notes: Sequence[str] = ()
+    doubts: Sequence[str] = ()
+    obstacle: str = ""
+
+
+class NothingToTestError(InputError):
+    """A statistic has no value or no variance on one pair of occasions."""
 
 
 class Statistic(ABC):

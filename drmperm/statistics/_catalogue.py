@@ -12,13 +12,19 @@ from drmperm.measures._base import Measure
 from drmperm.measures._gini import Gini
 from drmperm.measures._moments import Mean, MomentMeasure, Std
 from drmperm.measures._quantiles import PovertyRate, Quantile
+from drmperm.measures._totals import Ratio, Total
 from drmperm.reporting._format import test_label
 from drmperm.statistics._base import Builtin, Statistic
 from drmperm.statistics._classical import Composite, MeanDifference, T, Wilcoxon
 from drmperm.statistics._el_ratios import MeanELRatio, QuantileELRatio
 from drmperm.statistics._quantiles import EmpiricalQuantile, FittedQuantile
 from drmperm.statistics._score import QuantileScore
-from drmperm.statistics._studentised import MeasureChange, MomentChange, Studentised
+from drmperm.statistics._studentised import (
+    MeasureChange,
+    MomentChange,
+    Studentised,
+    TotalChange,
+)
 
 BUILTIN: dict[str, Builtin] = {
     statistic.name: statistic
@@ -35,6 +41,7 @@ BUILTIN: dict[str, Builtin] = {
         MomentChange(Std()),
         MeasureChange(PovertyRate()),
         MeasureChange(Gini()),
+        TotalChange(Total()),
     )
 }
 # The statistics that saved results can name and rebuild. Other measures are "measure".
@@ -85,7 +92,9 @@ def _one(item: Any, named: Mapping[str, Statistic]) -> Statistic:
         return item
     if isinstance(item, Quantile):
         return QuantileScore(item.q)
-    if isinstance(item, MomentMeasure):
+    if isinstance(item, Total):
+        return TotalChange(item)
+    if isinstance(item, MomentMeasure | Ratio):
         return MomentChange(item)
     if isinstance(item, Measure):
         return MeasureChange(item)

@@ -15,6 +15,8 @@ from drmperm.data._panel_data import PanelData
 from drmperm.design._clusters import ClusterDesign
 from drmperm.design._pair import PairDesign
 from drmperm.exceptions import InputError
+from drmperm.measures._base import Measure
+from drmperm.measures._estimator import Estimator, estimator_of
 from drmperm.statistics._totals import Totals
 
 
@@ -62,6 +64,7 @@ class Pair:
         self.layout = layout
         self.cov_type = cov_type
         self._spec = spec
+        self._estimators: dict[int, Estimator] = {}
         self._ratio_solvers: dict[float | None, RatioSolver] = {}
         sample = panel.sample
         before, after = layout.pair
@@ -87,6 +90,12 @@ class Pair:
         return PairDesign(
             ClusterDesign(time, self.cluster, stratum, sample.weight[self.rows])
         )
+
+    def estimator(self, measure: Measure) -> Estimator:
+        """Return a measure's estimator, which is built once."""
+        if id(measure) not in self._estimators:
+            self._estimators[id(measure)] = estimator_of(measure, self.panel)
+        return self._estimators[id(measure)]
 
     def blocks(self, values: Array) -> Array:
         """Sum within blocks: (2, n_clusters, the shape of a value)."""

@@ -26,11 +26,18 @@ from drmperm.measures._base import (
     no_value,
     subject_of,
 )
-from drmperm.measures._estimator import estimator_of
-from drmperm.measures._moments import Mean, MomentMeasure, Std, moments_of
+from drmperm.measures._estimator import OfMeans, PanelMeasure
+from drmperm.measures._moments import Mean, Std
+from drmperm.measures._notes import notes_on
 from drmperm.measures._quantiles import levels_in
-from drmperm.statistics._base import Builtin, Compute
-from drmperm.statistics._comparison import Batch, Comparison, unwrap_comparison
+from drmperm.measures._totals import Total
+from drmperm.statistics._base import Builtin, Caveat, Compute, NothingToTestError
+from drmperm.statistics._comparison import (
+    Batch,
+    Comparison,
+    observed_batch,
+    unwrap_comparison,
+)
 from drmperm.statistics._variance import BlockSums, studentise
 
 # The relative error of z: by its formula, and with a numerical influence.
@@ -63,7 +70,7 @@ def no_variance(comparison: Comparison, subject: str) -> InputError:
     """Build the error for a measure that no arrangement could change."""
     low, high = comparison.y[[0, -1]]
     spread = f"is always {low:g}" if low == high else f"runs from {low:g} to {high:g}"
-    return InputError(
+    return NothingToTestError(
         f"The {subject} has no variance in {comparison.before} and {comparison.after}, "
         f"where the response {spread}, so there is nothing to test. Check the "
         "response, or choose a measure that varies, such as ShareBelow of a value "
@@ -86,8 +93,19 @@ class MeasureChange(Studentised):
         return "measure"
 
     def estimates(self, comparison: Comparison, observed: Batch) -> Array:
+        return self._values(comparison)
+
+    def caveat(self, comparison: Comparison, observed: Batch, level: float) -> Caveat:
         pair = unwrap_comparison(comparison)
-        estimator = estimator_of(self.measure, pair.panel)
+        notes = notes_on(self.measure, pair.panel, pair.layout.pair)
+        doubts = list(map(str, pair.estimator(self.measure).warnings))
+        if isinstance(self.measure, Total):  # Its note is on the weights' scale.
+            return Caveat(doubts=notes)
+        return Caveat(notes=notes, doubts=doubts)
+
+    def _values(self, comparison: Comparison) -> Array:
+        pair = unwrap_comparison(comparison)
+        estimator = pair.estimator(self.measure)
         sides = (pair.rows[~pair.is_after], pair.rows[pair.is_after])
         weights = pair.panel.row_weights[:, None]
         return np.array([estimator.evaluate(rows, weights[rows])[0] for rows in sides])
@@ -123,7 +141,7 @@ class MeasureChange(Studentised):
         in_cluster = sparse.csr_array((np.ones(len(y)), (cluster, np.arange(len(y)))))
 
         pair = unwrap_comparison(comparison)
-        estimator = estimator_of(self.measure, pair.panel)
+        estimator = pair.estimator(self.measure)
         weights = pair.panel.row_weights[pair.rows, None]
 
         def by_influence(present: Array) -> tuple[Array, Array]:
@@ -146,6 +164,11 @@ class MeasureChange(Studentised):
 
         return by_moving_blocks if is_numerical(self.measure) else by_influence
 
+    def _check_values(self, comparison: Comparison, values: Array) -> None:
+        if (missing := np.isnan(values)).any():
+            occasion = comparison.before if missing[0] else comparison.after
+            raise NothingToTestError(*no_value(self.measure, f"in {occasion}").args)
+
     def _check(
         self,
         comparison: Comparison,
@@ -153,21 +176,17 @@ class MeasureChange(Studentised):
     ) -> None:
         is_after = comparison.is_after
         values, totals = on_one_side(np.column_stack([~is_after, is_after]))
-        missing = np.isnan(values + totals.sum(axis=0))
-        if missing.any():
-            occasion = comparison.before if missing[0] else comparison.after
-            raise no_value(self.measure, f"in {occasion}")
+        self._check_values(comparison, values + totals.sum(axis=0))
         still = values[0] == values[1] and not totals.any()
-        if still or comparison.y[0] == comparison.y[-1]:
+        is_constant = comparison.y[0] == comparison.y[-1]
+        if still or (is_constant and not isinstance(self.measure, PanelMeasure)):
             raise no_variance(comparison, self.subject)
 
 
 class MomentChange(MeasureChange):
     """A function of a few means, at a cost that does not grow with the rows."""
 
-    measure: MomentMeasure
-
-    def __init__(self, measure: MomentMeasure) -> None:
+    def __init__(self, measure: Measure) -> None:
         super().__init__(measure)
         if isinstance(measure, Mean):  # "mean" is the plain difference.
             self.name = "studentised_mean"
@@ -180,10 +199,15 @@ class MomentChange(MeasureChange):
         return self.name if self.effects else "measure"
 
     def prepare(self, comparison: Comparison) -> Compute:
-        columns, finish = moments_of(self.measure, comparison.y)
+        pair = unwrap_comparison(comparison)
+        estimator = pair.estimator(self.measure)
+        assert isinstance(estimator, OfMeans)
+        columns, finish = estimator.moments(pair.rows)
         if (columns == columns[0]).all():
             raise no_variance(comparison, self.subject)
         sums = block_sums(comparison, columns)
+        observed = sums.arranged(observed_batch(comparison).swapped).means
+        self._check_values(comparison, np.ravel([finish(own)[0] for own in observed]))
         pooled = np.average(columns, axis=0, weights=comparison.weights)[:, None]
         size = np.abs(columns).mean(axis=0) @ np.abs(finish(pooled)[1])
 
@@ -194,5 +218,34 @@ class MomentChange(MeasureChange):
             if len(pooled) == 1:  # The means themselves carry no offset to round.
                 change = arranged.means[1, 0] - arranged.means[0, 0]
             return studentise(change, arranged.variance(np.array([b, a])), size)
+
+        return compute
+
+
+class TotalChange(MeasureChange):
+    """A total, at a cost that does not grow with the rows."""
+
+    def prepare(self, comparison: Comparison) -> Compute:
+        if not comparison.y.any():
+            raise no_variance(comparison, self.subject)
+        pair = unwrap_comparison(comparison)
+        design = pair.design
+        first, second = pair.blocks(pair.panel.row_weights[pair.rows] * comparison.y)
+        size = np.abs(first).sum() + np.abs(second).sum()
+
+        def compute(batch: Batch) -> Array:
+            found = np.empty(len(batch))
+            for part in slices(len(batch), len(first), _MASS_CELLS):
+                swapped = batch.swapped[part]
+                moved = design.moved(swapped)
+                before = np.where(moved, second[:, None], first[:, None])
+                after = np.where(moved, first[:, None], second[:, None])
+                parts = (
+                    design.centred(before, 0, swapped),
+                    design.centred(after, 1, swapped),
+                )
+                variance = design.variance(*parts, swapped)
+                found[part] = studentise((after - before).sum(axis=0), variance, size)
+            return found
 
         return compute

@@ -1,0 +1,73 @@
+"""Columns of the frame that are named after the panel was built."""
+
+import numpy as np
+import pandas as pd
+
+from drmperm._utils.typing import Array, Label
+from drmperm.data._columns import is_missing
+from drmperm.data._conversion import plain
+from drmperm.data._numbers import to_numbers
+from drmperm.data._panel_data import PanelData, named_column
+from drmperm.data._suspicions import missing_value_codes
+from drmperm.exceptions import UnknownNameError
+
+
+def later_column(
+    panel: PanelData, name: object, role: str
+) -> tuple[pd.Series, list[str]]:
+    """Return a column or several as one, with a note if the caller's has changed."""
+    try:
+        column = named_column(panel.columns, name, role)
+    except UnknownNameError as error:
+        raise UnknownNameError(f"{error} {_why_absent(panel, name)}") from None
+    return column, changed_notes(panel, name if isinstance(name, list) else [name])
+
+
+def _why_absent(panel: PanelData, name: object) -> str:
+    if panel.frame is None:
+        return (
+            "Saved results keep no other columns: build the panel from the frame "
+            "again, or give by= as a vector."
+        )
+    source = panel.origin.frame
+    names = name if isinstance(name, list) else [name]
+    if source is not None and all(own in source.columns for own in names):
+        return "It was added to the frame after the panel was built: build it again."
+    return "A panel has a copy of the frame: if the column came later, build it again."
+
+
+def changed_notes(panel: PanelData, names: list[Label]) -> list[str]:
+    """Name the columns that the caller has recoded since the panel copied them."""
+    source, copy = panel.origin.frame, panel.frame
+    if source is None or copy is None or panel.kept is None:
+        return []
+    changed = []
+    for name in names:
+        converted = name in (panel.response_name, panel.about.names.get("weights"))
+        if converted or list(source.columns).count(name) != 1 or name not in copy:
+            continue
+        now = source[name]
+        if len(now) == len(panel.kept) and now.index[panel.kept].equals(copy.index):
+            now = now[panel.kept]
+        elif now.index.is_unique and copy.index.isin(now.index).all():
+            now = now.loc[copy.index]
+        else:  # Its rows can no longer be paired with ours.
+            continue
+        if not plain(now).equals(copy[name]):
+            changed.append(name)
+    return [
+        f"Column {name!r} has changed in the frame since the panel was built. The "
+        "panel uses its copy of the old values: build it again to use the new ones."
+        for name in changed
+    ]
+
+
+def numbers_in(panel: PanelData, name: Label, role: str) -> tuple[Array, list[str]]:
+    """Return a column in the sample's order, with NaN where missing, and any doubts."""
+    column, notes = later_column(panel, name, role)
+    known = ~is_missing(column)
+    values = np.full(len(column), np.nan)
+    if known.any():
+        values[known] = to_numbers(column[known])
+        notes += missing_value_codes(values[known], name)
+    return values[panel.sample.position], notes

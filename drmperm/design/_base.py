@@ -1,0 +1,69 @@
+"""What every sampling design offers to whatever needs a standard error."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from drmperm._utils.typing import Array
+from drmperm.design._degrees import Degrees
+
+
+class Design(ABC):
+    """It turns the parts that blocks of rows have in some errors into a covariance.
+
+    Those parts come as ``sums`` : (n_blocks, k), for k estimates. The covariance is
+    U'U, where U has a row for each *unit*: a cluster, or a replicate.
+
+    Attributes
+    ----------
+    of_row : (n_rows,)
+        The block of each row of the sample.
+    occasion, weight : (n_blocks,)
+    """
+
+    of_row: Array
+    occasion: Array
+    weight: Array
+    n_units: int
+    df: float
+
+    def __len__(self) -> int:
+        return len(self.occasion)
+
+    def sums(
+        self, parts: Array, domain: Array, n_domains: int, rows: Any = slice(None)
+    ) -> sparse.csr_array:
+        """Add up the parts of some rows, in the column of each one's domain."""
+        return sparse.csr_array(
+            (parts, (self.of_row[rows], domain)), (len(self), n_domains)
+        )
+
+    def units(self, sums: Array) -> Array:
+        """Return U, for estimates that ignore the scale of each occasion's weights."""
+        in_occasion = summing(self.occasion, self.occasion.max() + 1)
+        share = self.weight / (in_occasion @ self.weight)[self.occasion]
+        return self._units(sums - share[:, None] * (in_occasion @ sums)[self.occasion])
+
+    @abstractmethod
+    def _units(self, sums: Array) -> Array: ...
+
+    @abstractmethod
+    def covariance(self, sums: sparse.csr_array) -> Array:
+        """Return that of estimates with these sums."""
+
+    def errors(self, sums: sparse.csr_array) -> Array:
+        """Return the roots of the diagonal of ``covariance``."""
+        return np.sqrt(np.diag(self.covariance(sums)).clip(0))
+
+    @abstractmethod
+    def degrees(self, weights: sparse.csr_array) -> Degrees:
+        """Return those of domains with these ``weights`` : (n_blocks, n_domains)."""
+
+
+def summing(group: Array, count: int, factor: Array | None = None) -> sparse.csr_array:
+    """Return the matrix that adds up the members of each of so many groups."""
+    factor = np.ones(len(group)) if factor is None else factor
+    places = group, np.arange(len(group))
+    return sparse.csr_array((factor, places), (count, len(group)))

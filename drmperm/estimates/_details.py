@@ -1,0 +1,69 @@
+"""What stands behind each estimate: its rows, its clusters and its design effect."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from drmperm._utils.arrays import slices
+from drmperm._utils.storage import State, dump_sparse, load_sparse
+from drmperm._utils.typing import Array
+from drmperm.data._panel_data import PanelData
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """The rows and the clusters of each domain.
+
+    Attributes
+    ----------
+    rows : (n_domains,)
+    members : (n_domains, n_clusters), optional
+        Whether each cluster has rows there. None if no clusters were given.
+    hidden : bool
+        Whether there are clusters, which only replicate weights stand for.
+    """
+
+    rows: Array
+    members: sparse.csr_array | None
+    hidden: bool
+
+    @classmethod
+    def of(cls, panel: PanelData, rows: Array, domain: Array, n_domains: int) -> Self:
+        """Count some rows of the sample, each of a ``domain``."""
+        sample = panel.sample
+        members = None
+        if panel.clustered:
+            members = sparse.csr_array(
+                (np.ones(len(rows), bool), (domain, sample.cluster[rows])),
+                (n_domains, sample.n_clusters),
+            )
+        hidden = bool(panel.replicates) and not panel.clustered
+        return cls(np.bincount(domain, minlength=n_domains), members, hidden)
+
+    def clusters(self, uses: sparse.csr_array | None = None) -> Array:
+        """Count the distinct clusters of each domain, or of those that a row uses."""
+        if self.members is None:
+            return self.rows if uses is None else uses @ self.rows
+        if uses is None:
+            return np.diff(self.members.indptr)
+        runs = slices(uses.shape[0], self.members.shape[1], 1 << 24)
+        return np.concatenate(
+            [np.diff((uses[run] @ self.members).indptr) for run in runs]
+        )
+
+    def dump(self) -> State:
+        """Return plain data."""
+        members = self.members
+        return {
+            "rows": self.rows,
+            "hidden": self.hidden,
+            "members": None if members is None else dump_sparse(members),
+        }
+
+    @classmethod
+    def load(cls, state: State) -> Self:
+        """Undo ``dump``."""
+        members = state["members"] and load_sparse(state["members"])
+        return cls(state["rows"], members, state["hidden"])

@@ -1,0 +1,70 @@
+"""The chance that any of many correlated estimates is significant by chance."""
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import ndtr, ndtri
+
+from drmperm._utils.random import stream
+from drmperm._utils.typing import Array
+
+_N_DRAWS = 8192
+# The largest normal score is studied at these values, and interpolated between them.
+_SCORES = np.arange(0.25, 7, 0.25)
+# Single precision halves the time, and its rounding is far below the draws' error.
+_FLOAT = np.float32
+
+
+class Family:
+    """Two-sided tests whose normal scores have this ``covariance``.
+
+    A p-value p becomes 1 - (1 - p)^m, where m is the number of independent tests that
+    the family is worth at that p. It lies between 1 and their number (Sidak).
+    """
+
+    def __init__(self, covariance: Array) -> None:
+        errors = np.sqrt(np.diag(covariance))
+        scale = np.divide(1, errors, out=np.zeros(len(errors)), where=errors > 0)
+        correlation = covariance * scale * scale[:, None]
+        np.fill_diagonal(correlation, 1.0)
+        chance = _any_beyond(correlation)
+        with np.errstate(divide="ignore"):
+            worth = np.log1p(-chance.clip(max=1)) / np.log1p(-2 * ndtr(-_SCORES))
+        self._worth = worth.clip(1, len(errors))
+
+    def adjusted(self, pvalues: Array) -> Array:
+        """Return the chance that the family's smallest p-value is at most each."""
+        worth = np.interp(-ndtri(pvalues / 2), _SCORES, self._worth)
+        with np.errstate(divide="ignore"):
+            return -np.expm1(worth * np.log1p(-pvalues))
+
+    def level(self, alpha: float) -> float:
+        """Return the level of each test at which the family has the level alpha."""
+        lowest = alpha / self._worth.max() / 2
+        return brentq(lambda p: self.adjusted(p) - alpha, lowest, 1, xtol=1e-9 * lowest)
+
+
+def _any_beyond(correlation: Array) -> Array:
+    """Return the chance that any score lies beyond each of _SCORES.
+
+    Plain draws see too few rare events. So each draw is also conditioned on one score
+    lying beyond; the chance is then the sum of the single chances, times the mean of
+    one over the number that lie beyond.
+    """
+    count = len(correlation)
+    raw = stream(0).bit_generator.random_raw((_N_DRAWS, count))
+    variances, vectors = np.linalg.eigh(correlation)
+    root = vectors * np.sqrt(variances.clip(0)) @ vectors.T
+    draws = (ndtri(((raw >> np.uint64(12)) + 0.5) / 2.0**52) @ root).astype(_FLOAT)
+    rows = np.arange(_N_DRAWS)
+    held = rows % count
+    along = correlation[held].astype(_FLOAT)
+    largest = np.abs(draws).max(axis=1)
+    chances = []
+    for score in _SCORES:
+        beyond = -ndtri((rows + 0.5) / _N_DRAWS * ndtr(-score))
+        moved = draws + along * (beyond - draws[rows, held]).astype(_FLOAT)[:, None]
+        numbers = np.count_nonzero(np.abs(moved) > score, axis=1).clip(1)
+        conditioned = 2 * count * ndtr(-score) * np.mean(1 / numbers)
+        plain = np.mean(largest > score)  # It is the better of the two when large.
+        chances.append(plain**2 + (1 - plain) * conditioned)
+    return np.array(chances)
