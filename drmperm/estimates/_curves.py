@@ -103,8 +103,9 @@ class Curves:
             return found[0]
         if self.kind == "ratio":
             return np.where(found[0] > 0, found[1] / found[0], np.inf).clip(1)
+        # Too high a CDF means a higher true quantile, but a lower true share.
         share = found[0] if found else self.shares[domain]
-        return _wilson(share, z[-1], self.sizes[domain])
+        return _wilson(share, -z[-1], self.sizes[domain])
 
     def dump(self) -> State:
         """Return plain data, in few arrays."""

@@ -36,7 +36,9 @@ class Draws:
 
     def __init__(self, function: Callable[[Array], Array], correlation: Array) -> None:
         self._function = function
-        if len(correlation) == 1:  # It is monotone in its one error.
+        if (
+            len(correlation) == 1
+        ):  # It is monotone in its one error, one way or the other.
             self._draws, self._rank = np.array([[-1.0, 1.0]]), 1
             return
         variances, vectors = np.linalg.eigh(correlation)

@@ -168,3 +168,12 @@ def test_a_quantile_beyond_the_rows_is_unbounded():
     assert (found.conf_int()[0] == -np.inf).all()
     assert found.change().conf_int().iloc[0].tolist() == [-np.inf, np.inf]
     assert np.isfinite(dp.graphics.plot_estimates(found).axes[0].get_ylim()).all()
+
+
+@pytest.mark.parametrize("measure", [PovertyRate(), QuantileRatio(), Quantile(0.2)])
+def test_on_many_smooth_rows_the_limits_are_walds(measure):
+    y = stats.lognorm(0.6).ppf((np.arange(20_000) + 0.5) / 20_000)
+    own = dp.Panel(np.r_[y, y**1.1], np.arange(40_000) // 20_000)
+    for found in (dp.estimate(own, measure), dp.estimate(own, measure).change()):
+        wald = found.t_test(np.eye(len(found.params))).conf_int()
+        assert_allclose(found.conf_int(), wald, atol=0.04 * np.ptp(wald[0]), rtol=0)
