@@ -16,6 +16,8 @@ from drmperm._utils.typing import Array
 
 # Shares that differ by less than this are equal but for rounding.
 _SAME_SHARE = 1e-12
+# One stratum's own ratio exceeds the common one by so many times about once in twenty.
+_BY_CHANCE = 3
 
 
 def chance_in_counts(
@@ -42,7 +44,7 @@ def chance_in_counts(
     # non-response does to the second. Row 0 is the constant.
     cosines = dct(np.eye(n_occasions), norm="ortho", axis=0)
     fractions = [_fractions(own, counts, random, cosines[1:]) for own in shares]
-    damping = cosines.T * np.sqrt(np.min(fractions, axis=0).clip(max=1)) @ cosines
+    damping = cosines.T * np.sqrt(np.minimum(*fractions).clip(max=1))[:, None] @ cosines
     variances, vectors = np.linalg.eigh(random)
     roots = vectors * np.sqrt(variances.clip(0))[:, None] @ vectors.swapaxes(1, 2)
     places = np.arange(n_strata + 1)
@@ -67,18 +69,22 @@ def _random_presence(presence: sparse.csr_array, sizes: Array, counts: Array) ->
 
 
 def _fractions(shares: Array, counts: Array, random: Array, cosines: Array) -> Array:
-    """Return the shares' movement over that of random presence: in all, by cosine.
+    """Return the shares' movement over that of random presence: (n_strata, n_occasions).
 
-    Each cosine is pooled with its neighbours. A ratio from few strata is usually too
-    small, so each is divided by the median of its chi-square distribution.
+    The first column pools all cosines, and each of the others a cosine with its
+    neighbours. A ratio from few strata is usually too small, so each is divided by the
+    median of its chi-square distribution.
     """
     n_strata = len(shares)
     per_block = shares / counts.clip(1)
-    spread = np.einsum("hk,hkl,hl->kl", per_block, random, per_block)
-    expected = (1 - 1 / n_strata) * (cosines @ spread * cosines).sum(axis=1)
-    observed = np.square(shares @ cosines.T).sum(axis=0)
+    spread = per_block[:, :, None] * random * per_block[:, None]
+    expected = (1 - 1 / n_strata) * (cosines @ spread * cosines).sum(axis=2)
+    observed = np.square(shares @ cosines.T)
     order = np.arange(len(cosines))
     pools = np.vstack([np.ones(len(order)), np.abs(order[:, None] - order) <= 1])
     half_df = (n_strata - 1) * pools.sum(axis=1) / 2
     median = gammaincinv(half_df, 0.5) / half_df
-    return pools @ observed / (median * (pools @ expected)).clip(_SAME_SHARE**2)
+    observed, expected = observed @ pools.T, (expected @ pools.T).clip(_SAME_SHARE**2)
+    common = observed.sum(axis=0) / expected.sum(axis=0) / median
+    # Strata that keep to a plan must not hide one that does not.
+    return np.maximum(common, observed / expected - _BY_CHANCE * common)

@@ -9,16 +9,18 @@ def fractions(totals, counts, s, area, cosines):
     shares = totals / totals.sum()
     moved = shares.sub(shares.mean(axis=1), axis=0).to_numpy()
     p = s * (shares / counts).fillna(0).loc[area].to_numpy()
-    observed = ((moved @ cosines) ** 2).sum(axis=0)
-    expected = (1 - 1 / len(shares)) * ((p @ cosines) ** 2).sum(axis=0)
-    order = range(len(observed))
+    observed = (moved @ cosines) ** 2
+    expected = pd.DataFrame((p @ cosines) ** 2, area).groupby("area").sum().to_numpy()
+    expected = (1 - 1 / len(shares)) * expected
+    order = range(observed.shape[1])
     pools = [list(order), *([i for i in order if abs(i - j) <= 1] for j in order)]
     found = []
     for pool in pools:
         df = (len(shares) - 1) * len(pool)
-        ratio = observed[pool].sum() / max(expected[pool].sum(), 1e-24)
-        found.append(ratio * df / stats.chi2.median(df))
-    return found
+        seen, due = observed[:, pool].sum(1), expected[:, pool].sum(1).clip(1e-24)
+        common = seen.sum() / due.sum() * df / stats.chi2.median(df)
+        found.append(np.maximum(common, seen / due - 3 * common))
+    return pd.DataFrame(np.transpose(found), shares.index).loc[area]
 
 
 def covariance(data, blocks, weighed=None):

@@ -70,3 +70,14 @@ def test_a_large_table_has_the_covariance_of_its_parts():
     few = dp.estimate(own, "mean", by=np.where(group < 2, group, 2)).cov_params()
     assert len(many) * len(data) > CACHE_CELLS > len(few) * len(data)
     assert_allclose(many.iloc[:6, :6], few.iloc[:6, :6], atol=1e-14)
+
+
+def test_planned_strata_do_not_hide_one_with_non_response():
+    def change(seed):
+        data = stratified(seed, strata=11, size=50, replaced=12)
+        lost = (data.area == 10) & (np.random.default_rng(seed).random(len(data)) < 0.2)
+        data["y"] += 8 * (data.area == 10)
+        return means(data[~lost]).change().pvalues.item()
+
+    # With one fraction for all strata, about a quarter of these reject.
+    assert np.mean([change(seed) <= 0.05 for seed in range(200)]) < 0.1
