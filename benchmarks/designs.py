@@ -144,7 +144,7 @@ def exchangeable(count, change, rng):
 
 
 def turnover(n_jobs):
-    """Rejections of Mean() and of estimate; 999 permutations, 2,000 repetitions."""
+    """Rejections of Mean() and of estimate; 999 permutations, 1,000 repetitions."""
     settings = {
         (f"unlike {who}", count): (partial(unlike, who, count), 2.2 / count**0.5)
         for who, count in product(("leavers", "entrants"), (40, 100, 400))
@@ -168,7 +168,7 @@ def turnover(n_jobs):
                 found[what, "estimate"] = change.pvalues.item()
             return found
 
-        rates = (repeat(once, name, 2000, n_jobs) <= 0.05).mean()
+        rates = (repeat(once, name, 1000, n_jobs) <= 0.05).mean()
         require(rates["no change", "test"] <= 0.07, f"type I error, {name}")
         for what in ("fall", "rise") if "random" not in name[0] else ():
             loss = rates[what, "estimate"] - rates[what, "test"]

@@ -144,6 +144,13 @@ def pension(rng):
     )
 
 
+def rounded(low, high, rng):
+    """Draw 1,000 incomes; those between two ranks are rounded to the middle one."""
+    u = rng.random(1000)
+    u[(low < u) & (u < high)] = (low + high) / 2
+    return np.exp(0.6 * stats.norm.ppf(u))
+
+
 def heaps(n_jobs):
     """Rejections at 5% by the test and by estimate, on independent rows."""
     medians = {
@@ -158,6 +165,15 @@ def heaps(n_jobs):
         for name, both in medians.items()
     }
     settings["poverty rate equal, a heap at its line"] = PovertyRate(), [pension] * 2
+    smooth = partial(rounded, 0, 0)
+    settings["median equal, a heap forms beside it"] = (
+        Quantile(0.5),
+        [smooth, partial(rounded, 0.52, 0.72)],
+    )
+    settings["poverty rate equal, a heap forms above its line"] = (
+        PovertyRate(),
+        [smooth, partial(rounded, 0.198, 0.228)],
+    )
     for name, (measure, draws) in settings.items():
 
         def once(rng, measure=measure, draws=draws):

@@ -19,10 +19,13 @@ class PairDesign:
     ----------
     correction : (2, n_strata)
         The root of n / (n - 1).
+    fewest : int
+        The clusters of the occasion that has fewer.
     """
 
     def __init__(self, design: ClusterDesign) -> None:
         self._design = design
+        self.fewest = int(design.counts.sum(axis=0).min())
         self.is_stratified = len(design.counts) > 1
         self.correction = design.correction.reshape(-1, 2).T
         self._present = np.zeros((2, design.n_clusters, 1), bool)

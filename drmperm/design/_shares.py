@@ -69,7 +69,7 @@ def _random_presence(presence: sparse.csr_array, sizes: Array, counts: Array) ->
 
 
 def _fractions(shares: Array, counts: Array, random: Array, cosines: Array) -> Array:
-    """Return the shares' movement over that of random presence: (n_strata, n_occasions).
+    """Return the shares' movement over random presence's: (n_strata, n_occasions).
 
     The first column pools all cosines, and each of the others a cosine with its
     neighbours. A ratio from few strata is usually too small, so each is divided by the

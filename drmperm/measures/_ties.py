@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from drmperm._utils.typing import Array
 from drmperm.data._sample import quantile_index
@@ -12,6 +13,9 @@ from drmperm.reporting._format import exact, percentile
 # A tie starts to matter when it is wider than the first of these, in standard errors
 # of the CDF. From the second on it can hold a quantile while the shares plainly differ.
 _WIDTHS = (1.0, 2.0)
+# A tie still counts in full, and then no longer, at these times n^(-1/3) normal scores
+# from a quantile. That is as far as the densities and the test's kernel look.
+_REACHES = (2.5, 4.0)
 _MOST_LISTED = 3
 
 
@@ -41,6 +45,21 @@ def heap_at(y: Array, cdf: Array, level: float, size: float, tied: Any = None) -
     several = stop - start > 1 if tied is None else tied[start]
     strength = np.interp(several * (up_to - below) / error, _WIDTHS, (0, 1))
     return Heap(float(value), below, up_to, error, float(strength))
+
+
+def strength_near(y: Array, cdf: Array, level: float, size: float) -> float:
+    """Return that of the strongest tie near a quantile of ``size`` ascending rows.
+
+    It counts for less as it lies farther from the level.
+    """
+    first = np.flatnonzero(np.r_[True, y[1:] != y[:-1]])
+    tied = np.diff(np.r_[first, len(y)]) > 1
+    edges = np.r_[0.0, cdf[first[1:] - 1], 1.0]
+    below, up_to = edges[:-1][tied], edges[1:][tied]
+    widths = (up_to - below) / np.sqrt(level * (1 - level) / size)
+    distances = np.abs(ndtri(np.clip(level, below, up_to)) - ndtri(level))
+    nearness = np.interp(distances * size ** (1 / 3), _REACHES, (1, 0))
+    return float((np.interp(widths, _WIDTHS, (0, 1)) * nearness).max(initial=0.0))
 
 
 def tie_notes(

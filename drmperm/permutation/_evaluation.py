@@ -175,7 +175,7 @@ class Prepared:
         found = Observed(values, statistic.tolerance(comparison, batch, values))
         if isinstance(statistic, Studentised):
             found = found._replace(caveats=self._caveats(label, batch))
-            if self._is_uneven or any(caveat.heap for caveat in found.caveats):
+            if self._is_uneven or any(own.heap or own.tails for own in found.caveats):
                 return found._replace(df=unwrap_comparison(comparison).design.df)
         return found
 

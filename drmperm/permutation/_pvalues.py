@@ -38,15 +38,15 @@ class Outcome:
         Permutation keeps the numbers of entering and of leaving clusters. If those are
         ``uneven``, the permuted values need not be centred on 0, so they are moved
         there. In a heap most of them are 0, whatever the error of the quantiles. In
-        both cases the p-value is no less than that of the t distribution.
+        both cases the p-value is no less than that of the t distribution, nor than the
+        caveat's own tails.
         """
         finite = self.null[np.isfinite(self.null)]
         centre = float(finite.mean()) if uneven and finite.size else 0.0
-        less, greater = special.stdtr(df, [self.observed, -self.observed])
         weight = 1.0 if uneven else self.caveat.heap
-        floors = (
-            weight * float(sided(less, greater, 1, side)) for side in ALTERNATIVES
-        )
+        tails = weight * special.stdtr(df, [self.observed, -self.observed])
+        less, greater = np.maximum(tails, self.caveat.tails or 0.0)
+        floors = (float(sided(less, greater, 1, side)) for side in ALTERNATIVES)
         return replace(self, centre=centre, floors=tuple(floors))
 
     @property

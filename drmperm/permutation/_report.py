@@ -181,7 +181,13 @@ def _guard_notes(record: Record) -> list[str]:
             "value then measures how clearly the two percentiles lie on different "
             "sides of an edge of that heap, and is 0 if both are within it."
         )
-    if labels := [o.label for o in guarded if not o.caveat.heap]:
+    if rows := [row_name(record, o) for o in guarded if o.caveat.tails]:
+        notes.append(
+            f"For {some(rows)}, values are heaped at or near a quantile that it uses, "
+            "so the p-value is raised towards that of drmperm.estimate, if that is "
+            "larger."
+        )
+    if labels := [o.label for o in guarded if o.centre]:
         notes.append(
             "Unequal numbers of clusters enter and leave, so the p-value of "
             f"{some(labels, ', ')} is the larger of those from the permutations and "

@@ -31,7 +31,8 @@ class Caveat(NamedTuple):
     """How the data changed what is tested.
 
     ``target`` is the share or mean that an EL ratio demands, if not the paper's.
-    ``heap`` is the strength of the heap that a test of a quantile allowed for.
+    ``heap`` is the strength of the heap that a test of a quantile allowed for, and
+    ``tails`` the least p-values for a fall and a rise, if heaps are near.
     ``notes`` are for the summary, and ``doubts`` about the data for a warning too.
     ``obstacle`` says why there was nothing to test.
     """
@@ -39,6 +40,7 @@ class Caveat(NamedTuple):
     tie: Tie | None = None
     target: float | None = None
     heap: float = 0.0
+    tails: Sequence[float] = ()
     notes: Sequence[str] = ()
     doubts: Sequence[str] = ()
     obstacle: str = ""

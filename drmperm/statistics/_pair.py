@@ -11,7 +11,10 @@ from drmperm._utils.typing import Array
 from drmperm.basis._specification import Specification
 from drmperm.core._batch import FitBatch, Refitter
 from drmperm.core._el_ratio import RatioSolver, pooled_constraint
+from drmperm.data._occasions import Occasions
 from drmperm.data._panel_data import PanelData
+from drmperm.data._reading import Description
+from drmperm.data._sample import Sample
 from drmperm.design._clusters import ClusterDesign
 from drmperm.design._pair import PairDesign
 from drmperm.exceptions import InputError
@@ -90,6 +93,20 @@ class Pair:
         return PairDesign(
             ClusterDesign(time, self.cluster, stratum, sample.weight[self.rows])
         )
+
+    def as_panel(self) -> PanelData:
+        """Return these rows alone, with the occasions 0 and 1."""
+        sample = self.panel.sample
+        own = Sample.build(
+            sample.y[self.rows],
+            self.is_after,
+            self.cluster,
+            2,
+            weight=sample.weight[self.rows],
+            stratum=sample.stratum[sample.cluster[self.rows]],
+        )
+        names = {role: role for role in ("response", "time", "cluster")}
+        return PanelData(own, Description(Occasions((0, 1), True, "time"), names))
 
     def estimator(self, measure: Measure) -> Estimator:
         """Return a measure's estimator, which is built once."""

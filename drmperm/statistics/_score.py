@@ -20,8 +20,10 @@ from scipy.special import ndtr, ndtri
 from drmperm._utils.typing import Array
 from drmperm.core._el_ratio import check_not_extreme
 from drmperm.design._degrees import effective_size
+from drmperm.measures._quantiles import Quantile
 from drmperm.statistics._base import Caveat, Compute, check_level_count
 from drmperm.statistics._comparison import Batch, Comparison
+from drmperm.statistics._near_heaps import least_tails
 from drmperm.statistics._point_mass import point_mass
 from drmperm.statistics._quantiles import by_sorting
 from drmperm.statistics._studentised import Studentised, block_sums, no_variance
@@ -67,7 +69,8 @@ class QuantileScore(Studentised):
         return by_sorting(comparison, comparison.is_after, self._levels(comparison))
 
     def caveat(self, comparison: Comparison, observed: Batch, level: float) -> Caveat:
-        return Caveat(heap=point_mass(comparison, level).strength)
+        tails = least_tails(comparison, Quantile(level))
+        return Caveat(heap=point_mass(comparison, level).strength, tails=tails)
 
 
 def _at_level(comparison: Comparison, scores: Array, level: float) -> _Test:

@@ -38,6 +38,7 @@ from drmperm.statistics._comparison import (
     observed_batch,
     unwrap_comparison,
 )
+from drmperm.statistics._near_heaps import least_tails
 from drmperm.statistics._variance import BlockSums, studentise
 
 # The relative error of z: by its formula, and with a numerical influence.
@@ -101,7 +102,8 @@ class MeasureChange(Studentised):
         doubts = list(map(str, pair.estimator(self.measure).warnings))
         if isinstance(self.measure, Total):  # Its note is on the weights' scale.
             return Caveat(doubts=notes)
-        return Caveat(notes=notes, doubts=doubts)
+        tails = least_tails(comparison, self.measure)
+        return Caveat(tails=tails, notes=notes, doubts=doubts)
 
     def _values(self, comparison: Comparison) -> Array:
         pair = unwrap_comparison(comparison)

@@ -20,7 +20,7 @@ DATA = rotating(clusters=48, replaced=8, size=10).assign(
 EVERY = [
     Quantile(0.2),
     QuantileRatio(),
-    PovertyRate(0.9),
+    PovertyRate(0.9, line="shared"),
     ShareBelow(16),
     "std",
     "mean",

@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import drmperm as dp
+from drmperm.measures import PovertyRate, Quantile
 from tests.panels import panel, rotating, run, words
 
 
@@ -28,10 +29,14 @@ def two(before, after):
     ],
 )
 def test_both_edges_count(before, after, nearer):
-    result = run(two(hours(*before), hours(*after)), "quantile", 999)
+    own = two(hours(*before), hours(*after))
+    result = run(own, "quantile", 999)
     z = nearer / np.sqrt(0.25 / 999)
     assert result.statistics.item() == pytest.approx(z, abs=1e-9)
-    assert result.pvalues.item() == pytest.approx(2 * stats.t.sf(abs(z), 1998))
+    least = dp.estimate(own, Quantile(0.5)).change().pvalues.item()
+    wanted = max(2 * stats.t.sf(abs(z), 1998), least)
+    assert result.pvalues.item() == pytest.approx(wanted)
+    assert least < 1.1 * 2 * stats.t.sf(abs(z), 1998)
     assert "compares" in words(result)
     assert "share" not in words(result).split("* is significant")[0]
 
@@ -67,3 +72,19 @@ def test_limits_on_heaps_are_in_order_and_agree_with_the_test(unit, seed):
     assert (lower <= upper).all()
     assert ((result.pvalues <= 0.05) == ((lower > 0) | (upper < 0))).all()
     assert lower[0] <= result.statistics.iloc[1] <= upper[0]
+
+
+@pytest.mark.parametrize(
+    ("measure", "ranks"), [(Quantile(0.5), (0.52, 0.72)), (PovertyRate(), (0.2, 0.34))]
+)
+def test_beside_a_heap_the_test_rejects_no_sooner_than_estimate(measure, ranks):
+    raised = []
+    for seed in range(8):
+        u = np.random.default_rng(seed).random((2, 400))
+        u[1, (ranks[0] < u[1]) & (u[1] < ranks[1])] = np.mean(ranks)
+        own = two(*stats.lognorm(0.6).ppf(u))
+        wanted = dp.estimate(own, measure).change().pvalues.item()
+        found = run(own, measure).pvalues.item()
+        assert found >= wanted * (1 - 1e-6)
+        raised.append(found == pytest.approx(wanted))
+    assert any(raised)
