@@ -130,7 +130,8 @@ def test_changes():
         (["2019/06/13", "2020/06/13", "2023/06/13"], [0, 1, 4]),
         (["2019Q4", "2020Q1", "2021Q1"], [0, 0.25, 1.25]),
         ([0, 1, np.inf], [0, 1, 2]),
-        (["wave 1", "wave 2", "wave 10"], [0, 1, 2]),
+        (["wave 1", "wave 2", "wave 10"], [0, 1, 9]),
+        (["wave 2", "wave 4", "wave 6"], [0, 1, 2]),
     ],
 )
 def test_trends_follow_real_time(labels, times):
@@ -206,11 +207,7 @@ def test_tests_side_by_side():
 @pytest.mark.parametrize(
     ("work", "message"),
     [
-        (
-            lambda: dp.estimate(PANEL, "mean", by=DATA.time > 0),
-            "time False there are no rows",
-        ),
-        (lambda: dp.estimate(PANEL, "mean", by=DATA.cluster == 20), "only one cluster"),
+        (lambda: dp.estimate(PANEL, "mean", by="cluster"), "only one cluster"),
         (lambda: dp.estimate(PANEL, "mean", by="gg"), "no column 'gg'"),
         (lambda: dp.estimate(PANEL, "mean", by=np.arange(9)), "9 entries"),
         (lambda: dp.estimate(PANEL, ["mean"] * 2, by="y"), "above the limit"),
