@@ -166,14 +166,20 @@ class ClusterDesign(Design):
         return skewness_of(squares, cubes).clip(-1, 1)
 
     def degrees(self, weights: sparse.csr_array) -> Degrees:
-        present = sparse.csr_array(weights > 0, dtype=float)
-        count = present.sum(axis=0)
-        # Centring costs a degree of freedom for each stratum that a domain fills.
-        lost = (present.T @ self.averaging[self.cell]).clip(1)
-        squares = weights.multiply(weights)
-        scale = np.sqrt(count / (count - lost).clip(1)) / squares.sum(axis=0).clip(
-            1e-300
+        """Centring makes the squares within a cell depend on one another.
+
+        For variances p, those of n blocks add up with the variance of independent ones,
+        plus ((sum p)^2 - sum p^2) / (n - 1)^2. The estimate itself costs at least one.
+        """
+        squares = weights * weights
+        in_cell, fourths = self._in_cell @ squares, self._in_cell @ (squares * squares)
+        mutual = (self.correction**2 * self.averaging) ** 2  # 1 / (n - 1)^2, or 0
+        extra = mutual @ (in_cell * in_cell - fourths)
+        count = (weights > 0).sum(axis=0)
+        factor = 1 + np.maximum(
+            extra / fourths.sum(axis=0).clip(1e-300), 1 / (count - 1).clip(1)
         )
+        scale = np.sqrt(factor) / squares.sum(axis=0).clip(1e-300)
         parts = summing(self.cluster, self.n_clusters) @ sparse.csr_array(
             squares.multiply(scale[None])
         )

@@ -130,7 +130,7 @@ def _reading_notes(grid: Grid, adjust: str | None) -> list[str]:
             "not say that the course is straight, or that it will go on."
         ),
     }
-    found = [notes[axes.kind]]
+    found = [notes[axes.kind]] if len(names) > 1 else []
     if axes.negative:
         found.append(
             "Where the value before is negative, the change is over its size, so that "
@@ -142,8 +142,9 @@ def _reading_notes(grid: Grid, adjust: str | None) -> list[str]:
         together = f"and all {len(df):,} hold together ({adjust})"
     if np.isfinite(df).all() and df.size:
         found.append(
-            "Intervals allow for the design and for the overlap of occasions "
-            f"({degrees_in_words(df)}), {together}."
+            "Intervals allow for the design"
+            + " and for the overlap of occasions" * (len(names) > 1)
+            + f" ({degrees_in_words(df)}), {together}."
         )
     elif adjust:
         found.append(f"Intervals take the rows as independent, {together}.")
@@ -165,8 +166,13 @@ def _reading_notes(grid: Grid, adjust: str | None) -> list[str]:
             "Those for changes do better."
         )
     if fewest < FEW_DEGREES:
-        found.append(
-            f"Few clusters carry {grid.names[int(np.nanargmin(grid.df))]}, so such "
-            "intervals can cover less often than stated."
+        note = (
+            f"Few clusters carry the weight of {grid.names[int(np.nanargmin(grid.df))]}"
+            f", which has {fewest:.1f} degrees of freedom, so its interval is wide."
         )
+        if 2 * fewest < grid.df_design:
+            note += f" With the design's {grid.df_design:,.0f} it would be too narrow."
+        if others:
+            note += f" That of the {' or the '.join(others)} can still be too narrow."
+        found.append(note)
     return found

@@ -108,10 +108,14 @@ def build_grid(source: Source, measures: Mapping[str, Measure]) -> Grid:
     is_wald = np.array([own is None for own in curves])
     axes = _axes(source, measures, is_wald)
 
-    heaps = {q: [own.heap(q) for own in distributions] for q in levels}
+    # A shared line does not rest on the groups' own medians.
+    own_levels = [
+        [] if source.groups and has_shared_line(m) else levels_in(m) for m in listed
+    ]
+    heaps = {q: [own.heap(q) for own in distributions] for q in chain(*own_levels)}
     heaped = np.zeros(found.values.shape, bool)
-    for row, measure in zip(heaped, listed, strict=True):
-        for q in levels_in(measure):
+    for row, used in zip(heaped, own_levels, strict=True):
+        for q in used:
             row |= [heap.strength > 0 for heap in heaps[q]]
     warnings, notes = source.cautions(levels)
     missing = np.isnan(found.values).ravel()

@@ -195,3 +195,16 @@ def test_tests_side_by_side_repeat_the_notes_on_the_data():
     with pytest.warns(dp.DataWarning):
         own = panel(DATA.assign(y=DATA.y.mask(DATA.index % 9 == 0, -9999)))
     assert "-9999" in str(dp.summary_tests([run(own, Mean())]))
+
+
+def test_a_domain_in_one_psu_of_each_stratum_keeps_its_degrees_of_freedom():
+    """Each stratum's squared difference has one, whether one PSU or both have rows."""
+    data = DATA.query("time == 0").assign(area=lambda d: d.cluster // 2)
+    own = panel(data, strata="area")
+    assert dp.estimate(own, "mean").df.item() == pytest.approx(18)
+    found = dp.estimate(own, "mean", by=(data.cluster % 2 == 0) & (data.area < 6))
+    assert found.df.iloc[1] == pytest.approx(5)
+    assert (
+        "5.0 degrees of freedom, so its interval is wide. With the design's 18"
+        in words(found)
+    )
