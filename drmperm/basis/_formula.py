@@ -1,25 +1,17 @@
 """Read a formula: the response on its left, and the basis on its right."""
 
 import ast
-import copy
-import math
-import re
-import sys
-import unicodedata
-from collections import ChainMap
-from collections.abc import Callable, Iterable, Mapping, Sized
+from collections.abc import Iterable, Mapping, Sized
 from contextlib import suppress
-from types import FrameType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
-import patsy.builtins
 from patsy.parse_formula import parse_formula
 
 from drmperm._utils.arrays import LARGEST
-from drmperm._utils.checks import check_count, listing, suggestion
+from drmperm._utils.checks import listing, suggestion
 from drmperm._utils.typing import Array
 from drmperm.basis._terms import (
     IN_SCOPE,
@@ -33,56 +25,19 @@ from drmperm.basis._terms import (
 )
 from drmperm.data._columns import get_column, names_in, no_such_column
 from drmperm.data._reading import Response
+from drmperm.data._scope import (
+    PATSY_NAMES,
+    Scope,
+    borrow,
+    identifier,
+    parse,
+    quoted_name,
+    unquoted,
+    variables,
+)
 from drmperm.exceptions import InputError, InputTypeError, UnknownNameError
 
-Scope = Mapping[str, Any]
-
-_BUILTINS = (
-    "abs",
-    "float",
-    "int",
-    "len",
-    "list",
-    "max",
-    "min",
-    "pow",
-    "range",
-    "round",
-)
-_STRING = re.compile(r'"(\\.|[^"\\])*"' + r"|'(\\.|[^'\\])*'")
 _SPLINES = ("bs", "cr", "cc", "qspline")
-_PATSY = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
-
-
-def callers_scope(eval_env: Any = 0, owner: object = None) -> Scope:
-    """Return the names seen by whoever called the function that calls this.
-
-    ``eval_env`` is as in statsmodels. Methods of ``owner``, such as the constructor
-    of a subclass, are looked through: their own names come first, then their caller's.
-    """
-    if isinstance(eval_env, patsy.EvalEnvironment):
-        return eval_env.namespace
-    if isinstance(eval_env, Mapping):
-        return eval_env
-    depth = check_count(eval_env, "eval_env, if it is no dict or EvalEnvironment,", -1)
-    if depth < 0:
-        return {}
-    try:
-        frame = sys._getframe(2 + depth)
-    except ValueError:
-        raise InputError(
-            f"eval_env={depth} lies beyond the outermost caller. Give a smaller number."
-        ) from None
-    scopes = [dict(frame.f_locals), frame.f_globals]
-    while owner is not None and frame.f_back and _first_argument(frame) is owner:
-        frame = frame.f_back
-        scopes += [dict(frame.f_locals), frame.f_globals]
-    return ChainMap(*scopes)
-
-
-def _first_argument(frame: FrameType) -> Any:
-    code = frame.f_code
-    return frame.f_locals.get(code.co_varnames[0]) if code.co_argcount else None
 
 
 def split(formula: Any) -> tuple[str, str]:
@@ -91,7 +46,7 @@ def split(formula: Any) -> tuple[str, str]:
         raise InputTypeError(
             f"formula must be text such as 'y ~ normal', not {formula!r:.60}."
         )
-    place = _unquoted(formula).find("~")
+    place = unquoted(formula).find("~")
     left = formula[:place].strip()
     right = formula[place + 1 :].strip()
     if place < 0 or not left or not right:
@@ -102,84 +57,15 @@ def split(formula: Any) -> tuple[str, str]:
     return left, right
 
 
-def _unquoted(code: str) -> str:
-    """Blank out what is in quotes, where no character is an operator."""
-    return _STRING.sub(lambda found: " " * len(found[0]), code)
-
-
-def _parse(code: str) -> ast.expr:
-    try:
-        return ast.parse(code, mode="eval").body
-    except (SyntaxError, ValueError, RecursionError) as error:
-        raise InputError(
-            f"{code!r} in the formula cannot be read. Check its brackets, and write a "
-            "column name with spaces as Q('the name')."
-        ) from error
-
-
-def _quoted(node: ast.AST) -> Any:
-    """Return the name in Q('name'), or None."""
-    match node:
-        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
-            return name
-    return None
-
-
-def _variables(tree: ast.AST) -> tuple[list[Any], list[str]]:
-    """Return the names used as data, and those used as functions or modules."""
-    nodes = list(ast.walk(tree))
-    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
-    names = [node for node in nodes if isinstance(node, ast.Name)]
-    bound = {node.id for node in names if isinstance(node.ctx, ast.Store)}
-    bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
-    tools = [n.id for n in names if id(n) in called or n.id == "np"]
-    data = [n.id for n in names if n.id not in {*tools, *bound}]
-    data += [name for name in map(_quoted, nodes) if name is not None]
-    return list(dict.fromkeys(data)), tools
-
-
-def _identifier(name: Any) -> Any:
-    """Spell a name as Python does after parsing it."""
-    return unicodedata.normalize("NFKC", name) if isinstance(name, str) else name
-
-
-def _snapshot(value: Any) -> Any:
-    """Copy data, so that a model does not follow a later change to them."""
-    data = list | tuple | dict | set | np.ndarray | pd.Series | pd.DataFrame
-    with suppress(Exception):
-        return copy.deepcopy(value) if isinstance(value, data) else value
-    return value
-
-
-def _borrow(
-    names: Iterable[Any], scope: Scope, missing: Callable[[Any], Exception]
-) -> dict[str, Any]:
-    """Take from the caller what we do not supply ourselves."""
-    ours = {**_PATSY, **IN_SCOPE}
-    borrowed = {}
-    for name in names:
-        if name in ours:
-            # A logger named `log`, or math.log, is not what a formula means.
-            own = scope.get(name)
-            stock = (None, ours[name], getattr(math, name, None))
-            if callable(own) and not any(own is item for item in stock):
-                borrowed[name] = own
-        elif name in scope:
-            borrowed[name] = _snapshot(scope[name])
-        elif name not in _BUILTINS:
-            raise missing(name)
-    return borrowed
-
-
 def read_response(left: str, frame: pd.DataFrame, scope: Scope) -> Response:
     """Return the columns that the left side uses, and how to combine them."""
-    known = {_identifier(name): name for name in names_in(frame)}
+    known = {identifier(name): name for name in names_in(frame)}
     plain = left.replace(" ", "_").isidentifier()
-    tree = None if plain or _identifier(left) in known else _parse(left)
-    name = left if tree is None else _quoted(tree)
+    tree = None if plain or identifier(left) in known else parse(left)
+    name = left if tree is None else quoted_name(tree)
     if name is not None:
         if name not in names_in(frame):
-            name = known.get(_identifier(name), name)
+            name = known.get(identifier(name), name)
         column = get_column(frame, name, "response")
         return Response(column.name, [column])
     assert tree is not None
@@ -188,19 +74,21 @@ def read_response(left: str, frame: pd.DataFrame, scope: Scope) -> Response:
             f"In a formula, the operators in {left!r} do not mean arithmetic, and "
             f"there is only one response. Write I({left}) to compute it."
         )
-    data, tools = _variables(tree)
-    used = [name for name in data if _identifier(name) in known]
+    data, tools = variables(tree)
+    used = [name for name in data if identifier(name) in known]
     if not used:
         raise no_such_column(frame, data[0] if data else left, "response")
     others = [name for name in data + tools if name not in used]
-    borrowed = _borrow(others, scope, lambda n: no_such_column(frame, n, "response"))
+    borrowed = borrow(
+        others, scope, lambda n: no_such_column(frame, n, "response"), IN_SCOPE
+    )
 
     def compute(numbers: list[Array]) -> Array:
         columns = dict(zip(used, map(pd.Series, numbers), strict=True))
-        names = {**_PATSY, **IN_SCOPE, **borrowed, **columns, "Q": columns.get}
+        names = {**PATSY_NAMES, **IN_SCOPE, **borrowed, **columns, "Q": columns.get}
         return _evaluate(left, names, columns)
 
-    columns = [get_column(frame, known[_identifier(n)], "response") for n in used]
+    columns = [get_column(frame, known[identifier(n)], "response") for n in used]
     return Response(left, columns, compute)
 
 
@@ -238,17 +126,18 @@ class _ToY(ast.NodeTransformer):
     """Replace each spelling of the response by ``y``."""
 
     def __init__(self, response: Any) -> None:
-        self.response = _identifier(response)
+        self.response = identifier(response)
         self._dump = ""
         self.spelled_out = self.short = self.shadowed = False
         with suppress(InputError):  # A column's name need not be Python.
-            tree = _parse(str(response))
+            tree = parse(str(response))
             self._dump = ast.dump(tree)
-            self.shadowed = response != "y" and "y" in _variables(tree)[0]
+            self.shadowed = response != "y" and "y" in variables(tree)[0]
 
     def visit(self, node: ast.AST) -> Any:
         named = (
-            _quoted(node) is not None and _identifier(_quoted(node)) == self.response
+            quoted_name(node) is not None
+            and identifier(quoted_name(node)) == self.response
         )
         if named or (
             not isinstance(node, ast.Constant) and ast.dump(node) == self._dump
@@ -274,7 +163,7 @@ def _check_operators(node: Any, right: str) -> None:
         node.type in ("*", ":") and len(sides) == 2 and sides[0] == sides[1] is not None
     )
     number = any(arg.type == "NUMBER" for arg in node.args) and node.type == "*"
-    xor = node.type == "PYTHON_EXPR" and "^" in _unquoted(node.token.extra)
+    xor = node.type == "PYTHON_EXPR" and "^" in unquoted(node.token.extra)
     if node.type in ("**", "/") or square or number or xor:
         raise InputError(
             f"In the basis {right!r}, {'^' if xor else node.type} does not mean "
@@ -293,7 +182,7 @@ def make_basis(
         return basis
     if callable(basis):
         return FunctionBasis(getattr(basis, "__name__", "function"), basis)
-    if not isinstance(basis, str) or "~" in _unquoted(basis):
+    if not isinstance(basis, str) or "~" in unquoted(basis):
         raise InputTypeError(
             f"The basis must be one of {listing([*NAMED, 'auto'])}, the right side of "
             f"a formula (without ~), or a function, not {basis!r:.60}."
@@ -315,7 +204,7 @@ def make_basis(
         ) from error
     to_y = _ToY(response)
     trees = {
-        factor.code: to_y.visit(_parse(factor.code))
+        factor.code: to_y.visit(parse(factor.code))
         for term in described
         for factor in term.factors
     }
@@ -340,16 +229,16 @@ def _check_names(
     tree: ast.AST, scope: Scope, response: Any, columns: list[Any]
 ) -> dict[str, Any]:
     """Return what a factor needs of the caller's names, or explain what is wrong."""
-    data, tools = _variables(tree)
-    quoted = [_quoted(node) for node in ast.walk(tree)]
+    data, tools = variables(tree)
+    quoted = [quoted_name(node) for node in ast.walk(tree)]
     others = [name for name in data if name != "y" or name in quoted]
     for name in others:
-        if _identifier(name) in map(_identifier, columns):
+        if identifier(name) in map(identifier, columns):
             raise InputError(
                 f"The right of the formula uses the column {name!r}, but it is the "
                 f"basis: a function of the response {response} alone, written as y. "
                 "Give occasions and clusters as time= and cluster=; to adjust for a "
-                "covariate, use Statistic.from_frame."
+                "covariate, use standardize= or drmperm.measures.Coefficient."
             )
 
     def missing(name: Any) -> Exception:
@@ -360,7 +249,7 @@ def _check_names(
             "y, as in 'y + I(y**2)'."
         )
 
-    borrowed = _borrow(others + tools, scope, missing)
+    borrowed = borrow(others + tools, scope, missing, IN_SCOPE)
     _check_spline_sizes(tree, borrowed)
     if "y" not in data:
         raise InputError(

@@ -15,6 +15,7 @@ from drmperm._utils.checks import check_cells
 from drmperm._utils.typing import Array
 from drmperm.basis._spline import qspline
 from drmperm.data._sample import Sample
+from drmperm.data._scope import FUNCTIONS
 from drmperm.exceptions import InputError, InputTypeError
 
 MAX_TERMS = 50
@@ -194,13 +195,7 @@ class LostBasis(Basis):
         )
 
 
-IN_SCOPE: dict[str, Any] = {
-    "np": np,
-    "log": np.log,
-    "sqrt": np.sqrt,
-    "exp": np.exp,
-    "qspline": qspline,
-}
+IN_SCOPE: dict[str, Any] = FUNCTIONS | {"qspline": qspline}
 
 
 def check_term_count(count: int) -> None:

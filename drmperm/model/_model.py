@@ -9,7 +9,7 @@ from drmperm._utils.process import one_blas_thread
 from drmperm._utils.saveable import Versioned
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Array, Key, Label
-from drmperm.basis._formula import callers_scope, make_basis, read_response, split
+from drmperm.basis._formula import make_basis, read_response, split
 from drmperm.basis._specification import Specification
 from drmperm.basis._terms import FunctionBasis
 from drmperm.core._fit import fit_sample
@@ -18,6 +18,7 @@ from drmperm.data._columns import as_frame, names_in
 from drmperm.data._panel import Panel, unwrap_panel, wrap_panel
 from drmperm.data._panel_data import PanelData, roles
 from drmperm.data._replicates import Replicates
+from drmperm.data._scope import callers_scope
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.inference._fitted_model import FittedModel
 from drmperm.model._auto import specify

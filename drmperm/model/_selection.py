@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drmperm.basis._formula import callers_scope, make_basis
+from drmperm.basis._formula import make_basis
 from drmperm.basis._terms import NAMED, LostBasis
+from drmperm.data._scope import callers_scope
 from drmperm.exceptions import ConvergenceError, InputError
 from drmperm.model._auto import slope_penalty, specify
 from drmperm.model._model import unpack, wrap_model

@@ -18,13 +18,14 @@ from drmperm._utils.checks import (
 from drmperm._utils.parallel import run_tasks
 from drmperm._utils.random import draw_entropy, stream
 from drmperm._utils.typing import Array, Progress, Seed
-from drmperm.basis._formula import callers_scope, make_basis
+from drmperm.basis._formula import make_basis
 from drmperm.basis._specification import Specification
 from drmperm.basis._terms import Basis
 from drmperm.data._occasions import Occasions
 from drmperm.data._panel_data import PanelData
 from drmperm.data._reading import Description
 from drmperm.data._sample import Sample
+from drmperm.data._scope import callers_scope
 from drmperm.exceptions import (
     ConvergenceError,
     ConvergenceWarning,

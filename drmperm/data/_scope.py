@@ -1,0 +1,143 @@
+"""The names in a formula, and what it may take of the caller's."""
+
+import ast
+import copy
+import math
+import re
+import sys
+import unicodedata
+from collections import ChainMap
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from types import FrameType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from drmperm._utils.checks import check_count
+from drmperm.exceptions import InputError
+
+Scope = Mapping[str, Any]
+
+_BUILTINS = (
+    "abs",
+    "float",
+    "int",
+    "len",
+    "list",
+    "max",
+    "min",
+    "pow",
+    "range",
+    "round",
+)
+_STRING = re.compile(r'"(\\.|[^"\\])*"' + r"|'(\\.|[^'\\])*'")
+PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+FUNCTIONS = {"np": np, "log": np.log, "sqrt": np.sqrt, "exp": np.exp}
+
+
+def callers_scope(eval_env: Any = 0, owner: object = None) -> Scope:
+    """Return the names seen by whoever called the function that calls this.
+
+    ``eval_env`` is as in statsmodels. Methods of ``owner``, such as the constructor
+    of a subclass, are looked through: their own names come first, then their caller's.
+    """
+    if isinstance(eval_env, patsy.EvalEnvironment):
+        return eval_env.namespace
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    depth = check_count(eval_env, "eval_env, if it is no dict or EvalEnvironment,", -1)
+    if depth < 0:
+        return {}
+    try:
+        frame = sys._getframe(2 + depth)
+    except ValueError:
+        raise InputError(
+            f"eval_env={depth} lies beyond the outermost caller. Give a smaller number."
+        ) from None
+    scopes = [dict(frame.f_locals), frame.f_globals]
+    while owner is not None and frame.f_back and _first_argument(frame) is owner:
+        frame = frame.f_back
+        scopes += [dict(frame.f_locals), frame.f_globals]
+    return ChainMap(*scopes)
+
+
+def _first_argument(frame: FrameType) -> Any:
+    code = frame.f_code
+    return frame.f_locals.get(code.co_varnames[0]) if code.co_argcount else None
+
+
+def unquoted(code: str) -> str:
+    """Blank out what is in quotes, where no character is an operator."""
+    return _STRING.sub(lambda found: " " * len(found[0]), code)
+
+
+def parse(code: str) -> ast.expr:
+    """Return the syntax tree of an expression."""
+    try:
+        return ast.parse(code, mode="eval").body
+    except (SyntaxError, ValueError, RecursionError) as error:
+        raise InputError(
+            f"{code!r} in the formula cannot be read. Check its brackets, and write a "
+            "column name with spaces as Q('the name')."
+        ) from error
+
+
+def quoted_name(node: ast.AST) -> Any:
+    """Return the name in Q('name'), or None."""
+    match node:
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
+            return name
+    return None
+
+
+def variables(tree: ast.AST) -> tuple[list[Any], list[str]]:
+    """Return the names used as data, and those used as functions or modules."""
+    nodes = list(ast.walk(tree))
+    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+    names = [node for node in nodes if isinstance(node, ast.Name)]
+    bound = {node.id for node in names if isinstance(node.ctx, ast.Store)}
+    bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
+    tools = [n.id for n in names if id(n) in called or n.id == "np"]
+    data = [n.id for n in names if n.id not in {*tools, *bound}]
+    data += [name for name in map(quoted_name, nodes) if name is not None]
+    return list(dict.fromkeys(data)), tools
+
+
+def identifier(name: Any) -> Any:
+    """Spell a name as Python does after parsing it."""
+    return unicodedata.normalize("NFKC", name) if isinstance(name, str) else name
+
+
+def _snapshot(value: Any) -> Any:
+    """Copy data, so that a model does not follow a later change to them."""
+    data = list | tuple | dict | set | np.ndarray | pd.Series | pd.DataFrame
+    with suppress(Exception):
+        return copy.deepcopy(value) if isinstance(value, data) else value
+    return value
+
+
+def borrow(
+    names: Iterable[Any],
+    scope: Scope,
+    missing: Callable[[Any], Exception],
+    supplied: Scope,
+) -> dict[str, Any]:
+    """Take from the caller what we do not supply ourselves."""
+    ours = {**PATSY_NAMES, **supplied}
+    borrowed = {}
+    for name in names:
+        if name in ours:
+            # A logger named `log`, or math.log, is not what a formula means.
+            own = scope.get(name)
+            stock = (None, ours[name], getattr(math, name, None))
+            if callable(own) and not any(own is item for item in stock):
+                borrowed[name] = own
+        elif name in scope:
+            borrowed[name] = _snapshot(scope[name])
+        elif name not in _BUILTINS:
+            raise missing(name)
+    return borrowed
