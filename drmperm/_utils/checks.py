@@ -46,12 +46,14 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
     return f" Did you mean {folded[near[0]]!r}?" if near else ""
 
 
-def unknown(what: str, name: Any, known: Iterable[Any]) -> UnknownNameError:
+def unknown(
+    what: str, name: Any, known: Iterable[Any], most: int = 12
+) -> UnknownNameError:
     """Build the error for a name that is not among the known ones."""
     known = list(known)
     return UnknownNameError(
         f"Unknown {what} {name!r}.{suggestion(name, known)} "
-        f"Choose from {listing(known)}."
+        f"Choose from {listing(known, most)}."
     )
 
 

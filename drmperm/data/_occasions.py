@@ -125,11 +125,11 @@ class Occasions:
         """Return the occasions' real times, if their labels tell them."""
         return read_clock(self.labels, self.name)
 
-    def slope(self) -> tuple[Array, str, list[str]]:
-        """Return the weights of the least-squares slope, its unit, and any doubts."""
+    def slope(self, used: Array) -> tuple[Array, str, list[str]]:
+        """Return the weights of a slope through those ``used``, its unit, any doubts."""
         steps = np.array(self.in_order(), dtype=float)
         clock = self.clock() or Clock(steps, "step, as if evenly spaced")
-        centred = clock.times - clock.times.mean()
+        centred = used * (clock.times - clock.times[used].mean())
         return centred / (centred @ centred), clock.unit, list(clock.doubts)
 
     def lagged(self, lag: Any) -> list[tuple[int, int]]:

@@ -33,6 +33,7 @@ class Axes:
     is_gap: bool = False  # whether the one group is a difference of two
     kind: str = "level"
     times: Sequence[Any] = ()
+    span: Sequence[int] = ()  # the occasions of a trend, unless they are all
     negative: Sequence[int] = ()  # the relative changes whose base is negative
 
     @property

@@ -128,9 +128,20 @@ def trend(grid: Grid) -> Grid:
     """Return the least-squares slope over time, with each occasion counted once."""
     _check_levels(grid, "trend")
     occasions = grid.axes.occasions
-    weights, unit, doubts = occasions.slope()
-    found = grid.mapped(_over_time(grid, weights[None]), kind="trend", times=[unit])
-    return _noted(found, DataWarning(doubts[0])) if doubts else found
+    # An occasion without any estimate would leave no trend at all.
+    used = grid.is_known.reshape(-1, len(occasions)).any(axis=0)
+    used |= used.sum() < 2
+    weights, unit, doubts = occasions.slope(used)
+    if not used.all():
+        left_out = some(np.array(occasions.names)[~used], ", ")
+        doubts.append(f"The trend leaves out {left_out}, where there are no estimates.")
+    span = np.flatnonzero(used).tolist()
+    found = grid.mapped(
+        _over_time(grid, weights[None]), kind="trend", times=[unit], span=span
+    )
+    for doubt in doubts:
+        found = _noted(found, DataWarning(doubt))
+    return found
 
 
 def between(grid: Grid, a: Any, b: Any) -> Grid:

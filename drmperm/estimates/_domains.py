@@ -134,7 +134,7 @@ class Domains(Source):
         lacking = [self.places[j] for j in self._runs if np.isnan(values[j])]
         if lacking:
             error = no_value(measure, f"in {some(lacking)}")
-            if self.groups is None or len(lacking) == len(self._runs):
+            if len(lacking) == len(self._runs):
                 raise error
             self._warnings.append(
                 DataWarning(f"{error} Such cells are shown as missing.")

@@ -256,4 +256,13 @@ _PLAIN = (
     "notes",
     "skewness",
 )
-_PLAIN_AXES = ("measures", "subjects", "plain", "is_gap", "kind", "times", "negative")
+_PLAIN_AXES = (
+    "measures",
+    "subjects",
+    "plain",
+    "is_gap",
+    "kind",
+    "times",
+    "negative",
+    "span",
+)

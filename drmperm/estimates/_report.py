@@ -112,7 +112,7 @@ def summarise(grid: Grid, alpha: float, adjust: str | None, details: bool) -> Su
 
 def _reading_notes(grid: Grid, adjust: str | None) -> list[str]:
     axes = grid.axes
-    names = axes.occasions.names
+    names = [axes.occasions.names[k] for k in axes.span or range(len(axes.occasions))]
     notes = {
         "level": (
             "Occasions share clusters, so two intervals that overlap can still "

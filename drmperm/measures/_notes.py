@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from drmperm.data._panel_data import PanelData
-from drmperm.measures._base import Measure
+from drmperm.measures._base import Measure, subject_of
+from drmperm.measures._coefficient import Coefficient
 from drmperm.measures._gini import Gini
 from drmperm.measures._quantiles import PovertyRate
 from drmperm.measures._totals import Total
@@ -27,6 +28,14 @@ def notes_on(
         elif grouped:
             whose = "each group's own median, on each occasion"
         return [f"The poverty line is {percent(measure.fraction)} of {whose}."]
+    if isinstance(measure, Coefficient):
+        how = "least squares"
+        if (family := measure.family) is not None:
+            how = f"a {type(family).__name__} model, {type(family.link).__name__} link"
+        return [
+            f"The {subject_of(measure)} is from {measure.formula} ({how}). It is an "
+            "association, and no causal effect."
+        ]
     if isinstance(measure, Gini) and sample.y[np.isin(sample.time, codes)][0] < 0:
         return [
             "Some responses are negative, so the Gini coefficient can exceed 1, and "

@@ -9,6 +9,7 @@ from drmperm._utils.checks import check_levels, distinct_labels, unknown
 from drmperm._utils.typing import Array
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.measures._base import Measure
+from drmperm.measures._coefficient import Coefficient
 from drmperm.measures._gini import Gini
 from drmperm.measures._moments import Mean, MomentMeasure, Std
 from drmperm.measures._quantiles import PovertyRate, Quantile
@@ -94,7 +95,8 @@ def _one(item: Any, named: Mapping[str, Statistic]) -> Statistic:
         return QuantileScore(item.q)
     if isinstance(item, Total):
         return TotalChange(item)
-    if isinstance(item, MomentMeasure | Ratio):
+    is_linear = isinstance(item, Coefficient) and item.family is None
+    if isinstance(item, MomentMeasure | Ratio) or is_linear:
         return MomentChange(item)
     if isinstance(item, Measure):
         return MeasureChange(item)

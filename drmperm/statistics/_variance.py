@@ -11,6 +11,8 @@ from drmperm.statistics._totals import weighted_sums
 _CANCELLED = 1e-4
 # A change or an error below this share of its terms is rounding.
 _ROUNDING = 1e-13
+# With more columns, their products cost more than each cluster's own part does.
+_MOST_COLUMNS = 6
 # The parts of so many clusters and arrangements are held at once.
 _PART_CELLS = 1 << 16
 
@@ -25,7 +27,8 @@ class BlockSums:
         m' (sum D D') m + d' (sum T T') d + 2 m' (sum D T') d
 
     just the last sum moves, and it is linear in the swap indicators. That is a fast
-    form of ``PairDesign.variance``, which serves with strata and where digits are lost.
+    form of ``PairDesign.variance``, which serves with strata, with many columns, and where
+    digits are lost.
 
     Parameters
     ----------
@@ -35,7 +38,7 @@ class BlockSums:
 
     def __init__(self, blocks: Array, n_columns: int, design: PairDesign) -> None:
         self._design = design
-        self._width = width = 1 + n_columns
+        width = 1 + n_columns
         self._blocks = blocks[:, :, :width]
         total = blocks[1] + blocks[0]
         difference = blocks[1] - blocks[0]
@@ -44,7 +47,9 @@ class BlockSums:
         self._grand_total = total.sum(axis=0)[:, None]
         self._total_squares = own_total.T @ own_total
         self._difference_squares = own_difference.T @ own_difference
-        products = own_difference[:, :, None] * own_total[:, None]
+        self._is_direct = design.is_stratified or width > _MOST_COLUMNS
+        self._paired = paired = 0 if self._is_direct else width
+        products = own_difference[:, :paired, None] * own_total[:, None, :paired]
         self._signed = np.hstack([difference, products.reshape(len(total), -1)])
         self._observed = self._signed.sum(axis=0)[:, None]
 
@@ -52,13 +57,13 @@ class BlockSums:
         """Return the sums under rows of swap indicators."""
         signed = self._observed - 2 * weighted_sums(swapped, self._signed)
         count = len(self._grand_total)
-        products = signed[count:].reshape(self._width, self._width, -1)
+        products = signed[count:].reshape(self._paired, self._paired, len(swapped))
         sums = (self._grand_total + np.array([-signed[:count], signed[:count]])) / 2
         return Arranged(self, swapped, sums[:, 0], sums[:, 1:] / sums[:, :1], products)
 
     def variance(self, arranged: "Arranged", before: Array, after: Array) -> Array:
         """Return the variance for the coefficients b and a : (1 + p, n)."""
-        if self._design.is_stratified:
+        if self._is_direct:
             return self._by_cluster(arranged.swapped, before, after)
         of_before, of_after = self._design.correction
         mean = (of_after * after + of_before * before) / 2

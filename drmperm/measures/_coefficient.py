@@ -1,0 +1,258 @@
+"""One coefficient of a regression on each occasion."""
+
+from typing import Any
+
+import numpy as np
+from statsmodels.genmod import families
+
+from drmperm._utils.checks import check_cells, unknown
+from drmperm._utils.typing import Array
+from drmperm.data._covariates import MAX_COLUMNS, Covariates, Formula
+from drmperm.data._panel_data import PanelData
+from drmperm.data._scope import callers_scope
+from drmperm.exceptions import DataWarning, InputError, InputTypeError
+from drmperm.measures._estimator import Estimator, OfMeans, PanelMeasure
+from drmperm.measures._moments import Moments
+from drmperm.measures._regression import RIDGE, grams, solve, whitening
+
+# The rows do not fix a coefficient if the ridge does more than this share of it.
+_UNFIXED = 1e-6
+# A GLM's coefficient has settled when it moves by less than this, on the whitened
+# scale, and the fit gains less than this share of its information.
+_SETTLED = 1e-11
+_MOST_STEPS = 100
+_MOST_HALVINGS = 30
+# The step in the linear predictor by which a score is differentiated.
+_STEP = 1e-5
+
+
+class Coefficient(PanelMeasure):
+    """One coefficient of a weighted regression, fitted on each occasion.
+
+    It describes how the response goes with one term when the others are equal. It is
+    no causal effect.
+
+    Parameters
+    ----------
+    formula : str
+        A patsy formula over the columns of the panel's frame. Without a left side it
+        is for the panel's response. Categories and knots are those of all occasions
+        together. A formula is run as Python code, so it must come from a trusted
+        source.
+    term : str
+        The coefficient, as statsmodels names it. A term with only one coefficient can
+        go by its own name: ``"sex"`` for ``"sex[T.male]"``.
+    family : statsmodels.genmod.families.Family, optional
+        For a generalised linear model. By default, least squares.
+    eval_env : int, dict or patsy.EvalEnvironment
+        As for ``DensityRatioModel``.
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> data = {"wage": [9, 11, 12, 16], "union": [0, 0, 1, 1], "year": [2024] * 4}
+    >>> panel = dp.Panel.from_frame(data, "wage", "year")
+    >>> premium = dp.measures.Coefficient("wage ~ union", "union")
+    >>> dp.estimate(panel, premium).params.round(6).to_dict()
+    {'coefficient(union)[2024]': 4.0}
+    """
+
+    _needs = (
+        "rows in which that term varies apart from the others: look for a missing "
+        "covariate, an absent category, collinearity or separation"
+    )
+
+    def __init__(
+        self, formula: str, term: str, *, family: Any = None, eval_env: Any = 0
+    ) -> None:
+        own = Formula.of(formula, callers_scope(eval_env, self), "formula")
+        if not isinstance(term, str):
+            raise InputTypeError(f"term must name one coefficient, not {term!r:.40}.")
+        if family is not None and not isinstance(family, families.Family):
+            raise InputTypeError(
+                "family must be an instance of a statsmodels family, such as "
+                f"statsmodels.api.families.Binomial(), not {family!r:.40}."
+            )
+        self.formula = formula
+        self.term = term
+        self.family = family
+        self._scope = own.scope
+        self.name = f"coefficient({term})"
+        self._subject = f"coefficient of {term}"
+
+    def _estimator(self, panel: PanelData) -> Estimator:
+        covariates = Formula(self.formula, self._scope).on(panel)
+        y = panel.sample.y if covariates.response is None else covariates.response
+        place = _place_of(self.term, covariates)
+        transform, null = whitening(covariates.matrix)
+        if np.abs(null[:, place]).max(initial=0) > _UNFIXED:
+            raise InputError(
+                f"The {self._subject} cannot be estimated on any occasion: "
+                f"{covariates.names[place]} is constant, or collinear with other terms "
+                f"of {self.formula!r}. Remove one of them."
+            )
+        given = covariates.matrix @ transform, y * covariates.complete, transform[place]
+        estimator: Estimator = _LeastSquares(*given)
+        if self.family is not None:
+            estimator = _Generalised(*given, covariates.complete, self.family)
+        estimator.warnings = list(map(DataWarning, covariates.notes))
+        return estimator
+
+
+def _place_of(term: str, covariates: Covariates) -> int:
+    for labels in (covariates.names, covariates.terms):
+        plain = [label.replace(" ", "") for label in labels]
+        if plain.count(term.replace(" ", "")) == 1:
+            return plain.index(term.replace(" ", ""))
+    raise unknown("term", term, covariates.names, most=MAX_COLUMNS)
+
+
+def _direction(information: Array, wanted: Array, ridge: float = RIDGE) -> Array:
+    """Return its inverse times ``wanted``: (p, n). NaN where the rows leave it free."""
+    found = solve(information, np.tile(wanted[:, None], len(information)), ridge)
+    is_fixed = ridge * np.linalg.norm(found, axis=0) < _UNFIXED * np.linalg.norm(wanted)
+    return np.where(is_fixed, found, np.nan)
+
+
+class _LeastSquares(OfMeans):
+    """``wanted @ beta``, for the whitened columns ``x``: a function of x x' and x y."""
+
+    def __init__(self, x: Array, y: Array, wanted: Array) -> None:
+        # Only the residuals of all occasions' fit are summed, so no digits are lost.
+        pooled = x.T @ y / len(x)
+        self._x = x
+        self._y = y - x @ pooled
+        self._wanted = wanted
+        self._offset = wanted @ pooled
+
+    def _fit(self, squares: Array, products: Array) -> tuple[Array, Array, Array]:
+        """Return the values, beta, and the direction in which scores move them."""
+        beta = solve(squares, products)
+        direction = _direction(squares, self._wanted)
+        return self._offset + (direction * products).sum(axis=0), beta, direction
+
+    def _on_rows(self, rows: Array, masses: Array) -> tuple[Array, Array, Array]:
+        x = self._x[rows]
+        return self._fit(grams(x, masses), (x.T * self._y[rows]) @ masses)
+
+    def evaluate(self, rows: Array, weights: Array) -> tuple[Array, Array]:
+        masses = weights / weights.sum(axis=0)
+        values, beta, direction = self._on_rows(rows, masses)
+        x = self._x[rows]
+        return values, masses * (x @ direction) * (self._y[rows, None] - x @ beta)
+
+    def replicated(self, rows: Array, weights: Array) -> Array:
+        return self._on_rows(rows, weights / weights.sum(axis=0))[0]
+
+    def moments(self, rows: Array) -> Moments:
+        x = self._x[rows]
+        width = x.shape[1]
+        i, j = np.triu_indices(width)
+        check_cells(
+            3 * len(x) * (len(i) + width), "The test's sums", "Use fewer terms."
+        )
+        halves = np.where(i == j, 0.5, 1.0)[:, None]
+
+        def finish(means: Array) -> tuple[Array, Array]:
+            squares = np.empty((means.shape[1], width, width))
+            squares[:, i, j] = squares[:, j, i] = means[width:].T
+            values, beta, direction = self._fit(squares, means[:width])
+            of_squares = -halves * (direction[i] * beta[j] + direction[j] * beta[i])
+            return values, np.vstack([direction, of_squares])
+
+        return Moments(np.hstack([x * self._y[rows, None], x[:, i] * x[:, j]]), finish)
+
+
+class _Generalised(Estimator):
+    """The same for a GLM, by Fisher's scoring from the fit of all occasions.
+
+    Other coefficients may run off, as under a category without events.
+    """
+
+    def __init__(
+        self, x: Array, y: Array, wanted: Array, complete: Array, family: Any
+    ) -> None:
+        self._x = x
+        self._y = y
+        self._wanted = wanted
+        self._complete = complete
+        self._family = family
+        x, y = x[complete], y[complete]
+        _check_range(y, family)
+        with np.errstate(all="ignore"):
+            # The fit of a constant is within every link's domain.
+            start = x.mean(axis=0) * complete.mean() * family.link(y.mean())
+            self._scale = self._scores(np.full(1, family.link(y.mean())), y[:1])[1][0]
+            self._start = self._fit(x, y, np.full(len(y), 1 / len(y)), start)[0]
+
+    def _scores(self, eta: Array, y: Array) -> tuple[Array, Array]:
+        """Return each row's score and information, for its linear predictor."""
+        mean = self._family.link.inverse(eta)
+        slope = self._family.link.inverse_deriv(eta)
+        factor = slope / self._family.variance(mean)
+        return factor * (y - mean), factor * slope
+
+    def _fit(self, x: Array, y: Array, mass: Array, beta: Array) -> tuple[Array, bool]:
+        def deviance(beta: Array) -> float:
+            return self._family.deviance(y, self._family.link.inverse(x @ beta), mass)
+
+        size = np.linalg.norm(self._wanted)
+        current = deviance(beta)
+        for _ in range(_MOST_STEPS):
+            scores, weights = self._scores(x @ beta, y)
+            gradient = x.T @ (mass * scores)
+            information = grams(x, (mass * weights)[:, None])
+            step = solve(information, gradient[:, None], RIDGE * self._scale)[:, 0]
+            gain = step @ gradient
+            reach = _SETTLED * (1 + np.linalg.norm(beta))
+            if abs(self._wanted @ step) < reach * size and gain < _SETTLED * (
+                1 + current
+            ):
+                return beta + step, True
+            for _ in range(_MOST_HALVINGS):
+                if (trial := deviance(beta + step)) <= current * (1 + _SETTLED):
+                    break
+                step /= 2
+            else:
+                break
+            beta, current = beta + step, trial
+        return beta, False
+
+    def evaluate(self, rows: Array, weights: Array) -> tuple[Array, Array]:
+        values = np.full(weights.shape[1], np.nan)
+        parts = np.zeros(weights.shape)
+        for column in np.flatnonzero((weights >= 0).all(axis=0)):
+            used = (weights[:, column] > 0) & self._complete[rows]
+            if used.any():
+                own = weights[used, column]
+                with np.errstate(all="ignore"):
+                    values[column], parts[used, column] = self._one(
+                        rows[used], own / own.sum()
+                    )
+        return values, parts
+
+    def _one(self, rows: Array, mass: Array) -> tuple[float, Array]:
+        x, y = self._x[rows], self._y[rows]
+        beta, settled = self._fit(x, y, mass, self._start)
+        eta = x @ beta
+        step = _STEP * np.abs(eta).mean().clip(_STEP)
+        low, scores, high = (self._scores(eta + k * step, y)[0] for k in (-1, 0, 1))
+        # The observed information keeps the error right when the model is wrong.
+        information = grams(x, (mass * (low - high) / (2 * step))[:, None])
+        direction = _direction(information, self._wanted, RIDGE * self._scale)[:, 0]
+        value = self._wanted @ beta if settled and np.isfinite(direction[0]) else np.nan
+        return value, mass * scores * (x @ direction)
+
+
+def _check_range(y: Array, family: Any) -> None:
+    name = type(family).__name__
+    low, high = (0, 1) if isinstance(family, families.Binomial) else family.valid
+    if isinstance(family, families.Gamma | families.InverseGaussian):
+        low = np.finfo(float).tiny
+    outside = y[(y < low) | (y > high)]
+    if outside.size or y.min() == y.max():
+        what = f"holds {outside[0]:g}" if outside.size else f"is always {y[0]:g}"
+        raise InputError(
+            f"The response of the regression {what}, which the family {name} cannot "
+            "fit. Check the left of the formula, or choose another family."
+        )
