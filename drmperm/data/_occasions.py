@@ -126,7 +126,7 @@ class Occasions:
         return read_clock(self.labels, self.name)
 
     def slope(self, used: Array) -> tuple[Array, str, list[str]]:
-        """Return the weights of a slope through those ``used``, its unit, any doubts."""
+        """Return the weights of a slope through those ``used``, a unit and doubts."""
         steps = np.array(self.in_order(), dtype=float)
         clock = self.clock() or Clock(steps, "step, as if evenly spaced")
         centred = used * (clock.times - clock.times[used].mean())

@@ -60,14 +60,19 @@ class PairDesign:
         """Mark the swapped clusters whose presence changes: the unmatched."""
         return self.moved(swapped) & (self._present[0] ^ self._present[1])
 
-    def variance(self, before: Array, after: Array, swapped: Array) -> Array:
+    def variance(
+        self, before: Array, after: Array, swapped: Array, others: Array | None = None
+    ) -> Array:
         """Return that of after minus before, from their parts : (n_clusters, n).
 
         Each column of the parts adds up to 0, and is 0 where a cluster is absent.
+        ``others`` are further errors of the clusters, which the design has centred.
         """
         if not self.is_stratified:
             change = after * (self.correction[1] / self.correction[0])
             change -= before
+            if others is not None:
+                change += others / self.correction[0]
             return np.einsum("cb,cb->b", change, change) * self.correction[0] ** 2
         stratum = self._design.stratum
         flipped = self._flipped(swapped)
@@ -77,7 +82,7 @@ class PairDesign:
             * self.correction[k, stratum, None]
             for k, parts in enumerate((before, after))
         )
-        after -= before
+        after -= before if others is None else before - others
         variance = np.einsum("cb,cb->b", after, after)
         if (chance := self._design.chance) is not None:
             moves = chance[:, 1::2] @ means[1] - chance[:, ::2] @ means[0]

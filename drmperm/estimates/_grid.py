@@ -60,6 +60,8 @@ class Grid:
     counts : Counts, optional
     simple : (n,), optional
         The variances under simple random sampling of each domain's rows.
+    plain_levels : (n_measures * n_domains,), optional
+        The levels before they were standardised.
     """
 
     axes: Axes
@@ -78,6 +80,7 @@ class Grid:
     heaped: Array | None = None
     counts: Counts | None = None
     simple: Array | None = None
+    plain_levels: Array | None = None
 
     @property
     def names(self) -> list[str]:
@@ -225,6 +228,7 @@ class Grid:
             "heaped": self.heaped,
             "counts": self.counts and self.counts.dump(),
             "simple": self.simple,
+            "plain_levels": self.plain_levels,
         }
 
     @classmethod
@@ -239,7 +243,9 @@ class Grid:
         )
         plain = {name: state[name] for name in _PLAIN}
         if state.get("recipe"):  # Format 2 has only Wald's intervals.
-            plain |= {name: state[name] for name in ("heaped", "simple")}
+            plain |= {
+                name: state[name] for name in ("heaped", "simple", "plain_levels")
+            }
             plain["recipe"] = Recipe.load(state["recipe"])
             plain["counts"] = Counts.load(state["counts"])
         return cls(axes, degrees=Degrees(state["overlap"]), **plain)

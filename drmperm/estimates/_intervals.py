@@ -102,6 +102,14 @@ class Recipe:
         pairs = zip(self.curves, places, strict=True)
         return [(curves, own) for curves, own in pairs if curves]
 
+    def applied(self, levels: Array) -> Array:
+        """Return the estimates that other levels would give."""
+        sums = combined(self.top, levels)
+        if self.base is None:
+            return sums
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return combined(self.outer, sums / np.abs(self.base @ levels))
+
     def uses(self, n_domains: int) -> sparse.csr_array:
         """Return whether each estimate (row) uses each domain (column)."""
         used = abs(self.top) if self.outer is None else abs(self.outer) @ abs(self.top)

@@ -88,7 +88,10 @@ def summarise(grid: Grid, alpha: float, adjust: str | None, details: bool) -> Su
     titles = {"group": str(axes.by), "occasion": str(axes.occasions.name)}
     tested = axes.kind != "level" or axes.is_gap  # Nobody asks if a mean is 0.
     headers = [titles.get(key, key) for key in keys]
-    headers += ["estimate", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    if grid.recipe and grid.plain_levels is not None:
+        table["plain"] = grid.recipe.applied(grid.plain_levels)
+    headers += ["plain", "standardised"] if "plain" in table else ["estimate"]
+    headers += ["std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     shown = {"pvalue": "p-value", "pvalue_adj": "adjusted"} if tested else {}
     shown = {key: title for key, title in shown.items() if key in table}
     headers += [*shown.values(), *(_DETAILS if details else ())]
@@ -100,6 +103,7 @@ def summarise(grid: Grid, alpha: float, adjust: str | None, details: bool) -> Su
             _format.numbers(values.ravel()), (-1, 3)
         ).T.tolist()
         columns = [list(map(show, own[key])) for key in keys]
+        columns += [_format.numbers(own["plain"])] if "plain" in own else []
         estimate = [text or "missing" for text in estimate]
         columns += [estimate, list(map(_format.number, own["std_err"])), low, high]
         columns += [list(map(_format.pvalue, own[key])) for key in shown]

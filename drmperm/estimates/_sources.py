@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from functools import cached_property, partial
+from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
@@ -66,11 +66,6 @@ class Source(ABC):
     df: float
     counts: Counts
 
-    @cached_property
-    def whole(self) -> "Source":
-        """The same without groups."""
-        return self
-
     @abstractmethod
     def estimate(self, measures: Sequence[Measure]) -> Found:
         """Take each measure of each domain."""
@@ -80,8 +75,8 @@ class Source(ABC):
         """Return the rows of each domain, as so many equal ones."""
 
     @abstractmethod
-    def distributions(self) -> list[Distribution]:
-        """Return that of each domain."""
+    def distributions(self, shared: bool) -> list[Distribution]:
+        """Return that of each domain or, if ``shared``, of its whole occasion."""
 
     @abstractmethod
     def covariance_of_shares(self, x: Array, part: Array, shared: bool) -> Array:
@@ -103,7 +98,7 @@ def build_grid(source: Source, measures: Mapping[str, Measure]) -> Grid:
     covariance = found.covariance
     np.fill_diagonal(covariance, np.diag(covariance).clip(0))
     levels = levels_in(*listed)
-    distributions = source.distributions() if levels else []
+    distributions = source.distributions(shared=False) if levels else []
     curves = [_curves(source, m, found, i, distributions) for i, m in enumerate(listed)]
     is_wald = np.array([own is None for own in curves])
     axes = _axes(source, measures, is_wald)
@@ -179,10 +174,7 @@ def _curves(
     if not levels_in(measure):
         return None
     shared = has_shared_line(measure) and source.groups is not None
-    of_levels = distributions
-    if shared:
-        whole = source.whole.distributions()
-        of_levels = whole * (len(distributions) // len(whole))
+    of_levels = source.distributions(shared) if shared else distributions
     covariance_of = partial(source.covariance_of_shares, shared=shared)
     return of_quantiles(measure, values, distributions, covariance_of, of_levels)
 

@@ -15,9 +15,9 @@ from drmperm._utils.checks import (
 from drmperm._utils.typing import Array
 from drmperm.data._labels import show
 from drmperm.estimates._contrasts import change
-from drmperm.estimates._domains import from_rows
 from drmperm.estimates._report import title_of
 from drmperm.estimates._results import Estimates, unwrap_grid
+from drmperm.estimates._rows import from_rows
 from drmperm.graphics._axes import (
     bounded,
     check_kind,

@@ -69,7 +69,7 @@ class _FittedDistributions(Source):
         sample = self._fit.sample
         return sample.sizes**2 / np.bincount(sample.time, sample.weight**2)
 
-    def distributions(self) -> list[Distribution]:
+    def distributions(self, shared: bool) -> list[Distribution]:
         sample = self._fit.sample
         sizes = self.sizes()
         tied = np.bincount(sample.rank) > 1

@@ -241,7 +241,7 @@ class _Generalised(Estimator):
         information = grams(x, (mass * (low - high) / (2 * step))[:, None])
         direction = _direction(information, self._wanted, RIDGE * self._scale)[:, 0]
         value = self._wanted @ beta if settled and np.isfinite(direction[0]) else np.nan
-        return value, mass * scores * (x @ direction)
+        return float(value), mass * scores * (x @ direction)
 
 
 def _check_range(y: Array, family: Any) -> None:

@@ -22,16 +22,11 @@ class Estimator(ABC):
     ----------
     warnings : list
         About the rows that it cannot use.
-    shared : (m, n_rows of the sample), optional
-        If it rests on m estimates from each whole occasion, each row's parts in their
-        errors. ``evaluate`` takes those estimates as known, and ``slopes`` is how they
-        move the value.
     base : (n_rows of the sample,), optional
         If it is a share of some of the rows, marks those.
     """
 
     warnings: Sequence[Warning] = ()
-    shared: Array | None = None
     base: Array | None = None
 
     @abstractmethod
@@ -60,10 +55,6 @@ class Estimator(ABC):
         NaN leaves a replicate to the parts that ``evaluate`` gave.
         """
         return self.evaluate(rows, weights)[0]
-
-    def slopes(self, rows: Array, weights: Array) -> Array:
-        """Return a domain's derivatives in the shared estimates: (m, n_occasions)."""
-        raise NotImplementedError
 
 
 class OfMeans(Estimator):

@@ -5,8 +5,8 @@ import numpy as np
 from drmperm._utils.typing import Array
 from drmperm.data._panel_data import PanelData
 from drmperm.measures._base import Measure
-from drmperm.measures._estimator import Estimator, estimator_of
-from drmperm.measures._quantiles import PovertyRate, Quantile, QuantileFunction, line_of
+from drmperm.measures._estimator import Estimator
+from drmperm.measures._quantiles import PovertyRate, QuantileFunction, line_of
 
 
 def has_shared_line(measure: Measure) -> bool:
@@ -15,20 +15,13 @@ def has_shared_line(measure: Measure) -> bool:
 
 
 class SharedLine(Estimator):
-    """Its shared estimate is each occasion's median."""
+    """It takes each occasion's median as known; ``slope`` is how that moves it."""
 
-    def __init__(self, measure: PovertyRate, panel: PanelData) -> None:
-        sample = panel.sample
+    def __init__(self, measure: PovertyRate, panel: PanelData, medians: Array) -> None:
         self._measure = measure
-        self._y = sample.y
-        self._time = sample.time
-        self._medians = np.empty(sample.n_occasions)
-        self.shared = np.empty((1, sample.nobs))
-        median = estimator_of(Quantile(0.5), panel)
-        for k in range(sample.n_occasions):
-            rows = np.flatnonzero(sample.time == k)
-            value, parts = median.evaluate(rows, sample.weight[rows, None])
-            self._medians[k], self.shared[0, rows] = value[0], parts[:, 0]
+        self._y = panel.sample.y
+        self._time = panel.sample.time
+        self._medians = medians
 
     def _below(self, rows: Array, masses: Array) -> tuple[Array, Array, Array]:
         quantiles = QuantileFunction(self._y[rows], masses, 1 / (masses**2).sum(axis=0))
@@ -45,8 +38,6 @@ class SharedLine(Estimator):
     def replicated(self, rows: Array, weights: Array) -> Array:
         return np.full(weights.shape[1], np.nan)
 
-    def slopes(self, rows: Array, weights: Array) -> Array:
-        density = self._below(rows, (weights / weights.sum())[:, None])[2]
-        slopes = np.zeros((1, len(self._medians)))
-        slopes[0, self._time[rows[0]]] = self._measure.fraction * density[0]
-        return slopes
+    def slope(self, rows: Array, masses: Array) -> float:
+        """Return the derivative of a domain's rate in its occasion's median."""
+        return self._measure.fraction * self._below(rows, masses[:, None])[2][0]

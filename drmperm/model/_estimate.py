@@ -2,14 +2,25 @@
 
 from typing import Any
 
+from drmperm._utils.typing import Label
 from drmperm.data._groups import read_groups
-from drmperm.estimates._domains import from_rows
+from drmperm.data._scope import callers_scope
 from drmperm.estimates._results import Estimates, wrap_grid
+from drmperm.estimates._rows import from_rows
+from drmperm.measures._composition import read_composition
 from drmperm.measures._names import resolve_measures
 from drmperm.model._model import unpack
 
 
-def estimate(data: Any, measure: Any, *, by: Any = None) -> Estimates:
+def estimate(
+    data: Any,
+    measure: Any,
+    *,
+    by: Any = None,
+    standardize: str | None = None,
+    reference: Label = None,
+    eval_env: Any = 0,
+) -> Estimates:
     """Estimate measures on each occasion from its own rows, without a model.
 
     The covariance allows for weights, strata, clusters and the overlap of occasions.
@@ -25,6 +36,13 @@ def estimate(data: Any, measure: Any, *, by: Any = None) -> Estimates:
         The groups: a column of the frame, several, or a vector. They may cut across
         clusters. Each is a domain of the whole design. A cell without rows, or with
         one cluster, is missing.
+    standardize : str, optional
+        The right side of a formula over the frame's columns. Every cell is
+        reweighted to the same means of its terms, and the errors allow for that.
+    reference : label, optional
+        The occasion whose means those are. By default, the average of all occasions'.
+    eval_env : int, dict or patsy.EvalEnvironment
+        As for ``DensityRatioModel``.
 
     Returns
     -------
@@ -44,4 +62,6 @@ def estimate(data: Any, measure: Any, *, by: Any = None) -> Estimates:
     panel = unpack(data)[0]
     measures = resolve_measures(measure)
     groups = None if by is None else read_groups(panel, by)
-    return wrap_grid(from_rows(panel, measures, groups))
+    scope = {} if standardize is None else callers_scope(eval_env)
+    composition = read_composition(panel, standardize, reference, scope)
+    return wrap_grid(from_rows(panel, measures, groups, composition))

@@ -12,6 +12,7 @@ from drmperm.basis._specification import Specification
 from drmperm.data._panel_data import PanelData
 from drmperm.data._saving import dump_panel, load_panel
 from drmperm.exceptions import InputTypeError
+from drmperm.measures._composition import Composition
 from drmperm.permutation._pvalues import Outcome, default_tolerance
 from drmperm.permutation._scheme import Arrangements, Scheme
 from drmperm.reporting._format import test_label
@@ -22,7 +23,7 @@ from drmperm.statistics._base import (
     Statistic,
     needs_model,
 )
-from drmperm.statistics._catalogue import as_given, resolve
+from drmperm.statistics._catalogue import as_given, resolve, standardised
 from drmperm.statistics._comparison import (
     Batch,
     Comparison,
@@ -61,6 +62,7 @@ class Question:
     statistics: Mapping[str, Statistic]
     levels: Array
     cov_type: str | None = None
+    composition: Composition | None = None  # that of the standardised statistics
 
     def n_values(self, label: str) -> int:
         """Return how many values a statistic has on each arrangement."""
@@ -74,6 +76,7 @@ class Question:
             "statistics": {k: as_given(item) for k, item in self.statistics.items()},
             "levels": self.levels,
             "cov_type": self.cov_type,
+            "standardize": self.composition and self.composition.dump(),
         }
 
     @classmethod
@@ -81,8 +84,13 @@ class Question:
         """Undo ``dump``."""
         spec = Specification.load(state["model"]) if state["model"] else None
         panel = spec.panel if spec else load_panel(state["panel"])
-        statistics = resolve(state["statistics"])
-        return cls(panel, spec, statistics, state["levels"], state["cov_type"])
+        composition = state["standardize"] and Composition.load(
+            panel, state["standardize"]
+        )
+        statistics = standardised(resolve(state["statistics"]), composition)
+        return cls(
+            panel, spec, statistics, state["levels"], state["cov_type"], composition
+        )
 
 
 class Observed(NamedTuple):

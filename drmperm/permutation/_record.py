@@ -19,7 +19,7 @@ from drmperm.reporting._adjust import adjusted
 from drmperm.statistics._base import Caveat, Tie
 from drmperm.statistics._catalogue import KINDS
 
-_CAVEATS = ("target", "heap", "tails", "notes", "doubts", "obstacle")
+_CAVEATS = ("target", "heap", "tails", "notes", "doubts", "obstacle", "plain")
 
 
 @dataclass(frozen=True, eq=False)

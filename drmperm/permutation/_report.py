@@ -70,13 +70,14 @@ def _pair_table(
 ) -> Table:
     rows = []
     pair = record.outcomes[places[0]].pair
+    has_plain = any(outcome.caveat.plain is not None for outcome in record.outcomes)
     any_failed = any(record.outcomes[place].n_failed for place in places)
     for place in places:
         outcome = record.outcomes[place]
         final = pvalues[place]
         subject, estimates = outcome.compared
         error = outcome.pvalue_se(record.alternative)
-        change = outcome.change
+        change, plain = outcome.change, outcome.caveat.plain
         if cautions.is_withheld(outcome, final, alpha):
             change, estimates = math.nan, (math.nan, math.nan)
         cells = [
@@ -84,6 +85,8 @@ def _pair_table(
             ("compares", subject),
             *zip(names(record, pair), _format.numbers(estimates), strict=True),
             ("change", _format.number(change)),
+            *[("plain", _format.number(math.nan if plain is None else plain))]
+            * has_plain,
             ("observed", _format.number(outcome.observed) or "missing"),
             ("p-value", _format.pvalue(outcome.pvalue(record.alternative))),
             ("MC error", _format.pvalue(error) if error else "0"),

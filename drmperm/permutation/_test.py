@@ -12,7 +12,8 @@ from drmperm._utils.checks import (
 from drmperm._utils.random import draw_entropy
 from drmperm._utils.saveable import Versioned
 from drmperm._utils.storage import State
-from drmperm._utils.typing import Progress, Seed
+from drmperm._utils.typing import Label, Progress, Seed
+from drmperm.data._scope import callers_scope
 from drmperm.exceptions import (
     ConvergenceWarning,
     DataWarning,
@@ -20,6 +21,7 @@ from drmperm.exceptions import (
     SmallSampleWarning,
     TiesWarning,
 )
+from drmperm.measures._composition import read_composition
 from drmperm.model._model import unpack
 from drmperm.permutation import _cautions as cautions
 from drmperm.permutation._engine import run_all
@@ -28,7 +30,7 @@ from drmperm.permutation._pvalues import ALTERNATIVES
 from drmperm.permutation._record import Record
 from drmperm.permutation._results import PermutationResults, wrap_record
 from drmperm.permutation._scheme import Arrangements, Scheme
-from drmperm.statistics._catalogue import distinct_levels, resolve
+from drmperm.statistics._catalogue import distinct_levels, resolve, standardised
 
 
 class RotatingPermutationTest(Versioned):
@@ -48,7 +50,8 @@ class RotatingPermutationTest(Versioned):
         ``"t"``, ``"wilcoxon"``, ``"mean"``, ``"composite"``, ``"em"``,
         ``"el"``, ``"elr"``, ``"elr_mean"``, a ``Statistic``, or a function as for
         ``Statistic.from_results``. A list runs several, and a dict gives them
-        labels. The default is ``"el"`` for a model and ``"em"`` for a panel.
+        labels. The default is ``"el"`` for a model and ``"em"`` for a panel;
+        with ``standardize``, ``"quantile"``.
     q : float or list
         The levels for ``quantile``, ``em``, ``el`` and ``elr``.
     occasions : tuple, list or str, optional
@@ -59,6 +62,13 @@ class RotatingPermutationTest(Versioned):
     permute_unmatched : bool
         Whether to deal out the clusters seen on only one of the two occasions. If
         not, a measure is computed on the matched clusters alone.
+    standardize : str, optional
+        The right side of a formula over the frame's columns. For a measure, both
+        occasions are reweighted to the same means of its terms.
+    reference : label, optional
+        The occasion whose means those are. By default, the average of all occasions'.
+    eval_env : int, dict or patsy.EvalEnvironment
+        As for ``DensityRatioModel``.
 
     Notes
     -----
@@ -95,14 +105,22 @@ class RotatingPermutationTest(Versioned):
         occasions: Any = None,
         alternative: str = "two-sided",
         permute_unmatched: bool = True,
+        standardize: str | None = None,
+        reference: Label = None,
+        eval_env: Any = 0,
     ) -> None:
         panel, spec = unpack(data)
         panel.check_clusters_known("The permutation test", "drmperm.estimate")
-        if statistic is None:
+        if statistic is None and standardize is not None:
+            statistic = "quantile"
+        elif statistic is None:
             statistic = "em" if spec is None else "el"
         cov_type = getattr(data, "cov_type", None)
+        scope = {} if standardize is None else callers_scope(eval_env, self)
+        composition = read_composition(panel, standardize, reference, scope)
+        statistics = standardised(resolve(statistic), composition)
         self._question = Question(
-            panel, spec, resolve(statistic), distinct_levels(q), cov_type
+            panel, spec, statistics, distinct_levels(q), cov_type, composition
         )
         self._alternative = check_choice(alternative, "alternative", ALTERNATIVES)
         self._permute_unmatched = check_flag(permute_unmatched, "permute_unmatched")

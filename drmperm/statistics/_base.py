@@ -34,7 +34,8 @@ class Caveat(NamedTuple):
     ``heap`` is the strength of the heap that a test of a quantile allowed for, and
     ``tails`` the least p-values for a fall and a rise, if heaps are near.
     ``notes`` are for the summary, and ``doubts`` about the data for a warning too.
-    ``obstacle`` says why there was nothing to test.
+    ``obstacle`` says why there was nothing to test. ``plain`` is the change before
+    it was standardised.
     """
 
     tie: Tie | None = None
@@ -44,6 +45,7 @@ class Caveat(NamedTuple):
     notes: Sequence[str] = ()
     doubts: Sequence[str] = ()
     obstacle: str = ""
+    plain: float | None = None
 
 
 class NothingToTestError(InputError):

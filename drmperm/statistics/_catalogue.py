@@ -10,6 +10,7 @@ from drmperm._utils.typing import Array
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.measures._base import Measure
 from drmperm.measures._coefficient import Coefficient
+from drmperm.measures._composition import Composition
 from drmperm.measures._gini import Gini
 from drmperm.measures._moments import Mean, MomentMeasure, Std
 from drmperm.measures._quantiles import PovertyRate, Quantile
@@ -20,6 +21,7 @@ from drmperm.statistics._classical import Composite, MeanDifference, T, Wilcoxon
 from drmperm.statistics._el_ratios import MeanELRatio, QuantileELRatio
 from drmperm.statistics._quantiles import EmpiricalQuantile, FittedQuantile
 from drmperm.statistics._score import QuantileScore
+from drmperm.statistics._standardised import Standardised
 from drmperm.statistics._studentised import (
     MeasureChange,
     MomentChange,
@@ -73,8 +75,19 @@ def resolve(
     return distinct_labels(items)
 
 
+def standardised(
+    statistics: Mapping[str, Statistic], composition: Composition | None
+) -> Mapping[str, Statistic]:
+    """Return the same tests at a fixed composition, if there is one."""
+    if composition is None:
+        return statistics
+    return {k: Standardised(k, item, composition) for k, item in statistics.items()}
+
+
 def as_given(statistic: Statistic) -> Any:
     """Return what a user would write for a statistic, which ``resolve`` undoes."""
+    if isinstance(statistic, Standardised):
+        return as_given(statistic.plain)
     if isinstance(statistic, MeasureChange):
         return statistic.measure
     if not isinstance(statistic, Builtin):

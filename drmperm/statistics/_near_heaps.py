@@ -7,16 +7,20 @@ Their standard errors need a density, which a heap belies. The intervals of
 import numpy as np
 
 from drmperm._utils.typing import Array
+from drmperm.data._groups import Groups
 from drmperm.data._sample import cumulative_share
 from drmperm.estimates._contrasts import change
-from drmperm.estimates._domains import from_rows
+from drmperm.estimates._rows import from_rows
 from drmperm.measures._base import Measure
+from drmperm.measures._composition import Composition
 from drmperm.measures._quantiles import PovertyRate, levels_in
 from drmperm.measures._ties import strength_near
 from drmperm.statistics._comparison import Comparison, unwrap_comparison
 
 
-def least_tails(comparison: Comparison, measure: Measure) -> tuple[float, ...]:
+def least_tails(
+    comparison: Comparison, measure: Measure, composition: Composition | None = None
+) -> tuple[float, ...]:
     """Return the least p-values for a fall and for a rise; none without a heap."""
     if not levels_in(measure) or np.diff(comparison.y).all():
         return ()
@@ -28,8 +32,16 @@ def least_tails(comparison: Comparison, measure: Measure) -> tuple[float, ...]:
     pair = unwrap_comparison(comparison)
     if not strength or pair.design.fewest < 2:
         return ()
-    levels = from_rows(pair.as_panel(), {"": measure}, None)
-    found = change(levels, [[[0], [1]]], relative=False)
+    if composition:  # The panel's other rows inform the target.
+        codes = np.full(pair.panel.sample.nobs, -1)
+        codes[pair.rows] = 0
+        levels = from_rows(
+            pair.panel, {"": measure}, Groups("", [0], codes, []), composition
+        )
+    else:
+        levels = from_rows(pair.as_panel(), {"": measure}, None)
+    before, after = pair.layout.pair if composition else (0, 1)
+    found = change(levels, [[[before], [after]]], relative=False)
     tail = found.pvalues[0] / 2
     tails = (tail, 1 - tail) if found.values[0] < 0 else (1 - tail, tail)
     return tuple(float(strength * own) for own in tails)

@@ -67,7 +67,7 @@ class Pair:
         self.layout = layout
         self.cov_type = cov_type
         self._spec = spec
-        self._estimators: dict[int, Estimator] = {}
+        self._estimators: dict[int, tuple[Measure, Estimator]] = {}
         self._ratio_solvers: dict[float | None, RatioSolver] = {}
         sample = panel.sample
         before, after = layout.pair
@@ -110,9 +110,9 @@ class Pair:
 
     def estimator(self, measure: Measure) -> Estimator:
         """Return a measure's estimator, which is built once."""
-        if id(measure) not in self._estimators:
-            self._estimators[id(measure)] = estimator_of(measure, self.panel)
-        return self._estimators[id(measure)]
+        if id(measure) not in self._estimators:  # It is kept, so that its id is too.
+            self._estimators[id(measure)] = measure, estimator_of(measure, self.panel)
+        return self._estimators[id(measure)][1]
 
     def blocks(self, values: Array) -> Array:
         """Sum within blocks: (2, n_clusters, the shape of a value)."""

@@ -79,6 +79,15 @@ def no_variance(comparison: Comparison, subject: str) -> InputError:
     )
 
 
+def measure_caveat(comparison: Comparison, measure: Measure) -> Caveat:
+    """Return what the summary must say of a measure on these two occasions."""
+    pair = unwrap_comparison(comparison)
+    notes = notes_on(measure, pair.panel, pair.layout.pair)
+    if isinstance(measure, Total):  # Its note is on the weights' scale.
+        return Caveat(doubts=notes)
+    return Caveat(notes=notes, doubts=list(map(str, pair.estimator(measure).warnings)))
+
+
 class MeasureChange(Studentised):
     """Any measure, from the masses that each arrangement puts on the rows."""
 
@@ -97,13 +106,8 @@ class MeasureChange(Studentised):
         return self._values(comparison)
 
     def caveat(self, comparison: Comparison, observed: Batch, level: float) -> Caveat:
-        pair = unwrap_comparison(comparison)
-        notes = notes_on(self.measure, pair.panel, pair.layout.pair)
-        doubts = list(map(str, pair.estimator(self.measure).warnings))
-        if isinstance(self.measure, Total):  # Its note is on the weights' scale.
-            return Caveat(doubts=notes)
         tails = least_tails(comparison, self.measure)
-        return Caveat(tails=tails, notes=notes, doubts=doubts)
+        return measure_caveat(comparison, self.measure)._replace(tails=tails)
 
     def _values(self, comparison: Comparison) -> Array:
         pair = unwrap_comparison(comparison)

@@ -27,8 +27,8 @@ class BlockSums:
         m' (sum D D') m + d' (sum T T') d + 2 m' (sum D T') d
 
     just the last sum moves, and it is linear in the swap indicators. That is a fast
-    form of ``PairDesign.variance``, which serves with strata, with many columns, and where
-    digits are lost.
+    form of ``PairDesign.variance``, which serves with strata, with many columns, and
+    where digits are lost.
 
     Parameters
     ----------

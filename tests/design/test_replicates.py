@@ -49,7 +49,13 @@ def test_the_definition_with_zero_and_negative_weights(mse):
     assert_allclose(found.change().between("low", "high").df, 9)
     # A user's measure was promised positive masses, so its influence serves.
     mine = dp.estimate(own, Measure.from_function(np.dot), by="educ")
-    assert_allclose(mine.bse, found.bse, rtol=0.15)
+    keys = [DATA.educ, DATA.year]
+    factors = table.groupby(keys).sum().div(DATA.weight.groupby(keys).sum(), axis=0)
+    moves = (again - means(DATA.weight).to_numpy()) * np.where(
+        table.lt(0).groupby(keys).any().T, factors.T, 1
+    )
+    moves -= 0 if mse else moves.mean(axis=0)
+    assert_allclose(mine.bse, np.sqrt(scale @ moves**2), rtol=1e-6)
 
 
 def test_a_users_measure_is_recomputed():

@@ -14,7 +14,7 @@ DATA = DATA.join(
     FACTORS.loc[DATA.set_index(["stratum", "psu"]).index]
     .reset_index(drop=True)
     .mul(DATA.weight, axis=0)
-)
+).copy()
 CLUSTERS = {"cluster": ["stratum", "psu"], "strata": "stratum"}
 OPTIONS = {"fay": {"rho": 0.5}, "jackknife": {"scale": 0.5}}
 

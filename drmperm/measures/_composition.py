@@ -1,0 +1,237 @@
+"""Reweight rows to one composition, by tilting their masses exponentially.
+
+That is raking, or entropy balancing. Let b be the slopes of a measure's influence h on
+the covariates x, under the tilted masses p. A row's part in the error is then
+p (h - b'(x - target)), and the target's own error counts b times.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+
+from drmperm._utils.storage import State
+from drmperm._utils.typing import Array
+from drmperm.data._covariates import Formula
+from drmperm.data._panel_data import PanelData
+from drmperm.data._scope import Scope
+from drmperm.design._base import Design, summing
+from drmperm.exceptions import InputError
+from drmperm.measures._regression import grams, solve, whitening
+
+# The whitened means have reached the target when they are this near to it.
+_REACHED = 1e-11
+# With less to gain than this, the objective's rounding cannot judge a step.
+_SMALL_GAIN = 1e-10
+_MOST_STEPS = 60
+_MOST_HALVINGS = 30
+# Few rows carry a result if reweighting leaves this share of the effective sample size.
+_FEW_LEFT = 0.25
+
+
+class _Columns(NamedTuple):
+    """The covariates less their target, whitened; 0 where a row is not complete."""
+
+    x: Array
+    complete: Array
+    restore: Array  # from whitened columns to the formula's, each in its own SDs
+    terms: list[str]
+    notes: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Composition:
+    """The means of a formula's terms on a ``reference`` occasion, or on average."""
+
+    panel: PanelData
+    formula: Formula
+    reference: int | None
+
+    def dump(self) -> State:
+        """Return all but the panel, for a pickle."""
+        return {"formula": dict(vars(self.formula)), "reference": self.reference}
+
+    @classmethod
+    def load(cls, panel: PanelData, state: State) -> Self:
+        """Undo ``dump``."""
+        return cls(panel, Formula(**state["formula"]), state["reference"])
+
+    @cached_property
+    def _columns(self) -> _Columns:
+        found = self.formula.on(self.panel)
+        used = [j for j, term in enumerate(found.terms) if term != "Intercept"]
+        x = found.matrix.take(used, axis=1)
+        x -= self._masses(found.complete) @ x
+        x[~found.complete] = 0.0
+        terms, complete, notes = (
+            [found.names[j] for j in used],
+            found.complete,
+            found.notes,
+        )
+        del found  # The matrix can be most of the memory.
+        transform = whitening(x)[0] if used else np.empty((0, 0))
+        if not transform.size:
+            raise InputError(
+                f"No term of standardize={self.formula.text!r} varies, so there is "
+                "nothing to hold fixed. Name columns that differ between rows."
+            )
+        spread = np.sqrt(np.einsum("ij,ij->j", x, x) / len(x)).clip(1e-300)
+        restore = transform.T @ (x.T @ x) / len(x) / spread
+        return _Columns(x @ transform, complete, restore, terms, notes)
+
+    def _masses(self, complete: Array) -> Array:
+        """Return each row's weight in the target."""
+        sample = self.panel.sample
+        weights = sample.weight * complete
+        totals = np.bincount(sample.time, weights)
+        if self.reference is not None and not totals[self.reference]:
+            raise self._no_rows(self.panel.occasions.names[self.reference])
+        shares = (totals > 0) / np.count_nonzero(totals)
+        if self.reference is not None:
+            shares = np.arange(sample.n_occasions) == self.reference
+        return weights * (shares / totals.clip(1e-300))[sample.time]
+
+    def _no_rows(self, place: str) -> InputError:
+        return InputError(
+            f"In {place}, no row has all the columns of {self.formula.text!r}. Leave "
+            "out that occasion, or the column that it lacks."
+        )
+
+    @property
+    def notes(self) -> list[str]:
+        """Doubts about the covariates."""
+        return self._columns.notes
+
+    def describe(self) -> str:
+        """Say what the estimates are standardised to."""
+        whose = "their average over all occasions"
+        if self.reference is not None:
+            whose = f"those of {self.panel.occasions.names[self.reference]}"
+        return (
+            f"Rows are reweighted so that the means of {self.formula.text} are always "
+            f"{whose}. Plain is without that, so the difference of the two is due "
+            "to composition. Neither is a causal effect."
+        )
+
+    def target_sums(self, design: Design) -> sparse.csc_array:
+        """Return the blocks' parts in the error of the target: (n_blocks, p)."""
+        x, complete = self._columns[:2]
+        time = self.panel.sample.time
+        masses = self._masses(complete)
+        in_occasion = summing(time, time.max() + 1, masses)
+        means = in_occasion @ x / in_occasion.sum(axis=1).clip(1e-300)[:, None]
+        sums = np.empty((x.shape[1], len(design)))
+        for j, own in enumerate(sums):
+            own[:] = np.bincount(design.of_row, masses * (x[:, j] - means[time, j]))
+        blocks = np.tile(np.arange(len(design), dtype=np.int32), len(sums))
+        edges = np.arange(len(sums) + 1, dtype=np.int32) * len(design)
+        return sparse.csc_array((sums.ravel(), blocks, edges), sums.T.shape)
+
+    def tilted(self, rows: Array, weights: Array) -> Array:
+        """Return ``weights`` : (n_rows, n) with the target's means and the same sums.
+
+        A column that cannot reach the target is NaN.
+        """
+        masses, misses = self._tilt(rows, weights)
+        reached = np.abs(misses).max(axis=0) < _REACHED
+        return np.where(reached, masses * weights.sum(axis=0), np.nan)
+
+    def _tilt(self, rows: Array, weights: Array) -> tuple[Array, Array]:
+        """Minimise log sum m exp(x'lambda); return the new masses and their means."""
+        x = self._columns.x[rows]
+        masses = weights * self._columns.complete[rows, None]
+        with np.errstate(all="ignore"):
+            masses /= masses.sum(axis=0)
+            misses = x.T @ masses
+            active = np.arange(masses.shape[1])
+            for _ in range(_MOST_STEPS):
+                active = active[np.abs(misses[:, active]).max(axis=0) >= _REACHED]
+                if not active.size:
+                    break
+                moved, has_moved = _newton_step(x, masses[:, active], misses[:, active])
+                active = active[has_moved]
+                masses[:, active] = moved[:, has_moved]
+                misses[:, active] = x.T @ masses[:, active]
+        return masses, misses
+
+    def unreachable(self, rows: Array, weights: Array, place: str) -> InputError:
+        """Build the error for rows that no reweighting brings to the target."""
+        columns = self._columns
+        used = columns.complete[rows]
+        if not used.any():
+            return self._no_rows(place)
+        own = columns.x[rows[used]] @ columns.restore
+        # A term that lies all on one side of its target is the plainest cause.
+        beyond = np.maximum(own.min(axis=0), -own.max(axis=0))
+        if beyond.max() <= _REACHED:
+            beyond = np.abs(
+                self._tilt(rows, weights[:, None])[1][:, 0] @ columns.restore
+            )
+        return InputError(
+            f"In {place}, no reweighting gives {columns.terms[beyond.argmax()]} its "
+            "target mean: a category is absent there, or the values do not reach it. "
+            "Merge categories, drop that term, or choose another reference=."
+        )
+
+    def adjusted(
+        self, rows: Array, weights: Array, tilted: Array, parts: Array
+    ) -> tuple[Array, Array]:
+        """Return the whole ``parts`` under ``tilted`` weights, and b : (p, n)."""
+        x = self._columns.x[rows]
+        masses = tilted / tilted.sum(axis=0)
+        whole = parts.sum(axis=0)  # 0, but for a total
+        slopes = solve(grams(x, masses), x.T @ parts)
+        own = weights / weights.sum(axis=0)
+        return parts - masses * (whole + x @ slopes) + own * whole, slopes
+
+
+def _newton_step(x: Array, masses: Array, misses: Array) -> tuple[Array, Array]:
+    """Return the masses after a damped step, and whether there was one that gains."""
+    hessians = grams(x, masses) - np.einsum("ib,jb->bij", misses, misses)
+    step = -solve(hessians, misses)
+    is_safe = -(step * misses).sum(axis=0) < _SMALL_GAIN
+    exponents = np.where(masses > 0, x @ step, 0.0)
+    for _ in range(_MOST_HALVINGS):
+        moved = masses * np.exp(exponents)
+        totals = moved.sum(axis=0)
+        gains = (totals > 0) & ((totals < 1) | is_safe)
+        if gains.all():
+            break
+        exponents[:, ~gains] /= 2
+    return moved / totals, gains
+
+
+def size_notes(
+    before: Array, after: Array, places: Sequence[str]
+) -> tuple[str, list[str]]:
+    """Say what reweighting left of the effective sample sizes; warn if it is little."""
+    worst = int(np.argmin(after / before))
+    lowest = f"from {before[worst]:,.0f} to {after[worst]:,.0f} rows in {places[worst]}"
+    note = f"Reweighting lowers the effective sample size at most {lowest}."
+    if after[worst] >= _FEW_LEFT * before[worst]:
+        return note, []
+    return note, [
+        f"A few rows carry the standardised result: the effective sample size falls "
+        f"{lowest}, so its interval can be too short. Use fewer terms, or a reference "
+        "that is nearer."
+    ]
+
+
+def read_composition(
+    panel: PanelData, standardize: Any, reference: Any, scope: Scope
+) -> Composition | None:
+    """Interpret the arguments ``standardize`` and ``reference``."""
+    if standardize is None:
+        if reference is not None:
+            raise InputError("reference= is the target of standardize=: give both.")
+        return None
+    formula = Formula.of(standardize, scope, "standardize")
+    if formula.has_left_side:
+        raise InputError(
+            f"standardize takes only the right side of a formula, not {standardize!r}."
+        )
+    code = None if reference is None else panel.occasions.find(reference)
+    return Composition(panel, formula, code)
