@@ -1,6 +1,8 @@
 """What the simulation studies share."""
 
 import argparse
+import time
+import tracemalloc
 import warnings
 import zlib
 
@@ -32,6 +34,26 @@ def repeat(function, setting, count, n_jobs):
     runs = np.array_split(np.arange(count), 20)
     parts = joblib.Parallel(n_jobs)(map(joblib.delayed(some), runs))
     return pd.DataFrame([row for part in parts for row in part])
+
+
+def cost(work):
+    """Return the least CPU time of three calls, on one thread."""
+    times = []
+    with threadpool_limits(1):
+        for _ in range(3):
+            start = time.process_time()
+            work()
+            times.append(time.process_time() - start)
+    return min(times)
+
+
+def peak(work):
+    """Return the most gigabytes that a call holds, with its data."""
+    tracemalloc.start()
+    work()
+    size = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return size / 1e9
 
 
 MISSED = []

@@ -3,37 +3,13 @@
 Run from the checkout:  python -m benchmarks.tables [section ...]
 """
 
-import time
-import tracemalloc
-
 import numpy as np
 import pandas as pd
 from scipy import stats
-from threadpoolctl import threadpool_limits
 
 import drmperm as dp
-from benchmarks.study import repeat, require, run_sections
+from benchmarks.study import cost, peak, repeat, require, run_sections
 from drmperm.measures import Ratio
-
-
-def cost(work):
-    """Return the least CPU time of three calls, on one thread."""
-    times = []
-    with threadpool_limits(1):
-        for _ in range(3):
-            start = time.process_time()
-            work()
-            times.append(time.process_time() - start)
-    return min(times)
-
-
-def peak(work):
-    """Return the most gigabytes that a call holds, with its data."""
-    tracemalloc.start()
-    work()
-    size = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return size / 1e9
 
 
 def public_file(rows=200_000, count=160):
