@@ -12,6 +12,8 @@ EPS = float(np.finfo(float).eps)
 LARGEST = 1e150
 # A megabyte of floats, which stays in the processor's cache.
 CACHE_CELLS = 1 << 17
+# Beyond so many possible codes for each row, sorting needs less memory than marking.
+_SPARSE_CODES = 8
 
 
 def slices(length: int, width: int, cells: int = CACHE_CELLS) -> Iterator[slice]:
@@ -44,3 +46,25 @@ def combined(matrix: Any, values: Array) -> Array:
     """Return ``matrix @ values``, with 0 where the terms cancel but for rounding."""
     sums = matrix @ values
     return np.where(np.abs(sums) < 4 * EPS * (abs(matrix) @ np.abs(values)), 0.0, sums)
+
+
+def distinct_rows(marks: Array) -> tuple[Array, Array]:
+    """Return a code for each row of booleans, and the distinct rows.
+
+    Those with an earlier mark come first.
+    """
+    codes = np.zeros(len(marks), np.intp)
+    for octet in np.packbits(~marks, axis=1).T:
+        codes = distinct_codes(256 * codes + octet)[1]
+    rows = np.empty((codes.max() + 1, marks.shape[1]), bool)
+    rows[codes] = marks
+    return codes, rows
+
+
+def distinct_codes(codes: Array) -> tuple[Array, Array]:
+    """Return the distinct codes and the place of each among them."""
+    if codes.max() > _SPARSE_CODES * len(codes) + 256:
+        return np.unique(codes, return_inverse=True)
+    used = np.zeros(codes.max() + 1, bool)
+    used[codes] = True
+    return np.flatnonzero(used), (used.cumsum() - 1)[codes]

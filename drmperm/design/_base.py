@@ -50,8 +50,11 @@ class Design(ABC):
     def _units(self, sums: Array) -> Array: ...
 
     @abstractmethod
-    def covariance(self, sums: sparse.csr_array) -> Array:
-        """Return that of estimates with these sums."""
+    def covariance(self, sums: sparse.csr_array, of_clusters: Any = None) -> Array:
+        """Return that of estimates with these sums.
+
+        ``of_clusters`` : (n_clusters, k) are further parts, which need no centring.
+        """
 
     def errors(self, sums: sparse.csr_array) -> Array:
         """Return the roots of the diagonal of ``covariance``."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from drmperm._utils.arrays import CACHE_CELLS, slices
+from drmperm._utils.arrays import CACHE_CELLS, distinct_codes, slices
 from drmperm._utils.typing import Array
 from drmperm.data._sample import Sample
 from drmperm.design._base import Design, summing
@@ -18,8 +18,6 @@ from drmperm.design._shares import chance_in_counts
 # A dense product costs about so many times less than a sparse one.
 _DENSE_GAIN = 100
 _DENSE_CELLS = 1 << 21
-# Beyond so many possible codes for each row, sorting needs less memory than marking.
-_SPARSE_CODES = 8
 
 
 class ClusterDesign(Design):
@@ -48,10 +46,10 @@ class ClusterDesign(Design):
         self, time: Array, cluster: Array, stratum: Array, weight: Array
     ) -> None:
         n_occasions = int(time.max()) + 1
-        keys, self.of_row = _distinct(cluster * n_occasions + time)
+        keys, self.of_row = distinct_codes(cluster * n_occasions + time)
         self.cluster, self.occasion = np.divmod(keys, n_occasions)
         self.weight = np.bincount(self.of_row, weight)
-        self.stratum = _distinct(stratum)[1]
+        self.stratum = distinct_codes(stratum)[1]
         self.n_clusters = self.n_units = len(stratum)
         self.cell = self.stratum[self.cluster] * n_occasions + self.occasion
         n_cells = (self.stratum.max() + 1) * n_occasions
@@ -134,13 +132,17 @@ class ClusterDesign(Design):
             totals if self.chance is None else np.vstack([totals, self.chance @ apart])
         )
 
-    def covariance(self, sums: sparse.csr_array) -> Array:
+    def covariance(self, sums: sparse.csr_array, of_clusters: Any = None) -> Array:
         if len(self) * sums.shape[1] <= CACHE_CELLS:
             units = self._units(sums.toarray())
+            if of_clusters is not None:
+                units[: self.n_clusters] += of_clusters.toarray()
             return units.T @ units
         # A large U is not formed. It is A - B M, for the clusters' sums A, their cells
         # B, and the cells' centres M.
         own = self._in_cluster @ sums
+        if of_clusters is not None:
+            own = own + of_clusters
         cells = self._in_cluster @ self._in_cell.T
         centres, apart = self._centres(sums)
         mixed = _inner(cells.T @ own - (cells.T @ cells) @ centres / 2, centres)
@@ -208,15 +210,6 @@ def skewness_of(squares: Array, cubes: Array) -> Array:
     """Return the skewness from second and third moments; 0 without variance."""
     scale = squares.clip(0) ** 1.5
     return np.divide(cubes, scale, out=np.zeros(len(cubes)), where=scale > 0)
-
-
-def _distinct(codes: Array) -> tuple[Array, Array]:
-    """Return the distinct codes and the place of each among them."""
-    if codes.max() > _SPARSE_CODES * len(codes):
-        return np.unique(codes, return_inverse=True)
-    used = np.zeros(codes.max() + 1, bool)
-    used[codes] = True
-    return np.flatnonzero(used), (used.cumsum() - 1)[codes]
 
 
 def _diagonal(entries: Array) -> sparse.csr_array:

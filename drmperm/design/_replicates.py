@@ -1,11 +1,13 @@
 """A design that is known only by its replicate weights."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
 from drmperm._utils.typing import Array
 from drmperm.data._panel_data import PanelData
-from drmperm.design._base import Design
+from drmperm.design._base import Design, summing
 from drmperm.design._clusters import design_of
 from drmperm.design._degrees import Degrees
 
@@ -23,6 +25,7 @@ class ReplicateDesign(Design):
         self._replicates = panel.replicates
         self.of_row = panel.sample.position
         self.occasion = panel.sample.unsort(panel.sample.time)
+        self._cluster = panel.sample.unsort(panel.sample.cluster)
         self.weight = panel.weights
         self.n_units = len(panel.replicates.scale)
         self.df = panel.replicates.df
@@ -45,8 +48,14 @@ class ReplicateDesign(Design):
     def _units(self, sums: Array | sparse.csr_array) -> Array:
         return self.scaled(self.deviations(sums))
 
-    def covariance(self, sums: sparse.csr_array) -> Array:
-        units = self._units(sums)
+    def covariance(self, sums: sparse.csr_array, of_clusters: Any = None) -> Array:
+        deviations = self.deviations(sums)
+        if of_clusters is not None:  # A cluster's part moves with its whole weight.
+            in_cluster = summing(self._cluster, of_clusters.shape[0])
+            factors = in_cluster @ self._replicates.weights
+            factors /= (in_cluster @ self.weight)[:, None]
+            deviations += (of_clusters.T @ (factors - 1)).T
+        units = self.scaled(deviations)
         return units.T @ units
 
     def degrees(self, weights: sparse.csr_array) -> Degrees:

@@ -5,7 +5,8 @@ off Wilson's score interval at z. Neither needs a density, and both hold in heap
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -81,7 +82,7 @@ class Curves:
         For each domain: its quantile; the lower and the upper one; nothing; or the
         share below the line, as the median's error moves it.
     shares, sizes : (n_domains,)
-        The share and its effective number of rows, where there is one.
+        The estimate and, if it is a share, its effective number of rows.
     correlation : (n_errors * n_domains,) * 2
         Of the first error in every domain, then the second.
     """
@@ -149,22 +150,24 @@ def is_share(measure: Measure, values: Array) -> bool:
 
 def of_shares(shares: Array, covariance: Array, rows: Array) -> Curves:
     """Return the curves of shares with this covariance."""
+    shares = shares.clip(0, 1)
     sizes = effective_size(shares, np.diag(covariance), rows)
     steps: list[list[Curve]] = [[] for _ in shares]
-    return Curves("share", steps, shares.clip(0, 1), sizes, _correlation(covariance))
+    return Curves("share", steps, shares, sizes, _correlation(covariance))
 
 
 def of_quantiles(
     measure: Measure,
     values: Array,
     distributions: Sequence[Distribution],
-    covariance_of: Callable[[Array, Array], Array],
+    errors_of: Callable[[Array, Array], tuple[Array, Array]],
     of_levels: Sequence[Distribution],
 ) -> Curves:
     """Return the curves of a measure that rests on quantiles.
 
-    ``covariance_of(x, part)`` is that of each domain's share below x, where the rows
-    at x count for ``part``. Both are (n_errors, n_domains). Each domain's quantiles
+    ``errors_of(x, part)`` gives the covariance of each domain's share below x, where
+    the rows at x count for ``part``, and how far a composite estimate shifts that
+    share. All but the covariance are (n_errors, n_domains). Each domain's quantiles
     are those of its entry in ``of_levels``: its own, but for a shared poverty line.
     """
     levels = levels_in(measure)
@@ -173,22 +176,37 @@ def of_quantiles(
     if isinstance(measure, PovertyRate):
         x = np.vstack([x, line_of(measure, x)])
         part = np.vstack([part, 0 * part])
-    covariance = covariance_of(x, part)
+    covariance, shifts = errors_of(x, part)
     variances = np.diag(covariance).clip(0).reshape(x.shape)
     errors = factor * np.sqrt(variances[: len(levels)])
+    # If the true CDF is higher than the rows' own, these reach its level sooner.
+    read_at = np.array(levels)[:, None] - shifts[: len(levels)]
+    if shifts.any():
+        read_at = read_at.clip(2 * QUANTILE_SLACK, 1 - 2 * QUANTILE_SLACK)
     steps = [
-        [_curve(own, q, error) for q, error in zip(levels, errors[:, j], strict=True)]
+        list(map(partial(_curve, own), read_at[:, j], errors[:, j]))
         for j, own in enumerate(of_levels)
     ]
     kind = "quantile" if isinstance(measure, Quantile) else "ratio"
     sizes = np.array([own.size for own in distributions])
     if isinstance(measure, PovertyRate):
         kind = "poverty"
-        sizes = effective_size(values, variances[1], sizes)
-        for own, curves in zip(distributions, steps, strict=True):
-            rates = own.below(line_of(measure, curves[0].values))
+        sizes = effective_size((values + shifts[1]).clip(0, 1), variances[1], sizes)
+        for own, curves, shift in zip(distributions, steps, shifts[1], strict=True):
+            rates = (own.below(line_of(measure, curves[0].values)) + shift).clip(0, 1)
             curves[0] = curves[0]._replace(values=rates, outside=np.array([0.0, 1.0]))
-    return Curves(kind, steps, values, sizes, _correlation(covariance))
+    found = Curves(kind, steps, values, sizes, _correlation(covariance))
+    return _at_centre(found, len(x)) if shifts.any() else found
+
+
+def _at_centre(curves: Curves, n_errors: int) -> Curves:
+    """Take as the estimates what the curves have without any error."""
+    values = curves.shares.copy()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for j in np.flatnonzero(~np.isnan(values)).tolist():
+            moved = curves.at(j, np.zeros((n_errors, 1)), True)[0]
+            values[j] = moved if np.isfinite(moved) else values[j]
+    return replace(curves, shares=values)
 
 
 def _cut(heap: Heap, level: float) -> tuple[float, float, float]:

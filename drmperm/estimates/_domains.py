@@ -12,6 +12,7 @@ from drmperm.data._labels import show
 from drmperm.data._panel_data import PanelData
 from drmperm.data._sample import cumulative_share
 from drmperm.design._replicates import main_design
+from drmperm.estimates._composite import Overlaps
 from drmperm.estimates._curves import Distribution
 from drmperm.estimates._details import Counts
 from drmperm.estimates._errors import Term, own_term
@@ -36,7 +37,11 @@ class Domains:
     """
 
     def __init__(
-        self, panel: PanelData, groups: Groups | None, composition: Composition | None
+        self,
+        panel: PanelData,
+        groups: Groups | None,
+        composition: Composition | None = None,
+        composite: bool = False,
     ) -> None:
         sample = panel.sample
         self.panel = panel
@@ -68,11 +73,15 @@ class Domains:
         self.given = panel.row_weights[rows]
         self.weight = self._tilted(composition) if composition else self.given
         self.mass = self.weight / self.totals(self.weight)[self.domain]
+        self.overlaps = None
+        if composite:
+            count = len(self.places)
+            self.overlaps = Overlaps(panel, rows, self.domain, self.mass, count)
 
     @cached_property
     def whole(self) -> "Domains":
         """The same without groups."""
-        whole = Domains(self.panel, None, self.composition)
+        whole = Domains(self.panel, None, self.composition, bool(self.overlaps))
         if self.composition:
             whole.target = self.target
         return whole
@@ -130,10 +139,17 @@ class Domains:
                 values[j], parts[run] = value[0], own[:, 0]
         return values, parts
 
-    def errors(self, parts: Array) -> list[Term]:
-        """Return the terms of estimates with these parts, with those of reweighting."""
+    def _own_term(self, parts: Array, tested: bool) -> Term:
+        term = own_term(self.sums(parts))
+        return self.overlaps.sharpened(term, parts, tested) if self.overlaps else term
+
+    def errors(self, parts: Array, tested: bool = False) -> list[Term]:
+        """Return the terms of estimates with these parts, with those of reweighting.
+
+        ``tested`` is whether a composite estimate's assumption is tested.
+        """
         if self.composition is None:
-            return [own_term(self.sums(parts))]
+            return [self._own_term(parts, tested)]
         adjusted = np.empty(len(parts))
         slopes = np.zeros((len(self.places), self.target.shape[1]))
         for j, run in self.runs.items():
@@ -141,7 +157,7 @@ class Domains:
             found = self.composition.adjusted(self.rows[run], *columns)
             adjusted[run], slopes[j] = (own[:, 0] for own in found)
         return [
-            own_term(self.sums(adjusted)),
+            self._own_term(adjusted, tested),
             Term(self.target, sparse.csr_array(slopes)),
         ]
 

@@ -16,10 +16,16 @@ class Term(NamedTuple):
 
     ``sums`` : (n_blocks, k) are the blocks' parts. ``slopes`` : (n, k) is sparse. Terms
     that share their ``sums``, as those of one target do, are summed only once.
+
+    The overlap moves composite estimates by ``shift`` : (k,), in which the clusters
+    have the parts ``of_clusters`` : (n_clusters, k). ``bias`` is each group's test.
     """
 
     sums: Any
     slopes: Any
+    shift: Any = None
+    of_clusters: Any = None
+    bias: Any = None
 
 
 def own_term(sums: sparse.csr_array) -> Term:
@@ -29,7 +35,13 @@ def own_term(sums: sparse.csr_array) -> Term:
 
 def through(slopes: Any, terms: Sequence[Term]) -> list[Term]:
     """Return the terms of estimates that have these slopes in others."""
-    return [Term(term.sums, slopes @ term.slopes) for term in terms]
+    return [term._replace(slopes=slopes @ term.slopes) for term in terms]
+
+
+def shift_of(terms: Sequence[Term]) -> Array:
+    """Return how far the overlap moves the estimates with these terms."""
+    shifts = (term.slopes @ term.shift for term in terms if term.shift is not None)
+    return sum(shifts, np.zeros(terms[0].slopes.shape[0]))
 
 
 def covariance_of(
@@ -40,20 +52,35 @@ def covariance_of(
     ``again`` : (n_replicates, n_estimates) is how far each replicate moves each
     estimate. Where it is known, it takes the place of the terms.
     """
-    distinct = {id(term.sums): term.sums for terms in errors for term in terms}
+    distinct = {id(term.sums): term for terms in errors for term in terms}
     rows = []
     for terms in errors:
         count = terms[0].slopes.shape[0]
         slopes = {
-            k: sparse.csr_array((count, own.shape[1])) for k, own in distinct.items()
+            k: sparse.csr_array((count, own.sums.shape[1]))
+            for k, own in distinct.items()
         }
         for term in terms:
             slopes[id(term.sums)] += term.slopes
         rows.append(list(slopes.values()))
     jacobian = sparse.csr_array(sparse.bmat(rows))
-    sums = sparse.csr_array(sparse.hstack(list(distinct.values())))
+    sums = sparse.csr_array(sparse.hstack([own.sums for own in distinct.values()]))
     if again is None or not isinstance(design, ReplicateDesign):
-        return jacobian @ (jacobian @ design.covariance(sums)).T
+        covariance = design.covariance(sums, _of_clusters(list(distinct.values())))
+        return jacobian @ (jacobian @ covariance).T
     linear = (jacobian @ design.deviations(sums).T).T
     units = design.scaled(np.where(np.isfinite(again), again, linear))
     return units.T @ units
+
+
+def _of_clusters(terms: Sequence[Term]) -> sparse.csr_array | None:
+    known = [own.of_clusters for own in terms if own.of_clusters is not None]
+    if not known:
+        return None
+    every = [
+        sparse.csr_array((known[0].shape[0], own.sums.shape[1]))
+        if own.of_clusters is None
+        else own.of_clusters
+        for own in terms
+    ]
+    return sparse.csr_array(sparse.hstack(every))

@@ -17,6 +17,7 @@ from drmperm.data._saving import dump_label, dump_labels, load_label, load_label
 from drmperm.design._degrees import Degrees, critical_values, t_values, two_sided
 from drmperm.estimates import _wald as wald
 from drmperm.estimates._axes import Axes
+from drmperm.estimates._composite import Plain
 from drmperm.estimates._curves import Curves
 from drmperm.estimates._details import Counts
 from drmperm.estimates._intervals import (
@@ -60,8 +61,10 @@ class Grid:
     counts : Counts, optional
     simple : (n,), optional
         The variances under simple random sampling of each domain's rows.
-    plain_levels : (n_measures * n_domains,), optional
+    unstandardised : (n_measures * n_domains,), optional
         The levels before they were standardised.
+    plain : Plain, optional
+        If the estimates are composite, the same without the overlap.
     """
 
     axes: Axes
@@ -80,7 +83,8 @@ class Grid:
     heaped: Array | None = None
     counts: Counts | None = None
     simple: Array | None = None
-    plain_levels: Array | None = None
+    unstandardised: Array | None = None
+    plain: Plain | None = None
 
     @property
     def names(self) -> list[str]:
@@ -93,6 +97,13 @@ class Grid:
     @cached_property
     def df(self) -> Array:
         return self.degrees.of(self.variances)
+
+    @property
+    def gains(self) -> Array:
+        """The variances of the plain estimates over those of these composite ones."""
+        assert self.plain is not None
+        variances = np.where(self.errors > 0, self.errors**2, np.nan)
+        return np.diag(self.plain.covariance) / variances
 
     @property
     def is_level(self) -> bool:
@@ -199,6 +210,9 @@ class Grid:
         exact = np.diag(covariance) <= _ROUNDING * (squares @ self.errors**2)
         covariance[exact] *= 0.0
         covariance[:, exact] *= 0.0
+        plain = self.plain and replace(
+            self.plain, covariance=jacobian @ (jacobian @ self.plain.covariance).T
+        )
         return replace(
             self,
             axes=replace(self.axes, **axes),
@@ -207,6 +221,7 @@ class Grid:
             variances=squares @ self.variances,
             skewness=None,
             warnings=(),
+            plain=plain,
             simple=None if self.simple is None else squares @ self.simple,
             recipe=self.recipe and self.recipe.then(jacobian),
             heaped=None if self.heaped is None else squares @ self.heaped > 0,
@@ -228,7 +243,8 @@ class Grid:
             "heaped": self.heaped,
             "counts": self.counts and self.counts.dump(),
             "simple": self.simple,
-            "plain_levels": self.plain_levels,
+            "unstandardised": self.unstandardised,
+            "plain": self.plain and self.plain.dump(),
         }
 
     @classmethod
@@ -241,14 +257,15 @@ class Grid:
             by=load_label(state["by"]),
             **state["axes"],
         )
-        plain = {name: state[name] for name in _PLAIN}
+        fields = {name: state[name] for name in _PLAIN}
         if state.get("recipe"):  # Format 2 has only Wald's intervals.
-            plain |= {
-                name: state[name] for name in ("heaped", "simple", "plain_levels")
+            fields |= {
+                name: state[name] for name in ("heaped", "simple", "unstandardised")
             }
-            plain["recipe"] = Recipe.load(state["recipe"])
-            plain["counts"] = Counts.load(state["counts"])
-        return cls(axes, degrees=Degrees(state["overlap"]), **plain)
+            fields["recipe"] = Recipe.load(state["recipe"])
+            fields["counts"] = Counts.load(state["counts"])
+            fields["plain"] = state["plain"] and Plain.load(state["plain"])
+        return cls(axes, degrees=Degrees(state["overlap"]), **fields)
 
 
 _PLAIN = (

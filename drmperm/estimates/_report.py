@@ -1,5 +1,7 @@
 """The table and the summary of estimates."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -66,7 +68,38 @@ def _details(grid: Grid) -> dict[str, Array]:
     variances = np.where(grid.simple > 0, grid.errors**2, np.nan)
     deff = variances / grid.simple.clip(1e-300)
     nobs = uses @ grid.counts.rows
-    return {"nobs": nobs, "clusters": clusters, "df": grid.df, "deff": deff}
+    found = {"nobs": nobs, "clusters": clusters, "df": grid.df, "deff": deff}
+    return found | ({"gain": grid.gains} if grid.plain else {})
+
+
+def bias_frame(grid: Grid) -> pd.DataFrame:
+    """Return the tests for rotation group bias."""
+    plain = grid.plain
+    if plain is None:
+        raise InputError(
+            "rotation_bias() checks composite estimates, and these are plain. Use "
+            "drmperm.estimate(..., composite=True)."
+        )
+    measure, group = np.indices(plain.pvalues.shape).reshape(2, -1)
+    columns: dict[str, Any] = {"measure": pd.Index(grid.axes.measures).take(measure)}
+    if plain.groups is not None:
+        columns["group"] = pd.Index(plain.groups, tupleize_cols=False).take(group)
+    statistic, df = plain.bias.reshape(-1, 2).T
+    columns |= {"statistic": statistic, "df": df.astype(int)}
+    return pd.DataFrame(columns | {"pvalue": plain.pvalues.ravel()}, copy=True)
+
+
+def _beside(grid: Grid) -> tuple[dict[str, Array], str]:
+    """Return the simpler estimates that stand beside these, and the title of these."""
+    levels, title = {}, "estimate"
+    if grid.unstandardised is not None:
+        levels, title = {"plain": grid.unstandardised}, "standardised"
+    if grid.plain:
+        if grid.plain.is_biased.any():
+            levels[title if levels else "plain"] = grid.plain.levels
+        title = "composite"
+    recipe = grid.recipe
+    return {key: recipe.applied(own) for key, own in levels.items() if recipe}, title
 
 
 def title_of(axes: Axes, subject: str) -> str:
@@ -88,13 +121,17 @@ def summarise(grid: Grid, alpha: float, adjust: str | None, details: bool) -> Su
     titles = {"group": str(axes.by), "occasion": str(axes.occasions.name)}
     tested = axes.kind != "level" or axes.is_gap  # Nobody asks if a mean is 0.
     headers = [titles.get(key, key) for key in keys]
-    if grid.recipe and grid.plain_levels is not None:
-        table["plain"] = grid.recipe.applied(grid.plain_levels)
-    headers += ["plain", "standardised"] if "plain" in table else ["estimate"]
+    beside, title = _beside(grid)
+    table = table.assign(**beside)
+    headers += [*beside, title]
     headers += ["std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     shown = {"pvalue": "p-value", "pvalue_adj": "adjusted"} if tested else {}
     shown = {key: title for key, title in shown.items() if key in table}
-    headers += [*shown.values(), *(_DETAILS if details else ())]
+    others = _DETAILS if details else {}
+    if grid.plain:
+        table["gain"] = grid.gains
+        others = {"gain": ".2f"} | others
+    headers += [*shown.values(), *others]
     tables = [facts("Estimates", [(name, value) for name, value in grid.facts])]
     for measure, subject in zip(axes.measures, axes.subjects, strict=True):
         own = table[table["measure"] == measure]
@@ -103,11 +140,11 @@ def summarise(grid: Grid, alpha: float, adjust: str | None, details: bool) -> Su
             _format.numbers(values.ravel()), (-1, 3)
         ).T.tolist()
         columns = [list(map(show, own[key])) for key in keys]
-        columns += [_format.numbers(own["plain"])] if "plain" in own else []
+        columns += [_format.numbers(own[key]) for key in beside]
         estimate = [text or "missing" for text in estimate]
         columns += [estimate, list(map(_format.number, own["std_err"])), low, high]
         columns += [list(map(_format.pvalue, own[key])) for key in shown]
-        for key, form in _DETAILS.items() if details else ():
+        for key, form in others.items():
             columns.append(["" if np.isnan(x) else format(x, form) for x in own[key]])
         rows = list(zip(*columns, strict=True))
         tables.append(Table(title_of(axes, subject), rows, headers, "l" * len(keys)))

@@ -114,6 +114,20 @@ class Estimates(ParameterResults):
         """
         return wrap_grid(contrasts.between(self._grid, a, b))
 
+    def rotation_bias(self) -> pd.DataFrame:
+        """Test the assumption of composite estimates.
+
+        They are biased if the clusters that enter or leave differ from those that
+        stay. This is a chi-square score test of that, over all occasions.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``measure``; ``group``, with ``by=``; ``statistic``, ``df`` and
+            ``pvalue``. Without overlap or turnover there is no test, and NaN.
+        """
+        return report.bias_frame(self._grid)
+
     def conf_int(
         self, alpha: float = 0.05, *, adjust: str | None = None
     ) -> pd.DataFrame:
@@ -167,7 +181,8 @@ class Estimates(ParameterResults):
             Columns ``measure``; ``group``, with ``by=``; ``occasion``, or ``before``
             and ``after``, or neither for a trend; ``estimate``, ``std_err``,
             ``ci_lower``, ``ci_upper`` and ``pvalue``; with ``adjust``, ``pvalue_adj``;
-            with ``details``, ``nobs``, ``clusters``, ``df`` and ``deff``.
+            with ``details``, ``nobs``, ``clusters``, ``df`` and ``deff``, and for
+            composite estimates ``gain``, the plain estimate's variance over theirs.
         """
         details = check_flag(details, "details")
         return report.frame(self._grid, check_level(alpha), adjust, details)

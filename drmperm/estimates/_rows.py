@@ -19,9 +19,10 @@ from drmperm.design._notes import (
     unrelated_notes,
 )
 from drmperm.design._replicates import ReplicateDesign
+from drmperm.estimates._composite import Plain, check_clustered, overlap_notes
 from drmperm.estimates._curves import Distribution
 from drmperm.estimates._domains import Domains
-from drmperm.estimates._errors import Term, covariance_of, through
+from drmperm.estimates._errors import Term, covariance_of, shift_of, through
 from drmperm.estimates._grid import Grid
 from drmperm.estimates._sources import Found, Source, build_grid
 from drmperm.exceptions import (
@@ -51,6 +52,7 @@ def from_rows(
     measures: Mapping[str, Measure],
     groups: Groups | None,
     composition: Composition | None = None,
+    composite: bool = False,
 ) -> Grid:
     """Take each measure of each domain's own rows."""
     count = len(measures) * len(panel.occasions) * (len(groups.labels) if groups else 1)
@@ -60,12 +62,15 @@ def from_rows(
             f"of {MAX_ESTIMATES:,}. Ask for fewer at once; if by= is continuous, bin "
             "it with pandas.cut."
         )
-    grid = build_grid(_OwnRows(Domains(panel, groups, composition)), measures)
+    if composite:
+        check_clustered(panel)
+    domains = Domains(panel, groups, composition, composite)
+    grid = build_grid(_OwnRows(domains), measures)
     if composition is None:
         return grid
-    plain = Domains(panel, groups, None)
+    plain = Domains(panel, groups)
     values = [plain.evaluate(_estimator(plain, m))[0] for m in measures.values()]
-    return replace(grid, plain_levels=np.concatenate(values))
+    return replace(grid, unstandardised=np.concatenate(values))
 
 
 def _estimator(domains: Domains, measure: Measure) -> Estimator:
@@ -102,14 +107,14 @@ class _OwnRows(Source):
             values[i], parts = domains.evaluate(estimator)
             self._check_values(measures[i], values[i])
             self._warnings += estimator.warnings
-            errors.append(
-                domains.errors(parts) + self._errors_of_line(estimator, values[i])
-            )
+            of_line = self._errors_of_line(estimator, values[i])
+            errors.append(domains.errors(parts, tested=True) + of_line)
             simple[i], of_rows[i] = self._row_moments(parts)
-        skewness = again = None
+        skewness = again = plain = None
+        is_plain = not (domains.composition or domains.overlaps)
         if isinstance(design, ClusterDesign):
             skewness = np.array([design.skewness(terms[0].sums) for terms in errors])
-        elif isinstance(design, ReplicateDesign) and not domains.composition:
+        elif isinstance(design, ReplicateDesign) and is_plain:
             again = (self._replicated(design, estimators) - values).reshape(
                 -1, values.size
             )
@@ -119,7 +124,19 @@ class _OwnRows(Source):
             if estimator.base is not None
         }
         covariance = covariance_of(design, errors, again)
-        return Found(values, covariance, simple, of_rows, skewness, bases)
+        if domains.overlaps:
+            plain = self._plain(values, errors)
+            values = values + list(map(shift_of, errors))
+        return Found(values, covariance, simple, of_rows, skewness, bases, plain)
+
+    def _plain(self, values: Array, errors: list[list[Term]]) -> Plain:
+        own = [[term._replace(of_clusters=None) for term in terms] for terms in errors]
+        return Plain(
+            values.ravel(),
+            covariance_of(self._domains.design, own),
+            np.array([terms[0].bias for terms in errors]),
+            self.groups.labels if self.groups else None,
+        )
 
     def _check_values(self, measure: Measure, values: Array) -> None:
         lacking = [self.places[j] for j in self._domains.runs if np.isnan(values[j])]
@@ -182,7 +199,9 @@ class _OwnRows(Source):
         whole = self._domains.whole.distributions()
         return whole * (len(self.places) // len(whole))
 
-    def covariance_of_shares(self, x: Array, part: Array, shared: bool) -> Array:
+    def errors_of_shares(
+        self, x: Array, part: Array, shared: bool
+    ) -> tuple[Array, Array]:
         domains = self._domains
         sources = [domains.whole if shared else domains, domains][: len(x)]
         errors = list(map(Domains.errors_of_shares, sources, x, part))
@@ -190,7 +209,8 @@ class _OwnRows(Source):
             errors[0] = through(
                 self._of_occasions(np.ones(len(self.places))), errors[0]
             )
-        return covariance_of(domains.design, errors)
+        shifts = np.array(list(map(shift_of, errors)))
+        return covariance_of(domains.design, errors), shifts
 
     def cautions(self, levels: list[float]) -> tuple[list[Warning], list[str]]:
         domains = self._domains
@@ -214,7 +234,7 @@ class _OwnRows(Source):
                 *map(DataWarning, composition.notes),
                 *map(SmallSampleWarning, few),
             ]
-        return warnings, notes
+        return warnings, notes + (overlap_notes(self.panel) if domains.overlaps else [])
 
     def _missing_notes(self) -> list[str]:
         cells = [f"{self.places[j]} ({what})" for j, what in self._domains.thin.items()]

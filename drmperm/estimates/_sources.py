@@ -14,6 +14,7 @@ from drmperm.data._groups import Groups
 from drmperm.data._panel_data import PanelData
 from drmperm.design._degrees import Degrees
 from drmperm.estimates._axes import Axes
+from drmperm.estimates._composite import Plain
 from drmperm.estimates._curves import (
     Curves,
     Distribution,
@@ -24,7 +25,7 @@ from drmperm.estimates._curves import (
 from drmperm.estimates._details import Counts
 from drmperm.estimates._grid import Grid
 from drmperm.estimates._intervals import Recipe
-from drmperm.exceptions import DrmpermWarning, TiesWarning
+from drmperm.exceptions import DesignWarning, DrmpermWarning, TiesWarning
 from drmperm.measures._base import Measure, name_of, subject_of
 from drmperm.measures._estimator import PanelMeasure
 from drmperm.measures._moments import Mean
@@ -53,6 +54,7 @@ class Found(NamedTuple):
     row_skewness: Array
     skewness: Array | None = None
     bases: Mapping[int, Array] | None = None
+    plain: Plain | None = None  # if the values are composite
 
 
 class Source(ABC):
@@ -79,10 +81,12 @@ class Source(ABC):
         """Return that of each domain or, if ``shared``, of its whole occasion."""
 
     @abstractmethod
-    def covariance_of_shares(self, x: Array, part: Array, shared: bool) -> Array:
-        """Return that of the shares below x; see ``of_quantiles``.
+    def errors_of_shares(
+        self, x: Array, part: Array, shared: bool
+    ) -> tuple[Array, Array]:
+        """Return the covariance and the shifts of shares below x; see ``of_quantiles``.
 
-        If ``shared``, the first is that of each domain's whole occasion.
+        If ``shared``, the first share is that of each domain's whole occasion.
         """
 
     @abstractmethod
@@ -102,6 +106,9 @@ def build_grid(source: Source, measures: Mapping[str, Measure]) -> Grid:
     curves = [_curves(source, m, found, i, distributions) for i, m in enumerate(listed)]
     is_wald = np.array([own is None for own in curves])
     axes = _axes(source, measures, is_wald)
+    if found.plain:  # The overlap must not move a value off its curve.
+        for values, own in zip(found.values, curves, strict=True):
+            values[:] = own.shares if own else values
 
     # A shared line does not rest on the groups' own medians.
     own_levels = [
@@ -113,6 +120,8 @@ def build_grid(source: Source, measures: Mapping[str, Measure]) -> Grid:
         for q in used:
             row |= [heap.strength > 0 for heap in heaps[q]]
     warnings, notes = source.cautions(levels)
+    if found.plain:
+        warnings += map(DesignWarning, found.plain.bias_notes(axes.subjects))
     missing = np.isnan(found.values).ravel()
     covariance[missing] = covariance[:, missing] = np.nan
     exact = (np.diag(covariance) == 0) & is_wald.repeat(len(source.places))
@@ -154,6 +163,7 @@ def build_grid(source: Source, measures: Mapping[str, Measure]) -> Grid:
         heaped=heaped.ravel(),
         counts=source.counts,
         simple=found.simple.ravel(),
+        plain=found.plain,
     )
 
 
@@ -175,8 +185,10 @@ def _curves(
         return None
     shared = has_shared_line(measure) and source.groups is not None
     of_levels = source.distributions(shared) if shared else distributions
-    covariance_of = partial(source.covariance_of_shares, shared=shared)
-    return of_quantiles(measure, values, distributions, covariance_of, of_levels)
+    errors_of = partial(source.errors_of_shares, shared=shared)
+    plain = found.plain.levels.reshape(found.values.shape) if found.plain else None
+    values = values if plain is None else plain[place]
+    return of_quantiles(measure, values, distributions, errors_of, of_levels)
 
 
 def _measure_notes(

@@ -78,11 +78,12 @@ class _FittedDistributions(Source):
             for cdf, size in zip(self._fit.cdfs, sizes, strict=True)
         ]
 
-    def covariance_of_shares(self, x: Array, part: Array, shared: bool) -> Array:
+    def errors_of_shares(
+        self, x: Array, part: Array, shared: bool
+    ) -> tuple[Array, Array]:
         y = self._fit.sample.values
-        return self._covariance(
-            (y < x[..., None]) + part[..., None] * (y == x[..., None])
-        )
+        counted = (y < x[..., None]) + part[..., None] * (y == x[..., None])
+        return self._covariance(counted), np.zeros(x.shape)
 
     def cautions(self, levels: list[float]) -> tuple[list[Warning], list[str]]:
         notes = [

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from drmperm._utils.checks import check_flag
 from drmperm._utils.typing import Label
 from drmperm.data._groups import read_groups
 from drmperm.data._scope import callers_scope
@@ -19,6 +20,7 @@ def estimate(
     by: Any = None,
     standardize: str | None = None,
     reference: Label = None,
+    composite: bool = False,
     eval_env: Any = 0,
 ) -> Estimates:
     """Estimate measures on each occasion from its own rows, without a model.
@@ -41,6 +43,10 @@ def estimate(
         reweighted to the same means of its terms, and the errors allow for that.
     reference : label, optional
         The occasion whose means those are. By default, the average of all occasions'.
+    composite : bool
+        Whether to use the overlap of the occasions to sharpen the estimates. It assumes
+        that entering and leaving clusters are like the rest, and warns if they plainly
+        are not; see ``Estimates.rotation_bias``.
     eval_env : int, dict or patsy.EvalEnvironment
         As for ``DensityRatioModel``.
 
@@ -64,4 +70,5 @@ def estimate(
     groups = None if by is None else read_groups(panel, by)
     scope = {} if standardize is None else callers_scope(eval_env)
     composition = read_composition(panel, standardize, reference, scope)
-    return wrap_grid(from_rows(panel, measures, groups, composition))
+    composite = check_flag(composite, "composite")
+    return wrap_grid(from_rows(panel, measures, groups, composition, composite))

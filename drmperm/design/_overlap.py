@@ -1,0 +1,196 @@
+"""Sharpen estimates by the overlap of occasions: generalised least squares on clusters.
+
+Let z_c be cluster c's standardised residuals, and A_c the inverse of their working
+correlation on the occasions when it was seen. The estimates move by
+
+    (sum A_c)^-1 sum A_c z_c.
+
+Residuals are taken within strata, so that move has mean 0 whenever a cluster's pattern
+of presence is unrelated to its response there, whatever the working correlation.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.optimize import minimize_scalar
+
+from drmperm._utils.arrays import distinct_rows, slices
+from drmperm._utils.checks import check_cells
+from drmperm._utils.typing import Array
+from drmperm.design._clusters import ClusterDesign
+
+# Residuals below this share of the parts that they come from are rounding.
+_ROUNDING = 1e-12
+# Occasions get scales of their own only as the spread of their log SDs exceeds so many
+# times its sampling variance. A noisy scale costs precision and coverage.
+_SCALE_EVIDENCE = 3
+# The correlation is shrunk as if so many more pairs of blocks had shown none.
+_PRIOR_PAIRS = 4
+# A contrast's variance below this, in a correlation matrix, is rounding.
+_NO_VARIANCE = 1e-9
+_WORK_CELLS = 1 << 20
+
+
+class Sharpened(NamedTuple):
+    """How far each occasion's estimate moves, and some clusters' parts in that move.
+
+    ``errors`` : (len(clusters), len(occasions)) need no centring.
+    """
+
+    occasions: Array
+    shift: Array
+    clusters: Array
+    errors: Array
+
+
+class Overlap:
+    """The residuals of one measure in one group, on the occasions where they vary.
+
+    Parameters
+    ----------
+    parts, mass : (n_blocks,)
+        Each block's part in the error of its occasion's estimate, and in its weight.
+    """
+
+    def __init__(self, design: ClusterDesign, parts: Array, mass: Array) -> None:
+        n_occasions = design.counts.shape[1]
+        in_cell = np.bincount(design.cell, mass, design.counts.size).clip(1e-300)
+        share = mass / in_cell[design.cell]
+        residuals = parts - share * np.bincount(design.cell, parts)[design.cell]
+        size, spread = (
+            np.bincount(design.occasion, np.abs(own), n_occasions)
+            for own in (parts, residuals)
+        )
+        varies = spread > _ROUNDING * size
+        is_member = np.bincount(design.cluster, mass * varies[design.occasion]) > 0
+        # Presence is that in the panel: being in the group may follow the response.
+        used = np.flatnonzero(is_member[design.cluster] & varies[design.occasion])
+        self._occasions = np.flatnonzero(varies)
+        self._clusters = np.flatnonzero(is_member)
+        self._shape = len(self._clusters), len(self._occasions)
+        check_cells(
+            3 * self._shape[0] * self._shape[1],
+            "The composite estimate",
+            "Use fewer occasions at once.",
+        )
+        # Each of these has an entry for each block in use.
+        self._cluster = (is_member.cumsum() - 1)[design.cluster[used]]
+        self._time = (varies.cumsum() - 1)[design.occasion[used]]
+        self._cell = pd.factorize(design.cell[used])[0]
+        self._share = share[used]
+        self._correction = design.correction[design.cell[used]]
+        self._seen = self._by_cluster(np.ones(len(used), bool))
+        residuals = residuals[used] * np.bincount(self._time)[self._time]
+        self._scales = _scales(residuals, self._time) if used.size else np.empty(0)
+        self._z = residuals / self._scales[self._time]
+
+    def _by_cluster(self, values: Array) -> Array:
+        table = np.zeros(self._shape, values.dtype)
+        table[self._cluster, self._time] = values
+        return table
+
+    def sharpened(self, corrected: bool) -> Sharpened | None:
+        """Return the move; None if there is no overlap, or no turnover.
+
+        ``corrected`` is whether to allow for n / (n - 1), as replicates do themselves.
+        """
+        if len(self._z) == len(self._clusters) or self._seen.all():
+            return None
+        pattern, patterns = distinct_rows(self._seen)
+        correlation = _working_correlation(self._by_cluster(self._z), self._seen)
+        # A slot is one occasion of one pattern, and has one row of that pattern's A.
+        inverses = _inverse_rows(patterns, correlation)
+        slots = patterns.cumsum().reshape(patterns.shape) - 1
+        slot = slots[pattern[self._cluster], self._time]
+
+        def summed(group: Array, member: Array, values: Array, rows: Array) -> Array:
+            shape = int(group.max()) + 1, len(rows)
+            return sparse.csr_array((values, (group, member)), shape) @ rows
+
+        information = summed(self._time, slot, np.ones(len(slot)), inverses)
+        moves = inverses @ (np.linalg.inv(information) * self._scales)
+        usual = summed(self._cell, slot, self._share, moves)
+        z = self._z * self._correction if corrected else self._z
+        errors = summed(self._cluster, slot, z, moves)
+        errors -= summed(self._cluster, self._cell, z, usual)
+        shift = np.bincount(slot, self._z, len(moves)) @ moves
+        return Sharpened(self._occasions, shift, self._clusters, errors)
+
+    def rotation_bias(self) -> tuple[float, int]:
+        """Return the score statistic for unlike entering or leaving clusters; its df.
+
+        On each occasion, those that were absent just before, and those that are absent
+        just after, are compared with the rest of their stratum.
+        """
+        absent = np.pad(~self._seen, ((0, 0), (1, 1)))
+        sums, parts = [], []
+        for step in (0, 2):
+            marked = absent[self._cluster, self._time + step]
+            usual = np.bincount(self._cell, self._share * marked)[self._cell]
+            contrast = np.where(np.abs(marked - usual) > _ROUNDING, marked - usual, 0)
+            sums.append(np.bincount(self._time, contrast * self._z))
+            parts.append(self._by_cluster(contrast * self._z * self._correction))
+        covariance = np.block([[a.T @ b for b in parts] for a in parts])
+        errors = np.sqrt(np.diag(covariance)).clip(1e-150)
+        variances, vectors = np.linalg.eigh(covariance / errors / errors[:, None])
+        free = variances > _NO_VARIANCE
+        scores = np.concatenate(sums) / errors @ vectors[:, free]
+        return float(scores**2 @ (1 / variances[free])), int(free.sum())
+
+
+def _scales(residuals: Array, time: Array) -> Array:
+    """Return each occasion's SD, shrunk towards a common one (James and Stein)."""
+    unit = np.abs(residuals).max()
+    squares = (residuals / unit) ** 2
+    totals, counts = np.bincount(time, squares), np.bincount(time)
+    logs = np.log(totals / counts) / 2
+    noise = np.mean(np.bincount(time, squares**2) / totals**2 - 1 / counts) / 4
+    own = max(1 - _SCALE_EVIDENCE * noise / max(logs.var(), 1e-300), 0)
+    return unit * np.exp(logs.mean() + min(own, 1) * (logs - logs.mean()))
+
+
+def _working_correlation(z: Array, seen: Array) -> Array:
+    """Fit a * b^lag to the correlation of each lag: a fading effect, and noise."""
+    steps = np.arange(z.shape[1])
+    lag = np.abs(steps[:, None] - steps)
+    present = seen.astype(float)
+    products, squares, pairs = (
+        np.bincount(lag.ravel(), own.ravel())[1:]
+        for own in (z.T @ z, (z**2).T @ present, present.T @ present / 2)
+    )
+    observed = products / squares.clip(1e-300)
+
+    def fitted(fading: float) -> Array:
+        decay = fading ** steps[1:]
+        scale = pairs @ (observed * decay) / max(pairs @ decay**2, 1e-300)
+        return min(max(scale, 0), 1) * decay
+
+    best = minimize_scalar(
+        lambda fading: pairs @ (observed - fitted(fading)) ** 2,
+        bounds=(0, 1),
+        options={"xatol": 1e-9},
+    )
+    trusted = pairs.sum() / (pairs.sum() + _PRIOR_PAIRS)
+    return np.r_[1, trusted * fitted(best.x)][lag]
+
+
+def _inverse_rows(patterns: Array, correlation: Array) -> Array:
+    """Return the rows of each pattern's inverse correlation: (n_slots, n_occasions)."""
+    lengths = patterns.sum(axis=1)
+    first = lengths.cumsum() - lengths
+    check_cells(
+        2 * int(lengths.sum()) * len(correlation),
+        "The patterns of presence",
+        "Use fewer occasions at once.",
+    )
+    rows = np.zeros((lengths.sum(), len(correlation)))
+    for length in np.unique(lengths):
+        alike = np.flatnonzero(lengths == length)
+        for run in slices(len(alike), length**2, _WORK_CELLS):
+            own = alike[run]
+            times = np.nonzero(patterns[own])[1].reshape(-1, 1, length)
+            slots = first[own, None, None] + np.arange(length)[:, None]
+            rows[slots, times] = np.linalg.inv(correlation[times.swapaxes(1, 2), times])
+    return rows

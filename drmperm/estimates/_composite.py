@@ -1,0 +1,147 @@
+"""Composite estimates: what the overlap moves, what it gains, and whether it may."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import sparse, stats
+
+from drmperm._utils.storage import State
+from drmperm._utils.typing import Array, Label
+from drmperm.data._labels import show
+from drmperm.data._panel_data import PanelData
+from drmperm.data._saving import dump_labels, load_labels
+from drmperm.design._clusters import design_of
+from drmperm.design._overlap import Overlap
+from drmperm.estimates._errors import Term
+from drmperm.exceptions import InputError
+from drmperm.reporting._format import pvalue, some
+
+# The chance of a warning about rotation group bias when there is none (Bonferroni).
+_LEVEL = 0.05
+
+
+def check_clustered(panel: PanelData) -> None:
+    """Refuse a panel whose overlap is unknown."""
+    if not panel.clustered:
+        raise InputError(
+            "composite=True needs to know which clusters are seen again, but the data "
+            "have none. Give cluster=, or leave out composite=."
+        )
+
+
+class Overlaps:
+    """The overlap within each group, for ``rows`` that run domain by domain."""
+
+    def __init__(
+        self, panel: PanelData, rows: Array, domain: Array, mass: Array, n_domains: int
+    ) -> None:
+        self._design = design_of(panel.sample)
+        self._block = self._design.of_row[rows]
+        self._mass = mass
+        self._corrected = not panel.replicates
+        self._starts = np.arange(0, n_domains + 1, len(panel.occasions))
+        self._edges = np.searchsorted(domain, self._starts)
+
+    def _of_groups(self, parts: Array) -> Iterator[Overlap]:
+        for run in map(slice, self._edges[:-1], self._edges[1:]):
+            sums = (
+                np.bincount(self._block[run], own[run], len(self._design))
+                for own in (parts, self._mass)
+            )
+            yield Overlap(self._design, *sums)
+
+    def sharpened(self, term: Term, parts: Array, tested: bool) -> Term:
+        """Add the overlap's move to the term of estimates with these rows' parts."""
+        shape = self._design.n_clusters, self._starts[1]
+        shifts = np.zeros((len(self._edges) - 1, shape[1]))
+        errors, bias = [], []
+        for shift, overlap in zip(shifts, self._of_groups(parts), strict=True):
+            errors.append(sparse.csr_array(shape))
+            bias.append((np.nan, 0))
+            if (found := overlap.sharpened(self._corrected)) is None:
+                continue
+            shift[found.occasions] = found.shift
+            counts = np.zeros(shape[0] + 1, np.intp)
+            counts[found.clusters + 1] = len(found.occasions)
+            columns = np.tile(found.occasions, len(found.clusters))
+            errors[-1] = sparse.csr_array(
+                (found.errors.ravel(), columns, counts.cumsum()), shape
+            )
+            if tested:
+                bias[-1] = overlap.rotation_bias()
+        return term._replace(
+            shift=shifts.ravel(),
+            of_clusters=sparse.csr_array(sparse.hstack(errors)),
+            bias=np.array(bias),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Plain:
+    """What composite estimates are judged against.
+
+    Attributes
+    ----------
+    levels : (n_measures * n_domains,)
+        The estimates that do not use the overlap.
+    covariance : (n, n)
+        That of the present contrasts of those.
+    bias : (n_measures, n_groups, 2)
+        The statistic of the test for rotation group bias, and its df.
+    groups : list, optional
+    """
+
+    levels: Array
+    covariance: Array
+    bias: Array
+    groups: Sequence[Label] | None
+
+    @property
+    def pvalues(self) -> Array:
+        """Those of the tests; NaN where no cluster enters or leaves."""
+        return stats.chi2.sf(self.bias[..., 0], self.bias[..., 1])
+
+    @property
+    def is_biased(self) -> Array:
+        """Whether each test rejects, allowing for their number."""
+        return self.pvalues * np.count_nonzero(self.bias[..., 1]) <= _LEVEL
+
+    def bias_notes(self, subjects: Sequence[str]) -> list[str]:
+        """Say where entering or leaving clusters are unlike the rest."""
+        found = [
+            f"the {subjects[i]}"
+            + (f" in {show(self.groups[g])}" if self.groups else "")
+            + f", p = {pvalue(self.pvalues[i, g])}"
+            for i, g in np.argwhere(self.is_biased)
+        ]
+        if not found:
+            return []
+        return [
+            "Clusters that enter or leave differ from those that stay (rotation group "
+            f"bias: {some(found)}). The composite estimate is then biased, and its "
+            "interval does not allow for that. Report the plain estimate."
+        ]
+
+    def dump(self) -> State:
+        """Return plain data."""
+        return dict(vars(self)) | {"groups": dump_labels(self.groups)}
+
+    @classmethod
+    def load(cls, state: State) -> Self:
+        """Undo ``dump``."""
+        return cls(**state | {"groups": load_labels(state["groups"])})
+
+
+def overlap_notes(panel: PanelData) -> list[str]:
+    """Say what composite estimates are, or why these are the plain ones."""
+    design = design_of(panel.sample)
+    if len(design) == design.n_clusters:
+        return ["No cluster is seen twice, so these are the plain estimates."]
+    if len(design) == design.n_clusters * len(panel.occasions):
+        return ["No cluster enters or leaves, so these are the plain estimates."]
+    return [
+        "Composite estimates use the overlap of all occasions, so a new occasion will "
+        "revise them. Gain is the plain estimate's variance over theirs."
+    ]
