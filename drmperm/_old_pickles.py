@@ -19,7 +19,7 @@ from drmperm.inference._bootstrap import BootstrapResults
 from drmperm.inference._el_tests import ELRatio, ELTest
 from drmperm.inference._goodness import GoodnessOfFit
 from drmperm.model._model import DensityRatioModel
-from drmperm.permutation._evaluation import Question
+from drmperm.permutation._question import Question
 from drmperm.statistics._base import Statistic, Wrapped
 from drmperm.statistics._catalogue import BUILTIN
 

@@ -47,8 +47,8 @@ class _Verified:
 
     Attributes
     ----------
-    shares : (2, n_nodes, len(columns))
-        Those of the two occasions, at the fine nodes.
+    shares : (len(span), n_nodes, len(columns))
+        Those of the permuted occasions, at the fine nodes.
     error : (len(columns),)
         The mass by which their sums can be wrong.
     """
@@ -60,7 +60,7 @@ class _Verified:
 
 
 class Refitter:
-    """All that the fits of one pair of occasions have in common.
+    """All that the fits have in common when the occasions of ``span`` are permuted.
 
     Parameters
     ----------
@@ -73,13 +73,13 @@ class Refitter:
     def __init__(
         self,
         table: BasisTable,
-        pair: tuple[int, int],
+        span: tuple[int, ...],
         centre: Array,
         pilot: Callable[[int], Array],
     ) -> None:
         keep_freed_memory()
         self.table = table
-        self.pair = pair
+        self.span = span
         self.centre_totals = centre
         self._pilot = pilot
         self.smallest_size = float(table.sizes(centre).min())
@@ -127,6 +127,7 @@ class Refitter:
         if (
             not self.quadrature
             or self.at_limit
+            or len(self.span) > 2
             or not degree_for(self.table.n_terms - 1)
         ):
             return None
@@ -177,7 +178,7 @@ class Refitter:
         accuracy = self.table.accuracy / 2
         beta = self._solve(quick, quadrature.fine, totals, start, accuracy)
         batch.beta[:, columns] = beta
-        shares, fitted, error = quadrature.inspect(beta, list(self.pair))
+        shares, fitted, error = quadrature.inspect(beta, list(self.span))
         error += self.chord.distance(totals - fitted) * np.sqrt(self.smallest_size)
         good = error <= _SAFETY * self._allowed_mass
         kept = shares if good.all() else shares[:, :, good]
@@ -214,8 +215,9 @@ class Refitter:
         columns = np.flatnonzero(suspect)
         for part in slices(len(columns), self.table.n_occasions * rule.n_nodes):
             own = columns[part]
-            before, after = shares_at(rule.q, beta.take(own, 1))[[*self.pair]]
-            suspect[own] = rule.mass @ (before * after) < _LITTLE_OVERLAP
+            shares = shares_at(rule.q, beta.take(own, 1))[[*self.span]]
+            overlaps = rule.mass @ (shares[:-1] * shares[1:])
+            suspect[own] = overlaps.min(axis=0) < _LITTLE_OVERLAP
         return suspect
 
     def _rescue(self, rule: Rule, totals: Array, tried: Array) -> Array:
@@ -268,7 +270,7 @@ class FitBatch:
         return beta.take(columns, 1)
 
     def quantiles(self, levels: Array) -> Array:
-        """Return the quantiles of the two occasions: (2, n_levels, n_fits)."""
+        """Return the quantiles of the occasions: (len(span), n_levels, n_fits)."""
         places = self._places_by_short_cut(levels)
         unsure = (places < 0).any(axis=(0, 1)) & ~np.isnan(self.beta[0])
         if unsure.any():
@@ -278,12 +280,12 @@ class FitBatch:
 
     def _places_by_short_cut(self, levels: Array) -> Array:
         """Return each quantile's place among the values; -1 where it is in doubt."""
-        places = np.full((2, len(levels), self.beta.shape[1]), -1)
+        places = np.full((len(self.refitter.span), len(levels), self.beta.shape[1]), -1)
         rounding = _LAST_DIGITS * self.refitter.smallest_size
         for group in self.verified:
             if not group.columns.size:
                 continue
-            for side, i in np.ndindex(2, len(levels)):
+            for side, i in np.ndindex(places.shape[:2]):
                 level = float(levels[i]) - QUANTILE_SLACK
                 place, margin = group.quadrature.search(group.shares[side], level)
                 sure = margin > _SAFETY * (group.error + rounding)
@@ -298,27 +300,27 @@ class FitBatch:
         beta = self.polished(columns)
         for part in slices(len(columns), table.n_occasions * rule.n_nodes):
             shares = shares_at(rule.q, beta[:, part])
-            for side, occasion in enumerate(self.refitter.pair):
+            for side, occasion in enumerate(self.refitter.span):
                 cdfs = cumulative_share(shares[occasion] * rule.mass[:, None]).T
                 for column, cdf in zip(columns[part], cdfs, strict=True):
                     if not np.isnan(cdf[-1]):
                         places[side, :, column] = quantile_index(cdf, levels)
 
     def means(self) -> Array:
-        """Return the means of the two occasions: (2, n_fits)."""
+        """Return the means of the occasions: (len(span), n_fits)."""
         values = self.refitter.table.values
         centre = values[len(values) // 2]  # A large offset would cost digits.
         return centre + self.expectations(values - centre)
 
     def expectations(self, h: Array) -> Array:
-        """Return the two occasions' means of ``h`` : (n_values,), as (2, n_fits)."""
+        """Return the occasions' means of ``h`` : (n_values,): (len(span), n_fits)."""
         table = self.refitter.table
         rule = table.rule
         n_fits = self.beta.shape[1]
         weights = np.stack([rule.mass, rule.mass * h])
         beta = self.polished(np.arange(n_fits))
-        means = np.empty((2, n_fits))
+        means = np.empty((len(self.refitter.span), n_fits))
         for part in slices(n_fits, table.n_occasions * rule.n_nodes):
-            sums = weights @ shares_at(rule.q, beta[:, part])[[*self.refitter.pair]]
+            sums = weights @ shares_at(rule.q, beta[:, part])[[*self.refitter.span]]
             means[:, part] = sums[:, 1] / sums[:, 0]
         return means

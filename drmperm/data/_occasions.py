@@ -18,6 +18,7 @@ from drmperm.data._labels import as_date, canonical, doubts, encode, show
 from drmperm.exceptions import DataWarning, InputError, InputTypeError
 
 MAX_OCCASIONS = 500
+_RULES = ("consecutive", "baseline", "all")
 # Times that differ by less than this share are equal, but for the lengths of months.
 _SAME_SPAN = 0.01
 _COUNTS_DOWN = re.compile(r"\b(ago|before|prior|pre|lag|minus|bce?)(\b|_)|(^|\s|\bt)-$")
@@ -92,7 +93,7 @@ class Occasions:
         if wanted is None:
             return [(self.sequence()[-2], len(self) - 1)]
         if isinstance(wanted, str) and wanted not in self.names:
-            rule = check_choice(wanted, "occasions", ["consecutive", "baseline", "all"])
+            rule = check_choice(wanted, "occasions", _RULES)
             if rule == "baseline":
                 first = self.sequence()[0] if baseline is None else baseline
                 return [(first, k) for k in range(len(self)) if k != first]
@@ -111,6 +112,21 @@ class Occasions:
         if len(set(pairs)) < len(pairs):
             raise InputError(f"A pair is repeated in {wanted!r}. Name each once.")
         return pairs
+
+    def spans(
+        self, wanted: Any, lag: Any = None, baseline: int | None = None
+    ) -> list[tuple[int, ...]]:
+        """Return the pairs that a test asks for or, for a trend, all occasions."""
+        if len(self) < 2:
+            raise self.too_few()
+        if lag is not None and wanted is not None:
+            raise InputError("Give the test either lag= or occasions=, not both.")
+        if lag is not None:
+            return list(self.lagged(lag))
+        is_rule = isinstance(wanted, str) and wanted not in set(self.names) - {"trend"}
+        if is_rule and check_choice(wanted, "occasions", [*_RULES, "trend"]) == "trend":
+            return [tuple(self.in_order())]
+        return list(self.pairs(wanted, baseline))
 
     def pair(self, wanted: Any) -> tuple[int, int]:
         """Return the one pair that ``occasions=`` asks for."""

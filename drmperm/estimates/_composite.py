@@ -19,7 +19,7 @@ from drmperm.exceptions import InputError
 from drmperm.reporting._format import pvalue, some
 
 # The chance of a warning about rotation group bias when there is none (Bonferroni).
-_LEVEL = 0.05
+BIAS_LEVEL = 0.05
 
 
 def check_clustered(panel: PanelData) -> None:
@@ -106,7 +106,7 @@ class Plain:
     @property
     def is_biased(self) -> Array:
         """Whether each test rejects, allowing for their number."""
-        return self.pvalues * np.count_nonzero(self.bias[..., 1]) <= _LEVEL
+        return self.pvalues * np.count_nonzero(self.bias[..., 1]) <= BIAS_LEVEL
 
     def bias_notes(self, subjects: Sequence[str]) -> list[str]:
         """Say where entering or leaving clusters are unlike the rest."""

@@ -152,9 +152,7 @@ def between(grid: Grid, a: Any, b: Any) -> Grid:
             "These estimates have no groups to compare. Use drmperm.estimate(..., "
             "by=...), and call between() once."
         )
-    first, second = (_find(list(axes.groups), label, axes.by) for label in (a, b))
-    if first == second:
-        raise InputError(f"between() needs two different groups, not {a!r} twice.")
+    first, second = find_groups(list(axes.groups), axes.by, a, b)
     n_measures, n_groups, n_times = axes.shape
     gap = sparse.csr_array(([-1.0, 1.0], ([0, 0], [first, second])), (1, n_groups))
     jacobian = sparse.kron(
@@ -164,6 +162,14 @@ def between(grid: Grid, a: Any, b: Any) -> Grid:
     marked = np.isin(np.arange(len(grid.values)), axes.negative)
     negative = np.flatnonzero(abs(jacobian) @ marked).tolist()
     return grid.mapped(jacobian, groups=[label], is_gap=True, negative=negative)
+
+
+def find_groups(groups: list[Any], by: Any, a: Any, b: Any) -> tuple[int, int]:
+    """Return the codes of two different groups."""
+    first, second = (_find(groups, label, by) for label in (a, b))
+    if first == second:
+        raise InputError(f"between needs two different groups, not {a!r} twice.")
+    return first, second
 
 
 def _find(groups: list[Any], label: Any, by: Any) -> int:

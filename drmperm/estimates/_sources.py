@@ -29,8 +29,8 @@ from drmperm.exceptions import DesignWarning, DrmpermWarning, TiesWarning
 from drmperm.measures._base import Measure, name_of, subject_of
 from drmperm.measures._estimator import PanelMeasure
 from drmperm.measures._moments import Mean
-from drmperm.measures._notes import notes_on
-from drmperm.measures._quantiles import PovertyRate, levels_in
+from drmperm.measures._notes import notes_on, own_line_notes
+from drmperm.measures._quantiles import levels_in
 from drmperm.measures._shared_line import has_shared_line
 from drmperm.measures._ties import tie_notes
 
@@ -196,14 +196,7 @@ def _measure_notes(
 ) -> list[str]:
     """Say what a reader could assume wrongly of these measures; add to the warnings."""
     grouped = source.groups is not None
-    if grouped and any(isinstance(m, PovertyRate) and not m.line for m in measures):
-        warnings.append(
-            DrmpermWarning(
-                "Each group has a poverty line of its own, so these rates do not say "
-                "which group is poorer. For one line, use PovertyRate(line='shared'); "
-                "to keep these, line='group'."
-            )
-        )
+    warnings += map(DrmpermWarning, own_line_notes(measures) if grouped else [])
     n_occasions = len(source.panel.occasions)
     notes = (
         notes_on(measure, source.panel, range(n_occasions), grouped)

@@ -87,7 +87,7 @@ def plot_null(
         color="black",
         label=f"{observed}\np = {pvalue} ({results.alternative})",
     )
-    before, after = (panel.occasions.names[k] for k in outcome.pair)
+    before, after = (panel.occasions.names[k] for k in outcome.span)
     what = " of ".join(filter(None, [outcome.compared[0], str(panel.response_name)]))
     ax.set_xlabel(
         plain(
@@ -156,14 +156,14 @@ def plot_history(
     too_few = resolution_notes(record, alpha) + adjustment_notes(record, alpha, adjust)
     for note in too_few[:1]:
         warn(SmallSampleWarning(note))
-    codes = list(dict.fromkeys(k for pair in record.pairs for k in pair))
+    codes = list(dict.fromkeys(k for pair in record.spans for k in pair))
     codes = sorted(codes) if occasions.ordered else codes
     lines: dict[str, dict[int, float]] = {}
     marks: dict[str, list[tuple[int, float]]] = {"fell": [], "rose": []}
     for place, outcome in enumerate(record.outcomes):
         if outcome.label != label or outcome.caveat.obstacle:
             continue
-        before, after = map(codes.index, outcome.pair)
+        before, after = map(codes.index, outcome.span)
         line = lines.setdefault(outcome.subject or label, {})
         estimated = not np.isnan(outcome.estimates[0])
         points = {after: outcome.observed}
@@ -205,8 +205,8 @@ def plot_history(
     response = record.panel.response_name
     ax.set_ylabel(plain(response if estimated else f"{label} of {response}"))
     against = "the occasion before"
-    if any(codes.index(b) - codes.index(a) != 1 for a, b in record.pairs):
-        starts = {occasions.names[before] for before, _ in record.pairs}
+    if any(codes.index(b) - codes.index(a) != 1 for a, b in record.spans):
+        starts = {occasions.names[before] for before, _ in record.spans}
         against = starts.pop() if len(starts) == 1 else "its pair"
     how = f"adjusted by {adjust}" if adjust else "not adjusted"
     level = _format.percent(alpha)

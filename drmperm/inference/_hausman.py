@@ -14,15 +14,14 @@ from drmperm.inference._covariance import Sandwich
 _NO_GAP = 1e-8
 
 
-def gap_pvalue(sandwich: Sandwich, pair: tuple[int, int], h: Array) -> float:
-    """Test that the empirical and the fitted change in a mean agree.
+def gap_pvalue(sandwich: Sandwich, codes: Array, signs: Array, h: Array) -> float:
+    """Test that the empirical and the fitted contrast of means agree.
 
-    ``h`` : (2, n_values) is the function on the earlier and on the later occasion.
+    ``h`` : (len(codes), n_values) is the function on each of these occasions, and
+    ``signs`` are their factors.
     """
     fit = sandwich.fit
     sample = fit.sample
-    codes = np.array(pair)
-    signs = np.array([-1.0, 1.0])
     empirical = sample.masses_of(codes)
     gap = signs @ ((empirical - fit.masses[codes]) * h).sum(axis=1)
     if abs(gap) <= _NO_GAP * (empirical * np.abs(h)).sum():

@@ -101,6 +101,11 @@ class Composition:
         )
 
     @property
+    def width(self) -> int:
+        """The number of independent terms."""
+        return self._columns.x.shape[1]
+
+    @property
     def notes(self) -> list[str]:
         """Doubts about the covariates."""
         return self._columns.notes

@@ -44,6 +44,17 @@ def notes_on(
     return scale_notes(panel, codes) if isinstance(measure, Total) else []
 
 
+def own_line_notes(measures: Sequence[Measure]) -> list[str]:
+    """Say if groups get poverty lines of their own without that being asked for."""
+    if not any(isinstance(m, PovertyRate) and not m.line for m in measures):
+        return []
+    return [
+        "Each group has a poverty line of its own, so these rates do not say which "
+        "group is poorer. For one line, use PovertyRate(line='shared'); to keep these, "
+        "line='group'."
+    ]
+
+
 def scale_notes(panel: PanelData, codes: Sequence[int]) -> list[str]:
     """Say if the weights of neighbouring occasions plainly are not on one scale."""
     steps = np.diff(np.log(panel.sample.sizes[list(codes)]))

@@ -1,5 +1,10 @@
 """Quantiles, and the measures that are made of them."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import ndtr, ndtri
 
@@ -15,69 +20,133 @@ from drmperm.reporting._format import exact, percentile
 _REACH = 2.0
 
 
-class QuantileFunction:
-    """The quantiles of distributions with the ``masses`` : (len(y), n).
+def density_reach(nobs: Array) -> Array:
+    """Return how many normal scores either side of a quantile its density looks."""
+    return _REACH * nobs ** (-1 / 3)
+
+
+def spacing(at: Callable[[Array], Array], level: Array | float, reach: Array) -> Array:
+    """Return one over the density, from the quantiles ``at`` nearby levels.
+
+    Against normal scores a quantile function is nearly straight, also in a tail.
+    """
+    score = ndtri(level)
+    rise = at(ndtr(score + reach)) - at(ndtr(score - reach))
+    return rise / (2 * reach) * np.sqrt(2 * np.pi) * np.exp(score**2 / 2)
+
+
+class Step(NamedTuple):
+    """A term of an influence: ``slope`` times (``share`` - 1 for the lowest rows).
+
+    ``lowest`` says how many those are. Each has an entry for each distribution.
+    """
+
+    lowest: Array
+    share: Array
+    slope: Array
+
+    def times(self, factor: Array) -> "Step":
+        """Return the term of a multiple."""
+        return self._replace(slope=factor * self.slope)
+
+
+def influence_of(steps: Sequence[Step], n_rows: int) -> Array:
+    """Add up the terms: (n_rows, n)."""
+    rows = np.arange(n_rows)[:, None]
+    terms = ((step.share - (rows < step.lowest)) * step.slope for step in steps)
+    return reduce(np.add, terms)
+
+
+class QuantileFunction(ABC):
+    """The quantiles of n distributions on the same ascending values.
 
     Levels and results have an entry for each distribution.
     """
 
-    def __init__(self, y: Array, masses: Array, nobs: Array) -> None:
+    def __init__(self, y: Array, nobs: Array) -> None:
         self.y = y
-        self.cdfs = cumulative_share(masses)
-        self._reach = _REACH * nobs ** (-1 / 3)
+        self._reach = density_reach(nobs)
 
+    @abstractmethod
     def at(self, level: Array | float) -> Array:
         """Return the first value at which the CDF reaches the level."""
-        short = self.cdfs < reached_at(level)
-        return self.y[np.count_nonzero(short, axis=0)]
+
+    @abstractmethod
+    def share(self, count: Array) -> Array:
+        """Return the mass of so many of the lowest values."""
 
     def slope(self, level: Array | float) -> Array:
-        """Return one over the density, from the spacing of nearby quantiles.
-
-        Against normal scores a quantile function is nearly straight, also in a tail.
-        """
-        score = ndtri(level)
-        rise = self.at(ndtr(score + self._reach)) - self.at(ndtr(score - self._reach))
-        slope = rise / (2 * self._reach) * np.sqrt(2 * np.pi) * np.exp(score**2 / 2)
-        return (
-            slope if rise.all() else np.where(rise > 0, slope, self._tie_slope(level))
-        )
+        """Return one over the density."""
+        slope = spacing(self.at, level, self._reach)
+        if slope.all():
+            return slope
+        return np.where(slope > 0, slope, self._tie_slope(level))
 
     def _tie_slope(self, level: Array | float) -> Array:
         """Spread the mass at a quantile halfway to the values either side."""
         quantile = self.at(level)
-        below = self.share(self.y[:, None] < quantile)
-        up_to = self.share(self.y[:, None] <= quantile)
+        below = self.share(self.y.searchsorted(quantile))
+        up_to = self.share(self.y.searchsorted(quantile, "right"))
         width = self.at(np.minimum(up_to + 2 * QUANTILE_SLACK, 1)) - self.at(below)
         return width / 2 / (up_to - below)
 
-    def with_influence(self, level: float) -> tuple[Array, Array]:
+    def with_step(self, level: float) -> tuple[Array, Step]:
         """Return a quantile x, and (F(x) - 1(y <= x)) / density."""
         quantile = self.at(level)
-        below = self.y[:, None] <= quantile
+        count = self.y.searchsorted(quantile, "right")
+        share = self.share(count)
         # At the largest value a CDF is 1 without error, so there its step up counts.
-        if (at_top := self.share(below) > 1 - QUANTILE_SLACK).any():
-            below[:, at_top] = self.y[:, None] < quantile[at_top]
-        return quantile, (self.share(below) - below) * self.slope(level)
+        if (at_top := share > 1 - QUANTILE_SLACK).any():
+            count[at_top] = self.y.searchsorted(quantile[at_top])
+            share = self.share(count)
+        return quantile, Step(count, share, self.slope(level))
 
-    def below(self, line: Array) -> tuple[Array, Array, Array]:
-        """Return the share below a fixed line, its influence, and the density there."""
-        lower = self.y[:, None] < line
-        share = self.share(lower)
+    def below(self, line: Array) -> tuple[Step, Array]:
+        """Return the step of the share below a fixed line, and the density there."""
+        count = self.y.searchsorted(line)
+        share = self.share(count)
         inside = (share > 0) & (share < 1)
         slope = self.slope(np.where(inside, share, 0.5))
         density = np.divide(
             1, slope, out=np.zeros(len(slope)), where=inside & (slope > 0)
         )
-        return share, lower - share, density
-
-    def share(self, lowest: Array) -> Array:
-        """Return the mass of the values marked in each column, which are its lowest."""
-        count = np.count_nonzero(lowest, axis=0)
-        return np.where(count > 0, self.cdfs[count - 1, np.arange(len(count))], 0.0)
+        return Step(count, share, np.full(len(share), -1.0)), density
 
 
-class Quantile(BuiltinMeasure):
+class OfMasses(QuantileFunction):
+    """Those of the ``masses`` : (len(y), n), which come from ``nobs`` rows."""
+
+    def __init__(self, y: Array, masses: Array, nobs: Array) -> None:
+        super().__init__(y, nobs)
+        self._cdfs = cumulative_share(masses)
+
+    def at(self, level: Array | float) -> Array:
+        return self.y[np.count_nonzero(self._cdfs < reached_at(level), axis=0)]
+
+    def share(self, count: Array) -> Array:
+        columns = np.arange(self._cdfs.shape[1])
+        return np.where(count > 0, self._cdfs[count - 1, columns], 0.0)
+
+
+class StepMeasure(BuiltinMeasure):
+    """A measure of quantiles, whose influence is a few steps."""
+
+    @abstractmethod
+    def _steps(self, quantiles: QuantileFunction) -> tuple[Array, list[Step]]: ...
+
+    def _evaluate(self, y: Array, masses: Array, nobs: Array) -> tuple[Array, Array]:
+        values, steps = self._steps(OfMasses(y, masses, nobs))
+        return values, influence_of(steps, len(y))
+
+
+def steps_of(
+    measure: StepMeasure, quantiles: QuantileFunction
+) -> tuple[Array, list[Step]]:
+    """Return the values of a measure, and the terms of its influence."""
+    return measure._steps(quantiles)
+
+
+class Quantile(StepMeasure):
     """The first value at which the CDF reaches a level.
 
     Parameters
@@ -91,11 +160,12 @@ class Quantile(BuiltinMeasure):
         self.name = f"quantile({exact(self.q)})"
         self._subject = percentile(self.q)
 
-    def _evaluate(self, y: Array, masses: Array, nobs: Array) -> tuple[Array, Array]:
-        return QuantileFunction(y, masses, nobs).with_influence(self.q)
+    def _steps(self, quantiles: QuantileFunction) -> tuple[Array, list[Step]]:
+        quantile, step = quantiles.with_step(self.q)
+        return quantile, [step]
 
 
-class QuantileRatio(BuiltinMeasure):
+class QuantileRatio(StepMeasure):
     """One quantile over another.
 
     Parameters
@@ -117,15 +187,14 @@ class QuantileRatio(BuiltinMeasure):
         self._subject = f"{ranks} ratio"
         self._needs = f"a {percentile(self.lower)} above zero"
 
-    def _evaluate(self, y: Array, masses: Array, nobs: Array) -> tuple[Array, Array]:
-        quantiles = QuantileFunction(y, masses, nobs)
-        high, of_high = quantiles.with_influence(self.upper)
-        low, of_low = quantiles.with_influence(self.lower)
+    def _steps(self, quantiles: QuantileFunction) -> tuple[Array, list[Step]]:
+        high, of_high = quantiles.with_step(self.upper)
+        low, of_low = quantiles.with_step(self.lower)
         ratio = np.where(low > 0, high / low, np.nan)
-        return ratio, (of_high - ratio * of_low) / low
+        return ratio, [of_high.times(1 / low), of_low.times(-ratio / low)]
 
 
-class PovertyRate(BuiltinMeasure):
+class PovertyRate(StepMeasure):
     """The share strictly below a fraction of the median.
 
     Parameters
@@ -159,13 +228,12 @@ class PovertyRate(BuiltinMeasure):
         self.name = f"poverty_rate{own}"
         self._subject = f"poverty rate {own}".strip()
 
-    def _evaluate(self, y: Array, masses: Array, nobs: Array) -> tuple[Array, Array]:
+    def _steps(self, quantiles: QuantileFunction) -> tuple[Array, list[Step]]:
         """H = 1(y < line) - rate + fraction * density(line) * the median's h."""
-        quantiles = QuantileFunction(y, masses, nobs)
-        median, of_median = quantiles.with_influence(0.5)
-        rate, of_rate, density = quantiles.below(line_of(self, median))
-        influence = of_rate + self.fraction * density * of_median
-        return np.where(median > 0, rate, np.nan), influence
+        median, of_median = quantiles.with_step(0.5)
+        rate, density = quantiles.below(line_of(self, median))
+        steps = [rate, of_median.times(self.fraction * density)]
+        return np.where(median > 0, rate.share, np.nan), steps
 
 
 def line_of(measure: PovertyRate, median: Array) -> Array:

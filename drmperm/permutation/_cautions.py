@@ -6,7 +6,10 @@ import numpy as np
 from scipy import sparse, stats
 
 from drmperm._utils.typing import Array
+from drmperm.data._labels import show
 from drmperm.design._clusters import ClusterDesign, design_of
+from drmperm.estimates._composite import BIAS_LEVEL
+from drmperm.measures._composition import size_notes
 from drmperm.permutation._pvalues import Outcome
 from drmperm.permutation._record import Record
 from drmperm.reporting import _format
@@ -20,17 +23,19 @@ _PLAIN_RATIO = 1.4
 _PLAIN_CHANCE = 1e-4
 
 
-def names(record: Record, pair: tuple[int, int]) -> list[str]:
-    """Return the names of a pair of occasions."""
-    return [record.panel.occasions.names[k] for k in pair]
+def names(record: Record, span: tuple[int, ...]) -> list[str]:
+    """Return the names of the first and the last occasion of a span."""
+    return [record.panel.occasions.names[span[k]] for k in (0, -1)]
 
 
 def row_name(record: Record, outcome: Outcome) -> str:
-    """Name a test, with its pair if the run has several."""
+    """Name a test, with its group, and with its pair if the run has several."""
     label = _format.test_label(outcome.label, outcome.level)
-    if len(record.pairs) == 1:
+    if outcome.domain:
+        label += f" in {show(record.aim.label(outcome.domain))}"
+    if len(record.spans) == 1:
         return label
-    return "{} from {} to {}".format(label, *names(record, outcome.pair))
+    return "{} from {} to {}".format(label, *names(record, outcome.span))
 
 
 def of_the_test(record: Record, alpha: float, adjust: str | None) -> list[str]:
@@ -38,6 +43,8 @@ def of_the_test(record: Record, alpha: float, adjust: str | None) -> list[str]:
     return [
         *data_notes(record),
         *dict.fromkeys(n for outcome in record.outcomes for n in outcome.caveat.notes),
+        *reweighting_notes(record),
+        *bias_notes(record),
         *tie_notes(record),
         *balance_notes(record),
         *contrary_notes(record, alpha, adjust),
@@ -46,16 +53,62 @@ def of_the_test(record: Record, alpha: float, adjust: str | None) -> list[str]:
         *resolution_notes(record, alpha),
         *adjustment_notes(record, alpha, adjust),
         *failure_notes(record),
+        *conditional_notes(record),
     ]
 
 
 def data_notes(record: Record) -> list[str]:
     """Say which rows had nothing to test, and what a measure doubts of the data."""
     notes = list(dict.fromkeys(n for o in record.outcomes for n in o.caveat.doubts))
+    if groups := record.aim.groups:
+        notes += groups.notes
+    if record.aim.is_trend:
+        occasions = record.panel.occasions
+        notes += occasions.slope(np.ones(len(occasions), bool))[2]
     if lacking := [outcome for outcome in record.outcomes if outcome.caveat.obstacle]:
         rows = some(row_name(record, outcome) for outcome in lacking)
         notes.append(f"Some tests are missing ({rows}). {lacking[0].caveat.obstacle}")
     return notes
+
+
+def reweighting_notes(record: Record) -> list[str]:
+    """Say what reweighting left of the effective sizes; then warn if it is little."""
+    sizes = [
+        outcome.caveat.sizes for outcome in record.outcomes if outcome.caveat.sizes
+    ]
+    if not sizes:
+        return []
+    before, after, places = zip(*sizes, strict=True)
+    note, doubts = size_notes(np.array(before), np.array(after), places)
+    return [note, *doubts]
+
+
+def bias_notes(record: Record) -> list[str]:
+    """Say where a composite test rests on entering or leaving clusters that differ."""
+    count = sum(len(outcome.caveat.rotation_bias) for outcome in record.outcomes)
+    rows = [
+        row_name(record, outcome)
+        for outcome in record.outcomes
+        if count * min(outcome.caveat.rotation_bias, default=1) <= BIAS_LEVEL and count
+    ]
+    if not rows:
+        return []
+    return [
+        "Clusters that enter or leave differ from those that stay (rotation group "
+        f"bias: {some(rows)}). The composite change is then not that of all clusters. "
+        "Test without composite=True."
+    ]
+
+
+def conditional_notes(record: Record) -> list[str]:
+    """Say which groups had no value in some permutations."""
+    rows = [row_name(record, o) for o in record.outcomes if o.domain and o.n_failed]
+    if not rows:
+        return []
+    return [
+        f"Some permutations leave a small group without a value ({some(rows)}). Its "
+        "p-value comes from the others."
+    ]
 
 
 def resolution_notes(
@@ -63,7 +116,7 @@ def resolution_notes(
 ) -> list[str]:
     """Say where there are too few permutations for any result to be significant."""
     notes = []
-    for pair, outcome in {o.pair: o for o in record.tested}.items():
+    for pair, outcome in {o.span: o for o in record.tested}.items():
         least = outcome.least_pvalue(record.alternative)
         if least > alpha and (outcome.exact or not only_exact):
             what = "arrangements" if outcome.exact else "permutations"
@@ -93,7 +146,7 @@ def adjustment_notes(record: Record, alpha: float, adjust: str | None) -> list[s
     # "minp" is Holm's method across pairs, and never stricter than Holm's on all.
     method = "holm" if adjust == "minp" else adjust
     best = (
-        least * len({outcome.pair for outcome in outcomes})
+        least * len({outcome.span for outcome in outcomes})
         if adjust == "minp"
         else adjusted(least, method, alpha)
     )
@@ -118,7 +171,9 @@ def failure_notes(record: Record) -> list[str]:
     """Say how many permutations failed."""
     failed: dict[str, int] = {}
     for outcome in record.outcomes:
-        failed[outcome.label] = max(failed.get(outcome.label, 0), outcome.n_failed)
+        failed[outcome.label] = max(
+            failed.get(outcome.label, 0), 0 if outcome.domain else outcome.n_failed
+        )
     counts = ", ".join(f"{n:,} for {label}" for label, n in failed.items() if n)
     if not counts:
         return []
@@ -135,9 +190,9 @@ def tie_notes(record: Record) -> list[str]:
         return []
     rows = some(f"{row_name(record, o)} at {_format.exact(t.value)}" for o, t in tied)
     return [
-        f"A level lies in a point mass, where many rows are tied ({rows}). Such a row "
-        "tests the share of rows above that value, not the percentile, which need not "
-        "have moved. Report it as a share, or test the percentile with 'quantile'."
+        f"A percentile lies in a point mass, where many rows are tied ({rows}). Such a "
+        "row tests the share of rows above that value, not the percentile, which need "
+        "not have moved. Report it as a share, or test the percentile with 'quantile'."
     ]
 
 
@@ -157,7 +212,7 @@ def contrary_notes(record: Record, alpha: float, adjust: str | None) -> list[str
     if not rows:
         return []
     return [
-        f"{some(rows)}, but the plain estimate moved the other way, so it is not "
+        f"{some(rows)}, but the estimate moved the other way, so it is not "
         "shown. The clusters that enter and leave may differ from those that stay, or "
         "the change may lie elsewhere in the distribution. For the change itself, use "
         "drmperm.estimate."
@@ -171,7 +226,7 @@ def matched_notes(record: Record) -> list[str]:
         return []
     return [
         f"For {some(labels, ', ')}, the estimates and the test use only the matched "
-        "clusters, which were seen on both occasions."
+        "clusters, which were seen more than once."
     ]
 
 
@@ -188,6 +243,10 @@ def balance_notes(record: Record) -> list[str]:
         return []
     design = design_of(record.panel.sample)
     rows = np.bincount(design.of_row)
+    # Reversing time exchanges the first occasion with the last, and so on inwards.
+    pairs = [
+        (own[k], own[-1 - k]) for own in record.spans for k in range(len(own) // 2)
+    ]
     notes = []
     for what, sizes, cure in (
         ("rows per cluster", rows, ""),
@@ -196,7 +255,7 @@ def balance_notes(record: Record) -> list[str]:
         found = [
             f"{ratio:.3g} times as large in "
             + " as in ".join(names(record, pair)[::-1])
-            for pair in record.pairs
+            for pair in pairs
             if (ratio := _plain_ratio(design, sizes, pair))
         ]
         if found:

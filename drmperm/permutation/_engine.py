@@ -1,4 +1,4 @@
-"""The loop over pairs of occasions and batches of arrangements."""
+"""The loop over pairs of occasions, or one trend, and batches of arrangements."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -10,8 +10,9 @@ from drmperm._utils.parallel import run_tasks
 from drmperm._utils.typing import Array, Progress
 from drmperm.core._fit import fit_sample
 from drmperm.exceptions import ConvergenceError, InputError
-from drmperm.permutation._evaluation import Observed, Prepared, Question, outcomes_of
+from drmperm.permutation._evaluation import Observed, Prepared, outcomes_of
 from drmperm.permutation._pvalues import Outcome
+from drmperm.permutation._question import Question
 from drmperm.permutation._scheme import Arrangements, Scheme
 from drmperm.statistics._base import Builtin, Wrapped
 
@@ -31,7 +32,7 @@ class _Task(NamedTuple):
 
 class _Answer(NamedTuple):
     permuted: dict[str, Array]
-    observed: dict[str, Observed] | None
+    observed: list[dict[str, Observed]] | None
 
 
 class _Worker:
@@ -57,7 +58,8 @@ class _Worker:
         observed = None
         if task.observes:
             observed = prepared.observe()
-            _check_observed(self.question, run.scheme, observed)
+            for own in observed:
+                _check_observed(self.question, run.scheme, own)
         swapped = run.chunk(task.chunk)[task.start : task.stop]
         return _Answer(prepared.evaluate(swapped, task.labels), observed)
 
@@ -89,20 +91,24 @@ def run_all(
     """Run every pair. An observed value that cannot be computed is an error."""
     counts = {label: question.n_values(label) for label in question.statistics}
     total = sum(map(len, runs))
+    n_domains = len(question.aim.domains)
     check_cells(
-        total * sum(counts.values()),
+        total * n_domains * sum(counts.values()),
         "The null distribution",
         "Lower n_resamples (10,001 is usually enough), or test less at once.",
     )
-    nulls = [{k: np.empty((n, len(run))) for k, n in counts.items()} for run in runs]
-    observed: dict[int, dict[str, Observed]] = {}
+    nulls = [
+        {k: np.empty((n_domains, n, len(run))) for k, n in counts.items()}
+        for run in runs
+    ]
+    observed: dict[int, list[dict[str, Observed]]] = {}
 
     def store(task: _Task, answer: _Answer) -> int:
         if answer.observed is not None:
             observed[task.pair] = answer.observed
         part = slice(task.chunk + task.start, task.chunk + task.stop)
         for label in task.labels:
-            nulls[task.pair][label][:, part] = answer.permuted[label]
+            nulls[task.pair][label][..., part] = answer.permuted[label]
         return task.counted * (task.stop - task.start)
 
     run_tasks(
@@ -138,7 +144,7 @@ def _check_observed(
             fit_sample(question.panel.sample, question.spec.table, names)
         level = f" at q={question.levels[failed][0]:g}" if statistic.by_level else ""
         where = (
-            f"{label!r}{level} for {names[scheme.pair[0]]} and {names[scheme.pair[1]]}"
+            f"{label!r}{level} for {names[scheme.span[0]]} and {names[scheme.span[-1]]}"
         )
         if isinstance(statistic, Builtin):
             raise ConvergenceError(

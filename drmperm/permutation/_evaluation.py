@@ -1,21 +1,19 @@
-"""The statistics of a test, evaluated for one pair of occasions."""
+"""The statistics of a test, evaluated for one pair of occasions or one trend."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
-from drmperm._utils.storage import State
 from drmperm._utils.typing import Array
-from drmperm.basis._specification import Specification
 from drmperm.data._panel_data import PanelData
-from drmperm.data._saving import dump_panel, load_panel
-from drmperm.exceptions import InputTypeError
-from drmperm.measures._composition import Composition
+from drmperm.exceptions import InputError, InputTypeError
+from drmperm.measures._shared_line import has_shared_line
 from drmperm.permutation._pvalues import Outcome, default_tolerance
+from drmperm.permutation._question import Question, levels_of, tests_of
 from drmperm.permutation._scheme import Arrangements, Scheme
-from drmperm.reporting._format import test_label
+from drmperm.statistics._aim import Domain
 from drmperm.statistics._base import (
     Builtin,
     Caveat,
@@ -23,74 +21,17 @@ from drmperm.statistics._base import (
     Statistic,
     needs_model,
 )
-from drmperm.statistics._catalogue import as_given, resolve, standardised
+from drmperm.statistics._compared import Compared, no_model
 from drmperm.statistics._comparison import (
     Batch,
     Comparison,
     observed_batch,
     unwrap_comparison,
 )
-from drmperm.statistics._pair import no_model
-from drmperm.statistics._studentised import Studentised
+from drmperm.statistics._studentised import MeasureChange, Studentised
 
-
-def levels_of(statistic: Statistic, levels: Array) -> list[float]:
-    """Return the level of each of a statistic's values; NaN if it has none."""
-    if isinstance(statistic, Builtin) and statistic.own_level is not None:
-        return [statistic.own_level]
-    return levels.tolist() if statistic.by_level else [np.nan]
-
-
-def tests_of(
-    label: str, statistic: Statistic, levels: Array
-) -> list[tuple[str, float]]:
-    """Return the label and level of each test, without a level within the label."""
-    tests = [(label, level) for level in levels_of(statistic, levels)]
-    if isinstance(statistic, Builtin) and label == test_label(
-        statistic.name, tests[0][1]
-    ):
-        return [(statistic.name, level) for _, level in tests]
-    return tests
-
-
-@dataclass(frozen=True)
-class Question:
-    """The data and the statistics of a test."""
-
-    panel: PanelData
-    spec: Specification | None
-    statistics: Mapping[str, Statistic]
-    levels: Array
-    cov_type: str | None = None
-    composition: Composition | None = None  # that of the standardised statistics
-
-    def n_values(self, label: str) -> int:
-        """Return how many values a statistic has on each arrangement."""
-        return len(levels_of(self.statistics[label], self.levels))
-
-    def dump(self) -> State:
-        """Return all of it for a pickle, with the user's own statistics as they are."""
-        return {
-            "panel": None if self.spec else dump_panel(self.panel, whole=True),
-            "model": self.spec.dump(whole=True) if self.spec else None,
-            "statistics": {k: as_given(item) for k, item in self.statistics.items()},
-            "levels": self.levels,
-            "cov_type": self.cov_type,
-            "standardize": self.composition and self.composition.dump(),
-        }
-
-    @classmethod
-    def load(cls, state: State) -> Self:
-        """Undo ``dump``."""
-        spec = Specification.load(state["model"]) if state["model"] else None
-        panel = spec.panel if spec else load_panel(state["panel"])
-        composition = state["standardize"] and Composition.load(
-            panel, state["standardize"]
-        )
-        statistics = standardised(resolve(state["statistics"]), composition)
-        return cls(
-            panel, spec, statistics, state["levels"], state["cov_type"], composition
-        )
+# Times that mirror one another to this share are symmetric but for rounding.
+_SYMMETRIC = 1e-9
 
 
 class Observed(NamedTuple):
@@ -106,56 +47,56 @@ class Observed(NamedTuple):
     df: float | None = None
 
 
-class Prepared:
-    """The statistics, ready for the arrangements of one pair of occasions.
+class _InDomain:
+    """The statistics, ready for the rows of one domain.
 
-    If ``tolerant``, one with nothing to test there gets NaN, and is no error.
+    ``wholes`` has all the rows of the span or, under True, those of matched clusters.
     """
 
     def __init__(
-        self, question: Question, scheme: Scheme, tolerant: bool = False
+        self,
+        question: Question,
+        scheme: Scheme,
+        wholes: Mapping[bool, Compared],
+        domain: Domain,
+        tolerant: bool,
     ) -> None:
         self.question = question
         self._obstacles: dict[str, str] = {}
-        self._is_uneven = _is_uneven(scheme)
+        self._is_uneven = _is_uneven(question, scheme)
         self._comparisons: dict[str, Comparison] = {}
         self._computes = {}
-        built: dict[bool, Comparison] = {}
+        built: dict[tuple[bool, bool], Comparison] = {}
+        # Whatever else is wrong with one group must not stop the others.
+        excused = InputError if domain else NothingToTestError
         for label, statistic in question.statistics.items():
             if question.spec is None and needs_model(statistic):
                 raise no_model(statistic.name)
-            if (matched := _on_matched(statistic, scheme)) not in built:
-                built[matched] = Comparison(
-                    question.panel,
-                    question.spec,
-                    scheme.of_matched() if matched else scheme,
-                    question.levels,
-                    question.cov_type,
-                )
-            self._comparisons[label] = built[matched]
+            matched = _on_matched(statistic, scheme)
+            wide = bool(domain) and _uses_other_groups(statistic, question)
             try:
                 check_movable(question.panel, scheme)
-                self._computes[label] = statistic.prepare(built[matched])
-            except NothingToTestError as error:
-                if not tolerant:
+                if (matched, wide) not in built:
+                    own = wholes[matched]
+                    own = own.of_domain(domain, wide) if domain else own
+                    if domain or matched:
+                        _check_has_rows(own, matched)
+                    built[matched, wide] = Comparison(own, question.levels)
+                self._computes[label] = statistic.prepare(built[matched, wide])
+            except excused as error:
+                if not tolerant or isinstance(error, InputTypeError):
                     raise
                 self._obstacles[label] = str(error)
                 continue
+            self._comparisons[label] = built[matched, wide]
             if not callable(self._computes[label]):
                 raise InputTypeError(
                     f"prepare() of the statistic {label!r} must return a function that "
                     "maps a batch to an array."
                 )
 
-    def _batches(self, swapped: Array) -> dict[str, Batch]:
-        """Return a batch for each statistic. Those that share one share its fits."""
-        batches = {own: Batch(own, swapped) for own in self._comparisons.values()}
-        return {label: batches[own] for label, own in self._comparisons.items()}
-
     def _values(self, label: str, batch: Batch) -> Array:
         count = self.question.n_values(label)
-        if label in self._obstacles:
-            return np.full((count, len(batch)), np.nan)
         result = self._computes[label](batch)
         values = np.array(result, ndmin=2)
         if values.shape != (count, len(batch)) or values.dtype.kind not in "fiub":
@@ -166,71 +107,149 @@ class Prepared:
             )
         return values.astype(float)
 
-    def evaluate(self, swapped: Array, labels: Sequence[str]) -> dict[str, Array]:
-        """Return some statistics for a batch: levels x arrangements."""
-        batches = self._batches(swapped)
-        return {label: self._values(label, batches[label]) for label in labels}
+    def evaluate(
+        self, moves: Array, labels: Sequence[str]
+    ) -> tuple[dict[str, Array], dict[Comparison, Batch]]:
+        """Return some statistics, levels x arrangements, and the batches they saw.
 
-    def _observed(self, label: str, batch: Batch, values: Array) -> Observed:
-        """Add what a p-value needs."""
+        Statistics that share a batch share its fits.
+        """
+        found = {}
+        batches, usable = {}, {}
+        for label in labels:
+            found[label] = np.full((self.question.n_values(label), len(moves)), np.nan)
+            if (comparison := self._comparisons.get(label)) is None:
+                continue
+            if comparison not in batches:
+                compared = unwrap_comparison(comparison)
+                own = compared.layout.own_moves(moves)
+                kept = usable[comparison] = compared.has_rows(own)
+                batches[comparison] = Batch(
+                    comparison, own if kept.all() else own[kept]
+                )
+            if len(batch := batches[comparison]):
+                found[label][:, usable[comparison]] = self._values(label, batch)
+        return found, batches
+
+    def observed(
+        self, label: str, values: Array, batches: Mapping[Comparison, Batch]
+    ) -> Observed:
+        """Add to the observed values what a p-value needs."""
         statistic = self.question.statistics[label]
-        comparison = self._comparisons[label]
         if label in self._obstacles:
             caveat = Caveat(obstacle=self._obstacles[label])
             return Observed(values, caveats=[caveat] * len(values))
         if not isinstance(statistic, Builtin):
             return Observed(values)
-        found = Observed(values, statistic.tolerance(comparison, batch, values))
+        comparison = self._comparisons[label]
+        tolerance = statistic.tolerance(comparison, batches[comparison], values)
+        found = Observed(values, tolerance)
         if isinstance(statistic, Studentised):
-            found = found._replace(caveats=self._caveats(label, batch))
-            if self._is_uneven or any(own.heap or own.tails for own in found.caveats):
-                return found._replace(df=unwrap_comparison(comparison).design.df)
+            levels = levels_of(statistic, self.question.levels)
+            heaps = [statistic.heaps(comparison, q) for q in levels]
+            found = found._replace(caveats=heaps)
+            if self._is_uneven or any(own.heap or own.tails for own in heaps):
+                return found._replace(df=unwrap_comparison(comparison).df)
         return found
 
-    def _caveats(self, label: str, batch: Batch) -> list[Caveat]:
-        statistic = self.question.statistics[label]
-        assert isinstance(statistic, Builtin)
-        levels = levels_of(statistic, self.question.levels)
-        return [statistic.caveat(self._comparisons[label], batch, q) for q in levels]
-
     def observe(self) -> dict[str, Observed]:
-        """Return the statistics for the data as they are; NaN where there is none."""
+        """Return the statistics for the data as they are, with all that is shown."""
         batches = {own: observed_batch(own) for own in self._comparisons.values()}
         found = {}
         for label, statistic in self.question.statistics.items():
-            comparison = self._comparisons[label]
-            batch = batches[comparison]
-            values = self._values(label, batch)[:, 0]
-            found[label] = self._observed(label, batch, values)
-            if isinstance(statistic, Builtin) and not np.isnan(values).any():
-                found[label] = found[label]._replace(
-                    caveats=found[label].caveats or self._caveats(label, batch),
-                    estimates=statistic.estimates(comparison, batch),
-                )
+            values = np.full(self.question.n_values(label), np.nan)
+            if comparison := self._comparisons.get(label):
+                values = self._values(label, batches[comparison])[:, 0]
+            found[label] = own = self.observed(label, values, batches)
+            if (
+                comparison
+                and isinstance(statistic, Builtin)
+                and not np.isnan(values).any()
+            ):
+                batch = batches[comparison]
+                levels = levels_of(statistic, self.question.levels)
+                caveats = [statistic.caveat(comparison, batch, q) for q in levels]
+                for i, guard in enumerate(own.caveats):
+                    caveats[i] = caveats[i]._replace(heap=guard.heap, tails=guard.tails)
+                estimates = statistic.estimates(comparison, batch)
+                found[label] = own._replace(caveats=caveats, estimates=estimates)
         return found
 
+
+class Prepared:
+    """The statistics, ready for the arrangements of one scheme, in every domain.
+
+    If ``tolerant``, one with nothing to test there gets NaN, and is no error.
+    """
+
+    def __init__(
+        self, question: Question, scheme: Scheme, tolerant: bool = False
+    ) -> None:
+        self.question = question
+        wholes = {}
+        for matched in {
+            _on_matched(own, scheme) for own in question.statistics.values()
+        }:
+            layout = (
+                scheme.restricted(np.arange(scheme.n_matched)) if matched else scheme
+            )
+            wholes[matched] = Compared(
+                question.panel, question.spec, layout, question.cov_type, question.aim
+            )
+        domains = question.aim.domains
+        tolerant |= len(domains) > 1
+        self._domains = [
+            _InDomain(question, scheme, wholes, own, tolerant) for own in domains
+        ]
+
+    def evaluate(self, moves: Array, labels: Sequence[str]) -> dict[str, Array]:
+        """Return some statistics for a batch: domains x levels x arrangements."""
+        found = [own.evaluate(moves, labels)[0] for own in self._domains]
+        return {label: np.array([own[label] for own in found]) for label in labels}
+
+    def observe(self) -> list[dict[str, Observed]]:
+        """Return each domain's statistics as observed; NaN where there is none."""
+        return [own.observe() for own in self._domains]
+
     def observe_with(
-        self, swapped: Array
-    ) -> tuple[dict[str, Observed], dict[str, Array]]:
-        """Return the bare observed values, and the statistics for a batch.
+        self, moves: Array
+    ) -> tuple[list[dict[str, Observed]], dict[str, Array]]:
+        """Return the one domain's bare observed values, and the values for a batch.
 
         One more column in a batch costs far less than a batch of one.
         """
-        unmoved = np.zeros((1, swapped.shape[1]), bool)
-        observed = {}
-        permuted = {}
-        for label, batch in self._batches(np.vstack([unmoved, swapped])).items():
-            values = self._values(label, batch)
-            observed[label] = self._observed(label, batch, values[:, 0])
-            permuted[label] = values[:, 1:]
-        return observed, permuted
+        (domain,) = self._domains
+        unmoved = np.zeros((1, moves.shape[1]), bool)
+        labels = list(self.question.statistics)
+        found, batches = domain.evaluate(np.vstack([unmoved, moves]), labels)
+        observed = {k: domain.observed(k, found[k][:, 0], batches) for k in labels}
+        return [observed], {k: found[k][None, :, 1:] for k in labels}
+
+
+def _check_has_rows(compared: Compared, matched: bool) -> None:
+    for place, own in compared.cells.items():
+        if not len(own):
+            cure = "Merge small groups, or compare other occasions."
+            raise NothingToTestError(
+                f"In {place} there are no rows{' of matched clusters' * matched}. "
+                + ("Set permute_unmatched=True." if matched else cure)
+            )
+
+
+def _uses_other_groups(statistic: Statistic, question: Question) -> bool:
+    """Return whether a group's error has parts in clusters where it has no rows."""
+    shares_a_line = isinstance(statistic, MeasureChange) and has_shared_line(
+        statistic.measure
+    )
+    return shares_a_line or question.aim.is_standardised
 
 
 def check_movable(panel: PanelData, scheme: Scheme) -> None:
-    """Refuse a pair of occasions that has only the observed arrangement."""
+    """Refuse occasions that have only the observed arrangement."""
     if scheme.n_arrangements > 1:
         return
-    before, after = (panel.occasions.names[k] for k in scheme.pair)
+    *earlier, last = (panel.occasions.names[k] for k in scheme.span)
+    listed = ", ".join(earlier)
     cure = "Check the cluster labels, or set permute_unmatched=True."
     if scheme.permute_unmatched:
         cure = (
@@ -239,7 +258,7 @@ def check_movable(panel: PanelData, scheme: Scheme) -> None:
             "measure).change(). Otherwise check the strata's labels."
         )
     raise NothingToTestError(
-        f"There is nothing to permute: {before} and {after} share no cluster. {cure}"
+        f"There is nothing to permute: {listed} and {last} share no cluster. {cure}"
     )
 
 
@@ -252,48 +271,58 @@ def _on_matched(statistic: Statistic, scheme: Scheme) -> bool:
     return isinstance(statistic, Studentised) and is_kept
 
 
-def _is_uneven(scheme: Scheme) -> bool:
-    return scheme.permute_unmatched and not scheme.is_balanced
+def _is_uneven(question: Question, scheme: Scheme) -> bool:
+    """Return whether a measure's permuted values may not be symmetric about 0."""
+    contrast = question.aim.contrast(question.panel)
+    is_lopsided = np.abs(contrast + contrast[::-1]).max() > _SYMMETRIC * contrast[-1]
+    return bool(is_lopsided) or not scheme.is_balanced
 
 
 def outcomes_of(
     question: Question,
     arrangements: Arrangements,
-    observed: Mapping[str, Observed],
+    observed: Sequence[Mapping[str, Observed]],
     nulls: Mapping[str, Array],
 ) -> Iterator[Outcome]:
-    """Yield an outcome for each statistic and level."""
+    """Yield an outcome for each statistic, domain and level."""
     scheme = arrangements.scheme
-    for label, statistic in question.statistics.items():
-        values, tolerances, estimates, caveats, df = observed[label]
+    contrast = tuple(question.aim.contrast(question.panel).tolist())
+    is_uneven = _is_uneven(question, scheme)
+    tests = product(question.statistics.items(), enumerate(question.aim.domains))
+    for (label, statistic), (place, domain) in tests:
+        values, tolerances, estimates, caveats, df = observed[place][label]
         builtin = statistic if isinstance(statistic, Builtin) else None
         for i, (shown, level) in enumerate(tests_of(label, statistic, question.levels)):
             value = float(values[i])
             caveat = caveats[i] if caveats else Caveat()
-            null = np.empty(0) if caveat.obstacle else nulls[label][i]
+            null = np.empty(0) if caveat.obstacle else nulls[label][place, i]
             tie = (
                 default_tolerance(value, null) if tolerances is None else tolerances[i]
             )
-            before, after = (np.nan, np.nan) if estimates is None else estimates[:, i]
+            own = (
+                np.full(len(contrast), np.nan) if estimates is None else estimates[:, i]
+            )
             outcome = Outcome(
-                pair=scheme.pair,
+                span=scheme.span,
                 label=shown,
                 builtin=builtin.kind if builtin else None,
                 level=level,
                 observed=value,
                 tolerance=float(tie) if np.isfinite(value) else 0.0,
-                estimates=(float(before), float(after)),
+                estimates=tuple(own.tolist()),
                 null=null,
                 exact=arrangements.exact,
                 about=builtin.subject if builtin else "",
                 caveat=caveat,
                 on_matched=_on_matched(statistic, scheme),
+                contrast=contrast,
+                domain=domain,
             )
-            yield outcome if df is None else outcome.guarded(df, _is_uneven(scheme))
+            yield outcome if df is None else outcome.guarded(df, is_uneven)
 
 
 def run_here(question: Question, arrangements: Arrangements) -> list[Outcome]:
-    """Run one pair quietly, in this process. An observed value may be NaN."""
+    """Run one scheme and domain in this process. An observed value may be NaN."""
     prepared = Prepared(question, arrangements.scheme)
     labels = list(question.statistics)
     observed, first = prepared.observe_with(arrangements.chunk(0))
@@ -301,5 +330,5 @@ def run_here(question: Question, arrangements: Arrangements) -> list[Outcome]:
         prepared.evaluate(arrangements.chunk(start), labels)
         for start in arrangements.starts[1:]
     ]
-    nulls = {label: np.hstack([chunk[label] for chunk in chunks]) for label in labels}
+    nulls = {label: np.dstack([chunk[label] for chunk in chunks]) for label in labels}
     return list(outcomes_of(question, arrangements, observed, nulls))

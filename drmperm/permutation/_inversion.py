@@ -13,8 +13,9 @@ from drmperm._utils.typing import Array, Progress
 from drmperm.data._panel_data import PanelData
 from drmperm.exceptions import InputError, ModelFitWarning, TiesWarning
 from drmperm.permutation._cautions import row_name
-from drmperm.permutation._evaluation import Question, run_here
+from drmperm.permutation._evaluation import run_here
 from drmperm.permutation._pvalues import Outcome
+from drmperm.permutation._question import Question
 from drmperm.permutation._record import Record
 from drmperm.reporting._format import some
 from drmperm.statistics._catalogue import KINDS, is_measure
@@ -39,44 +40,63 @@ class _Inversion:
         self.record = record
         self.outcome = outcome
         self.ratio = ratio
-        self.arrangements = record.arrangements(outcome.pair)
+        self.arrangements = record.arrangements(outcome.span)
         sample = record.panel.sample
-        sides = [sample.y[sample.time == k] for k in outcome.pair]
+        contrast = np.array(outcome.contrast)
+        times = contrast / (contrast @ contrast)
+        # How often each occasion has had the effect since the first, and until the
+        # last.
+        self._since, self._until = np.zeros((2, sample.n_occasions))
+        self._since[list(outcome.span)] = times - times[0]
+        self._until[list(outcome.span)] = times[-1] - times
+        self._affected = np.ones(sample.nobs, bool)
+        if groups := record.aim.groups:
+            self._affected = groups.codes == outcome.domain[-1]
+        sides = [sample.y[self._affected & (sample.time == k)] for k in outcome.span]
         centres = np.array(outcome.estimates)
         if np.isnan(centres).any():
             centres = np.array([np.median(y) for y in sides])
-        self.decimals = None if ratio else _decimals(np.concatenate(sides))
+        self.decimals = None
+        if not (ratio or record.aim.is_trend):
+            self.decimals = _decimals(np.concatenate(sides))
         if ratio:
             # A standard deviation has a ratio also where the responses have no log.
             sides = [np.zeros(1)] if outcome.builtin == "std" else [*map(np.log, sides)]
             centres = np.log(centres.clip(1e-300))
-        self.guess = float(centres[1] - centres[0])
+        self.guess = float(contrast @ centres)
         deviations = np.abs(np.concatenate([y - np.median(y) for y in sides]))
         self.step = float(np.median(deviations) or deviations.mean() or 1.0) / 2
+        self.step *= np.abs(contrast).sum() / 2
 
-    def _moved(self, occasion: int, effect: float) -> PanelData:
+    def _moved(self, effects: Array) -> PanelData:
         values = self.record.panel.sample.values
 
         def change(y: Array, time: Array) -> Array:
-            moved = y * np.exp(effect) if self.ratio else y + effect
-            return np.where(time == occasion, _snapped(moved, values, y), y)
+            rows = np.flatnonzero(self._affected & (effects != 0)[time])
+            own, effect = y[rows], effects[time[rows]]
+            moved = own * np.exp(effect) if self.ratio else own + effect
+            y = y.copy()
+            y[rows] = _snapped(moved, values, own)
+            return y
 
         return self.record.panel.with_response(change)
 
     def _question(self, effect: float) -> Question:
         """Take the effect out of the later occasion."""
         outcome = self.outcome
-        before, after = outcome.pair
         statistic = KINDS[str(outcome.builtin)]
-        panel = self._moved(after, -effect)
+        panel = self._moved(-effect * self._since)
         spec = None
         if statistic.needs_model and (model := self.record.spec):
             try:
                 spec = model.on(panel)
             except InputError:  # That left the domain of a log: raise the other one.
-                panel = self._moved(before, effect)
+                panel = self._moved(effect * self._until)
                 spec = model.on(panel)
-        return Question(panel, spec, {"": statistic}, np.array([outcome.level]))
+        old = self.record.panel.sample
+        aim = self.record.aim.within(outcome.domain, old, panel.sample)
+        levels = np.array([outcome.level])
+        return Question(panel, spec, {"": statistic}, levels, aim=aim)
 
     def margin(self, effect: float, side: str, alpha: float) -> float:
         """Return a number that is positive just when this effect is rejected."""
@@ -252,9 +272,9 @@ def _coherent(limits: Array, outcome: Outcome, rejected: bool, ratio: bool) -> A
     interval of a measure also holds its estimate.
     """
     held = list(limits)
-    before, after = outcome.estimates
+    before, *_, after = outcome.estimates
     if is_measure(outcome.builtin) and (before > 0 or not ratio):
-        held.append(after / before if ratio else after - before)
+        held.append(after / before if ratio else outcome.change)
     lower, upper = min(held), max(held)
     none = float(ratio)
     if not rejected:
@@ -273,9 +293,9 @@ def _warn_if_no_pure_change(record: Record, limits: Array, ratio: bool) -> None:
     for outcome, (lower, upper) in zip(record.outcomes, limits, strict=True):
         if outcome.caveat.tie or not KINDS[str(outcome.builtin)].needs_model:
             continue
-        before, after = outcome.estimates
+        before, *_, after = outcome.estimates
         with np.errstate(all="ignore"):
-            seen = np.divide(after, before) if ratio else after - before
+            seen = np.divide(after, before) if ratio else outcome.change
         slack = _PRECISION * abs(seen)
         misses = seen < lower - slack or seen > upper + slack
         if misses or has_point_mass:
@@ -298,6 +318,13 @@ def _warn_if_no_pure_change(record: Record, limits: Array, ratio: bool) -> None:
 def _check_invertible(record: Record, ratio: bool) -> None:
     sample = record.panel.sample
     effect = "ratio" if ratio else "shift"
+    aim = record.aim
+    if aim.is_standardised or (ratio and (aim.is_trend or aim.is_between)):
+        what = "a standardised test" if aim.is_standardised else "this test for a ratio"
+        raise InputError(
+            f"conf_int cannot invert {what}. drmperm.estimate gives the same contrast, "
+            "with its interval."
+        )
     for outcome in record.outcomes:
         if outcome.builtin is None:
             raise InputError(
@@ -319,7 +346,7 @@ def _check_invertible(record: Record, ratio: bool) -> None:
     kinds = {str(outcome.builtin) for outcome in record.outcomes}
     if record.spec and any(KINDS[kind].needs_model for kind in kinds):
         record.spec.check_basis_unchanged()
-    lowest = sample.y[np.isin(sample.time, record.pairs)][0]
+    lowest = sample.y[np.isin(sample.time, record.spans)][0]
     if ratio and lowest <= 0 and kinds != {"std"}:
         raise InputError(
             f"effect='ratio' needs positive responses, but "

@@ -34,7 +34,7 @@ class Check(NamedTuple):
 def check_model(spec: Specification, outcomes: Sequence[Outcome]) -> dict[int, Check]:
     """Return a check for each outcome that rests on the model, by its place."""
     keys = {
-        place: (outcome.pair, outcome.compared[0])
+        place: (outcome.span, outcome.compared[0])
         for place, outcome in enumerate(outcomes)
         if outcome.builtin in KINDS and KINDS[outcome.builtin].needs_model
         if not outcome.caveat.obstacle
@@ -61,12 +61,13 @@ def _measure(outcome: Outcome) -> Measure:
 def _check(sandwich: Sandwich, outcome: Outcome) -> Check:
     fit = sandwich.fit
     sample = fit.sample
-    codes = np.array(outcome.pair)
+    codes = np.array(outcome.span)
     measure = _measure(outcome)
     nobs = np.bincount(sample.time)[codes]
     fitted, influence = evaluate(measure, sample.values, fit.masses[codes].T, nobs)
     empirical = evaluate(measure, sample.values, sample.masses_of(codes).T)[0]
-    changes = float(fitted[1] - fitted[0]), float(empirical[1] - empirical[0])
+    contrast = np.array(outcome.contrast)
+    changes = float(contrast @ fitted), float(contrast @ empirical)
     if (fitted == empirical).all():  # Ties hide from a quantile what gap there is.
         return Check(*changes, 1.0)
-    return Check(*changes, gap_pvalue(sandwich, outcome.pair, influence.T))
+    return Check(*changes, gap_pvalue(sandwich, codes, contrast, influence.T))

@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from drmperm._utils.arrays import combined
 from drmperm._utils.typing import Array
 from drmperm.reporting._format import exact, percentile
+from drmperm.statistics._aim import Domain
 from drmperm.statistics._base import Caveat
 
 ALTERNATIVES = ("two-sided", "less", "greater")
@@ -15,15 +17,15 @@ ALTERNATIVES = ("two-sided", "less", "greater")
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """One statistic at one level, for one pair of occasions."""
+    """One statistic at one level, for one span of occasions and one domain."""
 
-    pair: tuple[int, int]
+    span: tuple[int, ...]
     label: str
     builtin: str | None
     level: float  # NaN if it has none
     observed: float
     tolerance: float
-    estimates: tuple[float, float]
+    estimates: tuple[float, ...]  # for each occasion
     null: Array  # NaN where a permutation failed
     exact: bool
     about: str  # what it compares, unless it has a level
@@ -31,6 +33,8 @@ class Outcome:
     on_matched: bool = False  # whether it saw only the matched clusters
     centre: float = 0.0  # what is taken off the permuted values
     floors: tuple[float, ...] = (0.0, 0.0, 0.0)  # the least p-value of ALTERNATIVES
+    contrast: tuple[float, ...] = (-1.0, 1.0)  # the factors of the estimates
+    domain: Domain = ()
 
     def guarded(self, df: float, uneven: bool) -> "Outcome":
         """Keep a studentised test valid where its permutations alone are not.
@@ -51,8 +55,12 @@ class Outcome:
 
     @property
     def centred(self) -> Array:
-        """The permuted values with which the observed one is compared."""
-        return self.null - self.centre if self.centre else self.null
+        """The permuted values with which the observed one is compared.
+
+        A group is tested only if it has a value, so its test is conditional on that.
+        """
+        null = self.null[~np.isnan(self.null)] if self.domain else self.null
+        return null - self.centre if self.centre else null
 
     @property
     def _lacks_itself(self) -> bool:
@@ -68,8 +76,8 @@ class Outcome:
         return self.about if np.isnan(self.level) else percentile(self.level)
 
     @property
-    def compared(self) -> tuple[str, tuple[float, float]]:
-        """What it did compare, and that on the two occasions."""
+    def compared(self) -> tuple[str, tuple[float, ...]]:
+        """What it did compare, and that on each occasion."""
         tie = self.caveat.tie
         if tie is None:
             return self.subject, self.estimates
@@ -79,9 +87,8 @@ class Outcome:
 
     @property
     def change(self) -> float:
-        """After minus before in what it did compare; NaN if that is unknown."""
-        before, after = self.compared[1]
-        return after - before
+        """The change or the slope in what it did compare; NaN if that is unknown."""
+        return float(combined(np.array(self.contrast), np.array(self.compared[1])))
 
     @property
     def rose(self) -> bool:
@@ -110,7 +117,7 @@ class Outcome:
 
     def least_pvalue(self, alternative: str) -> float:
         """Return the p-value of a result beyond all the permuted ones."""
-        total = len(self.null) + self._lacks_itself
+        total = max(len(self.centred) + self._lacks_itself, 1)
         return float(sided(1, 1, total, alternative))
 
     def pvalue_se(self, alternative: str) -> float:
@@ -121,27 +128,32 @@ class Outcome:
             return 0.0
         sides = 2 if alternative == "two-sided" else 1
         tail = self.pvalue(alternative) / sides
-        return sides * float(np.sqrt(tail * (1 - tail) / len(self.null)))
+        return sides * float(np.sqrt(tail * (1 - tail) / max(len(self.centred), 1)))
 
     def every_pvalue(self, alternative: str) -> Array:
         """Return the p-value that each arrangement would get if it were observed."""
-        values = np.r_[self.observed, self.centred][int(not self._lacks_itself) :]
+        values = np.r_[self.observed, self.null - self.centre]
+        values = values[int(not self._lacks_itself) :]
         failed = np.isnan(values)
-        total = len(values)
         ordered = np.sort(values[~failed])
+        total = len(ordered if self.domain else values)
         at_most = np.searchsorted(ordered, values + self.tolerance, side="right")
         below = np.searchsorted(ordered, values - self.tolerance, side="left")
-        pvalues = sided(at_most + failed.sum(), total - below, total, alternative)
-        return np.where(failed, 0.0, pvalues)
+        pvalues = sided(
+            at_most + total - len(ordered), total - below, total, alternative
+        )
+        pvalues[failed] = 1.0 if self.domain else 0.0
+        return pvalues[-len(self.null) :] if self.exact else pvalues
 
     def margin(self, side: str, alpha: float) -> float:
         """Return a distance that is positive just when a one-sided test rejects."""
         own = int(self._lacks_itself)
-        allowed = int(alpha * (len(self.null) + own) + 1e-9) - own
+        null = self.centred
+        allowed = int(alpha * (len(null) + own) + 1e-9) - own
         if allowed < 1 - own:
             return -np.inf
         sign = 1 if side == "less" else -1
-        null = np.where(np.isnan(self.null), -np.inf, sign * self.centred)
+        null = np.where(np.isnan(null), -np.inf, sign * null)
         critical = float(np.partition(null, allowed)[allowed])
         gap = critical - (sign * self.observed + self.tolerance)
         if floor := self._floor(side):  # in normal scores, like the gap
@@ -189,10 +201,10 @@ def _westfall_young(outcomes: Sequence[Outcome], alternative: str) -> Array:
 
 def min_p(outcomes: Sequence[Outcome], alternative: str) -> Array:
     """Adjust by Westfall and Young within each pair, and by Holm across pairs."""
-    rows: dict[tuple[int, int], list[int]] = {}
+    rows: dict[tuple[int, ...], list[int]] = {}
     for row, outcome in enumerate(outcomes):
         if not outcome.caveat.obstacle:
-            rows.setdefault(outcome.pair, []).append(row)
+            rows.setdefault(outcome.span, []).append(row)
     result = np.full(len(outcomes), np.nan)
     for own in rows.values():
         result[own] = _westfall_young([outcomes[i] for i in own], alternative)

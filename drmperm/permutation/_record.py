@@ -16,10 +16,21 @@ from drmperm.permutation._model_check import Check, check_model
 from drmperm.permutation._pvalues import ALTERNATIVES, Outcome, min_p
 from drmperm.permutation._scheme import Arrangements, Scheme
 from drmperm.reporting._adjust import adjusted
+from drmperm.statistics._aim import Aim
 from drmperm.statistics._base import Caveat, Tie
 from drmperm.statistics._catalogue import KINDS
 
-_CAVEATS = ("target", "heap", "tails", "notes", "doubts", "obstacle", "plain")
+_CAVEATS = (
+    "target",
+    "heap",
+    "tails",
+    "notes",
+    "doubts",
+    "obstacle",
+    "plain",
+    "sizes",
+    "rotation_bias",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,19 +44,20 @@ class Record:
     permute_unmatched: bool
     n_resamples: int
     entropy: int
+    aim: Aim
 
     @cached_property
-    def pairs(self) -> list[tuple[int, int]]:
-        return list(dict.fromkeys(outcome.pair for outcome in self.outcomes))
+    def spans(self) -> list[tuple[int, ...]]:
+        return list(dict.fromkeys(outcome.span for outcome in self.outcomes))
 
     @property
     def tested(self) -> list[Outcome]:
         """The outcomes that had something to test."""
         return [outcome for outcome in self.outcomes if not outcome.caveat.obstacle]
 
-    def arrangements(self, pair: tuple[int, int]) -> Arrangements:
+    def arrangements(self, span: tuple[int, ...]) -> Arrangements:
         """Return the very arrangements that the run used."""
-        scheme = Scheme(self.panel.sample, pair, self.permute_unmatched)
+        scheme = Scheme(self.panel.sample, span, self.permute_unmatched)
         return Arrangements(scheme, self.n_resamples, self.entropy)
 
     @cached_property
@@ -71,7 +83,7 @@ class Record:
             "model": self.spec.dump() if self.spec else None,
             "outcomes": [
                 {
-                    "pair": list(outcome.pair),
+                    "pair": list(outcome.span),
                     "label": outcome.label,
                     "builtin": outcome.builtin,
                     "numbers": np.array(
@@ -86,6 +98,8 @@ class Record:
                     "on_matched": outcome.on_matched,
                     "centre": outcome.centre,
                     "floors": list(outcome.floors),
+                    "contrast": list(outcome.contrast),
+                    "domain": list(outcome.domain),
                 }
                 for outcome in self.outcomes
             ],
@@ -93,20 +107,23 @@ class Record:
             "permute_unmatched": self.permute_unmatched,
             "n_resamples": self.n_resamples,
             "entropy": str(self.entropy),
+            "aim": self.aim.dump(self.panel.sample),
         }
 
     @classmethod
     def load(cls, state: State) -> Self:
         """Undo ``dump``."""
         spec = Specification.load(state["model"]) if state["model"] else None
+        panel = spec.panel if spec else load_panel(state["panel"])
         return cls(
-            spec.panel if spec else load_panel(state["panel"]),
+            panel,
             spec,
             [_load_outcome(item) for item in state["outcomes"]],
             state["alternative"],
             state["permute_unmatched"],
             state["n_resamples"],
             int(state["entropy"]),
+            Aim.load(panel, state.get("aim")),
         )
 
 
@@ -130,6 +147,8 @@ def _load_outcome(item: State) -> Outcome:
         item.get("on_matched", False),
         item.get("centre", 0.0),
         tuple(item.get("floors", (0.0, 0.0, 0.0))),
+        tuple(item.get("contrast", (-1.0, 1.0))),
+        tuple(item.get("domain", ())),
     )
     if offset := item.get("offset"):  # Format 2 took the larger of two p-values.
         floors = tuple(map(outcome.pvalue, ALTERNATIVES))

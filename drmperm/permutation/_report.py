@@ -2,17 +2,32 @@
 
 import math
 
+import numpy as np
+
 from drmperm._utils.typing import Array
+from drmperm.data._labels import show
 from drmperm.permutation import _cautions as cautions
 from drmperm.permutation._cautions import names, row_name
+from drmperm.permutation._pvalues import ALTERNATIVES, Outcome
 from drmperm.permutation._record import Record
 from drmperm.reporting import _format
 from drmperm.reporting._format import some
 from drmperm.reporting._summary import Summary, Table, facts
 from drmperm.statistics._catalogue import KINDS, is_measure
+from drmperm.statistics._studentised import Studentised
 
 _DIRECTIONS = {"two-sided": "any change", "less": "a decline", "greater": "a rise"}
-_MOVES = {"two-sided": "", "less": " (it fell)", "greater": " (it rose)"}
+# What a significant measure did, for each alternative: by (between groups, a trend).
+_FINDINGS = {
+    (False, False): ("changed", "fell", "rose"),
+    (False, True): ("has a trend", "has a falling trend", "has a rising trend"),
+    (True, False): (
+        "changed differently",
+        "rose less, or fell more,",
+        "rose more, or fell less,",
+    ),
+    (True, True): ("has another slope", "has a lower slope", "has a higher slope"),
+}
 
 
 def summarise(record: Record, alpha: float, adjust: str | None) -> Summary:
@@ -24,19 +39,23 @@ def summarise(record: Record, alpha: float, adjust: str | None) -> Summary:
     head += [
         ("Alternative", f"{record.alternative} ({_DIRECTIONS[record.alternative]})"),
         *panel.facts(),
-        ("Unmatched", "dealt again" if record.permute_unmatched else "kept in place"),
+        (
+            "Unmatched clusters",
+            "permuted" if record.permute_unmatched else "held fixed",
+        ),
     ]
     pvalues = record.pvalues(adjust, alpha)
     tables = [facts("Rotating permutation test", head), _cluster_table(record)]
-    places: dict[tuple[int, int], list[int]] = {pair: [] for pair in record.pairs}
+    places: dict[tuple[int, ...], list[int]] = {pair: [] for pair in record.spans}
     for place, outcome in enumerate(record.outcomes):
-        places[outcome.pair].append(place)
+        places[outcome.span].append(place)
     tables += [
         _pair_table(record, own, pvalues, alpha, adjust) for own in places.values()
     ]
     notes = [
         _mark_note(record, alpha, adjust),
-        *star_meanings(record),
+        *what_is_rejected(record),
+        *_aim_notes(record),
         *_model_notes(record),
         *cautions.of_the_test(record, alpha, adjust),
         *overlap_notes(record),
@@ -50,14 +69,16 @@ def summarise(record: Record, alpha: float, adjust: str | None) -> Summary:
 
 def _cluster_table(record: Record) -> Table:
     rows = []
-    for pair in record.pairs:
+    headers = ["before", "after", "matched", "leaving", "entering", "permutations"]
+    if record.aim.is_trend:
+        headers[:3] = ["first", "last", "seen again"]
+    for pair in record.spans:
         run = record.arrangements(pair)
         counts = run.scheme.n_matched, run.scheme.n_leaving, run.scheme.n_entering
         used = (
             f"all {len(run):,} enumerated" if run.exact else f"{len(run):,} at random"
         )
         rows.append([*names(record, pair), *(f"{n:,}" for n in counts), used])
-    headers = ["before", "after", "matched", "leaving", "entering", "permutations"]
     return Table("Clusters", rows, headers, "ll")
 
 
@@ -69,8 +90,9 @@ def _pair_table(
     adjust: str | None,
 ) -> Table:
     rows = []
-    pair = record.outcomes[places[0]].pair
-    has_plain = any(outcome.caveat.plain is not None for outcome in record.outcomes)
+    aim = record.aim
+    pair = record.outcomes[places[0]].span
+    has_plain = aim.is_standardised or bool(cautions.bias_notes(record))
     any_failed = any(record.outcomes[place].n_failed for place in places)
     for place in places:
         outcome = record.outcomes[place]
@@ -83,10 +105,17 @@ def _pair_table(
         cells = [
             ("statistic", outcome.label),
             ("compares", subject),
-            *zip(names(record, pair), _format.numbers(estimates), strict=True),
-            ("change", _format.number(change)),
-            *[("plain", _format.number(math.nan if plain is None else plain))]
-            * has_plain,
+        ]
+        if aim.groups:
+            cells.append((str(aim.groups.name), show(aim.label(outcome.domain))))
+        if not aim.is_trend:
+            cells += zip(names(record, pair), _format.numbers(estimates), strict=True)
+        cells.append(("slope" if aim.is_trend else "change", _format.number(change)))
+        if has_plain:
+            cells.append(
+                ("plain", _format.number(math.nan if plain is None else plain))
+            )
+        cells += [
             ("observed", _format.number(outcome.observed) or "missing"),
             ("p-value", _format.pvalue(outcome.pvalue(record.alternative))),
             ("MC error", _format.pvalue(error) if error else "0"),
@@ -98,9 +127,18 @@ def _pair_table(
         marks = "!" * record.is_doubted(place) + ("*" if final <= alpha else " ")
         headers, row = zip(*cells, ("", marks), strict=True)
         rows.append(row)
-    return Table(
-        "Change from {} to {}".format(*names(record, pair)), rows, headers, "ll"
-    )
+    return Table(title_of(record, pair), rows, headers, "lll" if aim.groups else "ll")
+
+
+def title_of(record: Record, span: tuple[int, ...]) -> str:
+    """Say in words which contrast was tested."""
+    aim = record.aim
+    words = ["standardised"] * aim.is_standardised + ["composite"] * aim.composite
+    title = " ".join([*words, "trend" if aim.is_trend else "change"]).capitalize()
+    title += " from {} to {}".format(*names(record, span))
+    if aim.is_trend:
+        title += f", per {record.panel.occasions.slope(np.ones(len(span), bool))[1]}"
+    return title + ": difference between groups" * aim.is_between
 
 
 def _mark_note(record: Record, alpha: float, adjust: str | None) -> str:
@@ -112,8 +150,9 @@ def _mark_note(record: Record, alpha: float, adjust: str | None) -> str:
     return f"{note}."
 
 
-def star_meanings(record: Record) -> list[str]:
-    """Say for each kind of row what a star on it rejects."""
+def what_is_rejected(record: Record) -> list[str]:
+    """Say for each kind of row what a significant result means."""
+    aim = record.aim
     subjects: dict[str, dict[str, None]] = {}
     others: dict[str, None] = {}
     for outcome in record.outcomes:
@@ -121,23 +160,43 @@ def star_meanings(record: Record) -> list[str]:
             subjects.setdefault(outcome.label, {})[outcome.compared[0]] = None
         else:
             others[outcome.label] = None
+    finding = _FINDINGS[aim.is_between, aim.is_trend][
+        ALTERNATIVES.index(record.alternative)
+    ]
+    if aim.is_between:
+        assert aim.groups is not None
+        a, b = (show(aim.groups.labels[g]) for g in aim.domains[0])
+        finding += f" in {b} than in {a}"
     notes = []
     for label, own in subjects.items():
-        tied = any(o.caveat.tie for o in record.outcomes if o.label == label)
-        move = "" if tied else _MOVES[record.alternative]
-        listed = some(own, " or the ")
-        if len(own) == 1:
-            notes.append(f"If {label} has a *, the {listed} changed{move}.")
-        else:
-            notes.append(
-                f"If {label} has a *, what that row compares changed{move}: the "
-                f"{listed}."
-            )
-    if others:
         notes.append(
-            f"If {' or '.join(others)} has a *, the distribution changed; this is "
-            "where it shows. The null hypothesis is that the occasions are "
-            "exchangeable, so what the row compares may itself be equal."
+            f"If {label} is significant, the {some(own, ' or the ')} {finding}."
+        )
+    if others:
+        null = "the occasions are exchangeable"
+        if aim.is_trend:
+            null = "each cluster's series is stationary and reversible in time"
+        notes.append(
+            f"If {' or '.join(others)} is significant, the distribution changed, but "
+            "not necessarily in what that row compares: the null hypothesis is that "
+            f"{null}."
+        )
+    return notes
+
+
+def _aim_notes(record: Record) -> list[str]:
+    notes = []
+    if record.aim.is_trend:
+        notes.append(
+            f"The slope is in units of {record.panel.response_name}, or of the "
+            "measure, and does not say that the course is straight. The test reverses "
+            "each cluster's blocks in time: it is exact if the clusters' series are "
+            "stationary and reversible, and otherwise approximate for a measure."
+        )
+    if record.aim.composite:
+        notes.append(
+            "The composite test assumes that entering and leaving clusters are like "
+            "those that stay."
         )
     return notes
 
@@ -167,11 +226,20 @@ def _legend(record: Record) -> str:
     meanings: dict[str, dict[str, None]] = {}
     for outcome in record.outcomes:
         if outcome.builtin:
-            kind = "std" if outcome.builtin == "measure" else outcome.builtin
-            meanings.setdefault(KINDS[kind].meaning, {})[outcome.label] = None
+            meaning = KINDS.get(outcome.builtin, Studentised).meaning
+            if is_measure(outcome.builtin) and not _is_plain_pair(record, outcome):
+                meaning = Studentised.meaning
+            elif record.aim.is_trend:
+                meaning = meaning.replace("difference", "slope")
+            meanings.setdefault(meaning, {})[outcome.label] = None
     parts = [f"{', '.join(labels)}: {meaning}" for meaning, labels in meanings.items()]
     observed = f"Observed is, for {'; for '.join(parts)}. " if parts else ""
-    return f"{observed}MC error is the p-value's error from random permuting."
+    return f"{observed}MC error is the p-value's Monte Carlo error."
+
+
+def _is_plain_pair(record: Record, outcome: Outcome) -> bool:
+    aim = record.aim
+    return len(outcome.span) == 2 and not (aim.is_standardised or aim.is_between)
 
 
 def _guard_notes(record: Record) -> list[str]:
@@ -191,8 +259,11 @@ def _guard_notes(record: Record) -> list[str]:
             "larger."
         )
     if labels := [o.label for o in guarded if o.centre]:
+        cause = "Unequal numbers of clusters enter and leave"
+        if record.aim.is_trend:
+            cause = "The turnover, or the spacing of the occasions, is not symmetric"
         notes.append(
-            "Unequal numbers of clusters enter and leave, so the p-value of "
+            f"{cause}, so the p-value of "
             f"{some(labels, ', ')} is the larger of those from the permutations and "
             "from the t distribution."
         )
@@ -216,7 +287,9 @@ def overlap_notes(record: Record) -> list[str]:
     if not record.panel.clustered:
         cure = "No clusters were given, so each row counts as independent."
     return [
-        "{} and {} share no cluster. {}".format(*names(record, pair), cure)
-        for pair in record.pairs
+        f"No cluster is seen twice. {cure}"
+        if record.aim.is_trend
+        else "{} and {} share no cluster. {}".format(*names(record, pair), cure)
+        for pair in record.spans
         if not record.arrangements(pair).scheme.n_matched
     ]

@@ -19,9 +19,9 @@ from drmperm.reporting._summary import Summary
 class PermutationResults(Saveable):
     """What ``RotatingPermutationTest.run`` returns.
 
-    There is one test for each pair of occasions, statistic and level, in the order
-    given. Tests are labelled like ``t`` and ``el[0.05]``; with several pairs, by
-    (before, after, that label).
+    There is one test for each pair of occasions, statistic, group and probability
+    ``q``, in the order given. Tests are labelled like ``t`` and ``el[0.05]``. With
+    several pairs or with groups, the index has those levels too.
 
     Examples
     --------
@@ -36,18 +36,30 @@ class PermutationResults(Saveable):
     _kind = "PermutationResults"
     _record: Record
 
-    def _pair_columns(self) -> dict[str, pd.Index]:
-        before, after = np.array([o.pair for o in self._record.outcomes]).T
-        index = self._record.panel.occasions.index
-        return {"before": index(before), "after": index(after)}
+    def _keys(self) -> dict[str, pd.Index]:
+        """Return the columns that say on which occasions and rows each test is."""
+        record = self._record
+        keys = {}
+        if not record.aim.is_trend:
+            before, after = np.array([o.span for o in record.outcomes]).T
+            index = record.panel.occasions.index
+            keys = {"before": index(before), "after": index(after)}
+        if record.aim.groups:
+            labels = [record.aim.label(o.domain) for o in record.outcomes]
+            keys["group"] = pd.Index(labels, tupleize_cols=False)
+        return keys
 
     @property
     def _index(self) -> pd.Index:
         labels = [test_label(o.label, o.level) for o in self._record.outcomes]
-        if len(self._record.pairs) == 1:
+        keys = self._keys()
+        if len(self._record.spans) == 1:
+            keys = {name: own for name, own in keys.items() if name == "group"}
+        if not keys:
             return pd.Index(labels, name="statistic")
-        levels = {**self._pair_columns(), "statistic": labels}
-        return pd.MultiIndex.from_arrays(list(levels.values()), names=list(levels))
+        return pd.MultiIndex.from_arrays(
+            [*keys.values(), labels], names=[*keys, "statistic"]
+        )
 
     @property
     def alternative(self) -> str:
@@ -98,13 +110,14 @@ class PermutationResults(Saveable):
         DataFrame
             Columns ``before``, ``after``, ``statistic``, ``q``, ``observed``,
             ``pvalue``, ``pvalue_se`` (its Monte Carlo error), ``n_resamples`` and
-            ``n_failed``; with ``adjust``, also ``pvalue_adj``.
+            ``n_failed``; with ``adjust``, also ``pvalue_adj``; with ``by``, also
+            ``group``. A trend has ``slope`` in place of ``before`` and ``after``.
         """
         record = self._record
         outcomes = record.outcomes
         table = pd.DataFrame(
             {
-                **self._pair_columns(),
+                **self._keys(),
                 "statistic": [o.label for o in outcomes],
                 "q": [o.level for o in outcomes],
                 "observed": [o.observed for o in outcomes],
@@ -114,6 +127,8 @@ class PermutationResults(Saveable):
                 "n_failed": [o.n_failed for o in outcomes],
             }
         )
+        if record.aim.is_trend:
+            table.insert(len(self._keys()) + 2, "slope", [o.change for o in outcomes])
         if adjust is not None:
             table["pvalue_adj"] = record.pvalues(adjust, check_level(alpha))
             for note in adjustment_notes(record, alpha, adjust):
@@ -153,7 +168,7 @@ class PermutationResults(Saveable):
             below the tied value.
         """
         checks = self._record.checks
-        table = self.summary_frame().iloc[list(checks), :4].reset_index(drop=True)
+        table = self.summary_frame().loc[list(checks), :"q"].reset_index(drop=True)
         numbers = np.reshape([check[:3] for check in checks.values()], (-1, 3))
         table[["fitted", "empirical", "pvalue"]] = numbers
         return table
@@ -178,7 +193,8 @@ class PermutationResults(Saveable):
         alpha : float
             One minus the confidence level of each interval.
         effect : {"shift", "ratio"}
-            After minus before, or after over before.
+            After minus before, or after over before. For a trend, the shift is the
+            slope.
         n_jobs : int
             The number of joblib workers; -1 for all cores.
         progress : bool or "auto"

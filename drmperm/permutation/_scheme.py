@@ -1,12 +1,19 @@
-"""Which clusters may change places between two occasions, and in what ways."""
+"""Which blocks may change their occasions, and in what ways.
+
+Each cluster's blocks are reversed in time with probability 1/2. Then the clusters of
+one stratum that have equally many blocks trade their patterns of presence. For two
+occasions these are the paper's Steps I and I+.
+"""
 
 import copy
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
+from drmperm._utils.arrays import distinct_rows
 from drmperm._utils.random import stream
 from drmperm._utils.typing import Array
 from drmperm.data._sample import Sample
@@ -17,41 +24,68 @@ _CHUNK_CELLS = 1 << 22
 
 @dataclass(frozen=True)
 class _Deck:
-    """The unmatched clusters of one stratum, the leaving ones first."""
+    """A run of clusters that trade their patterns: so many have each, in turn.
+
+    A *deal* gives each of them a pattern, by its place in ``patterns``.
+    """
 
     start: int
-    leaving: int
-    entering: int
+    patterns: tuple[int, ...]
+    counts: tuple[int, ...]
 
     @property
     def size(self) -> int:
-        return self.leaving + self.entering
+        return sum(self.counts)
 
-    def swapped(self, is_after: Array) -> Array:
-        return is_after ^ (np.arange(self.size) >= self.leaving)
+    @property
+    def n_deals(self) -> int:
+        sizes = np.cumsum(self.counts).tolist()
+        return math.prod(map(math.comb, sizes, self.counts))
+
+    @cached_property
+    def observed(self) -> Array:
+        return np.arange(len(self.counts)).repeat(self.counts)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Deal by random keys: the smallest go to the later occasion."""
+        """Deal by random keys: the smallest get the latest pattern."""
+        if len(self.counts) > 2:
+            keys = _random_words(rng, count * self.size, "<u8").reshape(count, -1)
+            deals: Array = np.empty(keys.shape, np.intp)
+            np.put_along_axis(deals, keys.argsort(axis=1), self.observed[::-1], axis=1)
+            return deals
         keys = _random_words(rng, count * self.size, "<u4").reshape(count, -1)
-        last = self.entering - 1
-        is_after = keys <= np.partition(keys, last, axis=1)[:, last, None]
-        if np.count_nonzero(is_after) > count * self.entering:  # a tie among the keys
-            tied = is_after.sum(axis=1) > self.entering
-            is_after[tied] = self.draw(int(tied.sum()), rng)
-        return is_after
+        last = self.counts[1] - 1
+        deals = keys <= np.partition(keys, last, axis=1)[:, last, None]
+        if np.count_nonzero(deals) > count * self.counts[1]:  # a tie among the keys
+            tied = deals.sum(axis=1) > self.counts[1]
+            deals[tied] = self.draw(int(tied.sum()), rng)
+        return deals
 
     def unrank(self, rank: Array) -> Array:
         """Return the deals that have these places in a fixed order of all deals."""
-        fewer = min(self.leaving, self.entering)
-        chosen = np.empty((len(rank), self.size), bool)
-        left = np.full(len(rank), fewer)
-        for i in range(self.size):
-            ways = [0] + [math.comb(self.size - i - 1, k) for k in range(fewer)]
-            with_this = np.array(ways)[left]
-            chosen[:, i] = rank < with_this
-            rank = rank - with_this * ~chosen[:, i]
-            left = left - chosen[:, i]
-        return chosen if fewer == self.entering else ~chosen
+        deals = np.zeros((len(rank), self.size), np.intp)
+        free = np.tile(np.arange(self.size), (len(rank), 1))
+        for pattern in range(len(self.counts) - 1, 0, -1):
+            size, count = free.shape[1], self.counts[pattern]
+            rank, own = np.divmod(rank, math.comb(size, count))
+            chosen = _subsets(own, size, count)
+            np.put_along_axis(deals, free[chosen].reshape(-1, count), pattern, axis=1)
+            free = free[~chosen].reshape(-1, size - count)
+        return deals
+
+
+def _subsets(rank: Array, size: int, count: int) -> Array:
+    """Mark ``count`` of ``size`` things, in the ways that have these places."""
+    fewer = min(count, size - count)
+    chosen = np.empty((len(rank), size), bool)
+    left = np.full(len(rank), fewer)
+    for i in range(size):
+        ways = [0] + [math.comb(size - i - 1, k) for k in range(fewer)]
+        with_this = np.array(ways)[left]
+        chosen[:, i] = rank < with_this
+        rank = rank - with_this * ~chosen[:, i]
+        left = left - chosen[:, i]
+    return chosen if fewer == count else ~chosen
 
 
 def _random_words(rng: np.random.Generator, count: int, dtype: str) -> Array:
@@ -61,86 +95,154 @@ def _random_words(rng: np.random.Generator, count: int, dtype: str) -> Array:
 
 
 class Scheme:
-    """Steps I and I+ for one pair of occasions.
+    """The arrangements of the blocks of a ``span``: two or more occasions, in order.
 
-    An arrangement says of each cluster that can move whether it is swapped.
+    An arrangement has a *move* for each cluster that can move, which is 0 if it stays
+    as observed. Between two occasions, that is whether it is swapped. Among more, its
+    lowest bit says whether it is reversed, and the others are the exclusive or of its
+    old and its new pattern.
+
+    Attributes
+    ----------
+    clusters : ndarray
+        Those seen: the ``n_matched`` with several blocks first, and the fixed last.
+    is_balanced : bool
+        Whether each stratum's patterns are the same when time runs backwards. For two
+        occasions, as many clusters then enter as leave.
+    places : ndarray, optional
+        If it is ``restricted``, the places of its clusters in the wider scheme.
     """
 
+    places: Array | None = None
+
     def __init__(
-        self, sample: Sample, pair: tuple[int, int], permute_unmatched: bool
+        self, sample: Sample, span: tuple[int, ...], permute_unmatched: bool
     ) -> None:
-        self.pair = pair
+        self.span = span
         self.permute_unmatched = permute_unmatched
-        before = sample.seen[:, pair[0]]
-        after = sample.seen[:, pair[1]]
-        matched = np.flatnonzero(before & after)
-        single = np.flatnonzero(before ^ after)
-        self.n_matched = len(matched)
-        self.n_entering = int(after[single].sum())
-        self.n_leaving = len(single) - self.n_entering
+        seen = sample.seen[:, list(span)]
+        clusters = np.flatnonzero(seen.any(axis=1))
+        pattern, self._patterns = distinct_rows(seen[clusters])
+        length = self._patterns.sum(axis=1)[pattern]
+        # Those that are always seen have nothing to trade, whatever their stratum.
+        stratum = sample.stratum[clusters] * (length < len(span))
+        order = np.lexsort([pattern, stratum, -length])
+        clusters, pattern, length, stratum = (
+            own[order] for own in (clusters, pattern, length, stratum)
+        )
+        self.n_matched = int(np.count_nonzero(length > 1))
+        self.n_entering = int(np.count_nonzero(~self._patterns[pattern, 0]))
+        self.n_leaving = int(np.count_nonzero(~self._patterns[pattern, -1]))
+        self.is_balanced = self._is_balanced(pattern, stratum)
 
-        single = single[np.lexsort([after[single], sample.stratum[single]])]
-        edges = [0, *np.flatnonzero(np.diff(sample.stratum[single])) + 1, len(single)]
         self._decks: list[_Deck] = []
-        moving = [matched]
-        fixed = []
-        chance = [np.full(len(matched), 0.5)]
-        # Whether as many clusters enter as leave, in every stratum.
-        self.is_balanced = True
-        start = len(matched)
-        for low, high in pairwise(edges):
-            entering = int(after[single[low:high]].sum())
-            deck = _Deck(start, int(high - low) - entering, entering)
-            self.is_balanced &= deck.leaving == deck.entering
-            if permute_unmatched and deck.leaving and deck.entering:
-                self._decks.append(deck)
-                moving.append(single[low:high])
-                counts = np.array([deck.leaving, deck.entering])
-                chance.append((counts[::-1] / deck.size).repeat(counts))
-                start += deck.size
-            else:
-                fixed.append(single[low:high])
-        self.clusters = np.concatenate(moving + fixed)
-        self.chance = np.concatenate(chance)
+        is_fixed = np.zeros(len(clusters), bool)
+        starts = np.flatnonzero(np.diff(length) | np.diff(stratum)) + 1
+        n_fixed = 0
+        for low, high in pairwise([0, *starts.tolist(), len(clusters)]):
+            if permute_unmatched and pattern[low] != pattern[high - 1]:
+                own = np.unique(pattern[low:high], return_counts=True)
+                patterns, counts = (tuple(part.tolist()) for part in own)
+                self._decks.append(_Deck(low - n_fixed, patterns, counts))
+            elif low >= self.n_matched:
+                is_fixed[low:high] = True
+                n_fixed += high - low
+        order = np.argsort(is_fixed, kind="stable")
+        self.clusters, self._pattern = clusters[order], pattern[order]
+        self.chance = np.full(len(clusters) - n_fixed, 0.5)
+        for deck in self._decks if len(span) == 2 else ():
+            other = np.array(deck.counts)[1 - deck.observed]
+            self.chance[deck.start : deck.start + deck.size] = other / deck.size
         # This depends on the panel alone, so one seed always gives the same draws.
-        self.chunk = max(1, min(_CHUNK, _CHUNK_CELLS // max(start, 1)))
+        self.chunk = max(1, min(_CHUNK, _CHUNK_CELLS // max(len(self.chance), 1)))
 
-    def of_matched(self) -> "Scheme":
-        """Return the same arrangements without the clusters that stay in place."""
-        matched = copy.copy(self)
-        matched.clusters = self.clusters[: self.n_matched]
-        return matched
+    def _is_balanced(self, pattern: Array, stratum: Array) -> bool:
+        both = distinct_rows(np.vstack([self._patterns, self._patterns[:, ::-1]]))[0]
+        forwards, backwards = both.reshape(2, -1)[:, pattern]
+        if not self.permute_unmatched:
+            return bool((forwards == backwards)[: self.n_matched].all())
+        keys = np.sort(stratum * len(both) + [forwards, backwards])
+        return bool((keys[0] == keys[1]).all())
+
+    def restricted(self, places: Array) -> "Scheme":
+        """Return the same arrangements as some clusters see them; it cannot draw."""
+        part = copy.copy(self)
+        part.places = places
+        part.clusters, part._pattern = self.clusters[places], self._pattern[places]
+        part.n_matched = int(np.searchsorted(places, self.n_matched))
+        part.chance = self.chance[places[places < len(self.chance)]]
+        return part
+
+    def own_moves(self, moves: Array) -> Array:
+        """Return the moves of its clusters, from those of the wider scheme."""
+        if self.places is None or len(self.chance) == moves.shape[1]:
+            return moves
+        return moves.take(self.places[: len(self.chance)], axis=1)
+
+    @cached_property
+    def _orders(self) -> Array:
+        """The occasions of each pattern: (n_patterns, forwards and backwards, any)."""
+        last = len(self.span) - 1
+        forwards, backwards = (
+            np.argsort(~own, axis=1, kind="stable")
+            for own in (self._patterns, self._patterns[:, ::-1])
+        )
+        return np.stack([forwards, last - backwards], axis=1).astype(np.int16)
+
+    def occasions(self, moves: Array, cluster: Array, time: Array) -> Array:
+        """Return where some blocks stand after the moves: (len(cluster), len(moves)).
+
+        ``cluster`` and ``time`` are their places in ``clusters`` and in ``span``.
+        """
+        every = np.zeros((len(self.clusters), len(moves)), moves.dtype)
+        every[: moves.shape[1]] = moves.T
+        if len(self.span) == 2:
+            return (every[cluster] ^ (time > 0)[:, None]).view(np.uint8)
+        position = self._patterns.cumsum(axis=1)[self._pattern[cluster], time] - 1
+        starts = (every ^ 2 * self._pattern[:, None]) * len(self.span)
+        return self._orders.take(starts[cluster] + position[:, None])
 
     @property
     def n_arrangements(self) -> float:
         """Their number, or infinity if it is beyond any enumeration."""
-        fewer = sum(min(deck.leaving, deck.entering) for deck in self._decks)
+        fewer = sum(deck.size - max(deck.counts) for deck in self._decks)
         if self.n_matched + fewer > 60:
             return math.inf
-        deals = (math.comb(deck.size, deck.entering) for deck in self._decks)
-        return 2**self.n_matched * math.prod(deals)
+        return 2**self.n_matched * math.prod(deck.n_deals for deck in self._decks)
+
+    def _reversing(self, bits: Array) -> Array:
+        dtype = bool if len(self.span) == 2 else np.int32
+        moves = np.zeros((len(bits), len(self.chance)), dtype)
+        moves[:, : self.n_matched] = bits
+        return moves
+
+    def _trade(self, moves: Array, deck: _Deck, deals: Array) -> None:
+        own = moves[:, deck.start : deck.start + deck.size]
+        if len(self.span) == 2:
+            np.not_equal(deals.astype(bool, copy=False), deck.observed > 0, out=own)
+        else:
+            patterns = 2 * np.array(deck.patterns, np.int32)
+            own |= patterns.take(deals) ^ patterns[deck.observed]
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Return random arrangements."""
-        swapped = np.empty((count, len(self.chance)), bool)
         width = -(-self.n_matched // 8)
         octets = _random_words(rng, count * width, "u1").reshape(count, width)
         bits = np.unpackbits(octets, axis=1, count=self.n_matched)
-        swapped[:, : self.n_matched] = bits.view(bool)
+        moves = self._reversing(bits.view(bool))
         for deck in self._decks:
-            part = slice(deck.start, deck.start + deck.size)
-            swapped[:, part] = deck.swapped(deck.draw(count, rng))
-        return swapped
+            self._trade(moves, deck, deck.draw(count, rng))
+        return moves
 
     def enumerate(self, start: int, stop: int) -> Array:
         """Return a run of the list of all arrangements."""
         rank = np.arange(start, stop)
-        columns = [(rank[:, None] >> np.arange(self.n_matched)) & 1 == 1]
+        moves = self._reversing((rank[:, None] >> np.arange(self.n_matched)) & 1)
         rank >>= self.n_matched
         for deck in self._decks:
-            rank, own = np.divmod(rank, math.comb(deck.size, deck.entering))
-            columns.append(deck.swapped(deck.unrank(own)))
-        return np.hstack(columns)
+            rank, own = np.divmod(rank, deck.n_deals)
+            self._trade(moves, deck, deck.unrank(own))
+        return moves
 
     def pilot(self, count: int) -> Array:
         """Return up to so many arrangements that do not depend on the seed."""
@@ -172,4 +274,4 @@ class Arrangements:
         stop = min(start + self.scheme.chunk, len(self))
         if self.exact:
             return scheme.enumerate(start, stop)
-        return scheme.draw(stop - start, stream(self.entropy, *scheme.pair, start))
+        return scheme.draw(stop - start, stream(self.entropy, *scheme.span, start))

@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from drmperm._utils.checks import check_level, distinct_labels
+from drmperm.data._labels import show
 from drmperm.exceptions import InputTypeError
 from drmperm.permutation import _cautions as cautions
 from drmperm.permutation._record import Record
-from drmperm.permutation._report import overlap_notes, star_meanings
+from drmperm.permutation._report import overlap_notes, title_of, what_is_rejected
 from drmperm.permutation._results import PermutationResults, unwrap_record
 from drmperm.reporting import _format
 from drmperm.reporting._summary import Summary, Table
@@ -57,12 +58,17 @@ def summary_tests(
         f"Each cell has the change and, in brackets, its p-value, {how}. * is "
         f"significant at the {_format.percent(alpha)} level."
     ]
-    notes += dict.fromkeys(note for record in records for note in star_meanings(record))
+    notes += dict.fromkeys(
+        note for record in records for note in what_is_rejected(record)
+    )
     if any(check.failed for record in records for check in record.checks.values()):
         notes.append("! The model misfits there: see that test's own summary.")
     for name, record in columns.items():
         own = cautions.of_the_test(record, alpha, adjust)
         own += [*overlap_notes(record), *record.panel.about.notes]
+        aim = record.aim
+        if aim.is_trend or aim.composite or aim.is_standardised:
+            own.insert(0, f"{title_of(record, record.spans[0])}.")
         if record.alternative != "two-sided":
             own.insert(0, f"The alternative is {record.alternative!r}.")
         notes += [f"{name}: {note}" for note in own]
@@ -83,6 +89,10 @@ def _cells(
         label = outcome.label
         if outcome.caveat.tie:  # Two levels can fall in one point mass.
             label = _format.test_label(label, outcome.level)
-        key = (*cautions.names(record, outcome.pair), label, subject)
+        if outcome.domain:
+            subject += f", {show(record.aim.label(outcome.domain))}"
+        if record.aim.is_trend:
+            subject = f"slope of the {subject}"
+        key = (*cautions.names(record, outcome.span), label, subject)
         cells[key] = f"{change} ({_format.pvalue(pvalue)}){marks}".strip()
     return cells

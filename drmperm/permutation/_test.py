@@ -13,11 +13,16 @@ from drmperm._utils.random import draw_entropy
 from drmperm._utils.saveable import Versioned
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Label, Progress, Seed
+from drmperm.data._groups import Groups, read_groups
+from drmperm.data._occasions import is_list
 from drmperm.data._scope import callers_scope
+from drmperm.estimates._composite import check_clustered
+from drmperm.estimates._contrasts import find_groups
 from drmperm.exceptions import (
     ConvergenceWarning,
     DataWarning,
     DesignWarning,
+    InputError,
     SmallSampleWarning,
     TiesWarning,
 )
@@ -25,19 +30,23 @@ from drmperm.measures._composition import read_composition
 from drmperm.model._model import unpack
 from drmperm.permutation import _cautions as cautions
 from drmperm.permutation._engine import run_all
-from drmperm.permutation._evaluation import Question, check_movable
+from drmperm.permutation._evaluation import check_movable
 from drmperm.permutation._pvalues import ALTERNATIVES
+from drmperm.permutation._question import Question, check_statistics
 from drmperm.permutation._record import Record
 from drmperm.permutation._results import PermutationResults, wrap_record
 from drmperm.permutation._scheme import Arrangements, Scheme
-from drmperm.statistics._catalogue import distinct_levels, resolve, standardised
+from drmperm.statistics._aim import Aim, Domain
+from drmperm.statistics._catalogue import distinct_levels, names_for, resolve
 
 
 class RotatingPermutationTest(Versioned):
-    """Test for a change between occasions by moving whole clusters.
+    """Test for a change or a trend by permuting whole clusters.
 
-    A cluster seen on both occasions swaps its two blocks of rows with probability
-    1/2. The clusters seen on only one are dealt out again, within their strata.
+    A matched cluster, seen on both occasions, swaps its two blocks of rows with
+    probability 1/2. The unmatched clusters are permuted between the occasions, within
+    their strata. For a trend, each cluster's blocks are reversed in time with
+    probability 1/2, and clusters with equally many blocks trade their occasions.
 
     Parameters
     ----------
@@ -51,22 +60,34 @@ class RotatingPermutationTest(Versioned):
         ``"el"``, ``"elr"``, ``"elr_mean"``, a ``Statistic``, or a function as for
         ``Statistic.from_results``. A list runs several, and a dict gives them
         labels. The default is ``"el"`` for a model and ``"em"`` for a panel;
-        with ``standardize``, ``"quantile"``.
+        with ``by``, ``standardize`` or ``composite``, it is ``"quantile"``.
     q : float or list
-        The levels for ``quantile``, ``em``, ``el`` and ``elr``.
+        The probabilities for ``quantile``, ``em``, ``el`` and ``elr``.
     occasions : tuple, list or str, optional
         A pair (before, after), a list of pairs, ``"consecutive"``, ``"baseline"``
-        or ``"all"``. By default, the last two.
+        or ``"all"``. By default, the last two. ``"trend"`` tests the least-squares
+        slope over all occasions, for a measure, ``"mean"``, ``"em"`` or ``"el"``.
     alternative : {"two-sided", "less", "greater"}
         Every statistic is after minus before, so ``"less"`` tests for a decline.
     permute_unmatched : bool
-        Whether to deal out the clusters seen on only one of the two occasions. If
-        not, a measure is computed on the matched clusters alone.
+        Whether to permute the unmatched clusters. If not, a measure is computed on
+        the clusters that are seen more than once.
+    by : str, list or array_like, optional
+        Groups, as for ``estimate``. Each is tested as a domain of the whole design, on
+        the same permutations, so ``adjust="minp"`` holds across them.
+    between : tuple, optional
+        Two groups (a, b) of ``by``, to test a measure's change or trend in b minus that
+        in a.
+    lag : int, optional
+        In place of ``occasions``, each against the one so many steps before.
     standardize : str, optional
         The right side of a formula over the frame's columns. For a measure, both
         occasions are reweighted to the same means of its terms.
     reference : label, optional
         The occasion whose means those are. By default, the average of all occasions'.
+    composite : bool
+        Whether to test a measure's composite change, which weighs the matched and the
+        unmatched clusters by their precision, anew on each permutation.
     eval_env : int, dict or patsy.EvalEnvironment
         As for ``DensityRatioModel``.
 
@@ -105,28 +126,43 @@ class RotatingPermutationTest(Versioned):
         occasions: Any = None,
         alternative: str = "two-sided",
         permute_unmatched: bool = True,
+        by: Any = None,
+        between: Any = None,
+        lag: int | None = None,
         standardize: str | None = None,
         reference: Label = None,
+        composite: bool = False,
         eval_env: Any = 0,
     ) -> None:
         panel, spec = unpack(data)
         panel.check_clusters_known("The permutation test", "drmperm.estimate")
-        if statistic is None and standardize is not None:
-            statistic = "quantile"
-        elif statistic is None:
-            statistic = "em" if spec is None else "el"
-        cov_type = getattr(data, "cov_type", None)
         scope = {} if standardize is None else callers_scope(eval_env, self)
         composition = read_composition(panel, standardize, reference, scope)
-        statistics = standardised(resolve(statistic), composition)
-        self._question = Question(
-            panel, spec, statistics, distinct_levels(q), cov_type, composition
+        groups = None if by is None else read_groups(panel, by)
+        aim = Aim(
+            isinstance(occasions, str) and occasions == "trend",
+            check_flag(composite, "composite"),
+            groups,
+            _read_domains(groups, between),
+            composition,
+            composition is not None,
         )
+        if aim.composite:
+            check_clustered(panel)
+        if statistic is None:
+            statistic = "em" if spec is None else "el"
+            if groups or composition or aim.composite:
+                statistic = "quantile"
+        statistics = resolve(statistic, names_for(aim))
         self._alternative = check_choice(alternative, "alternative", ALTERNATIVES)
         self._permute_unmatched = check_flag(permute_unmatched, "permute_unmatched")
-        pairs = panel.occasions.pairs(occasions, spec.baseline if spec else None)
+        check_statistics(statistics, aim, self._permute_unmatched)
+        cov_type = getattr(data, "cov_type", None)
+        levels = distinct_levels(q)
+        self._question = Question(panel, spec, statistics, levels, cov_type, aim)
+        pairs = panel.occasions.spans(occasions, lag, spec.baseline if spec else None)
         on_occasion = panel.sample.seen.sum(axis=0)
-        cells = sum(int(on_occasion[a] + on_occasion[b]) for a, b in pairs)
+        cells = sum(int(on_occasion[list(span)].sum()) for span in pairs)
         check_cells(
             cells,
             f"The clusters of {len(pairs):,} pairs",
@@ -175,6 +211,7 @@ class RotatingPermutationTest(Versioned):
             self._permute_unmatched,
             count,
             entropy,
+            question.aim,
         )
         for category, notes in (
             (SmallSampleWarning, cautions.resolution_notes(record, 0.05, True)[:1]),
@@ -182,6 +219,8 @@ class RotatingPermutationTest(Versioned):
             (DataWarning, cautions.data_notes(record)),
             (TiesWarning, cautions.tie_notes(record)),
             (DesignWarning, cautions.balance_notes(record)),
+            (DesignWarning, cautions.bias_notes(record)),
+            (SmallSampleWarning, cautions.reweighting_notes(record)[1:]),
         ):
             for note in notes:
                 warn(category(note))
@@ -189,7 +228,7 @@ class RotatingPermutationTest(Versioned):
 
     def _dump(self) -> State:
         return self._question.dump() | {
-            "pairs": [list(scheme.pair) for scheme in self._schemes],
+            "pairs": [list(scheme.span) for scheme in self._schemes],
             "alternative": self._alternative,
             "permute_unmatched": self._permute_unmatched,
         }
@@ -207,3 +246,14 @@ class RotatingPermutationTest(Versioned):
     def __repr__(self) -> str:
         labels = ", ".join(self._question.statistics)
         return f"<RotatingPermutationTest of {labels} on {self._question.panel}>"
+
+
+def _read_domains(groups: Groups | None, between: Any) -> tuple[Domain, ...]:
+    if between is None:
+        return tuple((g,) for g in range(len(groups.labels))) if groups else ((),)
+    if groups is None or not is_list(between) or len(between) != 2:
+        raise InputError(
+            f"between= takes two of the groups of by=, as (a, b), not {between!r:.40}"
+            f"{' without by=' * (groups is None)}."
+        )
+    return (find_groups(groups.labels, groups.name, *between),)

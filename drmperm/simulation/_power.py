@@ -33,19 +33,22 @@ from drmperm.exceptions import (
     InputTypeError,
 )
 from drmperm.model._auto import specify
-from drmperm.permutation._evaluation import Question, run_here, tests_of
+from drmperm.permutation._evaluation import run_here
 from drmperm.permutation._pvalues import ALTERNATIVES, Outcome
+from drmperm.permutation._question import Question, check_statistics, tests_of
 from drmperm.permutation._scheme import Arrangements, Scheme
 from drmperm.reporting._format import test_label
 from drmperm.simulation._plan import RotatingPlan, draw_rows
 from drmperm.simulation._results import PowerResults, failure_notes
 from drmperm.simulation._textbook import ClassicalT, ClassicalWilcoxon
+from drmperm.statistics._aim import Aim
 from drmperm.statistics._base import Builtin, Statistic, Wrapped, needs_model
-from drmperm.statistics._catalogue import BUILTIN, distinct_levels, resolve
+from drmperm.statistics._catalogue import distinct_levels, names_for, resolve
+from drmperm.statistics._compared import Compared
 from drmperm.statistics._comparison import Comparison
 
 _TEXTBOOK = (ClassicalT, ClassicalWilcoxon)
-_NAMED = {**BUILTIN, **{kind.name: kind() for kind in _TEXTBOOK}}
+_NAMED = {kind.name: kind() for kind in _TEXTBOOK}
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,8 @@ class _Repetition:
     levels: Array
     basis: Basis
     occasions: Occasions
-    pair: tuple[int, int]
+    span: tuple[int, ...]
+    aim: Aim
     alternative: str
     permute_unmatched: bool
     n_resamples: int
@@ -90,7 +94,8 @@ class _Repetition:
             return [], "There is nothing to permute. Set permute_unmatched=True."
         try:
             spec = self.model(panel, list(statistics.values()))
-            return run_here(Question(panel, spec, statistics, self.levels), run), ""
+            question = Question(panel, spec, statistics, self.levels, aim=self.aim)
+            return run_here(question, run), ""
         except InputTypeError:  # a mistake in the user's code, whatever the panel
             raise
         except (InputError, ConvergenceError) as error:
@@ -102,13 +107,13 @@ class _Repetition:
         """Return the p-values found, the failed permutations, and why any lack."""
         rng = stream(self.entropy, number)
         panel = self.panel(rng)
-        scheme = Scheme(panel.sample, self.pair, self.permute_unmatched)
+        scheme = Scheme(panel.sample, self.span, self.permute_unmatched)
         run = Arrangements(scheme, self.n_resamples, draw_entropy(rng))
         pvalues: dict[str, float] = {}
         permuted = {}
         for label, statistic in self.statistics.items():
             if isinstance(statistic, _TEXTBOOK):
-                comparison = Comparison(panel, None, scheme, self.levels)
+                comparison = Comparison(Compared(panel, None, scheme), self.levels)
                 pvalues[label] = statistic.pvalue(comparison, self.alternative)
             else:
                 permuted[label] = statistic
@@ -132,6 +137,7 @@ def power_study(
     occasions: Any = (0, 1),
     alternative: str = "two-sided",
     permute_unmatched: bool = True,
+    composite: bool = False,
     alpha: float = 0.05,
     n_repetitions: int = 1000,
     n_resamples: int = 201,
@@ -153,15 +159,17 @@ def power_study(
         As for ``RotatingPermutationTest``; also ``"t_classical"`` and
         ``"wilcoxon_classical"``, the textbook tests that ignore the clusters.
     q : float or list
-        The levels for ``quantile``, ``em``, ``el`` and ``elr``.
+        The probabilities for ``quantile``, ``em``, ``el`` and ``elr``.
     basis : str or callable
         The basis, as for ``DensityRatioModel``.
-    occasions : tuple
-        The pair (before, after), counting from 0.
+    occasions : tuple or "trend"
+        The pair (before, after), counting from 0, or the slope over all occasions.
     alternative : {"two-sided", "less", "greater"}
         ``"less"`` tests for a decline.
     permute_unmatched : bool
-        Whether to deal out the clusters seen on only one of the two occasions.
+        Whether to permute the clusters seen on only one of the two occasions.
+    composite : bool
+        Whether to test the measures' composite change.
     alpha : float
         A test rejects when its p-value is at most this.
     n_repetitions : int
@@ -192,19 +200,23 @@ def power_study(
     if not isinstance(plan, RotatingPlan):
         raise InputTypeError(f"plan must be a RotatingPlan, not {plan!r:.40}.")
     labels = Occasions(tuple(range(plan.n_occasions)), True, "time")
+    is_trend = isinstance(occasions, str) and occasions == "trend"
+    aim = Aim(is_trend, check_flag(composite, "composite"))
     repetition = _Repetition(
         plan,
         population,
-        resolve(statistic, _NAMED),
+        resolve(statistic, {**names_for(aim), **_NAMED}),
         distinct_levels(q),
         make_basis(basis, callers_scope(eval_env)),
         labels,
-        labels.pair(occasions),
+        tuple(labels.in_order()) if is_trend else labels.pair(occasions),
+        aim,
         check_choice(alternative, "alternative", ALTERNATIVES),
         check_flag(permute_unmatched, "permute_unmatched"),
         check_count(n_resamples, "n_resamples"),
         draw_entropy(rng),
     )
+    check_statistics(repetition.statistics, aim, repetition.permute_unmatched)
     alpha = check_level(alpha)
     count = check_count(n_repetitions, "n_repetitions")
     tests = [
@@ -239,11 +251,15 @@ def power_study(
     if reason and all(reasons.values()):
         raise InputError(f"Every repetition failed. {reason}")
     settings = {
-        "Occasions compared": "{} and {}".format(*repetition.pair),
+        "Occasions compared": "all (trend)"
+        if is_trend
+        else "{} and {}".format(*repetition.span),
         "Alternative": alternative,
         "Permutations": f"{repetition.n_resamples:,}",
-        "Unmatched": "dealt again" if permute_unmatched else "kept in place",
+        "Unmatched clusters": "permuted" if permute_unmatched else "held fixed",
     }
+    if aim.composite:
+        settings["Composite"] = "yes"
     if any(map(needs_model, repetition.statistics.values())):
         settings["Basis"] = repetition.basis.text
     results = PowerResults(

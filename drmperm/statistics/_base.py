@@ -34,8 +34,10 @@ class Caveat(NamedTuple):
     ``heap`` is the strength of the heap that a test of a quantile allowed for, and
     ``tails`` the least p-values for a fall and a rise, if heaps are near.
     ``notes`` are for the summary, and ``doubts`` about the data for a warning too.
-    ``obstacle`` says why there was nothing to test. ``plain`` is the change before
-    it was standardised.
+    ``obstacle`` says why there was nothing to test. ``plain`` is the change before it
+    was standardised or made composite. ``sizes`` has the effective size of the cell
+    that reweighting lowered most, before and after, and its name. ``rotation_bias`` has
+    the p-values of that test.
     """
 
     tie: Tie | None = None
@@ -46,10 +48,12 @@ class Caveat(NamedTuple):
     doubts: Sequence[str] = ()
     obstacle: str = ""
     plain: float | None = None
+    sizes: Sequence[Any] = ()
+    rotation_bias: Sequence[float] = ()
 
 
 class NothingToTestError(InputError):
-    """A statistic has no value or no variance on one pair of occasions."""
+    """A statistic has no value or no variance on some occasions, or in a group."""
 
 
 class Statistic(ABC):
@@ -156,6 +160,7 @@ class Wrapped(Statistic):
     ) -> None:
         self.name = call.name
         self.needs_model = way is on_results
+        self.sees_all_rows = way is not on_samples
         self.one_by_one = True
         self._call = call
         self._way = way
@@ -178,6 +183,7 @@ class Builtin(Statistic):
     meaning: str  # for the legend of the summary
     subject = "mean"  # what it compares, unless it has a level
     needs_model = False
+    has_trend = False  # whether it can be a slope over many occasions
     own_level: float | None = None  # in place of the test's levels
     one_by_one = False  # whether it calls a user's function on each arrangement
     effects: tuple[str, ...] = ("shift", "ratio")  # for which it can be inverted
@@ -194,7 +200,7 @@ class Builtin(Statistic):
         """Return how near to each observed value another must be to count as a tie."""
 
     def estimates(self, comparison: Comparison, observed: Batch) -> Array | None:
-        """Return what is compared: (before, after) x levels."""
+        """Return what is compared: occasions x levels."""
         return None
 
     def caveat(self, comparison: Comparison, observed: Batch, level: float) -> Caveat:

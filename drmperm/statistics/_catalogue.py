@@ -10,23 +10,21 @@ from drmperm._utils.typing import Array
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.measures._base import Measure
 from drmperm.measures._coefficient import Coefficient
-from drmperm.measures._composition import Composition
 from drmperm.measures._gini import Gini
 from drmperm.measures._moments import Mean, MomentMeasure, Std
 from drmperm.measures._quantiles import PovertyRate, Quantile
 from drmperm.measures._totals import Ratio, Total
 from drmperm.reporting._format import test_label
+from drmperm.statistics._aim import Aim
 from drmperm.statistics._base import Builtin, Statistic
 from drmperm.statistics._classical import Composite, MeanDifference, T, Wilcoxon
 from drmperm.statistics._el_ratios import MeanELRatio, QuantileELRatio
 from drmperm.statistics._quantiles import EmpiricalQuantile, FittedQuantile
 from drmperm.statistics._score import QuantileScore
-from drmperm.statistics._standardised import Standardised
 from drmperm.statistics._studentised import (
     MeasureChange,
     MomentChange,
     Studentised,
-    TotalChange,
 )
 
 BUILTIN: dict[str, Builtin] = {
@@ -44,7 +42,7 @@ BUILTIN: dict[str, Builtin] = {
         MomentChange(Std()),
         MeasureChange(PovertyRate()),
         MeasureChange(Gini()),
-        TotalChange(Total()),
+        MeasureChange(Total()),
     )
 }
 # The statistics that saved results can name and rebuild. Other measures are "measure".
@@ -53,6 +51,13 @@ KINDS = {
     for statistic in (*BUILTIN.values(), MomentChange(Mean()))
     if statistic.effects
 }
+
+
+def names_for(aim: Aim) -> Mapping[str, Statistic]:
+    """Return the named statistics. Where only measures serve, "mean" is the measure."""
+    return (
+        BUILTIN | {"mean": KINDS["studentised_mean"]} if aim.needs_measures else BUILTIN
+    )
 
 
 def is_measure(kind: str | None) -> bool:
@@ -75,19 +80,8 @@ def resolve(
     return distinct_labels(items)
 
 
-def standardised(
-    statistics: Mapping[str, Statistic], composition: Composition | None
-) -> Mapping[str, Statistic]:
-    """Return the same tests at a fixed composition, if there is one."""
-    if composition is None:
-        return statistics
-    return {k: Standardised(k, item, composition) for k, item in statistics.items()}
-
-
 def as_given(statistic: Statistic) -> Any:
     """Return what a user would write for a statistic, which ``resolve`` undoes."""
-    if isinstance(statistic, Standardised):
-        return as_given(statistic.plain)
     if isinstance(statistic, MeasureChange):
         return statistic.measure
     if not isinstance(statistic, Builtin):
@@ -106,8 +100,6 @@ def _one(item: Any, named: Mapping[str, Statistic]) -> Statistic:
         return item
     if isinstance(item, Quantile):
         return QuantileScore(item.q)
-    if isinstance(item, Total):
-        return TotalChange(item)
     is_linear = isinstance(item, Coefficient) and item.family is None
     if isinstance(item, MomentMeasure | Ratio) or is_linear:
         return MomentChange(item)

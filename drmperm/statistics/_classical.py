@@ -5,7 +5,9 @@ import numpy as np
 from drmperm._utils.arrays import EPS
 from drmperm._utils.typing import Array
 from drmperm.statistics._base import Builtin, Compute
-from drmperm.statistics._comparison import Batch, Comparison
+from drmperm.statistics._compared import Compared
+from drmperm.statistics._comparison import Batch, Comparison, unwrap_comparison
+from drmperm.statistics._sides import block_table
 from drmperm.statistics._totals import midranks, weighted_sums
 
 
@@ -22,15 +24,29 @@ def _mean_error(comparison: Comparison) -> float:
     return float(EPS * (2 * size + 500 * spread))
 
 
+def _slope_of_means(compared: Compared, y: Array) -> Compute:
+    table = block_table(compared, compared.sides[0], y[:, None])
+
+    def compute(batch: Batch) -> Array:
+        sums = compared.summed(table, batch.swapped)
+        return compared.contrast @ (sums[:, 1] / sums[:, 0])
+
+    return compute
+
+
 class MeanDifference(Builtin):
     """The difference of the means."""
 
     name = "mean"
     meaning = "difference of the means"
+    has_trend = True
 
     def prepare(self, comparison: Comparison) -> Compute:
         w = comparison.weights
         y = _centred(comparison)
+        compared = unwrap_comparison(comparison)
+        if compared.aim.is_trend:
+            return _slope_of_means(compared, y)
         totals = comparison.totals(np.column_stack([w, w * y]))
         squares = float(w @ y**2)
 
@@ -46,10 +62,11 @@ class MeanDifference(Builtin):
     def tolerance(
         self, comparison: Comparison, observed: Batch, values: Array
     ) -> Array:
-        return np.full(1, _mean_error(comparison))
+        reach = np.abs(unwrap_comparison(comparison).contrast).sum() / 2
+        return np.full(1, reach * _mean_error(comparison))
 
     def estimates(self, comparison: Comparison, observed: Batch) -> Array:
-        sides = (~comparison.is_after, comparison.is_after)
+        sides = unwrap_comparison(comparison).cells.values()
         y = comparison.y
         w = comparison.weights
         return np.array([[np.average(y[side], weights=w[side])] for side in sides])
@@ -60,6 +77,7 @@ class T(MeanDifference):
 
     name = "t"
     meaning = "two-sample t statistic"
+    has_trend = False
 
     def _finish(self, change: Array, n0: Array, n1: Array, squares: float) -> Array:
         if not squares:
@@ -111,6 +129,7 @@ class Composite(MeanDifference):
     meaning = (
         "matched and unmatched differences of cluster means, weighted by precision"
     )
+    has_trend = False
 
     def _coefficients(self, comparison: Comparison) -> tuple[Array, Array]:
         """Return the block means, and each cluster's factor in the statistic."""

@@ -7,19 +7,18 @@ import numpy as np
 
 from drmperm._utils.checks import check_level, check_levels
 from drmperm._utils.typing import Array, Label
-from drmperm.basis._specification import Specification
 from drmperm.core._batch import FitBatch
 from drmperm.core._el_ratio import root_tolerance, target_of
-from drmperm.data._panel_data import PanelData
 from drmperm.exceptions import InputError
-from drmperm.statistics._pair import Layout, Pair
+from drmperm.statistics._compared import Compared
 from drmperm.statistics._totals import Totals
 
 
 class Comparison:
     """The rows of the two occasions being compared, in ascending order of response.
 
-    drmperm builds one for each pair and hands it to ``Statistic.prepare``.
+    drmperm builds one for each pair and hands it to ``Statistic.prepare``. With
+    ``by=``, there is one for each group, with that group's rows and clusters.
 
     Attributes
     ----------
@@ -45,23 +44,19 @@ class Comparison:
     before: Label
     after: Label
 
-    def __init__(
-        self,
-        panel: PanelData,
-        spec: Specification | None,
-        layout: Layout,
-        levels: Array,
-        cov_type: str | None = None,
-    ) -> None:
-        pair = self._pair = Pair(panel, spec, layout, cov_type)
+    def __init__(self, compared: Compared, levels: Array) -> None:
+        self._compared = compared
+        panel, layout = compared.panel, compared.layout
         sample = panel.sample
-        weights = sample.weight[pair.rows]
-        self.before, self.after = (panel.occasions.labels[k] for k in layout.pair)
+        weights = sample.weight[compared.rows]
+        self.before, self.after = (
+            panel.occasions.labels[layout.span[k]] for k in (0, -1)
+        )
         self.levels = _read_only(levels)
-        self.y = _read_only(sample.values[sample.rank[pair.rows]])
+        self.y = _read_only(sample.values[sample.rank[compared.rows]])
         self.weights = _read_only(weights / weights.mean())
-        self.cluster = _read_only(pair.cluster)
-        self.is_after = _read_only(pair.is_after)
+        self.cluster = _read_only(compared.cluster)
+        self.is_after = _read_only(compared.time > 0)
         self.n_matched = layout.n_matched
         self.swap_chance = _read_only(layout.chance)
 
@@ -85,7 +80,7 @@ class Comparison:
                 f"A sum needs a number, or a row of numbers, for each of the "
                 f"{len(self.y)} rows, not an array of shape {values.shape}."
             )
-        return self._pair.blocks(values)
+        return self._compared.blocks(values)
 
     def totals(self, values: Array) -> Callable[["Batch"], tuple[Array, Array]]:
         """Prepare to sum values over each occasion, for any arrangement.
@@ -120,18 +115,18 @@ class Batch:
 
     def __init__(self, comparison: Comparison, swapped: Array) -> None:
         self.swapped = _read_only(swapped)
-        self._pair = comparison._pair
+        self._compared = comparison._compared
         self._fits: Refits | None = None
 
     def __len__(self) -> int:
         return len(self.swapped)
 
     def __iter__(self) -> Iterator[Array]:
-        pair = self._pair
-        moved = np.zeros(len(pair.layout.clusters), bool)
+        compared = self._compared
+        moved = np.zeros(len(compared.layout.clusters), bool)
         for swapped in self.swapped:
             moved[: len(swapped)] = swapped
-            yield pair.is_after ^ moved[pair.cluster]
+            yield (compared.time > 0) ^ moved[compared.cluster]
 
     @property
     def fits(self) -> "Refits":
@@ -142,15 +137,15 @@ class Batch:
         """
         # Python 3.11's cached_property would make threads wait for one another.
         if self._fits is None:
-            self._fits = Refits(self._pair, self._pair.refit(self.swapped))
+            self._fits = Refits(self._compared, self._compared.refit(self.swapped))
         return self._fits
 
 
 class Refits:
     """The fits of a batch. Arrangements are on the last axis; NaN marks no fit."""
 
-    def __init__(self, pair: Pair, fits: FitBatch) -> None:
-        self._pair = pair
+    def __init__(self, compared: Compared, fits: FitBatch) -> None:
+        self._compared = compared
         self._batch = fits
 
     def quantiles(self, q: Any) -> Array:
@@ -164,30 +159,30 @@ class Refits:
     def signed_roots(self, q: float | None = None) -> Array:
         """Return the signed root of the EL ratio for a quantile, or for the mean."""
         level = None if q is None else check_level(q, "q")
-        return self._pair.ratio_solver(level).signed_roots(self._batch)
+        return self._compared.ratio_solver(level).signed_roots(self._batch)
 
     def target(self, q: float | None = None) -> float | None:
         """Return what that ratio demands if it is not the paper's; see ``ELRatio``."""
-        solver = self._pair.ratio_solver(None if q is None else check_level(q, "q"))
+        solver = self._compared.ratio_solver(None if q is None else check_level(q, "q"))
         return target_of(solver.table, solver.constraint) if solver.replaced else None
 
     def cdfs(self, x: float) -> Array:
         """Return the fitted shares at or below x: (before, after) x arrangements."""
-        return self._batch.expectations(self._pair.spec.table.values <= x)
+        return self._batch.expectations(self._compared.spec.table.values <= x)
 
     def root_tolerance(self, roots: Array) -> Array:
         """Return how near a root must be to one of these to count as a tie."""
-        return root_tolerance(self._pair.spec.table, roots)
+        return root_tolerance(self._compared.spec.table, roots)
 
 
 def observed_batch(comparison: Comparison) -> Batch:
     """Return the batch whose one arrangement is the data as they are."""
-    return Batch(comparison, np.zeros((1, len(comparison.swap_chance)), bool))
+    return Batch(comparison, comparison._compared.unmoved)
 
 
-def unwrap_comparison(comparison: Comparison) -> Pair:
-    """Return the pair within its panel, for functions that see all occasions."""
-    return comparison._pair
+def unwrap_comparison(comparison: Comparison) -> Compared:
+    """Return the rows within their panel, for the built-in statistics."""
+    return comparison._compared
 
 
 def unwrap_refits(refits: Refits) -> FitBatch:

@@ -1,4 +1,4 @@
-"""Differences of empirical and of fitted quantiles."""
+"""Differences and slopes of empirical and of fitted quantiles."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -10,7 +10,9 @@ from drmperm._utils.typing import Array
 from drmperm.core._el_ratio import check_not_extreme
 from drmperm.data._sample import cumulative_share, quantile_index, reached_at
 from drmperm.statistics._base import Builtin, Compute, check_level_count, rounding_error
-from drmperm.statistics._comparison import Batch, Comparison
+from drmperm.statistics._bins import ArrangedQuantiles
+from drmperm.statistics._comparison import Batch, Comparison, unwrap_comparison
+from drmperm.statistics._sides import bins_of
 from drmperm.statistics._totals import Totals
 
 # A permuted quantile leaves a window this wide about once in 100,000 times.
@@ -20,22 +22,32 @@ _SPARE_ROWS = 2
 
 class _QuantileChange(Builtin):
     by_level = True
+    has_trend = True
 
     @abstractmethod
     def _finder(self, comparison: Comparison) -> Callable[[Batch], Array]:
-        """Return a function that gives (before, after) x levels x arrangements."""
+        """Return a function that gives occasions x levels x arrangements."""
 
     def prepare(self, comparison: Comparison) -> Compute:
         for level in comparison.levels:
             check_not_extreme(len(comparison.y), level)
         find = self._finder(comparison)
-        return lambda batch: np.diff(find(batch), axis=0)[0]
+        contrast = unwrap_comparison(comparison).contrast
+
+        def compute(batch: Batch) -> Array:
+            found = find(batch)
+            return np.tensordot(contrast[1:], found[1:] - found[0], 1)
+
+        return compute
 
     def tolerance(
         self, comparison: Comparison, observed: Batch, values: Array
     ) -> Array:
         pooled = comparison.y[(comparison.levels * len(comparison.y)).astype(int)]
-        return rounding_error(comparison, np.abs(pooled) + np.abs(values))
+        reach = np.abs(unwrap_comparison(comparison).contrast).sum() / 2
+        return reach * rounding_error(
+            comparison, np.abs(pooled) + np.abs(values) / reach
+        )
 
 
 class EmpiricalQuantile(_QuantileChange):
@@ -46,10 +58,25 @@ class EmpiricalQuantile(_QuantileChange):
 
     def _finder(self, comparison: Comparison) -> Callable[[Batch], Array]:
         check_level_count(comparison, len(comparison.levels), 2)
-        return _Windows(comparison)
+        compared = unwrap_comparison(comparison)
+        if compared.n_occasions == 2:
+            return _Windows(comparison)
+        bins = bins_of(compared, compared.sides[0])
+
+        def of_run(moves: Array) -> Array:
+            quantiles = ArrangedQuantiles(bins, compared.placed(moves))
+            found = [quantiles.at(q).reshape(-1, len(moves)) for q in comparison.levels]
+            return np.stack(found, axis=1)
+
+        width = max(len(compared.moving), compared.n_occasions * bins.table.shape[1])
+        return lambda batch: np.dstack(
+            [of_run(batch.swapped[run]) for run in slices(len(batch), width)]
+        )
 
     def estimates(self, comparison: Comparison, observed: Batch) -> Array:
-        return by_sorting(comparison, comparison.is_after, comparison.levels)
+        return by_sorting(
+            comparison, unwrap_comparison(comparison).time, comparison.levels
+        )
 
 
 class FittedQuantile(_QuantileChange):
@@ -66,11 +93,10 @@ class FittedQuantile(_QuantileChange):
         return observed.fits.quantiles(comparison.levels)[:, :, 0]
 
 
-def by_sorting(comparison: Comparison, is_after: Array, levels: Array) -> Array:
+def by_sorting(comparison: Comparison, time: Array, levels: Array) -> Array:
     """Return the quantiles of one arrangement from all rows."""
-    cdfs = (
-        cumulative_share(comparison.weights * side) for side in (~is_after, is_after)
-    )
+    occasions = range(unwrap_comparison(comparison).n_occasions)
+    cdfs = (cumulative_share(comparison.weights * (time == k)) for k in occasions)
     return comparison.y[[quantile_index(cdf, levels) for cdf in cdfs]]
 
 

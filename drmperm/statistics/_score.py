@@ -10,6 +10,9 @@ in a share and in a density depends on its pooled rank, which no permutation cha
 
 In a heap the shares can differ while the quantiles do not. There the statistic gives
 way, as the heap's strength grows, to one that looks at the heap's two edges.
+
+The shares at one value tell only the sign of a change. A slope, or a difference of two
+changes, also needs the sizes, so those contrast the quantiles themselves.
 """
 
 from collections.abc import Callable
@@ -21,21 +24,27 @@ from drmperm._utils.typing import Array
 from drmperm.core._el_ratio import check_not_extreme
 from drmperm.design._degrees import effective_size
 from drmperm.measures._quantiles import Quantile
+from drmperm.statistics._as_estimated import adjustments, estimates_of, least_tails
 from drmperm.statistics._base import Caveat, Compute, check_level_count
-from drmperm.statistics._comparison import Batch, Comparison
-from drmperm.statistics._near_heaps import least_tails
+from drmperm.statistics._comparison import Batch, Comparison, unwrap_comparison
+from drmperm.statistics._contrast import studentise, z_function
+from drmperm.statistics._interpolated import interpolated_quantile
 from drmperm.statistics._point_mass import point_mass
-from drmperm.statistics._quantiles import by_sorting
-from drmperm.statistics._studentised import Studentised, block_sums, no_variance
+from drmperm.statistics._sides import Side, block_table, of_means, of_moments, side_of
+from drmperm.statistics._studentised import (
+    Studentised,
+    check_cells_suffice,
+    no_variance,
+)
 from drmperm.statistics._totals import midranks
-from drmperm.statistics._variance import studentise
+from drmperm.statistics._variance import BlockSums
 
 # The indicator is smoothed over this many times N^(-1/3) normal scores. A wider
-# kernel gains power on normal data, but raises false alarms on real ones. Both widths
-# were set on real populations.
+# kernel gains power on normal data, but raises the type I error on real ones. Both
+# widths were set on real populations.
 _SMOOTHING = 1.75
 # A density is averaged over this many. It must narrow too: real densities are lumpy,
-# and a fixed width of 0.5 raised up to 13% false alarms on them.
+# and a fixed width of 0.5 gave a type I error of up to 13% on them.
 _DENSITY_WIDTH = 1.0
 
 _Test = Callable[[Array], Array]  # from swap indicators to z
@@ -57,24 +66,52 @@ class QuantileScore(Studentised):
         return comparison.levels if self.own_level is None else np.r_[self.own_level]
 
     def prepare(self, comparison: Comparison) -> Compute:
+        compared = unwrap_comparison(comparison)
         if comparison.y[0] == comparison.y[-1]:
             raise no_variance(comparison, "quantile")
-        check_level_count(comparison, len(self._levels(comparison)), 4)
-        w = comparison.weights
-        scores = ndtri(midranks(comparison.y, w) / w.sum())
-        tests = [_at_level(comparison, scores, q) for q in self._levels(comparison)]
+        check_cells_suffice(compared)
+        levels = self._levels(comparison)
+        for level in levels:
+            check_not_extreme(min(map(len, compared.sides)), level)
+        if compared.is_plain_pair:
+            check_level_count(comparison, len(levels), 4)
+            w = comparison.weights
+            scores = ndtri(midranks(comparison.y, w) / w.sum())
+            tests = [_at_level(comparison, scores, q) for q in levels]
+        else:
+            check_level_count(comparison, len(levels), 25 * compared.n_occasions)
+            tests = [_of_quantiles(comparison, q) for q in levels]
         return lambda batch: np.array([test(batch.swapped) for test in tests])
 
     def estimates(self, comparison: Comparison, observed: Batch) -> Array:
-        return by_sorting(comparison, comparison.is_after, self._levels(comparison))
+        compared = unwrap_comparison(comparison)
+        measures = map(Quantile, self._levels(comparison))
+        return np.column_stack([estimates_of(compared, own) for own in measures])
+
+    def heaps(self, comparison: Comparison, level: float) -> Caveat:
+        compared = unwrap_comparison(comparison)
+        heap = point_mass(comparison, level).strength if compared.is_plain_pair else 0.0
+        return Caveat(heap=heap, tails=least_tails(compared, Quantile(level)))
 
     def caveat(self, comparison: Comparison, observed: Batch, level: float) -> Caveat:
-        tails = least_tails(comparison, Quantile(level))
-        return Caveat(heap=point_mass(comparison, level).strength, tails=tails)
+        return adjustments(unwrap_comparison(comparison), Quantile(level))
+
+
+def _of_quantiles(comparison: Comparison, level: float) -> _Test:
+    """Contrast the quantiles themselves, where one pooled quantile will not do."""
+    compared = unwrap_comparison(comparison)
+
+    def side(own: Array) -> Side:
+        if compared.aim.composition:
+            return side_of(compared, Quantile(level), own)
+        y, weights = comparison.y[own], comparison.weights[own]
+        moments = interpolated_quantile(y, weights, level, compared.n_occasions)
+        return of_moments(compared, own, moments)
+
+    return z_function(compared, list(map(side, compared.sides)))
 
 
 def _at_level(comparison: Comparison, scores: Array, level: float) -> _Test:
-    check_not_extreme(len(scores), level)
     heap = point_mass(comparison, level)
     if not heap.strength:
         return _smooth(comparison, scores, level)
@@ -94,7 +131,11 @@ def _smooth(comparison: Comparison, scores: Array, level: float) -> _Test:
     below = ndtr(v) + v * np.exp(-(v**2) / 2) / np.sqrt(8 * np.pi)
     height = np.exp(-((distance / _DENSITY_WIDTH) ** 2) / 2)
     columns = [below - level, height / np.average(height, weights=comparison.weights)]
-    sums = block_sums(comparison, np.column_stack(columns), n_others=1)
+    compared = unwrap_comparison(comparison)
+    if compared.aim.composite:
+        table = block_table(compared, compared.sides[0], np.column_stack(columns))
+        return z_function(compared, [of_means(table, _with_other_density, 0.5)])
+    sums = BlockSums(compared, np.column_stack(columns), n_others=1)
 
     def compute(swapped: Array) -> Array:
         arranged = sums.arranged(swapped)
@@ -105,6 +146,12 @@ def _smooth(comparison: Comparison, scores: Array, level: float) -> _Test:
     return compute
 
 
+def _with_other_density(means: Array) -> tuple[Array, Array]:
+    gradients = np.zeros(means.shape)
+    gradients[:, 0] = -means[::-1, 1]
+    return -means[:, 0], gradients
+
+
 def _at_edges(comparison: Comparison, value: float, level: float) -> _Test:
     """Test that, at an edge of a heap, one CDF has reached the level and one has not.
 
@@ -113,7 +160,7 @@ def _at_edges(comparison: Comparison, value: float, level: float) -> _Test:
     w = comparison.weights
     edges = [comparison.y < value, comparison.y <= value]
     edges = [edge for edge in edges if edge.any() and not edge.all()]
-    sums = [block_sums(comparison, edge[:, None]) for edge in edges]
+    sums = [BlockSums(unwrap_comparison(comparison), edge[:, None]) for edge in edges]
     sides = (~comparison.is_after, comparison.is_after)
     rows = np.array([[w[side].sum() ** 2 / (w[side] @ w[side])] for side in sides])
 

@@ -1,70 +1,65 @@
-"""The change in a measure over its standard error, both anew for each arrangement.
+"""A contrast of a measure over its standard error, both anew for each arrangement.
 
 With h_k the influence on occasion k, of weight W_k, let U_ck be the sum of w h_k / W_k
-over the rows of cluster c. Then
+over the rows of cluster c. For the factors a_k of a change or of a slope,
 
-    z = (m_after - m_before) / error,
+    z = sum_k a_k m_k / error,
 
-for the error that the design gives to sum_c (U_c,after - U_c,before).
+with the error that the design gives to sum_c sum_k a_k U_ck.
 """
 
-from collections.abc import Callable
+from abc import abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
-from scipy import sparse
 
-from drmperm._utils.arrays import slices
 from drmperm._utils.typing import Array
 from drmperm.core._el_ratio import check_not_extreme
 from drmperm.exceptions import InputError
 from drmperm.measures._base import (
     BuiltinMeasure,
     Measure,
-    derivative,
-    is_numerical,
     name_of,
     no_value,
     subject_of,
 )
 from drmperm.measures._estimator import OfMeans, PanelMeasure
 from drmperm.measures._moments import Mean, Std
-from drmperm.measures._notes import notes_on
+from drmperm.measures._notes import notes_on, own_line_notes
 from drmperm.measures._quantiles import levels_in
 from drmperm.measures._totals import Total
-from drmperm.statistics._base import Builtin, Caveat, Compute, NothingToTestError
-from drmperm.statistics._comparison import (
-    Batch,
-    Comparison,
-    observed_batch,
-    unwrap_comparison,
+from drmperm.statistics._as_estimated import (
+    adjustments,
+    estimates_of,
+    least_tails,
+    reweighted_sizes,
 )
-from drmperm.statistics._near_heaps import least_tails
-from drmperm.statistics._variance import BlockSums, studentise
+from drmperm.statistics._base import Builtin, Caveat, Compute, NothingToTestError
+from drmperm.statistics._compared import Compared
+from drmperm.statistics._comparison import Batch, Comparison, unwrap_comparison
+from drmperm.statistics._contrast import studentise, z_function
+from drmperm.statistics._sides import Side, rounding_size, side_of
+from drmperm.statistics._variance import BlockSums
 
 # The relative error of z: by its formula, and with a numerical influence.
 _ERROR = 1e-9
 _NUMERICAL_ERROR = 1e-7
-# The masses of so many rows and arrangements are held at once.
-_MASS_CELLS = 1 << 16
 
 
 class Studentised(Builtin):
-    """A statistic whose null hypothesis is only that one measure is equal."""
+    """A statistic whose null hypothesis is only that one measure's contrast is 0."""
 
-    meaning = "change over its standard error"
+    meaning = "the estimate over its standard error"
+    has_trend = True
 
     def tolerance(
         self, comparison: Comparison, observed: Batch, values: Array
     ) -> Array:
         return (_NUMERICAL_ERROR if self.one_by_one else _ERROR) * (1 + np.abs(values))
 
-
-def block_sums(comparison: Comparison, columns: Array, n_others: int = 0) -> BlockSums:
-    """Sum weighted columns by block. Of the last ``n_others``, only means count."""
-    w = comparison.weights[:, None]
-    blocks = comparison.blocks(np.hstack([w, w * columns]))
-    design = unwrap_comparison(comparison).design
-    return BlockSums(blocks, columns.shape[1] - n_others, design)
+    @abstractmethod
+    def heaps(self, comparison: Comparison, level: float) -> Caveat:
+        """Return the ``heap`` and the ``tails`` that guard a p-value."""
 
 
 def no_variance(comparison: Comparison, subject: str) -> InputError:
@@ -79,17 +74,45 @@ def no_variance(comparison: Comparison, subject: str) -> InputError:
     )
 
 
-def measure_caveat(comparison: Comparison, measure: Measure) -> Caveat:
-    """Return what the summary must say of a measure on these two occasions."""
-    pair = unwrap_comparison(comparison)
-    notes = notes_on(measure, pair.panel, pair.layout.pair)
-    if isinstance(measure, Total):  # Its note is on the weights' scale.
-        return Caveat(doubts=notes)
-    return Caveat(notes=notes, doubts=list(map(str, pair.estimator(measure).warnings)))
+def check_cells_suffice(compared: Compared) -> None:
+    """Refuse cells of which ``estimate`` would give no estimate."""
+    aim = compared.aim
+    if aim.groups or aim.composite or aim.composition:
+        for place, own in compared.cells.items():
+            if not np.ptp(compared.cluster[own]):
+                raise NothingToTestError(
+                    f"In {place} there is only one cluster, so no error can be "
+                    "estimated. Merge small groups, or compare other occasions."
+                )
+    if aim.composition:
+        reweighted_sizes(compared, aim.composition)
+
+
+def _check_values(compared: Compared, measure: Measure, values: Array) -> None:
+    if (missing := np.isnan(values).ravel()).any():
+        place = list(compared.cells)[missing.argmax()]
+        raise NothingToTestError(*no_value(measure, f"in {place}").args)
+
+
+def check_sides(
+    comparison: Comparison, measure: Measure, sides: Sequence[Side]
+) -> None:
+    """Refuse a measure that has no value, or no variance, on the data themselves."""
+    compared = unwrap_comparison(comparison)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        found = [side(compared.placed(compared.unmoved)) for side in sides]
+    values = np.array([own.values for own in found])
+    _check_values(compared, measure, values)
+    errors = np.array([own.blocks for own in found])
+    _check_values(compared, measure, values + errors.sum())
+    still = not np.ptp(values, axis=1).any() and not errors.any()
+    is_constant = comparison.y[0] == comparison.y[-1]
+    if still or (is_constant and not isinstance(measure, PanelMeasure)):
+        raise no_variance(comparison, subject_of(measure))
 
 
 class MeasureChange(Studentised):
-    """Any measure, from the masses that each arrangement puts on the rows."""
+    """Any measure."""
 
     def __init__(self, measure: Measure) -> None:
         self.measure = measure
@@ -103,94 +126,40 @@ class MeasureChange(Studentised):
         return "measure"
 
     def estimates(self, comparison: Comparison, observed: Batch) -> Array:
-        return self._values(comparison)
+        return estimates_of(unwrap_comparison(comparison), self.measure)[:, None]
+
+    def heaps(self, comparison: Comparison, level: float) -> Caveat:
+        return Caveat(tails=least_tails(unwrap_comparison(comparison), self.measure))
 
     def caveat(self, comparison: Comparison, observed: Batch, level: float) -> Caveat:
-        tails = least_tails(comparison, self.measure)
-        return measure_caveat(comparison, self.measure)._replace(tails=tails)
-
-    def _values(self, comparison: Comparison) -> Array:
-        pair = unwrap_comparison(comparison)
-        estimator = pair.estimator(self.measure)
-        sides = (pair.rows[~pair.is_after], pair.rows[pair.is_after])
-        weights = pair.panel.row_weights[:, None]
-        return np.array([estimator.evaluate(rows, weights[rows])[0] for rows in sides])
+        compared = unwrap_comparison(comparison)
+        measure = self.measure
+        notes = notes_on(
+            measure, compared.panel, compared.layout.span, bool(compared.domain)
+        )
+        doubts = list(map(str, compared.estimator(measure).warnings))
+        if compared.domain:
+            doubts += own_line_notes([measure])
+        if isinstance(measure, Total):  # Its note is on the weights' scale.
+            notes, doubts = [], notes
+        found = adjustments(compared, measure)
+        return found._replace(
+            notes=[*found.notes, *notes], doubts=[*found.doubts, *doubts]
+        )
 
     def prepare(self, comparison: Comparison) -> Compute:
+        compared = unwrap_comparison(comparison)
+        check_cells_suffice(compared)
         for level in levels_in(self.measure):
             check_not_extreme(len(comparison.y), level)
-        on_one_side = self._side_function(comparison)
-        self._check(comparison, on_one_side)
-        design = unwrap_comparison(comparison).design
-
-        def compute(batch: Batch) -> Array:
-            found = np.empty(len(batch))
-            for part in slices(len(batch), len(comparison.y), _MASS_CELLS):
-                swapped = batch.swapped[part]
-                moved = design.moved(swapped)[comparison.cluster]
-                is_after = moved ^ comparison.is_after[:, None]
-                before, of_before = on_one_side(~is_after)
-                after, of_after = on_one_side(is_after)
-                variance = design.variance(of_before, of_after, swapped)
-                size = np.abs(before) + np.abs(after)
-                found[part] = studentise(after - before, variance, size)
-            return found
-
-        return compute
-
-    def _side_function(
-        self, comparison: Comparison
-    ) -> Callable[[Array], tuple[Array, Array]]:
-        """Map who is on a side : (n_rows, n) to m : (n,) and U : (n_clusters, n)."""
-        y = comparison.y
-        cluster = comparison.cluster
-        in_cluster = sparse.csr_array((np.ones(len(y)), (cluster, np.arange(len(y)))))
-
-        pair = unwrap_comparison(comparison)
-        estimator = pair.estimator(self.measure)
-        weights = pair.panel.row_weights[pair.rows, None]
-
-        def by_influence(present: Array) -> tuple[Array, Array]:
-            values, parts = estimator.evaluate(pair.rows, present * weights)
-            return values, in_cluster @ parts
-
-        def by_moving_blocks(present: Array) -> tuple[Array, Array]:
-            values = np.empty(present.shape[1])
-            totals = np.zeros((in_cluster.shape[0], len(values)))
-            for column, rows in enumerate(present.T):
-                mass = comparison.weights[rows] / comparison.weights[rows].sum()
-                distinct, place = np.unique(y[rows], return_inverse=True)
-                slopes = derivative(self.measure, distinct, np.bincount(place, mass))
-                values[column] = slopes.value
-                if not np.isnan(slopes.value):
-                    shape = (len(totals), len(distinct))
-                    blocks = sparse.csr_array((mass, (cluster[rows], place)), shape)
-                    totals[:, column] = slopes.totals(blocks)
-            return values, totals
-
-        return by_moving_blocks if is_numerical(self.measure) else by_influence
-
-    def _check_values(self, comparison: Comparison, values: Array) -> None:
-        if (missing := np.isnan(values)).any():
-            occasion = comparison.before if missing[0] else comparison.after
-            raise NothingToTestError(*no_value(self.measure, f"in {occasion}").args)
-
-    def _check(
-        self,
-        comparison: Comparison,
-        on_one_side: Callable[[Array], tuple[Array, Array]],
-    ) -> None:
-        is_after = comparison.is_after
-        values, totals = on_one_side(np.column_stack([~is_after, is_after]))
-        self._check_values(comparison, values + totals.sum(axis=0))
-        still = values[0] == values[1] and not totals.any()
-        is_constant = comparison.y[0] == comparison.y[-1]
-        if still or (is_constant and not isinstance(self.measure, PanelMeasure)):
-            raise no_variance(comparison, self.subject)
+        sides = [side_of(compared, self.measure, own) for own in compared.sides]
+        check_sides(comparison, self.measure, sides)
+        z = z_function(compared, sides, isinstance(self.measure, Total))
+        return lambda batch: z(batch.swapped)
 
 
 class MomentChange(MeasureChange):
-    """A function of a few means, at a cost that does not grow with the rows."""
+    """A function of a few means, whose plain change needs no block's own part."""
 
     def __init__(self, measure: Measure) -> None:
         super().__init__(measure)
@@ -205,53 +174,28 @@ class MomentChange(MeasureChange):
         return self.name if self.effects else "measure"
 
     def prepare(self, comparison: Comparison) -> Compute:
-        pair = unwrap_comparison(comparison)
-        estimator = pair.estimator(self.measure)
+        compared = unwrap_comparison(comparison)
+        estimator = compared.estimator(self.measure)
         assert isinstance(estimator, OfMeans)
-        columns, finish = estimator.moments(pair.rows)
+        columns, finish = moments = estimator.moments(compared.rows)
         if (columns == columns[0]).all():
             raise no_variance(comparison, self.subject)
-        sums = block_sums(comparison, columns)
-        observed = sums.arranged(observed_batch(comparison).swapped).means
-        self._check_values(comparison, np.ravel([finish(own)[0] for own in observed]))
-        pooled = np.average(columns, axis=0, weights=comparison.weights)[:, None]
-        size = np.abs(columns).mean(axis=0) @ np.abs(finish(pooled)[1])
+        if not compared.is_plain_pair or compared.aim.composite:
+            return super().prepare(comparison)
+        check_cells_suffice(compared)
+        sums = BlockSums(compared, columns)
+        observed = sums.arranged(compared.unmoved).means
+        _check_values(
+            compared, self.measure, np.array([finish(x)[0] for x in observed])
+        )
+        size = rounding_size(moments, comparison.weights)
 
         def compute(batch: Batch) -> Array:
             arranged = sums.arranged(batch.swapped)
             (before, b), (after, a) = map(finish, arranged.means)
             change = after - before
-            if len(pooled) == 1:  # The means themselves carry no offset to round.
+            if columns.shape[1] == 1:  # The means themselves carry no offset to round.
                 change = arranged.means[1, 0] - arranged.means[0, 0]
             return studentise(change, arranged.variance(np.array([b, a])), size)
-
-        return compute
-
-
-class TotalChange(MeasureChange):
-    """A total, at a cost that does not grow with the rows."""
-
-    def prepare(self, comparison: Comparison) -> Compute:
-        if not comparison.y.any():
-            raise no_variance(comparison, self.subject)
-        pair = unwrap_comparison(comparison)
-        design = pair.design
-        first, second = pair.blocks(pair.panel.row_weights[pair.rows] * comparison.y)
-        size = np.abs(first).sum() + np.abs(second).sum()
-
-        def compute(batch: Batch) -> Array:
-            found = np.empty(len(batch))
-            for part in slices(len(batch), len(first), _MASS_CELLS):
-                swapped = batch.swapped[part]
-                moved = design.moved(swapped)
-                before = np.where(moved, second[:, None], first[:, None])
-                after = np.where(moved, first[:, None], second[:, None])
-                parts = (
-                    design.centred(before, 0, swapped),
-                    design.centred(after, 1, swapped),
-                )
-                variance = design.variance(*parts, swapped)
-                found[part] = studentise((after - before).sum(axis=0), variance, size)
-            return found
 
         return compute

@@ -1,20 +1,18 @@
-"""The cluster variance of a change, for any arrangement, from the blocks' sums."""
+"""The cluster variance of a change between two occasions, from the blocks' sums."""
 
 import numpy as np
 
 from drmperm._utils.arrays import slices
 from drmperm._utils.typing import Array
-from drmperm.design._pair import PairDesign
+from drmperm.statistics._compared import Compared
+from drmperm.statistics._contrast import PART_CELLS
+from drmperm.statistics._sides import block_table
 from drmperm.statistics._totals import weighted_sums
 
 # A sum this much smaller than its terms has lost too many digits, and is done anew.
 _CANCELLED = 1e-4
-# A change or an error below this share of its terms is rounding.
-_ROUNDING = 1e-13
 # With more columns, their products cost more than each cluster's own part does.
 _MOST_COLUMNS = 6
-# The parts of so many clusters and arrangements are held at once.
-_PART_CELLS = 1 << 16
 
 
 class BlockSums:
@@ -27,19 +25,23 @@ class BlockSums:
         m' (sum D D') m + d' (sum T T') d + 2 m' (sum D T') d
 
     just the last sum moves, and it is linear in the swap indicators. That is a fast
-    form of ``PairDesign.variance``, which serves with strata, with many columns, and
+    form of ``Placement.variance``, which serves with strata, with many columns, and
     where digits are lost.
 
     Parameters
     ----------
-    blocks : (2, n_clusters, 1 + p + any others)
-        The weight, the columns, and others of which only the means are wanted.
+    columns : (n_rows, p + n_others)
+        Of the last ``n_others``, only the means are wanted.
     """
 
-    def __init__(self, blocks: Array, n_columns: int, design: PairDesign) -> None:
-        self._design = design
-        width = 1 + n_columns
-        self._blocks = blocks[:, :, :width]
+    def __init__(self, compared: Compared, columns: Array, n_others: int = 0) -> None:
+        self._compared = compared
+        moving = compared.moving
+        table = block_table(compared, compared.sides[0], columns)
+        width = table.shape[1] - n_others
+        self._table = np.ascontiguousarray(table[:, :width])
+        blocks = np.zeros((2, len(compared.layout.clusters), table.shape[1]))
+        blocks[moving.time, moving.cluster] = table
         total = blocks[1] + blocks[0]
         difference = blocks[1] - blocks[0]
         own_total = total[:, :width]
@@ -47,7 +49,7 @@ class BlockSums:
         self._grand_total = total.sum(axis=0)[:, None]
         self._total_squares = own_total.T @ own_total
         self._difference_squares = own_difference.T @ own_difference
-        self._is_direct = design.is_stratified or width > _MOST_COLUMNS
+        self._is_direct = moving.n_strata > 1 or width > _MOST_COLUMNS
         self._paired = paired = 0 if self._is_direct else width
         products = own_difference[:, :paired, None] * own_total[:, None, :paired]
         self._signed = np.hstack([difference, products.reshape(len(total), -1)])
@@ -65,7 +67,7 @@ class BlockSums:
         """Return the variance for the coefficients b and a : (1 + p, n)."""
         if self._is_direct:
             return self._by_cluster(arranged.swapped, before, after)
-        of_before, of_after = self._design.correction
+        of_before, of_after = self._compared.moving.design.correction
         mean = (of_after * after + of_before * before) / 2
         half = (of_after * after - of_before * before) / 2
         variance = (
@@ -82,16 +84,12 @@ class BlockSums:
         return variance
 
     def _by_cluster(self, swapped: Array, before: Array, after: Array) -> Array:
-        first, second = self._blocks
         variance = np.empty(len(swapped))
-        for part in slices(len(swapped), len(first), _PART_CELLS):
-            moved = self._design.moved(swapped[part])
-            b, a = before[:, part], after[:, part]
-            variance[part] = self._design.variance(
-                np.where(moved, second @ b, first @ b),
-                np.where(moved, first @ a, second @ a),
-                swapped[part],
-            )
+        coefficients = np.array([before, after])
+        for run in slices(len(swapped), len(self._table), PART_CELLS):
+            placement = self._compared.placed(swapped[run])
+            parts = placement.parts(self._table, coefficients[..., run])
+            variance[run] = placement.variance(parts, np.array([-1.0, 1.0]))
         return variance
 
 
@@ -133,14 +131,3 @@ class Arranged:
         coefficients = np.concatenate([constant, gradients], axis=1)
         before, after = coefficients / self.weights[:, None]
         return self._sums.variance(self, before, after)
-
-
-def studentise(change: Array, variance: Array, size: Array | float) -> Array:
-    """Return change over error: 0 without a change, and infinite without an error.
-
-    ``size`` is that of the numbers whose rounding the two carry.
-    """
-    error = np.sqrt(variance)
-    error[error <= _ROUNDING * size] = 0.0
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(np.abs(change) <= _ROUNDING * size, 0.0, change / error)

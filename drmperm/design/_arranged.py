@@ -1,0 +1,192 @@
+"""The design's variance of a contrast, for many arrangements of the blocks at once.
+
+A permutation keeps each stratum's patterns of presence. So it keeps all of the design
+but which block stands on which occasion; the chance in the shares stays as observed.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from drmperm._utils.typing import Array
+from drmperm.design._base import summing
+from drmperm.design._clusters import ClusterDesign
+
+
+class MovingBlocks:
+    """The blocks of some clusters of a design, outside which all parts are 0.
+
+    Attributes
+    ----------
+    cluster, time, stratum : (n_blocks,)
+        The place of each block's cluster among the ``members``, and its observed cell.
+    """
+
+    def __init__(self, design: ClusterDesign, members: Array | None = None) -> None:
+        self.design = design
+        self.n_strata, self.n_occasions = design.counts.shape
+        members = np.arange(design.n_clusters) if members is None else members
+        self.is_whole = len(members) == design.n_clusters
+        place = np.full(design.n_clusters, -1)
+        place[members] = np.arange(len(members))
+        self._blocks = np.flatnonzero(place[design.cluster] >= 0)
+        self.cluster = place[design.cluster[self._blocks]]
+        self.time = design.occasion[self._blocks]
+        self.stratum = design.stratum[members][self.cluster]
+        self.in_cluster = summing(self.cluster, len(members))
+
+    def __len__(self) -> int:
+        return len(self.cluster)
+
+    def find(self, cluster: Array, time: Array) -> Array:
+        """Return the blocks of these clusters on these occasions."""
+        table = np.empty((self.in_cluster.shape[0], self.n_occasions), np.intp)
+        table[self.cluster, self.time] = np.arange(len(self))
+        return table[cluster, time]
+
+    @cached_property
+    def together(self) -> sparse.csr_array:
+        """The number of clusters that each two cells share."""
+        design = self.design
+        presence = summing(design.cell, design.counts.size)
+        presence = presence @ summing(design.cluster, design.n_clusters).T
+        return presence @ presence.T
+
+    @cached_property
+    def by_length(self) -> tuple[Array, Array]:
+        """The numbers of blocks that clusters have; for each, what occasions share."""
+        design = self.design
+        seen = np.zeros((design.n_clusters, self.n_occasions))
+        seen[design.cluster, design.occasion] = 1
+        own = np.bincount(design.cluster)
+        lengths = np.unique(own)
+        return lengths, np.array([seen[own == m].T @ seen[own == m] for m in lengths])
+
+    def df(self, weights: Array, contrast: Array) -> float:
+        """Return those of a contrast of domains, if all blocks vary alike.
+
+        ``weights`` : (n_groups, n_blocks) are those of each group in it.
+        """
+        group, block = np.nonzero(weights)
+        places = self._blocks[block], group * self.n_occasions + self.time[block]
+        shape = len(self.design), len(weights) * self.n_occasions
+        table = sparse.csr_array((weights[group, block], places), shape)
+        variances = table.power(2).sum(axis=0) / table.sum(axis=0) ** 2
+        variances *= np.tile(contrast**2, len(weights))
+        return float(self.design.degrees(table).of(variances[None])[0])
+
+
+class Placement:
+    """The occasion on which each block stands, ``at`` : (n_blocks, n)."""
+
+    def __init__(self, blocks: MovingBlocks, at: Array) -> None:
+        self.blocks = blocks
+        self.at = at
+        self._shape = blocks.n_occasions, at.shape[1]
+
+    def __len__(self) -> int:
+        return self.at.shape[1]
+
+    @cached_property
+    def index(self) -> Array:
+        """Each block's place in a flat table of occasions by arrangements."""
+        index = np.multiply(self.at, len(self), dtype=np.intp)
+        index += np.arange(len(self))
+        return index
+
+    @cached_property
+    def _cell_index(self) -> Array:
+        return self.index + self.blocks.stratum[:, None] * np.prod(self._shape)
+
+    def pick(self, table: Array) -> Array:
+        """Give each block its entry of ``table`` : (n_occasions, n or 1)."""
+        return np.broadcast_to(table, self._shape).ravel().take(self.index)
+
+    def pick_of_cells(self, table: Array) -> Array:
+        """Give each block its entry of ``table`` : (n_strata, n_occasions, n or 1)."""
+        every = np.broadcast_to(table, (len(table), *self._shape))
+        return every.ravel().take(self._cell_index)
+
+    def in_cells(self, values: Array) -> Array:
+        """Add up ``values`` : (n_blocks, n or 1): (n_strata, n_occasions, n)."""
+        shape = self.blocks.n_strata, *self._shape
+        values = np.broadcast_to(values, self.at.shape).ravel()
+        sums = np.bincount(self._cell_index.ravel(), values, int(np.prod(shape)))
+        return sums.reshape(shape)
+
+    def sums(self, table: Any) -> Array:
+        """Add up ``table`` : (n_blocks, p), dense or sparse: (n_occasions, p, n)."""
+        if self._shape[0] == 2:
+            later = self.at.astype(float)
+            return np.array([table.T @ (1 - later), table.T @ later])
+        edges = np.arange(0, self.at.size + 1, len(self))
+        member = sparse.csc_array(
+            (np.ones(self.at.size), self.index.ravel(), edges),
+            (np.prod(self._shape), len(self.at)),
+        )
+        sums = member @ table
+        sums = sums.toarray() if sparse.issparse(sums) else sums
+        return sums.reshape(*self._shape, -1).swapaxes(1, 2)
+
+    def parts(self, table: Array, coefficients: Array) -> Array:
+        """Weigh each block's row of ``table`` by its occasion's ``coefficients``.
+
+        They are (n_blocks, p) and (n_occasions, p, n).
+        """
+        if table.shape[1] < len(coefficients):
+            columns = zip(table.T, coefficients.swapaxes(0, 1), strict=True)
+            terms = (own[:, None] * self.pick(factors) for own, factors in columns)
+            return sum(terms, np.zeros(1))
+        found = table @ coefficients[0]
+        for k in range(1, len(coefficients)):
+            step = table @ (coefficients[k] - coefficients[0])
+            step *= self.at == k
+            found += step
+        return found
+
+    def variance(
+        self,
+        parts: Array,
+        contrast: Array,
+        of_clusters: Array | None = None,
+        is_total: bool = False,
+    ) -> Array:
+        """Return that of a ``contrast`` of occasions, from ``parts`` : (n_blocks, n).
+
+        Unless it ``is_total``, each occasion's parts add up to 0. ``of_clusters`` :
+        (n_members, n) are further parts, which need no centring; any more rows are
+        those of the design's ``chance``.
+        """
+        blocks = self.blocks
+        design = blocks.design
+        factors = (design.correction.reshape(design.counts.shape) * contrast)[..., None]
+        pick = self.pick_of_cells if blocks.n_strata > 1 else lambda x: self.pick(x[0])
+        units = blocks.in_cluster @ (parts * pick(factors))
+        of_chance: Array | float = 0.0
+        if of_clusters is not None:
+            units += of_clusters[: len(units)]
+            if len(of_clusters) > len(units):
+                of_chance = of_clusters[len(units) :]
+        if blocks.n_strata == 1 and not is_total:
+            return _squares(units)
+        totals = self.in_cells(parts)
+        averaging = design.averaging.reshape(factors.shape)
+        overall = totals.sum(axis=0) / design.counts.sum(axis=0)[:, None]
+        apart = averaging * totals - (averaging > 0) * overall
+        centres = factors * (overall + apart)
+        of_centres = blocks.in_cluster @ pick(centres)
+        variance = _squares(units - of_centres)
+        if not blocks.is_whole:  # The other clusters have nothing but their centres.
+            centres = centres.reshape(-1, len(self))
+            every = np.einsum("cb,cb->b", centres, blocks.together @ centres)
+            variance += (every - _squares(of_centres)).clip(0)
+        if design.chance is not None:
+            moves = (contrast[:, None] * apart).reshape(-1, len(self))
+            variance += _squares(design.chance @ moves + of_chance)
+        return variance
+
+
+def _squares(units: Array) -> Array:
+    return np.einsum("cb,cb->b", units, units)

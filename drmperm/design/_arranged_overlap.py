@@ -1,0 +1,54 @@
+"""A composite contrast, for many arrangements of the blocks at once.
+
+It is the estimator of ``_overlap`` with one working correlation rho for all lags, which
+is found anew for each arrangement. For a cluster of m blocks, A is then I - g 1 1',
+with g = rho / (1 + (m - 1) rho). Of two occasions, the unmatched clusters so get the
+weight Q (1 - rho) / (1 - Q rho) in place of their share Q.
+"""
+
+import numpy as np
+
+from drmperm._utils.typing import Array
+from drmperm.design._arranged import Placement
+
+# At a correlation of 1 the levels would have no solution.
+_MOST_CORRELATION = 1 - 1e-4
+
+
+def sharpened(
+    placement: Placement, parts: Array, weight: Array, contrast: Array
+) -> tuple[Array, Array]:
+    """Return how far the overlap moves a contrast, and the clusters' parts in that.
+
+    ``parts`` : (n_blocks, n) and ``weight`` : (n_blocks,) are those of one group.
+    """
+    blocks = placement.blocks
+    design = blocks.design
+    weight = weight[:, None]
+    of_cells = placement.in_cells(weight).clip(1e-300)
+
+    def per_weight(values: Array) -> Array:
+        return placement.pick_of_cells(placement.in_cells(values) / of_cells)
+
+    residuals = parts - weight * per_weight(parts)
+    counts = design.counts.sum(axis=0)
+    count = placement.pick(counts[:, None])
+    z = count * residuals
+    length = np.bincount(blocks.cluster)
+    squares = blocks.in_cluster @ z**2
+    products = ((blocks.in_cluster @ z) ** 2 - squares).sum(axis=0)
+    rho = (products / ((length - 1) @ squares).clip(1e-300)).clip(0, _MOST_CORRELATION)
+
+    def shared(lengths: Array) -> Array:
+        return rho / (1 + (lengths[:, None] - 1) * rho)
+
+    lengths, together = blocks.by_length
+    information = np.diag(counts) - np.tensordot(shared(lengths).T, together, 1)
+    wanted = np.broadcast_to(contrast[:, None], (len(rho), len(contrast), 1))
+    own = placement.pick(np.linalg.solve(information, wanted)[..., 0].T)
+    factors = count * (
+        own - (shared(length) * (blocks.in_cluster @ own))[blocks.cluster]
+    )
+    moves = (factors - per_weight(weight * factors)) * residuals
+    correction = placement.pick_of_cells(design.correction.reshape(-1, len(counts), 1))
+    return moves.sum(axis=0), blocks.in_cluster @ (correction * moves)

@@ -1,0 +1,299 @@
+"""The rows under test, within their panel and model: what a ``Comparison`` holds."""
+
+import weakref
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from drmperm._utils.arrays import group_sums, slices
+from drmperm._utils.typing import Array
+from drmperm.basis._specification import Specification
+from drmperm.core._batch import FitBatch, Refitter
+from drmperm.core._el_ratio import RatioSolver, pooled_constraint
+from drmperm.data._labels import show
+from drmperm.data._panel_data import PanelData
+from drmperm.design._arranged import MovingBlocks, Placement
+from drmperm.design._clusters import ClusterDesign
+from drmperm.exceptions import InputError
+from drmperm.measures._base import Measure
+from drmperm.measures._estimator import Estimator, estimator_of
+from drmperm.statistics._aim import Aim, Domain
+from drmperm.statistics._totals import Totals
+
+# The average totals of more than two occasions come from so many arrangements.
+_FOR_THE_CENTRE = 256
+
+
+class Layout(Protocol):
+    """What a statistic needs to know of the permutation scheme; see ``Scheme``."""
+
+    span: tuple[int, ...]
+    clusters: Array
+    n_matched: int
+    chance: Array  # for each cluster that can move, its chance of being swapped
+    places: Array | None
+
+    def pilot(self, count: int) -> Array:
+        """Return up to so many arrangements that do not depend on the seed."""
+
+    def restricted(self, places: Array) -> "Layout":
+        """Return the same arrangements as some clusters see them."""
+
+    def own_moves(self, moves: Array) -> Array:
+        """Return the moves of its clusters, from those of the wider scheme."""
+
+    def occasions(self, moves: Array, cluster: Array, time: Array) -> Array:
+        """Return where some blocks stand after the moves."""
+
+
+def no_model(name: str) -> InputError:
+    """Build the error for a statistic that needs a model and has none."""
+    return InputError(
+        f"The statistic {name!r} needs a density ratio model, but the data are "
+        "a Panel. Pass a DensityRatioModel; or use 'quantile', 'em' or a measure, "
+        "which need none."
+    )
+
+
+class Compared:
+    """The rows of some occasions, and the solvers that all statistics share.
+
+    With a ``domain``, they are only the rows of its groups, out of a ``whole``.
+
+    Attributes
+    ----------
+    rows : (n_rows,)
+        Their places in the sample, and so in ascending order of response.
+    cluster, time : (n_rows,)
+        Each row's places in ``layout.clusters`` and in ``layout.span``.
+    sides : list of ndarray
+        The places among those rows of each group of the domain, or of all.
+    signs : list of float
+        The factor of each side in the contrast.
+    """
+
+    def __init__(
+        self,
+        panel: PanelData,
+        spec: Specification | None,
+        layout: Layout,
+        cov_type: str | None = None,
+        aim: Aim | None = None,
+        domain: Domain = (),
+        whole: "Compared | None" = None,
+    ) -> None:
+        self.panel = panel
+        self.layout = layout
+        self.cov_type = cov_type
+        self.aim = aim or Aim()
+        self.domain = domain
+        self.whole = whole
+        self.memo: dict[Any, Any] = {}
+        self._spec = spec
+        self._estimators: dict[int, tuple[Measure, Estimator]] = {}
+        self._ratio_solvers: dict[float | None, RatioSolver] = {}
+        sample = panel.sample
+        self.n_occasions = len(layout.span)
+        cluster, time = np.full(sample.n_clusters, -1), np.full(sample.n_occasions, -1)
+        cluster[layout.clusters] = np.arange(len(layout.clusters))
+        time[list(layout.span)] = np.arange(self.n_occasions)
+        if whole is None:
+            rows = np.flatnonzero((time >= 0)[sample.time])
+            self.rows = rows[cluster[sample.cluster[rows]] >= 0]
+            self.sides = [np.arange(len(self.rows))]
+        else:
+            self.rows = whole.rows[np.isin(whole.group, domain)]
+            self.sides = [np.flatnonzero(self.group == code) for code in domain]
+        self.signs = [-1.0, 1.0][-len(self.sides) :]
+        self.cluster = cluster[sample.cluster[self.rows]]
+        self.time = time[sample.time[self.rows]]
+
+    def of_domain(self, domain: Domain, all_clusters: bool) -> "Compared":
+        """Return a domain's rows, with its own clusters alone unless told otherwise."""
+        places = np.arange(len(self.layout.clusters))
+        if not all_clusters:
+            places = np.unique(self.cluster[np.isin(self.group, domain)])
+        layout = self.layout.restricted(places)
+        return Compared(self.panel, None, layout, None, self.aim, domain, self)
+
+    @cached_property
+    def group(self) -> Array:
+        """The code of each row's group."""
+        assert self.aim.groups is not None
+        return self.aim.groups.codes[self.rows]
+
+    @cached_property
+    def contrast(self) -> Array:
+        """The factor of each occasion."""
+        return self.aim.contrast(self.panel)
+
+    @property
+    def is_plain_pair(self) -> bool:
+        """Whether this is one change, of rows with their own weights."""
+        is_one_change = self.n_occasions == 2 and len(self.sides) == 1
+        return is_one_change and not self.aim.composition
+
+    @property
+    def weights(self) -> Array:
+        """Those of the rows, on the user's scale."""
+        return self.panel.row_weights[self.rows]
+
+    @cached_property
+    def cells(self) -> dict[str, Array]:
+        """The places among the rows of each side on each occasion, by its name."""
+        names = [self.panel.occasions.names[k] for k in self.layout.span]
+        groups = self.aim.groups
+        labels = [
+            f", {groups.name} {show(groups.labels[g])}" for g in self.domain if groups
+        ]
+        return {
+            name + label: side[self.time[side] == k]
+            for side, label in zip(self.sides, labels or [""], strict=True)
+            for k, name in enumerate(names)
+        }
+
+    @property
+    def spec(self) -> Specification:
+        if self._spec is None:
+            raise no_model("that reads batch.fits")
+        return self._spec
+
+    @cached_property
+    def moving(self) -> MovingBlocks:
+        """The blocks of these clusters, in the design of the whole."""
+        if self.whole:
+            return MovingBlocks(self.whole.moving.design, self.layout.places)
+        sample = self.panel.sample
+        stratum = sample.stratum[self.layout.clusters]
+        weight = sample.weight[self.rows]
+        return MovingBlocks(ClusterDesign(self.time, self.cluster, stratum, weight))
+
+    @cached_property
+    def block(self) -> Array:
+        """Each row's place among the ``moving`` blocks."""
+        return self.moving.find(self.cluster, self.time)
+
+    @cached_property
+    def side_weights(self) -> Array:
+        """Each side's weight in each block: (n_sides, n_blocks)."""
+        weights = self.panel.sample.weight[self.rows]
+        count = len(self.moving)
+        return np.array(
+            [np.bincount(self.block[s], weights[s], count) for s in self.sides]
+        )
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of the contrast."""
+        return self.moving.df(self.side_weights, self.contrast)
+
+    @property
+    def unmoved(self) -> Array:
+        """The one arrangement that is the data as they are."""
+        return np.zeros((1, len(self.layout.chance)), bool)
+
+    def placed(self, moves: Array) -> Placement:
+        """Return where the blocks stand in some arrangements."""
+        blocks = self.moving
+        return Placement(
+            blocks, self.layout.occasions(moves, blocks.cluster, blocks.time)
+        )
+
+    def summed(self, table: Array, moves: Array) -> Array:
+        """Add up ``table`` : (n_blocks, p) on each occasion: (n_occasions, p, n)."""
+        runs = slices(len(moves), len(table))
+        return np.dstack([self.placed(moves[run]).sums(table) for run in runs])
+
+    @cached_property
+    def _is_never_empty(self) -> bool:
+        """Whether each side has a cluster with rows on all occasions."""
+        counts = self.moving.in_cluster @ (self.side_weights > 0).T
+        return bool((counts == self.n_occasions).any(axis=0).all())
+
+    def has_rows(self, moves: Array) -> Array:
+        """Return whether arrangements leave each side some rows on each occasion."""
+        if not self.domain or self._is_never_empty:
+            return np.ones(len(moves), bool)
+        return self.summed(self.side_weights.T, moves).min(axis=(0, 1)) > 0
+
+    def estimator(self, measure: Measure) -> Estimator:
+        """Return a measure's estimator, which is built once."""
+        if self.whole:
+            return self.whole.estimator(measure)
+        if id(measure) not in self._estimators:  # It is kept, so that its id is too.
+            self._estimators[id(measure)] = measure, estimator_of(measure, self.panel)
+        return self._estimators[id(measure)][1]
+
+    def blocks(self, values: Array) -> Array:
+        """Sum within two occasions' blocks: (2, n_clusters, a value's shape)."""
+        count = len(self.layout.clusters)
+        block = self.cluster + count * self.time
+        sums = group_sums(block, values.reshape(len(values), -1), 2 * count)
+        return sums.reshape(2, count, *values.shape[1:])
+
+    def occasions(self, is_after: Array) -> Array:
+        """Return the occasion of every row of the panel under one arrangement."""
+        before, after = self.layout.span
+        time = self.panel.sample.time.copy()
+        time[self.rows] = np.where(is_after, after, before)
+        return time
+
+    def _weighted_basis(self) -> Array:
+        sample = self.panel.sample
+        q = self.spec.table.rule.q
+        return q[sample.rank[self.rows]] * sample.weight[self.rows, None]
+
+    @cached_property
+    def _basis_blocks(self) -> Array:
+        return group_sums(self.block, self._weighted_basis(), len(self.moving))
+
+    @cached_property
+    def _basis_totals(self) -> tuple[Totals, Array]:
+        """A pair's totals of the basis, and the solver's totals as observed."""
+        observed = self.spec.table.totals(self.panel.sample)
+        return Totals(self.blocks(self._weighted_basis())), observed
+
+    def _solver_totals(self, swapped: Array) -> Array:
+        """Return the totals of all occasions: (n_params, len(swapped))."""
+        if self.n_occasions > 2:
+            sums = self.summed(self._basis_blocks, swapped)
+            return sums[1:].reshape(-1, len(swapped))
+        totals, observed = self._basis_totals
+        n_terms = self.spec.table.n_terms
+        result = observed.repeat(len(swapped), axis=1)
+        for k, sums in zip(self.layout.span, totals.of(swapped), strict=True):
+            if k:  # The first occasion has no parameters.
+                result[(k - 1) * n_terms : k * n_terms] = sums
+        return result
+
+    @cached_property
+    def _refitter(self) -> Refitter:
+        if self.n_occasions == 2:
+            centre = self._solver_totals(self.layout.chance[None])
+        else:
+            usual = self._solver_totals(self.layout.pilot(_FOR_THE_CENTRE))
+            centre = usual.mean(axis=1, keepdims=True)
+        # A weak reference, or each pair's arrays would wait for the garbage collector.
+        own = weakref.proxy(self)
+
+        def pilot(count: int) -> Array:
+            return own._solver_totals(own.layout.pilot(count))
+
+        return Refitter(self.spec.table, self.layout.span, centre, pilot)
+
+    def refit(self, swapped: Array) -> FitBatch:
+        """Fit the model to each arrangement."""
+        return self._refitter.fit(self._solver_totals(swapped))
+
+    def ratio_solver(self, level: float | None) -> RatioSolver:
+        """Return the solver of the EL ratio for a quantile, or for the mean."""
+        if level not in self._ratio_solvers:
+            before, after = self.layout.span
+            constraint, _ = pooled_constraint(
+                self.panel.sample, self.spec.table, (before, after), level
+            )
+            self._ratio_solvers[level] = RatioSolver(
+                self._refitter, constraint, self._basis_totals[1]
+            )
+        return self._ratio_solvers[level]
