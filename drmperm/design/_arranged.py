@@ -97,11 +97,24 @@ class Placement:
         return index
 
     @cached_property
+    def _earlier(self) -> Array:
+        return 1 - self._later
+
+    @cached_property
+    def _later(self) -> Array:
+        """Of two occasions, 1.0 on the later: a product is quicker than a choice."""
+        return self.at.astype(float)
+
+    @cached_property
     def _cell_index(self) -> Array:
         return self.index + self.blocks.stratum[:, None] * np.prod(self._shape)
 
     def pick(self, table: Array) -> Array:
         """Give each block its entry of ``table`` : (n_occasions, n or 1)."""
+        if len(table) == 2:
+            picked = self._later * (table[1] - table[0])
+            picked += table[0]
+            return picked
         return np.broadcast_to(table, self._shape).ravel().take(self.index)
 
     def pick_of_cells(self, table: Array) -> Array:
@@ -119,8 +132,7 @@ class Placement:
     def sums(self, table: Any) -> Array:
         """Add up ``table`` : (n_blocks, p), dense or sparse: (n_occasions, p, n)."""
         if self._shape[0] == 2:
-            later = self.at.astype(float)
-            return np.array([table.T @ (1 - later), table.T @ later])
+            return np.array([table.T @ self._earlier, table.T @ self._later])
         edges = np.arange(0, self.at.size + 1, len(self))
         member = sparse.csc_array(
             (np.ones(self.at.size), self.index.ravel(), edges),
@@ -142,7 +154,7 @@ class Placement:
         found = table @ coefficients[0]
         for k in range(1, len(coefficients)):
             step = table @ (coefficients[k] - coefficients[0])
-            step *= self.at == k
+            step *= self._later if len(coefficients) == 2 else self.at == k
             found += step
         return found
 
@@ -163,7 +175,9 @@ class Placement:
         design = blocks.design
         factors = (design.correction.reshape(design.counts.shape) * contrast)[..., None]
         pick = self.pick_of_cells if blocks.n_strata > 1 else lambda x: self.pick(x[0])
-        units = blocks.in_cluster @ (parts * pick(factors))
+        scaled = pick(factors)
+        scaled *= parts
+        units = blocks.in_cluster @ scaled
         of_chance: Array | float = 0.0
         if of_clusters is not None:
             units += of_clusters[: len(units)]

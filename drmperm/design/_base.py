@@ -1,6 +1,7 @@
 """What every sampling design offers to whatever needs a standard error."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -42,9 +43,16 @@ class Design(ABC):
 
     def units(self, sums: Array) -> Array:
         """Return U, for estimates that ignore the scale of each occasion's weights."""
-        in_occasion = summing(self.occasion, self.occasion.max() + 1)
+        in_occasion, by_weight = self._occasion_shares
+        centred = by_weight @ (in_occasion @ sums)
+        return self._units(np.subtract(sums, centred, out=centred))
+
+    @cached_property
+    def _occasion_shares(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        count = self.occasion.max() + 1
+        in_occasion = summing(self.occasion, count)
         share = self.weight / (in_occasion @ self.weight)[self.occasion]
-        return self._units(sums - share[:, None] * (in_occasion @ sums)[self.occasion])
+        return in_occasion, sparse.csr_array(summing(self.occasion, count, share).T)
 
     @abstractmethod
     def _units(self, sums: Array) -> Array: ...

@@ -81,6 +81,12 @@ class ClusterDesign(Design):
         return summing(self.cluster, self.n_clusters, self.correction[self.cell])
 
     @cached_property
+    def _cells(self) -> tuple[sparse.csr_array, ...]:
+        """B, the clusters' corrections in each cell; B'; and B'B."""
+        cells = self._in_cluster @ self._in_cell.T
+        return cells, sparse.csr_array(cells.T), sparse.csr_array(cells.T @ cells)
+
+    @cached_property
     def chance(self) -> sparse.csr_array | None:
         """F : (n_cells, n_cells), where F'F is the covariance of the cells' counts."""
         if len(self.counts) == 1:
@@ -127,7 +133,8 @@ class ClusterDesign(Design):
         Further units carry the ``chance`` in the strata's shares.
         """
         centres, apart = self._centres(sums)
-        totals = self._in_cluster @ (sums - centres[self.cell])
+        totals = self._in_cluster @ sums
+        totals -= self._cells[0] @ centres
         return (
             totals if self.chance is None else np.vstack([totals, self.chance @ apart])
         )
@@ -143,9 +150,9 @@ class ClusterDesign(Design):
         own = self._in_cluster @ sums
         if of_clusters is not None:
             own = own + of_clusters
-        cells = self._in_cluster @ self._in_cell.T
+        _, transposed, together = self._cells
         centres, apart = self._centres(sums)
-        mixed = _inner(cells.T @ own - (cells.T @ cells) @ centres / 2, centres)
+        mixed = _inner(transposed @ own - together @ centres / 2, centres)
         covariance = _inner(own, own) - mixed - mixed.T
         if self.chance is not None:
             covariance += _inner(self.chance.T @ self.chance @ apart, apart)

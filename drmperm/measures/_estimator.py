@@ -95,7 +95,8 @@ class _OfDistribution(Estimator):
     def evaluate(self, rows: Array, weights: Array) -> tuple[Array, Array]:
         masses = weights / weights.sum(axis=0)
         values, influence = evaluate(self._measure, self._y[rows], masses)
-        return values, masses * influence
+        influence *= masses
+        return values, influence
 
     def replicated(self, rows: Array, weights: Array) -> Array:
         if levels_in(self._measure):  # The jackknife fails for a quantile.

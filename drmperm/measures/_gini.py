@@ -24,11 +24,17 @@ class Gini(BuiltinMeasure):
         """With A(y) = E|y - Y|: G = E A / 2 mean, and h = (A - G (y + mean)) / mean."""
         centre = y[len(y) // 2]  # Distances lose no digits about it.
         centred = (y - centre)[:, None]
-        moments = masses * centred
-        share = masses.cumsum(axis=0)
-        partial = moments.cumsum(axis=0)
-        distance = centred * (2 * share - 1) + partial[-1] - 2 * partial
+        partial = (masses * centred).cumsum(axis=0)
         mean = centre + partial[-1]
         mean[mean <= _ZERO_MEAN * (np.abs(y) @ masses)] = np.nan
-        gini = np.einsum("ub,ub->b", masses, distance) / (2 * mean)
-        return gini, (distance - gini * (y[:, None] + mean)) / mean
+        # Half of A is (y - centre) (F - 1/2) + partial[-1] / 2 - partial.
+        half = masses.cumsum(axis=0)
+        half -= 0.5
+        half *= centred
+        half -= partial
+        half += partial[-1] / 2
+        gini = np.einsum("ub,ub->b", masses, half) / mean
+        half -= y[:, None] * (gini / 2)
+        half *= 2 / mean
+        half -= gini
+        return gini, half

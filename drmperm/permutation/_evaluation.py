@@ -321,14 +321,21 @@ def outcomes_of(
             yield outcome if df is None else outcome.guarded(df, is_uneven)
 
 
-def run_here(question: Question, arrangements: Arrangements) -> list[Outcome]:
-    """Run one scheme and domain in this process. An observed value may be NaN."""
-    prepared = Prepared(question, arrangements.scheme)
-    labels = list(question.statistics)
-    observed, first = prepared.observe_with(arrangements.chunk(0))
-    chunks = [first] + [
-        prepared.evaluate(arrangements.chunk(start), labels)
-        for start in arrangements.starts[1:]
-    ]
-    nulls = {label: np.dstack([chunk[label] for chunk in chunks]) for label in labels}
-    return list(outcomes_of(question, arrangements, observed, nulls))
+def run_here(
+    questions: Sequence[Question], arrangements: Arrangements
+) -> list[list[Outcome]]:
+    """Run each question, of one domain, in one pass over the arrangements.
+
+    It stays in this process, and an observed value may be NaN.
+    """
+    prepared = [Prepared(question, arrangements.scheme) for question in questions]
+    moves = arrangements.chunk(0)
+    observed, first = zip(*(own.observe_with(moves) for own in prepared), strict=True)
+    chunks = [[own] for own in first]
+    for start in arrangements.starts[1:]:
+        moves = arrangements.chunk(start)
+        for own, found in zip(prepared, chunks, strict=True):
+            found.append(own.evaluate(moves, list(own.question.statistics)))
+    nulls = ({k: np.dstack([c[k] for c in own]) for k in own[0]} for own in chunks)
+    results = zip(questions, observed, nulls, strict=True)
+    return [list(outcomes_of(q, arrangements, seen, null)) for q, seen, null in results]

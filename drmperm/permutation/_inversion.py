@@ -1,32 +1,33 @@
 """Confidence limits: the effects that the test does not reject."""
 
-from collections.abc import Callable
-from functools import cache
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache, partial
 
 import numpy as np
-from scipy.optimize import brentq
 
-from drmperm._utils.arrays import LARGEST
 from drmperm._utils.checks import warn
 from drmperm._utils.parallel import run_tasks
 from drmperm._utils.typing import Array, Progress
 from drmperm.data._panel_data import PanelData
 from drmperm.exceptions import InputError, ModelFitWarning, TiesWarning
 from drmperm.permutation._cautions import row_name
+from drmperm.permutation._crossing import PRECISION, bracket, closed_limit
 from drmperm.permutation._evaluation import run_here
 from drmperm.permutation._pvalues import Outcome
 from drmperm.permutation._question import Question
 from drmperm.permutation._record import Record
+from drmperm.permutation._scheme import Arrangements
 from drmperm.reporting._format import some
 from drmperm.statistics._catalogue import KINDS, is_measure
 
-_MOST_DOUBLINGS = 24
-# A limit is found to this share of the first step or, in a run of more than so many
-# random permutations, to this share of its distance from the estimate. With 10,001
-# permutations the Monte Carlo error is twice that.
-_PRECISION = 1e-6
+# In a run of more than so many random permutations, a limit is found to this share of
+# its distance from the estimate. With 10,001, its Monte Carlo error is twice that.
 _LONG_RUN = 1000
 _ENOUGH = 0.007
+# The permuted values of one effect serve for others within this share of that distance.
+_NEAR = 0.03
+_MOST_PASSES = 3
 _LARGEST_LOG_RATIO = 100.0
 _MOST_DECIMALS = 3
 # The relative error of adding an effect, or of multiplying by its exponential.
@@ -98,31 +99,103 @@ class _Inversion:
         levels = np.array([outcome.level])
         return Question(panel, spec, {"": statistic}, levels, aim=aim)
 
-    def margin(self, effect: float, side: str, alpha: float) -> float:
-        """Return a number that is positive just when this effect is rejected."""
-        outcome = self.outcome
-        if effect:
-            try:
-                outcome = run_here(self._question(effect), self.arrangements)[0]
-            except InputError:
-                return np.nan
-        return np.nan if np.isnan(outcome.observed) else outcome.margin(side, alpha)
+    def _outcomes(
+        self, effects: Sequence[float], run: Arrangements
+    ) -> list[Outcome | None]:
+        """Test each effect; None where that cannot be done."""
+        try:
+            found = run_here(list(map(self._question, effects)), run)
+        except InputError:
+            if len(effects) == 1:
+                return [None]
+            return [self._outcomes([effect], run)[0] for effect in effects]
+        return [None if np.isnan(own.observed) else own for (own,) in found]
 
-    def limit(self, side: str, alpha: float) -> float:
+    def _tested(self, effect: float) -> Outcome | None:
+        return (
+            self._outcomes([effect], self.arrangements)[0] if effect else self.outcome
+        )
+
+    def _search(
+        self, tested: Callable[[float], Outcome | None], side: str, alpha: float
+    ) -> float:
         """Return the upper limit for the side "less", and the lower for "greater"."""
         sign = 1 if side == "less" else -1
-        margin = cache(lambda x: self.margin(sign * x, side, alpha))
+
+        @cache
+        def margin(x: float) -> float:
+            """Return a number that is positive just when an effect is rejected."""
+            outcome = tested(sign * x)
+            return np.nan if outcome is None else outcome.margin(side, alpha)
+
         reach = _LARGEST_LOG_RATIO if self.ratio else np.inf
         run = self.arrangements
-        long = len(run) > _LONG_RUN and not run.exact
-        enough = long * _ENOUGH * min(np.sqrt(10001 / len(run)), 1)
-        accepted, rejected = _bracket(
+        enough = _is_long(run) * _ENOUGH * min(np.sqrt(10001 / len(run)), 1)
+        accepted, rejected = bracket(
             margin, sign * self.guess, self.step, reach, enough
         )
         if self.outcome.caveat.heap and accepted == sign * self.guess:
             rejected = accepted  # Nothing beyond the estimate was accepted.
-        found = sign * _closed_limit(margin, accepted, rejected, self.decimals) + 0.0
-        return float(np.exp(found)) if self.ratio else found
+        decimals = self.decimals
+        if decimals is not None and 10.0**-decimals < enough * abs(
+            rejected - sign * self.guess
+        ):
+            decimals = None  # The data's unit is below the precision.
+        return sign * closed_limit(margin, accepted, rejected, decimals) + 0.0
+
+    def _borrowing(self, sides: Sequence[str], alpha: float) -> dict[str, float]:
+        """Find limits with the permuted values of one effect near each.
+
+        Those of a studentised statistic hardly move with the effect, so only the
+        observed value is found anew. A limit that does not settle is left out.
+        """
+        once = replace(self.arrangements, n_resamples=1)
+        observed = cache(lambda effect: self._outcomes([effect], once)[0])
+
+        def tested(near: Outcome, effect: float) -> Outcome | None:
+            own = observed(effect) if effect else None
+            if own is None:
+                return None if effect else self.outcome
+            return replace(own, null=near.null, centre=near.centre)
+
+        def search(side: str, near: Outcome) -> float:
+            return self._search(partial(tested, near), side, alpha)
+
+        trials = {side: search(side, self.outcome) for side in sides}
+        settled = {}
+        for _ in range(_MOST_PASSES):
+            trials = {side: x for side, x in trials.items() if np.isfinite(x)}
+            if not trials:
+                break
+            outcomes = self._outcomes(list(trials.values()), self.arrangements)
+            for (side, trial), near in zip(list(trials.items()), outcomes, strict=True):
+                trials[side] = np.nan if near is None else search(side, near)
+                if abs(trials[side] - trial) <= _NEAR * abs(trial - self.guess):
+                    settled[side] = trials.pop(side)
+        return settled
+
+    def limits(self, sides: Sequence[str], alpha: float) -> list[float]:
+        """Return the limit of each side, whose test has the level alpha."""
+        known = (
+            self._borrowing(sides, alpha)
+            if _can_borrow(self.record, self.outcome)
+            else {}
+        )
+        found = [
+            known[side] if side in known else self._search(self._tested, side, alpha)
+            for side in sides
+        ]
+        return np.exp(found).tolist() if self.ratio else found
+
+
+def _is_long(run: Arrangements) -> bool:
+    return len(run) > _LONG_RUN and not run.exact
+
+
+def _can_borrow(record: Record, outcome: Outcome) -> bool:
+    """Return whether an outcome's permuted values change smoothly with an effect."""
+    is_smooth = is_measure(outcome.builtin) and not outcome.caveat.heap
+    return is_smooth and _is_long(record.arrangements(outcome.span))
 
 
 def _snapped(moved: Array, values: Array, y: Array) -> Array:
@@ -139,85 +212,6 @@ def _decimals(y: Array) -> int | None:
     return next((d for d in range(_MOST_DECIMALS) if (y.round(d) == y).all()), None)
 
 
-def _bracket(
-    margin: Callable[[float], float],
-    guess: float,
-    step: float,
-    reach: float,
-    enough: float,
-) -> tuple[float, float]:
-    """Return an accepted and a rejected effect, either side of where a margin rises.
-
-    The search starts from 0, so that the limit agrees with the test's own p-value.
-    Where no crossing can be shown, both are the last word that the data allow.
-    """
-    direction = -1 if margin(0.0) > 0 else 1
-    origin = direction * max(direction * guess, 0.0)
-    trials = [origin] + [
-        origin + direction * step * 2**k for k in range(_MOST_DOUBLINGS)
-    ]
-    near = 0.0
-    for far in trials:
-        if abs(far) > reach or np.isnan(margin(far)):
-            break
-        if (margin(far) > 0) == (direction > 0):
-            return _narrow(
-                margin,
-                near,
-                far,
-                max(_PRECISION * step, enough * _distance(margin, near, far, guess)),
-            )
-        near = far
-    return (np.inf, np.inf) if direction > 0 else (near, near)
-
-
-def _distance(
-    margin: Callable[[float], float], near: float, far: float, guess: float
-) -> float:
-    """Estimate how far the crossing is from the guess, by a straight line."""
-    rise = margin(far) - margin(near)
-    if not np.isfinite(rise):
-        return 0.0
-    return abs(near - margin(near) * (far - near) / rise - guess)
-
-
-def _narrow(
-    margin: Callable[[float], float], near: float, far: float, precision: float
-) -> tuple[float, float]:
-    ends = {}
-
-    def recorded(x: float) -> float:
-        # An effect that cannot be tested is not rejected.
-        value = np.clip(np.nan_to_num(margin(x), nan=-1.0), -LARGEST, LARGEST)
-        ends[value > 0] = x  # Brent's method brackets by the latest of each sign.
-        return value
-
-    brentq(recorded, near, far, xtol=precision, disp=False)
-    return ends[False], ends[True]
-
-
-def _closed_limit(
-    margin: Callable[[float], float],
-    accepted: float,
-    rejected: float,
-    decimals: int | None,
-) -> float:
-    """Choose a limit that leaves out no accepted effect, and lets in no round one.
-
-    A shift by a whole unit of rounded data makes new ties. The test can accept it
-    and yet reject the effects on both sides.
-    """
-    if decimals is None or accepted == rejected:
-        return rejected or accepted
-    unit = 10.0**-decimals
-    trial = round(np.ceil(accepted / unit) * unit, decimals)
-    limit = accepted if trial <= rejected else rejected
-    while margin(trial) <= 0:
-        limit = max(trial, limit)
-        trial = round(trial + unit, decimals)
-    return limit
-
-
 def confidence_limits(
     record: Record, alpha: float, ratio: bool, n_jobs: int | None, progress: Progress
 ) -> Array:
@@ -227,23 +221,28 @@ def confidence_limits(
     sides = ["greater", "less"] if two_sided else [record.alternative]
     limits = np.tile([0.0 if ratio else -np.inf, np.inf], (len(record.outcomes), 1))
 
-    def find(task: tuple[int, str]) -> float:
+    def find(task: tuple[int, list[str]]) -> list[float]:
         inversion = _Inversion(record, record.outcomes[task[0]], ratio)
-        return inversion.limit(task[1], alpha / len(sides))
+        return inversion.limits(task[1], alpha / len(sides))
 
-    def store(task: tuple[int, str], limit: float) -> int:
-        limits[task[0], int(task[1] == "less")] = limit
-        return 1
+    def store(task: tuple[int, list[str]], found: list[float]) -> int:
+        limits[task[0], [int(side == "less") for side in task[1]]] = found
+        return len(found)
 
     of_shares = [row for row, o in enumerate(record.outcomes) if o.caveat.tie]
     limits[np.isnan(record.pvalues())] = limits[of_shares] = np.nan
     rows = np.flatnonzero(~np.isnan(limits[:, 0])).tolist()
-    tasks = [(row, side) for row in rows for side in sides]
+    apart = [[side] for side in sides]
+    tasks = [
+        (row, own)
+        for row in rows
+        for own in ([sides] if _can_borrow(record, record.outcomes[row]) else apart)
+    ]
     run_tasks(
         find,
         tasks,
         store,
-        total=len(tasks),
+        total=len(rows) * len(sides),
         unit="limits",
         n_jobs=n_jobs,
         progress=progress,
@@ -296,7 +295,7 @@ def _warn_if_no_pure_change(record: Record, limits: Array, ratio: bool) -> None:
         before, *_, after = outcome.estimates
         with np.errstate(all="ignore"):
             seen = np.divide(after, before) if ratio else outcome.change
-        slack = _PRECISION * abs(seen)
+        slack = PRECISION * abs(seen)
         misses = seen < lower - slack or seen > upper + slack
         if misses or has_point_mass:
             sign = (

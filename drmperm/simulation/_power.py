@@ -95,7 +95,7 @@ class _Repetition:
         try:
             spec = self.model(panel, list(statistics.values()))
             question = Question(panel, spec, statistics, self.levels, aim=self.aim)
-            return run_here(question, run), ""
+            return run_here([question], run)[0], ""
         except InputTypeError:  # a mistake in the user's code, whatever the panel
             raise
         except (InputError, ConvergenceError) as error:

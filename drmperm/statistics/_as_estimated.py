@@ -30,7 +30,12 @@ def _levels(compared: Compared, measure: Measure) -> Grid:
         aim = compared.aim
         measures = {"": measure}
         compared.memo[key] = from_rows(
-            panel, measures, groups, aim.composition, aim.composite
+            panel,
+            measures,
+            groups,
+            aim.composition,
+            aim.composite,
+            compared.layout.span,
         )
     return compared.memo[key]
 

@@ -12,7 +12,6 @@ from scipy import sparse
 from drmperm._utils.typing import Array
 from drmperm.data._sample import reached_at
 from drmperm.design._arranged import Placement
-from drmperm.design._base import summing
 from drmperm.measures._quantiles import QuantileFunction, Step
 
 
@@ -30,6 +29,7 @@ class Bins:
         self.table = sparse.csr_array(
             (self.weights, (self.block, bins)), (n_blocks, bins[-1] + 1)
         )
+        self.totals = np.bincount(self.block, self.weights, n_blocks)
         self.squares = np.bincount(self.block, self.weights**2, n_blocks)[:, None]
 
     def weight_of_lowest(self, count: int) -> Array:
@@ -78,7 +78,7 @@ class ArrangedQuantiles(QuantileFunction):
     def parts(self, steps: Sequence[Step]) -> Array:
         """Return each block's part in the errors that have these steps."""
         bins, placement = self._bins, self._placement
-        columns = [bins.weight_of_lowest(len(self.y))]
+        columns = [bins.totals]
         factors = [sum(step.share * step.slope for step in steps) / self._totals]
         # The rows below the lowest of a step's counts are below all of them.
         for step in steps:
@@ -88,8 +88,11 @@ class ArrangedQuantiles(QuantileFunction):
         parts = placement.parts(np.column_stack(columns), coefficients.swapaxes(0, 1))
         for step, factor in zip(steps, factors[1:], strict=True):
             rows = np.arange(step.lowest.min(), step.lowest.max())
-            index = placement.index[bins.block[rows]]
+            at = placement.at[bins.block[rows]].astype(np.intp)
+            index = at * len(placement) + np.arange(len(placement))
             own = factor.take(index) * (rows[:, None] < step.lowest.take(index))
-            blocks, place = np.unique(bins.block[rows], return_inverse=True)
-            parts[blocks] += summing(place, len(blocks), bins.weights[rows]) @ own
+            places = bins.block[rows, None] * len(placement) + np.arange(len(placement))
+            np.add.at(
+                parts.ravel(), places.ravel(), (bins.weights[rows, None] * own).ravel()
+            )
         return parts

@@ -1,6 +1,6 @@
 """One group's measure on each occasion, and its blocks' parts, for any arrangement."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -172,37 +172,46 @@ class _Rows:
         self._composition = compared.aim.composition
         self._n_occasions = compared.n_occasions
         self._rows = compared.rows[own]
-        self._weights = compared.weights[own, None]
+        self._weights = compared.weights[own]
         self._block = compared.block[own]
         self._in_block = summing(self._block, len(compared.moving))
 
     def parts(self, placement: Placement, evaluate: _Evaluate) -> Parts:
         values = np.empty((self._n_occasions, len(placement)))
-        blocks = np.empty(placement.at.shape)
+        blocks = np.zeros(placement.at.shape[::-1])
         slopes = None
         if self._composition:
             slopes = np.empty((len(values), self._composition.width, len(placement)))
-        n_rows = len(self._rows)
-        apart = n_rows * (len(values) - 1) > _MANY_OTHERS
-        for run in slices(len(placement), n_rows, n_rows if apart else _WEIGHT_CELLS):
-            at = placement.at[:, run].take(self._block, axis=0)
-            parts = np.zeros(at.shape)
-            for k in range(len(values)):
-                own = np.flatnonzero(at == k) if apart else slice(None)
-                weights = self._weights[own] if apart else self._weights * (at == k)
-                if slopes is None:
-                    value, found = evaluate(k, run, self._rows[own], weights)
-                else:
-                    value, found, slopes[k, :, run] = self._standardised(
-                        partial(evaluate, k, run), self._rows[own], weights
-                    )
-                values[k, run] = value
-                if apart:
-                    parts[own] = found
-                else:
-                    parts += found
-            blocks[:, run] = self._in_block @ parts
-        return Parts(values, blocks, np.abs(values).mean(axis=0), slopes)
+        for k, run, own, weights in self._cells(placement):
+            rows = self._rows[own]
+            if slopes is None:
+                values[k, run], parts = evaluate(k, run, rows, weights)
+            else:
+                values[k, run], parts, slopes[k, :, run] = self._standardised(
+                    partial(evaluate, k, run), rows, weights
+                )
+            if parts.shape[1] == 1:
+                blocks[run] += np.bincount(
+                    self._block[own], parts[:, 0], len(placement.at)
+                )
+            else:
+                blocks[run] += (self._in_block @ parts).T
+        return Parts(values, blocks.T, np.abs(values).mean(axis=0), slopes)
+
+    def _cells(self, placement: Placement) -> Iterator[tuple[int, slice, Any, Array]]:
+        """Yield an occasion, some arrangements, some rows, and their weights there."""
+        occasions = range(self._n_occasions)
+        if len(self._rows) * (self._n_occasions - 1) <= _MANY_OTHERS:
+            for run in slices(len(placement), len(self._rows), _WEIGHT_CELLS):
+                at = placement.at[self._block, run]
+                for k in occasions:
+                    yield k, run, slice(None), self._weights[:, None] * (at == k)
+            return
+        for column, of_blocks in enumerate(placement.at.T.copy()):
+            at = of_blocks.take(self._block)
+            for k in occasions:
+                own = np.flatnonzero(at == k)
+                yield k, slice(column, column + 1), own, self._weights[own][:, None]
 
     def _standardised(
         self, evaluate: Callable[..., tuple[Array, Array]], rows: Array, given: Array
