@@ -1,5 +1,6 @@
 """The rows of each group on each occasion, and their weights."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
 
@@ -24,6 +25,8 @@ from drmperm.measures._estimator import Estimator
 class Domains:
     """The rows of each group on each occasion, in ascending order of response.
 
+    With a ``span``, the other occasions are left empty.
+
     Attributes
     ----------
     rows, domain, y : (n_rows,)
@@ -42,6 +45,7 @@ class Domains:
         groups: Groups | None,
         composition: Composition | None = None,
         composite: bool = False,
+        span: Sequence[int] | None = None,
     ) -> None:
         sample = panel.sample
         self.panel = panel
@@ -55,7 +59,11 @@ class Domains:
             ]
         # A stable sort of so short a type is a radix sort.
         domain = (group * sample.n_occasions + sample.time).astype(np.int16)
-        rows = np.flatnonzero(group >= 0)
+        self.span = range(sample.n_occasions) if span is None else span
+        self._is_wanted = np.isin(
+            np.arange(len(self.places)) % sample.n_occasions, self.span
+        )
+        rows = np.flatnonzero((group >= 0) & self._is_wanted[sample.time])
         rows = rows[np.argsort(domain[rows], kind="stable")]
         self.counts = Counts.of(panel, rows, domain[rows], len(self.places))
         self.thin = self._thin_cells()
@@ -81,7 +89,9 @@ class Domains:
     @cached_property
     def whole(self) -> "Domains":
         """The same without groups."""
-        whole = Domains(self.panel, None, self.composition, bool(self.overlaps))
+        whole = Domains(
+            self.panel, None, self.composition, bool(self.overlaps), self.span
+        )
         if self.composition:
             whole.target = self.target
         return whole
@@ -102,7 +112,7 @@ class Domains:
                 f"In {self.places[int(counts.argmax())]} there is only one {unit}, and "
                 f"nowhere are there more, so no error can be estimated. {cure}."
             )
-        thin = np.flatnonzero(counts < 2).tolist()
+        thin = np.flatnonzero((counts < 2) & self._is_wanted).tolist()
         return {j: f"only one {unit}" if counts[j] else "no rows" for j in thin}
 
     def _tilted(self, composition: Composition) -> Array:

@@ -135,7 +135,11 @@ class Grid:
         return two_sided(t, self.df)
 
     def limits(self, alpha: float) -> Array:
-        """Return the confidence limits: (n, 2)."""
+        """Return the confidence limits, which agree with the p-values: (n, 2)."""
+        return agreeing(self.bare_limits(alpha), self.values, self.pvalues <= alpha)
+
+    def bare_limits(self, alpha: float) -> Array:
+        """Return them without that check, which takes as long as all the rest."""
         critical = critical_values(alpha, self.df)
         reach = np.column_stack([-critical, critical])
         if self.skewness is not None:
@@ -148,7 +152,7 @@ class Grid:
             elif self.recipe:
                 for i in rows[self.is_known[rows]]:
                     limits[i] = self.recipe.draws(curves, i).limits(critical[i])
-        return agreeing(limits, self.values, self.pvalues <= alpha)
+        return limits
 
     @cached_property
     def _family(self) -> Family:

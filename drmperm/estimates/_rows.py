@@ -24,7 +24,7 @@ from drmperm.estimates._curves import Distribution
 from drmperm.estimates._domains import Domains
 from drmperm.estimates._errors import Term, covariance_of, shift_of, through
 from drmperm.estimates._grid import Grid
-from drmperm.estimates._sources import Found, Source, build_grid
+from drmperm.estimates._sources import Found, Source, allows_for_skewness, build_grid
 from drmperm.exceptions import (
     DataWarning,
     DesignWarning,
@@ -34,7 +34,7 @@ from drmperm.exceptions import (
 from drmperm.measures._base import Measure, no_value
 from drmperm.measures._composition import Composition, size_notes
 from drmperm.measures._estimator import Estimator, estimator_of
-from drmperm.measures._quantiles import PovertyRate, Quantile
+from drmperm.measures._quantiles import PovertyRate, Quantile, levels_in
 from drmperm.measures._shared_line import SharedLine, has_shared_line
 from drmperm.reporting._format import percentile, some
 
@@ -53,8 +53,9 @@ def from_rows(
     groups: Groups | None,
     composition: Composition | None = None,
     composite: bool = False,
+    span: Sequence[int] | None = None,
 ) -> Grid:
-    """Take each measure of each domain's own rows."""
+    """Take each measure of each domain's own rows; outside a ``span``, of none."""
     count = len(measures) * len(panel.occasions) * (len(groups.labels) if groups else 1)
     if count > MAX_ESTIMATES:
         raise InputError(
@@ -64,11 +65,11 @@ def from_rows(
         )
     if composite:
         check_clustered(panel)
-    domains = Domains(panel, groups, composition, composite)
+    domains = Domains(panel, groups, composition, composite, span)
     grid = build_grid(_OwnRows(domains), measures)
     if composition is None:
         return grid
-    plain = Domains(panel, groups)
+    plain = Domains(panel, groups, span=span)
     values = [plain.evaluate(_estimator(plain, m))[0] for m in measures.values()]
     return replace(grid, unstandardised=np.concatenate(values))
 
@@ -113,7 +114,10 @@ class _OwnRows(Source):
         skewness = again = plain = None
         is_plain = not (domains.composition or domains.overlaps)
         if isinstance(design, ClusterDesign):
-            skewness = np.array([design.skewness(terms[0].sums) for terms in errors])
+            skewness = np.zeros(values.shape)
+            for i, measure in enumerate(measures):
+                if not levels_in(measure) and allows_for_skewness(measure):
+                    skewness[i] = design.skewness(errors[i][0].sums)
         elif isinstance(design, ReplicateDesign) and is_plain:
             again = (self._replicated(design, estimators) - values).reshape(
                 -1, values.size

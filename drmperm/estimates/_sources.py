@@ -205,6 +205,11 @@ def _measure_notes(
     return list(dict.fromkeys(chain.from_iterable(notes)))
 
 
+def allows_for_skewness(measure: Measure) -> bool:
+    """Return whether a measure's Wald interval, if it has one, is made asymmetric."""
+    return not isinstance(measure, Mean | PanelMeasure)
+
+
 def _axes(source: Source, measures: Mapping[str, Measure], is_wald: Array) -> Axes:
     subjects = [
         subject_of(measure) if label == name_of(measure) else label
@@ -213,7 +218,7 @@ def _axes(source: Source, measures: Mapping[str, Measure], is_wald: Array) -> Ax
     groups = source.groups
     own = (groups.labels, groups.name) if groups else (None, None)
     plain = [
-        isinstance(measure, Mean | PanelMeasure) or not wald
+        not (wald and allows_for_skewness(measure))
         for measure, wald in zip(measures.values(), is_wald, strict=True)
     ]
     return Axes(list(measures), subjects, plain, source.panel.occasions, *own)

@@ -1,7 +1,8 @@
 """Plots. Each takes ``ax=`` and returns the figure. They need matplotlib."""
 
+from drmperm.graphics._change import plot_change
 from drmperm.graphics._design import plot_power, plot_rotation
-from drmperm.graphics._estimates import plot_change, plot_estimates
+from drmperm.graphics._estimates import plot_estimates
 from drmperm.graphics._model import plot_cdf, plot_pdf, plot_pp, plot_quantiles
 from drmperm.graphics._tests import plot_history, plot_null
 

@@ -23,10 +23,18 @@ ALERT = "#d55e00"
 
 def get_axes(ax: "Axes | None", height: float = 4.4) -> tuple[Any, "Axes"]:
     """Return the figure and the axes to draw on."""
+    figure, (only,) = get_panels(ax, 1, height)
+    return figure, only
+
+
+def get_panels(
+    ax: "Axes | None", count: int, height: float
+) -> tuple[Any, list["Axes"]]:
+    """Return the figure, and so many axes of that height, one above the other."""
     if ax is not None:
         if not hasattr(ax, "plot"):
             raise InputTypeError(f"ax must be one matplotlib Axes, not {ax!r:.40}.")
-        return ax.figure, ax
+        return ax.figure, [ax]
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -34,11 +42,14 @@ def get_axes(ax: "Axes | None", height: float = 4.4) -> tuple[Any, "Axes"]:
             "Plots need matplotlib, which is in drmperm's extra 'plot'. Install it "
             "with: pip install matplotlib"
         ) from error
-    figure, axes = pyplot.subplots(figsize=(7.5, height), layout="constrained")
+    figure, axes = pyplot.subplots(
+        count, figsize=(7.5, count * height), layout="constrained", squeeze=False
+    )
     if "inline" in pyplot.get_backend():
         vars(figure)["_ipython_display_"] = partial(_show_once, figure)
-    axes.spines[["top", "right"]].set_visible(False)
-    return figure, axes
+    for own in axes.flat:
+        own.spines[["top", "right"]].set_visible(False)
+    return figure, list(axes.flat)
 
 
 def _show_once(figure: Any) -> None:
@@ -67,7 +78,7 @@ def plain(label: Any) -> str:
     return " " + text if text.startswith("_") else text
 
 
-def style(number: int) -> dict[str, Any]:
+def style(number: int, **changes: Any) -> dict[str, Any]:
     """Return a line style that differs from its neighbours by more than colour."""
     return {
         "color": _COLOURS[number % len(_COLOURS)],
@@ -75,6 +86,7 @@ def style(number: int) -> dict[str, Any]:
         "linestyle": _DASHES[number % len(_DASHES)],
         "markersize": 4.5,
         "linewidth": 1.2,
+        **changes,
     }
 
 
@@ -136,8 +148,8 @@ def use_log(ax: "Axes", side: str, values: Array) -> None:
     axis.set_minor_formatter(ticker.NullFormatter())
 
 
-def bounded(ax: "Axes", values: Array) -> Array:
-    """Let infinite limits run off the y axis."""
+def bounded(ax: "Axes", values: Array, side: str = "y") -> Array:
+    """Let infinite limits run off an axis."""
     finite = values[np.isfinite(values)]
     if finite.size == values.size:
         return values
@@ -145,7 +157,8 @@ def bounded(ax: "Axes", values: Array) -> Array:
     bottom = finite.min() - margin
     if finite.min() > 0:  # The axis may be in logs.
         bottom = max(bottom, 0.9 * finite.min())
-    return values.clip(*ax.set_ylim(bottom, finite.max() + margin))
+    set_limits = ax.set_xlim if side == "x" else ax.set_ylim
+    return values.clip(*set_limits(bottom, finite.max() + margin))
 
 
 def bend_of(values: Array) -> float:

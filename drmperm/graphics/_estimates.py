@@ -1,27 +1,26 @@
-"""Plots of estimates and of changes."""
+"""Plots of estimates."""
 
-from typing import TYPE_CHECKING, Any
+from textwrap import fill
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from drmperm._utils.arrays import slices
 from drmperm._utils.checks import (
     check_choice,
     check_flag,
     check_level,
-    check_levels,
     warn,
 )
 from drmperm._utils.typing import Array
 from drmperm.data._labels import show
-from drmperm.estimates._contrasts import change
+from drmperm.estimates._axes import Axes as GridAxes
 from drmperm.estimates._report import title_of
 from drmperm.estimates._results import Estimates, unwrap_grid
-from drmperm.estimates._rows import from_rows
+from drmperm.exceptions import DrmpermWarning
 from drmperm.graphics._axes import (
     bounded,
     check_kind,
-    get_axes,
+    get_panels,
     label_places,
     legend,
     plain,
@@ -29,11 +28,6 @@ from drmperm.graphics._axes import (
     time_axis,
     use_log,
 )
-from drmperm.inference._estimates import from_fit
-from drmperm.measures._names import resolve_measures
-from drmperm.measures._quantiles import Quantile
-from drmperm.model._model import unpack
-from drmperm.model._results import DensityRatioResults, unwrap_results
 from drmperm.reporting import _format
 
 if TYPE_CHECKING:
@@ -42,7 +36,17 @@ if TYPE_CHECKING:
 
 # The groups' bars stand side by side, within this share of the shortest step.
 _DODGE = 0.3
-_AT_ONCE = 600
+# With more groups than styles and at most so many times, they get a row each.
+_MOST_LINES = 5
+_MOST_TIMES_IN_ROWS = 3
+_INCHES_PER_ROW = 0.16
+_MOST_INCHES = 200
+_QUANTITIES = {
+    "level": "",
+    "change": "change in the ",
+    "relative": "relative change in the ",
+    "trend": "slope of the ",
+}
 
 
 def plot_estimates(
@@ -53,14 +57,17 @@ def plot_estimates(
     log: bool = False,
     ax: "Axes | None" = None,
 ) -> "Figure":
-    """Draw one measure over time, or its changes or trends, with a line for each group.
+    """Draw estimates over time, or their changes or trends, with their intervals.
+
+    Each measure gets a panel, and each group a line. A few estimates of many groups are
+    drawn as a forest plot, sorted by the last of them.
 
     Parameters
     ----------
     estimates : Estimates
         What ``estimate`` or one of its methods returned.
     measure : str, optional
-        The label of the measure. By default, the first.
+        The label of one measure. By default, all; on a given ``ax``, the first.
     alpha : float
         One minus the confidence level of each interval.
     log : bool
@@ -76,12 +83,47 @@ def plot_estimates(
     grid = unwrap_grid(estimates)
     axes = grid.axes
     labels = list(axes.measures)
-    chosen = (
-        0 if measure is None else labels.index(check_choice(measure, "measure", labels))
-    )
+    chosen = list(range(len(labels)))
+    if measure is not None:
+        chosen = [labels.index(check_choice(measure, "measure", labels))]
+    elif ax is not None and len(labels) > 1:
+        chosen = [0]
+        warn(
+            DrmpermWarning(
+                f"One ax holds one measure, so only {labels[0]!r} is drawn. Name it in "
+                "measure=, or leave out ax= for a panel of each."
+            )
+        )
+    log = check_flag(log, "log")
     table = np.column_stack([grid.values, grid.limits(check_level(alpha))])
-    table = table.reshape(*axes.shape, 3)[chosen]
-    figure, ax = get_axes(ax)
+    table = table.reshape(*axes.shape, 3)
+    _, n_groups, n_times = axes.shape
+    in_rows = n_groups > _MOST_LINES and n_times <= _MOST_TIMES_IN_ROWS
+    height = 4.4 if len(chosen) == 1 else 3.0
+    if in_rows:
+        height = max(height, 1.2 + _INCHES_PER_ROW * n_groups * (n_times + 1) / 2)
+    figure, panels = get_panels(
+        ax, len(chosen), min(height, _MOST_INCHES / len(chosen))
+    )
+    for i, own in zip(chosen, panels, strict=True):
+        (_draw_rows if in_rows else _draw_lines)(own, axes, table[i])
+        if log:
+            use_log(own, "x" if in_rows else "y", table[i][np.isfinite(table[i])])
+        title = title_of(axes, axes.subjects[i])
+        level = f", with {_format.percent(1 - alpha)} intervals"
+        own.set_title(plain(title + level), loc="left", fontsize="medium")
+        what = f"{_QUANTITIES[axes.kind]}{axes.subjects[i]} of {grid.response}"
+        what = "difference in the " * axes.is_gap + what
+        if in_rows and n_times == 1 and axes.kind != "trend":
+            what += f", {axes.time_names()[0]}"
+        (own.set_xlabel if in_rows else own.set_ylabel)(
+            plain(fill(what, 90 if in_rows else 40))
+        )
+    return figure
+
+
+def _draw_lines(ax: "Axes", axes: GridAxes, table: Array) -> None:
+    """Draw ``table`` : (n_groups, n_times, 3), with the times along the x axis."""
     if axes.kind == "level":
         places = time_axis(ax, axes.occasions, axes.occasions.in_order())
     else:
@@ -100,85 +142,26 @@ def plot_estimates(
         label = plain(show(axes.groups[number])) if axes.groups else None
         ax.vlines(x, low, high, color=look["color"], linewidth=3, alpha=0.35)
         ax.plot(x, value, label=label, **look)
-    if check_flag(log, "log"):
-        use_log(ax, "y", table[np.isfinite(table)])
-    title = (
-        f"{title_of(axes, axes.subjects[chosen])}, with {_format.percent(1 - alpha)} "
-        "intervals"
-    )
-    ax.set_title(plain(title), loc="left", fontsize="medium")
-    ax.set_ylabel(plain(f"{axes.subjects[chosen]} of {grid.response}"))
     if axes.groups:
         legend(ax, axes.by)
-    return figure
 
 
-def plot_change(
-    results: DensityRatioResults,
-    q: Any = None,
-    *,
-    occasions: Any = None,
-    relative: bool = False,
-    alpha: float = 0.05,
-    ax: "Axes | None" = None,
-) -> "Figure":
-    """Draw where the distribution changed: the change at each quantile, with its band.
-
-    The fitted change is drawn beside the empirical one. Where they part by more than
-    the bands, believe the empirical.
-
-    Parameters
-    ----------
-    results : DensityRatioResults
-        The fitted model.
-    q : list, optional
-        The levels. By default, 0.05 to 0.95 in steps of 0.025.
-    occasions : tuple, optional
-        The pair (before, after). By default, the last two.
-    relative : bool
-        Whether to draw the change in percent, which suits skewed data.
-    alpha : float
-        One minus the confidence level of the bands, point by point.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-    """
-    check_kind(results, DensityRatioResults, "DensityRatioModel.fit")
-    unpack(results)  # It refuses a fit that did not converge.
-    fitted = unwrap_results(results)
-    known = fitted.occasions
-    codes = known.pair(occasions)
-    levels = np.arange(2, 39) / 40 if q is None else np.sort(check_levels(q))
-    periods = [[[codes[0]], [codes[1]]]]
-    tables: dict[str, list[Array]] = {"fitted": [], "empirical": []}
-    kinds: dict[type, Warning] = {}  # Many levels give much the same warnings.
-    # A few levels at a time, since all occasions' covariance is formed.
-    for part in slices(len(levels), len(known), _AT_ONCE):
-        measures = resolve_measures(list(map(Quantile, levels[part])))
-        grids = from_fit(fitted, measures), from_rows(fitted.spec.panel, measures, None)
-        for rows, grid in zip(tables.values(), grids, strict=True):
-            found = change(grid, periods, check_flag(relative, "relative"))
-            kinds |= {type(w): w for w in (*grid.warnings, *found.warnings)}
-            rows += [*np.column_stack([found.values, found.limits(check_level(alpha))])]
-    figure, ax = get_axes(ax)
-    ax.axhline(0, color="0.6", linewidth=0.8)
-    drawn = bounded(ax, (100 if relative else 1) * np.array(list(tables.values())))
-    for number, name in enumerate(tables):
-        value, low, high = drawn[number].T
-        look = style(number)
-        look["marker"] = ""
-        ax.fill_between(levels, low, high, color=look["color"], alpha=0.15, linewidth=0)
-        ax.plot(levels, value, label=name, **look)
-    before, after = (known.names[k] for k in codes)
-    what = f"change in {results.model.endog_names}{' (%)' * relative}"
-    ax.set(
-        xlabel="quantile level",
-        ylabel=plain(f"{what}, {known.name} {before} to {after}"),
-    )
-    for warning in kinds.values():
-        warn(warning)
-    legend(ax, f"with {_format.percent(1 - alpha)} bands")
-    return figure
+def _draw_rows(ax: "Axes", axes: GridAxes, table: Array) -> None:
+    """Draw the same with a row for each group, and missing ones at the bottom."""
+    assert axes.groups is not None
+    order = np.argsort(np.nan_to_num(table[:, -1, 0], nan=-np.inf), kind="stable")
+    rows = np.arange(len(order))
+    if axes.kind != "level":
+        ax.axvline(0, color="0.6", linewidth=0.8)
+    times = axes.time_names()
+    for number, (value, low, high) in enumerate(
+        bounded(ax, table[order], "x").transpose(1, 2, 0)
+    ):
+        look = style(number, linestyle="none")
+        y = rows - _DODGE * (number - (len(times) - 1) / 2)
+        ax.hlines(y, low, high, color=look["color"], linewidth=3, alpha=0.35)
+        ax.plot(value, y, label=plain(times[number]), **look)
+    ax.set_yticks(rows, [plain(show(axes.groups[g])) for g in order], fontsize="small")
+    ax.set(ylabel=plain(axes.by), ylim=(-1, len(rows)))
+    if len(times) > 1:
+        legend(ax, axes.occasions.name)

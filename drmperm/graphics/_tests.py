@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from drmperm._utils.checks import check_choice, check_flag, check_level, unknown, warn
+from drmperm._utils.typing import Array
+from drmperm.data._labels import show
 from drmperm.exceptions import InputError, SmallSampleWarning
 from drmperm.graphics._axes import (
     ALERT,
@@ -17,9 +19,10 @@ from drmperm.graphics._axes import (
     time_axis,
     use_log,
 )
-from drmperm.permutation._cautions import adjustment_notes, resolution_notes
+from drmperm.permutation._cautions import adjustment_notes, names, resolution_notes
 from drmperm.permutation._pvalues import Outcome
 from drmperm.permutation._record import Record
+from drmperm.permutation._report import title_of
 from drmperm.permutation._results import PermutationResults, unwrap_record
 from drmperm.reporting import _format
 
@@ -69,9 +72,10 @@ def plot_null(
     outcome = _find(results, test)
     if outcome.caveat.obstacle:
         raise InputError(f"That test is missing. {outcome.caveat.obstacle}")
-    panel = unwrap_record(results).panel
+    record = unwrap_record(results)
+    panel = record.panel
     figure, ax = get_axes(ax)
-    null = outcome.centred[np.isfinite(outcome.null)]
+    null = outcome.centred[np.isfinite(outcome.centred)]
     hidden = len(outcome.null) - len(null)
     label = "permuted" + ", centred" * bool(outcome.centre)
     label += f"\n({hidden:,} failed or infinite)" * bool(hidden)
@@ -87,13 +91,16 @@ def plot_null(
         color="black",
         label=f"{observed}\np = {pvalue} ({results.alternative})",
     )
-    before, after = (panel.occasions.names[k] for k in outcome.span)
-    what = " of ".join(filter(None, [outcome.compared[0], str(panel.response_name)]))
-    ax.set_xlabel(
-        plain(
-            f"{outcome.label}: {what}, {panel.occasions.name} {after} against {before}"
-        )
+    before, after = names(record, outcome.span)
+    times = (
+        f"trend from {before} to {after}"
+        if record.aim.is_trend
+        else f"{after} against {before}"
     )
+    what = " of ".join(filter(None, [outcome.compared[0], str(panel.response_name)]))
+    if outcome.domain:
+        what += f" in {show(record.aim.label(outcome.domain))}"
+    ax.set_xlabel(plain(f"{outcome.label}: {what}, {panel.occasions.name} {times}"))
     ax.set(ylabel="permutations", ylim=(0, None))
     legend(ax)
     return figure
@@ -111,6 +118,36 @@ def _finding(record: Record, place: int) -> str:
     return "rose" if outcome.rose else "fell"
 
 
+def _line_name(record: Record, outcome: Outcome) -> str:
+    name = outcome.subject or outcome.label
+    return (
+        f"{name}, {show(record.aim.label(outcome.domain))}" if outcome.domain else name
+    )
+
+
+def _draw_trends(
+    ax: "Axes", record: Record, label: str, pvalues: Array, log: bool
+) -> None:
+    """Draw each estimate of one statistic, with its least-squares line."""
+    places = time_axis(ax, record.panel.occasions, record.spans[0])
+    drawn = [
+        (place, outcome)
+        for place, outcome in enumerate(record.outcomes)
+        if outcome.label == label and not outcome.caveat.obstacle
+    ]
+    for number, (place, outcome) in enumerate(drawn):
+        ax.plot(places, outcome.estimates, **style(number, linestyle="none"))
+        line = np.mean(outcome.estimates) + outcome.change * (places - places.mean())
+        slope, pvalue = _format.number(outcome.change), _format.pvalue(pvalues[place])
+        text = f"{_line_name(record, outcome)}\nslope {slope}, p = {pvalue}"
+        text += "\n(the model misfits)" * record.is_doubted(place)
+        ax.plot(places, line, label=plain(text), **style(number, marker=""))
+    if log:
+        use_log(ax, "y", np.array([outcome.estimates for _, outcome in drawn]))
+    ax.set_ylabel(plain(record.panel.response_name))
+    legend(ax, reverse=True)
+
+
 def plot_history(
     results: PermutationResults,
     statistic: str | None = None,
@@ -125,11 +162,13 @@ def plot_history(
     A triangle on the later occasion of a pair points the way of the change. Where
     only a share in a tie was tested, or the model fails its check, the mark says so. A
     statistic without estimates, such as a user's, is drawn by its observed values.
+    For a trend, the tested line is drawn through the estimates, with its p-value.
 
     Parameters
     ----------
     results : PermutationResults
-        The finished test, usually of ``occasions="consecutive"`` or ``"baseline"``.
+        The finished test, usually of ``occasions="consecutive"``, ``"baseline"`` or
+        ``"trend"``.
     statistic : str, optional
         The label of the statistic. By default, the first.
     alpha : float
@@ -152,10 +191,18 @@ def plot_history(
     label = (
         labels[0] if statistic is None else check_choice(statistic, "statistic", labels)
     )
-    changed = record.pvalues(adjust, check_level(alpha)) <= alpha
+    pvalues = record.pvalues(adjust, check_level(alpha))
+    changed = pvalues <= alpha
     too_few = resolution_notes(record, alpha) + adjustment_notes(record, alpha, adjust)
     for note in too_few[:1]:
         warn(SmallSampleWarning(note))
+    how = f"adjusted by {adjust}" if adjust else "not adjusted"
+    if record.aim.is_trend:
+        figure, ax = get_axes(ax)
+        _draw_trends(ax, record, label, pvalues, check_flag(log, "log"))
+        title = f"{title_of(record, record.spans[0])}\n({label}, p-values {how})"
+        ax.set_title(plain(title), loc="left", fontsize="medium")
+        return figure
     codes = list(dict.fromkeys(k for pair in record.spans for k in pair))
     codes = sorted(codes) if occasions.ordered else codes
     lines: dict[str, dict[int, float]] = {}
@@ -164,7 +211,7 @@ def plot_history(
         if outcome.label != label or outcome.caveat.obstacle:
             continue
         before, after = map(codes.index, outcome.span)
-        line = lines.setdefault(outcome.subject or label, {})
+        line = lines.setdefault(_line_name(record, outcome), {})
         estimated = not np.isnan(outcome.estimates[0])
         points = {after: outcome.observed}
         line |= (
@@ -208,7 +255,6 @@ def plot_history(
     if any(codes.index(b) - codes.index(a) != 1 for a, b in record.spans):
         starts = {occasions.names[before] for before, _ in record.spans}
         against = starts.pop() if len(starts) == 1 else "its pair"
-    how = f"adjusted by {adjust}" if adjust else "not adjusted"
     level = _format.percent(alpha)
     title = f"Significant changes from {against}\n({label}, {level} level, {how})"
     if too_few:

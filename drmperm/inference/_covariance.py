@@ -158,7 +158,10 @@ class Sandwich(Covariance):
 
     def influence(self, f: Array | None, a: Array) -> Array:
         """Return each cluster's part of each error: (n_clusters, n_estimates)."""
-        return self._scores @ a + (0.0 if f is None else self.totals(f))
+        influence = self._scores @ a
+        if f is not None:
+            influence += self.totals(f)
+        return influence
 
     def of(self, f: Array | None, a: Array) -> Array:
         influence = self.influence(f, a)

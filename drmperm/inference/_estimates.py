@@ -15,17 +15,21 @@ from drmperm.inference._fitted_model import FittedModel
 from drmperm.measures._base import Measure, evaluate, no_value
 
 
-def from_fit(fitted: FittedModel, measures: Mapping[str, Measure]) -> Grid:
+def from_fit(
+    fitted: FittedModel,
+    measures: Mapping[str, Measure],
+    span: Sequence[int] | None = None,
+) -> Grid:
     """Take each measure of each occasion's fitted distribution."""
     sample = fitted.fit.sample
     count = len(measures) * sample.n_occasions
     cells = count * max(len(sample.values), count)
     check_cells(cells, "These estimates", "Ask for fewer at once.")
-    return build_grid(_FittedDistributions(fitted), measures)
+    return build_grid(_FittedDistributions(fitted, span), measures)
 
 
 class _FittedDistributions(Source):
-    def __init__(self, fitted: FittedModel) -> None:
+    def __init__(self, fitted: FittedModel, span: Sequence[int] | None) -> None:
         self.panel = fitted.spec.panel
         self.places = self.panel.occasions.names
         self.model = ("Basis", fitted.spec.basis_label)
@@ -36,29 +40,37 @@ class _FittedDistributions(Source):
         self.counts = Counts.of(self.panel, rows, sample.time, sample.n_occasions)
         self._fitted = fitted
         self._fit = fitted.fit
+        self._span = np.arange(sample.n_occasions) if span is None else np.array(span)
 
     def _covariance(self, h: Array) -> Array:
-        """Return that of the means of h : (n, n_occasions, n_values)."""
+        """Return that of the means of h : (n, len(span), n_values)."""
         model = self._fitted.covariance
-        codes = np.tile(np.arange(h.shape[1]), len(h))
-        return model.of(*model.terms(codes, h.reshape(len(codes), -1)))
+        codes = np.tile(self._span, len(h))
+        count = len(self.places)
+        places = codes + count * np.arange(len(h)).repeat(len(self._span))
+        covariance = np.zeros((len(h) * count,) * 2)
+        terms = model.terms(codes, h.reshape(len(codes), -1))
+        covariance[np.ix_(places, places)] = model.of(*terms)
+        return covariance
 
     def estimate(self, measures: Sequence[Measure]) -> Found:
         fit = self._fit
         sample = fit.sample
-        nobs = np.full(sample.n_occasions, sample.nobs)
-        values = np.empty((len(measures), sample.n_occasions))
-        simple, skewness = np.empty((2, *values.shape))
-        influences = np.empty((*values.shape, len(sample.values)))
+        span, masses = self._span, fit.masses[self._span]
+        nobs = np.full(len(span), sample.nobs)
+        values = np.full((len(measures), sample.n_occasions), np.nan)
+        simple, skewness = np.zeros((2, *values.shape))
+        influences = np.empty((len(measures), *masses.shape))
         for i, measure in enumerate(measures):
-            values[i], h = evaluate(measure, sample.values, fit.masses.T, nobs)
-            if (missing := np.isnan(values[i])).any():
-                raise no_value(measure, f"in {self.places[missing.argmax()]}")
+            values[i, span], h = evaluate(measure, sample.values, masses.T, nobs)
+            if (missing := np.isnan(values[i, span])).any():
+                raise no_value(measure, f"in {self.places[span[missing.argmax()]]}")
             influences[i] = h.T
-            simple[i] = np.einsum("ku,uk,uk->k", fit.masses, h, h)
-            scaled = influences[i] / (np.abs(h).max() or 1.0)
-            squares = fit.masses * scaled**2
-            skewness[i] = skewness_of(
+            scale = np.abs(h).max() or 1.0
+            scaled = influences[i] / scale
+            squares = masses * scaled**2
+            simple[i, span] = scale**2 * squares.sum(axis=1)
+            skewness[i, span] = skewness_of(
                 squares.sum(axis=1), (squares * scaled).sum(axis=1)
             )
         simple /= (self.counts.rows - 1).clip(1)
@@ -82,7 +94,8 @@ class _FittedDistributions(Source):
         self, x: Array, part: Array, shared: bool
     ) -> tuple[Array, Array]:
         y = self._fit.sample.values
-        counted = (y < x[..., None]) + part[..., None] * (y == x[..., None])
+        cut, part = x[:, self._span, None], part[:, self._span, None]
+        counted = (y < cut) + part * (y == cut)
         return self._covariance(counted), np.zeros(x.shape)
 
     def cautions(self, levels: list[float]) -> tuple[list[Warning], list[str]]:

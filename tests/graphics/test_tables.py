@@ -1,0 +1,70 @@
+"""The plots of many groups, several measures, a panel's change and a trend."""
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+import drmperm as dp
+from drmperm.graphics import plot_change, plot_estimates, plot_history, plot_null
+from drmperm.measures import Quantile
+from tests.panels import model, panel, rotating, run
+
+DATA = rotating(occasions=4, clusters=40, size=20).assign(kind=lambda d: d.index % 20)
+PANEL = panel(DATA)
+
+
+def test_many_groups_are_a_sorted_forest():
+    change = dp.estimate(PANEL, "mean", by="kind").change()
+    (ax,) = plot_estimates(change).axes
+    table = change.summary_frame().sort_values("estimate")
+    assert_allclose(ax.lines[-1].get_xdata(), table.estimate)
+    assert [int(label.get_text()) for label in ax.get_yticklabels()] == list(
+        table.group
+    )
+    limits = np.array(ax.collections[0].get_segments())[:, :, 0]
+    assert_allclose(limits, table[["ci_lower", "ci_upper"]])
+    assert ax.get_xlabel() == "change in the mean of y, 3 - 2"
+
+
+def test_each_measure_has_a_panel():
+    trend = dp.estimate(PANEL, ["mean", "std"]).trend()
+    labels = [ax.get_ylabel() for ax in plot_estimates(trend).axes]
+    assert labels == ["slope of the mean of y", "slope of the standard deviation of y"]
+    with pytest.warns(dp.DrmpermWarning, match="only 'mean' is drawn"):
+        plot_estimates(trend, ax=Figure().subplots())
+
+
+def band(ax, number, level):
+    points = ax.collections[number].get_paths()[0].vertices
+    return np.unique(points[points[:, 0] == level, 1])
+
+
+@pytest.mark.parametrize("adjust", [None, "minp"])
+def test_the_bands_are_the_limits_of_estimate(adjust):
+    levels = [0.2, 0.5, 0.6]
+    fit = model(DATA).fit()
+    options = {"occasions": (0, 2), "simultaneous": bool(adjust)}
+    (both,), (alone,) = (
+        plot_change(own, levels, **options).axes for own in (fit, PANEL)
+    )
+    measures = list(map(Quantile, levels))
+    fitted, empirical = (
+        own.change((0, 2)).conf_int(adjust=adjust).iloc[1]
+        for own in (fit.estimate(measures), dp.estimate(PANEL, measures))
+    )
+    assert_allclose([band(both, 0, 0.5), band(both, 1, 0.5)], [fitted, empirical])
+    assert len(alone.collections) == 1
+    assert_allclose(band(alone, 0, 0.5), empirical)
+
+
+def test_a_trend_is_its_line_through_the_estimates():
+    own = panel(DATA.assign(time=DATA.time**2, kind=DATA.kind % 2))
+    result = run(own, "quantile", occasions="trend", by="kind")
+    points, line = plot_history(result).axes[0].lines[2:]
+    wanted = dp.estimate(own, Quantile(0.5), by="kind").params[4:]
+    assert_allclose(points.get_ydata(), wanted)
+    times = [0, 1, 4, 9]
+    assert_allclose(line.get_ydata(), np.polyval(np.polyfit(times, wanted, 1), times))
+    assert line.get_label().startswith("median, 1\nslope")
+    assert "in 1, time trend from 0 to 9" in plot_null(result, 1).axes[0].get_xlabel()
