@@ -37,7 +37,48 @@ WORK = {
     "guns": ("Guns violent", "lognormal", "el"),
     "power": ("900", "normal", "power"),
     "million": ("million", "normal", "el"),
+    "em": ("900", "normal", "em"),
+    "quantile": ("900", "normal", "quantile"),
+    "gini-small": ("900", "normal", "gini"),
+    "poverty-small": ("900", "normal", "poverty_rate"),
 }
+# Work on a weighted survey: see panels.survey.
+ON_A_SURVEY = (
+    *("poverty", "quantile-ratio", "gini", "quantile-test", "mean-test"),
+    *("quantile-limits", "mean-limits", "plot_change"),
+)
+
+
+def on_a_survey(name):
+    """Return what ``prepare`` does, for the last two occasions of a survey."""
+    import drmperm as dp
+    from benchmarks import panels
+
+    data = panels.survey()
+    recent = data[data.time >= data.time.max() - 1]
+    statistic = {
+        "poverty": "poverty_rate",
+        "quantile-ratio": dp.measures.QuantileRatio(0.9, 0.25),
+        "gini": "gini",
+    }.get(name, dp.measures.Mean() if name.startswith("mean") else "quantile")
+
+    def test(_=None):
+        panel = dp.Panel.from_frame(recent, "y", "time", "cluster", weights="w")
+        return dp.RotatingPermutationTest(panel, statistic).run(rng=1)
+
+    def fit():
+        formula = "y ~ qspline(y, 4)"
+        given = formula, data, "time", "cluster"
+        return dp.DensityRatioModel.from_formula(*given, weights="w").fit()
+
+    if name == "plot_change":
+        from matplotlib.figure import Figure
+
+        return fit, lambda own: dp.graphics.plot_change(own, ax=Figure().subplots())
+    if name.endswith("limits"):
+        result = test()
+        return lambda: result, lambda own: own.conf_int()
+    return lambda: None, test
 
 
 def prepare(name):
@@ -46,6 +87,8 @@ def prepare(name):
     from benchmarks import panels, speed
     from drmperm.simulation import NormalPopulation, RotatingPlan, power_study
 
+    if name in ON_A_SURVEY:
+        return on_a_survey(name)
     source, basis, kind = WORK[name]
     simulated = {"900": (), "million": (5, 20000, 10)}
     data = (
@@ -121,14 +164,14 @@ def costs(old, name, budget):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit")
-    parser.add_argument("work", nargs="*", help=", ".join(WORK))
+    parser.add_argument("work", nargs="*", help=", ".join([*WORK, *ON_A_SURVEY]))
     parser.add_argument("--seconds", type=float, default=4, help="for each work")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as old:
         command = ["git", "archive", args.commit, "drmperm"]
         archive = subprocess.check_output(command, cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
-        for name in args.work or WORK:
+        for name in args.work or [*WORK, *ON_A_SURVEY]:
             (theirs, ours), peaks = costs(old, name, args.seconds)
             print(
                 f"{name:18} {theirs:8.3f} s {ours:8.3f} s   gain {theirs / ours:5.2f}"
