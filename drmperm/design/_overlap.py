@@ -125,14 +125,20 @@ class Overlap:
         just after, are compared with the rest of their stratum.
         """
         absent = np.pad(~self._seen, ((0, 0), (1, 1)))
-        sums, parts = [], []
+        sums, parts, pooled = [], [], []
+        of_cells = np.bincount(self._cell, (self._z * self._correction) ** 2)[
+            self._cell
+        ]
         for step in (0, 2):
             marked = absent[self._cluster, self._time + step]
             usual = np.bincount(self._cell, self._share * marked)[self._cell]
             contrast = np.where(np.abs(marked - usual) > _ROUNDING, marked - usual, 0)
             sums.append(np.bincount(self._time, contrast * self._z))
             parts.append(self._by_cluster(contrast * self._z * self._correction))
+            pooled.append(np.bincount(self._time, contrast**2 * self._share * of_cells))
         covariance = np.block([[a.T @ b for b in parts] for a in parts])
+        # A few entrants that lack the long tail show too little variance of their own.
+        np.fill_diagonal(covariance, np.diag(covariance).clip(np.concatenate(pooled)))
         errors = np.sqrt(np.diag(covariance)).clip(1e-150)
         variances, vectors = np.linalg.eigh(covariance / errors / errors[:, None])
         free = variances > _NO_VARIANCE

@@ -170,7 +170,10 @@ def test_the_test_of_rotation_bias_by_hand():
     parts = parts.unstack(fill_value=0)
     count = data.groupby("time").size()
     units = (parts * np.sqrt(count / (count - 1))).to_numpy()
-    wanted = parts.sum() @ np.linalg.solve(units.T @ units, parts.sum())
+    covariance = units.T @ units
+    pooled = centred.groupby(data.time).var().prod(axis=1) * (count - 1)
+    np.fill_diagonal(covariance, np.maximum(np.diag(covariance), pooled))
+    wanted = parts.sum() @ np.linalg.solve(covariance, parts.sum())
     row = composite(data).rotation_bias().iloc[0]
     assert (row.statistic, row.df) == (pytest.approx(wanted, rel=1e-10), 2)
     assert row.pvalue == pytest.approx(np.exp(-wanted / 2))
