@@ -54,7 +54,7 @@ def waits(n_jobs):
         "estimate, mean": estimate("mean"),
         "estimate, median": estimate(MEDIAN),
         "estimate, median, composite": estimate(MEDIAN, composite=True),
-        "estimate, median, standardised": estimate(MEDIAN, standardize="grade + age"),
+        "estimate, median, standardised": estimate(MEDIAN, standardize="grade"),
         "estimate, median, 50 groups": estimate(MEDIAN, by="band"),
         "fit": fit,
         "plot_change": lambda: dp.graphics.plot_change(fitted, ax=Figure().subplots()),
@@ -67,7 +67,7 @@ def waits(n_jobs):
         "test, gini": test("gini"),
         "test, quantile, composite": test("quantile", composite=True),
         "test, quantile, 50 groups": test("quantile", by="band"),
-        "test, Mean, standardised": test(Mean(), standardize="grade + age"),
+        "test, Mean, standardised": test(Mean(), standardize="grade"),
         "trend, Mean": test(Mean(), occasions="trend"),
         "trend, quantile": test("quantile", occasions="trend"),
         "trend, el": test("el", fitted, occasions="trend"),
@@ -146,24 +146,23 @@ def against_svy(n_jobs):
     import polars as pl
     import svy
 
-    data = simulate(50, 10_000, 20, 1)[["time", "area", "cluster", "group", "w", "y"]]
-    frame = pl.DataFrame({name: data[name].to_numpy() for name in data})
-
-    def theirs():
-        sample = svy.Sample(frame, svy.Design(stratum="area", psu="cluster", wgt="w"))
-        return sample.estimation.mean("y", by="group"), sample.estimation.median(
-            "y", by="group"
-        )
-
-    def ours():
+    for size in (50, 5):
+        data = simulate(size, 500_000 // size, 20, 1).filter(regex="^(?!rep)")
         panel = dp.Panel.from_frame(
             data, "y", "time", "cluster", strata="area", weights="w"
         )
-        return dp.estimate(panel, ["mean", MEDIAN], by="group").summary_frame()
+        frame = pl.DataFrame({name: data[name].to_numpy() for name in data})
+        sample = svy.Sample(frame, svy.Design(stratum="area", psu="cluster", wgt="w"))
 
-    ratio = cost(theirs) / cost(ours)
-    require(ratio > 10, "svy")
-    yield f"svy {svy.__version__}", {"ratio": ratio}
+        def theirs(own=sample.estimation):
+            return own.mean("y", by="group"), own.median("y", by="group")
+
+        def ours(panel=panel):
+            return dp.estimate(panel, ["mean", MEDIAN], by="group").summary_frame()
+
+        ratio = cost(theirs) / cost(ours)
+        require(ratio > 10, f"clusters of {size}")
+        yield f"svy {svy.__version__}, clusters of {size}", {"ratio": ratio}
 
 
 if __name__ == "__main__":

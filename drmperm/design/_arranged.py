@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from drmperm._utils.arrays import slices
 from drmperm._utils.typing import Array
 from drmperm.design._base import summing
 from drmperm.design._clusters import ClusterDesign
@@ -147,15 +148,16 @@ class Placement:
 
         They are (n_blocks, p) and (n_occasions, p, n).
         """
-        if table.shape[1] < len(coefficients):
-            columns = zip(table.T, coefficients.swapaxes(0, 1), strict=True)
-            terms = (own[:, None] * self.pick(factors) for own, factors in columns)
-            return sum(terms, np.zeros(1))
-        found = table @ coefficients[0]
-        for k in range(1, len(coefficients)):
-            step = table @ (coefficients[k] - coefficients[0])
-            step *= self._later if len(coefficients) == 2 else self.at == k
-            found += step
+        if len(coefficients) == 2:
+            found = table @ (coefficients[1] - coefficients[0])
+            found *= self._later
+            found += table @ coefficients[0]
+            return found
+        own = coefficients.swapaxes(1, 2).reshape(-1, table.shape[1])
+        found = np.empty(self.at.shape)
+        for run in slices(len(table), len(self) * table.shape[1]):
+            picked = own.take(self.index[run], axis=0)
+            np.einsum("cp,cbp->cb", table[run], picked, out=found[run])
         return found
 
     def variance(

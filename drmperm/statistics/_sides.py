@@ -24,6 +24,8 @@ from drmperm.statistics._compared import Compared
 _WEIGHT_CELLS = 1 << 16
 # With more rows than this on other occasions, it pays to pick out each one's own.
 _MANY_OTHERS = 3000
+# Reweighting makes so many times the calls, which a batch shares.
+_TILTING_CALLS = 4
 
 
 class Parts(NamedTuple):
@@ -201,7 +203,8 @@ class _Rows:
     def _cells(self, placement: Placement) -> Iterator[tuple[int, slice, Any, Array]]:
         """Yield an occasion, some arrangements, some rows, and their weights there."""
         occasions = range(self._n_occasions)
-        if len(self._rows) * (self._n_occasions - 1) <= _MANY_OTHERS:
+        many = _MANY_OTHERS * (_TILTING_CALLS if self._composition else 1)
+        if len(self._rows) * (self._n_occasions - 1) <= many:
             for run in slices(len(placement), len(self._rows), _WEIGHT_CELLS):
                 at = placement.at[self._block, run]
                 for k in occasions:

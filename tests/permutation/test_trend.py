@@ -110,7 +110,7 @@ def test_each_measure_is_the_t_value_of_estimate_on_every_arrangement():
     )
 
 
-@pytest.mark.parametrize("rows", [1, 12])  # With more, each occasion's are picked out.
+@pytest.mark.parametrize("rows", [1, 15])  # With more, each occasion's are picked out.
 @pytest.mark.parametrize("standardize", [None, "x"])
 def test_with_strata_and_drop_out_it_is_the_t_value_too(standardize, rows):
     data = stratified(occasions=4, strata=4, size=30, replaced=5, missing=0.2)
