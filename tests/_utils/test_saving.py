@@ -211,10 +211,61 @@ def test_format_2():
             )
             assert loaded.pvalues.iloc[2:4].equals(today.pvalues.iloc[2:4])
             continue
-        assert str(loaded.summary()) == str(today.summary())
-        if name == "estimates":
-            gaps = [e.between("rural", "urban").conf_int() for e in (loaded, today)]
-            assert_allclose(*gaps, rtol=1e-9)
+        assert_allclose(loaded.params, today.params, rtol=1e-9)
+        if name == "fit":
+            assert str(loaded.summary()) == str(today.summary())
+            continue
+        assert "1964 -480.3 7578 0.0819" in words(loaded)  # with its own df
+        gaps = [e.between("rural", "urban").bse for e in (loaded, today)]
+        assert_allclose(*gaps, rtol=1e-9)
+
+
+def format_3_items():
+    """Return one of each thing that format 3 added."""
+    data = rotating(clusters=30).assign(
+        x=lambda d: d.index % 7, kind=lambda d: d.index % 2, w=10.0
+    )
+    factors = np.random.default_rng(0).choice([5.0, 15.0], (data.cluster.max() + 1, 8))
+    replicates = dp.Replicates(factors[data.cluster], "fay", rho=0.5)
+    own = panel(data, weights="w", replicates=replicates)
+    measures = ["total", dp.measures.Quantile(0.3), dp.measures.Coefficient("x", "x")]
+    options = {"by": "kind", "composite": True}
+    unrun = dp.RotatingPermutationTest(own, measures[:2], standardize="x", **options)
+    return {
+        "estimates.zip": dp.estimate(own, measures[:2], standardize="x", **options),
+        "replicates.zip": dp.estimate(own, measures).change(lag=2, relative=True),
+        "fit.zip": model(data, weights="w", replicates=replicates).fit(),
+        "trend.zip": run(model(data), ["quantile", "el"], 99, occasions="trend"),
+        "groups.zip": run(own, "mean", 99, between=(0, 1), **options),
+        "panel.pickle": own,
+        "test.pickle": unrun,
+    }
+
+
+def numbers_of(item):
+    if isinstance(item, dp.Panel):
+        item = dp.estimate(item, dp.measures.Ratio("x"))
+    elif isinstance(item, dp.RotatingPermutationTest):
+        item = item.run(99, rng=1)
+    if isinstance(item, dp.DensityRatioResults):
+        return [item.params.tolist(), item.bse.tolist()]
+    assert item.summary()
+    options = {"details": True} if isinstance(item, dp.Estimates) else {}
+    return item.summary_frame(**options).select_dtypes("float").to_numpy().tolist()
+
+
+@pytest.mark.filterwarnings("ignore::drmperm.SmallSampleWarning")
+def test_format_3():
+    """The files were written once from ``format_3_items``. Never write them again."""
+    wanted = json.loads((SAVED / "format3-numbers.json").read_text())
+    for name, today in format_3_items().items():
+        path = SAVED / f"format3-{name}"
+        is_pickle = name.endswith("pickle")
+        loaded = (
+            pickle.loads(path.read_bytes()) if is_pickle else type(today).load(path)
+        )
+        for item in (loaded, today):
+            assert_allclose(numbers_of(item), wanted[name], rtol=1e-6, atol=1e-9)
 
 
 def test_format_2_with_the_turnover_taken_off():
