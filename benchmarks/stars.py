@@ -178,6 +178,18 @@ def real(n_jobs):
     yield ("average", ""), table.mean()
 
 
+def further(n_jobs):
+    """The same on panels that played no part in setting the widths of 'quantile'."""
+    found = {}
+    for name in ("airfare fare", "EmplUK emp", "Guns violent", "LaborSupply lnhr"):
+        data = panels.load(name)
+        data = data if name.endswith("lnhr") else data.assign(y=np.log(data.y))
+        for q in (0.1, 0.5):
+            found[name, q] = rates(name, RealPopulation(data, q), q, n_jobs)
+    yield from found.items()
+    yield ("average", ""), pd.DataFrame(found).T.mean()
+
+
 def equalised(measure):
     """Return a lognormal law, and one of another shape with the same measure.
 
@@ -244,4 +256,4 @@ def others(n_jobs):
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, unequal, power, real, others)
+    run_sections(__doc__, unequal, power, real, further, others)

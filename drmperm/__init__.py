@@ -34,7 +34,7 @@ from drmperm.permutation._test import RotatingPermutationTest
 from drmperm.statistics._base import Statistic
 from drmperm.statistics._comparison import Batch, Comparison
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Batch",

@@ -77,7 +77,9 @@ def test_every_public_name_is_in_the_reference():
 def test_the_examples_in_docstrings():
     runner = doctest.DocTestRunner()
     for name, item in public_items():
+        is_exception = inspect.isclass(item) and issubclass(item, Exception)
+        assert is_exception or ">>>" in item.__doc__, name
         for example in doctest.DocTestFinder().find(item, name, globs={}):
             runner.run(example)
-    assert runner.tries > 30
+        pyplot.close("all")
     assert not runner.failures

@@ -54,7 +54,7 @@ def check_not_extreme(n_rows: int, level: float) -> None:
     if min(level, 1 - level) * n_rows < 0.5:
         raise InputError(
             f"q={level:g} is too extreme for the {n_rows:,} rows of the two occasions: "
-            "none is expected beyond that quantile. Use a level between "
+            "none is expected beyond that quantile. Use a q between "
             f"{1 / n_rows:.2g} and 1 - {1 / n_rows:.2g}, or more data."
         )
 
@@ -72,7 +72,7 @@ def pooled_constraint(
     if cut == len(mass) - 1:
         raise InputError(
             f"q={level:g} is too extreme for an EL ratio on these data: no value lies "
-            f"above the pooled quantile, {sample.values[cut]:g}. Use a lower level."
+            f"above the pooled quantile, {sample.values[cut]:g}. Use a lower q."
         )
     return Constraint(pair, level, cut), float(sample.values[cut])
 

@@ -62,7 +62,7 @@ class Replicates(PicklesPublicly):
     ...     data, "mor", "year", weights="w", replicates=jackknife
     ... )
     >>> dp.estimate(panel, "mean").change().bse.round(2).item()
-    0.9
+    0.89
     """
 
     def __init__(

@@ -143,5 +143,5 @@ def overlap_notes(panel: PanelData) -> list[str]:
         return ["No cluster enters or leaves, so these are the plain estimates."]
     return [
         "Composite estimates use the overlap of all occasions, so a new occasion will "
-        "revise them. Gain is the plain estimate's variance over theirs."
+        "revise them. Gain is the ratio of the variances, plain over composite."
     ]

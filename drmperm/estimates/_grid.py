@@ -191,11 +191,12 @@ class Grid:
             )
         return replace(self, recipe=None).mapped(matrix)
 
-    def t_test(self, r_matrix: Any) -> ContrastResults:
+    def t_test(self, r_matrix: Any, use_t: bool) -> ContrastResults:
         """Test each restriction on its own."""
         matrix, values = wald.read_restriction(r_matrix, self.names)
         found = self._restricted(matrix)
-        return wald.t_test(found.values, found.values - values, found.errors, found.df)
+        df = np.where(use_t, found.df, np.inf)
+        return wald.t_test(found.values, found.values - values, found.errors, df)
 
     def wald_test(self, r_matrix: Any, use_f: bool | None) -> ContrastResults:
         """Test the restrictions jointly."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drmperm._utils.checks import check_level
+from drmperm._utils.checks import check_flag, check_level
 from drmperm._utils.saveable import Saveable
 from drmperm._utils.typing import Array
 from drmperm.design._degrees import t_values
@@ -87,7 +87,7 @@ class ParameterResults(Saveable):
         limits = self._numbers().limits(check_level(alpha))
         return pd.DataFrame(limits, self._numbers().names)
 
-    def t_test(self, r_matrix: Any) -> ContrastResults:
+    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> ContrastResults:
         """Test linear restrictions, one by one.
 
         Parameters
@@ -95,12 +95,17 @@ class ParameterResults(Saveable):
         r_matrix : str, array_like or tuple
             As in statsmodels: equations such as ``"mean[2020] = mean[2021]"``, a
             matrix R for R params = 0, or a pair (R, q) for R params = q.
+        use_t : bool, optional
+            False refers it to the normal distribution. Otherwise each restriction has
+            its own degrees of freedom, which are infinite for the non-robust
+            covariance.
 
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return self._numbers().t_test(r_matrix)
+        use_t = use_t is None or check_flag(use_t, "use_t")
+        return self._numbers().t_test(r_matrix, use_t)
 
     def wald_test(
         self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True

@@ -160,7 +160,12 @@ def _reading_notes(grid: Grid, adjust: str | None) -> list[str]:
             "differ: use change()."
         ),
         "change": (
-            "A change is after minus before; of their averages, if there are several."
+            "A change is after minus before."
+            + " Several occasions are averaged."
+            * (
+                axes.kind == "change"
+                and any(len(side) > 1 for pair in axes.times for side in pair)
+            )
         ),
         "relative": (
             "A relative change is a fraction of the value before: 0.05 is a rise of 5%."

@@ -97,6 +97,7 @@ class _OwnRows(Source):
         self.df = domains.design.df
         self._domains = domains
         self._warnings: list[Warning] = []
+        self._notes: list[str] = []
 
     def estimate(self, measures: Sequence[Measure]) -> Found:
         domains = self._domains
@@ -108,6 +109,7 @@ class _OwnRows(Source):
             values[i], parts = domains.evaluate(estimator)
             self._check_values(measures[i], values[i])
             self._warnings += estimator.warnings
+            self._notes += estimator.notes
             of_line = self._errors_of_line(estimator, values[i])
             errors.append(domains.errors(parts, tested=True) + of_line)
             simple[i], of_rows[i] = self._row_moments(parts)
@@ -229,6 +231,7 @@ class _OwnRows(Source):
         notes = replicate_notes(design, self.panel) + dominance_notes(
             design, self.panel
         )
+        notes += self._notes
         if composition := domains.composition:
             sizes, few = size_notes(
                 domains.sizes(domains.given), self.sizes(), self.places

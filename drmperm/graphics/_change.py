@@ -64,6 +64,13 @@ def plot_change(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> data = dp.datasets.load_lumber()
+    >>> panel = dp.Panel.from_frame(data, "mor", "year", "mill")
+    >>> figure = dp.graphics.plot_change(panel, simultaneous=True)
     """
     if not isinstance(results, Panel):
         check_kind(results, DensityRatioResults, "DensityRatioModel.fit or Panel")

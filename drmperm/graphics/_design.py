@@ -44,6 +44,13 @@ def plot_rotation(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> data = dp.datasets.load_lumber()
+    >>> panel = dp.Panel.from_frame(data, "mor", "year", "mill")
+    >>> figure = dp.graphics.plot_rotation(panel)
     """
     panel = unpack(data)[0]
     codes = panel.occasions.sequence(occasions)
@@ -96,6 +103,21 @@ def plot_power(
     Returns
     -------
     matplotlib.figure.Figure
+
+    See Also
+    --------
+    drmperm.simulation.power_study : Returns the studies.
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> from drmperm.simulation import NormalPopulation, RotatingPlan, power_study
+    >>> plan, options = RotatingPlan(n_occasions=2), {"n_repetitions": 10, "rng": 1}
+    >>> studies = {
+    ...     drop: power_study(plan, NormalPopulation([8, 8 - drop]), "em", **options)
+    ...     for drop in (0, 1)
+    ... }
+    >>> figure = dp.graphics.plot_power(studies, xlabel="drop")
     """
     if not isinstance(studies, Mapping) or not studies:
         raise InputTypeError(

@@ -78,6 +78,13 @@ def plot_estimates(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> data = dp.datasets.load_lumber()
+    >>> panel = dp.Panel.from_frame(data, "mor", "year", "mill")
+    >>> figure = dp.graphics.plot_estimates(dp.estimate(panel, ["mean", "std"]))
     """
     check_kind(estimates, Estimates, "estimate")
     grid = unwrap_grid(estimates)

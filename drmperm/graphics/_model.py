@@ -118,6 +118,13 @@ def plot_cdf(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> data = dp.datasets.load_lumber()
+    >>> fit = dp.DensityRatioModel(data.mor, data.year, data.mill).fit()
+    >>> figure = dp.graphics.plot_cdf(fit, occasions=[2023, 2024])
     """
     model = _unwrap(results)
     codes = _codes(model, occasions)
@@ -178,6 +185,13 @@ def plot_pdf(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> data = dp.datasets.load_lumber()
+    >>> fit = dp.DensityRatioModel(data.mor, data.year, data.mill).fit()
+    >>> figure = dp.graphics.plot_pdf(fit)
     """
     model = _unwrap(results)
     codes = _codes(model, occasions)
@@ -237,6 +251,17 @@ def plot_pp(
     Returns
     -------
     matplotlib.figure.Figure
+
+    See Also
+    --------
+    drmperm.DensityRatioResults.goodness_of_fit : Tests what this shows.
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> data = dp.datasets.load_lumber()
+    >>> fit = dp.DensityRatioModel(data.mor, data.year, data.mill).fit()
+    >>> figure = dp.graphics.plot_pp(fit)
     """
     model = _unwrap(results)
     codes = _codes(model, occasions)
@@ -282,7 +307,7 @@ def plot_quantiles(
     results : DensityRatioResults
         The fitted model.
     q : float or list
-        The levels.
+        The probabilities of the quantiles.
     alpha : float
         One minus the confidence level. An unbounded interval runs off the plot.
     occasions : list, optional
@@ -295,6 +320,17 @@ def plot_quantiles(
     Returns
     -------
     matplotlib.figure.Figure
+
+    See Also
+    --------
+    plot_estimates : The same without a model.
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> data = dp.datasets.load_lumber()
+    >>> fit = dp.DensityRatioModel(data.mor, data.year, data.mill).fit()
+    >>> figure = dp.graphics.plot_quantiles(fit, [0.05, 0.5])
     """
     model = _unwrap(results)
     codes = model.occasions.sequence(occasions)

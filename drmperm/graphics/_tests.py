@@ -67,6 +67,14 @@ def plot_null(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> data = dp.datasets.load_lumber()
+    >>> panel = dp.Panel.from_frame(data, "mor", "year", "mill")
+    >>> result = dp.RotatingPermutationTest(panel, "quantile").run(999, rng=1)
+    >>> figure = dp.graphics.plot_null(result)
     """
     check_kind(results, PermutationResults, "RotatingPermutationTest.run")
     outcome = _find(results, test)
@@ -172,7 +180,7 @@ def plot_history(
     statistic : str, optional
         The label of the statistic. By default, the first.
     alpha : float
-        The level at which changes are marked.
+        The significance level at which changes are marked.
     adjust : str or None
         As for ``PermutationResults.summary_frame``; over all tests of the run.
     log : bool
@@ -183,6 +191,14 @@ def plot_history(
     Returns
     -------
     matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> data = dp.datasets.load_lumber()
+    >>> panel = dp.Panel.from_frame(data, "mor", "year", "mill")
+    >>> test = dp.RotatingPermutationTest(panel, "quantile", occasions="trend")
+    >>> figure = dp.graphics.plot_history(test.run(999, rng=1))
     """
     check_kind(results, PermutationResults, "RotatingPermutationTest.run")
     record = unwrap_record(results)

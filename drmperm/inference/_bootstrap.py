@@ -31,7 +31,26 @@ _BATCH_ROWS = 1 << 16
 
 
 class BootstrapResults(PicklesPublicly):
-    """The bootstrap distribution of a function of the results."""
+    """The bootstrap distribution of a function of the results.
+
+    See Also
+    --------
+    DensityRatioResults.bootstrap : Returns it.
+
+    References
+    ----------
+    Rao, J. N. K. and Wu, C. F. J. (1988). Resampling inference with complex survey
+    data. Journal of the American Statistical Association 83, 231-241.
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> data = dp.datasets.load_lumber()
+    >>> fit = dp.DensityRatioModel(data.mor, data.year, data.mill).fit()
+    >>> draws = fit.bootstrap(lambda again: again.quantile(0.5)[2024], 99, rng=1)
+    >>> draws.conf_int().round().values.tolist()
+    [[46.0, 49.0]]
+    """
 
     def __init__(self, estimate: pd.Series, distribution: pd.DataFrame) -> None:
         self.estimate = estimate

@@ -84,7 +84,9 @@ class Covariance(ABC):
     def cdf_terms(self, occasions: Array, x: Array) -> tuple[Array, Array]:
         """Return f and a for the CDF of each occasion at the matching point."""
         values = self.fit.sample.values
-        check_cells(len(x) * len(values), "This covariance", "Ask for fewer levels.")
+        check_cells(
+            len(x) * len(values), "This covariance", "Ask for fewer percentiles."
+        )
         return self.terms(occasions, values <= x[:, None])
 
     def cdf_errors(self, occasions: Array, x: Array) -> Array:

@@ -33,6 +33,18 @@ class ELTest(PicklesPublicly):
     scale, df_adjusted : float
         Satterthwaite's approximation: ``statistic / scale`` is about chi-square on
         ``df_adjusted`` degrees of freedom.
+
+    See Also
+    --------
+    DensityRatioResults.el_test : Returns it.
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> data = dp.datasets.load_lumber()
+    >>> fit = dp.DensityRatioModel(data.mor, data.year, data.mill).fit()
+    >>> round(fit.el_test(equal=[2021, 2022, 2023]).pvalue, 2)
+    0.71
     """
 
     statistic: float
@@ -57,8 +69,20 @@ class ELRatio(PicklesPublicly):
         The quantile or mean of the two occasions together.
     target : float or None
         None for the paper's ratio. Where ties or a misfitting basis keep even two
-        alike occasions from having ``pooled``, what both must have instead: their
+        identical occasions from having ``pooled``, what both must have instead: their
         share at or below it, or their mean.
+
+    See Also
+    --------
+    DensityRatioResults.el_ratio : Returns it.
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> data = dp.datasets.load_lumber()
+    >>> fit = dp.DensityRatioModel(data.mor, data.year, data.mill).fit()
+    >>> round(fit.el_ratio(0.5).signed_root, 1)
+    -4.0
     """
 
     value: float

@@ -40,6 +40,19 @@ class GoodnessOfFit(PicklesPublicly):
         A small value says that the basis does not fit.
     n_resamples : int
         The number of draws of the multipliers.
+
+    See Also
+    --------
+    DensityRatioResults.goodness_of_fit : Returns it.
+    compare_bases : Ranks several bases.
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> data = dp.datasets.load_lumber()
+    >>> fit = dp.DensityRatioModel(data.mor, data.year, data.mill).fit()
+    >>> round(fit.goodness_of_fit(rng=1).pvalue, 1)
+    0.7
     """
 
     statistic: float

@@ -108,11 +108,11 @@ class Parameters:
         reach = critical_values(alpha, self.df()) * self.errors
         return np.column_stack([self.theta - reach, self.theta + reach])
 
-    def t_test(self, r_matrix: Any) -> ContrastResults:
+    def t_test(self, r_matrix: Any, use_t: bool) -> ContrastResults:
         """Test each restriction on its own."""
         matrix, values = self._finite_restriction(r_matrix)
         effect = matrix @ self.theta
-        df = self.df(matrix)
+        df = np.where(use_t, self.df(matrix), np.inf)
         return wald.t_test(effect, effect - values, self._errors(matrix), df)
 
     def wald_test(self, r_matrix: Any, use_f: bool | None) -> ContrastResults:

@@ -24,6 +24,17 @@ class Measure(ABC):
     ----------
     name : str
         The label in tables. By default, the name of the class.
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> data = dp.datasets.load_lumber()
+    >>> panel = dp.Panel.from_frame(data, "mor", "year", "mill")
+    >>> class MeanSquare(dp.measures.Measure):
+    ...     def value(self, y, mass):
+    ...         return mass @ y**2
+    >>> dp.estimate(panel, MeanSquare()).change().params.round().item()
+    -287.0
     """
 
     name: str = ""

@@ -96,6 +96,10 @@ class Coefficient(PanelMeasure):
         if self.family is not None:
             estimator = _Generalised(*given, covariates.complete, self.family)
         estimator.warnings = list(map(DataWarning, covariates.notes))
+        if (name := covariates.names[place]).replace(" ", "") != self.term.replace(
+            " ", ""
+        ):
+            estimator.notes = [f"The {self._subject} is that of {name}."]
         return estimator
 
 

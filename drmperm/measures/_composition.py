@@ -116,8 +116,8 @@ class Composition:
         if self.reference is not None:
             whose = f"those of {self.panel.occasions.names[self.reference]}"
         return (
-            f"Rows are reweighted so that the means of {self.formula.text} are always "
-            f"{whose}. Plain is without that, so the difference of the two is due "
+            f"Rows are reweighted so that the means of {self.formula.text} equal "
+            f"{whose}. The plain estimate is not, so the difference of the two is due "
             "to composition. Neither is a causal effect."
         )
 
@@ -215,7 +215,7 @@ def size_notes(
     """Say what reweighting left of the effective sample sizes; warn if it is little."""
     worst = int(np.argmin(after / before))
     lowest = f"from {before[worst]:,.0f} to {after[worst]:,.0f} rows in {places[worst]}"
-    note = f"Reweighting lowers the effective sample size at most {lowest}."
+    note = f"The largest fall in the effective sample size is {lowest}."
     if after[worst] >= _FEW_LEFT * before[worst]:
         return note, []
     return note, [

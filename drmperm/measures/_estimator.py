@@ -22,11 +22,14 @@ class Estimator(ABC):
     ----------
     warnings : list
         About the rows that it cannot use.
+    notes : list of str
+        What it made of the measure's definition.
     base : (n_rows of the sample,), optional
         If it is a share of some of the rows, marks those.
     """
 
     warnings: Sequence[Warning] = ()
+    notes: Sequence[str] = ()
     base: Array | None = None
 
     @abstractmethod

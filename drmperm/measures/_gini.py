@@ -14,6 +14,12 @@ class Gini(BuiltinMeasure):
 
     It runs from 0, for equal values, to 1; with negative values it can exceed 1. With
     weights it is Eurostat's formula.
+
+    Examples
+    --------
+    >>> from drmperm.measures import Gini
+    >>> Gini().value([0, 4], [0.5, 0.5])
+    0.5
     """
 
     name = "gini"

@@ -48,6 +48,12 @@ class Mean(MomentMeasure):
     """The mean.
 
     As a test statistic it is studentised, which the statistic ``"mean"`` is not.
+
+    Examples
+    --------
+    >>> from drmperm.measures import Mean
+    >>> Mean().value([1, 5], [0.75, 0.25])
+    2.0
     """
 
     name = "mean"
@@ -61,7 +67,14 @@ class Mean(MomentMeasure):
 
 
 class Std(MomentMeasure):
-    """The standard deviation of the distribution, without n - 1."""
+    """The standard deviation of the distribution, without n - 1.
+
+    Examples
+    --------
+    >>> from drmperm.measures import Std
+    >>> Std().value([1, 5], [0.5, 0.5])
+    2.0
+    """
 
     name = "std"
     _subject = "standard deviation"
@@ -87,6 +100,22 @@ class ShareBelow(MomentMeasure):
     ----------
     x : float
         The value, in the units of the response.
+
+    See Also
+    --------
+    PovertyRate : The share below a line that moves with the median.
+
+    References
+    ----------
+    Korn, E. L. and Graubard, B. I. (1998). Confidence intervals for proportions with
+    small expected number of positive counts estimated from survey data. Survey
+    Methodology 24, 193-201.
+
+    Examples
+    --------
+    >>> from drmperm.measures import ShareBelow
+    >>> ShareBelow(2).value([1, 2, 3], [0.25, 0.25, 0.5])
+    0.5
     """
 
     def __init__(self, x: float) -> None:

@@ -40,7 +40,7 @@ def _one(item: Any) -> Measure:
         )
     if item in ("quantile", "median"):
         raise InputError(
-            "Give a quantile with its level, as drmperm.measures.Quantile(0.5)."
+            "Give a quantile with its probability, as drmperm.measures.Quantile(0.5)."
         )
     if item not in _NAMED:
         raise unknown("measure", item, _NAMED)

@@ -147,12 +147,23 @@ def steps_of(
 
 
 class Quantile(StepMeasure):
-    """The first value at which the CDF reaches a level.
+    """The first value at which the CDF reaches a probability.
 
     Parameters
     ----------
     q : float
-        The level, strictly between 0 and 1.
+        The probability, strictly between 0 and 1.
+
+    References
+    ----------
+    Woodruff, R. S. (1952). Confidence intervals for medians and other position
+    measures. Journal of the American Statistical Association 47, 635-646.
+
+    Examples
+    --------
+    >>> from drmperm.measures import Quantile
+    >>> Quantile(0.5).value([1, 2, 3], [0.25, 0.25, 0.5])
+    2.0
     """
 
     def __init__(self, q: float) -> None:
@@ -171,7 +182,13 @@ class QuantileRatio(StepMeasure):
     Parameters
     ----------
     upper, lower : float
-        The levels of the numerator and of the denominator.
+        The probabilities of the numerator and of the denominator.
+
+    Examples
+    --------
+    >>> from drmperm.measures import QuantileRatio
+    >>> QuantileRatio(0.9, 0.1).value([2, 4, 8], [0.25, 0.5, 0.25])
+    4.0
     """
 
     def __init__(self, upper: float = 0.9, lower: float = 0.1) -> None:

@@ -25,7 +25,8 @@ def estimate(
 ) -> Estimates:
     """Estimate measures on each occasion from its own rows, without a model.
 
-    The covariance allows for weights, strata, clusters and the overlap of occasions.
+    The covariance, by Taylor linearisation or from replicates, allows for weights,
+    strata, clusters and the overlap of occasions.
 
     Parameters
     ----------
@@ -57,6 +58,15 @@ def estimate(
     See Also
     --------
     DensityRatioResults.estimate : The measures of the fitted distributions.
+    RotatingPermutationTest : Permutation tests of the same contrasts.
+
+    References
+    ----------
+    Binder, D. A. (1983). On the variances of asymptotically normal estimators from
+    complex surveys. International Statistical Review 51, 279-292.
+
+    Hainmueller, J. (2012). Entropy balancing for causal effects. Political Analysis 20,
+    25-46.
 
     Examples
     --------

@@ -61,8 +61,8 @@ def summarise(parameters: Parameters, alpha: float) -> Summary:
         ("Covariance", fitted.cov_type),
         ("Converged", "yes" if fit.converged else "NO"),
         ("Log-likelihood", f"{fit.loglike(fit.beta):.2f}"),
-        ("LLR, all alike", f"{all_alike_ratio(fit):.2f}"),
-        ("LLR p-value", _format.pvalue(llr_pvalue)),
+        ("LR test of equal distributions", f"{all_alike_ratio(fit):.2f}"),
+        ("LR p-value", _format.pvalue(llr_pvalue)),
         ("Goodness of fit", goodness),
     ]
     tables = [

@@ -131,7 +131,7 @@ class DensityRatioResults(ParameterResults):
 
     @property
     def llnull(self) -> float:
-        """The log empirical likelihood if all occasions are alike."""
+        """The log empirical likelihood if all occasions have one distribution."""
         return el_tests.null_loglike(self._fit)
 
     @property
@@ -141,7 +141,7 @@ class DensityRatioResults(ParameterResults):
 
     @property
     def llr_pvalue(self) -> float:
-        """The p-value for "all occasions are alike", corrected for clustering."""
+        """The p-value for equal distributions, corrected for clustering."""
         return el_tests.all_alike_pvalue(self._fitted)
 
     def el_test(
@@ -222,13 +222,13 @@ class DensityRatioResults(ParameterResults):
         q : float or array_like
             Levels strictly between 0 and 1.
         method : {"inverted_cdf", "linear"}
-            The smallest value at which the CDF reaches the level, or the point at
+            The smallest value at which the CDF reaches ``q``, or the point at
             which it does when interpolated between distinct values.
 
         Returns
         -------
         Series or DataFrame
-            An entry for each occasion; for several levels, a row for each.
+            An entry for each occasion; for several ``q``, a row for each.
         """
         linear = check_choice(method, "method", ["inverted_cdf", "linear"]) == "linear"
         return self._by_occasion(
@@ -271,7 +271,7 @@ class DensityRatioResults(ParameterResults):
         Parameters
         ----------
         q : float or "mean"
-            The level of the quantile, or ``"mean"``.
+            The probability of the quantile, or ``"mean"``.
         occasions : tuple, optional
             The pair (before, after). By default, the last two.
 
@@ -338,7 +338,7 @@ class DensityRatioResults(ParameterResults):
         Returns
         -------
         DataFrame
-            Indexed by occasion for one level, and by (occasion, level) for a list.
+            Indexed by occasion for one ``q``, and by (occasion, q) for a list.
         """
         levels = check_levels(q)
         index = self._fitted.occasions.index()

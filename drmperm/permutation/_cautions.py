@@ -31,8 +31,8 @@ def names(record: Record, span: tuple[int, ...]) -> list[str]:
 def row_name(record: Record, outcome: Outcome) -> str:
     """Name a test, with its group, and with its pair if the run has several."""
     label = _format.test_label(outcome.label, outcome.level)
-    if outcome.domain:
-        label += f" in {show(record.aim.label(outcome.domain))}"
+    if groups := record.aim.groups:
+        label += f" in {groups.name} {show(record.aim.label(outcome.domain))}"
     if len(record.spans) == 1:
         return label
     return "{} from {} to {}".format(label, *names(record, outcome.span))

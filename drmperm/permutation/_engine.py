@@ -149,7 +149,7 @@ def _check_observed(
         if isinstance(statistic, Builtin):
             raise ConvergenceError(
                 f"The statistic {where} cannot be computed: the model has no fit under "
-                "which the two agree. They are too far apart, or the level is too "
+                "which the two agree. They are too far apart, or q is too "
                 "extreme for the data. Use 'el' or 'em'."
             )
         raise InputError(

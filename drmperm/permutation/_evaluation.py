@@ -27,6 +27,7 @@ from drmperm.statistics._comparison import (
     Comparison,
     observed_batch,
     unwrap_comparison,
+    wrap_compared,
 )
 from drmperm.statistics._studentised import MeasureChange, Studentised
 
@@ -81,7 +82,7 @@ class _InDomain:
                     own = own.of_domain(domain, wide) if domain else own
                     if domain or matched:
                         _check_has_rows(own, matched)
-                    built[matched, wide] = Comparison(own, question.levels)
+                    built[matched, wide] = wrap_compared(own, question.levels)
                 self._computes[label] = statistic.prepare(built[matched, wide])
             except excused as error:
                 if not tolerant or isinstance(error, InputTypeError):

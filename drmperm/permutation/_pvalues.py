@@ -124,7 +124,7 @@ class Outcome:
         """Return the Monte Carlo standard error of the p-value."""
         if self.caveat.obstacle:
             return np.nan
-        if self.exact or self.pvalue(alternative) == self._floor(alternative) < 1:
+        if self.exact or self.pvalue(alternative) == self._floor(alternative):
             return 0.0
         sides = 2 if alternative == "two-sided" else 1
         tail = self.pvalue(alternative) / sides

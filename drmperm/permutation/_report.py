@@ -71,10 +71,13 @@ def _cluster_table(record: Record) -> Table:
     rows = []
     headers = ["before", "after", "matched", "leaving", "entering", "permutations"]
     if record.aim.is_trend:
-        headers[:3] = ["first", "last", "seen again"]
+        headers[:5] = ["first", "last", "seen again", "seen once"]
     for pair in record.spans:
         run = record.arrangements(pair)
-        counts = run.scheme.n_matched, run.scheme.n_leaving, run.scheme.n_entering
+        scheme = run.scheme
+        counts = [scheme.n_matched, scheme.n_leaving, scheme.n_entering]
+        if record.aim.is_trend:
+            counts[1:] = [len(scheme.clusters) - scheme.n_matched]
         used = (
             f"all {len(run):,} enumerated" if run.exact else f"{len(run):,} at random"
         )
@@ -166,7 +169,7 @@ def what_is_rejected(record: Record) -> list[str]:
     if aim.is_between:
         assert aim.groups is not None
         a, b = (show(aim.groups.labels[g]) for g in aim.domains[0])
-        finding += f" in {b} than in {a}"
+        finding += f" for {aim.groups.name} {b} than for {aim.groups.name} {a}"
     notes = []
     for label, own in subjects.items():
         notes.append(
@@ -175,7 +178,7 @@ def what_is_rejected(record: Record) -> list[str]:
     if others:
         null = "the occasions are exchangeable"
         if aim.is_trend:
-            null = "each cluster's series is stationary and reversible in time"
+            null = "the series are stationary"
         notes.append(
             f"If {' or '.join(others)} is significant, the distribution changed, but "
             "not necessarily in what that row compares: the null hypothesis is that "
@@ -188,10 +191,10 @@ def _aim_notes(record: Record) -> list[str]:
     notes = []
     if record.aim.is_trend:
         notes.append(
-            f"The slope is in units of {record.panel.response_name}, or of the "
-            "measure, and does not say that the course is straight. The test reverses "
-            "each cluster's blocks in time: it is exact if the clusters' series are "
-            "stationary and reversible, and otherwise approximate for a measure."
+            f"The slope is in the units of {record.panel.response_name} or its "
+            "measure. It does not show that the course is straight. The test is exact "
+            "if each cluster's series is stationary and reversible in time, and "
+            "otherwise approximate for a measure."
         )
     if record.aim.composite:
         notes.append(
@@ -232,8 +235,10 @@ def _legend(record: Record) -> str:
             elif record.aim.is_trend:
                 meaning = meaning.replace("difference", "slope")
             meanings.setdefault(meaning, {})[outcome.label] = None
-    parts = [f"{', '.join(labels)}: {meaning}" for meaning, labels in meanings.items()]
-    observed = f"Observed is, for {'; for '.join(parts)}. " if parts else ""
+    parts = [
+        f"{', '.join(labels)} is {meaning}" for meaning, labels in meanings.items()
+    ]
+    observed = "".join(f"Observed for {part}. " for part in parts)
     return f"{observed}MC error is the p-value's Monte Carlo error."
 
 
@@ -248,15 +253,15 @@ def _guard_notes(record: Record) -> list[str]:
     notes = []
     if rows := [row_name(record, o) for o in guarded if o.caveat.heap]:
         notes.append(
-            f"For {some(rows)}, many rows are tied at the percentile. The observed "
-            "value then measures how clearly the two percentiles lie on different "
-            "sides of an edge of that heap, and is 0 if both are within it."
+            f"For {some(rows)}, many rows are tied at the percentile. There, observed "
+            "is 0 unless the two percentiles lie on different sides of an edge of that "
+            "heap. To see smaller changes, test ShareBelow."
         )
-    if rows := [row_name(record, o) for o in guarded if o.caveat.tails]:
+    near = [o for o in guarded if o.caveat.tails and not o.caveat.heap]
+    if rows := [row_name(record, outcome) for outcome in near]:
         notes.append(
-            f"For {some(rows)}, values are heaped at or near a quantile that it uses, "
-            "so the p-value is raised towards that of drmperm.estimate, if that is "
-            "larger."
+            f"For {some(rows)}, values are heaped near a quantile, so the p-value is "
+            "conservative: it is raised towards that of drmperm.estimate."
         )
     if labels := [o.label for o in guarded if o.centre]:
         cause = "Unequal numbers of clusters enter and leave"

@@ -102,8 +102,8 @@ class PermutationResults(Saveable):
             within a pair and Holm's across pairs. The methods of statsmodels'
             ``multipletests`` work too.
         alpha : float
-            The level at which you will read the adjusted p-values. The two-stage
-            methods depend on it, and you are warned if it is out of reach.
+            The significance level at which you will read the adjusted p-values. The
+            two-stage methods depend on it, and you are warned if it is out of reach.
 
         Returns
         -------
@@ -141,7 +141,7 @@ class PermutationResults(Saveable):
         Parameters
         ----------
         alpha : float
-            The level at which changes are marked.
+            The significance level at which changes are marked.
         adjust : str, optional
             As for ``summary_frame``. The marks then follow the adjusted p-values.
 

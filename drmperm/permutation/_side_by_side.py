@@ -24,7 +24,7 @@ def summary_tests(
     results : list or dict of PermutationResults
         A column for each. A dict names them; by default, by their responses.
     alpha : float
-        The level at which changes are marked.
+        The significance level at which changes are marked.
     adjust : str, optional
         As for ``PermutationResults.summary_frame``, within each column.
 
@@ -32,6 +32,17 @@ def summary_tests(
     -------
     statsmodels.iolib.summary.Summary
         Each cell has the change in what is compared, and the p-value.
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> data = dp.datasets.load_lumber()
+    >>> panel = dp.Panel.from_frame(data, "mor", "year", "mill")
+    >>> tests = {
+    ...     name: dp.RotatingPermutationTest(panel, name).run(99, rng=1)
+    ...     for name in ("quantile", "gini")
+    ... }
+    >>> latex = dp.summary_tests(tests).as_latex()
     """
     alpha = check_level(alpha)
     given = list(results.values()) if isinstance(results, Mapping) else results

@@ -91,6 +91,10 @@ class RotatingPermutationTest(Versioned):
     eval_env : int, dict or patsy.EvalEnvironment
         As for ``DensityRatioModel``.
 
+    See Also
+    --------
+    estimate : The same contrasts, with standard errors and intervals.
+
     Notes
     -----
     A measure is studentised on every permutation, so a rejection says that this
@@ -100,6 +104,9 @@ class RotatingPermutationTest(Versioned):
     ----------
     Jiahua Chen, Yukun Liu and James Zidek. Permutation tests under a rotating
     sampling plan with clustered data. Preprint.
+
+    Chung, E. and Romano, J. P. (2013). Exact and asymptotically robust permutation
+    tests. The Annals of Statistics 41, 484-507.
 
     Examples
     --------

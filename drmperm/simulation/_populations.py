@@ -15,6 +15,15 @@ class Population(ABC):
     """How responses arise, given the occasion and the cluster of each row.
 
     Subclass it, or pass any object that has a ``sample`` method.
+
+    Examples
+    --------
+    >>> from drmperm.simulation import Population, RotatingPlan
+    >>> class Counts(Population):
+    ...     def sample(self, time, cluster, rng):
+    ...         return rng.poisson(rng.gamma(2, size=cluster.max() + 1)[cluster])
+    >>> list(RotatingPlan().sample(Counts(), rng=1))
+    ['time', 'cluster', 'y']
     """
 
     @abstractmethod
@@ -84,6 +93,13 @@ class NormalPopulation(Population):
     sigma : tuple
         The standard deviations of the lasting cluster effect, of the effect of a
         cluster on one occasion, and of a row.
+
+    Examples
+    --------
+    >>> from drmperm.simulation import NormalPopulation, RotatingPlan
+    >>> data = RotatingPlan(2, 3000, 500).sample(NormalPopulation([8, 7]), rng=1)
+    >>> data.groupby("time").y.mean().round().tolist()
+    [8.0, 7.0]
     """
 
     def __init__(self, means: Any, sigma: Any = (1, 1, 2)) -> None:
@@ -113,6 +129,13 @@ class GammaPopulation(Population):
         one occasion.
     scales : float or array_like
         The scale on each occasion.
+
+    Examples
+    --------
+    >>> from drmperm.simulation import GammaPopulation, RotatingPlan
+    >>> data = RotatingPlan(2, 3000, 500).sample(GammaPopulation([8.5, 6.5]), rng=1)
+    >>> data.groupby("time").y.mean().round().tolist()
+    [12.0, 10.0]
     """
 
     def __init__(self, shapes: Any, effects: Any = (2, 1.5), scales: Any = 1) -> None:
@@ -145,6 +168,14 @@ class TiltedPopulation(Population):
         The tilt on each occasion. A larger one gives higher responses.
     cluster_tilt : float
         The strength of the lasting cluster effect.
+
+    Examples
+    --------
+    >>> from drmperm.simulation import RotatingPlan, TiltedPopulation
+    >>> decline = TiltedPopulation(range(20, 80), tilts=[6, 3])
+    >>> data = RotatingPlan(2, 300, 50).sample(decline, rng=1)
+    >>> data.groupby("time").y.mean().round().tolist()
+    [65.0, 61.0]
     """
 
     _NOISE_SHAPE = 20

@@ -44,7 +44,6 @@ from drmperm.simulation._textbook import ClassicalT, ClassicalWilcoxon
 from drmperm.statistics._aim import Aim
 from drmperm.statistics._base import Builtin, Statistic, Wrapped, needs_model
 from drmperm.statistics._catalogue import distinct_levels, names_for, resolve
-from drmperm.statistics._compared import Compared
 from drmperm.statistics._comparison import Comparison
 
 _TEXTBOOK = (ClassicalT, ClassicalWilcoxon)
@@ -113,7 +112,7 @@ class _Repetition:
         permuted = {}
         for label, statistic in self.statistics.items():
             if isinstance(statistic, _TEXTBOOK):
-                comparison = Comparison(Compared(panel, None, scheme), self.levels)
+                comparison = Comparison(panel, None, scheme, self.levels)
                 pvalues[label] = statistic.pvalue(comparison, self.alternative)
             else:
                 permuted[label] = statistic

@@ -14,7 +14,15 @@ from drmperm.simulation._plan import RotatingPlan
 
 
 class PowerResults(PicklesPublicly):
-    """What ``power_study`` returns."""
+    """What ``power_study`` returns.
+
+    Examples
+    --------
+    >>> from drmperm.simulation import NormalPopulation, RotatingPlan, power_study
+    >>> study = power_study(RotatingPlan(), NormalPopulation(8), "t", n_repetitions=20)
+    >>> study.pvalues.shape
+    (20, 1)
+    """
 
     # Pickles hold the attributes by name, so those names must stay.
     _public_module = "drmperm.simulation"
@@ -57,7 +65,7 @@ class PowerResults(PicklesPublicly):
         return self._failed_permutations
 
     def summary_frame(self) -> pd.DataFrame:
-        """Return a row for each statistic and level.
+        """Return a row for each statistic and ``q``.
 
         Returns
         -------
@@ -90,11 +98,11 @@ class PowerResults(PicklesPublicly):
             ]
             for row in self.summary_frame().itertuples()
         ]
-        headers = ["statistic", "level", "rejected", "std err", "failed"]
+        headers = ["statistic", "percentile", "rejected", "std err", "failed"]
         title = f"Rejections at the {_format.percent(self._alpha)} level"
         notes = [
-            "The data are simulated. The rate is the power if the two occasions "
-            "differ, and the rate of false alarms if they do not."
+            "The data are simulated. The rate is the power if the occasions "
+            "differ, and the type I error if they do not."
         ]
         if any(label.endswith("_classical") for label, _ in self._tests):
             notes.append(

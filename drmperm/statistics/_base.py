@@ -67,7 +67,20 @@ class Statistic(ABC):
     name : str
         The label in tables. By default, the name of the class.
     by_level : bool
-        Whether there is one value for each level ``q``.
+        Whether there is one value for each probability ``q``.
+
+    See Also
+    --------
+    drmperm.measures.Measure : To test that one number, such as a mean, is equal.
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> data = dp.datasets.load_lumber()
+    >>> panel = dp.Panel.from_frame(data, "mor", "year", "mill")
+    >>> spread = dp.Statistic.from_samples(lambda y0, y1: y1.std() - y0.std())
+    >>> dp.RotatingPermutationTest(panel, spread).run(99, rng=1).pvalues.item()
+    0.44
     """
 
     name: str = ""
@@ -217,7 +230,7 @@ def check_level_count(comparison: Comparison, n_levels: int, per_block: int) -> 
     """Refuse so many levels that the sums of the blocks would fill the memory."""
     cells = 2 * (int(comparison.cluster.max()) + 1) * n_levels * per_block
     check_cells(
-        cells, f"The clusters' sums at {n_levels} levels", "Test fewer at once."
+        cells, f"The clusters' sums at {n_levels} percentiles", "Test fewer at once."
     )
 
 

@@ -115,7 +115,7 @@ def _one(item: Any, named: Mapping[str, Statistic]) -> Statistic:
         return Statistic.from_results(item)
     raise InputTypeError(
         "A statistic must be a name, a Measure, a Statistic or a function, or a list "
-        f"or dict of them, not {item!r:.40}. Give levels as q=."
+        f"or dict of them, not {item!r:.40}. Give probabilities as q=."
     )
 
 
@@ -123,5 +123,5 @@ def distinct_levels(q: Any) -> Array:
     """Return the levels of a test."""
     levels = check_levels(q)
     if len(set(levels)) < len(levels):
-        raise InputError(f"A level is repeated in q={q!r}. Give each once.")
+        raise InputError(f"A probability is repeated in q={q!r}. Give each once.")
     return levels

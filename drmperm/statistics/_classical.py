@@ -38,7 +38,7 @@ class MeanDifference(Builtin):
     """The difference of the means."""
 
     name = "mean"
-    meaning = "difference of the means"
+    meaning = "the difference of the means"
     has_trend = True
 
     def prepare(self, comparison: Comparison) -> Compute:
@@ -76,7 +76,7 @@ class T(MeanDifference):
     """The two-sample t statistic with a pooled variance."""
 
     name = "t"
-    meaning = "two-sample t statistic"
+    meaning = "the two-sample t statistic"
     has_trend = False
 
     def _finish(self, change: Array, n0: Array, n1: Array, squares: float) -> Array:
@@ -101,7 +101,7 @@ class Wilcoxon(Builtin):
     """The number of pairs of rows in which the later is higher; a tie counts 1/2."""
 
     name = "wilcoxon"
-    meaning = "Mann-Whitney count of pairs in which after is higher"
+    meaning = "the Mann-Whitney count of pairs in which after is higher"
     subject = "ranks"
 
     def prepare(self, comparison: Comparison) -> Compute:
@@ -127,7 +127,7 @@ class Composite(MeanDifference):
 
     name = "composite"
     meaning = (
-        "matched and unmatched differences of cluster means, weighted by precision"
+        "the matched and unmatched differences of cluster means, weighted by precision"
     )
     has_trend = False
 

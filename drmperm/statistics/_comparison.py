@@ -7,10 +7,12 @@ import numpy as np
 
 from drmperm._utils.checks import check_level, check_levels
 from drmperm._utils.typing import Array, Label
+from drmperm.basis._specification import Specification
 from drmperm.core._batch import FitBatch
 from drmperm.core._el_ratio import root_tolerance, target_of
+from drmperm.data._panel_data import PanelData
 from drmperm.exceptions import InputError
-from drmperm.statistics._compared import Compared
+from drmperm.statistics._compared import Compared, Layout
 from drmperm.statistics._totals import Totals
 
 
@@ -39,12 +41,38 @@ class Comparison:
     swap_chance : ndarray
         For each cluster that can move, its chance of being swapped. Those that
         cannot have the highest codes.
+
+    See Also
+    --------
+    Statistic : The protocol that receives it.
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> data = dp.datasets.load_lumber()
+    >>> panel = dp.Panel.from_frame(data, "mor", "year", "mill")
+    >>> class Sum(dp.Statistic):
+    ...     def prepare(self, comparison):
+    ...         totals = comparison.totals(comparison.y)
+    ...         return lambda batch: totals(batch)[1] - totals(batch)[0]
+    >>> dp.RotatingPermutationTest(panel, Sum()).run(9).statistics.round().item()
+    -1028.0
     """
 
     before: Label
     after: Label
 
-    def __init__(self, compared: Compared, levels: Array) -> None:
+    def __init__(
+        self,
+        panel: PanelData,
+        spec: Specification | None,
+        layout: Layout,
+        levels: Array,
+        cov_type: str | None = None,
+    ) -> None:
+        self._hold(Compared(panel, spec, layout, cov_type), levels)
+
+    def _hold(self, compared: Compared, levels: Array) -> None:
         self._compared = compared
         panel, layout = compared.panel, compared.layout
         sample = panel.sample
@@ -111,6 +139,22 @@ class Batch:
     ----------
     swapped : ndarray
         Whether each cluster that can move (column) is swapped in each arrangement.
+
+    See Also
+    --------
+    Comparison : The rows that are arranged.
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> data = dp.datasets.load_lumber()
+    >>> panel = dp.Panel.from_frame(data, "mor", "year", "mill")
+    >>> class Highest(dp.Statistic):
+    ...     def prepare(self, comparison):
+    ...         y = comparison.y
+    ...         return lambda batch: [y[a].max() - y[~a].max() for a in batch]
+    >>> dp.RotatingPermutationTest(panel, Highest()).run(99, rng=1).pvalues.item()
+    1.0
     """
 
     def __init__(self, comparison: Comparison, swapped: Array) -> None:
@@ -178,6 +222,13 @@ class Refits:
 def observed_batch(comparison: Comparison) -> Batch:
     """Return the batch whose one arrangement is the data as they are."""
     return Batch(comparison, comparison._compared.unmoved)
+
+
+def wrap_compared(compared: Compared, levels: Array) -> Comparison:
+    """Return the public face of some rows."""
+    comparison = Comparison.__new__(Comparison)
+    comparison._hold(compared, levels)
+    return comparison
 
 
 def unwrap_comparison(comparison: Comparison) -> Compared:

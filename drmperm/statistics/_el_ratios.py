@@ -21,7 +21,7 @@ class QuantileELRatio(_SignedRoot):
     """The signed root of the EL ratio for equal quantiles."""
 
     name = "elr"
-    meaning = "signed root of the empirical likelihood ratio for equal quantiles"
+    meaning = "the signed root of the empirical likelihood ratio for equal quantiles"
     by_level = True
 
     def prepare(self, comparison: Comparison) -> Compute:
@@ -47,7 +47,7 @@ class MeanELRatio(_SignedRoot):
     """The signed root of the EL ratio for equal means."""
 
     name = "elr_mean"
-    meaning = "signed root of the empirical likelihood ratio for equal means"
+    meaning = "the signed root of the empirical likelihood ratio for equal means"
 
     def prepare(self, comparison: Comparison) -> Compute:
         return lambda batch: batch.fits.signed_roots()

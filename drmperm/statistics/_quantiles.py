@@ -54,7 +54,7 @@ class EmpiricalQuantile(_QuantileChange):
     """The difference of the empirical quantiles."""
 
     name = "em"
-    meaning = "difference of the empirical quantiles"
+    meaning = "the difference of the empirical quantiles"
 
     def _finder(self, comparison: Comparison) -> Callable[[Batch], Array]:
         check_level_count(comparison, len(comparison.levels), 2)
@@ -83,7 +83,7 @@ class FittedQuantile(_QuantileChange):
     """The difference of the quantiles of the density ratio model."""
 
     name = "el"
-    meaning = "difference of the quantiles of the density ratio model"
+    meaning = "the difference of the quantiles of the density ratio model"
     needs_model = True
 
     def _finder(self, comparison: Comparison) -> Callable[[Batch], Array]:

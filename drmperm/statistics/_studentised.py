@@ -142,6 +142,7 @@ class MeasureChange(Studentised):
             doubts += own_line_notes([measure])
         if isinstance(measure, Total):  # Its note is on the weights' scale.
             notes, doubts = [], notes
+        notes += compared.estimator(measure).notes
         found = adjustments(compared, measure)
         return found._replace(
             notes=[*found.notes, *notes], doubts=[*found.doubts, *doubts]

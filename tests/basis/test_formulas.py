@@ -98,7 +98,7 @@ def test_the_quantiles_are_those_of_the_left_side():
         ("mor ~ y + 2*y", "arithmetic"),
         ("mor**2 ~ normal", r"I\(mor\*\*2\)"),
         ("mor + age ~ normal", "only one response"),
-        ("mor ~ y + age", "column 'age'.*from_frame"),
+        ("mor ~ y + age", "column 'age'.*standardize="),
         ("mor ~ C(time)", "column 'time'"),
         ("np.log(mor) ~ mor", "column 'mor'.*written as y"),
         ("mor ~ y + I(2 * y + 1)", r"I\(2 \* y \+ 1\) is collinear.*y"),

@@ -208,3 +208,14 @@ def test_a_domain_in_one_psu_of_each_stratum_keeps_its_degrees_of_freedom():
         "5.0 degrees of freedom, so its interval is wide. With the design's 18"
         in words(found)
     )
+
+
+def test_use_t_false_gives_the_normal_p_value():
+    fit = model(rotating()).fit()
+    for results in (fit, fit.estimate("mean").change()):
+        first = np.eye(len(results.params))[0]
+        wanted = 2 * stats.norm.sf(abs(results.tvalues.iloc[0]))
+        assert results.t_test(first, use_t=False).pvalue == pytest.approx(wanted)
+        assert results.t_test(first, use_t=True).pvalue == pytest.approx(
+            results.pvalues.iloc[0]
+        )

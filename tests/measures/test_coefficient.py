@@ -203,3 +203,10 @@ def test_the_callers_names_and_results_without_them():
 def test_refusals(formula, term, family, message):
     with pytest.raises(dp.InputError, match=message):
         estimate(formula, term, family=family)
+
+
+def test_the_summaries_say_which_category_a_short_name_stands_for():
+    own = survey("income", data=DATA.assign(sex=np.where(DATA.female, "f", "m")))
+    gap = Coefficient("income ~ sex", "sex")
+    for result in (dp.estimate(own, gap), run(own, gap, 19)):
+        assert "The coefficient of sex is that of sex[T.m]." in words(result)

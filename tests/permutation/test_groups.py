@@ -95,7 +95,7 @@ def test_a_thin_group_is_missing_and_a_small_one_is_conditional():
         ["small", "thin"],
         "big",
     )
-    with pytest.warns(dp.DataWarning, match="in thin.*only one cluster"):
+    with pytest.warns(dp.DataWarning, match="in kind thin.*only one cluster"):
         result = run(panel(data.assign(kind=kind)), Mean(), by="kind")
     big, small, thin = result.summary_frame(adjust="minp").itertuples()
     assert np.isnan(thin.pvalue)
@@ -119,7 +119,7 @@ def test_saving_the_summary_and_limits():
         assert again.pvalues.index.names == ["group", "statistic"]
         lower, upper = again.conf_int().to_numpy().T
         assert ((lower < 2 * wanted) & (upper > 2 * wanted) & (lower > 0)).all()
-    assert "the mean changed differently in b than in a" in words(result)
+    assert "the mean changed differently for kind b than for kind a" in words(result)
     assert "mean, b - a" in str(dp.summary_tests([result]))
 
 
