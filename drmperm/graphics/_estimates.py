@@ -41,6 +41,7 @@ _MOST_LINES = 5
 _MOST_TIMES_IN_ROWS = 3
 _INCHES_PER_ROW = 0.16
 _MOST_INCHES = 200
+_LETTERS_PER_INCH = 10
 _QUANTITIES = {
     "level": "",
     "change": "change in the ",
@@ -123,9 +124,13 @@ def plot_estimates(
         what = "difference in the " * axes.is_gap + what
         if in_rows and n_times == 1 and axes.kind != "trend":
             what += f", {axes.time_names()[0]}"
-        (own.set_xlabel if in_rows else own.set_ylabel)(
-            plain(fill(what, 90 if in_rows else 40))
-        )
+        if in_rows:
+            own.set_xlabel(plain(what))
+            continue
+        own.set_ylabel(plain(fill(what, int(_LETTERS_PER_INCH * height))))
+        if own is not panels[-1]:  # The panels share their times.
+            own.tick_params(labelbottom=False)
+            own.set_xlabel("")
     return figure
 
 

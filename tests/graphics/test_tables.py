@@ -29,7 +29,7 @@ def test_many_groups_are_a_sorted_forest():
 
 def test_each_measure_has_a_panel():
     trend = dp.estimate(PANEL, ["mean", "std"]).trend()
-    labels = [ax.get_ylabel() for ax in plot_estimates(trend).axes]
+    labels = [" ".join(ax.get_ylabel().split()) for ax in plot_estimates(trend).axes]
     assert labels == ["slope of the mean of y", "slope of the standard deviation of y"]
     with pytest.warns(dp.DrmpermWarning, match="only 'mean' is drawn"):
         plot_estimates(trend, ax=Figure().subplots())
