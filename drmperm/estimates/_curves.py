@@ -153,7 +153,10 @@ def of_shares(shares: Array, covariance: Array, rows: Array) -> Curves:
     shares = shares.clip(0, 1)
     sizes = effective_size(shares, np.diag(covariance), rows)
     steps: list[list[Curve]] = [[] for _ in shares]
-    return Curves("share", steps, shares, sizes, _correlation(covariance))
+    # If hardly any row has switched, the change shows too little variance. So the
+    # correlation is that with one more switch each way.
+    correlation = _correlation(covariance + np.diag(1 / rows**2))
+    return Curves("share", steps, shares, sizes, correlation)
 
 
 def of_quantiles(

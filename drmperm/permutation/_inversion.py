@@ -260,6 +260,14 @@ def confidence_limits(
                 "drmperm.estimate with ShareBelow for the share."
             )
         )
+    if len(record.panel.sample.values) == 2:
+        warn(
+            TiesWarning(
+                "The response has only two values, so a shift of it is no change in a "
+                "share, and these limits can be far too close. Use drmperm.estimate, "
+                "whose interval is for a share."
+            )
+        )
     _warn_if_no_pure_change(record, limits, ratio)
     return limits
 
@@ -268,11 +276,12 @@ def _coherent(limits: Array, outcome: Outcome, rejected: bool, ratio: bool) -> A
     """Return an interval that holds both limits, and agrees with the test.
 
     With ties a p-value need not fall steadily, so the two searches can cross. The
-    interval of a measure also holds its estimate.
+    interval of a measure also holds its estimate, where the summary shows that.
     """
     held = list(limits)
     before, *_, after = outcome.estimates
-    if is_measure(outcome.builtin) and (before > 0 or not ratio):
+    is_shown = not (rejected and outcome.is_contrary)
+    if is_measure(outcome.builtin) and is_shown and (before > 0 or not ratio):
         held.append(after / before if ratio else outcome.change)
     lower, upper = min(held), max(held)
     none = float(ratio)

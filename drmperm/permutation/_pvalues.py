@@ -97,8 +97,8 @@ class Outcome:
 
     @property
     def is_contrary(self) -> bool:
-        """Whether it lies in the tail that is opposite to the change."""
-        return self.change < 0 if self.rose else self.change > 0
+        """Whether it lies in a tail that the change does not point to."""
+        return self.change <= 0 if self.rose else self.change >= 0
 
     @property
     def n_failed(self) -> int:

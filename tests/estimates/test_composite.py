@@ -17,7 +17,7 @@ from drmperm.measures import (
     Ratio,
     ShareBelow,
 )
-from tests.panels import panel, stratified, words
+from tests.panels import panel, run, stratified, words
 
 EVERY = [
     *("mean", "total", "std", "gini", Quantile(0.3), QuantileRatio()),
@@ -215,3 +215,15 @@ def test_refusals():
         dp.estimate(panel(rotating()), "mean").rotation_bias()
     with pytest.raises(dp.InputTypeError, match="True or False"):
         dp.estimate(panel(rotating()), "mean", composite="yes")
+
+
+@pytest.mark.parametrize("replaced", [0, 50])
+def test_a_status_that_nobody_left_or_entered_is_not_certain(replaced):
+    time, seat = np.indices((2, 200)).reshape(2, -1)
+    cluster = seat + replaced * time
+    own = dp.Panel(cluster % 10 < 3, time, cluster)
+    lower, upper = dp.estimate(own, "mean", composite=True).change().conf_int().iloc[0]
+    # No switch in 200 rows leaves room for about three, by the rule of three.
+    assert 2.5 / 200 < min(-lower, upper) < 4.5 / 200
+    with pytest.warns(dp.TiesWarning, match="only two values"):
+        run(own, dp.measures.Mean()).conf_int()
