@@ -62,7 +62,9 @@ def no_such_column(frame: pd.DataFrame, name: Any, role: str) -> UnknownNameErro
     marks = [mark for mark in ";\t|, " if len(header) == 1 and mark in header[0]]
     top = frame.head(10).reset_index(allow_duplicates=True).to_numpy(dtype=object)
     alike = [column for column in known if str(column) == str(name)]
-    if alike:
+    if name is None and role == "time":
+        hint = " For a single cross-section, add a constant column and name that."
+    elif alike:
         hint = (
             f" It has {alike[0]!r}, of type {type(alike[0]).__name__}: give that, as "
             f"Q({alike[0]!r}) in a formula."

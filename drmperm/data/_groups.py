@@ -56,8 +56,8 @@ def read_groups(panel: PanelData, by: Any) -> Groups:
     if not known.all():
         notes.append(
             f"The label in {name!r} is missing for "
-            f"{counted(int((~known).sum()), 'row')}. They stay in the design, but "
-            "belong to no group."
+            f"{counted(int((~known).sum()), 'row')}. They belong to no group, but "
+            "count for the design and for a shared poverty line."
         )
     return Groups(name, labels, codes[panel.sample.position], notes)
 

@@ -24,6 +24,7 @@ from drmperm.data._replicates import (
 )
 from drmperm.data._sample import Sample
 from drmperm.exceptions import InputError, InputTypeError
+from drmperm.reporting._format import counted
 
 
 class Origin:
@@ -276,7 +277,8 @@ class PanelData:
     def __repr__(self) -> str:
         return (
             f"<Panel of {self.response_name!r}: {self.sample.nobs:,} rows, "
-            f"{self.sample.n_clusters:,} clusters, {len(self.occasions)} occasions>"
+            f"{self.sample.n_clusters:,} clusters, "
+            f"{counted(len(self.occasions), 'occasion')}>"
         )
 
 

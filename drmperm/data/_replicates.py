@@ -38,7 +38,7 @@ class Replicates(PicklesPublicly):
     ----------
     columns : list, str or array_like
         Their names, a regular expression as in ``DataFrame.filter``, or a table with
-        a column for each. They are whole weights, not factors.
+        a column for each. They are full replicate weights, not multipliers.
     method : {"brr", "fay", "jackknife", "bootstrap", "sdr"}, optional
         It sets the scale: 1/R, 1/(R (1 - rho)^2), (R - 1)/R, 1/(R - 1) or 4/R.
         ``"sdr"`` is successive differences. A stratified jackknife needs ``scale``.
@@ -197,6 +197,14 @@ def read_replicates(
     for part in slices(count, len(main), 1 << 22):
         weights[:, part] = np.array([_numbers(own, kept) for own in columns[part]]).T
     _check_whole(weights, main)
+    if given.method == "brr" and given.scale is None and weights.min() > 0:
+        warn(
+            DataWarning(
+                "No replicate weight is 0, but BRR leaves out half of the sample each "
+                "time. If these are Fay's weights, the standard errors are too small: "
+                "use the method 'fay', with rho."
+            )
+        )
     scale = _scale_of(given, count) if given.scale is None else given.scale
     if len(scale) not in (1, count):
         raise InputError(

@@ -51,7 +51,7 @@ def dominance_notes(design: Design, panel: PanelData) -> list[str]:
         f"{panel.about.names['cluster']} {show(label)} alone holds "
         f"{weights.max() / weights.sum():.0%} of the weight. "
         "That leaves few degrees of freedom, and so wide intervals. The permutation "
-        "test does not need them."
+        "test does not rely on degrees of freedom."
     ]
 
 

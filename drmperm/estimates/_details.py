@@ -53,6 +53,16 @@ class Counts:
             [np.diff((uses[run] @ self.members).indptr) for run in runs]
         )
 
+    def may_recur(self, n_occasions: int) -> bool:
+        """Return whether some cluster has rows on two occasions, or may have."""
+        if self.members is None:
+            return self.hidden
+        domain, cluster = self.members.nonzero()
+        time = domain % n_occasions
+        last = np.empty(self.members.shape[1], time.dtype)
+        last[cluster] = time
+        return bool((last[cluster] != time).any())
+
     def dump(self) -> State:
         """Return plain data."""
         members = self.members

@@ -30,7 +30,7 @@ class ParameterResults(Saveable):
 
     @property
     def bse(self) -> pd.Series:
-        """Their standard errors."""
+        """The standard errors of ``params``."""
         return self._series(self._numbers().errors)
 
     @property
@@ -47,7 +47,7 @@ class ParameterResults(Saveable):
     def df_resid(self) -> float:
         """The clusters less the strata; infinite for the non-robust covariance.
 
-        Each interval and test has its own, from the clusters that carry it.
+        Each interval and test has its own, by Satterthwaite's rule.
         """
         return float(self._numbers().df_design)
 

@@ -7,19 +7,13 @@ import pandas as pd
 
 from drmperm._utils.typing import Array
 from drmperm.data._labels import show
-from drmperm.design._degrees import (
-    FEW_DEGREES,
-    degrees_in_words,
-)
 from drmperm.estimates._axes import Axes
-from drmperm.estimates._grid import SIMULTANEOUS, Grid
+from drmperm.estimates._grid import Grid
+from drmperm.estimates._notes import reading_notes
 from drmperm.exceptions import InputError
 from drmperm.reporting import _format
 from drmperm.reporting._summary import Summary, Table, facts
 
-# With fewer degrees of freedom, the intervals for the level of a fitted measure of
-# spread or of a tail cover too rarely.
-_FEW_FOR_LEVELS = 60
 _DETAILS = {"nobs": ",.0f", "clusters": ",.0f", "df": ",.1f", "deff": ".2f"}
 
 
@@ -148,77 +142,6 @@ def summarise(grid: Grid, alpha: float, adjust: str | None, details: bool) -> Su
             columns.append(["" if np.isnan(x) else format(x, form) for x in own[key]])
         rows = list(zip(*columns, strict=True))
         tables.append(Table(title_of(axes, subject), rows, headers, "l" * len(keys)))
-    return Summary(tables, [*_reading_notes(grid, adjust), *grid.notes])
-
-
-def _reading_notes(grid: Grid, adjust: str | None) -> list[str]:
-    axes = grid.axes
-    names = [axes.occasions.names[k] for k in axes.span or range(len(axes.occasions))]
-    notes = {
-        "level": (
-            "Occasions share clusters, so two intervals that overlap can still "
-            "differ: use change()."
-        ),
-        "change": (
-            "A change is after minus before."
-            + " Several occasions are averaged."
-            * (
-                axes.kind == "change"
-                and any(len(side) > 1 for pair in axes.times for side in pair)
-            )
-        ),
-        "relative": (
-            "A relative change is a fraction of the value before: 0.05 is a rise of 5%."
-        ),
-        "trend": (
-            f"The slope is that of a straight line through the {len(names)} occasions "
-            f"from {names[0]} to {names[-1]}. Its error is that of sampling: it does "
-            "not say that the course is straight, or that it will go on."
-        ),
-    }
-    found = [notes[axes.kind]] if len(names) > 1 else []
-    if axes.negative:
-        found.append(
-            "Where the value before is negative, the change is over its size, so that "
-            "a fall is negative: from -5 to -10 is -1."
-        )
-    df = grid.df[grid.is_known]
-    together = "each taken alone"
-    if adjust in SIMULTANEOUS:
-        together = f"and all {len(df):,} hold together ({adjust})"
-    if np.isfinite(df).all() and df.size:
-        found.append(
-            "Intervals allow for the design"
-            + " and for the overlap of occasions" * (len(names) > 1)
-            + f" ({degrees_in_words(df)}), {together}."
-        )
-    elif adjust:
-        found.append(f"Intervals take the rows as independent, {together}.")
-    if adjust:
-        found.append(f"Adjusted p-values allow for all {len(df):,} tests ({adjust}).")
-    fewest = df.min(initial=np.inf)
-    others = [
-        s for s, plain in zip(axes.subjects, axes.plain, strict=True) if not plain
-    ]
-    if others and grid.skewness is not None:
-        found.append(
-            f"Intervals for the {' and the '.join(others)} reach farther on the side "
-            "to which their error is skewed."
-        )
-    elif axes.kind == "level" and others and FEW_DEGREES <= fewest < _FEW_FOR_LEVELS:
-        found.append(
-            "With so few clusters, intervals for the level of the "
-            f"{' and the '.join(others)} cover a few points less often than stated. "
-            "Those for changes do better."
-        )
-    if fewest < FEW_DEGREES:
-        note = (
-            f"Few clusters carry the weight of {grid.names[int(np.nanargmin(grid.df))]}"
-            f", which has {fewest:.1f} degrees of freedom, so its interval is wide."
-        )
-        if 2 * fewest < grid.df_design:
-            note += f" With the design's {grid.df_design:,.0f} it would be too narrow."
-        if others:
-            note += f" That of the {' or the '.join(others)} can still be too narrow."
-        found.append(note)
-    return found
+    return Summary(
+        tables, [*reading_notes(grid, adjust, title if beside else None), *grid.notes]
+    )

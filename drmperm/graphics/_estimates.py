@@ -107,6 +107,7 @@ def plot_estimates(
     table = table.reshape(*axes.shape, 3)
     _, n_groups, n_times = axes.shape
     in_rows = n_groups > _MOST_LINES and n_times <= _MOST_TIMES_IN_ROWS
+    in_rows |= n_groups > 1 and len(axes.occasions) == 1
     height = 4.4 if len(chosen) == 1 else 3.0
     if in_rows:
         height = max(height, 1.2 + _INCHES_PER_ROW * n_groups * (n_times + 1) / 2)

@@ -236,7 +236,7 @@ def plot_pp(
 ) -> "Figure":
     """Check the fit by a P-P plot, with the diagonal subtracted so that gaps show.
 
-    The band holds 95% of the gaps that a right basis leaves, point by point and
+    The band holds 95% of the deviations under a correct basis, point by point and
     allowing for the clusters. A wrong basis leaves waves that stray far outside it.
 
     Parameters

@@ -168,7 +168,7 @@ def plot_history(
     """Draw what a statistic compares over time, and mark each significant change.
 
     A triangle on the later occasion of a pair points the way of the change. Where
-    only a share in a tie was tested, or the model fails its check, the mark says so. A
+    ties made the test compare shares, or the model fails its check, the mark says so. A
     statistic without estimates, such as a user's, is drawn by its observed values.
     For a trend, the tested line is drawn through the estimates, with its p-value.
 

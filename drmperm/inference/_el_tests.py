@@ -68,9 +68,9 @@ class ELRatio(PicklesPublicly):
     pooled : float
         The quantile or mean of the two occasions together.
     target : float or None
-        None for the paper's ratio. Where ties or a misfitting basis keep even two
-        identical occasions from having ``pooled``, what both must have instead: their
-        share at or below it, or their mean.
+        None for the paper's ratio. If ties or a misfitting basis make its constraint
+        infeasible, the common value that is used instead: a share at or below
+        ``pooled``, or a mean.
 
     See Also
     --------

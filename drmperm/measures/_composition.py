@@ -117,7 +117,7 @@ class Composition:
             whose = f"those of {self.panel.occasions.names[self.reference]}"
         return (
             f"Rows are reweighted so that the means of {self.formula.text} equal "
-            f"{whose}. The plain estimate is not, so the difference of the two is due "
+            f"{whose}. The plain estimate minus the standardised one is the part due "
             "to composition. Neither is a causal effect."
         )
 
@@ -214,8 +214,8 @@ def size_notes(
 ) -> tuple[str, list[str]]:
     """Say what reweighting left of the effective sample sizes; warn if it is little."""
     worst = int(np.argmin(after / before))
-    lowest = f"from {before[worst]:,.0f} to {after[worst]:,.0f} rows in {places[worst]}"
-    note = f"The largest fall in the effective sample size is {lowest}."
+    lowest = f"in {places[worst]}, from {before[worst]:,.0f} to {after[worst]:,.0f}"
+    note = f"Reweighting lowers the effective sample size most {lowest}."
     if after[worst] >= _FEW_LEFT * before[worst]:
         return note, []
     return note, [

@@ -217,7 +217,7 @@ class PovertyRate(StepMeasure):
     Parameters
     ----------
     fraction : float
-        The poverty line over the median.
+        The poverty line as a fraction of the median.
     line : {"shared", "group"}, optional
         With ``by=``, whether the median is that of the whole occasion, as for a
         national line, or each group's own. None is ``"group"``, with a warning.

@@ -58,8 +58,8 @@ class DensityRatioModel(Versioned):
     missing : {"drop", "raise"}
         What to do with incomplete rows.
     eval_env : int, dict or patsy.EvalEnvironment
-        Where a formula finds your functions and variables, as in statsmodels: so
-        many callers up, or in the names given. -1 offers none.
+        Where a formula finds your functions and variables, as in statsmodels: that many
+        stack frames up, or in the names given. -1 offers none.
 
     See Also
     --------
@@ -143,8 +143,8 @@ class DensityRatioModel(Versioned):
         missing : {"drop", "raise"}
             What to do with incomplete rows.
         eval_env : int, dict or patsy.EvalEnvironment
-            Where a formula finds your functions and variables, as in statsmodels: so
-            many callers up, or in the names given. -1 offers none.
+            Where a formula finds your functions and variables, as in statsmodels: that
+            many stack frames up, or in the names given. -1 offers none.
 
         Returns
         -------

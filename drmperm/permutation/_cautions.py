@@ -163,7 +163,7 @@ def adjustment_notes(record: Record, alpha: float, adjust: str | None) -> list[s
     return [
         f"Too few permutations to adjust {len(outcomes):,} tests by {adjust}: with "
         f"{len(worst.null):,}, even the largest change can fail to reach "
-        f"{_format.percent(alpha)}. {cure[:-1]}, or test less at once."
+        f"{_format.percent(alpha)}. {cure[:-1]}, or run fewer tests."
     ]
 
 
@@ -212,10 +212,10 @@ def contrary_notes(record: Record, alpha: float, adjust: str | None) -> list[str
     if not rows:
         return []
     return [
-        f"{some(rows)}, but the estimate moved the other way, so it is not "
-        "shown. The clusters that enter and leave may differ from those that stay, or "
-        "the change may lie elsewhere in the distribution. For the change itself, use "
-        "drmperm.estimate."
+        f"{some(rows)}, but the estimate did not move that way, so it is not shown. A "
+        "sample quantile is noisy, entering and leaving clusters may differ from the "
+        "rest, or the change may lie elsewhere in the distribution. For the change "
+        "itself, use drmperm.estimate."
     ]
 
 

@@ -95,7 +95,7 @@ def run_all(
     check_cells(
         total * n_domains * sum(counts.values()),
         "The null distribution",
-        "Lower n_resamples (10,001 is usually enough), or test less at once.",
+        "Lower n_resamples (10,001 is usually enough), or run fewer tests.",
     )
     nulls = [
         {k: np.empty((n_domains, n, len(run))) for k, n in counts.items()}

@@ -76,7 +76,7 @@ class _InDomain:
             matched = _on_matched(statistic, scheme)
             wide = bool(domain) and _uses_other_groups(statistic, question)
             try:
-                check_movable(question.panel, scheme)
+                check_movable(question.panel, scheme, NothingToTestError)
                 if (matched, wide) not in built:
                     own = wholes[matched]
                     own = own.of_domain(domain, wide) if domain else own
@@ -85,6 +85,8 @@ class _InDomain:
                     built[matched, wide] = wrap_compared(own, question.levels)
                 self._computes[label] = statistic.prepare(built[matched, wide])
             except excused as error:
+                if not tolerant and isinstance(error, NothingToTestError):
+                    raise InputError(*error.args) from None  # Users know this class.
                 if not tolerant or isinstance(error, InputTypeError):
                     raise
                 self._obstacles[label] = str(error)
@@ -245,7 +247,9 @@ def _uses_other_groups(statistic: Statistic, question: Question) -> bool:
     return shares_a_line or question.aim.is_standardised
 
 
-def check_movable(panel: PanelData, scheme: Scheme) -> None:
+def check_movable(
+    panel: PanelData, scheme: Scheme, error: type[InputError] = InputError
+) -> None:
     """Refuse occasions that have only the observed arrangement."""
     if scheme.n_arrangements > 1:
         return
@@ -258,7 +262,7 @@ def check_movable(panel: PanelData, scheme: Scheme) -> None:
             "its own strata, test the change with drmperm.estimate(panel, "
             "measure).change(). Otherwise check the strata's labels."
         )
-    raise NothingToTestError(
+    raise error(
         f"There is nothing to permute: {listed} and {last} share no cluster. {cure}"
     )
 

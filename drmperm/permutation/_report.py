@@ -71,7 +71,7 @@ def _cluster_table(record: Record) -> Table:
     rows = []
     headers = ["before", "after", "matched", "leaving", "entering", "permutations"]
     if record.aim.is_trend:
-        headers[:5] = ["first", "last", "seen again", "seen once"]
+        headers[:5] = ["first", "last", "in 2 or more", "in only 1"]
     for pair in record.spans:
         run = record.arrangements(pair)
         scheme = run.scheme
@@ -121,7 +121,14 @@ def _pair_table(
         cells += [
             ("observed", _format.number(outcome.observed) or "missing"),
             ("p-value", _format.pvalue(outcome.pvalue(record.alternative))),
-            ("MC error", _format.pvalue(error) if error else "0"),
+            (
+                "MC error",
+                "none"
+                if _is_raised(record, outcome)
+                else _format.pvalue(error)
+                if error
+                else "0",
+            ),
         ]
         if adjust:
             cells.append(("adjusted", _format.pvalue(final)))
@@ -149,7 +156,7 @@ def _mark_note(record: Record, alpha: float, adjust: str | None) -> str:
     if adjust:
         note += f", after adjusting for all {len(record.tested)} tests ({adjust})"
     elif len(record.outcomes) > 1:
-        note += ", each test taken alone (see adjust='minp')"
+        note += ", not adjusted for multiple tests (see adjust='minp')"
     return f"{note}."
 
 
@@ -172,17 +179,15 @@ def what_is_rejected(record: Record) -> list[str]:
         finding += f" for {aim.groups.name} {b} than for {aim.groups.name} {a}"
     notes = []
     for label, own in subjects.items():
-        notes.append(
-            f"If {label} is significant, the {some(own, ' or the ')} {finding}."
-        )
+        notes.append(f"{label} tests whether the {some(own, ' or the ')} {finding}.")
     if others:
         null = "the occasions are exchangeable"
         if aim.is_trend:
             null = "the series are stationary"
         notes.append(
-            f"If {' or '.join(others)} is significant, the distribution changed, but "
-            "not necessarily in what that row compares: the null hypothesis is that "
-            f"{null}."
+            f"For {' and '.join(others)}, the null hypothesis is that {null}. A "
+            "significant result shows that the distribution changed, but not "
+            "necessarily the percentile or mean shown."
         )
     return notes
 
@@ -191,15 +196,14 @@ def _aim_notes(record: Record) -> list[str]:
     notes = []
     if record.aim.is_trend:
         notes.append(
-            f"The slope is in the units of {record.panel.response_name} or its "
-            "measure. It does not show that the course is straight. The test is exact "
-            "if each cluster's series is stationary and reversible in time, and "
-            "otherwise approximate for a measure."
+            "The slope is in the units of what is compared, and the trend need not be "
+            "linear. The test is exact if each cluster's series is stationary and "
+            "reversible in time; for a measure, it is otherwise valid in large samples."
         )
     if record.aim.composite:
         notes.append(
-            "The composite test assumes that entering and leaving clusters are like "
-            "those that stay."
+            "The composite test uses only the occasions that it compares. It assumes "
+            "that entering and leaving clusters are like those that stay."
         )
     return notes
 
@@ -239,7 +243,16 @@ def _legend(record: Record) -> str:
         f"{', '.join(labels)} is {meaning}" for meaning, labels in meanings.items()
     ]
     observed = "".join(f"Observed for {part}. " for part in parts)
-    return f"{observed}MC error is the p-value's Monte Carlo error."
+    note = f"{observed}MC error is the p-value's Monte Carlo error"
+    if any(_is_raised(record, outcome) for outcome in record.tested):
+        note += "; none marks a large-sample p-value"
+    return f"{note}."
+
+
+def _is_raised(record: Record, outcome: Outcome) -> bool:
+    """Return whether a p-value is its floor, and so not that of the permutations."""
+    floor = outcome.floors[ALTERNATIVES.index(record.alternative)]
+    return outcome.pvalue(record.alternative) == floor
 
 
 def _is_plain_pair(record: Record, outcome: Outcome) -> bool:
@@ -253,20 +266,22 @@ def _guard_notes(record: Record) -> list[str]:
     notes = []
     if rows := [row_name(record, o) for o in guarded if o.caveat.heap]:
         notes.append(
-            f"For {some(rows)}, many rows are tied at the percentile. There, observed "
-            "is 0 unless the two percentiles lie on different sides of an edge of that "
-            "heap. To see smaller changes, test ShareBelow."
+            f"For {some(rows)}, many rows are tied at the percentile. The statistic "
+            "is 0 if both percentiles equal the tied value. To see smaller changes, "
+            "test ShareBelow."
         )
     near = [o for o in guarded if o.caveat.tails and not o.caveat.heap]
     if rows := [row_name(record, outcome) for outcome in near]:
         notes.append(
             f"For {some(rows)}, values are heaped near a quantile, so the p-value is "
-            "conservative: it is raised towards that of drmperm.estimate."
+            "conservative: it is raised, at most to that of drmperm.estimate."
         )
     if labels := [o.label for o in guarded if o.centre]:
         cause = "Unequal numbers of clusters enter and leave"
         if record.aim.is_trend:
-            cause = "The turnover, or the spacing of the occasions, is not symmetric"
+            cause = (
+                "Entries and exits are unbalanced, or the occasions are unevenly spaced"
+            )
         notes.append(
             f"{cause}, so the p-value of "
             f"{some(labels, ', ')} is the larger of those from the permutations and "
@@ -291,10 +306,10 @@ def overlap_notes(record: Record) -> list[str]:
     cure = "If they should, check how the clusters are labelled."
     if not record.panel.clustered:
         cure = "No clusters were given, so each row counts as independent."
-    return [
-        f"No cluster is seen twice. {cure}"
-        if record.aim.is_trend
-        else "{} and {} share no cluster. {}".format(*names(record, pair), cure)
-        for pair in record.spans
-        if not record.arrangements(pair).scheme.n_matched
+    apart = [
+        "{} and {}".format(*names(record, span))
+        for span in record.spans
+        if not record.arrangements(span).scheme.n_matched
     ]
+    what = "The occasions" if record.aim.is_trend else some(apart)
+    return [f"{what} share no cluster. {cure}"] if apart else []

@@ -103,7 +103,8 @@ class PermutationResults(Saveable):
             ``multipletests`` work too.
         alpha : float
             The significance level at which you will read the adjusted p-values. The
-            two-stage methods depend on it, and you are warned if it is out of reach.
+            two-stage methods depend on it, and you are warned if no p-value can be that
+            small.
 
         Returns
         -------

@@ -64,7 +64,7 @@ def summary_tests(
     keys = dict.fromkeys(key for own in cells for key in own)
     rows = [[*key, *(own.get(key, "") for own in cells)] for key in keys]
     headers = ["before", "after", "statistic", "compares", *columns]
-    how = f"adjusted by {adjust} within each column" if adjust else "each taken alone"
+    how = f"adjusted by {adjust} within each column" if adjust else "not adjusted"
     notes = [
         f"Each cell has the change and, in brackets, its p-value, {how}. * is "
         f"significant at the {_format.percent(alpha)} level."

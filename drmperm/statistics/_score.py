@@ -55,7 +55,8 @@ class QuantileScore(Studentised):
 
     name = "quantile"
     meaning = (
-        "the fall in the share below the pooled percentile, over its standard error"
+        "a z score that compares the shares below the pooled percentile, and is "
+        "positive for a rise"
     )
 
     def __init__(self, level: float | None = None) -> None:

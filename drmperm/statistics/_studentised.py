@@ -49,7 +49,7 @@ _NUMERICAL_ERROR = 1e-7
 class Studentised(Builtin):
     """A statistic whose null hypothesis is only that one measure's contrast is 0."""
 
-    meaning = "the estimate over its standard error"
+    meaning = "the estimate divided by its standard error"
     has_trend = True
 
     def tolerance(

@@ -177,3 +177,8 @@ def test_the_main_weights():
         with_replicates(
             replicates("brr"), DATA.assign(weight=DATA.weight * (DATA.index > 0))
         )
+
+
+def test_fays_weights_given_as_brr_get_a_warning():
+    with pytest.warns(dp.DataWarning, match="use the method 'fay'"):
+        with_replicates(dp.Replicates("^fay", "brr"))

@@ -114,7 +114,7 @@ def test_adjusted_tables_give_one_answer(adjust):
         together = adjust in ("minp", "bonferroni")
         rejected = (table.pvalue_adj if together else table.pvalue) <= alpha
         assert rejected.equals((table.ci_lower > 0) | (table.ci_upper < 0))
-    assert ("all 18 hold together" in words(changes, adjust=adjust)) == together
+    assert ("All 18 are simultaneous" in words(changes, adjust=adjust)) == together
     if adjust != "minp":
         assert_allclose(table.pvalue_adj, multipletests(table.pvalue, method=adjust)[1])
     if not together:
@@ -204,10 +204,7 @@ def test_a_domain_in_one_psu_of_each_stratum_keeps_its_degrees_of_freedom():
     assert dp.estimate(own, "mean").df.item() == pytest.approx(18)
     found = dp.estimate(own, "mean", by=(data.cluster % 2 == 0) & (data.area < 6))
     assert found.df.iloc[1] == pytest.approx(5)
-    assert (
-        "5.0 degrees of freedom, so its interval is wide. With the design's 18"
-        in words(found)
-    )
+    assert "5.0 Satterthwaite degrees of freedom. With the design's 18" in words(found)
 
 
 def test_use_t_false_gives_the_normal_p_value():
@@ -219,3 +216,26 @@ def test_use_t_false_gives_the_normal_p_value():
         assert results.t_test(first, use_t=True).pvalue == pytest.approx(
             results.pvalues.iloc[0]
         )
+
+
+def test_the_summary_speaks_of_overlap_only_if_there_is_some():
+    data = rotating()
+    apart = data.assign(cluster=data.cluster + 100 * data.time)
+    for own, overlaps in ((data, True), (apart, False)):
+        levels = dp.estimate(panel(own), "mean", by=own.index % 2)
+        assert ("overlap" in words(levels)) == overlaps
+        assert ("overlap" in words(levels.change())) == overlaps
+
+
+def test_a_single_cross_section_is_told_what_to_do():
+    with pytest.raises(dp.InputError, match="add a constant column"):
+        dp.Panel.from_frame(rotating(), "y", None)
+
+
+@pytest.mark.parametrize("adjust", ["minp", "bonferroni", "holm"])
+def test_nothing_to_adjust_is_all_missing(adjust):
+    data = rotating()
+    with pytest.warns(dp.SmallSampleWarning, match="too thin"):
+        levels = dp.estimate(panel(data), "mean", by=data.cluster == 10)
+    table = levels.change().between(False, True).summary_frame(adjust=adjust)
+    assert table[["ci_lower", "pvalue_adj"]].isna().all(axis=None)

@@ -84,7 +84,7 @@ def test_the_summary_shows_the_plain_change_and_the_effective_size():
     for shown, numbers in ((found.change(), "1042 -370.8"), (result, "-370.8 1042")):
         text = words(pickle.loads(pickle.dumps(shown)))
         assert numbers in text
-        assert "effective sample size is from" in text
+        assert "effective sample size most in" in text
 
 
 @pytest.mark.parametrize("reference", [None, 2021])

@@ -72,7 +72,7 @@ def test_a_significant_result_is_not_shown_beside_the_opposite_change():
     result = run(unlike_entrants(-3, -0.01), "mean")
     assert result.pvalues.item() == 0.01
     for text in (words(result), " ".join(str(dp.summary_tests([result])).split())):
-        assert "mean finds a rise, but the estimate moved the other way" in text
+        assert "mean finds a rise, but the estimate did not move that way" in text
         assert text.count("-0.01000") <= ("observed" in text)
 
 
