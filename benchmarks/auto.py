@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import drmperm as dp
-from benchmarks import panels, stars
+from benchmarks import equal_measure, panels
 from benchmarks.study import model, repeat, require, run_sections
 from drmperm.simulation import GammaPopulation, NormalPopulation, RotatingPlan
 
@@ -69,7 +69,7 @@ def rejections(data, basis, rng, q=(0.05, 0.5), alternative="two-sided"):
 
 
 def size(n_jobs):
-    """False alarms on exchangeable occasions, two-sided; 1,000 repetitions."""
+    """Type I error on exchangeable occasions, two-sided; 1,000 repetitions."""
     for clusters, plan in ((36, RotatingPlan()), (8, RotatingPlan(5, 8, 2, 10))):
 
         def once(rng, plan=plan):
@@ -110,8 +110,8 @@ def after_auto(name, draw, q, count, n_jobs):
 
 
 def stretched(n_jobs):
-    """False stars on the 5th percentile after the top changed; 1,000 repetitions."""
-    for name, (q, draw) in stars.UNEQUAL.items():
+    """Type I error on the 5th percentile after the top changed; 1,000 repetitions."""
+    for name, (q, draw) in equal_measure.UNEQUAL.items():
         if "stretched" in name:
             found = after_auto(name, draw, q, 1000, n_jobs)
             require(found["elr"] <= 0.08, name)
@@ -119,10 +119,10 @@ def stretched(n_jobs):
 
 
 def real(n_jobs):
-    """False stars on real populations with an equal quantile; 250 repetitions."""
+    """Type I error on real populations with an equal quantile; 250 repetitions."""
     found = {
         (name, q): after_auto(name, draw, q, 250, n_jobs)
-        for name, q, draw in stars.real_populations()
+        for name, q, draw in equal_measure.real_populations()
     }
     yield from found.items()
     yield ("average", ""), pd.DataFrame(found).mean(axis=1)

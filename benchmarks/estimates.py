@@ -11,7 +11,7 @@ from scipy import stats
 
 import drmperm as dp
 from benchmarks import panels
-from benchmarks.stars import standard, surveyed
+from benchmarks.equal_measure import standard, surveyed
 from benchmarks.study import repeat, run_sections
 from drmperm import measures
 from drmperm.simulation import RotatingPlan

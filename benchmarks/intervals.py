@@ -13,8 +13,8 @@ from scipy import stats
 
 import drmperm as dp
 from benchmarks import panels
+from benchmarks.equal_measure import standard
 from benchmarks.estimates import LAWS
-from benchmarks.stars import standard
 from benchmarks.study import repeat, require, run_sections
 from drmperm.measures import Mean, PovertyRate, Quantile, ShareBelow
 from drmperm.simulation import RotatingPlan

@@ -46,7 +46,7 @@ def rates(name, plan, population, statistics, n_jobs, **options):
 
 
 def size(n_jobs):
-    """False alarms at 5% in a test for a decline; 2,000 repetitions."""
+    """Type I error at 5% in a test for a decline; 2,000 repetitions."""
     usual = RotatingPlan()
     cases = {
         "the paper's design": (usual, NULL),
@@ -78,21 +78,21 @@ def size(n_jobs):
 
 
 def unmatched(n_jobs):
-    """Rejections with the unmatched clusters dealt or kept; 2,000 repetitions."""
+    """Rejections with the unmatched clusters permuted or kept; 2,000 repetitions."""
     for sigma in ((1, 1, 2), (3, 1, 2)):
         for drop in (0, 0.8):
             population = NormalPopulation([8, 8 - drop, 8, 8, 8], sigma)
-            for dealt in (True, False):
+            for permuted in (True, False):
                 names = ["t", "composite", "em", "el", "elr"]
                 yield (
-                    (str(sigma), drop, "dealt" if dealt else "kept"),
+                    (str(sigma), drop, "permuted" if permuted else "kept"),
                     rates(
                         (sigma, drop),
                         RotatingPlan(),
                         population,
                         names,
                         n_jobs,
-                        permute_unmatched=dealt,
+                        permute_unmatched=permuted,
                     ),
                 )
 

@@ -1,6 +1,6 @@
-"""What a star means: false alarms when one measure is equal and the rest has changed.
+"""Type I error when one measure is equal and the rest has changed.
 
-Run from the checkout:  python -m benchmarks.stars [section ...]
+Run from the checkout:  python -m benchmarks.equal_measure [section ...]
 Tests are two-sided at 5%, with 199 permutations.
 """
 
@@ -74,7 +74,7 @@ UNEQUAL = {
 
 
 def rejections(data, q, rng, basis="normal", statistics=BESIDE, **options):
-    """Return who rejects, whether the model is flagged, and any star without a flag."""
+    """Return which statistics reject, and whether the model check warns of it."""
     model = dp.DensityRatioModel(data.y, data.time, data.cluster, basis=basis)
     test = dp.RotatingPermutationTest(
         model, statistics, q=q, occasions=(0, 1), **options
@@ -82,8 +82,8 @@ def rejections(data, q, rng, basis="normal", statistics=BESIDE, **options):
     result = test.run(199, rng=rng, progress=False)
     found = dict(zip(statistics, result.pvalues <= 0.05, strict=True))
     found["flagged"] = result.model_check().pvalue.min() <= 0.05
-    starred = found.get("el", False) or found.get("elr", False)
-    return found | {"unflagged star": starred and not found["flagged"]}
+    rejected = found.get("el", False) or found.get("elr", False)
+    return found | {"unflagged": rejected and not found["flagged"]}
 
 
 def rates(name, draw, q, n_jobs, **options):
@@ -99,7 +99,7 @@ def unequal(n_jobs):
         found = rates(name, draw, q, n_jobs)
         require(found["quantile"] <= 0.07, name)
         require(found["flagged"] <= 0.07 or "stretched" in name, f"flags, {name}")
-        require(found["unflagged star"] <= 0.12 or "200" not in name, "unflagged stars")
+        require(found["unflagged"] <= 0.12 or "200" not in name, "unflagged errors")
         yield (name, q), found
 
 
