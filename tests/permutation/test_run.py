@@ -189,7 +189,7 @@ def test_a_common_factor_in_the_weights_changes_nothing():
         (lambda: run(DATA), "Panel.from_frame"),
         (lambda: run(panel(DATA), "el"), "needs a density ratio model"),
         (lambda: run(FIT, []), "empty"),
-        (lambda: run(FIT, 0.05), "Give levels as q="),
+        (lambda: run(FIT, 0.05), "Give probabilities as q="),
         (lambda: run(FIT, q=[0.5, 0.5]), "repeated"),
         (lambda: run(FIT, n=0), "n_resamples must be at least 1"),
         (lambda: run(FIT, n=10.5), "whole number"),
