@@ -270,7 +270,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=", ".join(SECTIONS))
     args = parser.parse_args()
-    warnings.filterwarnings("ignore", "A level lies in a point mass")
+    warnings.simplefilter("ignore", dp.TiesWarning)
     print(
         f"{platform.machine()}, {os.cpu_count()} cores, "
         f"Python {platform.python_version()}, NumPy {np.__version__}"
