@@ -71,6 +71,10 @@ class Curve(NamedTuple):
         return found
 
 
+# It holds the place of a missing estimate, whose limits are missing too.
+_OF_MISSING = Curve(np.empty(0), np.zeros(1), np.tile([-1.0, 1.0], (2, 1)), np.zeros(2))
+
+
 @dataclass(frozen=True, eq=False)
 class Curves:
     """One measure in each domain, as a function of one or two normal errors.
@@ -187,7 +191,9 @@ def of_quantiles(
     if shifts.any():
         read_at = read_at.clip(2 * QUANTILE_SLACK, 1 - 2 * QUANTILE_SLACK)
     steps = [
-        list(map(partial(_curve, own), read_at[:, j], errors[:, j]))
+        [_OF_MISSING] * len(levels)
+        if np.isnan(values[j])
+        else list(map(partial(_curve, own), read_at[:, j], errors[:, j]))
         for j, own in enumerate(of_levels)
     ]
     kind = "quantile" if isinstance(measure, Quantile) else "ratio"

@@ -55,14 +55,11 @@ def covariance_of(
     distinct = {id(term.sums): term for terms in errors for term in terms}
     rows = []
     for terms in errors:
-        count = terms[0].slopes.shape[0]
-        slopes = {
-            k: sparse.csr_array((count, own.sums.shape[1]))
-            for k, own in distinct.items()
-        }
+        slopes: dict[int, Any] = {}
         for term in terms:
-            slopes[id(term.sums)] += term.slopes
-        rows.append(list(slopes.values()))
+            key = id(term.sums)
+            slopes[key] = slopes[key] + term.slopes if key in slopes else term.slopes
+        rows.append([slopes.get(key) for key in distinct])  # None is a block of zeros.
     jacobian = sparse.csr_array(sparse.bmat(rows))
     sums = sparse.csr_array(sparse.hstack([own.sums for own in distinct.values()]))
     if again is None or not isinstance(design, ReplicateDesign):
