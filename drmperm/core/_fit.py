@@ -48,7 +48,9 @@ class Fit:
         """Each occasion's share of each distinct value: (n_occasions, n_values)."""
         shares = shares_at(self.table.rule.q, self.beta)[:, :, 0]
         # What is left of a share that tends to 0 could pass for a precise estimate.
-        return np.where(shares < FLAT, 0.0, shares) if self.at_limit else shares
+        if shares.min() < FLAT and self.at_limit:
+            shares[shares < FLAT] = 0.0
+        return shares
 
     @cached_property
     def masses(self) -> Array:
