@@ -31,13 +31,15 @@ _KERNEL_REACH = 40
 class Fit:
     """The solver's ``beta`` : (n_params, 1) for a sample.
 
-    All else is computed when it is asked for.
+    All else is computed when it is asked for. ``is_finite`` says that no coefficient
+    can have run off, which spares ``shares`` the Hessian.
     """
 
     sample: Sample
     table: BasisTable
     beta: Array
     converged: bool = True
+    is_finite: bool = False
 
     @cached_property
     def totals(self) -> Array:
@@ -48,7 +50,7 @@ class Fit:
         """Each occasion's share of each distinct value: (n_occasions, n_values)."""
         shares = shares_at(self.table.rule.q, self.beta)[:, :, 0]
         # What is left of a share that tends to 0 could pass for a precise estimate.
-        if shares.min() < FLAT and self.at_limit:
+        if not self.is_finite and shares.min() < FLAT and self.at_limit:
             shares[shares < FLAT] = 0.0
         return shares
 

@@ -234,9 +234,11 @@ class _Resampler:
             masses[held, column] = sample.mass
             totals[:, column] = tables[column].totals(sample)[:, 0]
         beta = self._reweighter.fit(masses, totals)
+        # Away from a limit, the reweighter solves only for a finite maximum.
+        finite = (~np.isnan(beta[0]) & (not self.fitted.fit.at_limit)).tolist()
         return [
-            self._value(Fit(sample, tables[column], beta[:, [column]]))
-            for column, (sample, _) in enumerate(drawn)
+            self._value(Fit(sample, tables[j], beta[:, [j]], is_finite=finite[j]))
+            for j, (sample, _) in enumerate(drawn)
         ]
 
     def _value(self, fit: Fit) -> pd.Series | None:
