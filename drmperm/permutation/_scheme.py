@@ -13,7 +13,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from drmperm._utils.arrays import distinct_rows
+from drmperm._utils.arrays import distinct_rows, slices
 from drmperm._utils.random import stream
 from drmperm._utils.typing import Array
 from drmperm.data._sample import Sample
@@ -37,7 +37,7 @@ class _Deck:
     def size(self) -> int:
         return sum(self.counts)
 
-    @property
+    @cached_property
     def n_deals(self) -> int:
         sizes = np.cumsum(self.counts).tolist()
         return math.prod(map(math.comb, sizes, self.counts))
@@ -55,7 +55,10 @@ class _Deck:
             return deals
         keys = _random_words(rng, count * self.size, "<u4").reshape(count, -1)
         last = self.counts[1] - 1
-        deals = keys <= np.partition(keys, last, axis=1)[:, last, None]
+        deals = np.empty(keys.shape, bool)
+        for run in slices(count, self.size):  # The copy that is sorted stays in cache.
+            own = keys[run]
+            deals[run] = own <= np.partition(own, last, axis=1)[:, last, None]
         if np.count_nonzero(deals) > count * self.counts[1]:  # a tie among the keys
             tied = deals.sum(axis=1) > self.counts[1]
             deals[tied] = self.draw(int(tied.sum()), rng)
