@@ -29,7 +29,7 @@ def measures_at(threshold):
         "Quantile(0.5)": measures.Quantile(0.5),
         "QuantileRatio": measures.QuantileRatio(),
         "ShareBelow": measures.ShareBelow(threshold),
-        "PovertyRate": measures.PovertyRate(),
+        "PovertyRate": measures.PovertyRate(line="group"),
         "Gini": measures.Gini(),
     }
 
