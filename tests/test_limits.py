@@ -63,7 +63,7 @@ def test_refusals_under_a_memory_cap():
         "limit of 50",
         "fewer points",
         "fewer pairs",
-        "99 levels",
+        "99 percentiles",
     ]
     for text, line in zip(wanted, lines, strict=True):
         assert text in line
