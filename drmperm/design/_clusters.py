@@ -115,13 +115,16 @@ class ClusterDesign(Design):
         totals = self._in_cell @ sums
         in_occasion, to_cells = self._occasion_means
         overall = to_cells @ (in_occasion @ totals)
-        averaging, has_several = self._diagonals
-        apart = averaging @ totals - has_several @ overall
+        apart = self._to_cell_means @ totals - self._has_several @ overall
         return overall + apart, apart
 
     @cached_property
-    def _diagonals(self) -> tuple[sparse.csr_array, sparse.csr_array]:
-        return _diagonal(self.averaging), _diagonal(self.averaging > 0)
+    def _to_cell_means(self) -> sparse.csr_array:
+        return _diagonal(self.averaging)
+
+    @cached_property
+    def _has_several(self) -> sparse.csr_array:
+        return _diagonal(self.averaging > 0)
 
     @cached_property
     def _occasion_means(self) -> tuple[sparse.csr_array, sparse.csr_array]:
@@ -172,7 +175,7 @@ class ClusterDesign(Design):
         first, second, third = (
             self._in_cell @ sparse.csr_array(scaled).power(k) for k in (1, 2, 3)
         )
-        mean = self._diagonals[0] @ first
+        mean = self._to_cell_means @ first
         squares = (second - mean * first).sum(axis=0)
         cubes = (third - 3 * mean * second + 2 * mean * mean * first).sum(axis=0)
         return skewness_of(squares, cubes).clip(-1, 1)
