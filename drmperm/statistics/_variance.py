@@ -78,10 +78,9 @@ class BlockSums:
         size = np.diag(self._difference_squares) @ mean**2
         size += np.diag(self._total_squares) @ half**2
         rough = np.flatnonzero(variance < _CANCELLED * size)
-        if rough.size:
-            variance[rough] = self._by_cluster(
-                arranged.swapped[rough], before[:, rough], after[:, rough]
-            )
+        variance[rough] = self._by_cluster(
+            arranged.swapped[rough], before[:, rough], after[:, rough]
+        )
         return variance
 
     def _by_cluster(self, swapped: Array, before: Array, after: Array) -> Array:
