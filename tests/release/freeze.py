@@ -3,7 +3,7 @@
 They were written once. Never write them again from later code: a corrected result
 goes into corrections.json, with its reason. To repeat what was done:
 
-    git worktree add ../release 5411cb4
+    git worktree add ../release 79e5dcf
     PYTHONPATH=../release python tests/release/freeze.py
 """
 
@@ -23,6 +23,7 @@ SOURCE = Path(dp.__file__).parents[1]
 RELEASES = {
     "5eae5d0": ("program", HERE),
     "5411cb4": ("second_program", HERE / "second"),
+    "79e5dcf": ("third_program", HERE / "third"),
 }
 
 
@@ -73,7 +74,7 @@ def main():
         for module in ("interface", "program", name)
     )
     write_objects(folder / "saved", own.results(), own.content)
-    write_objects(folder / "inputs", own.inputs(), first.use)
+    write_objects(folder / "inputs", own.inputs(), own.use)
     write_json(folder / "interface.json", interface.interface())
     numbers = {part: first.numbers(run) for part, run in own.PARTS.items()}
     write_json(folder / "numbers.json", numbers)

@@ -20,6 +20,8 @@ from drmperm.simulation import GammaPopulation, RotatingPlan, power_study
 from tests.release import program
 from tests.release.program import columns, of_the_test, run
 
+use = program.use
+
 DESIGNS = {
     "plain": {},
     "weights": {"weights": "weight"},

@@ -19,11 +19,15 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import drmperm as dp
-from tests.release import interface, program, second_program
+from tests.release import interface, program, second_program, third_program
 
 HERE = Path(__file__).parent
 # The folder of each release's frozen files, and the program that it ran.
-RELEASES = {HERE: program, HERE / "second": second_program}
+RELEASES = {
+    HERE: program,
+    HERE / "second": second_program,
+    HERE / "third": third_program,
+}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # What a pickle may name. NumPy promises to keep the paths of its arrays and scalars.
 PUBLIC = re.compile(
@@ -149,10 +153,13 @@ def test_files_and_pickles_open_whole(path):
 def test_pickled_panels_models_and_tests_work(path):
     item = pickle.loads(path.read_bytes())
     wanted = corrected(path.parents[1], "inputs", "content")[path.stem]
-    check_public(again := pickle.dumps(item))
+    use = RELEASES[path.parents[1]].use
+    again = pickle.dumps(item)
+    if path.stem != "glms":  # They hold statsmodels' families.
+        check_public(again)
     for twin in (item, pickle.loads(again), copy.deepcopy(item)):
         assert repr(twin)
-        assert_allclose(program.use(twin), wanted, rtol=RELATIVE, atol=ROOT_ERROR)
+        assert_allclose(use(twin), wanted, rtol=RELATIVE, atol=ROOT_ERROR)
 
 
 def test_every_module_has_a_spec():
