@@ -210,7 +210,7 @@ class Grid:
 
     def mapped(self, jacobian: Any, values: Array | None = None, **axes: Any) -> Self:
         """Return functions of these estimates; linear ones, unless given ``values``."""
-        jacobian = sparse.csr_array(jacobian)
+        jacobian = sparse.csr_array(jacobian, copy=True)
         jacobian.eliminate_zeros()  # They would spread a missing value.
         squares = jacobian.multiply(jacobian)
         covariance = jacobian @ (jacobian @ self.covariance).T
