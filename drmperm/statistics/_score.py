@@ -28,9 +28,8 @@ from drmperm.statistics._as_estimated import adjustments, estimates_of, least_ta
 from drmperm.statistics._base import Caveat, Compute, check_level_count
 from drmperm.statistics._comparison import Batch, Comparison, unwrap_comparison
 from drmperm.statistics._contrast import studentise, z_function
-from drmperm.statistics._interpolated import interpolated_quantile
 from drmperm.statistics._point_mass import point_mass
-from drmperm.statistics._sides import Side, block_table, of_means, of_moments, side_of
+from drmperm.statistics._sides import block_table, of_means, side_of
 from drmperm.statistics._studentised import (
     Studentised,
     check_cells_suffice,
@@ -80,7 +79,7 @@ class QuantileScore(Studentised):
             scores = ndtri(midranks(comparison.y, w) / w.sum())
             tests = [_at_level(comparison, scores, q) for q in levels]
         else:
-            check_level_count(comparison, len(levels), 25 * compared.n_occasions)
+            check_level_count(comparison, len(levels), compared.n_occasions)
             tests = [_of_quantiles(comparison, q) for q in levels]
         return lambda batch: np.array([test(batch.swapped) for test in tests])
 
@@ -102,14 +101,8 @@ def _of_quantiles(comparison: Comparison, level: float) -> _Test:
     """Contrast the quantiles themselves, where one pooled quantile will not do."""
     compared = unwrap_comparison(comparison)
 
-    def side(own: Array) -> Side:
-        if compared.aim.composition:
-            return side_of(compared, Quantile(level), own)
-        y, weights = comparison.y[own], comparison.weights[own]
-        moments = interpolated_quantile(y, weights, level, compared.n_occasions)
-        return of_moments(compared, own, moments)
-
-    return z_function(compared, list(map(side, compared.sides)))
+    sides = [side_of(compared, Quantile(level), rows) for rows in compared.sides]
+    return z_function(compared, sides)
 
 
 def _at_level(comparison: Comparison, scores: Array, level: float) -> _Test:
