@@ -1,6 +1,7 @@
 """Small tools for arrays."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,17 @@ def keep_freed_memory() -> None:
 def group_sums(group: Array, values: Array, n_groups: int) -> Array:
     """Sum each column of ``values`` within the groups."""
     return np.column_stack([np.bincount(group, col, n_groups) for col in values.T])
+
+
+def kish_size(weights: Array, add_up: Callable[[Array], Array] | None = None) -> Array:
+    """Return Kish's effective sample size: the equal rows that are as precise.
+
+    ``add_up`` sums within each sample; by default, along the first axis. A sample
+    without weight has the size 0.
+    """
+    add_up = add_up or partial(np.sum, axis=0)
+    scaled = weights / (weights.max() or 1.0)  # Their squares could overflow.
+    return add_up(scaled) ** 2 / np.maximum(add_up(scaled**2), 1e-300)
 
 
 def combined(matrix: Any, values: Array) -> Array:

@@ -1,7 +1,10 @@
 """What the reader of a standard error should know of the design."""
 
+from functools import partial
+
 import numpy as np
 
+from drmperm._utils.arrays import kish_size
 from drmperm._utils.checks import listing
 from drmperm.data._labels import show
 from drmperm.data._panel_data import PanelData
@@ -37,9 +40,8 @@ def dominance_notes(design: Design, panel: PanelData) -> list[str]:
     """Name the cluster whose weight leaves an occasion few degrees of freedom."""
     if not isinstance(design, ClusterDesign):
         return []
-    squares, fourths = (np.bincount(design.occasion, design.weight**k) for k in (2, 4))
     counts = np.bincount(design.occasion)
-    effective = squares**2 / fourths
+    effective = kish_size(design.weight**2, partial(np.bincount, design.occasion))
     few = np.flatnonzero(effective < np.minimum(FEW_DEGREES, counts / _MUCH_FEWER))
     if not few.size or panel.about.clusters is None:
         return []

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
+from drmperm._utils.arrays import kish_size
 from drmperm._utils.typing import Array
 from drmperm.data._groups import Groups
 from drmperm.data._labels import show
@@ -134,10 +135,7 @@ class Domains:
 
     def sizes(self, weights: Array) -> Array:
         """Return the rows of each domain under some weights, as so many equal ones."""
-        weights = weights / (weights.max() or 1.0)
-        return (self.totals(weights) ** 2 / self.totals(weights**2).clip(1e-300)).clip(
-            1
-        )
+        return kish_size(weights, self.totals).clip(1)
 
     def evaluate(self, estimator: Estimator) -> tuple[Array, Array]:
         """Return the value in each domain, and each row's part at fixed weights."""

@@ -1,9 +1,11 @@
 """Measures of the fitted distributions, with the model's influence."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
+from drmperm._utils.arrays import kish_size
 from drmperm._utils.checks import check_cells
 from drmperm._utils.typing import Array
 from drmperm.design._clusters import skewness_of
@@ -79,7 +81,7 @@ class _FittedDistributions(Source):
 
     def sizes(self) -> Array:
         sample = self._fit.sample
-        return sample.sizes**2 / np.bincount(sample.time, sample.weight**2)
+        return kish_size(sample.weight, partial(np.bincount, sample.time))
 
     def distributions(self, shared: bool) -> list[Distribution]:
         sample = self._fit.sample

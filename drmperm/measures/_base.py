@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from drmperm._utils.arrays import kish_size
 from drmperm._utils.functions import UserFunction
 from drmperm._utils.pickling import ByPath, PicklesPublicly
 from drmperm._utils.typing import Array
@@ -223,7 +224,7 @@ def evaluate(
     """
     if isinstance(measure, BuiltinMeasure):
         if nobs is None:
-            nobs = 1 / np.einsum("ub,ub->b", masses, masses)
+            nobs = kish_size(masses)
         with np.errstate(divide="ignore", invalid="ignore"):
             return measure._evaluate(y, masses, nobs)
     function = _value_function(measure)

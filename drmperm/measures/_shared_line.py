@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from drmperm._utils.arrays import kish_size
 from drmperm._utils.typing import Array
 from drmperm.data._panel_data import PanelData
 from drmperm.measures._base import Measure
@@ -19,7 +20,7 @@ def under_line(
 ) -> tuple[Array, Array, Array]:
     """Return the rates for known medians, the rows' parts, and the slopes in those."""
     masses = weights / weights.sum(axis=0)
-    quantiles = OfMasses(y, masses, 1 / (masses**2).sum(axis=0))
+    quantiles = OfMasses(y, masses, kish_size(masses))
     rate, density = quantiles.below(line_of(measure, medians))
     parts = masses * influence_of([rate], len(y))
     return np.where(medians > 0, rate.share, np.nan), parts, measure.fraction * density

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from drmperm._utils.arrays import kish_size
 from drmperm._utils.typing import Array
 from drmperm.data._groups import Groups
 from drmperm.data._sample import cumulative_share
@@ -72,7 +73,7 @@ def reweighted_sizes(compared: Compared, composition: Composition) -> Array:
         tilted = composition.tilted(rows, given[:, None])[:, 0]
         if np.isnan(tilted[0]):
             raise composition.unreachable(rows, given, place)
-        sizes.append([w.sum() ** 2 / (w @ w) for w in (given, tilted)])
+        sizes.append([kish_size(given), kish_size(tilted)])
     return np.array(sizes)
 
 
@@ -129,7 +130,7 @@ def least_tails(compared: Compared, measure: Measure) -> tuple[float, ...]:
 
 def _strength(y: Array, weights: Array, measure: Measure) -> float:
     cdf = cumulative_share(weights)
-    size = weights.sum() ** 2 / (weights @ weights)
+    size = float(kish_size(weights))
     levels = levels_in(measure)
     if isinstance(measure, PovertyRate):
         rate = measure.value(y, weights / weights.sum())

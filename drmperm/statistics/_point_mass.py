@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from drmperm._utils.arrays import kish_size
 from drmperm._utils.typing import Array
 from drmperm.data._sample import cumulative_share
 from drmperm.design._clusters import design_of
@@ -15,7 +16,7 @@ _CLEARLY = 1.645
 def point_mass(comparison: Comparison, level: float) -> Heap:
     """Describe the tie at a pooled quantile, which no permutation changes."""
     w = comparison.weights
-    per_occasion = len(w) ** 2 / (w @ w) / 2
+    per_occasion = float(kish_size(w)) / 2
     return heap_at(comparison.y, cumulative_share(w), level, per_occasion)
 
 

@@ -20,6 +20,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from drmperm._utils.arrays import kish_size
 from drmperm._utils.typing import Array
 from drmperm.core._el_ratio import check_not_extreme
 from drmperm.design._degrees import effective_size
@@ -156,7 +157,7 @@ def _at_edges(comparison: Comparison, value: float, level: float) -> _Test:
     edges = [edge for edge in edges if edge.any() and not edge.all()]
     sums = [BlockSums(unwrap_comparison(comparison), edge[:, None]) for edge in edges]
     sides = (~comparison.is_after, comparison.is_after)
-    rows = np.array([[w[side].sum() ** 2 / (w[side] @ w[side])] for side in sides])
+    rows = np.array([[kish_size(w[side])] for side in sides])
 
     def compute(swapped: Array) -> Array:
         z = np.zeros(len(swapped))
