@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from drmperm._utils.checks import listing
+from drmperm._utils.notes import Note, as_notes
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import as_series, is_missing
 from drmperm.data._keys import combine_vectors, lists_columns, vectors_in
@@ -16,7 +17,7 @@ from drmperm.data._labels import as_date, as_declared, canonical, doubts, encode
 from drmperm.data._other_columns import later_column
 from drmperm.data._panel_data import PanelData, named_column
 from drmperm.data._suspicions import inexact_ids
-from drmperm.exceptions import InputError, UnknownNameError
+from drmperm.exceptions import DataWarning, InputError, UnknownNameError
 from drmperm.reporting._format import counted
 
 
@@ -27,7 +28,7 @@ class Groups:
     name: Label
     labels: list[Label]
     codes: Array
-    notes: list[str]
+    notes: list[Note]
 
 
 def read_groups(panel: PanelData, by: Any) -> Groups:
@@ -59,7 +60,9 @@ def read_groups(panel: PanelData, by: Any) -> Groups:
             f"{counted(int((~known).sum()), 'row')}. They belong to no group, but "
             "count for the design and for a shared poverty line."
         )
-    return Groups(name, labels, codes[panel.sample.position], notes)
+    return Groups(
+        name, labels, codes[panel.sample.position], as_notes(notes, DataWarning)
+    )
 
 
 def _labels_in(column: pd.Series) -> list[Label]:

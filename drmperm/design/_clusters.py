@@ -57,11 +57,6 @@ class ClusterDesign(Design):
         sizes = np.bincount(self.stratum)
         self.df = max(self.n_clusters - int((sizes > 1).sum() + (sizes == 1).any()), 1)
 
-    @property
-    def lonely(self) -> Array:
-        """The strata that have just one block on some occasion."""
-        return np.flatnonzero((self.counts == 1).any(axis=1))
-
     @cached_property
     def averaging(self) -> Array:
         """1 / n for each cell; 0 for one of a single block."""

@@ -1,12 +1,13 @@
 """Composite estimates: what the overlap moves, what it gains, and whether it may."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from scipy import sparse, stats
 
+from drmperm._utils.notes import Note
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Array, Label
 from drmperm.data._labels import show
@@ -15,11 +16,11 @@ from drmperm.data._saving import dump_labels, load_labels
 from drmperm.design._clusters import design_of
 from drmperm.design._overlap import Overlap
 from drmperm.estimates._errors import Term
-from drmperm.exceptions import InputError
+from drmperm.exceptions import DesignWarning, InputError
 from drmperm.reporting._format import pvalue, some
 
 # The chance of a warning about rotation group bias when there is none (Bonferroni).
-BIAS_LEVEL = 0.05
+_BIAS_LEVEL = 0.05
 
 
 def check_clustered(panel: PanelData) -> None:
@@ -103,26 +104,11 @@ class Plain:
         """Those of the tests; NaN where no cluster enters or leaves."""
         return stats.chi2.sf(self.bias[..., 0], self.bias[..., 1])
 
-    @property
-    def is_biased(self) -> Array:
-        """Whether each test rejects, allowing for their number."""
-        return self.pvalues * np.count_nonzero(self.bias[..., 1]) <= BIAS_LEVEL
-
-    def bias_notes(self, subjects: Sequence[str]) -> list[str]:
+    def bias_notes(self, subjects: Sequence[str]) -> list[Note]:
         """Say where entering or leaving clusters are unlike the rest."""
-        found = [
-            f"the {subjects[i]}"
-            + (f" in {show(self.groups[g])}" if self.groups else "")
-            + f", p = {pvalue(self.pvalues[i, g])}"
-            for i, g in np.argwhere(self.is_biased)
-        ]
-        if not found:
-            return []
-        return [
-            "Clusters that enter or leave differ from those that stay (rotation group "
-            f"bias: {some(found)}). The composite estimate is then biased, and its "
-            "interval does not allow for that. Report the plain estimate."
-        ]
+        groups = [f" in {show(group)}" for group in self.groups or ()] or [""]
+        names = [f"the {subject}{group}" for subject in subjects for group in groups]
+        return bias_notes(zip(names, self.pvalues.ravel(), strict=True))
 
     def dump(self) -> State:
         """Return plain data."""
@@ -134,14 +120,31 @@ class Plain:
         return cls(**state | {"groups": load_labels(state["groups"])})
 
 
-def overlap_notes(panel: PanelData) -> list[str]:
+def bias_notes(tests: Iterable[tuple[str, float]]) -> list[Note]:
+    """Warn of rotation group bias, from the name and the p-value of each test."""
+    known = [(name, p) for name, p in tests if not np.isnan(p)]
+    found = [
+        f"{name}, p = {pvalue(p)}" for name, p in known if p * len(known) <= _BIAS_LEVEL
+    ]
+    if not found:
+        return []
+    text = (
+        "Clusters that enter or leave differ from those that stay (rotation group "
+        f"bias: {some(found)}). The composite estimate is then biased, and neither "
+        "its interval nor its test allows for that. Report the plain estimate, "
+        "without composite=True."
+    )
+    return [Note(text, DesignWarning)]
+
+
+def overlap_note(panel: PanelData) -> Note:
     """Say what composite estimates are, or why these are the plain ones."""
     design = design_of(panel.sample)
     if len(design) == design.n_clusters:
-        return ["No cluster is seen twice, so these are the plain estimates."]
+        return Note("No cluster is seen twice, so these are the plain estimates.")
     if len(design) == design.n_clusters * len(panel.occasions):
-        return ["No cluster enters or leaves, so these are the plain estimates."]
-    return [
+        return Note("No cluster enters or leaves, so these are the plain estimates.")
+    return Note(
         "Composite estimates use the overlap of all occasions, so a new occasion will "
         "revise them. Gain is the ratio of the variances, plain over composite."
-    ]
+    )

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from drmperm._utils.arrays import combined
 from drmperm._utils.checks import check_cells, unknown
+from drmperm._utils.notes import Note, as_notes
 from drmperm._utils.typing import Array
 from drmperm.data._labels import as_date, canonical, show
 from drmperm.data._occasions import is_list
@@ -49,9 +50,8 @@ def _check_levels(grid: Grid, method: str) -> None:
         raise grid.axes.occasions.too_few()
 
 
-def _noted(grid: Grid, warning: Warning) -> Grid:
-    warnings = [*grid.warnings, warning]
-    return replace(grid, notes=[*grid.notes, str(warning)], warnings=warnings)
+def _noted(grid: Grid, *notes: Note) -> Grid:
+    return replace(grid, notes=[*grid.notes, *notes])
 
 
 def read_periods(
@@ -111,16 +111,14 @@ def change(grid: Grid, periods: Periods, relative: bool) -> Grid:
     if grid.recipe:
         found = replace(found, recipe=grid.recipe.then(later - earlier, earlier))
     if zero.any():
-        found = _noted(found, DataWarning(message))
+        found = _noted(found, Note(message, DataWarning))
     if (near := size < _CLEAR_OF_ZERO * base.errors).any():
-        return _noted(
-            found,
-            SmallSampleWarning(
-                f"The base of {base.axes.names()[near.argmax()]} is within "
-                f"{_CLEAR_OF_ZERO:g} standard errors of zero, so its interval cannot "
-                "be trusted. Use relative=False."
-            ),
+        text = (
+            f"The base of {base.axes.names()[near.argmax()]} is within "
+            f"{_CLEAR_OF_ZERO:g} standard errors of zero, so its interval cannot "
+            "be trusted. Use relative=False."
         )
+        found = _noted(found, Note(text, SmallSampleWarning))
     return found
 
 
@@ -139,9 +137,7 @@ def trend(grid: Grid) -> Grid:
     found = grid.mapped(
         _over_time(grid, weights[None]), kind="trend", times=[unit], span=span
     )
-    for doubt in doubts:
-        found = _noted(found, DataWarning(doubt))
-    return found
+    return _noted(found, *as_notes(doubts, DataWarning))
 
 
 def between(grid: Grid, a: Any, b: Any) -> Grid:

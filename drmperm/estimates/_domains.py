@@ -37,7 +37,7 @@ class Domains:
     runs : dict
         The slice of those arrays for each domain that can have an estimate.
     thin : dict
-        What each of the others has.
+        The number of clusters in each of the others.
     """
 
     def __init__(
@@ -103,8 +103,8 @@ class Domains:
         assert self.composition is not None
         return self.composition.target_sums(self.design)
 
-    def _thin_cells(self) -> dict[int, str]:
-        """Say of each domain whose error cannot be estimated what it has."""
+    def _thin_cells(self) -> dict[int, int]:
+        """Count the clusters of each domain whose error cannot be estimated."""
         counts = self.counts.clusters()
         unit = "cluster" if self.panel.clustered else "row"
         if counts.max() < 2:
@@ -114,7 +114,7 @@ class Domains:
                 f"nowhere are there more, so no error can be estimated. {cure}."
             )
         thin = np.flatnonzero((counts < 2) & self._is_wanted).tolist()
-        return {j: f"only one {unit}" if counts[j] else "no rows" for j in thin}
+        return {j: counts[j] for j in thin}
 
     def _tilted(self, composition: Composition) -> Array:
         tilted = np.empty(len(self.rows))

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from drmperm._utils.arrays import combined
 from drmperm._utils.checks import warn
+from drmperm._utils.notes import Note, as_notes
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Array
 from drmperm.data._occasions import Occasions
@@ -52,8 +53,6 @@ class Grid:
         For the head of the summary.
     skewness : (n,), optional
         That of each estimate whose interval allows for it, and otherwise 0.
-    warnings : list
-        For whoever hands the estimates to the user. ``notes`` has their text.
     recipe : Recipe, optional
         For the intervals that are not Wald's.
     heaped : (n,), optional
@@ -76,9 +75,8 @@ class Grid:
     nobs: int
     response: str
     facts: Sequence[Sequence[str]]
-    notes: Sequence[str]
+    notes: Sequence[Note]
     skewness: Array | None = None
-    warnings: Sequence[Warning] = ()
     recipe: Recipe | None = None
     heaped: Array | None = None
     counts: Counts | None = None
@@ -227,7 +225,6 @@ class Grid:
             covariance=(covariance + covariance.T) / 2,
             variances=squares @ self.variances,
             skewness=None,
-            warnings=(),
             plain=plain,
             simple=None if self.simple is None else squares @ self.simple,
             recipe=self.recipe and self.recipe.then(jacobian),
@@ -239,6 +236,7 @@ class Grid:
         axes = self.axes
         return {
             **{name: getattr(self, name) for name in _PLAIN},
+            "notes": list(map(str, self.notes)),
             "overlap": self.degrees.overlap,
             "axes": {name: getattr(axes, name) for name in _PLAIN_AXES},
             "occasions": dump_labels(axes.occasions.labels),
@@ -265,6 +263,7 @@ class Grid:
             **state["axes"],
         )
         fields = {name: state[name] for name in _PLAIN}
+        fields["notes"] = as_notes(state["notes"])
         if state.get("recipe"):  # Format 2 has only Wald's intervals.
             fields |= {
                 name: state[name] for name in ("heaped", "simple", "unstandardised")
@@ -283,7 +282,6 @@ _PLAIN = (
     "nobs",
     "response",
     "facts",
-    "notes",
     "skewness",
 )
 _PLAIN_AXES = (

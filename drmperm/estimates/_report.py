@@ -89,7 +89,7 @@ def _beside(grid: Grid) -> tuple[dict[str, Array], str]:
     if grid.unstandardised is not None:
         levels, title = {"plain": grid.unstandardised}, "standardised"
     if grid.plain:
-        if grid.plain.is_biased.any():
+        if grid.plain.bias_notes(grid.axes.subjects):
             levels[title if levels else "plain"] = grid.plain.levels
         title = "composite"
     recipe = grid.recipe
@@ -142,6 +142,5 @@ def summarise(grid: Grid, alpha: float, adjust: str | None, details: bool) -> Su
             columns.append(["" if np.isnan(x) else format(x, form) for x in own[key]])
         rows = list(zip(*columns, strict=True))
         tables.append(Table(title_of(axes, subject), rows, headers, "l" * len(keys)))
-    return Summary(
-        tables, [*reading_notes(grid, adjust, title if beside else None), *grid.notes]
-    )
+    final = title if beside else None
+    return Summary(tables, [*reading_notes(grid, adjust, final), *grid.notes])

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from drmperm._utils.checks import check_flag, check_level, warn
+from drmperm._utils.notes import give_warnings
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Label
 from drmperm.estimates import _contrasts as contrasts
@@ -40,6 +41,9 @@ class Estimates(ParameterResults):
 
     def _numbers(self) -> Grid:
         return self._grid
+
+    def _derived(self, grid: Grid) -> "Estimates":
+        return wrap_grid(grid, already_given=len(self._grid.notes))
 
     @property
     def df(self) -> pd.Series:
@@ -85,7 +89,7 @@ class Estimates(ParameterResults):
         """
         relative = check_flag(relative, "relative")
         periods = contrasts.read_periods(self._grid, occasions, before, after, lag)
-        return wrap_grid(contrasts.change(self._grid, periods, relative))
+        return self._derived(contrasts.change(self._grid, periods, relative))
 
     def trend(self) -> "Estimates":
         """Estimate the least-squares slope over all occasions.
@@ -98,7 +102,7 @@ class Estimates(ParameterResults):
         -------
         Estimates
         """
-        return wrap_grid(contrasts.trend(self._grid))
+        return self._derived(contrasts.trend(self._grid))
 
     def between(self, a: Label, b: Label) -> "Estimates":
         """Estimate group b minus group a.
@@ -112,7 +116,7 @@ class Estimates(ParameterResults):
         -------
         Estimates
         """
-        return wrap_grid(contrasts.between(self._grid, a, b))
+        return self._derived(contrasts.between(self._grid, a, b))
 
     def rotation_bias(self) -> pd.DataFrame:
         """Test the assumption of composite estimates.
@@ -219,10 +223,9 @@ class Estimates(ParameterResults):
         return f"<Estimates; see .summary()>\n{self.summary_frame()}"
 
 
-def wrap_grid(grid: Grid) -> Estimates:
-    """Return the public face of a grid, and give its warnings."""
-    for warning in grid.warnings:
-        warn(warning)
+def wrap_grid(grid: Grid, already_given: int = 0) -> Estimates:
+    """Return the public face of a grid, and give the warnings of its new notes."""
+    give_warnings(grid.notes[already_given:])
     estimates = Estimates.__new__(Estimates)
     estimates._grid = grid
     return estimates

@@ -7,19 +7,15 @@ import numpy as np
 from scipy import sparse
 
 from drmperm._utils.arrays import slices
+from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.data._groups import Groups
 from drmperm.data._panel_data import PanelData
 from drmperm.design._base import summing
 from drmperm.design._clusters import ClusterDesign, skewness_of
-from drmperm.design._notes import (
-    dominance_notes,
-    lonely_notes,
-    replicate_notes,
-    unrelated_notes,
-)
+from drmperm.design._notes import design_notes, thin_cell_note
 from drmperm.design._replicates import ReplicateDesign
-from drmperm.estimates._composite import Plain, check_clustered, overlap_notes
+from drmperm.estimates._composite import Plain, check_clustered, overlap_note
 from drmperm.estimates._curves import Distribution
 from drmperm.estimates._domains import Domains
 from drmperm.estimates._errors import Term, covariance_of, shift_of, through
@@ -27,12 +23,11 @@ from drmperm.estimates._grid import Grid
 from drmperm.estimates._sources import Found, Source, allows_for_skewness, build_grid
 from drmperm.exceptions import (
     DataWarning,
-    DesignWarning,
     InputError,
     SmallSampleWarning,
 )
 from drmperm.measures._base import Measure, no_value
-from drmperm.measures._composition import Composition, size_notes
+from drmperm.measures._composition import Composition, Reweighted, size_notes
 from drmperm.measures._estimator import Estimator, estimator_of
 from drmperm.measures._quantiles import PovertyRate, Quantile, levels_in
 from drmperm.measures._shared_line import SharedLine, has_shared_line
@@ -44,7 +39,6 @@ MAX_ESTIMATES = 5000
 _FEW_BEYOND = 5
 # The weights of so many rows and replicates are used at once.
 _REPLICATE_CELLS = 1 << 21
-_MOST_CELLS = 12
 
 
 def from_rows(
@@ -96,8 +90,7 @@ class _OwnRows(Source):
         self.degrees = domains.design.degrees(domains.sums(domains.mass))
         self.df = domains.design.df
         self._domains = domains
-        self._warnings: list[Warning] = []
-        self._notes: list[str] = []
+        self._notes: list[Note] = []
 
     def estimate(self, measures: Sequence[Measure]) -> Found:
         domains = self._domains
@@ -108,7 +101,6 @@ class _OwnRows(Source):
         for i, estimator in enumerate(estimators):
             values[i], parts = domains.evaluate(estimator)
             self._check_values(measures[i], values[i])
-            self._warnings += estimator.warnings
             self._notes += estimator.notes
             of_line = self._errors_of_line(estimator, values[i])
             errors.append(domains.errors(parts, tested=True) + of_line)
@@ -150,9 +142,8 @@ class _OwnRows(Source):
             error = no_value(measure, f"in {some(lacking)}")
             if len(lacking) == len(self._domains.runs):
                 raise error
-            self._warnings.append(
-                DataWarning(f"{error} Such cells are shown as missing.")
-            )
+            text = f"{error} Such cells are shown as missing."
+            self._notes.append(Note(text, DataWarning))
 
     def _of_occasions(self, slopes: Array) -> sparse.csr_array:
         """Give each domain a slope in an estimate of its whole occasion."""
@@ -218,50 +209,31 @@ class _OwnRows(Source):
         shifts = np.array(list(map(shift_of, errors)))
         return covariance_of(domains.design, errors), shifts
 
-    def cautions(self, levels: list[float]) -> tuple[list[Warning], list[str]]:
+    def notes(self, levels: list[float]) -> list[Note]:
         domains = self._domains
-        design = domains.design
-        doubts = lonely_notes(design, self.panel) + unrelated_notes(design, self.panel)
-        warnings: list[Warning] = [
-            *map(DataWarning, self.groups.notes if self.groups else []),
-            *self._warnings,
-            *map(DesignWarning, doubts),
-            *map(SmallSampleWarning, self._missing_notes() + self._tail_notes(levels)),
-        ]
-        notes = replicate_notes(design, self.panel) + dominance_notes(
-            design, self.panel
-        )
-        notes += self._notes
-        if composition := domains.composition:
-            sizes, few = size_notes(
-                domains.sizes(domains.given), self.sizes(), self.places
-            )
-            notes = [composition.describe(), sizes, *notes]
-            warnings += [
-                *map(DataWarning, composition.notes),
-                *map(SmallSampleWarning, few),
-            ]
-        return warnings, notes + (overlap_notes(self.panel) if domains.overlaps else [])
+        notes = [*(self.groups.notes if self.groups else []), *self._notes]
+        if domains.thin:
+            cells = {self.places[j]: count for j, count in domains.thin.items()}
+            notes.append(thin_cell_note(cells, self.panel))
+        notes += self._tail_notes(levels)
+        if domains.composition:
+            sizes = self.places, domains.sizes(domains.given), self.sizes()
+            notes += domains.composition.notes()
+            notes += size_notes(list(map(Reweighted, *sizes)))
+        notes += design_notes(domains.design, self.panel)
+        return notes + ([overlap_note(self.panel)] if domains.overlaps else [])
 
-    def _missing_notes(self) -> list[str]:
-        cells = [f"{self.places[j]} ({what})" for j, what in self._domains.thin.items()]
-        if not cells:
-            return []
-        return [
-            "Some cells are too thin for a standard error, and are shown as missing, "
-            f"as is every contrast that uses one: {some(cells, most=_MOST_CELLS)}."
-        ]
-
-    def _tail_notes(self, levels: list[float]) -> list[str]:
+    def _tail_notes(self, levels: list[float]) -> list[Note]:
         """Say if a quantile has too few rows beyond it for a standard error."""
         fewest = min(self._domains.runs, key=self.counts.rows.__getitem__)
         size = self.counts.rows[fewest]
         level = min(levels, key=lambda level: min(level, 1 - level), default=None)
         if level is None or min(level, 1 - level) * size >= _FEW_BEYOND:
             return []
-        return [
+        text = (
             f"In {self.places[fewest]}, fewer than {_FEW_BEYOND} of "
             f"{size:,} rows lie beyond the {percentile(level)}, so its standard "
             "error is unreliable and its interval can be unbounded. Use a percentile "
             "nearer the middle, or the fitted model."
-        ]
+        )
+        return [Note(text, SmallSampleWarning)]

@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from drmperm._utils.notes import Note, as_notes
 from drmperm._utils.typing import Array
 from drmperm.data._groups import Groups
 from drmperm.data._panel_data import PanelData
 from drmperm.design._degrees import Degrees
+from drmperm.design._notes import NO_CLUSTERS
 from drmperm.estimates._axes import Axes
 from drmperm.estimates._composite import Plain
 from drmperm.estimates._curves import (
@@ -25,11 +27,11 @@ from drmperm.estimates._curves import (
 from drmperm.estimates._details import Counts
 from drmperm.estimates._grid import Grid
 from drmperm.estimates._intervals import Recipe
-from drmperm.exceptions import DesignWarning, DrmpermWarning, TiesWarning
+from drmperm.exceptions import TiesWarning
 from drmperm.measures._base import Measure, name_of, subject_of
 from drmperm.measures._estimator import PanelMeasure
 from drmperm.measures._moments import Mean
-from drmperm.measures._notes import notes_on, own_line_notes
+from drmperm.measures._notes import notes_on
 from drmperm.measures._quantiles import levels_in
 from drmperm.measures._shared_line import has_shared_line
 from drmperm.measures._ties import tie_notes
@@ -90,8 +92,8 @@ class Source(ABC):
         """
 
     @abstractmethod
-    def cautions(self, levels: list[float]) -> tuple[list[Warning], list[str]]:
-        """Return the warnings and the notes, for measures that use these levels."""
+    def notes(self, levels: list[float]) -> list[Note]:
+        """Return the notes, for measures that use these levels."""
 
 
 def build_grid(source: Source, measures: Mapping[str, Measure]) -> Grid:
@@ -119,25 +121,27 @@ def build_grid(source: Source, measures: Mapping[str, Measure]) -> Grid:
     for row, used in zip(heaped, own_levels, strict=True):
         for q in used:
             row |= [heap.strength > 0 for heap in heaps[q]]
-    warnings, notes = source.cautions(levels)
+    notes = source.notes(levels)
     if found.plain:
-        warnings += map(DesignWarning, found.plain.bias_notes(axes.subjects))
+        notes += found.plain.bias_notes(axes.subjects)
     missing = np.isnan(found.values).ravel()
     covariance[missing] = covariance[:, missing] = np.nan
     exact = (np.diag(covariance) == 0) & is_wald.repeat(len(source.places))
     if exact.any():
-        warnings.append(
-            TiesWarning(
-                f"{axes.names()[exact.argmax()]} has a standard error of 0. That shows "
-                "only that these rows do not vary, not that it is certain."
-            )
+        text = (
+            f"{axes.names()[exact.argmax()]} has a standard error of 0. That shows "
+            "only that these rows do not vary, not that it is certain."
         )
-    notes += _measure_notes(source, listed, warnings)
+        notes.append(Note(text, TiesWarning))
+    for measure in listed:
+        every = range(len(panel.occasions))
+        notes += notes_on(measure, panel, every, source.groups is not None)
     notes += tie_notes(heaps, source.places)
     notes += _skew_notes(axes, found.row_skewness * is_wald[:, None])
     if not (panel.clustered or panel.replicates):
-        notes.append("No clusters were given, so each row counts as independent.")
+        notes.append(NO_CLUSTERS)
 
+    notes.sort(key=lambda note: note.category is None)  # Warnings come first.
     n_estimates, n_domains = found.values.size, len(source.places)
     variances = np.zeros((n_estimates, n_domains))
     rows = np.arange(n_estimates)
@@ -156,9 +160,8 @@ def build_grid(source: Source, measures: Mapping[str, Measure]) -> Grid:
         panel.sample.nobs,
         response,
         facts=[("Response", response), source.model, *panel.facts()],
-        notes=[*map(str, warnings), *notes, *panel.about.notes],
+        notes=[*notes, *as_notes(panel.about.notes)],
         skewness=skewness,
-        warnings=warnings,
         recipe=Recipe(curves, sparse.csr_array(sparse.identity(n_estimates))),
         heaped=heaped.ravel(),
         counts=source.counts,
@@ -191,20 +194,6 @@ def _curves(
     return of_quantiles(measure, values, distributions, errors_of, of_levels)
 
 
-def _measure_notes(
-    source: Source, measures: list[Measure], warnings: list[Warning]
-) -> list[str]:
-    """Say what a reader could assume wrongly of these measures; add to the warnings."""
-    grouped = source.groups is not None
-    warnings += map(DrmpermWarning, own_line_notes(measures) if grouped else [])
-    n_occasions = len(source.panel.occasions)
-    notes = (
-        notes_on(measure, source.panel, range(n_occasions), grouped)
-        for measure in measures
-    )
-    return list(dict.fromkeys(chain.from_iterable(notes)))
-
-
 def allows_for_skewness(measure: Measure) -> bool:
     """Return whether a measure's Wald interval, if it has one, is made asymmetric."""
     return not isinstance(measure, Mean | PanelMeasure)
@@ -224,7 +213,7 @@ def _axes(source: Source, measures: Mapping[str, Measure], is_wald: Array) -> Ax
     return Axes(list(measures), subjects, plain, source.panel.occasions, *own)
 
 
-def _skew_notes(axes: Axes, skewness: Array) -> list[str]:
+def _skew_notes(axes: Axes, skewness: Array) -> list[Note]:
     skewed = [
         subject
         for subject, own in zip(axes.subjects, skewness, strict=True)
@@ -232,8 +221,9 @@ def _skew_notes(axes: Axes, skewness: Array) -> list[str]:
     ]
     if not skewed:
         return []
-    return [
+    text = (
         f"A few rows carry much of the error of the {' and the '.join(skewed)}, so "
         "those intervals can cover less often than stated. Quantiles, or a response "
         "in logs, are safer in a heavy tail."
-    ]
+    )
+    return [Note(text)]

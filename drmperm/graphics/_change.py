@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from drmperm._utils.arrays import slices
-from drmperm._utils.checks import check_flag, check_level, check_levels, warn
+from drmperm._utils.checks import check_flag, check_level, check_levels
+from drmperm._utils.notes import Note, give_warnings
 from drmperm._utils.typing import Array
 from drmperm.data._panel import Panel
 from drmperm.estimates._contrasts import change
@@ -85,13 +86,13 @@ def plot_change(
         sources["fitted"] = partial(from_fit, unwrap_results(results))
     sources["empirical"] = partial(from_rows, panel, groups=None)
     tables: dict[str, list[Array]] = {name: [] for name in sources}
-    kinds: dict[type, Warning] = {}  # Many levels give much the same warnings.
+    kinds: dict[Any, Note] = {}  # Many levels give much the same warnings.
     for part in [slice(None)] if adjust else slices(len(levels), len(known), _AT_ONCE):
         measures = resolve_measures(list(map(Quantile, levels[part])))
         for name, source in sources.items():
             grid = source(measures, span=span)
             found = change(grid, [[[span[0]], [span[1]]]], relative)
-            kinds |= {type(w): w for w in (*grid.warnings, *found.warnings)}
+            kinds |= {note.category: note for note in found.notes}
             limits = (
                 found.adjusted_limits(adjust, alpha)
                 if adjust
@@ -110,8 +111,7 @@ def plot_change(
     before, after = (known.names[k] for k in span)
     what = f"change in {panel.response_name}{' (%)' * relative}"
     ax.set(xlabel="quantile", ylabel=plain(f"{what}, {known.name} {before} to {after}"))
-    for warning in kinds.values():
-        warn(warning)
+    give_warnings(kinds.values())
     kind = "simultaneous" if adjust else "pointwise"
     legend(ax, f"with {_format.percent(1 - alpha)}\n{kind} bands")
     return figure

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from drmperm._utils.checks import check_choice, check_flag, check_level, unknown, warn
+from drmperm._utils.checks import check_choice, check_flag, check_level, unknown
+from drmperm._utils.notes import give_warnings
 from drmperm._utils.typing import Array
 from drmperm.data._labels import show
-from drmperm.exceptions import InputError, SmallSampleWarning
+from drmperm.exceptions import InputError
 from drmperm.graphics._axes import (
     ALERT,
     check_kind,
@@ -210,8 +211,7 @@ def plot_history(
     pvalues = record.pvalues(adjust, check_level(alpha))
     changed = pvalues <= alpha
     too_few = resolution_notes(record, alpha) + adjustment_notes(record, alpha, adjust)
-    for note in too_few[:1]:
-        warn(SmallSampleWarning(note))
+    give_warnings(too_few[:1])
     how = f"adjusted by {adjust}" if adjust else "not adjusted"
     if record.aim.is_trend:
         figure, ax = get_axes(ax)

@@ -7,6 +7,7 @@ import numpy as np
 
 from drmperm._utils.arrays import kish_size
 from drmperm._utils.checks import check_cells
+from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.design._clusters import skewness_of
 from drmperm.estimates._curves import Distribution
@@ -100,13 +101,15 @@ class _FittedDistributions(Source):
         counted = (y < cut) + part * (y == cut)
         return self._covariance(counted), np.zeros(x.shape)
 
-    def cautions(self, levels: list[float]) -> tuple[list[Warning], list[str]]:
+    def notes(self, levels: list[float]) -> list[Note]:
         notes = [
-            "These are measures of the fitted distributions, so they need a basis that "
-            "fits: see the fit's summary.",
+            Note(
+                "These are measures of the fitted distributions, so they need a basis "
+                "that fits: see the fit's summary."
+            ),
             *self._fitted.design_notes(),
         ]
         has_design = self.panel.clustered or self.panel.replicates
         if has_design and not self._fitted.is_robust:
-            notes.append("The covariance is nonrobust: it ignores the clusters.")
-        return [], notes
+            notes.append(Note("The covariance is nonrobust: it ignores the clusters."))
+        return notes

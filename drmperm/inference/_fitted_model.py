@@ -5,20 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from drmperm._utils.checks import warn
+from drmperm._utils.notes import Note, give_warnings
 from drmperm.basis._specification import Specification
 from drmperm.core._fit import Fit
 from drmperm.data._occasions import Occasions
 from drmperm.design._base import Design
 from drmperm.design._clusters import design_of, design_of_rows
-from drmperm.design._notes import (
-    dominance_notes,
-    lonely_notes,
-    replicate_notes,
-    unrelated_notes,
-)
+from drmperm.design._notes import design_notes
 from drmperm.design._replicates import ReplicateDesign
-from drmperm.exceptions import DesignWarning, InputError
+from drmperm.exceptions import InputError
 from drmperm.inference._covariance import Covariance, Independent, Sandwich
 
 
@@ -55,8 +50,7 @@ class FittedModel:
                 f"An occasion has only one {unit}, so robust standard errors cannot be "
                 "estimated. Leave that occasion out."
             )
-        for note in lonely_notes(design, panel) + unrelated_notes(design, panel):
-            warn(DesignWarning(note))
+        give_warnings(design_notes(design, panel))
         return Sandwich(self.fit, design)
 
     @cached_property
@@ -66,11 +60,8 @@ class FittedModel:
             return self.sandwich
         return Independent(self.fit)
 
-    def design_notes(self) -> list[str]:
+    def design_notes(self) -> list[Note]:
         """Return what a summary must say of the design."""
         if not isinstance(self.covariance, Sandwich):
             return []
-        kinds = [lonely_notes, unrelated_notes, replicate_notes]
-        kinds += [dominance_notes] * self.is_robust
-        design = self.sandwich.design
-        return [note for kind in kinds for note in kind(design, self.spec.panel)]
+        return design_notes(self.sandwich.design, self.spec.panel)

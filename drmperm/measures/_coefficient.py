@@ -6,6 +6,7 @@ import numpy as np
 from statsmodels.genmod import families
 
 from drmperm._utils.checks import check_cells, unknown
+from drmperm._utils.notes import Note, as_notes
 from drmperm._utils.typing import Array
 from drmperm.data._covariates import MAX_COLUMNS, Covariates, Formula
 from drmperm.data._panel_data import PanelData
@@ -95,11 +96,12 @@ class Coefficient(PanelMeasure):
         estimator: Estimator = _LeastSquares(*given)
         if self.family is not None:
             estimator = _Generalised(*given, covariates.complete, self.family)
-        estimator.warnings = list(map(DataWarning, covariates.notes))
+        notes = as_notes(covariates.notes, DataWarning)
         if (name := covariates.names[place]).replace(" ", "") != self.term.replace(
             " ", ""
         ):
-            estimator.notes = [f"The {self._subject} is that of {name}."]
+            notes.append(Note(f"The {self._subject} is that of {name}."))
+        estimator.notes = notes
         return estimator
 
 

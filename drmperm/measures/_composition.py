@@ -13,13 +13,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
+from drmperm._utils.notes import Note, as_notes
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Array
 from drmperm.data._covariates import Formula
 from drmperm.data._panel_data import PanelData
 from drmperm.data._scope import Scope
 from drmperm.design._base import Design, summing
-from drmperm.exceptions import InputError
+from drmperm.exceptions import DataWarning, InputError, SmallSampleWarning
 from drmperm.measures._regression import grams, solve, whitening
 
 # The whitened means have reached the target when they are this near to it.
@@ -105,21 +106,17 @@ class Composition:
         """The number of independent terms."""
         return self._columns.x.shape[1]
 
-    @property
-    def notes(self) -> list[str]:
-        """Doubts about the covariates."""
-        return self._columns.notes
-
-    def describe(self) -> str:
-        """Say what the estimates are standardised to."""
+    def notes(self) -> list[Note]:
+        """Say what the estimates are standardised to, and doubt the covariates."""
         whose = "their average over all occasions"
         if self.reference is not None:
             whose = f"those of {self.panel.occasions.names[self.reference]}"
-        return (
+        text = (
             f"Rows are reweighted so that the means of {self.formula.text} equal "
             f"{whose}. The plain estimate minus the standardised one is the part due "
             "to composition. Neither is a causal effect."
         )
+        return [Note(text), *as_notes(self._columns.notes, DataWarning)]
 
     def target_sums(self, design: Design) -> sparse.csc_array:
         """Return the blocks' parts in the error of the target: (n_blocks, p)."""
@@ -209,20 +206,34 @@ def _newton_step(x: Array, masses: Array, misses: Array) -> tuple[Array, Array]:
     return moved / totals, gains
 
 
-def size_notes(
-    before: Array, after: Array, places: Sequence[str]
-) -> tuple[str, list[str]]:
+class Reweighted(NamedTuple):
+    """A cell's effective sample size before and after it was standardised."""
+
+    place: str
+    before: float
+    after: float
+
+    @property
+    def kept(self) -> float:
+        """The share of the effective sample size that is left."""
+        return self.after / self.before
+
+
+def size_notes(cells: Sequence[Reweighted]) -> list[Note]:
     """Say what reweighting left of the effective sample sizes; warn if it is little."""
-    worst = int(np.argmin(after / before))
-    lowest = f"in {places[worst]}, from {before[worst]:,.0f} to {after[worst]:,.0f}"
-    note = f"Reweighting lowers the effective sample size most {lowest}."
-    if after[worst] >= _FEW_LEFT * before[worst]:
-        return note, []
-    return note, [
-        f"A few rows carry the standardised result: the effective sample size falls "
-        f"{lowest}, so its interval can be too short. Use fewer terms, or a reference "
-        "that is nearer."
-    ]
+    if not cells:
+        return []
+    worst = min(cells, key=lambda cell: cell.kept)
+    lowest = f"in {worst.place}, from {worst.before:,.0f} to {worst.after:,.0f}"
+    notes = [Note(f"Reweighting lowers the effective sample size most {lowest}.")]
+    if worst.kept < _FEW_LEFT:
+        text = (
+            "A few rows carry the standardised result: the effective sample size falls "
+            f"{lowest}, so its interval can be too short. Use fewer terms, or a "
+            "reference that is nearer."
+        )
+        notes.append(Note(text, SmallSampleWarning))
+    return notes
 
 
 def read_composition(

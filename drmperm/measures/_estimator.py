@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.data._panel_data import PanelData
 from drmperm.exceptions import InputError
@@ -20,16 +21,13 @@ class Estimator(ABC):
 
     Attributes
     ----------
-    warnings : list
-        About the rows that it cannot use.
-    notes : list of str
-        What it made of the measure's definition.
+    notes : list of Note
+        On the rows that it cannot use, and what it made of the measure's definition.
     base : (n_rows of the sample,), optional
         If it is a share of some of the rows, marks those.
     """
 
-    warnings: Sequence[Warning] = ()
-    notes: Sequence[str] = ()
+    notes: Sequence[Note] = ()
     base: Array | None = None
 
     @abstractmethod

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.data._sample import quantile_index
 from drmperm.reporting._format import exact, percentile
@@ -64,7 +65,7 @@ def strength_near(y: Array, cdf: Array, level: float, size: float) -> float:
 
 def tie_notes(
     heaps: Mapping[float, Sequence[Heap]], places: Sequence[str]
-) -> list[str]:
+) -> list[Note]:
     """Name the quantiles in ties that matter. Each level has a heap for each place."""
     found = [
         (level, heap.value, where)
@@ -79,8 +80,9 @@ def tie_notes(
         for level, value, where in found[:_MOST_LISTED]
     ]
     more = f"; and {len(found) - _MOST_LISTED} more" * (len(found) > _MOST_LISTED)
-    return [
+    text = (
         f"Many rows are tied at a quantile ({'; '.join(cases)}{more}). The intervals "
         "and p-values allow for that, but the standard errors do not: report the "
         "intervals."
-    ]
+    )
+    return [Note(text)]

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from drmperm._utils.notes import as_notes
 from drmperm._utils.typing import Array, Label
 from drmperm.data._other_columns import numbers_in
 from drmperm.data._panel_data import PanelData
@@ -86,7 +87,7 @@ class _RatioOfMeans(OfMeans):
                 f"{name!r} is missing in {counted(int(missing.sum()), 'row')}. They "
                 "stay in the design, but count in neither total of the ratio."
             )
-        self.warnings = list(map(DataWarning, notes))
+        self.notes = as_notes(notes, DataWarning)
         self._columns = np.where(missing, 0.0, [panel.sample.y, x]).T
         above, below = self._columns.T
         if np.isin(self._columns, [0, 1]).all() and (above <= below).all():

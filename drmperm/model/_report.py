@@ -121,7 +121,7 @@ def _covariance_notes(fitted: FittedModel) -> list[str]:
     notes = [
         "Intervals and p-values allow for dependence within clusters, also across "
         f"occasions ({degrees_in_words(df)}).",
-        *fitted.design_notes(),
+        *map(str, fitted.design_notes()),
     ]
     if fitted.cov_type == "replicates":
         return [f"Intervals and p-values use {degrees_in_words(df)}.", *notes[1:]]

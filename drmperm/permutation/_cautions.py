@@ -5,10 +5,18 @@ import math
 import numpy as np
 from scipy import sparse, stats
 
+from drmperm._utils.notes import Note, as_notes
 from drmperm._utils.typing import Array
 from drmperm.data._labels import show
 from drmperm.design._clusters import ClusterDesign, design_of
-from drmperm.estimates._composite import BIAS_LEVEL
+from drmperm.estimates._composite import bias_notes
+from drmperm.exceptions import (
+    ConvergenceWarning,
+    DataWarning,
+    DesignWarning,
+    SmallSampleWarning,
+    TiesWarning,
+)
 from drmperm.measures._composition import size_notes
 from drmperm.permutation._pvalues import Outcome
 from drmperm.permutation._record import Record
@@ -38,82 +46,74 @@ def row_name(record: Record, outcome: Outcome) -> str:
     return "{} from {} to {}".format(label, *names(record, outcome.span))
 
 
-def of_the_test(record: Record, alpha: float, adjust: str | None) -> list[str]:
-    """Return all that a table of its p-values must say."""
+def run_notes(record: Record) -> list[Note]:
+    """Return the notes that hold however the p-values are read. ``run`` gives them."""
+    outcomes = record.outcomes
     return [
-        *data_notes(record),
-        *dict.fromkeys(n for outcome in record.outcomes for n in outcome.caveat.notes),
-        *reweighting_notes(record),
-        *bias_notes(record),
-        *tie_notes(record),
-        *balance_notes(record),
-        *contrary_notes(record, alpha, adjust),
-        *matched_notes(record),
-        *replicate_notes(record),
-        *resolution_notes(record, alpha),
-        *adjustment_notes(record, alpha, adjust),
-        *failure_notes(record),
-        *conditional_notes(record),
+        *_data_notes(record),
+        *size_notes([o.caveat.sizes for o in outcomes if o.caveat.sizes]),
+        *rotation_bias_notes(record),
+        *_tie_notes(record),
+        *_balance_notes(record),
+        *_matched_notes(record),
+        *_replicate_notes(record),
+        *_failure_notes(record),
+        *_conditional_notes(record),
     ]
 
 
-def data_notes(record: Record) -> list[str]:
-    """Say which rows had nothing to test, and what a measure doubts of the data."""
-    notes = list(dict.fromkeys(n for o in record.outcomes for n in o.caveat.doubts))
+def reading_notes(record: Record, alpha: float, adjust: str | None) -> list[Note]:
+    """Return all that a table of p-values must say, at one level and adjustment."""
+    return [
+        *dict.fromkeys(run_notes(record)),
+        *_contrary_notes(record, alpha, adjust),
+        *resolution_notes(record, alpha),
+        *adjustment_notes(record, alpha, adjust),
+    ]
+
+
+def _data_notes(record: Record) -> list[Note]:
+    """Say which rows had nothing to test, and what the measures say of the data."""
+    notes = [note for outcome in record.outcomes for note in outcome.caveat.notes]
     if groups := record.aim.groups:
         notes += groups.notes
     if record.aim.is_trend:
         occasions = record.panel.occasions
-        notes += occasions.slope(np.ones(len(occasions), bool))[2]
-    if lacking := [outcome for outcome in record.outcomes if outcome.caveat.obstacle]:
-        rows = some(row_name(record, outcome) for outcome in lacking)
-        notes.append(f"Some tests are missing ({rows}). {lacking[0].caveat.obstacle}")
+        doubts = occasions.slope(np.ones(len(occasions), bool))[2]
+        notes += as_notes(doubts, DataWarning)
+    if obstacles := [
+        (o, o.caveat.obstacle) for o in record.outcomes if o.caveat.obstacle
+    ]:
+        rows = some(row_name(record, outcome) for outcome, _ in obstacles)
+        first = obstacles[0][1]
+        notes.append(Note(f"Some tests are missing ({rows}). {first}", first.category))
     return notes
 
 
-def reweighting_notes(record: Record) -> list[str]:
-    """Say what reweighting left of the effective sizes; then warn if it is little."""
-    sizes = [
-        outcome.caveat.sizes for outcome in record.outcomes if outcome.caveat.sizes
-    ]
-    if not sizes:
-        return []
-    before, after, places = zip(*sizes, strict=True)
-    note, doubts = size_notes(np.array(before), np.array(after), places)
-    return [note, *doubts]
-
-
-def bias_notes(record: Record) -> list[str]:
+def rotation_bias_notes(record: Record) -> list[Note]:
     """Say where a composite test rests on entering or leaving clusters that differ."""
-    count = sum(len(outcome.caveat.rotation_bias) for outcome in record.outcomes)
-    rows = [
-        row_name(record, outcome)
+    return bias_notes(
+        (row_name(record, outcome), pvalue)
         for outcome in record.outcomes
-        if count * min(outcome.caveat.rotation_bias, default=1) <= BIAS_LEVEL and count
-    ]
-    if not rows:
-        return []
-    return [
-        "Clusters that enter or leave differ from those that stay (rotation group "
-        f"bias: {some(rows)}). The composite change is then not that of all clusters. "
-        "Test without composite=True."
-    ]
+        for pvalue in outcome.caveat.rotation_bias
+    )
 
 
-def conditional_notes(record: Record) -> list[str]:
+def _conditional_notes(record: Record) -> list[Note]:
     """Say which groups had no value in some permutations."""
     rows = [row_name(record, o) for o in record.outcomes if o.domain and o.n_failed]
     if not rows:
         return []
-    return [
+    text = (
         f"Some permutations leave a small group without a value ({some(rows)}). Its "
         "p-value comes from the others."
-    ]
+    )
+    return [Note(text)]
 
 
 def resolution_notes(
     record: Record, alpha: float, only_exact: bool = False
-) -> list[str]:
+) -> list[Note]:
     """Say where there are too few permutations for any result to be significant."""
     notes = []
     for pair, outcome in {o.span: o for o in record.tested}.items():
@@ -126,7 +126,7 @@ def resolution_notes(
                 f"so none can reach {_format.percent(alpha)}. "
                 + _more_permutations(record, outcome, alpha)
             )
-    return notes
+    return as_notes(notes, SmallSampleWarning)
 
 
 def _more_permutations(record: Record, outcome: Outcome, least: float) -> str:
@@ -137,7 +137,7 @@ def _more_permutations(record: Record, outcome: Outcome, least: float) -> str:
     return f"Raise n_resamples to at least {math.ceil(sides / least - 1e-6) - 1:,}."
 
 
-def adjustment_notes(record: Record, alpha: float, adjust: str | None) -> list[str]:
+def adjustment_notes(record: Record, alpha: float, adjust: str | None) -> list[Note]:
     """Say if an adjustment asks for smaller p-values than the permutations can give."""
     outcomes = record.tested
     if adjust is None or len(outcomes) == 1:
@@ -160,14 +160,15 @@ def adjustment_notes(record: Record, alpha: float, adjust: str | None) -> list[s
     factor = adjusted(np.r_[tiny, np.ones(len(least) - 1)], method, alpha)[0] / tiny
     worst = outcomes[int(np.argmax(least * hidden))]
     cure = _more_permutations(record, worst, alpha / round(factor, 4))
-    return [
+    text = (
         f"Too few permutations to adjust {len(outcomes):,} tests by {adjust}: with "
         f"{len(worst.null):,}, even the largest change can fail to reach "
         f"{_format.percent(alpha)}. {cure[:-1]}, or run fewer tests."
-    ]
+    )
+    return [Note(text, SmallSampleWarning)]
 
 
-def failure_notes(record: Record) -> list[str]:
+def _failure_notes(record: Record) -> list[Note]:
     """Say how many permutations failed."""
     failed: dict[str, int] = {}
     for outcome in record.outcomes:
@@ -177,23 +178,25 @@ def failure_notes(record: Record) -> list[str]:
     counts = ", ".join(f"{n:,} for {label}" for label, n in failed.items() if n)
     if not counts:
         return []
-    return [
+    text = (
         f"Some permutations failed to give a value (up to {counts}). They count as "
         "extreme in both tails, so those p-values are too large if anything."
-    ]
+    )
+    return [Note(text, ConvergenceWarning)]
 
 
-def tie_notes(record: Record) -> list[str]:
+def _tie_notes(record: Record) -> list[Note]:
     """Say where a level fell in a point mass, so that shares were compared."""
     tied = [(o, o.caveat.tie) for o in record.outcomes if o.caveat.tie]
     if not tied:
         return []
     rows = some(f"{row_name(record, o)} at {_format.exact(t.value)}" for o, t in tied)
-    return [
+    text = (
         f"A percentile lies in a point mass, where many rows are tied ({rows}). Such a "
         "row tests the share of rows above that value, not the percentile, which need "
         "not have moved. Report it as a share, or test the percentile with 'quantile'."
-    ]
+    )
+    return [Note(text, TiesWarning)]
 
 
 def is_withheld(outcome: Outcome, pvalue: float, alpha: float) -> bool:
@@ -201,7 +204,7 @@ def is_withheld(outcome: Outcome, pvalue: float, alpha: float) -> bool:
     return pvalue <= alpha and outcome.is_contrary
 
 
-def contrary_notes(record: Record, alpha: float, adjust: str | None) -> list[str]:
+def _contrary_notes(record: Record, alpha: float, adjust: str | None) -> list[Note]:
     """Say which significant results point the other way than their estimates."""
     pvalues = record.pvalues(adjust, alpha)
     rows = [
@@ -211,32 +214,34 @@ def contrary_notes(record: Record, alpha: float, adjust: str | None) -> list[str
     ]
     if not rows:
         return []
-    return [
+    text = (
         f"{some(rows)}, but the estimate did not move that way, so it is not shown. A "
         "sample quantile is noisy, entering and leaving clusters may differ from the "
         "rest, or the change may lie elsewhere in the distribution. For the change "
         "itself, use drmperm.estimate."
-    ]
+    )
+    return [Note(text)]
 
 
-def matched_notes(record: Record) -> list[str]:
+def _matched_notes(record: Record) -> list[Note]:
     """Say which rows describe only the matched clusters."""
     labels = [outcome.label for outcome in record.outcomes if outcome.on_matched]
     if not labels:
         return []
-    return [
+    text = (
         f"For {some(labels, ', ')}, the estimates and the test use only the matched "
         "clusters, which were seen more than once."
-    ]
+    )
+    return [Note(text)]
 
 
-def replicate_notes(record: Record) -> list[str]:
+def _replicate_notes(record: Record) -> list[Note]:
     """Say that the test has no use for replicate weights."""
     note = "The test uses the clusters, and not the replicate weights."
-    return [note] if record.panel.replicates else []
+    return [Note(note)] if record.panel.replicates else []
 
 
-def balance_notes(record: Record) -> list[str]:
+def _balance_notes(record: Record) -> list[Note]:
     """Say if the two blocks of a cluster are too unlike to be exchanged."""
     labels = [o.label for o in record.outcomes if not is_measure(o.builtin)]
     if not labels or not (record.panel.clustered or record.panel.weighted):
@@ -265,7 +270,7 @@ def balance_notes(record: Record) -> list[str]:
                 "not valid. Use a studentised statistic ('quantile', or "
                 f"drmperm.measures.Mean()){cure}."
             )
-    return notes
+    return as_notes(notes, DesignWarning)
 
 
 def _plain_ratio(

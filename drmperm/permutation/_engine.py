@@ -128,7 +128,7 @@ def run_all(
     for label in {outcome.label: None for outcome in outcomes}:
         obstacles = [o.caveat.obstacle for o in outcomes if o.label == label]
         if all(obstacles):
-            raise InputError(obstacles[0])
+            raise InputError(str(obstacles[0]))
     return outcomes
 
 

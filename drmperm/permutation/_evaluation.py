@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.data._panel_data import PanelData
-from drmperm.exceptions import InputError, InputTypeError
+from drmperm.exceptions import DataWarning, InputError, InputTypeError
 from drmperm.measures._shared_line import has_shared_line
 from drmperm.permutation._pvalues import Outcome, default_tolerance
 from drmperm.permutation._question import Question, levels_of, tests_of
@@ -29,7 +30,7 @@ from drmperm.statistics._comparison import (
     unwrap_comparison,
     wrap_compared,
 )
-from drmperm.statistics._studentised import MeasureChange, Studentised
+from drmperm.statistics._studentised import MeasureChange, Studentised, check_not_thin
 
 # Times that mirror one another to this share are symmetric but for rounding.
 _SYMMETRIC = 1e-9
@@ -63,7 +64,7 @@ class _InDomain:
         tolerant: bool,
     ) -> None:
         self.question = question
-        self._obstacles: dict[str, str] = {}
+        self._obstacles: dict[str, Note] = {}
         self._is_uneven = _is_uneven(question, scheme)
         self._comparisons: dict[str, Comparison] = {}
         self._computes = {}
@@ -89,7 +90,9 @@ class _InDomain:
                     raise InputError(*error.args) from None  # Users know this class.
                 if not tolerant or isinstance(error, InputTypeError):
                     raise
-                self._obstacles[label] = str(error)
+                self._obstacles[label] = getattr(
+                    error, "note", Note(str(error), DataWarning)
+                )
                 continue
             self._comparisons[label] = built[matched, wide]
             if not callable(self._computes[label]):
@@ -230,12 +233,13 @@ class Prepared:
 
 
 def _check_has_rows(compared: Compared, matched: bool) -> None:
-    for place, own in compared.cells.items():
-        if not len(own):
-            cure = "Merge small groups, or compare other occasions."
+    if not matched:
+        check_not_thin(compared, 1)
+    for place, rows in compared.cells.items():
+        if not len(rows):
             raise NothingToTestError(
-                f"In {place} there are no rows{' of matched clusters' * matched}. "
-                + ("Set permute_unmatched=True." if matched else cure)
+                f"In {place} there are no rows of matched clusters. Set "
+                "permute_unmatched=True."
             )
 
 

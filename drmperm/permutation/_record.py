@@ -7,11 +7,13 @@ from typing import Self
 
 import numpy as np
 
+from drmperm._utils.notes import Note, as_notes
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Array
 from drmperm.basis._specification import Specification
 from drmperm.data._panel_data import PanelData
 from drmperm.data._saving import dump_panel, load_panel
+from drmperm.measures._composition import Reweighted
 from drmperm.permutation._model_check import Check, check_model
 from drmperm.permutation._pvalues import ALTERNATIVES, Outcome, min_p
 from drmperm.permutation._scheme import Arrangements, Scheme
@@ -20,17 +22,7 @@ from drmperm.statistics._aim import Aim
 from drmperm.statistics._base import Caveat, Tie
 from drmperm.statistics._catalogue import KINDS
 
-_CAVEATS = (
-    "target",
-    "heap",
-    "tails",
-    "notes",
-    "doubts",
-    "obstacle",
-    "plain",
-    "sizes",
-    "rotation_bias",
-)
+_CAVEATS = ("target", "heap", "tails", "plain", "rotation_bias")
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +87,9 @@ class Record:
                     "about": outcome.about,
                     "tie": outcome.caveat.tie and list(outcome.caveat.tie),
                     **{name: getattr(outcome.caveat, name) for name in _CAVEATS},
+                    "notes": list(map(str, outcome.caveat.notes)),
+                    "obstacle": str(outcome.caveat.obstacle or ""),
+                    "sizes": (sizes := outcome.caveat.sizes) and [*sizes[1:], sizes[0]],
                     "on_matched": outcome.on_matched,
                     "centre": outcome.centre,
                     "floors": list(outcome.floors),
@@ -143,7 +138,15 @@ def _load_outcome(item: State) -> Outcome:
         item["exact"],
         # Older formats lack some of these.
         item.get("about", KINDS[kind].subject if kind in KINDS else ""),
-        Caveat(tie, **{name: item[name] for name in _CAVEATS if name in item}),
+        Caveat(
+            tie,
+            notes=as_notes([*item.get("doubts", ()), *item.get("notes", ())]),
+            obstacle=Note(item["obstacle"]) if item.get("obstacle") else None,
+            sizes=Reweighted(item["sizes"][2], *item["sizes"][:2])
+            if item.get("sizes")
+            else None,
+            **{name: item[name] for name in _CAVEATS if name in item},
+        ),
         item.get("on_matched", False),
         item.get("centre", 0.0),
         tuple(item.get("floors", (0.0, 0.0, 0.0))),

@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
+from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.data._labels import show
+from drmperm.design._notes import NO_CLUSTERS
 from drmperm.permutation import _cautions as cautions
 from drmperm.permutation._cautions import names, row_name
 from drmperm.permutation._pvalues import ALTERNATIVES, Outcome
@@ -52,12 +54,12 @@ def summarise(record: Record, alpha: float, adjust: str | None) -> Summary:
     tables += [
         _pair_table(record, own, pvalues, alpha, adjust) for own in places.values()
     ]
-    notes = [
+    notes: list[str | Note] = [
         _mark_note(record, alpha, adjust),
         *what_is_rejected(record),
         *_aim_notes(record),
         *_model_notes(record),
-        *cautions.of_the_test(record, alpha, adjust),
+        *cautions.reading_notes(record, alpha, adjust),
         *overlap_notes(record),
         _legend(record),
         *_guard_notes(record),
@@ -95,7 +97,7 @@ def _pair_table(
     rows = []
     aim = record.aim
     pair = record.outcomes[places[0]].span
-    has_plain = aim.is_standardised or bool(cautions.bias_notes(record))
+    has_plain = aim.is_standardised or bool(cautions.rotation_bias_notes(record))
     any_failed = any(record.outcomes[place].n_failed for place in places)
     for place in places:
         outcome = record.outcomes[place]
@@ -305,7 +307,7 @@ def overlap_notes(record: Record) -> list[str]:
     """Name the pairs that share no cluster."""
     cure = "If they should, check how the clusters are labelled."
     if not record.panel.clustered:
-        cure = "No clusters were given, so each row counts as independent."
+        cure = NO_CLUSTERS.text
     apart = [
         "{} and {}".format(*names(record, span))
         for span in record.spans

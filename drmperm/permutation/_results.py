@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from drmperm._utils.checks import check_choice, check_level, warn
+from drmperm._utils.checks import check_choice, check_level
+from drmperm._utils.notes import give_warnings
 from drmperm._utils.saveable import Saveable
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Progress
-from drmperm.exceptions import SmallSampleWarning
 from drmperm.permutation._cautions import adjustment_notes
 from drmperm.permutation._inversion import confidence_limits
 from drmperm.permutation._record import Record
@@ -132,8 +132,7 @@ class PermutationResults(Saveable):
             table.insert(len(self._keys()) + 2, "slope", [o.change for o in outcomes])
         if adjust is not None:
             table["pvalue_adj"] = record.pvalues(adjust, check_level(alpha))
-            for note in adjustment_notes(record, alpha, adjust):
-                warn(SmallSampleWarning(note))
+            give_warnings(adjustment_notes(record, alpha, adjust))
         return table
 
     def summary(self, alpha: float = 0.05, *, adjust: str | None = None) -> Summary:

@@ -75,7 +75,7 @@ def summary_tests(
     if any(check.failed for record in records for check in record.checks.values()):
         notes.append("! The model misfits there: see that test's own summary.")
     for name, record in columns.items():
-        own = cautions.of_the_test(record, alpha, adjust)
+        own = list(map(str, cautions.reading_notes(record, alpha, adjust)))
         own += [*overlap_notes(record), *record.panel.about.notes]
         aim = record.aim
         if aim.is_trend or aim.composite or aim.is_standardised:

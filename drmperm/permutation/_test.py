@@ -7,8 +7,8 @@ from drmperm._utils.checks import (
     check_choice,
     check_count,
     check_flag,
-    warn,
 )
+from drmperm._utils.notes import give_warnings
 from drmperm._utils.random import draw_entropy
 from drmperm._utils.saveable import Versioned
 from drmperm._utils.storage import State
@@ -19,12 +19,7 @@ from drmperm.data._scope import callers_scope
 from drmperm.estimates._composite import check_clustered
 from drmperm.estimates._contrasts import find_groups
 from drmperm.exceptions import (
-    ConvergenceWarning,
-    DataWarning,
-    DesignWarning,
     InputError,
-    SmallSampleWarning,
-    TiesWarning,
 )
 from drmperm.measures._composition import read_composition
 from drmperm.model._model import unpack
@@ -220,17 +215,8 @@ class RotatingPermutationTest(Versioned):
             entropy,
             question.aim,
         )
-        for category, notes in (
-            (SmallSampleWarning, cautions.resolution_notes(record, 0.05, True)[:1]),
-            (ConvergenceWarning, cautions.failure_notes(record)),
-            (DataWarning, cautions.data_notes(record)),
-            (TiesWarning, cautions.tie_notes(record)),
-            (DesignWarning, cautions.balance_notes(record)),
-            (DesignWarning, cautions.bias_notes(record)),
-            (SmallSampleWarning, cautions.reweighting_notes(record)[1:]),
-        ):
-            for note in notes:
-                warn(category(note))
+        too_few = cautions.resolution_notes(record, 0.05, only_exact=True)[:1]
+        give_warnings([*too_few, *cautions.run_notes(record)])
         return wrap_record(record)
 
     def _dump(self) -> State:

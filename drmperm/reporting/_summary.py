@@ -11,6 +11,7 @@ from typing import Any
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
+from drmperm._utils.notes import Note
 from drmperm._utils.pickling import PicklesPublicly
 
 _WIDTH = 78
@@ -210,10 +211,10 @@ class Summary(PicklesPublicly, summary.Summary):
 
     _public_module = "drmperm.reporting"
 
-    def __init__(self, tables: Sequence[Table], notes: Sequence[str]) -> None:
+    def __init__(self, tables: Sequence[Table], notes: Sequence[str | Note]) -> None:
         super().__init__()
         self.tables = list(tables)
-        self.add_extra_txt([_one_line(note) for note in notes])
+        self.add_extra_txt(list(dict.fromkeys(_one_line(str(note)) for note in notes)))
 
     def _notes(self) -> list[str]:
         return self.extra_txt.splitlines() if self.extra_txt else []

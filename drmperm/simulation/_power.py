@@ -13,8 +13,8 @@ from drmperm._utils.checks import (
     check_count,
     check_flag,
     check_level,
-    warn,
 )
+from drmperm._utils.notes import give_warnings
 from drmperm._utils.parallel import run_tasks
 from drmperm._utils.random import draw_entropy, stream
 from drmperm._utils.typing import Array, Progress, Seed
@@ -28,7 +28,6 @@ from drmperm.data._sample import Sample
 from drmperm.data._scope import callers_scope
 from drmperm.exceptions import (
     ConvergenceError,
-    ConvergenceWarning,
     InputError,
     InputTypeError,
 )
@@ -264,6 +263,5 @@ def power_study(
     results = PowerResults(
         plan, settings, tests, pvalues, alpha, int(failed.sum()), reason
     )
-    for note in failure_notes(pvalues, int(failed.sum()), reason)[:1]:
-        warn(ConvergenceWarning(note))
+    give_warnings(failure_notes(pvalues, int(failed.sum()), reason)[:1])
     return results

@@ -6,8 +6,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from drmperm._utils.notes import Note, as_notes
 from drmperm._utils.pickling import PicklesPublicly
 from drmperm._utils.typing import Array
+from drmperm.exceptions import ConvergenceWarning
 from drmperm.reporting import _format
 from drmperm.reporting._summary import Summary, Table, facts
 from drmperm.simulation._plan import RotatingPlan
@@ -109,14 +111,16 @@ class PowerResults(PicklesPublicly):
                 "The classical tests ignore the clusters, so they are not valid."
             )
         tables = [facts("Power study", self._facts), Table(title, rows, headers, "ll")]
-        notes += failure_notes(self._pvalues, self._failed_permutations, self._reason)
+        notes += map(
+            str, failure_notes(self._pvalues, self._failed_permutations, self._reason)
+        )
         return Summary(tables, notes)
 
     def __repr__(self) -> str:
         return f"<PowerResults; see .summary()>\n{self.summary_frame()}"
 
 
-def failure_notes(pvalues: Array, failed_permutations: int, reason: str) -> list[str]:
+def failure_notes(pvalues: Array, failed_permutations: int, reason: str) -> list[Note]:
     """Say how many repetitions and permutations failed."""
     notes = []
     if failed := int(np.isnan(pvalues).any(axis=1).sum()):
@@ -129,4 +133,4 @@ def failure_notes(pvalues: Array, failed_permutations: int, reason: str) -> list
             f"{_format.counted(failed_permutations, 'permuted value')} "
             "failed and counted as extreme, which lowers the rejection rates."
         )
-    return notes
+    return as_notes(notes, ConvergenceWarning)

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from drmperm._utils.notes import as_notes
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Array, Label
 from drmperm.data._groups import Groups
@@ -12,6 +13,7 @@ from drmperm.data._labels import show
 from drmperm.data._panel_data import PanelData
 from drmperm.data._sample import Sample
 from drmperm.data._saving import dump_label, dump_labels, load_label, load_labels
+from drmperm.exceptions import DataWarning
 from drmperm.measures._composition import Composition
 
 # The groups of one test: none for all rows, one, or two for the second less the first.
@@ -72,7 +74,7 @@ class Aim:
                 "name": dump_label(groups.name),
                 "labels": dump_labels(groups.labels),
                 "codes": sample.unsort(groups.codes),
-                "notes": groups.notes,
+                "notes": list(map(str, groups.notes)),
             },
             "standardize": self.composition.dump()
             if whole and self.composition
@@ -89,7 +91,7 @@ class Aim:
             load_label(own["name"]),
             load_labels(own["labels"]),
             own["codes"][panel.sample.position],
-            own["notes"],
+            as_notes(own["notes"], DataWarning),
         )
         composition = (own := state["standardize"]) and Composition.load(panel, own)
         domains = tuple(map(tuple, state["domains"]))

@@ -11,7 +11,7 @@ from drmperm.data._sample import cumulative_share
 from drmperm.estimates._grid import Grid
 from drmperm.estimates._rows import from_rows
 from drmperm.measures._base import Measure
-from drmperm.measures._composition import Composition
+from drmperm.measures._composition import Composition, Reweighted
 from drmperm.measures._quantiles import PovertyRate, Quantile, levels_in
 from drmperm.measures._shared_line import has_shared_line
 from drmperm.measures._ties import strength_near
@@ -65,7 +65,7 @@ def estimates_of(compared: Compared, measure: Measure) -> Array:
     return np.array(compared.signs) @ np.reshape(values, (len(compared.sides), -1))
 
 
-def reweighted_sizes(compared: Compared, composition: Composition) -> Array:
+def reweighted_sizes(compared: Compared, composition: Composition) -> list[Reweighted]:
     """Return each cell's effective size before and after; refuse one out of reach."""
     sizes = []
     for place, own in compared.cells.items():
@@ -73,8 +73,8 @@ def reweighted_sizes(compared: Compared, composition: Composition) -> Array:
         tilted = composition.tilted(rows, given[:, None])[:, 0]
         if np.isnan(tilted[0]):
             raise composition.unreachable(rows, given, place)
-        sizes.append([kish_size(given), kish_size(tilted)])
-    return np.array(sizes)
+        sizes.append(Reweighted(place, *(float(kish_size(w)) for w in (given, tilted))))
+    return sizes
 
 
 def adjustments(compared: Compared, measure: Measure) -> Caveat:
@@ -86,12 +86,8 @@ def adjustments(compared: Compared, measure: Measure) -> Caveat:
     found, plain = Caveat(), grid.unstandardised
     if aim.composition:
         sizes = reweighted_sizes(compared, aim.composition)
-        worst = int(np.argmin(sizes[:, 1] / sizes[:, 0]))
-        found = Caveat(
-            notes=[aim.composition.describe()],
-            doubts=aim.composition.notes,
-            sizes=[*sizes[worst].tolist(), list(compared.cells)[worst]],
-        )
+        worst = min(sizes, key=lambda cell: cell.kept)
+        found = Caveat(notes=aim.composition.notes(), sizes=worst)
     if grid.plain:
         plain = grid.plain.levels if plain is None else plain
         pvalues = grid.plain.pvalues[~np.isnan(grid.plain.pvalues)]

@@ -9,9 +9,11 @@ import numpy as np
 from drmperm._utils.arrays import EPS
 from drmperm._utils.checks import check_cells
 from drmperm._utils.functions import UserFunction
+from drmperm._utils.notes import Note
 from drmperm._utils.pickling import ByPath
 from drmperm._utils.typing import Array, Label
-from drmperm.exceptions import InputError
+from drmperm.exceptions import DataWarning, InputError
+from drmperm.measures._composition import Reweighted
 from drmperm.statistics._comparison import Batch, Comparison
 from drmperm.statistics._functions import on_frame, on_results, on_samples
 
@@ -33,7 +35,6 @@ class Caveat(NamedTuple):
     ``target`` is the share or mean that an EL ratio demands, if not the paper's.
     ``heap`` is the strength of the heap that a test of a quantile allowed for, and
     ``tails`` the least p-values for a fall and a rise, if heaps are near.
-    ``notes`` are for the summary, and ``doubts`` about the data for a warning too.
     ``obstacle`` says why there was nothing to test. ``plain`` is the change before it
     was standardised or made composite. ``sizes`` has the effective size of the cell
     that reweighting lowered most, before and after, and its name. ``rotation_bias`` has
@@ -44,16 +45,19 @@ class Caveat(NamedTuple):
     target: float | None = None
     heap: float = 0.0
     tails: Sequence[float] = ()
-    notes: Sequence[str] = ()
-    doubts: Sequence[str] = ()
-    obstacle: str = ""
+    notes: Sequence[Note] = ()
+    obstacle: Note | None = None
     plain: float | None = None
-    sizes: Sequence[Any] = ()
+    sizes: Reweighted | None = None
     rotation_bias: Sequence[float] = ()
 
 
 class NothingToTestError(InputError):
     """A statistic has no value or no variance on some occasions, or in a group."""
+
+    def __init__(self, text: str, category: type[Warning] | None = DataWarning) -> None:
+        super().__init__(text)
+        self.note = Note(text, category)
 
 
 class Statistic(ABC):

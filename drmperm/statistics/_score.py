@@ -35,6 +35,7 @@ from drmperm.statistics._studentised import (
     Studentised,
     check_cells_suffice,
     no_variance,
+    stratum_notes,
 )
 from drmperm.statistics._totals import midranks
 from drmperm.statistics._variance import BlockSums
@@ -95,7 +96,9 @@ class QuantileScore(Studentised):
         return Caveat(heap=heap, tails=least_tails(compared, Quantile(level)))
 
     def caveat(self, comparison: Comparison, observed: Batch, level: float) -> Caveat:
-        return adjustments(unwrap_comparison(comparison), Quantile(level))
+        compared = unwrap_comparison(comparison)
+        found = adjustments(compared, Quantile(level))
+        return found._replace(notes=[*found.notes, *stratum_notes(compared)])
 
 
 def _of_quantiles(comparison: Comparison, level: float) -> _Test:

@@ -13,8 +13,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.core._el_ratio import check_not_extreme
+from drmperm.design._clusters import design_of
+from drmperm.design._notes import lonely_notes, thin_cell_note
 from drmperm.exceptions import InputError
 from drmperm.measures._base import (
     BuiltinMeasure,
@@ -25,7 +28,7 @@ from drmperm.measures._base import (
 )
 from drmperm.measures._estimator import OfMeans, PanelMeasure
 from drmperm.measures._moments import Mean, Std
-from drmperm.measures._notes import notes_on, own_line_notes
+from drmperm.measures._notes import notes_on
 from drmperm.measures._quantiles import levels_in
 from drmperm.measures._totals import Total
 from drmperm.statistics._as_estimated import (
@@ -74,16 +77,31 @@ def no_variance(comparison: Comparison, subject: str) -> InputError:
     )
 
 
+def check_not_thin(compared: Compared, least: int) -> None:
+    """Refuse cells that have fewer clusters than ``least``, which is 1 or 2."""
+    clusters = {place: compared.cluster[rows] for place, rows in compared.cells.items()}
+    thin = {
+        place: min(len(codes), 1)
+        for place, codes in clusters.items()
+        if not len(codes) or (least > 1 and not np.ptp(codes))
+    }
+    if thin:
+        raise NothingToTestError(*thin_cell_note(thin, compared.panel))
+
+
+def stratum_notes(compared: Compared) -> list[Note]:
+    """Name the strata that cannot show their own variance on the occasions tested."""
+    panel = compared.panel
+    if panel.about.strata is None:
+        return []
+    return lonely_notes(design_of(panel.sample), panel, compared.layout.span)
+
+
 def check_cells_suffice(compared: Compared) -> None:
     """Refuse cells of which ``estimate`` would give no estimate."""
     aim = compared.aim
     if aim.groups or aim.composite or aim.composition:
-        for place, own in compared.cells.items():
-            if not np.ptp(compared.cluster[own]):
-                raise NothingToTestError(
-                    f"In {place} there is only one cluster, so no error can be "
-                    "estimated. Merge small groups, or compare other occasions."
-                )
+        check_not_thin(compared, 2)
     if aim.composition:
         reweighted_sizes(compared, aim.composition)
 
@@ -137,16 +155,9 @@ class MeasureChange(Studentised):
         notes = notes_on(
             measure, compared.panel, compared.layout.span, bool(compared.domain)
         )
-        doubts = list(map(str, compared.estimator(measure).warnings))
-        if compared.domain:
-            doubts += own_line_notes([measure])
-        if isinstance(measure, Total):  # Its note is on the weights' scale.
-            notes, doubts = [], notes
-        notes += compared.estimator(measure).notes
+        notes += [*compared.estimator(measure).notes, *stratum_notes(compared)]
         found = adjustments(compared, measure)
-        return found._replace(
-            notes=[*found.notes, *notes], doubts=[*found.doubts, *doubts]
-        )
+        return found._replace(notes=[*found.notes, *notes])
 
     def prepare(self, comparison: Comparison) -> Compute:
         compared = unwrap_comparison(comparison)
