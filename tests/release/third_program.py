@@ -63,8 +63,10 @@ OPTIONS = {
 
 @cache
 def survey():
-    """Return the second release's simulated survey, with covariates."""
+    """Return the second release's simulated survey, with turnover and covariates."""
     data = second_program.survey()
+    absent = pd.factorize(data.cluster)[0] % 7 + 2021
+    data = data[(data.time != absent) & ((absent != 2024) | (data.time == 2023))]
     row = np.arange(len(data))
     return data.assign(
         age=20 + row * 7 % 45,
