@@ -22,6 +22,7 @@ from drmperm.model._model import DensityRatioModel
 from drmperm.permutation._question import Question
 from drmperm.statistics._base import Statistic, Wrapped
 from drmperm.statistics._catalogue import BUILTIN
+from drmperm.statistics._studentised import MeasureTest
 
 
 class _Attributes:
@@ -64,6 +65,9 @@ _OLD_NAMES: dict[str, dict[str, Any]] = {
         "FromSamples": _wrapper(Statistic.from_samples),
     },
     "statistics._quantiles": _statistics(Empirical="em", Fitted="el"),
+    "statistics._studentised": dict.fromkeys(
+        ["MeasureChange", "MomentChange"], MeasureTest
+    ),
     "statistics._ratios": _statistics(QuantileRatio="elr", MeanRatio="elr_mean"),
 }
 

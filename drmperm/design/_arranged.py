@@ -14,6 +14,7 @@ from drmperm._utils.arrays import slices
 from drmperm._utils.typing import Array
 from drmperm.design._base import summing
 from drmperm.design._clusters import ClusterDesign
+from drmperm.design._overlap import Overlap
 
 
 class MovingBlocks:
@@ -78,8 +79,14 @@ class MovingBlocks:
         variances *= np.tile(contrast**2, len(weights))
         return float(self.design.degrees(table).of(variances[None])[0])
 
+    def overlap(self, linearised: Array, weight: Array) -> Overlap:
+        """Return the residuals of one group's blocks, as they were observed."""
+        sums, mass = np.zeros((2, len(self.design)))
+        sums[self._blocks], mass[self._blocks] = linearised, weight
+        return Overlap(self.design, sums, mass)
 
-class Placement:
+
+class PermutedBlocks:
     """The occasion on which each block stands, ``at`` : (n_blocks, n)."""
 
     def __init__(self, blocks: MovingBlocks, at: Array) -> None:
@@ -143,7 +150,7 @@ class Placement:
         sums = sums.toarray() if sparse.issparse(sums) else sums
         return sums.reshape(*self._shape, -1).swapaxes(1, 2)
 
-    def parts(self, table: Array, coefficients: Array) -> Array:
+    def weighed(self, table: Array, coefficients: Array) -> Array:
         """Weigh each block's row of ``table`` by its occasion's ``coefficients``.
 
         They are (n_blocks, p) and (n_occasions, p, n).

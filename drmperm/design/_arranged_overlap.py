@@ -9,30 +9,30 @@ weight Q (1 - rho) / (1 - Q rho) in place of their share Q.
 import numpy as np
 
 from drmperm._utils.typing import Array
-from drmperm.design._arranged import Placement
+from drmperm.design._arranged import PermutedBlocks
 
 # At a correlation of 1 the levels would have no solution.
 _MOST_CORRELATION = 1 - 1e-4
 
 
 def sharpened(
-    placement: Placement, parts: Array, weight: Array, contrast: Array
+    permuted: PermutedBlocks, parts: Array, weight: Array, contrast: Array
 ) -> tuple[Array, Array]:
     """Return how far the overlap moves a contrast, and the clusters' parts in that.
 
     ``parts`` : (n_blocks, n) and ``weight`` : (n_blocks,) are those of one group.
     """
-    blocks = placement.blocks
+    blocks = permuted.blocks
     design = blocks.design
     weight = weight[:, None]
-    of_cells = placement.in_cells(weight).clip(1e-300)
+    of_cells = permuted.in_cells(weight).clip(1e-300)
 
     def per_weight(values: Array) -> Array:
-        return placement.pick_of_cells(placement.in_cells(values) / of_cells)
+        return permuted.pick_of_cells(permuted.in_cells(values) / of_cells)
 
     residuals = parts - weight * per_weight(parts)
     counts = design.counts.sum(axis=0)
-    count = placement.pick(counts[:, None])
+    count = permuted.pick(counts[:, None])
     z = count * residuals
     length = np.bincount(blocks.cluster)
     squares = blocks.in_cluster @ z**2
@@ -45,10 +45,10 @@ def sharpened(
     lengths, together = blocks.by_length
     information = np.diag(counts) - np.tensordot(shared(lengths).T, together, 1)
     wanted = np.broadcast_to(contrast[:, None], (len(rho), len(contrast), 1))
-    own = placement.pick(np.linalg.solve(information, wanted)[..., 0].T)
+    own = permuted.pick(np.linalg.solve(information, wanted)[..., 0].T)
     factors = count * (
         own - (shared(length) * (blocks.in_cluster @ own))[blocks.cluster]
     )
     moves = (factors - per_weight(weight * factors)) * residuals
-    correction = placement.pick_of_cells(design.correction.reshape(-1, len(counts), 1))
+    correction = permuted.pick_of_cells(design.correction.reshape(-1, len(counts), 1))
     return moves.sum(axis=0), blocks.in_cluster @ (correction * moves)

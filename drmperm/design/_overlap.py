@@ -91,12 +91,17 @@ class Overlap:
         table[self._cluster, self._time] = values
         return table
 
+    @property
+    def _is_idle(self) -> bool:
+        """Whether there is no overlap, or no turnover."""
+        return len(self._z) == len(self._clusters) or bool(self._seen.all())
+
     def sharpened(self, corrected: bool) -> Sharpened | None:
         """Return the move; None if there is no overlap, or no turnover.
 
         ``corrected`` is whether to allow for n / (n - 1), as replicates do themselves.
         """
-        if len(self._z) == len(self._clusters) or self._seen.all():
+        if self._is_idle:
             return None
         pattern, patterns = distinct_rows(self._seen)
         correlation = _working_correlation(self._by_cluster(self._z), self._seen)
@@ -124,6 +129,8 @@ class Overlap:
         On each occasion, those that were absent just before, and those that are absent
         just after, are compared with the rest of their stratum.
         """
+        if self._is_idle:
+            return np.nan, 0
         absent = np.pad(~self._seen, ((0, 0), (1, 1)))
         sums, parts, pooled = [], [], []
         of_cells = np.bincount(self._cell, (self._z * self._correction) ** 2)[

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse, stats
@@ -15,7 +15,7 @@ from drmperm.data._panel_data import PanelData
 from drmperm.data._saving import dump_labels, load_labels
 from drmperm.design._clusters import design_of
 from drmperm.design._overlap import Overlap
-from drmperm.estimates._errors import Term
+from drmperm.estimates._errors import Move
 from drmperm.exceptions import DesignWarning, InputError
 from drmperm.reporting._format import pvalue, some
 
@@ -45,20 +45,33 @@ class Overlaps:
         self._starts = np.arange(0, n_domains + 1, len(panel.occasions))
         self._edges = np.searchsorted(domain, self._starts)
 
-    def _of_groups(self, parts: Array) -> Iterator[Overlap]:
-        for run in map(slice, self._edges[:-1], self._edges[1:]):
-            sums = (
-                np.bincount(self._block[run], own[run], len(self._design))
-                for own in (parts, self._mass)
-            )
-            yield Overlap(self._design, *sums)
+    def _by_block(self, values: Array, run: slice = slice(None)) -> Array:
+        return np.bincount(self._block[run], values[run], len(self._design))
 
-    def sharpened(self, term: Term, parts: Array, tested: bool) -> Term:
-        """Add the overlap's move to the term of estimates with these rows' parts."""
+    def _of_groups(self, linearised: Array, shared: Any) -> Iterator[Overlap]:
+        if shared:
+            whole, of_whole, slopes = shared
+            mass, of_whole = whole._by_block(whole._mass), whole._by_block(of_whole)
+        runs = map(slice, self._edges[:-1], self._edges[1:])
+        for start, run in zip(self._starts, runs, strict=False):
+            sums = self._by_block(linearised, run)
+            if shared:
+                sums += slopes[start + self._design.occasion] * of_whole
+            else:
+                mass = self._by_block(self._mass, run)
+            yield Overlap(self._design, sums, mass)
+
+    def sharpened(self, linearised: Array, tested: bool, shared: Any = None) -> Move:
+        """Return the overlap's move of estimates with these rows' linearised values.
+
+        If the groups rest on an estimate of their whole occasion, ``shared`` has the
+        whole's ``Overlaps``, its rows' linearised values, and each domain's slope.
+        """
         shape = self._design.n_clusters, self._starts[1]
         shifts = np.zeros((len(self._edges) - 1, shape[1]))
         errors, bias = [], []
-        for shift, overlap in zip(shifts, self._of_groups(parts), strict=True):
+        overlaps = self._of_groups(linearised, shared)
+        for shift, overlap in zip(shifts, overlaps, strict=True):
             errors.append(sparse.csr_array(shape))
             bias.append((np.nan, 0))
             if (found := overlap.sharpened(self._corrected)) is None:
@@ -72,11 +85,8 @@ class Overlaps:
             )
             if tested:
                 bias[-1] = overlap.rotation_bias()
-        return term._replace(
-            shift=shifts.ravel(),
-            of_clusters=sparse.csr_array(sparse.hstack(errors)),
-            bias=np.array(bias),
-        )
+        of_clusters = sparse.csr_array(sparse.hstack(errors))
+        return Move(shifts.ravel(), of_clusters, np.array(bias))
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,9 +16,7 @@ from drmperm._utils.storage import State
 from drmperm._utils.typing import Array
 from drmperm.data._sample import QUANTILE_SLACK
 from drmperm.design._degrees import effective_size
-from drmperm.measures._base import Measure
-from drmperm.measures._moments import Mean, ShareBelow
-from drmperm.measures._quantiles import PovertyRate, Quantile, levels_in, line_of
+from drmperm.measures._definition import Definition, QuantileForm
 from drmperm.measures._ties import Heap, heap_at
 
 # A curve has every step within the first of these, in standard errors, and beyond it
@@ -71,6 +69,12 @@ class Curve(NamedTuple):
         return found
 
 
+_KINDS = {
+    "quantile": (QuantileForm(), False),
+    "ratio": (QuantileForm((0.0, 1.0), (1.0, 0.0), 1.0), False),
+    "share": (None, True),
+    "poverty": (QuantileForm(), True),
+}
 # It holds the place of a missing estimate, whose limits are missing too.
 _OF_MISSING = Curve(np.empty(0), np.zeros(1), np.tile([-1.0, 1.0], (2, 1)), np.zeros(2))
 
@@ -81,17 +85,20 @@ class Curves:
 
     Attributes
     ----------
-    kind : {"quantile", "ratio", "share", "poverty"}
+    form : QuantileForm, optional
+        How it follows from its quantiles, if it rests on any.
+    is_share : bool
     steps : list of list of Curve
-        For each domain: its quantile; the lower and the upper one; nothing; or the
-        share below the line, as the median's error moves it.
+        For each domain, each of those quantiles. A share below a line has instead that
+        share, as the median's error moves it.
     shares, sizes : (n_domains,)
         The estimate and, if it is a share, its effective number of rows.
     correlation : (n_errors * n_domains,) * 2
         Of the first error in every domain, then the second.
     """
 
-    kind: str
+    form: QuantileForm | None
+    is_share: bool
     steps: Sequence[Sequence[Curve]]
     shares: Array
     sizes: Array
@@ -104,10 +111,8 @@ class Curves:
     def at(self, domain: int, z: Array, alone: bool) -> Array:
         """Return a domain's value for the errors ``z`` : (n_errors, n)."""
         found = [curve.at(z[i], alone) for i, curve in enumerate(self.steps[domain])]
-        if self.kind == "quantile":
-            return found[0]
-        if self.kind == "ratio":
-            return np.where(found[0] > 0, found[1] / found[0], np.inf).clip(1)
+        if self.form and not self.is_share:
+            return self.form.of(found, np.inf).clip(self.form.least)
         # Too high a CDF means a higher true quantile, but a lower true share.
         share = found[0] if found else self.shares[domain]
         return _wilson(share, -z[-1], self.sizes[domain])
@@ -116,7 +121,9 @@ class Curves:
         """Return plain data, in few arrays."""
         parts = [np.ravel(part) for own in self.steps for c in own for part in c]
         return {
-            "kind": self.kind,
+            "kind": next(
+                k for k, v in _KINDS.items() if v == (self.form, self.is_share)
+            ),
             "steps": np.concatenate([np.empty(0), *parts]),
             "lengths": np.array(list(map(len, parts)), int),
             "shares": self.shares,
@@ -136,7 +143,7 @@ class Curves:
         each = len(curves) // count
         steps = [curves[j * each : (j + 1) * each] for j in range(count)]
         arrays = (state[name] for name in ("shares", "sizes", "correlation"))
-        return cls(state["kind"], steps, *arrays)
+        return cls(*_KINDS[state["kind"]], steps, *arrays)
 
 
 def _wilson(share: Array, z: Array, size: float) -> Array:
@@ -144,12 +151,6 @@ def _wilson(share: Array, z: Array, size: float) -> Array:
     t = z / np.sqrt(size)
     reach = t * np.sqrt(share * (1 - share) + t**2 / 4)
     return ((share + t**2 / 2 + reach) / (1 + t**2)).clip(0, 1)
-
-
-def is_share(measure: Measure, values: Array) -> bool:
-    """Return whether a measure of a response with these distinct values is a share."""
-    is_binary = len(values) <= 2 and set(values) <= {0, 1}
-    return isinstance(measure, ShareBelow) or (isinstance(measure, Mean) and is_binary)
 
 
 def of_shares(shares: Array, covariance: Array, rows: Array) -> Curves:
@@ -160,11 +161,11 @@ def of_shares(shares: Array, covariance: Array, rows: Array) -> Curves:
     # If hardly any row has switched, the change shows too little variance. So the
     # correlation is that with one more switch each way.
     correlation = _correlation(covariance + np.diag(1 / rows**2))
-    return Curves("share", steps, shares, sizes, correlation)
+    return Curves(None, True, steps, shares, sizes, correlation)
 
 
 def of_quantiles(
-    measure: Measure,
+    measure: Definition,
     values: Array,
     distributions: Sequence[Distribution],
     errors_of: Callable[[Array, Array], tuple[Array, Array]],
@@ -177,11 +178,11 @@ def of_quantiles(
     share. All but the covariance are (n_errors, n_domains). Each domain's quantiles
     are those of its entry in ``of_levels``: its own, but for a shared poverty line.
     """
-    levels = levels_in(measure)
+    levels, line = measure.levels, measure.line
     cuts = np.array([[_cut(own.heap(q), q) for own in of_levels] for q in levels])
     x, part, factor = np.moveaxis(cuts, 2, 0)
-    if isinstance(measure, PovertyRate):
-        x = np.vstack([x, line_of(measure, x)])
+    if line:
+        x = np.vstack([x, line(x)])
         part = np.vstack([part, 0 * part])
     covariance, shifts = errors_of(x, part)
     variances = np.diag(covariance).clip(0).reshape(x.shape)
@@ -196,15 +197,15 @@ def of_quantiles(
         else list(map(partial(_curve, own), read_at[:, j], errors[:, j]))
         for j, own in enumerate(of_levels)
     ]
-    kind = "quantile" if isinstance(measure, Quantile) else "ratio"
     sizes = np.array([own.size for own in distributions])
-    if isinstance(measure, PovertyRate):
-        kind = "poverty"
+    if line:
         sizes = effective_size((values + shifts[1]).clip(0, 1), variances[1], sizes)
         for own, curves, shift in zip(distributions, steps, shifts[1], strict=True):
-            rates = (own.below(line_of(measure, curves[0].values)) + shift).clip(0, 1)
+            rates = (own.below(line(curves[0].values)) + shift).clip(0, 1)
             curves[0] = curves[0]._replace(values=rates, outside=np.array([0.0, 1.0]))
-    found = Curves(kind, steps, values, sizes, _correlation(covariance))
+    found = Curves(
+        measure.form, bool(line), steps, values, sizes, _correlation(covariance)
+    )
     return _at_centre(found, len(x)) if shifts.any() else found
 
 

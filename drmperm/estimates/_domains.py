@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,14 +14,55 @@ from drmperm.data._groups import Groups
 from drmperm.data._labels import show
 from drmperm.data._panel_data import PanelData
 from drmperm.data._sample import cumulative_share
+from drmperm.design._base import summing
 from drmperm.design._replicates import main_design
 from drmperm.estimates._composite import Overlaps
 from drmperm.estimates._curves import Distribution
 from drmperm.estimates._details import Counts
-from drmperm.estimates._errors import Term, own_term
+from drmperm.estimates._errors import Term, own_term, through
 from drmperm.exceptions import InputError
-from drmperm.measures._composition import Composition
-from drmperm.measures._estimator import Estimator
+from drmperm.measures._composition import Composition, Standardised
+from drmperm.measures._estimator import Estimator, Linearised
+
+
+class DomainEstimates(NamedTuple):
+    """An estimator in every domain, as in ``Linearised``; 0 where it has no value.
+
+    Attributes
+    ----------
+    values, in_shared : (n_domains,)
+    linearised, unadjusted : (n_rows,)
+        In the order of ``Domains.rows``.
+    in_target : (n_domains, p)
+    shared : DomainEstimates, optional
+        What the groups take from their whole occasions.
+    """
+
+    values: Array
+    linearised: Array
+    unadjusted: Array
+    in_target: Array
+    in_shared: Array
+    shared: "DomainEstimates | None"
+
+
+class _ShareAtCut(Estimator):
+    """The share below a value, where the rows at that value count in part."""
+
+    def __init__(self, y: Array, cut: float = 0.0, part: float = 0.0) -> None:
+        self._y = y
+        self._cut = cut
+        self._part = part
+
+    def given(self, shared: Any) -> Estimator:
+        return _ShareAtCut(self._y, *shared)
+
+    def evaluate(self, rows: Array, weights: Array) -> Linearised:
+        y = self._y[rows]
+        masses = weights / weights.sum(axis=0)
+        counted = masses * ((y < self._cut) + self._part * (y == self._cut))[:, None]
+        shares = counted.sum(axis=0)
+        return Linearised(shares, counted - masses * shares)
 
 
 class Domains:
@@ -30,8 +72,8 @@ class Domains:
 
     Attributes
     ----------
-    rows, domain, y : (n_rows,)
-        Their places in the sample, domain by domain, with their domains and responses.
+    rows, domain : (n_rows,)
+        Their places in the sample, domain by domain, and their domains.
     given, weight, mass : (n_rows,)
         Their weights; those after any reweighting; and their shares of the domain.
     runs : dict
@@ -76,11 +118,14 @@ class Domains:
             for j, edge in enumerate(pairwise(edges))
             if edge[0] < edge[1]
         }
-        self.y = sample.y[rows]
+        self._y = sample.y
         self.design = main_design(panel)
         self.composition = composition
         self.given = panel.row_weights[rows]
-        self.weight = self._tilted(composition) if composition else self.given
+        self.weight = self.given
+        if composition:
+            self._tilted = self._reweighted(composition)
+            self.weight = self._tilted[rows]
         self.mass = self.weight / self.totals(self.weight)[self.domain]
         self.overlaps = None
         if composite:
@@ -89,7 +134,7 @@ class Domains:
 
     @cached_property
     def whole(self) -> "Domains":
-        """The same without groups."""
+        """The same occasions without groups."""
         whole = Domains(
             self.panel, None, self.composition, bool(self.overlaps), self.span
         )
@@ -98,8 +143,13 @@ class Domains:
         return whole
 
     @cached_property
+    def unstandardised(self) -> "Domains":
+        """The same domains under the survey's own weights."""
+        return Domains(self.panel, self.groups, span=self.span)
+
+    @cached_property
     def target(self) -> sparse.csc_array:
-        """The blocks' parts in the error of the composition's target."""
+        """The blocks' linearised values of the composition's target."""
         assert self.composition is not None
         return self.composition.target_sums(self.design)
 
@@ -116,71 +166,98 @@ class Domains:
         thin = np.flatnonzero((counts < 2) & self._is_wanted).tolist()
         return {j: counts[j] for j in thin}
 
-    def _tilted(self, composition: Composition) -> Array:
-        tilted = np.empty(len(self.rows))
+    def _reweighted(self, composition: Composition) -> Array:
+        """Return the new weight of each row of the sample that is in a domain."""
+        tilted = np.empty(self.panel.sample.nobs)
         for j, run in self.runs.items():
-            rows, given = self.rows[run], self.given[run]
-            tilted[run] = composition.tilted(rows, given[:, None])[:, 0]
-            if np.isnan(tilted[run.start]):
-                raise composition.unreachable(rows, given, self.places[j])
+            rows = self.rows[run]
+            tilted[rows] = composition.as_observed(
+                rows, self.given[run], self.places[j]
+            )
         return tilted
 
     def totals(self, values: Array) -> Array:
         """Add up the rows' values in each domain."""
         return np.bincount(self.domain, values, len(self.places))
 
-    def sums(self, parts: Array) -> sparse.csr_array:
-        """Add up the rows' parts: (n_blocks, n_domains)."""
-        return self.design.sums(parts, self.domain, len(self.places), self.rows)
+    def sums(self, values: Array) -> sparse.csr_array:
+        """Add up the rows' values by block: (n_blocks, n_domains)."""
+        return self.design.sums(values, self.domain, len(self.places), self.rows)
 
     def sizes(self, weights: Array) -> Array:
         """Return the rows of each domain under some weights, as so many equal ones."""
         return kish_size(weights, self.totals).clip(1)
 
-    def evaluate(self, estimator: Estimator) -> tuple[Array, Array]:
-        """Return the value in each domain, and each row's part at fixed weights."""
-        values = np.full(len(self.places), np.nan)
-        parts = np.zeros(len(self.rows))
+    def evaluate(self, estimator: Estimator, given: Any = None) -> DomainEstimates:
+        """Apply an estimator to each domain, with what it is ``given`` there."""
+        count = len(self.places)
+        shared = self.whole.evaluate(estimator.shared) if estimator.shared else None
+        if shared:
+            given = np.resize(shared.values, count)
+        width = 0
+        if self.composition:
+            estimator = Standardised(estimator, self.composition, self._tilted)
+            width = self.composition.width
+        values, in_shared = np.full(count, np.nan), np.zeros(count)
+        linearised = np.zeros(len(self.rows))
+        unadjusted = np.zeros(len(self.rows)) if width else linearised
+        in_target = np.zeros((count, width))
         for j, run in self.runs.items():
-            value, own = estimator.evaluate(self.rows[run], self.weight[run, None])
-            if not np.isnan(value[0]):
-                values[j], parts[run] = value[0], own[:, 0]
-        return values, parts
+            here = estimator if given is None else estimator.given(given[j])
+            found = here.evaluate(self.rows[run], self.given[run, None])
+            if np.isnan(found.values[0]):
+                continue
+            values[j] = found.offset + found.values[0]
+            linearised[run] = found.linearised[:, 0]
+            if width:
+                unadjusted[run] = found.unadjusted[:, 0]
+                in_target[j] = found.in_target[:, 0]
+            if shared:
+                in_shared[j] = found.in_shared[0]
+        return DomainEstimates(
+            values, linearised, unadjusted, in_target, in_shared, shared
+        )
 
-    def _own_term(self, parts: Array, tested: bool) -> Term:
-        term = own_term(self.sums(parts))
-        return self.overlaps.sharpened(term, parts, tested) if self.overlaps else term
+    def of_occasions(self, slopes: Array) -> sparse.csr_array:
+        """Give each domain a slope in an estimate of its whole occasion."""
+        count = len(self.panel.occasions)
+        return summing(np.arange(len(slopes)) % count, count, slopes).T
 
-    def errors(self, parts: Array, tested: bool = False) -> list[Term]:
-        """Return the terms of estimates with these parts, with those of reweighting.
+    def errors(self, found: DomainEstimates, tested: bool = False) -> list[Term]:
+        """Return the terms of the estimates' errors: their own rows' term first.
 
         ``tested`` is whether a composite estimate's assumption is tested.
         """
-        if self.composition is None:
-            return [self._own_term(parts, tested)]
-        adjusted = np.empty(len(parts))
-        slopes = np.zeros((len(self.places), self.target.shape[1]))
-        for j, run in self.runs.items():
-            columns = (own[run, None] for own in (self.given, self.weight, parts))
-            found = self.composition.adjusted(self.rows[run], *columns)
-            adjusted[run], slopes[j] = (own[:, 0] for own in found)
-        return [
-            self._own_term(adjusted, tested),
-            Term(self.target, sparse.csr_array(slopes)),
-        ]
+        terms = self._terms(found)
+        if self.overlaps:
+            shared = None
+            if found.shared and self.whole.overlaps:
+                shared = self.whole.overlaps, found.shared.linearised, found.in_shared
+            move = self.overlaps.sharpened(found.linearised, tested, shared)
+            terms[0] = terms[0]._replace(move=move)
+        return terms
+
+    def _terms(self, found: DomainEstimates) -> list[Term]:
+        terms = [own_term(self.sums(found.linearised))]
+        if self.composition:
+            terms.append(Term(self.target, sparse.csr_array(found.in_target)))
+        if found.shared:
+            slopes = self.of_occasions(found.in_shared)
+            terms += through(slopes, self.whole._terms(found.shared))
+        return terms
 
     def errors_of_shares(self, x: Array, part: Array) -> list[Term]:
-        """Return those of the shares below x; the rows at x count for ``part``."""
-        cut = x[self.domain]
-        counted = self.mass * ((self.y < cut) + part[self.domain] * (self.y == cut))
-        return self.errors(counted - self.mass * self.totals(counted)[self.domain])
+        """Return the errors of the shares below x; the rows at x count for ``part``."""
+        cuts = list(zip(x, part, strict=False))  # Whole occasions need only the first.
+        return self.errors(self.evaluate(_ShareAtCut(self._y), cuts))
 
+    @cached_property
     def distributions(self) -> list[Distribution]:
-        """Return that of each domain; a single value for one that is thin."""
+        """Each domain's distribution; a single value for one that is thin."""
         found = [Distribution(np.zeros(1), np.ones(1), 1.0)] * len(self.places)
         sizes = self.sizes(self.mass)
         for j, run in self.runs.items():
             held = self.mass[run] > 0
             cdf = cumulative_share(self.mass[run][held])
-            found[j] = Distribution(self.y[run][held], cdf, sizes[j])
+            found[j] = Distribution(self._y[self.rows[run][held]], cdf, sizes[j])
         return found

@@ -11,21 +11,33 @@ from drmperm.design._base import Design
 from drmperm.design._replicates import ReplicateDesign
 
 
+class Move(NamedTuple):
+    """What the overlap of occasions does to k composite estimates.
+
+    Attributes
+    ----------
+    shift : (k,)
+    of_clusters : (n_clusters, k)
+        The clusters' linearised values of that shift.
+    bias : (n_groups, 2)
+        The statistic of the test for rotation group bias, and its df.
+    """
+
+    shift: Array
+    of_clusters: sparse.csr_array
+    bias: Array
+
+
 class Term(NamedTuple):
     """The errors of k estimates, and how they enter those of n others.
 
-    ``sums`` : (n_blocks, k) are the blocks' parts. ``slopes`` : (n, k) is sparse. Terms
-    that share their ``sums``, as those of one target do, are summed only once.
-
-    The overlap moves composite estimates by ``shift`` : (k,), in which the clusters
-    have the parts ``of_clusters`` : (n_clusters, k). ``bias`` is each group's test.
+    ``sums`` : (n_blocks, k) are the blocks' linearised values. ``slopes`` : (n, k) is
+    sparse. Terms that share their ``sums``, as those of one target do, are summed once.
     """
 
     sums: Any
     slopes: Any
-    shift: Any = None
-    of_clusters: Any = None
-    bias: Any = None
+    move: Move | None = None
 
 
 def own_term(sums: sparse.csr_array) -> Term:
@@ -40,7 +52,7 @@ def through(slopes: Any, terms: Sequence[Term]) -> list[Term]:
 
 def shift_of(terms: Sequence[Term]) -> Array:
     """Return how far the overlap moves the estimates with these terms."""
-    shifts = (term.slopes @ term.shift for term in terms if term.shift is not None)
+    shifts = (term.slopes @ term.move.shift for term in terms if term.move)
     return sum(shifts, np.zeros(terms[0].slopes.shape[0]))
 
 
@@ -61,7 +73,7 @@ def covariance_of(
             slopes[key] = slopes[key] + term.slopes if key in slopes else term.slopes
         rows.append([slopes.get(key) for key in distinct])  # None is a block of zeros.
     jacobian = sparse.csr_array(sparse.bmat(rows))
-    sums = sparse.csr_array(sparse.hstack([own.sums for own in distinct.values()]))
+    sums = sparse.csr_array(sparse.hstack([term.sums for term in distinct.values()]))
     if again is None or not isinstance(design, ReplicateDesign):
         covariance = design.covariance(sums, _of_clusters(list(distinct.values())))
         return jacobian @ (jacobian @ covariance).T
@@ -71,13 +83,14 @@ def covariance_of(
 
 
 def _of_clusters(terms: Sequence[Term]) -> sparse.csr_array | None:
-    known = [own.of_clusters for own in terms if own.of_clusters is not None]
-    if not known:
+    moves = [term.move for term in terms if term.move]
+    if not moves:
         return None
+    n_clusters = moves[0].of_clusters.shape[0]
     every = [
-        sparse.csr_array((known[0].shape[0], own.sums.shape[1]))
-        if own.of_clusters is None
-        else own.of_clusters
-        for own in terms
+        term.move.of_clusters
+        if term.move
+        else sparse.csr_array((n_clusters, term.sums.shape[1]))
+        for term in terms
     ]
     return sparse.csr_array(sparse.hstack(every))

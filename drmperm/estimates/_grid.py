@@ -123,7 +123,7 @@ class Grid:
         if self.skewness is not None:
             t = skewed_t_values(t, self.df, self.skewness)
         for curves, rows in self._curves():
-            if self.is_level and curves.kind == "share":  # One event rules out 0.
+            if self.is_level and curves.form is None:  # One event rules out 0.
                 t[rows] = np.where(self.values[rows] > 0, np.inf, 0.0)
             elif self.recipe:
                 rows = rows[self.is_known[rows]]
@@ -144,7 +144,7 @@ class Grid:
             reach = skewed_reach(critical, self.df, self.skewness)
         limits = self.values[:, None] + reach * self.errors[:, None]
         for curves, rows in self._curves():
-            if self.is_level and curves.kind == "share":
+            if self.is_level and curves.form is None:
                 df = self.df[rows]
                 limits[rows] = korn_graubard(curves.shares, curves.sizes, df, alpha)
             elif self.recipe:

@@ -1,17 +1,15 @@
 """Measures of each domain's own rows."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from drmperm._utils.arrays import slices
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.data._groups import Groups
 from drmperm.data._panel_data import PanelData
-from drmperm.design._base import summing
 from drmperm.design._clusters import ClusterDesign, skewness_of
 from drmperm.design._notes import design_notes, thin_cell_note
 from drmperm.design._replicates import ReplicateDesign
@@ -20,17 +18,15 @@ from drmperm.estimates._curves import Distribution
 from drmperm.estimates._domains import Domains
 from drmperm.estimates._errors import Term, covariance_of, shift_of, through
 from drmperm.estimates._grid import Grid
-from drmperm.estimates._sources import Found, Source, allows_for_skewness, build_grid
+from drmperm.estimates._sources import Measured, Source, build_grid
 from drmperm.exceptions import (
     DataWarning,
     InputError,
     SmallSampleWarning,
 )
-from drmperm.measures._base import Measure, no_value
 from drmperm.measures._composition import Composition, Reweighted, size_notes
-from drmperm.measures._estimator import Estimator, estimator_of
-from drmperm.measures._quantiles import PovertyRate, Quantile, levels_in
-from drmperm.measures._shared_line import SharedLine, has_shared_line
+from drmperm.measures._definition import Definition, Setting
+from drmperm.measures._estimator import Estimator
 from drmperm.reporting._format import percentile, some
 
 # Their covariance takes 200 MB, and a few copies are needed.
@@ -41,9 +37,16 @@ _FEW_BEYOND = 5
 _REPLICATE_CELLS = 1 << 21
 
 
+class _Errors(NamedTuple):
+    """A measure's terms and, if known, how far each replicate moves each domain."""
+
+    terms: list[Term]
+    again: Array | None
+
+
 def from_rows(
     panel: PanelData,
-    measures: Mapping[str, Measure],
+    measures: Mapping[str, Definition],
     groups: Groups | None,
     composition: Composition | None = None,
     composite: bool = False,
@@ -59,24 +62,8 @@ def from_rows(
         )
     if composite:
         check_clustered(panel)
-    domains = Domains(panel, groups, composition, composite, span)
-    grid = build_grid(_OwnRows(domains), measures)
-    if composition is None:
-        return grid
-    plain = Domains(panel, groups, span=span)
-    values = [plain.evaluate(_estimator(plain, m))[0] for m in measures.values()]
-    return replace(grid, unstandardised=np.concatenate(values))
-
-
-def _estimator(domains: Domains, measure: Measure) -> Estimator:
-    if domains.groups and has_shared_line(measure):
-        assert isinstance(measure, PovertyRate)
-        return SharedLine(measure, domains.panel, _medians(domains)[0])
-    return estimator_of(measure, domains.panel)
-
-
-def _medians(domains: Domains) -> tuple[Array, Array]:
-    return domains.whole.evaluate(estimator_of(Quantile(0.5), domains.panel))
+    source = _OwnRows(Domains(panel, groups, composition, composite, span))
+    return build_grid(source, measures)
 
 
 class _OwnRows(Source):
@@ -90,110 +77,96 @@ class _OwnRows(Source):
         self.degrees = domains.design.degrees(domains.sums(domains.mass))
         self.df = domains.design.df
         self._domains = domains
-        self._notes: list[Note] = []
 
-    def estimate(self, measures: Sequence[Measure]) -> Found:
+    def estimate(self, measure: Definition) -> Measured:
         domains = self._domains
         design = domains.design
-        estimators = [_estimator(domains, measure) for measure in measures]
-        values, simple, of_rows = np.empty((3, len(measures), len(self.places)))
-        errors = []
-        for i, estimator in enumerate(estimators):
-            values[i], parts = domains.evaluate(estimator)
-            self._check_values(measures[i], values[i])
-            self._notes += estimator.notes
-            of_line = self._errors_of_line(estimator, values[i])
-            errors.append(domains.errors(parts, tested=True) + of_line)
-            simple[i], of_rows[i] = self._row_moments(parts)
-        skewness = again = plain = None
-        is_plain = not (domains.composition or domains.overlaps)
+        setting = Setting(self.panel, domains.span, self.groups is not None)
+        estimator = measure.estimator(setting)
+        found = domains.evaluate(estimator)
+        notes = [*self._missing_notes(measure, found.values), *estimator.notes]
+        terms = domains.errors(found, tested=True)
+        skewness = again = share_sizes = unstandardised = None
         if isinstance(design, ClusterDesign):
-            skewness = np.zeros(values.shape)
-            for i, measure in enumerate(measures):
-                if not levels_in(measure) and allows_for_skewness(measure):
-                    skewness[i] = design.skewness(errors[i][0].sums)
-        elif isinstance(design, ReplicateDesign) and is_plain:
-            again = (self._replicated(design, estimators) - values).reshape(
-                -1, values.size
-            )
-        bases = {
-            i: domains.sizes(domains.mass * estimator.base[domains.rows])
-            for i, estimator in enumerate(estimators)
-            if estimator.base is not None
-        }
-        covariance = covariance_of(design, errors, again)
-        if domains.overlaps:
-            plain = self._plain(values, errors)
-            values = values + list(map(shift_of, errors))
-        return Found(values, covariance, simple, of_rows, skewness, bases, plain)
+            skewness = np.zeros(len(self.places))
+            if measure.is_skewed and not measure.levels:
+                skewness = design.skewness(terms[0].sums)
+        elif not (domains.composition or domains.overlaps):
+            assert isinstance(design, ReplicateDesign)
+            again = self._replicated(design, estimator) - found.values
+        if estimator.base is not None:
+            share_sizes = domains.sizes(domains.mass * estimator.base[domains.rows])
+        if domains.composition:
+            unstandardised = domains.unstandardised.evaluate(estimator).values
+        return Measured(
+            found.values + shift_of(terms),
+            _Errors(terms, again),
+            *self._row_moments(found.unadjusted),
+            notes,
+            skewness,
+            share_sizes,
+            unstandardised,
+            found.values if domains.overlaps else None,
+        )
 
-    def _plain(self, values: Array, errors: list[list[Term]]) -> Plain:
-        own = [[term._replace(of_clusters=None) for term in terms] for terms in errors]
+    def covariance(self, measured: Sequence[Measured]) -> Array:
+        terms, again = zip(*(found.errors for found in measured), strict=True)
+        moves = None if again[0] is None else np.hstack(again)
+        return covariance_of(self._domains.design, terms, moves)
+
+    def plain(self, measured: Sequence[Measured]) -> Plain | None:
+        if not self._domains.overlaps:
+            return None
+        errors = [found.errors.terms for found in measured]
+        unmoved = [[term._replace(move=None) for term in terms] for terms in errors]
         return Plain(
-            values.ravel(),
-            covariance_of(self._domains.design, own),
-            np.array([terms[0].bias for terms in errors]),
+            np.array([found.plain for found in measured]).ravel(),
+            covariance_of(self._domains.design, unmoved),
+            np.array([terms[0].move.bias for terms in errors]),
             self.groups.labels if self.groups else None,
         )
 
-    def _check_values(self, measure: Measure, values: Array) -> None:
+    def _missing_notes(self, measure: Definition, values: Array) -> list[Note]:
+        """Name the domains where a measure has no value; refuse it if that is all."""
         lacking = [self.places[j] for j in self._domains.runs if np.isnan(values[j])]
-        if lacking:
-            error = no_value(measure, f"in {some(lacking)}")
-            if len(lacking) == len(self._domains.runs):
-                raise error
-            text = f"{error} Such cells are shown as missing."
-            self._notes.append(Note(text, DataWarning))
-
-    def _of_occasions(self, slopes: Array) -> sparse.csr_array:
-        """Give each domain a slope in an estimate of its whole occasion."""
-        count = len(self.panel.occasions)
-        return summing(np.arange(len(slopes)) % count, count, slopes).T
-
-    def _errors_of_line(self, estimator: Estimator, values: Array) -> list[Term]:
-        if not isinstance(estimator, SharedLine):
+        if not lacking:
             return []
-        domains = self._domains
-        slopes = np.zeros(len(values))
-        for j in np.flatnonzero(~np.isnan(values)).tolist():
-            run = domains.runs[j]
-            slopes[j] = estimator.slope(domains.rows[run], domains.mass[run])
-        of_medians = domains.whole.errors(_medians(domains)[1])
-        return through(self._of_occasions(slopes), of_medians)
+        text = measure.no_value(f"in {some(lacking)}")
+        if len(lacking) == len(self._domains.runs):
+            raise InputError(text)
+        return [Note(f"{text} Such cells are shown as missing.", DataWarning)]
 
-    def _row_moments(self, parts: Array) -> tuple[Array, Array]:
+    def _row_moments(self, linearised: Array) -> tuple[Array, Array]:
         """Return each domain's variance and skewness, if its rows were independent."""
         domains = self._domains
-        parts = parts - domains.mass * domains.totals(parts)[domains.domain]
-        scale = np.abs(parts).max() or 1.0
-        parts /= scale
-        squares = parts**2
+        linearised = (
+            linearised - domains.mass * domains.totals(linearised)[domains.domain]
+        )
+        scale = np.abs(linearised).max() or 1.0
+        linearised /= scale
+        squares = linearised**2
         simple = domains.totals(squares / domains.mass.clip(1e-300))
-        skewness = skewness_of(domains.totals(squares), domains.totals(squares * parts))
+        skewness = skewness_of(
+            domains.totals(squares), domains.totals(squares * linearised)
+        )
         return scale**2 * simple / (self.counts.rows - 1).clip(1), skewness
 
-    def _replicated(
-        self, design: ReplicateDesign, estimators: list[Estimator]
-    ) -> Array:
-        """Estimate anew under each replicate: (n_replicates, n_measures, n_domains)."""
-        found = np.full((design.n_units, len(estimators), len(self.places)), np.nan)
+    def _replicated(self, design: ReplicateDesign, estimator: Estimator) -> Array:
+        """Estimate anew under each replicate: (n_replicates, n_domains)."""
+        found = np.full((design.n_units, len(self.places)), np.nan)
         for j, run in self._domains.runs.items():
             rows = self._domains.rows[run]
             for part in slices(design.n_units, len(rows), _REPLICATE_CELLS):
                 weights = design.weights_of(rows, part)
                 # A replicate can leave a small domain no weight.
                 with np.errstate(divide="ignore", invalid="ignore"):
-                    for i, estimator in enumerate(estimators):
-                        found[part, i, j] = estimator.replicated(rows, weights)
+                    found[part, j] = estimator.replicated(rows, weights)
         return found
-
-    def sizes(self) -> Array:
-        return self._domains.sizes(self._domains.mass)
 
     def distributions(self, shared: bool) -> list[Distribution]:
         if not shared:
-            return self._domains.distributions()
-        whole = self._domains.whole.distributions()
+            return self._domains.distributions
+        whole = self._domains.whole.distributions
         return whole * (len(self.places) // len(whole))
 
     def errors_of_shares(
@@ -204,20 +177,24 @@ class _OwnRows(Source):
         errors = list(map(Domains.errors_of_shares, sources, x, part))
         if shared:
             errors[0] = through(
-                self._of_occasions(np.ones(len(self.places))), errors[0]
+                domains.of_occasions(np.ones(len(self.places))), errors[0]
             )
         shifts = np.array(list(map(shift_of, errors)))
         return covariance_of(domains.design, errors), shifts
 
     def notes(self, levels: list[float]) -> list[Note]:
         domains = self._domains
-        notes = [*(self.groups.notes if self.groups else []), *self._notes]
+        notes = list(self.groups.notes) if self.groups else []
         if domains.thin:
             cells = {self.places[j]: count for j, count in domains.thin.items()}
             notes.append(thin_cell_note(cells, self.panel))
         notes += self._tail_notes(levels)
         if domains.composition:
-            sizes = self.places, domains.sizes(domains.given), self.sizes()
+            sizes = (
+                self.places,
+                domains.sizes(domains.given),
+                domains.sizes(domains.mass),
+            )
             notes += domains.composition.notes()
             notes += size_notes(list(map(Reweighted, *sizes)))
         notes += design_notes(domains.design, self.panel)

@@ -3,8 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import partial
-from itertools import chain
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,46 +16,46 @@ from drmperm.design._degrees import Degrees
 from drmperm.design._notes import NO_CLUSTERS
 from drmperm.estimates._axes import Axes
 from drmperm.estimates._composite import Plain
-from drmperm.estimates._curves import (
-    Curves,
-    Distribution,
-    is_share,
-    of_quantiles,
-    of_shares,
-)
+from drmperm.estimates._curves import Curves, Distribution, of_quantiles, of_shares
 from drmperm.estimates._details import Counts
 from drmperm.estimates._grid import Grid
 from drmperm.estimates._intervals import Recipe
 from drmperm.exceptions import TiesWarning
-from drmperm.measures._base import Measure, name_of, subject_of
-from drmperm.measures._estimator import PanelMeasure
-from drmperm.measures._moments import Mean
-from drmperm.measures._notes import notes_on
-from drmperm.measures._quantiles import levels_in
-from drmperm.measures._shared_line import has_shared_line
-from drmperm.measures._ties import tie_notes
+from drmperm.measures._definition import Definition
+from drmperm.measures._ties import Heap, tie_notes
 
 # Wald intervals cover too rarely if an estimate's own skewness is above this.
 _SKEWED = 0.2
 
 
-class Found(NamedTuple):
-    """Measures in every domain: all but ``covariance`` are (n_measures, n_domains).
+class Measured(NamedTuple):
+    """One measure in every domain. Each array is (n_domains,).
 
-    A missing value is NaN, and has no variance yet. ``simple`` is the variance under
-    simple random sampling.
-    ``row_skewness`` is that of each estimate if its rows were independent.
-    ``skewness`` is the design's, where intervals can allow for it. ``bases`` has the
-    ``Source.sizes`` of each measure that is a share of only some rows.
+    Attributes
+    ----------
+    values
+        NaN where there is none.
+    errors
+        Whatever its source needs for a covariance.
+    simple, row_skewness
+        The variance and the skewness, if the rows were a simple random sample.
+    skewness : optional
+        The design's, where intervals can allow for it.
+    share_sizes : optional
+        If it is a share, the effective number of the rows of which it is one.
+    unstandardised, plain : optional
+        The values before they were standardised, and before they were made composite.
     """
 
     values: Array
-    covariance: Array
+    errors: Any
     simple: Array
     row_skewness: Array
+    notes: Sequence[Note]
     skewness: Array | None = None
-    bases: Mapping[int, Array] | None = None
-    plain: Plain | None = None  # if the values are composite
+    share_sizes: Array | None = None
+    unstandardised: Array | None = None
+    plain: Array | None = None
 
 
 class Source(ABC):
@@ -71,16 +70,20 @@ class Source(ABC):
     counts: Counts
 
     @abstractmethod
-    def estimate(self, measures: Sequence[Measure]) -> Found:
-        """Take each measure of each domain."""
+    def estimate(self, measure: Definition) -> Measured:
+        """Take a measure of each domain."""
 
     @abstractmethod
-    def sizes(self) -> Array:
-        """Return the rows of each domain, as so many equal ones."""
+    def covariance(self, measured: Sequence[Measured]) -> Array:
+        """Return the joint covariance of some measures in all domains."""
+
+    def plain(self, measured: Sequence[Measured]) -> Plain | None:
+        """Return what composite estimates are judged against."""
+        return None
 
     @abstractmethod
     def distributions(self, shared: bool) -> list[Distribution]:
-        """Return that of each domain or, if ``shared``, of its whole occasion."""
+        """Return each domain's distribution or, if ``shared``, its whole occasion's."""
 
     @abstractmethod
     def errors_of_shares(
@@ -96,63 +99,59 @@ class Source(ABC):
         """Return the notes, for measures that use these levels."""
 
 
-def build_grid(source: Source, measures: Mapping[str, Measure]) -> Grid:
+def build_grid(source: Source, measures: Mapping[str, Definition]) -> Grid:
     """Estimate the measures, with all that their intervals and summary need."""
     panel = source.panel
-    listed = list(measures.values())
-    found = source.estimate(listed)
-    covariance = found.covariance
+    definitions = list(measures.values())
+    measured = list(map(source.estimate, definitions))
+    covariance = source.covariance(measured)
     np.fill_diagonal(covariance, np.diag(covariance).clip(0))
-    levels = levels_in(*listed)
-    distributions = source.distributions(shared=False) if levels else []
-    curves = [_curves(source, m, found, i, distributions) for i, m in enumerate(listed)]
-    is_wald = np.array([own is None for own in curves])
-    axes = _axes(source, measures, is_wald)
-    if found.plain:  # The overlap must not move a value off its curve.
-        for values, own in zip(found.values, curves, strict=True):
-            values[:] = own.shares if own else values
-
-    # A shared line does not rest on the groups' own medians.
-    own_levels = [
-        [] if source.groups and has_shared_line(m) else levels_in(m) for m in listed
+    n_domains = len(source.places)
+    cells = np.arange(len(covariance)).reshape(-1, n_domains)
+    curves = [
+        _curves(source, measure, found, covariance[np.ix_(own, own)])
+        for measure, found, own in zip(definitions, measured, cells, strict=True)
     ]
-    heaps = {q: [own.heap(q) for own in distributions] for q in chain(*own_levels)}
-    heaped = np.zeros(found.values.shape, bool)
-    for row, used in zip(heaped, own_levels, strict=True):
-        for q in used:
-            row |= [heap.strength > 0 for heap in heaps[q]]
-    notes = source.notes(levels)
-    if found.plain:
-        notes += found.plain.bias_notes(axes.subjects)
-    missing = np.isnan(found.values).ravel()
+    is_wald = np.array([of_measure is None for of_measure in curves])
+    axes = _axes(source, measures, is_wald)
+    # The overlap must not move a composite estimate off its curve.
+    values = np.concatenate(
+        [
+            of_measure.shares
+            if of_measure and found.plain is not None
+            else found.values
+            for of_measure, found in zip(curves, measured, strict=True)
+        ]
+    )
+    missing = np.isnan(values)
     covariance[missing] = covariance[:, missing] = np.nan
-    exact = (np.diag(covariance) == 0) & is_wald.repeat(len(source.places))
-    if exact.any():
-        text = (
-            f"{axes.names()[exact.argmax()]} has a standard error of 0. That shows "
-            "only that these rows do not vary, not that it is certain."
-        )
-        notes.append(Note(text, TiesWarning))
-    for measure in listed:
-        every = range(len(panel.occasions))
-        notes += notes_on(measure, panel, every, source.groups is not None)
-    notes += tie_notes(heaps, source.places)
-    notes += _skew_notes(axes, found.row_skewness * is_wald[:, None])
-    if not (panel.clustered or panel.replicates):
-        notes.append(NO_CLUSTERS)
+    variances = np.zeros((len(values), n_domains))
+    variances[cells, cells % n_domains] = np.diag(covariance)[cells]
+    heaps, heaped = _heaps(source, definitions)
+    plain = source.plain(measured)
 
-    notes.sort(key=lambda note: note.category is None)  # Warnings come first.
-    n_estimates, n_domains = found.values.size, len(source.places)
-    variances = np.zeros((n_estimates, n_domains))
-    rows = np.arange(n_estimates)
-    variances[rows, rows % n_domains] = np.diag(covariance)
-    skewness = found.skewness
+    def joined(name: str) -> Any:
+        arrays = [getattr(found, name) for found in measured]
+        return None if arrays[0] is None else np.concatenate(arrays)
+
+    skewness = joined("skewness")
     if skewness is not None:
-        skewness = (skewness * ~np.array(axes.plain)[:, None]).ravel()
+        skewness *= ~np.repeat(axes.plain, n_domains)
+    is_exact = (np.diag(covariance) == 0) & is_wald.repeat(n_domains)
+    notes = [
+        *source.notes(sorted({q for measure in definitions for q in measure.levels})),
+        *(note for found in measured for note in found.notes),
+        *(plain.bias_notes(axes.subjects) if plain else ()),
+        *_exact_notes(axes, is_exact),
+        *tie_notes(heaps, source.places),
+        *_skew_notes(axes, joined("row_skewness")[cells] * is_wald[:, None]),
+        *[NO_CLUSTERS] * (not (panel.clustered or panel.replicates)),
+    ]
+    notes.sort(key=lambda note: note.category is None)  # Warnings come first.
     response = str(panel.response_name)
     return Grid(
         axes,
-        found.values.ravel(),
+        values,
         covariance,
         variances,
         source.degrees,
@@ -162,55 +161,73 @@ def build_grid(source: Source, measures: Mapping[str, Measure]) -> Grid:
         facts=[("Response", response), source.model, *panel.facts()],
         notes=[*notes, *as_notes(panel.about.notes)],
         skewness=skewness,
-        recipe=Recipe(curves, sparse.csr_array(sparse.identity(n_estimates))),
+        recipe=Recipe(curves, sparse.csr_array(sparse.identity(len(values)))),
         heaped=heaped.ravel(),
         counts=source.counts,
-        simple=found.simple.ravel(),
-        plain=found.plain,
+        simple=joined("simple"),
+        unstandardised=joined("unstandardised"),
+        plain=plain,
     )
 
 
+def _is_shared(source: Source, measure: Definition) -> bool:
+    return measure.is_shared and source.groups is not None
+
+
 def _curves(
-    source: Source,
-    measure: Measure,
-    found: Found,
-    place: int,
-    distributions: list[Distribution],
+    source: Source, measure: Definition, found: Measured, covariance: Array
 ) -> Curves | None:
-    values = found.values[place]
-    sizes = (found.bases or {}).get(place)
-    if is_share(measure, source.panel.sample.values):
-        sizes = source.sizes()
-    if sizes is not None:
-        own = slice(place * len(values), (place + 1) * len(values))
-        return of_shares(values, found.covariance[own, own], sizes)
-    if not levels_in(measure):
+    """Return what a measure's intervals follow from; None if they are Wald's."""
+    if found.share_sizes is not None:
+        return of_shares(found.values, covariance, found.share_sizes)
+    if not measure.levels:
         return None
-    shared = has_shared_line(measure) and source.groups is not None
-    of_levels = source.distributions(shared) if shared else distributions
-    errors_of = partial(source.errors_of_shares, shared=shared)
-    plain = found.plain.levels.reshape(found.values.shape) if found.plain else None
-    values = values if plain is None else plain[place]
-    return of_quantiles(measure, values, distributions, errors_of, of_levels)
+    shared = _is_shared(source, measure)
+    return of_quantiles(
+        measure,
+        found.values if found.plain is None else found.plain,
+        source.distributions(False),
+        partial(source.errors_of_shares, shared=shared),
+        source.distributions(shared),
+    )
 
 
-def allows_for_skewness(measure: Measure) -> bool:
-    """Return whether a measure's Wald interval, if it has one, is made asymmetric."""
-    return not isinstance(measure, Mean | PanelMeasure)
+def _heaps(
+    source: Source, measures: Sequence[Definition]
+) -> tuple[dict[float, list[Heap]], Array]:
+    """Return the domains' ties at each level, and which estimates rest on one."""
+    heaps: dict[float, list[Heap]] = {}
+    heaped = np.zeros((len(measures), len(source.places)), bool)
+    for row, measure in zip(heaped, measures, strict=True):
+        # A shared line does not rest on the groups' own medians.
+        for q in () if _is_shared(source, measure) else measure.levels:
+            heaps[q] = [domain.heap(q) for domain in source.distributions(False)]
+            row |= [heap.strength > 0 for heap in heaps[q]]
+    return heaps, heaped
 
 
-def _axes(source: Source, measures: Mapping[str, Measure], is_wald: Array) -> Axes:
+def _axes(source: Source, measures: Mapping[str, Definition], is_wald: Array) -> Axes:
     subjects = [
-        subject_of(measure) if label == name_of(measure) else label
+        measure.subject if label == measure.name else label
         for label, measure in measures.items()
     ]
     groups = source.groups
-    own = (groups.labels, groups.name) if groups else (None, None)
+    grouping = (groups.labels, groups.name) if groups else (None, None)
     plain = [
-        not (wald and allows_for_skewness(measure))
+        not (wald and measure.is_skewed)
         for measure, wald in zip(measures.values(), is_wald, strict=True)
     ]
-    return Axes(list(measures), subjects, plain, source.panel.occasions, *own)
+    return Axes(list(measures), subjects, plain, source.panel.occasions, *grouping)
+
+
+def _exact_notes(axes: Axes, is_exact: Array) -> list[Note]:
+    if not is_exact.any():
+        return []
+    text = (
+        f"{axes.names()[is_exact.argmax()]} has a standard error of 0. That shows only "
+        "that these rows do not vary, not that it is certain."
+    )
+    return [Note(text, TiesWarning)]
 
 
 def _skew_notes(axes: Axes, skewness: Array) -> list[Note]:

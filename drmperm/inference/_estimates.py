@@ -1,7 +1,7 @@
 """Measures of the fitted distributions, with the model's influence."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,14 +13,15 @@ from drmperm.design._clusters import skewness_of
 from drmperm.estimates._curves import Distribution
 from drmperm.estimates._details import Counts
 from drmperm.estimates._grid import Grid
-from drmperm.estimates._sources import Found, Source, build_grid
+from drmperm.estimates._sources import Measured, Source, build_grid
+from drmperm.exceptions import InputError
 from drmperm.inference._fitted_model import FittedModel
-from drmperm.measures._base import Measure, evaluate, no_value
+from drmperm.measures._definition import Definition, Setting
 
 
 def from_fit(
     fitted: FittedModel,
-    measures: Mapping[str, Measure],
+    measures: Mapping[str, Definition],
     span: Sequence[int] | None = None,
 ) -> Grid:
     """Take each measure of each occasion's fitted distribution."""
@@ -46,7 +47,7 @@ class _FittedDistributions(Source):
         self._span = np.arange(sample.n_occasions) if span is None else np.array(span)
 
     def _covariance(self, h: Array) -> Array:
-        """Return that of the means of h : (n, len(span), n_values)."""
+        """Return the covariance of the means of h : (n, len(span), n_values)."""
         model = self._fitted.covariance
         codes = np.tile(self._span, len(h))
         count = len(self.places)
@@ -56,42 +57,52 @@ class _FittedDistributions(Source):
         covariance[np.ix_(places, places)] = model.of(*terms)
         return covariance
 
-    def estimate(self, measures: Sequence[Measure]) -> Found:
-        fit = self._fit
-        sample = fit.sample
-        span, masses = self._span, fit.masses[self._span]
+    def estimate(self, measure: Definition) -> Measured:
+        sample = self._fit.sample
+        span, masses = self._span, self._fit.masses[self._span]
         nobs = np.full(len(span), sample.nobs)
-        values = np.full((len(measures), sample.n_occasions), np.nan)
-        simple, skewness = np.zeros((2, *values.shape))
-        influences = np.empty((len(measures), *masses.shape))
-        for i, measure in enumerate(measures):
-            values[i, span], h = evaluate(measure, sample.values, masses.T, nobs)
-            if (missing := np.isnan(values[i, span])).any():
-                raise no_value(measure, f"in {self.places[span[missing.argmax()]]}")
-            influences[i] = h.T
-            scale = np.abs(h).max() or 1.0
-            scaled = influences[i] / scale
-            squares = masses * scaled**2
-            simple[i, span] = scale**2 * squares.sum(axis=1)
-            skewness[i, span] = skewness_of(
-                squares.sum(axis=1), (squares * scaled).sum(axis=1)
-            )
-        simple /= (self.counts.rows - 1).clip(1)
-        skewness /= np.sqrt(sample.sizes)
-        return Found(values, self._covariance(influences), simple, skewness)
+        values = np.full(sample.n_occasions, np.nan)
+        values[span], influence = measure.evaluate(sample.values, masses.T, nobs)
+        if (missing := np.isnan(values[span])).any():
+            place = self.places[span[missing.argmax()]]
+            raise InputError(measure.no_value(f"in {place}"))
+        scale = np.abs(influence).max() or 1.0
+        scaled = influence.T / scale
+        squares = masses * scaled**2
+        simple, skewness = np.zeros((2, len(values)))
+        simple[span] = scale**2 * squares.sum(axis=1)
+        skewness[span] = skewness_of(
+            squares.sum(axis=1), (squares * scaled).sum(axis=1)
+        )
+        estimator = measure.estimator(Setting(self.panel, span.tolist()))
+        return Measured(
+            values,
+            influence.T,
+            simple / (self.counts.rows - 1).clip(1),
+            skewness / np.sqrt(sample.sizes),
+            estimator.notes,
+            share_sizes=None if estimator.base is None else self._sizes,
+        )
 
-    def sizes(self) -> Array:
+    def covariance(self, measured: Sequence[Measured]) -> Array:
+        return self._covariance(np.array([found.errors for found in measured]))
+
+    @cached_property
+    def _sizes(self) -> Array:
         sample = self._fit.sample
         return kish_size(sample.weight, partial(np.bincount, sample.time))
 
-    def distributions(self, shared: bool) -> list[Distribution]:
+    @cached_property
+    def _distributions(self) -> list[Distribution]:
         sample = self._fit.sample
-        sizes = self.sizes()
         tied = np.bincount(sample.rank) > 1
         return [
-            Distribution(sample.values, cdf, size, sizes.sum(), tied)
-            for cdf, size in zip(self._fit.cdfs, sizes, strict=True)
+            Distribution(sample.values, cdf, size, self._sizes.sum(), tied)
+            for cdf, size in zip(self._fit.cdfs, self._sizes, strict=True)
         ]
+
+    def distributions(self, shared: bool) -> list[Distribution]:
+        return self._distributions
 
     def errors_of_shares(
         self, x: Array, part: Array, shared: bool

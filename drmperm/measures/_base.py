@@ -1,4 +1,4 @@
-"""What every measure is: a value and an influence."""
+"""What every measure is to its users: a value and an influence."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from drmperm._utils.arrays import kish_size
 from drmperm._utils.functions import UserFunction
 from drmperm._utils.pickling import ByPath, PicklesPublicly
 from drmperm._utils.typing import Array
-from drmperm.exceptions import InputError, InputTypeError
-from drmperm.measures._numerical import Derivative
+from drmperm.exceptions import InputError
+from drmperm.measures._definition import Definition
+from drmperm.measures._numerical import UsersDefinition
 
 
 class Measure(ABC):
@@ -71,7 +71,8 @@ class Measure(ABC):
         """
         y, mass = _distribution(y, mass)
         values, place = np.unique(y, return_inverse=True)
-        return derivative(self, values, np.bincount(place, mass)).influence()[place]
+        slopes = _users_definition(self).derivative(values, np.bincount(place, mass))
+        return slopes.influence()[place]
 
     @staticmethod
     def from_function(
@@ -119,28 +120,24 @@ class _FromFunction(Measure):
 
 
 class BuiltinMeasure(PicklesPublicly, Measure):
-    """A measure that takes many distributions at once, and can be put in words."""
+    """A measure that states its own properties, in a ``Definition``."""
 
     _public_module = "drmperm.measures"
-    _subject: str  # as in "the ... changed"
-    _needs = ""  # what a distribution must have for the measure to exist
 
     @abstractmethod
-    def _evaluate(self, y: Array, masses: Array, nobs: Array) -> tuple[Array, Array]:
-        """Return the values and the influences, for ``masses`` : (len(y), n).
-
-        ``nobs`` : (n,) are the rows behind each, which set the width of a density.
-        """
+    def _define(self) -> Definition: ...
 
     def value(self, y: Array, mass: Array) -> float:
         """Return the measure of a distribution; see ``Measure.value``."""
         y, mass = _distribution(y, mass)
-        return float(evaluate(self, y, mass[:, None])[0][0])
+        return float(self._define().evaluate(y, mass[:, None])[0][0])
 
     def influence(self, y: Array, mass: Array) -> Array:
         """Return the influence of each value; see ``Measure.influence``."""
+        if _overrides(self, "value") and not _overrides(self, "influence"):
+            return super().influence(y, mass)
         y, mass = _distribution(y, mass)
-        return evaluate(self, y, mass[:, None])[1][:, 0]
+        return self._define().evaluate(y, mass[:, None])[1][:, 0]
 
 
 def _distribution(y: Any, mass: Any) -> tuple[Array, Array]:
@@ -164,104 +161,31 @@ def name_of(measure: Measure) -> str:
     return str(measure.name or type(measure).__name__)
 
 
-def subject_of(measure: Measure) -> str:
-    """Name a measure in words."""
-    return measure._subject if isinstance(measure, BuiltinMeasure) else name_of(measure)
+def _overrides(measure: Measure, method: str) -> bool:
+    """Return whether a measure's class has a method of the user's own."""
+    ours = getattr(Measure, method), getattr(BuiltinMeasure, method)
+    return getattr(type(measure), method) not in ours
 
 
-def no_value(measure: Measure, where: str) -> InputError:
-    """Build the error for a distribution on which a measure does not exist."""
-    cause = "Its function returned NaN or infinity there: make it return a number."
-    if isinstance(measure, BuiltinMeasure):
-        cause = (
-            f"It needs {measure._needs}. Choose another measure, or leave out the rows "
-            "to which it does not apply."
-        )
-    return InputError(f"The {subject_of(measure)} has no value {where}. {cause}")
+def definition_of(measure: Measure) -> Definition:
+    """Return what a measure states of itself.
+
+    A subclass of ours with its own ``value`` or ``influence`` is the user's measure.
+    """
+    is_edited = _overrides(measure, "value") or _overrides(measure, "influence")
+    definition: Definition
+    if isinstance(measure, BuiltinMeasure) and not is_edited:
+        definition = measure._define()
+    else:
+        definition = _users_definition(measure)
+    definition.name = name_of(measure)
+    return definition
 
 
-def is_numerical(measure: Measure) -> bool:
-    """Return whether a measure's influence must be found by differentiating."""
-    return type(measure).influence is Measure.influence
-
-
-def _value_function(measure: Measure) -> Callable[[Array, Array], float]:
-    """Return a user's ``value``, guarded against a wrong result and against edits."""
+def _users_definition(measure: Measure) -> UsersDefinition:
     if isinstance(measure, _FromFunction):
         call = measure.call
     else:
         call = UserFunction(measure.value, ("y", "mass"), name_of(measure), "measure")
-
-    def value(y: Array, mass: Array) -> float:
-        found = call(y.copy(), mass.copy())
-        return found if abs(found) < np.inf else np.nan
-
-    return value
-
-
-def derivative(measure: Measure, y: Array, mass: Array) -> Derivative:
-    """Prepare to differentiate a measure at distinct values with positive masses."""
-    return Derivative(_value_function(measure), name_of(measure), y, mass)
-
-
-def evaluate(
-    measure: Measure, y: Array, masses: Array, nobs: Array | None = None
-) -> tuple[Array, Array]:
-    """Return the measure of several distributions on the same ascending values.
-
-    Parameters
-    ----------
-    masses : (len(y), n)
-        Each column sums to 1. Values may repeat, and masses may be 0.
-    nobs : (n,), optional
-        The rows behind each distribution. By default each mass is one row's.
-
-    Returns
-    -------
-    values : (n,)
-        NaN where there is none.
-    influences : (len(y), n)
-    """
-    if isinstance(measure, BuiltinMeasure):
-        if nobs is None:
-            nobs = kish_size(masses)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return measure._evaluate(y, masses, nobs)
-    function = _value_function(measure)
-    values = np.empty(masses.shape[1])
-    influences = np.zeros(masses.shape)
-    for column, mass in enumerate(masses.T):
-        held = mass > 0
-        distinct, place = np.unique(y[held], return_inverse=True)
-        own = np.bincount(place, mass[held])
-        values[column] = function(distinct, own)
-        if not np.isnan(values[column]):
-            influences[held, column] = _own_influence(measure, distinct, own)[place]
-    return np.where(np.isfinite(influences).all(axis=0), values, np.nan), influences
-
-
-def values_of(measure: Measure, y: Array, masses: Array) -> Array:
-    """Return a smooth measure for each column of ``masses``, which can be negative.
-
-    NaN stands where a user's measure cannot be asked: it was promised positive masses,
-    and one with its own influence may move in jumps.
-    """
-    if isinstance(measure, BuiltinMeasure):
-        return evaluate(measure, y, masses)[0]
-    function = _value_function(measure)
-    distinct, place = np.unique(y, return_inverse=True)
-    values = np.full(masses.shape[1], np.nan)
-    for column in np.flatnonzero(is_numerical(measure) & (masses >= 0).all(axis=0)):
-        mass = np.bincount(place, masses[:, column])
-        values[column] = function(distinct[mass > 0], mass[mass > 0])
-    return values
-
-
-def _own_influence(measure: Measure, y: Array, mass: Array) -> Array:
-    found = np.asarray(measure.influence(y.copy(), mass.copy()))
-    if found.shape != y.shape or found.dtype.kind not in "fiub":
-        raise InputTypeError(
-            f"influence() of the measure {name_of(measure)!r} must return a number for "
-            f"each of the {len(y)} values, not {found!r:.60}."
-        )
-    return found - mass @ found
+    influence = measure.influence if _overrides(measure, "influence") else None
+    return UsersDefinition(name_of(measure), call, influence)

@@ -9,11 +9,12 @@ from drmperm._utils.checks import check_cells, unknown
 from drmperm._utils.notes import Note, as_notes
 from drmperm._utils.typing import Array
 from drmperm.data._covariates import MAX_COLUMNS, Covariates, Formula
-from drmperm.data._panel_data import PanelData
 from drmperm.data._scope import callers_scope
 from drmperm.exceptions import DataWarning, InputError, InputTypeError
-from drmperm.measures._estimator import Estimator, OfMeans, PanelMeasure
-from drmperm.measures._moments import Moments
+from drmperm.measures._base import BuiltinMeasure
+from drmperm.measures._definition import Definition, Setting
+from drmperm.measures._estimator import Estimator, Linearised, Moments
+from drmperm.measures._moments import OfMeans
 from drmperm.measures._regression import RIDGE, grams, solve, whitening
 
 # The rows do not fix a coefficient if the ridge does more than this share of it.
@@ -27,7 +28,7 @@ _MOST_HALVINGS = 30
 _STEP = 1e-5
 
 
-class Coefficient(PanelMeasure):
+class Coefficient(BuiltinMeasure):
     """One coefficient of a weighted regression, fitted on each occasion.
 
     It describes how the response goes with one term when the others are equal. It is
@@ -58,11 +59,6 @@ class Coefficient(PanelMeasure):
     {'coefficient(union)[2024]': 4.0}
     """
 
-    _needs = (
-        "rows in which that term varies apart from the others: look for a missing "
-        "covariate, an absent category, collinearity or separation"
-    )
-
     def __init__(
         self, formula: str, term: str, *, family: Any = None, eval_env: Any = 0
     ) -> None:
@@ -79,18 +75,44 @@ class Coefficient(PanelMeasure):
         self.family = family
         self._scope = own.scope
         self.name = f"coefficient({term})"
-        self._subject = f"coefficient of {term}"
 
-    def _estimator(self, panel: PanelData) -> Estimator:
-        covariates = Formula(self.formula, self._scope).on(panel)
+    def _define(self) -> Definition:
+        return _Coefficient(Formula(self.formula, self._scope), self.term, self.family)
+
+
+class _Coefficient(Definition):
+    needs = (
+        "rows in which that term varies apart from the others: look for a missing "
+        "covariate, an absent category, collinearity or separation"
+    )
+    is_skewed = is_of_distribution = False
+
+    def __init__(self, formula: Formula, term: str, family: Any) -> None:
+        super().__init__(f"coefficient of {term}")
+        self.formula = formula
+        self.term = term
+        self.family = family
+
+    def _model_note(self) -> Note:
+        how = "least squares"
+        if (family := self.family) is not None:
+            how = f"a {type(family).__name__} model, {type(family.link).__name__} link"
+        return Note(
+            f"The {self.subject} is from {self.formula.text} ({how}). It is an "
+            "association, and no causal effect."
+        )
+
+    def estimator(self, setting: Setting) -> Estimator:
+        panel = setting.panel
+        covariates = self.formula.on(panel)
         y = panel.sample.y if covariates.response is None else covariates.response
         place = _place_of(self.term, covariates)
         transform, null = whitening(covariates.matrix)
         if np.abs(null[:, place]).max(initial=0) > _UNFIXED:
             raise InputError(
-                f"The {self._subject} cannot be estimated on any occasion: "
+                f"The {self.subject} cannot be estimated on any occasion: "
                 f"{covariates.names[place]} is constant, or collinear with other terms "
-                f"of {self.formula!r}. Remove one of them."
+                f"of {self.formula.text!r}. Remove one of them."
             )
         given = covariates.matrix @ transform, y * covariates.complete, transform[place]
         estimator: Estimator = _LeastSquares(*given)
@@ -100,8 +122,8 @@ class Coefficient(PanelMeasure):
         if (name := covariates.names[place]).replace(" ", "") != self.term.replace(
             " ", ""
         ):
-            notes.append(Note(f"The {self._subject} is that of {name}."))
-        estimator.notes = notes
+            notes.append(Note(f"The {self.subject} is that of {name}."))
+        estimator.notes = [*notes, self._model_note()]
         return estimator
 
 
@@ -141,11 +163,12 @@ class _LeastSquares(OfMeans):
         x = self._x[rows]
         return self._fit(grams(x, masses), (x.T * self._y[rows]) @ masses)
 
-    def evaluate(self, rows: Array, weights: Array) -> tuple[Array, Array]:
+    def evaluate(self, rows: Array, weights: Array) -> Linearised:
         masses = weights / weights.sum(axis=0)
         values, beta, direction = self._on_rows(rows, masses)
         x = self._x[rows]
-        return values, masses * (x @ direction) * (self._y[rows, None] - x @ beta)
+        residuals = self._y[rows, None] - x @ beta
+        return Linearised(values, masses * (x @ direction) * residuals)
 
     def replicated(self, rows: Array, weights: Array) -> Array:
         return self._on_rows(rows, weights / weights.sum(axis=0))[0]
@@ -224,7 +247,7 @@ class _Generalised(Estimator):
             beta, current = beta + step, trial
         return beta, False
 
-    def evaluate(self, rows: Array, weights: Array) -> tuple[Array, Array]:
+    def evaluate(self, rows: Array, weights: Array) -> Linearised:
         values = np.full(weights.shape[1], np.nan)
         parts = np.zeros(weights.shape)
         for column in np.flatnonzero((weights >= 0).all(axis=0)):
@@ -235,7 +258,7 @@ class _Generalised(Estimator):
                     values[column], parts[used, column] = self._one(
                         rows[used], own / own.sum()
                     )
-        return values, parts
+        return Linearised(values, parts)
 
     def _one(self, rows: Array, mass: Array) -> tuple[float, Array]:
         x, y = self._x[rows], self._y[rows]

@@ -21,6 +21,7 @@ from drmperm.data._panel_data import PanelData
 from drmperm.data._scope import Scope
 from drmperm.design._base import Design, summing
 from drmperm.exceptions import DataWarning, InputError, SmallSampleWarning
+from drmperm.measures._estimator import Estimator, Linearised
 from drmperm.measures._regression import grams, solve, whitening
 
 # The whitened means have reached the target when they are this near to it.
@@ -141,6 +142,13 @@ class Composition:
         reached = np.abs(misses).max(axis=0) < _REACHED
         return np.where(reached, masses * weights.sum(axis=0), np.nan)
 
+    def as_observed(self, rows: Array, weights: Array, place: str) -> Array:
+        """Tilt the ``weights`` : (n_rows,) of one cell; refuse one out of reach."""
+        tilted = self.tilted(rows, weights[:, None])[:, 0]
+        if np.isnan(tilted[0]):
+            raise self._unreachable(rows, weights, place)
+        return tilted
+
     def _tilt(self, rows: Array, weights: Array) -> tuple[Array, Array]:
         """Minimise log sum m exp(x'lambda); return the new masses and their means."""
         x = self._columns.x[rows]
@@ -159,7 +167,7 @@ class Composition:
                 misses[:, active] = x.T @ masses[:, active]
         return masses, misses
 
-    def unreachable(self, rows: Array, weights: Array, place: str) -> InputError:
+    def _unreachable(self, rows: Array, weights: Array, place: str) -> InputError:
         """Build the error for rows that no reweighting brings to the target."""
         columns = self._columns
         used = columns.complete[rows]
@@ -179,15 +187,56 @@ class Composition:
         )
 
     def adjusted(
-        self, rows: Array, weights: Array, tilted: Array, parts: Array
+        self, rows: Array, weights: Array, tilted: Array, linearised: Array
     ) -> tuple[Array, Array]:
-        """Return the whole ``parts`` under ``tilted`` weights, and b : (p, n)."""
+        """Allow for the reweighting in ``linearised`` values; return b : (p, n) too."""
         x = self._columns.x[rows]
         masses = tilted / tilted.sum(axis=0)
-        whole = parts.sum(axis=0)  # 0, but for a total
-        slopes = solve(grams(x, masses), x.T @ parts)
-        own = weights / weights.sum(axis=0)
-        return parts - masses * (whole + x @ slopes) + own * whole, slopes
+        total = linearised.sum(axis=0)  # 0, but for a total
+        slopes = solve(grams(x, masses), x.T @ linearised)
+        given = weights / weights.sum(axis=0)
+        return linearised - masses * (total + x @ slopes) + given * total, slopes
+
+
+class Standardised(Estimator):
+    """Another estimator, of rows that are first reweighted to a composition.
+
+    Parameters
+    ----------
+    tilted : (n_rows of the sample,), optional
+        The new weights, if they are known: those of the rows as they were observed.
+    """
+
+    cost = 4  # Raking makes about four times as many NumPy calls.
+
+    def __init__(
+        self, inner: Estimator, composition: Composition, tilted: Array | None = None
+    ) -> None:
+        self._inner = inner
+        self._composition = composition
+        self._tilted = tilted
+        self.shared = inner.shared and Standardised(inner.shared, composition)
+
+    def given(self, shared: Any) -> Estimator:
+        return Standardised(self._inner.given(shared), self._composition, self._tilted)
+
+    def evaluate(self, rows: Array, weights: Array) -> Linearised:
+        if self._tilted is None:
+            tilted = self._composition.tilted(rows, weights)
+        else:
+            tilted = self._tilted[rows, None]
+        failed = np.isnan(tilted[0])
+        tilted[:, failed] = weights[:, failed]
+        inner = self._inner.evaluate(rows, tilted)
+        linearised, slopes = self._composition.adjusted(
+            rows, weights, tilted, inner.linearised
+        )
+        return inner._replace(
+            values=np.where(failed, np.nan, inner.values),
+            linearised=linearised,
+            in_target=slopes,
+            unadjusted=inner.linearised,
+        )
 
 
 def _newton_step(x: Array, masses: Array, misses: Array) -> tuple[Array, Array]:

@@ -1,38 +1,129 @@
-"""The one notion of an estimator: rows and weights in, a value and its errors out."""
+"""The one notion of an estimator: rows and weights in, values and their errors out.
+
+``estimate`` applies it to the rows as they are, and the test to each arrangement.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from drmperm._utils.arrays import slices
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
-from drmperm.data._panel_data import PanelData
-from drmperm.exceptions import InputError
-from drmperm.measures._base import BuiltinMeasure, Measure, evaluate, values_of
-from drmperm.measures._moments import MomentMeasure, Moments, moments_of
-from drmperm.measures._quantiles import levels_in
+from drmperm.design._arranged import PermutedBlocks
+from drmperm.design._base import summing
+
+# The weights of so many rows and arrangements are held at once.
+_WEIGHT_CELLS = 1 << 16
+# With more rows than this on other occasions, it pays to pick out each one's own.
+_MANY_OTHERS = 3000
+
+
+class Linearised(NamedTuple):
+    """Estimates under n columns of weights, with their errors to first order.
+
+    The shapes are those from ``Estimator.evaluate``. From ``on_blocks``, ``linearised``
+    has a row for each block, and the other arrays gain a first axis of occasions.
+
+    Attributes
+    ----------
+    values : (n,)
+        The estimates less ``offset``; NaN where there is none.
+    linearised : (n_rows, n)
+        A row's weight times the derivative of the estimate in that weight.
+    in_target : (p, n), optional
+        The slopes of standardised estimates in their target.
+    in_shared : (n,), optional
+        The slopes of a group's estimates in ``Estimator.shared``.
+    unadjusted : (n_rows, n), optional
+        The linearised values of standardised estimates, if their weights were fixed.
+    offset : float
+        It is kept apart so that a change loses no digits.
+    size : float, optional
+        That of the numbers whose rounding the values carry, if not their own.
+    """
+
+    values: Array
+    linearised: Array
+    in_target: Any = None
+    in_shared: Any = None
+    unadjusted: Any = None
+    offset: float = 0.0
+    size: float | None = None
+
+
+class Moments(NamedTuple):
+    """A measure as ``offset`` plus a function of the means of ``columns`` : (rows, p).
+
+    ``finish`` maps the means : (p, n) to the function's values : (n,) and its gradients
+    in the means : (p, n).
+    """
+
+    columns: Array
+    finish: Callable[[Array], tuple[Array, Array]]
+    offset: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class GroupRows:
+    """One group's rows on the occasions of a test, in ascending order of response.
+
+    Attributes
+    ----------
+    rows, weights, block : (n_rows,)
+        Their places in the sample, their weights on the user's scale, and their blocks.
+    whole : GroupRows, optional
+        The rows of all groups together.
+    """
+
+    rows: Array
+    weights: Array
+    block: Array
+    n_blocks: int
+    whole: "GroupRows | None" = None
+
+    def block_table(self, columns: Array) -> Array:
+        """Sum the weight and the weighted ``columns`` by block: (n_blocks, 1 + p)."""
+        in_block = summing(
+            self.block, self.n_blocks, self.weights / self.weights.mean()
+        )
+        runs = slices(columns.shape[1], len(columns), 1 << 22)
+        sums = (in_block @ columns[:, run] for run in runs)
+        return np.column_stack([in_block.sum(axis=1), *sums])
+
+
+GroupEstimator: TypeAlias = Callable[[PermutedBlocks], Linearised]
 
 
 class Estimator(ABC):
     """A measure of any rows of one panel, under any weights.
 
-    It may read the panel's other columns, and builds what it needs of them once.
+    Only ``evaluate`` is needed. ``on_blocks`` and ``moments`` make its test faster.
 
     Attributes
     ----------
     notes : list of Note
-        On the rows that it cannot use, and what it made of the measure's definition.
+        What a reader could assume wrongly of it, and the rows that it cannot use.
     base : (n_rows of the sample,), optional
-        If it is a share of some of the rows, marks those.
+        If it is a share, marks the rows of which it is one.
+    shared : Estimator, optional
+        What a group's estimate takes from all groups together, such as a median.
+    cost : int
+        Its NumPy calls, as a multiple of a plain measure's. With more, it pays for
+        longer to evaluate many arrangements at once.
     """
 
     notes: Sequence[Note] = ()
     base: Array | None = None
+    shared: "Estimator | None" = None
+    cost = 1
 
     @abstractmethod
-    def evaluate(self, rows: Array, weights: Array) -> tuple[Array, Array]:
-        """Return the estimates, and each row's part in their errors.
+    def evaluate(self, rows: Array, weights: Array) -> Linearised:
+        """Return the estimates and their linearised values.
 
         Parameters
         ----------
@@ -40,88 +131,86 @@ class Estimator(ABC):
             Places in the sample, ascending.
         weights : (n_rows, n)
             On the user's scale. A column is the survey's own weights, or those of one
-            side of a permutation, with 0 for the other side.
-
-        Returns
-        -------
-        values : (n,)
-            NaN where there is none.
-        parts : (n_rows, n)
-            A row's weight times the derivative of the estimate in that weight.
+            occasion under a permutation, with 0 for the rows that stand elsewhere.
         """
+
+    def given(self, shared: Any) -> "Estimator":
+        """Return the estimator that takes these values of ``shared`` as known."""
+        return self
 
     def replicated(self, rows: Array, weights: Array) -> Array:
         """Return the estimates under replicate weights, which can be negative.
 
-        NaN leaves a replicate to the parts that ``evaluate`` gave.
+        NaN leaves a replicate to the linearised values that ``evaluate`` gave.
         """
-        return self.evaluate(rows, weights)[0]
+        found = self.evaluate(rows, weights)
+        return found.offset + found.values
+
+    def moments(self, rows: Array) -> Moments | None:
+        """Return its definition on some rows, if it is a function of a few means."""
+        return None
+
+    def on_blocks(self, group: GroupRows) -> GroupEstimator:
+        """Prepare to estimate a group on each occasion, for any arrangement."""
+        return _ByRows(self, group)
 
 
-class OfMeans(Estimator):
-    """A function of a few weighted means."""
+class _ByRows:
+    """Any estimator, from the rows that each arrangement puts on each occasion."""
 
-    @abstractmethod
-    def moments(self, rows: Array) -> Moments:
-        """Return its definition on some rows."""
+    def __init__(self, estimator: Estimator, group: GroupRows) -> None:
+        self._estimator = estimator
+        self._group = group
+        self._in_block = summing(group.block, group.n_blocks)
+        self._shared = None
+        if estimator.shared and group.whole:
+            self._shared = estimator.shared.on_blocks(group.whole)
 
-    def evaluate(self, rows: Array, weights: Array) -> tuple[Array, Array]:
-        columns, finish = self.moments(rows)
-        masses = weights / weights.sum(axis=0)
-        means = columns.T @ masses
-        values, gradient = finish(means)
-        return values, masses * (columns @ gradient - (means * gradient).sum(axis=0))
+    def __call__(self, permuted: PermutedBlocks) -> Linearised:
+        group = self._group
+        shared = self._shared(permuted) if self._shared else None
+        values, in_shared = np.empty((2, permuted.blocks.n_occasions, len(permuted)))
+        sums = np.zeros(permuted.at.shape[::-1])
+        in_target = None
+        for k, run, places, weights in self._cells(permuted):
+            estimator = self._estimator
+            if shared:
+                estimator = estimator.given(shared.offset + shared.values[k, run])
+            found = estimator.evaluate(group.rows[places], weights)
+            values[k, run] = found.offset + found.values
+            if found.linearised.shape[1] == 1:
+                block = group.block[places]
+                sums[run] += np.bincount(block, found.linearised[:, 0], group.n_blocks)
+            else:
+                sums[run] += (self._in_block @ found.linearised).T
+            if shared:
+                in_shared[k, run] = found.in_shared
+            if found.in_target is not None:
+                if in_target is None:
+                    width = len(found.in_target)
+                    in_target = np.empty((len(values), width, len(permuted)))
+                in_target[k, :, run] = found.in_target
+        linearised = sums.T
+        if shared:
+            linearised += permuted.pick(in_shared) * shared.linearised
+            if in_target is not None:
+                in_target += in_shared[:, None] * shared.in_target
+        return Linearised(values, linearised, in_target)
 
-    def replicated(self, rows: Array, weights: Array) -> Array:
-        columns, finish = self.moments(rows)
-        return finish(columns.T @ weights / weights.sum(axis=0))[0]
-
-
-class _OfResponseMeans(OfMeans):
-    def __init__(self, measure: MomentMeasure, panel: PanelData) -> None:
-        self._measure = measure
-        self._y = panel.sample.y
-
-    def moments(self, rows: Array) -> Moments:
-        return moments_of(self._measure, self._y[rows])
-
-
-class _OfDistribution(Estimator):
-    """A function of the response's distribution, which ignores the weights' scale."""
-
-    def __init__(self, measure: Measure, panel: PanelData) -> None:
-        self._measure = measure
-        self._y = panel.sample.y
-
-    def evaluate(self, rows: Array, weights: Array) -> tuple[Array, Array]:
-        masses = weights / weights.sum(axis=0)
-        values, influence = evaluate(self._measure, self._y[rows], masses)
-        influence *= masses
-        return values, influence
-
-    def replicated(self, rows: Array, weights: Array) -> Array:
-        if levels_in(self._measure):  # The jackknife fails for a quantile.
-            return np.full(weights.shape[1], np.nan)
-        return values_of(self._measure, self._y[rows], weights / weights.sum(axis=0))
-
-
-class PanelMeasure(BuiltinMeasure):
-    """A measure that needs more than the distribution of the response."""
-
-    @abstractmethod
-    def _estimator(self, panel: PanelData) -> Estimator: ...
-
-    def _evaluate(self, y: Array, masses: Array, nobs: Array) -> tuple[Array, Array]:
-        raise InputError(
-            f"The {self._subject} needs the rows and their weights, not only a "
-            "distribution of the response. Use drmperm.estimate(panel, ...)."
-        )
-
-
-def estimator_of(measure: Measure, panel: PanelData) -> Estimator:
-    """Prepare a measure for a panel."""
-    if isinstance(measure, PanelMeasure):
-        return measure._estimator(panel)
-    if isinstance(measure, MomentMeasure):
-        return _OfResponseMeans(measure, panel)
-    return _OfDistribution(measure, panel)
+    def _cells(
+        self, permuted: PermutedBlocks
+    ) -> Iterator[tuple[int, slice, Any, Array]]:
+        """Yield an occasion, some arrangements, some rows, and their weights there."""
+        block, weights = self._group.block, self._group.weights
+        occasions = range(permuted.blocks.n_occasions)
+        if len(block) * (len(occasions) - 1) <= _MANY_OTHERS * self._estimator.cost:
+            for run in slices(len(permuted), len(block), _WEIGHT_CELLS):
+                at = permuted.at[block, run]
+                for k in occasions:
+                    yield k, run, slice(None), weights[:, None] * (at == k)
+            return
+        for column, of_blocks in enumerate(permuted.at.T.copy()):
+            at = of_blocks.take(block)
+            for k in occasions:
+                places = np.flatnonzero(at == k)
+                yield k, slice(column, column + 1), places, weights[places][:, None]

@@ -1,12 +1,21 @@
 """The Gini coefficient."""
 
+from typing import Any
+
 import numpy as np
 
+from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.measures._base import BuiltinMeasure
+from drmperm.measures._definition import Definition, Setting
+from drmperm.measures._estimator import Estimator
 
 # A mean below this share of the mean of |y| is zero but for rounding.
 _ZERO_MEAN = 1e-12
+_NEGATIVE = Note(
+    "Some responses are negative, so the Gini coefficient can exceed 1, and grows as "
+    "the mean nears zero."
+)
 
 
 class Gini(BuiltinMeasure):
@@ -23,10 +32,22 @@ class Gini(BuiltinMeasure):
     """
 
     name = "gini"
-    _subject = "Gini coefficient"
-    _needs = "a positive mean"
 
-    def _evaluate(self, y: Array, masses: Array, nobs: Array) -> tuple[Array, Array]:
+    def _define(self) -> Definition:
+        return _Gini("Gini coefficient")
+
+
+class _Gini(Definition):
+    needs = "a positive mean"
+
+    def estimator(self, setting: Setting) -> Estimator:
+        estimator = super().estimator(setting)
+        sample = setting.panel.sample
+        if np.isin(sample.time[sample.y < 0], setting.span).any():
+            estimator.notes = [_NEGATIVE]
+        return estimator
+
+    def _evaluate(self, y: Array, masses: Array, nobs: Any) -> tuple[Array, Array]:
         """With A(y) = E|y - Y|: G = E A / 2 mean, and h = (A - G (y + mean)) / mean."""
         centre = y[len(y) // 2]  # Distances lose no digits about it.
         centred = (y - centre)[:, None]

@@ -2,49 +2,131 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from drmperm._utils.arrays import EPS
 from drmperm._utils.checks import check_number
 from drmperm._utils.typing import Array
+from drmperm.data._sample import Sample
+from drmperm.design._arranged import PermutedBlocks
 from drmperm.measures._base import BuiltinMeasure
+from drmperm.measures._definition import Definition, Setting
+from drmperm.measures._estimator import (
+    Estimator,
+    GroupEstimator,
+    GroupRows,
+    Linearised,
+    Moments,
+)
 from drmperm.reporting._format import exact
 
 
-class Moments(NamedTuple):
-    """A measure as a function of the means of some ``columns`` : (len(y), p).
-
-    ``finish`` maps the means : (p, n) to the values : (n,) and their gradients in
-    the means : (p, n).
-    """
-
-    columns: Array
-    finish: Callable[[Array], tuple[Array, Array]]
-
-
-class MomentMeasure(BuiltinMeasure):
-    """Its influence is the gradient times the columns less their means."""
+class OfMeans(Estimator):
+    """A function of a few weighted means, whose test does not grow with the rows."""
 
     @abstractmethod
-    def _moments(self, y: Array, centre: float) -> Moments:
-        """``centre`` is a usual value of y, about which no digits are lost."""
+    def moments(self, rows: Array) -> Moments: ...
 
-    def _evaluate(self, y: Array, masses: Array, nobs: Array) -> tuple[Array, Array]:
-        middle = np.searchsorted(masses[:, 0].cumsum(), 0.5)
-        columns, finish = self._moments(y, y[middle])
-        means = columns.T @ masses
-        values, gradient = finish(means)
-        return values, columns @ gradient - (means * gradient).sum(axis=0)
+    def evaluate(self, rows: Array, weights: Array) -> Linearised:
+        moments = self.moments(rows)
+        masses = weights / weights.sum(axis=0)
+        values, influence = _with_influence(moments, masses)
+        return Linearised(values, masses * influence, offset=moments.offset)
+
+    def replicated(self, rows: Array, weights: Array) -> Array:
+        columns, finish, offset = self.moments(rows)
+        return offset + finish(columns.T @ weights / weights.sum(axis=0))[0]
+
+    def on_blocks(self, group: GroupRows) -> GroupEstimator:
+        moments = self.moments(group.rows)
+
+        def finish(means: Array) -> tuple[Array, Array]:
+            n_occasions, width, count = means.shape
+            values, gradients = moments.finish(means.swapaxes(0, 1).reshape(width, -1))
+            gradients = gradients.reshape(width, n_occasions, count).swapaxes(0, 1)
+            return values.reshape(-1, count), gradients
+
+        table = group.block_table(moments.columns)
+        size = rounding_size(moments, group.weights)
+        return of_block_means(table, finish, size, moments.offset)
 
 
-def moments_of(measure: MomentMeasure, y: Array) -> Moments:
-    """Return a measure's definition on ascending values."""
-    return measure._moments(y, y[len(y) // 2])
+def _with_influence(moments: Moments, masses: Array) -> tuple[Array, Array]:
+    """Return the values, and the gradient times the columns less their means."""
+    means = moments.columns.T @ masses
+    values, gradient = moments.finish(means)
+    return values, moments.columns @ gradient - (means * gradient).sum(axis=0)
 
 
-class Mean(MomentMeasure):
+def rounding_size(moments: Moments, weights: Array) -> float:
+    """Return the size of the numbers whose rounding a function of means carries."""
+    columns, finish, _ = moments
+    pooled = np.einsum("r,rp->p", weights / weights.sum(), columns)[:, None]
+    return float(np.abs(columns).mean(axis=0) @ np.abs(finish(pooled)[1][:, 0]))
+
+
+def of_block_means(
+    table: Array,
+    finish: Callable[[Array], tuple[Array, Array]],
+    size: float,
+    offset: float = 0.0,
+) -> GroupEstimator:
+    """Estimate a function of means from a ``GroupRows.block_table``.
+
+    ``finish`` maps the means : (n_occasions, p, n) to the values and their gradients.
+    """
+
+    def estimate(permuted: PermutedBlocks) -> Linearised:
+        sums = permuted.sums(table)
+        means = sums[:, 1:] / sums[:, :1]
+        values, gradients = finish(means)
+        constant = -(gradients * means).sum(axis=1, keepdims=True)
+        coefficients = np.concatenate([constant, gradients], axis=1) / sums[:, :1]
+        linearised = permuted.weighed(table, coefficients)
+        return Linearised(values, linearised, offset=offset, size=size)
+
+    return estimate
+
+
+class MeansDefinition(Definition):
+    """A function of the means of a few functions of the response."""
+
+    @abstractmethod
+    def moments(self, y: Array, centre: float) -> Moments:
+        """Define it on ascending y, about a usual value that spares their digits."""
+
+    def is_share(self, values: Array) -> bool:
+        """Return whether it is a share, for a response with these distinct values."""
+        return False
+
+    def _evaluate(self, y: Array, masses: Array, nobs: Any) -> tuple[Array, Array]:
+        moments = self.moments(y, y[np.searchsorted(masses[:, 0].cumsum(), 0.5)])
+        values, influence = _with_influence(moments, masses)
+        return moments.offset + values, influence
+
+    def estimator(self, setting: Setting) -> Estimator:
+        return _OfResponseMeans(self, setting.panel.sample)
+
+
+class _OfResponseMeans(OfMeans):
+    def __init__(self, definition: MeansDefinition, sample: Sample) -> None:
+        self._definition = definition
+        self._y = sample.y
+        if definition.is_share(sample.values):
+            self.base = np.ones(sample.nobs, bool)
+
+    def moments(self, rows: Array) -> Moments:
+        y = self._y[rows]
+        return self._definition.moments(y, y[len(y) // 2])
+
+
+def _the_mean(means: Array) -> tuple[Array, Array]:
+    return means[0], np.ones_like(means)
+
+
+class Mean(BuiltinMeasure):
     """The mean.
 
     As a test statistic it is studentised, which the statistic ``"mean"`` is not.
@@ -57,16 +139,24 @@ class Mean(MomentMeasure):
     """
 
     name = "mean"
-    _subject = "mean"
 
-    def _moments(self, y: Array, centre: float) -> Moments:
-        def finish(means: Array) -> tuple[Array, Array]:
-            return centre + means[0], np.ones_like(means)
-
-        return Moments((y - centre)[:, None], finish)
+    def _define(self) -> Definition:
+        return _Mean("mean")
 
 
-class Std(MomentMeasure):
+class _Mean(MeansDefinition):
+    test_name = "studentised_mean"  # The statistic "mean" is the plain difference.
+    effects = ("shift", "ratio")
+    is_skewed = False
+
+    def moments(self, y: Array, centre: float) -> Moments:
+        return Moments((y - centre)[:, None], _the_mean, centre)
+
+    def is_share(self, values: Array) -> bool:
+        return len(values) <= 2 and set(values) <= {0, 1}
+
+
+class Std(BuiltinMeasure):
     """The standard deviation of the distribution, without n - 1.
 
     Examples
@@ -77,9 +167,15 @@ class Std(MomentMeasure):
     """
 
     name = "std"
-    _subject = "standard deviation"
 
-    def _moments(self, y: Array, centre: float) -> Moments:
+    def _define(self) -> Definition:
+        return _Std("standard deviation")
+
+
+class _Std(MeansDefinition):
+    effects = ("ratio",)
+
+    def moments(self, y: Array, centre: float) -> Moments:
         scale = (y[-1] - y[0]) or 1.0  # A variance of y^2 could overflow.
         z = (y - centre) / scale
 
@@ -93,7 +189,7 @@ class Std(MomentMeasure):
         return Moments(np.column_stack([z, z**2]), finish)
 
 
-class ShareBelow(MomentMeasure):
+class ShareBelow(BuiltinMeasure):
     """The share at or below a value.
 
     Parameters
@@ -121,13 +217,20 @@ class ShareBelow(MomentMeasure):
     def __init__(self, x: float) -> None:
         self.x = check_number(x, "x")
         self.name = f"share_below({exact(self.x)})"
-        self._subject = f"share <= {exact(self.x)}"
 
-    def _moments(self, y: Array, centre: float) -> Moments:
+    def _define(self) -> Definition:
+        return _ShareBelow(self.x)
+
+
+class _ShareBelow(MeansDefinition):
+    def __init__(self, x: float) -> None:
+        super().__init__(f"share <= {exact(x)}")
+        self._x = x
+
+    def moments(self, y: Array, centre: float) -> Moments:
         # Counting the side without the centre keeps a share of 0 or 1 exact.
-        usual = float(centre <= self.x)
+        usual = float(centre <= self._x)
+        return Moments((y <= self._x)[:, None] - usual, _the_mean, usual)
 
-        def finish(means: Array) -> tuple[Array, Array]:
-            return usual + means[0], np.ones_like(means)
-
-        return Moments((y <= self.x)[:, None] - usual, finish)
+    def is_share(self, values: Array) -> bool:
+        return True

@@ -5,10 +5,11 @@ from typing import Any
 
 from drmperm._utils.checks import distinct_labels, unknown
 from drmperm.exceptions import InputError, InputTypeError
-from drmperm.measures._base import Measure, name_of
+from drmperm.measures._base import Measure, definition_of, name_of
+from drmperm.measures._definition import Definition
 from drmperm.measures._gini import Gini
 from drmperm.measures._moments import Mean, Std
-from drmperm.measures._quantiles import PovertyRate
+from drmperm.measures._poverty import PovertyRate
 from drmperm.measures._totals import Total
 
 _NAMED = {
@@ -16,8 +17,8 @@ _NAMED = {
 }
 
 
-def resolve_measures(given: Any) -> dict[str, Measure]:
-    """Map a distinct label to each measure, in the order given."""
+def resolve_measures(given: Any) -> dict[str, Definition]:
+    """Map a distinct label to each measure's definition, in the order given."""
     if isinstance(given, Mapping):
         items = [(str(label), _one(item)) for label, item in given.items()]
     else:
@@ -25,7 +26,7 @@ def resolve_measures(given: Any) -> dict[str, Measure]:
         items = [(name_of(measure), measure) for measure in map(_one, listed)]
     if not items:
         raise InputError("The list of measures is empty. Name one, such as 'mean'.")
-    return distinct_labels(items)
+    return distinct_labels((label, definition_of(item)) for label, item in items)
 
 
 def _one(item: Any) -> Measure:

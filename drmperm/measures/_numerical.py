@@ -1,4 +1,4 @@
-"""The influence of a function of a distribution, by numerical differentiation."""
+"""A user's measure. Unless it has an influence, that is found by differentiating."""
 
 from collections.abc import Callable
 
@@ -6,7 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from drmperm._utils.typing import Array
-from drmperm.exceptions import InputError
+from drmperm.design._arranged import PermutedBlocks
+from drmperm.exceptions import InputError, InputTypeError
+from drmperm.measures._definition import Definition, OfDistribution, Setting
+from drmperm.measures._estimator import Estimator, GroupEstimator, GroupRows, Linearised
 
 # The share of the mass that is moved. Rounding and curvature each cost about 1e-10.
 _STEP = 1e-5
@@ -102,3 +105,100 @@ class Derivative:
         totals = np.zeros(len(sizes))
         totals[used] = sizes[used] * self._slopes(targets)
         return totals
+
+
+class UsersDefinition(Definition):
+    """A ``value`` of the user's, and perhaps an ``influence``, of one distribution."""
+
+    is_users = True
+
+    def __init__(
+        self,
+        name: str,
+        value: Callable[[Array, Array], float],
+        influence: Callable[[Array, Array], Array] | None,
+    ) -> None:
+        super().__init__(name)
+        self._value = value
+        self.influence = influence
+
+    def value(self, y: Array, mass: Array) -> float:
+        """Call the function on distinct values, guarded against edits and infinity."""
+        found = self._value(y.copy(), mass.copy())
+        return found if abs(found) < np.inf else np.nan
+
+    def derivative(self, y: Array, mass: Array) -> Derivative:
+        """Prepare to differentiate at distinct values with positive masses."""
+        return Derivative(self.value, self.subject, y, mass)
+
+    def evaluate(
+        self, y: Array, masses: Array, nobs: Array | None = None
+    ) -> tuple[Array, Array]:
+        values = np.empty(masses.shape[1])
+        influences = np.zeros(masses.shape)
+        for column, mass in enumerate(masses.T):
+            held = mass > 0
+            distinct, place = np.unique(y[held], return_inverse=True)
+            on_each = np.bincount(place, mass[held])
+            values[column] = self.value(distinct, on_each)
+            if not np.isnan(values[column]):
+                influences[held, column] = self._centred(distinct, on_each)[place]
+        return np.where(np.isfinite(influences).all(axis=0), values, np.nan), influences
+
+    def _centred(self, y: Array, mass: Array) -> Array:
+        """Return the influence of distinct values, with the mean 0."""
+        if self.influence is None:
+            found = self.derivative(y, mass).influence()
+        else:
+            found = np.asarray(self.influence(y.copy(), mass.copy()))
+        if found.shape != y.shape or found.dtype.kind not in "fiub":
+            raise InputTypeError(
+                f"influence() of the measure {self.subject!r} must return a number for "
+                f"each of the {len(y)} values, not {found!r:.60}."
+            )
+        return found - mass @ found
+
+    def estimator(self, setting: Setting) -> Estimator:
+        return _UsersEstimator(self, setting.panel.sample.y)
+
+
+class _UsersEstimator(OfDistribution):
+    definition: UsersDefinition
+
+    def replicated(self, rows: Array, weights: Array) -> Array:
+        """Leave NaN where the function cannot be asked.
+
+        It was promised positive masses, and one with its own influence may jump.
+        """
+        values = np.full(weights.shape[1], np.nan)
+        if self.definition.influence is None:
+            masses = weights / weights.sum(axis=0)
+            distinct, place = np.unique(self.y[rows], return_inverse=True)
+            for column in np.flatnonzero((masses >= 0).all(axis=0)):
+                mass = np.bincount(place, masses[:, column])
+                held = mass > 0
+                values[column] = self.definition.value(distinct[held], mass[held])
+        return values
+
+    def on_blocks(self, group: GroupRows) -> GroupEstimator:
+        """Differentiate by moving whole blocks, which takes fewer calls than rows."""
+        if self.definition.influence is not None:
+            return super().on_blocks(group)
+        y, weights, block = self.y[group.rows], group.weights, group.block
+
+        def estimate(permuted: PermutedBlocks) -> Linearised:
+            values = np.empty((permuted.blocks.n_occasions, len(permuted)))
+            linearised = np.zeros(permuted.at.shape)
+            for k, column in np.ndindex(values.shape):
+                rows = permuted.at[block, column] == k
+                mass = weights[rows] / weights[rows].sum()
+                distinct, place = np.unique(y[rows], return_inverse=True)
+                slopes = self.definition.derivative(distinct, np.bincount(place, mass))
+                values[k, column] = slopes.value
+                if not np.isnan(slopes.value):
+                    used, places = np.unique(block[rows], return_inverse=True)
+                    table = sparse.csr_array((mass, (places, place)))
+                    linearised[used, column] = slopes.totals(table)
+            return Linearised(values, linearised)
+
+        return estimate

@@ -1,21 +1,33 @@
 """A total, and the ratio of two."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from drmperm._utils.notes import as_notes
+from drmperm._utils.notes import Note, as_notes
 from drmperm._utils.typing import Array, Label
 from drmperm.data._other_columns import numbers_in
 from drmperm.data._panel_data import PanelData
 from drmperm.exceptions import DataWarning, InputTypeError
-from drmperm.measures._estimator import Estimator, OfMeans, PanelMeasure
-from drmperm.measures._moments import Moments
+from drmperm.measures._base import BuiltinMeasure
+from drmperm.measures._definition import Definition, Setting
+from drmperm.measures._estimator import (
+    Estimator,
+    GroupEstimator,
+    GroupRows,
+    Linearised,
+    Moments,
+)
+from drmperm.measures._moments import OfMeans
 from drmperm.reporting._format import counted
 
 # A denominator below this share of the mean of its sizes is 0 but for rounding.
 _ZERO = 1e-12
+# No population grows or shrinks by this factor from one occasion to the next.
+_PLAIN_RATIO = 1.2
 
 
-class Total(PanelMeasure):
+class Total(BuiltinMeasure):
     """The weighted sum of the response, on the scale of your weights.
 
     Its variance takes the number of clusters on each occasion as fixed. For the total
@@ -30,24 +42,59 @@ class Total(PanelMeasure):
     """
 
     name = "total"
-    _subject = "total"
 
-    def _estimator(self, panel: PanelData) -> Estimator:
-        return _Sum(panel.sample.y)
+    def _define(self) -> Definition:
+        return _Total("total")
+
+
+class _Total(Definition):
+    is_total = True
+    is_skewed = is_of_distribution = False
+
+    def estimator(self, setting: Setting) -> Estimator:
+        return _Sum(setting)
 
 
 class _Sum(Estimator):
-    def __init__(self, y: Array) -> None:
-        self._y = y
+    def __init__(self, setting: Setting) -> None:
+        self._y = setting.panel.sample.y
+        self.notes = _scale_notes(setting.panel, setting.span)
 
-    def evaluate(self, rows: Array, weights: Array) -> tuple[Array, Array]:
-        return self.replicated(rows, weights), weights * self._y[rows, None]
+    def evaluate(self, rows: Array, weights: Array) -> Linearised:
+        y = self._y[rows]
+        return Linearised(y @ weights, weights * y[:, None])
 
     def replicated(self, rows: Array, weights: Array) -> Array:
         return self._y[rows] @ weights
 
+    def on_blocks(self, group: GroupRows) -> GroupEstimator:
+        terms = group.weights * self._y[group.rows]
+        sums = np.bincount(group.block, terms, group.n_blocks)[:, None]
+        size = np.abs(sums).sum()
+        return lambda permuted: Linearised(
+            permuted.sums(sums)[:, 0],
+            np.broadcast_to(sums, permuted.at.shape),
+            size=size / permuted.blocks.n_occasions,
+        )
 
-class Ratio(PanelMeasure):
+
+def _scale_notes(panel: PanelData, span: Sequence[int]) -> list[Note]:
+    """Say if the weights of neighbouring occasions plainly are not on one scale."""
+    steps = np.diff(np.log(panel.sample.sizes[list(span)]))
+    if not (np.abs(steps) > np.log(_PLAIN_RATIO)).any():
+        return []
+    first = int(np.abs(steps).argmax())
+    before, after = (panel.occasions.names[span[k]] for k in (first, first + 1))
+    what = "sum of the weights" if panel.weighted else "number of rows"
+    text = (
+        f"The {what} is {np.exp(steps[first]):.3g} times as large in {after} as in "
+        f"{before}, and a change in the total includes that. Unless the population "
+        "changed so much, put the weights on one scale, or use the mean."
+    )
+    return [Note(text, DataWarning)]
+
+
+class Ratio(BuiltinMeasure):
     """The total of the response over that of another column.
 
     Parameters
@@ -72,11 +119,21 @@ class Ratio(PanelMeasure):
             )
         self.denominator = denominator
         self.name = f"ratio({denominator})"
-        self._subject = f"ratio to {denominator}"
-        self._needs = f"a total of {denominator!r} other than zero"
 
-    def _estimator(self, panel: PanelData) -> Estimator:
-        return _RatioOfMeans(panel, self.denominator)
+    def _define(self) -> Definition:
+        return _Ratio(self.denominator)
+
+
+class _Ratio(Definition):
+    is_skewed = is_of_distribution = False
+
+    def __init__(self, denominator: Label) -> None:
+        super().__init__(f"ratio to {denominator}")
+        self.needs = f"a total of {denominator!r} other than zero"
+        self._denominator = denominator
+
+    def estimator(self, setting: Setting) -> Estimator:
+        return _RatioOfMeans(setting.panel, self._denominator)
 
 
 class _RatioOfMeans(OfMeans):

@@ -10,9 +10,8 @@ from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.data._panel_data import PanelData
 from drmperm.exceptions import DataWarning, InputError, InputTypeError
-from drmperm.measures._shared_line import has_shared_line
 from drmperm.permutation._pvalues import Outcome, default_tolerance
-from drmperm.permutation._question import Question, levels_of, tests_of
+from drmperm.permutation._question import Question, tests_of
 from drmperm.permutation._scheme import Arrangements, Scheme
 from drmperm.statistics._aim import Domain
 from drmperm.statistics._base import (
@@ -20,6 +19,7 @@ from drmperm.statistics._base import (
     Caveat,
     NothingToTestError,
     Statistic,
+    levels_of,
     needs_model,
 )
 from drmperm.statistics._compared import Compared, no_model
@@ -30,7 +30,7 @@ from drmperm.statistics._comparison import (
     unwrap_comparison,
     wrap_compared,
 )
-from drmperm.statistics._studentised import MeasureChange, Studentised, check_not_thin
+from drmperm.statistics._studentised import Studentised, check_not_thin
 
 # Times that mirror one another to this share are symmetric but for rounding.
 _SYMMETRIC = 1e-9
@@ -245,10 +245,8 @@ def _check_has_rows(compared: Compared, matched: bool) -> None:
 
 def _uses_other_groups(statistic: Statistic, question: Question) -> bool:
     """Return whether a group's error has parts in clusters where it has no rows."""
-    shares_a_line = isinstance(statistic, MeasureChange) and has_shared_line(
-        statistic.measure
-    )
-    return shares_a_line or question.aim.is_standardised
+    is_shared = isinstance(statistic, Builtin) and statistic.uses_all_groups
+    return is_shared or question.aim.is_standardised
 
 
 def check_movable(

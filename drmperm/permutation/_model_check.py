@@ -12,7 +12,7 @@ from drmperm.core._fit import fit_sample
 from drmperm.design._clusters import design_of
 from drmperm.inference._covariance import Sandwich
 from drmperm.inference._hausman import gap_pvalue
-from drmperm.measures._base import Measure, evaluate
+from drmperm.measures._base import Measure, definition_of
 from drmperm.measures._moments import Mean, ShareBelow
 from drmperm.measures._quantiles import Quantile
 from drmperm.permutation._pvalues import Outcome
@@ -62,10 +62,10 @@ def _check(sandwich: Sandwich, outcome: Outcome) -> Check:
     fit = sandwich.fit
     sample = fit.sample
     codes = np.array(outcome.span)
-    measure = _measure(outcome)
+    measure = definition_of(_measure(outcome))
     nobs = np.bincount(sample.time)[codes]
-    fitted, influence = evaluate(measure, sample.values, fit.masses[codes].T, nobs)
-    empirical = evaluate(measure, sample.values, sample.masses_of(codes).T)[0]
+    fitted, influence = measure.evaluate(sample.values, fit.masses[codes].T, nobs)
+    empirical = measure.evaluate(sample.values, sample.masses_of(codes).T)[0]
     contrast = np.array(outcome.contrast)
     changes = float(contrast @ fitted), float(contrast @ empirical)
     if (fitted == empirical).all():  # Ties hide from a quantile what gap there is.

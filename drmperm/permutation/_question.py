@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Self
 
-import numpy as np
-
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Array
 from drmperm.basis._specification import Specification
@@ -14,16 +12,9 @@ from drmperm.data._saving import dump_panel, load_panel
 from drmperm.exceptions import InputError
 from drmperm.reporting._format import test_label
 from drmperm.statistics._aim import Aim
-from drmperm.statistics._base import Builtin, Statistic, Wrapped, needs_model
+from drmperm.statistics._base import Builtin, Statistic, Wrapped, levels_of, needs_model
 from drmperm.statistics._catalogue import as_given, resolve
 from drmperm.statistics._studentised import Studentised
-
-
-def levels_of(statistic: Statistic, levels: Array) -> list[float]:
-    """Return the level of each of a statistic's values; NaN if it has none."""
-    if isinstance(statistic, Builtin) and statistic.own_level is not None:
-        return [statistic.own_level]
-    return levels.tolist() if statistic.by_level else [np.nan]
 
 
 def tests_of(

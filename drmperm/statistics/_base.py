@@ -203,6 +203,7 @@ class Builtin(Statistic):
     has_trend = False  # whether it can be a slope over many occasions
     own_level: float | None = None  # in place of the test's levels
     one_by_one = False  # whether it calls a user's function on each arrangement
+    uses_all_groups = False  # whether a group's error needs the clusters of the others
     effects: tuple[str, ...] = ("shift", "ratio")  # for which it can be inverted
 
     @property
@@ -228,6 +229,13 @@ class Builtin(Statistic):
 def needs_model(statistic: Statistic) -> bool:
     """Return whether a statistic is known to need a density ratio model."""
     return isinstance(statistic, Builtin | Wrapped) and statistic.needs_model
+
+
+def levels_of(statistic: Statistic, levels: Array) -> list[float]:
+    """Return the level of each of a statistic's values; NaN if it has none."""
+    if isinstance(statistic, Builtin) and statistic.own_level is not None:
+        return [statistic.own_level]
+    return levels.tolist() if statistic.by_level else [np.nan]
 
 
 def check_level_count(comparison: Comparison, n_levels: int, per_block: int) -> None:

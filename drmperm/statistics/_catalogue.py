@@ -8,12 +8,12 @@ import numpy as np
 from drmperm._utils.checks import check_levels, distinct_labels, unknown
 from drmperm._utils.typing import Array
 from drmperm.exceptions import InputError, InputTypeError
-from drmperm.measures._base import Measure
-from drmperm.measures._coefficient import Coefficient
+from drmperm.measures._base import Measure, definition_of
 from drmperm.measures._gini import Gini
-from drmperm.measures._moments import Mean, MomentMeasure, Std
-from drmperm.measures._quantiles import PovertyRate, Quantile
-from drmperm.measures._totals import Ratio, Total
+from drmperm.measures._moments import Mean, Std
+from drmperm.measures._poverty import PovertyRate
+from drmperm.measures._quantiles import Quantile
+from drmperm.measures._totals import Total
 from drmperm.reporting._format import test_label
 from drmperm.statistics._aim import Aim
 from drmperm.statistics._base import Builtin, Statistic
@@ -21,11 +21,16 @@ from drmperm.statistics._classical import Composite, MeanDifference, T, Wilcoxon
 from drmperm.statistics._el_ratios import MeanELRatio, QuantileELRatio
 from drmperm.statistics._quantiles import EmpiricalQuantile, FittedQuantile
 from drmperm.statistics._score import QuantileScore
-from drmperm.statistics._studentised import (
-    MeasureChange,
-    MomentChange,
-    Studentised,
-)
+from drmperm.statistics._studentised import MeasureTest, Studentised
+
+
+def _test_of(measure: Measure) -> Builtin:
+    """Return the statistic that tests a measure."""
+    definition = definition_of(measure)
+    if definition.level is not None:
+        return QuantileScore(definition.level)
+    return MeasureTest(measure, definition)
+
 
 BUILTIN: dict[str, Builtin] = {
     statistic.name: statistic
@@ -39,16 +44,13 @@ BUILTIN: dict[str, Builtin] = {
         QuantileELRatio(),
         MeanELRatio(),
         QuantileScore(),
-        MomentChange(Std()),
-        MeasureChange(PovertyRate()),
-        MeasureChange(Gini()),
-        MeasureChange(Total()),
+        *map(_test_of, [Std(), PovertyRate(), Gini(), Total()]),
     )
 }
 # The statistics that saved results can name and rebuild. Other measures are "measure".
 KINDS = {
     statistic.kind: statistic
-    for statistic in (*BUILTIN.values(), MomentChange(Mean()))
+    for statistic in (*BUILTIN.values(), _test_of(Mean()))
     if statistic.effects
 }
 
@@ -82,7 +84,7 @@ def resolve(
 
 def as_given(statistic: Statistic) -> Any:
     """Return what a user would write for a statistic, which ``resolve`` undoes."""
-    if isinstance(statistic, MeasureChange):
+    if isinstance(statistic, MeasureTest):
         return statistic.measure
     if not isinstance(statistic, Builtin):
         return statistic
@@ -98,13 +100,8 @@ def _label(statistic: Statistic) -> str:
 def _one(item: Any, named: Mapping[str, Statistic]) -> Statistic:
     if isinstance(item, Statistic):
         return item
-    if isinstance(item, Quantile):
-        return QuantileScore(item.q)
-    is_linear = isinstance(item, Coefficient) and item.family is None
-    if isinstance(item, MomentMeasure | Ratio) or is_linear:
-        return MomentChange(item)
     if isinstance(item, Measure):
-        return MeasureChange(item)
+        return _test_of(item)
     if isinstance(item, str):
         if item not in named:
             raise unknown("statistic", item, named)

@@ -7,7 +7,6 @@ from drmperm._utils.typing import Array
 from drmperm.statistics._base import Builtin, Compute
 from drmperm.statistics._compared import Compared
 from drmperm.statistics._comparison import Batch, Comparison, unwrap_comparison
-from drmperm.statistics._sides import block_table
 from drmperm.statistics._totals import midranks, weighted_sums
 
 
@@ -25,7 +24,7 @@ def _mean_error(comparison: Comparison) -> float:
 
 
 def _slope_of_means(compared: Compared, y: Array) -> Compute:
-    table = block_table(compared, compared.sides[0], y[:, None])
+    table = compared.group_rows[0].block_table(y[:, None])
 
     def compute(batch: Batch) -> Array:
         sums = compared.summed(table, batch.swapped)

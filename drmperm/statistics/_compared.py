@@ -13,11 +13,11 @@ from drmperm.core._batch import FitBatch, Refitter
 from drmperm.core._el_ratio import RatioSolver, pooled_constraint
 from drmperm.data._labels import show
 from drmperm.data._panel_data import PanelData
-from drmperm.design._arranged import MovingBlocks, Placement
+from drmperm.design._arranged import MovingBlocks, PermutedBlocks
 from drmperm.design._clusters import ClusterDesign
 from drmperm.exceptions import InputError
-from drmperm.measures._base import Measure
-from drmperm.measures._estimator import Estimator, estimator_of
+from drmperm.measures._definition import Definition, Setting
+from drmperm.measures._estimator import Estimator, GroupRows
 from drmperm.statistics._aim import Aim, Domain
 from drmperm.statistics._totals import Totals
 
@@ -91,7 +91,7 @@ class Compared:
         self.whole = whole
         self.memo: dict[Any, Any] = {}
         self._spec = spec
-        self._estimators: dict[int, tuple[Measure, Estimator]] = {}
+        self._estimators: dict[Definition, Estimator] = {}
         self._ratio_solvers: dict[float | None, RatioSolver] = {}
         sample = panel.sample
         self.n_occasions = len(layout.span)
@@ -193,10 +193,10 @@ class Compared:
         """The one arrangement that is the data as they are."""
         return np.zeros((1, len(self.layout.chance)), bool)
 
-    def placed(self, moves: Array) -> Placement:
+    def placed(self, moves: Array) -> PermutedBlocks:
         """Return where the blocks stand in some arrangements."""
         blocks = self.moving
-        return Placement(
+        return PermutedBlocks(
             blocks, self.layout.occasions(moves, blocks.cluster, blocks.time)
         )
 
@@ -217,13 +217,24 @@ class Compared:
             return np.ones(len(moves), bool)
         return self.summed(self.side_weights.T, moves).min(axis=(0, 1)) > 0
 
-    def estimator(self, measure: Measure) -> Estimator:
-        """Return a measure's estimator, which is built once."""
+    @cached_property
+    def group_rows(self) -> list[GroupRows]:
+        """The rows of each side, as an estimator takes them."""
+        whole = self.whole.group_rows[0] if self.whole else None
+        weights, count = self.weights, len(self.moving)
+        return [
+            GroupRows(self.rows[side], weights[side], self.block[side], count, whole)
+            for side in self.sides
+        ]
+
+    def estimator(self, measure: Definition) -> Estimator:
+        """Return a measure's estimator, which all groups share."""
         if self.whole:
             return self.whole.estimator(measure)
-        if id(measure) not in self._estimators:  # It is kept, so that its id is too.
-            self._estimators[id(measure)] = measure, estimator_of(measure, self.panel)
-        return self._estimators[id(measure)][1]
+        if measure not in self._estimators:
+            setting = Setting(self.panel, self.layout.span, bool(self.aim.groups))
+            self._estimators[measure] = measure.estimator(setting)
+        return self._estimators[measure]
 
     def blocks(self, values: Array) -> Array:
         """Sum within two occasions' blocks: (2, n_clusters, a value's shape)."""

@@ -1,20 +1,24 @@
 """A contrast of occasions and groups over its standard error, for any arrangement."""
 
-from collections.abc import Callable, Sequence
+import weakref
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
+from scipy import stats
 
 from drmperm._utils.arrays import slices
 from drmperm._utils.typing import Array
+from drmperm.design._arranged import PermutedBlocks
 from drmperm.design._arranged_overlap import sharpened
 from drmperm.design._clusters import design_of
+from drmperm.measures._estimator import GroupEstimator, Linearised
 from drmperm.statistics._compared import Compared
-from drmperm.statistics._sides import Side
 
 # A change or an error below this share of its terms is rounding.
 _ROUNDING = 1e-13
-# The parts of so many blocks and arrangements are held at once.
-PART_CELLS = 1 << 18
+# The linearised values of so many blocks and arrangements are held at once.
+BLOCK_CELLS = 1 << 18
 
 
 def studentise(change: Array, variance: Array, size: Array | float) -> Array:
@@ -28,52 +32,98 @@ def studentise(change: Array, variance: Array, size: Array | float) -> Array:
         return np.where(np.abs(change) <= _ROUNDING * size, 0.0, change / error)
 
 
-def z_function(
-    compared: Compared, sides: Sequence[Side], is_total: bool = False
-) -> Callable[[Array], Array]:
-    """Return the function from moves to the studentised contrast of these sides."""
-    contrast = compared.contrast
-    target = _target_errors(compared) if compared.aim.composition else None
+class StudentisedContrast:
+    """A contrast of the estimates of one or two groups, for any arrangement."""
 
-    def of_run(moves: Array) -> Array:
-        placement = compared.placed(moves)
-        found = [side(placement) for side in sides]
+    def __init__(
+        self,
+        compared: Compared,
+        groups: Sequence[GroupEstimator],
+        is_total: bool = False,
+    ) -> None:
+        self._compared = weakref.proxy(compared)  # It keeps this in its memo.
+        self._groups = groups
+        self._is_total = is_total
+        self._target = _target_errors(compared) if compared.aim.composition else None
 
-        def gap(terms: Sequence[Array]) -> Array:
-            return terms[0] if len(terms) == 1 else terms[1] - terms[0]
+    def z(self, moves: Array) -> Array:
+        """Return the contrast over its standard error, for each arrangement."""
+        runs = slices(len(moves), len(self._compared.moving), BLOCK_CELLS)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.concatenate([self._z(moves[run]) for run in runs])
 
-        change = contrast @ gap([own.values - own.values[0] for own in found])
+    def _z(self, moves: Array) -> Array:
+        compared = self._compared
+        factors = compared.contrast
+        permuted = compared.placed(moves)
+        found = [estimate(permuted) for estimate in self._groups]
+        change = factors @ _gap([group.values - group.values[0] for group in found])
         of_clusters = None
         if compared.aim.composite:
-            moved = [
-                sharpened(placement, np.nan_to_num(own.blocks), weight, contrast)
-                for own, weight in zip(found, compared.side_weights, strict=True)
-            ]
-            shift, of_clusters = map(gap, zip(*moved, strict=True))
+            shift, of_clusters = self._sharpened(permuted, found, factors)
             change += shift
         of_others = 0.0
-        if target:
-            slopes = np.tensordot(contrast, gap([own.slopes for own in found]), 1)
-            of_target = target[0] @ slopes
+        if self._target:
+            these, others = self._target
+            slopes = np.tensordot(factors, _gap([g.in_target for g in found]), 1)
+            of_target = these @ slopes
             if of_clusters is not None:
                 of_target[: len(of_clusters)] += of_clusters
             of_clusters = of_target
-            of_others = (slopes * (target[1] @ slopes)).sum(axis=0)
-        parts = gap([own.blocks for own in found])
-        variance = placement.variance(parts, contrast, of_clusters, is_total)
-        size = np.abs(contrast).sum() * sum(own.size for own in found)
-        return studentise(change, variance + of_others, size)
+            of_others = (slopes * (others @ slopes)).sum(axis=0)
+        linearised = _gap([group.linearised for group in found])
+        variance = permuted.variance(linearised, factors, of_clusters, self._is_total)
+        size = sum(
+            np.abs(group.values).mean(axis=0) if group.size is None else group.size
+            for group in found
+        )
+        return studentise(change, variance + of_others, np.abs(factors).sum() * size)
 
-    def z(moves: Array) -> Array:
-        runs = slices(len(moves), len(compared.moving), PART_CELLS)
+    def _sharpened(
+        self, permuted: PermutedBlocks, found: Sequence[Linearised], factors: Array
+    ) -> tuple[Array, Array]:
+        """Return how far the overlap moves a contrast, and each cluster's error."""
+        moves = [
+            sharpened(permuted, np.nan_to_num(group.linearised), weight, factors)
+            for group, weight in zip(found, self._compared.side_weights, strict=True)
+        ]
+        shifts, of_clusters = zip(*moves, strict=True)
+        return _gap(shifts), _gap(of_clusters)
+
+    @cached_property
+    def unmoved(self) -> list[Linearised]:
+        """Each group's estimates in the arrangement that moves nothing."""
+        permuted = self._compared.placed(self._compared.unmoved)
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.concatenate([of_run(moves[run]) for run in runs])
+            return [estimate(permuted) for estimate in self._groups]
 
-    return z
+    def estimates(self, composite: bool = False) -> Array:
+        """Return each occasion's estimate there; of two groups, their gap."""
+        found = self.unmoved
+        levels = _gap([group.offset + group.values[:, 0] for group in found])
+        if not composite:
+            return levels
+        permuted = self._compared.placed(self._compared.unmoved)
+        alone = np.eye(len(levels))
+        return levels + [self._sharpened(permuted, found, k)[0][0] for k in alone]
+
+    def rotation_bias(self) -> list[float]:
+        """Return each group's p-value for unlike entering or leaving clusters."""
+        compared = self._compared
+        tests = [
+            compared.moving.overlap(group.linearised[:, 0], weight).rotation_bias()
+            for group, weight in zip(self.unmoved, compared.side_weights, strict=True)
+        ]
+        return [float(stats.chi2.sf(value, df)) for value, df in tests if df]
+
+
+def _gap(terms: Sequence[Array]) -> Array:
+    """Return one group's term, or the second group's less the first's."""
+    return terms[0] if len(terms) == 1 else terms[1] - terms[0]
 
 
 def _target_errors(compared: Compared) -> tuple[Array, Array]:
-    """Return these clusters' parts in the target's error, and the others' covariance.
+    """Return these clusters' errors in the target, and the others' covariance.
 
     The target stays as it was estimated, and its error with the clusters that gave it.
     """
@@ -82,9 +132,9 @@ def _target_errors(compared: Compared) -> tuple[Array, Array]:
         assert compared.aim.composition is not None
         design = design_of(compared.panel.sample)
         units = design.units(compared.aim.composition.target_sums(design).toarray())
-        own = compared.layout.clusters
+        these = compared.layout.clusters
         if len(compared.moving) == len(design):  # Then they share the strata's chance.
-            own = np.r_[own, design.n_clusters : len(units)]
-        others = np.delete(units, own, axis=0)
-        memo["target"] = units[own], others.T @ others
+            these = np.r_[these, design.n_clusters : len(units)]
+        others = np.delete(units, these, axis=0)
+        memo["target"] = units[these], others.T @ others
     return memo["target"]

@@ -9,10 +9,9 @@ from drmperm._utils.arrays import slices
 from drmperm._utils.typing import Array
 from drmperm.core._el_ratio import check_not_extreme
 from drmperm.data._sample import cumulative_share, quantile_index, reached_at
+from drmperm.measures._quantile_function import ArrangedQuantiles, Bins
 from drmperm.statistics._base import Builtin, Compute, check_level_count, rounding_error
-from drmperm.statistics._bins import ArrangedQuantiles
 from drmperm.statistics._comparison import Batch, Comparison, unwrap_comparison
-from drmperm.statistics._sides import bins_of
 from drmperm.statistics._totals import Totals
 
 # A permuted quantile leaves a window this wide about once in 100,000 times.
@@ -61,7 +60,7 @@ class EmpiricalQuantile(_QuantileChange):
         compared = unwrap_comparison(comparison)
         if compared.n_occasions == 2:
             return _Windows(comparison)
-        bins = bins_of(compared, compared.sides[0])
+        bins = Bins(comparison.y, compared.group_rows[0])
 
         def of_run(moves: Array) -> Array:
             quantiles = ArrangedQuantiles(bins, compared.placed(moves))

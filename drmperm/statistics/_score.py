@@ -16,6 +16,7 @@ changes, also needs the sizes, so those contrast the quantiles themselves.
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -24,18 +25,19 @@ from drmperm._utils.arrays import kish_size
 from drmperm._utils.typing import Array
 from drmperm.core._el_ratio import check_not_extreme
 from drmperm.design._degrees import effective_size
+from drmperm.measures._base import definition_of
+from drmperm.measures._definition import Definition
+from drmperm.measures._moments import of_block_means
 from drmperm.measures._quantiles import Quantile
-from drmperm.statistics._as_estimated import adjustments, estimates_of, least_tails
-from drmperm.statistics._base import Caveat, Compute, check_level_count
-from drmperm.statistics._comparison import Batch, Comparison, unwrap_comparison
-from drmperm.statistics._contrast import studentise, z_function
+from drmperm.statistics._base import Caveat, Compute, check_level_count, levels_of
+from drmperm.statistics._comparison import Comparison, unwrap_comparison
+from drmperm.statistics._contrast import StudentisedContrast, studentise
 from drmperm.statistics._point_mass import point_mass
-from drmperm.statistics._sides import block_table, of_means, side_of
 from drmperm.statistics._studentised import (
     Studentised,
     check_cells_suffice,
+    contrast_of,
     no_variance,
-    stratum_notes,
 )
 from drmperm.statistics._totals import midranks
 from drmperm.statistics._variance import BlockSums
@@ -64,15 +66,15 @@ class QuantileScore(Studentised):
         self.own_level = level
         self.by_level = level is None
 
-    def _levels(self, comparison: Comparison) -> Array:
-        return comparison.levels if self.own_level is None else np.r_[self.own_level]
+    def measure_at(self, level: float) -> Definition:
+        return _quantile(level)
 
     def prepare(self, comparison: Comparison) -> Compute:
         compared = unwrap_comparison(comparison)
         if comparison.y[0] == comparison.y[-1]:
             raise no_variance(comparison, "quantile")
         check_cells_suffice(compared)
-        levels = self._levels(comparison)
+        levels = levels_of(self, comparison.levels)
         for level in levels:
             check_not_extreme(min(map(len, compared.sides)), level)
         if compared.is_plain_pair:
@@ -82,31 +84,20 @@ class QuantileScore(Studentised):
             tests = [_at_level(comparison, scores, q) for q in levels]
         else:
             check_level_count(comparison, len(levels), compared.n_occasions)
-            tests = [_of_quantiles(comparison, q) for q in levels]
+            tests = [contrast_of(compared, _quantile(q)).z for q in levels]
         return lambda batch: np.array([test(batch.swapped) for test in tests])
 
-    def estimates(self, comparison: Comparison, observed: Batch) -> Array:
-        compared = unwrap_comparison(comparison)
-        measures = map(Quantile, self._levels(comparison))
-        return np.column_stack([estimates_of(compared, own) for own in measures])
-
     def heaps(self, comparison: Comparison, level: float) -> Caveat:
-        compared = unwrap_comparison(comparison)
-        heap = point_mass(comparison, level).strength if compared.is_plain_pair else 0.0
-        return Caveat(heap=heap, tails=least_tails(compared, Quantile(level)))
-
-    def caveat(self, comparison: Comparison, observed: Batch, level: float) -> Caveat:
-        compared = unwrap_comparison(comparison)
-        found = adjustments(compared, Quantile(level))
-        return found._replace(notes=[*found.notes, *stratum_notes(compared)])
+        found = super().heaps(comparison, level)
+        if not unwrap_comparison(comparison).is_plain_pair:
+            return found
+        return found._replace(heap=point_mass(comparison, level).strength)
 
 
-def _of_quantiles(comparison: Comparison, level: float) -> _Test:
-    """Contrast the quantiles themselves, where one pooled quantile will not do."""
-    compared = unwrap_comparison(comparison)
-
-    sides = [side_of(compared, Quantile(level), rows) for rows in compared.sides]
-    return z_function(compared, sides)
+@lru_cache(maxsize=1024)
+def _quantile(level: float) -> Definition:
+    """Return one definition for a level, so that its contrast is prepared once."""
+    return definition_of(Quantile(level))
 
 
 def _at_level(comparison: Comparison, scores: Array, level: float) -> _Test:
@@ -131,8 +122,9 @@ def _smooth(comparison: Comparison, scores: Array, level: float) -> _Test:
     columns = [below - level, height / np.average(height, weights=comparison.weights)]
     compared = unwrap_comparison(comparison)
     if compared.aim.composite:
-        table = block_table(compared, compared.sides[0], np.column_stack(columns))
-        return z_function(compared, [of_means(table, _with_other_density, 0.5)])
+        table = compared.group_rows[0].block_table(np.column_stack(columns))
+        shares = of_block_means(table, _with_other_density, 0.5)
+        return StudentisedContrast(compared, [shares]).z
     sums = BlockSums(compared, np.column_stack(columns), n_others=1)
 
     def compute(swapped: Array) -> Array:

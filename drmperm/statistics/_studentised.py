@@ -9,40 +9,32 @@ with the error that the design gives to sum_c sum_k a_k U_ck.
 """
 
 from abc import abstractmethod
-from collections.abc import Sequence
 
 import numpy as np
 
+from drmperm._utils.arrays import kish_size
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.core._el_ratio import check_not_extreme
 from drmperm.design._clusters import design_of
 from drmperm.design._notes import lonely_notes, thin_cell_note
 from drmperm.exceptions import InputError
-from drmperm.measures._base import (
-    BuiltinMeasure,
-    Measure,
-    name_of,
-    no_value,
-    subject_of,
+from drmperm.measures._base import Measure
+from drmperm.measures._composition import Reweighted, Standardised
+from drmperm.measures._definition import Definition
+from drmperm.measures._estimator import Estimator, Linearised
+from drmperm.statistics._base import (
+    Builtin,
+    Caveat,
+    Compute,
+    NothingToTestError,
+    levels_of,
 )
-from drmperm.measures._estimator import OfMeans, PanelMeasure
-from drmperm.measures._moments import Mean, Std
-from drmperm.measures._notes import notes_on
-from drmperm.measures._quantiles import levels_in
-from drmperm.measures._totals import Total
-from drmperm.statistics._as_estimated import (
-    adjustments,
-    estimates_of,
-    least_tails,
-    reweighted_sizes,
-)
-from drmperm.statistics._base import Builtin, Caveat, Compute, NothingToTestError
 from drmperm.statistics._compared import Compared
 from drmperm.statistics._comparison import Batch, Comparison, unwrap_comparison
-from drmperm.statistics._contrast import studentise, z_function
-from drmperm.statistics._sides import Side, rounding_size, side_of
-from drmperm.statistics._variance import BlockSums
+from drmperm.statistics._contrast import StudentisedContrast
+from drmperm.statistics._heaps import least_tails
+from drmperm.statistics._variance import ChangeOfMeans
 
 # The relative error of z: by its formula, and with a numerical influence.
 _ERROR = 1e-9
@@ -55,14 +47,70 @@ class Studentised(Builtin):
     meaning = "the estimate divided by its standard error"
     has_trend = True
 
+    @abstractmethod
+    def measure_at(self, level: float) -> Definition:
+        """Return what is tested at one of its levels."""
+
     def tolerance(
         self, comparison: Comparison, observed: Batch, values: Array
     ) -> Array:
         return (_NUMERICAL_ERROR if self.one_by_one else _ERROR) * (1 + np.abs(values))
 
-    @abstractmethod
     def heaps(self, comparison: Comparison, level: float) -> Caveat:
         """Return the ``heap`` and the ``tails`` that guard a p-value."""
+        compared = unwrap_comparison(comparison)
+        return Caveat(tails=least_tails(compared, self.measure_at(level)))
+
+    def estimates(self, comparison: Comparison, observed: Batch) -> Array:
+        compared = unwrap_comparison(comparison)
+        measures = map(self.measure_at, levels_of(self, comparison.levels))
+        contrasts = (contrast_of(compared, measure) for measure in measures)
+        return np.column_stack([c.estimates(compared.aim.composite) for c in contrasts])
+
+    def caveat(self, comparison: Comparison, observed: Batch, level: float) -> Caveat:
+        compared = unwrap_comparison(comparison)
+        aim, measure = compared.aim, self.measure_at(level)
+        estimator = compared.estimator(measure)
+        found = Caveat(notes=[*estimator.notes, *_stratum_notes(compared)])
+        if not (aim.composite or aim.composition):
+            return found
+        plain = contrast = contrast_of(compared, measure)
+        assert isinstance(contrast, StudentisedContrast)
+        if aim.composite:
+            found = found._replace(rotation_bias=contrast.rotation_bias())
+        if aim.composition:
+            worst = min(_reweighted(compared), key=lambda cell: cell.kept)
+            notes = [*aim.composition.notes(), *found.notes]
+            found = found._replace(notes=notes, sizes=worst)
+            groups = list(map(estimator.on_blocks, compared.group_rows))
+            plain = StudentisedContrast(compared, groups)
+        return found._replace(plain=float(compared.contrast @ plain.estimates()))
+
+
+def contrast_of(
+    compared: Compared, measure: Definition
+) -> StudentisedContrast | ChangeOfMeans:
+    """Prepare a measure's contrast once, in the quickest form that it allows."""
+    if measure not in compared.memo:
+        estimator = compared.estimator(measure)
+        if compared.aim.composition:
+            estimator = Standardised(estimator, compared.aim.composition)
+        compared.memo[measure] = _closed_form(
+            compared, estimator
+        ) or StudentisedContrast(
+            compared,
+            list(map(estimator.on_blocks, compared.group_rows)),
+            measure.is_total,
+        )
+    return compared.memo[measure]
+
+
+def _closed_form(compared: Compared, estimator: Estimator) -> ChangeOfMeans | None:
+    """Return the contrast that needs no block's own error, where there is one."""
+    if not compared.is_plain_pair or compared.aim.composite:
+        return None
+    moments = estimator.moments(compared.rows)
+    return ChangeOfMeans(compared, moments) if moments else None
 
 
 def no_variance(comparison: Comparison, subject: str) -> InputError:
@@ -89,7 +137,7 @@ def check_not_thin(compared: Compared, least: int) -> None:
         raise NothingToTestError(*thin_cell_note(thin, compared.panel))
 
 
-def stratum_notes(compared: Compared) -> list[Note]:
+def _stratum_notes(compared: Compared) -> list[Note]:
     """Name the strata that cannot show their own variance on the occasions tested."""
     panel = compared.panel
     if panel.about.strata is None:
@@ -103,111 +151,74 @@ def check_cells_suffice(compared: Compared) -> None:
     if aim.groups or aim.composite or aim.composition:
         check_not_thin(compared, 2)
     if aim.composition:
-        reweighted_sizes(compared, aim.composition)
+        _reweighted(compared)
 
 
-def _check_values(compared: Compared, measure: Measure, values: Array) -> None:
+def _reweighted(compared: Compared) -> list[Reweighted]:
+    """Return each cell's effective size before and after; refuse one out of reach."""
+    composition = compared.aim.composition
+    assert composition is not None
+    if "reweighted" not in compared.memo:
+        sizes = []
+        for place, rows in compared.cells.items():
+            given = compared.weights[rows]
+            tilted = composition.as_observed(compared.rows[rows], given, place)
+            before, after = (float(kish_size(weights)) for weights in (given, tilted))
+            sizes.append(Reweighted(place, before, after))
+        compared.memo["reweighted"] = sizes
+    return compared.memo["reweighted"]
+
+
+def _check_values(compared: Compared, measure: Definition, values: Array) -> None:
     if (missing := np.isnan(values).ravel()).any():
         place = list(compared.cells)[missing.argmax()]
-        raise NothingToTestError(*no_value(measure, f"in {place}").args)
+        raise NothingToTestError(measure.no_value(f"in {place}"))
 
 
-def check_sides(
-    comparison: Comparison, measure: Measure, sides: Sequence[Side]
-) -> None:
-    """Refuse a measure that has no value, or no variance, on the data themselves."""
-    compared = unwrap_comparison(comparison)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        found = [side(compared.placed(compared.unmoved)) for side in sides]
-    values = np.array([own.values for own in found])
-    _check_values(compared, measure, values)
-    errors = np.array([own.blocks for own in found])
-    _check_values(compared, measure, values + errors.sum())
-    still = not np.ptp(values, axis=1).any() and not errors.any()
-    is_constant = comparison.y[0] == comparison.y[-1]
-    if still or (is_constant and not isinstance(measure, PanelMeasure)):
-        raise no_variance(comparison, subject_of(measure))
+class MeasureTest(Studentised):
+    """The test of any measure."""
 
-
-class MeasureChange(Studentised):
-    """Any measure."""
-
-    def __init__(self, measure: Measure) -> None:
+    def __init__(self, measure: Measure, definition: Definition) -> None:
         self.measure = measure
-        self.name = name_of(measure)
-        self.subject = subject_of(measure)
-        self.one_by_one = not isinstance(measure, BuiltinMeasure)
-        self.effects = ()
-
-    @property
-    def kind(self) -> str:
-        return "measure"
-
-    def estimates(self, comparison: Comparison, observed: Batch) -> Array:
-        return estimates_of(unwrap_comparison(comparison), self.measure)[:, None]
-
-    def heaps(self, comparison: Comparison, level: float) -> Caveat:
-        return Caveat(tails=least_tails(unwrap_comparison(comparison), self.measure))
-
-    def caveat(self, comparison: Comparison, observed: Batch, level: float) -> Caveat:
-        compared = unwrap_comparison(comparison)
-        measure = self.measure
-        notes = notes_on(
-            measure, compared.panel, compared.layout.span, bool(compared.domain)
-        )
-        notes += [*compared.estimator(measure).notes, *stratum_notes(compared)]
-        found = adjustments(compared, measure)
-        return found._replace(notes=[*found.notes, *notes])
-
-    def prepare(self, comparison: Comparison) -> Compute:
-        compared = unwrap_comparison(comparison)
-        check_cells_suffice(compared)
-        for level in levels_in(self.measure):
-            check_not_extreme(len(comparison.y), level)
-        sides = [side_of(compared, self.measure, own) for own in compared.sides]
-        check_sides(comparison, self.measure, sides)
-        z = z_function(compared, sides, isinstance(self.measure, Total))
-        return lambda batch: z(batch.swapped)
-
-
-class MomentChange(MeasureChange):
-    """A function of a few means, whose plain change needs no block's own part."""
-
-    def __init__(self, measure: Measure) -> None:
-        super().__init__(measure)
-        if isinstance(measure, Mean):  # "mean" is the plain difference.
-            self.name = "studentised_mean"
-            self.effects = ("shift", "ratio")
-        elif isinstance(measure, Std):
-            self.effects = ("ratio",)
+        self._definition = definition
+        self.name = definition.test_name or definition.name
+        self.subject = definition.subject
+        self.effects = definition.effects
+        self.one_by_one = definition.is_users
+        self.uses_all_groups = definition.is_shared
 
     @property
     def kind(self) -> str:
         return self.name if self.effects else "measure"
 
+    def measure_at(self, level: float) -> Definition:
+        return self._definition
+
     def prepare(self, comparison: Comparison) -> Compute:
         compared = unwrap_comparison(comparison)
-        estimator = compared.estimator(self.measure)
-        assert isinstance(estimator, OfMeans)
-        columns, finish = moments = estimator.moments(compared.rows)
-        if (columns == columns[0]).all():
+        measure = self._definition
+        moments = compared.estimator(measure).moments(compared.rows)
+        if moments and (moments.columns == moments.columns[0]).all():
             raise no_variance(comparison, self.subject)
-        if not compared.is_plain_pair or compared.aim.composite:
-            return super().prepare(comparison)
         check_cells_suffice(compared)
-        sums = BlockSums(compared, columns)
-        observed = sums.arranged(compared.unmoved).means
-        _check_values(
-            compared, self.measure, np.array([finish(x)[0] for x in observed])
-        )
-        size = rounding_size(moments, comparison.weights)
+        for level in measure.levels:
+            check_not_extreme(len(comparison.y), level)
+        contrast = contrast_of(compared, measure)
+        if isinstance(contrast, ChangeOfMeans):
+            _check_values(compared, measure, contrast.estimates())
+        else:
+            self._check_varies(comparison, contrast.unmoved)
+        return lambda batch: contrast.z(batch.swapped)
 
-        def compute(batch: Batch) -> Array:
-            arranged = sums.arranged(batch.swapped)
-            (before, b), (after, a) = map(finish, arranged.means)
-            change = after - before
-            if columns.shape[1] == 1:  # The means themselves carry no offset to round.
-                change = arranged.means[1, 0] - arranged.means[0, 0]
-            return studentise(change, arranged.variance(np.array([b, a])), size)
-
-        return compute
+    def _check_varies(self, comparison: Comparison, found: list[Linearised]) -> None:
+        """Refuse a measure that has no value, or no variance, as observed."""
+        compared = unwrap_comparison(comparison)
+        measure = self._definition
+        values = np.array([group.values for group in found])
+        _check_values(compared, measure, values)
+        errors = np.array([group.linearised for group in found])
+        _check_values(compared, measure, values + errors.sum())
+        is_still = not np.ptp(values, axis=1).any() and not errors.any()
+        is_constant = comparison.y[0] == comparison.y[-1]
+        if is_still or (is_constant and measure.is_of_distribution):
+            raise no_variance(comparison, self.subject)

@@ -1,12 +1,15 @@
 """The cluster variance of a change between two occasions, from the blocks' sums."""
 
+import weakref
+
 import numpy as np
 
 from drmperm._utils.arrays import slices
 from drmperm._utils.typing import Array
+from drmperm.measures._estimator import Moments
+from drmperm.measures._moments import rounding_size
 from drmperm.statistics._compared import Compared
-from drmperm.statistics._contrast import PART_CELLS
-from drmperm.statistics._sides import block_table
+from drmperm.statistics._contrast import BLOCK_CELLS, studentise
 from drmperm.statistics._totals import weighted_sums
 
 # A sum this much smaller than its terms has lost too many digits, and is done anew.
@@ -25,8 +28,8 @@ class BlockSums:
         m' (sum D D') m + d' (sum T T') d + 2 m' (sum D T') d
 
     just the last sum moves, and it is linear in the swap indicators. That is a fast
-    form of ``Placement.variance``, which serves with strata, with many columns, and
-    where digits are lost.
+    form of ``PermutedBlocks.variance``, which serves with strata, with many columns,
+    and where digits are lost.
 
     Parameters
     ----------
@@ -35,9 +38,9 @@ class BlockSums:
     """
 
     def __init__(self, compared: Compared, columns: Array, n_others: int = 0) -> None:
-        self._compared = compared
+        self._compared = weakref.proxy(compared)  # It may keep this in its memo.
         moving = compared.moving
-        table = block_table(compared, compared.sides[0], columns)
+        table = compared.group_rows[0].block_table(columns)
         width = table.shape[1] - n_others
         self._table = np.ascontiguousarray(table[:, :width])
         blocks = np.zeros((2, len(compared.layout.clusters), table.shape[1]))
@@ -86,10 +89,10 @@ class BlockSums:
     def _by_cluster(self, swapped: Array, before: Array, after: Array) -> Array:
         variance = np.empty(len(swapped))
         coefficients = np.array([before, after])
-        for run in slices(len(swapped), len(self._table), PART_CELLS):
-            placement = self._compared.placed(swapped[run])
-            parts = placement.parts(self._table, coefficients[..., run])
-            variance[run] = placement.variance(parts, np.array([-1.0, 1.0]))
+        for run in slices(len(swapped), len(self._table), BLOCK_CELLS):
+            permuted = self._compared.placed(swapped[run])
+            linearised = permuted.weighed(self._table, coefficients[..., run])
+            variance[run] = permuted.variance(linearised, np.array([-1.0, 1.0]))
         return variance
 
 
@@ -131,3 +134,25 @@ class Arranged:
         coefficients = np.concatenate([constant, gradients], axis=1)
         before, after = coefficients / self.weights[:, None]
         return self._sums.variance(self, before, after)
+
+
+class ChangeOfMeans:
+    """The ``StudentisedContrast`` of a function of means, for one plain change."""
+
+    def __init__(self, compared: Compared, moments: Moments) -> None:
+        self._sums = BlockSums(compared, moments.columns)
+        self._finish = moments.finish
+        self._size = rounding_size(moments, compared.weights)
+        means = self._sums.arranged(compared.unmoved).means[..., 0].T
+        self._estimates = moments.offset + moments.finish(means)[0]
+
+    def z(self, moves: Array) -> Array:
+        """Return the change over its standard error, for each arrangement."""
+        arranged = self._sums.arranged(moves)
+        (before, b), (after, a) = map(self._finish, arranged.means)
+        variance = arranged.variance(np.array([b, a]))
+        return studentise(after - before, variance, self._size)
+
+    def estimates(self, composite: bool = False) -> Array:
+        """Return the two estimates in the arrangement that moves nothing."""
+        return self._estimates

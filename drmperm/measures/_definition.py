@@ -1,0 +1,166 @@
+"""What a ``Measure`` states of itself. It is all that the rest of the package sees."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from drmperm._utils.arrays import kish_size
+from drmperm._utils.typing import Array
+from drmperm.data._panel_data import PanelData
+from drmperm.exceptions import InputError
+from drmperm.measures._estimator import Estimator, Linearised
+
+
+class QuantileForm(NamedTuple):
+    """A measure as ``top @ x`` or, with a base, ``top @ x / (base @ x)``.
+
+    x are its quantiles, ascending. A base must be positive. ``least`` bounds the limits
+    of its interval. Being only numbers, it can be saved with the estimates.
+    """
+
+    top: tuple[float, ...] = (1.0,)
+    base: tuple[float, ...] = ()
+    least: float = -np.inf
+
+    def of(self, x: Sequence[Array], without_base: float) -> Array:
+        """Return the measure, and ``without_base`` where the base is not positive."""
+        if not self.base:
+            return _combination(self.top, x)
+        base = _combination(self.base, x)
+        return np.where(base > 0, _combination(self.top, x) / base, without_base)
+
+    def slopes(self, x: Sequence[Array]) -> list[Array | float]:
+        """Return the measure's derivative in each quantile."""
+        if not self.base:
+            return list(self.top)
+        value, base = self.of(x, np.nan), _combination(self.base, x)
+        return [
+            (a - value * b) / base for a, b in zip(self.top, self.base, strict=True)
+        ]
+
+
+def _combination(factors: Sequence[float], x: Sequence[Array]) -> Array:
+    """Add up the terms with a factor: a quantile that is not used may be infinite."""
+    return reduce(np.add, (a * term for a, term in zip(factors, x, strict=True) if a))
+
+
+class Setting(NamedTuple):
+    """Where a measure is taken: on some occasions of a panel, and perhaps by groups."""
+
+    panel: PanelData
+    span: Sequence[int]
+    grouped: bool = False
+
+
+class Definition:
+    """One number of a distribution, or of a panel's rows, with its properties.
+
+    A measure of the response's distribution defines ``_evaluate``. One that needs other
+    columns, or the weights' scale, defines ``estimator``.
+
+    Attributes
+    ----------
+    name, subject : str
+        Its label in tables, and its name in a sentence: "the ... changed".
+    needs : str
+        What a distribution must have for it to exist.
+    test_name : str
+        The label of its test, if not ``name``.
+    effects : tuple
+        Which of "shift" and "ratio" it follows when the responses are so changed.
+    levels, form : tuple and QuantileForm
+        The probabilities of the quantiles on which it rests, ascending, and how.
+    level : float, optional
+        If it is just one quantile, the probability of that.
+    line : callable, optional
+        If it is the share below a line, the map from the median to that line.
+    is_shared : bool
+        Whether, with groups, its quantiles are those of all groups together.
+    is_total : bool
+        Whether it follows the scale of the weights.
+    is_skewed : bool
+        Whether the Wald interval of its level allows for skewness.
+    is_of_distribution : bool
+        Whether the distribution of the response fixes it.
+    is_users : bool
+        Whether it calls a function of the user's, one distribution at a time.
+    """
+
+    name = ""
+    needs = ""
+    test_name = ""
+    effects: tuple[str, ...] = ()
+    levels: tuple[float, ...] = ()
+    form: QuantileForm | None = None
+    level: float | None = None
+    line: Callable[[Array], Array] | None = None
+    is_shared = False
+    is_total = False
+    is_skewed = True
+    is_of_distribution = True
+    is_users = False
+
+    def __init__(self, subject: str) -> None:
+        self.subject = subject
+
+    def evaluate(
+        self, y: Array, masses: Array, nobs: Array | None = None
+    ) -> tuple[Array, Array]:
+        """Return the measure of several distributions on the same ascending values.
+
+        Parameters
+        ----------
+        masses : (len(y), n)
+            Each column sums to 1. Values may repeat, and masses may be 0.
+        nobs : (n,), optional
+            The rows behind each distribution, which set the width of a density. By
+            default each mass is one row's.
+
+        Returns
+        -------
+        values : (n,)
+            NaN where there is none.
+        influences : (len(y), n)
+        """
+        if nobs is None and self.levels:
+            nobs = kish_size(masses)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self._evaluate(y, masses, nobs)
+
+    def _evaluate(self, y: Array, masses: Array, nobs: Any) -> tuple[Array, Array]:
+        raise InputError(
+            f"The {self.subject} needs the rows and their weights, not only a "
+            "distribution of the response. Use drmperm.estimate(panel, ...)."
+        )
+
+    def estimator(self, setting: Setting) -> Estimator:
+        """Prepare the measure for the rows of a panel."""
+        return OfDistribution(self, setting.panel.sample.y)
+
+    def no_value(self, where: str) -> str:
+        """Say that the measure does not exist somewhere, and why."""
+        cause = (
+            f"It needs {self.needs}. Choose another measure, or leave out the rows to "
+            "which it does not apply."
+        )
+        if self.is_users:
+            cause = (
+                "Its function returned NaN or infinity there: make it return a number."
+            )
+        return f"The {self.subject} has no value {where}. {cause}"
+
+
+class OfDistribution(Estimator):
+    """A function of the distribution of ``y``, which ignores the weights' scale."""
+
+    def __init__(self, definition: Definition, y: Array) -> None:
+        self.definition = definition
+        self.y = y
+
+    def evaluate(self, rows: Array, weights: Array) -> Linearised:
+        masses = weights / weights.sum(axis=0)
+        values, influence = self.definition.evaluate(self.y[rows], masses)
+        influence *= masses
+        return Linearised(values, influence)
