@@ -12,6 +12,17 @@ from drmperm._utils.storage import FilePath, State
 # For each kind, what makes today's content of an object that was pickled as it stood.
 # It takes the attributes that it knows out of that object's state.
 UPGRADES: dict[str, Callable[[State], State]] = {}
+# For a format and a kind, what turns the content of all earlier formats into that one.
+MIGRATIONS: dict[tuple[int, str], Callable[[State], State]] = {}
+
+
+def _content(state: State, kind: str) -> State:
+    """Return the content of a file or a pickle, in today's format."""
+    content = storage.unstamp(state, kind)
+    for version in range(state["format"] + 1, storage.FORMAT_VERSION + 1):
+        if migrate := MIGRATIONS.get((version, kind)):
+            content = migrate(content)
+    return content
 
 
 class Versioned(PicklesPublicly, ABC):
@@ -39,7 +50,7 @@ class Versioned(PicklesPublicly, ABC):
 
     def __setstate__(self, state: State) -> None:
         if "format" in state:
-            self._restore(storage.unstamp(state, self._kind))
+            self._restore(_content(state, self._kind))
             vars(self).update(state.get("attributes", {}))
         else:
             self._restore(UPGRADES[self._kind](state))
@@ -87,5 +98,5 @@ class Saveable(Versioned):
         results = cls.__new__(cls)
         state = storage.read(path)
         with storage.damage_reported(path):
-            results._restore(storage.unstamp(state, cls._kind))
+            results._restore(_content(state, cls._kind))
         return results

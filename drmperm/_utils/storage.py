@@ -18,11 +18,10 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy import sparse
 
 from drmperm.exceptions import FileFormatError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _HEADER = "drmperm.json"
 
 State: TypeAlias = dict[str, Any]
@@ -47,16 +46,6 @@ def unstamp(state: State, kind: str) -> State:
             f"Open it with {state['kind']}.load()."
         )
     return state["content"]
-
-
-def dump_sparse(matrix: sparse.csr_array) -> list[Any]:
-    """Return a sparse matrix as plain data."""
-    return [matrix.data, matrix.indices, matrix.indptr, *map(int, matrix.shape)]
-
-
-def load_sparse(parts: list[Any]) -> sparse.csr_array:
-    """Undo ``dump_sparse``."""
-    return sparse.csr_array(tuple(parts[:3]), tuple(parts[3:]))
 
 
 def write(path: FilePath, state: State) -> None:

@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, Self
@@ -60,7 +60,7 @@ class PanelData:
     kept: Array | None = None  # which of the caller's rows are used
     replicates: ReplicateWeights | None = None
     unused: pd.DataFrame | None = None  # the caller's other rows
-    origin: Origin = _NO_ORIGIN
+    origin: Origin = field(default=_NO_ORIGIN, metadata={"saved": False})
 
     @classmethod
     def from_vectors(

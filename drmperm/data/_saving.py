@@ -1,22 +1,30 @@
-"""A panel as plain arrays and built-in types, and back."""
+"""Dataclasses as plain arrays and built-in types, and back.
 
+The fields' names are the keys, and their annotations say how to read them. A field that
+a file lacks gets its default, so adding one with a default needs no migration.
+"""
+
+import dataclasses
+import types
+import typing
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import pandas_dtype
+from scipy import sparse
 
+import drmperm.exceptions
 from drmperm._utils.storage import State
+from drmperm._utils.typing import Label
 from drmperm.data._conversion import library_of
 from drmperm.data._labels import canonical
-from drmperm.data._occasions import Occasions
 from drmperm.data._panel_data import PanelData
-from drmperm.data._reading import Description
-from drmperm.data._replicates import ReplicateWeights
-from drmperm.data._sample import Sample
 
-_ARRAYS = ("values", "mass", "rank", "time", "cluster", "weight", "position", "stratum")
+Record = typing.TypeVar("Record")
 
 
 def dump_label(label: Any) -> Any:
@@ -149,53 +157,108 @@ def _load_frame(state: State) -> pd.DataFrame:
     return frame
 
 
+def _dump_sparse(matrix: sparse.csr_array) -> State:
+    arrays = {"data": matrix.data, "indices": matrix.indices, "indptr": matrix.indptr}
+    return arrays | {"shape": list(map(int, matrix.shape))}
+
+
+def _load_sparse(state: State) -> sparse.csr_array:
+    arrays = state["data"], state["indices"], state["indptr"]
+    return sparse.csr_array(arrays, tuple(state["shape"]))
+
+
+# The annotations that are neither plain nor containers: how to dump and to load each.
+_CODECS: dict[Any, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
+    Label: (dump_label, load_label),
+    Sequence[Label]: (dump_labels, load_labels),
+    sparse.csr_array: (_dump_sparse, _load_sparse),
+    pd.Index: (dump_index, load_index),
+    pd.DataFrame: (_dump_frame, _load_frame),
+    type[Warning]: (
+        lambda kind: kind.__name__,
+        lambda name: getattr(drmperm.exceptions, name),
+    ),
+}
+
+
+@cache
+def _fields(kind: Any) -> dict[str, Any]:
+    """Return the annotations of a dataclass's or a named tuple's saved fields."""
+    if dataclasses.is_dataclass(kind):
+        saved = (f for f in dataclasses.fields(kind) if f.metadata.get("saved", True))
+        names = [field.name for field in saved]
+    else:
+        names = getattr(kind, "_fields", [])
+    hints = typing.get_type_hints(kind) if names else {}
+    return {name: hints[name] for name in names}
+
+
+def _choices(kind: Any) -> list[Any]:
+    """Return what an annotation allows besides None."""
+    if typing.get_origin(kind) not in (typing.Union, types.UnionType):
+        return [kind]
+    return [choice for choice in typing.get_args(kind) if choice is not types.NoneType]
+
+
+def _each(convert: Callable[[Any, Any], Any], kind: Any, item: Any) -> Any:
+    """Convert the members of a container, whose annotation gives their one kind."""
+    container, arguments = typing.get_origin(kind), typing.get_args(kind)
+    if container in (Mapping, dict):
+        return {key: convert(arguments[1], value) for key, value in item.items()}
+    if container in (Sequence, list, tuple):
+        members = [convert(arguments[0], member) for member in item]
+        return tuple(members) if container is tuple else members
+    return item
+
+
+def to_state(record: Any, leave_out: Collection[str] = ()) -> State:
+    """Return a dataclass as plain data, without the fields named, at any depth."""
+
+    def dump(kind: Any, item: Any) -> Any:
+        kind = _choices(kind)[0]
+        if item is None:
+            return None
+        if kind in _CODECS:
+            return _CODECS[kind][0](item)
+        return to_state(item, leave_out) if _fields(kind) else _each(dump, kind, item)
+
+    of_record: Any = type(record)
+    return {
+        name: dump(kind, getattr(record, name))
+        for name, kind in _fields(of_record).items()
+        if name not in leave_out
+    }
+
+
+def from_state(kind: Callable[..., Record], state: State, **left_out: Any) -> Record:
+    """Undo ``to_state``, given the values of the fields that it left out."""
+
+    def load(kind: Any, item: Any) -> Any:
+        choices = _choices(kind)
+        if item is None:
+            return None
+        if choices[0] in _CODECS:
+            return _CODECS[choices[0]][1](item)
+        if not _fields(choices[0]):
+            return _each(load, choices[0], item)
+        # Of several dataclasses, it is the one that has these fields.
+        (kind,) = (choice for choice in choices if set(item) <= set(_fields(choice)))
+        return from_state(kind, item, **left_out)
+
+    fields = _fields(kind).items()
+    values = {name: left_out[name] for name, _ in fields if name in left_out}
+    for name, annotation in fields:
+        if name in state and name not in left_out:
+            values[name] = load(annotation, state[name])
+    return kind(**values)
+
+
 def dump_panel(panel: PanelData, whole: bool = False) -> State:
     """Return the columns in use or, for a pickle, the ``whole`` of the frame."""
-    about = panel.about
-    rest: State = {}
-    if whole and panel.frame is not None:
-        frames = {"frame": panel.frame, "unused": panel.unused}
-        rest = {key: _dump_frame(own) for key, own in frames.items() if own is not None}
-        rest["kept"] = panel.kept
-    return rest | {
-        "sample": {name: getattr(panel.sample, name) for name in _ARRAYS},
-        "occasions": dump_labels(about.occasions.labels),
-        "ordered": about.occasions.ordered,
-        "names": {role: dump_label(name) for role, name in about.names.items()},
-        "clusters": dump_labels(about.clusters),
-        "strata": dump_labels(about.strata),
-        "n_dropped": about.n_dropped,
-        "notes": list(about.notes),
-        "weights": panel.weights,
-        "index": dump_index(panel.row_index),
-        "replicates": panel.replicates and dict(vars(panel.replicates)),
-    }
+    has_frame = whole and panel.frame is not None
+    return to_state(panel, () if has_frame else ("frame", "unused", "kept"))
 
 
 def load_panel(state: State) -> PanelData:
     """Undo ``dump_panel``."""
-    names = {role: load_label(name) for role, name in state["names"].items()}
-    labels = tuple(load_labels(state["occasions"]))
-    about = Description(
-        Occasions(labels, state["ordered"], names["time"]),
-        names,
-        load_labels(state["clusters"]),
-        load_labels(state["strata"]),
-        state["n_dropped"],
-        tuple(state["notes"]),
-    )
-    arrays = {name: state["sample"][name] for name in _ARRAYS}
-    sample = Sample(**arrays, n_occasions=len(labels))
-    frame, unused = (
-        _load_frame(state[key]) if key in state else None for key in ("frame", "unused")
-    )
-    return PanelData(
-        sample,
-        about,
-        state["weights"],
-        load_index(state["index"]),
-        frame,
-        state.get("kept"),
-        state.get("replicates") and ReplicateWeights(**state["replicates"]),
-        unused,
-    )
+    return from_state(PanelData, state)

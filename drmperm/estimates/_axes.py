@@ -3,62 +3,66 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
 from drmperm._utils.typing import Label
 from drmperm.data._labels import show
 from drmperm.data._occasions import Occasions
+from drmperm.estimates._contrast import AnyContrast
 
 
 @dataclass(frozen=True)
 class Axes:
-    """What the estimates are of.
+    """The measures, groups and times of some estimates.
 
-    ``kind`` says what ``times`` holds:
-
-    ``"level"``
-        Nothing: the times are the occasions.
-    ``"change"``, ``"relative"``
-        The codes of the occasions before, and of those after, for each change.
-    ``"trend"``
-        The unit of the one slope.
+    Attributes
+    ----------
+    measures, subjects : list of str
+        Their labels, and their names in a sentence.
+    is_skewed : list of bool
+        Whether each measure's Wald interval of a level allows for skewness.
+    is_gap : bool
+        Whether the one group is a difference of two.
+    contrasts : list
+        The times, all of one kind. Without any, the times are the occasions.
+    negative : list of int
+        The places of the relative changes whose base is negative.
     """
 
     measures: Sequence[str]
     subjects: Sequence[str]
-    plain: Sequence[bool]  # whether its interval needs no allowance for skewness
+    is_skewed: Sequence[bool]
     occasions: Occasions
     groups: Sequence[Label] | None = None
     by: Label = None
-    is_gap: bool = False  # whether the one group is a difference of two
-    kind: str = "level"
-    times: Sequence[Any] = ()
-    span: Sequence[int] = ()  # the occasions of a trend, unless they are all
-    negative: Sequence[int] = ()  # the relative changes whose base is negative
+    is_gap: bool = False
+    contrasts: Sequence[AnyContrast] = ()
+    negative: Sequence[int] = ()
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        n_times = len(self.occasions if self.kind == "level" else self.times)
+        n_times = len(self.contrasts or self.occasions)
         return len(self.measures), len(self.groups or [None]), n_times
 
-    def period(self, codes: Sequence[int]) -> Label:
-        """Return the label of an occasion, or of the average of several."""
-        if len(codes) == 1:
-            return self.occasions.labels[codes[0]]
-        return ", ".join(self.occasions.names[k] for k in codes)
+    @property
+    def is_level(self) -> bool:
+        """Whether each estimate is of one domain alone."""
+        return not (self.contrasts or self.is_gap)
+
+    def phrase(self, subject: str) -> str:
+        """Say what the estimates of one measure are, within a sentence."""
+        if not self.contrasts:
+            return subject
+        return self.contrasts[0].phrase(subject) + self.contrasts[0].per
+
+    def title(self, subject: str) -> str:
+        """Say what the estimates of one measure are, as a heading."""
+        phrase = self.phrase(subject) + ": difference between groups" * self.is_gap
+        return phrase[0].upper() + phrase[1:]
 
     def time_names(self, negative: bool = False) -> list[str]:
         """Name each time briefly: 2020, 2021 - 2020, trend."""
-        if self.kind in ("level", "trend"):
-            return self.occasions.names if self.kind == "level" else ["trend"]
-
-        def name(codes: Sequence[int]) -> str:
-            text = show(self.period(codes))
-            return text if len(codes) == 1 else f"avg({text})"
-
-        relative = "({1} - {0}) / |{0}|" if negative else "{1} / {0} - 1"
-        form = "{1} - {0}" if self.kind == "change" else relative
-        return [form.format(*map(name, pair)) for pair in self.times]
+        names = [contrast.name(self.occasions, negative) for contrast in self.contrasts]
+        return names or self.occasions.names
 
     def names(self) -> list[str]:
         """Name each estimate: mean[2020], gini[north, 2021 - 2020]."""

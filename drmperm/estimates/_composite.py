@@ -2,17 +2,15 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from scipy import sparse, stats
 
 from drmperm._utils.notes import Note
-from drmperm._utils.storage import State
 from drmperm._utils.typing import Array, Label
 from drmperm.data._labels import show
 from drmperm.data._panel_data import PanelData
-from drmperm.data._saving import dump_labels, load_labels
 from drmperm.design._clusters import design_of
 from drmperm.design._overlap import Overlap
 from drmperm.estimates._errors import Move
@@ -119,15 +117,6 @@ class Plain:
         groups = [f" in {show(group)}" for group in self.groups or ()] or [""]
         names = [f"the {subject}{group}" for subject in subjects for group in groups]
         return bias_notes(zip(names, self.pvalues.ravel(), strict=True))
-
-    def dump(self) -> State:
-        """Return plain data."""
-        return dict(vars(self)) | {"groups": dump_labels(self.groups)}
-
-    @classmethod
-    def load(cls, state: State) -> Self:
-        """Undo ``dump``."""
-        return cls(**state | {"groups": load_labels(state["groups"])})
 
 
 def bias_notes(tests: Iterable[tuple[str, float]]) -> list[Note]:

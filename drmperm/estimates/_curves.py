@@ -6,13 +6,13 @@ off Wilson's score interval at z. Neither needs a density, and both hold in heap
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
+from itertools import chain, pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import ndtri_exp
 
-from drmperm._utils.storage import State
 from drmperm._utils.typing import Array
 from drmperm.data._sample import QUANTILE_SLACK
 from drmperm.design._degrees import effective_size
@@ -69,14 +69,46 @@ class Curve(NamedTuple):
         return found
 
 
-_KINDS = {
-    "quantile": (QuantileForm(), False),
-    "ratio": (QuantileForm((0.0, 1.0), (1.0, 0.0), 1.0), False),
-    "share": (None, True),
-    "poverty": (QuantileForm(), True),
-}
 # It holds the place of a missing estimate, whose limits are missing too.
 _OF_MISSING = Curve(np.empty(0), np.zeros(1), np.tile([-1.0, 1.0], (2, 1)), np.zeros(2))
+
+
+@dataclass(frozen=True, eq=False)
+class CurveTable:
+    """Many a ``Curve`` in a few arrays, since a file holds each array apart.
+
+    Curve i has the values from ``edges[i]`` to ``edges[i + 1]``, and one knot fewer.
+    """
+
+    edges: Array
+    knots: Array
+    values: Array
+    ends: Array
+    outside: Array
+
+    @classmethod
+    def of(cls, curves: Sequence[Curve]) -> Self:
+        """Join some curves."""
+        return cls(
+            np.cumsum([0, *(len(curve.values) for curve in curves)]),
+            np.concatenate([[], *(curve.knots for curve in curves)]),
+            np.concatenate([[], *(curve.values for curve in curves)]),
+            np.array([curve.ends for curve in curves]),
+            np.array([curve.outside for curve in curves]),
+        )
+
+    @cached_property
+    def curves(self) -> list[Curve]:
+        """The curves, one by one."""
+        return [
+            Curve(
+                self.knots[a - i : b - i - 1],
+                self.values[a:b],
+                self.ends[i],
+                self.outside[i],
+            )
+            for i, (a, b) in enumerate(pairwise(self.edges.tolist()))
+        ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,9 +120,9 @@ class Curves:
     form : QuantileForm, optional
         How it follows from its quantiles, if it rests on any.
     is_share : bool
-    steps : list of list of Curve
-        For each domain, each of those quantiles. A share below a line has instead that
-        share, as the median's error moves it.
+    steps : CurveTable
+        Domain by domain, each of those quantiles. A share below a line has instead
+        that share, as the median's error moves it.
     shares, sizes : (n_domains,)
         The estimate and, if it is a share, its effective number of rows.
     correlation : (n_errors * n_domains,) * 2
@@ -99,51 +131,25 @@ class Curves:
 
     form: QuantileForm | None
     is_share: bool
-    steps: Sequence[Sequence[Curve]]
+    steps: CurveTable
     shares: Array
     sizes: Array
     correlation: Array
 
     def errors_of(self, domains: Array) -> Array:
         """Return the places of some domains' errors: (len(domains), n_errors)."""
-        return domains[:, None] + np.arange(0, len(self.correlation), len(self.steps))
+        return domains[:, None] + np.arange(0, len(self.correlation), len(self.sizes))
 
     def at(self, domain: int, z: Array, alone: bool) -> Array:
         """Return a domain's value for the errors ``z`` : (n_errors, n)."""
-        found = [curve.at(z[i], alone) for i, curve in enumerate(self.steps[domain])]
+        each = len(self.form.top) if self.form else 0
+        curves = self.steps.curves[domain * each : (domain + 1) * each]
+        found = [curve.at(z[i], alone) for i, curve in enumerate(curves)]
         if self.form and not self.is_share:
             return self.form.of(found, np.inf).clip(self.form.least)
         # Too high a CDF means a higher true quantile, but a lower true share.
         share = found[0] if found else self.shares[domain]
         return _wilson(share, -z[-1], self.sizes[domain])
-
-    def dump(self) -> State:
-        """Return plain data, in few arrays."""
-        parts = [np.ravel(part) for own in self.steps for c in own for part in c]
-        return {
-            "kind": next(
-                k for k, v in _KINDS.items() if v == (self.form, self.is_share)
-            ),
-            "steps": np.concatenate([np.empty(0), *parts]),
-            "lengths": np.array(list(map(len, parts)), int),
-            "shares": self.shares,
-            "sizes": self.sizes,
-            "correlation": self.correlation,
-        }
-
-    @classmethod
-    def load(cls, state: State) -> Self:
-        """Undo ``dump``."""
-        parts = np.split(state["steps"], state["lengths"].cumsum())[:-1]
-        curves = [
-            Curve(parts[i], parts[i + 1], parts[i + 2].reshape(2, 2), parts[i + 3])
-            for i in range(0, len(parts), 4)
-        ]
-        count = len(state["sizes"])
-        each = len(curves) // count
-        steps = [curves[j * each : (j + 1) * each] for j in range(count)]
-        arrays = (state[name] for name in ("shares", "sizes", "correlation"))
-        return cls(*_KINDS[state["kind"]], steps, *arrays)
 
 
 def _wilson(share: Array, z: Array, size: float) -> Array:
@@ -157,11 +163,10 @@ def of_shares(shares: Array, covariance: Array, rows: Array) -> Curves:
     """Return the curves of shares with this covariance."""
     shares = shares.clip(0, 1)
     sizes = effective_size(shares, np.diag(covariance), rows)
-    steps: list[list[Curve]] = [[] for _ in shares]
     # If hardly any row has switched, the change shows too little variance. So the
     # correlation is that with one more switch each way.
     correlation = _correlation(covariance + np.diag(1 / rows**2))
-    return Curves(None, True, steps, shares, sizes, correlation)
+    return Curves(None, True, CurveTable.of([]), shares, sizes, correlation)
 
 
 def of_quantiles(
@@ -203,8 +208,9 @@ def of_quantiles(
         for own, curves, shift in zip(distributions, steps, shifts[1], strict=True):
             rates = (own.below(line(curves[0].values)) + shift).clip(0, 1)
             curves[0] = curves[0]._replace(values=rates, outside=np.array([0.0, 1.0]))
+    table = CurveTable.of(list(chain.from_iterable(steps)))
     found = Curves(
-        measure.form, bool(line), steps, values, sizes, _correlation(covariance)
+        measure.form, bool(line), table, values, sizes, _correlation(covariance)
     )
     return _at_centre(found, len(x)) if shifts.any() else found
 

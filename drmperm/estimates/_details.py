@@ -7,7 +7,6 @@ import numpy as np
 from scipy import sparse
 
 from drmperm._utils.arrays import slices
-from drmperm._utils.storage import State, dump_sparse, load_sparse
 from drmperm._utils.typing import Array
 from drmperm.data._panel_data import PanelData
 
@@ -62,18 +61,3 @@ class Counts:
         last = np.empty(self.members.shape[1], time.dtype)
         last[cluster] = time
         return bool((last[cluster] != time).any())
-
-    def dump(self) -> State:
-        """Return plain data."""
-        members = self.members
-        return {
-            "rows": self.rows,
-            "hidden": self.hidden,
-            "members": None if members is None else dump_sparse(members),
-        }
-
-    @classmethod
-    def load(cls, state: State) -> Self:
-        """Undo ``dump``."""
-        members = state["members"] and load_sparse(state["members"])
-        return cls(state["rows"], members, state["hidden"])

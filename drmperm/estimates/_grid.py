@@ -10,11 +10,8 @@ from scipy import sparse
 
 from drmperm._utils.arrays import combined
 from drmperm._utils.checks import warn
-from drmperm._utils.notes import Note, as_notes
-from drmperm._utils.storage import State
+from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
-from drmperm.data._occasions import Occasions
-from drmperm.data._saving import dump_label, dump_labels, load_label, load_labels
 from drmperm.design._degrees import Degrees, critical_values, t_values, two_sided
 from drmperm.estimates import _wald as wald
 from drmperm.estimates._axes import Axes
@@ -104,11 +101,6 @@ class Grid:
         return np.diag(self.plain.covariance) / variances
 
     @property
-    def is_level(self) -> bool:
-        """Whether each estimate is of one domain alone."""
-        return self.axes.kind == "level" and not self.axes.is_gap
-
-    @property
     def is_known(self) -> Array:
         """Whether each estimate has a value."""
         return ~np.isnan(self.values)
@@ -123,7 +115,7 @@ class Grid:
         if self.skewness is not None:
             t = skewed_t_values(t, self.df, self.skewness)
         for curves, rows in self._curves():
-            if self.is_level and curves.form is None:  # One event rules out 0.
+            if self.axes.is_level and curves.form is None:  # One event rules out 0.
                 t[rows] = np.where(self.values[rows] > 0, np.inf, 0.0)
             elif self.recipe:
                 rows = rows[self.is_known[rows]]
@@ -144,7 +136,7 @@ class Grid:
             reach = skewed_reach(critical, self.df, self.skewness)
         limits = self.values[:, None] + reach * self.errors[:, None]
         for curves, rows in self._curves():
-            if self.is_level and curves.form is None:
+            if self.axes.is_level and curves.form is None:
                 df = self.df[rows]
                 limits[rows] = korn_graubard(curves.shares, curves.sizes, df, alpha)
             elif self.recipe:
@@ -230,67 +222,3 @@ class Grid:
             recipe=self.recipe and self.recipe.then(jacobian),
             heaped=None if self.heaped is None else squares @ self.heaped > 0,
         )
-
-    def dump(self) -> State:
-        """Return plain data."""
-        axes = self.axes
-        return {
-            **{name: getattr(self, name) for name in _PLAIN},
-            "notes": list(map(str, self.notes)),
-            "overlap": self.degrees.overlap,
-            "axes": {name: getattr(axes, name) for name in _PLAIN_AXES},
-            "occasions": dump_labels(axes.occasions.labels),
-            "ordered": axes.occasions.ordered,
-            "time": dump_label(axes.occasions.name),
-            "groups": dump_labels(axes.groups),
-            "by": dump_label(axes.by),
-            "recipe": self.recipe and self.recipe.dump(),
-            "heaped": self.heaped,
-            "counts": self.counts and self.counts.dump(),
-            "simple": self.simple,
-            "unstandardised": self.unstandardised,
-            "plain": self.plain and self.plain.dump(),
-        }
-
-    @classmethod
-    def load(cls, state: State) -> Self:
-        """Undo ``dump``."""
-        labels = tuple(load_labels(state["occasions"]))
-        axes = Axes(
-            occasions=Occasions(labels, state["ordered"], load_label(state["time"])),
-            groups=load_labels(state["groups"]),
-            by=load_label(state["by"]),
-            **state["axes"],
-        )
-        fields = {name: state[name] for name in _PLAIN}
-        fields["notes"] = as_notes(state["notes"])
-        if state.get("recipe"):  # Format 2 has only Wald's intervals.
-            fields |= {
-                name: state[name] for name in ("heaped", "simple", "unstandardised")
-            }
-            fields["recipe"] = Recipe.load(state["recipe"])
-            fields["counts"] = Counts.load(state["counts"])
-            fields["plain"] = state["plain"] and Plain.load(state["plain"])
-        return cls(axes, degrees=Degrees(state["overlap"]), **fields)
-
-
-_PLAIN = (
-    "values",
-    "covariance",
-    "variances",
-    "df_design",
-    "nobs",
-    "response",
-    "facts",
-    "skewness",
-)
-_PLAIN_AXES = (
-    "measures",
-    "subjects",
-    "plain",
-    "is_gap",
-    "kind",
-    "times",
-    "negative",
-    "span",
-)

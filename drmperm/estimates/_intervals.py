@@ -8,7 +8,6 @@ import numpy as np
 from scipy import sparse, special
 
 from drmperm._utils.arrays import combined
-from drmperm._utils.storage import State, dump_sparse, load_sparse
 from drmperm._utils.typing import Array
 from drmperm.design._base import summing
 from drmperm.design._degrees import critical_values, two_sided
@@ -126,7 +125,7 @@ class Recipe:
             [(np.searchsorted(columns, own), weights) for own, weights in rows]
             for rows in (tops, bases)
         )
-        domains = columns % len(curves.steps)
+        domains = columns % len(curves.sizes)
         places = curves.errors_of(domains)
 
         def function(z: Array) -> Array:
@@ -138,20 +137,6 @@ class Recipe:
             return combined(outer, sums / np.abs([w @ x[own] for own, w in bases]))
 
         return Draws(function, curves.correlation[np.ix_(*[places.ravel()] * 2)])
-
-    def dump(self) -> State:
-        """Return plain data."""
-        matrices = (m for m in (self.top, self.base, self.outer) if m is not None)
-        return {
-            "curves": [own and own.dump() for own in self.curves],
-            "matrices": list(map(dump_sparse, matrices)),
-        }
-
-    @classmethod
-    def load(cls, state: State) -> Self:
-        """Undo ``dump``."""
-        matrices = map(load_sparse, state["matrices"])
-        return cls([own and Curves.load(own) for own in state["curves"]], *matrices)
 
 
 def _row(matrix: sparse.csr_array, row: int) -> tuple[Array, Array]:

@@ -1,5 +1,7 @@
 """How to read a table of estimates."""
 
+from itertools import compress
+
 import numpy as np
 
 from drmperm.design._degrees import FEW_DEGREES, degrees_in_words
@@ -26,21 +28,9 @@ def _has_overlap(grid: Grid) -> bool:
 
 def _contrast_notes(grid: Grid) -> list[str]:
     axes = grid.axes
-    names = [axes.occasions.names[k] for k in axes.span or range(len(axes.occasions))]
     notes = []
-    if axes.kind == "trend":
-        notes.append(
-            f"The slope is by least squares over the {len(names)} occasions from "
-            f"{names[0]} to {names[-1]}. Its standard error reflects sampling only: "
-            "the trend need not be linear, or continue."
-        )
-    elif axes.kind == "relative":
-        notes.append(
-            "A relative change is a fraction of the value before: 0.05 is a rise of 5%."
-        )
-    elif axes.kind == "change":
-        pooled = any(len(side) > 1 for pair in axes.times for side in pair)
-        notes.append(f"A change is after minus before{', of the averages' * pooled}.")
+    if axes.contrasts:
+        notes.append(axes.contrasts[0].explained(axes.occasions))
     elif _has_overlap(grid):
         notes.append(
             "Occasions share clusters, so two estimates can differ significantly even "
@@ -83,14 +73,12 @@ def _shape_notes(grid: Grid) -> list[str]:
             "Woodruff or score type, and do not follow from the standard error."
         )
     fewest = grid.df[grid.is_known].min(initial=np.inf)
-    others = [
-        s for s, plain in zip(axes.subjects, axes.plain, strict=True) if not plain
-    ]
+    others = list(compress(axes.subjects, axes.is_skewed))
     if others and grid.skewness is not None:
         notes.append(
             f"Intervals for the {' and the '.join(others)} allow for skewness."
         )
-    elif axes.kind == "level" and others and FEW_DEGREES <= fewest < _FEW_FOR_LEVELS:
+    elif not axes.contrasts and others and FEW_DEGREES <= fewest < _FEW_FOR_LEVELS:
         notes.append(
             "With so few clusters, intervals for one occasion's "
             f"{' and '.join(others)} cover a few points less often than stated. Those "

@@ -8,6 +8,7 @@ import pandas as pd
 from drmperm._utils.typing import Array
 from drmperm.data._labels import show
 from drmperm.estimates._axes import Axes
+from drmperm.estimates._contrast import period_label
 from drmperm.estimates._grid import Grid
 from drmperm.estimates._notes import reading_notes
 from drmperm.exceptions import InputError
@@ -27,11 +28,11 @@ def _keys(axes: Axes) -> dict[str, pd.Index]:
     keys = {"measure": column(list(axes.measures), measure)}
     if axes.groups is not None:
         keys["group"] = column(list(axes.groups), group)
-    if axes.kind == "level":
+    if not axes.contrasts:
         keys["occasion"] = axes.occasions.index(time)
-    elif axes.kind != "trend":
-        for side, name in enumerate(["before", "after"]):
-            keys[name] = column([axes.period(pair[side]) for pair in axes.times], time)
+    for side in axes.contrasts[0].sides if axes.contrasts else ():
+        periods = (contrast.sides[side] for contrast in axes.contrasts)
+        keys[side] = column([period_label(axes.occasions, p) for p in periods], time)
     return keys
 
 
@@ -96,24 +97,13 @@ def _beside(grid: Grid) -> tuple[dict[str, Array], str]:
     return {key: recipe.applied(own) for key, own in levels.items() if recipe}, title
 
 
-def title_of(axes: Axes, subject: str) -> str:
-    """Say in words what the estimates of one measure are."""
-    title = {
-        "level": subject[0].upper() + subject[1:],
-        "change": f"Change in the {subject}",
-        "relative": f"Relative change in the {subject}",
-        "trend": (f"Trend in the {subject}, per {''.join(map(str, axes.times[:1]))}"),
-    }[axes.kind]
-    return title + ": difference between groups" * axes.is_gap
-
-
 def summarise(grid: Grid, alpha: float, adjust: str | None, details: bool) -> Summary:
     """Lay out a table for each measure."""
     axes = grid.axes
     table = frame(grid, alpha, adjust, details)
     keys = list(_keys(axes))[1:]
     titles = {"group": str(axes.by), "occasion": str(axes.occasions.name)}
-    tested = axes.kind != "level" or axes.is_gap  # Nobody asks if a mean is 0.
+    tested = not axes.is_level  # Nobody asks if a mean is 0.
     headers = [titles.get(key, key) for key in keys]
     beside, title = _beside(grid)
     table = table.assign(**beside)
@@ -141,6 +131,6 @@ def summarise(grid: Grid, alpha: float, adjust: str | None, details: bool) -> Su
         for key, form in others.items():
             columns.append(["" if np.isnan(x) else format(x, form) for x in own[key]])
         rows = list(zip(*columns, strict=True))
-        tables.append(Table(title_of(axes, subject), rows, headers, "l" * len(keys)))
+        tables.append(Table(axes.title(subject), rows, headers, "l" * len(keys)))
     final = title if beside else None
     return Summary(tables, [*reading_notes(grid, adjust, final), *grid.notes])

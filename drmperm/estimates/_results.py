@@ -9,8 +9,10 @@ from drmperm._utils.checks import check_flag, check_level, warn
 from drmperm._utils.notes import give_warnings
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Label
-from drmperm.estimates import _contrasts as contrasts
+from drmperm.data._saving import from_state, to_state
+from drmperm.estimates import _derived as derived
 from drmperm.estimates import _report as report
+from drmperm.estimates._contrast import read_changes
 from drmperm.estimates._grid import SIMULTANEOUS, Grid
 from drmperm.estimates._members import ParameterResults
 from drmperm.exceptions import DrmpermWarning
@@ -88,8 +90,9 @@ class Estimates(ParameterResults):
         Estimates
         """
         relative = check_flag(relative, "relative")
-        periods = contrasts.read_periods(self._grid, occasions, before, after, lag)
-        return self._derived(contrasts.change(self._grid, periods, relative))
+        known = derived.occasions_of(self._grid, "change")
+        changes = read_changes(known, occasions, before, after, lag, relative)
+        return self._derived(derived.contrasted(self._grid, changes))
 
     def trend(self) -> "Estimates":
         """Estimate the least-squares slope over all occasions.
@@ -102,7 +105,7 @@ class Estimates(ParameterResults):
         -------
         Estimates
         """
-        return self._derived(contrasts.trend(self._grid))
+        return self._derived(derived.trend(self._grid))
 
     def between(self, a: Label, b: Label) -> "Estimates":
         """Estimate group b minus group a.
@@ -116,7 +119,7 @@ class Estimates(ParameterResults):
         -------
         Estimates
         """
-        return self._derived(contrasts.between(self._grid, a, b))
+        return self._derived(derived.between(self._grid, a, b))
 
     def rotation_bias(self) -> pd.DataFrame:
         """Test the assumption of composite estimates.
@@ -214,10 +217,10 @@ class Estimates(ParameterResults):
         return report.summarise(self._grid, check_level(alpha), adjust, details)
 
     def _dump(self) -> State:
-        return self._grid.dump()
+        return to_state(self._grid)
 
     def _restore(self, content: State) -> None:
-        self._grid = Grid.load(content)
+        self._grid = from_state(Grid, content)
 
     def __repr__(self) -> str:
         return f"<Estimates; see .summary()>\n{self.summary_frame()}"

@@ -136,7 +136,7 @@ def build_grid(source: Source, measures: Mapping[str, Definition]) -> Grid:
 
     skewness = joined("skewness")
     if skewness is not None:
-        skewness *= ~np.repeat(axes.plain, n_domains)
+        skewness *= np.repeat(axes.is_skewed, n_domains)
     is_exact = (np.diag(covariance) == 0) & is_wald.repeat(n_domains)
     notes = [
         *source.notes(sorted({q for measure in definitions for q in measure.levels})),
@@ -213,11 +213,11 @@ def _axes(source: Source, measures: Mapping[str, Definition], is_wald: Array) ->
     ]
     groups = source.groups
     grouping = (groups.labels, groups.name) if groups else (None, None)
-    plain = [
-        not (wald and measure.is_skewed)
+    is_skewed = [
+        bool(wald and measure.is_skewed)
         for measure, wald in zip(measures.values(), is_wald, strict=True)
     ]
-    return Axes(list(measures), subjects, plain, source.panel.occasions, *grouping)
+    return Axes(list(measures), subjects, is_skewed, source.panel.occasions, *grouping)
 
 
 def _exact_notes(axes: Axes, is_exact: Array) -> list[Note]:

@@ -11,7 +11,8 @@ from drmperm._utils.checks import check_flag, check_level, check_levels
 from drmperm._utils.notes import Note, give_warnings
 from drmperm._utils.typing import Array
 from drmperm.data._panel import Panel
-from drmperm.estimates._contrasts import change
+from drmperm.estimates._contrast import changes_of
+from drmperm.estimates._derived import contrasted
 from drmperm.estimates._grid import Grid
 from drmperm.estimates._rows import from_rows
 from drmperm.graphics._axes import bounded, check_kind, get_axes, legend, plain, style
@@ -91,7 +92,7 @@ def plot_change(
         measures = resolve_measures(list(map(Quantile, levels[part])))
         for name, source in sources.items():
             grid = source(measures, span=span)
-            found = change(grid, [[[span[0]], [span[1]]]], relative)
+            found = contrasted(grid, changes_of([span], relative))
             kinds |= {note.category: note for note in found.notes}
             limits = (
                 found.adjusted_limits(adjust, alpha)

@@ -14,7 +14,6 @@ from drmperm._utils.checks import (
 from drmperm._utils.typing import Array
 from drmperm.data._labels import show
 from drmperm.estimates._axes import Axes as GridAxes
-from drmperm.estimates._report import title_of
 from drmperm.estimates._results import Estimates, unwrap_grid
 from drmperm.exceptions import DrmpermWarning
 from drmperm.graphics._axes import (
@@ -42,12 +41,6 @@ _MOST_TIMES_IN_ROWS = 3
 _INCHES_PER_ROW = 0.16
 _MOST_INCHES = 200
 _LETTERS_PER_INCH = 10
-_QUANTITIES = {
-    "level": "",
-    "change": "change in the ",
-    "relative": "relative change in the ",
-    "trend": "slope of the ",
-}
 
 
 def plot_estimates(
@@ -118,12 +111,12 @@ def plot_estimates(
         (_draw_rows if in_rows else _draw_lines)(own, axes, table[i])
         if log:
             use_log(own, "x" if in_rows else "y", table[i][np.isfinite(table[i])])
-        title = title_of(axes, axes.subjects[i])
+        title = axes.title(axes.subjects[i])
         level = f", with {_format.percent(1 - alpha)} intervals"
         own.set_title(plain(title + level), loc="left", fontsize="medium")
-        what = f"{_QUANTITIES[axes.kind]}{axes.subjects[i]} of {grid.response}"
+        what = axes.phrase(f"{axes.subjects[i]} of {grid.response}")
         what = "difference in the " * axes.is_gap + what
-        if in_rows and n_times == 1 and axes.kind != "trend":
+        if in_rows and n_times == 1 and all(c.sides for c in axes.contrasts):
             what += f", {axes.time_names()[0]}"
         if in_rows:
             own.set_xlabel(plain(what))
@@ -137,19 +130,19 @@ def plot_estimates(
 
 def _draw_lines(ax: "Axes", axes: GridAxes, table: Array) -> None:
     """Draw ``table`` : (n_groups, n_times, 3), with the times along the x axis."""
-    if axes.kind == "level":
+    if not axes.contrasts:
         places = time_axis(ax, axes.occasions, axes.occasions.in_order())
     else:
         places = np.arange(axes.shape[2])
         label_places(ax.xaxis, axes.time_names(), axes.occasions.name)
         ax.set_xlim(-0.5, len(places) - 0.5)
-    if axes.kind != "level" or axes.is_gap:
+    if not axes.is_level:
         ax.axhline(0, color="0.6", linewidth=0.8)
     step = np.diff(places).min() if len(places) > 1 else 1.0
     shifts = _DODGE * step * (np.arange(len(table)) - (len(table) - 1) / 2) / len(table)
     for number, (value, low, high) in enumerate(bounded(ax, table).transpose(0, 2, 1)):
         look = style(number)
-        if axes.kind != "level":
+        if axes.contrasts:
             look["linestyle"] = "none"
         x = places + shifts[number]
         label = plain(show(axes.groups[number])) if axes.groups else None
@@ -164,7 +157,7 @@ def _draw_rows(ax: "Axes", axes: GridAxes, table: Array) -> None:
     assert axes.groups is not None
     order = np.argsort(np.nan_to_num(table[:, -1, 0], nan=-np.inf), kind="stable")
     rows = np.arange(len(order))
-    if axes.kind != "level":
+    if axes.contrasts:
         ax.axvline(0, color="0.6", linewidth=0.8)
     times = axes.time_names()
     for number, (value, low, high) in enumerate(

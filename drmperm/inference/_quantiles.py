@@ -14,7 +14,8 @@ from drmperm._utils.typing import Array
 from drmperm.core._fit import Fit
 from drmperm.design._degrees import critical_values
 from drmperm.estimates import _wald as wald
-from drmperm.estimates._contrasts import change
+from drmperm.estimates._contrast import changes_of
+from drmperm.estimates._derived import contrasted
 from drmperm.estimates._grid import Grid
 from drmperm.estimates._report import frame
 from drmperm.inference._estimates import from_fit
@@ -88,8 +89,8 @@ def quantile_changes(
     fitted: FittedModel, levels: Array, pairs: list[tuple[int, int]], alpha: float
 ) -> pd.DataFrame:
     """Return after minus before for each pair and level."""
-    periods = [[[before], [after]] for before, after in pairs]
-    changes = (change(_quantiles(fitted, q[None]), periods, False) for q in levels)
+    wanted = changes_of(pairs)
+    changes = (contrasted(_quantiles(fitted, q[None]), wanted) for q in levels)
     return _by_level((frame(grid, alpha) for grid in changes), levels)
 
 

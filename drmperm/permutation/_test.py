@@ -17,7 +17,7 @@ from drmperm.data._groups import Groups, read_groups
 from drmperm.data._occasions import is_list
 from drmperm.data._scope import callers_scope
 from drmperm.estimates._composite import check_clustered
-from drmperm.estimates._contrasts import find_groups
+from drmperm.estimates._contrast import find_groups
 from drmperm.exceptions import (
     InputError,
 )

@@ -37,7 +37,7 @@ def least_tails(compared: Compared, measure: Definition) -> tuple[float, ...]:
     factors = np.zeros(len(compared.panel.occasions))
     factors[list(compared.layout.span)] = compared.contrast
     jacobian = np.kron(compared.signs, factors)[None]
-    found = _estimated(compared, measure).mapped(jacobian, kind="change")
+    found = _estimated(compared, measure).mapped(jacobian, is_gap=True)
     tail = found.pvalues[0] / 2
     tails = (tail, 1 - tail) if found.values[0] < 0 else (1 - tail, tail)
     return tuple(float(strength * side) for side in tails)

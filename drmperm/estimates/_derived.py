@@ -1,0 +1,143 @@
+"""Estimates of contrasts, from the estimates of levels."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from drmperm._utils.arrays import combined
+from drmperm._utils.checks import check_cells
+from drmperm._utils.notes import Note
+from drmperm._utils.typing import Array
+from drmperm.data._occasions import Occasions
+from drmperm.estimates._contrast import (
+    AnyContrast,
+    Change,
+    Slope,
+    find_groups,
+    group_label,
+    over_groups,
+)
+from drmperm.estimates._grid import Grid
+from drmperm.exceptions import (
+    DataWarning,
+    InputError,
+    SmallSampleWarning,
+)
+from drmperm.reporting._format import some
+
+# The delta method needs the base of a relative change so many errors from 0.
+_CLEAR_OF_ZERO = 4.0
+# A base below this share of the largest estimate or error is 0 but for rounding.
+_ZERO = 1e-12
+
+
+def _over_time(grid: Grid, weights: Array) -> sparse.csr_array:
+    """Apply ``weights`` : (n, n_occasions) to each measure and group."""
+    n_measures, n_groups, _ = grid.axes.shape
+    count = n_measures * n_groups * len(weights)
+    check_cells(4 * count**2, "The covariance of these changes", "Ask for fewer pairs.")
+    identity = sparse.identity(n_measures * n_groups)
+    return sparse.csr_array(sparse.kron(identity, sparse.csr_array(weights)))
+
+
+def occasions_of(grid: Grid, method: str) -> Occasions:
+    """Return the occasions of levels, of which there must be several to compare."""
+    if grid.axes.contrasts:
+        what = f"{grid.axes.contrasts[0].words.noun}s"
+        raise InputError(
+            f"These estimates are {what} already, so they have no occasions for "
+            f"{method}(). Call it on the estimates that they came from."
+        )
+    if len(grid.axes.occasions) < 2:
+        raise grid.axes.occasions.too_few()
+    return grid.axes.occasions
+
+
+def _noted(grid: Grid, *notes: Note) -> Grid:
+    return replace(grid, notes=[*grid.notes, *notes])
+
+
+def contrasted(grid: Grid, contrasts: Sequence[AnyContrast]) -> Grid:
+    """Return these contrasts of each measure's and group's levels."""
+    count = len(grid.axes.occasions)
+    factors = np.array([contrast.factors(count) for contrast in contrasts])
+    first = contrasts[0]
+    if isinstance(first, Change) and first.relative:
+        later, earlier = (_over_time(grid, (s * factors).clip(0)) for s in (1, -1))
+        return _relative(grid, contrasts, earlier, later)
+    found = grid.mapped(_over_time(grid, factors), contrasts=contrasts)
+    return _noted(found, *first.notes)
+
+
+def _relative(
+    grid: Grid,
+    contrasts: Sequence[AnyContrast],
+    earlier: sparse.csr_array,
+    later: sparse.csr_array,
+) -> Grid:
+    """Return later minus earlier over the size of earlier, by the delta method."""
+    base = grid.mapped(earlier, contrasts=contrasts)
+    size = np.abs(base.values)
+    zero = size <= _ZERO * (abs(later - earlier) @ (np.abs(grid.values) + grid.errors))
+    if zero.any():
+        message = (
+            f"{some(np.array(base.names)[zero])} would be a relative change from zero, "
+            "which has no value. Use relative=False."
+        )
+        if zero[base.is_known].all():
+            raise InputError(message)
+        size[zero] = np.nan
+    values = combined(later - earlier, grid.values) / size
+    ratios = later @ grid.values / np.copysign(size, base.values)
+    jacobian = (later - earlier.multiply(ratios[:, None])).multiply(1 / size[:, None])
+    negative = np.flatnonzero(base.values < 0).tolist()
+    found = grid.mapped(jacobian, values, contrasts=contrasts, negative=negative)
+    if grid.recipe:
+        found = replace(found, recipe=grid.recipe.then(later - earlier, earlier))
+    if zero.any():
+        found = _noted(found, Note(message, DataWarning))
+    if (near := size < _CLEAR_OF_ZERO * base.errors).any():
+        text = (
+            f"The base of {base.axes.names()[near.argmax()]} is within "
+            f"{_CLEAR_OF_ZERO:g} standard errors of zero, so its interval cannot "
+            "be trusted. Use relative=False."
+        )
+        found = _noted(found, Note(text, SmallSampleWarning))
+    return found
+
+
+def trend(grid: Grid) -> Grid:
+    """Return the least-squares slope over time, with each occasion counted once."""
+    occasions = occasions_of(grid, "trend")
+    # An occasion without any estimate would leave no trend at all.
+    used = grid.is_known.reshape(-1, len(occasions)).any(axis=0)
+    used |= used.sum() < 2
+    found = contrasted(grid, [Slope.through(occasions, used)])
+    if used.all():
+        return found
+    left_out = some(np.array(occasions.names)[~used], ", ")
+    text = f"The trend leaves out {left_out}, where there are no estimates."
+    return _noted(found, Note(text, DataWarning))
+
+
+def between(grid: Grid, a: Any, b: Any) -> Grid:
+    """Return group b minus group a."""
+    axes = grid.axes
+    if axes.groups is None or axes.is_gap:
+        raise InputError(
+            "These estimates have no groups to compare. Use drmperm.estimate(..., "
+            "by=...), and call between() once."
+        )
+    codes = find_groups(axes.groups, axes.by, a, b)
+    n_measures, n_groups, n_times = axes.shape
+    gap = sparse.csr_array((over_groups(codes), ([0, 0], codes)), (1, n_groups))
+    jacobian = sparse.kron(
+        sparse.kron(sparse.identity(n_measures), gap), sparse.identity(n_times)
+    )
+    label = group_label(axes.groups, codes)
+    marked = np.isin(np.arange(len(grid.values)), axes.negative)
+    negative = np.flatnonzero(abs(jacobian) @ marked).tolist()
+    return grid.mapped(jacobian, groups=[label], is_gap=True, negative=negative)
