@@ -9,7 +9,14 @@ import numpy as np
 
 from drmperm._utils.saveable import MIGRATIONS
 from drmperm._utils.storage import State
+from drmperm.data._occasions import Occasions
+from drmperm.data._saving import from_state, to_state
+from drmperm.estimates._contrast import Slope
+from drmperm.permutation._pvalues import ALTERNATIVES, Outcome
+from drmperm.statistics._catalogue import KINDS
 
+# Slopes whose weights agree to this share have one unit: months differ in length.
+_SAME_UNIT = 0.05
 _QUANTILE = {"top": [1.0]}
 _FORMS = {
     "quantile": _QUANTILE,
@@ -108,11 +115,95 @@ def _estimates(old: State) -> State:
     return new
 
 
+def _occasions(panel: State) -> Occasions:
+    return from_state(Occasions, panel["about"]["occasions"])
+
+
+def _slope(occasions: Occasions, weights: list[float] | None) -> State:
+    """Return a test's slope. One that has run keeps its ``weights``, and their unit."""
+    slope = to_state(Slope.through(occasions))
+    if weights is None or np.allclose(weights, slope["weights"], rtol=_SAME_UNIT):
+        return slope | {"weights": weights or slope["weights"]}
+    steps = np.arange(len(weights)) - (len(weights) - 1) / 2
+    is_by_step = np.allclose(weights, steps / (steps @ steps))
+    unit = "step, as if evenly spaced" if is_by_step else f"unit of {occasions.name}"
+    return slope | {"weights": weights, "unit": unit, "doubts": []}
+
+
+def _spec(old: State, spans: list[list[int]], weights: list[float] | None) -> State:
+    """Return a ``TestSpec``, from a test's settings and the spans of its contrasts."""
+    new = _with_panel(_taken(old, "model", "panel"))
+    panel = (new.get("model") or new)["panel"]
+    new |= _taken(old, "levels", "alternative", "permute_unmatched", "cov_type")
+    new["contrasts"] = [{"before": span[:1], "after": span[1:]} for span in spans]
+    if not (aim := old.get("aim")):
+        return new
+    is_trend, new["composite"], is_standardised = aim["flags"]
+    new["domains"] = aim["domains"]
+    if is_trend:
+        new["contrasts"] = [_slope(_occasions(panel), weights)]
+    if groups := aim["groups"]:
+        new["groups"] = groups | {
+            "codes": groups["codes"][panel["sample"]["position"]],
+            "notes": _notes(groups["notes"], "DataWarning"),
+        }
+    if is_standardised:  # Results did not keep the formula.
+        unknown = {"formula": {"text": "", "scope": {}}, "reference": None}
+        new["composition"] = aim["standardize"] or unknown
+    return new
+
+
+def _test(old: State) -> State:
+    return {"spec": _spec(old, old["pairs"], None), "statistics": old["statistics"]}
+
+
+def _outcome(old: State, contrast: State) -> State:
+    level, value, tolerance = old["numbers"].tolist()
+    kind = old["builtin"]
+    new = {
+        "value": value,
+        "level": level,
+        "tolerance": tolerance,
+        "estimates": old["estimates"].tolist(),
+        "contrast": contrast | {"groups": old.get("domain", [])},
+        "about": KINDS[kind].subject if kind in KINDS else "",
+        "notes": _notes(old.get("doubts", []), "DataWarning")
+        + _notes(old.get("notes", [])),
+        **_taken(old, "label", "builtin", "about", "null", "exact", "on_matched"),
+        **_taken(old, "target", "heap", "tails", "plain", "rotation_bias"),
+        **_taken(old, "centre", "floors"),
+    }
+    if old.get("obstacle"):
+        (new["obstacle"],) = _notes([old["obstacle"]], "DataWarning")
+    for name, keys in (
+        ("tie", ["value", "included", "before", "after"]),
+        ("sizes", ["before", "after", "place"]),
+    ):
+        if old.get(name):
+            new[name] = dict(zip(keys, old[name], strict=True))
+    if offset := old.get("offset"):  # Format 2 took the larger of two p-values.
+        floors = map(from_state(Outcome, new).pvalue, ALTERNATIVES)
+        new |= {"centre": offset, "floors": list(floors)}
+    return new
+
+
+def _results(old: State) -> State:
+    spans = list(dict.fromkeys(tuple(item["pair"]) for item in old["outcomes"]))
+    spec = _spec(old, list(map(list, spans)), old["outcomes"][0].get("contrast"))
+    contrasts = dict(zip(spans, spec["contrasts"], strict=True))
+    return {
+        "spec": spec,
+        "outcomes": [_outcome(o, contrasts[tuple(o["pair"])]) for o in old["outcomes"]],
+        "n_resamples": old["n_resamples"],
+        "entropy": int(old["entropy"]),
+    }
+
+
 def provide_migrations() -> None:
     """Let every kind of content be read from the earlier formats."""
     MIGRATIONS[4, "Panel"] = _panel
     MIGRATIONS[4, "DensityRatioModel"] = _with_panel
     MIGRATIONS[4, "DensityRatioResults"] = _with_panel
     MIGRATIONS[4, "Estimates"] = _estimates
-    MIGRATIONS[4, "RotatingPermutationTest"] = _with_panel
-    MIGRATIONS[4, "PermutationResults"] = _with_panel
+    MIGRATIONS[4, "RotatingPermutationTest"] = _test
+    MIGRATIONS[4, "PermutationResults"] = _results

@@ -15,13 +15,14 @@ from drmperm.basis._specification import Specification
 from drmperm.data._panel import Panel, unwrap_panel
 from drmperm.data._panel_data import PanelData
 from drmperm.data._saving import dump_panel
+from drmperm.estimates._contrast import changes_of
 from drmperm.inference._bootstrap import BootstrapResults
 from drmperm.inference._el_tests import ELRatio, ELTest
 from drmperm.inference._goodness import GoodnessOfFit
 from drmperm.model._model import DensityRatioModel
-from drmperm.permutation._question import Question
 from drmperm.statistics._base import Statistic, Wrapped
-from drmperm.statistics._catalogue import BUILTIN
+from drmperm.statistics._catalogue import BUILTIN, as_given
+from drmperm.statistics._spec import TestSpec
 from drmperm.statistics._studentised import MeasureTest
 
 
@@ -58,6 +59,8 @@ _OLD_NAMES: dict[str, dict[str, Any]] = {
     "drm._ratio": {"ELRatio": ELRatio},
     "drm._restrictions": {"ELTest": ELTest},
     "drm._specification": _gone("Specification"),
+    "permutation._engine": _gone("Question"),
+    "permutation._evaluation": _gone("Question"),
     "statistics._classical": _statistics(Mean="mean"),
     "statistics._custom": {
         "FromFrame": _wrapper(Statistic.from_frame),
@@ -96,13 +99,17 @@ def _upgrade_model(state: State) -> State:
 
 def _upgrade_test(state: State) -> State:
     old = state.pop("_question")
-    spec = old.spec and _specification(old.spec)
-    new = Question(_panel(old.panel), spec, old.statistics, old.levels, old.cov_type)
-    return new.dump() | {
-        "pairs": [scheme.pair for scheme in state.pop("_schemes")],
-        "alternative": state.pop("_alternative"),
-        "permute_unmatched": state.pop("_permute_unmatched"),
-    }
+    spec = TestSpec(
+        _panel(old.panel),
+        old.spec and _specification(old.spec),
+        changes_of([scheme.pair for scheme in state.pop("_schemes")]),
+        old.levels,
+        state.pop("_alternative"),
+        state.pop("_permute_unmatched"),
+        cov_type=old.cov_type,
+    )
+    statistics = {label: as_given(item) for label, item in old.statistics.items()}
+    return {"spec": spec.dump(whole=True), "statistics": statistics}
 
 
 def provide_old_names() -> None:

@@ -59,6 +59,11 @@ class Contrast(ABC):
         return {}
 
     @property
+    def is_pair(self) -> bool:
+        """Whether it is one occasion less another."""
+        return len(self.sides) == len(self.span)
+
+    @property
     def per(self) -> str:
         """What follows its name if it has a unit of time: ", per year"."""
         return ""

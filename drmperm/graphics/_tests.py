@@ -20,7 +20,7 @@ from drmperm.graphics._axes import (
     time_axis,
     use_log,
 )
-from drmperm.permutation._cautions import adjustment_notes, names, resolution_notes
+from drmperm.permutation._notes import adjustment_notes, names, resolution_notes
 from drmperm.permutation._pvalues import Outcome
 from drmperm.permutation._record import Record
 from drmperm.permutation._report import title_of
@@ -79,8 +79,8 @@ def plot_null(
     """
     check_kind(results, PermutationResults, "RotatingPermutationTest.run")
     outcome = _find(results, test)
-    if outcome.caveat.obstacle:
-        raise InputError(f"That test is missing. {outcome.caveat.obstacle}")
+    if outcome.obstacle:
+        raise InputError(f"That test is missing. {outcome.obstacle}")
     record = unwrap_record(results)
     panel = record.panel
     figure, ax = get_axes(ax)
@@ -94,21 +94,19 @@ def plot_null(
     else:
         ax.hist(null, bins=40, color="0.75", label=label)
     pvalue = _format.pvalue(outcome.pvalue(results.alternative))
-    observed = f"observed: {_format.number(outcome.observed)}"
+    observed = f"observed: {_format.number(outcome.value)}"
     ax.axvline(
-        outcome.observed,
+        outcome.value,
         color="black",
         label=f"{observed}\np = {pvalue} ({results.alternative})",
     )
     before, after = names(record, outcome.span)
-    times = (
-        f"trend from {before} to {after}"
-        if record.aim.is_trend
-        else f"{after} against {before}"
-    )
+    times = f"{record.words.noun} from {before} to {after}"
+    if outcome.contrast.is_pair:
+        times = f"{after} against {before}"
     what = " of ".join(filter(None, [outcome.compared[0], str(panel.response_name)]))
     if outcome.domain:
-        what += f" in {show(record.aim.label(outcome.domain))}"
+        what += f" in {show(record.group_of(outcome))}"
     ax.set_xlabel(plain(f"{outcome.label}: {what}, {panel.occasions.name} {times}"))
     ax.set(ylabel="permutations", ylim=(0, None))
     legend(ax)
@@ -120,7 +118,7 @@ def _finding(record: Record, place: int) -> str:
     outcome = record.outcomes[place]
     if record.is_doubted(place):
         return "the model misfits"
-    if outcome.caveat.tie:
+    if outcome.tie:
         return "in a tie: a share changed"
     if outcome.is_contrary:
         return "changed, but not as drawn"
@@ -129,9 +127,7 @@ def _finding(record: Record, place: int) -> str:
 
 def _line_name(record: Record, outcome: Outcome) -> str:
     name = outcome.subject or outcome.label
-    return (
-        f"{name}, {show(record.aim.label(outcome.domain))}" if outcome.domain else name
-    )
+    return f"{name}, {show(record.group_of(outcome))}" if outcome.domain else name
 
 
 def _draw_trends(
@@ -142,7 +138,7 @@ def _draw_trends(
     drawn = [
         (place, outcome)
         for place, outcome in enumerate(record.outcomes)
-        if outcome.label == label and not outcome.caveat.obstacle
+        if outcome.label == label and not outcome.obstacle
     ]
     for number, (place, outcome) in enumerate(drawn):
         ax.plot(places, outcome.estimates, **style(number, linestyle="none"))
@@ -213,10 +209,10 @@ def plot_history(
     too_few = resolution_notes(record, alpha) + adjustment_notes(record, alpha, adjust)
     give_warnings(too_few[:1])
     how = f"adjusted by {adjust}" if adjust else "not adjusted"
-    if record.aim.is_trend:
+    if not (contrast := record.spec.contrasts[0]).is_pair:
         figure, ax = get_axes(ax)
         _draw_trends(ax, record, label, pvalues, check_flag(log, "log"))
-        title = f"{title_of(record, record.spans[0])}\n({label}, p-values {how})"
+        title = f"{title_of(record, contrast)}\n({label}, p-values {how})"
         ax.set_title(plain(title), loc="left", fontsize="medium")
         return figure
     codes = list(dict.fromkeys(k for pair in record.spans for k in pair))
@@ -224,12 +220,12 @@ def plot_history(
     lines: dict[str, dict[int, float]] = {}
     marks: dict[str, list[tuple[int, float]]] = {"fell": [], "rose": []}
     for place, outcome in enumerate(record.outcomes):
-        if outcome.label != label or outcome.caveat.obstacle:
+        if outcome.label != label or outcome.obstacle:
             continue
         before, after = map(codes.index, outcome.span)
         line = lines.setdefault(_line_name(record, outcome), {})
         estimated = not np.isnan(outcome.estimates[0])
-        points = {after: outcome.observed}
+        points = {after: outcome.value}
         line |= (
             dict(zip((before, after), outcome.estimates, strict=True))
             if estimated

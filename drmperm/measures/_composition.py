@@ -8,13 +8,12 @@ p (h - b'(x - target)), and the target's own error counts b times.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from drmperm._utils.notes import Note, as_notes
-from drmperm._utils.storage import State
 from drmperm._utils.typing import Array
 from drmperm.data._covariates import Formula
 from drmperm.data._panel_data import PanelData
@@ -51,15 +50,6 @@ class Composition:
     panel: PanelData
     formula: Formula
     reference: int | None
-
-    def dump(self) -> State:
-        """Return all but the panel, for a pickle."""
-        return {"formula": dict(vars(self.formula)), "reference": self.reference}
-
-    @classmethod
-    def load(cls, panel: PanelData, state: State) -> Self:
-        """Undo ``dump``."""
-        return cls(panel, Formula(**state["formula"]), state["reference"])
 
     @cached_property
     def _columns(self) -> _Columns:

@@ -1,158 +1,201 @@
-"""The loop over pairs of occasions, or one trend, and batches of arrangements."""
+"""The one loop over contrasts and batches of arrangements."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from drmperm._utils.checks import check_cells
 from drmperm._utils.parallel import run_tasks
-from drmperm._utils.typing import Array, Progress
+from drmperm._utils.typing import Progress
 from drmperm.core._fit import fit_sample
+from drmperm.estimates._contrast import Contrast
 from drmperm.exceptions import ConvergenceError, InputError
-from drmperm.permutation._evaluation import Observed, Prepared, outcomes_of
+from drmperm.permutation._evaluation import (
+    AsObserved,
+    AsPermuted,
+    Prepared,
+    outcomes_of,
+)
 from drmperm.permutation._pvalues import Outcome
-from drmperm.permutation._question import Question
-from drmperm.permutation._scheme import Arrangements, Scheme
-from drmperm.statistics._base import Builtin, Wrapped
+from drmperm.permutation._scheme import Arrangements
+from drmperm.statistics._base import Builtin, Observed, Statistic, Wrapped, levels_of
+from drmperm.statistics._spec import TestSpec
 
 # A user's function takes arrangements one by one, so it runs in tasks this short.
 _SHORT_TASK = 32
 
 
 class _Task(NamedTuple):
-    pair: int
+    contrast: int
     chunk: int
     start: int  # within the chunk
     stop: int
     labels: tuple[str, ...]
     counted: bool  # by the progress bar
-    observes: bool = False  # The first task of a pair also takes the data as they are.
-
-
-class _Answer(NamedTuple):
-    permuted: dict[str, Array]
-    observed: list[dict[str, Observed]] | None
 
 
 class _Worker:
-    """Evaluates tasks. It keeps one pair prepared, which bounds the memory."""
+    """Evaluates tasks. It keeps one contrast prepared, which bounds the memory."""
 
-    def __init__(self, question: Question, runs: Sequence[Arrangements]) -> None:
-        self.question = question
-        self.runs = runs
-        self._latest: tuple[int, Prepared] | None = None
+    def __init__(
+        self,
+        specs: Sequence[TestSpec],
+        statistics: Mapping[str, Statistic],
+        runs: Sequence[Arrangements],
+        described: bool,
+    ) -> None:
+        self._specs = specs
+        self._statistics = statistics
+        self._runs = runs
+        self._described = described
+        self._latest: tuple[int, list[Prepared]] | None = None
 
-    def _prepared(self, pair: int) -> Prepared:
+    def _prepared(self, k: int) -> list[Prepared]:
         latest = self._latest  # Another thread may replace it meanwhile.
-        if latest is None or latest[0] != pair:
-            prepared = Prepared(
-                self.question, self.runs[pair].scheme, len(self.runs) > 1
-            )
-            latest = self._latest = (pair, prepared)
+        if latest is None or latest[0] != k:
+            scheme = self._runs[k].scheme
+            prepared = [
+                Prepared(spec, self._statistics, spec.contrasts[k], scheme)
+                for spec in self._specs
+            ]
+            latest = self._latest = (k, prepared)
         return latest[1]
 
-    def __call__(self, task: _Task) -> _Answer:
-        run = self.runs[task.pair]
-        prepared = self._prepared(task.pair)
-        observed = None
-        if task.observes:
-            observed = prepared.observe()
-            for own in observed:
-                _check_observed(self.question, run.scheme, own)
-        swapped = run.chunk(task.chunk)[task.start : task.stop]
-        return _Answer(prepared.evaluate(swapped, task.labels), observed)
+    def __call__(self, task: _Task) -> list[tuple[list[AsObserved], AsPermuted]]:
+        """Evaluate a task for each spec. A statistic's first task also observes it."""
+        prepared = self._prepared(task.contrast)
+        moves = self._runs[task.contrast].chunk(task.chunk)[task.start : task.stop]
+        if task.chunk or task.start:
+            return [([], each.evaluate(moves, task.labels)) for each in prepared]
+        if not self._described:
+            return [each.observe(moves, task.labels, False) for each in prepared]
+        # Alone in its batch, a value that is shown cannot depend on the seed.
+        (spec,), (each,) = self._specs, prepared
+        observed = each.observe(moves[:0], task.labels, True)[0]
+        for label, in_domain in product(task.labels, observed):
+            statistic, contrast = self._statistics[label], spec.contrasts[task.contrast]
+            _check_observed(spec, contrast, label, statistic, in_domain[label])
+        return [(observed, each.evaluate(moves, task.labels))]
 
 
-def _tasks(question: Question, pair: int, run: Arrangements) -> Iterator[_Task]:
-    statistics = question.statistics
+def _tasks(
+    statistics: Mapping[str, Statistic], contrast: int, run: Arrangements
+) -> Iterator[_Task]:
     slow = tuple(
         label
         for label, item in statistics.items()
         if isinstance(item, Builtin | Wrapped) and item.one_by_one
     )
-    fast = tuple(k for k in statistics if k not in slow)
+    fast = tuple(label for label in statistics if label not in slow)
     for chunk in run.starts:
         size = min(run.scheme.chunk, len(run) - chunk)
         if fast:
-            yield _Task(pair, chunk, 0, size, fast, not slow, observes=not chunk)
+            yield _Task(contrast, chunk, 0, size, fast, not slow)
         for start in range(0, size if slow else 0, _SHORT_TASK):
             stop = min(start + _SHORT_TASK, size)
-            first = not (fast or chunk or start)
-            yield _Task(pair, chunk, start, stop, slow, True, observes=first)
+            yield _Task(contrast, chunk, start, stop, slow, True)
 
 
-def run_all(
-    question: Question,
+def run_tests(
+    specs: Sequence[TestSpec],
+    statistics: Mapping[str, Statistic],
     runs: Sequence[Arrangements],
-    n_jobs: int | None,
-    progress: Progress,
-) -> list[Outcome]:
-    """Run every pair. An observed value that cannot be computed is an error."""
-    counts = {label: question.n_values(label) for label in question.statistics}
+    *,
+    described: bool = False,
+    n_jobs: int | None = 1,
+    progress: Progress = False,
+) -> list[list[Outcome]]:
+    """Return the outcomes of each spec, from one pass over the arrangements.
+
+    Parameters
+    ----------
+    specs : list
+        They differ only in their responses.
+    runs : list
+        The arrangements of each of their contrasts.
+    described : bool
+        Whether the outcomes of the one spec are for a summary. If not, they have only
+        what a p-value needs, and an observed value that is NaN is no error.
+    """
+    first = specs[0]
+    counts = {k: len(levels_of(item, first.levels)) for k, item in statistics.items()}
     total = sum(map(len, runs))
-    n_domains = len(question.aim.domains)
+    n_domains = len(first.domains)
     check_cells(
         total * n_domains * sum(counts.values()),
         "The null distribution",
         "Lower n_resamples (10,001 is usually enough), or run fewer tests.",
     )
-    nulls = [
-        {k: np.empty((n_domains, n, len(run))) for k, n in counts.items()}
-        for run in runs
-    ]
-    observed: dict[int, list[dict[str, Observed]]] = {}
+    # These have an entry for each spec and contrast.
+    nulls, observed = {}, {}
+    for key in np.ndindex(len(specs), len(runs)):
+        length = len(runs[key[1]])
+        nulls[key] = {k: np.empty((n_domains, n, length)) for k, n in counts.items()}
+        observed[key] = [AsObserved() for _ in first.domains]
 
-    def store(task: _Task, answer: _Answer) -> int:
-        if answer.observed is not None:
-            observed[task.pair] = answer.observed
+    def store(task: _Task, answers: list[tuple[list[AsObserved], AsPermuted]]) -> int:
         part = slice(task.chunk + task.start, task.chunk + task.stop)
-        for label in task.labels:
-            nulls[task.pair][label][..., part] = answer.permuted[label]
+        for i, (seen, permuted) in enumerate(answers):
+            for known, new in zip(observed[i, task.contrast], seen, strict=False):
+                known.update(new)
+            for label, values in permuted.items():
+                nulls[i, task.contrast][label][..., part] = values
         return task.counted * (task.stop - task.start)
 
     run_tasks(
-        _Worker(question, runs),
-        [task for item in enumerate(runs) for task in _tasks(question, *item)],
+        _Worker(specs, statistics, runs, described),
+        [task for k, run in enumerate(runs) for task in _tasks(statistics, k, run)],
         store,
         total=total,
         unit="permutations",
         n_jobs=n_jobs,
         progress=progress,
     )
-    outcomes = [
-        outcome
-        for pair, run in enumerate(runs)
-        for outcome in outcomes_of(question, run, observed[pair], nulls[pair])
-    ]
-    for label in {outcome.label: None for outcome in outcomes}:
-        obstacles = [o.caveat.obstacle for o in outcomes if o.label == label]
+    results: list[list[Outcome]] = [[] for _ in specs]
+    for (i, k), null in nulls.items():
+        spec = specs[i]
+        results[i] += outcomes_of(
+            spec, statistics, spec.contrasts[k], runs[k], observed[i, k], null
+        )
+    for outcomes in results:
+        _check_some_tested(outcomes)
+    return results
+
+
+def _check_some_tested(outcomes: Sequence[Outcome]) -> None:
+    """Refuse a statistic that had nothing to test anywhere."""
+    for label in dict.fromkeys(outcome.label for outcome in outcomes):
+        obstacles = [o.obstacle for o in outcomes if o.label == label]
         if all(obstacles):
             raise InputError(str(obstacles[0]))
-    return outcomes
 
 
 def _check_observed(
-    question: Question, scheme: Scheme, observed: Mapping[str, Observed]
+    spec: TestSpec,
+    contrast: Contrast,
+    label: str,
+    statistic: Statistic,
+    observed: Sequence[Observed],
 ) -> None:
-    names = question.panel.occasions.names
-    for label, statistic in question.statistics.items():
-        failed = np.isnan(observed[label].values)
-        if not failed.any() or any(own.obstacle for own in observed[label].caveats):
-            continue
-        if question.spec is not None:  # If the model has no fit, that is the cause.
-            fit_sample(question.panel.sample, question.spec.table, names)
-        level = f" at q={question.levels[failed][0]:g}" if statistic.by_level else ""
-        where = (
-            f"{label!r}{level} for {names[scheme.span[0]]} and {names[scheme.span[-1]]}"
+    """Refuse a statistic that cannot be computed on the data themselves."""
+    failed = [found for found in observed if np.isnan(found.value)]
+    if not failed or failed[0].obstacle:
+        return
+    names = spec.panel.occasions.names
+    if spec.model is not None:  # If the model has no fit, that is the cause.
+        fit_sample(spec.panel.sample, spec.model.table, names)
+    level = f" at q={failed[0].level:g}" if statistic.by_level else ""
+    first, last = (names[contrast.span[k]] for k in (0, -1))
+    where = f"{label!r}{level} for {first} and {last}"
+    if isinstance(statistic, Builtin):
+        raise ConvergenceError(
+            f"The statistic {where} cannot be computed: the model has no fit under "
+            "which the two agree. They are too far apart, or q is too "
+            "extreme for the data. Use 'el' or 'em'."
         )
-        if isinstance(statistic, Builtin):
-            raise ConvergenceError(
-                f"The statistic {where} cannot be computed: the model has no fit under "
-                "which the two agree. They are too far apart, or q is too "
-                "extreme for the data. Use 'el' or 'em'."
-            )
-        raise InputError(
-            f"The statistic {where} is NaN on the data themselves, so there is nothing "
-            "to test. Make it return a number."
-        )
+    raise InputError(
+        f"The statistic {where} is NaN on the data themselves, so there is nothing "
+        "to test. Make it return a number."
+    )

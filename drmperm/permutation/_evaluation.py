@@ -1,98 +1,87 @@
-"""The statistics of a test, evaluated for one pair of occasions or one trend."""
+"""The statistics of a test, evaluated for one contrast in each of its groups."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import product
-from typing import NamedTuple
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.data._panel_data import PanelData
+from drmperm.estimates._contrast import AnyContrast, Contrast, GroupCodes
 from drmperm.exceptions import DataWarning, InputError, InputTypeError
 from drmperm.permutation._pvalues import Outcome, default_tolerance
-from drmperm.permutation._question import Question, tests_of
 from drmperm.permutation._scheme import Arrangements, Scheme
-from drmperm.statistics._aim import Domain
 from drmperm.statistics._base import (
     Builtin,
-    Caveat,
     NothingToTestError,
+    Observed,
     Statistic,
     levels_of,
     needs_model,
 )
-from drmperm.statistics._compared import Compared, no_model
+from drmperm.statistics._catalogue import tests_of
 from drmperm.statistics._comparison import (
     Batch,
     Comparison,
-    observed_batch,
     unwrap_comparison,
-    wrap_compared,
+    wrap_data,
 )
+from drmperm.statistics._data import TestData, no_model
+from drmperm.statistics._spec import TestSpec
 from drmperm.statistics._studentised import Studentised, check_not_thin
 
-# Times that mirror one another to this share are symmetric but for rounding.
-_SYMMETRIC = 1e-9
-
-
-class Observed(NamedTuple):
-    """A statistic on the data themselves, with an entry for each level.
-
-    ``df`` is that of a studentised statistic, where its p-value needs one.
-    """
-
-    values: Array
-    tolerance: Array | None = None
-    estimates: Array | None = None
-    caveats: Sequence[Caveat] = ()
-    df: float | None = None
+# For each label, a statistic as observed at each level, or its permuted values.
+AsObserved: TypeAlias = dict[str, list[Observed]]
+AsPermuted: TypeAlias = dict[str, Array]
 
 
 class _InDomain:
-    """The statistics, ready for the rows of one domain.
+    """The statistics, ready for the rows of one group, of two, or of all.
 
-    ``wholes`` has all the rows of the span or, under True, those of matched clusters.
+    ``wholes`` has all the contrast's rows or, under True, those of matched clusters.
+    If ``tolerant``, a statistic with nothing to test gets NaN, and is no error.
     """
 
     def __init__(
         self,
-        question: Question,
+        statistics: Mapping[str, Statistic],
         scheme: Scheme,
-        wholes: Mapping[bool, Compared],
-        domain: Domain,
+        wholes: Mapping[bool, TestData],
+        domain: GroupCodes,
         tolerant: bool,
     ) -> None:
-        self.question = question
+        self._statistics = statistics
+        self._spec = spec = next(iter(wholes.values())).spec
         self._obstacles: dict[str, Note] = {}
-        self._is_uneven = _is_uneven(question, scheme)
         self._comparisons: dict[str, Comparison] = {}
         self._computes = {}
         built: dict[tuple[bool, bool], Comparison] = {}
         # Whatever else is wrong with one group must not stop the others.
         excused = InputError if domain else NothingToTestError
-        for label, statistic in question.statistics.items():
-            if question.spec is None and needs_model(statistic):
+        for label, statistic in statistics.items():
+            if spec.model is None and needs_model(statistic):
                 raise no_model(statistic.name)
             matched = _on_matched(statistic, scheme)
-            wide = bool(domain) and _uses_other_groups(statistic, question)
+            wide = bool(domain) and _uses_other_groups(statistic, spec)
             try:
-                check_movable(question.panel, scheme, NothingToTestError)
+                check_movable(spec.panel, scheme, NothingToTestError)
                 if (matched, wide) not in built:
-                    own = wholes[matched]
-                    own = own.of_domain(domain, wide) if domain else own
+                    data = wholes[matched]
+                    data = data.of_groups(domain, wide) if domain else data
                     if domain or matched:
-                        _check_has_rows(own, matched)
-                    built[matched, wide] = wrap_compared(own, question.levels)
+                        _check_has_rows(data, matched)
+                    built[matched, wide] = wrap_data(data)
                 self._computes[label] = statistic.prepare(built[matched, wide])
             except excused as error:
                 if not tolerant and isinstance(error, NothingToTestError):
                     raise InputError(*error.args) from None  # Users know this class.
                 if not tolerant or isinstance(error, InputTypeError):
                     raise
-                self._obstacles[label] = getattr(
-                    error, "note", Note(str(error), DataWarning)
-                )
+                usual = Note(str(error), DataWarning)
+                self._obstacles[label] = getattr(error, "note", usual)
                 continue
             self._comparisons[label] = built[matched, wide]
             if not callable(self._computes[label]):
@@ -101,21 +90,23 @@ class _InDomain:
                     "maps a batch to an array."
                 )
 
+    def _levels(self, label: str) -> list[float]:
+        return levels_of(self._statistics[label], self._spec.levels)
+
     def _values(self, label: str, batch: Batch) -> Array:
-        count = self.question.n_values(label)
+        shape = len(self._levels(label)), len(batch)
         result = self._computes[label](batch)
         values = np.array(result, ndmin=2)
-        if values.shape != (count, len(batch)) or values.dtype.kind not in "fiub":
+        if values.shape != shape or values.dtype.kind not in "fiub":
             raise InputTypeError(
-                f"The statistic {label!r} must return numbers of shape "
-                f"{(count, len(batch))}, one for each level and arrangement, not "
-                f"{result!r:.60}."
+                f"The statistic {label!r} must return numbers of shape {shape}, one "
+                f"for each level and arrangement, not {result!r:.60}."
             )
         return values.astype(float)
 
     def evaluate(
         self, moves: Array, labels: Sequence[str]
-    ) -> tuple[dict[str, Array], dict[Comparison, Batch]]:
+    ) -> tuple[AsPermuted, dict[Comparison, Batch]]:
         """Return some statistics, levels x arrangements, and the batches they saw.
 
         Statistics that share a batch share its fits.
@@ -123,119 +114,108 @@ class _InDomain:
         found = {}
         batches, usable = {}, {}
         for label in labels:
-            found[label] = np.full((self.question.n_values(label), len(moves)), np.nan)
+            found[label] = np.full((len(self._levels(label)), len(moves)), np.nan)
             if (comparison := self._comparisons.get(label)) is None:
                 continue
             if comparison not in batches:
-                compared = unwrap_comparison(comparison)
-                own = compared.layout.own_moves(moves)
-                kept = usable[comparison] = compared.has_rows(own)
+                data = unwrap_comparison(comparison)
+                seen = data.layout.own_moves(moves)
+                kept = usable[comparison] = data.has_rows(seen)
                 batches[comparison] = Batch(
-                    comparison, own if kept.all() else own[kept]
+                    comparison, seen if kept.all() else seen[kept]
                 )
             if len(batch := batches[comparison]):
                 found[label][:, usable[comparison]] = self._values(label, batch)
         return found, batches
 
     def observed(
-        self, label: str, values: Array, batches: Mapping[Comparison, Batch]
-    ) -> Observed:
-        """Add to the observed values what a p-value needs."""
-        statistic = self.question.statistics[label]
-        if label in self._obstacles:
-            caveat = Caveat(obstacle=self._obstacles[label])
-            return Observed(values, caveats=[caveat] * len(values))
-        if not isinstance(statistic, Builtin):
-            return Observed(values)
+        self,
+        label: str,
+        values: Array,
+        batches: Mapping[Comparison, Batch],
+        described: bool,
+    ) -> list[Observed]:
+        """Add to a statistic's observed values what a p-value, and a summary, needs."""
+        statistic = self._statistics[label]
+        found = [
+            Observed(value=value, level=level, obstacle=self._obstacles.get(label))
+            for value, level in zip(values.tolist(), self._levels(label), strict=True)
+        ]
+        if label in self._obstacles or not isinstance(statistic, Builtin):
+            return found
         comparison = self._comparisons[label]
-        tolerance = statistic.tolerance(comparison, batches[comparison], values)
-        found = Observed(values, tolerance)
-        if isinstance(statistic, Studentised):
-            levels = levels_of(statistic, self.question.levels)
-            heaps = [statistic.heaps(comparison, q) for q in levels]
-            found = found._replace(caveats=heaps)
-            if self._is_uneven or any(own.heap or own.tails for own in heaps):
-                return found._replace(df=unwrap_comparison(comparison).df)
-        return found
-
-    def observe(self) -> dict[str, Observed]:
-        """Return the statistics for the data as they are, with all that is shown."""
-        batches = {own: observed_batch(own) for own in self._comparisons.values()}
-        found = {}
-        for label, statistic in self.question.statistics.items():
-            values = np.full(self.question.n_values(label), np.nan)
-            if comparison := self._comparisons.get(label):
-                values = self._values(label, batches[comparison])[:, 0]
-            found[label] = own = self.observed(label, values, batches)
-            if (
-                comparison
-                and isinstance(statistic, Builtin)
-                and not np.isnan(values).any()
-            ):
-                batch = batches[comparison]
-                levels = levels_of(statistic, self.question.levels)
-                caveats = [statistic.caveat(comparison, batch, q) for q in levels]
-                for i, guard in enumerate(own.caveats):
-                    caveats[i] = caveats[i]._replace(heap=guard.heap, tails=guard.tails)
-                estimates = statistic.estimates(comparison, batch)
-                found[label] = own._replace(caveats=caveats, estimates=estimates)
-        return found
+        batch = batches[comparison]
+        tolerances = statistic.tolerance(comparison, batch, values).tolist()
+        found = [
+            statistic.guarded(comparison, replace(at_level, tolerance=tolerance))
+            for at_level, tolerance in zip(found, tolerances, strict=True)
+        ]
+        if not described or np.isnan(values).any():
+            return found
+        found = [statistic.described(comparison, batch, at_level) for at_level in found]
+        if (estimates := statistic.estimates(comparison, batch)) is None:
+            return found
+        return [
+            replace(at_level, estimates=tuple(column))
+            for at_level, column in zip(found, estimates.T.tolist(), strict=True)
+        ]
 
 
 class Prepared:
-    """The statistics, ready for the arrangements of one scheme, in every domain.
-
-    If ``tolerant``, one with nothing to test there gets NaN, and is no error.
-    """
+    """The statistics, ready for the arrangements of one contrast, in every domain."""
 
     def __init__(
-        self, question: Question, scheme: Scheme, tolerant: bool = False
+        self,
+        spec: TestSpec,
+        statistics: Mapping[str, Statistic],
+        contrast: Contrast,
+        scheme: Scheme,
     ) -> None:
-        self.question = question
         wholes = {}
-        for matched in {
-            _on_matched(own, scheme) for own in question.statistics.values()
-        }:
+        for matched in {_on_matched(item, scheme) for item in statistics.values()}:
             layout = (
                 scheme.restricted(np.arange(scheme.n_matched)) if matched else scheme
             )
-            wholes[matched] = Compared(
-                question.panel, question.spec, layout, question.cov_type, question.aim
-            )
-        domains = question.aim.domains
-        tolerant |= len(domains) > 1
+            wholes[matched] = TestData(spec, contrast, layout)
+        tolerant = len(spec.contrasts) * len(spec.domains) > 1
         self._domains = [
-            _InDomain(question, scheme, wholes, own, tolerant) for own in domains
+            _InDomain(statistics, scheme, wholes, domain, tolerant)
+            for domain in spec.domains
         ]
 
-    def evaluate(self, moves: Array, labels: Sequence[str]) -> dict[str, Array]:
+    def evaluate(self, moves: Array, labels: Sequence[str]) -> AsPermuted:
         """Return some statistics for a batch: domains x levels x arrangements."""
-        found = [own.evaluate(moves, labels)[0] for own in self._domains]
-        return {label: np.array([own[label] for own in found]) for label in labels}
+        found = [domain.evaluate(moves, labels)[0] for domain in self._domains]
+        return {label: np.array([each[label] for each in found]) for label in labels}
 
-    def observe(self) -> list[dict[str, Observed]]:
-        """Return each domain's statistics as observed; NaN where there is none."""
-        return [own.observe() for own in self._domains]
+    def observe(
+        self, moves: Array, labels: Sequence[str], described: bool
+    ) -> tuple[list[AsObserved], AsPermuted]:
+        """Return each domain's statistics in the arrangement that moves nothing.
 
-    def observe_with(
-        self, moves: Array
-    ) -> tuple[list[dict[str, Observed]], dict[str, Array]]:
-        """Return the one domain's bare observed values, and the values for a batch.
-
-        One more column in a batch costs far less than a batch of one.
+        Also evaluate some ``moves``: one more column in a batch costs far less than a
+        batch of one.
         """
-        (domain,) = self._domains
-        unmoved = np.zeros((1, moves.shape[1]), bool)
-        labels = list(self.question.statistics)
-        found, batches = domain.evaluate(np.vstack([unmoved, moves]), labels)
-        observed = {k: domain.observed(k, found[k][:, 0], batches) for k in labels}
-        return [observed], {k: found[k][None, :, 1:] for k in labels}
+        with_unmoved = np.vstack([np.zeros((1, moves.shape[1]), bool), moves])
+        observed, found = [], []
+        for domain in self._domains:
+            values, batches = domain.evaluate(with_unmoved, labels)
+            found.append(values)
+            observed.append(
+                {
+                    k: domain.observed(k, values[k][:, 0], batches, described)
+                    for k in labels
+                }
+            )
+        return observed, {
+            k: np.array([each[k][:, 1:] for each in found]) for k in labels
+        }
 
 
-def _check_has_rows(compared: Compared, matched: bool) -> None:
+def _check_has_rows(data: TestData, matched: bool) -> None:
     if not matched:
-        check_not_thin(compared, 1)
-    for place, rows in compared.cells.items():
+        check_not_thin(data, 1)
+    for place, rows in data.cells.items():
         if not len(rows):
             raise NothingToTestError(
                 f"In {place} there are no rows of matched clusters. Set "
@@ -243,10 +223,10 @@ def _check_has_rows(compared: Compared, matched: bool) -> None:
             )
 
 
-def _uses_other_groups(statistic: Statistic, question: Question) -> bool:
-    """Return whether a group's error has parts in clusters where it has no rows."""
+def _uses_other_groups(statistic: Statistic, spec: TestSpec) -> bool:
+    """Return whether a group's error also lies in clusters where it has no rows."""
     is_shared = isinstance(statistic, Builtin) and statistic.uses_all_groups
-    return is_shared or question.aim.is_standardised
+    return is_shared or spec.composition is not None
 
 
 def check_movable(
@@ -278,71 +258,36 @@ def _on_matched(statistic: Statistic, scheme: Scheme) -> bool:
     return isinstance(statistic, Studentised) and is_kept
 
 
-def _is_uneven(question: Question, scheme: Scheme) -> bool:
-    """Return whether a measure's permuted values may not be symmetric about 0."""
-    contrast = question.aim.contrast(question.panel)
-    is_lopsided = np.abs(contrast + contrast[::-1]).max() > _SYMMETRIC * contrast[-1]
-    return bool(is_lopsided) or not scheme.is_balanced
-
-
 def outcomes_of(
-    question: Question,
-    arrangements: Arrangements,
-    observed: Sequence[Mapping[str, Observed]],
-    nulls: Mapping[str, Array],
+    spec: TestSpec,
+    statistics: Mapping[str, Statistic],
+    contrast: AnyContrast,
+    run: Arrangements,
+    observed: Sequence[AsObserved],
+    nulls: AsPermuted,
 ) -> Iterator[Outcome]:
-    """Yield an outcome for each statistic, domain and level."""
-    scheme = arrangements.scheme
-    contrast = tuple(question.aim.contrast(question.panel).tolist())
-    is_uneven = _is_uneven(question, scheme)
-    tests = product(question.statistics.items(), enumerate(question.aim.domains))
+    """Yield an outcome for each statistic, domain and level of one contrast."""
+    tests = product(statistics.items(), enumerate(spec.domains))
     for (label, statistic), (place, domain) in tests:
-        values, tolerances, estimates, caveats, df = observed[place][label]
         builtin = statistic if isinstance(statistic, Builtin) else None
-        for i, (shown, level) in enumerate(tests_of(label, statistic, question.levels)):
-            value = float(values[i])
-            caveat = caveats[i] if caveats else Caveat()
-            null = np.empty(0) if caveat.obstacle else nulls[label][place, i]
-            tie = (
-                default_tolerance(value, null) if tolerances is None else tolerances[i]
-            )
-            own = (
-                np.full(len(contrast), np.nan) if estimates is None else estimates[:, i]
-            )
-            outcome = Outcome(
-                span=scheme.span,
+        shown = tests_of(label, statistic, spec.levels)[0][0]
+        for found, null in zip(
+            observed[place][label], nulls[label][place], strict=True
+        ):
+            tolerance = found.tolerance
+            if tolerance is None:
+                tolerance = default_tolerance(found.value, null)
+            completed: dict[str, Any] = {
+                "tolerance": tolerance if np.isfinite(found.value) else 0.0,
+                "estimates": found.estimates or (np.nan,) * len(contrast.span),
+            }
+            yield Outcome(
+                **vars(found) | completed,
+                contrast=replace(contrast, groups=domain),
                 label=shown,
                 builtin=builtin.kind if builtin else None,
-                level=level,
-                observed=value,
-                tolerance=float(tie) if np.isfinite(value) else 0.0,
-                estimates=tuple(own.tolist()),
-                null=null,
-                exact=arrangements.exact,
                 about=builtin.subject if builtin else "",
-                caveat=caveat,
-                on_matched=_on_matched(statistic, scheme),
-                contrast=contrast,
-                domain=domain,
-            )
-            yield outcome if df is None else outcome.guarded(df, is_uneven)
-
-
-def run_here(
-    questions: Sequence[Question], arrangements: Arrangements
-) -> list[list[Outcome]]:
-    """Run each question, of one domain, in one pass over the arrangements.
-
-    It stays in this process, and an observed value may be NaN.
-    """
-    prepared = [Prepared(question, arrangements.scheme) for question in questions]
-    moves = arrangements.chunk(0)
-    observed, first = zip(*(own.observe_with(moves) for own in prepared), strict=True)
-    chunks = [[own] for own in first]
-    for start in arrangements.starts[1:]:
-        moves = arrangements.chunk(start)
-        for own, found in zip(prepared, chunks, strict=True):
-            found.append(own.evaluate(moves, list(own.question.statistics)))
-    nulls = ({k: np.dstack([c[k] for c in own]) for k in own[0]} for own in chunks)
-    results = zip(questions, observed, nulls, strict=True)
-    return [list(outcomes_of(q, arrangements, seen, null)) for q, seen, null in results]
+                null=np.empty(0) if found.obstacle else null,
+                exact=run.exact,
+                on_matched=_on_matched(statistic, run.scheme),
+            ).guarded()

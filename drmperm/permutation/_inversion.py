@@ -11,15 +11,15 @@ from drmperm._utils.parallel import run_tasks
 from drmperm._utils.typing import Array, Progress
 from drmperm.data._panel_data import PanelData
 from drmperm.exceptions import InputError, ModelFitWarning, TiesWarning
-from drmperm.permutation._cautions import row_name
 from drmperm.permutation._crossing import PRECISION, bracket, closed_limit
-from drmperm.permutation._evaluation import run_here
+from drmperm.permutation._engine import run_tests
+from drmperm.permutation._notes import row_name
 from drmperm.permutation._pvalues import Outcome
-from drmperm.permutation._question import Question
 from drmperm.permutation._record import Record
 from drmperm.permutation._scheme import Arrangements
 from drmperm.reporting._format import some
 from drmperm.statistics._catalogue import KINDS, is_measure
+from drmperm.statistics._spec import TestSpec
 
 # In a run of more than so many random permutations, a limit is found to this share of
 # its distance from the estimate. With 10,001, its Monte Carlo error is twice that.
@@ -41,9 +41,10 @@ class _Inversion:
         self.record = record
         self.outcome = outcome
         self.ratio = ratio
+        self._statistic = KINDS[str(outcome.builtin)]
         self.arrangements = record.arrangements(outcome.span)
         sample = record.panel.sample
-        contrast = np.array(outcome.contrast)
+        contrast = outcome.contrast.over_time
         times = contrast / (contrast @ contrast)
         # How often each occasion has had the effect since the first, and until the
         # last.
@@ -51,18 +52,18 @@ class _Inversion:
         self._since[list(outcome.span)] = times - times[0]
         self._until[list(outcome.span)] = times[-1] - times
         self._affected = np.ones(sample.nobs, bool)
-        if groups := record.aim.groups:
+        if groups := record.spec.groups:
             self._affected = groups.codes == outcome.domain[-1]
         sides = [sample.y[self._affected & (sample.time == k)] for k in outcome.span]
         centres = np.array(outcome.estimates)
         if np.isnan(centres).any():
             centres = np.array([np.median(y) for y in sides])
         self.decimals = None
-        if not (ratio or record.aim.is_trend):
+        if outcome.contrast.is_pair and not ratio:
             self.decimals = _decimals(np.concatenate(sides))
         if ratio:
             # A standard deviation has a ratio also where the responses have no log.
-            sides = [np.zeros(1)] if outcome.builtin == "std" else [*map(np.log, sides)]
+            sides = [np.zeros(1)] if _is_spread(outcome) else [*map(np.log, sides)]
             centres = np.log(centres.clip(1e-300))
         self.guess = float(contrast @ centres)
         deviations = np.abs(np.concatenate([y - np.median(y) for y in sides]))
@@ -74,42 +75,44 @@ class _Inversion:
 
         def change(y: Array, time: Array) -> Array:
             rows = np.flatnonzero(self._affected & (effects != 0)[time])
-            own, effect = y[rows], effects[time[rows]]
-            moved = own * np.exp(effect) if self.ratio else own + effect
+            before, effect = y[rows], effects[time[rows]]
+            moved = before * np.exp(effect) if self.ratio else before + effect
             y = y.copy()
-            y[rows] = _snapped(moved, values, own)
+            y[rows] = _snapped(moved, values, before)
             return y
 
         return self.record.panel.with_response(change)
 
-    def _question(self, effect: float) -> Question:
-        """Take the effect out of the later occasion."""
-        outcome = self.outcome
-        statistic = KINDS[str(outcome.builtin)]
+    def _spec(self, effect: float) -> TestSpec:
+        """Ask for the one outcome, with the effect taken out of the later occasion."""
+        outcome, spec = self.outcome, self.record.spec
         panel = self._moved(-effect * self._since)
-        spec = None
-        if statistic.needs_model and (model := self.record.spec):
+        model = None
+        if self._statistic.needs_model and spec.model:
             try:
-                spec = model.on(panel)
+                model = spec.model.on(panel)
             except InputError:  # That left the domain of a log: raise the other one.
                 panel = self._moved(effect * self._until)
-                spec = model.on(panel)
-        old = self.record.panel.sample
-        aim = self.record.aim.within(outcome.domain, old, panel.sample)
-        levels = np.array([outcome.level])
-        return Question(panel, spec, {"": statistic}, levels, aim=aim)
+                model = spec.model.on(panel)
+        return replace(
+            spec.on(panel, model),
+            contrasts=[replace(outcome.contrast, groups=())],
+            domains=[outcome.domain],
+            levels=np.array([outcome.level]),
+        )
 
     def _outcomes(
         self, effects: Sequence[float], run: Arrangements
     ) -> list[Outcome | None]:
         """Test each effect; None where that cannot be done."""
         try:
-            found = run_here(list(map(self._question, effects)), run)
+            specs = list(map(self._spec, effects))
+            found = run_tests(specs, {"": self._statistic}, [run])
         except InputError:
             if len(effects) == 1:
                 return [None]
             return [self._outcomes([effect], run)[0] for effect in effects]
-        return [None if np.isnan(own.observed) else own for (own,) in found]
+        return [None if np.isnan(outcome.value) else outcome for (outcome,) in found]
 
     def _tested(self, effect: float) -> Outcome | None:
         return (
@@ -134,7 +137,7 @@ class _Inversion:
         accepted, rejected = bracket(
             margin, sign * self.guess, self.step, reach, enough
         )
-        if self.outcome.caveat.heap and accepted == sign * self.guess:
+        if self.outcome.heap and accepted == sign * self.guess:
             rejected = accepted  # Nothing beyond the estimate was accepted.
         decimals = self.decimals
         if decimals is not None and 10.0**-decimals < enough * abs(
@@ -153,10 +156,10 @@ class _Inversion:
         observed = cache(lambda effect: self._outcomes([effect], once)[0])
 
         def tested(near: Outcome, effect: float) -> Outcome | None:
-            own = observed(effect) if effect else None
-            if own is None:
+            outcome = observed(effect) if effect else None
+            if outcome is None:
                 return None if effect else self.outcome
-            return replace(own, null=near.null, centre=near.centre)
+            return replace(outcome, null=near.null, centre=near.centre)
 
         def search(side: str, near: Outcome) -> float:
             return self._search(partial(tested, near), side, alpha)
@@ -188,13 +191,18 @@ class _Inversion:
         return np.exp(found).tolist() if self.ratio else found
 
 
+def _is_spread(outcome: Outcome) -> bool:
+    """Return whether a measure follows a rescaling and ignores a shift."""
+    return outcome.builtin in KINDS and KINDS[outcome.builtin].effects == ("ratio",)
+
+
 def _is_long(run: Arrangements) -> bool:
     return len(run) > _LONG_RUN and not run.exact
 
 
 def _can_borrow(record: Record, outcome: Outcome) -> bool:
     """Return whether an outcome's permuted values change smoothly with an effect."""
-    is_smooth = is_measure(outcome.builtin) and not outcome.caveat.heap
+    is_smooth = is_measure(outcome.builtin) and not outcome.heap
     return is_smooth and _is_long(record.arrangements(outcome.span))
 
 
@@ -217,8 +225,8 @@ def confidence_limits(
 ) -> Array:
     """Return a lower and an upper limit for each outcome."""
     _check_invertible(record, ratio)
-    two_sided = record.alternative == "two-sided"
-    sides = ["greater", "less"] if two_sided else [record.alternative]
+    two_sided = record.spec.alternative == "two-sided"
+    sides = ["greater", "less"] if two_sided else [record.spec.alternative]
     limits = np.tile([0.0 if ratio else -np.inf, np.inf], (len(record.outcomes), 1))
 
     def find(task: tuple[int, list[str]]) -> list[float]:
@@ -229,14 +237,16 @@ def confidence_limits(
         limits[task[0], [int(side == "less") for side in task[1]]] = found
         return len(found)
 
-    of_shares = [row for row, o in enumerate(record.outcomes) if o.caveat.tie]
+    of_shares = [row for row, o in enumerate(record.outcomes) if o.tie]
     limits[np.isnan(record.pvalues())] = limits[of_shares] = np.nan
     rows = np.flatnonzero(~np.isnan(limits[:, 0])).tolist()
     apart = [[side] for side in sides]
     tasks = [
-        (row, own)
+        (row, together)
         for row in rows
-        for own in ([sides] if _can_borrow(record, record.outcomes[row]) else apart)
+        for together in (
+            [sides] if _can_borrow(record, record.outcomes[row]) else apart
+        )
     ]
     run_tasks(
         find,
@@ -249,7 +259,7 @@ def confidence_limits(
     )
     for row in rows:
         outcome = record.outcomes[row]
-        rejected = outcome.pvalue(record.alternative) <= alpha
+        rejected = outcome.pvalue(record.spec.alternative) <= alpha
         limits[row] = _coherent(limits[row], outcome, rejected, ratio)
     if of_shares:
         names = some(row_name(record, record.outcomes[row]) for row in of_shares)
@@ -294,12 +304,12 @@ def _coherent(limits: Array, outcome: Outcome, rejected: bool, ratio: bool) -> A
 
 def _warn_if_no_pure_change(record: Record, limits: Array, ratio: bool) -> None:
     """Warn where taking the effect out has left the model unable to fit."""
-    if record.spec is None:
+    if (model := record.spec.model) is None:
         return
     # A point mass moves with the effect, and its term stays behind.
-    has_point_mass = record.spec.has_point_mass
+    has_point_mass = model.has_point_mass
     for outcome, (lower, upper) in zip(record.outcomes, limits, strict=True):
-        if outcome.caveat.tie or not KINDS[str(outcome.builtin)].needs_model:
+        if outcome.tie or not KINDS[str(outcome.builtin)].needs_model:
             continue
         before, *_, after = outcome.estimates
         with np.errstate(all="ignore"):
@@ -326,9 +336,10 @@ def _warn_if_no_pure_change(record: Record, limits: Array, ratio: bool) -> None:
 def _check_invertible(record: Record, ratio: bool) -> None:
     sample = record.panel.sample
     effect = "ratio" if ratio else "shift"
-    aim = record.aim
-    if aim.is_standardised or (ratio and (aim.is_trend or aim.is_between)):
-        what = "a standardised test" if aim.is_standardised else "this test for a ratio"
+    spec = record.spec
+    has_ratio = spec.contrasts[0].is_pair and not spec.is_between
+    if spec.composition or (ratio and not has_ratio):
+        what = "a standardised test" if spec.composition else "this test for a ratio"
         raise InputError(
             f"conf_int cannot invert {what}. drmperm.estimate gives the same contrast, "
             "with its interval."
@@ -345,17 +356,17 @@ def _check_invertible(record: Record, ratio: bool) -> None:
                 "Run the test without it; drmperm.estimate gives its change and "
                 "interval."
             )
-            if outcome.builtin == "std":
+            if _is_spread(outcome):
                 cure = "Use effect='ratio'."
             raise InputError(
                 f"conf_int cannot invert the statistic {outcome.label!r}: a {effect} "
                 f"of the responses is no {effect} of the {outcome.subject}. {cure}"
             )
     kinds = {str(outcome.builtin) for outcome in record.outcomes}
-    if record.spec and any(KINDS[kind].needs_model for kind in kinds):
-        record.spec.check_basis_unchanged()
+    if spec.model and any(KINDS[kind].needs_model for kind in kinds):
+        spec.model.check_basis_unchanged()
     lowest = sample.y[np.isin(sample.time, record.spans)][0]
-    if ratio and lowest <= 0 and kinds != {"std"}:
+    if ratio and lowest <= 0 and not all(map(_is_spread, record.outcomes)):
         raise InputError(
             f"effect='ratio' needs positive responses, but "
             f"{record.panel.response_name!r} has {lowest:g}. Use effect='shift'."

@@ -37,7 +37,7 @@ def check_model(spec: Specification, outcomes: Sequence[Outcome]) -> dict[int, C
         place: (outcome.span, outcome.compared[0])
         for place, outcome in enumerate(outcomes)
         if outcome.builtin in KINDS and KINDS[outcome.builtin].needs_model
-        if not outcome.caveat.obstacle
+        if not outcome.obstacle
     }
     if not keys:
         return {}
@@ -53,8 +53,8 @@ def check_model(spec: Specification, outcomes: Sequence[Outcome]) -> dict[int, C
 
 
 def _measure(outcome: Outcome) -> Measure:
-    if outcome.caveat.tie:
-        return ShareBelow(outcome.caveat.tie.value)
+    if outcome.tie:
+        return ShareBelow(outcome.tie.value)
     return Mean() if np.isnan(outcome.level) else Quantile(outcome.level)
 
 
@@ -66,7 +66,7 @@ def _check(sandwich: Sandwich, outcome: Outcome) -> Check:
     nobs = np.bincount(sample.time)[codes]
     fitted, influence = measure.evaluate(sample.values, fit.masses[codes].T, nobs)
     empirical = measure.evaluate(sample.values, sample.masses_of(codes).T)[0]
-    contrast = np.array(outcome.contrast)
+    contrast = outcome.contrast.over_time
     changes = float(contrast @ fitted), float(contrast @ empirical)
     if (fitted == empirical).all():  # Ties hide from a quantile what gap there is.
         return Check(*changes, 1.0)

@@ -8,48 +8,55 @@ from scipy import special
 
 from drmperm._utils.arrays import combined
 from drmperm._utils.typing import Array
+from drmperm.estimates._contrast import AnyContrast, GroupCodes
 from drmperm.reporting._format import exact, percentile
-from drmperm.statistics._aim import Domain
-from drmperm.statistics._base import Caveat
+from drmperm.statistics._base import Observed
 
 ALTERNATIVES = ("two-sided", "less", "greater")
 
 
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """One statistic at one level, for one span of occasions and one domain."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Outcome(Observed):
+    """One statistic at one level for one contrast: as observed, and as permuted."""
 
-    span: tuple[int, ...]
+    contrast: AnyContrast
     label: str
     builtin: str | None
-    level: float  # NaN if it has none
-    observed: float
+    about: str = ""  # what it compares, unless it has a level
     tolerance: float
-    estimates: tuple[float, ...]  # for each occasion
     null: Array  # NaN where a permutation failed
     exact: bool
-    about: str  # what it compares, unless it has a level
-    caveat: Caveat
     on_matched: bool = False  # whether it saw only the matched clusters
     centre: float = 0.0  # what is taken off the permuted values
     floors: tuple[float, ...] = (0.0, 0.0, 0.0)  # the least p-value of ALTERNATIVES
-    contrast: tuple[float, ...] = (-1.0, 1.0)  # the factors of the estimates
-    domain: Domain = ()
 
-    def guarded(self, df: float, uneven: bool) -> "Outcome":
+    @property
+    def span(self) -> tuple[int, ...]:
+        """The occasions that were permuted."""
+        return self.contrast.span
+
+    @property
+    def domain(self) -> GroupCodes:
+        """The groups that were tested; none for all rows."""
+        return self.contrast.groups
+
+    def guarded(self) -> "Outcome":
         """Keep a studentised test valid where its permutations alone are not.
 
         Permutation keeps the numbers of entering and of leaving clusters. If those are
-        ``uneven``, the permuted values need not be centred on 0, so they are moved
+        uneven, the permuted values need not be centred on 0, so they are moved
         there. In a heap most of them are 0, whatever the error of the quantiles. In
         both cases the p-value is no less than that of the t distribution, nor than the
-        caveat's own tails.
+        ``tails``.
         """
+        if self.df is None:
+            return self
+        df, uneven = self.df, self.is_uneven
         finite = self.null[np.isfinite(self.null)]
         centre = float(finite.mean()) if uneven and finite.size else 0.0
-        weight = 1.0 if uneven else self.caveat.heap
-        tails = weight * special.stdtr(df, [self.observed, -self.observed])
-        less, greater = np.maximum(tails, self.caveat.tails or 0.0)
+        weight = 1.0 if uneven else self.heap
+        tails = weight * special.stdtr(df, [self.value, -self.value])
+        less, greater = np.maximum(tails, self.tails or 0.0)
         floors = (float(sided(less, greater, 1, side)) for side in ALTERNATIVES)
         return replace(self, centre=centre, floors=tuple(floors))
 
@@ -78,7 +85,7 @@ class Outcome:
     @property
     def compared(self) -> tuple[str, tuple[float, ...]]:
         """What it did compare, and that on each occasion."""
-        tie = self.caveat.tie
+        tie = self.tie
         if tie is None:
             return self.subject, self.estimates
         # The share above the tie rises with the statistic, as a quantile would.
@@ -88,7 +95,7 @@ class Outcome:
     @property
     def change(self) -> float:
         """The change or the slope in what it did compare; NaN if that is unknown."""
-        return float(combined(np.array(self.contrast), np.array(self.compared[1])))
+        return float(combined(self.contrast.over_time, np.array(self.compared[1])))
 
     @property
     def rose(self) -> bool:
@@ -106,11 +113,11 @@ class Outcome:
 
     def pvalue(self, alternative: str) -> float:
         """Count the values at least as extreme, with failures in both tails."""
-        if self.caveat.obstacle:
+        if self.obstacle:
             return np.nan
         null = self.centred
-        above = int(np.sum(null > self.observed + self.tolerance))
-        below = int(np.sum(null < self.observed - self.tolerance))
+        above = int(np.sum(null > self.value + self.tolerance))
+        below = int(np.sum(null < self.value - self.tolerance))
         total = len(null) + self._lacks_itself
         counted = float(sided(total - above, total - below, total, alternative))
         return max(counted, self._floor(alternative))
@@ -122,7 +129,7 @@ class Outcome:
 
     def pvalue_se(self, alternative: str) -> float:
         """Return the Monte Carlo standard error of the p-value."""
-        if self.caveat.obstacle:
+        if self.obstacle:
             return np.nan
         if self.exact or self.pvalue(alternative) == self._floor(alternative):
             return 0.0
@@ -132,7 +139,7 @@ class Outcome:
 
     def every_pvalue(self, alternative: str) -> Array:
         """Return the p-value that each arrangement would get if it were observed."""
-        values = np.r_[self.observed, self.null - self.centre]
+        values = np.r_[self.value, self.null - self.centre]
         values = values[int(not self._lacks_itself) :]
         failed = np.isnan(values)
         ordered = np.sort(values[~failed])
@@ -147,15 +154,15 @@ class Outcome:
 
     def margin(self, side: str, alpha: float) -> float:
         """Return a distance that is positive just when a one-sided test rejects."""
-        own = int(self._lacks_itself)
+        itself = int(self._lacks_itself)
         null = self.centred
-        allowed = int(alpha * (len(null) + own) + 1e-9) - own
-        if allowed < 1 - own:
+        allowed = int(alpha * (len(null) + itself) + 1e-9) - itself
+        if allowed < 1 - itself:
             return -np.inf
         sign = 1 if side == "less" else -1
         null = np.where(np.isnan(null), -np.inf, sign * null)
         critical = float(np.partition(null, allowed)[allowed])
-        gap = critical - (sign * self.observed + self.tolerance)
+        gap = critical - (sign * self.value + self.tolerance)
         if floor := self._floor(side):  # in normal scores, like the gap
             gap = min(gap, special.ndtri(alpha) - special.ndtri(floor))
         return gap if gap > 0 else min(-1e-300, gap)
@@ -189,7 +196,7 @@ def _westfall_young(outcomes: Sequence[Outcome], alternative: str) -> Array:
     for i in order[::-1]:
         every = outcomes[i].every_pvalue(alternative)
         smallest = np.minimum(smallest, every)
-        if heap := outcomes[i].caveat.heap:
+        if heap := outcomes[i].heap:
             in_heaps.append((heap, every))
         # Permutations understate how often a test in a heap rejects. Bonferroni's
         # bound makes up the rest.
@@ -203,15 +210,15 @@ def min_p(outcomes: Sequence[Outcome], alternative: str) -> Array:
     """Adjust by Westfall and Young within each pair, and by Holm across pairs."""
     rows: dict[tuple[int, ...], list[int]] = {}
     for row, outcome in enumerate(outcomes):
-        if not outcome.caveat.obstacle:
+        if not outcome.obstacle:
             rows.setdefault(outcome.span, []).append(row)
     result = np.full(len(outcomes), np.nan)
-    for own in rows.values():
-        result[own] = _westfall_young([outcomes[i] for i in own], alternative)
+    for places in rows.values():
+        result[places] = _westfall_young([outcomes[i] for i in places], alternative)
     floor = 0.0
     factor = len(rows)
-    for own in sorted(rows.values(), key=lambda own: result[own].min()):
-        result[own] = np.maximum(factor * result[own], floor).clip(max=1)
-        floor = result[own].min()
+    for places in sorted(rows.values(), key=lambda places: result[places].min()):
+        result[places] = np.maximum(factor * result[places], floor).clip(max=1)
+        floor = result[places].min()
         factor = factor - 1
     return result

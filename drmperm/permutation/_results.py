@@ -8,8 +8,8 @@ from drmperm._utils.notes import give_warnings
 from drmperm._utils.saveable import Saveable
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Progress
-from drmperm.permutation._cautions import adjustment_notes
 from drmperm.permutation._inversion import confidence_limits
+from drmperm.permutation._notes import adjustment_notes
 from drmperm.permutation._record import Record
 from drmperm.permutation._report import summarise
 from drmperm.reporting._format import test_label
@@ -39,13 +39,14 @@ class PermutationResults(Saveable):
     def _keys(self) -> dict[str, pd.Index]:
         """Return the columns that say on which occasions and rows each test is."""
         record = self._record
-        keys = {}
-        if not record.aim.is_trend:
-            before, after = np.array([o.span for o in record.outcomes]).T
-            index = record.panel.occasions.index
-            keys = {"before": index(before), "after": index(after)}
-        if record.aim.groups:
-            labels = [record.aim.label(o.domain) for o in record.outcomes]
+        keys = {
+            side: record.panel.occasions.index(
+                [o.contrast.sides[side][0] for o in record.outcomes]
+            )
+            for side in record.spec.contrasts[0].sides
+        }
+        if record.spec.groups:
+            labels = [record.group_of(o) for o in record.outcomes]
             keys["group"] = pd.Index(labels, tupleize_cols=False)
         return keys
 
@@ -54,7 +55,7 @@ class PermutationResults(Saveable):
         labels = [test_label(o.label, o.level) for o in self._record.outcomes]
         keys = self._keys()
         if len(self._record.spans) == 1:
-            keys = {name: own for name, own in keys.items() if name == "group"}
+            keys = {name: key for name, key in keys.items() if name == "group"}
         if not keys:
             return pd.Index(labels, name="statistic")
         return pd.MultiIndex.from_arrays(
@@ -64,12 +65,12 @@ class PermutationResults(Saveable):
     @property
     def alternative(self) -> str:
         """The alternative hypothesis."""
-        return self._record.alternative
+        return self._record.spec.alternative
 
     @property
     def statistics(self) -> pd.Series:
         """The observed value of each statistic."""
-        values = [outcome.observed for outcome in self._record.outcomes]
+        values = [outcome.value for outcome in self._record.outcomes]
         return pd.Series(values, self._index, name="observed")
 
     @property
@@ -121,15 +122,16 @@ class PermutationResults(Saveable):
                 **self._keys(),
                 "statistic": [o.label for o in outcomes],
                 "q": [o.level for o in outcomes],
-                "observed": [o.observed for o in outcomes],
+                "observed": [o.value for o in outcomes],
                 "pvalue": record.pvalues(),
-                "pvalue_se": [o.pvalue_se(record.alternative) for o in outcomes],
+                "pvalue_se": [o.pvalue_se(record.spec.alternative) for o in outcomes],
                 "n_resamples": [len(o.null) for o in outcomes],
                 "n_failed": [o.n_failed for o in outcomes],
             }
         )
-        if record.aim.is_trend:
-            table.insert(len(self._keys()) + 2, "slope", [o.change for o in outcomes])
+        if not record.spec.contrasts[0].is_pair:
+            changes = [o.change for o in outcomes]
+            table.insert(len(self._keys()) + 2, record.words.quantity, changes)
         if adjust is not None:
             table["pvalue_adj"] = record.pvalues(adjust, check_level(alpha))
             give_warnings(adjustment_notes(record, alpha, adjust))

@@ -6,7 +6,7 @@ from typing import Any
 from drmperm._utils.checks import check_level, distinct_labels
 from drmperm.data._labels import show
 from drmperm.exceptions import InputTypeError
-from drmperm.permutation import _cautions as cautions
+from drmperm.permutation import _notes as test_notes
 from drmperm.permutation._record import Record
 from drmperm.permutation._report import overlap_notes, title_of, what_is_rejected
 from drmperm.permutation._results import PermutationResults, unwrap_record
@@ -61,8 +61,8 @@ def summary_tests(
     )
     columns = distinct_labels(zip(map(str, names), records, strict=True))
     cells = [_cells(record, alpha, adjust) for record in records]
-    keys = dict.fromkeys(key for own in cells for key in own)
-    rows = [[*key, *(own.get(key, "") for own in cells)] for key in keys]
+    keys = dict.fromkeys(key for column in cells for key in column)
+    rows = [[*key, *(column.get(key, "") for column in cells)] for key in keys]
     headers = ["before", "after", "statistic", "compares", *columns]
     how = f"adjusted by {adjust} within each column" if adjust else "not adjusted"
     notes = [
@@ -75,14 +75,14 @@ def summary_tests(
     if any(check.failed for record in records for check in record.checks.values()):
         notes.append("! The model misfits there: see that test's own summary.")
     for name, record in columns.items():
-        own = list(map(str, cautions.reading_notes(record, alpha, adjust)))
-        own += [*overlap_notes(record), *record.panel.about.notes]
-        aim = record.aim
-        if aim.is_trend or aim.composite or aim.is_standardised:
-            own.insert(0, f"{title_of(record, record.spans[0])}.")
-        if record.alternative != "two-sided":
-            own.insert(0, f"The alternative is {record.alternative!r}.")
-        notes += [f"{name}: {note}" for note in own]
+        said = list(map(str, test_notes.reading_notes(record, alpha, adjust)))
+        said += [*overlap_notes(record), *record.panel.about.notes]
+        spec, contrast = record.spec, record.spec.contrasts[0]
+        if spec.composite or spec.composition or not contrast.is_pair:
+            said.insert(0, f"{title_of(record, contrast)}.")
+        if record.spec.alternative != "two-sided":
+            said.insert(0, f"The alternative is {record.spec.alternative!r}.")
+        notes += [f"{name}: {note}" for note in said]
     return Summary([Table("Rotating permutation tests", rows, headers, "llll")], notes)
 
 
@@ -95,15 +95,15 @@ def _cells(
         subject = outcome.compared[0]
         marks = "!" * record.is_doubted(place) + "*" * int(pvalue <= alpha)
         change = _format.number(outcome.change)
-        if cautions.is_withheld(outcome, pvalue, alpha):
+        if test_notes.is_withheld(outcome, pvalue, alpha):
             change = ""
         label = outcome.label
-        if outcome.caveat.tie:  # Two levels can fall in one point mass.
+        if outcome.tie:  # Two levels can fall in one point mass.
             label = _format.test_label(label, outcome.level)
         if outcome.domain:
-            subject += f", {show(record.aim.label(outcome.domain))}"
-        if record.aim.is_trend:
-            subject = f"slope of the {subject}"
-        key = (*cautions.names(record, outcome.span), label, subject)
+            subject += f", {show(record.group_of(outcome))}"
+        if not outcome.contrast.is_pair:
+            subject = f"{record.words.quantity} of the {subject}"
+        key = (*test_notes.names(record, outcome.span), label, subject)
         cells[key] = f"{change} ({_format.pvalue(pvalue)}){marks}".strip()
     return cells

@@ -1,5 +1,6 @@
 """The permutation test."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from drmperm._utils.checks import (
@@ -17,22 +18,28 @@ from drmperm.data._groups import Groups, read_groups
 from drmperm.data._occasions import is_list
 from drmperm.data._scope import callers_scope
 from drmperm.estimates._composite import check_clustered
-from drmperm.estimates._contrast import find_groups
+from drmperm.estimates._contrast import GroupCodes, find_groups, read_contrasts
 from drmperm.exceptions import (
     InputError,
 )
 from drmperm.measures._composition import read_composition
 from drmperm.model._model import unpack
-from drmperm.permutation import _cautions as cautions
-from drmperm.permutation._engine import run_all
+from drmperm.permutation import _notes as test_notes
+from drmperm.permutation._engine import run_tests
 from drmperm.permutation._evaluation import check_movable
 from drmperm.permutation._pvalues import ALTERNATIVES
-from drmperm.permutation._question import Question, check_statistics
 from drmperm.permutation._record import Record
 from drmperm.permutation._results import PermutationResults, wrap_record
 from drmperm.permutation._scheme import Arrangements, Scheme
-from drmperm.statistics._aim import Aim, Domain
-from drmperm.statistics._catalogue import distinct_levels, names_for, resolve
+from drmperm.statistics._base import Statistic
+from drmperm.statistics._catalogue import (
+    as_given,
+    check_statistics,
+    distinct_levels,
+    names_for,
+    resolve,
+)
+from drmperm.statistics._spec import TestSpec
 
 
 class RotatingPermutationTest(Versioned):
@@ -114,9 +121,8 @@ class RotatingPermutationTest(Versioned):
     """
 
     _kind = "RotatingPermutationTest"
-    _question: Question
-    _alternative: str
-    _permute_unmatched: bool
+    _spec: TestSpec
+    _statistics: Mapping[str, Statistic]
     _schemes: list[Scheme]
 
     def __init__(
@@ -136,42 +142,48 @@ class RotatingPermutationTest(Versioned):
         composite: bool = False,
         eval_env: Any = 0,
     ) -> None:
-        panel, spec = unpack(data)
+        panel, model = unpack(data)
         panel.check_clusters_known("The permutation test", "drmperm.estimate")
         scope = {} if standardize is None else callers_scope(eval_env, self)
         composition = read_composition(panel, standardize, reference, scope)
         groups = None if by is None else read_groups(panel, by)
-        aim = Aim(
-            isinstance(occasions, str) and occasions == "trend",
-            check_flag(composite, "composite"),
+        baseline = model.baseline if model else None
+        spec = TestSpec(
+            panel,
+            model,
+            read_contrasts(panel.occasions, occasions, lag, baseline),
+            distinct_levels(q),
+            check_choice(alternative, "alternative", ALTERNATIVES),
+            check_flag(permute_unmatched, "permute_unmatched"),
             groups,
             _read_domains(groups, between),
             composition,
-            composition is not None,
+            check_flag(composite, "composite"),
+            getattr(data, "cov_type", None),
         )
-        if aim.composite:
+        if spec.composite:
             check_clustered(panel)
         if statistic is None:
-            statistic = "em" if spec is None else "el"
-            if groups or composition or aim.composite:
+            statistic = "em" if model is None else "el"
+            if groups or composition or spec.composite:
                 statistic = "quantile"
-        statistics = resolve(statistic, names_for(aim))
-        self._alternative = check_choice(alternative, "alternative", ALTERNATIVES)
-        self._permute_unmatched = check_flag(permute_unmatched, "permute_unmatched")
-        check_statistics(statistics, aim, self._permute_unmatched)
-        cov_type = getattr(data, "cov_type", None)
-        levels = distinct_levels(q)
-        self._question = Question(panel, spec, statistics, levels, cov_type, aim)
-        pairs = panel.occasions.spans(occasions, lag, spec.baseline if spec else None)
-        on_occasion = panel.sample.seen.sum(axis=0)
-        cells = sum(int(on_occasion[list(span)].sum()) for span in pairs)
+        statistics = resolve(statistic, names_for(spec))
+        check_statistics(statistics, spec)
+        self._hold(spec, statistics)
+        check_movable(panel, max(self._schemes, key=lambda s: s.n_arrangements))
+
+    def _hold(self, spec: TestSpec, statistics: Mapping[str, Statistic]) -> None:
+        sample = spec.panel.sample
+        spans = [contrast.span for contrast in spec.contrasts]
+        on_occasion = sample.seen.sum(axis=0)
         check_cells(
-            cells,
-            f"The clusters of {len(pairs):,} pairs",
+            sum(int(on_occasion[list(span)].sum()) for span in spans),
+            f"The clusters of {len(spans):,} pairs",
             "Compare fewer pairs at once.",
         )
-        self._schemes = [Scheme(panel.sample, p, permute_unmatched) for p in pairs]
-        check_movable(panel, max(self._schemes, key=lambda s: s.n_arrangements))
+        self._spec = spec
+        self._statistics = statistics
+        self._schemes = [Scheme(sample, span, spec.permute_unmatched) for span in spans]
 
     def run(
         self,
@@ -203,45 +215,32 @@ class RotatingPermutationTest(Versioned):
         count = check_count(n_resamples, "n_resamples")
         entropy = draw_entropy(rng)
         runs = [Arrangements(scheme, count, entropy) for scheme in self._schemes]
-        question = self._question
-        outcomes = run_all(question, runs, n_jobs, progress)
-        record = Record(
-            question.panel,
-            question.spec,
-            outcomes,
-            self._alternative,
-            self._permute_unmatched,
-            count,
-            entropy,
-            question.aim,
+        (outcomes,) = run_tests(
+            [self._spec],
+            self._statistics,
+            runs,
+            described=True,
+            n_jobs=n_jobs,
+            progress=progress,
         )
-        too_few = cautions.resolution_notes(record, 0.05, only_exact=True)[:1]
-        give_warnings([*too_few, *cautions.run_notes(record)])
+        record = Record(self._spec, outcomes, count, entropy)
+        too_few = test_notes.resolution_notes(record, 0.05, only_exact=True)[:1]
+        give_warnings([*too_few, *test_notes.run_notes(record)])
         return wrap_record(record)
 
     def _dump(self) -> State:
-        return self._question.dump() | {
-            "pairs": [list(scheme.span) for scheme in self._schemes],
-            "alternative": self._alternative,
-            "permute_unmatched": self._permute_unmatched,
-        }
+        given = {label: as_given(item) for label, item in self._statistics.items()}
+        return {"spec": self._spec.dump(whole=True), "statistics": given}
 
     def _restore(self, content: State) -> None:
-        self._question = Question.load(content)
-        self._alternative = content["alternative"]
-        self._permute_unmatched = content["permute_unmatched"]
-        sample = self._question.panel.sample
-        self._schemes = [
-            Scheme(sample, tuple(pair), self._permute_unmatched)
-            for pair in content["pairs"]
-        ]
+        self._hold(TestSpec.load(content["spec"]), resolve(content["statistics"]))
 
     def __repr__(self) -> str:
-        labels = ", ".join(self._question.statistics)
-        return f"<RotatingPermutationTest of {labels} on {self._question.panel}>"
+        labels = ", ".join(self._statistics)
+        return f"<RotatingPermutationTest of {labels} on {self._spec.panel}>"
 
 
-def _read_domains(groups: Groups | None, between: Any) -> tuple[Domain, ...]:
+def _read_domains(groups: Groups | None, between: Any) -> tuple[GroupCodes, ...]:
     if between is None:
         return tuple((g,) for g in range(len(groups.labels))) if groups else ((),)
     if groups is None or not is_list(between) or len(between) != 2:

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from drmperm._utils.checks import (
 from drmperm._utils.notes import give_warnings
 from drmperm._utils.parallel import run_tasks
 from drmperm._utils.random import draw_entropy, stream
-from drmperm._utils.typing import Array, Progress, Seed
+from drmperm._utils.typing import Progress, Seed
 from drmperm.basis._formula import make_basis
 from drmperm.basis._specification import Specification
 from drmperm.basis._terms import Basis
@@ -26,24 +26,30 @@ from drmperm.data._panel_data import PanelData
 from drmperm.data._reading import Description
 from drmperm.data._sample import Sample
 from drmperm.data._scope import callers_scope
+from drmperm.estimates._contrast import changes_of, read_contrasts
 from drmperm.exceptions import (
     ConvergenceError,
     InputError,
     InputTypeError,
 )
 from drmperm.model._auto import specify
-from drmperm.permutation._evaluation import run_here
+from drmperm.permutation._engine import run_tests
 from drmperm.permutation._pvalues import ALTERNATIVES, Outcome
-from drmperm.permutation._question import Question, check_statistics, tests_of
 from drmperm.permutation._scheme import Arrangements, Scheme
 from drmperm.reporting._format import test_label
 from drmperm.simulation._plan import RotatingPlan, draw_rows
 from drmperm.simulation._results import PowerResults, failure_notes
 from drmperm.simulation._textbook import ClassicalT, ClassicalWilcoxon
-from drmperm.statistics._aim import Aim
 from drmperm.statistics._base import Builtin, Statistic, Wrapped, needs_model
-from drmperm.statistics._catalogue import distinct_levels, names_for, resolve
+from drmperm.statistics._catalogue import (
+    check_statistics,
+    distinct_levels,
+    names_for,
+    resolve,
+    tests_of,
+)
 from drmperm.statistics._comparison import Comparison
+from drmperm.statistics._spec import TestSpec
 
 _TEXTBOOK = (ClassicalT, ClassicalWilcoxon)
 _NAMED = {kind.name: kind() for kind in _TEXTBOOK}
@@ -56,13 +62,9 @@ class _Repetition:
     plan: RotatingPlan
     population: Any
     statistics: Mapping[str, Statistic]
-    levels: Array
     basis: Basis
     occasions: Occasions
-    span: tuple[int, ...]
-    aim: Aim
-    alternative: str
-    permute_unmatched: bool
+    spec: TestSpec  # of no panel yet
     n_resamples: int
     entropy: int
 
@@ -91,9 +93,9 @@ class _Repetition:
         if statistics and run.scheme.n_arrangements == 1:
             return [], "There is nothing to permute. Set permute_unmatched=True."
         try:
-            spec = self.model(panel, list(statistics.values()))
-            question = Question(panel, spec, statistics, self.levels, aim=self.aim)
-            return run_here([question], run)[0], ""
+            model = self.model(panel, list(statistics.values()))
+            spec = replace(self.spec, panel=panel, model=model)
+            return run_tests([spec], statistics, [run])[0], ""
         except InputTypeError:  # a mistake in the user's code, whatever the panel
             raise
         except (InputError, ConvergenceError) as error:
@@ -105,21 +107,22 @@ class _Repetition:
         """Return the p-values found, the failed permutations, and why any lack."""
         rng = stream(self.entropy, number)
         panel = self.panel(rng)
-        scheme = Scheme(panel.sample, self.span, self.permute_unmatched)
+        spec = self.spec
+        scheme = Scheme(panel.sample, spec.contrasts[0].span, spec.permute_unmatched)
         run = Arrangements(scheme, self.n_resamples, draw_entropy(rng))
         pvalues: dict[str, float] = {}
         permuted = {}
         for label, statistic in self.statistics.items():
             if isinstance(statistic, _TEXTBOOK):
-                comparison = Comparison(panel, None, scheme, self.levels)
-                pvalues[label] = statistic.pvalue(comparison, self.alternative)
+                comparison = Comparison(panel, None, scheme, spec.levels)
+                pvalues[label] = statistic.pvalue(comparison, spec.alternative)
             else:
                 permuted[label] = statistic
         outcomes, reason = self.test(panel, permuted, run)
         n_failed = 0
         for outcome in outcomes:
-            failed = np.isnan(outcome.observed)
-            pvalue = np.nan if failed else outcome.pvalue(self.alternative)
+            failed = np.isnan(outcome.value)
+            pvalue = np.nan if failed else outcome.pvalue(spec.alternative)
             pvalues[test_label(outcome.label, outcome.level)] = pvalue
             n_failed += 0 if failed else outcome.n_failed
         return pvalues, n_failed, reason
@@ -198,29 +201,37 @@ def power_study(
     if not isinstance(plan, RotatingPlan):
         raise InputTypeError(f"plan must be a RotatingPlan, not {plan!r:.40}.")
     labels = Occasions(tuple(range(plan.n_occasions)), True, "time")
-    is_trend = isinstance(occasions, str) and occasions == "trend"
-    aim = Aim(is_trend, check_flag(composite, "composite"))
+    if isinstance(occasions, str) and occasions == "trend":
+        contrast, compared = read_contrasts(labels, occasions)[0], "all (trend)"
+    else:
+        (contrast,) = changes_of([labels.pair(occasions)])
+        compared = "{} and {}".format(*contrast.span)
+    spec = TestSpec(
+        cast(PanelData, None),
+        None,
+        [contrast],
+        distinct_levels(q),
+        check_choice(alternative, "alternative", ALTERNATIVES),
+        check_flag(permute_unmatched, "permute_unmatched"),
+        composite=check_flag(composite, "composite"),
+    )
     repetition = _Repetition(
         plan,
         population,
-        resolve(statistic, {**names_for(aim), **_NAMED}),
-        distinct_levels(q),
+        resolve(statistic, {**names_for(spec), **_NAMED}),
         make_basis(basis, callers_scope(eval_env)),
         labels,
-        tuple(labels.in_order()) if is_trend else labels.pair(occasions),
-        aim,
-        check_choice(alternative, "alternative", ALTERNATIVES),
-        check_flag(permute_unmatched, "permute_unmatched"),
+        spec,
         check_count(n_resamples, "n_resamples"),
         draw_entropy(rng),
     )
-    check_statistics(repetition.statistics, aim, repetition.permute_unmatched)
+    check_statistics(repetition.statistics, spec)
     alpha = check_level(alpha)
     count = check_count(n_repetitions, "n_repetitions")
     tests = [
         test
         for label, item in repetition.statistics.items()
-        for test in tests_of(label, item, repetition.levels)
+        for test in tests_of(label, item, spec.levels)
     ]
     check_cells(
         max(count, repetition.n_resamples) * len(tests),
@@ -232,8 +243,8 @@ def power_study(
     reasons: dict[int, str] = {}
 
     def store(number: int, found: tuple[dict[str, float], int, str]) -> int:
-        own, failed[number], reasons[number] = found
-        pvalues[number] = [own.get(test_label(*test), np.nan) for test in tests]
+        of_tests, failed[number], reasons[number] = found
+        pvalues[number] = [of_tests.get(test_label(*test), np.nan) for test in tests]
         return 1
 
     run_tasks(
@@ -249,14 +260,12 @@ def power_study(
     if reason and all(reasons.values()):
         raise InputError(f"Every repetition failed. {reason}")
     settings = {
-        "Occasions compared": "all (trend)"
-        if is_trend
-        else "{} and {}".format(*repetition.span),
+        "Occasions compared": compared,
         "Alternative": alternative,
         "Permutations": f"{repetition.n_resamples:,}",
         "Unmatched clusters": "permuted" if permute_unmatched else "held fixed",
     }
-    if aim.composite:
+    if spec.composite:
         settings["Composite"] = "yes"
     if any(map(needs_model, repetition.statistics.values())):
         settings["Basis"] = repetition.basis.text

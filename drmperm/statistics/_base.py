@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -29,27 +30,54 @@ class Tie(NamedTuple):
     after: float
 
 
-class Caveat(NamedTuple):
-    """How the data changed what is tested.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Observed:
+    """A statistic at one level on the data themselves, and how they shaped the test.
 
-    ``target`` is the share or mean that an EL ratio demands, if not the paper's.
-    ``heap`` is the strength of the heap that a test of a quantile allowed for, and
-    ``tails`` the least p-values for a fall and a rise, if heaps are near.
-    ``obstacle`` says why there was nothing to test. ``plain`` is the change before it
-    was standardised or made composite. ``sizes`` has the effective size of the cell
-    that reweighting lowered most, before and after, and its name. ``rotation_bias`` has
-    the p-values of that test.
+    Attributes
+    ----------
+    level : float
+        NaN if it has none.
+    tolerance : float, optional
+        How near another value must be to count as a tie.
+    estimates : tuple
+        What is compared, on each occasion; empty if that is unknown.
+    obstacle : Note, optional
+        Why there was nothing to test.
+    tie : Tie, optional
+        The shares that an EL ratio compared in place of the quantiles.
+    target : float, optional
+        The share or mean that an EL ratio demands, if not the paper's.
+    heap, tails : float and tuple
+        The strength of the heap that a test of a quantile allowed for; and, if heaps
+        are near, the least p-values for a fall and for a rise.
+    df : float, optional
+        That of a studentised statistic, where its p-value needs one.
+    is_uneven : bool
+        Whether its permuted values may then not be centred on 0.
+    plain : float, optional
+        The contrast before it was standardised or made composite.
+    sizes : Reweighted, optional
+        The cell whose effective size the reweighting lowered most.
+    rotation_bias : tuple
+        The p-value of that test in each group, for a composite contrast.
     """
 
+    value: float
+    level: float
+    tolerance: float | None = None
+    estimates: tuple[float, ...] = ()
+    notes: Sequence[Note] = ()
+    obstacle: Note | None = None
     tie: Tie | None = None
     target: float | None = None
     heap: float = 0.0
-    tails: Sequence[float] = ()
-    notes: Sequence[Note] = ()
-    obstacle: Note | None = None
+    tails: tuple[float, ...] = ()
+    df: float | None = None
+    is_uneven: bool = False
     plain: float | None = None
     sizes: Reweighted | None = None
-    rotation_bias: Sequence[float] = ()
+    rotation_bias: tuple[float, ...] = ()
 
 
 class NothingToTestError(InputError):
@@ -200,7 +228,7 @@ class Builtin(Statistic):
     meaning: str  # for the legend of the summary
     subject = "mean"  # what it compares, unless it has a level
     needs_model = False
-    has_trend = False  # whether it can be a slope over many occasions
+    only_pairs = True  # whether its only contrast is after minus before
     own_level: float | None = None  # in place of the test's levels
     one_by_one = False  # whether it calls a user's function on each arrangement
     uses_all_groups = False  # whether a group's error needs the clusters of the others
@@ -221,9 +249,15 @@ class Builtin(Statistic):
         """Return what is compared: occasions x levels."""
         return None
 
-    def caveat(self, comparison: Comparison, observed: Batch, level: float) -> Caveat:
-        """Say how the data changed what is tested at a level."""
-        return Caveat()
+    def guarded(self, comparison: Comparison, found: Observed) -> Observed:
+        """Add what the p-value of one level needs beyond the permutations."""
+        return found
+
+    def described(
+        self, comparison: Comparison, observed: Batch, found: Observed
+    ) -> Observed:
+        """Add what only the summary needs of one level."""
+        return found
 
 
 def needs_model(statistic: Statistic) -> bool:

@@ -15,12 +15,12 @@ from drmperm.measures._poverty import PovertyRate
 from drmperm.measures._quantiles import Quantile
 from drmperm.measures._totals import Total
 from drmperm.reporting._format import test_label
-from drmperm.statistics._aim import Aim
-from drmperm.statistics._base import Builtin, Statistic
+from drmperm.statistics._base import Builtin, Statistic, Wrapped, levels_of, needs_model
 from drmperm.statistics._classical import Composite, MeanDifference, T, Wilcoxon
 from drmperm.statistics._el_ratios import MeanELRatio, QuantileELRatio
 from drmperm.statistics._quantiles import EmpiricalQuantile, FittedQuantile
 from drmperm.statistics._score import QuantileScore
+from drmperm.statistics._spec import TestSpec
 from drmperm.statistics._studentised import MeasureTest, Studentised
 
 
@@ -55,11 +55,11 @@ KINDS = {
 }
 
 
-def names_for(aim: Aim) -> Mapping[str, Statistic]:
+def names_for(spec: TestSpec) -> Mapping[str, Statistic]:
     """Return the named statistics. Where only measures serve, "mean" is the measure."""
-    return (
-        BUILTIN | {"mean": KINDS["studentised_mean"]} if aim.needs_measures else BUILTIN
-    )
+    if spec.options_for_measures:
+        return BUILTIN | {"mean": KINDS["studentised_mean"]}
+    return BUILTIN
 
 
 def is_measure(kind: str | None) -> bool:
@@ -122,3 +122,42 @@ def distinct_levels(q: Any) -> Array:
     if len(set(levels)) < len(levels):
         raise InputError(f"A probability is repeated in q={q!r}. Give each once.")
     return levels
+
+
+def tests_of(
+    label: str, statistic: Statistic, levels: Array
+) -> list[tuple[str, float]]:
+    """Return the label and level of each test, without a level within the label."""
+    is_unlabelled = isinstance(statistic, Builtin) and label == _label(statistic)
+    shown = statistic.name if is_unlabelled else label
+    return [(shown, level) for level in levels_of(statistic, levels)]
+
+
+def check_statistics(statistics: Mapping[str, Statistic], spec: TestSpec) -> None:
+    """Refuse a statistic that cannot serve what a test asks."""
+    if spec.composite and not spec.permute_unmatched:
+        raise InputError(
+            "composite=True weighs the matched and the unmatched clusters itself, so "
+            "it needs both. Leave out permute_unmatched=False."
+        )
+    measure = "'quantile', or a measure such as drmperm.measures.Mean()"
+    contrast = spec.contrasts[0]
+    for label, item in statistics.items():
+        if spec.options_for_measures and not isinstance(item, Studentised):
+            raise InputError(
+                f"{spec.options_for_measures[0]} works with measures, and {label!r} is "
+                f"none. Use {measure}."
+            )
+        only_pairs = not isinstance(item, Builtin) or item.only_pairs
+        if only_pairs and not contrast.is_pair:
+            raise InputError(
+                f"The statistic {label!r} compares two occasions, and has no "
+                f"{contrast.words.quantity}. For a {contrast.words.noun}, use 'el', "
+                f"'em', {measure}."
+            )
+        sees_all_rows = isinstance(item, Wrapped) and item.sees_all_rows
+        if spec.groups and (needs_model(item) or sees_all_rows):
+            raise InputError(
+                f"The statistic {label!r} uses the rows of all groups together, so it "
+                f"cannot be tested with by=. Use 'em', {measure}."
+            )

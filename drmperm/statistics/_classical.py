@@ -5,8 +5,8 @@ import numpy as np
 from drmperm._utils.arrays import EPS
 from drmperm._utils.typing import Array
 from drmperm.statistics._base import Builtin, Compute
-from drmperm.statistics._compared import Compared
 from drmperm.statistics._comparison import Batch, Comparison, unwrap_comparison
+from drmperm.statistics._data import TestData
 from drmperm.statistics._totals import midranks, weighted_sums
 
 
@@ -23,12 +23,12 @@ def _mean_error(comparison: Comparison) -> float:
     return float(EPS * (2 * size + 500 * spread))
 
 
-def _slope_of_means(compared: Compared, y: Array) -> Compute:
-    table = compared.group_rows[0].block_table(y[:, None])
+def _slope_of_means(data: TestData, y: Array) -> Compute:
+    table = data.group_rows[0].block_table(y[:, None])
 
     def compute(batch: Batch) -> Array:
-        sums = compared.summed(table, batch.swapped)
-        return compared.contrast @ (sums[:, 1] / sums[:, 0])
+        sums = data.summed(table, batch.swapped)
+        return data.factors @ (sums[:, 1] / sums[:, 0])
 
     return compute
 
@@ -38,14 +38,14 @@ class MeanDifference(Builtin):
 
     name = "mean"
     meaning = "the difference of the means"
-    has_trend = True
+    only_pairs = False
 
     def prepare(self, comparison: Comparison) -> Compute:
         w = comparison.weights
         y = _centred(comparison)
-        compared = unwrap_comparison(comparison)
-        if compared.aim.is_trend:
-            return _slope_of_means(compared, y)
+        data = unwrap_comparison(comparison)
+        if not data.contrast.is_pair:
+            return _slope_of_means(data, y)
         totals = comparison.totals(np.column_stack([w, w * y]))
         squares = float(w @ y**2)
 
@@ -61,7 +61,7 @@ class MeanDifference(Builtin):
     def tolerance(
         self, comparison: Comparison, observed: Batch, values: Array
     ) -> Array:
-        reach = np.abs(unwrap_comparison(comparison).contrast).sum() / 2
+        reach = np.abs(unwrap_comparison(comparison).factors).sum() / 2
         return np.full(1, reach * _mean_error(comparison))
 
     def estimates(self, comparison: Comparison, observed: Batch) -> Array:
@@ -76,7 +76,7 @@ class T(MeanDifference):
 
     name = "t"
     meaning = "the two-sample t statistic"
-    has_trend = False
+    only_pairs = True
 
     def _finish(self, change: Array, n0: Array, n1: Array, squares: float) -> Array:
         if not squares:
@@ -128,7 +128,7 @@ class Composite(MeanDifference):
     meaning = (
         "the matched and unmatched differences of cluster means, weighted by precision"
     )
-    has_trend = False
+    only_pairs = True
 
     def _coefficients(self, comparison: Comparison) -> tuple[Array, Array]:
         """Return the block means, and each cluster's factor in the statistic."""

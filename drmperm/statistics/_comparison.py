@@ -11,8 +11,10 @@ from drmperm.basis._specification import Specification
 from drmperm.core._batch import FitBatch
 from drmperm.core._el_ratio import root_tolerance, target_of
 from drmperm.data._panel_data import PanelData
+from drmperm.estimates._contrast import changes_of
 from drmperm.exceptions import InputError
-from drmperm.statistics._compared import Compared, Layout
+from drmperm.statistics._data import Layout, TestData
+from drmperm.statistics._spec import TestSpec
 from drmperm.statistics._totals import Totals
 
 
@@ -70,21 +72,23 @@ class Comparison:
         levels: Array,
         cov_type: str | None = None,
     ) -> None:
-        self._hold(Compared(panel, spec, layout, cov_type), levels)
+        (change,) = changes_of([layout.span])
+        asked = TestSpec(panel, spec, [change], levels, cov_type=cov_type)
+        self._hold(TestData(asked, change, layout))
 
-    def _hold(self, compared: Compared, levels: Array) -> None:
-        self._compared = compared
-        panel, layout = compared.panel, compared.layout
+    def _hold(self, data: TestData) -> None:
+        self._data = data
+        panel, layout = data.panel, data.layout
         sample = panel.sample
-        weights = sample.weight[compared.rows]
+        weights = sample.weight[data.rows]
         self.before, self.after = (
             panel.occasions.labels[layout.span[k]] for k in (0, -1)
         )
-        self.levels = _read_only(levels)
-        self.y = _read_only(sample.values[sample.rank[compared.rows]])
+        self.levels = _read_only(data.spec.levels)
+        self.y = _read_only(sample.values[sample.rank[data.rows]])
         self.weights = _read_only(weights / weights.mean())
-        self.cluster = _read_only(compared.cluster)
-        self.is_after = _read_only(compared.time > 0)
+        self.cluster = _read_only(data.cluster)
+        self.is_after = _read_only(data.time > 0)
         self.n_matched = layout.n_matched
         self.swap_chance = _read_only(layout.chance)
 
@@ -108,7 +112,7 @@ class Comparison:
                 f"A sum needs a number, or a row of numbers, for each of the "
                 f"{len(self.y)} rows, not an array of shape {values.shape}."
             )
-        return self._compared.blocks(values)
+        return self._data.blocks(values)
 
     def totals(self, values: Array) -> Callable[["Batch"], tuple[Array, Array]]:
         """Prepare to sum values over each occasion, for any arrangement.
@@ -159,18 +163,18 @@ class Batch:
 
     def __init__(self, comparison: Comparison, swapped: Array) -> None:
         self.swapped = _read_only(swapped)
-        self._compared = comparison._compared
+        self._data = comparison._data
         self._fits: Refits | None = None
 
     def __len__(self) -> int:
         return len(self.swapped)
 
     def __iter__(self) -> Iterator[Array]:
-        compared = self._compared
-        moved = np.zeros(len(compared.layout.clusters), bool)
+        data = self._data
+        moved = np.zeros(len(data.layout.clusters), bool)
         for swapped in self.swapped:
             moved[: len(swapped)] = swapped
-            yield (compared.time > 0) ^ moved[compared.cluster]
+            yield (data.time > 0) ^ moved[data.cluster]
 
     @property
     def fits(self) -> "Refits":
@@ -181,15 +185,15 @@ class Batch:
         """
         # Python 3.11's cached_property would make threads wait for one another.
         if self._fits is None:
-            self._fits = Refits(self._compared, self._compared.refit(self.swapped))
+            self._fits = Refits(self._data, self._data.refit(self.swapped))
         return self._fits
 
 
 class Refits:
     """The fits of a batch. Arrangements are on the last axis; NaN marks no fit."""
 
-    def __init__(self, compared: Compared, fits: FitBatch) -> None:
-        self._compared = compared
+    def __init__(self, data: TestData, fits: FitBatch) -> None:
+        self._data = data
         self._batch = fits
 
     def quantiles(self, q: Any) -> Array:
@@ -203,37 +207,37 @@ class Refits:
     def signed_roots(self, q: float | None = None) -> Array:
         """Return the signed root of the EL ratio for a quantile, or for the mean."""
         level = None if q is None else check_level(q, "q")
-        return self._compared.ratio_solver(level).signed_roots(self._batch)
+        return self._data.ratio_solver(level).signed_roots(self._batch)
 
     def target(self, q: float | None = None) -> float | None:
         """Return what that ratio demands if it is not the paper's; see ``ELRatio``."""
-        solver = self._compared.ratio_solver(None if q is None else check_level(q, "q"))
+        solver = self._data.ratio_solver(None if q is None else check_level(q, "q"))
         return target_of(solver.table, solver.constraint) if solver.replaced else None
 
     def cdfs(self, x: float) -> Array:
         """Return the fitted shares at or below x: (before, after) x arrangements."""
-        return self._batch.expectations(self._compared.spec.table.values <= x)
+        return self._batch.expectations(self._data.model.table.values <= x)
 
     def root_tolerance(self, roots: Array) -> Array:
         """Return how near a root must be to one of these to count as a tie."""
-        return root_tolerance(self._compared.spec.table, roots)
+        return root_tolerance(self._data.model.table, roots)
 
 
 def observed_batch(comparison: Comparison) -> Batch:
     """Return the batch whose one arrangement is the data as they are."""
-    return Batch(comparison, comparison._compared.unmoved)
+    return Batch(comparison, comparison._data.unmoved)
 
 
-def wrap_compared(compared: Compared, levels: Array) -> Comparison:
+def wrap_data(data: TestData) -> Comparison:
     """Return the public face of some rows."""
     comparison = Comparison.__new__(Comparison)
-    comparison._hold(compared, levels)
+    comparison._hold(data)
     return comparison
 
 
-def unwrap_comparison(comparison: Comparison) -> Compared:
+def unwrap_comparison(comparison: Comparison) -> TestData:
     """Return the rows within their panel, for the built-in statistics."""
-    return comparison._compared
+    return comparison._data
 
 
 def unwrap_refits(refits: Refits) -> FitBatch:

@@ -13,7 +13,7 @@ from drmperm.design._arranged import PermutedBlocks
 from drmperm.design._arranged_overlap import sharpened
 from drmperm.design._clusters import design_of
 from drmperm.measures._estimator import GroupEstimator, Linearised
-from drmperm.statistics._compared import Compared
+from drmperm.statistics._data import TestData
 
 # A change or an error below this share of its terms is rounding.
 _ROUNDING = 1e-13
@@ -37,29 +37,29 @@ class StudentisedContrast:
 
     def __init__(
         self,
-        compared: Compared,
+        data: TestData,
         groups: Sequence[GroupEstimator],
         is_total: bool = False,
     ) -> None:
-        self._compared = weakref.proxy(compared)  # It keeps this in its memo.
+        self._data = weakref.proxy(data)  # It keeps this in its memo.
         self._groups = groups
         self._is_total = is_total
-        self._target = _target_errors(compared) if compared.aim.composition else None
+        self._target = _target_errors(data) if data.spec.composition else None
 
     def z(self, moves: Array) -> Array:
         """Return the contrast over its standard error, for each arrangement."""
-        runs = slices(len(moves), len(self._compared.moving), BLOCK_CELLS)
+        runs = slices(len(moves), len(self._data.moving), BLOCK_CELLS)
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.concatenate([self._z(moves[run]) for run in runs])
 
     def _z(self, moves: Array) -> Array:
-        compared = self._compared
-        factors = compared.contrast
-        permuted = compared.placed(moves)
+        data = self._data
+        factors = data.factors
+        permuted = data.placed(moves)
         found = [estimate(permuted) for estimate in self._groups]
         change = factors @ _gap([group.values - group.values[0] for group in found])
         of_clusters = None
-        if compared.aim.composite:
+        if data.spec.composite:
             shift, of_clusters = self._sharpened(permuted, found, factors)
             change += shift
         of_others = 0.0
@@ -85,7 +85,7 @@ class StudentisedContrast:
         """Return how far the overlap moves a contrast, and each cluster's error."""
         moves = [
             sharpened(permuted, np.nan_to_num(group.linearised), weight, factors)
-            for group, weight in zip(found, self._compared.side_weights, strict=True)
+            for group, weight in zip(found, self._data.group_weights, strict=True)
         ]
         shifts, of_clusters = zip(*moves, strict=True)
         return _gap(shifts), _gap(of_clusters)
@@ -93,7 +93,7 @@ class StudentisedContrast:
     @cached_property
     def unmoved(self) -> list[Linearised]:
         """Each group's estimates in the arrangement that moves nothing."""
-        permuted = self._compared.placed(self._compared.unmoved)
+        permuted = self._data.placed(self._data.unmoved)
         with np.errstate(divide="ignore", invalid="ignore"):
             return [estimate(permuted) for estimate in self._groups]
 
@@ -103,18 +103,18 @@ class StudentisedContrast:
         levels = _gap([group.offset + group.values[:, 0] for group in found])
         if not composite:
             return levels
-        permuted = self._compared.placed(self._compared.unmoved)
+        permuted = self._data.placed(self._data.unmoved)
         alone = np.eye(len(levels))
         return levels + [self._sharpened(permuted, found, k)[0][0] for k in alone]
 
-    def rotation_bias(self) -> list[float]:
+    def rotation_bias(self) -> tuple[float, ...]:
         """Return each group's p-value for unlike entering or leaving clusters."""
-        compared = self._compared
+        data = self._data
         tests = [
-            compared.moving.overlap(group.linearised[:, 0], weight).rotation_bias()
-            for group, weight in zip(self.unmoved, compared.side_weights, strict=True)
+            data.moving.overlap(group.linearised[:, 0], weight).rotation_bias()
+            for group, weight in zip(self.unmoved, data.group_weights, strict=True)
         ]
-        return [float(stats.chi2.sf(value, df)) for value, df in tests if df]
+        return tuple(float(stats.chi2.sf(value, df)) for value, df in tests if df)
 
 
 def _gap(terms: Sequence[Array]) -> Array:
@@ -122,18 +122,18 @@ def _gap(terms: Sequence[Array]) -> Array:
     return terms[0] if len(terms) == 1 else terms[1] - terms[0]
 
 
-def _target_errors(compared: Compared) -> tuple[Array, Array]:
+def _target_errors(data: TestData) -> tuple[Array, Array]:
     """Return these clusters' errors in the target, and the others' covariance.
 
     The target stays as it was estimated, and its error with the clusters that gave it.
     """
-    memo = (compared.whole or compared).memo
+    memo = (data.whole or data).memo
     if "target" not in memo:
-        assert compared.aim.composition is not None
-        design = design_of(compared.panel.sample)
-        units = design.units(compared.aim.composition.target_sums(design).toarray())
-        these = compared.layout.clusters
-        if len(compared.moving) == len(design):  # Then they share the strata's chance.
+        assert data.spec.composition is not None
+        design = design_of(data.panel.sample)
+        units = design.units(data.spec.composition.target_sums(design).toarray())
+        these = data.layout.clusters
+        if len(data.moving) == len(design):  # Then they share the strata's chance.
             these = np.r_[these, design.n_clusters : len(units)]
         others = np.delete(units, these, axis=0)
         memo["target"] = units[these], others.T @ others

@@ -1,9 +1,11 @@
 """Signed roots of empirical likelihood ratios."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from drmperm._utils.typing import Array
-from drmperm.statistics._base import Builtin, Caveat, Compute, Tie
+from drmperm.statistics._base import Builtin, Compute, Observed, Tie
 from drmperm.statistics._comparison import Batch, Comparison
 from drmperm.statistics._point_mass import only_shares_differ, point_mass
 
@@ -31,8 +33,10 @@ class QuantileELRatio(_SignedRoot):
     def estimates(self, comparison: Comparison, observed: Batch) -> Array:
         return observed.fits.quantiles(comparison.levels)[:, :, 0]
 
-    def caveat(self, comparison: Comparison, observed: Batch, level: float) -> Caveat:
-        fits = observed.fits
+    def described(
+        self, comparison: Comparison, observed: Batch, found: Observed
+    ) -> Observed:
+        fits, level = observed.fits, found.level
         mass = point_mass(comparison, level)
         tie = None
         if mass.strength:
@@ -40,7 +44,7 @@ class QuantileELRatio(_SignedRoot):
             counted = comparison.y <= mass.value
             if only_shares_differ(comparison, level, mass, counted, before == after):
                 tie = Tie(mass.value, True, *fits.cdfs(mass.value).ravel().tolist())
-        return Caveat(tie, fits.target(level))
+        return replace(found, tie=tie, target=fits.target(level))
 
 
 class MeanELRatio(_SignedRoot):
@@ -55,5 +59,7 @@ class MeanELRatio(_SignedRoot):
     def estimates(self, comparison: Comparison, observed: Batch) -> Array:
         return observed.fits.means()
 
-    def caveat(self, comparison: Comparison, observed: Batch, level: float) -> Caveat:
-        return Caveat(target=observed.fits.target())
+    def described(
+        self, comparison: Comparison, observed: Batch, found: Observed
+    ) -> Observed:
+        return replace(found, target=observed.fits.target())

@@ -23,14 +23,14 @@ from drmperm.statistics._comparison import (
 
 def on_results(call: UserFunction, comparison: Comparison) -> Callable[[Batch], Array]:
     """Prepare to call a function of the refitted model."""
-    compared = unwrap_comparison(comparison)
-    spec = compared.spec
-    cov_type = compared.cov_type or spec.default_cov_type
+    data = unwrap_comparison(comparison)
+    spec = data.model
+    cov_type = data.spec.cov_type or spec.default_cov_type
 
     def value(is_after: Array, beta: Array) -> float:
         if np.isnan(beta[0]):
             return np.nan
-        panel = spec.panel.with_time(compared.occasions(is_after))
+        panel = spec.panel.with_time(data.occasions(is_after))
         fit = Fit(panel.sample, spec.table, beta[:, None].copy())
         results = wrap_results(FittedModel(replace(spec, panel=panel), fit, cov_type))
         return call(results, comparison.before, comparison.after)
@@ -58,20 +58,20 @@ def on_samples(call: UserFunction, comparison: Comparison) -> Callable[[Batch], 
 
 def on_frame(call: UserFunction, comparison: Comparison) -> Callable[[Batch], Array]:
     """Prepare to call a function of the caller's frame."""
-    compared = unwrap_comparison(comparison)
-    sample = compared.panel.sample
-    name = compared.panel.occasions.name
-    frame = compared.panel.columns
+    data = unwrap_comparison(comparison)
+    sample = data.panel.sample
+    name = data.panel.occasions.name
+    frame = data.panel.columns
     in_index = name in frame.index.names
     column = frame[name] if name in frame else frame.index.get_level_values(name)
     # Each occasion gets one of the user's own spellings, so that == finds it.
     first = np.unique(sample.unsort(sample.time), return_index=True)[1]
     labels = column.array.take(first)
-    before, after = (pd.Series(labels).tolist()[k] for k in compared.layout.span)
+    before, after = (pd.Series(labels).tolist()[k] for k in data.layout.span)
 
     def value(is_after: Array) -> float:
         permuted = frame.copy()
-        times = labels.take(sample.unsort(compared.occasions(is_after)))
+        times = labels.take(sample.unsort(data.occasions(is_after)))
         if name in frame:
             permuted[name] = times
         if in_index:

@@ -12,10 +12,10 @@ from drmperm.estimates._grid import Grid
 from drmperm.estimates._rows import from_rows
 from drmperm.measures._definition import Definition
 from drmperm.measures._ties import strength_near
-from drmperm.statistics._compared import Compared
+from drmperm.statistics._data import TestData
 
 
-def least_tails(compared: Compared, measure: Definition) -> tuple[float, ...]:
+def least_tails(data: TestData, measure: Definition) -> tuple[float, ...]:
     """Return the least p-values for a fall and for a rise; none without a heap.
 
     The standard error of a measure of quantiles needs a density, which a heap belies.
@@ -23,7 +23,7 @@ def least_tails(compared: Compared, measure: Definition) -> tuple[float, ...]:
     """
     if not measure.levels:
         return ()
-    source = (compared.whole if measure.is_shared else None) or compared
+    source = (data.whole if measure.is_shared else None) or data
     y, weights = source.panel.sample.y[source.rows], source.weights
     if np.diff(y).all():
         return ()
@@ -31,27 +31,29 @@ def least_tails(compared: Compared, measure: Definition) -> tuple[float, ...]:
         _strength(y[rows], weights[rows], measure) for rows in source.cells.values()
     )
     if not strength or not all(
-        np.ptp(compared.cluster[rows]) for rows in compared.cells.values()
+        np.ptp(data.cluster[rows]) for rows in data.cells.values()
     ):
         return ()
-    factors = np.zeros(len(compared.panel.occasions))
-    factors[list(compared.layout.span)] = compared.contrast
-    jacobian = np.kron(compared.signs, factors)[None]
-    found = _estimated(compared, measure).mapped(jacobian, is_gap=True)
+    contrast = data.contrast
+    factors = contrast.factors(len(data.panel.occasions))
+    jacobian = np.kron(contrast.over_groups, factors)[None]
+    found = _estimated(data, measure).mapped(jacobian, is_gap=True)
     tail = found.pvalues[0] / 2
     tails = (tail, 1 - tail) if found.values[0] < 0 else (1 - tail, tail)
     return tuple(float(strength * side) for side in tails)
 
 
-def _estimated(compared: Compared, measure: Definition) -> Grid:
+def _estimated(data: TestData, measure: Definition) -> Grid:
     """Estimate each group under test as a domain of the whole panel."""
-    panel = replace(compared.panel, replicates=None)
+    panel = replace(data.panel, replicates=None)
     codes = np.full(panel.sample.nobs, -1)
-    for code, group in enumerate(compared.group_rows):
+    for code, group in enumerate(data.group_rows):
         codes[group.rows] = code
-    groups = Groups("group", list(range(len(compared.sides))), codes, [])
-    aim, span = compared.aim, compared.layout.span
-    return from_rows(panel, {"": measure}, groups, aim.composition, aim.composite, span)
+    groups = Groups("group", list(range(len(data.group_places))), codes, [])
+    spec, span = data.spec, data.layout.span
+    return from_rows(
+        panel, {"": measure}, groups, spec.composition, spec.composite, span
+    )
 
 
 def _strength(y: Array, weights: Array, measure: Definition) -> float:

@@ -22,12 +22,12 @@ def point_mass(comparison: Comparison, level: float) -> Heap:
 
 def shares_and_errors(comparison: Comparison, counted: Array) -> tuple[Array, Array]:
     """Return each occasion's share of the counted rows, and its cluster error."""
-    compared = unwrap_comparison(comparison)
-    design = design_of(compared.panel.sample)
+    data = unwrap_comparison(comparison)
+    design = design_of(data.panel.sample)
     side = comparison.is_after.astype(int)
     mass = comparison.weights / np.bincount(side, comparison.weights)[side]
     shares = np.bincount(side, mass * counted)
-    sums = design.sums(mass * (counted - shares[side]), side, 2, compared.rows)
+    sums = design.sums(mass * (counted - shares[side]), side, 2, data.rows)
     return shares, design.errors(sums)
 
 

@@ -21,7 +21,7 @@ _SPARE_ROWS = 2
 
 class _QuantileChange(Builtin):
     by_level = True
-    has_trend = True
+    only_pairs = False
 
     @abstractmethod
     def _finder(self, comparison: Comparison) -> Callable[[Batch], Array]:
@@ -31,7 +31,7 @@ class _QuantileChange(Builtin):
         for level in comparison.levels:
             check_not_extreme(len(comparison.y), level)
         find = self._finder(comparison)
-        contrast = unwrap_comparison(comparison).contrast
+        contrast = unwrap_comparison(comparison).factors
 
         def compute(batch: Batch) -> Array:
             found = find(batch)
@@ -43,7 +43,7 @@ class _QuantileChange(Builtin):
         self, comparison: Comparison, observed: Batch, values: Array
     ) -> Array:
         pooled = comparison.y[(comparison.levels * len(comparison.y)).astype(int)]
-        reach = np.abs(unwrap_comparison(comparison).contrast).sum() / 2
+        reach = np.abs(unwrap_comparison(comparison).factors).sum() / 2
         return reach * rounding_error(
             comparison, np.abs(pooled) + np.abs(values) / reach
         )
@@ -57,17 +57,17 @@ class EmpiricalQuantile(_QuantileChange):
 
     def _finder(self, comparison: Comparison) -> Callable[[Batch], Array]:
         check_level_count(comparison, len(comparison.levels), 2)
-        compared = unwrap_comparison(comparison)
-        if compared.n_occasions == 2:
+        data = unwrap_comparison(comparison)
+        if data.n_occasions == 2:
             return _Windows(comparison)
-        bins = Bins(comparison.y, compared.group_rows[0])
+        bins = Bins(comparison.y, data.group_rows[0])
 
         def of_run(moves: Array) -> Array:
-            quantiles = ArrangedQuantiles(bins, compared.placed(moves))
+            quantiles = ArrangedQuantiles(bins, data.placed(moves))
             found = [quantiles.at(q).reshape(-1, len(moves)) for q in comparison.levels]
             return np.stack(found, axis=1)
 
-        width = max(len(compared.moving), compared.n_occasions * bins.table.shape[1])
+        width = max(len(data.moving), data.n_occasions * bins.table.shape[1])
         return lambda batch: np.dstack(
             [of_run(batch.swapped[run]) for run in slices(len(batch), width)]
         )

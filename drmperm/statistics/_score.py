@@ -29,7 +29,7 @@ from drmperm.measures._base import definition_of
 from drmperm.measures._definition import Definition
 from drmperm.measures._moments import of_block_means
 from drmperm.measures._quantiles import Quantile
-from drmperm.statistics._base import Caveat, Compute, check_level_count, levels_of
+from drmperm.statistics._base import Compute, check_level_count, levels_of
 from drmperm.statistics._comparison import Comparison, unwrap_comparison
 from drmperm.statistics._contrast import StudentisedContrast, studentise
 from drmperm.statistics._point_mass import point_mass
@@ -70,28 +70,27 @@ class QuantileScore(Studentised):
         return _quantile(level)
 
     def prepare(self, comparison: Comparison) -> Compute:
-        compared = unwrap_comparison(comparison)
+        data = unwrap_comparison(comparison)
         if comparison.y[0] == comparison.y[-1]:
             raise no_variance(comparison, "quantile")
-        check_cells_suffice(compared)
+        check_cells_suffice(data)
         levels = levels_of(self, comparison.levels)
         for level in levels:
-            check_not_extreme(min(map(len, compared.sides)), level)
-        if compared.is_plain_pair:
+            check_not_extreme(min(map(len, data.group_places)), level)
+        if data.is_plain_pair:
             check_level_count(comparison, len(levels), 4)
             w = comparison.weights
             scores = ndtri(midranks(comparison.y, w) / w.sum())
             tests = [_at_level(comparison, scores, q) for q in levels]
         else:
-            check_level_count(comparison, len(levels), compared.n_occasions)
-            tests = [contrast_of(compared, _quantile(q)).z for q in levels]
+            check_level_count(comparison, len(levels), data.n_occasions)
+            tests = [contrast_of(data, _quantile(q)).z for q in levels]
         return lambda batch: np.array([test(batch.swapped) for test in tests])
 
-    def heaps(self, comparison: Comparison, level: float) -> Caveat:
-        found = super().heaps(comparison, level)
+    def heap(self, comparison: Comparison, level: float) -> float:
         if not unwrap_comparison(comparison).is_plain_pair:
-            return found
-        return found._replace(heap=point_mass(comparison, level).strength)
+            return 0.0
+        return point_mass(comparison, level).strength
 
 
 @lru_cache(maxsize=1024)
@@ -120,12 +119,12 @@ def _smooth(comparison: Comparison, scores: Array, level: float) -> _Test:
     below = ndtr(v) + v * np.exp(-(v**2) / 2) / np.sqrt(8 * np.pi)
     height = np.exp(-((distance / _DENSITY_WIDTH) ** 2) / 2)
     columns = [below - level, height / np.average(height, weights=comparison.weights)]
-    compared = unwrap_comparison(comparison)
-    if compared.aim.composite:
-        table = compared.group_rows[0].block_table(np.column_stack(columns))
+    data = unwrap_comparison(comparison)
+    if data.spec.composite:
+        table = data.group_rows[0].block_table(np.column_stack(columns))
         shares = of_block_means(table, _with_other_density, 0.5)
-        return StudentisedContrast(compared, [shares]).z
-    sums = BlockSums(compared, np.column_stack(columns), n_others=1)
+        return StudentisedContrast(data, [shares]).z
+    sums = BlockSums(data, np.column_stack(columns), n_others=1)
 
     def compute(swapped: Array) -> Array:
         arranged = sums.arranged(swapped)

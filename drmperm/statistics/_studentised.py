@@ -9,6 +9,7 @@ with the error that the design gives to sum_c sum_k a_k U_ck.
 """
 
 from abc import abstractmethod
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,14 +26,14 @@ from drmperm.measures._definition import Definition
 from drmperm.measures._estimator import Estimator, Linearised
 from drmperm.statistics._base import (
     Builtin,
-    Caveat,
     Compute,
     NothingToTestError,
+    Observed,
     levels_of,
 )
-from drmperm.statistics._compared import Compared
 from drmperm.statistics._comparison import Batch, Comparison, unwrap_comparison
 from drmperm.statistics._contrast import StudentisedContrast
+from drmperm.statistics._data import TestData
 from drmperm.statistics._heaps import least_tails
 from drmperm.statistics._variance import ChangeOfMeans
 
@@ -45,7 +46,7 @@ class Studentised(Builtin):
     """A statistic whose null hypothesis is only that one measure's contrast is 0."""
 
     meaning = "the estimate divided by its standard error"
-    has_trend = True
+    only_pairs = False
 
     @abstractmethod
     def measure_at(self, level: float) -> Definition:
@@ -56,61 +57,70 @@ class Studentised(Builtin):
     ) -> Array:
         return (_NUMERICAL_ERROR if self.one_by_one else _ERROR) * (1 + np.abs(values))
 
-    def heaps(self, comparison: Comparison, level: float) -> Caveat:
-        """Return the ``heap`` and the ``tails`` that guard a p-value."""
-        compared = unwrap_comparison(comparison)
-        return Caveat(tails=least_tails(compared, self.measure_at(level)))
+    def heap(self, comparison: Comparison, level: float) -> float:
+        """Return the strength of the heap to which the statistic itself gave way."""
+        return 0.0
+
+    def guarded(self, comparison: Comparison, found: Observed) -> Observed:
+        data = unwrap_comparison(comparison)
+        heap = self.heap(comparison, found.level)
+        tails = least_tails(data, self.measure_at(found.level))
+        if not (data.is_uneven or heap or tails):
+            return found
+        return replace(
+            found, heap=heap, tails=tails, df=data.df, is_uneven=data.is_uneven
+        )
 
     def estimates(self, comparison: Comparison, observed: Batch) -> Array:
-        compared = unwrap_comparison(comparison)
+        data = unwrap_comparison(comparison)
         measures = map(self.measure_at, levels_of(self, comparison.levels))
-        contrasts = (contrast_of(compared, measure) for measure in measures)
-        return np.column_stack([c.estimates(compared.aim.composite) for c in contrasts])
+        contrasts = (contrast_of(data, measure) for measure in measures)
+        return np.column_stack([c.estimates(data.spec.composite) for c in contrasts])
 
-    def caveat(self, comparison: Comparison, observed: Batch, level: float) -> Caveat:
-        compared = unwrap_comparison(comparison)
-        aim, measure = compared.aim, self.measure_at(level)
-        estimator = compared.estimator(measure)
-        found = Caveat(notes=[*estimator.notes, *_stratum_notes(compared)])
-        if not (aim.composite or aim.composition):
+    def described(
+        self, comparison: Comparison, observed: Batch, found: Observed
+    ) -> Observed:
+        data = unwrap_comparison(comparison)
+        spec, measure = data.spec, self.measure_at(found.level)
+        estimator = data.estimator(measure)
+        found = replace(found, notes=[*estimator.notes, *_stratum_notes(data)])
+        if not (spec.composite or spec.composition):
             return found
-        plain = contrast = contrast_of(compared, measure)
+        plain = contrast = contrast_of(data, measure)
         assert isinstance(contrast, StudentisedContrast)
-        if aim.composite:
-            found = found._replace(rotation_bias=contrast.rotation_bias())
-        if aim.composition:
-            worst = min(_reweighted(compared), key=lambda cell: cell.kept)
-            notes = [*aim.composition.notes(), *found.notes]
-            found = found._replace(notes=notes, sizes=worst)
-            groups = list(map(estimator.on_blocks, compared.group_rows))
-            plain = StudentisedContrast(compared, groups)
-        return found._replace(plain=float(compared.contrast @ plain.estimates()))
+        if spec.composite:
+            found = replace(found, rotation_bias=contrast.rotation_bias())
+        if spec.composition:
+            worst = min(_reweighted(data), key=lambda cell: cell.kept)
+            notes = [*spec.composition.notes(), *found.notes]
+            found = replace(found, notes=notes, sizes=worst)
+            groups = list(map(estimator.on_blocks, data.group_rows))
+            plain = StudentisedContrast(data, groups)
+        return replace(found, plain=float(data.factors @ plain.estimates()))
 
 
 def contrast_of(
-    compared: Compared, measure: Definition
+    data: TestData, measure: Definition
 ) -> StudentisedContrast | ChangeOfMeans:
     """Prepare a measure's contrast once, in the quickest form that it allows."""
-    if measure not in compared.memo:
-        estimator = compared.estimator(measure)
-        if compared.aim.composition:
-            estimator = Standardised(estimator, compared.aim.composition)
-        compared.memo[measure] = _closed_form(
-            compared, estimator
-        ) or StudentisedContrast(
-            compared,
-            list(map(estimator.on_blocks, compared.group_rows)),
+    if measure not in data.memo:
+        estimator = data.estimator(measure)
+        if data.spec.composition:
+            estimator = Standardised(estimator, data.spec.composition)
+        data.memo[measure] = _closed_form(data, estimator) or StudentisedContrast(
+            data,
+            list(map(estimator.on_blocks, data.group_rows)),
             measure.is_total,
         )
-    return compared.memo[measure]
+    return data.memo[measure]
 
 
-def _closed_form(compared: Compared, estimator: Estimator) -> ChangeOfMeans | None:
+def _closed_form(data: TestData, estimator: Estimator) -> ChangeOfMeans | None:
     """Return the contrast that needs no block's own error, where there is one."""
-    if not compared.is_plain_pair or compared.aim.composite:
+    if not data.is_plain_pair or data.spec.composite:
         return None
-    moments = estimator.moments(compared.rows)
-    return ChangeOfMeans(compared, moments) if moments else None
+    moments = estimator.moments(data.rows)
+    return ChangeOfMeans(data, moments) if moments else None
 
 
 def no_variance(comparison: Comparison, subject: str) -> InputError:
@@ -125,53 +135,53 @@ def no_variance(comparison: Comparison, subject: str) -> InputError:
     )
 
 
-def check_not_thin(compared: Compared, least: int) -> None:
+def check_not_thin(data: TestData, least: int) -> None:
     """Refuse cells that have fewer clusters than ``least``, which is 1 or 2."""
-    clusters = {place: compared.cluster[rows] for place, rows in compared.cells.items()}
+    clusters = {place: data.cluster[rows] for place, rows in data.cells.items()}
     thin = {
         place: min(len(codes), 1)
         for place, codes in clusters.items()
         if not len(codes) or (least > 1 and not np.ptp(codes))
     }
     if thin:
-        raise NothingToTestError(*thin_cell_note(thin, compared.panel))
+        raise NothingToTestError(*thin_cell_note(thin, data.panel))
 
 
-def _stratum_notes(compared: Compared) -> list[Note]:
+def _stratum_notes(data: TestData) -> list[Note]:
     """Name the strata that cannot show their own variance on the occasions tested."""
-    panel = compared.panel
+    panel = data.panel
     if panel.about.strata is None:
         return []
-    return lonely_notes(design_of(panel.sample), panel, compared.layout.span)
+    return lonely_notes(design_of(panel.sample), panel, data.layout.span)
 
 
-def check_cells_suffice(compared: Compared) -> None:
+def check_cells_suffice(data: TestData) -> None:
     """Refuse cells of which ``estimate`` would give no estimate."""
-    aim = compared.aim
-    if aim.groups or aim.composite or aim.composition:
-        check_not_thin(compared, 2)
-    if aim.composition:
-        _reweighted(compared)
+    spec = data.spec
+    if spec.groups or spec.composite or spec.composition:
+        check_not_thin(data, 2)
+    if spec.composition:
+        _reweighted(data)
 
 
-def _reweighted(compared: Compared) -> list[Reweighted]:
+def _reweighted(data: TestData) -> list[Reweighted]:
     """Return each cell's effective size before and after; refuse one out of reach."""
-    composition = compared.aim.composition
+    composition = data.spec.composition
     assert composition is not None
-    if "reweighted" not in compared.memo:
+    if "reweighted" not in data.memo:
         sizes = []
-        for place, rows in compared.cells.items():
-            given = compared.weights[rows]
-            tilted = composition.as_observed(compared.rows[rows], given, place)
+        for place, rows in data.cells.items():
+            given = data.weights[rows]
+            tilted = composition.as_observed(data.rows[rows], given, place)
             before, after = (float(kish_size(weights)) for weights in (given, tilted))
             sizes.append(Reweighted(place, before, after))
-        compared.memo["reweighted"] = sizes
-    return compared.memo["reweighted"]
+        data.memo["reweighted"] = sizes
+    return data.memo["reweighted"]
 
 
-def _check_values(compared: Compared, measure: Definition, values: Array) -> None:
+def _check_values(data: TestData, measure: Definition, values: Array) -> None:
     if (missing := np.isnan(values).ravel()).any():
-        place = list(compared.cells)[missing.argmax()]
+        place = list(data.cells)[missing.argmax()]
         raise NothingToTestError(measure.no_value(f"in {place}"))
 
 
@@ -195,29 +205,29 @@ class MeasureTest(Studentised):
         return self._definition
 
     def prepare(self, comparison: Comparison) -> Compute:
-        compared = unwrap_comparison(comparison)
+        data = unwrap_comparison(comparison)
         measure = self._definition
-        moments = compared.estimator(measure).moments(compared.rows)
+        moments = data.estimator(measure).moments(data.rows)
         if moments and (moments.columns == moments.columns[0]).all():
             raise no_variance(comparison, self.subject)
-        check_cells_suffice(compared)
+        check_cells_suffice(data)
         for level in measure.levels:
             check_not_extreme(len(comparison.y), level)
-        contrast = contrast_of(compared, measure)
+        contrast = contrast_of(data, measure)
         if isinstance(contrast, ChangeOfMeans):
-            _check_values(compared, measure, contrast.estimates())
+            _check_values(data, measure, contrast.estimates())
         else:
             self._check_varies(comparison, contrast.unmoved)
         return lambda batch: contrast.z(batch.swapped)
 
     def _check_varies(self, comparison: Comparison, found: list[Linearised]) -> None:
         """Refuse a measure that has no value, or no variance, as observed."""
-        compared = unwrap_comparison(comparison)
+        data = unwrap_comparison(comparison)
         measure = self._definition
         values = np.array([group.values for group in found])
-        _check_values(compared, measure, values)
+        _check_values(data, measure, values)
         errors = np.array([group.linearised for group in found])
-        _check_values(compared, measure, values + errors.sum())
+        _check_values(data, measure, values + errors.sum())
         is_still = not np.ptp(values, axis=1).any() and not errors.any()
         is_constant = comparison.y[0] == comparison.y[-1]
         if is_still or (is_constant and measure.is_of_distribution):

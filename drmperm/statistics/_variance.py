@@ -8,8 +8,8 @@ from drmperm._utils.arrays import slices
 from drmperm._utils.typing import Array
 from drmperm.measures._estimator import Moments
 from drmperm.measures._moments import rounding_size
-from drmperm.statistics._compared import Compared
 from drmperm.statistics._contrast import BLOCK_CELLS, studentise
+from drmperm.statistics._data import TestData
 from drmperm.statistics._totals import weighted_sums
 
 # A sum this much smaller than its terms has lost too many digits, and is done anew.
@@ -37,13 +37,13 @@ class BlockSums:
         Of the last ``n_others``, only the means are wanted.
     """
 
-    def __init__(self, compared: Compared, columns: Array, n_others: int = 0) -> None:
-        self._compared = weakref.proxy(compared)  # It may keep this in its memo.
-        moving = compared.moving
-        table = compared.group_rows[0].block_table(columns)
+    def __init__(self, data: TestData, columns: Array, n_others: int = 0) -> None:
+        self._data = weakref.proxy(data)  # It may keep this in its memo.
+        moving = data.moving
+        table = data.group_rows[0].block_table(columns)
         width = table.shape[1] - n_others
         self._table = np.ascontiguousarray(table[:, :width])
-        blocks = np.zeros((2, len(compared.layout.clusters), table.shape[1]))
+        blocks = np.zeros((2, len(data.layout.clusters), table.shape[1]))
         blocks[moving.time, moving.cluster] = table
         total = blocks[1] + blocks[0]
         difference = blocks[1] - blocks[0]
@@ -70,7 +70,7 @@ class BlockSums:
         """Return the variance for the coefficients b and a : (1 + p, n)."""
         if self._is_direct:
             return self._by_cluster(arranged.swapped, before, after)
-        of_before, of_after = self._compared.moving.design.correction
+        of_before, of_after = self._data.moving.design.correction
         mean = (of_after * after + of_before * before) / 2
         half = (of_after * after - of_before * before) / 2
         variance = (
@@ -90,7 +90,7 @@ class BlockSums:
         variance = np.empty(len(swapped))
         coefficients = np.array([before, after])
         for run in slices(len(swapped), len(self._table), BLOCK_CELLS):
-            permuted = self._compared.placed(swapped[run])
+            permuted = self._data.placed(swapped[run])
             linearised = permuted.weighed(self._table, coefficients[..., run])
             variance[run] = permuted.variance(linearised, np.array([-1.0, 1.0]))
         return variance
@@ -139,11 +139,11 @@ class Arranged:
 class ChangeOfMeans:
     """The ``StudentisedContrast`` of a function of means, for one plain change."""
 
-    def __init__(self, compared: Compared, moments: Moments) -> None:
-        self._sums = BlockSums(compared, moments.columns)
+    def __init__(self, data: TestData, moments: Moments) -> None:
+        self._sums = BlockSums(data, moments.columns)
         self._finish = moments.finish
-        self._size = rounding_size(moments, compared.weights)
-        means = self._sums.arranged(compared.unmoved).means[..., 0].T
+        self._size = rounding_size(moments, data.weights)
+        means = self._sums.arranged(data.unmoved).means[..., 0].T
         self._estimates = moments.offset + moments.finish(means)[0]
 
     def z(self, moves: Array) -> Array:

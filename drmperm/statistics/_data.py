@@ -1,6 +1,7 @@
 """The rows under test, within their panel and model: what a ``Comparison`` holds."""
 
 import weakref
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -12,17 +13,19 @@ from drmperm.basis._specification import Specification
 from drmperm.core._batch import FitBatch, Refitter
 from drmperm.core._el_ratio import RatioSolver, pooled_constraint
 from drmperm.data._labels import show
-from drmperm.data._panel_data import PanelData
 from drmperm.design._arranged import MovingBlocks, PermutedBlocks
 from drmperm.design._clusters import ClusterDesign
+from drmperm.estimates._contrast import Contrast, GroupCodes
 from drmperm.exceptions import InputError
 from drmperm.measures._definition import Definition, Setting
 from drmperm.measures._estimator import Estimator, GroupRows
-from drmperm.statistics._aim import Aim, Domain
+from drmperm.statistics._spec import TestSpec
 from drmperm.statistics._totals import Totals
 
 # The average totals of more than two occasions come from so many arrangements.
 _FOR_THE_CENTRE = 256
+# Times that mirror one another to this share are symmetric but for rounding.
+_SYMMETRIC = 1e-9
 
 
 class Layout(Protocol):
@@ -31,6 +34,7 @@ class Layout(Protocol):
     span: tuple[int, ...]
     clusters: Array
     n_matched: int
+    is_balanced: bool
     chance: Array  # for each cluster that can move, its chance of being swapped
     places: Array | None
 
@@ -56,10 +60,10 @@ def no_model(name: str) -> InputError:
     )
 
 
-class Compared:
-    """The rows of some occasions, and the solvers that all statistics share.
+class TestData:
+    """The rows of one contrast, and the solvers that all statistics share.
 
-    With a ``domain``, they are only the rows of its groups, out of a ``whole``.
+    If the contrast has groups, they are only the rows of those, out of a ``whole``.
 
     Attributes
     ----------
@@ -67,30 +71,27 @@ class Compared:
         Their places in the sample, and so in ascending order of response.
     cluster, time : (n_rows,)
         Each row's places in ``layout.clusters`` and in ``layout.span``.
-    sides : list of ndarray
-        The places among those rows of each group of the domain, or of all.
-    signs : list of float
-        The factor of each side in the contrast.
+    group_places : list of ndarray
+        The places among those rows of each of the contrast's groups, or of all.
+    memo : dict
+        What statistics have prepared for these rows, and may share.
     """
+
+    __test__ = False  # pytest would collect a class of this name.
 
     def __init__(
         self,
-        panel: PanelData,
-        spec: Specification | None,
+        spec: TestSpec,
+        contrast: Contrast,
         layout: Layout,
-        cov_type: str | None = None,
-        aim: Aim | None = None,
-        domain: Domain = (),
-        whole: "Compared | None" = None,
+        whole: "TestData | None" = None,
     ) -> None:
-        self.panel = panel
+        self.spec = spec
+        self.panel = panel = spec.panel
+        self.contrast = contrast
         self.layout = layout
-        self.cov_type = cov_type
-        self.aim = aim or Aim()
-        self.domain = domain
         self.whole = whole
         self.memo: dict[Any, Any] = {}
-        self._spec = spec
         self._estimators: dict[Definition, Estimator] = {}
         self._ratio_solvers: dict[float | None, RatioSolver] = {}
         sample = panel.sample
@@ -101,38 +102,46 @@ class Compared:
         if whole is None:
             rows = np.flatnonzero((time >= 0)[sample.time])
             self.rows = rows[cluster[sample.cluster[rows]] >= 0]
-            self.sides = [np.arange(len(self.rows))]
+            self.group_places = [np.arange(len(self.rows))]
         else:
-            self.rows = whole.rows[np.isin(whole.group, domain)]
-            self.sides = [np.flatnonzero(self.group == code) for code in domain]
-        self.signs = [-1.0, 1.0][-len(self.sides) :]
+            self.rows = whole.rows[np.isin(whole.group, contrast.groups)]
+            self.group_places = [
+                np.flatnonzero(self.group == code) for code in contrast.groups
+            ]
         self.cluster = cluster[sample.cluster[self.rows]]
         self.time = time[sample.time[self.rows]]
 
-    def of_domain(self, domain: Domain, all_clusters: bool) -> "Compared":
-        """Return a domain's rows, with its own clusters alone unless told otherwise."""
+    def of_groups(self, groups: GroupCodes, all_clusters: bool) -> "TestData":
+        """Return some groups' rows, with only their clusters unless told otherwise."""
         places = np.arange(len(self.layout.clusters))
         if not all_clusters:
-            places = np.unique(self.cluster[np.isin(self.group, domain)])
-        layout = self.layout.restricted(places)
-        return Compared(self.panel, None, layout, None, self.aim, domain, self)
+            places = np.unique(self.cluster[np.isin(self.group, groups)])
+        contrast = replace(self.contrast, groups=groups)
+        return TestData(self.spec, contrast, self.layout.restricted(places), self)
 
     @cached_property
     def group(self) -> Array:
         """The code of each row's group."""
-        assert self.aim.groups is not None
-        return self.aim.groups.codes[self.rows]
+        assert self.spec.groups is not None
+        return self.spec.groups.codes[self.rows]
 
     @cached_property
-    def contrast(self) -> Array:
-        """The factor of each occasion."""
-        return self.aim.contrast(self.panel)
+    def factors(self) -> Array:
+        """The contrast's factor of each occasion."""
+        return self.contrast.over_time
+
+    @property
+    def is_uneven(self) -> bool:
+        """Whether a measure's permuted values may not be symmetric about 0."""
+        factors = self.factors
+        is_lopsided = np.abs(factors + factors[::-1]).max() > _SYMMETRIC * factors[-1]
+        return bool(is_lopsided) or not self.layout.is_balanced
 
     @property
     def is_plain_pair(self) -> bool:
         """Whether this is one change, of rows with their own weights."""
-        is_one_change = self.n_occasions == 2 and len(self.sides) == 1
-        return is_one_change and not self.aim.composition
+        is_one_change = self.n_occasions == 2 and len(self.group_places) == 1
+        return is_one_change and not self.spec.composition
 
     @property
     def weights(self) -> Array:
@@ -141,23 +150,25 @@ class Compared:
 
     @cached_property
     def cells(self) -> dict[str, Array]:
-        """The places among the rows of each side on each occasion, by its name."""
+        """The places among the rows of each group on each occasion, by its name."""
         names = [self.panel.occasions.names[k] for k in self.layout.span]
-        groups = self.aim.groups
+        groups = self.spec.groups
         labels = [
-            f", {groups.name} {show(groups.labels[g])}" for g in self.domain if groups
+            f", {groups.name} {show(groups.labels[g])}"
+            for g in self.contrast.groups
+            if groups
         ]
         return {
-            name + label: side[self.time[side] == k]
-            for side, label in zip(self.sides, labels or [""], strict=True)
+            name + label: group[self.time[group] == k]
+            for group, label in zip(self.group_places, labels or [""], strict=True)
             for k, name in enumerate(names)
         }
 
     @property
-    def spec(self) -> Specification:
-        if self._spec is None:
+    def model(self) -> Specification:
+        if self.spec.model is None:
             raise no_model("that reads batch.fits")
-        return self._spec
+        return self.spec.model
 
     @cached_property
     def moving(self) -> MovingBlocks:
@@ -175,18 +186,18 @@ class Compared:
         return self.moving.find(self.cluster, self.time)
 
     @cached_property
-    def side_weights(self) -> Array:
-        """Each side's weight in each block: (n_sides, n_blocks)."""
+    def group_weights(self) -> Array:
+        """Each group's weight in each block: (n_sides, n_blocks)."""
         weights = self.panel.sample.weight[self.rows]
         count = len(self.moving)
         return np.array(
-            [np.bincount(self.block[s], weights[s], count) for s in self.sides]
+            [np.bincount(self.block[s], weights[s], count) for s in self.group_places]
         )
 
     @property
     def df(self) -> float:
         """The degrees of freedom of the contrast."""
-        return self.moving.df(self.side_weights, self.contrast)
+        return self.moving.df(self.group_weights, self.factors)
 
     @property
     def unmoved(self) -> Array:
@@ -207,24 +218,24 @@ class Compared:
 
     @cached_property
     def _is_never_empty(self) -> bool:
-        """Whether each side has a cluster with rows on all occasions."""
-        counts = self.moving.in_cluster @ (self.side_weights > 0).T
+        """Whether each group has a cluster with rows on all occasions."""
+        counts = self.moving.in_cluster @ (self.group_weights > 0).T
         return bool((counts == self.n_occasions).any(axis=0).all())
 
     def has_rows(self, moves: Array) -> Array:
-        """Return whether arrangements leave each side some rows on each occasion."""
-        if not self.domain or self._is_never_empty:
+        """Return whether arrangements leave each group some rows on each occasion."""
+        if not self.contrast.groups or self._is_never_empty:
             return np.ones(len(moves), bool)
-        return self.summed(self.side_weights.T, moves).min(axis=(0, 1)) > 0
+        return self.summed(self.group_weights.T, moves).min(axis=(0, 1)) > 0
 
     @cached_property
     def group_rows(self) -> list[GroupRows]:
-        """The rows of each side, as an estimator takes them."""
+        """The rows of each group, as an estimator takes them."""
         whole = self.whole.group_rows[0] if self.whole else None
         weights, count = self.weights, len(self.moving)
         return [
-            GroupRows(self.rows[side], weights[side], self.block[side], count, whole)
-            for side in self.sides
+            GroupRows(self.rows[group], weights[group], self.block[group], count, whole)
+            for group in self.group_places
         ]
 
     def estimator(self, measure: Definition) -> Estimator:
@@ -232,7 +243,7 @@ class Compared:
         if self.whole:
             return self.whole.estimator(measure)
         if measure not in self._estimators:
-            setting = Setting(self.panel, self.layout.span, bool(self.aim.groups))
+            setting = Setting(self.panel, self.layout.span, bool(self.spec.groups))
             self._estimators[measure] = measure.estimator(setting)
         return self._estimators[measure]
 
@@ -252,7 +263,7 @@ class Compared:
 
     def _weighted_basis(self) -> Array:
         sample = self.panel.sample
-        q = self.spec.table.rule.q
+        q = self.model.table.rule.q
         return q[sample.rank[self.rows]] * sample.weight[self.rows, None]
 
     @cached_property
@@ -262,18 +273,18 @@ class Compared:
     @cached_property
     def _basis_totals(self) -> tuple[Totals, Array]:
         """A pair's totals of the basis, and the solver's totals as observed."""
-        observed = self.spec.table.totals(self.panel.sample)
+        observed = self.model.table.totals(self.panel.sample)
         return Totals(self.blocks(self._weighted_basis())), observed
 
-    def _solver_totals(self, swapped: Array) -> Array:
-        """Return the totals of all occasions: (n_params, len(swapped))."""
+    def _solver_totals(self, moves: Array) -> Array:
+        """Return the totals of all occasions: (n_params, len(moves))."""
         if self.n_occasions > 2:
-            sums = self.summed(self._basis_blocks, swapped)
-            return sums[1:].reshape(-1, len(swapped))
+            sums = self.summed(self._basis_blocks, moves)
+            return sums[1:].reshape(-1, len(moves))
         totals, observed = self._basis_totals
-        n_terms = self.spec.table.n_terms
-        result = observed.repeat(len(swapped), axis=1)
-        for k, sums in zip(self.layout.span, totals.of(swapped), strict=True):
+        n_terms = self.model.table.n_terms
+        result = observed.repeat(len(moves), axis=1)
+        for k, sums in zip(self.layout.span, totals.of(moves), strict=True):
             if k:  # The first occasion has no parameters.
                 result[(k - 1) * n_terms : k * n_terms] = sums
         return result
@@ -286,23 +297,23 @@ class Compared:
             usual = self._solver_totals(self.layout.pilot(_FOR_THE_CENTRE))
             centre = usual.mean(axis=1, keepdims=True)
         # A weak reference, or each pair's arrays would wait for the garbage collector.
-        own = weakref.proxy(self)
+        proxy = weakref.proxy(self)
 
         def pilot(count: int) -> Array:
-            return own._solver_totals(own.layout.pilot(count))
+            return proxy._solver_totals(proxy.layout.pilot(count))
 
-        return Refitter(self.spec.table, self.layout.span, centre, pilot)
+        return Refitter(self.model.table, self.layout.span, centre, pilot)
 
-    def refit(self, swapped: Array) -> FitBatch:
+    def refit(self, moves: Array) -> FitBatch:
         """Fit the model to each arrangement."""
-        return self._refitter.fit(self._solver_totals(swapped))
+        return self._refitter.fit(self._solver_totals(moves))
 
     def ratio_solver(self, level: float | None) -> RatioSolver:
         """Return the solver of the EL ratio for a quantile, or for the mean."""
         if level not in self._ratio_solvers:
             before, after = self.layout.span
             constraint, _ = pooled_constraint(
-                self.panel.sample, self.spec.table, (before, after), level
+                self.panel.sample, self.model.table, (before, after), level
             )
             self._ratio_solvers[level] = RatioSolver(
                 self._refitter, constraint, self._basis_totals[1]

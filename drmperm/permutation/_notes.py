@@ -12,7 +12,6 @@ from drmperm.design._clusters import ClusterDesign, design_of
 from drmperm.estimates._composite import bias_notes
 from drmperm.exceptions import (
     ConvergenceWarning,
-    DataWarning,
     DesignWarning,
     SmallSampleWarning,
     TiesWarning,
@@ -39,8 +38,8 @@ def names(record: Record, span: tuple[int, ...]) -> list[str]:
 def row_name(record: Record, outcome: Outcome) -> str:
     """Name a test, with its group, and with its pair if the run has several."""
     label = _format.test_label(outcome.label, outcome.level)
-    if groups := record.aim.groups:
-        label += f" in {groups.name} {show(record.aim.label(outcome.domain))}"
+    if groups := record.spec.groups:
+        label += f" in {groups.name} {show(record.group_of(outcome))}"
     if len(record.spans) == 1:
         return label
     return "{} from {} to {}".format(label, *names(record, outcome.span))
@@ -51,7 +50,7 @@ def run_notes(record: Record) -> list[Note]:
     outcomes = record.outcomes
     return [
         *_data_notes(record),
-        *size_notes([o.caveat.sizes for o in outcomes if o.caveat.sizes]),
+        *size_notes([o.sizes for o in outcomes if o.sizes]),
         *rotation_bias_notes(record),
         *_tie_notes(record),
         *_balance_notes(record),
@@ -74,16 +73,11 @@ def reading_notes(record: Record, alpha: float, adjust: str | None) -> list[Note
 
 def _data_notes(record: Record) -> list[Note]:
     """Say which rows had nothing to test, and what the measures say of the data."""
-    notes = [note for outcome in record.outcomes for note in outcome.caveat.notes]
-    if groups := record.aim.groups:
+    notes = [note for outcome in record.outcomes for note in outcome.notes]
+    if groups := record.spec.groups:
         notes += groups.notes
-    if record.aim.is_trend:
-        occasions = record.panel.occasions
-        doubts = occasions.slope(np.ones(len(occasions), bool))[2]
-        notes += as_notes(doubts, DataWarning)
-    if obstacles := [
-        (o, o.caveat.obstacle) for o in record.outcomes if o.caveat.obstacle
-    ]:
+    notes += record.spec.contrasts[0].notes
+    if obstacles := [(o, o.obstacle) for o in record.outcomes if o.obstacle]:
         rows = some(row_name(record, outcome) for outcome, _ in obstacles)
         first = obstacles[0][1]
         notes.append(Note(f"Some tests are missing ({rows}). {first}", first.category))
@@ -95,7 +89,7 @@ def rotation_bias_notes(record: Record) -> list[Note]:
     return bias_notes(
         (row_name(record, outcome), pvalue)
         for outcome in record.outcomes
-        for pvalue in outcome.caveat.rotation_bias
+        for pvalue in outcome.rotation_bias
     )
 
 
@@ -117,7 +111,7 @@ def resolution_notes(
     """Say where there are too few permutations for any result to be significant."""
     notes = []
     for pair, outcome in {o.span: o for o in record.tested}.items():
-        least = outcome.least_pvalue(record.alternative)
+        least = outcome.least_pvalue(record.spec.alternative)
         if least > alpha and (outcome.exact or not only_exact):
             what = "arrangements" if outcome.exact else "permutations"
             notes.append(
@@ -133,7 +127,7 @@ def _more_permutations(record: Record, outcome: Outcome, least: float) -> str:
     """Say what it takes for a p-value to be as small as ``least``."""
     if outcome.exact:
         return "The test needs more clusters."
-    sides = 2 if record.alternative == "two-sided" else 1
+    sides = 2 if record.spec.alternative == "two-sided" else 1
     return f"Raise n_resamples to at least {math.ceil(sides / least - 1e-6) - 1:,}."
 
 
@@ -142,7 +136,9 @@ def adjustment_notes(record: Record, alpha: float, adjust: str | None) -> list[N
     outcomes = record.tested
     if adjust is None or len(outcomes) == 1:
         return []
-    least = np.array([outcome.least_pvalue(record.alternative) for outcome in outcomes])
+    least = np.array(
+        [outcome.least_pvalue(record.spec.alternative) for outcome in outcomes]
+    )
     # "minp" is Holm's method across pairs, and never stricter than Holm's on all.
     method = "holm" if adjust == "minp" else adjust
     best = (
@@ -187,7 +183,7 @@ def _failure_notes(record: Record) -> list[Note]:
 
 def _tie_notes(record: Record) -> list[Note]:
     """Say where a level fell in a point mass, so that shares were compared."""
-    tied = [(o, o.caveat.tie) for o in record.outcomes if o.caveat.tie]
+    tied = [(o, o.tie) for o in record.outcomes if o.tie]
     if not tied:
         return []
     rows = some(f"{row_name(record, o)} at {_format.exact(t.value)}" for o, t in tied)
@@ -250,7 +246,7 @@ def _balance_notes(record: Record) -> list[Note]:
     rows = np.bincount(design.of_row)
     # Reversing time exchanges the first occasion with the last, and so on inwards.
     pairs = [
-        (own[k], own[-1 - k]) for own in record.spans for k in range(len(own) // 2)
+        (span[k], span[-1 - k]) for span in record.spans for k in range(len(span) // 2)
     ]
     notes = []
     for what, sizes, cure in (
@@ -283,8 +279,8 @@ def _plain_ratio(
     if 1 / _PLAIN_RATIO < ratio < _PLAIN_RATIO or fewest < 3:
         return None
     logs = np.log(sizes)  # One giant cluster then hides nothing.
-    parts = [own * (logs - logs[own].mean()) / own.sum() for own in (before, after)]
-    error = design.errors(sparse.csr_array((parts[1] - parts[0])[:, None]))[0]
+    terms = [on * (logs - logs[on].mean()) / on.sum() for on in (before, after)]
+    error = design.errors(sparse.csr_array((terms[1] - terms[0])[:, None]))[0]
     change = logs[after].mean() - logs[before].mean()
     critical = stats.t.isf(_PLAIN_CHANCE / 2, fewest - 1)
     return float(ratio) if abs(change) > critical * error else None

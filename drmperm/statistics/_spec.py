@@ -1,0 +1,87 @@
+"""What a test asks: its data, its contrasts and its options."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from drmperm._utils.storage import State
+from drmperm._utils.typing import Array
+from drmperm.basis._specification import Specification
+from drmperm.data._groups import Groups
+from drmperm.data._panel_data import PanelData
+from drmperm.data._saving import dump_panel, from_state, load_panel, to_state
+from drmperm.estimates._contrast import AnyContrast, GroupCodes
+from drmperm.measures._composition import Composition
+
+
+@dataclass(frozen=True, eq=False)
+class TestSpec:
+    """The arguments of a test, once read, but for its statistics.
+
+    Attributes
+    ----------
+    contrasts : list
+        Those over time, all of one kind. Each has its own permutations.
+    domains : list
+        The groups for which each of them is tested.
+    levels : ndarray
+        The test's ``q``.
+    """
+
+    __test__ = False  # pytest would collect a class of this name.
+
+    panel: PanelData
+    model: Specification | None
+    contrasts: Sequence[AnyContrast]
+    levels: Array = field(default_factory=lambda: np.array([0.5]))
+    alternative: str = "two-sided"
+    permute_unmatched: bool = True
+    groups: Groups | None = None
+    domains: Sequence[GroupCodes] = ((),)
+    composition: Composition | None = None
+    composite: bool = False
+    cov_type: str | None = None
+
+    @property
+    def is_between(self) -> bool:
+        """Whether one group is compared with another."""
+        return len(self.domains[0]) == 2
+
+    @property
+    def options_for_measures(self) -> list[str]:
+        """The options in use that only a measure can serve."""
+        options = {
+            "standardize=": self.composition,
+            "composite=True": self.composite,
+            "between=": self.is_between,
+        }
+        return [option for option, is_used in options.items() if is_used]
+
+    def on(self, panel: PanelData, model: Specification | None) -> Self:
+        """Ask the same of the same rows with other responses, so in another order."""
+        groups = self.groups and replace(
+            self.groups,
+            codes=self.panel.sample.unsort(self.groups.codes)[panel.sample.position],
+        )
+        composition = self.composition and replace(self.composition, panel=panel)
+        return replace(
+            self, panel=panel, model=model, groups=groups, composition=composition
+        )
+
+    def dump(self, whole: bool = False) -> State:
+        """Return plain data; if ``whole``, with the frame and the user's own names."""
+        state = to_state(self, leave_out=["panel", "model"])
+        if self.composition and not whole:
+            state["composition"]["formula"]["scope"] = {}
+        if self.model:
+            return state | {"model": self.model.dump(whole)}
+        return state | {"panel": dump_panel(self.panel, whole)}
+
+    @classmethod
+    def load(cls, state: State) -> Self:
+        """Undo ``dump``."""
+        model = Specification.load(state["model"]) if state.get("model") else None
+        panel = model.panel if model else load_panel(state["panel"])
+        return from_state(cls, state, panel=panel, model=model)
