@@ -12,10 +12,11 @@ from drmperm._utils.checks import listing
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import as_series, is_missing
 from drmperm.data._keys import combine_vectors, lists_columns, vectors_in
-from drmperm.data._labels import as_date, as_declared, canonical, doubts, encode
+from drmperm.data._labels import as_declared, canonical, doubts, encode
 from drmperm.data._other_columns import later_column
 from drmperm.data._panel_data import PanelData, named_column
 from drmperm.data._suspicions import inexact_ids
+from drmperm.data._time import as_date
 from drmperm.exceptions import InputError, UnknownNameError
 from drmperm.reporting._format import counted
 

@@ -14,11 +14,11 @@ import pandas as pd
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import factorize, strip
 from drmperm.data._numbers import MISSING_MARKS
+from drmperm.data._time import as_date
 
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,999})(\.00?)?")
 _DIGITS = re.compile(r"[0-9]{1,1000}")
 _DECIMAL = re.compile(r"-?[0-9]+\.[0-9]+")
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?")
 
 
 def canonical(label: Any) -> Label:
@@ -54,14 +54,6 @@ def _in_pandas(kind: type, label: Any) -> Label:
 
 def _round_trips(text: str) -> bool:
     return repr(float(text)) == text
-
-
-def as_date(label: Label) -> Label:
-    """Read ISO text as a date; return anything else as it is."""
-    if isinstance(label, str) and _ISO_DATE.fullmatch(label):
-        date = pd.to_datetime(label, errors="coerce")
-        return label if pd.isna(date) else date
-    return label
 
 
 def show(label: Label) -> str:

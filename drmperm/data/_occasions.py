@@ -1,6 +1,5 @@
 """The occasions of a panel: their order, and how the caller names them."""
 
-import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,17 +10,25 @@ import pandas as pd
 
 from drmperm._utils.checks import check_choice, check_count, listing, unknown, warn
 from drmperm._utils.typing import Array, Label
-from drmperm.data._calendar import is_only_alphabetical, misread_code
-from drmperm.data._clock import Clock, read_clock
 from drmperm.data._columns import factorize
-from drmperm.data._labels import as_date, canonical, doubts, encode, show
+from drmperm.data._labels import canonical, doubts, encode, show
+from drmperm.data._time import (
+    TimeScale,
+    as_date,
+    is_out_of_time,
+    missorted_code,
+    order_keys,
+    read_time,
+)
 from drmperm.exceptions import DataWarning, InputError, InputTypeError
+from drmperm.reporting._format import some
 
 MAX_OCCASIONS = 500
 _RULES = ("consecutive", "baseline", "all")
-# Times that differ by less than this share are equal, but for the lengths of months.
+# Spans that differ by less than this share are equal.
 _SAME_SPAN = 0.01
-_COUNTS_DOWN = re.compile(r"\b(ago|before|prior|pre|lag|minus|bce?)(\b|_)|(^|\s|\bt)-$")
+# The days in a week, a month, a quarter, a half-year and a year.
+_USUAL_STEPS = (7, 30.4, 91.3, 182.6, 365.25)
 
 
 @dataclass(frozen=True)
@@ -137,45 +144,70 @@ class Occasions:
             )
         return pairs[0]
 
-    def clock(self) -> Clock | None:
-        """Return the occasions' real times, if their labels tell them."""
-        return read_clock(self.labels, self.name)
+    @cached_property
+    def scale(self) -> TimeScale:
+        """The occasions' times and periods, as far as their labels tell them."""
+        return read_time(self.labels, self.name)
 
     def slope(self, used: Array) -> tuple[Array, str, list[str]]:
         """Return the weights of a slope through those ``used``, a unit and doubts."""
-        steps = np.array(self.in_order(), dtype=float)
-        clock = self.clock() or Clock(steps, "step, as if evenly spaced")
-        centred = used * (clock.times - clock.times[used].mean())
-        return centred / (centred @ centred), clock.unit, list(clock.doubts)
+        self.in_order()
+        times = self.scale.times - self.scale.times[0]  # so that the weights sum to 0
+        centred = used * (times - times[used].mean())
+        return centred / (centred @ centred), self.scale.unit, list(self.scale.doubts)
 
     def lagged(self, lag: Any) -> list[tuple[int, int]]:
-        """Pair each occasion with the one so many steps before."""
-        lag = check_count(lag, "lag")
-        steps = np.array(self.in_order())
-        clock = self.clock()
-        if clock and (of_calendar := clock.steps()) is not None:
-            steps = of_calendar
-        code = {step: k for k, step in enumerate(steps.tolist())}
+        """Pair each occasion with the one so many steps before, and warn of doubts."""
+        pairs, notes = self.lag_pairs(check_count(lag, "lag"))
+        for note in notes:
+            warn(DataWarning(note))
+        return pairs
+
+    def lag_pairs(self, lag: int) -> tuple[list[tuple[int, int]], list[str]]:
+        """Return the pairs of a lag, and what their reader must be told."""
+        scale = self.scale
+        steps = self.in_order()
+        # Of 2010, 2012 and 2015, a lag of 1 can only mean the occasion before.
+        by_calendar = scale.steps is not None and (lag > 1 or 1 in np.diff(scale.steps))
+        if by_calendar and scale.steps is not None:
+            steps = scale.steps.tolist()
+        code = {step: k for k, step in enumerate(steps)}
         pairs = [
             (code[step - lag], k) for step, k in code.items() if step - lag in code
         ]
         if not pairs:
             raise InputError(
                 f"No occasion of {self.name!r} ({listing(self.names, 6)}) lies {lag} "
-                "steps after another. Give a smaller lag."
+                "steps after another. Give a smaller lag, or the pairs in occasions=."
             )
-        if clock and of_calendar is None:
-            spans = np.diff(clock.times[pairs])[:, 0]
-            if np.ptp(spans) > _SAME_SPAN * spans.max():
-                before, after = (self.names[k] for k in pairs[spans.argmax()])
-                warn(
-                    DataWarning(
-                        f"The occasions are unevenly spaced, so lag={lag} spans "
-                        f"unequal times: {before} to {after} is the longest. To choose "
-                        "the pairs yourself, give occasions=."
-                    )
+        notes = list(scale.doubts)
+        cure = "To choose the pairs yourself, give occasions=."
+        longest = pairs[np.diff(scale.times[pairs]).argmax()]
+        example = " to ".join(self.names[k] for k in longest)
+        gaps = np.diff(scale.times)
+        if not by_calendar and np.ptp(gaps) > _SAME_SPAN * gaps.max():
+            notes.append(
+                f"The occasions are unevenly spaced, and lag={lag} counts occasions, "
+                f"so it may span unequal times: {example} is the longest. {cure}"
+            )
+        elif by_calendar and lag > 1 and scale.periods is not None:
+            first, last = scale.periods[[0, -1]].asfreq("D", "start").asi8
+            days = (last - first) / steps[-1]
+            if days > 1.5 and not np.isclose(days, _USUAL_STEPS, 0.05).any():
+                notes.append(
+                    f"The occasions lie about {days:.0f} days apart, and lag={lag} "
+                    f"counts such steps, as from {example}. {cure}"
                 )
-        return pairs
+        if alone := [
+            self.names[k]
+            for step, k in code.items()
+            if step >= lag and step - lag not in code
+        ]:
+            notes.append(
+                f"lag={lag} follows the calendar, and so leaves out the change to "
+                f"{some(alone, ', ')}: the occasion to compare with is absent. {cure}"
+            )
+        return pairs, notes
 
     def is_group(self, item: Any) -> bool:
         """Return whether an item lists occasions, and is not the tuple of one."""
@@ -208,7 +240,7 @@ def read_occasions(column: pd.Series) -> tuple[Array, Occasions, list[str]]:
     if declared:
         keys = column.cat.codes.groupby(codes).min().tolist()
     else:
-        keys = _evident_keys(labels)
+        keys = order_keys(labels, column.name)
     order = list(range(len(labels)))
     if keys is not None:
         order.sort(key=keys.__getitem__)
@@ -226,26 +258,27 @@ def _order_doubts(occasions: Occasions, declared: bool) -> list[str]:
         f"The occasions in {occasions.name!r} are taken in the order "
         f"{listing(occasions.names, 6)}"
     )
-    if declared and is_only_alphabetical(labels, _evident_keys):
+    texts = [str(label) for label in labels]
+    alphabetical = texts in (sorted(texts), sorted(texts, key=str.casefold))
+    if isinstance(labels[0], tuple) and is_out_of_time(labels, occasions.name):
+        return [
+            f"{taken}, by the first column and then the next. That seems not to be the "
+            "order of time, which would reverse a test. Put the year first, and make "
+            "a column of words an ordered categorical."
+        ]
+    if declared and alphabetical and is_out_of_time(labels, occasions.name):
         return [
             f"{taken}, as declared. That is alphabetical, as after read_stata, and "
             "seems not to be the order of time, which would reverse a test. Set it "
             "with .cat.reorder_categories([...])."
         ]
-    if not declared and _is_by_number(labels) and (code := misread_code(labels)):
+    if not declared and (code := missorted_code(labels)):
         return [
             f"{taken}, by number. They look like {code}, which sorts wrongly and would "
             "reverse a test. Convert them to dates or periods, or give time=[year, "
             "month]."
         ]
     return []
-
-
-def _is_by_number(labels: Sequence[Label]) -> bool:
-    """Text such as "2019.10" is ordered by its parts, and so rightly."""
-    return not any(
-        isinstance(label, str) and "." in label for label in labels
-    ) or not all(re.fullmatch(r"\d{4}\.\d+", str(label)) for label in labels)
 
 
 def _check_count(labels: Sequence[Label], name: Label, most: int) -> None:
@@ -255,39 +288,3 @@ def _check_count(labels: Sequence[Label], name: Label, most: int) -> None:
             f"{show(labels[0])}, above the limit of {MAX_OCCASIONS} occasions. If they "
             "are timestamps, group them first, as with .dt.to_period('M')."
         )
-
-
-def _evident_keys(labels: list[Label]) -> list[Any] | None:
-    """Return sort keys if the labels can be read in only one order."""
-    keys: list[Any] | None = labels
-    if any(isinstance(label, str) for label in labels):
-        keys = _text_keys([str(label).casefold() for label in labels])
-    if keys is None or len(set(keys)) < len(keys):
-        return None
-    try:
-        sorted(keys)
-    except (TypeError, ValueError):  # such as dates among numbers
-        return None
-    return keys
-
-
-def _text_keys(texts: list[str]) -> list[Any] | None:
-    if all(re.fullmatch(r"-?\d+(\.\d+)?", text) for text in texts):
-        # 012020 may be a month and a year; 2019.10 may come after 2019.9.
-        padded = any(re.match(r"0\d{3}", text) for text in texts)
-        months = any(re.fullmatch(r"\d{4}\.\d+", text) for text in texts)
-        if not months:
-            return None if padded else [float(text) for text in texts]
-    parts = [re.split(r"(\d+)", text) for text in texts]
-    forms = {tuple(word.strip() for word in part[::2]) for part in parts}
-    digits = [part[1::2] for part in parts]
-    if len(forms) > 1 or not digits[0]:
-        return None
-    keys = [tuple(map(int, runs)) for runs in digits]
-    if len(digits[0]) > 1:
-        year_first = all(re.fullmatch(r"[12]\d{3}", runs[0]) for runs in digits)
-        return keys if year_first else None
-    two_digits = all(len(runs[0]) == 2 for runs in digits)
-    new_century = two_digits and max(np.diff(sorted(keys), axis=0), default=0) > 50
-    counts_down = any(_COUNTS_DOWN.search(word) for word in forms.pop())
-    return None if new_century or counts_down else keys

@@ -9,11 +9,12 @@ import pandas as pd
 from drmperm._utils.checks import check_choice, listing, warn
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import is_missing
-from drmperm.data._labels import as_date, doubts, encode, show
+from drmperm.data._labels import doubts, encode, show
 from drmperm.data._numbers import to_numbers
 from drmperm.data._occasions import Occasions, read_occasions
 from drmperm.data._sample import Sample
 from drmperm.data._suspicions import inexact_ids, missing_value_codes, split_waves
+from drmperm.data._time import as_date
 from drmperm.exceptions import DataWarning, InputError
 from drmperm.reporting._format import counted
 

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from drmperm._utils.typing import Array, Label
-from drmperm.data._labels import as_date
 from drmperm.data._occasions import Occasions
 from drmperm.data._sample import Sample
 from drmperm.reporting._format import counted, exact
@@ -124,12 +123,11 @@ def split_waves(occasions: Occasions, sample: Sample) -> list[str]:
 
 def _days(occasions: Occasions) -> Array | None:
     """Return the time of occasions that are single days, in any unit."""
-    labels = [as_date(label) for label in occasions.labels]
-    if all(re.fullmatch(r"(19|20)\d{6}", name) for name in occasions.names):
-        dates = pd.to_datetime(occasions.names, format="%Y%m%d", errors="coerce")
-        labels = list(dates)
-    daily = (
-        isinstance(x, pd.Timestamp) or getattr(x, "freqstr", "") == "D" for x in labels
-    )
-    clock = Occasions(tuple(labels), True, "").clock() if all(daily) else None
-    return clock[0] if clock else None
+    periods = occasions.scale.periods
+    if periods is None:
+        return None
+    # Dates on one day of each month have become months, but are still written as days.
+    as_days = re.fullmatch(r"\d{8}|\d{4}-\d\d-\d\d.*", occasions.names[0])
+    if periods.freqstr != "D" and (not as_days or periods.freqstr[0] == "W"):
+        return None
+    return periods.asfreq("s", "start").asi8.astype(float)

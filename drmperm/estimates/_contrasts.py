@@ -10,8 +10,9 @@ from scipy import sparse
 from drmperm._utils.arrays import combined
 from drmperm._utils.checks import check_cells, unknown
 from drmperm._utils.typing import Array
-from drmperm.data._labels import as_date, canonical, show
+from drmperm.data._labels import canonical, show
 from drmperm.data._occasions import is_list
+from drmperm.data._time import as_date
 from drmperm.estimates._grid import Grid
 from drmperm.exceptions import (
     DataWarning,

@@ -75,7 +75,7 @@ class Estimates(ParameterResults):
             In place of ``occasions``, two periods whose averages are compared.
         lag : int, optional
             In place of ``occasions``, each against the one so many steps before. For
-            dates and periods a step is one of the calendar, also across a gap.
+            years, dates and periods a step is one of the calendar, also across a gap.
         relative : bool
             Whether to divide by the size of the value before: 0.05 is a rise of 5%.
 

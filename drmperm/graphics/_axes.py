@@ -9,6 +9,7 @@ import numpy as np
 
 from drmperm._utils.typing import Array
 from drmperm.data._occasions import Occasions
+from drmperm.data._time import EVENLY
 from drmperm.exceptions import InputTypeError, MissingDependencyError
 
 if TYPE_CHECKING:
@@ -118,11 +119,10 @@ def label_places(
 def time_axis(ax: "Axes", occasions: Occasions, codes: Sequence[int]) -> Array:
     """Label the x axis; return each occasion's place, by real time if it has one."""
     names = [occasions.names[k] for k in codes]
-    clock = occasions.clock()
-    if clock is None or (np.diff(clock[0][list(codes)]) <= 0).any():
+    places = occasions.scale.times[list(codes)]
+    if occasions.scale.unit == EVENLY or (np.diff(places) <= 0).any():
         label_places(ax.xaxis, names, occasions.name)
         return np.arange(len(codes))
-    places = clock[0][list(codes)]
     shown = [0]
     for i, place in enumerate(places):
         if place - places[shown[-1]] > np.ptp(places) / _MOST_TICKS:
