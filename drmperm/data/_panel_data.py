@@ -126,12 +126,11 @@ class PanelData:
                 columns=names, errors="ignore"
             )  # They can be most of it.
         reading = read(response, columns, missing)
+        about = reading.description
         if replicates is not None:
-            assert reading.weights is not None
             check_none_lost(copies, columns["weights"])
-            replicates = read_replicates(
-                replicates, copies, reading.kept, reading.weights
-            )
+            replicates, notes = read_replicates(replicates, copies, reading)
+            about = replace(about, notes=(*about.notes, *notes))
         rows = np.flatnonzero(reading.kept)
         # Taking every row could give a view of the caller's arrays.
         used = frame.copy() if len(rows) == len(frame) else frame.take(rows)
@@ -144,7 +143,7 @@ class PanelData:
                 used[column.name] = column.array.take(rows).copy()
         return cls(
             reading.sample,
-            reading.description,
+            about,
             reading.weights,
             used.index,
             used,

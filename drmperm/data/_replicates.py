@@ -20,12 +20,21 @@ from drmperm._utils.pickling import PicklesPublicly
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import as_frame, get_column, is_missing
 from drmperm.data._numbers import to_numbers
-from drmperm.exceptions import DataWarning, InputError, InputTypeError
-from drmperm.reporting._format import counted
+from drmperm.data._reading import Reading
+from drmperm.data._replicate_methods import (
+    SAME_WEIGHT,
+    method_notes,
+    scale_of,
+    stratified_scale,
+)
+from drmperm.exceptions import DataWarning, DrmpermWarning, InputError, InputTypeError
+from drmperm.reporting._format import counted, some
 
 _METHODS = ("brr", "fay", "jackknife", "bootstrap", "sdr")
 # On average, the replicates of a weight lie within this factor of it.
 _SAME_SCALE = 1.5
+# The weights that one replicate keeps lie within this factor of those of the others.
+_STRAY = 4.0
 
 
 class Replicates(PicklesPublicly):
@@ -41,7 +50,9 @@ class Replicates(PicklesPublicly):
         a column for each. They are full replicate weights, not multipliers.
     method : {"brr", "fay", "jackknife", "bootstrap", "sdr"}, optional
         It sets the scale: 1/R, 1/(R (1 - rho)^2), (R - 1)/R, 1/(R - 1) or 4/R.
-        ``"sdr"`` is successive differences. A stratified jackknife needs ``scale``.
+        ``"sdr"`` is successive differences. A stratified jackknife gets (n - 1)/n for
+        a stratum of n units, or 1 for a pair with one replicate, where the weights or
+        ``strata=`` show the strata; otherwise it needs ``scale``.
     rho : float, optional
         Fay's coefficient.
     scale : float or array_like, optional
@@ -81,7 +92,9 @@ class Replicates(PicklesPublicly):
                 "survey's documentation gives its formula for the variance."
             )
         self.columns = columns
-        self.method = method and check_choice(method, "method", _METHODS)
+        self.method = (
+            None if method is None else check_choice(method, "method", _METHODS)
+        )
         self.rho = None if rho is None else check_number(rho, "rho")
         self.scale = None if scale is None else check_numbers(scale, "scale")
         self.mse = check_flag(mse, "mse")
@@ -101,6 +114,8 @@ class Replicates(PicklesPublicly):
         scale = self.scale
         if scale is not None and not (scale.min() >= 0 and 0 < scale.max() < np.inf):
             raise InputError("scale must be finite and not negative, and not all 0.")
+        if scale is not None and self.rho is not None:
+            warn(DrmpermWarning("rho= has no effect beside scale=. Leave one out."))
         if self.df is not None and self.df < 1:
             raise InputError(f"df must be at least 1, not {self.df:g}.")
 
@@ -110,13 +125,18 @@ class Replicates(PicklesPublicly):
 
 @dataclass(frozen=True, eq=False)
 class ReplicateWeights:
-    """``weights`` : (n_rows, R) are in the caller's order, and ``scale`` is (R,)."""
+    """``weights`` : (n_rows, R) are in the caller's order, and ``scale`` is (R,).
+
+    ``absent`` : (n_rows,) marks the occasions without replicates, if there are any.
+    Their rows keep the main weight in every replicate.
+    """
 
     weights: Array
     scale: Array
     mse: bool
     df: float
     method: str
+    absent: Array | None = None
 
 
 def replicate_columns(
@@ -133,9 +153,11 @@ def replicate_columns(
     names = given.columns
     if isinstance(names, str):
         names = _matching(names, frame)
-    elif np.ndim(names) != 1:
+    elif _dimensions(names) != 1:
         return _table(names, frame), []
     names = list(names)
+    if not all(map(pd.api.types.is_hashable, names)):
+        raise InputTypeError("Give the replicates as names, a pattern or one table.")
     if len(set(names)) < len(names):
         raise InputError("A replicate is named twice. Name each once.")
     for role, name in roles.items():
@@ -145,6 +167,16 @@ def replicate_columns(
                 "out; in a pattern, ask for a digit from 1 up, as in r'^wt[1-9]'."
             )
     return [get_column(frame, name, "a replicate") for name in names], names
+
+
+def _dimensions(columns: Any) -> int:
+    try:
+        return np.ndim(columns)
+    except ValueError as error:
+        raise InputError(
+            "The rows of the replicates' table differ in length. Give every row all "
+            "its replicates, or list the names of their columns."
+        ) from error
 
 
 def _matching(pattern: str, frame: pd.DataFrame) -> list[Label]:
@@ -184,36 +216,62 @@ def _table(table: Any, frame: pd.DataFrame) -> list[pd.Series]:
 
 
 def read_replicates(
-    given: Replicates, columns: list[pd.Series], kept: Array, main: Array
-) -> ReplicateWeights:
-    """Check the replicates of the rows ``kept``, whose ``main`` weights are known."""
+    given: Replicates, columns: list[pd.Series], reading: Reading
+) -> tuple[ReplicateWeights, list[str]]:
+    """Check the replicates of the rows that were read; return any doubts too."""
     count = len(columns)
     if count < 2:
         raise InputError(
             f"There is {counted(count, 'replicate')}, and a variance needs several. "
             "Check their pattern or their list."
         )
+    main, sample = reading.weights, reading.sample
+    assert main is not None
+    time = sample.unsort(sample.time)
+    occasions = np.array(reading.description.occasions.names)
     weights = np.empty((len(main), count))
     for part in slices(count, len(main), 1 << 22):
-        weights[:, part] = np.array([_numbers(own, kept) for own in columns[part]]).T
-    _check_whole(weights, main)
-    if given.method == "brr" and given.scale is None and weights.min() > 0:
-        warn(
-            DataWarning(
-                "No replicate weight is 0, but BRR leaves out half of the sample each "
-                "time. If these are Fay's weights, the standard errors are too small: "
-                "use the method 'fay', with rho."
-            )
-        )
-    scale = _scale_of(given, count) if given.scale is None else given.scale
+        numbers = [_numbers(column, reading.kept) for column in columns[part]]
+        weights[:, part] = np.array(numbers).T
+    absent = _without_replicates(weights, main, time)
+    weights[absent] = main[absent, None]
+    _check_complete(weights, columns, reading.kept)
+    rows = ~absent if absent.any() else slice(None)
+    present = weights[rows], main[rows]
+    names = [column.name for column in columns]
+    _check_columns(*present, names)
+    _check_whole(*present)
+    notes = _zero_notes(*present, time[rows], occasions)
+    scale, method = given.scale, given.method or "own scale"
+    if scale is None:
+        scale = np.array([scale_of(method, count, given.rho or 0)])
+        if method == "jackknife":
+            strata = sample.unsort(sample.stratum[sample.cluster])[rows]
+            if (by_stratum := stratified_scale(*present, strata)) is not None:
+                scale, method = by_stratum, "stratified jackknife"
+        notes += method_notes(*present, scale, method, names)
     if len(scale) not in (1, count):
         raise InputError(
             f"scale has {len(scale)} entries, but there are {count} replicates. Give "
             "one for each, or one for all."
         )
-    df = given.df or count - 1
-    method = given.method or "own scale"
-    return ReplicateWeights(weights, scale * np.ones(count), given.mse, df, method)
+    if absent.any():
+        lacking = some(occasions[np.unique(time[absent])], ", ")
+        notes.append(
+            f"There are no replicates for {lacking}, "
+            "so every standard error that rests on those rows is missing."
+        )
+    for note in notes:
+        warn(DataWarning(note))
+    found = ReplicateWeights(
+        weights,
+        scale * np.ones(count),
+        given.mse,
+        given.df or count - 1,
+        method,
+        absent if absent.any() else None,
+    )
+    return found, notes
 
 
 def check_none_lost(columns: list[pd.Series], main: pd.Series) -> None:
@@ -231,14 +289,37 @@ def check_none_lost(columns: list[pd.Series], main: pd.Series) -> None:
 
 
 def _numbers(column: pd.Series, kept: Array) -> Array:
+    """Return a replicate's weights for the rows kept, with NaN where missing."""
     column = column if kept.all() else column[kept]
-    if (gaps := is_missing(column)).any():
+    if not (gaps := is_missing(column)).any():
+        return to_numbers(column)
+    numbers = np.full(len(column), np.nan)
+    if not gaps.all():
+        numbers[~gaps] = to_numbers(column[~gaps])
+    return numbers
+
+
+def _without_replicates(weights: Array, main: Array, time: Array) -> Array:
+    """Mark the occasions whose replicates are all missing, 0 or the main weight."""
+    highest, lowest = np.fmax.reduce(weights, axis=1), np.fmin.reduce(weights, axis=1)
+    varies = highest - lowest > SAME_WEIGHT * main
+    if not varies.any():
         raise InputError(
-            f"The replicate {column.name!r} has a missing value in row "
-            f"{column.index[gaps][:1].tolist()[0]!r}. Give every row all its "
-            "replicates: 0 if it is left out of one."
+            "The replicates are missing or all alike in every row, so they show no "
+            "variance. Check their pattern, and how the file was read."
         )
-    return to_numbers(column)
+    return np.bincount(time, varies)[time] == 0
+
+
+def _check_complete(weights: Array, columns: list[pd.Series], kept: Array) -> None:
+    if (gaps := np.isnan(weights)).any():
+        row, place = np.unravel_index(gaps.argmax(), gaps.shape)
+        label = columns[place].index[kept][row : row + 1].tolist()[0]
+        raise InputError(
+            f"The replicate {columns[place].name!r} has a missing value in row "
+            f"{label!r}, on an occasion that has replicates. Check how they were "
+            "merged. Write 0 only where that replicate leaves the row out."
+        )
 
 
 def _check_whole(weights: Array, main: Array) -> None:
@@ -258,12 +339,40 @@ def _check_whole(weights: Array, main: Array) -> None:
         )
 
 
-def _scale_of(given: Replicates, count: int) -> Array:
-    scales = {
-        "brr": 1 / count,
-        "fay": 1 / (count * (1 - (given.rho or 0)) ** 2),
-        "jackknife": (count - 1) / count,
-        "bootstrap": 1 / (count - 1),
-        "sdr": 4 / count,
-    }
-    return np.array([scales[str(given.method)]])
+def _check_columns(weights: Array, main: Array, names: list[Label]) -> None:
+    """Refuse by name a column that is no version of the main weights, as a flag is."""
+    held = np.einsum("i,ir->r", main, weights != 0)
+    ratios = weights.sum(axis=0) / np.where(held > 0, held, np.inf)
+    usual = np.median(ratios)
+    stray = (ratios < usual / _STRAY) | (ratios > usual * _STRAY)
+    if np.ptp(main) > SAME_WEIGHT * main.max():
+        stray |= (weights == weights[0]).all(axis=0)
+        stray |= ((weights == 0) | (weights == 1)).all(axis=0)
+    if 0 < stray.sum() <= len(names) / 2:
+        shown = listing((names[r] for r in np.flatnonzero(stray)), 4)
+        raise InputError(
+            f"The replicates include {shown}, which is no version of the main weights "
+            "as the others are. Leave out flags and ids; in a pattern, ask for a digit "
+            "from 1 up, as in r'^wt[1-9]'."
+        )
+
+
+def _zero_notes(
+    weights: Array, main: Array, time: Array, occasions: Array
+) -> list[str]:
+    """Name the occasions where zeros seem to stand for missing replicates."""
+    odd = []
+    for k in np.unique(time):
+        rows = time == k
+        ratios = rows @ weights / main[rows].sum()
+        if not (ratios.all() and 1 / _SAME_SCALE < ratios.mean() < _SAME_SCALE):
+            odd.append(k)
+    odd += time[~weights.any(axis=1)].tolist()
+    if not odd:
+        return []
+    return [
+        f"In {some(occasions[np.unique(odd)], ', ')}, a replicate is 0 in every row, "
+        "a row is 0 in every replicate, or the replicates are on another scale "
+        "than the weights. If zeros stand for missing replicates, the standard errors "
+        "are wrong. Make a panel of the occasions that share one set of replicates."
+    ]
