@@ -29,6 +29,10 @@ class ReplicateDesign(Design):
         self.weight = panel.weights
         self.n_units = len(panel.replicates.scale)
         self.df = panel.replicates.df
+        # Whether each occasion lacks replicates, and so has no standard errors.
+        self.absent = np.zeros(panel.sample.n_occasions, bool)
+        if panel.replicates.absent is not None:
+            self.absent[self.occasion[panel.replicates.absent]] = True
 
     def weights_of(self, rows: Array, replicates: slice) -> Array:
         """Return some replicates' weights for some rows of the sample."""

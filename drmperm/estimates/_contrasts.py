@@ -93,7 +93,8 @@ def change(grid: Grid, periods: Periods, relative: bool) -> Grid:
 
     base = grid.mapped(earlier, kind="relative", times=periods)
     size = np.abs(base.values)
-    zero = size <= _ZERO * (abs(later - earlier) @ (np.abs(grid.values) + grid.errors))
+    sizes = np.abs(grid.values) + np.nan_to_num(grid.errors)
+    zero = size <= _ZERO * (abs(later - earlier) @ sizes)
     if zero.any():
         message = (
             f"{some(np.array(base.names)[zero])} would be a relative change from zero, "

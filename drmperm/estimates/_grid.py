@@ -115,6 +115,11 @@ class Grid:
         """Whether each estimate has a value."""
         return ~np.isnan(self.values)
 
+    @property
+    def has_error(self) -> Array:
+        """Whether each has a standard error too, which takes its replicates."""
+        return self.is_known & ~np.isnan(self.errors)
+
     def _curves(self) -> list[tuple[Curves, Array]]:
         return self.recipe.rows() if self.recipe else []
 
@@ -128,11 +133,11 @@ class Grid:
             if self.is_level and curves.kind == "share":  # One event rules out 0.
                 t[rows] = np.where(self.values[rows] > 0, np.inf, 0.0)
             elif self.recipe:
-                rows = rows[self.is_known[rows]]
+                rows = rows[self.has_error[rows]]
                 t[rows] = [
                     self.recipe.draws(curves, i).t_value(self.values[i]) for i in rows
                 ]
-        return two_sided(t, self.df)
+        return np.where(self.has_error, two_sided(t, self.df), np.nan)
 
     def limits(self, alpha: float) -> Array:
         """Return the confidence limits, which agree with the p-values: (n, 2)."""
@@ -150,17 +155,17 @@ class Grid:
                 df = self.df[rows]
                 limits[rows] = korn_graubard(curves.shares, curves.sizes, df, alpha)
             elif self.recipe:
-                for i in rows[self.is_known[rows]]:
+                for i in rows[self.has_error[rows]]:
                     limits[i] = self.recipe.draws(curves, i).limits(critical[i])
-        return limits
+        return np.where(self.has_error[:, None], limits, np.nan)
 
     @cached_property
     def _family(self) -> Family:
-        return Family(self.covariance[np.ix_(self.is_known, self.is_known)])
+        return Family(self.covariance[np.ix_(self.has_error, self.has_error)])
 
     def adjusted_pvalues(self, adjust: str, alpha: float) -> Array:
         """Return the p-values, adjusted for all the estimates that have a value."""
-        if adjust == "minp" and not self.is_known.any():
+        if adjust == "minp" and not self.has_error.any():
             return self.pvalues
         if adjust == "minp":
             return self._family.adjusted(self.pvalues)
@@ -168,19 +173,19 @@ class Grid:
 
     def adjusted_limits(self, adjust: str | None, alpha: float) -> Array:
         """Return limits that hold together, if that adjustment has any."""
-        if adjust not in SIMULTANEOUS or not self.is_known.any():
+        if adjust not in SIMULTANEOUS or not self.has_error.any():
             return self.limits(alpha)
-        each = alpha / self.is_known.sum()
+        each = alpha / self.has_error.sum()
         limits = self.limits(self._family.level(alpha) if adjust == "minp" else each)
         return agreeing(
             limits, self.values, self.adjusted_pvalues(adjust, alpha) <= alpha
         )
 
     def _restricted(self, matrix: Array) -> Self:
-        if (used := matrix.any(axis=0) & ~self.is_known).any():
+        if (used := matrix.any(axis=0) & ~self.has_error).any():
             raise InputError(
-                f"The restriction uses {self.names[used.argmax()]}, which is missing. "
-                "Leave it out, or merge its group with another."
+                f"The restriction uses {self.names[used.argmax()]}, which is missing "
+                "or has no error. Leave it out, or merge its group with another."
             )
         if self.heaped is not None and matrix[:, self.heaped].any():
             name = self.names[np.argmax(self.heaped & matrix.any(axis=0))]

@@ -55,7 +55,7 @@ def _contrast_notes(grid: Grid) -> list[str]:
 
 
 def _interval_notes(grid: Grid, adjust: str | None) -> list[str]:
-    df = grid.df[grid.is_known]
+    df = grid.df[grid.has_error]
     family = " They are not simultaneous." * (len(df) > 1)
     if adjust in SIMULTANEOUS:
         family = f" All {len(df):,} are simultaneous ({adjust})."
@@ -82,7 +82,7 @@ def _shape_notes(grid: Grid) -> list[str]:
             f"For the {' and the '.join(scored)}, intervals and p-values are of "
             "Woodruff or score type, and do not follow from the standard error."
         )
-    fewest = grid.df[grid.is_known].min(initial=np.inf)
+    fewest = grid.df[grid.has_error].min(initial=np.inf)
     others = [
         s for s, plain in zip(axes.subjects, axes.plain, strict=True) if not plain
     ]

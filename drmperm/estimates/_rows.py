@@ -130,6 +130,10 @@ class _OwnRows(Source):
             if estimator.base is not None
         }
         covariance = covariance_of(design, errors, again)
+        if isinstance(design, ReplicateDesign) and design.absent.any():
+            # Standardised and composite estimates rest on the other occasions too.
+            absent = np.resize(design.absent | (not is_plain), values.size)
+            covariance[absent] = covariance[:, absent] = np.nan
         if domains.overlaps:
             plain = self._plain(values, errors)
             values = values + list(map(shift_of, errors))

@@ -47,6 +47,13 @@ class FittedModel:
         design: Design
         if self.cov_type == "replicates":
             design = ReplicateDesign(panel)
+            if design.absent.any():
+                name = self.occasions.names[design.absent.argmax()]
+                raise InputError(
+                    f"There are no replicates for {name}, and all the model's standard "
+                    "errors rest on every occasion. Leave it out, or use "
+                    "drmperm.estimate."
+                )
         else:
             design = design_of(sample) if self.is_robust else design_of_rows(sample)
         if np.bincount(design.occasion).min() < 2:
