@@ -20,11 +20,14 @@ from drmperm.data._time import (
     order_keys,
     read_time,
 )
-from drmperm.exceptions import DataWarning, InputError, InputTypeError
+from drmperm.exceptions import DataWarning, DrmpermWarning, InputError, InputTypeError
 from drmperm.reporting._format import some
 
 MAX_OCCASIONS = 500
 _RULES = ("consecutive", "baseline", "all")
+_PERIODS = (
+    "To compare two periods, use change(before=[...], after=[...]) of the estimates."
+)
 # Spans that differ by less than this share are equal.
 _SAME_SPAN = 0.01
 # The days in a week, a month, a quarter, a half-year and a year.
@@ -110,11 +113,17 @@ class Occasions:
             return [(j, k) for j in codes for k in codes[j + 1 :]]
         several = is_list(wanted) and all(map(self.is_group, wanted))
         given = list(wanted) if several else [wanted]
-        if not given or not all(is_list(pair) and len(pair) == 2 for pair in given):
+        if not given or not all(map(self._is_pair, given)):
             raise InputError(
                 "occasions must be a pair (before, after), a list of pairs, "
-                f"'consecutive', 'baseline' or 'all', not {wanted!r}."
+                f"'consecutive', 'baseline' or 'all', not {wanted!r}. {_PERIODS}"
             )
+        if (
+            several
+            and isinstance(wanted, tuple)
+            and list(map(type, wanted)) == [list] * 2
+        ):
+            warn(DrmpermWarning(f"{wanted!r} is read as two pairs. {_PERIODS}"))
         pairs = [(before, after) for before, after in map(self.sequence, given)]
         if len(set(pairs)) < len(pairs):
             raise InputError(f"A pair is repeated in {wanted!r}. Name each once.")
@@ -213,6 +222,14 @@ class Occasions:
         """Return whether an item lists occasions, and is not the tuple of one."""
         labels = [label for label in self.labels if isinstance(label, tuple)]
         return is_list(item) and not (isinstance(item, tuple) and item in labels)
+
+    def _is_pair(self, item: Any) -> bool:
+        # A tuple may be the label of an occasion, however it is spelled.
+        return (
+            is_list(item)
+            and len(item) == 2
+            and not any(is_list(part) and not isinstance(part, tuple) for part in item)
+        )
 
     def too_few(self) -> InputError:
         """Build the error for a panel with nothing to compare."""
