@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from drmperm._utils.checks import warn
 from drmperm._utils.typing import Array
 from drmperm.data._labels import show
 from drmperm.estimates._axes import Axes
-from drmperm.estimates._grid import Grid
+from drmperm.estimates._grid import SIMULTANEOUS, Grid
 from drmperm.estimates._notes import reading_notes
-from drmperm.exceptions import InputError
+from drmperm.exceptions import DrmpermWarning, InputError
 from drmperm.reporting import _format
 from drmperm.reporting._summary import Summary, Table, facts
 
@@ -114,6 +115,13 @@ def summarise(grid: Grid, alpha: float, adjust: str | None, details: bool) -> Su
     keys = list(_keys(axes))[1:]
     titles = {"group": str(axes.by), "occasion": str(axes.occasions.name)}
     tested = axes.kind != "level" or axes.is_gap  # Nobody asks if a mean is 0.
+    if adjust and not tested and adjust not in SIMULTANEOUS:
+        warn(
+            DrmpermWarning(
+                f"adjust={adjust!r} has no effect: it adjusts only p-values, and "
+                "levels are shown without. For simultaneous limits, use adjust='minp'."
+            )
+        )
     headers = [titles.get(key, key) for key in keys]
     beside, title = _beside(grid)
     table = table.assign(**beside)

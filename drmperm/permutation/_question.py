@@ -6,12 +6,13 @@ from typing import Self
 
 import numpy as np
 
+from drmperm._utils.checks import listing, warn
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Array
 from drmperm.basis._specification import Specification
 from drmperm.data._panel_data import PanelData
 from drmperm.data._saving import dump_panel, load_panel
-from drmperm.exceptions import InputError
+from drmperm.exceptions import DrmpermWarning, InputError
 from drmperm.reporting._format import test_label
 from drmperm.statistics._aim import Aim
 from drmperm.statistics._base import Builtin, Statistic, Wrapped, needs_model
@@ -72,6 +73,22 @@ class Question:
         aim = Aim.load(panel, state["aim"])
         statistics = resolve(state["statistics"])
         return cls(panel, spec, statistics, state["levels"], state["cov_type"], aim)
+
+
+def warn_of_unused_levels(statistics: Mapping[str, Statistic], levels: Array) -> None:
+    """Warn if ``q`` was set, but no statistic takes its levels from there."""
+    # A user's own class may read the levels without saying so.
+    used = (
+        s.by_level or not isinstance(s, Builtin | Wrapped) for s in statistics.values()
+    )
+    if levels.tolist() != [0.5] and not any(used):
+        warn(
+            DrmpermWarning(
+                f"q= has no effect on {listing(statistics)}. It sets the levels of "
+                "'quantile', 'em', 'el' and 'elr'; a measure has its own, as in "
+                "Quantile(0.05)."
+            )
+        )
 
 
 def check_statistics(

@@ -32,7 +32,11 @@ from drmperm.permutation import _cautions as cautions
 from drmperm.permutation._engine import run_all
 from drmperm.permutation._evaluation import check_movable
 from drmperm.permutation._pvalues import ALTERNATIVES
-from drmperm.permutation._question import Question, check_statistics
+from drmperm.permutation._question import (
+    Question,
+    check_statistics,
+    warn_of_unused_levels,
+)
 from drmperm.permutation._record import Record
 from drmperm.permutation._results import PermutationResults, wrap_record
 from drmperm.permutation._scheme import Arrangements, Scheme
@@ -166,6 +170,7 @@ class RotatingPermutationTest(Versioned):
         check_statistics(statistics, aim, self._permute_unmatched)
         cov_type = getattr(data, "cov_type", None)
         levels = distinct_levels(q)
+        warn_of_unused_levels(statistics, levels)
         self._question = Question(panel, spec, statistics, levels, cov_type, aim)
         pairs = panel.occasions.spans(occasions, lag, spec.baseline if spec else None)
         on_occasion = panel.sample.seen.sum(axis=0)

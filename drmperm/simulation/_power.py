@@ -29,13 +29,19 @@ from drmperm.data._scope import callers_scope
 from drmperm.exceptions import (
     ConvergenceError,
     ConvergenceWarning,
+    DrmpermWarning,
     InputError,
     InputTypeError,
 )
 from drmperm.model._auto import specify
 from drmperm.permutation._evaluation import run_here
 from drmperm.permutation._pvalues import ALTERNATIVES, Outcome
-from drmperm.permutation._question import Question, check_statistics, tests_of
+from drmperm.permutation._question import (
+    Question,
+    check_statistics,
+    tests_of,
+    warn_of_unused_levels,
+)
 from drmperm.permutation._scheme import Arrangements, Scheme
 from drmperm.reporting._format import test_label
 from drmperm.simulation._plan import RotatingPlan, draw_rows
@@ -216,6 +222,16 @@ def power_study(
         draw_entropy(rng),
     )
     check_statistics(repetition.statistics, aim, repetition.permute_unmatched)
+    warn_of_unused_levels(repetition.statistics, repetition.levels)
+    known = (Builtin, Wrapped, *_TEXTBOOK)
+    fits = (
+        needs_model(s) or not isinstance(s, known)
+        for s in repetition.statistics.values()
+    )
+    if basis != "normal" and not any(fits):
+        warn(
+            DrmpermWarning("basis= has no effect: none of the statistics fits a model.")
+        )
     alpha = check_level(alpha)
     count = check_count(n_repetitions, "n_repetitions")
     tests = [

@@ -3,6 +3,8 @@
 import pytest
 
 import drmperm as dp
+from drmperm.measures import Quantile
+from drmperm.simulation import NormalPopulation, RotatingPlan, power_study
 from tests.panels import panel, rotating, run
 
 DATA = rotating(occasions=5).assign(g=lambda d: d.index % 2)
@@ -22,3 +24,30 @@ def test_a_pair_of_lists_is_said_to_be_two_pairs():
     with pytest.warns(dp.DrmpermWarning, match=f"two pairs.*{PERIODS}"):
         found = MEANS.change(([0, 1], [3, 4]))
     assert found.params.equals(MEANS.change([(0, 1), (3, 4)]).params)
+
+
+def study(statistic, **options):
+    plan, population = RotatingPlan(2, 8, 1), NormalPopulation([1, 1])
+    options |= {"n_repetitions": 1, "n_resamples": 19, "rng": 1}
+    return power_study(plan, population, statistic, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "call"),
+    [
+        ("q", lambda: dp.RotatingPermutationTest(PANEL, Quantile(0.5), q=0.05)),
+        ("q", lambda: dp.RotatingPermutationTest(PANEL, ["t", "gini"], q=[0.1, 0.5])),
+        ("q", lambda: study("mean", q=0.05)),
+        ("basis", lambda: study("em", basis="gamma")),
+        ("rho", lambda: dp.Replicates("^r", "fay", rho=0.5, scale=0.05)),
+        ("adjust", lambda: MEANS.summary(adjust="holm")),
+    ],
+)
+def test_an_argument_without_effect_warns(name, call):
+    with pytest.warns(dp.DrmpermWarning, match=f"^{name}=.* has no effect"):
+        call()
+
+
+def test_levels_that_one_statistic_uses_are_taken_quietly():
+    found = run(PANEL, ["mean", "em"], q=0.25).pvalues
+    assert found.index.tolist() == ["mean", "em[0.25]"]
