@@ -23,7 +23,7 @@ class UserFunction:
     ) -> None:
         if not _takes(function, len(arguments)):
             kinds = (
-                " Statistic.from_results, from_frame and from_samples each wrap a "
+                " Statistic.from_frame, from_results and from_samples each wrap a "
                 "different kind."
             )
             raise InputTypeError(

@@ -52,7 +52,7 @@ def no_model(name: str) -> InputError:
     return InputError(
         f"The statistic {name!r} needs a density ratio model, but the data are "
         "a Panel. Pass a DensityRatioModel; or use 'quantile', 'em' or a measure, "
-        "which need none."
+        "which need none. For a function of the frame, use Statistic.from_frame."
     )
 
 

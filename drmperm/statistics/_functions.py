@@ -10,7 +10,7 @@ import pandas as pd
 from drmperm._utils.functions import UserFunction
 from drmperm._utils.typing import Array
 from drmperm.core._fit import Fit
-from drmperm.exceptions import InputError
+from drmperm.exceptions import InputError, InputTypeError
 from drmperm.inference._fitted_model import FittedModel
 from drmperm.model._results import wrap_results
 from drmperm.statistics._comparison import (
@@ -33,7 +33,16 @@ def on_results(call: UserFunction, comparison: Comparison) -> Callable[[Batch], 
         panel = spec.panel.with_time(compared.occasions(is_after))
         fit = Fit(panel.sample, spec.table, beta[:, None].copy())
         results = wrap_results(FittedModel(replace(spec, panel=panel), fit, cov_type))
-        return call(results, comparison.before, comparison.after)
+        try:
+            return call(results, comparison.before, comparison.after)
+        except Exception as error:
+            if "'DensityRatioResults' object" not in str(error):
+                raise
+            raise InputTypeError(
+                f"The statistic {call.name!r} is given the fitted results, and fails "
+                f"on them: {error}. For a function of the frame, use "
+                "Statistic.from_frame."
+            ) from error
 
     def compute(batch: Batch) -> Array:
         betas = unwrap_refits(batch.fits).polished(np.arange(len(batch))).T

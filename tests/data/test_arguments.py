@@ -5,7 +5,7 @@ import pytest
 import drmperm as dp
 from drmperm.measures import Quantile
 from drmperm.simulation import NormalPopulation, RotatingPlan, power_study
-from tests.panels import panel, rotating, run
+from tests.panels import model, panel, rotating, run
 
 DATA = rotating(occasions=5).assign(g=lambda d: d.index % 2)
 PANEL = panel(DATA)
@@ -51,3 +51,17 @@ def test_an_argument_without_effect_warns(name, call):
 def test_levels_that_one_statistic_uses_are_taken_quietly():
     found = run(PANEL, ["mean", "em"], q=0.25).pvalues
     assert found.index.tolist() == ["mean", "em[0.25]"]
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda frame, before, after: frame.y[frame.time == after].mean(),
+        lambda frame, before, after: frame["y"].mean(),
+        lambda frame: frame.y.mean(),
+    ],
+)
+def test_a_bare_function_of_the_frame_names_its_wrapper(function):
+    for data in (PANEL, model(DATA)):
+        with pytest.raises(dp.InputError, match=r"Statistic\.from_frame"):
+            run(data, function)
