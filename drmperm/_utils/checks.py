@@ -5,10 +5,11 @@ import difflib
 import inspect
 import numbers
 import warnings
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from drmperm._utils.typing import Array
 from drmperm.exceptions import (
@@ -78,6 +79,13 @@ def check_choice(value: Any, name: str, choices: Iterable[str]) -> str:
     return value
 
 
+def is_label(value: Any) -> bool:
+    """Return whether a value can be compared with names; an array or NA cannot."""
+    if isinstance(value, tuple):
+        return all(map(is_label, value))
+    return isinstance(value, Hashable) and value is not pd.NA
+
+
 def check_flag(value: Any, name: str) -> bool:
     """Refuse truthy stand-ins: the text "False" would count as true."""
     if not isinstance(value, bool | np.bool_):
@@ -85,9 +93,16 @@ def check_flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
+def _as_float(value: Any) -> float:
+    try:
+        return float(value)
+    except OverflowError:
+        return np.inf
+
+
 def check_count(value: Any, name: str, least: int = 1) -> int:
     """Return a whole number that is at least ``least``."""
-    whole = isinstance(value, numbers.Real) and float(value).is_integer()
+    whole = isinstance(value, numbers.Real) and _as_float(value).is_integer()
     if isinstance(value, bool) or not whole:
         raise InputTypeError(f"{name} must be a whole number, not {value!r}.")
     if value < least:
@@ -99,7 +114,7 @@ def check_numbers(value: Any, name: str) -> Array:
     """Return a number or a flat list of numbers as a vector."""
     try:
         array = np.array(value, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         array = np.empty(0)
     if array.ndim != 1 or not array.size or np.isnan(array).any():
         raise InputTypeError(
@@ -112,7 +127,7 @@ def check_number(value: Any, name: str) -> float:
     """Return one finite number."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real | decimal.Decimal):
         raise InputTypeError(f"{name} must be one number, not {value!r}.")
-    if not np.isfinite(number := float(value)):
+    if not np.isfinite(number := _as_float(value)):
         raise InputError(f"{name} must be finite, not {value}.")
     # A float32's 0.1 is 0.100000001.
     return float(str(value)) if isinstance(value, np.float32) else number
@@ -134,7 +149,7 @@ def check_levels(value: Any, name: str = "q") -> Array:
 
 def check_level(value: Any, name: str = "alpha") -> float:
     """Return one level that lies strictly between 0 and 1."""
-    if np.ndim(value):
+    if isinstance(value, list | tuple) or np.ndim(value):
         raise InputTypeError(f"{name} must be one number, not {value!r}.")
     return float(check_levels(value, name)[0])
 

@@ -21,7 +21,7 @@ class UserFunction:
         name: str | None,
         role: str = "statistic",
     ) -> None:
-        if not _takes(function, len(arguments)):
+        if not takes(function, len(arguments)):
             kinds = (
                 " Statistic.from_frame, from_results and from_samples each wrap a "
                 "different kind."
@@ -33,7 +33,9 @@ class UserFunction:
         self.role = role
         self.function = function
         own = getattr(function, "__name__", "<lambda>")
-        self.name = str(name or ("custom" if own == "<lambda>" else own))
+        self.name = ("" if name is None else str(name)) or (
+            "custom" if own == "<lambda>" else own
+        )
 
     def __call__(self, *arguments: Any) -> float:
         try:
@@ -57,7 +59,8 @@ class UserFunction:
         return float(value)
 
 
-def _takes(function: Any, count: int) -> bool:
+def takes(function: Any, count: int) -> bool:
+    """Return whether this is a function that can be called with so many arguments."""
     try:
         inspect.signature(function).bind(*range(count))
     except TypeError:

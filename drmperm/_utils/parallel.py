@@ -149,11 +149,11 @@ def run_tasks(
     ``store`` returns how many of the ``total`` units the task completed.
     """
     whole = isinstance(n_jobs, numbers.Integral) and not isinstance(n_jobs, bool)
-    if n_jobs is not None and (not whole or n_jobs == 0):
+    if n_jobs is not None and (not whole or not 0 < abs(n_jobs) < 2**31):
         raise InputError(
             f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}."
         )
-    if not isinstance(progress, bool) and progress != "auto":
+    if not isinstance(progress, bool) and str(progress) != "auto":
         raise InputError(f"progress must be True, False or 'auto', not {progress!r}.")
     alone = len(tasks) < 2 or n_jobs == 1 or joblib.effective_n_jobs(n_jobs) == 1
     with (

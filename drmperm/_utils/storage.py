@@ -20,7 +20,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from drmperm.exceptions import FileFormatError
+from drmperm.exceptions import FileFormatError, InputTypeError
 
 FORMAT_VERSION = 3
 _HEADER = "drmperm.json"
@@ -59,9 +59,17 @@ def load_sparse(parts: list[Any]) -> sparse.csr_array:
     return sparse.csr_array(tuple(parts[:3]), tuple(parts[3:]))
 
 
+def _check_path(path: Any) -> None:
+    # open() would take a number for a file that is open already, and close it.
+    name = os.fspath(path) if isinstance(path, str | bytes | os.PathLike) else ""
+    if not name or "\0" in os.fsdecode(name):
+        raise InputTypeError(f"path must be the name of a file, not {path!r:.40}.")
+
+
 def write(path: FilePath, state: State) -> None:
     """Write beside the target, then rename, so that no half-written file shows."""
-    target = Path(os.path.realpath(path))
+    _check_path(path)
+    target = Path(os.path.realpath(os.fsdecode(path)))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"No such folder: {str(target.parent)!r}")
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
@@ -113,6 +121,7 @@ def _fill(archive: zipfile.ZipFile, state: State) -> None:
 
 def read(path: FilePath) -> State:
     """Read what ``write`` wrote, without running any code."""
+    _check_path(path)
     with (
         open(path, "rb") as file,
         damage_reported(path),

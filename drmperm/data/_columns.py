@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drmperm._utils.checks import listing, suggestion
+from drmperm._utils.checks import is_label, listing, suggestion
 from drmperm.data import _conversion as conversion
 from drmperm.exceptions import InputError, InputTypeError, UnknownNameError
 
@@ -41,6 +41,8 @@ def get_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
     if not isinstance(name, Hashable) or isinstance(name, range):
         given = align({"data": pd.Series(0, index=frame.index), role: name})
         return given[role]
+    if not is_label(name):
+        raise InputTypeError(f"{role} must name a column, not {name!r:.40}.")
     found = [place for place, column in enumerate(frame.columns) if column == name]
     if len(found) > 1:
         raise InputError(

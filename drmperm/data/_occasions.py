@@ -1,6 +1,6 @@
 """The occasions of a panel: their order, and how the caller names them."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drmperm._utils.checks import check_choice, check_count, listing, unknown, warn
+from drmperm._utils.checks import (
+    check_choice,
+    check_count,
+    is_label,
+    listing,
+    unknown,
+    warn,
+)
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import factorize
 from drmperm.data._labels import canonical, doubts, encode, show
@@ -63,7 +70,7 @@ class Occasions:
 
     def find(self, label: Any) -> int:
         """Return the code of an occasion, however it is spelled."""
-        if isinstance(label, Hashable):
+        if is_label(label):
             wanted = canonical(label)
             for spell in (lambda item: item, as_date, show):
                 codes = {spell(known): code for code, known in enumerate(self.labels)}
@@ -221,7 +228,7 @@ class Occasions:
     def is_group(self, item: Any) -> bool:
         """Return whether an item lists occasions, and is not the tuple of one."""
         labels = [label for label in self.labels if isinstance(label, tuple)]
-        return is_list(item) and not (isinstance(item, tuple) and item in labels)
+        return is_list(item) and not (is_label(item) and item in labels)
 
     def _is_pair(self, item: Any) -> bool:
         # A tuple may be the label of an occasion, however it is spelled.
@@ -243,7 +250,8 @@ class Occasions:
 def is_list(item: Any) -> bool:
     """Return whether an argument holds several things."""
     vectors = np.ndarray | pd.Index | pd.Series | pd.api.extensions.ExtensionArray
-    return isinstance(item, list | tuple | range | vectors)
+    is_scalar = getattr(item, "ndim", 1) == 0
+    return isinstance(item, list | tuple | range | vectors) and not is_scalar
 
 
 def read_occasions(column: pd.Series) -> tuple[Array, Occasions, list[str]]:

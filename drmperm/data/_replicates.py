@@ -13,6 +13,7 @@ from drmperm._utils.checks import (
     check_flag,
     check_number,
     check_numbers,
+    is_label,
     listing,
     warn,
 )
@@ -156,7 +157,7 @@ def replicate_columns(
     elif _dimensions(names) != 1:
         return _table(names, frame), []
     names = list(names)
-    if not all(map(pd.api.types.is_hashable, names)):
+    if not all(map(is_label, names)):
         raise InputTypeError("Give the replicates as names, a pattern or one table.")
     if len(set(names)) < len(names):
         raise InputError("A replicate is named twice. Name each once.")

@@ -1,6 +1,5 @@
 """Changes, trends and gaps between groups."""
 
-from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from drmperm._utils.arrays import combined
-from drmperm._utils.checks import check_cells, unknown
+from drmperm._utils.checks import check_cells, is_label, unknown
 from drmperm._utils.typing import Array
 from drmperm.data._labels import canonical, show
 from drmperm.data._occasions import is_list
@@ -175,7 +174,7 @@ def find_groups(groups: list[Any], by: Any, a: Any, b: Any) -> tuple[int, int]:
 
 
 def _find(groups: list[Any], label: Any, by: Any) -> int:
-    if isinstance(label, Hashable):
+    if is_label(label):
         for spelled in (canonical(label), as_date(canonical(label))):
             if spelled in groups:
                 return groups.index(spelled)

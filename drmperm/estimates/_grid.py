@@ -165,15 +165,19 @@ class Grid:
 
     def adjusted_pvalues(self, adjust: str, alpha: float) -> Array:
         """Return the p-values, adjusted for all the estimates that have a value."""
-        if adjust == "minp" and not self.has_error.any():
+        if str(adjust) == "minp" and not self.has_error.any():
             return self.pvalues
-        if adjust == "minp":
+        if str(adjust) == "minp":
             return self._family.adjusted(self.pvalues)
         return adjusted(self.pvalues, adjust, alpha, ["minp"])
 
     def adjusted_limits(self, adjust: str | None, alpha: float) -> Array:
         """Return limits that hold together, if that adjustment has any."""
-        if adjust not in SIMULTANEOUS or not self.has_error.any():
+        if (
+            not isinstance(adjust, str)
+            or adjust not in SIMULTANEOUS
+            or not self.has_error.any()
+        ):
             return self.limits(alpha)
         each = alpha / self.has_error.sum()
         limits = self.limits(self._family.level(alpha) if adjust == "minp" else each)

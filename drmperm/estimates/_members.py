@@ -125,4 +125,5 @@ class ParameterResults(Saveable):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
+        use_f = None if use_f is None else check_flag(use_f, "use_f")
         return self._numbers().wald_test(r_matrix, use_f)

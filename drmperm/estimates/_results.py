@@ -147,7 +147,7 @@ class Estimates(ParameterResults):
         """
         grid = self._grid
         alpha = check_level(alpha)
-        if adjust is not None and adjust not in SIMULTANEOUS:
+        if adjust is not None and str(adjust) not in SIMULTANEOUS:
             grid.adjusted_pvalues(adjust, alpha)  # It refuses an unknown name.
             warn(
                 DrmpermWarning(

@@ -25,7 +25,7 @@ _DEGREES_PER_RESTRICTION = 2
 def read_restriction(r_matrix: Any, names: list[str]) -> tuple[Array, Array]:
     """Return R and q of the hypothesis R params = q, written as in statsmodels."""
     r_matrix = _by_label(r_matrix, names)
-    if isinstance(r_matrix, Sized) and not len(r_matrix):
+    if isinstance(r_matrix, Sized) and np.iterable(r_matrix) and not len(r_matrix):
         raise InputError(
             f"There is no restriction to test. Give equations in {listing(names)}."
         )
@@ -37,7 +37,13 @@ def read_restriction(r_matrix: Any, names: list[str]) -> tuple[Array, Array]:
                 r_matrix = r_matrix.replace(name.replace(" ", ""), name)
     try:
         found = patsy.DesignInfo(names).linear_constraint(r_matrix)
-    except (patsy.PatsyError, IndexError, TypeError, ValueError) as error:
+    except (
+        patsy.PatsyError,
+        ArithmeticError,
+        IndexError,
+        TypeError,
+        ValueError,
+    ) as error:
         raise InputError(
             f"The restriction {r_matrix!r:.80} cannot be read: "
             f"{str(error).splitlines()[0]}. Give a matrix with {len(names)} columns, "

@@ -33,7 +33,7 @@ def get_panels(
 ) -> tuple[Any, list["Axes"]]:
     """Return the figure, and so many axes of that height, one above the other."""
     if ax is not None:
-        if not hasattr(ax, "plot"):
+        if not hasattr(ax, "xaxis"):
             raise InputTypeError(f"ax must be one matplotlib Axes, not {ax!r:.40}.")
         return ax.figure, [ax]
     try:

@@ -5,7 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from drmperm._utils.checks import check_choice, check_flag, check_level, unknown, warn
+from drmperm._utils.checks import (
+    check_choice,
+    check_flag,
+    check_level,
+    is_label,
+    unknown,
+    warn,
+)
 from drmperm._utils.typing import Array
 from drmperm.data._labels import show
 from drmperm.exceptions import InputError, SmallSampleWarning
@@ -45,7 +52,7 @@ def _find(results: PermutationResults, test: Any) -> Outcome:
     labels = list(results.statistics.index)
     if isinstance(test, numbers.Integral) and -len(labels) <= int(test) < len(labels):
         return outcomes[int(test)]
-    if test not in labels:
+    if not is_label(test) or test not in labels:
         raise unknown("test", test, labels)
     return outcomes[labels.index(test)]
 

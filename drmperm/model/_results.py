@@ -14,6 +14,7 @@ from drmperm._utils.checks import (
     check_levels,
     check_numbers,
 )
+from drmperm._utils.functions import takes
 from drmperm._utils.random import generator
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Array, Label, Progress, Seed
@@ -451,7 +452,7 @@ class DensityRatioResults(ParameterResults):
         -------
         BootstrapResults
         """
-        if not callable(function):
+        if not takes(function, 1):
             raise InputTypeError(
                 "bootstrap needs a function of the results, such as "
                 f"lambda fit: fit.quantile(0.05), not {function!r:.40}."

@@ -71,7 +71,7 @@ class Record:
 
     def pvalues(self, adjust: str | None = None, alpha: float = 0.05) -> Array:
         """Return the p-values, adjusted if a method is given."""
-        if adjust == "minp":
+        if str(adjust) == "minp":
             return min_p(self.outcomes, self.alternative)
         raw = np.array([outcome.pvalue(self.alternative) for outcome in self.outcomes])
         return raw if adjust is None else adjusted(raw, adjust, alpha, ["minp"])

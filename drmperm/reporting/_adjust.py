@@ -23,7 +23,7 @@ def adjusted(
     try:
         with np.errstate(divide="ignore"):
             given = pvalues[known] if known.any() else np.ones(1)
-            result[known] = multipletests(given, alpha, method)[1][: known.sum()]
+            result[known] = multipletests(given, alpha, str(method))[1][: known.sum()]
     except (AttributeError, ValueError) as error:
         raise unknown("adjustment", method, [*others, *_USUAL]) from error
     return result

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from drmperm._utils.checks import check_cells, check_count
+from drmperm._utils.functions import takes
 from drmperm._utils.random import generator
 from drmperm._utils.typing import Array, Seed
 from drmperm.data._occasions import MAX_OCCASIONS
@@ -66,8 +67,9 @@ class RotatingPlan:
             )
         size = self.cluster_size
         largest = 1
-        if not callable(size):
-            sizes = [check_count(n, "cluster_size") for n in np.ravel(size).tolist()]
+        if not takes(size, 2):
+            given = np.array(size, dtype=object).ravel()
+            sizes = [check_count(n, "cluster_size") for n in given.tolist()]
             if not sizes:
                 raise InputError("cluster_size is empty. Give at least one size.")
             size = tuple(sizes) if np.ndim(size) else sizes[0]
@@ -113,7 +115,7 @@ def draw_rows(
     plan: RotatingPlan, population: Any, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
     """Return the occasion, the cluster and the response of each row."""
-    if callable(population) and not hasattr(population, "sample"):
+    if not hasattr(population, "sample") and takes(population, 1):
         population = population(rng)
     if isinstance(population, type | pd.Series | pd.DataFrame) or not hasattr(
         population, "sample"

@@ -72,7 +72,8 @@ def resolve(
     if isinstance(given, Mapping):
         items = [(str(label), _one(item, named)) for label, item in given.items()]
     else:
-        listed = given if isinstance(given, list | tuple | np.ndarray) else [given]
+        given = given.tolist() if isinstance(given, np.ndarray) else given
+        listed = given if isinstance(given, list | tuple) else [given]
         statistics = [_one(item, named) for item in listed]
         items = [(_label(statistic), statistic) for statistic in statistics]
     if not items:

@@ -1,5 +1,7 @@
 """Arguments that are slips: without effect, of another shape, or of no sense."""
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import drmperm as dp
@@ -65,3 +67,39 @@ def test_a_bare_function_of_the_frame_names_its_wrapper(function):
     for data in (PANEL, model(DATA)):
         with pytest.raises(dp.InputError, match=r"Statistic\.from_frame"):
             run(data, function)
+
+
+NONSENSE = [
+    pd.NA,
+    np.array(["a", "b"]),
+    np.array(0.0),
+    ([0], [1, 2]),
+    10**400,
+    lambda: 1,
+]
+CALLS = {
+    "cluster": lambda x: dp.Panel.from_frame(DATA, "y", "time", x),
+    "columns": lambda x: panel(DATA, weights="g", replicates=dp.Replicates(x, "brr")),
+    "method": lambda x: dp.Replicates("^r", x),
+    "by": lambda x: dp.estimate(PANEL, "mean", by=x),
+    "between": lambda x: MEANS.between(x, 1),
+    "before": lambda x: MEANS.change(before=x, after=4),
+    "lag": lambda x: MEANS.change(lag=x),
+    "alpha": MEANS.conf_int,
+    "adjust": lambda x: MEANS.summary(adjust=x),
+    "restriction": MEANS.t_test,
+    "use_f": lambda x: MEANS.wald_test(np.eye(10)[0], use_f=x),
+    "save": MEANS.save,
+    "load": dp.Estimates.load,
+    "statistic": lambda x: dp.RotatingPermutationTest(PANEL, x),
+    "progress": lambda x: dp.RotatingPermutationTest(PANEL).run(9, progress=x),
+    "cluster_size": lambda x: RotatingPlan(cluster_size=x),
+    "population": RotatingPlan().sample,
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_nonsense_gets_our_own_error(name):
+    for value in NONSENSE:
+        with pytest.raises(dp.DrmpermError):
+            CALLS[name](value)
