@@ -19,7 +19,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from drmperm.exceptions import FileFormatError
+from drmperm.exceptions import FileFormatError, InputTypeError
 
 FORMAT_VERSION = 4
 _HEADER = "drmperm.json"
@@ -48,9 +48,17 @@ def unstamp(state: State, kind: str) -> State:
     return state["content"]
 
 
+def _check_path(path: Any) -> None:
+    # open() would take a number for a file that is open already, and close it.
+    name = os.fspath(path) if isinstance(path, str | bytes | os.PathLike) else ""
+    if not name or "\0" in os.fsdecode(name):
+        raise InputTypeError(f"path must be the name of a file, not {path!r:.40}.")
+
+
 def write(path: FilePath, state: State) -> None:
     """Write beside the target, then rename, so that no half-written file shows."""
-    target = Path(os.path.realpath(path))
+    _check_path(path)
+    target = Path(os.path.realpath(os.fsdecode(path)))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"No such folder: {str(target.parent)!r}")
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
@@ -102,6 +110,7 @@ def _fill(archive: zipfile.ZipFile, state: State) -> None:
 
 def read(path: FilePath) -> State:
     """Read what ``write`` wrote, without running any code."""
+    _check_path(path)
     with (
         open(path, "rb") as file,
         damage_reported(path),

@@ -1,17 +1,18 @@
 """What is compared: occasions, and perhaps two groups. Estimates and tests share it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from drmperm._utils.checks import unknown
+from drmperm._utils.checks import check_choice, check_count, is_label, unknown
 from drmperm._utils.notes import Note, as_notes
 from drmperm._utils.typing import Array, Label
-from drmperm.data._labels import as_date, canonical, show
-from drmperm.data._occasions import Occasions, is_list
+from drmperm.data._labels import canonical, show
+from drmperm.data._occasions import RULES, Occasions, is_list
+from drmperm.data._time import as_date
 from drmperm.exceptions import DataWarning, InputError
 
 # The codes of groups: none for all rows, one, or two for the second less the first.
@@ -36,6 +37,7 @@ class Contrast(ABC):
     """Factors for some occasions, which add up to 0, and for some ``groups``."""
 
     groups: GroupCodes = field(default=(), kw_only=True)
+    doubts: tuple[str, ...] = field(default=(), kw_only=True)
     words: ClassVar[Words]
 
     @property
@@ -71,7 +73,7 @@ class Contrast(ABC):
     @property
     def notes(self) -> list[Note]:
         """Doubts about how its occasions were read."""
-        return []
+        return as_notes(self.doubts, DataWarning)
 
     def factors(self, n_occasions: int) -> Array:
         """Return the factor of every occasion of the panel."""
@@ -157,7 +159,6 @@ class Slope(Contrast):
     occasions: tuple[int, ...]
     weights: tuple[float, ...]
     unit: str
-    doubts: tuple[str, ...] = ()
     words: ClassVar[Words] = Words(
         "trend",
         "slope",
@@ -176,7 +177,7 @@ class Slope(Contrast):
         used = np.ones(len(occasions), bool) if used is None else used
         weights, unit, doubts = occasions.slope(used)
         codes = tuple(np.flatnonzero(used).tolist())
-        return cls(codes, tuple(weights[used].tolist()), unit, tuple(doubts))
+        return cls(codes, tuple(weights[used].tolist()), unit, doubts=tuple(doubts))
 
     @property
     def span(self) -> tuple[int, ...]:
@@ -189,10 +190,6 @@ class Slope(Contrast):
     @property
     def per(self) -> str:
         return f", per {self.unit}"
-
-    @property
-    def notes(self) -> list[Note]:
-        return as_notes(self.doubts, DataWarning)
 
     def name(self, occasions: Occasions, negative: bool = False) -> str:
         return "trend"
@@ -236,10 +233,21 @@ def read_contrasts(
     occasions: Occasions, wanted: Any, lag: Any = None, baseline: int | None = None
 ) -> Sequence[AnyContrast]:
     """Interpret the arguments ``occasions`` and ``lag`` of a test."""
-    spans = occasions.spans(wanted, lag, baseline)
-    if isinstance(wanted, str) and wanted == "trend":
+    if len(occasions) < 2:
+        raise occasions.too_few()
+    if lag is not None and wanted is not None:
+        raise InputError("Give the test either lag= or occasions=, not both.")
+    if lag is not None:
+        return _lagged(occasions, lag)
+    is_rule = isinstance(wanted, str) and wanted not in set(occasions.names) - {"trend"}
+    if is_rule and check_choice(wanted, "occasions", [*RULES, "trend"]) == "trend":
         return [Slope.through(occasions)]
-    return changes_of(spans)
+    return changes_of(occasions.pairs(wanted, baseline))
+
+
+def _lagged(occasions: Occasions, lag: Any, relative: bool = False) -> list[Change]:
+    pairs, doubts = occasions.lag_pairs(check_count(lag, "lag"))
+    return [Change((a,), (b,), relative, doubts=tuple(doubts)) for a, b in pairs]
 
 
 def read_changes(
@@ -249,7 +257,7 @@ def read_changes(
     if lag is not None and any(x is not None for x in (wanted, before, after)):
         raise InputError("Give change() either lag= or the occasions, not both.")
     if lag is not None:
-        return changes_of(occasions.lagged(lag), relative)
+        return _lagged(occasions, lag, relative)
     if before is None and after is None:
         return changes_of(occasions.pairs(wanted), relative)
     if before is None or after is None or wanted is not None:
@@ -277,7 +285,7 @@ def find_groups(labels: Sequence[Label], by: Label, a: Any, b: Any) -> GroupCode
 
 
 def _find(labels: list[Label], label: Any, by: Label) -> int:
-    if isinstance(label, Hashable):
+    if is_label(label):
         for spelled in (canonical(label), as_date(canonical(label))):
             if spelled in labels:
                 return labels.index(spelled)

@@ -67,8 +67,9 @@ def contrasted(grid: Grid, contrasts: Sequence[AnyContrast]) -> Grid:
     first = contrasts[0]
     if isinstance(first, Change) and first.relative:
         later, earlier = (_over_time(grid, (s * factors).clip(0)) for s in (1, -1))
-        return _relative(grid, contrasts, earlier, later)
-    found = grid.mapped(_over_time(grid, factors), contrasts=contrasts)
+        found = _relative(grid, contrasts, earlier, later)
+    else:
+        found = grid.mapped(_over_time(grid, factors), contrasts=contrasts)
     return _noted(found, *first.notes)
 
 
@@ -81,7 +82,8 @@ def _relative(
     """Return later minus earlier over the size of earlier, by the delta method."""
     base = grid.mapped(earlier, contrasts=contrasts)
     size = np.abs(base.values)
-    zero = size <= _ZERO * (abs(later - earlier) @ (np.abs(grid.values) + grid.errors))
+    sizes = np.abs(grid.values) + np.nan_to_num(grid.errors)
+    zero = size <= _ZERO * (abs(later - earlier) @ sizes)
     if zero.any():
         message = (
             f"{some(np.array(base.names)[zero])} would be a relative change from zero, "

@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from drmperm._utils.checks import warn
 from drmperm._utils.typing import Array
 from drmperm.data._labels import show
 from drmperm.estimates._axes import Axes
 from drmperm.estimates._contrast import period_label
-from drmperm.estimates._grid import Grid
+from drmperm.estimates._grid import SIMULTANEOUS, Grid
 from drmperm.estimates._notes import reading_notes
-from drmperm.exceptions import InputError
+from drmperm.exceptions import DrmpermWarning, InputError
 from drmperm.reporting import _format
 from drmperm.reporting._summary import Summary, Table, facts
 
@@ -104,6 +105,13 @@ def summarise(grid: Grid, alpha: float, adjust: str | None, details: bool) -> Su
     keys = list(_keys(axes))[1:]
     titles = {"group": str(axes.by), "occasion": str(axes.occasions.name)}
     tested = not axes.is_level  # Nobody asks if a mean is 0.
+    if adjust and not tested and adjust not in SIMULTANEOUS:
+        warn(
+            DrmpermWarning(
+                f"adjust={adjust!r} has no effect: it adjusts only p-values, and "
+                "levels are shown without. For simultaneous limits, use adjust='minp'."
+            )
+        )
     headers = [titles.get(key, key) for key in keys]
     beside, title = _beside(grid)
     table = table.assign(**beside)

@@ -81,7 +81,7 @@ class Estimates(ParameterResults):
             In place of ``occasions``, two periods whose averages are compared.
         lag : int, optional
             In place of ``occasions``, each against the one so many steps before. For
-            dates and periods a step is one of the calendar, also across a gap.
+            years, dates and periods a step is one of the calendar, also across a gap.
         relative : bool
             Whether to divide by the size of the value before: 0.05 is a rise of 5%.
 
@@ -154,7 +154,7 @@ class Estimates(ParameterResults):
         """
         grid = self._grid
         alpha = check_level(alpha)
-        if adjust is not None and adjust not in SIMULTANEOUS:
+        if adjust is not None and str(adjust) not in SIMULTANEOUS:
             grid.adjusted_pvalues(adjust, alpha)  # It refuses an unknown name.
             warn(
                 DrmpermWarning(

@@ -112,7 +112,14 @@ class _OwnRows(Source):
     def covariance(self, measured: Sequence[Measured]) -> Array:
         terms, again = zip(*(found.errors for found in measured), strict=True)
         moves = None if again[0] is None else np.hstack(again)
-        return covariance_of(self._domains.design, terms, moves)
+        domains, design = self._domains, self._domains.design
+        covariance = covariance_of(design, terms, moves)
+        if isinstance(design, ReplicateDesign) and design.absent.any():
+            # Standardised and composite estimates rest on the other occasions too.
+            is_adjusted = bool(domains.composition or domains.overlaps)
+            absent = np.resize(design.absent | is_adjusted, len(covariance))
+            covariance[absent] = covariance[:, absent] = np.nan
+        return covariance
 
     def plain(self, measured: Sequence[Measured]) -> Plain | None:
         if not self._domains.overlaps:

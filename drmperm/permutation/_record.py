@@ -69,7 +69,7 @@ class Record:
 
     def pvalues(self, adjust: str | None = None, alpha: float = 0.05) -> Array:
         """Return the p-values, adjusted if a method is given."""
-        if adjust == "minp":
+        if str(adjust) == "minp":
             return min_p(self.outcomes, self.spec.alternative)
         raw = np.array(
             [outcome.pvalue(self.spec.alternative) for outcome in self.outcomes]

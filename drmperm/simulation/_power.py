@@ -13,6 +13,7 @@ from drmperm._utils.checks import (
     check_count,
     check_flag,
     check_level,
+    warn,
 )
 from drmperm._utils.notes import give_warnings
 from drmperm._utils.parallel import run_tasks
@@ -29,6 +30,7 @@ from drmperm.data._scope import callers_scope
 from drmperm.estimates._contrast import changes_of, read_contrasts
 from drmperm.exceptions import (
     ConvergenceError,
+    DrmpermWarning,
     InputError,
     InputTypeError,
 )
@@ -53,6 +55,11 @@ from drmperm.statistics._spec import TestSpec
 
 _TEXTBOOK = (ClassicalT, ClassicalWilcoxon)
 _NAMED = {kind.name: kind() for kind in _TEXTBOOK}
+
+
+def _may_fit(statistic: Statistic) -> bool:
+    """Return whether a statistic needs a model or, being the user's, may want one."""
+    return needs_model(statistic) or not isinstance(statistic, Builtin | Wrapped)
 
 
 @dataclass(frozen=True)
@@ -81,7 +88,7 @@ class _Repetition:
         """Build the model, unless no statistic can use it."""
         if any(map(needs_model, statistics)):
             return specify(panel, self.basis)
-        if not all(isinstance(item, Builtin | Wrapped) for item in statistics):
+        if any(map(_may_fit, statistics)):
             with suppress(InputError, ConvergenceError):  # It may not ask for fits.
                 return specify(panel, self.basis)
         return None
@@ -226,6 +233,10 @@ def power_study(
         draw_entropy(rng),
     )
     check_statistics(repetition.statistics, spec)
+    if basis != "normal" and not any(map(_may_fit, repetition.statistics.values())):
+        warn(
+            DrmpermWarning("basis= has no effect: none of the statistics fits a model.")
+        )
     alpha = check_level(alpha)
     count = check_count(n_repetitions, "n_repetitions")
     tests = [

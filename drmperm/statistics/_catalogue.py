@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from drmperm._utils.checks import check_levels, distinct_labels, unknown
+from drmperm._utils.checks import check_levels, distinct_labels, listing, unknown, warn
 from drmperm._utils.typing import Array
-from drmperm.exceptions import InputError, InputTypeError
+from drmperm.exceptions import DrmpermWarning, InputError, InputTypeError
 from drmperm.measures._base import Measure, definition_of
 from drmperm.measures._gini import Gini
 from drmperm.measures._moments import Mean, Std
@@ -74,7 +74,8 @@ def resolve(
     if isinstance(given, Mapping):
         items = [(str(label), _one(item, named)) for label, item in given.items()]
     else:
-        listed = given if isinstance(given, list | tuple | np.ndarray) else [given]
+        given = given.tolist() if isinstance(given, np.ndarray) else given
+        listed = given if isinstance(given, list | tuple) else [given]
         statistics = [_one(item, named) for item in listed]
         items = [(_label(statistic), statistic) for statistic in statistics]
     if not items:
@@ -134,7 +135,7 @@ def tests_of(
 
 
 def check_statistics(statistics: Mapping[str, Statistic], spec: TestSpec) -> None:
-    """Refuse a statistic that cannot serve what a test asks."""
+    """Refuse a statistic that cannot serve what a test asks; warn of an unused q."""
     if spec.composite and not spec.permute_unmatched:
         raise InputError(
             "composite=True weighs the matched and the unmatched clusters itself, so "
@@ -161,3 +162,15 @@ def check_statistics(statistics: Mapping[str, Statistic], spec: TestSpec) -> Non
                 f"The statistic {label!r} uses the rows of all groups together, so it "
                 f"cannot be tested with by=. Use 'em', {measure}."
             )
+    # A user's own class may read the levels without saying so.
+    uses_q = (
+        s.by_level or not isinstance(s, Builtin | Wrapped) for s in statistics.values()
+    )
+    if spec.levels.tolist() != [0.5] and not any(uses_q):
+        warn(
+            DrmpermWarning(
+                f"q= has no effect on {listing(statistics)}. It sets the levels of "
+                "'quantile', 'em', 'el' and 'elr'; a measure has its own, as in "
+                "Quantile(0.05)."
+            )
+        )

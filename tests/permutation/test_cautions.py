@@ -102,11 +102,11 @@ def test_too_few_permutations_for_an_adjustment(adjust):
 
 def test_limits_on_whole_numbers_hold_every_accepted_shift():
     data = rotating(occasions=2).round()
-    for name in ("em", "wilcoxon"):
-        lower, upper = run(panel(data), name, q=0.25).conf_int().iloc[0]
+    for name, q in (("em", 0.25), ("wilcoxon", 0.5)):
+        lower, upper = run(panel(data), name, q=q).conf_int().iloc[0]
         for shift in range(-4, 4):
             moved = panel(data.assign(y=data.y - shift * data.time))
-            accepted = run(moved, name, q=0.25).pvalues.item() > 0.05
+            accepted = run(moved, name, q=q).pvalues.item() > 0.05
             assert accepted == (lower <= shift <= upper)
 
 

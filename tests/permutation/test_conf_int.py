@@ -20,11 +20,12 @@ def without(effect, value):
 @pytest.mark.parametrize("name", ALL)
 @pytest.mark.parametrize("effect", ["shift", "ratio"])
 def test_the_pvalue_crosses_alpha_at_each_limit(name, effect):
-    lower, upper = run(model(DATA), name, q=0.2).conf_int(0.1, effect=effect).iloc[0]
+    q = 0.2 if name in ("em", "el", "elr") else 0.5
+    lower, upper = run(model(DATA), name, q=q).conf_int(0.1, effect=effect).iloc[0]
     near = 1e-5 * (upper - lower)
     trials = [lower - near, lower + near, upper - near, upper + near]
     pvalues = [
-        run(model(without(effect, x)), name, q=0.2).pvalues.iloc[0] for x in trials
+        run(model(without(effect, x)), name, q=q).pvalues.iloc[0] for x in trials
     ]
     assert [p <= 0.1 for p in pvalues] == [True, False, False, True]
 

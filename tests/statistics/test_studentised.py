@@ -47,7 +47,8 @@ def test_every_arrangement_equals_the_definition(name, design):
 
     every = oracles.arrangements(data, (1, 2), dealt, options.get("strata"))
     statistic = plain.CASES[name][0] if name in plain.CASES else name
-    result = run(panel(data, **options), statistic, q=0.3, permute_unmatched=dealt)
+    q = 0.3 if name == "quantile" else 0.5
+    result = run(panel(data, **options), statistic, q=q, permute_unmatched=dealt)
     error = 1e-8 if name == "function" else 1e-11
     assert result.statistics.item() == pytest.approx(z(data.time), abs=error)
     null = result.null_distribution.iloc[:, 0]
