@@ -3,6 +3,7 @@
 from drmperm import _old_formats, _old_pickles, datasets, graphics, measures, simulation
 from drmperm.data._panel import Panel
 from drmperm.data._replicates import Replicates
+from drmperm.estimates._estimate import estimate
 from drmperm.estimates._results import Estimates
 from drmperm.exceptions import (
     ConvergenceError,
@@ -24,7 +25,6 @@ from drmperm.exceptions import (
 from drmperm.inference._bootstrap import BootstrapResults
 from drmperm.inference._el_tests import ELRatio, ELTest
 from drmperm.inference._goodness import GoodnessOfFit
-from drmperm.model._estimate import estimate
 from drmperm.model._model import DensityRatioModel
 from drmperm.model._results import DensityRatioResults
 from drmperm.model._selection import compare_bases

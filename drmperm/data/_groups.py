@@ -2,8 +2,8 @@
 
 from collections.abc import Hashable
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from drmperm.data._keys import combine_vectors, lists_columns, vectors_in
 from drmperm.data._labels import as_declared, canonical, doubts, encode
 from drmperm.data._other_columns import later_column
 from drmperm.data._panel_data import PanelData, named_column
+from drmperm.data._sample import Sample
 from drmperm.data._suspicions import inexact_ids
 from drmperm.data._time import as_date
 from drmperm.exceptions import DataWarning, InputError, UnknownNameError
@@ -30,6 +31,10 @@ class Groups:
     labels: list[Label]
     codes: Array
     notes: list[Note]
+
+    def reordered(self, old: Sample, new: Sample) -> Self:
+        """Return the groups of the same rows, sorted by another response."""
+        return replace(self, codes=old.unsort(self.codes)[new.position])
 
 
 def read_groups(panel: PanelData, by: Any) -> Groups:

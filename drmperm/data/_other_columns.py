@@ -1,15 +1,18 @@
 """Columns of the frame that are named after the panel was built."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
+from drmperm._utils.notes import as_notes
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import is_missing
 from drmperm.data._conversion import plain
 from drmperm.data._numbers import to_numbers
 from drmperm.data._panel_data import PanelData, named_column
 from drmperm.data._suspicions import missing_value_codes
-from drmperm.exceptions import UnknownNameError
+from drmperm.exceptions import DataWarning, InputError, UnknownNameError
 
 
 def later_column(
@@ -71,3 +74,21 @@ def numbers_in(panel: PanelData, name: Label, role: str) -> tuple[Array, list[st
         values[known] = to_numbers(column[known])
         notes += missing_value_codes(values[known], name)
     return values[panel.sample.position], notes
+
+
+def with_other_response(panel: PanelData, name: Label) -> PanelData:
+    """Return the same rows and design with a column as their response.
+
+    A row that lacks it stays in the design. Its stand-in value is the lowest one.
+    """
+    y, doubts = numbers_in(panel, name, "response")
+    known = ~np.isnan(y)
+    if not known.any():
+        raise InputError(f"No row has a value in {name!r}. Check how it was read.")
+    return replace(
+        panel.with_response(lambda *_: np.where(known, y, y[known].min())),
+        about=replace(panel.about, names={**panel.about.names, "response": name}),
+        response_notes=as_notes(doubts, DataWarning),
+        frame=panel.frame,
+        responded=None if known.all() else panel.sample.unsort(known),
+    )

@@ -12,9 +12,17 @@ from drmperm.data._panel_data import PanelData, named_column, roles
 from drmperm.data._reading import Response
 from drmperm.data._replicates import Replicates
 from drmperm.data._saving import dump_panel, load_panel
+from drmperm.exceptions import InputTypeError
 
 
-class Panel(Versioned):
+class HasPanel:
+    """What ``estimate`` and the test take as their data."""
+
+    def _panel_data(self) -> PanelData:
+        raise NotImplementedError
+
+
+class Panel(HasPanel, Versioned):
     """Responses in long format, with the occasion and the cluster of each.
 
     A panel checks its input once, copies it, and never changes.
@@ -161,6 +169,9 @@ class Panel(Versioned):
         """
         return self._data.turnover(self._data.occasions.sequence(occasions))
 
+    def _panel_data(self) -> PanelData:
+        return self._data
+
     def _dump(self) -> State:
         return dump_panel(self._data, whole=True)
 
@@ -181,3 +192,14 @@ def wrap_panel(data: PanelData) -> Panel:
 def unwrap_panel(panel: Panel) -> PanelData:
     """Return what a panel holds."""
     return panel._data
+
+
+def panel_in(data: Any) -> PanelData:
+    """Return the rows in what a user passed."""
+    if not isinstance(data, HasPanel):
+        raise InputTypeError(
+            "data must be a Panel, a DensityRatioModel or its results, not "
+            f"{type(data).__name__}. For a frame, use Panel.from_frame or "
+            "DensityRatioModel.from_formula first."
+        )
+    return data._panel_data()

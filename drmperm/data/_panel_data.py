@@ -1,7 +1,7 @@
 """What a ``Panel`` holds. The rest of the package works on this."""
 
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import align, get_column
 from drmperm.data._keys import combine, combine_vectors, lists_columns, vectors_in
@@ -48,8 +49,8 @@ _NO_ORIGIN = Origin()
 class PanelData:
     """A sample, what its codes stand for, and the caller's view of its rows.
 
-    ``weights`` (as given), ``index``, ``frame`` and ``replicates`` are in the caller's
-    order. A panel that was simulated, resampled or loaded has no frame.
+    ``weights`` (as given), ``index``, ``frame``, ``replicates`` and ``responded`` are
+    in the caller's order. A panel that was simulated, resampled or loaded has no frame.
     """
 
     sample: Sample
@@ -60,6 +61,8 @@ class PanelData:
     kept: Array | None = None  # which of the caller's rows are used
     replicates: ReplicateWeights | None = None
     unused: pd.DataFrame | None = None  # the caller's other rows
+    responded: Array | None = None  # if not all rows did; the others are only design
+    response_notes: Sequence[Note] = ()  # on a response that was named later
     origin: Origin = field(default=_NO_ORIGIN, metadata={"saved": False})
 
     @classmethod
@@ -179,6 +182,13 @@ class PanelData:
         """The weights on the user's scale, in the sample's order."""
         sample = self.sample
         return sample.weight if self.weights is None else self.weights[sample.position]
+
+    @cached_property
+    def has_response(self) -> Array:
+        """Whether each row has a response, in the sample's order."""
+        if self.responded is None:
+            return np.ones(self.sample.nobs, bool)
+        return self.responded[self.sample.position]
 
     @property
     def columns(self) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """What stands behind each estimate: its rows, its clusters and its design effect."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -40,6 +41,17 @@ class Counts:
             )
         hidden = bool(panel.replicates) and not panel.clustered
         return cls(np.bincount(domain, minlength=n_domains), members, hidden)
+
+    @classmethod
+    def joined(cls, counts: Sequence[Self]) -> Self:
+        """Put the domains of several responses one after another."""
+        first = counts[0]
+        members = first.members
+        if members is not None:
+            members = sparse.csr_array(sparse.vstack([each.members for each in counts]))
+        return cls(
+            np.concatenate([each.rows for each in counts]), members, first.hidden
+        )
 
     def clusters(self, uses: sparse.csr_array | None = None) -> Array:
         """Count the distinct clusters of each domain, or of those that a row uses."""

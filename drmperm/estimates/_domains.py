@@ -106,7 +106,8 @@ class Domains:
         self._is_wanted = np.isin(
             np.arange(len(self.places)) % sample.n_occasions, self.span
         )
-        rows = np.flatnonzero((group >= 0) & self._is_wanted[sample.time])
+        is_used = (group >= 0) & panel.has_response
+        rows = np.flatnonzero(is_used & self._is_wanted[sample.time])
         rows = rows[np.argsort(domain[rows], kind="stable")]
         self.counts = Counts.of(panel, rows, domain[rows], len(self.places))
         self.thin = self._thin_cells()

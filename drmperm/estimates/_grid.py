@@ -55,6 +55,8 @@ class Grid:
     heaped : (n,), optional
         Whether each rests on a quantile in a heap.
     counts : Counts, optional
+    domain_of : (n_measures * n_groups * n_occasions,), optional
+        The domain of each level. Each response has its own; by default there is one.
     simple : (n,), optional
         The variances under simple random sampling of each domain's rows.
     unstandardised : (n_measures * n_domains,), optional
@@ -77,6 +79,7 @@ class Grid:
     recipe: Recipe | None = None
     heaped: Array | None = None
     counts: Counts | None = None
+    domain_of: Array | None = None
     simple: Array | None = None
     unstandardised: Array | None = None
     plain: Plain | None = None

@@ -109,11 +109,12 @@ class Recipe:
         with np.errstate(divide="ignore", invalid="ignore"):
             return combined(self.outer, sums / np.abs(self.base @ levels))
 
-    def uses(self, n_domains: int) -> sparse.csr_array:
+    def uses(self, n_domains: int, domain_of: Array | None) -> sparse.csr_array:
         """Return whether each estimate (row) uses each domain (column)."""
         used = abs(self.top) if self.outer is None else abs(self.outer) @ abs(self.top)
-        domain = np.arange(used.shape[1]) % n_domains
-        return sparse.csr_array(used @ summing(domain, n_domains).T > 0)
+        if domain_of is None:
+            domain_of = np.arange(used.shape[1]) % n_domains
+        return sparse.csr_array(used @ summing(domain_of, n_domains).T > 0)
 
     def draws(self, curves: Curves, row: int) -> Draws:
         """Prepare the draws of one estimate."""

@@ -57,7 +57,7 @@ def _details(grid: Grid) -> dict[str, Array]:
             "These estimates were saved before drmperm kept their counts. Estimate "
             "them again for details=True."
         )
-    uses = grid.recipe.uses(len(grid.counts.rows))
+    uses = grid.recipe.uses(len(grid.counts.rows), grid.domain_of)
     clusters = grid.counts.clusters(uses)
     if grid.counts.hidden:
         clusters = np.full(len(clusters), np.nan)

@@ -1,16 +1,21 @@
 """Measures of each domain's own rows."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 
 from drmperm._utils.arrays import slices
 from drmperm._utils.notes import Note
-from drmperm._utils.typing import Array
+from drmperm._utils.typing import Array, Label
 from drmperm.data._groups import Groups
+from drmperm.data._other_columns import with_other_response
 from drmperm.data._panel_data import PanelData
 from drmperm.design._clusters import ClusterDesign, skewness_of
+from drmperm.design._degrees import Degrees
 from drmperm.design._notes import design_notes, thin_cell_note
 from drmperm.design._replicates import ReplicateDesign
 from drmperm.estimates._composite import Plain, check_clustered, overlap_note
@@ -62,8 +67,17 @@ def from_rows(
         )
     if composite:
         check_clustered(panel)
-    source = _OwnRows(Domains(panel, groups, composition, composite, span))
-    return build_grid(source, measures)
+
+    @cache
+    def source_of(response: Label) -> _OwnRows:
+        if response is None:
+            return _OwnRows(Domains(panel, groups, composition, composite, span))
+        other = with_other_response(panel, response)
+        grouped = groups and groups.reordered(panel.sample, other.sample)
+        standard = composition and replace(composition, panel=other)
+        return _OwnRows(Domains(other, grouped, standard, composite, span))
+
+    return build_grid([source_of(m.response) for m in measures.values()], measures)
 
 
 class _OwnRows(Source):
@@ -74,7 +88,6 @@ class _OwnRows(Source):
         self.groups = domains.groups
         self.places = domains.places
         self.counts = domains.counts
-        self.degrees = domains.design.degrees(domains.sums(domains.mass))
         self.df = domains.design.df
         self._domains = domains
 
@@ -120,6 +133,10 @@ class _OwnRows(Source):
             absent = np.resize(design.absent | is_adjusted, len(covariance))
             covariance[absent] = covariance[:, absent] = np.nan
         return covariance
+
+    def degrees(self, sources: Sequence[Self]) -> Degrees:
+        weights = [each._domains.sums(each._domains.mass) for each in sources]
+        return self._domains.design.degrees(sparse.csr_array(sparse.hstack(weights)))
 
     def plain(self, measured: Sequence[Measured]) -> Plain | None:
         if not self._domains.overlaps:
@@ -191,7 +208,10 @@ class _OwnRows(Source):
 
     def notes(self, levels: list[float]) -> list[Note]:
         domains = self._domains
-        notes = list(self.groups.notes) if self.groups else []
+        notes = [
+            *self.panel.response_notes,
+            *(self.groups.notes if self.groups else ()),
+        ]
         if domains.thin:
             cells = {self.places[j]: count for j, count in domains.thin.items()}
             notes.append(thin_cell_note(cells, self.panel))

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -59,13 +59,12 @@ class Measured(NamedTuple):
 
 
 class Source(ABC):
-    """Distributions of domains, and the errors of what is estimated from them."""
+    """One response's distributions, and the errors of what is estimated from them."""
 
     panel: PanelData
     groups: Groups | None = None
     places: Sequence[str]  # the name of each domain
     model: tuple[str, str]  # for the head of the summary
-    degrees: Degrees
     df: float
     counts: Counts
 
@@ -76,6 +75,10 @@ class Source(ABC):
     @abstractmethod
     def covariance(self, measured: Sequence[Measured]) -> Array:
         """Return the joint covariance of some measures in all domains."""
+
+    @abstractmethod
+    def degrees(self, sources: Sequence[Self]) -> Degrees:
+        """Return the degrees of freedom of the domains of several responses."""
 
     def plain(self, measured: Sequence[Measured]) -> Plain | None:
         """Return what composite estimates are judged against."""
@@ -99,18 +102,22 @@ class Source(ABC):
         """Return the notes, for measures that use these levels."""
 
 
-def build_grid(source: Source, measures: Mapping[str, Definition]) -> Grid:
-    """Estimate the measures, with all that their intervals and summary need."""
+def build_grid(sources: Sequence[Source], measures: Mapping[str, Definition]) -> Grid:
+    """Estimate each measure from its source, with all that intervals and summary need.
+
+    The sources differ only in their responses.
+    """
+    source, distinct = sources[0], list(dict.fromkeys(sources))
     panel = source.panel
-    definitions = list(measures.values())
-    measured = list(map(source.estimate, definitions))
+    asked = list(zip(sources, measures.values(), strict=True))
+    measured = [each.estimate(measure) for each, measure in asked]
     covariance = source.covariance(measured)
     np.fill_diagonal(covariance, np.diag(covariance).clip(0))
     n_domains = len(source.places)
-    cells = np.arange(len(covariance)).reshape(-1, n_domains)
+    places = np.arange(len(covariance)).reshape(-1, n_domains)
     curves = [
-        _curves(source, measure, found, covariance[np.ix_(own, own)])
-        for measure, found, own in zip(definitions, measured, cells, strict=True)
+        _curves(*pair, found, covariance[np.ix_(block, block)])
+        for pair, found, block in zip(asked, measured, places, strict=True)
     ]
     is_wald = np.array([of_measure is None for of_measure in curves])
     axes = _axes(source, measures, is_wald)
@@ -125,9 +132,10 @@ def build_grid(source: Source, measures: Mapping[str, Definition]) -> Grid:
     )
     missing = np.isnan(values)
     covariance[missing] = covariance[:, missing] = np.nan
-    variances = np.zeros((len(values), n_domains))
-    variances[cells, cells % n_domains] = np.diag(covariance)[cells]
-    heaps, heaped = _heaps(source, definitions)
+    domain_of = places[list(map(distinct.index, sources))].ravel()
+    variances = np.zeros((len(values), len(distinct) * n_domains))
+    variances[places.ravel(), domain_of] = np.diag(covariance)
+    heaps, heaped = _heaps(asked)
     plain = source.plain(measured)
 
     def joined(name: str) -> Any:
@@ -139,22 +147,22 @@ def build_grid(source: Source, measures: Mapping[str, Definition]) -> Grid:
         skewness *= np.repeat(axes.is_skewed, n_domains)
     is_exact = (np.diag(covariance) == 0) & is_wald.repeat(n_domains)
     notes = [
-        *source.notes(sorted({q for measure in definitions for q in measure.levels})),
+        *(note for each in distinct for note in each.notes(_levels(asked, each))),
         *(note for found in measured for note in found.notes),
         *(plain.bias_notes(axes.subjects) if plain else ()),
         *_exact_notes(axes, is_exact),
         *tie_notes(heaps, source.places),
-        *_skew_notes(axes, joined("row_skewness")[cells] * is_wald[:, None]),
+        *_skew_notes(axes, joined("row_skewness")[places] * is_wald[:, None]),
         *[NO_CLUSTERS] * (not (panel.clustered or panel.replicates)),
     ]
     notes.sort(key=lambda note: note.category is None)  # Warnings come first.
-    response = str(panel.response_name)
+    response = ", ".join(str(each.panel.response_name) for each in distinct)
     return Grid(
         axes,
         values,
         covariance,
         variances,
-        source.degrees,
+        source.degrees(distinct),
         source.df,
         panel.sample.nobs,
         response,
@@ -163,7 +171,8 @@ def build_grid(source: Source, measures: Mapping[str, Definition]) -> Grid:
         skewness=skewness,
         recipe=Recipe(curves, sparse.csr_array(sparse.identity(len(values)))),
         heaped=heaped.ravel(),
-        counts=source.counts,
+        counts=Counts.joined([each.counts for each in distinct]),
+        domain_of=domain_of,
         simple=joined("simple"),
         unstandardised=joined("unstandardised"),
         plain=plain,
@@ -192,18 +201,26 @@ def _curves(
     )
 
 
+def _levels(asked: Sequence[tuple[Source, Definition]], source: Source) -> list[float]:
+    """Return the probabilities of all the quantiles that are taken of one source."""
+    return sorted(
+        {q for each, measure in asked if each is source for q in measure.levels}
+    )
+
+
 def _heaps(
-    source: Source, measures: Sequence[Definition]
-) -> tuple[dict[float, list[Heap]], Array]:
-    """Return the domains' ties at each level, and which estimates rest on one."""
-    heaps: dict[float, list[Heap]] = {}
-    heaped = np.zeros((len(measures), len(source.places)), bool)
-    for row, measure in zip(heaped, measures, strict=True):
+    asked: Sequence[tuple[Source, Definition]],
+) -> tuple[list[tuple[float, list[Heap]]], Array]:
+    """Return each level with the domains' ties there, and the estimates in a tie."""
+    heaps: dict[tuple[Source, float], list[Heap]] = {}
+    heaped = np.zeros((len(asked), len(asked[0][0].places)), bool)
+    for row, (source, measure) in zip(heaped, asked, strict=True):
         # A shared line does not rest on the groups' own medians.
         for q in () if _is_shared(source, measure) else measure.levels:
-            heaps[q] = [domain.heap(q) for domain in source.distributions(False)]
-            row |= [heap.strength > 0 for heap in heaps[q]]
-    return heaps, heaped
+            ties = [domain.heap(q) for domain in source.distributions(False)]
+            heaps[source, q] = ties
+            row |= [heap.strength > 0 for heap in ties]
+    return [(q, ties) for (_, q), ties in heaps.items()], heaped
 
 
 def _axes(source: Source, measures: Mapping[str, Definition], is_wald: Array) -> Axes:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from drmperm._utils.checks import check_cells
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.design._clusters import skewness_of
+from drmperm.design._degrees import Degrees
 from drmperm.estimates._curves import Distribution
 from drmperm.estimates._details import Counts
 from drmperm.estimates._grid import Grid
@@ -29,7 +31,7 @@ def from_fit(
     count = len(measures) * sample.n_occasions
     cells = count * max(len(sample.values), count)
     check_cells(cells, "These estimates", "Ask for fewer at once.")
-    return build_grid(_FittedDistributions(fitted, span), measures)
+    return build_grid([_FittedDistributions(fitted, span)] * len(measures), measures)
 
 
 class _FittedDistributions(Source):
@@ -37,7 +39,6 @@ class _FittedDistributions(Source):
         self.panel = fitted.spec.panel
         self.places = self.panel.occasions.names
         self.model = ("Basis", fitted.spec.basis_label)
-        self.degrees = fitted.covariance.degrees
         self.df = fitted.covariance.df
         sample = fitted.fit.sample
         rows = np.arange(sample.nobs)
@@ -58,6 +59,11 @@ class _FittedDistributions(Source):
         return covariance
 
     def estimate(self, measure: Definition) -> Measured:
+        if measure.response is not None:
+            raise InputError(
+                f"The model describes only its own response, not {measure.response!r}. "
+                "Use drmperm.estimate(panel, ...)."
+            )
         sample = self._fit.sample
         span, masses = self._span, self._fit.masses[self._span]
         nobs = np.full(len(span), sample.nobs)
@@ -86,6 +92,9 @@ class _FittedDistributions(Source):
 
     def covariance(self, measured: Sequence[Measured]) -> Array:
         return self._covariance(np.array([found.errors for found in measured]))
+
+    def degrees(self, sources: Sequence[Self]) -> Degrees:
+        return self._fitted.covariance.degrees
 
     @cached_property
     def _sizes(self) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from drmperm._utils.functions import UserFunction
 from drmperm._utils.pickling import ByPath, PicklesPublicly
 from drmperm._utils.typing import Array
+from drmperm.data._panel_data import PanelData
 from drmperm.exceptions import InputError
 from drmperm.measures._definition import Definition
 from drmperm.measures._numerical import UsersDefinition
@@ -127,6 +128,10 @@ class BuiltinMeasure(PicklesPublicly, Measure):
     @abstractmethod
     def _define(self) -> Definition: ...
 
+    def _split(self, panel: PanelData | None) -> list[Measure]:
+        """Return a measure for each of its values. A power study has no panel."""
+        return [self]
+
     def value(self, y: Array, mass: Array) -> float:
         """Return the measure of a distribution; see ``Measure.value``."""
         y, mass = _distribution(y, mass)
@@ -165,6 +170,14 @@ def _overrides(measure: Measure, method: str) -> bool:
     """Return whether a measure's class has a method of the user's own."""
     ours = getattr(Measure, method), getattr(BuiltinMeasure, method)
     return getattr(type(measure), method) not in ours
+
+
+def single_valued(label: str | None, item: Any, panel: PanelData | None) -> list[Any]:
+    """Pair each value of a measure with its label, which is None if none is given."""
+    values = item._split(panel) if isinstance(item, BuiltinMeasure) else [item]
+    if label is None or len(values) == 1:
+        return [(label, value) for value in values]
+    return [(f"{label}: {name_of(value)}", value) for value in values]
 
 
 def definition_of(measure: Measure) -> Definition:

@@ -77,7 +77,7 @@ class Composition:
     def _masses(self, complete: Array) -> Array:
         """Return each row's weight in the target."""
         sample = self.panel.sample
-        weights = sample.weight * complete
+        weights = sample.weight * complete * self.panel.has_response
         totals = np.bincount(sample.time, weights)
         if self.reference is not None and not totals[self.reference]:
             raise self._no_rows(self.panel.occasions.names[self.reference])

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from drmperm._utils.arrays import kish_size
-from drmperm._utils.typing import Array
+from drmperm._utils.typing import Array, Label
 from drmperm.data._panel_data import PanelData
 from drmperm.exceptions import InputError
 from drmperm.measures._estimator import Estimator, Linearised
@@ -66,6 +66,8 @@ class Definition:
         Its label in tables, and its name in a sentence: "the ... changed".
     needs : str
         What a distribution must have for it to exist.
+    response : label, optional
+        The column of which it is a measure, if not the panel's response.
     test_name : str
         The label of its test, if not ``name``.
     effects : tuple
@@ -90,6 +92,7 @@ class Definition:
 
     name = ""
     needs = ""
+    response: Label = None
     test_name = ""
     effects: tuple[str, ...] = ()
     levels: tuple[float, ...] = ()

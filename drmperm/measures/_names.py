@@ -3,9 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from drmperm._utils.checks import distinct_labels, unknown
+from drmperm.data._panel_data import PanelData
 from drmperm.exceptions import InputError, InputTypeError
-from drmperm.measures._base import Measure, definition_of, name_of
+from drmperm.measures._base import Measure, definition_of, single_valued
 from drmperm.measures._definition import Definition
 from drmperm.measures._gini import Gini
 from drmperm.measures._moments import Mean, Std
@@ -17,16 +20,26 @@ _NAMED = {
 }
 
 
-def resolve_measures(given: Any) -> dict[str, Definition]:
-    """Map a distinct label to each measure's definition, in the order given."""
+def labelled(given: Any, panel: PanelData | None, what: str) -> list[Any]:
+    """Read one item, a list or a dict as pairs of a label, or None, and one value."""
+    given = given.tolist() if isinstance(given, np.ndarray) else given
     if isinstance(given, Mapping):
-        items = [(str(label), _one(item)) for label, item in given.items()]
+        items: list[Any] = [(str(label), item) for label, item in given.items()]
     else:
-        listed = given if isinstance(given, list | tuple) else [given]
-        items = [(name_of(measure), measure) for measure in map(_one, listed)]
+        items = [
+            (None, x) for x in (given if isinstance(given, list | tuple) else [given])
+        ]
     if not items:
-        raise InputError("The list of measures is empty. Name one, such as 'mean'.")
-    return distinct_labels((label, definition_of(item)) for label, item in items)
+        raise InputError(f"The list of {what} is empty. Name one, such as 'mean'.")
+    return [pair for label, item in items for pair in single_valued(label, item, panel)]
+
+
+def resolve_measures(
+    given: Any, panel: PanelData | None = None
+) -> dict[str, Definition]:
+    """Map a distinct label to the definition of each value, in the order given."""
+    items = [(k, definition_of(_one(x))) for k, x in labelled(given, panel, "measures")]
+    return distinct_labels((x.name if k is None else k, x) for k, x in items)
 
 
 def _one(item: Any) -> Measure:

@@ -1,6 +1,6 @@
 """The one rule for when ties at a quantile matter."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,13 +64,13 @@ def strength_near(y: Array, cdf: Array, level: float, size: float) -> float:
 
 
 def tie_notes(
-    heaps: Mapping[float, Sequence[Heap]], places: Sequence[str]
+    heaps: Sequence[tuple[float, Sequence[Heap]]], places: Sequence[str]
 ) -> list[Note]:
     """Name the quantiles in ties that matter. Each level has a heap for each place."""
     found = [
         (level, heap.value, where)
-        for level, own in heaps.items()
-        for heap, where in zip(own, places, strict=True)
+        for level, ties in heaps
+        for heap, where in zip(ties, places, strict=True)
         if heap.strength
     ]
     if not found:

@@ -15,11 +15,10 @@ from drmperm.basis._terms import FunctionBasis
 from drmperm.core._fit import fit_sample
 from drmperm.core._newton import MAXITER, TOL
 from drmperm.data._columns import as_frame, names_in
-from drmperm.data._panel import Panel, unwrap_panel, wrap_panel
+from drmperm.data._panel import HasPanel, Panel, panel_in, wrap_panel
 from drmperm.data._panel_data import PanelData, roles
 from drmperm.data._replicates import Replicates
 from drmperm.data._scope import callers_scope
-from drmperm.exceptions import InputError, InputTypeError
 from drmperm.inference._fitted_model import FittedModel
 from drmperm.model._auto import specify
 from drmperm.model._results import (
@@ -30,7 +29,7 @@ from drmperm.model._results import (
 )
 
 
-class DensityRatioModel(Versioned):
+class DensityRatioModel(HasPanel, Versioned):
     """Distributions that differ between occasions by an exponential tilt.
 
     The density of occasion k is that of the baseline times ``exp(theta_k' q(y))``.
@@ -240,6 +239,9 @@ class DensityRatioModel(Versioned):
         """The parameter names, where statsmodels' ``summary_col`` looks for them."""
         return SimpleNamespace(param_names=self.exog_names)
 
+    def _panel_data(self) -> PanelData:
+        return self._spec.panel
+
     def _dump(self) -> State:
         return self._spec.dump(whole=True)
 
@@ -262,20 +264,7 @@ build_models_with(wrap_model)
 
 def unpack(data: Any) -> tuple[PanelData, Specification | None]:
     """Return the panel and, if there is one, the model in what a user passed."""
-    if isinstance(data, Panel):
-        return unwrap_panel(data), None
-    if isinstance(data, DensityRatioModel):
-        return data._spec.panel, data._spec
-    if not isinstance(data, DensityRatioResults):
-        raise InputTypeError(
-            "data must be a Panel, a DensityRatioModel or its results, not "
-            f"{type(data).__name__}. For a frame, use Panel.from_frame or "
-            "DensityRatioModel.from_formula first."
-        )
-    if not data.converged:
-        raise InputError(
-            "These results come from a fit that did not converge. Fit again with a "
-            "larger maxiter."
-        )
-    spec = unwrap_results(data).spec
-    return spec.panel, spec
+    panel = panel_in(data)
+    if isinstance(data, DensityRatioResults):
+        return panel, unwrap_results(data).spec
+    return panel, data._spec if isinstance(data, DensityRatioModel) else None

@@ -20,6 +20,8 @@ from drmperm._utils.storage import State
 from drmperm._utils.typing import Array, Label, Progress, Seed
 from drmperm.basis._specification import Specification
 from drmperm.core._fit import Fit
+from drmperm.data._panel import HasPanel
+from drmperm.data._panel_data import PanelData
 from drmperm.estimates._members import ParameterResults
 from drmperm.estimates._results import Estimates, wrap_grid
 from drmperm.exceptions import InputError, InputTypeError
@@ -41,7 +43,7 @@ from drmperm.reporting._summary import Summary
 _INTERVAL_COLUMNS = 8
 
 
-class DensityRatioResults(ParameterResults):
+class DensityRatioResults(HasPanel, ParameterResults):
     """What ``DensityRatioModel.fit`` returns.
 
     Every member is computed when it is asked for. Standard errors, intervals and
@@ -261,7 +263,9 @@ class DensityRatioResults(ParameterResults):
             raise InputError(
                 "The fit did not converge. Fit again with a larger maxiter."
             )
-        return wrap_grid(from_fit(self._fitted, resolve_measures(measure)))
+        return wrap_grid(
+            from_fit(self._fitted, resolve_measures(measure, self._fitted.spec.panel))
+        )
 
     def el_ratio(self, q: float | str, *, occasions: Any = None) -> ELRatio:
         """Return the EL ratio for two occasions having the same quantile or mean.
@@ -462,6 +466,14 @@ class DensityRatioResults(ParameterResults):
             return function(wrap_results(fitted))
 
         return bootstrap(self._fitted, evaluate, n_resamples, rng, n_jobs, progress)
+
+    def _panel_data(self) -> PanelData:
+        if not self.converged:
+            raise InputError(
+                "These results come from a fit that did not converge. Fit again with a "
+                "larger maxiter."
+            )
+        return self._fitted.spec.panel
 
     def _dump(self) -> State:
         return {

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from itertools import product
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from drmperm._utils.notes import Note
-from drmperm._utils.typing import Array
+from drmperm._utils.typing import Array, Label
 from drmperm.data._panel_data import PanelData
 from drmperm.estimates._contrast import AnyContrast, Contrast, GroupCodes
 from drmperm.exceptions import DataWarning, InputError, InputTypeError
@@ -41,7 +42,7 @@ AsPermuted: TypeAlias = dict[str, Array]
 class _InDomain:
     """The statistics, ready for the rows of one group, of two, or of all.
 
-    ``wholes`` has all the contrast's rows or, under True, those of matched clusters.
+    ``wholes`` has, for each label, the rows of all groups that its statistic sees.
     If ``tolerant``, a statistic with nothing to test gets NaN, and is no error.
     """
 
@@ -49,7 +50,7 @@ class _InDomain:
         self,
         statistics: Mapping[str, Statistic],
         scheme: Scheme,
-        wholes: Mapping[bool, TestData],
+        wholes: Mapping[str, TestData],
         domain: GroupCodes,
         tolerant: bool,
     ) -> None:
@@ -58,23 +59,22 @@ class _InDomain:
         self._obstacles: dict[str, Note] = {}
         self._comparisons: dict[str, Comparison] = {}
         self._computes = {}
-        built: dict[tuple[bool, bool], Comparison] = {}
+        built: dict[tuple[TestData, bool], Comparison] = {}
         # Whatever else is wrong with one group must not stop the others.
         excused = InputError if domain else NothingToTestError
         for label, statistic in statistics.items():
             if spec.model is None and needs_model(statistic):
                 raise no_model(statistic.name)
-            matched = _on_matched(statistic, scheme)
+            whole, matched = wholes[label], _on_matched(statistic, scheme)
             wide = bool(domain) and _uses_other_groups(statistic, spec)
             try:
                 check_movable(spec.panel, scheme, NothingToTestError)
-                if (matched, wide) not in built:
-                    data = wholes[matched]
-                    data = data.of_groups(domain, wide) if domain else data
-                    if domain or matched:
+                if (whole, wide) not in built:
+                    data = whole.of_groups(domain, wide) if domain else whole
+                    if matched or not data.has_all_rows:
                         _check_has_rows(data, matched)
-                    built[matched, wide] = wrap_data(data)
-                self._computes[label] = statistic.prepare(built[matched, wide])
+                    built[whole, wide] = wrap_data(data)
+                self._computes[label] = statistic.prepare(built[whole, wide])
             except excused as error:
                 if not tolerant and isinstance(error, NothingToTestError):
                     raise InputError(*error.args) from None  # Users know this class.
@@ -83,7 +83,7 @@ class _InDomain:
                 usual = Note(str(error), DataWarning)
                 self._obstacles[label] = getattr(error, "note", usual)
                 continue
-            self._comparisons[label] = built[matched, wide]
+            self._comparisons[label] = built[whole, wide]
             if not callable(self._computes[label]):
                 raise InputTypeError(
                     f"prepare() of the statistic {label!r} must return a function that "
@@ -171,12 +171,20 @@ class Prepared:
         contrast: Contrast,
         scheme: Scheme,
     ) -> None:
-        wholes = {}
-        for matched in {_on_matched(item, scheme) for item in statistics.values()}:
+        @cache
+        def whole(response: Label, matched: bool) -> TestData:
             layout = (
                 scheme.restricted(np.arange(scheme.n_matched)) if matched else scheme
             )
-            wholes[matched] = TestData(spec, contrast, layout)
+            return TestData(spec.of(response), contrast, layout)
+
+        wholes = {
+            label: whole(
+                item.response if isinstance(item, Builtin) else None,
+                _on_matched(item, scheme),
+            )
+            for label, item in statistics.items()
+        }
         tolerant = len(spec.contrasts) * len(spec.domains) > 1
         self._domains = [
             _InDomain(statistics, scheme, wholes, domain, tolerant)

@@ -167,7 +167,7 @@ class RotatingPermutationTest(Versioned):
             statistic = "em" if model is None else "el"
             if groups or composition or spec.composite:
                 statistic = "quantile"
-        statistics = resolve(statistic, names_for(spec))
+        statistics = resolve(statistic, panel, names_for(spec))
         check_statistics(statistics, spec)
         self._hold(spec, statistics)
         check_movable(panel, max(self._schemes, key=lambda s: s.n_arrangements))
@@ -233,7 +233,8 @@ class RotatingPermutationTest(Versioned):
         return {"spec": self._spec.dump(whole=True), "statistics": given}
 
     def _restore(self, content: State) -> None:
-        self._hold(TestSpec.load(content["spec"]), resolve(content["statistics"]))
+        spec = TestSpec.load(content["spec"])
+        self._hold(spec, resolve(content["statistics"], spec.panel))
 
     def __repr__(self) -> str:
         labels = ", ".join(self._statistics)

@@ -225,7 +225,7 @@ def power_study(
     repetition = _Repetition(
         plan,
         population,
-        resolve(statistic, {**names_for(spec), **_NAMED}),
+        resolve(statistic, None, {**names_for(spec), **_NAMED}),
         make_basis(basis, callers_scope(eval_env)),
         labels,
         spec,

@@ -229,6 +229,7 @@ class Builtin(Statistic):
     subject = "mean"  # what it compares, unless it has a level
     needs_model = False
     only_pairs = True  # whether its only contrast is after minus before
+    response: Label = None  # a column, in place of the panel's response
     own_level: float | None = None  # in place of the test's levels
     one_by_one = False  # whether it calls a user's function on each arrangement
     uses_all_groups = False  # whether a group's error needs the clusters of the others

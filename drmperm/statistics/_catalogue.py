@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from drmperm._utils.checks import check_levels, distinct_labels, listing, unknown, warn
 from drmperm._utils.typing import Array
+from drmperm.data._panel_data import PanelData
 from drmperm.exceptions import DrmpermWarning, InputError, InputTypeError
 from drmperm.measures._base import Measure, definition_of
 from drmperm.measures._gini import Gini
 from drmperm.measures._moments import Mean, Std
+from drmperm.measures._names import labelled
 from drmperm.measures._poverty import PovertyRate
 from drmperm.measures._quantiles import Quantile
 from drmperm.measures._totals import Total
@@ -28,7 +28,7 @@ def _test_of(measure: Measure) -> Builtin:
     """Return the statistic that tests a measure."""
     definition = definition_of(measure)
     if definition.level is not None:
-        return QuantileScore(definition.level)
+        return QuantileScore(measure, definition)
     return MeasureTest(measure, definition)
 
 
@@ -68,27 +68,20 @@ def is_measure(kind: str | None) -> bool:
 
 
 def resolve(
-    given: Any, named: Mapping[str, Statistic] = BUILTIN
+    given: Any, panel: PanelData | None, named: Mapping[str, Statistic] = BUILTIN
 ) -> dict[str, Statistic]:
     """Map a distinct label to each statistic, in the order given."""
-    if isinstance(given, Mapping):
-        items = [(str(label), _one(item, named)) for label, item in given.items()]
-    else:
-        given = given.tolist() if isinstance(given, np.ndarray) else given
-        listed = given if isinstance(given, list | tuple) else [given]
-        statistics = [_one(item, named) for item in listed]
-        items = [(_label(statistic), statistic) for statistic in statistics]
-    if not items:
-        raise InputError("The list of statistics is empty. Name one, such as 'em'.")
-    return distinct_labels(items)
+    items = [(k, _one(x, named)) for k, x in labelled(given, panel, "statistics")]
+    return distinct_labels((_label(x) if k is None else k, x) for k, x in items)
 
 
 def as_given(statistic: Statistic) -> Any:
     """Return what a user would write for a statistic, which ``resolve`` undoes."""
-    if isinstance(statistic, MeasureTest):
+    if isinstance(statistic, Studentised) and statistic.measure:
         return statistic.measure
     if not isinstance(statistic, Builtin):
         return statistic
+    # The second release's pickles keep only the level of a quantile.
     return Quantile(statistic.own_level) if statistic.own_level else statistic.name
 
 

@@ -101,7 +101,14 @@ class TestData:
         time[list(layout.span)] = np.arange(self.n_occasions)
         if whole is None:
             rows = np.flatnonzero((time >= 0)[sample.time])
-            self.rows = rows[cluster[sample.cluster[rows]] >= 0]
+            rows = rows[cluster[sample.cluster[rows]] >= 0]
+            # A row without a response still belongs to the design.
+            self._design_rows = (
+                time[sample.time[rows]],
+                cluster[sample.cluster[rows]],
+                rows,
+            )
+            self.rows = rows[panel.has_response[rows]]
             self.group_places = [np.arange(len(self.rows))]
         else:
             self.rows = whole.rows[np.isin(whole.group, contrast.groups)]
@@ -129,6 +136,11 @@ class TestData:
     def factors(self) -> Array:
         """The contrast's factor of each occasion."""
         return self.contrast.over_time
+
+    @property
+    def has_all_rows(self) -> bool:
+        """Whether no row of its clusters is left out, for its group or its response."""
+        return not self.contrast.groups and self.panel.responded is None
 
     @property
     def is_uneven(self) -> bool:
@@ -177,8 +189,8 @@ class TestData:
             return MovingBlocks(self.whole.moving.design, self.layout.places)
         sample = self.panel.sample
         stratum = sample.stratum[self.layout.clusters]
-        weight = sample.weight[self.rows]
-        return MovingBlocks(ClusterDesign(self.time, self.cluster, stratum, weight))
+        time, cluster, rows = self._design_rows
+        return MovingBlocks(ClusterDesign(time, cluster, stratum, sample.weight[rows]))
 
     @cached_property
     def block(self) -> Array:
@@ -224,7 +236,7 @@ class TestData:
 
     def has_rows(self, moves: Array) -> Array:
         """Return whether arrangements leave each group some rows on each occasion."""
-        if not self.contrast.groups or self._is_never_empty:
+        if self.has_all_rows or self._is_never_empty:
             return np.ones(len(moves), bool)
         return self.summed(self.group_weights.T, moves).min(axis=(0, 1)) > 0
 

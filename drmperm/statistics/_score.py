@@ -25,7 +25,7 @@ from drmperm._utils.arrays import kish_size
 from drmperm._utils.typing import Array
 from drmperm.core._el_ratio import check_not_extreme
 from drmperm.design._degrees import effective_size
-from drmperm.measures._base import definition_of
+from drmperm.measures._base import Measure, definition_of
 from drmperm.measures._definition import Definition
 from drmperm.measures._moments import of_block_means
 from drmperm.measures._quantiles import Quantile
@@ -62,12 +62,23 @@ class QuantileScore(Studentised):
         "positive for a rise"
     )
 
-    def __init__(self, level: float | None = None) -> None:
-        self.own_level = level
-        self.by_level = level is None
+    def __init__(
+        self, measure: Measure | None = None, definition: Definition | None = None
+    ) -> None:
+        self.measure = measure
+        self.by_level = definition is None
+        self._at_level: dict[float, Definition] = {}
+        if definition and definition.level:
+            self.own_level = definition.level
+            self.response = definition.response
+            self._at_level[definition.level] = definition
+
+    @property
+    def kind(self) -> str:
+        return self.name if self.response is None else "measure"
 
     def measure_at(self, level: float) -> Definition:
-        return _quantile(level)
+        return self._at_level.get(level) or _quantile(level)
 
     def prepare(self, comparison: Comparison) -> Compute:
         data = unwrap_comparison(comparison)
@@ -84,7 +95,7 @@ class QuantileScore(Studentised):
             tests = [_at_level(comparison, scores, q) for q in levels]
         else:
             check_level_count(comparison, len(levels), data.n_occasions)
-            tests = [contrast_of(data, _quantile(q)).z for q in levels]
+            tests = [contrast_of(data, self.measure_at(q)).z for q in levels]
         return lambda batch: np.array([test(batch.swapped) for test in tests])
 
     def heap(self, comparison: Comparison, level: float) -> float:

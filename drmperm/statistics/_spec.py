@@ -7,9 +7,10 @@ from typing import Self
 import numpy as np
 
 from drmperm._utils.storage import State
-from drmperm._utils.typing import Array
+from drmperm._utils.typing import Array, Label
 from drmperm.basis._specification import Specification
 from drmperm.data._groups import Groups
+from drmperm.data._other_columns import with_other_response
 from drmperm.data._panel_data import PanelData
 from drmperm.data._saving import dump_panel, from_state, load_panel, to_state
 from drmperm.estimates._contrast import AnyContrast, GroupCodes
@@ -61,14 +62,17 @@ class TestSpec:
 
     def on(self, panel: PanelData, model: Specification | None) -> Self:
         """Ask the same of the same rows with other responses, so in another order."""
-        groups = self.groups and replace(
-            self.groups,
-            codes=self.panel.sample.unsort(self.groups.codes)[panel.sample.position],
-        )
+        groups = self.groups and self.groups.reordered(self.panel.sample, panel.sample)
         composition = self.composition and replace(self.composition, panel=panel)
         return replace(
             self, panel=panel, model=model, groups=groups, composition=composition
         )
+
+    def of(self, response: Label) -> Self:
+        """Ask the same of another column; of the panel's response for None."""
+        if response is None:
+            return self
+        return self.on(with_other_response(self.panel, response), None)
 
     def dump(self, whole: bool = False) -> State:
         """Return plain data; if ``whole``, with the frame and the user's own names."""

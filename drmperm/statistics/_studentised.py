@@ -47,6 +47,7 @@ class Studentised(Builtin):
 
     meaning = "the estimate divided by its standard error"
     only_pairs = False
+    measure: Measure | None = None  # as the user gave it
 
     @abstractmethod
     def measure_at(self, level: float) -> Definition:
@@ -83,7 +84,8 @@ class Studentised(Builtin):
         data = unwrap_comparison(comparison)
         spec, measure = data.spec, self.measure_at(found.level)
         estimator = data.estimator(measure)
-        found = replace(found, notes=[*estimator.notes, *_stratum_notes(data)])
+        notes = [*data.panel.response_notes, *estimator.notes, *_stratum_notes(data)]
+        found = replace(found, notes=notes)
         if not (spec.composite or spec.composition):
             return found
         plain = contrast = contrast_of(data, measure)
@@ -193,7 +195,8 @@ class MeasureTest(Studentised):
         self._definition = definition
         self.name = definition.test_name or definition.name
         self.subject = definition.subject
-        self.effects = definition.effects
+        self.response = definition.response
+        self.effects = definition.effects if definition.response is None else ()
         self.one_by_one = definition.is_users
         self.uses_all_groups = definition.is_shared
 

@@ -5,12 +5,12 @@ from typing import Any
 from drmperm._utils.checks import check_flag
 from drmperm._utils.typing import Label
 from drmperm.data._groups import read_groups
+from drmperm.data._panel import panel_in
 from drmperm.data._scope import callers_scope
 from drmperm.estimates._results import Estimates, wrap_grid
 from drmperm.estimates._rows import from_rows
 from drmperm.measures._composition import read_composition
 from drmperm.measures._names import resolve_measures
-from drmperm.model._model import unpack
 
 
 def estimate(
@@ -75,8 +75,8 @@ def estimate(
     >>> print(dp.estimate(panel, "gini").summary_frame().shape)
     (6, 7)
     """
-    panel = unpack(data)[0]
-    measures = resolve_measures(measure)
+    panel = panel_in(data)
+    measures = resolve_measures(measure, panel)
     groups = None if by is None else read_groups(panel, by)
     scope = {} if standardize is None else callers_scope(eval_env)
     composition = read_composition(panel, standardize, reference, scope)
