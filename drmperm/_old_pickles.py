@@ -89,8 +89,8 @@ def _specification(old: Any) -> Specification:
 
 def _upgrade_panel(state: State) -> State:
     names = ("sample", "about", "weights", "index", "frame")
-    own = {name: state.pop(f"_{name}", None) for name in names}
-    return dump_panel(state.pop("_data", None) or PanelData(**own), whole=True)
+    fields = {name: state.pop(f"_{name}", None) for name in names}
+    return dump_panel(state.pop("_data", None) or PanelData(**fields), whole=True)
 
 
 def _upgrade_model(state: State) -> State:

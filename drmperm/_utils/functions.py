@@ -32,9 +32,9 @@ class UserFunction:
             )
         self.role = role
         self.function = function
-        own = getattr(function, "__name__", "<lambda>")
+        default = getattr(function, "__name__", "<lambda>")
         self.name = ("" if name is None else str(name)) or (
-            "custom" if own == "<lambda>" else own
+            "custom" if default == "<lambda>" else default
         )
 
     def __call__(self, *arguments: Any) -> float:

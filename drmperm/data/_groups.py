@@ -47,9 +47,9 @@ def read_groups(panel: PanelData, by: Any) -> Groups:
             f"No row has a label in {name!r}. Check how that column was read."
         )
     codes = np.full(len(column), -1)
-    own, labels = encode(column[known])
+    of_known, labels = encode(column[known])
     notes += doubts(labels, name, "groups") + inexact_ids(column[known], labels)
-    own, labels = as_declared(column[known], own, labels)
+    of_known, labels = as_declared(column[known], of_known, labels)
     if isinstance(column.dtype, pd.CategoricalDtype):
         unused += column.cat.categories.tolist()
     used = set(map(as_date, labels))
@@ -59,7 +59,7 @@ def read_groups(panel: PanelData, by: Any) -> Groups:
             f"The group {listing(empty, 8)} of {name!r} is empty, and is left out: it "
             "has no rows, or only rows with missing values or zero weights."
         )
-    codes[known] = own
+    codes[known] = of_known
     if not known.all():
         notes.append(
             f"The label in {name!r} is missing for "

@@ -34,7 +34,7 @@ def _why_absent(panel: PanelData, name: object) -> str:
         )
     source = panel.origin.frame
     names = name if isinstance(name, list) else [name]
-    if source is not None and all(own in source.columns for own in names):
+    if source is not None and all(part in source.columns for part in names):
         return "It was added to the frame after the panel was built: build it again."
     return "A panel has a copy of the frame: if the column came later, build it again."
 

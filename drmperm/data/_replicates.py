@@ -208,12 +208,12 @@ def _table(table: Any, frame: pd.DataFrame) -> list[pd.Series]:
             "The index of the replicates disagrees with that of the data. Put them in "
             "one frame, or pass .to_numpy() to pair the rows by position."
         )
-    own = (
+    as_columns = (
         as_frame(table)
         if hasattr(table, "columns")
         else pd.DataFrame(table, copy=False)
     )
-    return [column.set_axis(frame.index) for _, column in own.items()]
+    return [column.set_axis(frame.index) for _, column in as_columns.items()]
 
 
 def read_replicates(
@@ -278,8 +278,10 @@ def read_replicates(
 def check_none_lost(columns: list[pd.Series], main: pd.Series) -> None:
     """Warn if rows that have no main weight, and so are left out, have replicates."""
     zero = (pd.to_numeric(main, errors="coerce") == 0).fillna(False).to_numpy(bool)
-    own = (pd.to_numeric(column[zero], errors="coerce").fillna(0) for column in columns)
-    if zero.any() and any(values.any() for values in own):
+    of_zeros = (
+        pd.to_numeric(column[zero], errors="coerce").fillna(0) for column in columns
+    )
+    if zero.any() and any(values.any() for values in of_zeros):
         warn(
             DataWarning(
                 f"Some rows have a weight of 0 in {main.name!r}, but not in every "

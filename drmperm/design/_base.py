@@ -8,13 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from drmperm._utils.typing import Array
-from drmperm.design._degrees import Degrees
+from drmperm.design._degrees import Satterthwaite
 
 
 class Design(ABC):
-    """It turns the parts that blocks of rows have in some errors into a covariance.
+    """Map the block totals of linearised values to the covariance of the estimates.
 
-    Those parts come as ``sums`` : (n_blocks, k), for k estimates. The covariance is
+    Those totals come as ``sums`` : (n_blocks, k), for k estimates. The covariance is
     U'U, where U has a row for each *unit*: a cluster, or a replicate.
 
     Attributes
@@ -34,11 +34,11 @@ class Design(ABC):
         return len(self.occasion)
 
     def sums(
-        self, parts: Array, domain: Array, n_domains: int, rows: Any = slice(None)
+        self, linearised: Array, domain: Array, n_domains: int, rows: Any = slice(None)
     ) -> sparse.csr_array:
-        """Add up the parts of some rows, in the column of each one's domain."""
+        """Add up some rows' linearised values, in the column of each one's domain."""
         return sparse.csr_array(
-            (parts, (self.of_row[rows], domain)), (len(self), n_domains)
+            (linearised, (self.of_row[rows], domain)), (len(self), n_domains)
         )
 
     def units(self, sums: Array) -> Array:
@@ -59,9 +59,9 @@ class Design(ABC):
 
     @abstractmethod
     def covariance(self, sums: sparse.csr_array, of_clusters: Any = None) -> Array:
-        """Return that of estimates with these sums.
+        """Return the covariance of estimates with these block totals.
 
-        ``of_clusters`` : (n_clusters, k) are further parts, which need no centring.
+        ``of_clusters`` : (n_clusters, k) are further totals, which need no centring.
         """
 
     def errors(self, sums: sparse.csr_array) -> Array:
@@ -69,8 +69,8 @@ class Design(ABC):
         return np.sqrt(np.diag(self.covariance(sums)).clip(0))
 
     @abstractmethod
-    def degrees(self, weights: sparse.csr_array) -> Degrees:
-        """Return those of domains with these ``weights`` : (n_blocks, n_domains)."""
+    def degrees(self, weights: sparse.csr_array) -> Satterthwaite:
+        """Return the degrees of freedom, for ``weights`` : (n_blocks, n_domains)."""
 
 
 def summing(group: Array, count: int, factor: Array | None = None) -> sparse.csr_array:

@@ -12,7 +12,7 @@ from drmperm._utils.arrays import CACHE_CELLS, distinct_codes, slices
 from drmperm._utils.typing import Array
 from drmperm.data._sample import Sample
 from drmperm.design._base import Design, summing
-from drmperm.design._degrees import Degrees
+from drmperm.design._degrees import Satterthwaite
 from drmperm.design._shares import chance_in_counts
 
 # A dense product costs about so many times less than a sparse one.
@@ -23,7 +23,13 @@ _DENSE_CELLS = 1 << 21
 class ClusterDesign(Design):
     """Clusters drawn within strata, with replacement.
 
-    A *block* is the rows of one cluster on one occasion.
+    A *block* is the rows of one cluster on one occasion. Let u_ck be the total of its
+    linearised values, and let its stratum have n_hk blocks then, whose totals have the
+    mean m_hk. With A_ck = (u_ck - m_hk) sqrt(n_hk / (n_hk - 1)),
+
+        V = A'A + (F m)'(F m),
+
+    where F'F is the covariance that ``chance`` gives the cells' counts.
 
     Parameters
     ----------
@@ -148,13 +154,13 @@ class ClusterDesign(Design):
             return units.T @ units
         # A large U is not formed. It is A - B M, for the clusters' sums A, their cells
         # B, and the cells' centres M.
-        own = self._in_cluster @ sums
+        by_cluster = self._in_cluster @ sums
         if of_clusters is not None:
-            own = own + of_clusters
+            by_cluster = by_cluster + of_clusters
         _, transposed, together = self._cells
         centres, apart = self._centres(sums)
-        mixed = _inner(transposed @ own - together @ centres / 2, centres)
-        covariance = _inner(own, own) - mixed - mixed.T
+        mixed = _inner(transposed @ by_cluster - together @ centres / 2, centres)
+        covariance = _inner(by_cluster, by_cluster) - mixed - mixed.T
         if self.chance is not None:
             covariance += _inner(self.chance.T @ self.chance @ apart, apart)
         return covariance
@@ -175,7 +181,7 @@ class ClusterDesign(Design):
         cubes = (third - 3 * mean * second + 2 * mean * mean * first).sum(axis=0)
         return skewness_of(squares, cubes).clip(-1, 1)
 
-    def degrees(self, weights: sparse.csr_array) -> Degrees:
+    def degrees(self, weights: sparse.csr_array) -> Satterthwaite:
         """Centring makes the squares within a cell depend on one another.
 
         For variances p, those of n blocks add up with the variance of independent ones,
@@ -190,10 +196,10 @@ class ClusterDesign(Design):
             extra / fourths.sum(axis=0).clip(1e-300), 1 / (count - 1).clip(1)
         )
         scale = np.sqrt(factor) / squares.sum(axis=0).clip(1e-300)
-        parts = summing(self.cluster, self.n_clusters) @ sparse.csr_array(
+        shares = summing(self.cluster, self.n_clusters) @ sparse.csr_array(
             squares.multiply(scale[None])
         )
-        return Degrees(_inner(parts, parts))
+        return Satterthwaite(_inner(shares, shares))
 
 
 _DESIGNS: MutableMapping[Sample, ClusterDesign] = weakref.WeakKeyDictionary()

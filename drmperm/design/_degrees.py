@@ -16,7 +16,7 @@ _FEW_EVENTS = 10
 
 
 @dataclass(frozen=True)
-class Degrees:
+class Satterthwaite:
     """An estimated variance is a sum of squares, one for each cluster.
 
     A *domain* is a group on one occasion. If it brings the variance v_j, let cluster c

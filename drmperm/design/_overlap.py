@@ -21,7 +21,7 @@ from drmperm._utils.checks import check_cells
 from drmperm._utils.typing import Array
 from drmperm.design._clusters import ClusterDesign
 
-# Residuals below this share of the parts that they come from are rounding.
+# Residuals below this share of the values that they come from are rounding.
 _ROUNDING = 1e-12
 # Occasions get scales of their own only as the spread of their log SDs exceeds so many
 # times its sampling variance. A noisy scale costs precision and coverage.
@@ -34,7 +34,7 @@ _WORK_CELLS = 1 << 20
 
 
 class Sharpened(NamedTuple):
-    """How far each occasion's estimate moves, and some clusters' parts in that move.
+    """How far each occasion's estimate moves, and some clusters' errors in that move.
 
     ``errors`` : (len(clusters), len(occasions)) need no centring.
     """
@@ -50,18 +50,20 @@ class Overlap:
 
     Parameters
     ----------
-    parts, mass : (n_blocks,)
-        Each block's part in the error of its occasion's estimate, and in its weight.
+    linearised, mass : (n_blocks,)
+        Each block's linearised value in its occasion's estimate, and its weight.
     """
 
-    def __init__(self, design: ClusterDesign, parts: Array, mass: Array) -> None:
+    def __init__(self, design: ClusterDesign, linearised: Array, mass: Array) -> None:
         n_occasions = design.counts.shape[1]
         in_cell = np.bincount(design.cell, mass, design.counts.size).clip(1e-300)
         share = mass / in_cell[design.cell]
-        residuals = parts - share * np.bincount(design.cell, parts)[design.cell]
+        residuals = (
+            linearised - share * np.bincount(design.cell, linearised)[design.cell]
+        )
         size, spread = (
-            np.bincount(design.occasion, np.abs(own), n_occasions)
-            for own in (parts, residuals)
+            np.bincount(design.occasion, np.abs(values), n_occasions)
+            for values in (linearised, residuals)
         )
         varies = spread > _ROUNDING * size
         is_member = np.bincount(design.cluster, mass * varies[design.occasion]) > 0
@@ -132,7 +134,7 @@ class Overlap:
         if self._is_idle:
             return np.nan, 0
         absent = np.pad(~self._seen, ((0, 0), (1, 1)))
-        sums, parts, pooled = [], [], []
+        sums, errors_by_cluster, pooled = [], [], []
         of_cells = np.bincount(self._cell, (self._z * self._correction) ** 2)[
             self._cell
         ]
@@ -141,9 +143,13 @@ class Overlap:
             usual = np.bincount(self._cell, self._share * marked)[self._cell]
             contrast = np.where(np.abs(marked - usual) > _ROUNDING, marked - usual, 0)
             sums.append(np.bincount(self._time, contrast * self._z))
-            parts.append(self._by_cluster(contrast * self._z * self._correction))
+            errors_by_cluster.append(
+                self._by_cluster(contrast * self._z * self._correction)
+            )
             pooled.append(np.bincount(self._time, contrast**2 * self._share * of_cells))
-        covariance = np.block([[a.T @ b for b in parts] for a in parts])
+        covariance = np.block(
+            [[a.T @ b for b in errors_by_cluster] for a in errors_by_cluster]
+        )
         # A few entrants that lack the long tail show too little variance of their own.
         np.fill_diagonal(covariance, np.diag(covariance).clip(np.concatenate(pooled)))
         errors = np.sqrt(np.diag(covariance)).clip(1e-150)
@@ -160,8 +166,8 @@ def _scales(residuals: Array, time: Array) -> Array:
     totals, counts = np.bincount(time, squares), np.bincount(time)
     logs = np.log(totals / counts) / 2
     noise = np.mean(np.bincount(time, squares**2) / totals**2 - 1 / counts) / 4
-    own = max(1 - _SCALE_EVIDENCE * noise / max(logs.var(), 1e-300), 0)
-    return unit * np.exp(logs.mean() + min(own, 1) * (logs - logs.mean()))
+    trusted = max(1 - _SCALE_EVIDENCE * noise / max(logs.var(), 1e-300), 0)
+    return unit * np.exp(logs.mean() + min(trusted, 1) * (logs - logs.mean()))
 
 
 def _working_correlation(z: Array, seen: Array) -> Array:
@@ -170,8 +176,8 @@ def _working_correlation(z: Array, seen: Array) -> Array:
     lag = np.abs(steps[:, None] - steps)
     present = seen.astype(float)
     products, squares, pairs = (
-        np.bincount(lag.ravel(), own.ravel())[1:]
-        for own in (z.T @ z, (z**2).T @ present, present.T @ present / 2)
+        np.bincount(lag.ravel(), table.ravel())[1:]
+        for table in (z.T @ z, (z**2).T @ present, present.T @ present / 2)
     )
     observed = products / squares.clip(1e-300)
 
@@ -202,8 +208,8 @@ def _inverse_rows(patterns: Array, correlation: Array) -> Array:
     for length in np.unique(lengths):
         alike = np.flatnonzero(lengths == length)
         for run in slices(len(alike), length**2, _WORK_CELLS):
-            own = alike[run]
-            times = np.nonzero(patterns[own])[1].reshape(-1, 1, length)
-            slots = first[own, None, None] + np.arange(length)[:, None]
+            chosen = alike[run]
+            times = np.nonzero(patterns[chosen])[1].reshape(-1, 1, length)
+            slots = first[chosen, None, None] + np.arange(length)[:, None]
             rows[slots, times] = np.linalg.inv(correlation[times.swapaxes(1, 2), times])
     return rows

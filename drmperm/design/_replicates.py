@@ -9,14 +9,14 @@ from drmperm._utils.typing import Array
 from drmperm.data._panel_data import PanelData
 from drmperm.design._base import Design, summing
 from drmperm.design._clusters import design_of
-from drmperm.design._degrees import Degrees
+from drmperm.design._degrees import Satterthwaite
 
 
 class ReplicateDesign(Design):
     """The variance is sum_r scale_r (theta_r - theta)^2.
 
     Each row is a block, in the caller's order. To first order, a replicate moves an
-    estimate by each row's part times the relative change in that row's weight.
+    estimate by each row's linearised value times the relative change in its weight.
     """
 
     def __init__(self, panel: PanelData) -> None:
@@ -54,7 +54,7 @@ class ReplicateDesign(Design):
 
     def covariance(self, sums: sparse.csr_array, of_clusters: Any = None) -> Array:
         deviations = self.deviations(sums)
-        if of_clusters is not None:  # A cluster's part moves with its whole weight.
+        if of_clusters is not None:  # A cluster's error moves with its whole weight.
             in_cluster = summing(self._cluster, of_clusters.shape[0])
             factors = in_cluster @ self._replicates.weights
             factors /= (in_cluster @ self.weight)[:, None]
@@ -62,8 +62,8 @@ class ReplicateDesign(Design):
         units = self.scaled(deviations)
         return units.T @ units
 
-    def degrees(self, weights: sparse.csr_array) -> Degrees:
-        return Degrees(np.full((weights.shape[1],) * 2, 1 / self.df))
+    def degrees(self, weights: sparse.csr_array) -> Satterthwaite:
+        return Satterthwaite(np.full((weights.shape[1],) * 2, 1 / self.df))
 
 
 def main_design(panel: PanelData) -> Design:

@@ -35,7 +35,7 @@ def chance_in_counts(
         The blocks and the weight of each cell.
     """
     shares = [totals / totals.sum(axis=0) for totals in (counts, weights)]
-    fixed = any(np.ptp(own, axis=1).max() < _SAME_SHARE for own in shares)
+    fixed = any(np.ptp(table, axis=1).max() < _SAME_SHARE for table in shares)
     if fixed or ((counts == 0) | (counts == sizes[:, None])).all():
         return None
     n_strata, n_occasions = counts.shape
@@ -43,7 +43,7 @@ def chance_in_counts(
     # Slow and quick movements are judged apart: rotation fixes the first, whatever
     # non-response does to the second. Row 0 is the constant.
     cosines = dct(np.eye(n_occasions), norm="ortho", axis=0)
-    fractions = [_fractions(own, counts, random, cosines[1:]) for own in shares]
+    fractions = [_fractions(table, counts, random, cosines[1:]) for table in shares]
     damping = cosines.T * np.sqrt(np.minimum(*fractions).clip(max=1))[:, None] @ cosines
     variances, vectors = np.linalg.eigh(random)
     roots = vectors * np.sqrt(variances.clip(0))[:, None] @ vectors.swapaxes(1, 2)

@@ -88,7 +88,7 @@ class Overlaps:
 
 
 @dataclass(frozen=True, eq=False)
-class Plain:
+class WithoutOverlap:
     """What composite estimates are judged against.
 
     Attributes
@@ -109,7 +109,7 @@ class Plain:
 
     @property
     def pvalues(self) -> Array:
-        """Those of the tests; NaN where no cluster enters or leaves."""
+        """The p-values of the tests; NaN where no cluster enters or leaves."""
         return stats.chi2.sf(self.bias[..., 0], self.bias[..., 1])
 
     def bias_notes(self, subjects: Sequence[str]) -> list[Note]:

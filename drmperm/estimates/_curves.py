@@ -112,7 +112,7 @@ class CurveTable:
 
 
 @dataclass(frozen=True, eq=False)
-class Curves:
+class WoodruffCurves:
     """One measure in each domain, as a function of one or two normal errors.
 
     Attributes
@@ -159,14 +159,14 @@ def _wilson(share: Array, z: Array, size: float) -> Array:
     return ((share + t**2 / 2 + reach) / (1 + t**2)).clip(0, 1)
 
 
-def of_shares(shares: Array, covariance: Array, rows: Array) -> Curves:
+def of_shares(shares: Array, covariance: Array, rows: Array) -> WoodruffCurves:
     """Return the curves of shares with this covariance."""
     shares = shares.clip(0, 1)
     sizes = effective_size(shares, np.diag(covariance), rows)
     # If hardly any row has switched, the change shows too little variance. So the
     # correlation is that with one more switch each way.
     correlation = _correlation(covariance + np.diag(1 / rows**2))
-    return Curves(None, True, CurveTable.of([]), shares, sizes, correlation)
+    return WoodruffCurves(None, True, CurveTable.of([]), shares, sizes, correlation)
 
 
 def of_quantiles(
@@ -175,7 +175,7 @@ def of_quantiles(
     distributions: Sequence[Distribution],
     errors_of: Callable[[Array, Array], tuple[Array, Array]],
     of_levels: Sequence[Distribution],
-) -> Curves:
+) -> WoodruffCurves:
     """Return the curves of a measure that rests on quantiles.
 
     ``errors_of(x, part)`` gives the covariance of each domain's share below x, where
@@ -184,7 +184,7 @@ def of_quantiles(
     are those of its entry in ``of_levels``: its own, but for a shared poverty line.
     """
     levels, line = measure.levels, measure.line
-    cuts = np.array([[_cut(own.heap(q), q) for own in of_levels] for q in levels])
+    cuts = np.array([[_cut(domain.heap(q), q) for domain in of_levels] for q in levels])
     x, part, factor = np.moveaxis(cuts, 2, 0)
     if line:
         x = np.vstack([x, line(x)])
@@ -199,23 +199,23 @@ def of_quantiles(
     steps = [
         [_OF_MISSING] * len(levels)
         if np.isnan(values[j])
-        else list(map(partial(_curve, own), read_at[:, j], errors[:, j]))
-        for j, own in enumerate(of_levels)
+        else list(map(partial(_curve, domain), read_at[:, j], errors[:, j]))
+        for j, domain in enumerate(of_levels)
     ]
-    sizes = np.array([own.size for own in distributions])
+    sizes = np.array([domain.size for domain in distributions])
     if line:
         sizes = effective_size((values + shifts[1]).clip(0, 1), variances[1], sizes)
-        for own, curves, shift in zip(distributions, steps, shifts[1], strict=True):
-            rates = (own.below(line(curves[0].values)) + shift).clip(0, 1)
+        for domain, curves, shift in zip(distributions, steps, shifts[1], strict=True):
+            rates = (domain.below(line(curves[0].values)) + shift).clip(0, 1)
             curves[0] = curves[0]._replace(values=rates, outside=np.array([0.0, 1.0]))
     table = CurveTable.of(list(chain.from_iterable(steps)))
-    found = Curves(
+    found = WoodruffCurves(
         measure.form, bool(line), table, values, sizes, _correlation(covariance)
     )
     return _at_centre(found, len(x)) if shifts.any() else found
 
 
-def _at_centre(curves: Curves, n_errors: int) -> Curves:
+def _at_centre(curves: WoodruffCurves, n_errors: int) -> WoodruffCurves:
     """Take as the estimates what the curves have without any error."""
     values = curves.shares.copy()
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -240,22 +240,23 @@ def _cut(heap: Heap, level: float) -> tuple[float, float, float]:
     return heap.value, part, factor
 
 
-def _curve(own: Distribution, level: float, error: float) -> Curve:
+def _curve(domain: Distribution, level: float, error: float) -> Curve:
     """Tabulate the quantile function at level + error z, rounding outwards far away."""
     error = max(error, QUANTILE_SLACK / _REACHES[-1] / 2)
     reached = level - QUANTILE_SLACK
     below, above = (
-        np.searchsorted(own.cdf, reached + sign * error * _REACHES) for sign in (-1, 1)
+        np.searchsorted(domain.cdf, reached + sign * error * _REACHES)
+        for sign in (-1, 1)
     )
-    last = len(own.y) - 1
+    last = len(domain.y) - 1
     places = np.r_[0, below, np.arange(below[0], above[0]), above, last].clip(max=last)
-    values = np.unique(own.y[places])
+    values = np.unique(domain.y[places])
     # A value lasts until the next one starts or, above the level, until its own end.
-    starts = own.below(values[1:])
-    ends = own.cdf[np.searchsorted(own.y, values[:-1], side="right") - 1]
+    starts = domain.below(values[1:])
+    ends = domain.cdf[np.searchsorted(domain.y, values[:-1], side="right") - 1]
     knots = (np.where(starts < reached, starts, ends) - reached) / error
     tails = np.array([level, 1 - level])
-    by_chance = -ndtri_exp((own.pooled or own.size) * np.log1p(-tails))
+    by_chance = -ndtri_exp((domain.pooled or domain.size) * np.log1p(-tails))
     reach = np.array([tails / error, np.maximum(tails / error, by_chance)])
     return Curve(knots, values, reach * [-1, 1], np.array([-np.inf, np.inf]))
 

@@ -20,7 +20,7 @@ from drmperm.estimates._contrast import (
     group_label,
     over_groups,
 )
-from drmperm.estimates._grid import Grid
+from drmperm.estimates._data import EstimatesData
 from drmperm.exceptions import (
     DataWarning,
     InputError,
@@ -34,55 +34,55 @@ _CLEAR_OF_ZERO = 4.0
 _ZERO = 1e-12
 
 
-def _over_time(grid: Grid, weights: Array) -> sparse.csr_array:
+def _over_time(data: EstimatesData, weights: Array) -> sparse.csr_array:
     """Apply ``weights`` : (n, n_occasions) to each measure and group."""
-    n_measures, n_groups, _ = grid.axes.shape
+    n_measures, n_groups, _ = data.axes.shape
     count = n_measures * n_groups * len(weights)
     check_cells(4 * count**2, "The covariance of these changes", "Ask for fewer pairs.")
     identity = sparse.identity(n_measures * n_groups)
     return sparse.csr_array(sparse.kron(identity, sparse.csr_array(weights)))
 
 
-def occasions_of(grid: Grid, method: str) -> Occasions:
+def occasions_of(data: EstimatesData, method: str) -> Occasions:
     """Return the occasions of levels, of which there must be several to compare."""
-    if grid.axes.contrasts:
-        what = f"{grid.axes.contrasts[0].words.noun}s"
+    if data.axes.contrasts:
+        what = f"{data.axes.contrasts[0].words.noun}s"
         raise InputError(
             f"These estimates are {what} already, so they have no occasions for "
             f"{method}(). Call it on the estimates that they came from."
         )
-    if len(grid.axes.occasions) < 2:
-        raise grid.axes.occasions.too_few()
-    return grid.axes.occasions
+    if len(data.axes.occasions) < 2:
+        raise data.axes.occasions.too_few()
+    return data.axes.occasions
 
 
-def _noted(grid: Grid, *notes: Note) -> Grid:
-    return replace(grid, notes=[*grid.notes, *notes])
+def _noted(data: EstimatesData, *notes: Note) -> EstimatesData:
+    return replace(data, notes=[*data.notes, *notes])
 
 
-def contrasted(grid: Grid, contrasts: Sequence[AnyContrast]) -> Grid:
+def contrasted(data: EstimatesData, contrasts: Sequence[AnyContrast]) -> EstimatesData:
     """Return these contrasts of each measure's and group's levels."""
-    count = len(grid.axes.occasions)
+    count = len(data.axes.occasions)
     factors = np.array([contrast.factors(count) for contrast in contrasts])
     first = contrasts[0]
     if isinstance(first, Change) and first.relative:
-        later, earlier = (_over_time(grid, (s * factors).clip(0)) for s in (1, -1))
-        found = _relative(grid, contrasts, earlier, later)
+        later, earlier = (_over_time(data, (s * factors).clip(0)) for s in (1, -1))
+        found = _relative(data, contrasts, earlier, later)
     else:
-        found = grid.mapped(_over_time(grid, factors), contrasts=contrasts)
+        found = data.mapped(_over_time(data, factors), contrasts=contrasts)
     return _noted(found, *first.notes)
 
 
 def _relative(
-    grid: Grid,
+    data: EstimatesData,
     contrasts: Sequence[AnyContrast],
     earlier: sparse.csr_array,
     later: sparse.csr_array,
-) -> Grid:
+) -> EstimatesData:
     """Return later minus earlier over the size of earlier, by the delta method."""
-    base = grid.mapped(earlier, contrasts=contrasts)
+    base = data.mapped(earlier, contrasts=contrasts)
     size = np.abs(base.values)
-    sizes = np.abs(grid.values) + np.nan_to_num(grid.errors)
+    sizes = np.abs(data.values) + np.nan_to_num(data.errors)
     zero = size <= _ZERO * (abs(later - earlier) @ sizes)
     if zero.any():
         message = (
@@ -92,13 +92,13 @@ def _relative(
         if zero[base.is_known].all():
             raise InputError(message)
         size[zero] = np.nan
-    values = combined(later - earlier, grid.values) / size
-    ratios = later @ grid.values / np.copysign(size, base.values)
+    values = combined(later - earlier, data.values) / size
+    ratios = later @ data.values / np.copysign(size, base.values)
     jacobian = (later - earlier.multiply(ratios[:, None])).multiply(1 / size[:, None])
     negative = np.flatnonzero(base.values < 0).tolist()
-    found = grid.mapped(jacobian, values, contrasts=contrasts, negative=negative)
-    if grid.recipe:
-        found = replace(found, recipe=grid.recipe.then(later - earlier, earlier))
+    found = data.mapped(jacobian, values, contrasts=contrasts, negative=negative)
+    if data.recipe:
+        found = replace(found, recipe=data.recipe.then(later - earlier, earlier))
     if zero.any():
         found = _noted(found, Note(message, DataWarning))
     if (near := size < _CLEAR_OF_ZERO * base.errors).any():
@@ -111,13 +111,13 @@ def _relative(
     return found
 
 
-def trend(grid: Grid) -> Grid:
+def trend(data: EstimatesData) -> EstimatesData:
     """Return the least-squares slope over time, with each occasion counted once."""
-    occasions = occasions_of(grid, "trend")
+    occasions = occasions_of(data, "trend")
     # An occasion without any estimate would leave no trend at all.
-    used = grid.is_known.reshape(-1, len(occasions)).any(axis=0)
+    used = data.is_known.reshape(-1, len(occasions)).any(axis=0)
     used |= used.sum() < 2
-    found = contrasted(grid, [Slope.through(occasions, used)])
+    found = contrasted(data, [Slope.through(occasions, used)])
     if used.all():
         return found
     left_out = some(np.array(occasions.names)[~used], ", ")
@@ -125,9 +125,9 @@ def trend(grid: Grid) -> Grid:
     return _noted(found, Note(text, DataWarning))
 
 
-def between(grid: Grid, a: Any, b: Any) -> Grid:
+def between(data: EstimatesData, a: Any, b: Any) -> EstimatesData:
     """Return group b minus group a."""
-    axes = grid.axes
+    axes = data.axes
     if axes.groups is None or axes.is_gap:
         raise InputError(
             "These estimates have no groups to compare. Use drmperm.estimate(..., "
@@ -140,6 +140,6 @@ def between(grid: Grid, a: Any, b: Any) -> Grid:
         sparse.kron(sparse.identity(n_measures), gap), sparse.identity(n_times)
     )
     label = group_label(axes.groups, codes)
-    marked = np.isin(np.arange(len(grid.values)), axes.negative)
+    marked = np.isin(np.arange(len(data.values)), axes.negative)
     negative = np.flatnonzero(abs(jacobian) @ marked).tolist()
-    return grid.mapped(jacobian, groups=[label], is_gap=True, negative=negative)
+    return data.mapped(jacobian, groups=[label], is_gap=True, negative=negative)

@@ -135,7 +135,7 @@ class Domains:
 
     @cached_property
     def whole(self) -> "Domains":
-        """The same occasions without groups."""
+        """The domains of whole occasions, without groups."""
         whole = Domains(
             self.panel, None, self.composition, bool(self.overlaps), self.span
         )
@@ -145,7 +145,7 @@ class Domains:
 
     @cached_property
     def unstandardised(self) -> "Domains":
-        """The same domains under the survey's own weights."""
+        """These domains under the survey's own weights."""
         return Domains(self.panel, self.groups, span=self.span)
 
     @cached_property

@@ -60,8 +60,8 @@ class Draws:
         """Return the limits for a critical value. NaN is extreme on both sides."""
         values = self._values(critical * self._draws)
         lower, upper = (
-            np.partition(np.where(np.isnan(own), -np.inf, own), self._rank - 1)
-            for own in (values, -values)
+            np.partition(np.where(np.isnan(signed), -np.inf, signed), self._rank - 1)
+            for signed in (values, -values)
         )
         return lower[self._rank - 1], -upper[self._rank - 1] + 0.0
 

@@ -7,7 +7,7 @@ from drmperm._utils.typing import Label
 from drmperm.data._groups import read_groups
 from drmperm.data._panel import panel_in
 from drmperm.data._scope import callers_scope
-from drmperm.estimates._results import Estimates, wrap_grid
+from drmperm.estimates._results import Estimates, wrap_estimates
 from drmperm.estimates._rows import from_rows
 from drmperm.measures._composition import read_composition
 from drmperm.measures._names import resolve_measures
@@ -81,4 +81,4 @@ def estimate(
     scope = {} if standardize is None else callers_scope(eval_env)
     composition = read_composition(panel, standardize, reference, scope)
     composite = check_flag(composite, "composite")
-    return wrap_grid(from_rows(panel, measures, groups, composition, composite))
+    return wrap_estimates(from_rows(panel, measures, groups, composition, composite))

@@ -11,7 +11,7 @@ from drmperm._utils.arrays import combined
 from drmperm._utils.typing import Array
 from drmperm.design._base import summing
 from drmperm.design._degrees import critical_values, two_sided
-from drmperm.estimates._curves import Curves
+from drmperm.estimates._curves import WoodruffCurves
 from drmperm.estimates._draws import Draws
 
 # A sample shows less skewness than its population has, most when it lacks the tail.
@@ -80,13 +80,13 @@ class Recipe:
     has an entry for each measure, which is None if its intervals are Wald's.
     """
 
-    curves: Sequence[Curves | None]
+    curves: Sequence[WoodruffCurves | None]
     top: sparse.csr_array
     base: sparse.csr_array | None = None
     outer: sparse.csr_array | None = None
 
     def then(self, matrix: sparse.csr_array, base: Any = None) -> Self:
-        """Return that of ``matrix @`` these estimates, over the size of ``base @``."""
+        """Return the recipe of ``matrix @`` these estimates, over ``|base @|``."""
         if self.outer is not None:
             return replace(self, outer=matrix @ self.outer)
         if base is None:
@@ -94,12 +94,12 @@ class Recipe:
         outer = sparse.csr_array(sparse.identity(matrix.shape[0]))
         return replace(self, top=matrix @ self.top, base=base @ self.top, outer=outer)
 
-    def rows(self) -> list[tuple[Curves, Array]]:
+    def rows(self) -> list[tuple[WoodruffCurves, Array]]:
         """Return the curves that there are, each with the places of its estimates."""
         count = (self.top if self.outer is None else self.outer).shape[0]
         places = np.arange(count).reshape(len(self.curves), -1)
         pairs = zip(self.curves, places, strict=True)
-        return [(curves, own) for curves, own in pairs if curves]
+        return [(curves, rows) for curves, rows in pairs if curves]
 
     def applied(self, levels: Array) -> Array:
         """Return the estimates that other levels would give."""
@@ -116,14 +116,14 @@ class Recipe:
             domain_of = np.arange(used.shape[1]) % n_domains
         return sparse.csr_array(used @ summing(domain_of, n_domains).T > 0)
 
-    def draws(self, curves: Curves, row: int) -> Draws:
+    def draws(self, curves: WoodruffCurves, row: int) -> Draws:
         """Prepare the draws of one estimate."""
         used, outer = ([row], None) if self.outer is None else _row(self.outer, row)
         tops = [_row(self.top, i) for i in used]
         bases = [] if self.base is None else [_row(self.base, i) for i in used]
-        columns = np.unique(np.concatenate([own for own, _ in tops + bases]))
+        columns = np.unique(np.concatenate([taken for taken, _ in tops + bases]))
         tops, bases = (
-            [(np.searchsorted(columns, own), weights) for own, weights in rows]
+            [(np.searchsorted(columns, taken), weights) for taken, weights in rows]
             for rows in (tops, bases)
         )
         domains = columns % len(curves.sizes)
@@ -131,11 +131,13 @@ class Recipe:
 
         def function(z: Array) -> Array:
             pairs = zip(domains, z.reshape(*places.shape, -1), strict=True)
-            x = np.array([curves.at(j, own, len(domains) == 1) for j, own in pairs])
-            sums = [combined(weights, x[own]) for own, weights in tops]
+            x = np.array(
+                [curves.at(j, errors, len(domains) == 1) for j, errors in pairs]
+            )
+            sums = [combined(weights, x[taken]) for taken, weights in tops]
             if outer is None:
                 return sums[0]
-            return combined(outer, sums / np.abs([w @ x[own] for own, w in bases]))
+            return combined(outer, sums / np.abs([w @ x[taken] for taken, w in bases]))
 
         return Draws(function, curves.correlation[np.ix_(*[places.ravel()] * 2)])
 

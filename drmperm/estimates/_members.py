@@ -18,7 +18,7 @@ class ParameterResults(Saveable):
 
     @abstractmethod
     def _numbers(self) -> Any:
-        """Return what the members below read: a ``Grid``, or ``Parameters``."""
+        """Return what the members below read: ``EstimatesData`` or ``Parameters``."""
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, self._numbers().names, copy=True)

@@ -5,33 +5,35 @@ from itertools import compress
 import numpy as np
 
 from drmperm.design._degrees import FEW_DEGREES, degrees_in_words
-from drmperm.estimates._grid import SIMULTANEOUS, Grid
+from drmperm.estimates._data import SIMULTANEOUS, EstimatesData
 
 # With fewer degrees of freedom, the intervals for the level of a fitted measure of
 # spread or of a tail cover too rarely.
 _FEW_FOR_LEVELS = 60
 
 
-def reading_notes(grid: Grid, adjust: str | None, final: str | None) -> list[str]:
+def reading_notes(
+    data: EstimatesData, adjust: str | None, final: str | None
+) -> list[str]:
     """Return the notes; ``final`` names the estimates if others are beside them."""
-    notes = _contrast_notes(grid)
+    notes = _contrast_notes(data)
     if final:
         notes.append(f"The columns after {final} belong to that estimate.")
-    return notes + _interval_notes(grid, adjust) + _shape_notes(grid)
+    return notes + _interval_notes(data, adjust) + _shape_notes(data)
 
 
-def _has_overlap(grid: Grid) -> bool:
+def _has_overlap(data: EstimatesData) -> bool:
     """Return whether some cluster is, or may be, seen on two occasions."""
-    count = len(grid.axes.occasions)
-    return count > 1 and (grid.counts is None or grid.counts.may_recur(count))
+    count = len(data.axes.occasions)
+    return count > 1 and (data.counts is None or data.counts.may_recur(count))
 
 
-def _contrast_notes(grid: Grid) -> list[str]:
-    axes = grid.axes
+def _contrast_notes(data: EstimatesData) -> list[str]:
+    axes = data.axes
     notes = []
     if axes.contrasts:
         notes.append(axes.contrasts[0].explained(axes.occasions))
-    elif _has_overlap(grid):
+    elif _has_overlap(data):
         notes.append(
             "Occasions share clusters, so two estimates can differ significantly even "
             "if their intervals overlap: use change()."
@@ -44,14 +46,14 @@ def _contrast_notes(grid: Grid) -> list[str]:
     return notes
 
 
-def _interval_notes(grid: Grid, adjust: str | None) -> list[str]:
-    df = grid.df[grid.has_error]
+def _interval_notes(data: EstimatesData, adjust: str | None) -> list[str]:
+    df = data.df[data.has_error]
     family = " They are not simultaneous." * (len(df) > 1)
     if adjust in SIMULTANEOUS:
         family = f" All {len(df):,} are simultaneous ({adjust})."
     notes = []
     if np.isfinite(df).all() and df.size:
-        overlap = " and for the overlap of occasions" * _has_overlap(grid)
+        overlap = " and for the overlap of occasions" * _has_overlap(data)
         notes.append(
             f"Intervals allow for the design{overlap} ({degrees_in_words(df)}).{family}"
         )
@@ -62,19 +64,21 @@ def _interval_notes(grid: Grid, adjust: str | None) -> list[str]:
     return notes
 
 
-def _shape_notes(grid: Grid) -> list[str]:
+def _shape_notes(data: EstimatesData) -> list[str]:
     """Say which intervals are not symmetric, and which rest on few clusters."""
-    axes = grid.axes
+    axes = data.axes
     notes = []
-    curves = grid.recipe.curves if grid.recipe else []
-    if scored := [axes.subjects[i] for i, own in enumerate(curves) if own]:
+    curves = data.recipe.curves if data.recipe else []
+    if scored := [
+        axes.subjects[i] for i, of_measure in enumerate(curves) if of_measure
+    ]:
         notes.append(
             f"For the {' and the '.join(scored)}, intervals and p-values are of "
             "Woodruff or score type, and do not follow from the standard error."
         )
-    fewest = grid.df[grid.has_error].min(initial=np.inf)
+    fewest = data.df[data.has_error].min(initial=np.inf)
     others = list(compress(axes.subjects, axes.is_skewed))
-    if others and grid.skewness is not None:
+    if others and data.skewness is not None:
         notes.append(
             f"Intervals for the {' and the '.join(others)} allow for skewness."
         )
@@ -86,11 +90,11 @@ def _shape_notes(grid: Grid) -> list[str]:
         )
     if fewest < FEW_DEGREES:
         note = (
-            f"Few clusters carry the weight of {grid.names[int(np.nanargmin(grid.df))]}"
+            f"Few clusters carry the weight of {data.names[int(np.nanargmin(data.df))]}"
             f", so its interval has only {fewest:.1f} Satterthwaite degrees of freedom."
         )
-        if 2 * fewest < grid.df_design:
-            note += f" With the design's {grid.df_design:,.0f} it would be too narrow."
+        if 2 * fewest < data.df_design:
+            note += f" With the design's {data.df_design:,.0f} it would be too narrow."
         if others:
             note += f" That of the {' or the '.join(others)} can still be too narrow."
         notes.append(note)

@@ -10,7 +10,7 @@ from drmperm._utils.typing import Array
 from drmperm.data._labels import show
 from drmperm.estimates._axes import Axes
 from drmperm.estimates._contrast import period_label
-from drmperm.estimates._grid import SIMULTANEOUS, Grid
+from drmperm.estimates._data import SIMULTANEOUS, EstimatesData
 from drmperm.estimates._notes import reading_notes
 from drmperm.exceptions import DrmpermWarning, InputError
 from drmperm.reporting import _format
@@ -38,46 +38,46 @@ def _keys(axes: Axes) -> dict[str, pd.Index]:
 
 
 def frame(
-    grid: Grid, alpha: float, adjust: str | None = None, details: bool = False
+    data: EstimatesData, alpha: float, adjust: str | None = None, details: bool = False
 ) -> pd.DataFrame:
     """Return a row for each estimate."""
-    lower, upper = grid.adjusted_limits(adjust, alpha).T
-    columns = {"estimate": grid.values, "std_err": grid.errors}
-    columns |= {"ci_lower": lower, "ci_upper": upper, "pvalue": grid.pvalues}
+    lower, upper = data.adjusted_limits(adjust, alpha).T
+    columns = {"estimate": data.values, "std_err": data.errors}
+    columns |= {"ci_lower": lower, "ci_upper": upper, "pvalue": data.pvalues}
     if adjust is not None:
-        columns["pvalue_adj"] = grid.adjusted_pvalues(adjust, alpha)
+        columns["pvalue_adj"] = data.adjusted_pvalues(adjust, alpha)
     if details:
-        columns |= _details(grid)
-    return pd.DataFrame(_keys(grid.axes) | columns, copy=True)
+        columns |= _details(data)
+    return pd.DataFrame(_keys(data.axes) | columns, copy=True)
 
 
-def _details(grid: Grid) -> dict[str, Array]:
-    if grid.counts is None or grid.recipe is None or grid.simple is None:
+def _details(data: EstimatesData) -> dict[str, Array]:
+    if data.counts is None or data.recipe is None or data.simple is None:
         raise InputError(
             "These estimates were saved before drmperm kept their counts. Estimate "
             "them again for details=True."
         )
-    uses = grid.recipe.uses(len(grid.counts.rows), grid.domain_of)
-    clusters = grid.counts.clusters(uses)
-    if grid.counts.hidden:
+    uses = data.recipe.uses(len(data.counts.rows), data.domain_of)
+    clusters = data.counts.clusters(uses)
+    if data.counts.hidden:
         clusters = np.full(len(clusters), np.nan)
-    variances = np.where(grid.simple > 0, grid.errors**2, np.nan)
-    deff = variances / grid.simple.clip(1e-300)
-    nobs = uses @ grid.counts.rows
-    found = {"nobs": nobs, "clusters": clusters, "df": grid.df, "deff": deff}
-    return found | ({"gain": grid.gains} if grid.plain else {})
+    variances = np.where(data.simple > 0, data.errors**2, np.nan)
+    deff = variances / data.simple.clip(1e-300)
+    nobs = uses @ data.counts.rows
+    found = {"nobs": nobs, "clusters": clusters, "df": data.df, "deff": deff}
+    return found | ({"gain": data.gains} if data.plain else {})
 
 
-def bias_frame(grid: Grid) -> pd.DataFrame:
+def bias_frame(data: EstimatesData) -> pd.DataFrame:
     """Return the tests for rotation group bias."""
-    plain = grid.plain
+    plain = data.plain
     if plain is None:
         raise InputError(
             "rotation_bias() checks composite estimates, and these are plain. Use "
             "drmperm.estimate(..., composite=True)."
         )
     measure, group = np.indices(plain.pvalues.shape).reshape(2, -1)
-    columns: dict[str, Any] = {"measure": pd.Index(grid.axes.measures).take(measure)}
+    columns: dict[str, Any] = {"measure": pd.Index(data.axes.measures).take(measure)}
     if plain.groups is not None:
         columns["group"] = pd.Index(plain.groups, tupleize_cols=False).take(group)
     statistic, df = plain.bias.reshape(-1, 2).T
@@ -85,23 +85,27 @@ def bias_frame(grid: Grid) -> pd.DataFrame:
     return pd.DataFrame(columns | {"pvalue": plain.pvalues.ravel()}, copy=True)
 
 
-def _beside(grid: Grid) -> tuple[dict[str, Array], str]:
+def _beside(data: EstimatesData) -> tuple[dict[str, Array], str]:
     """Return the simpler estimates that stand beside these, and the title of these."""
     levels, title = {}, "estimate"
-    if grid.unstandardised is not None:
-        levels, title = {"plain": grid.unstandardised}, "standardised"
-    if grid.plain:
-        if grid.plain.bias_notes(grid.axes.subjects):
-            levels[title if levels else "plain"] = grid.plain.levels
+    if data.unstandardised is not None:
+        levels, title = {"plain": data.unstandardised}, "standardised"
+    if data.plain:
+        if data.plain.bias_notes(data.axes.subjects):
+            levels[title if levels else "plain"] = data.plain.levels
         title = "composite"
-    recipe = grid.recipe
-    return {key: recipe.applied(own) for key, own in levels.items() if recipe}, title
+    recipe = data.recipe
+    return {
+        key: recipe.applied(values) for key, values in levels.items() if recipe
+    }, title
 
 
-def summarise(grid: Grid, alpha: float, adjust: str | None, details: bool) -> Summary:
+def summarise(
+    data: EstimatesData, alpha: float, adjust: str | None, details: bool
+) -> Summary:
     """Lay out a table for each measure."""
-    axes = grid.axes
-    table = frame(grid, alpha, adjust, details)
+    axes = data.axes
+    table = frame(data, alpha, adjust, details)
     keys = list(_keys(axes))[1:]
     titles = {"group": str(axes.by), "occasion": str(axes.occasions.name)}
     tested = not axes.is_level  # Nobody asks if a mean is 0.
@@ -113,32 +117,32 @@ def summarise(grid: Grid, alpha: float, adjust: str | None, details: bool) -> Su
             )
         )
     headers = [titles.get(key, key) for key in keys]
-    beside, title = _beside(grid)
+    beside, title = _beside(data)
     table = table.assign(**beside)
     headers += [*beside, title]
     headers += ["std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     shown = {"pvalue": "p-value", "pvalue_adj": "adjusted"} if tested else {}
     shown = {key: title for key, title in shown.items() if key in table}
     others = _DETAILS if details else {}
-    if grid.plain:
-        table["gain"] = grid.gains
+    if data.plain:
+        table["gain"] = data.gains
         others = {"gain": ".2f"} | others
     headers += [*shown.values(), *others]
-    tables = [facts("Estimates", [(name, value) for name, value in grid.facts])]
+    tables = [facts("Estimates", [(name, value) for name, value in data.facts])]
     for measure, subject in zip(axes.measures, axes.subjects, strict=True):
-        own = table[table["measure"] == measure]
-        values = own[["estimate", "ci_lower", "ci_upper"]].to_numpy()
+        part = table[table["measure"] == measure]
+        values = part[["estimate", "ci_lower", "ci_upper"]].to_numpy()
         estimate, low, high = np.reshape(
             _format.numbers(values.ravel()), (-1, 3)
         ).T.tolist()
-        columns = [list(map(show, own[key])) for key in keys]
-        columns += [_format.numbers(own[key]) for key in beside]
+        columns = [list(map(show, part[key])) for key in keys]
+        columns += [_format.numbers(part[key]) for key in beside]
         estimate = [text or "missing" for text in estimate]
-        columns += [estimate, list(map(_format.number, own["std_err"])), low, high]
-        columns += [list(map(_format.pvalue, own[key])) for key in shown]
+        columns += [estimate, list(map(_format.number, part["std_err"])), low, high]
+        columns += [list(map(_format.pvalue, part[key])) for key in shown]
         for key, form in others.items():
-            columns.append(["" if np.isnan(x) else format(x, form) for x in own[key]])
+            columns.append(["" if np.isnan(x) else format(x, form) for x in part[key]])
         rows = list(zip(*columns, strict=True))
         tables.append(Table(axes.title(subject), rows, headers, "l" * len(keys)))
     final = title if beside else None
-    return Summary(tables, [*reading_notes(grid, adjust, final), *grid.notes])
+    return Summary(tables, [*reading_notes(data, adjust, final), *data.notes])

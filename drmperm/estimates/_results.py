@@ -13,7 +13,7 @@ from drmperm.data._saving import from_state, to_state
 from drmperm.estimates import _derived as derived
 from drmperm.estimates import _report as report
 from drmperm.estimates._contrast import read_changes
-from drmperm.estimates._grid import SIMULTANEOUS, Grid
+from drmperm.estimates._data import SIMULTANEOUS, EstimatesData
 from drmperm.estimates._members import ParameterResults
 from drmperm.exceptions import DrmpermWarning
 from drmperm.reporting._summary import Summary
@@ -39,26 +39,26 @@ class Estimates(ParameterResults):
     """
 
     _kind = "Estimates"
-    _grid: Grid
+    _data: EstimatesData
 
-    def _numbers(self) -> Grid:
-        return self._grid
+    def _numbers(self) -> EstimatesData:
+        return self._data
 
-    def _derived(self, grid: Grid) -> "Estimates":
-        return wrap_grid(grid, already_given=len(self._grid.notes))
+    def _derived(self, data: EstimatesData) -> "Estimates":
+        return wrap_estimates(data, already_given=len(self._data.notes))
 
     @property
     def df(self) -> pd.Series:
         """Each estimate's own degrees of freedom, which its interval and test use."""
-        return self._series(self._grid.df)
+        return self._series(self._data.df)
 
     @property
     def model(self) -> SimpleNamespace:
         """The names, where statsmodels' ``summary_col`` looks for them."""
-        names = self._grid.names
+        names = self._data.names
         data = SimpleNamespace(param_names=names)
         return SimpleNamespace(
-            endog_names=self._grid.response, exog_names=names, data=data
+            endog_names=self._data.response, exog_names=names, data=data
         )
 
     def change(
@@ -90,9 +90,9 @@ class Estimates(ParameterResults):
         Estimates
         """
         relative = check_flag(relative, "relative")
-        known = derived.occasions_of(self._grid, "change")
+        known = derived.occasions_of(self._data, "change")
         changes = read_changes(known, occasions, before, after, lag, relative)
-        return self._derived(derived.contrasted(self._grid, changes))
+        return self._derived(derived.contrasted(self._data, changes))
 
     def trend(self) -> "Estimates":
         """Estimate the least-squares slope over all occasions.
@@ -105,7 +105,7 @@ class Estimates(ParameterResults):
         -------
         Estimates
         """
-        return self._derived(derived.trend(self._grid))
+        return self._derived(derived.trend(self._data))
 
     def between(self, a: Label, b: Label) -> "Estimates":
         """Estimate group b minus group a.
@@ -119,7 +119,7 @@ class Estimates(ParameterResults):
         -------
         Estimates
         """
-        return self._derived(derived.between(self._grid, a, b))
+        return self._derived(derived.between(self._data, a, b))
 
     def rotation_bias(self) -> pd.DataFrame:
         """Test the assumption of composite estimates.
@@ -133,7 +133,7 @@ class Estimates(ParameterResults):
             Columns ``measure``; ``group``, with ``by=``; ``statistic``, ``df`` and
             ``pvalue``. Without overlap or turnover there is no test, and NaN.
         """
-        return report.bias_frame(self._grid)
+        return report.bias_frame(self._data)
 
     def conf_int(
         self, alpha: float = 0.05, *, adjust: str | None = None
@@ -152,17 +152,17 @@ class Estimates(ParameterResults):
         DataFrame
             The lower limits in column 0 and the upper in column 1.
         """
-        grid = self._grid
+        data = self._data
         alpha = check_level(alpha)
         if adjust is not None and str(adjust) not in SIMULTANEOUS:
-            grid.adjusted_pvalues(adjust, alpha)  # It refuses an unknown name.
+            data.adjusted_pvalues(adjust, alpha)  # It refuses an unknown name.
             warn(
                 DrmpermWarning(
                     f"{adjust!r} adjusts only p-values, so each of these intervals is "
                     "taken alone. For simultaneous ones, use adjust='minp'."
                 )
             )
-        return pd.DataFrame(grid.adjusted_limits(adjust, alpha), grid.names)
+        return pd.DataFrame(data.adjusted_limits(adjust, alpha), data.names)
 
     def summary_frame(
         self, alpha: float = 0.05, *, adjust: str | None = None, details: bool = False
@@ -192,7 +192,7 @@ class Estimates(ParameterResults):
             composite estimates ``gain``, the plain estimate's variance over theirs.
         """
         details = check_flag(details, "details")
-        return report.frame(self._grid, check_level(alpha), adjust, details)
+        return report.frame(self._data, check_level(alpha), adjust, details)
 
     def summary(
         self, alpha: float = 0.05, *, adjust: str | None = None, details: bool = False
@@ -214,26 +214,26 @@ class Estimates(ParameterResults):
             Print it, or use ``as_html``, ``as_latex`` or ``as_csv``.
         """
         details = check_flag(details, "details")
-        return report.summarise(self._grid, check_level(alpha), adjust, details)
+        return report.summarise(self._data, check_level(alpha), adjust, details)
 
     def _dump(self) -> State:
-        return to_state(self._grid)
+        return to_state(self._data)
 
     def _restore(self, content: State) -> None:
-        self._grid = from_state(Grid, content)
+        self._data = from_state(EstimatesData, content)
 
     def __repr__(self) -> str:
         return f"<Estimates; see .summary()>\n{self.summary_frame()}"
 
 
-def wrap_grid(grid: Grid, already_given: int = 0) -> Estimates:
-    """Return the public face of a grid, and give the warnings of its new notes."""
-    give_warnings(grid.notes[already_given:])
+def wrap_estimates(data: EstimatesData, already_given: int = 0) -> Estimates:
+    """Return the public face of estimates, and give the warnings of their new notes."""
+    give_warnings(data.notes[already_given:])
     estimates = Estimates.__new__(Estimates)
-    estimates._grid = grid
+    estimates._data = data
     return estimates
 
 
-def unwrap_grid(estimates: Estimates) -> Grid:
+def unwrap_estimates(estimates: Estimates) -> EstimatesData:
     """Return what estimates hold."""
-    return estimates._grid
+    return estimates._data

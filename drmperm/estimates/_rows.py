@@ -15,15 +15,15 @@ from drmperm.data._groups import Groups
 from drmperm.data._other_columns import with_other_response
 from drmperm.data._panel_data import PanelData
 from drmperm.design._clusters import ClusterDesign, skewness_of
-from drmperm.design._degrees import Degrees
+from drmperm.design._degrees import Satterthwaite
 from drmperm.design._notes import design_notes, thin_cell_note
 from drmperm.design._replicates import ReplicateDesign
-from drmperm.estimates._composite import Plain, check_clustered, overlap_note
+from drmperm.estimates._composite import WithoutOverlap, check_clustered, overlap_note
 from drmperm.estimates._curves import Distribution
+from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._domains import Domains
 from drmperm.estimates._errors import Term, covariance_of, shift_of, through
-from drmperm.estimates._grid import Grid
-from drmperm.estimates._sources import Measured, Source, build_grid
+from drmperm.estimates._sources import Measured, Source, build_estimates
 from drmperm.exceptions import (
     DataWarning,
     InputError,
@@ -56,7 +56,7 @@ def from_rows(
     composition: Composition | None = None,
     composite: bool = False,
     span: Sequence[int] | None = None,
-) -> Grid:
+) -> EstimatesData:
     """Take each measure of each domain's own rows; outside a ``span``, of none."""
     count = len(measures) * len(panel.occasions) * (len(groups.labels) if groups else 1)
     if count > MAX_ESTIMATES:
@@ -77,7 +77,7 @@ def from_rows(
         standard = composition and replace(composition, panel=other)
         return _OwnRows(Domains(other, grouped, standard, composite, span))
 
-    return build_grid([source_of(m.response) for m in measures.values()], measures)
+    return build_estimates([source_of(m.response) for m in measures.values()], measures)
 
 
 class _OwnRows(Source):
@@ -134,16 +134,16 @@ class _OwnRows(Source):
             covariance[absent] = covariance[:, absent] = np.nan
         return covariance
 
-    def degrees(self, sources: Sequence[Self]) -> Degrees:
+    def degrees(self, sources: Sequence[Self]) -> Satterthwaite:
         weights = [each._domains.sums(each._domains.mass) for each in sources]
         return self._domains.design.degrees(sparse.csr_array(sparse.hstack(weights)))
 
-    def plain(self, measured: Sequence[Measured]) -> Plain | None:
+    def plain(self, measured: Sequence[Measured]) -> WithoutOverlap | None:
         if not self._domains.overlaps:
             return None
         errors = [found.errors.terms for found in measured]
         unmoved = [[term._replace(move=None) for term in terms] for terms in errors]
-        return Plain(
+        return WithoutOverlap(
             np.array([found.plain for found in measured]).ravel(),
             covariance_of(self._domains.design, unmoved),
             np.array([terms[0].move.bias for terms in errors]),

@@ -14,7 +14,7 @@ _SCORES = np.arange(0.25, 7, 0.25)
 _FLOAT = np.float32
 
 
-class Family:
+class MaxTAdjustment:
     """Two-sided tests whose normal scores have this ``covariance``.
 
     A p-value p becomes 1 - (1 - p)^m, where m is the number of independent tests that

@@ -1,4 +1,4 @@
-"""Gather the estimates of measures in a grid, whatever they were taken from."""
+"""Gather the estimates of several measures, whatever they were taken from."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -12,13 +12,18 @@ from drmperm._utils.notes import Note, as_notes
 from drmperm._utils.typing import Array
 from drmperm.data._groups import Groups
 from drmperm.data._panel_data import PanelData
-from drmperm.design._degrees import Degrees
+from drmperm.design._degrees import Satterthwaite
 from drmperm.design._notes import NO_CLUSTERS
 from drmperm.estimates._axes import Axes
-from drmperm.estimates._composite import Plain
-from drmperm.estimates._curves import Curves, Distribution, of_quantiles, of_shares
+from drmperm.estimates._composite import WithoutOverlap
+from drmperm.estimates._curves import (
+    Distribution,
+    WoodruffCurves,
+    of_quantiles,
+    of_shares,
+)
+from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._details import Counts
-from drmperm.estimates._grid import Grid
 from drmperm.estimates._intervals import Recipe
 from drmperm.exceptions import TiesWarning
 from drmperm.measures._definition import Definition
@@ -77,10 +82,10 @@ class Source(ABC):
         """Return the joint covariance of some measures in all domains."""
 
     @abstractmethod
-    def degrees(self, sources: Sequence[Self]) -> Degrees:
+    def degrees(self, sources: Sequence[Self]) -> Satterthwaite:
         """Return the degrees of freedom of the domains of several responses."""
 
-    def plain(self, measured: Sequence[Measured]) -> Plain | None:
+    def plain(self, measured: Sequence[Measured]) -> WithoutOverlap | None:
         """Return what composite estimates are judged against."""
         return None
 
@@ -102,7 +107,9 @@ class Source(ABC):
         """Return the notes, for measures that use these levels."""
 
 
-def build_grid(sources: Sequence[Source], measures: Mapping[str, Definition]) -> Grid:
+def build_estimates(
+    sources: Sequence[Source], measures: Mapping[str, Definition]
+) -> EstimatesData:
     """Estimate each measure from its source, with all that intervals and summary need.
 
     The sources differ only in their responses.
@@ -157,7 +164,7 @@ def build_grid(sources: Sequence[Source], measures: Mapping[str, Definition]) ->
     ]
     notes.sort(key=lambda note: note.category is None)  # Warnings come first.
     response = ", ".join(str(each.panel.response_name) for each in distinct)
-    return Grid(
+    return EstimatesData(
         axes,
         values,
         covariance,
@@ -185,7 +192,7 @@ def _is_shared(source: Source, measure: Definition) -> bool:
 
 def _curves(
     source: Source, measure: Definition, found: Measured, covariance: Array
-) -> Curves | None:
+) -> WoodruffCurves | None:
     """Return what a measure's intervals follow from; None if they are Wald's."""
     if found.share_sizes is not None:
         return of_shares(found.values, covariance, found.share_sizes)
@@ -250,8 +257,8 @@ def _exact_notes(axes: Axes, is_exact: Array) -> list[Note]:
 def _skew_notes(axes: Axes, skewness: Array) -> list[Note]:
     skewed = [
         subject
-        for subject, own in zip(axes.subjects, skewness, strict=True)
-        if np.abs(own).mean() > _SKEWED
+        for subject, of_domains in zip(axes.subjects, skewness, strict=True)
+        if np.abs(of_domains).mean() > _SKEWED
     ]
     if not skewed:
         return []

@@ -105,8 +105,8 @@ def t_test(effect: Array, misses: Array, errors: Array, df: Array) -> ContrastRe
         return ContrastResults(
             statistic=t, effect=effect, sd=errors, distribution="norm"
         )
-    own = float(df[0]) if len(df) == 1 else df
-    return ContrastResults(t=t, effect=effect, sd=errors, df_denom=own)
+    df_denom = float(df[0]) if len(df) == 1 else df
+    return ContrastResults(t=t, effect=effect, sd=errors, df_denom=df_denom)
 
 
 def wald_test(

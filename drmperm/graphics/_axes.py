@@ -48,8 +48,8 @@ def get_panels(
     )
     if "inline" in pyplot.get_backend():
         vars(figure)["_ipython_display_"] = partial(_show_once, figure)
-    for own in axes.flat:
-        own.spines[["top", "right"]].set_visible(False)
+    for panel in axes.flat:
+        panel.spines[["top", "right"]].set_visible(False)
     return figure, list(axes.flat)
 
 

@@ -12,8 +12,8 @@ from drmperm._utils.notes import Note, give_warnings
 from drmperm._utils.typing import Array
 from drmperm.data._panel import Panel
 from drmperm.estimates._contrast import changes_of
+from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._derived import contrasted
-from drmperm.estimates._grid import Grid
 from drmperm.estimates._rows import from_rows
 from drmperm.graphics._axes import bounded, check_kind, get_axes, legend, plain, style
 from drmperm.inference._estimates import from_fit
@@ -82,7 +82,7 @@ def plot_change(
     levels = np.arange(2, 39) / 40 if q is None else np.sort(check_levels(q))
     relative, alpha = check_flag(relative, "relative"), check_level(alpha)
     adjust = "minp" if check_flag(simultaneous, "simultaneous") else None
-    sources: dict[str, Callable[..., Grid]] = {}
+    sources: dict[str, Callable[..., EstimatesData]] = {}
     if isinstance(results, DensityRatioResults):
         sources["fitted"] = partial(from_fit, unwrap_results(results))
     sources["empirical"] = partial(from_rows, panel, groups=None)
@@ -91,8 +91,8 @@ def plot_change(
     for part in [slice(None)] if adjust else slices(len(levels), len(known), _AT_ONCE):
         measures = resolve_measures(list(map(Quantile, levels[part])))
         for name, source in sources.items():
-            grid = source(measures, span=span)
-            found = contrasted(grid, changes_of([span], relative))
+            data = source(measures, span=span)
+            found = contrasted(data, changes_of([span], relative))
             kinds |= {note.category: note for note in found.notes}
             limits = (
                 found.adjusted_limits(adjust, alpha)

@@ -131,12 +131,14 @@ def plot_power(
         x = setting if numeric else place
         tables.append(study.summary_frame().assign(x=x, test=study.pvalues.columns))
     figure, ax = get_axes(ax)
-    for number, (test, own) in enumerate(pd.concat(tables).groupby("test", sort=False)):
-        own = own.sort_values("x")
+    for number, (test, line) in enumerate(
+        pd.concat(tables).groupby("test", sort=False)
+    ):
+        line = line.sort_values("x")
         ax.errorbar(
-            own.x,
-            100 * own.rejection_rate,
-            200 * own.std_err,
+            line.x,
+            100 * line.rejection_rate,
+            200 * line.std_err,
             label=plain(test),
             **style(number),
         )

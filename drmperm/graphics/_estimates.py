@@ -13,8 +13,8 @@ from drmperm._utils.checks import (
 )
 from drmperm._utils.typing import Array
 from drmperm.data._labels import show
-from drmperm.estimates._axes import Axes as GridAxes
-from drmperm.estimates._results import Estimates, unwrap_grid
+from drmperm.estimates._axes import Axes as EstimateAxes
+from drmperm.estimates._results import Estimates, unwrap_estimates
 from drmperm.exceptions import DrmpermWarning
 from drmperm.graphics._axes import (
     bounded,
@@ -81,8 +81,8 @@ def plot_estimates(
     >>> figure = dp.graphics.plot_estimates(dp.estimate(panel, ["mean", "std"]))
     """
     check_kind(estimates, Estimates, "estimate")
-    grid = unwrap_grid(estimates)
-    axes = grid.axes
+    data = unwrap_estimates(estimates)
+    axes = data.axes
     labels = list(axes.measures)
     chosen = list(range(len(labels)))
     if measure is not None:
@@ -96,7 +96,7 @@ def plot_estimates(
             )
         )
     log = check_flag(log, "log")
-    table = np.column_stack([grid.values, grid.limits(check_level(alpha))])
+    table = np.column_stack([data.values, data.limits(check_level(alpha))])
     table = table.reshape(*axes.shape, 3)
     _, n_groups, n_times = axes.shape
     in_rows = n_groups > _MOST_LINES and n_times <= _MOST_TIMES_IN_ROWS
@@ -107,28 +107,28 @@ def plot_estimates(
     figure, panels = get_panels(
         ax, len(chosen), min(height, _MOST_INCHES / len(chosen))
     )
-    for i, own in zip(chosen, panels, strict=True):
-        (_draw_rows if in_rows else _draw_lines)(own, axes, table[i])
+    for i, panel in zip(chosen, panels, strict=True):
+        (_draw_rows if in_rows else _draw_lines)(panel, axes, table[i])
         if log:
-            use_log(own, "x" if in_rows else "y", table[i][np.isfinite(table[i])])
+            use_log(panel, "x" if in_rows else "y", table[i][np.isfinite(table[i])])
         title = axes.title(axes.subjects[i])
         level = f", with {_format.percent(1 - alpha)} intervals"
-        own.set_title(plain(title + level), loc="left", fontsize="medium")
-        what = axes.phrase(f"{axes.subjects[i]} of {grid.response}")
+        panel.set_title(plain(title + level), loc="left", fontsize="medium")
+        what = axes.phrase(f"{axes.subjects[i]} of {data.response}")
         what = "difference in the " * axes.is_gap + what
         if in_rows and n_times == 1 and all(c.sides for c in axes.contrasts):
             what += f", {axes.time_names()[0]}"
         if in_rows:
-            own.set_xlabel(plain(what))
+            panel.set_xlabel(plain(what))
             continue
-        own.set_ylabel(plain(fill(what, int(_LETTERS_PER_INCH * height))))
-        if own is not panels[-1]:  # The panels share their times.
-            own.tick_params(labelbottom=False)
-            own.set_xlabel("")
+        panel.set_ylabel(plain(fill(what, int(_LETTERS_PER_INCH * height))))
+        if panel is not panels[-1]:  # The panels share their times.
+            panel.tick_params(labelbottom=False)
+            panel.set_xlabel("")
     return figure
 
 
-def _draw_lines(ax: "Axes", axes: GridAxes, table: Array) -> None:
+def _draw_lines(ax: "Axes", axes: EstimateAxes, table: Array) -> None:
     """Draw ``table`` : (n_groups, n_times, 3), with the times along the x axis."""
     if not axes.contrasts:
         places = time_axis(ax, axes.occasions, axes.occasions.in_order())
@@ -152,7 +152,7 @@ def _draw_lines(ax: "Axes", axes: GridAxes, table: Array) -> None:
         legend(ax, axes.by)
 
 
-def _draw_rows(ax: "Axes", axes: GridAxes, table: Array) -> None:
+def _draw_rows(ax: "Axes", axes: EstimateAxes, table: Array) -> None:
     """Draw the same with a row for each group, and missing ones at the bottom."""
     assert axes.groups is not None
     order = np.argsort(np.nan_to_num(table[:, -1, 0], nan=-np.inf), kind="stable")

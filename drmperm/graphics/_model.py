@@ -203,7 +203,10 @@ def plot_pdf(
     heaped = np.isin(values, point_masses(fit.sample))
     smooth = fit.masses[codes] * ~heaped + 1e-300
     heights = np.array(
-        [_density(forward(values), own, fit.sample.nobs, forward(x)) for own in smooth]
+        [
+            _density(forward(values), masses, fit.sample.nobs, forward(x))
+            for masses in smooth
+        ]
     )
     heights *= _ROW_HEIGHT / heights.max()
     medians = fit.quantile(np.array([0.5]))[0, codes]

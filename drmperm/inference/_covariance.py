@@ -22,7 +22,7 @@ from drmperm._utils.typing import Array
 from drmperm.core._fit import Fit
 from drmperm.core._linalg import solve_each
 from drmperm.design._base import Design
-from drmperm.design._degrees import Degrees
+from drmperm.design._degrees import Satterthwaite
 
 # The terms of so many CDF values are held at once: about 32 MB.
 _TERM_CELLS = 1 << 22
@@ -50,9 +50,9 @@ class Covariance(ABC):
         return solve_each(matrix[None], np.eye(len(matrix))[None])[0]
 
     @cached_property
-    def degrees(self) -> Degrees:
+    def degrees(self) -> Satterthwaite:
         """The degrees of freedom, with each occasion as a domain."""
-        return Degrees(None)
+        return Satterthwaite(None)
 
     def df_of(self, occasions: Array) -> Array:
         """Return the degrees of freedom of estimates of these occasions."""
@@ -131,7 +131,7 @@ class Sandwich(Covariance):
         self._masses = self.design.sums(sample.weight, sample.rank, len(sample.values))
 
     @cached_property
-    def degrees(self) -> Degrees:
+    def degrees(self) -> Satterthwaite:
         sample = self.fit.sample
         return self.design.degrees(
             self.design.sums(sample.weight, sample.time, sample.n_occasions)

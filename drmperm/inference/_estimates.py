@@ -11,11 +11,11 @@ from drmperm._utils.checks import check_cells
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.design._clusters import skewness_of
-from drmperm.design._degrees import Degrees
+from drmperm.design._degrees import Satterthwaite
 from drmperm.estimates._curves import Distribution
+from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._details import Counts
-from drmperm.estimates._grid import Grid
-from drmperm.estimates._sources import Measured, Source, build_grid
+from drmperm.estimates._sources import Measured, Source, build_estimates
 from drmperm.exceptions import InputError
 from drmperm.inference._fitted_model import FittedModel
 from drmperm.measures._definition import Definition, Setting
@@ -25,13 +25,15 @@ def from_fit(
     fitted: FittedModel,
     measures: Mapping[str, Definition],
     span: Sequence[int] | None = None,
-) -> Grid:
+) -> EstimatesData:
     """Take each measure of each occasion's fitted distribution."""
     sample = fitted.fit.sample
     count = len(measures) * sample.n_occasions
     cells = count * max(len(sample.values), count)
     check_cells(cells, "These estimates", "Ask for fewer at once.")
-    return build_grid([_FittedDistributions(fitted, span)] * len(measures), measures)
+    return build_estimates(
+        [_FittedDistributions(fitted, span)] * len(measures), measures
+    )
 
 
 class _FittedDistributions(Source):
@@ -93,7 +95,7 @@ class _FittedDistributions(Source):
     def covariance(self, measured: Sequence[Measured]) -> Array:
         return self._covariance(np.array([found.errors for found in measured]))
 
-    def degrees(self, sources: Sequence[Self]) -> Degrees:
+    def degrees(self, sources: Sequence[Self]) -> Satterthwaite:
         return self._fitted.covariance.degrees
 
     @cached_property

@@ -15,8 +15,8 @@ from drmperm.core._fit import Fit
 from drmperm.design._degrees import critical_values
 from drmperm.estimates import _wald as wald
 from drmperm.estimates._contrast import changes_of
+from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._derived import contrasted
-from drmperm.estimates._grid import Grid
 from drmperm.estimates._report import frame
 from drmperm.inference._estimates import from_fit
 from drmperm.inference._fitted_model import FittedModel
@@ -70,19 +70,19 @@ def _by_level(tables: Iterable[pd.DataFrame], levels: Array) -> pd.DataFrame:
     return table.sort_index(kind="stable", ignore_index=True)
 
 
-def _quantiles(fitted: FittedModel, levels: Array) -> Grid:
+def _quantiles(fitted: FittedModel, levels: Array) -> EstimatesData:
     return from_fit(fitted, resolve_measures(list(map(Quantile, levels))))
 
 
-def _by_occasion(grid: Grid) -> Array:
-    """Return the places of a grid's estimates, occasion by occasion."""
-    return np.arange(len(grid.values)).reshape(len(grid.axes.measures), -1).T.ravel()
+def _by_occasion(data: EstimatesData) -> Array:
+    """Return the places of the estimates, occasion by occasion."""
+    return np.arange(len(data.values)).reshape(len(data.axes.measures), -1).T.ravel()
 
 
 def quantile_covariance(fitted: FittedModel, levels: Array) -> Array:
     """Return the covariance of the quantiles."""
-    grid = _quantiles(fitted, levels)
-    return grid.covariance[np.ix_(_by_occasion(grid), _by_occasion(grid))]
+    data = _quantiles(fitted, levels)
+    return data.covariance[np.ix_(_by_occasion(data), _by_occasion(data))]
 
 
 def quantile_changes(
@@ -91,7 +91,7 @@ def quantile_changes(
     """Return after minus before for each pair and level."""
     wanted = changes_of(pairs)
     changes = (contrasted(_quantiles(fitted, q[None]), wanted) for q in levels)
-    return _by_level((frame(grid, alpha) for grid in changes), levels)
+    return _by_level((frame(data, alpha) for data in changes), levels)
 
 
 def wald_test_quantiles(
@@ -100,5 +100,5 @@ def wald_test_quantiles(
     """Test linear restrictions on the quantiles jointly."""
     names = [f"q{q:g}[{name}]" for name in fitted.occasions.names for q in levels]
     matrix, values = wald.read_restriction(r_matrix, names)
-    grid = _quantiles(fitted, levels)
-    return grid.wald_test((matrix[:, np.argsort(_by_occasion(grid))], values), None)
+    data = _quantiles(fitted, levels)
+    return data.wald_test((matrix[:, np.argsort(_by_occasion(data))], values), None)

@@ -1,7 +1,7 @@
 """Reweight rows to one composition, by tilting their masses exponentially.
 
 That is raking, or entropy balancing. Let b be the slopes of a measure's influence h on
-the covariates x, under the tilted masses p. A row's part in the error is then
+the covariates x, under the tilted masses p. A row's linearised value is then
 p (h - b'(x - target)), and the target's own error counts b times.
 """
 
@@ -110,15 +110,15 @@ class Composition:
         return [Note(text), *as_notes(self._columns.notes, DataWarning)]
 
     def target_sums(self, design: Design) -> sparse.csc_array:
-        """Return the blocks' parts in the error of the target: (n_blocks, p)."""
+        """Return the blocks' linearised values of the target: (n_blocks, p)."""
         x, complete = self._columns[:2]
         time = self.panel.sample.time
         masses = self._masses(complete)
         in_occasion = summing(time, time.max() + 1, masses)
         means = in_occasion @ x / in_occasion.sum(axis=1).clip(1e-300)[:, None]
         sums = np.empty((x.shape[1], len(design)))
-        for j, own in enumerate(sums):
-            own[:] = np.bincount(design.of_row, masses * (x[:, j] - means[time, j]))
+        for j, column in enumerate(sums):
+            column[:] = np.bincount(design.of_row, masses * (x[:, j] - means[time, j]))
         blocks = np.tile(np.arange(len(design), dtype=np.int32), len(sums))
         edges = np.arange(len(sums) + 1, dtype=np.int32) * len(design)
         return sparse.csc_array((sums.ravel(), blocks, edges), sums.T.shape)
@@ -163,9 +163,9 @@ class Composition:
         used = columns.complete[rows]
         if not used.any():
             return self._no_rows(place)
-        own = columns.x[rows[used]] @ columns.restore
+        scaled = columns.x[rows[used]] @ columns.restore
         # A term that lies all on one side of its target is the plainest cause.
-        beyond = np.maximum(own.min(axis=0), -own.max(axis=0))
+        beyond = np.maximum(scaled.min(axis=0), -scaled.max(axis=0))
         if beyond.max() <= _REACHED:
             beyond = np.abs(
                 self._tilt(rows, weights[:, None])[1][:, 0] @ columns.restore

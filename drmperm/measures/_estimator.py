@@ -13,8 +13,8 @@ import numpy as np
 from drmperm._utils.arrays import slices
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
-from drmperm.design._arranged import PermutedBlocks
 from drmperm.design._base import summing
+from drmperm.design._permuted import PermutedBlocks
 
 # The weights of so many rows and arrangements are held at once.
 _WEIGHT_CELLS = 1 << 16

@@ -10,7 +10,7 @@ from drmperm._utils.arrays import EPS
 from drmperm._utils.checks import check_number
 from drmperm._utils.typing import Array
 from drmperm.data._sample import Sample
-from drmperm.design._arranged import PermutedBlocks
+from drmperm.design._permuted import PermutedBlocks
 from drmperm.measures._base import BuiltinMeasure
 from drmperm.measures._definition import Definition, Setting
 from drmperm.measures._estimator import (

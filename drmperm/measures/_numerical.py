@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from drmperm._utils.typing import Array
-from drmperm.design._arranged import PermutedBlocks
+from drmperm.design._permuted import PermutedBlocks
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.measures._definition import Definition, OfDistribution, Setting
 from drmperm.measures._estimator import Estimator, GroupEstimator, GroupRows, Linearised

@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from drmperm._utils.typing import Array
 from drmperm.data._sample import QUANTILE_SLACK, cumulative_share, reached_at
-from drmperm.design._arranged import PermutedBlocks
+from drmperm.design._permuted import PermutedBlocks
 from drmperm.measures._estimator import GroupRows
 
 # A density comes from the quantiles this many times n^(-1/3) normal scores either
@@ -144,7 +144,7 @@ class Bins:
         return np.bincount(self.block[:count], self.weights[:count], len(self.squares))
 
 
-class ArrangedQuantiles(QuantileFunction):
+class PermutedQuantiles(QuantileFunction):
     """The exact quantiles under many arrangements: by occasion, then arrangement."""
 
     def __init__(self, bins: Bins, permuted: PermutedBlocks) -> None:

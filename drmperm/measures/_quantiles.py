@@ -7,7 +7,7 @@ import numpy as np
 
 from drmperm._utils.checks import check_level
 from drmperm._utils.typing import Array
-from drmperm.design._arranged import PermutedBlocks
+from drmperm.design._permuted import PermutedBlocks
 from drmperm.exceptions import InputError
 from drmperm.measures._base import BuiltinMeasure
 from drmperm.measures._definition import (
@@ -18,9 +18,9 @@ from drmperm.measures._definition import (
 )
 from drmperm.measures._estimator import Estimator, GroupEstimator, GroupRows, Linearised
 from drmperm.measures._quantile_function import (
-    ArrangedQuantiles,
     Bins,
     OfMasses,
+    PermutedQuantiles,
     QuantileFunction,
     Step,
     influence_of,
@@ -68,7 +68,7 @@ class _OfQuantiles(OfDistribution):
         bins = Bins(self.y[group.rows], group)
 
         def estimate(permuted: PermutedBlocks) -> Linearised:
-            quantiles = ArrangedQuantiles(bins, permuted)
+            quantiles = PermutedQuantiles(bins, permuted)
             values, steps = self.definition.steps(quantiles)
             values = values.reshape(-1, len(permuted))
             return Linearised(values, quantiles.linearised(steps))

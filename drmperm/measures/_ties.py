@@ -49,7 +49,7 @@ def heap_at(y: Array, cdf: Array, level: float, size: float, tied: Any = None) -
 
 
 def strength_near(y: Array, cdf: Array, level: float, size: float) -> float:
-    """Return that of the strongest tie near a quantile of ``size`` ascending rows.
+    """Return the strength of the greatest tie near a quantile of ascending rows.
 
     It counts for less as it lies farther from the level.
     """

@@ -23,7 +23,7 @@ from drmperm.core._fit import Fit
 from drmperm.data._panel import HasPanel
 from drmperm.data._panel_data import PanelData
 from drmperm.estimates._members import ParameterResults
-from drmperm.estimates._results import Estimates, wrap_grid
+from drmperm.estimates._results import Estimates, wrap_estimates
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.inference import _el_tests as el_tests
 from drmperm.inference import _quantiles as quantiles
@@ -263,7 +263,7 @@ class DensityRatioResults(HasPanel, ParameterResults):
             raise InputError(
                 "The fit did not converge. Fit again with a larger maxiter."
             )
-        return wrap_grid(
+        return wrap_estimates(
             from_fit(self._fitted, resolve_measures(measure, self._fitted.spec.panel))
         )
 

@@ -53,10 +53,10 @@ def compare_bases(data: Any, bases: Any = None, *, eval_env: Any = 0) -> pd.Data
     if len(panel.occasions) < 2:
         raise panel.occasions.too_few()
     if bases is None:
-        own = [spec.basis] if spec and spec.basis.text not in NAMED else []
-        if spec and own and not isinstance(spec.basis, LostBasis):
+        in_use = [spec.basis] if spec and spec.basis.text not in NAMED else []
+        if spec and in_use and not isinstance(spec.basis, LostBasis):
             spec.check_basis_unchanged()
-        bases = [*own, *NAMED]
+        bases = [*in_use, *NAMED]
     elif not isinstance(bases, list | tuple | Mapping):
         bases = [bases]
     scope = callers_scope(eval_env)

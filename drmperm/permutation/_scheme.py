@@ -23,7 +23,7 @@ _CHUNK_CELLS = 1 << 22
 
 
 @dataclass(frozen=True)
-class _Deck:
+class ExchangeGroup:
     """A run of clusters that trade their patterns: so many have each, in turn.
 
     A *deal* gives each of them a pattern, by its place in ``patterns``.
@@ -57,8 +57,8 @@ class _Deck:
         last = self.counts[1] - 1
         deals = np.empty(keys.shape, bool)
         for run in slices(count, self.size):  # The copy that is sorted stays in cache.
-            own = keys[run]
-            deals[run] = own <= np.partition(own, last, axis=1)[:, last, None]
+            batch = keys[run]
+            deals[run] = batch <= np.partition(batch, last, axis=1)[:, last, None]
         if np.count_nonzero(deals) > count * self.counts[1]:  # a tie among the keys
             tied = deals.sum(axis=1) > self.counts[1]
             deals[tied] = self.draw(int(tied.sum()), rng)
@@ -70,8 +70,8 @@ class _Deck:
         free = np.tile(np.arange(self.size), (len(rank), 1))
         for pattern in range(len(self.counts) - 1, 0, -1):
             size, count = free.shape[1], self.counts[pattern]
-            rank, own = np.divmod(rank, math.comb(size, count))
-            chosen = _subsets(own, size, count)
+            rank, subset = np.divmod(rank, math.comb(size, count))
+            chosen = _subsets(subset, size, count)
             np.put_along_axis(deals, free[chosen].reshape(-1, count), pattern, axis=1)
             free = free[~chosen].reshape(-1, size - count)
         return deals
@@ -131,31 +131,33 @@ class Scheme:
         stratum = sample.stratum[clusters] * (length < len(span))
         order = np.lexsort([pattern, stratum, -length])
         clusters, pattern, length, stratum = (
-            own[order] for own in (clusters, pattern, length, stratum)
+            key[order] for key in (clusters, pattern, length, stratum)
         )
         self.n_matched = int(np.count_nonzero(length > 1))
         self.n_entering = int(np.count_nonzero(~self._patterns[pattern, 0]))
         self.n_leaving = int(np.count_nonzero(~self._patterns[pattern, -1]))
         self.is_balanced = self._is_balanced(pattern, stratum)
 
-        self._decks: list[_Deck] = []
+        self._exchanges: list[ExchangeGroup] = []
         is_fixed = np.zeros(len(clusters), bool)
         starts = np.flatnonzero(np.diff(length) | np.diff(stratum)) + 1
         n_fixed = 0
         for low, high in pairwise([0, *starts.tolist(), len(clusters)]):
             if permute_unmatched and pattern[low] != pattern[high - 1]:
-                own = np.unique(pattern[low:high], return_counts=True)
-                patterns, counts = (tuple(part.tolist()) for part in own)
-                self._decks.append(_Deck(low - n_fixed, patterns, counts))
+                distinct = np.unique(pattern[low:high], return_counts=True)
+                patterns, counts = (tuple(part.tolist()) for part in distinct)
+                self._exchanges.append(ExchangeGroup(low - n_fixed, patterns, counts))
             elif low >= self.n_matched:
                 is_fixed[low:high] = True
                 n_fixed += high - low
         order = np.argsort(is_fixed, kind="stable")
         self.clusters, self._pattern = clusters[order], pattern[order]
         self.chance = np.full(len(clusters) - n_fixed, 0.5)
-        for deck in self._decks if len(span) == 2 else ():
-            other = np.array(deck.counts)[1 - deck.observed]
-            self.chance[deck.start : deck.start + deck.size] = other / deck.size
+        for exchange in self._exchanges if len(span) == 2 else ():
+            other = np.array(exchange.counts)[1 - exchange.observed]
+            self.chance[exchange.start : exchange.start + exchange.size] = (
+                other / exchange.size
+            )
         # This depends on the panel alone, so one seed always gives the same draws.
         self.chunk = max(1, min(_CHUNK, _CHUNK_CELLS // max(len(self.chance), 1)))
 
@@ -187,8 +189,8 @@ class Scheme:
         """The occasions of each pattern: (n_patterns, forwards and backwards, any)."""
         last = len(self.span) - 1
         forwards, backwards = (
-            np.argsort(~own, axis=1, kind="stable")
-            for own in (self._patterns, self._patterns[:, ::-1])
+            np.argsort(~patterns, axis=1, kind="stable")
+            for patterns in (self._patterns, self._patterns[:, ::-1])
         )
         return np.stack([forwards, last - backwards], axis=1).astype(np.int16)
 
@@ -208,10 +210,14 @@ class Scheme:
     @property
     def n_arrangements(self) -> float:
         """Their number, or infinity if it is beyond any enumeration."""
-        fewer = sum(deck.size - max(deck.counts) for deck in self._decks)
+        fewer = sum(
+            exchange.size - max(exchange.counts) for exchange in self._exchanges
+        )
         if self.n_matched + fewer > 60:
             return math.inf
-        return 2**self.n_matched * math.prod(deck.n_deals for deck in self._decks)
+        return 2**self.n_matched * math.prod(
+            exchange.n_deals for exchange in self._exchanges
+        )
 
     def _reversing(self, bits: Array) -> Array:
         dtype = bool if len(self.span) == 2 else np.int32
@@ -219,13 +225,15 @@ class Scheme:
         moves[:, : self.n_matched] = bits
         return moves
 
-    def _trade(self, moves: Array, deck: _Deck, deals: Array) -> None:
-        own = moves[:, deck.start : deck.start + deck.size]
+    def _trade(self, moves: Array, exchange: ExchangeGroup, deals: Array) -> None:
+        traded = moves[:, exchange.start : exchange.start + exchange.size]
         if len(self.span) == 2:
-            np.not_equal(deals.astype(bool, copy=False), deck.observed > 0, out=own)
+            np.not_equal(
+                deals.astype(bool, copy=False), exchange.observed > 0, out=traded
+            )
         else:
-            patterns = 2 * np.array(deck.patterns, np.int32)
-            own |= patterns.take(deals) ^ patterns[deck.observed]
+            patterns = 2 * np.array(exchange.patterns, np.int32)
+            traded |= patterns.take(deals) ^ patterns[exchange.observed]
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Return random arrangements."""
@@ -233,8 +241,8 @@ class Scheme:
         octets = _random_words(rng, count * width, "u1").reshape(count, width)
         bits = np.unpackbits(octets, axis=1, count=self.n_matched)
         moves = self._reversing(bits.view(bool))
-        for deck in self._decks:
-            self._trade(moves, deck, deck.draw(count, rng))
+        for exchange in self._exchanges:
+            self._trade(moves, exchange, exchange.draw(count, rng))
         return moves
 
     def enumerate(self, start: int, stop: int) -> Array:
@@ -242,9 +250,9 @@ class Scheme:
         rank = np.arange(start, stop)
         moves = self._reversing((rank[:, None] >> np.arange(self.n_matched)) & 1)
         rank >>= self.n_matched
-        for deck in self._decks:
-            rank, own = np.divmod(rank, deck.n_deals)
-            self._trade(moves, deck, deck.unrank(own))
+        for exchange in self._exchanges:
+            rank, deal = np.divmod(rank, exchange.n_deals)
+            self._trade(moves, exchange, exchange.unrank(deal))
         return moves
 
     def pilot(self, count: int) -> Array:
@@ -254,7 +262,7 @@ class Scheme:
 
 @dataclass(frozen=True)
 class Arrangements:
-    """Those of one run, in chunks that can be produced in any order."""
+    """The arrangements of one run, in chunks that can be produced in any order."""
 
     scheme: Scheme
     n_resamples: int

@@ -199,7 +199,7 @@ class TiltedPopulation(Population):
             exponents = power[part, None] * logs
             running = np.exp(exponents - exponents.max(axis=1, keepdims=True)).cumsum(1)
             for b, row in enumerate(running, part.start):
-                own = order[edges[b] : edges[b + 1]]
-                index[own] = row.searchsorted(uniform[own] * row[-1])
+                rows = order[edges[b] : edges[b + 1]]
+                index[rows] = row.searchsorted(uniform[rows] * row[-1])
         noise = rng.gamma(self._NOISE_SHAPE, 1 / self._NOISE_SHAPE, len(time))
         return self.values[index] * noise

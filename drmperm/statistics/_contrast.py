@@ -9,9 +9,9 @@ from scipy import stats
 
 from drmperm._utils.arrays import slices
 from drmperm._utils.typing import Array
-from drmperm.design._arranged import PermutedBlocks
-from drmperm.design._arranged_overlap import sharpened
 from drmperm.design._clusters import design_of
+from drmperm.design._permuted import PermutedBlocks
+from drmperm.design._permuted_overlap import sharpened
 from drmperm.measures._estimator import GroupEstimator, Linearised
 from drmperm.statistics._data import TestData
 

@@ -13,8 +13,8 @@ from drmperm.basis._specification import Specification
 from drmperm.core._batch import FitBatch, Refitter
 from drmperm.core._el_ratio import RatioSolver, pooled_constraint
 from drmperm.data._labels import show
-from drmperm.design._arranged import MovingBlocks, PermutedBlocks
 from drmperm.design._clusters import ClusterDesign
+from drmperm.design._permuted import MovingBlocks, PermutedBlocks
 from drmperm.estimates._contrast import Contrast, GroupCodes
 from drmperm.exceptions import InputError
 from drmperm.measures._definition import Definition, Setting
@@ -157,7 +157,7 @@ class TestData:
 
     @property
     def weights(self) -> Array:
-        """Those of the rows, on the user's scale."""
+        """The rows' weights, on the user's scale."""
         return self.panel.row_weights[self.rows]
 
     @cached_property

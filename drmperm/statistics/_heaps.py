@@ -8,7 +8,7 @@ from drmperm._utils.arrays import kish_size
 from drmperm._utils.typing import Array
 from drmperm.data._groups import Groups
 from drmperm.data._sample import cumulative_share
-from drmperm.estimates._grid import Grid
+from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._rows import from_rows
 from drmperm.measures._definition import Definition
 from drmperm.measures._ties import strength_near
@@ -43,7 +43,7 @@ def least_tails(data: TestData, measure: Definition) -> tuple[float, ...]:
     return tuple(float(strength * side) for side in tails)
 
 
-def _estimated(data: TestData, measure: Definition) -> Grid:
+def _estimated(data: TestData, measure: Definition) -> EstimatesData:
     """Estimate each group under test as a domain of the whole panel."""
     panel = replace(data.panel, replicates=None)
     codes = np.full(panel.sample.nobs, -1)

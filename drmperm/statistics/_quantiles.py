@@ -9,7 +9,7 @@ from drmperm._utils.arrays import slices
 from drmperm._utils.typing import Array
 from drmperm.core._el_ratio import check_not_extreme
 from drmperm.data._sample import cumulative_share, quantile_index, reached_at
-from drmperm.measures._quantile_function import ArrangedQuantiles, Bins
+from drmperm.measures._quantile_function import Bins, PermutedQuantiles
 from drmperm.statistics._base import Builtin, Compute, check_level_count, rounding_error
 from drmperm.statistics._comparison import Batch, Comparison, unwrap_comparison
 from drmperm.statistics._totals import Totals
@@ -63,7 +63,7 @@ class EmpiricalQuantile(_QuantileChange):
         bins = Bins(comparison.y, data.group_rows[0])
 
         def of_run(moves: Array) -> Array:
-            quantiles = ArrangedQuantiles(bins, data.placed(moves))
+            quantiles = PermutedQuantiles(bins, data.placed(moves))
             found = [quantiles.at(q).reshape(-1, len(moves)) for q in comparison.levels]
             return np.stack(found, axis=1)
 
@@ -147,16 +147,16 @@ class _Windows:
             )
         return found
 
-    def _count(self, swapped: Array, side: int, window: slice, needed: Array) -> Array:
+    def _count(self, moves: Array, side: int, window: slice, needed: Array) -> Array:
         """Count the rows of the window before the needed weight is reached."""
         cluster = self.comparison.cluster[window]
         weights = self.comparison.weights[window]
-        movable = cluster < swapped.shape[1]
+        movable = cluster < moves.shape[1]
         at_home = self.comparison.is_after[window] == side
         whole = bool((weights == 1).all())
         counts = np.empty(len(needed), np.intp)
         for part in slices(len(needed), len(cluster)):
-            here = swapped[part].take(cluster, axis=1, mode="clip")
+            here = moves[part].take(cluster, axis=1, mode="clip")
             here &= movable
             here ^= at_home
             # Counting in integers is twice as fast.

@@ -30,6 +30,7 @@ from drmperm.measures._definition import Definition
 from drmperm.measures._moments import of_block_means
 from drmperm.measures._quantiles import Quantile
 from drmperm.statistics._base import Compute, check_level_count, levels_of
+from drmperm.statistics._closed_form import BlockSums
 from drmperm.statistics._comparison import Comparison, unwrap_comparison
 from drmperm.statistics._contrast import StudentisedContrast, studentise
 from drmperm.statistics._point_mass import point_mass
@@ -40,7 +41,6 @@ from drmperm.statistics._studentised import (
     no_variance,
 )
 from drmperm.statistics._totals import midranks
-from drmperm.statistics._variance import BlockSums
 
 # The indicator is smoothed over this many times N^(-1/3) normal scores. A wider
 # kernel gains power on normal data, but raises the type I error on real ones. Both
@@ -118,8 +118,8 @@ def _at_level(comparison: Comparison, scores: Array, level: float) -> _Test:
     if heap.strength == 1:
         return at_edges
     smooth = _smooth(comparison, scores, level)
-    return lambda swapped: (
-        heap.strength * at_edges(swapped) + (1 - heap.strength) * smooth(swapped)
+    return lambda moves: (
+        heap.strength * at_edges(moves) + (1 - heap.strength) * smooth(moves)
     )
 
 
@@ -137,8 +137,8 @@ def _smooth(comparison: Comparison, scores: Array, level: float) -> _Test:
         return StudentisedContrast(data, [shares]).z
     sums = BlockSums(data, np.column_stack(columns), n_others=1)
 
-    def compute(swapped: Array) -> Array:
-        arranged = sums.arranged(swapped)
+    def compute(moves: Array) -> Array:
+        arranged = sums.arranged(moves)
         shares = arranged.means[:, 0]
         others_density = arranged.means[::-1, 1:]
         return studentise(shares[0] - shares[1], arranged.variance(others_density), 1.0)
@@ -164,12 +164,12 @@ def _at_edges(comparison: Comparison, value: float, level: float) -> _Test:
     sides = (~comparison.is_after, comparison.is_after)
     rows = np.array([[kish_size(w[side])] for side in sides])
 
-    def compute(swapped: Array) -> Array:
-        z = np.zeros(len(swapped))
-        for own in sums:
-            arranged = own.arranged(swapped)
+    def compute(moves: Array) -> Array:
+        z = np.zeros(len(moves))
+        for at_edge in sums:
+            arranged = at_edge.arranged(moves)
             shares = arranged.means[:, 0]
-            alone = np.eye(2)[:, :, None, None] * np.ones(len(swapped))
+            alone = np.eye(2)[:, :, None, None] * np.ones(len(moves))
             variances = np.array([arranged.variance(side) for side in alone])
             sizes = effective_size(shares, variances, rows)
             before, after = (shares - level) * np.sqrt(sizes / (level * (1 - level)))

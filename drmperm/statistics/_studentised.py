@@ -31,11 +31,11 @@ from drmperm.statistics._base import (
     Observed,
     levels_of,
 )
+from drmperm.statistics._closed_form import ChangeOfMeans
 from drmperm.statistics._comparison import Batch, Comparison, unwrap_comparison
 from drmperm.statistics._contrast import StudentisedContrast
 from drmperm.statistics._data import TestData
 from drmperm.statistics._heaps import least_tails
-from drmperm.statistics._variance import ChangeOfMeans
 
 # The relative error of z: by its formula, and with a numerical influence.
 _ERROR = 1e-9

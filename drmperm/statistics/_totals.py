@@ -9,12 +9,12 @@ from drmperm._utils.typing import Array
 _INDICATOR_CELLS = 1 << 16
 
 
-def weighted_sums(swapped: Array, gain: Array) -> Array:
+def weighted_sums(moves: Array, gain: Array) -> Array:
     """Add up the gains of the swapped clusters, with the arrangements last."""
-    gain = gain[: swapped.shape[1]]
-    sums = np.empty((*gain.shape[1:], len(swapped)))
-    for part in slices(len(swapped), len(gain), _INDICATOR_CELLS):
-        sums[..., part] = (swapped[part].astype(float) @ gain).T
+    gain = gain[: moves.shape[1]]
+    sums = np.empty((*gain.shape[1:], len(moves)))
+    for part in slices(len(moves), len(gain), _INDICATOR_CELLS):
+        sums[..., part] = (moves[part].astype(float) @ gain).T
     return sums
 
 
@@ -35,7 +35,7 @@ class Totals:
         self.observed = blocks.sum(axis=1)[..., None]
         self.gain = blocks[0] - blocks[1]  # of the later occasion, by a swap
 
-    def of(self, swapped: Array) -> tuple[Array, Array]:
+    def of(self, moves: Array) -> tuple[Array, Array]:
         """Return the sums before and after for rows of swap indicators."""
-        moved = weighted_sums(swapped, self.gain)
+        moved = weighted_sums(moves, self.gain)
         return self.observed[0] - moved, self.observed[1] + moved

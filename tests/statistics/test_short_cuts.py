@@ -10,7 +10,7 @@ from drmperm.measures._moments import OfMeans
 from drmperm.measures._quantiles import _OfQuantiles
 from drmperm.measures._totals import _Sum
 from drmperm.permutation._inversion import _Inversion
-from drmperm.statistics._variance import BlockSums
+from drmperm.statistics._closed_form import BlockSums
 from tests.panels import panel, rotating, run, tiny
 
 pytestmark = pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")

@@ -12,11 +12,11 @@ from drmperm._utils.arrays import combined
 from drmperm._utils.checks import warn
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
-from drmperm.design._degrees import Degrees, critical_values, t_values, two_sided
+from drmperm.design._degrees import Satterthwaite, critical_values, t_values, two_sided
 from drmperm.estimates import _wald as wald
 from drmperm.estimates._axes import Axes
-from drmperm.estimates._composite import Plain
-from drmperm.estimates._curves import Curves
+from drmperm.estimates._composite import WithoutOverlap
+from drmperm.estimates._curves import WoodruffCurves
 from drmperm.estimates._details import Counts
 from drmperm.estimates._intervals import (
     Recipe,
@@ -25,7 +25,7 @@ from drmperm.estimates._intervals import (
     skewed_reach,
     skewed_t_values,
 )
-from drmperm.estimates._simultaneous import Family
+from drmperm.estimates._simultaneous import MaxTAdjustment
 from drmperm.exceptions import InputError, TiesWarning
 from drmperm.reporting._adjust import adjusted
 from drmperm.reporting._contrast import ContrastResults
@@ -37,7 +37,7 @@ SIMULTANEOUS = ("minp", "bonferroni")
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class EstimatesData:
     """Estimates, by measure, then group, then time.
 
     Attributes
@@ -61,7 +61,7 @@ class Grid:
         The variances under simple random sampling of each domain's rows.
     unstandardised : (n_measures * n_domains,), optional
         The levels before they were standardised.
-    plain : Plain, optional
+    plain : WithoutOverlap, optional
         If the estimates are composite, the same without the overlap.
     """
 
@@ -69,7 +69,7 @@ class Grid:
     values: Array
     covariance: Array
     variances: Array
-    degrees: Degrees
+    degrees: Satterthwaite
     df_design: float
     nobs: int
     response: str
@@ -82,7 +82,7 @@ class Grid:
     domain_of: Array | None = None
     simple: Array | None = None
     unstandardised: Array | None = None
-    plain: Plain | None = None
+    plain: WithoutOverlap | None = None
 
     @property
     def names(self) -> list[str]:
@@ -113,7 +113,7 @@ class Grid:
         """Whether each has a standard error too, which takes its replicates."""
         return self.is_known & ~np.isnan(self.errors)
 
-    def _curves(self) -> list[tuple[Curves, Array]]:
+    def _curves(self) -> list[tuple[WoodruffCurves, Array]]:
         return self.recipe.rows() if self.recipe else []
 
     @cached_property
@@ -137,7 +137,7 @@ class Grid:
         return agreeing(self.bare_limits(alpha), self.values, self.pvalues <= alpha)
 
     def bare_limits(self, alpha: float) -> Array:
-        """Return them without that check, which takes as long as all the rest."""
+        """Return the limits without their slow check against the p-values."""
         critical = critical_values(alpha, self.df)
         reach = np.column_stack([-critical, critical])
         if self.skewness is not None:
@@ -153,8 +153,8 @@ class Grid:
         return np.where(self.has_error[:, None], limits, np.nan)
 
     @cached_property
-    def _family(self) -> Family:
-        return Family(self.covariance[np.ix_(self.has_error, self.has_error)])
+    def _family(self) -> MaxTAdjustment:
+        return MaxTAdjustment(self.covariance[np.ix_(self.has_error, self.has_error)])
 
     def adjusted_pvalues(self, adjust: str, alpha: float) -> Array:
         """Return the p-values, adjusted for all the estimates that have a value."""

@@ -14,7 +14,7 @@ from drmperm.statistics._totals import weighted_sums
 
 # A sum this much smaller than its terms has lost too many digits, and is done anew.
 _CANCELLED = 1e-4
-# With more columns, their products cost more than each cluster's own part does.
+# With more columns, their products cost more than each cluster's own error does.
 _MOST_COLUMNS = 6
 
 
@@ -58,18 +58,20 @@ class BlockSums:
         self._signed = np.hstack([difference, products.reshape(len(total), -1)])
         self._observed = self._signed.sum(axis=0)[:, None]
 
-    def arranged(self, swapped: Array) -> "Arranged":
+    def arranged(self, moves: Array) -> "PermutedSums":
         """Return the sums under rows of swap indicators."""
-        signed = self._observed - 2 * weighted_sums(swapped, self._signed)
+        signed = self._observed - 2 * weighted_sums(moves, self._signed)
         count = len(self._grand_total)
-        products = signed[count:].reshape(self._paired, self._paired, len(swapped))
+        products = signed[count:].reshape(self._paired, self._paired, len(moves))
         sums = (self._grand_total + np.array([-signed[:count], signed[:count]])) / 2
-        return Arranged(self, swapped, sums[:, 0], sums[:, 1:] / sums[:, :1], products)
+        return PermutedSums(
+            self, moves, sums[:, 0], sums[:, 1:] / sums[:, :1], products
+        )
 
-    def variance(self, arranged: "Arranged", before: Array, after: Array) -> Array:
+    def variance(self, arranged: "PermutedSums", before: Array, after: Array) -> Array:
         """Return the variance for the coefficients b and a : (1 + p, n)."""
         if self._is_direct:
-            return self._by_cluster(arranged.swapped, before, after)
+            return self._by_cluster(arranged.moves, before, after)
         of_before, of_after = self._data.moving.design.correction
         mean = (of_after * after + of_before * before) / 2
         half = (of_after * after - of_before * before) / 2
@@ -82,15 +84,15 @@ class BlockSums:
         size += np.diag(self._total_squares) @ half**2
         rough = np.flatnonzero(variance < _CANCELLED * size)
         variance[rough] = self._by_cluster(
-            arranged.swapped[rough], before[:, rough], after[:, rough]
+            arranged.moves[rough], before[:, rough], after[:, rough]
         )
         return variance
 
-    def _by_cluster(self, swapped: Array, before: Array, after: Array) -> Array:
-        variance = np.empty(len(swapped))
+    def _by_cluster(self, moves: Array, before: Array, after: Array) -> Array:
+        variance = np.empty(len(moves))
         coefficients = np.array([before, after])
-        for run in slices(len(swapped), len(self._table), BLOCK_CELLS):
-            permuted = self._data.placed(swapped[run])
+        for run in slices(len(moves), len(self._table), BLOCK_CELLS):
+            permuted = self._data.placed(moves[run])
             linearised = permuted.weighed(self._table, coefficients[..., run])
             variance[run] = permuted.variance(linearised, np.array([-1.0, 1.0]))
         return variance
@@ -100,7 +102,7 @@ def _form(vectors: Array, matrix: Array) -> Array:
     return np.einsum("ib,ib->b", vectors, matrix @ vectors)
 
 
-class Arranged:
+class PermutedSums:
     """The sums under n arrangements.
 
     Attributes
@@ -113,19 +115,19 @@ class Arranged:
     def __init__(
         self,
         sums: BlockSums,
-        swapped: Array,
+        moves: Array,
         weights: Array,
         means: Array,
         products: Array,
     ) -> None:
-        self.swapped = swapped
+        self.moves = moves
         self.weights = weights
         self.means = means
         self.products = products
         self._sums = sums
 
     def variance(self, gradients: Array) -> Array:
-        """Return that of a change whose influence is gradient' (columns - means).
+        """Return a change's variance, for the influence gradient' (columns - means).
 
         ``gradients`` : (2, p, n) has those of the two occasions.
         """

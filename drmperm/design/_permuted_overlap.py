@@ -9,18 +9,18 @@ weight Q (1 - rho) / (1 - Q rho) in place of their share Q.
 import numpy as np
 
 from drmperm._utils.typing import Array
-from drmperm.design._arranged import PermutedBlocks
+from drmperm.design._permuted import PermutedBlocks
 
 # At a correlation of 1 the levels would have no solution.
 _MOST_CORRELATION = 1 - 1e-4
 
 
 def sharpened(
-    permuted: PermutedBlocks, parts: Array, weight: Array, contrast: Array
+    permuted: PermutedBlocks, linearised: Array, weight: Array, contrast: Array
 ) -> tuple[Array, Array]:
-    """Return how far the overlap moves a contrast, and the clusters' parts in that.
+    """Return how far the overlap moves a contrast, and the clusters' errors in that.
 
-    ``parts`` : (n_blocks, n) and ``weight`` : (n_blocks,) are those of one group.
+    ``linearised`` : (n_blocks, n) and ``weight`` : (n_blocks,) are one group's.
     """
     blocks = permuted.blocks
     design = blocks.design
@@ -30,7 +30,7 @@ def sharpened(
     def per_weight(values: Array) -> Array:
         return permuted.pick_of_cells(permuted.in_cells(values) / of_cells)
 
-    residuals = parts - weight * per_weight(parts)
+    residuals = linearised - weight * per_weight(linearised)
     counts = design.counts.sum(axis=0)
     count = permuted.pick(counts[:, None])
     z = count * residuals
@@ -45,9 +45,9 @@ def sharpened(
     lengths, together = blocks.by_length
     information = np.diag(counts) - np.tensordot(shared(lengths).T, together, 1)
     wanted = np.broadcast_to(contrast[:, None], (len(rho), len(contrast), 1))
-    own = permuted.pick(np.linalg.solve(information, wanted)[..., 0].T)
+    solved = permuted.pick(np.linalg.solve(information, wanted)[..., 0].T)
     factors = count * (
-        own - (shared(length) * (blocks.in_cluster @ own))[blocks.cluster]
+        solved - (shared(length) * (blocks.in_cluster @ solved))[blocks.cluster]
     )
     moves = (factors - per_weight(weight * factors)) * residuals
     correction = permuted.pick_of_cells(design.correction.reshape(-1, len(counts), 1))

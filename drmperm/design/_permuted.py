@@ -18,7 +18,7 @@ from drmperm.design._overlap import Overlap
 
 
 class MovingBlocks:
-    """The blocks of some clusters of a design, outside which all parts are 0.
+    """The blocks of some clusters of a design, outside which all errors are 0.
 
     Attributes
     ----------
@@ -62,12 +62,14 @@ class MovingBlocks:
         design = self.design
         seen = np.zeros((design.n_clusters, self.n_occasions))
         seen[design.cluster, design.occasion] = 1
-        own = np.bincount(design.cluster)
-        lengths = np.unique(own)
-        return lengths, np.array([seen[own == m].T @ seen[own == m] for m in lengths])
+        n_blocks = np.bincount(design.cluster)
+        lengths = np.unique(n_blocks)
+        return lengths, np.array(
+            [seen[n_blocks == m].T @ seen[n_blocks == m] for m in lengths]
+        )
 
     def df(self, weights: Array, contrast: Array) -> float:
-        """Return those of a contrast of domains, if all blocks vary alike.
+        """Satterthwaite's degrees of freedom of a contrast, for equal variances.
 
         ``weights`` : (n_groups, n_blocks) are those of each group in it.
         """
@@ -160,32 +162,33 @@ class PermutedBlocks:
             found *= self._later
             found += table @ coefficients[0]
             return found
-        own = coefficients.swapaxes(1, 2).reshape(-1, table.shape[1])
+        by_occasion = coefficients.swapaxes(1, 2).reshape(-1, table.shape[1])
         found = np.empty(self.at.shape)
         for run in slices(len(table), len(self) * table.shape[1]):
-            picked = own.take(self.index[run], axis=0)
+            picked = by_occasion.take(self.index[run], axis=0)
             np.einsum("cp,cbp->cb", table[run], picked, out=found[run])
         return found
 
     def variance(
         self,
-        parts: Array,
+        linearised: Array,
         contrast: Array,
         of_clusters: Array | None = None,
         is_total: bool = False,
     ) -> Array:
-        """Return that of a ``contrast`` of occasions, from ``parts`` : (n_blocks, n).
+        """Return the variance of a ``contrast`` of occasions in each arrangement.
 
-        Unless it ``is_total``, each occasion's parts add up to 0. ``of_clusters`` :
-        (n_members, n) are further parts, which need no centring; any more rows are
-        those of the design's ``chance``.
+        The blocks' ``linearised`` values are (n_blocks, n). Unless the estimate
+        ``is_total``, each occasion's add up to 0. ``of_clusters`` : (n_members, n) are
+        further errors, which need no centring; any more rows are those of the design's
+        ``chance``.
         """
         blocks = self.blocks
         design = blocks.design
         factors = (design.correction.reshape(design.counts.shape) * contrast)[..., None]
         pick = self.pick_of_cells if blocks.n_strata > 1 else lambda x: self.pick(x[0])
         scaled = pick(factors)
-        scaled *= parts
+        scaled *= linearised
         units = blocks.in_cluster @ scaled
         of_chance: Array | float = 0.0
         if of_clusters is not None:
@@ -194,7 +197,7 @@ class PermutedBlocks:
                 of_chance = of_clusters[len(units) :]
         if blocks.n_strata == 1 and not is_total:
             return _squares(units)
-        totals = self.in_cells(parts)
+        totals = self.in_cells(linearised)
         averaging = design.averaging.reshape(factors.shape)
         overall = totals.sum(axis=0) / design.counts.sum(axis=0)[:, None]
         apart = averaging * totals - (averaging > 0) * overall
