@@ -61,6 +61,7 @@ _OLD_NAMES: dict[str, dict[str, Any]] = {
     "drm._specification": _gone("Specification"),
     "permutation._engine": _gone("Question"),
     "permutation._evaluation": _gone("Question"),
+    "permutation._scheme": _gone("_Deck"),
     "statistics._classical": _statistics(Mean="mean"),
     "statistics._custom": {
         "FromFrame": _wrapper(Statistic.from_frame),
