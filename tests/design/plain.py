@@ -23,6 +23,27 @@ def fractions(totals, counts, s, area, cosines):
     return pd.DataFrame(np.transpose(found), shares.index).loc[area]
 
 
+def chance(data, weighed):
+    """Return each cluster's factor of its stratum's mean in B, on each occasion."""
+    seen = pd.crosstab([data.area, data.cluster], data.time).clip(upper=1)
+    area = seen.index.get_level_values("area")
+    counts = seen.groupby("area").sum()
+    size = seen.groupby("area").transform("count")
+    s = (seen - seen.groupby("area").transform("mean")) * np.sqrt(
+        size / (size - 1).clip(lower=1)
+    )
+    n = seen.shape[1]
+    cosines = np.cos(np.pi * np.outer(np.arange(n) + 0.5, np.arange(n)) / n)
+    cosines /= np.linalg.norm(cosines, axis=0)
+    weights = weighed.groupby(["area", "time"]).w.sum().unstack(fill_value=0)
+    both = [
+        fractions(totals, counts, s.to_numpy(), area, cosines[:, 1:])
+        for totals in (counts, weights)
+    ]
+    s = s.to_numpy() @ cosines * np.sqrt(np.min(both, axis=0).clip(max=1)) @ cosines.T
+    return pd.DataFrame(s, seen.index, seen.columns)
+
+
 def covariance(data, blocks, weighed=None):
     """Return V for the sums ``blocks``, indexed by time, area and cluster.
 
@@ -36,26 +57,11 @@ def covariance(data, blocks, weighed=None):
     if data.area.nunique() == 1:
         return a.T @ a
 
-    seen = pd.crosstab([data.area, data.cluster], data.time).clip(upper=1)
-    area = seen.index.get_level_values("area")
-    counts = seen.groupby("area").sum()
-    size = seen.groupby("area").transform("count")
-    s = (seen - seen.groupby("area").transform("mean")) * np.sqrt(
-        size / (size - 1).clip(lower=1)
-    )
-    n = seen.shape[1]
-    cosines = np.cos(np.pi * np.outer(np.arange(n) + 0.5, np.arange(n)) / n)
-    cosines /= np.linalg.norm(cosines, axis=0)
-    weighed = data if weighed is None else weighed
-    weights = weighed.groupby(["area", "time"]).w.sum().unstack(fill_value=0)
-    both = [
-        fractions(totals, counts, s.to_numpy(), area, cosines[:, 1:])
-        for totals in (counts, weights)
-    ]
-    s = s.to_numpy() @ cosines * np.sqrt(np.min(both, axis=0).clip(max=1)) @ cosines.T
+    s = chance(data, data if weighed is None else weighed)
+    area = s.index.get_level_values("area")
     means = means.groupby(["time", "area"]).first()
     b = sum(
-        s[:, [k]] * means.loc[time].reindex(area, fill_value=0).to_numpy()
-        for k, time in enumerate(seen.columns)
+        s[[time]].to_numpy() * means.loc[time].reindex(area, fill_value=0).to_numpy()
+        for time in s.columns
     )
     return a.T @ a + b.T @ b

@@ -1,0 +1,44 @@
+"""What is asked of every case's estimates."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import drmperm as dp
+
+
+def tolerance(case):
+    """Iterated fits, numerical influences and the working correlation lose digits."""
+    is_exact = not case.has.options and not case.is_in(measure={"glm", "function"})
+    return 1e-10 if is_exact else 1e-6
+
+
+def refused(case):
+    message = "|".join(refusal.message for refusal in case.refusals)
+    with pytest.raises(dp.DrmpermError, match=message):
+        case.found  # noqa: B018
+
+
+def values(case):
+    wanted = case.wanted.values.ravel()
+    assert_allclose(case.found.params, wanted, tolerance(case), tolerance(case))
+
+
+def covariance(case):
+    assert len(case.found.params) == case.wanted.values.size
+    errors = np.nan_to_num(case.wanted.errors.ravel()).clip(1e-3)
+    unit = np.outer(errors, errors)
+    assert_allclose(
+        case.found.cov_params() / unit,
+        case.wanted.covariance / unit,
+        0,
+        tolerance(case),
+    )
+
+
+def output(case):
+    case.has.output(case)
+
+
+def invariance(case):
+    case.has.invariance(case)

@@ -1,0 +1,82 @@
+"""On tiny panels, the test against a plain enumeration of every arrangement."""
+
+from functools import cache
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+from tests.combinations.cases import CANNOT_RUN, SEED, Case
+from tests.combinations.checks import tolerance
+from tests.combinations.covering import cover
+from tests.combinations.factors import FACTORS
+from tests.combinations.permuted import TEST_REFUSALS, tested, z_of
+from tests.permutation.test_trend import every_arrangement
+
+OF_ESTIMATES = ("output", "invariance")
+SIZES = {name: list(FACTORS[name]) for name in FACTORS if name not in OF_ESTIMATES} | {
+    "design": ["clusters", "strata", "weights", "strata and weights", "fay"],
+    "occasions": ["two", "three", "a gap"],
+    "groups": ["no groups", "one group", "two of clusters", "three of rows"],
+    "contrast": ["change", "trend", "change, between", "trend, between"],
+}
+LONGER = {"three", "a gap"}
+AVOIDED = [
+    *CANNOT_RUN,
+    *(refusal.where for refusal in TEST_REFUSALS),
+    {"presence": {"drop-out"}, "groups": {"two of clusters"}},  # A group is left thin.
+    {"presence": {"no overlap"}, "occasions": LONGER},  # too many arrangements
+]
+
+
+class Tiny(Case):
+    seats = 2
+    block_sizes = (12, 18)
+    n_resamples = 10_000
+
+
+@cache
+def chosen(strength):
+    costly = {"presence": {"rotating"}, "occasions": LONGER}
+    return cover(SIZES, strength, AVOIDED + [costly] * (strength == 1), SEED)
+
+
+def is_guarded(test, rows):
+    """Return whether uneven turnover or a heap may raise a p-value."""
+    span = np.array(test.spans[0])
+    patterns = (
+        rows.groupby(["area", "cluster"]).time.agg(frozenset).droplevel(1).items()
+    )
+    forwards = sorted((area, [t in own for t in span]) for area, own in patterns)
+    is_even = sorted((area, own[::-1]) for area, own in forwards) == forwards
+    is_even &= len(set(np.diff(span))) == 1
+    is_stepped = any(hasattr(own, "composite") for own in test.case.definitions)
+    return not is_even, not is_even or (is_stepped and rows.y.duplicated().any())
+
+
+def enumeration(case):
+    test = tested(case)
+    if not test.runs():
+        return
+    rows = test.frame[test.frame.time.isin(test.spans[0])]
+    null = np.array([z_of(test.table(own)) for own in every_arrangement(rows, "area")])
+    is_centred, has_floor = is_guarded(test, rows)
+    result, close = test.result, tolerance(case)
+    assert len(result.null_distribution) == len(null)
+    for j in np.flatnonzero(~test.is_score & result.statistics.notna()):
+        ours, own, z = (
+            result.null_distribution.iloc[:, j],
+            null[:, j],
+            test.wanted[1, j],
+        )
+        assert_allclose(np.sort(ours), np.sort(own), close, close)
+        own = own[~np.isnan(own)] if case.by else own
+        centre = own[np.isfinite(own)].mean() if is_centred else 0
+        own = np.r_[own - centre, z] if abs(centre) > close else own
+        tie = close * (1 + abs(z)) if np.isfinite(z) else 0
+        # A failure counts in both tails.
+        tails = np.mean(~(own < z - tie)), np.mean(~(own > z + tie))
+        counted = min(2 * min(tails), 1)
+        if has_floor:
+            assert result.pvalues.iloc[j] >= counted - 1e-12
+        else:
+            assert_allclose(result.pvalues.iloc[j], counted, 1e-12)

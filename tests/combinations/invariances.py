@@ -1,0 +1,90 @@
+"""Changes to the data or the call that must leave the answer alone."""
+
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_allclose
+
+# Iterated fits, numerical influences and the working correlation set this tolerance.
+SAME = 1e-6
+
+
+def numbers(estimates):
+    """Return the estimate, error, limits and p-value in each row."""
+    columns = [estimates.params, estimates.bse, estimates.conf_int(), estimates.pvalues]
+    return np.column_stack(columns)
+
+
+def check_same(ours, theirs, whose=""):
+    for name, own in {"numbers": [0, 1], "limits": [2, 3], "p-values": [4]}.items():
+        message = f"Unequal are {whose}{name}."
+        assert_allclose(ours[..., own], theirs[..., own], SAME, 1e-8, err_msg=message)
+
+
+def again(case, frame, **design):
+    return case.estimate(case.panel(frame, **design))
+
+
+def by_cell(case, estimates):
+    shape = len(case.measures), len(case.wanted_levels.values[0]), -1, 5
+    return numbers(estimates).reshape(shape)
+
+
+def time_reversed(case):
+    """The years are mirrored about 2020, which can be the reference."""
+    ours = case.found_levels
+    theirs = again(case, case.frame.assign(time=4040 - case.frame.time))
+    check_same(by_cell(case, theirs)[:, :, ::-1], by_cell(case, ours))
+    if len(case.has.years) > 1:
+        mirrored = numbers(theirs.trend())[:, [0, 1, 3, 2, 4]] * [-1, 1, -1, -1, 1]
+        check_same(mirrored, numbers(ours.trend()), "a trend's ")
+
+
+def rows_shuffled(case):
+    shuffled = case.frame.sample(frac=1, random_state=0)
+    check_same(numbers(case.contrast(again(case, shuffled))), numbers(case.found))
+
+
+def weights_rescaled(case):
+    found = case.contrast(again(case, case.frame.eval("w = 1000 * w"), weights="w"))
+    theirs = numbers(found)
+    if "relative" not in case.levels["contrast"]:
+        theirs[found.params.index.str.startswith("total"), :4] /= 1000
+    check_same(theirs, numbers(case.found))
+
+
+def group_added(case):
+    """Its rows have the others' clusters, weights and covariates."""
+    own = case.frame if case.by else case.frame.assign(g="a")
+    frame = pd.concat([own, own.assign(g="z", y=1 - own.y)], ignore_index=True)
+    found = case.contrast(case.estimate(case.panel(frame), by="g"))
+    is_added = found.params.index.str.contains("[z, ", regex=False)
+    check_same(numbers(found)[~is_added], numbers(case.found))
+
+
+def occasion_added(case):
+    last = case.frame[case.frame.time == case.has.years[-1]]
+    later = last.assign(time=2030, y=last.y**2)
+    found = again(case, pd.concat([case.frame, later], ignore_index=True))
+    check_same(by_cell(case, found)[:, :, :-1], by_cell(case, case.found_levels))
+
+
+def one_group_or_none(case):
+    one = np.zeros(len(case.frame))
+    both = [case.estimate(case.own_panel, by=by) for by in (one, None)]
+    for step in case.has.steps:
+        if "between" not in step.test:
+            both = [step.call(own, case.has.years) for own in both]
+    check_same(*map(numbers, both))
+
+
+def alone_or_in_company(case):
+    """Several measures are each taken alone, and a single one after two others."""
+    ours = numbers(case.found)
+    if len(case.measures) > 1:
+        alone = (case.estimate(case.own_panel, measure=own) for own in case.measures)
+        theirs = np.vstack([numbers(case.contrast(own)) for own in alone])
+    else:
+        listed = {"first": "total", "second": "std", "own": case.measures[0]}
+        found = case.estimate(case.own_panel, measure=listed)
+        theirs = numbers(case.contrast(found))[-len(ours) :]
+    check_same(theirs, ours)

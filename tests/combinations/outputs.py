@@ -1,0 +1,96 @@
+"""Each way to see or keep estimates must show the numbers that they hold."""
+
+import pickle
+import re
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+from statsmodels.stats.multitest import multipletests
+
+import drmperm as dp
+
+NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
+# Summaries round to four digits.
+PRINTED = 5.1e-4
+
+
+def check_limits(table, pvalues):
+    known = table[table.estimate.notna()]
+    assert table[table.estimate.isna()].loc[:, "std_err":"pvalue"].isna().all(axis=None)
+    assert (
+        (known.ci_lower <= known.estimate) & (known.estimate <= known.ci_upper)
+    ).all()
+    assert known[pvalues].between(0, 1).all()
+    assert_array_equal(
+        known[pvalues] <= 0.05, (known.ci_lower > 0) | (known.ci_upper < 0)
+    )
+
+
+def frame(case):
+    found = case.found
+    table = found.summary_frame(details=True)
+    assert_array_equal(table.estimate, found.params)
+    assert_array_equal(table.std_err, found.bse)
+    assert_allclose(table[["ci_lower", "ci_upper"]], found.conf_int(), 1e-13, 1e-14)
+    check_limits(table, "pvalue")
+    n_measures, n_groups, n_times = case.wanted.values.shape
+    assert_array_equal(
+        table.measure.factorize()[0], np.arange(n_measures).repeat(n_groups * n_times)
+    )
+    if case.by:
+        is_gap = any("between" in step.test for step in case.has.steps)
+        groups = ["b - a"] if is_gap else sorted(set(case.frame.g))
+        assert_array_equal(table.group, np.tile(np.repeat(groups, n_times), n_measures))
+    if "occasion" in table:
+        assert table.occasion.tolist() == case.has.years * n_measures * n_groups
+    if case.is_in(measure={"total", "ratio", "coefficient", "glm"}):
+        reach = stats.t.isf(0.025, table.df) * table.std_err
+        assert_allclose(table.ci_upper - table.estimate, reach, 1e-9, 1e-14)
+        assert_allclose(table.estimate - table.ci_lower, reach, 1e-9, 1e-14)
+
+
+def summary(form):
+    def check(case):
+        text = getattr(case.found.summary(), form)()
+        shown = iter(map(float, NUMBER.findall(text)))
+        for number in np.column_stack([case.found.params, case.found.bse]).ravel():
+            near = (abs(own - number) <= PRINTED * abs(number) + 1e-12 for own in shown)
+            assert np.isnan(number) or any(near), f"{number} is not in\n{text}"
+        assert not re.search(r"\bnan\b", text, re.IGNORECASE), text
+
+    return check
+
+
+def adjust(case):
+    found = case.found
+    known = found.params.notna().to_numpy()
+    joint = found.summary_frame(adjust="minp")
+    check_limits(joint, "pvalue_adj")
+    raw, adjusted = joint.pvalue[known], joint.pvalue_adj[known]
+    assert ((raw <= adjusted) & (adjusted <= raw * known.sum() * (1 + 1e-12))).all()
+    holm = found.summary_frame(adjust="holm").pvalue_adj
+    assert_allclose(holm[known], multipletests(raw, method="holm")[1])
+
+
+def plot(case):
+    last = case.found.summary_frame().measure.iloc[-1] if case.measures[1:] else None
+    ax = Figure().subplots()
+    dp.graphics.plot_estimates(case.found, last, ax=ax)
+    points = np.concatenate([line.get_xydata().ravel() for line in ax.lines])
+    values = case.found.params.to_numpy().reshape(len(case.measures), -1)[-1]
+    assert np.isin(values[~np.isnan(values)], points).all()
+
+
+def save(case):
+    """Loaded levels give the same contrast, and a pickled contrast is the same."""
+    with tempfile.TemporaryDirectory() as folder:
+        case.found_levels.save(Path(folder) / "levels")
+        loaded = dp.Estimates.load(Path(folder) / "levels")
+    twin = pickle.loads(pickle.dumps(case.contrast(loaded)))
+    pd.testing.assert_frame_equal(twin.cov_params(), case.found.cov_params())
+    assert str(twin.summary(details=True)) == str(case.found.summary(details=True))

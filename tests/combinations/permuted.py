@@ -1,0 +1,157 @@
+"""What is asked of every case's permutation test."""
+
+from functools import cached_property
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import drmperm as dp
+from tests.combinations import definitions as plain
+from tests.combinations.checks import tolerance
+from tests.combinations.factors import BETWEEN, CHANGE, REFUSALS, Refusal
+from tests.combinations.outputs import PRINTED
+
+# The test refuses what estimate does, some of it in other words, and a little more.
+TEST_REFUSALS = [
+    *(refusal for refusal in REFUSALS if refusal.certain),
+    Refusal("one occasion", {"occasions": {"one"}}),
+    Refusal("needs clusters", {"design": {"sdr alone"}}),
+]
+OTHER_WORDS = {"no groups to compare": "without by="}
+
+
+class Tested:
+    """The test that is nearest to a case's contrast; by default, of the last change.
+
+    The test uses the clusters and not the replicates, and drops incomplete rows.
+    """
+
+    __test__ = False
+
+    def __init__(self, case):
+        self.case = case
+        self.options = {k: v for step in case.has.steps for k, v in step.test.items()}
+        self.is_trend = self.options.get("occasions") == "trend"
+        self.frame = case.frame.dropna(subset="y")
+
+    @cached_property
+    def result(self):
+        case = self.case
+        options = case.has.options | self.options
+        test = dp.RotatingPermutationTest(
+            case.own_panel, case.measures, by=case.by, **options
+        )
+        return test.run(getattr(case, "n_resamples", 5), rng=0)
+
+    @property
+    def spans(self):
+        years = self.case.has.years
+        if self.is_trend:
+            return [years]
+        pairs = plain.all_pairs if "occasions" in self.options else plain.last_two
+        pairs = plain.a_year_apart if "lag" in self.options else pairs
+        return [a + b for a, b in pairs(years)]
+
+    def table(self, rows, **changes):
+        """Return the reference's contrast of some rows, in some arrangement."""
+        options = {"replicates": None, "permuted": rows} | changes
+        levels = self.case.survey(self.frame, **options).estimate(self.case.definitions)
+        steps = [plain.trend if self.is_trend else CHANGE.arithmetic]
+        if self.is_trend:  # It has no slope unless it has every occasion.
+            steps.append(lambda table, _: table + 0 * levels.values.sum(2)[..., None])
+        return levels.contrast(
+            steps + [BETWEEN.arithmetic] * ("between" in self.options)
+        )
+
+    @cached_property
+    def wanted(self):
+        """The change that is tested and its z, for each row of the results."""
+        spans = (self.frame[self.frame.time.isin(span)] for span in self.spans)
+        return np.hstack([[t.values.ravel(), z_of(t)] for t in map(self.table, spans)])
+
+    @property
+    def is_score(self):
+        """Whether each row compares smoothed shares, in place of two quantiles."""
+        is_plain = not {"standardize", "between"} & {
+            *self.case.has.options,
+            *self.options,
+        }
+        of_quantile = [type(own) is plain.Quantile for own in self.case.definitions]
+        n_groups = self.wanted.shape[1] // len(self.spans) // len(of_quantile)
+        marked = np.tile(np.repeat(of_quantile, n_groups), len(self.spans))
+        return marked & is_plain & (len(self.spans[0]) == 2)
+
+    @cached_property
+    def estimated(self):
+        """The changes that ``estimate`` gives on the occasions that are compared."""
+        spans = (self.frame[self.frame.time.isin(span)] for span in self.spans)
+        return np.hstack(
+            [self.table(own, as_estimate=True).values.ravel() for own in spans]
+        )
+
+    @property
+    def shown(self):
+        """The changes to print. Smoothed shares have none, and show the estimate."""
+        if not self.is_score.any():
+            return self.wanted[0]
+        return np.where(self.is_score, self.estimated, self.wanted[0])
+
+    @property
+    def refusals(self):
+        return [own for own in TEST_REFUSALS if self.case.is_in(**own.where)]
+
+    def runs(self):
+        """Run it, or see it refused as it should be."""
+        messages = [OTHER_WORDS.get(own.message, own.message) for own in self.refusals]
+        if not messages:
+            try:
+                return bool(self.result)
+            except dp.InputError:
+                if np.nan_to_num(self.wanted[1]).any():
+                    raise
+            messages = ["has no value|no variance"]
+        with pytest.raises(dp.DrmpermError, match="|".join(messages)):
+            self.result  # noqa: B018
+        return False
+
+
+def z_of(table):
+    """Return the t values: 0 without a change, and infinite without an error."""
+    values, errors = table.values.ravel(), table.errors.ravel()
+    with np.errstate(all="ignore"):
+        return np.where(abs(values) < 1e-12, 0, values / (errors * (errors > 1e-12)))
+
+
+def tested(case):
+    if "tested" not in vars(case):
+        case.tested = Tested(case)
+    return case.tested
+
+
+def statistic(case):
+    """Its z is the change over the standard error that the reference gives."""
+    test = tested(case)
+    if test.runs():
+        ours, wanted = test.result.statistics.to_numpy(), test.wanted[1]
+        assert len(ours) == len(wanted)
+        # Where nothing varies and nothing changed, there is nothing to test.
+        used = ~test.is_score & ~(np.isnan(ours) & (wanted == 0))
+        assert_allclose(ours[used], wanted[used], tolerance(case), tolerance(case))
+        assert test.result.pvalues[~np.isnan(ours)].between(0, 1, "right").all()
+
+
+def printed_change(case):
+    """Its summary shows the change that it tested."""
+    test = tested(case)
+    if not test.runs():
+        return
+    rows = []
+    for table in test.result.summary().tables[2:]:
+        header, *body = ([cell.strip() for cell in row] for row in table.data)
+        rows += [dict(zip(header, row, strict=True)) for row in body]
+    assert len(rows) == test.wanted.shape[1]
+    for row, wanted in zip(rows, test.shown, strict=True):
+        shown = row["slope" if test.is_trend else "change"]
+        if row["observed"] != "missing":
+            assert float(shown) == pytest.approx(wanted, PRINTED, 1e-9)
