@@ -1,13 +1,13 @@
 """Any input to our own parsers gives a right result or a DrmpermError."""
 
-import contextlib
 import decimal
+import pickle
 from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, reject
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -52,6 +52,16 @@ TOKENS += [
     " ",
     "[",
 ]
+# Hardly any string of tokens is a formula, but sums of these mostly are.
+TERMS = ["y", "np.log(y)", "I(y**2)", "Q('y')", "bs(y, 3)", "qspline(y, 3)", "normal"]
+
+
+def accepted(read, *arguments):
+    """Discard an example that is refused. A test fails if all of them are."""
+    try:
+        return read(*arguments)
+    except dp.DrmpermError:
+        reject()
 
 
 @given(
@@ -60,18 +70,21 @@ TOKENS += [
 def test_any_labels(labels, role):
     rows = labels * 4
     y, plain = np.arange(len(rows)) ** 1.5, np.arange(len(rows)) // (2 * len(labels))
-    with contextlib.suppress(dp.DrmpermError):
-        if role == "by":
-            found = dp.estimate(dp.Panel(y, plain), "mean", by=rows)
-        else:
-            data = dp.Panel(y, *((rows, plain) if role == "time" else (plain, rows)))
-            assert data.nobs + data.n_dropped == len(rows)
-            assert len(data.to_frame()) == data.nobs
-            found = dp.estimate(data, "mean")
-        twin = dp.Estimates.__new__(dp.Estimates)
-        twin.__setstate__(found.__getstate__())
-        assert str(twin.summary()) == str(found.summary())
-        assert np.isfinite(found.trend().params).all()
+    if role == "by":
+        found = accepted(lambda: dp.estimate(dp.Panel(y, plain), "mean", by=rows))
+    else:
+        keys = (rows, plain) if role == "time" else (plain, rows)
+        data = accepted(dp.Panel, y, *keys)
+        assert data.nobs + data.n_dropped == len(rows)
+        assert len(data.to_frame()) == data.nobs
+        found = accepted(dp.estimate, data, "mean")
+    assert str(pickle.loads(pickle.dumps(found)).summary()) == str(found.summary())
+    try:
+        slopes = found.trend().params
+    except dp.InputError:
+        assert role == "time"  # Such labels can be all one, or have no order.
+    else:
+        assert np.isfinite(slopes).all()
 
 
 @given(st.lists(st.integers(-(2**70), 2**70) | st.none(), min_size=2), st.booleans())
@@ -85,11 +98,8 @@ def test_whole_numbers_are_one_label_each(ids, as_text):
 @given(st.lists(TIME_LIKE, min_size=2, max_size=5))
 def test_the_order_of_occasions_does_not_depend_on_the_rows(labels):
     y = np.arange(len(labels))
-    with contextlib.suppress(dp.DrmpermError):
-        ours, backwards = (
-            dp.Panel(y, labels[::step], y % 2).occasions for step in (1, -1)
-        )
-        assert list(ours) == list(backwards)
+    ours = accepted(dp.Panel, y, labels, y % 2)
+    assert list(dp.Panel(y, labels[::-1], y % 2).occasions) == list(ours.occasions)
 
 
 @given(
@@ -117,25 +127,28 @@ def test_months_are_in_order_or_in_doubt(months, form, through_csv):
     )
     found = dp.estimate(data, "mean")
     in_doubt = "sorts wrongly" in " ".join(str(found.summary()).split())
-    with contextlib.suppress(dp.InputError):
-        found.trend()
-        assert in_doubt or found.params.tolist() == sorted(months)
+    accepted(found.trend)
+    assert in_doubt or found.params.tolist() == sorted(months)
 
 
 @given(NUMBER_LIKE)
 def test_numbers_as_text(text):
-    with contextlib.suppress(dp.DrmpermError):
-        found = dp.Panel([text, "1"], [0, 1]).to_frame().y.tolist()
-        if text.strip():
-            assert found == [float(decimal.Decimal(text.replace("\u2212", "-"))), 1]
+    found = accepted(dp.Panel, [text, "1"], [0, 1]).to_frame().y.tolist()
+    if text.strip():
+        assert found == [float(decimal.Decimal(text.replace("\u2212", "-"))), 1]
+    else:
+        assert found == [1]
 
 
-@given(st.lists(st.sampled_from(TOKENS), max_size=7).map("".join), st.booleans())
+@given(
+    st.lists(st.sampled_from(TOKENS), max_size=7).map("".join)
+    | st.lists(st.sampled_from(TERMS), min_size=1, max_size=3).map(" + ".join),
+    st.booleans(),
+)
 def test_any_formula(text, on_the_left):
     formula = f"{text} ~ normal" if on_the_left else f"y ~ {text}"
-    with contextlib.suppress(dp.DrmpermError):
-        fit = dp.DensityRatioModel.from_formula(formula, DATA, "time").fit()
-        assert_allclose(fit.el_weights.sum(), 1)
+    read = accepted(dp.DensityRatioModel.from_formula, formula, DATA, "time")
+    assert_allclose(accepted(read.fit).el_weights.sum(), 1)
 
 
 @given(
@@ -165,6 +178,8 @@ def test_a_damaged_file_is_refused_or_unchanged(tmp_path_factory, place, change)
     damaged = bytearray(whole)
     damaged[int(place * len(whole))] ^= change
     (folder / "damaged").write_bytes(damaged)
-    with contextlib.suppress(dp.FileFormatError):
+    try:
         result = dp.PermutationResults.load(folder / "damaged")
-        assert str(result.summary()) + result.null_distribution.to_csv() == shown
+    except dp.FileFormatError:
+        return
+    assert str(result.summary()) + result.null_distribution.to_csv() == shown
