@@ -29,6 +29,11 @@ def label(levels):
     return "/".join(levels.values())
 
 
+def named(text):
+    """Undo ``label``."""
+    return dict(zip(FACTORS, text.split("/"), strict=False))
+
+
 class Case:
     """One level of each factor. Those that are not given are each factor's first."""
 
@@ -36,7 +41,7 @@ class Case:
     block_sizes = (4, 7)
 
     def __init__(self, draw=0, **levels):
-        self.draw = draw
+        self.draw, self.given = draw, levels
         self.levels = {name: next(iter(own)) for name, own in FACTORS.items()} | levels
         settings = dict(DEFAULTS)
         for name, level in self.levels.items():
@@ -57,7 +62,7 @@ class Case:
         raise AssertionError(f"{case} has no estimates, and no error is listed for it.")
 
     def __repr__(self):
-        return f"{type(self).__name__}({self.draw}, **{self.levels})"
+        return f"{type(self).__name__}({self.draw}, **{self.given})"
 
     def is_in(self, **box):
         """Return whether it has one of these levels of each of these factors."""
@@ -66,7 +71,7 @@ class Case:
     @cached_property
     def frame(self):
         has = self.has
-        own = zlib.crc32(label(self.levels).encode())
+        own = zlib.crc32(label(self.given).encode())
         rng = np.random.default_rng([SEED, self.draw, own])
         k, area, seat = np.indices((len(has.years), 2, self.seats)).reshape(3, -1)
         cluster = area + 2 * (seat + k * int(np.ceil(has.replaced * self.seats)))

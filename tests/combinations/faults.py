@@ -5,9 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+import drmperm as dp
 from tests.combinations import definitions as plain
+from tests.combinations.cases import named
 from tests.combinations.factors import COMPOSITE, OF_QUANTILES
 from tests.combinations.outputs import PRINTED
+from tests.combinations.overlap import fading_correlation, lag_correlations
 from tests.combinations.permuted import tested
 from tests.permutation.test_trend import every_arrangement
 
@@ -24,10 +27,15 @@ class Fault(NamedTuple):
     example: dict
     certain: bool = True
     symptom: str = ""  # a pattern that the failure must show
+    raises: type = AssertionError
 
 
 def lags_across_a_gap(case):
     return case.is_in(contrast={"lag"}, occasions={"a gap"})
+
+
+def tests_across_a_gap(case):
+    return lags_across_a_gap(case) and not tested(case).refusals
 
 
 def drops_a_cluster(case):
@@ -50,6 +58,21 @@ def prints_another_composite(case):
     if not case.is_in(adjustment=COMPOSITE) or test.refusals:
         return False
     return not np.allclose(test.estimated, test.shown, PRINTED / 10, 1e-9, True)
+
+
+def fits_on_a_plateau(case):
+    """A search for b starts at the golden sections, where the best a can be 0."""
+    surveys = case.own_survey, case.own_survey.whole
+    for z, seen in (own for survey in surveys for own in survey.residuals):
+        lags, pairs, observed = lag_correlations(z, seen)
+        fits = np.array([0.382, 0.618])[:, None] ** lags * observed @ pairs
+        if fits.min() <= 0 and fading_correlation(z, seen)[0, 1:].any():
+            return True
+    return False
+
+
+def can_be_constant(case):
+    return case.is_in(measure={"function"}, response={"binary"})
 
 
 def has_drawn_limits(case):
@@ -92,12 +115,19 @@ def shares_a_composite_line(case):
     )
 
 
+OF_THE_TEST = {"statistic", "printed_change", "enumeration"}
 ROTATING = {"design": "clusters", "presence": "rotating", "occasions": "three"}
 KNOWN = [
     Fault(
         "lag= counts plain years by their places, and so pairs them across a gap.",
-        {"values", "covariance", "statistic", "printed_change"},
+        {"values", "covariance"},
         lags_across_a_gap,
+        {"contrast": "lag", "occasions": "a gap"},
+    ),
+    Fault(
+        "The test's lag= pairs plain years across a gap too.",
+        {"statistic", "printed_change"},
+        tests_across_a_gap,
         {"contrast": "lag", "occasions": "a gap"},
     ),
     Fault(
@@ -121,6 +151,28 @@ KNOWN = [
         certain=False,
     ),
     Fault(
+        "The search for the working correlation can stop at 0, short of the best.",
+        {"values", "covariance"},
+        fits_on_a_plateau,
+        named(
+            "glm/strata/drop-out/binary/many/an empty cell/both/relative/"
+            "save/group added"
+        ),
+        certain=False,
+    ),
+    Fault(
+        "A smooth function is said to jump in a cell whose rows all have one value.",
+        {"values", "covariance", "output", "invariance", *OF_THE_TEST},
+        can_be_constant,
+        named(
+            "function/fay/rotating/binary/a gap/two of clusters/to a reference/"
+            "between, change/csv/weights rescaled"
+        ),
+        certain=False,
+        symptom="moves in jumps",
+        raises=dp.InputError,
+    ),
+    Fault(
         "Limits from the fixed draws depend on the order of the occasions.",
         {"invariance"},
         reverses_drawn_limits,
@@ -132,10 +184,10 @@ KNOWN = [
         "An estimate without variance takes its degrees of freedom from all the cells.",
         {"invariance"},
         borrows_its_degrees,
-        {"measure": "share", "design": "weights", "response": "binary"}
-        | {"occasions": "three", "groups": "two of clusters"}
-        | {"adjustment": "to a reference", "contrast": "lag", "output": "save"}
-        | {"invariance": "occasion added"},
+        named(
+            "share/weights/balanced/binary/three/two of clusters/to a reference/"
+            "lag/save/occasion added"
+        ),
         certain=False,
         symptom="are (limits|p-values)",
     ),
@@ -143,10 +195,10 @@ KNOWN = [
         "The p-value of a poverty rate's level turns on rounding.",
         {"invariance"},
         tests_a_rate_against_zero,
-        {"measure": "poverty", "design": "brr", "presence": "drop-out"}
-        | {"response": "partly missing", "occasions": "many"}
-        | {"groups": "two of clusters", "adjustment": "composite"}
-        | {"contrast": "between, relative", "output": "plot"},
+        named(
+            "poverty/brr/drop-out/partly missing/many/two of clusters/composite/"
+            "between, relative/plot/time reversed"
+        ),
         certain=False,
         symptom="are p-values",
     ),

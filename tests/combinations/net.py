@@ -26,9 +26,11 @@ def run(case, check):
         check(case)
     except (Exception, pytest.fail.Exception) as error:
         shown = [
-            fault.reason for fault in known if re.search(fault.symptom, str(error))
+            fault.reason
+            for fault in known
+            if isinstance(error, fault.raises) and re.search(fault.symptom, str(error))
         ]
-        if shown and isinstance(error, AssertionError):
+        if shown:
             return shown
         error.add_note(f"In {check.__name__}({case})")
         raise

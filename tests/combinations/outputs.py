@@ -17,9 +17,14 @@ import drmperm as dp
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
 # Summaries round to four digits.
 PRINTED = 5.1e-4
+ALPHAS = (0.01, 0.05, 0.3, 0.7)
 
 
-def check_limits(table, pvalues):
+def alpha_of(case):
+    return ALPHAS[len(case.frame) % len(ALPHAS)]
+
+
+def check_limits(table, pvalues, alpha):
     known = table[table.estimate.notna()]
     assert table[table.estimate.isna()].loc[:, "std_err":"pvalue"].isna().all(axis=None)
     assert (
@@ -27,18 +32,24 @@ def check_limits(table, pvalues):
     ).all()
     assert known[pvalues].between(0, 1).all()
     assert_array_equal(
-        known[pvalues] <= 0.05, (known.ci_lower > 0) | (known.ci_upper < 0)
+        known[pvalues] <= alpha, (known.ci_lower > 0) | (known.ci_upper < 0)
     )
 
 
 def frame(case):
-    found = case.found
-    table = found.summary_frame(details=True)
+    found, alpha = case.found, alpha_of(case)
+    table = found.summary_frame(alpha, details=True)
     assert_array_equal(table.estimate, found.params)
     assert_array_equal(table.std_err, found.bse)
-    assert_allclose(table[["ci_lower", "ci_upper"]], found.conf_int(), 1e-13, 1e-14)
-    check_limits(table, "pvalue")
-    n_measures, n_groups, n_times = case.wanted.values.shape
+    assert_allclose(
+        table[["ci_lower", "ci_upper"]], found.conf_int(alpha), 1e-13, 1e-14
+    )
+    check_limits(table, "pvalue", alpha)
+    if case.is_in(measure={"share", "poverty", "shared line"}):
+        limits = case.found_levels.conf_int(1e-6).dropna()
+        assert ((limits >= 0) & (limits <= 1)).all(axis=None)
+    n_measures, n_groups, _ = case.wanted.values.shape
+    n_times = len(table) // n_measures // n_groups
     assert_array_equal(
         table.measure.factorize()[0], np.arange(n_measures).repeat(n_groups * n_times)
     )
@@ -49,7 +60,7 @@ def frame(case):
     if "occasion" in table:
         assert table.occasion.tolist() == case.has.years * n_measures * n_groups
     if case.is_in(measure={"total", "ratio", "coefficient", "glm"}):
-        reach = stats.t.isf(0.025, table.df) * table.std_err
+        reach = stats.t.isf(alpha / 2, table.df) * table.std_err
         assert_allclose(table.ci_upper - table.estimate, reach, 1e-9, 1e-14)
         assert_allclose(table.estimate - table.ci_lower, reach, 1e-9, 1e-14)
 
@@ -69,8 +80,8 @@ def summary(form):
 def adjust(case):
     found = case.found
     known = found.params.notna().to_numpy()
-    joint = found.summary_frame(adjust="minp")
-    check_limits(joint, "pvalue_adj")
+    joint = found.summary_frame(alpha_of(case), adjust="minp")
+    check_limits(joint, "pvalue_adj", alpha_of(case))
     raw, adjusted = joint.pvalue[known], joint.pvalue_adj[known]
     assert ((raw <= adjusted) & (adjusted <= raw * known.sum() * (1 + 1e-12))).all()
     holm = found.summary_frame(adjust="holm").pvalue_adj

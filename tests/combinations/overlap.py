@@ -8,6 +8,7 @@ import numpy as np
 class Move(NamedTuple):
     shift: np.ndarray
     errors: np.ndarray  # each cluster's part in it
+    z: list  # the standardised residuals, with the blocks that there are
 
 
 def scales(z, seen):
@@ -19,8 +20,8 @@ def scales(z, seen):
     return np.exp(logs.mean() + own * (logs - logs.mean()))
 
 
-def fading_correlation(z, seen):
-    """Fit a b^lag to the correlations by least squares, on ever finer grids of b."""
+def lag_correlations(z, seen):
+    """Return the lags, the pairs of blocks at each, and their correlation."""
     lags = np.arange(1, z.shape[1])
     pairs, observed = np.zeros((2, len(lags)))
     for i, lag in enumerate(lags):
@@ -28,6 +29,12 @@ def fading_correlation(z, seen):
         first, second = z[:, :-lag][both], z[:, lag:][both]
         pairs[i], squares = both.sum(), first @ first + second @ second
         observed[i] = 2 * first @ second / squares if squares else 0
+    return lags, pairs, observed
+
+
+def fading_correlation(z, seen):
+    """Fit a b^lag to the correlations by least squares, on ever finer grids of b."""
+    lags, pairs, observed = lag_correlations(z, seen)
     low, high = 0, 1
     for _ in range(6):
         b = np.linspace(low, high, 101)
@@ -53,7 +60,7 @@ def sharpened(design, parts, mass, is_test, corrected):
     """Return the move, for one group's ``parts`` and ``mass`` in each block."""
     share = np.nan_to_num(mass / (design.same_stratum @ mass))
     residuals = parts - share * (design.same_stratum @ parts)
-    found = Move(np.zeros(parts.shape[1]), np.zeros(parts.shape))
+    found = Move(np.zeros(parts.shape[1]), np.zeros(parts.shape), [])
     used = np.abs(residuals).sum(axis=0) > 1e-12 * np.abs(parts).sum(axis=0)
     used |= is_test
     seen = design.seen[:, used]
@@ -64,6 +71,7 @@ def sharpened(design, parts, mass, is_test, corrected):
     z = residuals[:, used] * seen * seen.sum(axis=0)
     scale = np.ones(z.shape[1]) if is_test else scales(z, seen)
     z = z / scale
+    found.z.append((z, seen))
     correlation = (one_correlation if is_test else fading_correlation)(z, seen)
     both = seen[:, :, None] * seen[:, None]
     inverses = both * np.linalg.inv(np.where(both, correlation, np.eye(len(scale))))

@@ -93,7 +93,7 @@ class Tested:
     @property
     def shown(self):
         """The changes to print. Smoothed shares have none, and show the estimate."""
-        if not self.is_score.any():
+        if not (self.is_score.any() and "composite" in self.case.has.options):
             return self.wanted[0]
         return np.where(self.is_score, self.estimated, self.wanted[0])
 
@@ -155,3 +155,10 @@ def printed_change(case):
         shown = row["slope" if test.is_trend else "change"]
         if row["observed"] != "missing":
             assert float(shown) == pytest.approx(wanted, PRINTED, 1e-9)
+    table = test.result.summary_frame()
+    if test.is_trend:
+        used, close = table.observed.notna(), tolerance(case)
+        assert_allclose(table.slope[used], test.shown[used], close, close)
+    if case.by:
+        groups = ["b - a"] if "between" in test.options else sorted(set(case.frame.g))
+        assert table.group.tolist() == groups * (len(table) // len(groups))

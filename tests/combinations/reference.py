@@ -8,10 +8,12 @@ Errors are kept as *units*: an array with one more axis than the estimates, whos
 products, summed over that axis, are the covariances.
 """
 
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from tests.combinations import overlap
 from tests.combinations.definitions import Cell, Linearised
@@ -45,6 +47,14 @@ class Table(NamedTuple):
         return np.sqrt((self.units**2).sum(axis=0))
 
 
+@lru_cache(4)
+def chance_in(columns, numbers):
+    """Return the clusters' factors in B, once for all arrangements of a frame."""
+    table = np.frombuffer(numbers).reshape(-1, len(columns))
+    frame = pd.DataFrame(table, columns=columns)
+    return chance(frame, frame.dropna(subset="y")).droplevel("area")
+
+
 class Design:
     """The blocks of a frame, as tables with a row for each of some ``clusters``.
 
@@ -63,7 +73,8 @@ class Design:
         self.correction = np.sqrt(self.count / (self.count - 1).clip(1))
         self.chance = np.zeros(self.seen.shape)
         if np.ptp(self.count / self.seen.sum(axis=0), axis=1).any():
-            found = chance(observed, observed.dropna(subset="y")).droplevel("area")
+            columns = observed[["area", "cluster", "time", "w", "y"]]
+            found = chance_in(tuple(columns), columns.to_numpy(float).tobytes())
             self.chance = found.reindex(clusters.index, fill_value=0).to_numpy()
 
     def units(self, parts):
@@ -143,6 +154,7 @@ class Survey:
         self.groups = [None] if by is None else sorted(set(frame[by]))
         self._labels = None if by is None else used[by].to_numpy()
         self.shape = len(self.groups), len(self.design.years)
+        self.residuals = []  # all to which a working correlation was fitted
         self._frame, self._reference = frame, reference
 
     @cached_property
@@ -239,12 +251,13 @@ class Survey:
             )
             for g in range(len(self.groups))
         ]
-        shifts, errors = zip(*found, strict=True)
-        return overlap.Move(np.stack(shifts), np.stack(errors, axis=1))
+        shifts, errors, z = zip(*found, strict=True)
+        self.residuals += chain(*z)
+        return overlap.Move(np.stack(shifts), np.stack(errors, axis=1), [])
 
     def _composite(self, measure, plain):
         """Return the composite values, and the clusters' parts in the move."""
-        shift, errors = self.sharpened(measure)
+        shift, errors, _ = self.sharpened(measure)
         if self.is_test:
             return plain + shift, errors
         if hasattr(measure, "composite_errors"):

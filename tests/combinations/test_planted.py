@@ -7,7 +7,7 @@ import pytest
 
 import drmperm as dp
 from tests.combinations import checks, net, permuted
-from tests.combinations.cases import Case, chosen
+from tests.combinations.cases import Case, chosen, label
 
 pytestmark = pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")
 
@@ -37,37 +37,26 @@ def weights_lose_the_strata(from_frame, *args, **design):
     return from_frame(*args, **design)
 
 
-def a_trend_is_not_standardised(test, *args, **options):
+def a_trend_stays_plain(test, *args, **options):
     if options.get("occasions") == "trend":
         options |= {"standardize": None, "reference": None}
     return test(*args, **options)
 
 
-@pytest.mark.parametrize(
-    ("owner", "name", "fault", "check", "symptom"),
-    [
-        (dp.Estimates, "change", crash, checks.values, "planted crash"),
-        (dp, "estimate", groups_lose_the_reference, checks.values, "Not equal"),
-        (
-            dp.Panel,
-            "from_frame",
-            weights_lose_the_strata,
-            checks.covariance,
-            "Not equal",
-        ),
-        (
-            dp,
-            "RotatingPermutationTest",
-            a_trend_is_not_standardised,
-            permuted.statistic,
-            "Not equal",
-        ),
-    ],
-    ids=["crash", "value", "error", "test"],
-)
-def test_a_planted_fault_is_caught(monkeypatch, owner, name, fault, check, symptom):
+PLANTED = [
+    (dp.Estimates, "change", crash, checks.values, "relative"),
+    (dp, "estimate", groups_lose_the_reference, checks.values, "reference"),
+    (dp.Panel, "from_frame", weights_lose_the_strata, checks.covariance, "strata"),
+    (dp, "RotatingPermutationTest", a_trend_stays_plain, permuted.statistic, "trend"),
+]
+
+
+@pytest.mark.parametrize(("owner", "name", "fault", "check", "word"), PLANTED)
+def test_a_planted_fault_is_caught(monkeypatch, owner, name, fault, check, word):
+    """To save time, only the default cases with a word in their label are tried."""
     true = getattr(owner, name)
     monkeypatch.setattr(owner, name, lambda *a, **k: fault(true, *a, **k))
-    running = (case for case in map(Case.of, chosen(2)) if not case.refusals)
+    cases = (Case.of(levels) for levels in chosen(2) if word in label(levels))
+    symptom = "planted crash" if fault is crash else "Not equal to tolerance"
     with pytest.raises((AssertionError, ValueError), match=symptom):
-        [net.run(case, check) for case in running]
+        [net.run(case, check) for case in cases if not case.refusals]
