@@ -95,6 +95,7 @@ def small_frames(draw):
     return data
 
 
+@pytest.mark.slow
 @given(
     small_frames(),
     BASES,

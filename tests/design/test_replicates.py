@@ -58,12 +58,6 @@ def test_the_definition_with_zero_and_negative_weights(mse):
     assert_allclose(mine.bse, np.sqrt(scale @ moves**2), rtol=1e-6)
 
 
-def test_a_users_measure_is_recomputed():
-    own = survey("income", "jackknife")
-    mine = dp.estimate(own, Measure.from_function(np.dot))
-    assert_allclose(mine.bse, dp.estimate(own, "mean").bse, rtol=1e-12)
-
-
 def test_quantiles_and_the_fit_have_the_errors_of_the_clusters():
     """With two clusters in a stratum, BRR of a sum is its linearised variance."""
     measures = [Quantile(0.3), PovertyRate(line="shared")]

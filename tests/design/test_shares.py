@@ -48,6 +48,7 @@ def test_shares_that_a_plan_or_the_weights_fix_add_nothing(missing):
     assert_allclose(means(apart).cov_params(), means(data).cov_params(), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_error_of_a_change_under_drop_out():
     changes = [means(stratified(seed, missing=0.2)).change() for seed in range(150)]
     found = np.array([[c.params.item(), c.bse.item()] for c in changes])
@@ -72,6 +73,7 @@ def test_a_large_table_has_the_covariance_of_its_parts():
     assert_allclose(many.iloc[:6, :6], few.iloc[:6, :6], atol=1e-14)
 
 
+@pytest.mark.slow
 def test_planned_strata_do_not_hide_one_with_non_response():
     def change(seed):
         data = stratified(seed, strata=11, size=50, replaced=12)

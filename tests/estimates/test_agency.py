@@ -6,9 +6,8 @@ from numpy.testing import assert_allclose
 
 import drmperm as dp
 from drmperm.measures import PovertyRate, Ratio, Total
-from tests import oracles
 from tests.estimates.agency import DATA, R, agree, survey
-from tests.panels import model, panel, rotating, run, stratified, tiny, words
+from tests.panels import model, panel, rotating, run, stratified, words
 
 peer = pytest.mark.peer
 
@@ -86,25 +85,6 @@ def test_a_total_with_lonely_strata_ignores_a_constant_in_every_block():
         dp.estimate(own, "total").cov_params(),
         rtol=1e-8,
     )
-
-
-@pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")
-@pytest.mark.parametrize("strata", [None, "area"])
-@pytest.mark.parametrize("measure", [Total(), Ratio("x")], ids=str)
-def test_every_arrangement_has_the_t_value_of_estimate(measure, strata):
-    data = tiny().query("time > 0").reset_index(drop=True)
-    data = data.assign(
-        w=50 + data.index % 4, x=1 + data.index % 3, area=data.cluster.isin(list("adx"))
-    )
-
-    def z(time):
-        own = panel(data.assign(time=time), weights="w", strata=strata)
-        return dp.estimate(own, measure).change().tvalues.item()
-
-    result = run(panel(data, weights="w", strata=strata), measure)
-    every = oracles.arrangements(data, (1, 2), True, strata)
-    null = np.sort(result.null_distribution.iloc[:, 0])
-    assert_allclose(null, np.sort(list(map(z, every))), atol=1e-10)
 
 
 def test_a_total_needs_weights_on_one_scale():

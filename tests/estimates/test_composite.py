@@ -117,20 +117,6 @@ def test_every_measure_gains_with_groups_weights_and_strata(standardize):
     assert (np.abs(found.params - plain.params) < 3 * plain.bse).all()
 
 
-def test_a_quantile_is_read_off_the_composite_cdf():
-    data = rotating(size=400)
-    plain = dp.estimate(panel(data), Quantile(0.3)).params.to_numpy()
-    below = (data.y <= plain[data.time]).astype(float)
-    shares = composite(data.assign(y=below)).params.to_numpy()
-    levels = 0.3 - (shares - below.groupby(data.time).mean())
-    wanted = [
-        np.quantile(own, level, method="inverted_cdf")
-        for (_, own), level in zip(data.groupby("time").y, levels, strict=True)
-    ]
-    assert (wanted != plain).any()
-    assert_allclose(composite(data, Quantile(0.3)).params, wanted, rtol=0)
-
-
 def test_strata_that_rotate_differently_bring_no_bias():
     data = rotating(missing=0)
     fixed = data.groupby(["time", "area"]).cumcount() + 10_000

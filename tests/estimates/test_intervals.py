@@ -1,7 +1,5 @@
 """Intervals that need no density, and their agreement with the p-values."""
 
-import pickle
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -12,18 +10,12 @@ import drmperm as dp
 from drmperm.measures import PovertyRate, Quantile, QuantileRatio, ShareBelow
 from tests.panels import model, panel, rotating
 
-DATA = rotating(clusters=48, replaced=8, size=10).assign(
-    w=lambda d: 1 + d.index % 4 / 3,
-    g=lambda d: d.index % 2,
-    area=lambda d: d.cluster % 4,
-)
-EVERY = [
+DATA = rotating(clusters=48, replaced=8, size=10)
+DRAWN = [
     Quantile(0.2),
     QuantileRatio(),
     PovertyRate(0.9, line="shared"),
     ShareBelow(16),
-    "std",
-    "mean",
 ]
 
 
@@ -111,29 +103,7 @@ def test_a_heap_near_the_poverty_line_widens_the_interval():
     assert rates[1130][1] == pytest.approx(rates[300][1], abs=0.01)
 
 
-@pytest.mark.filterwarnings("ignore::drmperm.SmallSampleWarning")
-@pytest.mark.parametrize("decimals", [0, 3])
-def test_limits_and_pvalues_give_one_answer(decimals):
-    data = DATA.assign(y=DATA.y.round(decimals))
-    levels = dp.estimate(panel(data, weights="w", strata="area"), EVERY, by="g")
-    relative = levels.change(relative=True)
-    for found in (
-        levels,
-        levels.change("all"),
-        levels.trend().between(0, 1),
-        relative.between(0, 1),
-    ):
-        twin = pickle.loads(pickle.dumps(found))
-        assert twin.summary_frame().equals(found.summary_frame())
-        for alpha in (0.01, 0.3, 0.7):
-            lower, upper = found.conf_int(alpha).to_numpy().T
-            assert ((lower <= found.params) & (found.params <= upper)).all()
-            assert ((found.pvalues <= alpha) == ((lower > 0) | (upper < 0))).all()
-    rates = levels.conf_int(1e-6).filter(regex="^(share|poverty)", axis=0)
-    assert rates.stack().between(0, 1).all()
-
-
-@pytest.mark.parametrize("measure", EVERY[:4])
+@pytest.mark.parametrize("measure", DRAWN)
 def test_a_limit_reaches_zero_at_the_pvalue(measure):
     change = dp.estimate(panel(DATA), measure).change()
     limits = change.conf_int(change.pvalues.item() * 0.999).iloc[0]

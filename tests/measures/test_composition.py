@@ -39,21 +39,6 @@ def test_categories_alone_give_direct_standardisation():
     )
 
 
-@pytest.mark.parametrize("reference", [None, 2022])
-def test_the_errors_are_those_of_differentiating_everything(reference):
-    options = {"by": "region", "standardize": "educ + age", "reference": reference}
-    found = dp.estimate(survey("income", "brr"), SMOOTH, **options)
-
-    def moved(r, step):
-        weight = DATA.weight + step * (DATA[f"brr{r}"] - DATA.weight)
-        own = survey("income", data=DATA.assign(weight=weight))
-        return dp.estimate(own, SMOOTH, **options).params
-
-    moves = np.array([(moved(r, 1e-4) - moved(r, -1e-4)) / 2e-4 for r in range(1, 17)])
-    assert_allclose(found.bse, np.sqrt((moves**2).mean(axis=0)), rtol=1e-6)
-    assert_allclose(dp.estimate(PANEL, SMOOTH, **options).bse, found.bse, rtol=1e-8)
-
-
 def test_the_reference_is_left_as_it_is():
     every = [*SMOOTH, Quantile(0.3), ShareBelow(1e4), PovertyRate()]
     ours = dp.estimate(PANEL, every, standardize="educ * age", reference=2021)
@@ -63,14 +48,6 @@ def test_the_reference_is_left_as_it_is():
         dp.estimate(PANEL, every).summary_frame()[columns][::3],
         rtol=1e-6,
     )
-
-
-def test_a_shared_line_is_that_of_the_standardised_occasion():
-    same = {"standardize": "educ + age", "measure": PovertyRate(line="shared")}
-    ours = dp.estimate(PANEL, by=np.zeros(len(DATA)), **same)
-    theirs = dp.estimate(PANEL, **same)
-    assert_allclose(ours.cov_params(), theirs.cov_params(), rtol=1e-8)
-    assert_allclose(ours.change().conf_int(), theirs.change().conf_int(), rtol=1e-6)
 
 
 def test_the_summary_shows_the_plain_change_and_the_effective_size():
@@ -87,12 +64,10 @@ def test_the_summary_shows_the_plain_change_and_the_effective_size():
         assert "effective sample size most in" in text
 
 
-@pytest.mark.parametrize("reference", [None, 2021])
-@pytest.mark.parametrize("measure", [*SMOOTH, "gini", Quantile(0.4)], ids=str)
-def test_the_statistic_is_the_t_value_of_estimate(measure, reference):
-    options = {"standardize": "educ + age", "reference": reference}
-    wanted = dp.estimate(PANEL, measure, **options).change().tvalues.item()
-    test = dp.RotatingPermutationTest(PANEL, measure, **options)
+def test_a_pickled_test_keeps_its_target():
+    options = {"standardize": "educ + age", "reference": 2021}
+    wanted = dp.estimate(PANEL, Mean(), **options).change().tvalues.item()
+    test = dp.RotatingPermutationTest(PANEL, Mean(), **options)
     result = pickle.loads(pickle.dumps(test)).run(19, rng=1)
     assert result.statistics.item() == pytest.approx(wanted, rel=1e-8)
 

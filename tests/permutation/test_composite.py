@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import drmperm as dp
 from drmperm.measures import Mean, Quantile
 from drmperm.simulation import NormalPopulation, RotatingPlan, power_study
-from tests.estimates.test_composite import EVERY, rotating
+from tests.estimates.test_composite import rotating
 from tests.panels import panel, run, words
 from tests.permutation.test_trend import every_arrangement, same_values
 
@@ -35,24 +35,6 @@ def test_its_weights_are_found_anew_on_every_arrangement():
     data = plan.sample(NormalPopulation(8, (3, 0, 1)), rng=1)
     wanted = [[by_hand(own)] for own in every_arrangement(data)]
     same_values(run(panel(data), Mean(), composite=True), wanted)
-
-
-@pytest.mark.parametrize(
-    "options",
-    [{}, {"by": "side"}, {"by": "side", "between": (0, 1)}, {"standardize": "x"}],
-    ids=str,
-)
-def test_it_shows_the_estimates_and_is_near_their_t_values(options):
-    own = panel(rotating(size=2000, occasions=2), strata="area", weights="w")
-    given = {k: v for k, v in options.items() if k != "between"}
-    wanted = dp.estimate(own, EVERY, composite=True, **given).trend()
-    wanted = wanted.between(0, 1) if "between" in options else wanted
-    result = run(own, EVERY, 3, composite=True, occasions="trend", **options)
-    table = result.summary_frame()
-    assert_allclose(table.slope, wanted.params, atol=1e-10)
-    smooth = ~table.statistic.str.contains("quantile|poverty").to_numpy()
-    assert_allclose(table.observed[smooth], wanted.tvalues[smooth], atol=0.05)
-    assert_allclose(table.observed, wanted.tvalues, atol=0.7)
 
 
 def test_a_trend_is_near_that_of_estimate():

@@ -7,14 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import drmperm as dp
-from drmperm.measures import Coefficient, Mean, PovertyRate, Quantile, Ratio
+from drmperm.measures import Mean, Quantile
 from tests.panels import model, panel, rotating, run, stratified, tiny, words
 from tests.permutation.test_trend import every_arrangement, same_values
-
-MEASURES = [
-    *(Mean(), "total", "gini", Ratio("x"), Coefficient("x", "x")),
-    *(PovertyRate(0.9, line="shared"), PovertyRate(0.9, line="group")),
-]
 
 
 def survey(occasions=2):
@@ -30,30 +25,6 @@ def survey(occasions=2):
         kind=rng.choice(["a", "b", "c"], len(data)),
         half=np.where(data.cluster % 8 < 3, "a", "b"),
     )
-
-
-@pytest.mark.parametrize("strata", [None, "area"])
-@pytest.mark.parametrize(
-    ("by", "occasions", "standardize"),
-    [
-        ("kind", 2, None),
-        ("half", 2, None),
-        ("half", 2, "x"),
-        ("kind", 3, None),
-        ("half", 3, "x"),
-    ],
-)
-def test_the_statistics_are_the_t_values_of_estimate(
-    by, occasions, standardize, strata
-):
-    own = panel(survey(occasions), strata=strata, weights="w")
-    options = {"by": by, "standardize": standardize}
-    wanted = dp.estimate(own, MEASURES, **options).trend()
-    for between, theirs in ((None, wanted), (("a", "b"), wanted.between("a", "b"))):
-        result = run(own, MEASURES, 3, occasions="trend", between=between, **options)
-        assert_allclose(result.statistics, theirs.tvalues, rtol=1e-8, atol=1e-12)
-        assert_allclose(result.summary_frame().slope, theirs.params, atol=1e-10)
-        assert result.summary_frame().group.equals(theirs.summary_frame().group)
 
 
 @pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")

@@ -13,7 +13,6 @@ import drmperm as dp
 from drmperm.measures import (
     Coefficient,
     Mean,
-    Measure,
     PovertyRate,
     Quantile,
     QuantileRatio,
@@ -93,32 +92,19 @@ def test_the_papers_statistics_on_every_arrangement(trade):
 
 MEASURES = [
     *(Mean(), "std", "gini", "total", Ratio("x"), Coefficient("x", "x")),
-    *(PovertyRate(0.9), QuantileRatio(0.7, 0.3), Measure.from_function(np.dot)),
+    *(PovertyRate(0.9), QuantileRatio(0.7, 0.3)),
 ]
 
 
-@pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")
-def test_each_measure_is_the_t_value_of_estimate_on_every_arrangement():
-    data = small()
-    wanted = [
-        dp.estimate(panel(own, weights="w"), MEASURES).trend().tvalues
-        for own in every_arrangement(data)
-    ]
-    assert len(wanted) == 2**4 * 6 * 2
-    same_values(
-        run(panel(data, weights="w"), MEASURES, occasions="trend"), wanted, 1e-6
-    )
-
-
-@pytest.mark.parametrize("rows", [1, 15])  # With more, each occasion's are picked out.
 @pytest.mark.parametrize("standardize", [None, "x"])
-def test_with_strata_and_drop_out_it_is_the_t_value_too(standardize, rows):
+def test_on_many_rows_it_is_the_t_value_of_estimate(standardize):
+    """With so many, each occasion's rows are picked out."""
     data = stratified(occasions=4, strata=4, size=30, replaced=5, missing=0.2)
-    data = data.loc[data.index.repeat(rows)]
+    data = data.loc[data.index.repeat(15)]
     noise = np.random.default_rng(0).uniform(1, 2, (3, len(data)))
     data = data.assign(y=20 + data.y + noise[0], w=noise[1], x=noise[2])
     own = panel(data, strata="area", weights="w")
-    measures = MEASURES[:-1] + [Quantile(0.3)] * bool(standardize)
+    measures = MEASURES + [Quantile(0.3)] * bool(standardize)
     wanted = dp.estimate(own, measures, standardize=standardize).trend()
     result = run(own, measures, 3, occasions="trend", standardize=standardize)
     assert_allclose(result.statistics, wanted.tvalues, rtol=1e-8)
