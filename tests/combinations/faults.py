@@ -71,6 +71,12 @@ def fits_on_a_plateau(case):
     return False
 
 
+def sharpens_by_rounding(case):
+    if not case.is_in(measure={"coefficient"}, adjustment=COMPOSITE):
+        return False
+    return (case.own_survey.each(lambda cell: np.ptp(cell.y)) == 0).any()
+
+
 def can_be_constant(case):
     return case.is_in(measure={"function"}, response={"binary"})
 
@@ -171,6 +177,16 @@ KNOWN = [
         certain=False,
         symptom="moves in jumps",
         raises=dp.InputError,
+    ),
+    Fault(
+        "A composite coefficient takes the rounding in a constant cell for residuals.",
+        {"values", "covariance", "invariance"},
+        sharpens_by_rounding,
+        named(
+            "coefficient/jackknife/drop-out/binary/three/two of clusters/composite/"
+            "between, relative/save/rows shuffled"
+        ),
+        certain=False,
     ),
     Fault(
         "Limits from the fixed draws depend on the order of the occasions.",
