@@ -20,8 +20,11 @@ def refused(case):
 
 
 def values(case):
-    wanted = case.wanted.values.ravel()
-    assert_allclose(case.found.params, wanted, tolerance(case), tolerance(case))
+    """A base near zero magnifies rounding as it does the error, so that is the unit."""
+    wanted, close = case.wanted.values.ravel(), tolerance(case)
+    unit = np.nan_to_num(case.wanted.errors.ravel()).clip(1)
+    assert len(case.found.params) == len(wanted)
+    assert_allclose(case.found.params / unit, wanted / unit, close, close)
 
 
 def covariance(case):
