@@ -8,9 +8,10 @@ import drmperm as dp
 
 
 def tolerance(case):
-    """Iterated fits, numerical influences and the working correlation lose digits."""
-    is_exact = not case.has.options and not case.is_in(measure={"glm", "function"})
-    return 1e-10 if is_exact else 1e-6
+    """Ridges, iterations and numerical influences lose digits."""
+    if case.has.options or case.is_in(measure={"glm", "function"}):
+        return 1e-6
+    return 1e-8 if case.is_in(measure={"coefficient"}) else 1e-10
 
 
 def refused(case):
