@@ -1,0 +1,239 @@
+"""The known faults. Take one out when it is cured: its cases then fail for passing."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+import drmperm as dp
+from tests.combinations import definitions as plain
+from tests.combinations.cases import named
+from tests.combinations.factors import COMPOSITE, OF_QUANTILES
+from tests.combinations.outputs import PRINTED
+from tests.combinations.overlap import fading_correlation, lag_correlations
+from tests.combinations.permuted import tested
+from tests.permutation.test_trend import every_arrangement
+
+
+class Fault(NamedTuple):
+    """Why some ``checks`` fail in the cases to which it ``applies``.
+
+    If it is not ``certain``, some data hide it. Its ``example`` must fail all the same.
+    """
+
+    reason: str
+    checks: set
+    applies: Callable
+    example: dict
+    certain: bool = True
+    symptom: str = ""  # a pattern that the failure must show
+    raises: type = AssertionError
+
+
+def lags_across_a_gap(case):
+    return case.is_in(contrast={"lag"}, occasions={"a gap"})
+
+
+def tests_across_a_gap(case):
+    return lags_across_a_gap(case) and not tested(case).refusals
+
+
+def drops_a_cluster(case):
+    has_error = np.nansum(case.wanted.errors) > 0
+    return case.is_in(design={"rows"}, response={"partly missing"}) and has_error
+
+
+def interpolates_a_quantile(case):
+    test = tested(case)
+    return (
+        any(type(own) is plain.Quantile for own in case.definitions)
+        and "standardize" not in case.has.options
+        and not test.refusals
+        and not test.is_score.any()
+    )
+
+
+def prints_another_composite(case):
+    test = tested(case)
+    if not case.is_in(adjustment=COMPOSITE) or test.refusals:
+        return False
+    return not np.allclose(test.estimated, test.shown, PRINTED / 10, 1e-9, True)
+
+
+def fits_on_a_plateau(case):
+    """A search for b starts at the golden sections, where the best a can be 0."""
+    surveys = case.own_survey, case.own_survey.whole
+    for z, seen in (own for survey in surveys for own in survey.residuals):
+        lags, pairs, observed = lag_correlations(z, seen)
+        fits = np.array([0.382, 0.618])[:, None] ** lags * observed @ pairs
+        if fits.min() <= 0 and fading_correlation(z, seen)[0, 1:].any():
+            return True
+    return False
+
+
+def sharpens_by_rounding(case):
+    if not case.is_in(measure={"coefficient"}, adjustment=COMPOSITE):
+        return False
+    return (case.own_survey.each(lambda cell: np.ptp(cell.y)) == 0).any()
+
+
+def can_be_constant(case):
+    return case.is_in(measure={"function"}, response={"binary"})
+
+
+def has_drawn_limits(case):
+    is_share = case.is_in(measure={"mean"}, response={"binary"})
+    return is_share or case.is_in(measure={"share", "several", *OF_QUANTILES})
+
+
+def reverses_drawn_limits(case):
+    return has_drawn_limits(case) and case.is_in(invariance={"time reversed"})
+
+
+def borrows_its_degrees(case):
+    is_added = case.is_in(invariance={"group added", "occasion added"})
+    errors = np.r_[case.wanted_levels.errors.ravel(), case.wanted.errors.ravel()]
+    return is_added and has_drawn_limits(case) and (errors < 1e-12).any()
+
+
+def tests_a_rate_against_zero(case):
+    is_of_levels = case.is_in(invariance={"time reversed", "occasion added"})
+    is_of_levels |= case.is_in(contrast={"levels"})
+    is_of_levels |= case.is_in(contrast={"between"}, invariance={"one group or none"})
+    return is_of_levels and case.is_in(measure={"poverty", "shared line"})
+
+
+def leaves_one_cluster(case):
+    test = tested(case)
+    rows = test.frame[test.frame.time.isin(test.spans[0])]
+    return case.by and any(
+        (own.groupby(["g", "time"]).cluster.nunique() == 1).any()
+        for own in every_arrangement(rows, "area")
+    )
+
+
+def shares_a_composite_line(case):
+    return case.is_in(
+        measure={"shared line"},
+        adjustment=COMPOSITE,
+        presence={"rotating", "drop-out"},
+        invariance={"one group or none"},
+    )
+
+
+OF_THE_TEST = {"statistic", "printed_change", "enumeration"}
+ROTATING = {"design": "clusters", "presence": "rotating", "occasions": "three"}
+KNOWN = [
+    Fault(
+        "lag= counts plain years by their places, and so pairs them across a gap.",
+        {"values", "covariance"},
+        lags_across_a_gap,
+        {"contrast": "lag", "occasions": "a gap"},
+    ),
+    Fault(
+        "The test's lag= pairs plain years across a gap too.",
+        {"statistic", "printed_change"},
+        tests_across_a_gap,
+        {"contrast": "lag", "occasions": "a gap"},
+    ),
+    Fault(
+        "A row that lacks only its response is dropped from the design.",
+        {"covariance"},
+        drops_a_cluster,
+        {"design": "rows", "response": "partly missing"},
+    ),
+    Fault(
+        "The test of a quantile's trend or gap interpolates, so z is not the t value.",
+        {"statistic", "enumeration"},
+        interpolates_a_quantile,
+        ROTATING | {"measure": "quantile", "contrast": "trend"},
+        certain=False,
+    ),
+    Fault(
+        "The composite test prints one estimator's change, and tests another's.",
+        {"printed_change"},
+        prints_another_composite,
+        ROTATING | {"adjustment": "composite"},
+        certain=False,
+    ),
+    Fault(
+        "The search for the working correlation can stop at 0, short of the best.",
+        {"values", "covariance"},
+        fits_on_a_plateau,
+        named(
+            "glm/strata/drop-out/binary/many/an empty cell/both/relative/"
+            "save/group added"
+        ),
+        certain=False,
+    ),
+    Fault(
+        "A smooth function is said to jump in a cell whose rows all have one value.",
+        {"values", "covariance", "output", "invariance", *OF_THE_TEST},
+        can_be_constant,
+        named(
+            "function/fay/rotating/binary/a gap/two of clusters/to a reference/"
+            "between, change/csv/weights rescaled"
+        ),
+        certain=False,
+        symptom="moves in jumps",
+        raises=dp.InputError,
+    ),
+    Fault(
+        "A composite coefficient takes the rounding in a constant cell for residuals.",
+        {"values", "covariance", "invariance"},
+        sharpens_by_rounding,
+        named(
+            "coefficient/jackknife/drop-out/binary/three/two of clusters/composite/"
+            "between, relative/save/rows shuffled"
+        ),
+        certain=False,
+    ),
+    Fault(
+        "Limits from the fixed draws depend on the order of the occasions.",
+        {"invariance"},
+        reverses_drawn_limits,
+        ROTATING | {"measure": "share", "invariance": "time reversed"},
+        certain=False,
+        symptom="a trend's (limits|p-values)",
+    ),
+    Fault(
+        "An estimate without variance takes its degrees of freedom from all the cells.",
+        {"invariance"},
+        borrows_its_degrees,
+        named(
+            "share/weights/balanced/binary/three/two of clusters/to a reference/"
+            "lag/save/occasion added"
+        ),
+        certain=False,
+        symptom="are (limits|p-values)",
+    ),
+    Fault(
+        "The p-value of a poverty rate's level turns on rounding.",
+        {"invariance"},
+        tests_a_rate_against_zero,
+        named(
+            "poverty/brr/drop-out/partly missing/many/two of clusters/composite/"
+            "between, relative/plot/time reversed"
+        ),
+        certain=False,
+        symptom="are p-values",
+    ),
+    Fault(
+        "The test refuses a cell of one cluster, but counts arrangements with one.",
+        {"enumeration"},
+        leaves_one_cluster,
+        {"design": "clusters", "presence": "no overlap", "occasions": "two"}
+        | {"groups": "two of clusters"},
+        certain=False,
+        symptom="nan location",
+    ),
+    Fault(
+        "A composite rate under a shared line has another error in a single group.",
+        {"invariance"},
+        shares_a_composite_line,
+        ROTATING
+        | {"measure": "shared line", "adjustment": "composite"}
+        | {"invariance": "one group or none"},
+        certain=False,
+    ),
+]
