@@ -180,14 +180,6 @@ class PovertyRate(Linearised):
         rates = survey.each(lambda cell, x: cell.mass @ self.poor(cell, x), medians)
         return (rates + survey.sharpened(self.at_fixed_line).shift).clip(0, 1)
 
-    def composite_errors(self, survey):
-        """A shared median is sharpened on the whole, and each group's rate alone."""
-        if not self.shared or survey.groups == [None]:
-            return survey.sharpened(self).errors
-        of_median = survey.whole.sharpened(self.median).errors
-        of_rate = survey.sharpened(self.at_fixed_line).errors
-        return of_rate + survey.each(self.rise) * of_median
-
 
 # A contrast maps a table (..., n_groups, n_occasions), given its years, to another.
 

@@ -6,10 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 import drmperm as dp
-from tests.combinations import definitions as plain
 from tests.combinations.cases import named
 from tests.combinations.factors import COMPOSITE, OF_QUANTILES
-from tests.combinations.outputs import PRINTED
 from tests.combinations.overlap import fading_correlation, lag_correlations
 from tests.combinations.permuted import tested
 from tests.permutation.test_trend import every_arrangement
@@ -30,34 +28,9 @@ class Fault(NamedTuple):
     raises: type = AssertionError
 
 
-def lags_across_a_gap(case):
-    return case.is_in(contrast={"lag"}, occasions={"a gap"})
-
-
-def tests_across_a_gap(case):
-    return lags_across_a_gap(case) and not tested(case).refusals
-
-
 def drops_a_cluster(case):
     has_error = np.nansum(case.wanted.errors) > 0
     return case.is_in(design={"rows"}, response={"partly missing"}) and has_error
-
-
-def interpolates_a_quantile(case):
-    test = tested(case)
-    return (
-        any(type(own) is plain.Quantile for own in case.definitions)
-        and "standardize" not in case.has.options
-        and not test.refusals
-        and not test.is_score.any()
-    )
-
-
-def prints_another_composite(case):
-    test = tested(case)
-    if not case.is_in(adjustment=COMPOSITE) or test.refusals:
-        return False
-    return not np.allclose(test.estimated, test.shown, PRINTED / 10, 1e-9, True)
 
 
 def fits_on_a_plateau(case):
@@ -112,49 +85,14 @@ def leaves_one_cluster(case):
     )
 
 
-def shares_a_composite_line(case):
-    return case.is_in(
-        measure={"shared line"},
-        adjustment=COMPOSITE,
-        presence={"rotating", "drop-out"},
-        invariance={"one group or none"},
-    )
-
-
 OF_THE_TEST = {"statistic", "printed_change", "enumeration"}
 ROTATING = {"design": "clusters", "presence": "rotating", "occasions": "three"}
 KNOWN = [
-    Fault(
-        "lag= counts plain years by their places, and so pairs them across a gap.",
-        {"values", "covariance"},
-        lags_across_a_gap,
-        {"contrast": "lag", "occasions": "a gap"},
-    ),
-    Fault(
-        "The test's lag= pairs plain years across a gap too.",
-        {"statistic", "printed_change"},
-        tests_across_a_gap,
-        {"contrast": "lag", "occasions": "a gap"},
-    ),
     Fault(
         "A row that lacks only its response is dropped from the design.",
         {"covariance"},
         drops_a_cluster,
         {"design": "rows", "response": "partly missing"},
-    ),
-    Fault(
-        "The test of a quantile's trend or gap interpolates, so z is not the t value.",
-        {"statistic", "enumeration"},
-        interpolates_a_quantile,
-        ROTATING | {"measure": "quantile", "contrast": "trend"},
-        certain=False,
-    ),
-    Fault(
-        "The composite test prints one estimator's change, and tests another's.",
-        {"printed_change"},
-        prints_another_composite,
-        ROTATING | {"adjustment": "composite"},
-        certain=False,
     ),
     Fault(
         "The search for the working correlation can stop at 0, short of the best.",
@@ -226,14 +164,5 @@ KNOWN = [
         | {"groups": "two of clusters"},
         certain=False,
         symptom="nan location",
-    ),
-    Fault(
-        "A composite rate under a shared line has another error in a single group.",
-        {"invariance"},
-        shares_a_composite_line,
-        ROTATING
-        | {"measure": "shared line", "adjustment": "composite"}
-        | {"invariance": "one group or none"},
-        certain=False,
     ),
 ]

@@ -82,21 +82,6 @@ class Tested:
         marked = np.tile(np.repeat(of_quantile, n_groups), len(self.spans))
         return marked & is_plain & (len(self.spans[0]) == 2)
 
-    @cached_property
-    def estimated(self):
-        """The changes that ``estimate`` gives on the occasions that are compared."""
-        spans = (self.frame[self.frame.time.isin(span)] for span in self.spans)
-        return np.hstack(
-            [self.table(own, as_estimate=True).values.ravel() for own in spans]
-        )
-
-    @property
-    def shown(self):
-        """The changes to print. Smoothed shares have none, and show the estimate."""
-        if not (self.is_score.any() and "composite" in self.case.has.options):
-            return self.wanted[0]
-        return np.where(self.is_score, self.estimated, self.wanted[0])
-
     @property
     def refusals(self):
         return [own for own in TEST_REFUSALS if self.case.is_in(**own.where)]
@@ -151,14 +136,14 @@ def printed_change(case):
         header, *body = ([cell.strip() for cell in row] for row in table.data)
         rows += [dict(zip(header, row, strict=True)) for row in body]
     assert len(rows) == test.wanted.shape[1]
-    for row, wanted in zip(rows, test.shown, strict=True):
+    for row, wanted in zip(rows, test.wanted[0], strict=True):
         shown = row["slope" if test.is_trend else "change"]
         if row["observed"] != "missing":
             assert float(shown) == pytest.approx(wanted, PRINTED, 1e-9)
     table = test.result.summary_frame()
     if test.is_trend:
         used, close = table.observed.notna(), tolerance(case)
-        assert_allclose(table.slope[used], test.shown[used], close, close)
+        assert_allclose(table.slope[used], test.wanted[0][used], close, close)
     if case.by:
         groups = ["b - a"] if "between" in test.options else sorted(set(case.frame.g))
         assert table.group.tolist() == groups * (len(table) // len(groups))

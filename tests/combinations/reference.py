@@ -127,8 +127,6 @@ class Survey:
     permuted : DataFrame, optional
         For the test: the rows that it compares, in some arrangement. The target and the
         turnover stay those of ``frame``.
-    as_estimate : bool
-        Whether a composite of those is that of ``estimate``, and not the test's own.
     """
 
     def __init__(
@@ -141,10 +139,9 @@ class Survey:
         composite=False,
         replicates=None,
         permuted=None,
-        as_estimate=False,
     ):
         self.options = {k: v for k, v in locals().items() if k != "self"}
-        self.is_test = permuted is not None and not as_estimate
+        self.is_test = permuted is not None
         self.composite, self.replicates = composite, replicates
         self.terms = list(standardize)
         self.clusters = frame.drop_duplicates("cluster").set_index("cluster")
@@ -236,15 +233,18 @@ class Survey:
             )
         return Linear(values, parts, slopes)
 
-    def sharpened(self, measure):
+    def sharpened(self, measure, on_whole=False):
         """Return how far the overlap moves a measure, and each cluster's part."""
         parts = self.linearised(measure).parts
         mass = np.zeros(parts.shape)
         for (g, k), cell in self.cells.items():
+            cell = cell.whole if on_whole else cell
             cluster = self.clusters.index.get_indexer(cell.rows["cluster"])
             # The test shares a stratum's mean out by the weights before reweighting.
             own = cell.rows["w"] if self.is_test else cell.mass
             mass[:, g, k] = np.bincount(cluster, own, len(mass))
+        if on_whole:  # also where a group has no cell
+            mass[:] = mass.max(axis=1, keepdims=True)
         found = [
             overlap.sharpened(
                 self.design, parts[:, g], mass[:, g], self.is_test, not self.replicates
@@ -257,11 +257,10 @@ class Survey:
 
     def _composite(self, measure, plain):
         """Return the composite values, and the clusters' parts in the move."""
-        shift, errors, _ = self.sharpened(measure)
+        is_shared = getattr(measure, "shared", False) and not self.is_test
+        shift, errors, _ = self.sharpened(measure, is_shared)
         if self.is_test:
             return plain + shift, errors
-        if hasattr(measure, "composite_errors"):
-            errors = measure.composite_errors(self)
         if hasattr(measure, "composite"):
             return measure.composite(self) + 0 * plain, np.nan_to_num(errors)
         return plain + shift, errors
