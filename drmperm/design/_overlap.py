@@ -21,7 +21,7 @@ from drmperm._utils.checks import check_cells
 from drmperm._utils.typing import Array
 from drmperm.design._clusters import ClusterDesign
 
-# Residuals below this share of the values that they come from are rounding.
+# Residuals below this share of the largest occasion's linearised values are rounding.
 _ROUNDING = 1e-12
 # Occasions get scales of their own only as the spread of their log SDs exceeds so many
 # times its sampling variance. A noisy scale costs precision and coverage.
@@ -65,7 +65,7 @@ class Overlap:
             np.bincount(design.occasion, np.abs(values), n_occasions)
             for values in (linearised, residuals)
         )
-        varies = spread > _ROUNDING * size
+        varies = spread > _ROUNDING * size.max()
         is_member = np.bincount(design.cluster, mass * varies[design.occasion]) > 0
         # Presence is that in the panel: being in the group may follow the response.
         used = np.flatnonzero(is_member[design.cluster] & varies[design.occasion])

@@ -7,7 +7,7 @@ import numpy as np
 
 import drmperm as dp
 from tests.combinations.cases import named
-from tests.combinations.factors import COMPOSITE, OF_QUANTILES
+from tests.combinations.factors import OF_QUANTILES
 from tests.combinations.overlap import fading_correlation, lag_correlations
 from tests.combinations.permuted import tested
 from tests.permutation.test_trend import every_arrangement
@@ -42,12 +42,6 @@ def fits_on_a_plateau(case):
         if fits.min() <= 0 and fading_correlation(z, seen)[0, 1:].any():
             return True
     return False
-
-
-def sharpens_by_rounding(case):
-    if not case.is_in(measure={"coefficient"}, adjustment=COMPOSITE):
-        return False
-    return (case.own_survey.each(lambda cell: np.ptp(cell.y)) == 0).any()
 
 
 def can_be_constant(case):
@@ -115,16 +109,6 @@ KNOWN = [
         certain=False,
         symptom="moves in jumps",
         raises=dp.InputError,
-    ),
-    Fault(
-        "A composite coefficient takes the rounding in a constant cell for residuals.",
-        {"values", "covariance", "invariance"},
-        sharpens_by_rounding,
-        named(
-            "coefficient/jackknife/drop-out/binary/three/two of clusters/composite/"
-            "between, relative/save/rows shuffled"
-        ),
-        certain=False,
     ),
     Fault(
         "Limits from the fixed draws depend on the order of the occasions.",
