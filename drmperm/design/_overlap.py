@@ -9,7 +9,7 @@ Residuals are taken within strata, so that move has mean 0 whenever a cluster's 
 of presence is unrelated to its response there, whatever the working correlation.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,6 +30,8 @@ _SCALE_EVIDENCE = 3
 _PRIOR_PAIRS = 4
 # A contrast's variance below this, in a correlation matrix, is rounding.
 _NO_VARIANCE = 1e-9
+# So many rates of fading are tried, to check the search for the best.
+_FADINGS = 50
 _WORK_CELLS = 1 << 20
 
 
@@ -186,11 +188,17 @@ def _working_correlation(z: Array, seen: Array) -> Array:
         scale = pairs @ (observed * decay) / max(pairs @ decay**2, 1e-300)
         return min(max(scale, 0), 1) * decay
 
-    best = minimize_scalar(
-        lambda fading: pairs @ (observed - fitted(fading)) ** 2,
-        bounds=(0, 1),
-        options={"xatol": 1e-9},
-    )
+    def misfit(fading: float) -> float:
+        return pairs @ (observed - fitted(fading)) ** 2
+
+    def search(low: float, high: float) -> Any:
+        return minimize_scalar(misfit, bounds=(low, high), options={"xatol": 1e-9})
+
+    # The misfit is flat wherever the best a is 0, and a search can stop there.
+    best = search(0, 1)
+    start = min(np.linspace(0, 1, _FADINGS + 1)[1:], key=misfit)
+    if misfit(start) < best.fun * (1 - _ROUNDING):
+        best = search(start - 1 / _FADINGS, min(start + 1 / _FADINGS, 1))
     trusted = pairs.sum() / (pairs.sum() + _PRIOR_PAIRS)
     return np.r_[1, trusted * fitted(best.x)][lag]
 

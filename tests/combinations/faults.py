@@ -8,7 +8,6 @@ import numpy as np
 import drmperm as dp
 from tests.combinations.cases import named
 from tests.combinations.factors import OF_QUANTILES
-from tests.combinations.overlap import fading_correlation, lag_correlations
 from tests.combinations.permuted import tested
 from tests.permutation.test_trend import every_arrangement
 
@@ -31,17 +30,6 @@ class Fault(NamedTuple):
 def drops_a_cluster(case):
     has_error = np.nansum(case.wanted.errors) > 0
     return case.is_in(design={"rows"}, response={"partly missing"}) and has_error
-
-
-def fits_on_a_plateau(case):
-    """A search for b starts at the golden sections, where the best a can be 0."""
-    surveys = case.own_survey, case.own_survey.whole
-    for z, seen in (own for survey in surveys for own in survey.residuals):
-        lags, pairs, observed = lag_correlations(z, seen)
-        fits = np.array([0.382, 0.618])[:, None] ** lags * observed @ pairs
-        if fits.min() <= 0 and fading_correlation(z, seen)[0, 1:].any():
-            return True
-    return False
 
 
 def can_be_constant(case):
@@ -87,16 +75,6 @@ KNOWN = [
         {"covariance"},
         drops_a_cluster,
         {"design": "rows", "response": "partly missing"},
-    ),
-    Fault(
-        "The search for the working correlation can stop at 0, short of the best.",
-        {"values", "covariance"},
-        fits_on_a_plateau,
-        named(
-            "glm/strata/drop-out/binary/many/an empty cell/both/relative/"
-            "save/group added"
-        ),
-        certain=False,
     ),
     Fault(
         "A smooth function is said to jump in a cell whose rows all have one value.",

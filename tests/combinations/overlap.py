@@ -8,7 +8,6 @@ import numpy as np
 class Move(NamedTuple):
     shift: np.ndarray
     errors: np.ndarray  # each cluster's part in it
-    z: list  # the standardised residuals, with the blocks that there are
 
 
 def scales(z, seen):
@@ -60,7 +59,7 @@ def sharpened(design, parts, mass, is_test, corrected):
     """Return the move, for one group's ``parts`` and ``mass`` in each block."""
     share = np.nan_to_num(mass / (design.same_stratum @ mass))
     residuals = parts - share * (design.same_stratum @ parts)
-    found = Move(np.zeros(parts.shape[1]), np.zeros(parts.shape), [])
+    found = Move(np.zeros(parts.shape[1]), np.zeros(parts.shape))
     used = np.abs(residuals).sum(axis=0) > 1e-12 * np.abs(parts).sum(axis=0)
     used |= is_test
     seen = design.seen[:, used]
@@ -71,7 +70,6 @@ def sharpened(design, parts, mass, is_test, corrected):
     z = residuals[:, used] * seen * seen.sum(axis=0)
     scale = np.ones(z.shape[1]) if is_test else scales(z, seen)
     z = z / scale
-    found.z.append((z, seen))
     correlation = (one_correlation if is_test else fading_correlation)(z, seen)
     both = seen[:, :, None] * seen[:, None]
     inverses = both * np.linalg.inv(np.where(both, correlation, np.eye(len(scale))))

@@ -9,7 +9,6 @@ products, summed over that axis, are the covariances.
 """
 
 from functools import cached_property, lru_cache
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -151,7 +150,6 @@ class Survey:
         self.groups = [None] if by is None else sorted(set(frame[by]))
         self._labels = None if by is None else used[by].to_numpy()
         self.shape = len(self.groups), len(self.design.years)
-        self.residuals = []  # all to which a working correlation was fitted
         self._frame, self._reference = frame, reference
 
     @cached_property
@@ -251,14 +249,13 @@ class Survey:
             )
             for g in range(len(self.groups))
         ]
-        shifts, errors, z = zip(*found, strict=True)
-        self.residuals += chain(*z)
-        return overlap.Move(np.stack(shifts), np.stack(errors, axis=1), [])
+        shifts, errors = zip(*found, strict=True)
+        return overlap.Move(np.stack(shifts), np.stack(errors, axis=1))
 
     def _composite(self, measure, plain):
         """Return the composite values, and the clusters' parts in the move."""
         is_shared = getattr(measure, "shared", False) and not self.is_test
-        shift, errors, _ = self.sharpened(measure, is_shared)
+        shift, errors = self.sharpened(measure, is_shared)
         if self.is_test:
             return plain + shift, errors
         if hasattr(measure, "composite"):
