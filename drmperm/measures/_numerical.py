@@ -57,7 +57,7 @@ class Derivative:
         largest = np.abs(rises).max()
         if np.abs(two - 2 * one).max() > _JUMP * largest + noise:
             raise self._not_smooth()
-        if not largest and any(self._rise(end, 1.0, 0.7) for end in (0, -1)):
+        if not largest and any(abs(self._rise(i, 1.0, 0.7)) > noise for i in (0, -1)):
             raise self._not_smooth()
         return (4 * one - two) / (2 * _STEP)
 

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-import drmperm as dp
 from tests.combinations.cases import named
 from tests.combinations.factors import OF_QUANTILES
 from tests.combinations.permuted import tested
@@ -30,10 +29,6 @@ class Fault(NamedTuple):
 def drops_a_cluster(case):
     has_error = np.nansum(case.wanted.errors) > 0
     return case.is_in(design={"rows"}, response={"partly missing"}) and has_error
-
-
-def can_be_constant(case):
-    return case.is_in(measure={"function"}, response={"binary"})
 
 
 def has_drawn_limits(case):
@@ -75,18 +70,6 @@ KNOWN = [
         {"covariance"},
         drops_a_cluster,
         {"design": "rows", "response": "partly missing"},
-    ),
-    Fault(
-        "A smooth function is said to jump in a cell whose rows all have one value.",
-        {"values", "covariance", "output", "invariance", *OF_THE_TEST},
-        can_be_constant,
-        named(
-            "function/fay/rotating/binary/a gap/two of clusters/to a reference/"
-            "between, change/csv/weights rescaled"
-        ),
-        certain=False,
-        symptom="moves in jumps",
-        raises=dp.InputError,
     ),
     Fault(
         "Limits from the fixed draws depend on the order of the occasions.",
