@@ -59,22 +59,22 @@ class _InDomain:
         self._obstacles: dict[str, Note] = {}
         self._comparisons: dict[str, Comparison] = {}
         self._computes = {}
-        built: dict[tuple[TestData, bool], Comparison] = {}
+        built: dict[tuple[TestData, Any], Comparison] = {}
         # Whatever else is wrong with one group must not stop the others.
         excused = InputError if domain else NothingToTestError
         for label, statistic in statistics.items():
             if spec.model is None and needs_model(statistic):
                 raise no_model(statistic.name)
             whole, matched = wholes[label], _on_matched(statistic, scheme)
-            wide = bool(domain) and _uses_other_groups(statistic, spec)
+            needs = _needs_of(statistic, spec) if domain else (False, 1)
             try:
                 check_movable(spec.panel, scheme, NothingToTestError)
-                if (whole, wide) not in built:
-                    data = whole.of_groups(domain, wide) if domain else whole
+                if (whole, needs) not in built:
+                    data = whole.of_groups(domain, *needs) if domain else whole
                     if matched or not data.has_all_rows:
                         _check_has_rows(data, matched)
-                    built[whole, wide] = wrap_data(data)
-                self._computes[label] = statistic.prepare(built[whole, wide])
+                    built[whole, needs] = wrap_data(data)
+                self._computes[label] = statistic.prepare(built[whole, needs])
             except excused as error:
                 if not tolerant and isinstance(error, NothingToTestError):
                     raise InputError(*error.args) from None  # Users know this class.
@@ -83,7 +83,7 @@ class _InDomain:
                 usual = Note(str(error), DataWarning)
                 self._obstacles[label] = getattr(error, "note", usual)
                 continue
-            self._comparisons[label] = built[whole, wide]
+            self._comparisons[label] = built[whole, needs]
             if not callable(self._computes[label]):
                 raise InputTypeError(
                     f"prepare() of the statistic {label!r} must return a function that "
@@ -231,10 +231,11 @@ def _check_has_rows(data: TestData, matched: bool) -> None:
             )
 
 
-def _uses_other_groups(statistic: Statistic, spec: TestSpec) -> bool:
-    """Return whether a group's error also lies in clusters where it has no rows."""
+def _needs_of(statistic: Statistic, spec: TestSpec) -> tuple[bool, int]:
+    """Return whether a group's test needs all clusters, and how many of its own."""
     is_shared = isinstance(statistic, Builtin) and statistic.uses_all_groups
-    return is_shared or spec.composition is not None
+    least_clusters = 2 if isinstance(statistic, Studentised) else 1
+    return is_shared or spec.composition is not None, least_clusters
 
 
 def check_movable(

@@ -73,6 +73,8 @@ class TestData:
         Each row's places in ``layout.clusters`` and in ``layout.span``.
     group_places : list of ndarray
         The places among those rows of each of the contrast's groups, or of all.
+    least_clusters : int
+        With fewer in a cell, an arrangement has no value: the data would be refused.
     memo : dict
         What statistics have prepared for these rows, and may share.
     """
@@ -85,12 +87,14 @@ class TestData:
         contrast: Contrast,
         layout: Layout,
         whole: "TestData | None" = None,
+        least_clusters: int = 1,
     ) -> None:
         self.spec = spec
         self.panel = panel = spec.panel
         self.contrast = contrast
         self.layout = layout
         self.whole = whole
+        self.least_clusters = least_clusters
         self.memo: dict[Any, Any] = {}
         self._estimators: dict[Definition, Estimator] = {}
         self._ratio_solvers: dict[float | None, RatioSolver] = {}
@@ -118,13 +122,17 @@ class TestData:
         self.cluster = cluster[sample.cluster[self.rows]]
         self.time = time[sample.time[self.rows]]
 
-    def of_groups(self, groups: GroupCodes, all_clusters: bool) -> "TestData":
+    def of_groups(
+        self, groups: GroupCodes, all_clusters: bool, least_clusters: int
+    ) -> "TestData":
         """Return some groups' rows, with only their clusters unless told otherwise."""
         places = np.arange(len(self.layout.clusters))
         if not all_clusters:
             places = np.unique(self.cluster[np.isin(self.group, groups)])
         contrast = replace(self.contrast, groups=groups)
-        return TestData(self.spec, contrast, self.layout.restricted(places), self)
+        return TestData(
+            self.spec, contrast, self.layout.restricted(places), self, least_clusters
+        )
 
     @cached_property
     def group(self) -> Array:
@@ -229,16 +237,18 @@ class TestData:
         return np.dstack([self.placed(moves[run]).sums(table) for run in runs])
 
     @cached_property
-    def _is_never_empty(self) -> bool:
-        """Whether each group has a cluster with rows on all occasions."""
+    def _is_never_thin(self) -> bool:
+        """Whether each group has enough clusters with rows on all occasions."""
         counts = self.moving.in_cluster @ (self.group_weights > 0).T
-        return bool((counts == self.n_occasions).any(axis=0).all())
+        always = np.count_nonzero(counts == self.n_occasions, axis=0)
+        return bool(always.min() >= self.least_clusters)
 
     def has_rows(self, moves: Array) -> Array:
-        """Return whether arrangements leave each group some rows on each occasion."""
-        if self.has_all_rows or self._is_never_empty:
+        """Return whether arrangements leave each cell its ``least_clusters``."""
+        if self.has_all_rows or self._is_never_thin:
             return np.ones(len(moves), bool)
-        return self.summed(self.group_weights.T, moves).min(axis=(0, 1)) > 0
+        counts = self.summed(1.0 * (self.group_weights > 0).T, moves)
+        return counts.min(axis=(0, 1)) >= self.least_clusters
 
     @cached_property
     def group_rows(self) -> list[GroupRows]:

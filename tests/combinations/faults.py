@@ -7,8 +7,6 @@ import numpy as np
 
 from tests.combinations.cases import named
 from tests.combinations.factors import OF_QUANTILES
-from tests.combinations.permuted import tested
-from tests.permutation.test_trend import every_arrangement
 
 
 class Fault(NamedTuple):
@@ -53,15 +51,6 @@ def tests_a_rate_against_zero(case):
     return is_of_levels and case.is_in(measure={"poverty", "shared line"})
 
 
-def leaves_one_cluster(case):
-    test = tested(case)
-    rows = test.frame[test.frame.time.isin(test.spans[0])]
-    return case.by and any(
-        (own.groupby(["g", "time"]).cluster.nunique() == 1).any()
-        for own in every_arrangement(rows, "area")
-    )
-
-
 OF_THE_TEST = {"statistic", "printed_change", "enumeration"}
 ROTATING = {"design": "clusters", "presence": "rotating", "occasions": "three"}
 KNOWN = [
@@ -100,14 +89,5 @@ KNOWN = [
         ),
         certain=False,
         symptom="are p-values",
-    ),
-    Fault(
-        "The test refuses a cell of one cluster, but counts arrangements with one.",
-        {"enumeration"},
-        leaves_one_cluster,
-        {"design": "clusters", "presence": "no overlap", "occasions": "two"}
-        | {"groups": "two of clusters"},
-        certain=False,
-        symptom="nan location",
     ),
 ]
