@@ -1,7 +1,7 @@
 """A formula over the frame's columns, as one matrix for all occasions."""
 
 import ast
-from collections.abc import Sized
+from collections.abc import Iterator, Mapping, Sized
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 import patsy
+from patsy.parse_formula import parse_formula
 
 from drmperm._utils.arrays import LARGEST
 from drmperm._utils.checks import check_cells
@@ -18,12 +19,15 @@ from drmperm.data._labels import doubts
 from drmperm.data._other_columns import later_column
 from drmperm.data._panel_data import PanelData
 from drmperm.data._scope import (
+    BUILTINS,
     FUNCTIONS,
     PATSY_NAMES,
     Scope,
     borrow,
+    for_pickle,
     identifier,
     parse,
+    quoted_name,
     unquoted,
     variables,
 )
@@ -32,12 +36,27 @@ from drmperm.exceptions import InputError, InputTypeError
 from drmperm.reporting._format import counted
 
 MAX_COLUMNS = 500
+# So few dates can be meant as categories, such as cohorts.
+_FEW_DATES = 12
+_DATES = ("date", "datetime", "datetime64", "timedelta", "timedelta64")
+# Two computations of a factor agree to this share of its largest value.
+_ROUNDING = 1e-9
+# Functions that are meant for missing values, and those that take one for "false".
+_FOR_GAPS = {
+    *("fillna", "isna", "isnull", "notna", "notnull", "combine_first", "replace"),
+    *("isnan", "isfinite", "nan_to_num", "fmax", "fmin"),
+}
+_COMPARISONS = {
+    *("eq", "ne", "lt", "le", "gt", "ge", "between", "isin", "digitize"),
+    *("contains", "startswith", "endswith"),
+}
 
 
 class Covariates(NamedTuple):
     """A formula's numbers, in the sample's order; 0 in a row that is not ``complete``.
 
-    ``response`` is None without a left side. ``terms`` has the term of each column.
+    ``response`` is None without a left side, and (n, 2) for successes and failures.
+    ``terms`` has the term of each column.
     """
 
     response: Array | None
@@ -63,87 +82,340 @@ class Formula:
                 f"{role} must be text such as 'C(educ) + age', not {text!r:.40}."
             )
         data, tools = _names(text)
+        _check_operators(text)
         # Something with a value for each row belongs in the frame.
         own = [name for name in data if name in scope and not _is_vector(scope[name])]
         return cls(text, borrow(own + tools, scope, _unknown_function, FUNCTIONS))
+
+    def dump(self) -> dict[str, Any]:
+        """Return the fields, for a pickle."""
+        scope = {name: for_pickle(value) for name, value in self.scope.items()}
+        return {"text": self.text, "scope": scope}
 
     @property
     def has_left_side(self) -> bool:
         return bool(_described(self.text).lhs_termlist)
 
     def on(self, panel: PanelData) -> Covariates:
-        """Evaluate it on the rows that have all of its columns."""
-        columns, complete, notes = self._columns(panel)
-        left, right = self._matrices(columns, int(complete.sum()))
+        """Evaluate it, and then leave out the rows in which a factor is missing."""
+        values, complete, notes = self._factors(panel)
+        left, right = self._matrices(values, int(complete.sum()))
+        del values  # They can be as large as the matrix.
         info = right.design_info
         terms = [
             term
             for term, part in info.term_name_slices.items()
             for _ in range(part.start, part.stop)
         ]
-        response = None if left is None else _spread(left, complete)[:, 0]
+        response = _spread(left, complete) if left.shape[1] else None
+        if response is not None and response.shape[1] == 1:
+            response = response[:, 0]
         matrix = _spread(right, complete)
         return Covariates(response, matrix, info.column_names, terms, complete, notes)
 
-    def _columns(self, panel: PanelData) -> tuple[dict[Any, Any], Array, list[str]]:
+    def _columns(self, panel: PanelData) -> tuple[dict[Any, pd.Series], list[str]]:
+        """Return the columns in use, in the frame's order, and any doubts."""
         known = {identifier(name): name for name in names_in(panel.columns)}
-        others = {*self.scope, *PATSY_NAMES, *FUNCTIONS}
+        others = {*PATSY_NAMES, *FUNCTIONS, *BUILTINS} - {*_codes(self.text)}
+        rows = np.sort(panel.sample.position)
         found = {}
         notes = []
         for name in _names(self.text)[0]:
-            if identifier(name) in known or name not in others:
+            if identifier(name) in known or name not in {*others, *self.scope}:
                 label = known.get(identifier(name), name)
                 column, changed = later_column(panel, label, "part of a formula")
-                found[name] = column.take(panel.sample.position)
-                notes += changed
-        gaps = {name: is_missing(column) for name, column in found.items()}
-        complete = ~np.any([np.zeros(panel.sample.nobs, bool), *gaps.values()], axis=0)
-        where = ", ".join(f"{g.sum():,} in {n!r}" for n, g in gaps.items() if g.any())
-        if not found or not complete.any():
-            cause = f"every row lacks one ({where})" if found else "it names none"
-            raise InputError(
-                f"The formula {self.text!r} needs columns of the frame, but {cause}. "
-                "Check its names, and how those columns were read."
-            )
-        if where:
-            notes.append(
-                f"A covariate is missing in {counted(int((~complete).sum()), 'row')} "
-                f"({where}). They stay in the design, but are not used for "
-                f"{self.text!r}."
-            )
-        columns = {}
-        for name, column in found.items():
-            columns[name], own = _for_patsy(column[complete], name)
-            notes += own
-        return columns, complete, notes
+                found[name] = _plain(column.take(rows), is_missing(column)[rows])
+                notes += changed + _doubts(found[name].dropna(), name)
+        if not found:
+            raise self._no_rows("it names none")
+        return found, notes
 
-    def _matrices(self, columns: dict[Any, Any], nobs: int) -> tuple[Any, Any]:
+    def _no_rows(self, cause: str) -> InputError:
+        return InputError(
+            f"The formula {self.text!r} needs columns of the frame, but {cause}. "
+            "Check its names, and how those columns were read."
+        )
+
+    def _factors(self, panel: PanelData) -> tuple[dict[str, Any], Array, list[str]]:
+        """Return each factor on the complete rows, in the sample's order."""
+        columns, notes = self._columns(panel)
+        nobs = panel.sample.nobs
+        factors = [
+            _Factor(code, columns, FUNCTIONS | self.scope, nobs)
+            for code in _codes(self.text)
+        ]
+        lost = np.any([factor.missing for factor in factors], axis=0)
+        gaps = {name: lost & own.isna().to_numpy() for name, own in columns.items()}
+        unexplained = ~np.any(list(gaps.values()), axis=0)
+        made = {f.code: f.missing & unexplained for f in factors}
+        where = ", ".join(
+            f"{rows.sum():,} in {name!r}"
+            for name, rows in [*gaps.items(), *made.items()]
+            if rows.any()
+        )
+        if lost.all():
+            raise self._no_rows(f"every row lacks one ({where})")
+        if where:
+            cause = (
+                " A term is missing where it has no value, as outside its bins or for "
+                "the log of a negative number."
+            )
+            notes.append(
+                f"A covariate is missing in {counted(int(lost.sum()), 'row')} "
+                f"({where}). They stay in the design, but are not used for "
+                f"{self.text!r}.{cause if (lost & unexplained).any() else ''}"
+            )
+        rows = np.argsort(np.argsort(panel.sample.position))
+        complete = ~lost[rows]
+        values = {factor.code: factor.for_patsy(rows[complete]) for factor in factors}
+        notes += [note for factor in factors for note in factor.notes(~lost)]
+        return values, complete, notes + _ratio_notes(self.text, values)
+
+    def _matrices(self, values: dict[str, Any], nobs: int) -> tuple[Any, Any]:
         described = _described(self.text)
-        _check_categories(described, columns)
         keep_all = patsy.NAAction(NA_types=[])
-        names = patsy.EvalEnvironment([FUNCTIONS | self.scope])
-        sides = [described.lhs_termlist, described.rhs_termlist]
+        sides = [
+            [patsy.Term([patsy.LookupFactor(f.code) for f in t.factors]) for t in side]
+            for side in (described.lhs_termlist, described.rhs_termlist)
+        ]
         try:
             with np.errstate(all="ignore"):
                 infos = patsy.design_matrix_builders(
-                    sides, lambda: iter([columns]), names, keep_all
+                    sides, lambda: iter([values]), patsy.EvalEnvironment([]), keep_all
                 )
                 width = len(infos[1].column_names)
                 check_cells(width * nobs, "The covariates", "Use fewer terms.")
-                left, right = patsy.build_design_matrices(infos, columns, keep_all)
+                left, right = patsy.build_design_matrices(infos, values, keep_all)
         except InputError:
             raise
         except Exception as error:
-            raise InputError(
-                f"The formula {self.text!r} cannot be computed: "
-                f"{str(error).splitlines()[0]}. Correct that term."
-            ) from error
-        if left.shape[1] > 1:
+            raise _cannot_compute(f"The formula {self.text!r}", error) from error
+        if left.shape[1] > max(len(sides[0]), 1) or left.shape[1] > 2:
             raise InputError(
                 f"The left of {self.text!r} must be one number for each row. Code true "
                 "and false as 1 and 0, as in I(1 * employed)."
             )
-        return left if left.shape[1] else None, right
+        if not width:
+            raise InputError(f"The formula {self.text!r} has no term left. Add one.")
+        return left, right
+
+
+class _Factor:
+    """One Python expression of a formula, computed on the rows in the frame's order.
+
+    ``value`` is a Series or a DataFrame whose index has the rows that were computed.
+    """
+
+    def __init__(
+        self, code: str, columns: dict[Any, pd.Series], names: Scope, nobs: int
+    ) -> None:
+        self.code = code
+        self._tree = parse(code)
+        used = variables(self._tree)[0]
+        self._columns = {name: columns[name] for name in used if name in columns}
+        self._names = patsy.EvalEnvironment([names])
+        self._coding: tuple[Any, Any] | None = None  # contrast and levels, from C()
+        self._nobs = nobs
+        self._follows_order = False
+        self.value = self._with_gaps()
+        self.missing = np.ones(nobs, bool)
+        gaps = self.value.isna().to_numpy()
+        self.missing[self.value.index] = gaps if gaps.ndim == 1 else gaps.any(axis=1)
+
+    def _rows_with(self, names: Any) -> Array:
+        gaps = [own.isna() for name, own in self._columns.items() if name in names]
+        return np.flatnonzero(~np.any([np.zeros(self._nobs, bool), *gaps], axis=0))
+
+    def _with_gaps(self) -> Any:
+        """Compute it with the missing values if it can take them, as fillna can."""
+        whole = self._rows_with(self._columns)
+        compared = _arguments(self._tree, _COMPARISONS, ast.Compare)
+        rows = self._rows_with(compared - _arguments(self._tree, _FOR_GAPS))
+        if len(rows) > len(whole):
+            with suppress(InputError):  # A spline, or center(), needs every value.
+                if (value := self._checked(rows)).notna().any(axis=None):
+                    return value
+        return self._checked(whole) if len(whole) else pd.Series([], whole, float)
+
+    def _checked(self, rows: Array) -> Any:
+        """Compute it, and again to see if overflow or the rows' order changes it."""
+        self._check_bar(rows)
+        if isinstance(self._tree, ast.Name) or quoted_name(self._tree) is not None:
+            return self._computed(self.code, rows)
+        code, as_floats = self.code, False
+        in_floats = ast.unparse(_InFloats().visit(parse(code)))
+        safe = None
+        if self._may_overflow():
+            with suppress(InputError):
+                safe = self._computed(in_floats, rows, True)
+        try:
+            value = self._computed(code, rows)
+        except InputError:  # NumPy refuses negative powers of whole numbers.
+            if safe is None:
+                raise
+            value = None
+        if safe is not None and (
+            value is None or (_are_numbers(safe) and not _agree(safe, value))
+        ):
+            code, as_floats, value = in_floats, True, safe
+        with suppress(InputError):
+            backwards = self._computed(code, rows[::-1], as_floats)
+            self._follows_order = not _agree(value, backwards.iloc[::-1])
+        return value
+
+    def _may_overflow(self) -> bool:
+        """Return whether it has whole numbers that floats can stand in for."""
+        columns = self._columns.values()
+        exact = all(c.abs().max() < 2**53 for c in columns if c.dtype.kind in "iu")
+        has_whole = any(c.dtype.kind != "f" for c in columns) or "int" in self.code
+        nodes = ast.walk(self._tree)
+        as_text = any("str" in (_called(n), getattr(n, "id", "")) for n in nodes)
+        return exact and has_whole and not as_text
+
+    def _check_bar(self, rows: Array) -> None:
+        match self._tree:
+            case ast.BinOp(left, ast.BitOr(), right):
+                with suppress(InputError):
+                    sides = [ast.unparse(side) for side in (left, right)]
+                    if all(self._computed(s, rows).dtype.kind == "b" for s in sides):
+                        return
+                raise InputError(
+                    f"In a formula, {self.code!r} gives no fixed or random effects: | "
+                    "is Python's 'or'. Write fixed effects as + C(state). For "
+                    "correlated rows, give the panel cluster=. For 'or', use I()."
+                )
+
+    def _computed(self, code: str, rows: Array, as_floats: bool = False) -> Any:
+        data = {}
+        for name, column in self._columns.items():
+            own = column.take(rows).reset_index(drop=True)
+            if own.dtype.kind in "iu" and as_floats:
+                own = own.astype(float)
+            data[name] = own if own.hasnans else _for_numpy(own)
+        factor, state = patsy.EvalFactor(code), {}  # type: ignore[var-annotated]
+        try:
+            with np.errstate(all="ignore"):
+                for turn in range(factor.memorize_passes_needed(state, self._names)):
+                    factor.memorize_chunk(state, turn, data)
+                    factor.memorize_finish(state, turn)
+                value = factor.eval(state, data)
+            if hasattr(value, "contrast") and hasattr(value, "levels"):
+                self._coding, value = (value.contrast, value.levels), value.data
+            return _as_rows(value, len(rows)).set_axis(rows)
+        except Exception as error:
+            raise _cannot_compute(f"The term {self.code}", error) from error
+
+    def for_patsy(self, rows: Array) -> Any:
+        """Return its value in ``rows``, none of which is missing."""
+        value = self.value.take(self.value.index.get_indexer(rows))
+        if value.ndim == 2:
+            return value.to_numpy()
+        value = _for_numpy(value.reset_index(drop=True))
+        given = [column.dtype for column in self._columns.values()]
+        if value.dtype == "category" and "category" in given:
+            value = value.cat.remove_unused_categories()
+        if self._coding is None and value.dtype.kind in "iuf":
+            return value.to_numpy(float)
+        count = value.nunique()
+        if self._is_bare_date() and count > _FEW_DATES:
+            raise InputError(self._date_advice(count))
+        if count > MAX_COLUMNS:
+            raise InputError(
+                f"{self.code!r} has {count:,} categories, above the limit of "
+                f"{MAX_COLUMNS}. Group them; if they are numbers stored as text, "
+                "convert them."
+            )
+        if value.dtype.kind in "mMO" and value.dtype != "category":
+            value = value.astype(object)
+        return PATSY_NAMES["C"](value, *self._coding or ())
+
+    def _is_bare_date(self) -> bool:
+        value = self.value
+        if self._coding is not None or value.ndim == 2:
+            return False
+        return value.dtype.kind in "mM" or pd.api.types.infer_dtype(value) in _DATES
+
+    def _date_advice(self, count: int) -> str:
+        return (
+            f"{self.code} holds dates or durations, which a formula reads as "
+            f"{count:,} categories. Write a number, as in date.dt.year, "
+            "I((date - date.min()).dt.days) or duration.dt.days. If you mean "
+            f"categories, write C({self.code})."
+        )
+
+    def notes(self, used: Array) -> list[str]:
+        """Say what may be a slip, given the rows that are ``used``."""
+        notes = []
+        if self._is_bare_date():
+            notes.append(self._date_advice(self.value.nunique()))
+        if self._follows_order:
+            notes.append(
+                f"{self.code} depends on the order of the rows. It is computed in the "
+                "frame's order, without the rows that the panel dropped. To be safe, "
+                "compute it as a column first."
+            )
+        meant = _arguments(self._tree, {*_FOR_GAPS, "where", "mask", "select"})
+        for name, column in self._columns.items():
+            if name not in meant and (count := int(column.isna()[used].sum())):
+                notes.append(
+                    f"{self.code} has a value in {counted(count, 'row')} where "
+                    f"{name!r} is missing, and that value is used. If you mean that, "
+                    "fill the column first; if not, make the term NaN there."
+                )
+        return notes
+
+
+class _InFloats(ast.NodeTransformer):
+    """Make powers and products floats, also of such whole numbers as date.dt.year."""
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.BinOp:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Pow | ast.Mult):
+            node.left = ast.BinOp(ast.Constant(1.0), ast.Mult(), node.left)
+        return node
+
+
+def _called(node: ast.AST) -> str:
+    """Return the name of the function or method that a node calls, if any."""
+    function = getattr(node, "func", None)
+    return getattr(function, "attr", getattr(function, "id", ""))
+
+
+def _arguments(tree: ast.AST, functions: set[str], *kinds: type) -> set[Any]:
+    """Return the names inside calls of ``functions``, and inside nodes of ``kinds``."""
+    nodes = [n for n in ast.walk(tree) if _called(n) in functions or type(n) in kinds]
+    return {name for node in nodes for name in variables(node)[0]}
+
+
+def _as_rows(value: Any, nobs: int) -> Any:
+    """Return what an expression gave as a Series, or as a DataFrame of floats."""
+    is_labelled = isinstance(value, pd.Series | pd.DataFrame)
+    if np.shape(value)[:1] != (nobs,) or (
+        is_labelled and not value.index.equals(pd.RangeIndex(nobs))
+    ):
+        raise ValueError("it must give one value for each row, in their order")
+    if np.ndim(value) == 1:
+        column = pd.Series(value)
+        return _plain(column, column.isna().to_numpy())
+    table = pd.DataFrame(value).astype(float)
+    return table.iloc[:, 0] if table.shape[1] == 1 else table
+
+
+def _are_numbers(value: Any) -> bool:
+    return value.ndim == 2 or value.dtype.kind in "iufb"
+
+
+def _agree(first: Any, second: Any) -> bool:
+    if not (_are_numbers(first) and _are_numbers(second)):
+        return bool(first.astype(object).equals(second.astype(object)))
+    a, b = (own.astype(float).to_numpy() for own in (first, second))
+    slack = _ROUNDING * np.abs(a[np.isfinite(a)]).max(initial=0)
+    return a.shape == b.shape and np.allclose(a, b, 0, slack, equal_nan=True)
+
+
+def _cannot_compute(what: str, error: Exception) -> InputError:
+    cause = str(error).partition("\n")[0].rstrip(".")
+    return InputError(f"{what} cannot be computed: {cause}. Correct that term.")
 
 
 def _described(text: str) -> patsy.ModelDesc:
@@ -154,65 +426,129 @@ def _described(text: str) -> patsy.ModelDesc:
     except Exception as error:  # patsy lets its tokenizer's errors through.
         raise InputError(
             f"The formula {text!r} cannot be read: {getattr(error, 'message', error)}. "
-            "Write a column name with spaces as Q('the name')."
+            "Write arithmetic inside I(), and a column name with spaces as "
+            "Q('the name')."
         ) from error
 
 
-def _trees(described: patsy.ModelDesc) -> list[ast.expr]:
+def _codes(text: str) -> list[str]:
+    """Return the Python expressions that a formula's terms are products of."""
+    described = _described(text)
     terms = [*described.lhs_termlist, *described.rhs_termlist]
-    return [parse(factor.code) for term in terms for factor in term.factors]
+    return list(dict.fromkeys(f.code for term in terms for f in term.factors))
 
 
 def _names(text: str) -> tuple[list[Any], list[str]]:
     """Return the names that a formula uses as data, and as functions."""
-    found = list(map(variables, _trees(_described(text))))
+    found = [variables(parse(code)) for code in _codes(text)]
     data = dict.fromkeys(name for own, _ in found for name in own)
     return list(data), [name for _, own in found for name in own]
 
 
+def _operations(node: Any) -> Iterator[tuple[str, list[set[str]]]]:
+    """Yield each operator of a formula, with the expressions on each of its sides."""
+    if node.args:
+        yield node.type, list(map(_leaves, node.args))
+    for side in node.args:
+        yield from _operations(side)
+
+
+def _leaves(node: Any) -> set[str]:
+    if node.type == "PYTHON_EXPR":
+        return {patsy.EvalFactor(node.token.extra).code}
+    return set().union(*map(_leaves, node.args))
+
+
+def _check_operators(text: str) -> None:
+    """Refuse operators that can only be meant as arithmetic, which they are not."""
+    tree = parse_formula(text)
+    for operator, sides in _operations(tree):
+        is_square = operator in ("*", ":") and sides[0] == sides[1]
+        if (operator == "**" or is_square) and len(sides[0]) == 1:
+            (name,) = sides[0]
+            raise InputError(
+                f"In {text!r}, {operator} gives no power: that term would be read as "
+                f"{name} itself. Write powers inside I(), as in I({name}**2)."
+            )
+    for operator, _ in _operations(tree.args[0]) if len(tree.args) == 2 else ():
+        if operator not in ("+", ":"):
+            raise InputError(
+                f"On the left of {text!r}, {operator} does not mean arithmetic. Put "
+                "the left side inside I()."
+            )
+
+
+def _ratio_notes(text: str, values: dict[str, Any]) -> list[str]:
+    """Say that a / b is no ratio, unless a is a category or a dummy to nest b in."""
+    numbers = {code for code, own in values.items() if isinstance(own, np.ndarray)}
+    return [
+        f"In a formula, {a} / {b} means {a} + {a}:{b}. For the ratio, write "
+        f"I({a} / {b})."
+        for operator, sides in _operations(parse_formula(text))
+        if operator == "/" and sides[0] | sides[1] <= numbers
+        for a in sorted(sides[0])[:1]
+        for b in sorted(sides[1])[:1]
+        if not np.isin(values[a], (0, 1)).all()
+    ]
+
+
 def _is_vector(value: Any) -> bool:
+    is_long = isinstance(value, Sized) and len(value) > MAX_COLUMNS
     is_table = isinstance(value, pd.Series | pd.DataFrame)
-    return is_table or (isinstance(value, Sized) and len(value) > MAX_COLUMNS)
+    return is_table or (is_long and not isinstance(value, Mapping | set))
 
 
 def _unknown_function(name: Any) -> Exception:
+    if name == "offset":
+        return InputError(
+            "A formula here takes no offset(). In least squares, subtract it on the "
+            "left: I(y - z) ~ x. For a Poisson rate, write I(count / exposure) ~ x, "
+            "and multiply the panel's weights by the exposure."
+        )
     return InputError(
         f"Unknown function {name!r} in the formula. Define it first, or give eval_env=."
     )
 
 
-def _for_patsy(column: pd.Series, name: Label) -> tuple[Any, list[str]]:
-    """Return a column without gaps in a type that patsy knows, and any doubts."""
+def _plain(column: pd.Series, gaps: Array) -> pd.Series:
+    """Return a column in the widest type of its kind, with NaN or NA in its gaps."""
+    column = column.reset_index(drop=True)
+    kind = column.dtype.kind
+    if kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
+        return column
+    if kind == "f":
+        return pd.Series(column.to_numpy(float, na_value=np.nan), name=column.name)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_unused_categories().reset_index(drop=True), []
-    if column.dtype.kind in "iuf":
-        values = column.to_numpy(np.int64 if column.dtype.kind == "i" else float)
-        return pd.Series(values, copy=False), missing_value_codes(values, name)
-    values = column.to_numpy(bool if column.dtype.kind == "b" else object)
-    with suppress(TypeError, ValueError):  # Decimals, or numbers among objects.
-        if values.dtype == object and not any(
-            isinstance(x, str | bool) for x in values
-        ):
-            return pd.Series(values.astype(float)), []
-    own = pd.Series(values, dtype=values.dtype)
-    return own, doubts(own.unique().tolist(), name, "categories")
+        return column.mask(gaps)
+    if kind not in "iub":
+        column = column.astype(object).mask(gaps)
+        held = pd.api.types.infer_dtype(column)
+        if held not in ("integer", "boolean"):
+            with suppress(TypeError, ValueError):  # Decimals, or numbers among objects.
+                if not any(isinstance(item, str | bool) for item in column):
+                    return column.astype(float)
+            return column
+        kind = held[0]
+    if kind == "b":
+        return column.astype("boolean" if gaps.any() else bool)
+    if not gaps.all() and max(int(column.max()), -int(column.min())) >= 2**63:
+        return _plain(column.astype("Float64"), gaps)
+    return column.astype("Int64" if gaps.any() else np.int64)
 
 
-def _check_categories(described: patsy.ModelDesc, columns: dict[Any, Any]) -> None:
-    """Refuse so many categories that their contrasts would fill the memory."""
-    for tree in _trees(described):
-        declared = isinstance(tree, ast.Call) and getattr(tree.func, "id", "") == "C"
-        is_plain = isinstance(tree, ast.Name) or ast.unparse(tree).startswith("Q(")
-        for name in variables(tree)[0] if declared or is_plain else ():
-            column = columns.get(name)
-            if column is None or (is_plain and column.dtype.kind in "if"):
-                continue
-            if (count := column.nunique()) > MAX_COLUMNS:
-                raise InputError(
-                    f"{name!r} has {count:,} categories, above the limit of "
-                    f"{MAX_COLUMNS}. Group them; if they are numbers stored as text, "
-                    "convert them."
-                )
+def _for_numpy(column: pd.Series) -> pd.Series:
+    """Return a column without gaps in a type that NumPy and patsy know."""
+    kinds = {"i": np.int64, "b": bool}
+    kind = column.dtype.kind
+    return column.astype(kinds[kind]) if kind in kinds else column
+
+
+def _doubts(column: pd.Series, name: Label) -> list[str]:
+    if column.dtype.kind in "if" and len(column):
+        return missing_value_codes(_for_numpy(column).to_numpy(), name)
+    if column.dtype == object:
+        return doubts(column.unique().tolist(), name, "categories")
+    return []
 
 
 def _spread(matrix: Any, complete: Array) -> Array:

@@ -9,31 +9,28 @@ import unicodedata
 from collections import ChainMap
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from types import FrameType
+from dataclasses import dataclass
+from functools import partial
+from types import FrameType, ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
+from scipy import stats
 
 from drmperm._utils.checks import check_count
+from drmperm._utils.pickling import ByPath
 from drmperm.exceptions import InputError
 
 Scope = Mapping[str, Any]
 
-_BUILTINS = (
-    "abs",
-    "float",
-    "int",
-    "len",
-    "list",
-    "max",
-    "min",
-    "pow",
-    "range",
-    "round",
-)
+BUILTINS = {
+    *("bool", "dict", "float", "int", "list", "object", "set", "str", "tuple"),
+    *("abs", "all", "any", "len", "map", "max", "min", "pow", "range", "round"),
+    *("sorted", "sum", "zip"),
+}
 _STRING = re.compile(r'"(\\.|[^"\\])*"' + r"|'(\\.|[^'\\])*'")
 PATSY_NAMES = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 FUNCTIONS = {"np": np, "log": np.log, "sqrt": np.sqrt, "exp": np.exp}
@@ -138,6 +135,33 @@ def borrow(
                 borrowed[name] = own
         elif name in scope:
             borrowed[name] = _snapshot(scope[name])
-        elif name not in _BUILTINS:
+        elif name not in BUILTINS:
             raise missing(name)
     return borrowed
+
+
+@dataclass(frozen=True)
+class _Call:
+    """Stands in a pickle for what ``function`` returns."""
+
+    function: Callable[[], Any]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.function, ()
+
+
+def for_pickle(value: Any) -> Any:
+    """Replace a module, or one of SciPy's distributions, by its public name.
+
+    A module cannot be pickled, and a distribution opens only under similar versions
+    of SciPy and NumPy.
+    """
+    if isinstance(value, ModuleType):
+        return ByPath(value.__name__)
+    law: Any = getattr(value, "dist", value)
+    if not isinstance(law, stats.rv_continuous | stats.rv_discrete):
+        return value
+    if type(getattr(stats, law.name, None)) is not type(law):  # The user's own.
+        return value
+    path = ByPath(f"scipy.stats:{law.name}")
+    return path if law is value else _Call(partial(path, *value.args, **value.kwds))

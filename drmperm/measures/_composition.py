@@ -52,7 +52,7 @@ class Composition:
 
     def dump(self) -> State:
         """Return all but the panel, for a pickle."""
-        return {"formula": dict(vars(self.formula)), "reference": self.reference}
+        return {"formula": self.formula.dump(), "reference": self.reference}
 
     @classmethod
     def load(cls, panel: PanelData, state: State) -> Self:
