@@ -1,5 +1,7 @@
 """One coefficient of a regression on each occasion."""
 
+import copy
+import re
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ from drmperm._utils.checks import check_cells, unknown
 from drmperm._utils.typing import Array
 from drmperm.data._covariates import MAX_COLUMNS, Covariates, Formula
 from drmperm.data._panel_data import PanelData
-from drmperm.data._scope import callers_scope
+from drmperm.data._scope import callers_scope, for_pickle
 from drmperm.exceptions import DataWarning, InputError, InputTypeError
 from drmperm.measures._estimator import Estimator, OfMeans, PanelMeasure
 from drmperm.measures._moments import Moments
@@ -17,13 +19,15 @@ from drmperm.measures._regression import RIDGE, grams, solve, whitening
 
 # The rows do not fix a coefficient if the ridge does more than this share of it.
 _UNFIXED = 1e-6
-# A GLM's coefficient has settled when it moves by less than this, on the whitened
-# scale, and the fit gains less than this share of its information.
+# A GLM's coefficient has settled when it moves by less than this share of the linear
+# predictor's size, and the fit gains less than this share of the dispersion.
 _SETTLED = 1e-11
 _MOST_STEPS = 100
 _MOST_HALVINGS = 30
-# The step in the linear predictor by which a score is differentiated.
+# A score is differentiated by a step of this share of its linear predictor, which
+# counts as at least _NEAR_ZERO of its unit.
 _STEP = 1e-5
+_NEAR_ZERO = 1e-3
 
 
 class Coefficient(PanelMeasure):
@@ -43,7 +47,8 @@ class Coefficient(PanelMeasure):
         The coefficient, as statsmodels names it. A term with only one coefficient can
         go by its own name: ``"sex"`` for ``"sex[T.male]"``.
     family : statsmodels.genmod.families.Family, optional
-        For a generalised linear model. By default, least squares.
+        For a generalised linear model. By default, least squares. With ``Binomial``,
+        the left side can be ``successes + failures``.
     eval_env : int, dict or patsy.EvalEnvironment
         As for ``DensityRatioModel``.
 
@@ -80,9 +85,23 @@ class Coefficient(PanelMeasure):
         self.name = f"coefficient({term})"
         self._subject = f"coefficient of {term}"
 
+    def __getstate__(self) -> dict[str, Any]:
+        family = self.family and _unused(self.family)
+        if family and hasattr(family.link, "dbn"):
+            link = copy.copy(family.link)
+            link.dbn = for_pickle(link.dbn)
+            family.link = link
+        scope = Formula(self.formula, self._scope).dump()["scope"]
+        return vars(self) | {"family": family, "_scope": scope}
+
     def _estimator(self, panel: PanelData) -> Estimator:
         covariates = Formula(self.formula, self._scope).on(panel)
         y = panel.sample.y if covariates.response is None else covariates.response
+        if y.ndim == 2 and not isinstance(self.family, families.Binomial):
+            raise InputError(
+                f"The left of {self.formula!r} must be one number for each row: put a "
+                "sum inside I(). Only the family Binomial takes successes + failures."
+            )
         place = _place_of(self.term, covariates)
         transform, null = whitening(covariates.matrix)
         if np.abs(null[:, place]).max(initial=0) > _UNFIXED:
@@ -91,23 +110,38 @@ class Coefficient(PanelMeasure):
                 f"{covariates.names[place]} is constant, or collinear with other terms "
                 f"of {self.formula!r}. Remove one of them."
             )
-        given = covariates.matrix @ transform, y * covariates.complete, transform[place]
-        estimator: Estimator = _LeastSquares(*given)
-        if self.family is not None:
-            estimator = _Generalised(*given, covariates.complete, self.family)
+        x, wanted = covariates.matrix @ transform, transform[place]
+        estimator: Estimator
+        if self.family is None:
+            estimator = _LeastSquares(x, y * covariates.complete, wanted)
+        else:
+            estimator = _Generalised(x, y, wanted, covariates.complete, self.family)
         estimator.warnings = list(map(DataWarning, covariates.notes))
-        if (name := covariates.names[place]).replace(" ", "") != self.term.replace(
-            " ", ""
-        ):
+        if _spelling(name := covariates.names[place]) != _spelling(self.term):
             estimator.notes = [f"The {self._subject} is that of {name}."]
         return estimator
 
 
+def _unused(family: Any) -> Any:
+    """Copy a family without the numbers of trials that statsmodels leaves in it."""
+    family = copy.copy(family)
+    if isinstance(family, families.Binomial):
+        family.n = 1
+    return family
+
+
+def _spelling(term: str) -> str:
+    """Drop spaces, and the .0 that a category has only if its column holds floats."""
+    return re.sub(r"(?<=\d)\.0(?=\])| ", "", term)
+
+
 def _place_of(term: str, covariates: Covariates) -> int:
+    if term in covariates.names:
+        return covariates.names.index(term)
     for labels in (covariates.names, covariates.terms):
-        plain = [label.replace(" ", "") for label in labels]
-        if plain.count(term.replace(" ", "")) == 1:
-            return plain.index(term.replace(" ", ""))
+        plain = list(map(_spelling, labels))
+        if plain.count(_spelling(term)) == 1:
+            return plain.index(_spelling(term))
     raise unknown("term", term, covariates.names, most=MAX_COLUMNS)
 
 
@@ -170,24 +204,32 @@ class _LeastSquares(OfMeans):
 class _Generalised(Estimator):
     """The same for a GLM, by Fisher's scoring from the fit of all occasions.
 
-    Other coefficients may run off, as under a category without events.
+    Other coefficients may run off, as under a category without events. ``y`` is (n,),
+    or (n, 2) for successes and failures.
     """
 
     def __init__(
         self, x: Array, y: Array, wanted: Array, complete: Array, family: Any
     ) -> None:
+        self._trials = complete.astype(float)
+        if y.ndim == 2:
+            y, self._trials = _shares(y)
         self._x = x
         self._y = y
         self._wanted = wanted
-        self._complete = complete
-        self._family = family
-        x, y = x[complete], y[complete]
+        self._complete = self._trials > 0
+        self._family = family = _unused(family)
+        # The fit of a constant is within every link's domain.
+        constant = x.mean(axis=0)
+        x, y, trials = (own[self._complete] for own in (x, y, self._trials))
         _check_range(y, family)
         with np.errstate(all="ignore"):
-            # The fit of a constant is within every link's domain.
-            start = x.mean(axis=0) * complete.mean() * family.link(y.mean())
-            self._scale = self._scores(np.full(1, family.link(y.mean())), y[:1])[1][0]
-            self._start = self._fit(x, y, np.full(len(y), 1 / len(y)), start)[0]
+            eta = np.full(1, family.link(y.mean()))
+            self._scale = self._scores(eta, y[:1])[1][0]
+            # The response's spread, as a linear predictor. Tolerances are shares of
+            # it, so that no result depends on the response's unit.
+            self._unit = y.std() / abs(family.link.inverse_deriv(eta)[0])
+            self._start = self._fit(x, y, trials / trials.sum(), constant * eta)[0]
 
     def _scores(self, eta: Array, y: Array) -> tuple[Array, Array]:
         """Return each row's score and information, for its linear predictor."""
@@ -208,10 +250,9 @@ class _Generalised(Estimator):
             information = grams(x, (mass * weights)[:, None])
             step = solve(information, gradient[:, None], RIDGE * self._scale)[:, 0]
             gain = step @ gradient
-            reach = _SETTLED * (1 + np.linalg.norm(beta))
-            if abs(self._wanted @ step) < reach * size and gain < _SETTLED * (
-                1 + current
-            ):
+            reach = _SETTLED * (self._unit + np.linalg.norm(beta))
+            little = _SETTLED * (self._scale * self._unit**2 + current)
+            if abs(self._wanted @ step) < reach * size and gain < little:
                 return beta + step, True
             for _ in range(_MOST_HALVINGS):
                 if (trial := deviance(beta + step)) <= current * (1 + _SETTLED):
@@ -228,7 +269,7 @@ class _Generalised(Estimator):
         for column in np.flatnonzero((weights >= 0).all(axis=0)):
             used = (weights[:, column] > 0) & self._complete[rows]
             if used.any():
-                own = weights[used, column]
+                own = weights[used, column] * self._trials[rows[used]]
                 with np.errstate(all="ignore"):
                     values[column], parts[used, column] = self._one(
                         rows[used], own / own.sum()
@@ -239,13 +280,24 @@ class _Generalised(Estimator):
         x, y = self._x[rows], self._y[rows]
         beta, settled = self._fit(x, y, mass, self._start)
         eta = x @ beta
-        step = _STEP * np.abs(eta).mean().clip(_STEP)
+        step = _STEP * np.abs(eta).clip(_NEAR_ZERO * self._unit)
         low, scores, high = (self._scores(eta + k * step, y)[0] for k in (-1, 0, 1))
         # The observed information keeps the error right when the model is wrong.
         information = grams(x, (mass * (low - high) / (2 * step))[:, None])
         direction = _direction(information, self._wanted, RIDGE * self._scale)[:, 0]
         value = self._wanted @ beta if settled and np.isfinite(direction[0]) else np.nan
         return float(value), mass * scores * (x @ direction)
+
+
+def _shares(counts: Array) -> tuple[Array, Array]:
+    """Return the share of successes and the trials, from successes and failures."""
+    trials = counts.sum(axis=1)
+    if counts.min() < 0 or not trials.any():
+        raise InputError(
+            "Successes and failures must be counts, which are not negative and not all "
+            "0. Check the left of the formula."
+        )
+    return counts[:, 0] / np.where(trials > 0, trials, 1), trials
 
 
 def _check_range(y: Array, family: Any) -> None:
