@@ -50,6 +50,8 @@ _COMPARISONS = {
     *("eq", "ne", "lt", "le", "gt", "ge", "between", "isin", "digitize"),
     *("contains", "startswith", "endswith"),
 }
+# Functions that choose between values, by the condition that comes first.
+_CHOICES = {"where", "mask", "select"}
 
 
 class Covariates(NamedTuple):
@@ -117,14 +119,13 @@ class Formula:
         """Return the columns in use, in the frame's order, and any doubts."""
         known = {identifier(name): name for name in names_in(panel.columns)}
         others = {*PATSY_NAMES, *FUNCTIONS, *BUILTINS} - {*_codes(self.text)}
-        rows = np.sort(panel.sample.position)
         found = {}
         notes = []
         for name in _names(self.text)[0]:
             if identifier(name) in known or name not in {*others, *self.scope}:
                 label = known.get(identifier(name), name)
                 column, changed = later_column(panel, label, "part of a formula")
-                found[name] = _plain(column.take(rows), is_missing(column)[rows])
+                found[name] = _plain(column, is_missing(column))
                 notes += changed + _doubts(found[name].dropna(), name)
         if not found:
             raise self._no_rows("it names none")
@@ -145,14 +146,12 @@ class Formula:
             for code in _codes(self.text)
         ]
         lost = np.any([factor.missing for factor in factors], axis=0)
-        gaps = {name: lost & own.isna().to_numpy() for name, own in columns.items()}
-        unexplained = ~np.any(list(gaps.values()), axis=0)
-        made = {f.code: f.missing & unexplained for f in factors}
-        where = ", ".join(
-            f"{rows.sum():,} in {name!r}"
-            for name, rows in [*gaps.items(), *made.items()]
-            if rows.any()
-        )
+        causes: dict[Any, Any] = dict.fromkeys(columns, False)
+        for factor in factors:
+            for name, rows in factor.causes().items():
+                causes[name] = causes.get(name, False) | rows
+        counts = {name: n for name, rows in causes.items() if (n := np.sum(rows))}
+        where = ", ".join(f"{count:,} in {name!r}" for name, count in counts.items())
         if lost.all():
             raise self._no_rows(f"every row lacks one ({where})")
         if where:
@@ -163,11 +162,11 @@ class Formula:
             notes.append(
                 f"A covariate is missing in {counted(int(lost.sum()), 'row')} "
                 f"({where}). They stay in the design, but are not used for "
-                f"{self.text!r}.{cause if (lost & unexplained).any() else ''}"
+                f"{self.text!r}.{cause if counts.keys() - columns.keys() else ''}"
             )
-        rows = np.argsort(np.argsort(panel.sample.position))
-        complete = ~lost[rows]
-        values = {factor.code: factor.for_patsy(rows[complete]) for factor in factors}
+        complete = ~lost[panel.sample.position]
+        rows = panel.sample.position[complete]
+        values = {factor.code: factor.for_patsy(rows) for factor in factors}
         notes += [note for factor in factors for note in factor.notes(~lost)]
         return values, complete, notes + _ratio_notes(self.text, values)
 
@@ -217,10 +216,11 @@ class _Factor:
         self._coding: tuple[Any, Any] | None = None  # contrast and levels, from C()
         self._nobs = nobs
         self._follows_order = False
-        self.value = self._with_gaps()
-        self.missing = np.ones(nobs, bool)
-        gaps = self.value.isna().to_numpy()
-        self.missing[self.value.index] = gaps if gaps.ndim == 1 else gaps.any(axis=1)
+        name = getattr(self._tree, "id", quoted_name(self._tree))
+        self.value = columns[name] if name in columns else self._with_gaps()
+        gaps = self.value.isna()
+        gaps = gaps.any(axis=1) if gaps.ndim == 2 else gaps
+        self.missing = gaps.reindex(pd.RangeIndex(nobs), fill_value=True).to_numpy()
 
     def _rows_with(self, names: Any) -> Array:
         gaps = [own.isna() for name, own in self._columns.items() if name in names]
@@ -230,6 +230,9 @@ class _Factor:
         """Compute it with the missing values if it can take them, as fillna can."""
         whole = self._rows_with(self._columns)
         compared = _arguments(self._tree, _COMPARISONS, ast.Compare)
+        for node in ast.walk(self._tree):
+            if isinstance(node, ast.Call) and _called(node) in _CHOICES and node.args:
+                compared.update(variables(node.args[0])[0])
         rows = self._rows_with(compared - _arguments(self._tree, _FOR_GAPS))
         if len(rows) > len(whole):
             with suppress(InputError):  # A spline, or center(), needs every value.
@@ -240,8 +243,6 @@ class _Factor:
     def _checked(self, rows: Array) -> Any:
         """Compute it, and again to see if overflow or the rows' order changes it."""
         self._check_bar(rows)
-        if isinstance(self._tree, ast.Name) or quoted_name(self._tree) is not None:
-            return self._computed(self.code, rows)
         code, as_floats = self.code, False
         in_floats = ast.unparse(_InFloats().visit(parse(code)))
         safe = None
@@ -301,21 +302,27 @@ class _Factor:
                 value = factor.eval(state, data)
             if hasattr(value, "contrast") and hasattr(value, "levels"):
                 self._coding, value = (value.contrast, value.levels), value.data
+                value = pd.Series(value)
             return _as_rows(value, len(rows)).set_axis(rows)
         except Exception as error:
             raise _cannot_compute(f"The term {self.code}", error) from error
 
+    def causes(self) -> dict[Any, Array]:
+        """Return its missing rows by the column that they lack, or else by its code."""
+        gaps = {n: self.missing & c.isna().to_numpy() for n, c in self._columns.items()}
+        explained = np.any([np.zeros(self._nobs, bool), *gaps.values()], axis=0)
+        return {self.code: self.missing & ~explained} | gaps
+
     def for_patsy(self, rows: Array) -> Any:
         """Return its value in ``rows``, none of which is missing."""
-        value = self.value.take(self.value.index.get_indexer(rows))
-        if value.ndim == 2:
-            return value.to_numpy()
-        value = _for_numpy(value.reset_index(drop=True))
+        if len(self.value) < self._nobs:
+            rows = self.value.index.get_indexer(rows)
+        if self._coding is None and _are_numbers(self.value, "iuf"):
+            return self.value.to_numpy(float, na_value=np.nan)[rows]
+        value = _for_numpy(self.value.take(rows).reset_index(drop=True))
         given = [column.dtype for column in self._columns.values()]
         if value.dtype == "category" and "category" in given:
             value = value.cat.remove_unused_categories()
-        if self._coding is None and value.dtype.kind in "iuf":
-            return value.to_numpy(float)
         count = value.nunique()
         if self._is_bare_date() and count > _FEW_DATES:
             raise InputError(self._date_advice(count))
@@ -354,7 +361,7 @@ class _Factor:
                 "frame's order, without the rows that the panel dropped. To be safe, "
                 "compute it as a column first."
             )
-        meant = _arguments(self._tree, {*_FOR_GAPS, "where", "mask", "select"})
+        meant = _arguments(self._tree, _FOR_GAPS | _CHOICES)
         for name, column in self._columns.items():
             if name not in meant and (count := int(column.isna()[used].sum())):
                 notes.append(
@@ -401,8 +408,8 @@ def _as_rows(value: Any, nobs: int) -> Any:
     return table.iloc[:, 0] if table.shape[1] == 1 else table
 
 
-def _are_numbers(value: Any) -> bool:
-    return value.ndim == 2 or value.dtype.kind in "iufb"
+def _are_numbers(value: Any, kinds: str = "iufb") -> bool:
+    return value.ndim == 2 or value.dtype.kind in kinds
 
 
 def _agree(first: Any, second: Any) -> bool:
@@ -532,7 +539,7 @@ def _plain(column: pd.Series, gaps: Array) -> pd.Series:
     if kind == "b":
         return column.astype("boolean" if gaps.any() else bool)
     if not gaps.all() and max(int(column.max()), -int(column.min())) >= 2**63:
-        return _plain(column.astype("Float64"), gaps)
+        return column.astype(object).mask(gaps).clip(-LARGEST, LARGEST).astype(float)
     return column.astype("Int64" if gaps.any() else np.int64)
 
 
@@ -558,8 +565,8 @@ def _spread(matrix: Any, complete: Array) -> Array:
     if not usable.all():
         raise InputError(
             f"{matrix.design_info.column_names[usable.argmin()]} is not a usable "
-            "number in some rows. A log needs positive values, and no row is dropped "
-            "for you: set those values to NaN, or do without the transformation."
+            "number in some rows: it is infinite or too large, as for the log of 0. No "
+            "row is dropped for that: set those values to NaN, or change the term."
         )
     if complete.all():
         return numbers

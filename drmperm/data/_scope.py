@@ -161,7 +161,8 @@ def for_pickle(value: Any) -> Any:
     law: Any = getattr(value, "dist", value)
     if not isinstance(law, stats.rv_continuous | stats.rv_discrete):
         return value
-    if type(getattr(stats, law.name, None)) is not type(law):  # The user's own.
+    name = getattr(law, "name", "")
+    if type(getattr(stats, name, None)) is not type(law):  # The user's own.
         return value
-    path = ByPath(f"scipy.stats:{law.name}")
+    path = ByPath(f"scipy.stats:{name}")
     return path if law is value else _Call(partial(path, *value.args, **value.kwds))

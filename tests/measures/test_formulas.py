@@ -175,7 +175,7 @@ def test_random_formulas_on_shuffled_rows_with_gaps(seed):
             "hours.astype(int)",
         ),
         *("I(hours > 30)", "I(hours > np.median(hours))", "hours.between(20, 40)"),
-        "np.where(job == 'a', 1, 0)",
+        *("np.where(job == 'a', 1, 0)", "np.where(hours // 30, 1, 0)"),
     ],
 )
 def test_a_missing_value_is_not_false_and_spoils_no_other_row(term):
@@ -190,6 +190,7 @@ def test_a_missing_value_is_not_false_and_spoils_no_other_row(term):
     [
         ("pd.cut(age, [20, 40, 65])", r"in 'pd.cut.*outside its bins"),
         ("zero_if_absent(hours)", "where 'hours' is missing, and that value is used"),
+        ("hours.fillna(0) + job", r"rows \(\d+ in 'job'\)\. They"),
         ("age.cumsum()", "depends on the order of the rows"),
         ("age / price", r"write I\(age / price\)"),
         ("hired.dt.to_period('Y').dt.start_time", "reads as 4 categories"),
