@@ -508,7 +508,7 @@ def _is_vector(value: Any) -> bool:
 def _unknown_function(name: Any) -> Exception:
     if name == "offset":
         return InputError(
-            "A formula here takes no offset(). In least squares, subtract it on the "
+            "A formula here takes no offset. In least squares, subtract it on the "
             "left: I(y - z) ~ x. For a Poisson rate, write I(count / exposure) ~ x, "
             "and multiply the panel's weights by the exposure."
         )
