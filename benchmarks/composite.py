@@ -87,10 +87,12 @@ def estimates(n_jobs):
                 wanted = (
                     least.get(label, {}).get(name) if setting == (400, False) else 0
                 )
-                require(before / after >= (wanted or 0.95), f"{key} error")
-                require(covered >= min(plain - 0.015, 0.94), f"{key} coverage")
-                require(biased <= 0.07, f"{key} rotation bias")
-                row = {"gain": before / after, "plain covers": plain, "covers": covered}
+                where = f"{name}, {setting[0]}{' in strata' * setting[1]}"
+                gain, enough = before / after, min(plain - 0.015, 0.94)
+                require(gain >= (wanted or 0.95), f"{label}'s gain, {where}", gain)
+                require(covered >= enough, f"{label} covered, {where}", covered)
+                require(biased <= 0.07, f"{label}'s rotation bias, {where}", biased)
+                row = {"gain": gain, "plain covers": plain, "covers": covered}
                 yield key, row | {"bias found": biased}
 
 

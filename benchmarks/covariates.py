@@ -37,7 +37,9 @@ def _rows(setting, table, count):
     for name in dict.fromkeys(name for name, _ in table):
         covers, rejects = means[name, "covers"], means[name, "rejects"]
         if count >= 60:
-            require(rejects <= 0.07 and 0.93 <= covers <= 0.97, f"{setting} {name}")
+            where = f"{setting}, {count}"
+            require(rejects <= 0.07, f"{name} rejects, {where}", rejects)
+            require(0.93 <= covers <= 0.97, f"{name} covered, {where}", covers)
         refused = table[name, "covers"].isna().mean()
         yield (
             (setting, count, name),

@@ -76,7 +76,9 @@ def strata(n_jobs):
     for design, n_occasions, n_strata in product(DESIGNS, (2, 6), (2, 10, 50)):
         setting = (design, n_strata, n_occasions, 1000 // n_strata)
         found = stratified_coverage(setting, n_jobs)
-        require(found[["change", "trend"]].between(0.92, 0.97).all(), str(setting))
+        where = f"{design}, {n_strata} strata, {n_occasions} occasions"
+        for what, rate in found[["change", "trend"]].items():
+            require(0.92 <= rate <= 0.97, f"{what} covered, {where}", rate)
         if design == "planned rotation":
             require(abs(found.iloc[-1] - 1) <= 0.1, f"the error, {setting}")
         yield (design, n_occasions, n_strata), found

@@ -12,7 +12,7 @@ from scipy import optimize, stats
 
 import drmperm as dp
 from benchmarks import panels
-from benchmarks.study import repeat, require, run_sections
+from benchmarks.study import repeat, require, require_headline, run_sections
 from drmperm import measures
 from drmperm.simulation import NormalPopulation, RotatingPlan
 
@@ -166,6 +166,12 @@ def real_populations():
             yield name, q, RealPopulation(data, q)
 
 
+def require_each(found):
+    for (name, q), row in found.items():
+        rate = row["quantile"]
+        require(rate <= 0.09, f"quantile rejects, {name}, {q}", rate)
+
+
 def real(n_jobs):
     """200 clusters from real panels; the quantile is made equal; 2,000 repetitions."""
     found = {
@@ -174,7 +180,7 @@ def real(n_jobs):
     yield from found.items()
     table = pd.DataFrame(found).T
     require(table["quantile"].mean() <= 0.065, "real populations on average")
-    require(table["quantile"].max() <= 0.09, "the worst real population")
+    require_each(found)
     yield ("average", ""), table.mean()
 
 
@@ -187,7 +193,11 @@ def further(n_jobs):
         for q in (0.1, 0.5):
             found[name, q] = rates(name, RealPopulation(data, q), q, n_jobs)
     yield from found.items()
-    yield ("average", ""), pd.DataFrame(found).T.mean()
+    require_each(found)
+    average = pd.DataFrame(found).T.mean()
+    for statistic in ("quantile", "el"):
+        require_headline(f"{statistic} on further panels", average[statistic])
+    yield ("average", ""), average
 
 
 def equalised(measure):

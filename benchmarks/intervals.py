@@ -61,7 +61,8 @@ def real(n_jobs):
             return dict(zip(keys, [*levels, *changes], strict=True))
 
         rates = repeat(once, (name, count), REPETITIONS, n_jobs).mean()
-        require(rates.min() >= 0.93, f"{name}, {count} clusters")
+        for (what, label), rate in rates.items():
+            require(rate >= 0.93, f"{what} of {label} covered, {name}, {count}", rate)
         yield (name, count), rates
 
 

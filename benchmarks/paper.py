@@ -13,7 +13,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy import stats
 
-from benchmarks.study import seed_of
+from benchmarks.study import exit_if_missed, require, require_headline, seed_of
 from drmperm import simulation as sim
 
 HERE = Path(__file__).parent
@@ -113,6 +113,16 @@ def report(table):
     print(fifth[["paper", "ours"]].mean().round(1))
 
 
+def require_sizes(table):
+    """Hold each statistic's type I error, pooled over the settings, to the README's."""
+    null = table[table.before == table.after]
+    sizes = null.groupby(["statistic", "q"], dropna=False).ours.mean() / 100
+    for (statistic, _), size in sizes.items():
+        if statistic != "wilcoxon_classical":
+            kind = statistic if statistic == "t_classical" else "permutations"
+            require_headline(f"type I error, {kind}", size)
+
+
 def plot(table, path):
     figure = Figure(figsize=(8, 4), layout="constrained")
     panels = {
@@ -155,8 +165,11 @@ def main():
     report(table)
     shutil.rmtree(cache)  # The next run must measure the code as it is then.
     # Chance alone puts 0.3% of the cells beyond 3 standard errors.
-    if (usable(table).z.abs() > 3).mean() > 0.015 or table.n_failed.any():
-        raise SystemExit("The paper's rates are not reproduced.")
+    is_far = (usable(table).z.abs() > 3).mean() > 0.015
+    require(not (is_far or table.n_failed.any()), "the paper's rates")
+    if args.repetitions >= PRINTED_REPETITIONS:  # The bounds are for so many.
+        require_sizes(table)
+    exit_if_missed()
 
 
 if __name__ == "__main__":

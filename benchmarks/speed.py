@@ -22,6 +22,7 @@ from threadpoolctl import threadpool_limits
 
 import drmperm as dp
 from benchmarks import panels
+from benchmarks.study import exit_if_missed, require_headline
 from drmperm.simulation import NormalPopulation, RotatingPlan, power_study
 
 PERMUTATIONS = 10001
@@ -107,11 +108,14 @@ def refits(args):
     ]
     for name, data, basis in cases:
         base, el = baseline(data, basis), time_of(data, "el", basis)
+        gain = PERMUTATIONS * base / el
+        if basis == "normal":
+            require_headline(f"el against refits, {name}", gain)
         yield {
             "data": name,
             "basis": basis,
             "baseline ms": 1e3 * base,
-            "el, times faster": PERMUTATIONS * base / el,
+            "el, times faster": gain,
             "elr, times faster": PERMUTATIONS * base / time_of(data, "elr", basis),
             **{f"{s} / el": time_of(data, s, basis) / el for s in PLAIN},
             "quantile / em": time_of(data, "quantile") / time_of(data, "em"),
@@ -282,6 +286,7 @@ def main():
             print(
                 table.to_string(index=False, float_format="{:,.2f}".format), flush=True
             )
+    exit_if_missed()
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import drmperm as dp
+from benchmarks.accepted import ACCEPTED, HEADLINES
 
 
 def seed_of(*setting):
@@ -59,10 +60,30 @@ def peak(work):
 MISSED = []
 
 
-def require(holds, what):
-    """Note a missed target. The tables are still printed, then the run fails."""
-    if not holds:
+def require(holds, what, figure=None):
+    """Note a missed target, unless its ``figure`` is within an accepted miss's bound.
+
+    The tables are still printed, then the run fails.
+    """
+    if holds:
+        return
+    if figure is None:
         MISSED.append(what)
+    elif (miss := ACCEPTED.get(what)) and miss.allows(figure):
+        print(f"Accepted: {what}: {figure:.4g}, bound {miss.bound:.4g}. {miss.reason}")
+    else:
+        MISSED.append(f"{what}: {figure:.4g}")
+
+
+def require_headline(what, figure):
+    """Note a figure that no longer bears out the README."""
+    prints, low, high = HEADLINES[what]
+    require(low <= figure <= high, f"the README's {prints} ({what})", figure)
+
+
+def exit_if_missed():
+    if MISSED:
+        raise SystemExit(f"Targets missed: {'; '.join(MISSED)}")
 
 
 def model(data, basis):
@@ -80,5 +101,4 @@ def run_sections(description, *functions):
         table = 100 * pd.DataFrame(dict(sections[name](args.jobs))).T
         print(f"\n{name}: {sections[name].__doc__}")
         print(table.to_string(float_format="{:.1f}".format, na_rep=""), flush=True)
-    if MISSED:
-        raise SystemExit(f"Targets missed: {'; '.join(MISSED)}")
+    exit_if_missed()
