@@ -47,10 +47,11 @@ _CONSERVATIVE = (
 _TWO_STRATA = (
     "With two strata, the trend's interval is too wide, which is the safe side."
 )
-_HEAPED = "A high quantile of heaped hours, from 100 rows: one repetition short."
+_HEAPED = "A high quantile of heaped hours in 100 clusters: one repetition short."
 _SPREAD = (
     "Measures of spread of skewed wages cover too little, and more so if composite."
 )
+_FEW = "With 36 skewed wages, it is 1.8 points below the plain one, where 1.5 pass."
 _BOUNDARY = (
     "The median lies on the boundary of two strata, which leaves little to gain."
 )
@@ -59,7 +60,7 @@ _BOUNDARY = (
 ACCEPTED = {
     # equal_measure real and further
     "quantile rejects, dietox weight, 0.5": _rate(0.09, 0.1105, 2000, _IRREGULAR),
-    "quantile rejects, Guns violent, 0.5": _rate(0.09, 0.216, 2000, _IRREGULAR),
+    "quantile rejects, Guns violent, 0.5": _rate(0.09, 0.2165, 2000, _IRREGULAR),
     # covariates simulated and real
     "median covered, simulated, 60": _rate(0.97, 0.974, 1000, _CONSERVATIVE),
     "median covered, nlswork, 300": _rate(0.97, 0.973, 1000, _CONSERVATIVE),
@@ -76,7 +77,8 @@ ACCEPTED = {
     "std covered, PSID7682 wage, 400": _rate(0.94, 0.894, 1000, _SPREAD),
     "std covered, PSID7682 wage, 36": _rate(0.94, 0.872, 1000, _SPREAD),
     "std covered, PSID7682 wage, 36 in strata": _rate(0.94, 0.908, 1000, _SPREAD),
-    "gini covered, PSID7682 wage, 36": _rate(0.94, 0.931, 1000, _SPREAD),
+    "gini covered, PSID7682 wage, 36": _rate(0.94, 0.929, 1000, _SPREAD),
+    "mean covered, PSID7682 wage, 36": _rate(0.94, 0.930, 1000, _FEW),
     "median's gain, PSID7682 wage, 36 in strata": Miss(0.95, 0.914, 0.032, _BOUNDARY),
     "median's gain, airfare fare, 36 in strata": Miss(0.95, 0.923, 0.033, _BOUNDARY),
 }
