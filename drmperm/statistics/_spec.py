@@ -77,8 +77,9 @@ class TestSpec:
     def dump(self, whole: bool = False) -> State:
         """Return plain data; if ``whole``, with the frame and the user's own names."""
         state = to_state(self, leave_out=["panel", "model"])
-        if self.composition and not whole:
-            state["composition"]["formula"]["scope"] = {}
+        if self.composition:
+            scope = self.composition.formula.for_pickle().scope if whole else {}
+            state["composition"]["formula"]["scope"] = scope
         if self.model:
             return state | {"model": self.model.dump(whole)}
         return state | {"panel": dump_panel(self.panel, whole)}
