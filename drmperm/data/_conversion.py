@@ -50,9 +50,7 @@ def from_polars(column: Any) -> pd.Series:
     elif kind.endswith("Int128") or (kind.endswith("Int64") and column.null_count()):
         series = from_list(column.to_list())
     elif kind == "Categorical":
-        labels = column.to_list()
-        in_order = column.drop_nulls().unique(maintain_order=True).to_list()
-        series = pd.Series(pd.Categorical(labels, in_order))
+        series = pd.Series(pd.Categorical(column.to_list()))
     else:  # Polars' own to_pandas needs pyarrow, which may be absent.
         values = column.to_numpy()
         series = pd.Series(values if values.ndim == 1 else list(values))
@@ -106,6 +104,10 @@ def plain(column: pd.Series) -> pd.Series:
         return pd.Series(values.astype(kind), column.index, name=column.name)
     if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "ordered"):
         categorical = column.array.__arrow_array__().to_pandas()
+        if not categorical.cat.ordered:  # Its categories come as the rows brought them.
+            categorical = categorical.cat.reorder_categories(
+                categorical.cat.categories.sort_values()
+            )
         return categorical.set_axis(column.index).rename(column.name)
     if dtype == np.dtype(object) and StataMissingValue in set(map(type, column.array)):
         return column.mask([isinstance(x, StataMissingValue) for x in column], None)

@@ -299,7 +299,6 @@ def test_dates_periods_and_intervals_as_categories(term):
     assert value(f"x + {term}", "x", panel_of(data)) == pytest.approx(wanted)
 
 
-@pytest.mark.xfail(strict=True, reason="from_polars keeps the order of appearance.")
 def test_the_baseline_of_a_polars_categorical_is_its_first_in_order():
     pl = pytest.importorskip("polars")
     wanted = smf.ols("y ~ sex", DATA).fit().params["sex[T.m]"]
@@ -309,6 +308,8 @@ def test_the_baseline_of_a_polars_categorical_is_its_first_in_order():
             rows.to_dict("list"), schema_overrides={"sex": pl.Categorical}
         )
         assert value("sex", "sex", panel_of(data)) == pytest.approx(wanted)
+        arrow = data.to_arrow().to_pandas(types_mapper=pd.ArrowDtype)
+        assert value("sex", "sex", panel_of(arrow)) == pytest.approx(wanted)
 
 
 def test_the_advice_on_offsets_is_true():
