@@ -12,6 +12,7 @@ import patsy
 
 from drmperm._utils.arrays import LARGEST, slices
 from drmperm._utils.checks import check_cells
+from drmperm._utils.functions import takes
 from drmperm._utils.typing import Array
 from drmperm.basis._spline import qspline
 from drmperm.data._sample import Sample
@@ -106,6 +107,10 @@ class FunctionBasis(Basis):
     function: Callable[[Array], Any]
 
     def columns(self, y: Array) -> tuple[Array, list[str]]:
+        if not takes(self.function, 1):
+            raise InputTypeError(
+                f"The basis {self.text!r} must take one argument, the responses."
+            )
         result = self.function(y)
         try:
             listed = isinstance(result, list | tuple) and np.ndim(result[0]) == 1
