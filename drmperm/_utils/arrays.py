@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from drmperm._utils.typing import Array
 
@@ -15,6 +16,9 @@ LARGEST = 1e150
 CACHE_CELLS = 1 << 17
 # Beyond so many possible codes for each row, sorting needs less memory than marking.
 _SPARSE_CODES = 8
+# A dense product costs about so many times less than a sparse one.
+_DENSE_GAIN = 100
+_DENSE_CELLS = 1 << 21
 
 
 def slices(length: int, width: int, cells: int = CACHE_CELLS) -> Iterator[slice]:
@@ -80,3 +84,17 @@ def distinct_codes(codes: Array) -> tuple[Array, Array]:
     used = np.zeros(codes.max() + 1, bool)
     used[codes] = True
     return np.flatnonzero(used), (used.cumsum() - 1)[codes]
+
+
+def inner_product(left: sparse.csr_array, right: sparse.csr_array) -> Array:
+    """Return left' right, by dense runs of rows where that is quicker."""
+    left = sparse.csr_array(left)
+    right = sparse.csr_array(right)
+    n_rows, width = left.shape
+    products = np.diff(left.indptr).astype(float) @ np.diff(right.indptr)
+    if products * _DENSE_GAIN < n_rows * width**2:
+        return (left.T @ right).toarray()
+    runs = slices(n_rows, width, _DENSE_CELLS)
+    return sum(
+        (left[run].toarray().T @ right[run].toarray() for run in runs), np.zeros(1)
+    )

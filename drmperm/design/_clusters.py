@@ -8,16 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from drmperm._utils.arrays import CACHE_CELLS, distinct_codes, slices
+from drmperm._utils.arrays import CACHE_CELLS, distinct_codes, inner_product
 from drmperm._utils.typing import Array
 from drmperm.data._sample import Sample
 from drmperm.design._base import Design, summing
-from drmperm.design._degrees import Satterthwaite
+from drmperm.design._degrees import Satterthwaite, cluster_degrees
 from drmperm.design._shares import chance_in_counts
-
-# A dense product costs about so many times less than a sparse one.
-_DENSE_GAIN = 100
-_DENSE_CELLS = 1 << 21
 
 
 class ClusterDesign(Design):
@@ -159,10 +155,10 @@ class ClusterDesign(Design):
             by_cluster = by_cluster + of_clusters
         _, transposed, together = self._cells
         centres, apart = self._centres(sums)
-        mixed = _inner(transposed @ by_cluster - together @ centres / 2, centres)
-        covariance = _inner(by_cluster, by_cluster) - mixed - mixed.T
+        mixed = inner_product(transposed @ by_cluster - together @ centres / 2, centres)
+        covariance = inner_product(by_cluster, by_cluster) - mixed - mixed.T
         if self.chance is not None:
-            covariance += _inner(self.chance.T @ self.chance @ apart, apart)
+            covariance += inner_product(self.chance.T @ self.chance @ apart, apart)
         return covariance
 
     def skewness(self, sums: sparse.csr_array) -> Array:
@@ -182,24 +178,8 @@ class ClusterDesign(Design):
         return skewness_of(squares, cubes).clip(-1, 1)
 
     def degrees(self, weights: sparse.csr_array) -> Satterthwaite:
-        """Centring makes the squares within a cell depend on one another.
-
-        For variances p, those of n blocks add up with the variance of independent ones,
-        plus ((sum p)^2 - sum p^2) / (n - 1)^2. The estimate itself costs at least one.
-        """
-        squares = weights * weights
-        in_cell, fourths = self._in_cell @ squares, self._in_cell @ (squares * squares)
-        mutual = (self.correction**2 * self.averaging) ** 2  # 1 / (n - 1)^2, or 0
-        extra = mutual @ (in_cell * in_cell - fourths)
-        count = (weights > 0).sum(axis=0)
-        factor = 1 + np.maximum(
-            extra / fourths.sum(axis=0).clip(1e-300), 1 / (count - 1).clip(1)
-        )
-        scale = np.sqrt(factor) / squares.sum(axis=0).clip(1e-300)
-        shares = summing(self.cluster, self.n_clusters) @ sparse.csr_array(
-            squares.multiply(scale[None])
-        )
-        return Satterthwaite(_inner(shares, shares))
+        in_cluster = summing(self.cluster, self.n_clusters)
+        return cluster_degrees(weights, self._in_cell, in_cluster, self.counts.ravel())
 
 
 _DESIGNS: MutableMapping[Sample, ClusterDesign] = weakref.WeakKeyDictionary()
@@ -228,17 +208,3 @@ def skewness_of(squares: Array, cubes: Array) -> Array:
 
 def _diagonal(entries: Array) -> sparse.csr_array:
     return summing(np.arange(len(entries)), len(entries), entries.astype(float))
-
-
-def _inner(left: sparse.csr_array, right: sparse.csr_array) -> Array:
-    """Return left' right, by dense runs of rows where that is quicker."""
-    left = sparse.csr_array(left)
-    right = sparse.csr_array(right)
-    n_rows, width = left.shape
-    products = np.diff(left.indptr).astype(float) @ np.diff(right.indptr)
-    if products * _DENSE_GAIN < n_rows * width**2:
-        return (left.T @ right).toarray()
-    runs = slices(n_rows, width, _DENSE_CELLS)
-    return sum(
-        (left[run].toarray().T @ right[run].toarray() for run in runs), np.zeros(1)
-    )

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy import sparse, stats
 
+from drmperm._utils.arrays import inner_product
 from drmperm._utils.typing import Array
 
 # With fewer degrees of freedom, 95% intervals were seen to cover too rarely.
@@ -40,6 +41,32 @@ class Satterthwaite:
     def joint(self, variances: Array) -> float:
         """Return the df for testing all these estimates at once."""
         return float(self.of(_shares(variances).sum(axis=0)[None])[0])
+
+
+def cluster_degrees(
+    weights: sparse.csr_array,
+    in_cell: sparse.csr_array,
+    in_cluster: sparse.csr_array,
+    counts: Array,
+) -> Satterthwaite:
+    """Return the degrees of freedom for ``weights`` : (n_blocks, n_domains).
+
+    The other matrices add up blocks, and ``counts`` has the blocks of each cell.
+    Centring makes the squares within a cell depend on one another.
+    For variances p, those of n blocks add up with the variance of independent ones,
+    plus ((sum p)^2 - sum p^2) / (n - 1)^2. The estimate itself costs at least one.
+    """
+    squares = weights * weights
+    of_cells, fourths = in_cell @ squares, in_cell @ (squares * squares)
+    mutual = (counts > 1) / (counts - 1).clip(1) ** 2
+    extra = mutual @ (of_cells * of_cells - fourths)
+    count = (weights > 0).sum(axis=0)
+    factor = 1 + np.maximum(
+        extra / fourths.sum(axis=0).clip(1e-300), 1 / (count - 1).clip(1)
+    )
+    scale = np.sqrt(factor) / squares.sum(axis=0).clip(1e-300)
+    shares = in_cluster @ sparse.csr_array(squares.multiply(scale[None]))
+    return Satterthwaite(inner_product(shares, shares))
 
 
 def _shares(variances: Array) -> Array:
