@@ -5,13 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse, stats
 
-from drmperm._utils.arrays import inner_product
+from drmperm._utils.arrays import inner_product, kish_size
 from drmperm._utils.typing import Array
 
 # With fewer degrees of freedom, 95% intervals were seen to cover too rarely.
 FEW_DEGREES = 15
 # A share this near to 0 or 1 is there but for rounding.
 _NO_SHARE = 1e-12
+# A loading below this share of the largest is 0 but for a regression's rounding.
+_NO_LOADING = 1e-9
 # With so many events, a share may be twice as precise as its rows would make it.
 _FEW_EVENTS = 10
 
@@ -21,7 +23,8 @@ class Satterthwaite:
     """An estimated variance is a sum of squares, one for each cluster.
 
     A *domain* is a group on one occasion. If it brings the variance v_j, let cluster c
-    have the part p_cj of that, in proportion to its squared weight there. Then
+    have the part p_cj of that, in proportion to its squared weight in the estimate
+    (Bell and McCaffrey). Then
 
         df = (sum_j v_j)^2 / sum_c (sum_j v_j p_cj)^2 = (sum v)^2 / v' overlap v.
 
@@ -41,6 +44,36 @@ class Satterthwaite:
     def joint(self, variances: Array) -> float:
         """Return the df for testing all these estimates at once."""
         return float(self.of(_shares(variances).sum(axis=0)[None])[0])
+
+    def at_most(self, most: Array) -> "Satterthwaite":
+        """Lower each domain's own df to ``most`` : (n_domains,)."""
+        assert self.overlap is not None
+        own = np.diag(self.overlap)
+        scale = np.sqrt(1 / np.where(own > 0, most.clip(1) * own, 1).clip(max=1))
+        return Satterthwaite(self.overlap * scale * scale[:, None])
+
+
+def sides_of(loadings: Array) -> Array:
+    """Split rows' loadings into the positive and the negative: (n_sides, n_rows).
+
+    A coefficient is one weighted sum less another, as a gap between groups is. Each of
+    the two counts as a domain. A side without rows is left out.
+    """
+    sides = np.array([loadings, -loadings])
+    sides = np.where(sides > _NO_LOADING * np.abs(loadings).max(initial=0), sides, 0.0)
+    return sides[sides.any(axis=1)]
+
+
+def carriers(unit: Array, weights: Array, loadings: Array) -> tuple[float, int]:
+    """Count the units that carry one side's loadings, as so many equal ones.
+
+    Also return the unit that carries most. For a mean the count is the plain one.
+    """
+    used = (loadings > 0) & (weights > 0)
+    units, place = np.unique(unit[used], return_inverse=True)
+    held = np.bincount(place, weights[used])
+    means = np.bincount(place, weights[used] * loadings[used]) / held
+    return float(kish_size((means / means.max()) ** 2)), int(units[means.argmax()])
 
 
 def cluster_degrees(

@@ -1,15 +1,26 @@
 """A design that is known only by its replicate weights."""
 
+from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from drmperm._utils.arrays import patternless, slices
 from drmperm._utils.typing import Array
 from drmperm.data._panel_data import PanelData
 from drmperm.design._base import Design, summing
 from drmperm.design._clusters import design_of
 from drmperm.design._degrees import Satterthwaite
+
+# Rows whose factors add up to numbers this near have the same factors.
+_SAME_FACTORS = 1e-10
+# A direction with less than this share of the largest variance is the weights' rounding.
+_NO_DIRECTION = 1e-7
+# A large domain shows its rank in so many units for each replicate.
+_UNITS_TRIED = 4
+_CELLS = 1 << 21
 
 
 class ReplicateDesign(Design):
@@ -28,11 +39,60 @@ class ReplicateDesign(Design):
         self._cluster = panel.sample.unsort(panel.sample.cluster)
         self.weight = panel.weights
         self.n_units = len(panel.replicates.scale)
-        self.df = panel.replicates.df
         # Whether each occasion lacks replicates, and so has no standard errors.
         self.absent = np.zeros(panel.sample.n_occasions, bool)
         if panel.replicates.absent is not None:
             self.absent[self.occasion[panel.replicates.absent]] = True
+
+    @cached_property
+    def df(self) -> float:  # type: ignore[override]
+        """The rank of the replicate weights less 1, and at most what was given."""
+        directions = self._directions(np.arange(len(self)), self._replicates.df)
+        if directions is None:
+            return self._replicates.df
+        return max(directions.shape[1], 1)
+
+    @cached_property
+    def psu(self) -> Array:
+        """A code for each block, which those with the same factors share."""
+        marks = self._replicates.weights @ patternless(self.n_units) / self.weight
+        order = np.argsort(marks)
+        codes = np.empty(len(self), np.intp)
+        codes[order] = np.r_[0, (np.diff(marks[order]) > _SAME_FACTORS).cumsum()]
+        return codes
+
+    def _directions(self, blocks: Array, enough: float) -> Array | None:
+        """Return the directions in which some blocks' factors differ: (n_units, d).
+
+        d is the rank of their replicate weights, less 1. Return None if it is
+        ``enough``, or if no replicate moves these blocks.
+        """
+        blocks = blocks[np.unique(self.psu[blocks], return_index=True)[1]]
+        step = len(blocks) // (_UNITS_TRIED * self.n_units)
+        if not len(blocks) or (
+            step > 1 and self._directions(blocks[::step], enough) is None
+        ):
+            return None
+        first = self._replicates.weights[blocks[0]] / self.weight[blocks[0]]
+        size = ((first - 1) ** 2).sum()
+        gram = np.zeros((self.n_units,) * 2)
+        for run in slices(len(blocks), self.n_units, _CELLS):
+            own = blocks[run]
+            apart = self._replicates.weights[own] / self.weight[own, None] - first
+            if len(own) == len(blocks) < self.n_units:  # Spare a large matrix.
+                vectors, roots, _ = np.linalg.svd(apart.T, full_matrices=False)
+                variances = roots**2
+                break
+            gram += apart.T @ apart
+        else:
+            variances, vectors = np.linalg.eigh(gram)
+        largest = max(variances.max(), size * len(blocks) / self.n_units, size)
+        found = vectors[:, variances > _NO_DIRECTION * largest]
+        return None if largest < _SAME_FACTORS or found.shape[1] >= enough else found
+
+    def is_one_unit(self, rows: Array) -> bool:
+        """Return whether the replicates move some rows of the sample only together."""
+        return self._directions(self.of_row[rows], 1) is not None
 
     def weights_of(self, rows: Array, replicates: slice) -> Array:
         """Return some replicates' weights for some rows of the sample."""
@@ -63,7 +123,26 @@ class ReplicateDesign(Design):
         return units.T @ units
 
     def degrees(self, weights: sparse.csr_array) -> Satterthwaite:
-        return Satterthwaite(np.full((weights.shape[1],) * 2, 1 / self.df))
+        """Give each domain its rank less 1, in equal parts along its directions.
+
+        Two domains overlap by the trace of the product of their projections.
+        """
+        columns = sparse.csc_array(weights > 0)
+        runs = pairwise(columns.indptr)
+        every = [self._directions(columns.indices[a:b], self.df) for a, b in runs]
+        small = [j for j, found in enumerate(every) if found is not None]
+        bases = [found for found in every if found is not None]
+        overlap = np.zeros((len(every),) * 2)
+        for run in slices(
+            self.n_units * bool(small), len(small) * self.n_units, _CELLS
+        ):
+            parts = np.array(
+                [(b[run] @ b.T).ravel() / (b.shape[1] or 1) for b in bases]
+            )
+            overlap[np.ix_(small, small)] += parts @ parts.T
+        alone = [j for j, b in zip(small, bases, strict=True) if not b.shape[1]]
+        overlap[alone, alone] = 1.0
+        return Satterthwaite(overlap.clip(1 / self.df))
 
 
 def main_design(panel: PanelData) -> Design:

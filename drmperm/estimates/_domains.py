@@ -15,7 +15,8 @@ from drmperm.data._labels import show
 from drmperm.data._panel_data import PanelData
 from drmperm.data._sample import cumulative_share
 from drmperm.design._base import summing
-from drmperm.design._replicates import main_design
+from drmperm.design._degrees import carriers, sides_of
+from drmperm.design._replicates import ReplicateDesign, main_design
 from drmperm.estimates._composite import Overlaps
 from drmperm.estimates._curves import Distribution
 from drmperm.estimates._details import Counts
@@ -44,6 +45,21 @@ class DomainEstimates(NamedTuple):
     in_target: Array
     in_shared: Array
     shared: "DomainEstimates | None"
+
+
+class Side(NamedTuple):
+    """The rows that count with one sign in a measure, for its degrees of freedom.
+
+    Attributes
+    ----------
+    weights : (n_rows,)
+        Their weights in the estimate, and 0 for the other rows.
+    carriers : (n_domains,)
+        The clusters that carry those, as so many equal ones.
+    """
+
+    weights: Array
+    carriers: Array
 
 
 class _ShareAtCut(Estimator):
@@ -110,7 +126,8 @@ class Domains:
         rows = np.flatnonzero(is_used & self._is_wanted[sample.time])
         rows = rows[np.argsort(domain[rows], kind="stable")]
         self.counts = Counts.of(panel, rows, domain[rows], len(self.places))
-        self.thin = self._thin_cells()
+        self.design = main_design(panel)
+        self.thin = self._thin_cells(rows)
         self.rows = rows = rows[~np.isin(domain[rows], list(self.thin))]
         self.domain = domain[rows].astype(np.intp)
         edges = np.searchsorted(self.domain, np.arange(len(self.places) + 1))
@@ -120,7 +137,6 @@ class Domains:
             if edge[0] < edge[1]
         }
         self._y = sample.y
-        self.design = main_design(panel)
         self.composition = composition
         self.given = panel.row_weights[rows]
         self.weight = self.given
@@ -154,10 +170,15 @@ class Domains:
         assert self.composition is not None
         return self.composition.target_sums(self.design)
 
-    def _thin_cells(self) -> dict[int, int]:
+    def _thin_cells(self, rows: Array) -> dict[int, int]:
         """Count the clusters of each domain whose error cannot be estimated."""
         counts = self.counts.clusters()
         unit = "cluster" if self.panel.clustered else "row"
+        if isinstance(self.design, ReplicateDesign):
+            counts = counts.copy()
+            for j, own in enumerate(np.split(rows, self.counts.rows.cumsum()[:-1])):
+                if counts[j] > 1 and self.design.is_one_unit(own):
+                    counts[j], unit = 1, "sampling unit of the replicates"
         if counts.max() < 2:
             cure = "Use fewer groups" if self.groups else "Check time= and cluster="
             raise InputError(
@@ -218,6 +239,43 @@ class Domains:
         return DomainEstimates(
             values, linearised, unadjusted, in_target, in_shared, shared
         )
+
+    def plain_side(self) -> Side:
+        """Return the one side of a measure in which each row counts by its weight."""
+        return Side(self.mass, self.counts.clusters())
+
+    def sides(self, estimator: Estimator, values: Array) -> tuple[list[Side], Array]:
+        """Return an estimator's sides, and mark the domains that rest on one cluster.
+
+        There are no sides if it has only the ``plain_side``.
+        """
+        count = len(self.places)
+        sides = [Side(np.zeros(len(self.rows)), np.ones(count)) for _ in range(2)]
+        is_lone = np.zeros(count, bool)
+        for j, run in self.runs.items():
+            rows, mass = self.rows[run], self.mass[run]
+            if np.isnan(values[j]):
+                continue
+            if (loadings := estimator.loadings(rows, mass)) is None:
+                return [], is_lone
+            unit = self._unit[rows]
+            for side, own in zip(sides, sides_of(loadings * (mass > 0)), strict=False):
+                side.weights[run] = mass * own / (mass @ own)
+                side.carriers[j], heaviest = carriers(unit, mass, own)
+                if side.carriers[j] < 2:
+                    others = mass * (unit != heaviest)
+                    without = estimator.loadings(rows, others)
+                    is_lone[j] |= without is not None and np.isnan(without).any()
+                if isinstance(self.design, ReplicateDesign):
+                    is_lone[j] |= self.design.is_one_unit(rows[own > 0])
+        return [side for side in sides if side.weights.any()], is_lone
+
+    @cached_property
+    def _unit(self) -> Array:
+        """Each row's cluster or, without clusters, what the replicates show of it."""
+        if isinstance(self.design, ReplicateDesign) and not self.panel.clustered:
+            return self.design.psu[self.design.of_row]
+        return self.panel.sample.cluster
 
     def of_occasions(self, slopes: Array) -> sparse.csr_array:
         """Give each domain a slope in an estimate of its whole occasion."""

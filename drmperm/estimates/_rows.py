@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -21,13 +21,14 @@ from drmperm.design._replicates import ReplicateDesign
 from drmperm.estimates._composite import WithoutOverlap, check_clustered, overlap_note
 from drmperm.estimates._curves import Distribution
 from drmperm.estimates._data import EstimatesData
-from drmperm.estimates._domains import Domains
+from drmperm.estimates._domains import Domains, Side
 from drmperm.estimates._errors import Term, covariance_of, shift_of, through
-from drmperm.estimates._sources import Measured, Source, build_estimates
+from drmperm.estimates._sources import Measured, Source, brought, build_estimates
 from drmperm.exceptions import (
     DataWarning,
     InputError,
     SmallSampleWarning,
+    ThinCellWarning,
 )
 from drmperm.measures._composition import Composition, Reweighted, size_notes
 from drmperm.measures._definition import Definition, Setting
@@ -43,10 +44,16 @@ _REPLICATE_CELLS = 1 << 21
 
 
 class _Errors(NamedTuple):
-    """A measure's terms and, if known, how far each replicate moves each domain."""
+    """A measure's terms and, if known, how far each replicate moves each domain.
+
+    If its rows do not count by their weights alone, it has ``sides``. If those are
+    two, ``of_sides`` : (2, n_domains) are their variances.
+    """
 
     terms: list[Term]
     again: Array | None
+    sides: list[Side]
+    of_sides: Array | None
 
 
 def from_rows(
@@ -98,8 +105,18 @@ class _OwnRows(Source):
         estimator = measure.estimator(setting)
         found = domains.evaluate(estimator)
         notes = [*self._missing_notes(measure, found.values), *estimator.notes]
+        sides, is_lone = domains.sides(estimator, found.values)
+        if is_lone.any():
+            notes.append(self._lone_note(measure, is_lone))
+            found = found._replace(
+                values=np.where(is_lone, np.nan, found.values),
+                linearised=found.linearised * ~is_lone[domains.domain],
+            )
         terms = domains.errors(found, tested=True)
-        skewness = again = share_sizes = unstandardised = None
+        skewness = again = share_sizes = share_rows = unstandardised = of_sides = None
+        if len(sides) > 1:
+            parts = (found.linearised * (side.weights > 0) for side in sides)
+            of_sides = np.array([design.errors(domains.sums(x)) ** 2 for x in parts])
         if isinstance(design, ClusterDesign):
             skewness = np.zeros(len(self.places))
             if measure.is_skewed and not measure.levels:
@@ -109,21 +126,23 @@ class _OwnRows(Source):
             again = self._replicated(design, estimator) - found.values
         if estimator.base is not None:
             share_sizes = domains.sizes(domains.mass * estimator.base[domains.rows])
+            share_rows = domains.totals(estimator.base[domains.rows])
         if domains.composition:
             unstandardised = domains.unstandardised.evaluate(estimator).values
         return Measured(
             found.values + shift_of(terms),
-            _Errors(terms, again),
+            _Errors(terms, again, sides, of_sides),
             *self._row_moments(found.unadjusted),
             notes,
             skewness,
             share_sizes,
             unstandardised,
             found.values if domains.overlaps else None,
+            share_rows,
         )
 
     def covariance(self, measured: Sequence[Measured]) -> Array:
-        terms, again = zip(*(found.errors for found in measured), strict=True)
+        terms, again, *_ = zip(*(found.errors for found in measured), strict=True)
         moves = None if again[0] is None else np.hstack(again)
         domains, design = self._domains, self._domains.design
         covariance = covariance_of(design, terms, moves)
@@ -134,9 +153,35 @@ class _OwnRows(Source):
             covariance[absent] = covariance[:, absent] = np.nan
         return covariance
 
-    def degrees(self, sources: Sequence[Self]) -> Satterthwaite:
-        weights = [each._domains.sums(each._domains.mass) for each in sources]
-        return self._domains.design.degrees(sparse.csr_array(sparse.hstack(weights)))
+    @cached_property
+    def _plain_side(self) -> Side:
+        return self._domains.plain_side()
+
+    def degrees(
+        self, sources: Sequence[Self], measured: Sequence[Measured], variances: Array
+    ) -> tuple[Array, Satterthwaite]:
+        # Each distinct side has a column for each domain.
+        sides = [
+            found.errors.sides or [each._plain_side]
+            for each, found in zip(sources, measured, strict=True)
+        ]
+        distinct = {
+            id(side): (each._domains.sums(side.weights), side.carriers)
+            for each, own in zip(sources, sides, strict=True)
+            for side in own
+        }
+        place = {key: i for i, key in enumerate(distinct)}
+        count = len(self.places)
+        table = np.zeros((len(measured), count, len(distinct), count))
+        for i, found in enumerate(measured):
+            parts = found.errors.of_sides
+            parts = variances[i, None] if parts is None else parts + 0 * variances[i]
+            for side, part in zip(sides[i], parts, strict=True):
+                table[i, :, place[id(side)]] = brought(part, found.values)
+        weights, carriers = zip(*distinct.values(), strict=True)
+        degrees = self._domains.design.degrees(sparse.csr_array(sparse.hstack(weights)))
+        most = np.concatenate(carriers) - 1.0  # The estimate itself costs one.
+        return table.reshape(variances.size, -1), degrees.at_most(most)
 
     def plain(self, measured: Sequence[Measured]) -> WithoutOverlap | None:
         if not self._domains.overlaps:
@@ -159,6 +204,19 @@ class _OwnRows(Source):
         if len(lacking) == len(self._domains.runs):
             raise InputError(text)
         return [Note(f"{text} Such cells are shown as missing.", DataWarning)]
+
+    def _lone_note(self, measure: Definition, is_lone: Array) -> Note:
+        """Name the domains where a measure rests on one cluster."""
+        places = [self.places[j] for j in np.flatnonzero(is_lone)]
+        unit = "cluster" if self.panel.clustered else "row"
+        if self.panel.replicates and not self.panel.clustered:
+            unit = "sampling unit of the replicates"
+        return Note(
+            f"In {some(places)}, the {measure.subject} rests on a single {unit}, so "
+            "its error cannot be estimated. Such cells are shown as missing. Merge "
+            "rare categories.",
+            ThinCellWarning,
+        )
 
     def _row_moments(self, linearised: Array) -> tuple[Array, Array]:
         """Return each domain's variance and skewness, if its rows were independent."""
@@ -213,8 +271,7 @@ class _OwnRows(Source):
             *(self.groups.notes if self.groups else ()),
         ]
         if domains.thin:
-            cells = {self.places[j]: count for j, count in domains.thin.items()}
-            notes.append(thin_cell_note(cells, self.panel))
+            notes += self._thin_notes()
         notes += self._tail_notes(levels)
         if domains.composition:
             sizes = (
@@ -226,6 +283,20 @@ class _OwnRows(Source):
             notes += size_notes(list(map(Reweighted, *sizes)))
         notes += design_notes(domains.design, self.panel)
         return notes + ([overlap_note(self.panel)] if domains.overlaps else [])
+
+    def _thin_notes(self) -> list[Note]:
+        """Name the thin cells, and apart from them those that only replicates show."""
+        thin, given = self._domains.thin, self.counts.clusters()
+        cells = {self.places[j]: count for j, count in thin.items() if given[j] < 2}
+        notes = [thin_cell_note(cells, self.panel)] if cells else []
+        if hidden := [self.places[j] for j in thin if given[j] > 1]:
+            text = (
+                f"Some cells lie within a single sampling unit: {some(hidden)}. The "
+                "replicates move their rows only together, and so show no error. "
+                "Whatever uses one is missing. Merge small groups."
+            )
+            notes.append(Note(text, ThinCellWarning))
+        return notes
 
     def _tail_notes(self, levels: list[float]) -> list[Note]:
         """Say if a quantile has too few rows beyond it for a standard error."""

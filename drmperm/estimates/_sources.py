@@ -31,6 +31,9 @@ from drmperm.measures._ties import Heap, tie_notes
 
 # Wald intervals cover too rarely if an estimate's own skewness is above this.
 _SKEWED = 0.2
+# A standard error below this share of its estimate is rounding.
+_ROUNDING = 1e-13
+_TRACE = 1e-250
 
 
 class Measured(NamedTuple):
@@ -48,6 +51,8 @@ class Measured(NamedTuple):
         The design's, where intervals can allow for it.
     share_sizes : optional
         If it is a share, the effective number of the rows of which it is one.
+    share_rows : optional
+        Their plain number.
     unstandardised, plain : optional
         The values before they were standardised, and before they were made composite.
     """
@@ -61,6 +66,7 @@ class Measured(NamedTuple):
     share_sizes: Array | None = None
     unstandardised: Array | None = None
     plain: Array | None = None
+    share_rows: Array | None = None
 
 
 class Source(ABC):
@@ -82,8 +88,13 @@ class Source(ABC):
         """Return the joint covariance of some measures in all domains."""
 
     @abstractmethod
-    def degrees(self, sources: Sequence[Self]) -> Satterthwaite:
-        """Return the degrees of freedom of the domains of several responses."""
+    def degrees(
+        self, sources: Sequence[Self], measured: Sequence[Measured], variances: Array
+    ) -> tuple[Array, Satterthwaite]:
+        """Return what each domain brings to the ``variances``, and the rule for df.
+
+        Each measure has its entry in ``sources``, and its row in ``variances``.
+        """
 
     def plain(self, measured: Sequence[Measured]) -> WithoutOverlap | None:
         """Return what composite estimates are judged against."""
@@ -140,8 +151,7 @@ def build_estimates(
     missing = np.isnan(values)
     covariance[missing] = covariance[:, missing] = np.nan
     domain_of = places[list(map(distinct.index, sources))].ravel()
-    variances = np.zeros((len(values), len(distinct) * n_domains))
-    variances[places.ravel(), domain_of] = np.diag(covariance)
+    variances, degrees = source.degrees(sources, measured, np.diag(covariance)[places])
     heaps, heaped = _heaps(asked)
     plain = source.plain(measured)
 
@@ -169,7 +179,7 @@ def build_estimates(
         values,
         covariance,
         variances,
-        source.degrees(distinct),
+        degrees,
         source.df,
         panel.sample.nobs,
         response,
@@ -184,6 +194,15 @@ def build_estimates(
         unstandardised=joined("unstandardised"),
         plain=plain,
     )
+
+
+def brought(variances: Array, values: Array) -> Array:
+    """Return a square table of what each domain brings to its own estimate's variance.
+
+    One without variance brings a trace, so that it keeps its own degrees of freedom.
+    """
+    is_rounding = np.sqrt(variances) <= _ROUNDING * np.abs(values)
+    return np.diag(np.where(is_rounding, _TRACE, variances))
 
 
 def _is_shared(source: Source, measure: Definition) -> bool:

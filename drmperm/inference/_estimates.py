@@ -15,7 +15,7 @@ from drmperm.design._degrees import Satterthwaite
 from drmperm.estimates._curves import Distribution
 from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._details import Counts
-from drmperm.estimates._sources import Measured, Source, build_estimates
+from drmperm.estimates._sources import Measured, Source, brought, build_estimates
 from drmperm.exceptions import InputError
 from drmperm.inference._fitted_model import FittedModel
 from drmperm.measures._definition import Definition, Setting
@@ -90,13 +90,18 @@ class _FittedDistributions(Source):
             skewness / np.sqrt(sample.sizes),
             estimator.notes,
             share_sizes=None if estimator.base is None else self._sizes,
+            share_rows=self.counts.rows,
         )
 
     def covariance(self, measured: Sequence[Measured]) -> Array:
         return self._covariance(np.array([found.errors for found in measured]))
 
-    def degrees(self, sources: Sequence[Self]) -> Satterthwaite:
-        return self._fitted.covariance.degrees
+    def degrees(
+        self, sources: Sequence[Self], measured: Sequence[Measured], variances: Array
+    ) -> tuple[Array, Satterthwaite]:
+        values = (found.values for found in measured)
+        table = np.vstack(list(map(brought, variances, values)))
+        return table, self._fitted.covariance.degrees
 
     @cached_property
     def _sizes(self) -> Array:

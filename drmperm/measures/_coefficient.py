@@ -205,6 +205,10 @@ class _LeastSquares(OfMeans):
         residuals = self._y[rows, None] - x @ beta
         return Linearised(values, masses * (x @ direction) * residuals)
 
+    def loadings(self, rows: Array, weights: Array) -> Array:
+        direction = self._on_rows(rows, weights[:, None] / weights.sum())[2]
+        return self._x[rows] @ direction[:, 0]
+
     def replicated(self, rows: Array, weights: Array) -> Array:
         return self._on_rows(rows, weights / weights.sum(axis=0))[0]
 
@@ -301,6 +305,20 @@ class _Generalised(Estimator):
                         rows[used], own / own.sum()
                     )
         return Linearised(values, parts)
+
+    def loadings(self, rows: Array, weights: Array) -> Array:
+        x, y, trials = self._x[rows], self._y[rows], self._trials[rows]
+        mass = weights * trials
+        used = mass > 0
+        mass /= mass.sum() or np.nan
+        information = np.zeros(len(rows))
+        with np.errstate(all="ignore"):
+            beta = self._fit(x[used], y[used], mass[used], self._start)[0]
+            information[used] = self._scores(x[used] @ beta, y[used])[1]
+        squares = grams(x, (mass * information)[:, None])
+        direction = _direction(squares, self._wanted, RIDGE * self._scale)[:, 0]
+        # A row's score has the root of its information as its standard deviation.
+        return x @ direction * trials * np.sqrt(information)
 
     def _one(self, rows: Array, mass: Array) -> tuple[float, Array]:
         x, y = self._x[rows], self._y[rows]

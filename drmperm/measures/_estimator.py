@@ -134,6 +134,14 @@ class Estimator(ABC):
             occasion under a permutation, with 0 for the rows that stand elsewhere.
         """
 
+    def loadings(self, rows: Array, weights: Array) -> Array | None:
+        """Return how much each row counts in the estimate, for each unit of weight.
+
+        ``weights`` and the result are (n_rows,). None stands for equal loadings, and
+        NaN for rows that do not fix the estimate. The degrees of freedom follow.
+        """
+        return None
+
     def given(self, shared: Any) -> "Estimator":
         """Return the estimator that takes these values of ``shared`` as known."""
         return self

@@ -150,6 +150,10 @@ class _RatioOfMeans(OfMeans):
         if np.isin(self._columns, [0, 1]).all() and (above <= below).all():
             self.base = below > 0
 
+    def loadings(self, rows: Array, weights: Array) -> Array:
+        below = self._columns[rows, 1]
+        return below / (below @ weights or np.nan)
+
     def moments(self, rows: Array) -> Moments:
         columns = self._columns[rows]
         least = _ZERO * np.abs(columns[:, 1]).mean()
