@@ -11,7 +11,7 @@ from itertools import chain, pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import ndtri_exp
+from scipy.special import log_ndtr, ndtri_exp
 
 from drmperm._utils.typing import Array
 from drmperm.data._sample import QUANTILE_SLACK
@@ -52,7 +52,8 @@ class Curve(NamedTuple):
 
     Beyond ``ends`` : (2, 2) it has the ``outside`` values. The first row is where the
     level leaves (0, 1). The second is where chance alone could put the true quantile
-    beyond all rows, if that is farther; contrasts, whose terms add up, use it.
+    beyond all rows, if that is farther. Contrasts, whose terms add up, use it, and go
+    on from there along an exponential tail.
     """
 
     knots: Array
@@ -63,10 +64,30 @@ class Curve(NamedTuple):
     def at(self, z: Array, alone: bool) -> Array:
         """Return the values at some normal scores."""
         found = self.values[np.searchsorted(self.knots, z)]
-        low, high = self.ends[0 if alone else 1]
-        found[z <= low] = self.outside[0]
-        found[z >= high] = self.outside[1]
+        for side, sign in enumerate((1, -1)):
+            end = self.ends[0 if alone else 1, side]
+            if (beyond := sign * z <= sign * end).any():
+                found[beyond] = (
+                    self.outside[side]
+                    if alone
+                    else self._tail(side, sign * z[beyond], sign * end)
+                )
         return found
+
+    def _tail(self, side: int, z: Array, end: float) -> Array | float:
+        """Extend the values by Hutson's tail, whose scale is their outermost gap.
+
+        n rows all lie inside the share u with a chance of about exp(-n u), which is
+        that of the score z. There is no tail if the estimate is the outermost value.
+        """
+        outermost = self.values[::-1] if side else self.values
+        is_inside = len(self.knots) and (
+            self.knots[-1] > 0 if side else self.knots[0] < 0
+        )
+        if not is_inside or np.isfinite(self.outside[side]):
+            return self.outside[side]
+        gap = outermost[0] - outermost[1]
+        return outermost[0] + gap * np.log(log_ndtr(z) / log_ndtr(end))
 
 
 # It holds the place of a missing estimate, whose limits are missing too.
@@ -127,6 +148,8 @@ class WoodruffCurves:
         The estimate and, if it is a share, its effective number of rows.
     correlation : (n_errors * n_domains,) * 2
         Of the first error in every domain, then the second.
+    rows : (n_domains,), optional
+        The plain number of rows, for Korn and Graubard's limits.
     """
 
     form: QuantileForm | None
@@ -135,6 +158,7 @@ class WoodruffCurves:
     shares: Array
     sizes: Array
     correlation: Array
+    rows: Array | None = None
 
     def errors_of(self, domains: Array) -> Array:
         """Return the places of some domains' errors: (len(domains), n_errors)."""
@@ -142,31 +166,62 @@ class WoodruffCurves:
 
     def at(self, domain: int, z: Array, alone: bool) -> Array:
         """Return a domain's value for the errors ``z`` : (n_errors, n)."""
-        each = len(self.form.top) if self.form else 0
-        curves = self.steps.curves[domain * each : (domain + 1) * each]
-        found = [curve.at(z[i], alone) for i, curve in enumerate(curves)]
+        found = self._read(domain, z, alone)
         if self.form and not self.is_share:
             return self.form.of(found, np.inf).clip(self.form.least)
         # Too high a CDF means a higher true quantile, but a lower true share.
-        share = found[0] if found else self.shares[domain]
-        return _wilson(share, -z[-1], self.sizes[domain])
+        return _wilson(found[0], -z[-1], self.sizes[domain])
+
+    def _read(self, domain: int, z: Array, alone: bool) -> list[Array]:
+        """Read a domain's curves at their errors; without any, return its share."""
+        each = len(self.form.top) if self.form else 0
+        curves = self.steps.curves[domain * each : (domain + 1) * each]
+        found = [curve.at(z[i], alone) for i, curve in enumerate(curves)]
+        return found or [self.shares[domain]]
+
+    def average(self, domains: Array, weights: Array) -> Callable[[Array], Array]:
+        """Return an average of shares, for errors : (len(domains), n_errors, n).
+
+        It is one share, with one limit of Wilson's. Each of those leans towards 1/2 by
+        its own z^2 / 2n, which would add up over the occasions as a bias does.
+        """
+        own = self.errors_of(domains)[:, -1]
+        shares = self.shares[domains].clip(0, 1)
+        mean, binomial = weights @ shares, shares * (1 - shares)
+        if not binomial.any():  # Only the sizes are known.
+            mean, binomial = 0.5, np.full(len(shares), 0.25)
+        errors = weights * np.sqrt(binomial / self.sizes[domains])
+        variance = max(errors @ self.correlation[np.ix_(own, own)] @ errors, 1e-300)
+        size, along = mean * (1 - mean) / variance, errors / np.sqrt(variance)
+
+        def function(z: Array) -> Array:
+            terms = zip(weights, domains, z, strict=True)
+            share = sum(w * self._read(j, own, False)[0] for w, j, own in terms)
+            return _wilson(np.clip(share, 0, 1), -along @ z[:, -1], size)
+
+        return function
 
 
 def _wilson(share: Array, z: Array, size: float) -> Array:
     """Return the share from which the observed one is z standard errors away."""
     t = z / np.sqrt(size)
-    reach = t * np.sqrt(share * (1 - share) + t**2 / 4)
-    return ((share + t**2 / 2 + reach) / (1 + t**2)).clip(0, 1)
+    far = share + t**2 / 2 + np.abs(t) * np.sqrt(share * (1 - share) + t**2 / 4)
+    # The lower root follows from the product of the two, and so is exact at 0.
+    return np.where(t < 0, share**2 / far.clip(1e-300), far / (1 + t**2)).clip(0, 1)
 
 
-def of_shares(shares: Array, covariance: Array, rows: Array) -> WoodruffCurves:
-    """Return the curves of shares with this covariance."""
+def of_shares(
+    shares: Array, covariance: Array, rows: Array, counted: Array | None
+) -> WoodruffCurves:
+    """Return the curves of shares of some effective ``rows``, and ``counted`` ones."""
     shares = shares.clip(0, 1)
     sizes = effective_size(shares, np.diag(covariance), rows)
     # If hardly any row has switched, the change shows too little variance. So the
     # correlation is that with one more switch each way.
     correlation = _correlation(covariance + np.diag(1 / rows**2))
-    return WoodruffCurves(None, True, CurveTable.of([]), shares, sizes, correlation)
+    return WoodruffCurves(
+        None, True, CurveTable.of([]), shares, sizes, correlation, counted
+    )
 
 
 def of_quantiles(

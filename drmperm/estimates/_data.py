@@ -18,6 +18,7 @@ from drmperm.estimates._axes import Axes
 from drmperm.estimates._composite import WithoutOverlap
 from drmperm.estimates._curves import WoodruffCurves
 from drmperm.estimates._details import Counts
+from drmperm.estimates._draws import Draws
 from drmperm.estimates._intervals import (
     Recipe,
     agreeing,
@@ -116,6 +117,10 @@ class EstimatesData:
     def _curves(self) -> list[tuple[WoodruffCurves, Array]]:
         return self.recipe.rows() if self.recipe else []
 
+    def _draws(self, curves: WoodruffCurves, row: int) -> Draws:
+        assert self.recipe is not None
+        return self.recipe.draws(curves, row, len(self.axes.occasions))
+
     @cached_property
     def pvalues(self) -> Array:
         """For each estimate being 0: the least alpha whose limits leave that out."""
@@ -127,9 +132,7 @@ class EstimatesData:
                 t[rows] = np.where(self.values[rows] > 0, np.inf, 0.0)
             elif self.recipe:
                 rows = rows[self.has_error[rows]]
-                t[rows] = [
-                    self.recipe.draws(curves, i).t_value(self.values[i]) for i in rows
-                ]
+                t[rows] = [self._draws(curves, i).t_value(self.values[i]) for i in rows]
         return np.where(self.has_error, two_sided(t, self.df), np.nan)
 
     def limits(self, alpha: float) -> Array:
@@ -145,11 +148,10 @@ class EstimatesData:
         limits = self.values[:, None] + reach * self.errors[:, None]
         for curves, rows in self._curves():
             if self.axes.is_level and curves.form is None:
-                df = self.df[rows]
-                limits[rows] = korn_graubard(curves.shares, curves.sizes, df, alpha)
+                limits[rows] = korn_graubard(curves, self.df[rows], alpha)
             elif self.recipe:
                 for i in rows[self.has_error[rows]]:
-                    limits[i] = self.recipe.draws(curves, i).limits(critical[i])
+                    limits[i] = self._draws(curves, i).limits(critical[i])
         return np.where(self.has_error[:, None], limits, np.nan)
 
     @cached_property

@@ -19,6 +19,8 @@ _RANK = 26  # of the draw that marks a tail
 _HALVINGS = 24
 # A variance below this, in a correlation matrix, is rounding.
 _NO_VARIANCE = 1e-12
+# Errors whose effects agree to so many digits are tied.
+_DIGITS = 7
 
 
 @lru_cache(maxsize=8)
@@ -43,18 +45,30 @@ class Draws:
             return
         variances, vectors = np.linalg.eigh(correlation)
         root = vectors * np.sqrt(variances * (variances > _NO_VARIANCE)) @ vectors.T
-        self._draws = root @ _turned(self._gradient(len(root)) @ root)
+        gradient = self._rise(2 * np.eye(len(root)), -2 * np.eye(len(root)))
+        order = self._order(gradient, correlation)
+        self._draws = root[:, order] @ _turned(gradient @ root[:, order])
         self._rank = _RANK
 
     def _values(self, errors: Array) -> Array:
         with np.errstate(all="ignore"):
             return self._function(errors)
 
-    def _gradient(self, width: int) -> Array:
-        steps = 2 * np.eye(width)
+    def _rise(self, to: Array, start: Array) -> Array:
         with np.errstate(invalid="ignore"):
-            rise = self._values(steps) - self._values(-steps)
+            rise = self._values(to) - self._values(start)
         return np.where(np.isfinite(rise), rise, 0.0)
+
+    def _order(self, gradient: Array, correlation: Array) -> Array:
+        """Order the errors by what they do, the largest first, and not by their labels.
+
+        Each then gets the same draws whichever way time runs.
+        """
+        unit = np.eye(len(gradient))
+        far = self._rise(np.hstack([4 * unit, -4 * unit]), np.zeros((len(unit), 1)))
+        keys = np.abs([*far.reshape(2, -1), gradient])
+        keys = np.vstack([(correlation**2).sum(axis=0), keys / (keys.max() or 1.0)])
+        return np.lexsort(-keys.round(_DIGITS))
 
     def limits(self, critical: float) -> tuple[float, float]:
         """Return the limits for a critical value. NaN is extreme on both sides."""

@@ -1,7 +1,8 @@
 """Confidence limits, and the p-values that agree with them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -47,9 +48,11 @@ def skewed_t_values(t: Array, df: Array, skewness: Array) -> Array:
     return found
 
 
-def korn_graubard(share: Array, size: Array, df: Array, alpha: float) -> Array:
+def korn_graubard(curves: WoodruffCurves, df: Array, alpha: float) -> Array:
     """Return Clopper and Pearson's limits for effective sizes, less for few df."""
-    of_rows = critical_values(alpha, np.maximum(size - 1, df))
+    share, size = curves.shares, curves.sizes
+    rows = size if curves.rows is None else curves.rows  # Format 3 did not keep them.
+    of_rows = critical_values(alpha, np.maximum(rows - 1, df))
     size = size * (of_rows / critical_values(alpha, df)) ** 2
     events, others = size * share, size * (1 - share)
     lower = special.betaincinv(events, others + 1, alpha / 2)
@@ -116,30 +119,51 @@ class Recipe:
             domain_of = np.arange(used.shape[1]) % n_domains
         return sparse.csr_array(used @ summing(domain_of, n_domains).T > 0)
 
-    def draws(self, curves: WoodruffCurves, row: int) -> Draws:
+    def draws(self, curves: WoodruffCurves, row: int, n_occasions: int) -> Draws:
         """Prepare the draws of one estimate."""
         used, outer = ([row], None) if self.outer is None else _row(self.outer, row)
         tops = [_row(self.top, i) for i in used]
         bases = [] if self.base is None else [_row(self.base, i) for i in used]
         columns = np.unique(np.concatenate([taken for taken, _ in tops + bases]))
-        tops, bases = (
-            [(np.searchsorted(columns, taken), weights) for taken, weights in rows]
-            for rows in (tops, bases)
-        )
+        table = np.zeros((len(tops + bases), len(columns)))
+        for entries, (taken, weights) in zip(table, tops + bases, strict=True):
+            entries[np.searchsorted(columns, taken)] = weights
         domains = columns % len(curves.sizes)
         places = curves.errors_of(domains)
+        # A term is one level or, of shares, the average of a group's period.
+        terms: list[tuple[Any, Callable[[Array], Array]]] = []
+        periods = _periods(
+            table, domains // n_occasions if curves.is_share else domains
+        )
+        for own in periods:
+            if len(own) == 1:
+                at = partial(curves.at, domains[own[0]], alone=len(domains) == 1)
+                terms.append((own[0], at))
+            else:
+                sizes = np.abs(table[:, own]).sum(axis=0)
+                terms.append((own, curves.average(domains[own], sizes / sizes.sum())))
+        table = np.column_stack([table[:, own].sum(axis=1) for own in periods])
+        merged = [(np.flatnonzero(entries), entries[entries != 0]) for entries in table]
+        tops, bases = merged[: len(tops)], merged[len(tops) :]
 
         def function(z: Array) -> Array:
-            pairs = zip(domains, z.reshape(*places.shape, -1), strict=True)
-            x = np.array(
-                [curves.at(j, errors, len(domains) == 1) for j, errors in pairs]
-            )
+            z = z.reshape(*places.shape, -1)
+            x = np.array([term(z[own]) for own, term in terms])
             sums = [combined(weights, x[taken]) for taken, weights in tops]
             if outer is None:
                 return sums[0]
             return combined(outer, sums / np.abs([w @ x[taken] for taken, w in bases]))
 
         return Draws(function, curves.correlation[np.ix_(*[places.ravel()] * 2)])
+
+
+def _periods(table: Array, groups: Array) -> list[list[int]]:
+    """Gather the columns of each group that are positive multiples of one another."""
+    found: dict[tuple, list[int]] = {}
+    shapes = (table / np.abs(table).max(axis=0)).round(9).T.tolist()
+    for place, (group, shape) in enumerate(zip(groups.tolist(), shapes, strict=True)):
+        found.setdefault((group, *shape), []).append(place)
+    return list(found.values())
 
 
 def _row(matrix: sparse.csr_array, row: int) -> tuple[Array, Array]:

@@ -214,7 +214,7 @@ def _curves(
 ) -> WoodruffCurves | None:
     """Return what a measure's intervals follow from; None if they are Wald's."""
     if found.share_sizes is not None:
-        return of_shares(found.values, covariance, found.share_sizes)
+        return of_shares(found.values, covariance, found.share_sizes, found.share_rows)
     if not measure.levels:
         return None
     shared = _is_shared(source, measure)
