@@ -115,7 +115,7 @@ class _OwnRows(Source):
         terms = domains.errors(found, tested=True)
         skewness = again = share_sizes = share_rows = unstandardised = of_sides = None
         if len(sides) > 1:
-            parts = (found.linearised * (side.weights > 0) for side in sides)
+            parts = (found.unadjusted * (side.weights > 0) for side in sides)
             of_sides = np.array([design.errors(domains.sums(x)) ** 2 for x in parts])
         if isinstance(design, ClusterDesign):
             skewness = np.zeros(len(self.places))
