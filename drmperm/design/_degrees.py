@@ -119,7 +119,7 @@ def effective_size(shares: Array, variances: Array, rows: Array) -> Array:
     return np.where(informative, binomial / variances.clip(1e-300), most)
 
 
-def critical_values(alpha: float, df: Array) -> Array:
+def critical_values(alpha: float | Array, df: Array) -> Array:
     """Return the two-sided critical values of t; of the normal where df is infinite."""
     if np.isinf(df).all():
         return np.full(len(df), stats.norm.isf(alpha / 2))

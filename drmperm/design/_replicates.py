@@ -16,7 +16,7 @@ from drmperm.design._degrees import Satterthwaite
 
 # Rows whose factors add up to numbers this near have the same factors.
 _SAME_FACTORS = 1e-10
-# A direction with less than this share of the largest variance is the weights' rounding.
+# A direction with less than this share of the largest variance is rounding.
 _NO_DIRECTION = 1e-7
 # A large domain shows its rank in so many units for each replicate.
 _UNITS_TRIED = 4

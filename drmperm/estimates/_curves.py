@@ -74,6 +74,12 @@ class Curve(NamedTuple):
                 )
         return found
 
+    def shares(self) -> tuple[float, Array]:
+        """Return a quantile's level, and the shares below its values, and then 1."""
+        low, high = self.ends[0]
+        shares = (self.knots - low) / (high - low) - QUANTILE_SLACK
+        return -low / (high - low), np.r_[0, shares.clip(0, 1), 1]
+
     def _tail(self, side: int, z: Array, end: float) -> Array | float:
         """Extend the values by Hutson's tail, whose scale is their outermost gap.
 
@@ -145,11 +151,13 @@ class WoodruffCurves:
         Domain by domain, each of those quantiles. A share below a line has instead
         that share, as the median's error moves it.
     shares, sizes : (n_domains,)
-        The estimate and, if it is a share, its effective number of rows.
+        The estimate and, if it is a share, its effective number of rows. One quantile
+        has that of the share below it.
     correlation : (n_errors * n_domains,) * 2
         Of the first error in every domain, then the second.
     rows : (n_domains,), optional
-        The plain number of rows, for Korn and Graubard's limits.
+        The plain number of rows, for Korn and Graubard's limits. A quantile has it only
+        if it is one of those rows.
     """
 
     form: QuantileForm | None
@@ -240,7 +248,7 @@ def of_quantiles(
     """
     levels, line = measure.levels, measure.line
     cuts = np.array([[_cut(domain.heap(q), q) for domain in of_levels] for q in levels])
-    x, part, factor = np.moveaxis(cuts, 2, 0)
+    x, part, factor, counted = np.moveaxis(cuts, 2, 0)
     if line:
         x = np.vstack([x, line(x)])
         part = np.vstack([part, 0 * part])
@@ -263,9 +271,14 @@ def of_quantiles(
         for domain, curves, shift in zip(distributions, steps, shifts[1], strict=True):
             rates = (domain.below(line(curves[0].values)) + shift).clip(0, 1)
             curves[0] = curves[0]._replace(values=rates, outside=np.array([0.0, 1.0]))
+    rows = None
+    if measure.level is not None and distributions[0].pooled is None:
+        rows = np.array([len(domain.y) for domain in distributions])
+        # Without n / (n - 1), independent rows count as just that many.
+        sizes = effective_size(counted[0], errors[0] ** 2 * (1 - 1 / rows), sizes)
     table = CurveTable.of(list(chain.from_iterable(steps)))
     found = WoodruffCurves(
-        measure.form, bool(line), table, values, sizes, _correlation(covariance)
+        measure.form, bool(line), table, values, sizes, _correlation(covariance), rows
     )
     return _at_centre(found, len(x)) if shifts.any() else found
 
@@ -280,8 +293,8 @@ def _at_centre(curves: WoodruffCurves, n_errors: int) -> WoodruffCurves:
     return replace(curves, shares=values)
 
 
-def _cut(heap: Heap, level: float) -> tuple[float, float, float]:
-    """Return a quantile, the part that its rows count for, and a factor for the error.
+def _cut(heap: Heap, level: float) -> tuple[float, float, float, float]:
+    """Return a quantile, its rows' part, a factor for the error, and the share counted.
 
     In a heap the CDF at the quantile can be far from the level, so the tied rows share
     the level between them. The factor restores the variance that this averages away.
@@ -292,7 +305,7 @@ def _cut(heap: Heap, level: float) -> tuple[float, float, float]:
     mean = heap.below + part * mass
     variance = heap.below + part**2 * mass - mean**2
     factor = np.sqrt(mean * (1 - mean) / variance) if variance > QUANTILE_SLACK else 1.0
-    return heap.value, part, factor
+    return heap.value, part, factor, mean
 
 
 def _curve(domain: Distribution, level: float, error: float) -> Curve:

@@ -19,14 +19,15 @@ from drmperm.estimates._composite import WithoutOverlap
 from drmperm.estimates._curves import WoodruffCurves
 from drmperm.estimates._details import Counts
 from drmperm.estimates._draws import Draws
+from drmperm.estimates._hypothesis import NO_CHANGE, Hypothesis
 from drmperm.estimates._intervals import (
     Recipe,
     agreeing,
-    korn_graubard,
     skewed_reach,
     skewed_t_values,
 )
-from drmperm.estimates._simultaneous import MaxTAdjustment
+from drmperm.estimates._korn_graubard import KornGraubard
+from drmperm.estimates._simultaneous import EitherSide, MaxTAdjustment
 from drmperm.exceptions import InputError, TiesWarning
 from drmperm.reporting._adjust import adjusted
 from drmperm.reporting._contrast import ContrastResults
@@ -121,64 +122,119 @@ class EstimatesData:
         assert self.recipe is not None
         return self.recipe.draws(curves, row, len(self.axes.occasions))
 
-    @cached_property
-    def pvalues(self) -> Array:
-        """For each estimate being 0: the least alpha whose limits leave that out."""
-        t = t_values(self.values, self.errors)
+    def _is_binomial(self, curves: WoodruffCurves, hypothesis: Hypothesis) -> bool:
+        """Return whether Korn and Graubard's limits serve, in place of the draws."""
+        is_tolerance = curves.rows is not None and hypothesis.alternative != "two-sided"
+        return self.axes.is_level and (curves.form is None or is_tolerance)
+
+    def _tails(self, null: Array, hypothesis: Hypothesis) -> Array:
+        """Return the p-values for lying above ``null``, and below it: (2, n)."""
+        misses = self.values - null
+        t = t_values(misses, self.errors)
         if self.skewness is not None:
             t = skewed_t_values(t, self.df, self.skewness)
+        binomial = []
         for curves, rows in self._curves():
-            if self.axes.is_level and curves.form is None:  # One event rules out 0.
-                t[rows] = np.where(self.values[rows] > 0, np.inf, 0.0)
-            elif self.recipe:
-                rows = rows[self.has_error[rows]]
-                t[rows] = [self._draws(curves, i).t_value(self.values[i]) for i in rows]
-        return np.where(self.has_error, two_sided(t, self.df), np.nan)
+            if self._is_binomial(curves, hypothesis):
+                binomial.append((KornGraubard(curves, self.df[rows]), rows))
+            else:
+                for i in rows[self.has_error[rows]]:
+                    t[i] = self._draws(curves, i).t_value(self.values[i], null[i])
+        tail = two_sided(t, self.df) / 2
+        tails = np.where([misses > 0, misses < 0], tail, 1 - tail)
+        for levels, rows in binomial:
+            tails[:, rows] = levels.tails(null[rows])
+        return np.where(self.has_error, tails, np.nan)
+
+    @cached_property
+    def _memo(self) -> dict[Any, Any]:
+        return {}
+
+    def _one_sided(self, hypothesis: Hypothesis) -> Array:
+        """Return the p-values for lying above one bound, below the other: (2, n)."""
+        found = []
+        for side, bound in enumerate(hypothesis.bounds):
+            null = bound + np.zeros(len(self.values))
+            key = null.tobytes(), hypothesis.alternative == "two-sided"
+            if key not in self._memo:
+                self._memo[key] = self._tails(null, hypothesis)
+            found.append(self._memo[key][side])
+        return np.array(found)
+
+    def pvalues_of(self, hypothesis: Hypothesis) -> Array:
+        """Return the least alpha at which the limits show the alternative."""
+        return hypothesis.pvalue(*self._one_sided(hypothesis))
+
+    @property
+    def pvalues(self) -> Array:
+        """For each estimate being 0."""
+        return self.pvalues_of(NO_CHANGE)
 
     def limits(self, alpha: float) -> Array:
         """Return the confidence limits, which agree with the p-values: (n, 2)."""
-        return agreeing(self.bare_limits(alpha), self.values, self.pvalues <= alpha)
+        return self.adjusted_limits(None, alpha)
 
-    def bare_limits(self, alpha: float) -> Array:
+    def bare_limits(self, alpha: float, hypothesis: Hypothesis = NO_CHANGE) -> Array:
         """Return the limits without their slow check against the p-values."""
-        critical = critical_values(alpha, self.df)
+        tail = hypothesis.tail(alpha)
+        critical = critical_values(2 * min(tail, 1 - tail), self.df)
+        # With a tail above 1/2, the lower limit is the upper one of the other tail.
+        order = slice(None, None, -1 if tail > 0.5 else 1)
         reach = np.column_stack([-critical, critical])
         if self.skewness is not None:
             reach = skewed_reach(critical, self.df, self.skewness)
-        limits = self.values[:, None] + reach * self.errors[:, None]
+        limits = self.values[:, None] + reach[:, order] * self.errors[:, None]
         for curves, rows in self._curves():
-            if self.axes.is_level and curves.form is None:
-                limits[rows] = korn_graubard(curves, self.df[rows], alpha)
-            elif self.recipe:
+            if self._is_binomial(curves, hypothesis):
+                limits[rows] = KornGraubard(curves, self.df[rows]).limits(tail)
+            else:
                 for i in rows[self.has_error[rows]]:
-                    limits[i] = self._draws(curves, i).limits(critical[i])
+                    limits[i] = self._draws(curves, i).limits(critical[i])[order]
+        limits = np.where(hypothesis.sides, limits, [-np.inf, np.inf])
         return np.where(self.has_error[:, None], limits, np.nan)
 
-    @cached_property
-    def _family(self) -> MaxTAdjustment:
-        return MaxTAdjustment(self.covariance[np.ix_(self.has_error, self.has_error)])
+    def _family(self, hypothesis: Hypothesis) -> MaxTAdjustment:
+        if (key := hypothesis.alternative) not in self._memo:
+            known = np.ix_(self.has_error, self.has_error)
+            kind = EitherSide if key == "equivalence" else MaxTAdjustment
+            self._memo[key] = kind(self.covariance[known], sum(hypothesis.sides))
+        return self._memo[key]
 
-    def adjusted_pvalues(self, adjust: str, alpha: float) -> Array:
+    def _adjusted(
+        self, pvalues: Array, adjust: str, alpha: float, hypothesis: Hypothesis
+    ) -> Array:
+        if str(adjust) != "minp":
+            return adjusted(pvalues, adjust, alpha, ["minp"])
+        if not self.has_error.any():
+            return pvalues
+        return self._family(hypothesis).adjusted(pvalues)
+
+    def adjusted_pvalues(
+        self, adjust: str, alpha: float, hypothesis: Hypothesis = NO_CHANGE
+    ) -> Array:
         """Return the p-values, adjusted for all the estimates that have a value."""
-        if str(adjust) == "minp" and not self.has_error.any():
-            return self.pvalues
-        if str(adjust) == "minp":
-            return self._family.adjusted(self.pvalues)
-        return adjusted(self.pvalues, adjust, alpha, ["minp"])
+        return self._adjusted(self.pvalues_of(hypothesis), adjust, alpha, hypothesis)
 
-    def adjusted_limits(self, adjust: str | None, alpha: float) -> Array:
+    def adjusted_limits(
+        self, adjust: str | None, alpha: float, hypothesis: Hypothesis = NO_CHANGE
+    ) -> Array:
         """Return limits that hold together, if that adjustment has any."""
-        if (
-            not isinstance(adjust, str)
-            or adjust not in SIMULTANEOUS
-            or not self.has_error.any()
-        ):
-            return self.limits(alpha)
-        each = alpha / self.has_error.sum()
-        limits = self.limits(self._family.level(alpha) if adjust == "minp" else each)
-        return agreeing(
-            limits, self.values, self.adjusted_pvalues(adjust, alpha) <= alpha
-        )
+        is_two_sided = hypothesis.alternative == "two-sided"
+        pvalues = self._one_sided(hypothesis) * (alpha / hypothesis.tail(alpha))
+        pvalues, each = pvalues.clip(max=1), alpha
+        if isinstance(adjust, str) and adjust in SIMULTANEOUS and self.has_error.any():
+            each = alpha / self.has_error.sum()
+            if adjust == "minp":
+                each = self._family(hypothesis).level(alpha)
+            pvalues = np.array(
+                [self._adjusted(side, adjust, alpha, hypothesis) for side in pvalues]
+            )
+        limits = self.bare_limits(each, hypothesis)
+        if is_two_sided:
+            limits[:, 0] = np.minimum(limits[:, 0], self.values)
+            limits[:, 1] = np.maximum(limits[:, 1], self.values)
+        rejected = (pvalues <= alpha) & np.array(hypothesis.sides)[:, None]
+        return agreeing(limits, hypothesis.bounds, rejected)
 
     def _restricted(self, matrix: Array) -> Self:
         if (used := matrix.any(axis=0) & ~self.has_error).any():

@@ -79,15 +79,17 @@ class Draws:
         )
         return lower[self._rank - 1], -upper[self._rank - 1] + 0.0
 
-    def t_value(self, estimate: float) -> float:
-        """Return the critical value at which the limits reach 0."""
-        if not estimate:
+    def t_value(self, estimate: float, null: float) -> float:
+        """Return the critical value at which the limits reach the ``null`` value."""
+        if estimate == null:
             return 0.0
         low, high = 0.0, 1.0  # of t / (1 + t)
         for _ in range(_HALVINGS):
             middle = (low + high) / 2
-            values = self._values(middle / (1 - middle) * self._draws)
-            beyond = len(values) - np.count_nonzero(np.sign(estimate) * values > 0)
+            values = self._values(middle / (1 - middle) * self._draws) - null
+            beyond = len(values) - np.count_nonzero(
+                np.sign(estimate - null) * values > 0
+            )
             low, high = (low, middle) if beyond >= self._rank else (middle, high)
         return low / (1 - low)
 

@@ -11,7 +11,7 @@ from scipy import sparse, special
 from drmperm._utils.arrays import combined
 from drmperm._utils.typing import Array
 from drmperm.design._base import summing
-from drmperm.design._degrees import critical_values, two_sided
+from drmperm.design._degrees import two_sided
 from drmperm.estimates._curves import WoodruffCurves
 from drmperm.estimates._draws import Draws
 
@@ -35,7 +35,7 @@ def skewed_reach(critical: Array, df: Array, skewness: Array) -> Array:
 
 
 def skewed_t_values(t: Array, df: Array, skewness: Array) -> Array:
-    """Return the critical values at which those limits reach 0."""
+    """Return the critical values at which those limits reach the null value."""
     found = np.abs(t)
     moved = np.flatnonzero((np.sign(t) * skewness < 0) & np.isfinite(t))
     low, high = np.zeros(len(moved)), found[moved]
@@ -48,31 +48,20 @@ def skewed_t_values(t: Array, df: Array, skewness: Array) -> Array:
     return found
 
 
-def korn_graubard(curves: WoodruffCurves, df: Array, alpha: float) -> Array:
-    """Return Clopper and Pearson's limits for effective sizes, less for few df."""
-    share, size = curves.shares, curves.sizes
-    rows = size if curves.rows is None else curves.rows  # Format 3 did not keep them.
-    of_rows = critical_values(alpha, np.maximum(rows - 1, df))
-    size = size * (of_rows / critical_values(alpha, df)) ** 2
-    events, others = size * share, size * (1 - share)
-    lower = special.betaincinv(events, others + 1, alpha / 2)
-    upper = special.betaincinv(events + 1, others, 1 - alpha / 2)
-    return np.column_stack(
-        [np.where(share > 0, lower, 0), np.where(share < 1, upper, 1)]
-    )
-
-
-def agreeing(limits: Array, values: Array, rejected: Array) -> Array:
-    """Let limits hold the estimates, and leave out 0 just where that is ``rejected``.
+def agreeing(limits: Array, bounds: tuple[Any, Any], rejected: Array) -> Array:
+    """Let each limit be past its bound just where that side is ``rejected`` : (2, n).
 
     Limits from draws need not widen steadily, so the two could otherwise differ.
     """
-    held = np.column_stack([limits, values, np.where(rejected, values, 0.0)])
-    lower, upper = held.min(axis=1), held.max(axis=1)
-    least = np.finfo(float).tiny
-    lower = np.where(rejected & (values > 0), np.maximum(lower, least), lower)
-    upper = np.where(rejected & (values < 0), np.minimum(upper, -least), upper)
-    return np.column_stack([lower, upper])
+    found = []
+    for sign, limit, bound, is_past in zip(
+        (1, -1), limits.T, bounds, rejected, strict=True
+    ):
+        limit, bound = sign * limit, sign * bound
+        past = np.maximum(np.nextafter(bound, np.inf), bound + np.finfo(float).tiny)
+        moved = np.where(is_past, np.maximum(limit, past), np.minimum(limit, bound))
+        found.append(sign * moved + 0.0)
+    return np.column_stack(found)
 
 
 @dataclass(frozen=True, eq=False)

@@ -207,7 +207,7 @@ class _OwnRows(Source):
 
     def _lone_note(self, measure: Definition, is_lone: Array) -> Note:
         """Name the domains where a measure rests on one cluster."""
-        places = [self.places[j] for j in np.flatnonzero(is_lone)]
+        places = [self.places[j] for j in np.flatnonzero(is_lone).tolist()]
         unit = "cluster" if self.panel.clustered else "row"
         if self.panel.replicates and not self.panel.clustered:
             unit = "sampling unit of the replicates"

@@ -15,35 +15,49 @@ _FLOAT = np.float32
 
 
 class MaxTAdjustment:
-    """Two-sided tests whose normal scores have this ``covariance``.
+    """Tests with one or two ``sides``, whose normal scores have this ``covariance``.
 
     A p-value p becomes 1 - (1 - p)^m, where m is the number of independent tests that
     the family is worth at that p. It lies between 1 and their number (Sidak).
     """
 
-    def __init__(self, covariance: Array) -> None:
+    def __init__(self, covariance: Array, sides: int = 2) -> None:
+        self._sides = sides
+        self._count = len(covariance)
         errors = np.sqrt(np.diag(covariance))
         scale = np.divide(1, errors, out=np.zeros(len(errors)), where=errors > 0)
         correlation = covariance * scale * scale[:, None]
         np.fill_diagonal(correlation, 1.0)
-        chance = _any_beyond(correlation)
+        chance = _any_beyond(correlation, sides)
         with np.errstate(divide="ignore"):
-            worth = np.log1p(-chance.clip(max=1)) / np.log1p(-2 * ndtr(-_SCORES))
+            worth = np.log1p(-chance.clip(max=1)) / np.log1p(-sides * ndtr(-_SCORES))
         self._worth = worth.clip(1, len(errors))
 
     def adjusted(self, pvalues: Array) -> Array:
         """Return the chance that the family's smallest p-value is at most each."""
-        worth = np.interp(-ndtri(pvalues / 2), _SCORES, self._worth)
+        worth = np.interp(-ndtri(pvalues / self._sides), _SCORES, self._worth)
         with np.errstate(divide="ignore"):
             return -np.expm1(worth * np.log1p(-pvalues))
 
     def level(self, alpha: float) -> float:
         """Return the level of each test at which the family has the level alpha."""
-        lowest = alpha / self._worth.max() / 2
+        lowest = alpha / self._worth.max() / 4
         return brentq(lambda p: self.adjusted(p) - alpha, lowest, 1, xtol=1e-9 * lowest)
 
 
-def _any_beyond(correlation: Array) -> Array:
+class EitherSide(MaxTAdjustment):
+    """One-sided tests, each on a side that is not known, as in equivalence.
+
+    The chance of any error is at most that of two-sided tests with the same tails, and
+    at most Bonferroni's bound.
+    """
+
+    def adjusted(self, pvalues: Array) -> Array:
+        both = super().adjusted(np.minimum(2 * pvalues, 1.0))
+        return np.minimum(both, self._count * pvalues)
+
+
+def _any_beyond(correlation: Array, sides: int) -> Array:
     """Return the chance that any score lies beyond each of _SCORES.
 
     Plain draws see too few rare events. So each draw is also conditioned on one score
@@ -58,13 +72,14 @@ def _any_beyond(correlation: Array) -> Array:
     rows = np.arange(_N_DRAWS)
     held = rows % count
     along = correlation[held].astype(_FLOAT)
-    largest = np.abs(draws).max(axis=1)
+    outwards = np.abs if sides == 2 else np.positive
+    largest = outwards(draws).max(axis=1)
     chances = []
     for score in _SCORES:
         beyond = -ndtri((rows + 0.5) / _N_DRAWS * ndtr(-score))
         moved = draws + along * (beyond - draws[rows, held]).astype(_FLOAT)[:, None]
-        numbers = np.count_nonzero(np.abs(moved) > score, axis=1).clip(1)
-        conditioned = 2 * count * ndtr(-score) * np.mean(1 / numbers)
+        numbers = np.count_nonzero(outwards(moved) > score, axis=1).clip(1)
+        conditioned = sides * count * ndtr(-score) * np.mean(1 / numbers)
         plain = np.mean(largest > score)  # It is the better of the two when large.
         chances.append(plain**2 + (1 - plain) * conditioned)
     return np.array(chances)
