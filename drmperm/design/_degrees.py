@@ -1,6 +1,6 @@
 """Degrees of freedom for each estimate, by Satterthwaite's rule."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse, stats
@@ -29,17 +29,21 @@ class Satterthwaite:
         df = (sum_j v_j)^2 / sum_c (sum_j v_j p_cj)^2 = (sum v)^2 / v' overlap v.
 
     For n equal clusters in H strata, ``overlap`` is scaled so that this is n - H.
-    Without it, as for the model's own covariance, df is infinite.
+    Without it, as for the model's own covariance, df is infinite. It is never above
+    ``most``.
     """
 
     overlap: Array | None
+    most: float | None = None
 
     def of(self, variances: Array) -> Array:
         """Return the df for each row of ``variances`` : (n_estimates, n_domains)."""
         if self.overlap is None:
             return np.full(len(variances), np.inf)
         shares = _shares(variances)
-        return (1 / np.einsum("ej,ej->e", shares @ self.overlap, shares)).clip(1)
+        return (1 / np.einsum("ej,ej->e", shares @ self.overlap, shares)).clip(
+            1, self.most
+        )
 
     def joint(self, variances: Array) -> float:
         """Return the df for testing all these estimates at once."""
@@ -50,7 +54,7 @@ class Satterthwaite:
         assert self.overlap is not None
         own = np.diag(self.overlap)
         scale = np.sqrt(1 / np.where(own > 0, most.clip(1) * own, 1).clip(max=1))
-        return Satterthwaite(self.overlap * scale * scale[:, None])
+        return replace(self, overlap=self.overlap * scale * scale[:, None])
 
 
 def sides_of(loadings: Array) -> Array:
@@ -64,16 +68,18 @@ def sides_of(loadings: Array) -> Array:
     return sides[sides.any(axis=1)]
 
 
-def carriers(unit: Array, weights: Array, loadings: Array) -> tuple[float, int]:
+def carriers(unit: Array, weights: Array, loadings: Array) -> tuple[float, int | None]:
     """Count the units that carry one side's loadings, as so many equal ones.
 
-    Also return the unit that carries most. For a mean the count is the plain one.
+    For a mean that is their plain number. Also return the unit, if there is one, whose
+    squared loading is above all the others' together.
     """
     used = (loadings > 0) & (weights > 0)
     units, place = np.unique(unit[used], return_inverse=True)
     held = np.bincount(place, weights[used])
     means = np.bincount(place, weights[used] * loadings[used]) / held
-    return float(kish_size((means / means.max()) ** 2)), int(units[means.argmax()])
+    is_dominant = ((means / means.max()) ** 2).sum() < 2
+    return float(kish_size(means)), int(units[means.argmax()]) if is_dominant else None
 
 
 def cluster_degrees(

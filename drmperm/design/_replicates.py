@@ -132,7 +132,8 @@ class ReplicateDesign(Design):
         every = [self._directions(columns.indices[a:b], self.df) for a, b in runs]
         small = [j for j, found in enumerate(every) if found is not None]
         bases = [found for found in every if found is not None]
-        overlap = np.zeros((len(every),) * 2)
+        overlap = np.full((len(every),) * 2, 1 / self.df)
+        overlap[np.ix_(small, small)] = 0.0
         for run in slices(
             self.n_units * bool(small), len(small) * self.n_units, _CELLS
         ):
@@ -142,7 +143,7 @@ class ReplicateDesign(Design):
             overlap[np.ix_(small, small)] += parts @ parts.T
         alone = [j for j, b in zip(small, bases, strict=True) if not b.shape[1]]
         overlap[alone, alone] = 1.0
-        return Satterthwaite(overlap.clip(1 / self.df))
+        return Satterthwaite(overlap, self.df)
 
 
 def main_design(panel: PanelData) -> Design:

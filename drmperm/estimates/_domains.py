@@ -262,7 +262,7 @@ class Domains:
             for side, own in zip(sides, sides_of(loadings * (mass > 0)), strict=False):
                 side.weights[run] = mass * own / (mass @ own)
                 side.carriers[j], heaviest = carriers(unit, mass, own)
-                if side.carriers[j] < 2:
+                if heaviest is not None:
                     others = mass * (unit != heaviest)
                     without = estimator.loadings(rows, others)
                     is_lone[j] |= without is not None and np.isnan(without).any()

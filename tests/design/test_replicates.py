@@ -114,9 +114,11 @@ def test_every_way_to_give_them_and_any_order_of_the_rows():
 
 
 def test_a_replicate_that_empties_a_domain_does_not_lose_it():
-    found = dp.estimate(
-        survey("income", "brr"), "mean", by=(DATA.stratum + DATA.psu < 3)
+    few = (DATA.stratum <= 2) & (
+        DATA.psu == DATA.groupby("stratum").psu.transform("min")
     )
+    assert (BRR[few].groupby(DATA.year).sum() == 0).any(axis=None)
+    found = dp.estimate(survey("income", "brr"), "mean", by=few)
     assert np.isfinite(found.bse).all()
 
 

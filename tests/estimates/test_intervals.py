@@ -147,3 +147,41 @@ def test_on_many_smooth_rows_the_limits_are_walds(measure):
     for found in (dp.estimate(own, measure), dp.estimate(own, measure).change()):
         wald = found.t_test(np.eye(len(found.params))).conf_int()
         assert_allclose(found.conf_int(), wald, atol=0.04 * np.ptp(wald[0]), rtol=0)
+
+
+def test_a_share_has_korn_and_graubards_interval():
+    found = dp.estimate(panel(DATA), ShareBelow(19))
+    share = found.params.to_numpy()
+    size = share * (1 - share) / found.bse.to_numpy() ** 2
+    size *= (stats.t.isf(0.025, 479) / stats.t.isf(0.025, 47)) ** 2
+    count = size * share
+    lower = stats.beta.ppf(0.025, count, size - count + 1)
+    upper = stats.beta.ppf(0.975, count + 1, size - count)
+    assert_allclose(found.conf_int(), np.column_stack([lower, upper]), rtol=1e-8)
+
+
+def test_periods_of_rare_shares_have_the_interval_of_their_pooled_rows():
+    found = events(*[1, 2, 3] * 4, *[0, 4, 8] * 4, rows=100)
+    periods = found.change(before=list(range(12)), after=list(range(12, 24)))
+    pooled = events(24, 48, rows=1200).change()
+    assert_allclose(periods.conf_int(), pooled.conf_int(), atol=2e-4)
+
+
+def test_a_large_loss_in_a_tail_is_significant():
+    data = rotating(occasions=6, clusters=6, replaced=1, size=10, drop=0)
+    data["y"] *= np.where(data.time < 3, 1, 0.1)
+    with pytest.warns(dp.SmallSampleWarning):
+        found = dp.estimate(panel(data), Quantile(0.05))
+    loss = found.change(before=[0, 1, 2], after=[3, 4, 5], relative=True)
+    lower, upper = loss.conf_int(0.01).iloc[0]
+    assert -1 < lower < -0.9 < upper < -0.8
+
+
+@pytest.mark.parametrize("measure", DRAWN)
+def test_limits_do_not_depend_on_the_direction_of_time(measure):
+    data = rotating(occasions=4, size=10)
+    ours, theirs = (
+        dp.estimate(panel(data.assign(time=sign * data.time)), measure).trend()
+        for sign in (1, -1)
+    )
+    assert_allclose(theirs.conf_int(), -ours.conf_int().iloc[:, ::-1], rtol=1e-9)
