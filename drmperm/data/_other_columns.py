@@ -56,7 +56,7 @@ def changed_notes(panel: PanelData, names: list[Label]) -> list[str]:
             now = now.loc[copy.index]
         else:  # Its rows can no longer be paired with ours.
             continue
-        if not plain(now).equals(copy[name]):
+        if not plain(now).equals(plain(copy[name])):
             changed.append(name)
     return [
         f"Column {name!r} has changed in the frame since the panel was built. The "
