@@ -155,7 +155,7 @@ def test_the_work_does_not_grow_with_the_rows():
         len(
             dp.RotatingPermutationTest(
                 model(base(size))
-            )._question.spec.table.quadrature.fine.mass
+            )._spec.model.table.quadrature.fine.mass
         )
         for size in (8, 300)
     ]

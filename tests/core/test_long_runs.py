@@ -40,7 +40,7 @@ def test_the_most_extreme_permutations_equal_refits(name):
 
     class Collect(dp.Statistic):
         def prepare(self, comparison):
-            pairs.append(comparison._compared)
+            pairs.append(comparison._data)
             return lambda batch: sides.extend(batch) or np.zeros(len(batch))
 
     run(built, Collect(), 1000)

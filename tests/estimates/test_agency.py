@@ -91,7 +91,8 @@ def test_a_total_needs_weights_on_one_scale():
     data = rotating().assign(w=lambda d: np.where(d.time == 2, 127.0, 100.0))
     with pytest.warns(dp.DataWarning, match="1.27 times as large in 2 as in 1"):
         run(panel(data, weights="w"), "total")
-    assert "one scale" in words(dp.estimate(panel(data, weights="w"), "total"))
+    with pytest.warns(dp.DataWarning, match="1.27 times as large in 2 as in 1"):
+        assert "one scale" in words(dp.estimate(panel(data, weights="w"), "total"))
     assert "one scale" not in words(
         run(panel(data, weights="w"), "total", occasions=(0, 1))
     )

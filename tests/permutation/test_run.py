@@ -148,7 +148,7 @@ def test_unmatched_clusters_stay_within_their_stratum():
 def test_a_tie_among_the_keys_is_dealt_again(monkeypatch):
     words = _scheme._random_words
     monkeypatch.setattr(_scheme, "_random_words", lambda *a: words(*a) % 8)
-    dealt = _scheme._Deck(0, (0, 1), (4, 3)).draw(200, np.random.default_rng(0))
+    dealt = _scheme.ExchangeGroup(0, (0, 1), (4, 3)).draw(200, np.random.default_rng(0))
     assert (dealt.sum(axis=1) == 3).all()
 
 
