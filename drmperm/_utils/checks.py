@@ -147,6 +147,14 @@ def check_levels(value: Any, name: str = "q") -> Array:
     return levels
 
 
+def distinct_levels(q: Any) -> Array:
+    """Return levels of which none is repeated."""
+    levels = check_levels(q)
+    if len(set(levels)) < len(levels):
+        raise InputError(f"A probability is repeated in q={q!r}. Give each once.")
+    return levels
+
+
 def check_level(value: Any, name: str = "alpha") -> float:
     """Return one level that lies strictly between 0 and 1."""
     if isinstance(value, list | tuple) or np.ndim(value):

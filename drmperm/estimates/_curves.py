@@ -8,20 +8,22 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import chain, pairwise
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.special import ndtri_exp
 
 from drmperm._utils.typing import Array
-from drmperm.data._sample import QUANTILE_SLACK
+from drmperm.data._sample import QUANTILE_SLACK, quantile_index
 from drmperm.design._degrees import effective_size
 from drmperm.measures._definition import Definition, QuantileForm
+from drmperm.measures._spread import part_below, spread_cdfs
 from drmperm.measures._ties import Heap, heap_at
 
 # A curve has every step within the first of these, in standard errors, and beyond it
 # only one for each of the others.
 _REACHES = 8 * 1.1 ** np.arange(40)
+_LEAST_ERROR = QUANTILE_SLACK / _REACHES[-1] / 2
 
 
 class Distribution(NamedTuple):
@@ -41,10 +43,21 @@ class Distribution(NamedTuple):
         """Describe the tie at a quantile."""
         return heap_at(self.y, self.cdf, level, self.size, self.tied)
 
+    def spread(self, width: float) -> "Distribution":
+        """Return the knots of its CDF, once each value is spread over a width."""
+        masses = np.diff(self.cdf, prepend=0)[:, None]
+        knots, cdfs = spread_cdfs(self.y, masses, width)
+        return self._replace(y=knots, cdf=np.maximum.accumulate(cdfs[:, 0]), tied=None)
+
     def below(self, x: Array) -> Array:
         """Return the shares strictly below some values."""
         count = np.searchsorted(self.y, x)
         return np.where(count > 0, self.cdf[count - 1], 0.0)
+
+
+def counted_below(y: Array, x: Any, part: Any, width: float | None) -> Array:
+    """Return how far each value counts as below x: as spread, or at x in ``part``."""
+    return (y < x) + part * (y == x) if width is None else part_below(y, x, width)
 
 
 class Curve(NamedTuple):
@@ -60,9 +73,15 @@ class Curve(NamedTuple):
     ends: Array
     outside: Array
 
-    def at(self, z: Array, alone: bool) -> Array:
-        """Return the values at some normal scores."""
-        found = self.values[np.searchsorted(self.knots, z)]
+    def at(self, z: Array, alone: bool, is_straight: bool = False) -> Array:
+        """Return the values at some normal scores.
+
+        If it ``is_straight``, it joins its knots, each with the value after it.
+        """
+        if is_straight and len(self.knots):
+            found = np.interp(z, self.knots, self.values[1:])
+        else:
+            found = self.values[np.searchsorted(self.knots, z)]
         low, high = self.ends[0 if alone else 1]
         found[z <= low] = self.outside[0]
         found[z >= high] = self.outside[1]
@@ -135,6 +154,7 @@ class WoodruffCurves:
     shares: Array
     sizes: Array
     correlation: Array
+    is_straight: bool = False  # whether the quantiles are of spread values
 
     def errors_of(self, domains: Array) -> Array:
         """Return the places of some domains' errors: (len(domains), n_errors)."""
@@ -144,7 +164,9 @@ class WoodruffCurves:
         """Return a domain's value for the errors ``z`` : (n_errors, n)."""
         each = len(self.form.top) if self.form else 0
         curves = self.steps.curves[domain * each : (domain + 1) * each]
-        found = [curve.at(z[i], alone) for i, curve in enumerate(curves)]
+        found = [
+            curve.at(z[i], alone, self.is_straight) for i, curve in enumerate(curves)
+        ]
         if self.form and not self.is_share:
             return self.form.of(found, np.inf).clip(self.form.least)
         # Too high a CDF means a higher true quantile, but a lower true share.
@@ -184,7 +206,11 @@ def of_quantiles(
     are those of its entry in ``of_levels``: its own, but for a shared poverty line.
     """
     levels, line = measure.levels, measure.line
-    cuts = np.array([[_cut(domain.heap(q), q) for domain in of_levels] for q in levels])
+    cut, curve = _cut, _curve
+    if measure.width:
+        of_levels = [domain.spread(measure.width) for domain in of_levels]
+        cut, curve = _straight_cut, _straight_curve
+    cuts = np.array([[cut(domain, q) for domain in of_levels] for q in levels])
     x, part, factor = np.moveaxis(cuts, 2, 0)
     if line:
         x = np.vstack([x, line(x)])
@@ -199,7 +225,7 @@ def of_quantiles(
     steps = [
         [_OF_MISSING] * len(levels)
         if np.isnan(values[j])
-        else list(map(partial(_curve, domain), read_at[:, j], errors[:, j]))
+        else list(map(partial(curve, domain), read_at[:, j], errors[:, j]))
         for j, domain in enumerate(of_levels)
     ]
     sizes = np.array([domain.size for domain in distributions])
@@ -210,7 +236,13 @@ def of_quantiles(
             curves[0] = curves[0]._replace(values=rates, outside=np.array([0.0, 1.0]))
     table = CurveTable.of(list(chain.from_iterable(steps)))
     found = WoodruffCurves(
-        measure.form, bool(line), table, values, sizes, _correlation(covariance)
+        measure.form,
+        bool(line),
+        table,
+        values,
+        sizes,
+        _correlation(covariance),
+        bool(measure.width),
     )
     return _at_centre(found, len(x)) if shifts.any() else found
 
@@ -225,12 +257,13 @@ def _at_centre(curves: WoodruffCurves, n_errors: int) -> WoodruffCurves:
     return replace(curves, shares=values)
 
 
-def _cut(heap: Heap, level: float) -> tuple[float, float, float]:
+def _cut(domain: Distribution, level: float) -> tuple[float, float, float]:
     """Return a quantile, the part that its rows count for, and a factor for the error.
 
     In a heap the CDF at the quantile can be far from the level, so the tied rows share
     the level between them. The factor restores the variance that this averages away.
     """
+    heap = domain.heap(level)
     mass = heap.up_to - heap.below
     whole = float(heap.up_to < 1 - QUANTILE_SLACK)  # A CDF of 1 has no error.
     part = whole + heap.strength * ((level - heap.below) / mass - whole)
@@ -240,25 +273,50 @@ def _cut(heap: Heap, level: float) -> tuple[float, float, float]:
     return heap.value, part, factor
 
 
-def _curve(domain: Distribution, level: float, error: float) -> Curve:
-    """Tabulate the quantile function at level + error z, rounding outwards far away."""
-    error = max(error, QUANTILE_SLACK / _REACHES[-1] / 2)
-    reached = level - QUANTILE_SLACK
+def _straight_cut(domain: Distribution, level: float) -> tuple[float, float, float]:
+    """Return what ``_cut`` does, for the knots of spread values, which have no ties."""
+    high = max(int(quantile_index(domain.cdf, level)), 1)
+    ends = slice(high - 1, high + 1)
+    return float(np.interp(level, domain.cdf[ends], domain.y[ends])), 0.0, 1.0
+
+
+def _tabulated(domain: Distribution, level: float, error: float) -> Array:
+    """Return the places of the values that a curve keeps: all near, and few far."""
     below, above = (
-        np.searchsorted(domain.cdf, reached + sign * error * _REACHES)
-        for sign in (-1, 1)
+        np.searchsorted(domain.cdf, level + sign * error * _REACHES) for sign in (-1, 1)
     )
     last = len(domain.y) - 1
-    places = np.r_[0, below, np.arange(below[0], above[0]), above, last].clip(max=last)
+    return np.r_[0, below, np.arange(below[0], above[0]), above, last].clip(max=last)
+
+
+def _ends(domain: Distribution, level: float, error: float) -> tuple[Array, Array]:
+    """Return a curve's ``ends`` and its values ``outside`` them."""
+    tails = np.array([level, 1 - level])
+    by_chance = -ndtri_exp((domain.pooled or domain.size) * np.log1p(-tails))
+    reach = np.array([tails / error, np.maximum(tails / error, by_chance)])
+    return reach * [-1, 1], np.array([-np.inf, np.inf])
+
+
+def _straight_curve(domain: Distribution, level: float, error: float) -> Curve:
+    """Tabulate the quantile function of spread values at level + error z."""
+    error = max(error, _LEAST_ERROR)
+    places = _tabulated(domain, level, error)
+    places = np.unique(np.r_[places, (places - 1).clip(0)])
+    knots = (domain.cdf[places] - level) / error
+    return Curve(knots, domain.y[np.r_[0, places]], *_ends(domain, level, error))
+
+
+def _curve(domain: Distribution, level: float, error: float) -> Curve:
+    """Tabulate the quantile function at level + error z, rounding outwards far away."""
+    error = max(error, _LEAST_ERROR)
+    reached = level - QUANTILE_SLACK
+    places = _tabulated(domain, reached, error)
     values = np.unique(domain.y[places])
     # A value lasts until the next one starts or, above the level, until its own end.
     starts = domain.below(values[1:])
     ends = domain.cdf[np.searchsorted(domain.y, values[:-1], side="right") - 1]
     knots = (np.where(starts < reached, starts, ends) - reached) / error
-    tails = np.array([level, 1 - level])
-    by_chance = -ndtri_exp((domain.pooled or domain.size) * np.log1p(-tails))
-    reach = np.array([tails / error, np.maximum(tails / error, by_chance)])
-    return Curve(knots, values, reach * [-1, 1], np.array([-np.inf, np.inf]))
+    return Curve(knots, values, *_ends(domain, level, error))
 
 
 def _correlation(covariance: Array) -> Array:

@@ -25,6 +25,7 @@ from drmperm.estimates._intervals import (
     skewed_reach,
     skewed_t_values,
 )
+from drmperm.estimates._rounding import Rounded, rounding_notes
 from drmperm.estimates._simultaneous import MaxTAdjustment
 from drmperm.exceptions import InputError, TiesWarning
 from drmperm.reporting._adjust import adjusted
@@ -54,6 +55,8 @@ class EstimatesData:
         For the intervals that are not Wald's.
     heaped : (n,), optional
         Whether each rests on a quantile in a heap.
+    rounded : list
+        The ties at exact quantiles, for a result that they would make misleading.
     counts : Counts, optional
     domain_of : (n_measures * n_groups * n_occasions,), optional
         The domain of each level. Each response has its own; by default there is one.
@@ -78,6 +81,7 @@ class EstimatesData:
     skewness: Array | None = None
     recipe: Recipe | None = None
     heaped: Array | None = None
+    rounded: Sequence[Rounded] = ()
     counts: Counts | None = None
     domain_of: Array | None = None
     simple: Array | None = None
@@ -136,6 +140,15 @@ class EstimatesData:
         """Return the confidence limits, which agree with the p-values: (n, 2)."""
         return agreeing(self.bare_limits(alpha), self.values, self.pvalues <= alpha)
 
+    def no_width_notes(self, limits: Array) -> list[Note]:
+        """Warn of intervals of no width, if ties at exact quantiles made them so."""
+        curves = self._curves()
+        rows = [rows for each, rows in curves if each.form and not each.is_straight]
+        has_none = (limits[:, 0] == limits[:, 1])[
+            np.concatenate([[], *rows]).astype(int)
+        ]
+        return rounding_notes(self.rounded, misleads=True) if has_none.any() else []
+
     def bare_limits(self, alpha: float) -> Array:
         """Return the limits without their slow check against the p-values."""
         critical = critical_values(alpha, self.df)
@@ -189,8 +202,8 @@ class EstimatesData:
             warn(
                 TiesWarning(
                     f"Many rows are tied at the quantile behind {name}, so a Wald test "
-                    "can mislead. The p-values and intervals of change(), trend() and "
-                    "between() allow for ties."
+                    "can mislead. Give the quantile a width=, or use the p-values of "
+                    "change()."
                 )
             )
         return replace(self, recipe=None).mapped(matrix)

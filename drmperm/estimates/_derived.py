@@ -21,6 +21,7 @@ from drmperm.estimates._contrast import (
     over_groups,
 )
 from drmperm.estimates._data import EstimatesData
+from drmperm.estimates._rounding import rounding_notes
 from drmperm.exceptions import (
     DataWarning,
     InputError,
@@ -32,6 +33,7 @@ from drmperm.reporting._format import some
 _CLEAR_OF_ZERO = 4.0
 # A base below this share of the largest estimate or error is 0 but for rounding.
 _ZERO = 1e-12
+_USUAL_ALPHA = 0.05
 
 
 def _over_time(data: EstimatesData, weights: Array) -> sparse.csr_array:
@@ -70,6 +72,11 @@ def contrasted(data: EstimatesData, contrasts: Sequence[AnyContrast]) -> Estimat
         found = _relative(data, contrasts, earlier, later)
     else:
         found = data.mapped(_over_time(data, factors), contrasts=contrasts)
+    # The errors at a heap's edge add up over many occasions, to a false finding.
+    heaped = found.heaped
+    is_doubtful = len(first.span) > 2 and heaped is not None and heaped.any()
+    if is_doubtful and (found.pvalues[heaped] <= _USUAL_ALPHA).any():
+        found = _noted(found, *rounding_notes(found.rounded, misleads=True))
     return _noted(found, *first.notes)
 
 

@@ -17,7 +17,7 @@ from drmperm.data._sample import cumulative_share
 from drmperm.design._base import summing
 from drmperm.design._replicates import main_design
 from drmperm.estimates._composite import Overlaps
-from drmperm.estimates._curves import Distribution
+from drmperm.estimates._curves import Distribution, counted_below
 from drmperm.estimates._details import Counts
 from drmperm.estimates._errors import Term, own_term, through
 from drmperm.exceptions import InputError
@@ -49,18 +49,21 @@ class DomainEstimates(NamedTuple):
 class _ShareAtCut(Estimator):
     """The share below a value, where the rows at that value count in part."""
 
-    def __init__(self, y: Array, cut: float = 0.0, part: float = 0.0) -> None:
+    def __init__(
+        self, y: Array, width: float | None, cut: float = 0.0, part: float = 0.0
+    ) -> None:
         self._y = y
+        self._width = width
         self._cut = cut
         self._part = part
 
     def given(self, shared: Any) -> Estimator:
-        return _ShareAtCut(self._y, *shared)
+        return _ShareAtCut(self._y, self._width, *shared)
 
     def evaluate(self, rows: Array, weights: Array) -> Linearised:
         y = self._y[rows]
         masses = weights / weights.sum(axis=0)
-        counted = masses * ((y < self._cut) + self._part * (y == self._cut))[:, None]
+        counted = masses * counted_below(y, self._cut, self._part, self._width)[:, None]
         shares = counted.sum(axis=0)
         return Linearised(shares, counted - masses * shares)
 
@@ -247,10 +250,12 @@ class Domains:
             terms += through(slopes, self.whole._terms(found.shared))
         return terms
 
-    def errors_of_shares(self, x: Array, part: Array) -> list[Term]:
+    def errors_of_shares(
+        self, x: Array, part: Array, width: float | None
+    ) -> list[Term]:
         """Return the errors of the shares below x; the rows at x count for ``part``."""
         cuts = list(zip(x, part, strict=False))  # Whole occasions need only the first.
-        return self.errors(self.evaluate(_ShareAtCut(self._y), cuts))
+        return self.errors(self.evaluate(_ShareAtCut(self._y, width), cuts))
 
     @cached_property
     def distributions(self) -> list[Distribution]:

@@ -144,5 +144,8 @@ def summarise(
             columns.append(["" if np.isnan(x) else format(x, form) for x in part[key]])
         rows = list(zip(*columns, strict=True))
         tables.append(Table(axes.title(subject), rows, headers, "l" * len(keys)))
+    no_width = data.no_width_notes(table[["ci_lower", "ci_upper"]].to_numpy())
     final = title if beside else None
-    return Summary(tables, [*reading_notes(data, adjust, final), *data.notes])
+    return Summary(
+        tables, [*reading_notes(data, adjust, final), *data.notes, *no_width]
+    )

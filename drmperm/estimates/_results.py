@@ -162,7 +162,9 @@ class Estimates(ParameterResults):
                     "taken alone. For simultaneous ones, use adjust='minp'."
                 )
             )
-        return pd.DataFrame(data.adjusted_limits(adjust, alpha), data.names)
+        limits = data.adjusted_limits(adjust, alpha)
+        give_warnings(data.no_width_notes(limits))
+        return pd.DataFrame(limits, data.names)
 
     def summary_frame(
         self, alpha: float = 0.05, *, adjust: str | None = None, details: bool = False
@@ -192,7 +194,11 @@ class Estimates(ParameterResults):
             composite estimates ``gain``, the plain estimate's variance over theirs.
         """
         details = check_flag(details, "details")
-        return report.frame(self._data, check_level(alpha), adjust, details)
+        table = report.frame(self._data, check_level(alpha), adjust, details)
+        give_warnings(
+            self._data.no_width_notes(table[["ci_lower", "ci_upper"]].to_numpy())
+        )
+        return table
 
     def summary(
         self, alpha: float = 0.05, *, adjust: str | None = None, details: bool = False
@@ -223,7 +229,7 @@ class Estimates(ParameterResults):
         self._data = from_state(EstimatesData, content)
 
     def __repr__(self) -> str:
-        return f"<Estimates; see .summary()>\n{self.summary_frame()}"
+        return f"<Estimates; see .summary()>\n{report.frame(self._data, 0.05)}"
 
 
 def wrap_estimates(data: EstimatesData, already_given: int = 0) -> Estimates:

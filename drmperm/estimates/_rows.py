@@ -194,11 +194,14 @@ class _OwnRows(Source):
         return whole * (len(self.places) // len(whole))
 
     def errors_of_shares(
-        self, x: Array, part: Array, shared: bool
+        self, x: Array, part: Array, shared: bool, width: float | None
     ) -> tuple[Array, Array]:
         domains = self._domains
         sources = [domains.whole if shared else domains, domains][: len(x)]
-        errors = list(map(Domains.errors_of_shares, sources, x, part))
+        errors = [
+            each.errors_of_shares(cut, share, width)
+            for each, cut, share in zip(sources, x, part, strict=True)
+        ]
         if shared:
             errors[0] = through(
                 domains.of_occasions(np.ones(len(self.places))), errors[0]

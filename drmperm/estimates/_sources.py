@@ -25,9 +25,9 @@ from drmperm.estimates._curves import (
 from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._details import Counts
 from drmperm.estimates._intervals import Recipe
+from drmperm.estimates._rounding import Rounded, find_rounding, rounding_notes
 from drmperm.exceptions import TiesWarning
 from drmperm.measures._definition import Definition
-from drmperm.measures._ties import Heap, tie_notes
 
 # Wald intervals cover too rarely if an estimate's own skewness is above this.
 _SKEWED = 0.2
@@ -95,7 +95,7 @@ class Source(ABC):
 
     @abstractmethod
     def errors_of_shares(
-        self, x: Array, part: Array, shared: bool
+        self, x: Array, part: Array, shared: bool, width: float | None
     ) -> tuple[Array, Array]:
         """Return the covariance and the shifts of shares below x; see ``of_quantiles``.
 
@@ -142,7 +142,7 @@ def build_estimates(
     domain_of = places[list(map(distinct.index, sources))].ravel()
     variances = np.zeros((len(values), len(distinct) * n_domains))
     variances[places.ravel(), domain_of] = np.diag(covariance)
-    heaps, heaped = _heaps(asked)
+    heaped, rounded, any_tie = _rounding(asked)
     plain = source.plain(measured)
 
     def joined(name: str) -> Any:
@@ -158,7 +158,7 @@ def build_estimates(
         *(note for found in measured for note in found.notes),
         *(plain.bias_notes(axes.subjects) if plain else ()),
         *_exact_notes(axes, is_exact),
-        *tie_notes(heaps, source.places),
+        *rounding_notes(rounded),
         *_skew_notes(axes, joined("row_skewness")[places] * is_wald[:, None]),
         *[NO_CLUSTERS] * (not (panel.clustered or panel.replicates)),
     ]
@@ -178,6 +178,7 @@ def build_estimates(
         skewness=skewness,
         recipe=Recipe(curves, sparse.csr_array(sparse.identity(len(values)))),
         heaped=heaped.ravel(),
+        rounded=[each for each in rounded if not each.is_too_narrow] or any_tie,
         counts=Counts.joined([each.counts for each in distinct]),
         domain_of=domain_of,
         simple=joined("simple"),
@@ -203,7 +204,7 @@ def _curves(
         measure,
         found.values if found.plain is None else found.plain,
         source.distributions(False),
-        partial(source.errors_of_shares, shared=shared),
+        partial(source.errors_of_shares, shared=shared, width=measure.width),
         source.distributions(shared),
     )
 
@@ -215,19 +216,25 @@ def _levels(asked: Sequence[tuple[Source, Definition]], source: Source) -> list[
     )
 
 
-def _heaps(
+def _rounding(
     asked: Sequence[tuple[Source, Definition]],
-) -> tuple[list[tuple[float, list[Heap]]], Array]:
-    """Return each level with the domains' ties there, and the estimates in a tie."""
-    heaps: dict[tuple[Source, float], list[Heap]] = {}
+) -> tuple[Array, list[Rounded], list[Rounded]]:
+    """Return which exact quantiles lie in a heap, the ties that matter, and any tie."""
     heaped = np.zeros((len(asked), len(asked[0][0].places)), bool)
+    rounded: list[Rounded | None] = []
+    any_tie: list[Rounded | None] = []
     for row, (source, measure) in zip(heaped, asked, strict=True):
         # A shared line does not rest on the groups' own medians.
-        for q in () if _is_shared(source, measure) else measure.levels:
-            ties = [domain.heap(q) for domain in source.distributions(False)]
-            heaps[source, q] = ties
-            row |= [heap.strength > 0 for heap in ties]
-    return [(q, ties) for (_, q), ties in heaps.items()], heaped
+        if not measure.levels or _is_shared(source, measure):
+            continue
+        domains = dict(zip(source.places, source.distributions(False), strict=True))
+        rounded.append(find_rounding(measure, domains))
+        if measure.width is None:
+            for q in measure.levels:
+                row |= [domain.heap(q).strength > 0 for domain in domains.values()]
+            if not any(rounded + any_tie):
+                any_tie.append(find_rounding(measure, domains, always=True))
+    return heaped, list(filter(None, rounded)), list(filter(None, any_tie))
 
 
 def _axes(source: Source, measures: Mapping[str, Definition], is_wald: Array) -> Axes:

@@ -12,7 +12,7 @@ from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.design._clusters import skewness_of
 from drmperm.design._degrees import Satterthwaite
-from drmperm.estimates._curves import Distribution
+from drmperm.estimates._curves import Distribution, counted_below
 from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._details import Counts
 from drmperm.estimates._sources import Measured, Source, build_estimates
@@ -116,11 +116,11 @@ class _FittedDistributions(Source):
         return self._distributions
 
     def errors_of_shares(
-        self, x: Array, part: Array, shared: bool
+        self, x: Array, part: Array, shared: bool, width: float | None
     ) -> tuple[Array, Array]:
         y = self._fit.sample.values
         cut, part = x[:, self._span, None], part[:, self._span, None]
-        counted = (y < cut) + part * (y == cut)
+        counted = counted_below(y, cut, part, width)
         return self._covariance(counted), np.zeros(x.shape)
 
     def notes(self, levels: list[float]) -> list[Note]:

@@ -76,6 +76,10 @@ class Definition:
         The probabilities of the quantiles on which it rests, ascending, and how.
     level : float, optional
         If it is just one quantile, the probability of that.
+    width : float, optional
+        The width over which each value is spread before quantiles are taken.
+    with_width : str
+        The call that asks for it with a width, which stands as {}.
     line : callable, optional
         If it is the share below a line, the map from the median to that line.
     is_shared : bool
@@ -98,6 +102,8 @@ class Definition:
     levels: tuple[float, ...] = ()
     form: QuantileForm | None = None
     level: float | None = None
+    width: float | None = None
+    with_width = ""
     line: Callable[[Array], Array] | None = None
     is_shared = False
     is_total = False

@@ -17,10 +17,11 @@ from drmperm.measures._estimator import Estimator, Linearised
 from drmperm.measures._quantile_function import (
     OfMasses,
     QuantileFunction,
+    QuantilesDefinition,
     Step,
     influence_of,
 )
-from drmperm.measures._quantiles import Quantile, QuantilesDefinition
+from drmperm.measures._quantiles import Quantile
 from drmperm.reporting._format import exact, percent
 
 _OWN_LINES = Note(

@@ -1,9 +1,9 @@
-"""Quantile functions of many distributions at once, and their influence."""
+"""Exact quantiles of many distributions at once, and the measures made of them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,11 +12,33 @@ from scipy.special import ndtr, ndtri
 from drmperm._utils.typing import Array
 from drmperm.data._sample import QUANTILE_SLACK, cumulative_share, reached_at
 from drmperm.design._permuted import PermutedBlocks
-from drmperm.measures._estimator import GroupRows
+from drmperm.measures._definition import (
+    Definition,
+    OfDistribution,
+    QuantileForm,
+    Setting,
+)
+from drmperm.measures._estimator import Estimator, GroupEstimator, GroupRows, Linearised
 
 # A density comes from the quantiles this many times n^(-1/3) normal scores either
 # side: about Hall and Sheather's width, which is the best for a 95% interval.
 _REACH = 2.0
+
+
+def density_levels(level: Array | float, nobs: Array) -> tuple[Array, Array, Array]:
+    """Return the levels between which a density is averaged, and their normal reach."""
+    reach = _REACH * nobs ** (-1 / 3)
+    return ndtr(ndtri(level) - reach), ndtr(ndtri(level) + reach), reach
+
+
+def sparsity(at: Callable[[Array], Array], level: Array | float, nobs: Array) -> Array:
+    """Return one over the density, from the quantiles ``at`` nearby levels.
+
+    Against normal scores a quantile function is nearly straight, also in a tail.
+    """
+    low, high, reach = density_levels(level, nobs)
+    per_score = (at(high) - at(low)) / (2 * reach)
+    return per_score * np.sqrt(2 * np.pi) * np.exp(ndtri(level) ** 2 / 2)
 
 
 class Step(NamedTuple):
@@ -49,7 +71,7 @@ class QuantileFunction(ABC):
 
     def __init__(self, y: Array, nobs: Array) -> None:
         self.y = y
-        self._reach = _REACH * nobs ** (-1 / 3)
+        self._nobs = nobs
 
     @abstractmethod
     def at(self, level: Array | float) -> Array:
@@ -60,13 +82,8 @@ class QuantileFunction(ABC):
         """Return the mass of so many of the lowest values."""
 
     def slope(self, level: Array | float) -> Array:
-        """Return one over the density, from the quantiles at nearby levels.
-
-        Against normal scores a quantile function is nearly straight, also in a tail.
-        """
-        score, reach = ndtri(level), self._reach
-        rise = self.at(ndtr(score + reach)) - self.at(ndtr(score - reach))
-        slope = rise / (2 * reach) * np.sqrt(2 * np.pi) * np.exp(score**2 / 2)
+        """Return one over the density."""
+        slope = sparsity(self.at, level, self._nobs)
         if slope.all():
             return slope
         return np.where(slope > 0, slope, self._tie_slope(level))
@@ -203,3 +220,53 @@ class PermutedQuantiles(QuantileFunction):
                 (bins.weights[rows, None] * slopes).ravel(),
             )
         return linearised
+
+
+class QuantilesDefinition(Definition):
+    """A ``form`` of the quantiles at some ascending ``levels``.
+
+    That gives its influence, its intervals and a fast test.
+    """
+
+    form: QuantileForm
+
+    def __init__(
+        self, subject: str, levels: Sequence[float], form: QuantileForm, needs: str = ""
+    ) -> None:
+        super().__init__(subject)
+        self.levels = tuple(levels)
+        self.form = form
+        self.needs = needs
+
+    def steps(self, quantiles: QuantileFunction) -> tuple[Array, list[Step]]:
+        """Return the measure's values, and the terms of its influence."""
+        x, steps = zip(*map(quantiles.with_step, self.levels), strict=True)
+        slopes = self.form.slopes(x)
+        return self.form.of(x, np.nan), list(map(Step.times, steps, slopes))
+
+    def _evaluate(self, y: Array, masses: Array, nobs: Any) -> tuple[Array, Array]:
+        values, steps = self.steps(OfMasses(y, masses, nobs))
+        return values, influence_of(steps, len(y))
+
+    def estimator(self, setting: Setting) -> Estimator:
+        return OfQuantiles(self, setting.panel.sample.y)
+
+
+class OfQuantiles(OfDistribution):
+    """The estimator of a measure of quantiles."""
+
+    definition: QuantilesDefinition
+
+    def replicated(self, rows: Array, weights: Array) -> Array:
+        return np.full(weights.shape[1], np.nan)  # The jackknife fails for a quantile.
+
+    def on_blocks(self, group: GroupRows) -> GroupEstimator:
+        bins = Bins(self.y[group.rows], group)
+
+        def estimate(permuted: PermutedBlocks) -> Linearised:
+            quantiles = PermutedQuantiles(bins, permuted)
+            values, steps = self.definition.steps(quantiles)
+            values = values.reshape(-1, len(permuted))
+            return Linearised(values, quantiles.linearised(steps))
+
+        return estimate

@@ -1,79 +1,22 @@
-"""Quantiles, and the measures that are made of them."""
+"""A quantile, and the ratio of two."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from drmperm._utils.checks import check_level
-from drmperm._utils.typing import Array
-from drmperm.design._permuted import PermutedBlocks
+from drmperm._utils.checks import check_level, check_number, distinct_levels
+from drmperm.data._panel_data import PanelData
 from drmperm.exceptions import InputError
-from drmperm.measures._base import BuiltinMeasure
+from drmperm.measures._base import BuiltinMeasure, Measure
 from drmperm.measures._definition import (
     Definition,
-    OfDistribution,
     QuantileForm,
-    Setting,
 )
-from drmperm.measures._estimator import Estimator, GroupEstimator, GroupRows, Linearised
 from drmperm.measures._quantile_function import (
-    Bins,
-    OfMasses,
-    PermutedQuantiles,
-    QuantileFunction,
-    Step,
-    influence_of,
+    QuantilesDefinition,
 )
+from drmperm.measures._spread import SpreadDefinition
 from drmperm.reporting._format import exact, percentile
-
-
-class QuantilesDefinition(Definition):
-    """A ``form`` of the quantiles at some ascending ``levels``.
-
-    That gives its influence, its intervals and a fast test.
-    """
-
-    form: QuantileForm
-
-    def __init__(
-        self, subject: str, levels: Sequence[float], form: QuantileForm, needs: str = ""
-    ) -> None:
-        super().__init__(subject)
-        self.levels = tuple(levels)
-        self.form = form
-        self.needs = needs
-
-    def steps(self, quantiles: QuantileFunction) -> tuple[Array, list[Step]]:
-        """Return the measure's values, and the terms of its influence."""
-        x, steps = zip(*map(quantiles.with_step, self.levels), strict=True)
-        slopes = self.form.slopes(x)
-        return self.form.of(x, np.nan), list(map(Step.times, steps, slopes))
-
-    def _evaluate(self, y: Array, masses: Array, nobs: Any) -> tuple[Array, Array]:
-        values, steps = self.steps(OfMasses(y, masses, nobs))
-        return values, influence_of(steps, len(y))
-
-    def estimator(self, setting: Setting) -> Estimator:
-        return _OfQuantiles(self, setting.panel.sample.y)
-
-
-class _OfQuantiles(OfDistribution):
-    definition: QuantilesDefinition
-
-    def replicated(self, rows: Array, weights: Array) -> Array:
-        return np.full(weights.shape[1], np.nan)  # The jackknife fails for a quantile.
-
-    def on_blocks(self, group: GroupRows) -> GroupEstimator:
-        bins = Bins(self.y[group.rows], group)
-
-        def estimate(permuted: PermutedBlocks) -> Linearised:
-            quantiles = PermutedQuantiles(bins, permuted)
-            values, steps = self.definition.steps(quantiles)
-            values = values.reshape(-1, len(permuted))
-            return Linearised(values, quantiles.linearised(steps))
-
-        return estimate
 
 
 class Quantile(BuiltinMeasure):
@@ -81,8 +24,12 @@ class Quantile(BuiltinMeasure):
 
     Parameters
     ----------
-    q : float
-        The probability, strictly between 0 and 1.
+    q : float or list
+        The probability, strictly between 0 and 1. A list gives a value for each.
+    width : float, optional
+        The unit to which the responses are rounded. Each is then spread evenly over
+        that width around it, and the quantile is interpolated. Without it, a quantile
+        of rounded values moves in steps, and misses small changes.
 
     References
     ----------
@@ -94,14 +41,34 @@ class Quantile(BuiltinMeasure):
     >>> from drmperm.measures import Quantile
     >>> Quantile(0.5).value([1, 2, 3], [0.25, 0.25, 0.5])
     2.0
+    >>> Quantile(0.5, width=1).value([1, 2, 3], [0.25, 0.5, 0.25])
+    2.0
+    >>> Quantile(0.5, width=1).value([1, 2, 3], [0.125, 0.5, 0.375])
+    2.25
     """
 
-    def __init__(self, q: float) -> None:
-        self.q = check_level(q, "q")
-        self.name = f"quantile({exact(self.q)})"
+    width: float | None = None  # Older pickles have none of their own.
+
+    def __init__(self, q: Any, *, width: float | None = None) -> None:
+        self.width = read_width(width)
+        self.q: Any = distinct_levels(q).tolist() if np.ndim(q) else check_level(q, "q")
+        shown = ", ".join(map(exact, np.ravel(self.q)))
+        self.name = f"quantile({shown}{_width_argument(self.width)})"
+
+    def _split(self, panel: PanelData | None) -> list[Measure]:
+        if not np.ndim(self.q):
+            return [self]
+        return [Quantile(q, width=self.width) for q in self.q]
 
     def _define(self) -> Definition:
-        definition = QuantilesDefinition(percentile(self.q), [self.q], QuantileForm())
+        if np.ndim(self.q):
+            raise InputError(
+                f"{self.name} has several values. Take one probability at a time."
+            )
+        call = f"Quantile({exact(self.q)}"
+        definition = _defined(
+            percentile(self.q), [self.q], QuantileForm(), self.width, call
+        )
         definition.level = self.q
         return definition
 
@@ -113,6 +80,8 @@ class QuantileRatio(BuiltinMeasure):
     ----------
     upper, lower : float
         The probabilities of the numerator and of the denominator.
+    width : float, optional
+        The unit to which the responses are rounded, as for ``Quantile``.
 
     Examples
     --------
@@ -121,7 +90,12 @@ class QuantileRatio(BuiltinMeasure):
     4.0
     """
 
-    def __init__(self, upper: float = 0.9, lower: float = 0.1) -> None:
+    width: float | None = None  # Older pickles have none of their own.
+
+    def __init__(
+        self, upper: float = 0.9, lower: float = 0.1, *, width: float | None = None
+    ) -> None:
+        self.width = read_width(width)
         self.upper = check_level(upper, "upper")
         self.lower = check_level(lower, "lower")
         if self.upper <= self.lower:
@@ -129,15 +103,50 @@ class QuantileRatio(BuiltinMeasure):
                 f"upper ({upper}) must be above lower ({lower}), as in "
                 "QuantileRatio(0.9, 0.1)."
             )
-        self.name = f"quantile_ratio({self._ranks()})"
+        self.name = f"quantile_ratio({self._ranks()}{_width_argument(self.width)})"
 
     def _ranks(self) -> str:
         return f"{100 * self.upper:.10g}/{100 * self.lower:.10g}"
 
     def _define(self) -> Definition:
-        return QuantilesDefinition(
+        definition = _defined(
             f"{self._ranks()} ratio",
             [self.lower, self.upper],
             QuantileForm(top=(0.0, 1.0), base=(1.0, 0.0), least=1.0),
-            needs=f"a {percentile(self.lower)} above zero",
+            self.width,
+            f"QuantileRatio({exact(self.upper)}, {exact(self.lower)}",
         )
+        definition.needs = f"a {percentile(self.lower)} above zero"
+        return definition
+
+
+def read_width(width: Any) -> float | None:
+    """Interpret the argument ``width``."""
+    if width is None:
+        return None
+    if (number := check_number(width, "width")) <= 0:
+        raise InputError(
+            f"width must be positive, not {width}. Give the unit to which the "
+            "responses are rounded, or leave it out for the exact quantile."
+        )
+    return number
+
+
+def _width_argument(width: float | None) -> str:
+    return "" if width is None else f", width={exact(width)}"
+
+
+def _defined(
+    subject: str,
+    levels: list[float],
+    form: QuantileForm,
+    width: float | None,
+    call: str,
+) -> Definition:
+    """Define a form of exact or of spread quantiles. ``call`` lacks only its width."""
+    definition = QuantilesDefinition(subject, levels, form)
+    if width is not None:
+        definition = SpreadDefinition(f"{subject} (width {exact(width)})", levels, form)
+        definition.width = width
+    definition.with_width = call + ", width={})"
+    return definition

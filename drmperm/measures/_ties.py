@@ -1,15 +1,12 @@
 """The one rule for when ties at a quantile matter."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.data._sample import quantile_index
-from drmperm.reporting._format import exact, percentile
 
 # A tie starts to matter when it is wider than the first of these, in standard errors
 # of the CDF. From the second on it can hold a quantile while the shares plainly differ.
@@ -17,7 +14,6 @@ _WIDTHS = (1.0, 2.0)
 # A tie still counts in full, and then no longer, at these times n^(-1/3) normal scores
 # from a quantile. That is as far as the densities and the test's kernel look.
 _REACHES = (2.5, 4.0)
-_MOST_LISTED = 3
 
 
 class Heap(NamedTuple):
@@ -61,28 +57,3 @@ def strength_near(y: Array, cdf: Array, level: float, size: float) -> float:
     distances = np.abs(ndtri(np.clip(level, below, up_to)) - ndtri(level))
     nearness = np.interp(distances * size ** (1 / 3), _REACHES, (1, 0))
     return float((np.interp(widths, _WIDTHS, (0, 1)) * nearness).max(initial=0.0))
-
-
-def tie_notes(
-    heaps: Sequence[tuple[float, Sequence[Heap]]], places: Sequence[str]
-) -> list[Note]:
-    """Name the quantiles in ties that matter. Each level has a heap for each place."""
-    found = [
-        (level, heap.value, where)
-        for level, ties in heaps
-        for heap, where in zip(ties, places, strict=True)
-        if heap.strength
-    ]
-    if not found:
-        return []
-    cases = [
-        f"the {percentile(level)} of {exact(float(f'{value:.6g}'))} in {where}"
-        for level, value, where in found[:_MOST_LISTED]
-    ]
-    more = f"; and {len(found) - _MOST_LISTED} more" * (len(found) > _MOST_LISTED)
-    text = (
-        f"Many rows are tied at a quantile ({'; '.join(cases)}{more}). The intervals "
-        "and p-values allow for that, but the standard errors do not: report the "
-        "intervals."
-    )
-    return [Note(text)]

@@ -7,18 +7,20 @@ from functools import cache, partial
 import numpy as np
 
 from drmperm._utils.checks import warn
+from drmperm._utils.notes import give_warnings
 from drmperm._utils.parallel import run_tasks
 from drmperm._utils.typing import Array, Progress
 from drmperm.data._panel_data import PanelData
 from drmperm.exceptions import InputError, ModelFitWarning, TiesWarning
+from drmperm.measures._quantiles import Quantile
 from drmperm.permutation._crossing import PRECISION, bracket, closed_limit
 from drmperm.permutation._engine import run_tests
-from drmperm.permutation._notes import row_name
+from drmperm.permutation._notes import row_name, ties_at_quantiles
 from drmperm.permutation._pvalues import Outcome
 from drmperm.permutation._record import Record
 from drmperm.permutation._scheme import Arrangements
 from drmperm.reporting._format import some
-from drmperm.statistics._catalogue import KINDS, is_measure
+from drmperm.statistics._catalogue import KINDS, is_measure, test_of
 from drmperm.statistics._spec import TestSpec
 
 # In a run of more than so many random permutations, a limit is found to this share of
@@ -42,6 +44,8 @@ class _Inversion:
         self.outcome = outcome
         self.ratio = ratio
         self._statistic = KINDS[str(outcome.builtin)]
+        if outcome.width:
+            self._statistic = test_of(Quantile(outcome.level, width=outcome.width))
         self.arrangements = record.arrangements(outcome.span)
         sample = record.panel.sample
         contrast = outcome.contrast.over_time
@@ -59,7 +63,7 @@ class _Inversion:
         if np.isnan(centres).any():
             centres = np.array([np.median(y) for y in sides])
         self.decimals = None
-        if outcome.contrast.is_pair and not ratio:
+        if outcome.contrast.is_pair and not (ratio or outcome.width):
             self.decimals = _decimals(np.concatenate(sides))
         if ratio:
             # A standard deviation has a ratio also where the responses have no log.
@@ -278,6 +282,8 @@ def confidence_limits(
                 "whose interval is for a share."
             )
         )
+    if (limits[:, 0] == limits[:, 1]).any():
+        give_warnings(ties_at_quantiles(record, misleads=True))
     _warn_if_no_pure_change(record, limits, ratio)
     return limits
 

@@ -258,17 +258,11 @@ def _guard_notes(record: Record) -> list[str]:
     """Say where a studentised p-value does not come from the permutations alone."""
     guarded = [outcome for outcome in record.outcomes if any(outcome.floors)]
     notes = []
-    if rows := [row_name(record, o) for o in guarded if o.heap]:
-        notes.append(
-            f"For {some(rows)}, many rows are tied at the percentile. The statistic "
-            "is 0 if both percentiles equal the tied value. To see smaller changes, "
-            "test ShareBelow."
-        )
-    near = [o for o in guarded if o.tails and not o.heap]
+    near = [o for o in guarded if (o.heap or o.tails) and not o.rounded]
     if rows := [row_name(record, outcome) for outcome in near]:
         notes.append(
-            f"For {some(rows)}, values are heaped near a quantile, so the p-value is "
-            "conservative: it is raised, at most to that of drmperm.estimate."
+            f"For {some(rows)}, values are heaped near a quantile, so the test is "
+            "conservative. If they are rounded, give the quantile a width=."
         )
     if labels := [o.label for o in guarded if o.centre]:
         cause = record.words.uneven

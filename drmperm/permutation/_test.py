@@ -8,6 +8,7 @@ from drmperm._utils.checks import (
     check_choice,
     check_count,
     check_flag,
+    distinct_levels,
 )
 from drmperm._utils.notes import give_warnings
 from drmperm._utils.random import draw_entropy
@@ -32,13 +33,7 @@ from drmperm.permutation._record import Record
 from drmperm.permutation._results import PermutationResults, wrap_record
 from drmperm.permutation._scheme import Arrangements, Scheme
 from drmperm.statistics._base import Statistic
-from drmperm.statistics._catalogue import (
-    as_given,
-    check_statistics,
-    distinct_levels,
-    names_for,
-    resolve,
-)
+from drmperm.statistics._catalogue import as_given, check_statistics, names_for, resolve
 from drmperm.statistics._spec import TestSpec
 
 

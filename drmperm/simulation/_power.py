@@ -13,6 +13,7 @@ from drmperm._utils.checks import (
     check_count,
     check_flag,
     check_level,
+    distinct_levels,
     warn,
 )
 from drmperm._utils.notes import give_warnings
@@ -43,13 +44,7 @@ from drmperm.simulation._plan import RotatingPlan, draw_rows
 from drmperm.simulation._results import PowerResults, failure_notes
 from drmperm.simulation._textbook import ClassicalT, ClassicalWilcoxon
 from drmperm.statistics._base import Builtin, Statistic, Wrapped, needs_model
-from drmperm.statistics._catalogue import (
-    check_statistics,
-    distinct_levels,
-    names_for,
-    resolve,
-    tests_of,
-)
+from drmperm.statistics._catalogue import check_statistics, names_for, resolve, tests_of
 from drmperm.statistics._comparison import Comparison
 from drmperm.statistics._spec import TestSpec
 

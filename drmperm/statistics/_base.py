@@ -13,6 +13,7 @@ from drmperm._utils.functions import UserFunction
 from drmperm._utils.notes import Note
 from drmperm._utils.pickling import ByPath
 from drmperm._utils.typing import Array, Label
+from drmperm.estimates._rounding import Rounded
 from drmperm.exceptions import DataWarning, InputError
 from drmperm.measures._composition import Reweighted
 from drmperm.statistics._comparison import Batch, Comparison
@@ -51,6 +52,10 @@ class Observed:
     heap, tails : float and tuple
         The strength of the heap that a test of a quantile allowed for; and, if heaps
         are near, the least p-values for a fall and for a rise.
+    rounded : Rounded, optional
+        The ties at its quantiles, if they matter.
+    width : float, optional
+        That over which a measure of quantiles spreads each value.
     df : float, optional
         That of a studentised statistic, where its p-value needs one.
     is_uneven : bool
@@ -73,6 +78,8 @@ class Observed:
     target: float | None = None
     heap: float = 0.0
     tails: tuple[float, ...] = ()
+    rounded: Rounded | None = None
+    width: float | None = None
     df: float | None = None
     is_uneven: bool = False
     plain: float | None = None

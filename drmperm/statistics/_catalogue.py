@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from drmperm._utils.checks import check_levels, distinct_labels, listing, unknown, warn
+from drmperm._utils.checks import distinct_labels, listing, unknown, warn
 from drmperm._utils.typing import Array
 from drmperm.data._panel_data import PanelData
 from drmperm.exceptions import DrmpermWarning, InputError, InputTypeError
@@ -24,7 +24,7 @@ from drmperm.statistics._spec import TestSpec
 from drmperm.statistics._studentised import MeasureTest, Studentised
 
 
-def _test_of(measure: Measure) -> Builtin:
+def test_of(measure: Measure) -> Builtin:
     """Return the statistic that tests a measure."""
     definition = definition_of(measure)
     if definition.level is not None:
@@ -44,13 +44,13 @@ BUILTIN: dict[str, Builtin] = {
         QuantileELRatio(),
         MeanELRatio(),
         QuantileScore(),
-        *map(_test_of, [Std(), PovertyRate(), Gini(), Total()]),
+        *map(test_of, [Std(), PovertyRate(), Gini(), Total()]),
     )
 }
 # The statistics that saved results can name and rebuild. Other measures are "measure".
 KINDS = {
     statistic.kind: statistic
-    for statistic in (*BUILTIN.values(), _test_of(Mean()))
+    for statistic in (*BUILTIN.values(), test_of(Mean()))
     if statistic.effects
 }
 
@@ -95,7 +95,7 @@ def _one(item: Any, named: Mapping[str, Statistic]) -> Statistic:
     if isinstance(item, Statistic):
         return item
     if isinstance(item, Measure):
-        return _test_of(item)
+        return test_of(item)
     if isinstance(item, str):
         if item not in named:
             raise unknown("statistic", item, named)
@@ -108,14 +108,6 @@ def _one(item: Any, named: Mapping[str, Statistic]) -> Statistic:
         "A statistic must be a name, a Measure, a Statistic or a function, or a list "
         f"or dict of them, not {item!r:.40}. Give probabilities as q=."
     )
-
-
-def distinct_levels(q: Any) -> Array:
-    """Return the levels of a test."""
-    levels = check_levels(q)
-    if len(set(levels)) < len(levels):
-        raise InputError(f"A probability is repeated in q={q!r}. Give each once.")
-    return levels
 
 
 def tests_of(

@@ -1,4 +1,4 @@
-"""The guard of a p-value near heaps: it is no less than that of ``estimate``."""
+"""Tests of quantiles near heaps: the guard of a p-value, and the ties to report."""
 
 from dataclasses import replace
 
@@ -8,7 +8,9 @@ from drmperm._utils.arrays import kish_size
 from drmperm._utils.typing import Array
 from drmperm.data._groups import Groups
 from drmperm.data._sample import cumulative_share
+from drmperm.estimates._curves import Distribution
 from drmperm.estimates._data import EstimatesData
+from drmperm.estimates._rounding import Rounded, find_rounding
 from drmperm.estimates._rows import from_rows
 from drmperm.measures._definition import Definition
 from drmperm.measures._ties import strength_near
@@ -21,7 +23,7 @@ def least_tails(data: TestData, measure: Definition) -> tuple[float, ...]:
     The standard error of a measure of quantiles needs a density, which a heap belies.
     The intervals of ``estimate`` need none, so near a heap a test rejects no sooner.
     """
-    if not measure.levels:
+    if not measure.levels or measure.width:
         return ()
     source = (data.whole if measure.is_shared else None) or data
     y, weights = source.panel.sample.y[source.rows], source.weights
@@ -64,3 +66,20 @@ def _strength(y: Array, weights: Array, measure: Definition) -> float:
         rate = measure.evaluate(y, weights[:, None] / weights.sum())[0][0]
         levels.append(float(np.clip(rate, 0.5 / size, 0.5)))
     return max(strength_near(y, cdf, level, size) for level in levels)
+
+
+def rounding_in(
+    data: TestData, measure: Definition, always: bool = False
+) -> Rounded | None:
+    """Describe the ties at a measure's quantiles, in the cells under test."""
+    source = (data.whole if measure.is_shared else None) or data
+    y, weights = source.panel.sample.y[source.rows], source.weights
+    if not measure.levels or (np.diff(y).all() and not measure.width):
+        return None
+    domains = {
+        place: Distribution(
+            y[rows], cumulative_share(weights[rows]), float(kish_size(weights[rows]))
+        )
+        for place, rows in source.cells.items()
+    }
+    return find_rounding(measure, domains, always)

@@ -8,7 +8,8 @@ u_ck is cluster c's part of the error of G_k. r_k is the density of occasion k t
 over the pooled one, which carries the error of the pooled quantile. Each row's part
 in a share and in a density depends on its pooled rank, which no permutation changes.
 
-In a heap the shares can differ while the quantiles do not. There the statistic gives
+With a width, the shares are those of the spread values, which have no ties. Otherwise,
+in a heap the shares can differ while the quantiles do not. There the statistic gives
 way, as the heap's strength grows, to one that looks at the heap's two edges.
 
 The shares at one value tell only the sign of a change. A slope, or a difference of two
@@ -28,7 +29,10 @@ from drmperm.design._degrees import effective_size
 from drmperm.measures._base import Measure, definition_of
 from drmperm.measures._definition import Definition
 from drmperm.measures._moments import of_block_means
+from drmperm.measures._quantile_function import density_levels
 from drmperm.measures._quantiles import Quantile
+from drmperm.measures._spread import SpreadQuantiles, part_below
+from drmperm.reporting._format import exact
 from drmperm.statistics._base import Compute, check_level_count, levels_of
 from drmperm.statistics._closed_form import BlockSums
 from drmperm.statistics._comparison import Comparison, unwrap_comparison
@@ -71,11 +75,13 @@ class QuantileScore(Studentised):
         if definition and definition.level:
             self.own_level = definition.level
             self.response = definition.response
+            if definition.width:
+                self.name = f"quantile(width={exact(definition.width)})"
             self._at_level[definition.level] = definition
 
     @property
     def kind(self) -> str:
-        return self.name if self.response is None else "measure"
+        return "quantile" if self.response is None else "measure"
 
     def measure_at(self, level: float) -> Definition:
         return self._at_level.get(level) or _quantile(level)
@@ -90,16 +96,22 @@ class QuantileScore(Studentised):
             check_not_extreme(min(map(len, data.group_places)), level)
         if data.is_plain_pair:
             check_level_count(comparison, len(levels), 4)
-            w = comparison.weights
-            scores = ndtri(midranks(comparison.y, w) / w.sum())
-            tests = [_at_level(comparison, scores, q) for q in levels]
+            tests = self._of_shares(comparison, levels)
         else:
             check_level_count(comparison, len(levels), data.n_occasions)
             tests = [contrast_of(data, self.measure_at(q)).z for q in levels]
         return lambda batch: np.array([test(batch.swapped) for test in tests])
 
+    def _of_shares(self, comparison: Comparison, levels: list[float]) -> list[_Test]:
+        if width := self.measure_at(levels[0]).width:
+            return [_spread(comparison, level, width) for level in levels]
+        w = comparison.weights
+        scores = ndtri(midranks(comparison.y, w) / w.sum())
+        return [_at_level(comparison, scores, level) for level in levels]
+
     def heap(self, comparison: Comparison, level: float) -> float:
-        if not unwrap_comparison(comparison).is_plain_pair:
+        is_exact = self.measure_at(level).width is None
+        if not (is_exact and unwrap_comparison(comparison).is_plain_pair):
             return 0.0
         return point_mass(comparison, level).strength
 
@@ -129,6 +141,24 @@ def _smooth(comparison: Comparison, scores: Array, level: float) -> _Test:
     # A kernel of the fourth order, whose bias does not follow the density's slope.
     below = ndtr(v) + v * np.exp(-(v**2) / 2) / np.sqrt(8 * np.pi)
     height = np.exp(-((distance / _DENSITY_WIDTH) ** 2) / 2)
+    return _compare_shares(comparison, level, below, height)
+
+
+def _spread(comparison: Comparison, level: float, width: float) -> _Test:
+    y, w = comparison.y, comparison.weights[:, None]
+    nobs = kish_size(w)
+    pooled = SpreadQuantiles(y, w, nobs, width)
+    low, high, _ = density_levels(level, nobs)
+    below, lower, higher = (
+        part_below(y, pooled.at(q), width) for q in (level, low, high)
+    )
+    return _compare_shares(comparison, level, below, higher - lower)
+
+
+def _compare_shares(
+    comparison: Comparison, level: float, below: Array, height: Array
+) -> _Test:
+    """Prepare z from each row's part in the share below, and in the density there."""
     columns = [below - level, height / np.average(height, weights=comparison.weights)]
     data = unwrap_comparison(comparison)
     if data.spec.composite:

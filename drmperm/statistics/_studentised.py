@@ -35,7 +35,7 @@ from drmperm.statistics._closed_form import ChangeOfMeans
 from drmperm.statistics._comparison import Batch, Comparison, unwrap_comparison
 from drmperm.statistics._contrast import StudentisedContrast
 from drmperm.statistics._data import TestData
-from drmperm.statistics._heaps import least_tails
+from drmperm.statistics._heaps import least_tails, rounding_in
 
 # The relative error of z: by its formula, and with a numerical influence.
 _ERROR = 1e-9
@@ -85,7 +85,8 @@ class Studentised(Builtin):
         spec, measure = data.spec, self.measure_at(found.level)
         estimator = data.estimator(measure)
         notes = [*data.panel.response_notes, *estimator.notes, *_stratum_notes(data)]
-        found = replace(found, notes=notes)
+        rounded = rounding_in(data, measure, always=bool(found.heap))
+        found = replace(found, notes=notes, width=measure.width, rounded=rounded)
         if not (spec.composite or spec.composition):
             return found
         plain = contrast = contrast_of(data, measure)

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from drmperm.measures import Mean, PovertyRate, QuantileRatio, Std, Total, _estimator
 from drmperm.measures._estimator import Estimator
 from drmperm.measures._moments import OfMeans
-from drmperm.measures._quantiles import _OfQuantiles
+from drmperm.measures._quantile_function import OfQuantiles
+from drmperm.measures._spread import _OfSpread
 from drmperm.measures._totals import _Sum
 from drmperm.permutation._inversion import _Inversion
 from drmperm.statistics._closed_form import BlockSums
@@ -15,6 +16,7 @@ from tests.panels import panel, rotating, run, tiny
 
 pytestmark = pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")
 OF_QUANTILES = [PovertyRate(0.9), PovertyRate(0.7), QuantileRatio(0.9, 0.25)]
+OF_QUANTILES += [QuantileRatio(0.9, 0.25, width=1), QuantileRatio(0.6, 0.3, width=2.5)]
 
 
 def untidy(data, decimals, weighted):
@@ -53,7 +55,7 @@ def test_sums_of_blocks_and_picked_rows_give_what_all_rows_give(
     assert not by_rows
     assert bool(closed_form) == (occasions is None)
 
-    for estimator in (_OfQuantiles, OfMeans, _Sum):
+    for estimator in (OfQuantiles, _OfSpread, OfMeans, _Sum):
         monkeypatch.setattr(estimator, "on_blocks", Estimator.on_blocks)
     monkeypatch.setattr("drmperm.statistics._studentised._closed_form", lambda *_: None)
     evaluated = spy(monkeypatch, _Sum, "evaluate")

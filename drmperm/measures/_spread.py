@@ -1,0 +1,161 @@
+"""Quantiles of rounded values, each of which is spread evenly over a width h.
+
+    F_h(x) = sum_i mass_i clip((x - y_i) / h + 1/2, 0, 1)
+
+is continuous, and straight between the knots y_i - h/2 and y_i + h/2. Its quantile at q
+has the influence (q - clip(...)) over its density.
+"""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from drmperm._utils.arrays import slices
+from drmperm._utils.typing import Array
+from drmperm.data._sample import cumulative_share, reached_at
+from drmperm.design._base import summing
+from drmperm.design._permuted import PermutedBlocks
+from drmperm.measures._definition import Setting
+from drmperm.measures._estimator import Estimator, GroupEstimator, GroupRows, Linearised
+from drmperm.measures._quantile_function import (
+    OfQuantiles,
+    QuantilesDefinition,
+    sparsity,
+)
+
+# The CDFs at so many knots are held at once.
+_KNOT_CELLS = 1 << 19
+
+
+def part_below(y: Array, x: Array | float, width: float) -> Array:
+    """Return the part of each value that lies below x, once it is spread."""
+    return ((x - y) / width + 0.5).clip(0, 1)
+
+
+def spread_cdfs(y: Array, masses: Array, width: float) -> tuple[Array, Array]:
+    """Return the knots of F_h, and its values there: (n_knots,) and (n_knots, n).
+
+    ``y`` ascends, and ``masses`` : (len(y), n) may be on any scale.
+    """
+    first = np.flatnonzero(np.r_[True, y[1:] != y[:-1]])
+    if len(first) < len(y):
+        y, masses = y[first], np.add.reduceat(masses, first)
+    centred = y - y[len(y) // 2]
+    places = np.arange(len(y))
+    # At each knot, the values before ``low`` count in full, and none from ``high``.
+    low = np.r_[y.searchsorted(y - width, "right").clip(max=places), places + 1]
+    high = np.r_[places, y.searchsorted(y + width).clip(min=places + 1)]
+    offsets = np.repeat([-width / 2, width / 2], len(y))
+    order = np.argsort(np.tile(y, 2) + offsets, kind="stable")
+    low, high = low[order], high[order]
+    shares, moments = np.zeros((2, len(y) + 1, masses.shape[1]))
+    shares[1:] = cumulative_share(masses)
+    # Only values that are near another need a moment, so outliers cost no digits.
+    is_near = np.diff(y) < 2 * width
+    used = np.r_[is_near, False] | np.r_[False, is_near]
+    np.cumsum(
+        np.diff(shares, axis=0) * (centred * used)[:, None], axis=0, out=moments[1:]
+    )
+    within = shares[high] - shares[low]
+    at = (np.tile(centred, 2) + offsets)[order, None]
+    part = within / 2 + (at * within - (moments[high] - moments[low])) / width
+    return (np.tile(y, 2) + offsets)[order], shares[low] + part.clip(0, within)
+
+
+class SpreadQuantiles:
+    """The quantiles of F_h for ``masses`` : (len(y), n), of ``nobs`` rows each."""
+
+    def __init__(self, y: Array, masses: Array, nobs: Array, width: float) -> None:
+        self._knots, self._cdfs = spread_cdfs(y, masses, width)
+        self._nobs = nobs
+
+    def at(self, level: Array | float) -> Array:
+        """Return the first point at which each CDF reaches the level."""
+        cdfs, knots = self._cdfs, self._knots
+        high = np.count_nonzero(cdfs < reached_at(level), axis=0).clip(
+            1, len(knots) - 1
+        )
+        columns = np.arange(cdfs.shape[1])
+        start, end = cdfs[high - 1, columns], cdfs[high, columns]
+        along = ((level - start) / (end - start)).clip(0, 1)
+        return knots[high - 1] + along * (knots[high] - knots[high - 1])
+
+    def slope(self, level: float) -> Array:
+        """Return one over the density, which is averaged as for an exact quantile."""
+        return sparsity(self.at, level, self._nobs)
+
+
+class SpreadDefinition(QuantilesDefinition):
+    """A form of the quantiles of F_h."""
+
+    width: float
+
+    def terms(self, quantiles: SpreadQuantiles) -> tuple[Array, list[Any]]:
+        """Return the values, and each quantile with its level and its factor."""
+        x = list(map(quantiles.at, self.levels))
+        slopes = (
+            slope * quantiles.slope(level)
+            for slope, level in zip(self.form.slopes(x), self.levels, strict=True)
+        )
+        return self.form.of(x, np.nan), list(zip(x, self.levels, slopes, strict=True))
+
+    def _evaluate(self, y: Array, masses: Array, nobs: Any) -> tuple[Array, Array]:
+        values, terms = self.terms(SpreadQuantiles(y, masses, nobs, self.width))
+        influences = (
+            slope * (level - part_below(y[:, None], x, self.width))
+            for x, level, slope in terms
+        )
+        return values, reduce(np.add, influences)
+
+    def estimator(self, setting: Setting) -> Estimator:
+        return _OfSpread(self, setting.panel.sample.y)
+
+
+class _OfSpread(OfQuantiles):
+    definition: SpreadDefinition
+
+    def on_blocks(self, group: GroupRows) -> GroupEstimator:
+        """Work on each block's weight at each distinct value: rounding leaves few."""
+        values, place = np.unique(self.y[group.rows], return_inverse=True)
+        weights = group.weights / group.weights.mean()
+        shape = group.n_blocks, len(values)
+        table = sparse.csc_array((weights, (group.block, place)), shape)
+        squares = np.bincount(group.block, weights**2, group.n_blocks)[:, None]
+        totals = table.sum(axis=1)[:, None]
+        width = self.definition.width
+
+        def of_run(permuted: PermutedBlocks) -> tuple[Array, Array]:
+            masses = permuted.sums(table).swapaxes(0, 1).reshape(len(values), -1)
+            sizes = masses.sum(axis=0)
+            nobs = sizes**2 / permuted.sums(squares).ravel()
+            quantiles = SpreadQuantiles(values, masses, nobs, width)
+            found, terms = self.definition.terms(quantiles)
+            linearised = np.zeros(permuted.at.shape)
+            for x, level, slope in terms:
+                below = _weight_below(table, values, x, width, permuted.index)
+                linearised += (slope / sizes)[permuted.index] * (level * totals - below)
+            return found.reshape(-1, len(permuted)), linearised
+
+        def estimate(permuted: PermutedBlocks) -> Linearised:
+            cells = max(2 * len(values) * permuted.blocks.n_occasions, table.nnz)
+            runs = slices(len(permuted), cells, _KNOT_CELLS)
+            parts = (
+                PermutedBlocks(permuted.blocks, permuted.at[:, run]) for run in runs
+            )
+            found, linearised = zip(*map(of_run, parts), strict=True)
+            return Linearised(np.hstack(found), np.hstack(linearised))
+
+        return estimate
+
+
+def _weight_below(
+    table: sparse.csc_array, values: Array, x: Array, width: float, index: Array
+) -> Array:
+    """Return each block's spread weight below ``x[index]``: (n_blocks, n)."""
+    first, last = values.searchsorted([x.min() - width / 2, x.max() + width / 2])
+    near = sparse.coo_array(table[:, first:last])
+    parts = part_below(values[first + near.col, None], x[index[near.row]], width)
+    in_block = summing(near.row, table.shape[0], near.data)
+    return table[:, :first].sum(axis=1)[:, None] + in_block @ parts
