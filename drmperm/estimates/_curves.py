@@ -8,20 +8,22 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import chain, pairwise
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
 from drmperm._utils.typing import Array
-from drmperm.data._sample import QUANTILE_SLACK
+from drmperm.data._sample import QUANTILE_SLACK, quantile_index
 from drmperm.design._degrees import effective_size
 from drmperm.measures._definition import Definition, QuantileForm
+from drmperm.measures._spread import part_below, spread_cdfs
 from drmperm.measures._ties import Heap, heap_at
 
 # A curve has every step within the first of these, in standard errors, and beyond it
 # only one for each of the others.
 _REACHES = 8 * 1.1 ** np.arange(40)
+_LEAST_ERROR = QUANTILE_SLACK / _REACHES[-1] / 2
 
 
 class Distribution(NamedTuple):
@@ -41,10 +43,21 @@ class Distribution(NamedTuple):
         """Describe the tie at a quantile."""
         return heap_at(self.y, self.cdf, level, self.size, self.tied)
 
+    def spread(self, width: float) -> "Distribution":
+        """Return the knots of its CDF, once each value is spread over a width."""
+        masses = np.diff(self.cdf, prepend=0)[:, None]
+        knots, cdfs = spread_cdfs(self.y, masses, width)
+        return self._replace(y=knots, cdf=np.maximum.accumulate(cdfs[:, 0]), tied=None)
+
     def below(self, x: Array) -> Array:
         """Return the shares strictly below some values."""
         count = np.searchsorted(self.y, x)
         return np.where(count > 0, self.cdf[count - 1], 0.0)
+
+
+def counted_below(y: Array, x: Any, part: Any, width: float | None) -> Array:
+    """Return how far each value counts as below x: as spread, or at x in ``part``."""
+    return (y < x) + part * (y == x) if width is None else part_below(y, x, width)
 
 
 class Curve(NamedTuple):
@@ -61,16 +74,22 @@ class Curve(NamedTuple):
     ends: Array
     outside: Array
 
-    def at(self, z: Array, alone: bool) -> Array:
-        """Return the values at some normal scores."""
-        found = self.values[np.searchsorted(self.knots, z)]
+    def at(self, z: Array, alone: bool, is_straight: bool = False) -> Array:
+        """Return the values at some normal scores.
+
+        If it ``is_straight``, it joins its knots, each with the value after it.
+        """
+        if is_straight and len(self.knots):
+            found = np.interp(z, self.knots, self.values[1:])
+        else:
+            found = self.values[np.searchsorted(self.knots, z)]
         for side, sign in enumerate((1, -1)):
             end = self.ends[0 if alone else 1, side]
             if (beyond := sign * z <= sign * end).any():
                 found[beyond] = (
                     self.outside[side]
                     if alone
-                    else self._tail(side, sign * z[beyond], sign * end)
+                    else self._tail(side, sign * z[beyond], sign * end, is_straight)
                 )
         return found
 
@@ -80,19 +99,23 @@ class Curve(NamedTuple):
         shares = (self.knots - low) / (high - low) - QUANTILE_SLACK
         return -low / (high - low), np.r_[0, shares.clip(0, 1), 1]
 
-    def _tail(self, side: int, z: Array, end: float) -> Array | float:
+    def _tail(
+        self, side: int, z: Array, end: float, is_straight: bool
+    ) -> Array | float:
         """Extend the values by Hutson's tail, whose scale is their outermost gap.
 
         n rows all lie inside the share u with a chance of about exp(-n u), which is
         that of the score z. There is no tail if the estimate is the outermost value.
         """
-        outermost = self.values[::-1] if side else self.values
+        values = self.values[int(is_straight) :]
+        outermost = values[::-1] if side else values
         is_inside = len(self.knots) and (
             self.knots[-1] > 0 if side else self.knots[0] < 0
         )
         if not is_inside or np.isfinite(self.outside[side]):
             return self.outside[side]
-        gap = outermost[0] - outermost[1]
+        # A value that is spread over a width has two knots.
+        gap = outermost[0] - outermost[: 2 + is_straight][-1]
         return outermost[0] + gap * np.log(log_ndtr(z) / log_ndtr(end))
 
 
@@ -166,6 +189,7 @@ class WoodruffCurves:
     shares: Array
     sizes: Array
     correlation: Array
+    is_straight: bool = False  # whether the quantiles are of spread values
     rows: Array | None = None
 
     def errors_of(self, domains: Array) -> Array:
@@ -184,7 +208,9 @@ class WoodruffCurves:
         """Read a domain's curves at their errors; without any, return its share."""
         each = len(self.form.top) if self.form else 0
         curves = self.steps.curves[domain * each : (domain + 1) * each]
-        found = [curve.at(z[i], alone) for i, curve in enumerate(curves)]
+        found = [
+            curve.at(z[i], alone, self.is_straight) for i, curve in enumerate(curves)
+        ]
         return found or [self.shares[domain]]
 
     def average(self, domains: Array, weights: Array) -> Callable[[Array], Array]:
@@ -228,7 +254,7 @@ def of_shares(
     # correlation is that with one more switch each way.
     correlation = _correlation(covariance + np.diag(1 / rows**2))
     return WoodruffCurves(
-        None, True, CurveTable.of([]), shares, sizes, correlation, counted
+        None, True, CurveTable.of([]), shares, sizes, correlation, rows=counted
     )
 
 
@@ -247,7 +273,11 @@ def of_quantiles(
     are those of its entry in ``of_levels``: its own, but for a shared poverty line.
     """
     levels, line = measure.levels, measure.line
-    cuts = np.array([[_cut(domain.heap(q), q) for domain in of_levels] for q in levels])
+    cut, curve = _cut, _curve
+    if measure.width:
+        of_levels = [domain.spread(measure.width) for domain in of_levels]
+        cut, curve = _straight_cut, _straight_curve
+    cuts = np.array([[cut(domain, q) for domain in of_levels] for q in levels])
     x, part, factor, counted = np.moveaxis(cuts, 2, 0)
     if line:
         x = np.vstack([x, line(x)])
@@ -262,7 +292,7 @@ def of_quantiles(
     steps = [
         [_OF_MISSING] * len(levels)
         if np.isnan(values[j])
-        else list(map(partial(_curve, domain), read_at[:, j], errors[:, j]))
+        else list(map(partial(curve, domain), read_at[:, j], errors[:, j]))
         for j, domain in enumerate(of_levels)
     ]
     sizes = np.array([domain.size for domain in distributions])
@@ -272,13 +302,20 @@ def of_quantiles(
             rates = (domain.below(line(curves[0].values)) + shift).clip(0, 1)
             curves[0] = curves[0]._replace(values=rates, outside=np.array([0.0, 1.0]))
     rows = None
-    if measure.level is not None and distributions[0].pooled is None:
+    if measure.level is not None and not (measure.width or distributions[0].pooled):
         rows = np.array([len(domain.y) for domain in distributions])
         # Without n / (n - 1), independent rows count as just that many.
         sizes = effective_size(counted[0], errors[0] ** 2 * (1 - 1 / rows), sizes)
     table = CurveTable.of(list(chain.from_iterable(steps)))
     found = WoodruffCurves(
-        measure.form, bool(line), table, values, sizes, _correlation(covariance), rows
+        measure.form,
+        bool(line),
+        table,
+        values,
+        sizes,
+        _correlation(covariance),
+        bool(measure.width),
+        rows,
     )
     return _at_centre(found, len(x)) if shifts.any() else found
 
@@ -293,12 +330,13 @@ def _at_centre(curves: WoodruffCurves, n_errors: int) -> WoodruffCurves:
     return replace(curves, shares=values)
 
 
-def _cut(heap: Heap, level: float) -> tuple[float, float, float, float]:
+def _cut(domain: Distribution, level: float) -> tuple[float, ...]:
     """Return a quantile, its rows' part, a factor for the error, and the share counted.
 
     In a heap the CDF at the quantile can be far from the level, so the tied rows share
     the level between them. The factor restores the variance that this averages away.
     """
+    heap = domain.heap(level)
     mass = heap.up_to - heap.below
     whole = float(heap.up_to < 1 - QUANTILE_SLACK)  # A CDF of 1 has no error.
     part = whole + heap.strength * ((level - heap.below) / mass - whole)
@@ -308,25 +346,50 @@ def _cut(heap: Heap, level: float) -> tuple[float, float, float, float]:
     return heap.value, part, factor, mean
 
 
-def _curve(domain: Distribution, level: float, error: float) -> Curve:
-    """Tabulate the quantile function at level + error z, rounding outwards far away."""
-    error = max(error, QUANTILE_SLACK / _REACHES[-1] / 2)
-    reached = level - QUANTILE_SLACK
+def _straight_cut(domain: Distribution, level: float) -> tuple[float, ...]:
+    """Return what ``_cut`` does, for the knots of spread values, which have no ties."""
+    high = max(int(quantile_index(domain.cdf, level)), 1)
+    ends = slice(high - 1, high + 1)
+    return float(np.interp(level, domain.cdf[ends], domain.y[ends])), 0.0, 1.0, level
+
+
+def _tabulated(domain: Distribution, level: float, error: float) -> Array:
+    """Return the places of the values that a curve keeps: all near, and few far."""
     below, above = (
-        np.searchsorted(domain.cdf, reached + sign * error * _REACHES)
-        for sign in (-1, 1)
+        np.searchsorted(domain.cdf, level + sign * error * _REACHES) for sign in (-1, 1)
     )
     last = len(domain.y) - 1
-    places = np.r_[0, below, np.arange(below[0], above[0]), above, last].clip(max=last)
+    return np.r_[0, below, np.arange(below[0], above[0]), above, last].clip(max=last)
+
+
+def _ends(domain: Distribution, level: float, error: float) -> tuple[Array, Array]:
+    """Return a curve's ``ends`` and its values ``outside`` them."""
+    tails = np.array([level, 1 - level])
+    by_chance = -ndtri_exp((domain.pooled or domain.size) * np.log1p(-tails))
+    reach = np.array([tails / error, np.maximum(tails / error, by_chance)])
+    return reach * [-1, 1], np.array([-np.inf, np.inf])
+
+
+def _straight_curve(domain: Distribution, level: float, error: float) -> Curve:
+    """Tabulate the quantile function of spread values at level + error z."""
+    error = max(error, _LEAST_ERROR)
+    places = _tabulated(domain, level, error)
+    places = np.unique(np.r_[places, (places - 1).clip(0)])
+    knots = (domain.cdf[places] - level) / error
+    return Curve(knots, domain.y[np.r_[0, places]], *_ends(domain, level, error))
+
+
+def _curve(domain: Distribution, level: float, error: float) -> Curve:
+    """Tabulate the quantile function at level + error z, rounding outwards far away."""
+    error = max(error, _LEAST_ERROR)
+    reached = level - QUANTILE_SLACK
+    places = _tabulated(domain, reached, error)
     values = np.unique(domain.y[places])
     # A value lasts until the next one starts or, above the level, until its own end.
     starts = domain.below(values[1:])
     ends = domain.cdf[np.searchsorted(domain.y, values[:-1], side="right") - 1]
     knots = (np.where(starts < reached, starts, ends) - reached) / error
-    tails = np.array([level, 1 - level])
-    by_chance = -ndtri_exp((domain.pooled or domain.size) * np.log1p(-tails))
-    reach = np.array([tails / error, np.maximum(tails / error, by_chance)])
-    return Curve(knots, values, reach * [-1, 1], np.array([-np.inf, np.inf]))
+    return Curve(knots, values, *_ends(domain, level, error))
 
 
 def _correlation(covariance: Array) -> Array:

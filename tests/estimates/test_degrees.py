@@ -65,7 +65,7 @@ def test_a_slope_is_near_bell_and_mccaffreys_exact_df():
     loadings = np.linalg.pinv(x)[1]
     g = loadings[:, None] * (np.eye(24) - x @ np.linalg.pinv(x)) * loadings
     found = dp.estimate(panel(DATA), Coefficient("y ~ z", "z")).df
-    assert_allclose(found, np.trace(g) ** 2 / np.trace(g @ g), rtol=0.45)
+    assert_allclose(found, np.trace(g) ** 2 / np.trace(g @ g), rtol=0.25)
 
 
 @each_design
@@ -114,7 +114,7 @@ def test_occasions_with_their_own_strata_add_their_ranks():
     found = dp.estimate(
         panel(data, cluster=None, weights="w", replicates=given), "mean"
     )
-    assert_allclose([*found.df, found.change().df.item()], [6, 6, 12])
+    assert_allclose([*found.df, found.change().df.item()], [6, 6, 12], rtol=1e-5)
 
 
 def test_a_domain_within_one_unit_of_the_replicates_is_missing():

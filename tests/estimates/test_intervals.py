@@ -128,7 +128,8 @@ class Centre(dp.measures.Measure):
 def test_a_quantile_that_never_moves_has_no_trend():
     data = rotating(occasions=5, clusters=100).assign(time=lambda d: d.time**2 / 7)
     data["y"] = data.y.mask(data.y.between(18, 22), 19.7)
-    row = dp.estimate(panel(data), Quantile(0.5)).trend().summary_frame().iloc[0]
+    with pytest.warns(dp.TiesWarning, match="tied at a quantile"):
+        row = dp.estimate(panel(data), Quantile(0.5)).trend().summary_frame().iloc[0]
     assert row[["estimate", "ci_lower", "ci_upper", "pvalue"]].tolist() == [0, 0, 0, 1]
 
 
