@@ -178,6 +178,24 @@ class EstimatesData:
         """Return the confidence limits, which agree with the p-values: (n, 2)."""
         return self.adjusted_limits(None, alpha)
 
+    def hypothesis_notes(self, hypothesis: Hypothesis) -> list[str]:
+        """State a hypothesis other than the default, and say what its limits are."""
+        if hypothesis.is_default:
+            return []
+        axes = self.axes
+        subject = axes.phrase(
+            axes.subjects[0] if len(axes.subjects) == 1 else "measure"
+        )
+        notes = [hypothesis.in_words(f"the {'gap in the ' * axes.is_gap}{subject}")]
+        if hypothesis.alternative == "equivalence":
+            notes.append(
+                "Each limit is one-sided. Equivalence is shown when both lie within "
+                "the margins."
+            )
+        if any(c.form and self._is_binomial(c, hypothesis) for c, _ in self._curves()):
+            notes.append("A one-sided limit of a percentile is a tolerance limit.")
+        return notes
+
     def no_width_notes(self, limits: Array) -> list[Note]:
         """Warn of intervals of no width, if ties at exact quantiles made them so."""
         curves = self._curves()

@@ -56,19 +56,34 @@ class Hypothesis(NamedTuple):
             return np.maximum(greater, less)
         return less if self.alternative == "less" else greater
 
+    def headings(self, alpha: float) -> list[str]:
+        """Head the two columns of limits with their probabilities."""
+        lower, upper = (self.tail(alpha) * side for side in self.sides)
+        return [f"[{lower:g}", f"{1 - upper:g}]"]
+
+    def _named(self) -> list[tuple[str, Any]]:
+        is_pair = self.alternative == "equivalence"
+        names = ["low margin", "high margin"] if is_pair else ["null value"] * 2
+        return list(zip(names, self.bounds, strict=True))
+
+    def _shown(self) -> list[str]:
+        return [f"its {name}" if np.ndim(x) else exact(x) for name, x in self._named()]
+
+    def columns(self) -> dict[str, Any]:
+        """Return the values that differ between estimates, by their headings."""
+        return {name: values for name, values in self._named() if np.ndim(values)}
+
     def claim(self) -> str:
         """Say what a significant result shows of its subject: "is below 35"."""
-        low, high = map(_shown, self.bounds)
+        low, high = self._shown()
         if self.alternative == "equivalence":
-            if np.ndim(self.bounds[0]) or np.ndim(self.bounds[1]):
-                return "lies between its margins"
             return f"lies between {low} and {high}"
         verbs = {"two-sided": "differs from", "less": "is below", "greater": "is above"}
         return f"{verbs[self.alternative]} {low}"
 
     def in_words(self, subject: str) -> str:
         """State it for a ``subject`` such as "the mean", and say how to read a test."""
-        low, high = map(_shown, self.bounds)
+        low, high = self._shown()
         null = {
             "two-sided": f"equals {low}",
             "less": f"is at least {low}",
@@ -85,8 +100,10 @@ class Hypothesis(NamedTuple):
 NO_CHANGE = Hypothesis()
 
 
-def _shown(value: Any) -> str:
-    return "its given value" if np.ndim(value) else exact(value)
+def of_limits(alternative: Any) -> Hypothesis:
+    """Interpret ``alternative`` for an interval alone, which needs no value."""
+    alternative = check_choice(alternative, "alternative", ALTERNATIVES)
+    return Hypothesis((0.0, 0.0) if alternative == "equivalence" else 0.0, alternative)
 
 
 def read_hypothesis(
