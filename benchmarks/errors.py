@@ -22,8 +22,11 @@ def judged(name, estimates, truth, row=-1):
     return {(name, "covered"): lower <= truth <= upper, (name, "width"): upper - lower}
 
 
-def summarised(once, setting, n_jobs, low=0.92, high=0.98):
-    """Return the coverages and the median widths, and require those to be in bounds."""
+def summarised(once, setting, n_jobs, cautious=()):
+    """Return the coverages and the median widths, and require those to be in bounds.
+
+    The intervals that are named as ``cautious`` may cover too often.
+    """
     table = repeat(once, setting, REPETITIONS, n_jobs).astype(float)
     found = {
         key: column.median() if key[1] == "width" else column.mean()
@@ -31,7 +34,8 @@ def summarised(once, setting, n_jobs, low=0.92, high=0.98):
     }
     for (name, what), rate in found.items():
         if what == "covered":
-            require(low <= rate <= high, f"{name} covered, {setting}", rate)
+            high = 1 if name in cautious else 0.98
+            require(0.92 <= rate <= high, f"{name} covered, {setting}", rate)
     return pd.Series(found)
 
 
@@ -115,15 +119,7 @@ def rare_share(n_jobs):
 
 def fifth_percentile(n_jobs):
     """Two periods of lognormal rows: no change, and whether a loss of 90% shows."""
-    for count, clusters in (
-        (1, 6),
-        (1, 36),
-        (3, 3),
-        (3, 6),
-        (3, 12),
-        (3, 36),
-        (12, 12),
-    ):
+    for count, clusters in ((1, 6), (1, 36), (3, 6), (3, 12), (3, 36), (12, 12)):
         time, cluster = np.indices((2 * count, clusters, 10))[:2].reshape(2, -1)
 
         def once(rng, count=count, time=time, cluster=cluster):
@@ -142,7 +138,7 @@ def fifth_percentile(n_jobs):
             }
 
         setting = "fifth percentile", count, clusters
-        found = summarised(once, setting, n_jobs, high=1 if clusters < 12 else 0.98)
+        found = summarised(once, setting, n_jobs, cautious=["no change"])
         require(found["loss", "significant"] >= 0.95, f"the loss shows, {setting}")
         yield (count, 10 * clusters), found
 

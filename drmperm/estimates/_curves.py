@@ -105,17 +105,14 @@ class Curve(NamedTuple):
         """Extend the values by Hutson's tail, whose scale is their outermost gap.
 
         n rows all lie inside the share u with a chance of about exp(-n u), which is
-        that of the score z. There is no tail if the estimate is the outermost value.
+        that of the score z. There is no tail unless two values lie beyond the estimate.
         """
-        values = self.values[int(is_straight) :]
-        outermost = values[::-1] if side else values
-        is_inside = len(self.knots) and (
-            self.knots[-1] > 0 if side else self.knots[0] < 0
-        )
-        if not is_inside or np.isfinite(self.outside[side]):
+        values, knots = self.values[int(is_straight) :], self.knots
+        outermost, knots = (values[::-1], -knots[::-1]) if side else (values, knots)
+        second = 1 + is_straight  # A value that is spread over a width has two knots.
+        if np.count_nonzero(knots < 0) <= second or np.isfinite(self.outside[side]):
             return self.outside[side]
-        # A value that is spread over a width has two knots.
-        gap = outermost[0] - outermost[: 2 + is_straight][-1]
+        gap = outermost[0] - outermost[second]
         return outermost[0] + gap * np.log(log_ndtr(z) / log_ndtr(end))
 
 
