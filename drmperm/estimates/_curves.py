@@ -296,7 +296,8 @@ def of_quantiles(
     if line:
         sizes = effective_size((values + shifts[1]).clip(0, 1), variances[1], sizes)
         for domain, curves, shift in zip(distributions, steps, shifts[1], strict=True):
-            rates = (domain.below(line(curves[0].values)) + shift).clip(0, 1)
+            rates = domain.below(line(curves[0].values)) + shift
+            rates = np.where(rates < QUANTILE_SLACK, 0.0, rates.clip(max=1))
             curves[0] = curves[0]._replace(values=rates, outside=np.array([0.0, 1.0]))
     rows = None
     if measure.level is not None and not (measure.width or distributions[0].pooled):

@@ -21,6 +21,8 @@ _HALVINGS = 24
 _NO_VARIANCE = 1e-12
 # Errors whose effects agree to so many digits are tied.
 _DIGITS = 7
+# Ties are broken by the effects at these scores, the last first.
+_FAR = np.array([-16, 16, -8, 8, -4, 4])
 
 
 @lru_cache(maxsize=8)
@@ -65,8 +67,8 @@ class Draws:
         Each then gets the same draws whichever way time runs.
         """
         unit = np.eye(len(gradient))
-        far = self._rise(np.hstack([4 * unit, -4 * unit]), np.zeros((len(unit), 1)))
-        keys = np.abs([*far.reshape(2, -1), gradient])
+        far = self._rise(np.kron(_FAR, unit), np.zeros((len(unit), 1)))
+        keys = np.abs([*far.reshape(len(_FAR), -1), gradient])
         keys = np.vstack([(correlation**2).sum(axis=0), keys / (keys.max() or 1.0)])
         return np.lexsort(-keys.round(_DIGITS))
 
