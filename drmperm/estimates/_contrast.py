@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -74,6 +74,15 @@ class Contrast(ABC):
     def notes(self) -> list[Note]:
         """Doubts about how its occasions were read."""
         return as_notes(self.doubts, DataWarning)
+
+    def scaled(self, relative: bool) -> Self:
+        """Return it as a fraction of the value before, or in the measure's units."""
+        if relative:
+            raise InputError(
+                f"A {self.words.noun} has no value before, and so cannot be relative. "
+                "For a rate of growth, take the log of the response."
+            )
+        return self
 
     def factors(self, n_occasions: int) -> Array:
         """Return the factor of every occasion of the panel."""
@@ -148,6 +157,9 @@ class Change(Contrast):
         pooled = len(self.span) > 2
         return f"A change is after minus before{', of the averages' * pooled}."
 
+    def scaled(self, relative: bool) -> Self:
+        return replace(self, relative=relative)
+
     def phrase(self, subject: str) -> str:
         return "relative " * self.relative + super().phrase(subject)
 
@@ -159,6 +171,7 @@ class Slope(Contrast):
     occasions: tuple[int, ...]
     weights: tuple[float, ...]
     unit: str
+    relative: ClassVar[bool] = False
     words: ClassVar[Words] = Words(
         "trend",
         "slope",

@@ -14,6 +14,7 @@ PRECISION = 1e-6
 
 def bracket(
     margin: Callable[[float], float],
+    start: float,
     guess: float,
     step: float,
     reach: float,
@@ -21,15 +22,15 @@ def bracket(
 ) -> tuple[float, float]:
     """Return an accepted and a rejected effect, either side of where a margin rises.
 
-    The search starts from 0, so that the limit agrees with the test's own p-value.
+    The search starts at the null value, so that the limit agrees with the p-value.
     Where no crossing can be shown, both are the last word that the data allow.
     """
-    direction = -1 if margin(0.0) > 0 else 1
-    origin = direction * max(direction * guess, 0.0)
+    direction = -1 if margin(start) > 0 else 1
+    origin = direction * max(direction * guess, direction * start)
     trials = [origin] + [
         origin + direction * step * 2**k for k in range(_MOST_DOUBLINGS)
     ]
-    near = 0.0
+    near = start
     for far in trials:
         if abs(far) > reach or np.isnan(margin(far)):
             break

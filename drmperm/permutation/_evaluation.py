@@ -11,7 +11,7 @@ import numpy as np
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array, Label
 from drmperm.data._panel_data import PanelData
-from drmperm.estimates._contrast import AnyContrast, Contrast, GroupCodes
+from drmperm.estimates._contrast import AnyContrast, GroupCodes
 from drmperm.exceptions import DataWarning, InputError, InputTypeError
 from drmperm.permutation._pvalues import Outcome, default_tolerance
 from drmperm.permutation._scheme import Arrangements, Scheme
@@ -168,7 +168,7 @@ class Prepared:
         self,
         spec: TestSpec,
         statistics: Mapping[str, Statistic],
-        contrast: Contrast,
+        contrast: AnyContrast,
         scheme: Scheme,
     ) -> None:
         @cache

@@ -1,5 +1,6 @@
 """Confidence limits: the effects that the test does not reject."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
@@ -10,11 +11,17 @@ from drmperm._utils.checks import warn
 from drmperm._utils.notes import give_warnings
 from drmperm._utils.parallel import run_tasks
 from drmperm._utils.typing import Array, Progress
-from drmperm.data._panel_data import PanelData
 from drmperm.exceptions import InputError, ModelFitWarning, TiesWarning
 from drmperm.measures._quantiles import Quantile
 from drmperm.permutation._crossing import PRECISION, bracket, closed_limit
 from drmperm.permutation._engine import run_tests
+from drmperm.permutation._margin import (
+    by_pivot,
+    can_undo,
+    check_margin,
+    rows_of_last_group,
+    undone,
+)
 from drmperm.permutation._notes import row_name, ties_at_quantiles
 from drmperm.permutation._pvalues import Outcome
 from drmperm.permutation._record import Record
@@ -32,102 +39,57 @@ _NEAR = 0.03
 _MOST_PASSES = 3
 _LARGEST_LOG_RATIO = 100.0
 _MOST_DECIMALS = 3
-# The relative error of adding an effect, or of multiplying by its exponential.
-_ROUNDING = 1e-15
 
 
-class _Inversion:
-    """The test of one outcome, as a function of a shift or of the log of a ratio."""
+class _Inversion(ABC):
+    """The test of one outcome as a function of an effect, which the search moves.
+
+    Attributes
+    ----------
+    guess, step : float
+        The estimated effect, and a distance of about its error or more.
+    decimals : int, optional
+        Those of rounded responses, whose shifts make new ties.
+    """
+
+    guess: float
+    step: float
+    decimals: int | None = None
+    reach = np.inf
 
     def __init__(self, record: Record, outcome: Outcome, ratio: bool) -> None:
         self.record = record
         self.outcome = outcome
         self.ratio = ratio
-        self._statistic = KINDS[str(outcome.builtin)]
-        if outcome.width:
-            self._statistic = test_of(Quantile(outcome.level, width=outcome.width))
         self.arrangements = record.arrangements(outcome.span)
-        sample = record.panel.sample
-        contrast = outcome.contrast.over_time
-        times = contrast / (contrast @ contrast)
-        # How often each occasion has had the effect since the first, and until the
-        # last.
-        self._since, self._until = np.zeros((2, sample.n_occasions))
-        self._since[list(outcome.span)] = times - times[0]
-        self._until[list(outcome.span)] = times[-1] - times
-        self._affected = np.ones(sample.nobs, bool)
-        if groups := record.spec.groups:
-            self._affected = groups.codes == outcome.domain[-1]
-        sides = [sample.y[self._affected & (sample.time == k)] for k in outcome.span]
-        centres = np.array(outcome.estimates)
-        if np.isnan(centres).any():
-            centres = np.array([np.median(y) for y in sides])
-        self.decimals = None
-        if outcome.contrast.is_pair and not (ratio or outcome.width):
-            self.decimals = _decimals(np.concatenate(sides))
-        if ratio:
-            # A standard deviation has a ratio also where the responses have no log.
-            sides = [np.zeros(1)] if _is_spread(outcome) else [*map(np.log, sides)]
-            centres = np.log(centres.clip(1e-300))
-        self.guess = float(contrast @ centres)
-        deviations = np.abs(np.concatenate([y - np.median(y) for y in sides]))
-        self.step = float(np.median(deviations) or deviations.mean() or 1.0) / 2
-        self.step *= np.abs(contrast).sum() / 2
+        # No change is the same hypothesis on both scales.
+        self._is_known = ratio == record.spec.relative or not record.spec.has_margin
 
-    def _moved(self, effects: Array) -> PanelData:
-        values = self.record.panel.sample.values
+    def _effect(self, value: float) -> float:
+        """Return the effect that stands for a null value."""
+        return value
 
-        def change(y: Array, time: Array) -> Array:
-            rows = np.flatnonzero(self._affected & (effects != 0)[time])
-            before, effect = y[rows], effects[time[rows]]
-            moved = before * np.exp(effect) if self.ratio else before + effect
-            y = y.copy()
-            y[rows] = _snapped(moved, values, before)
-            return y
+    def _value(self, effect: float) -> float:
+        return effect
 
-        return self.record.panel.with_response(change)
-
-    def _spec(self, effect: float) -> TestSpec:
-        """Ask for the one outcome, with the effect taken out of the later occasion."""
-        outcome, spec = self.outcome, self.record.spec
-        panel = self._moved(-effect * self._since)
-        model = None
-        if self._statistic.needs_model and spec.model:
-            try:
-                model = spec.model.on(panel)
-            except InputError:  # That left the domain of a log: raise the other one.
-                panel = self._moved(effect * self._until)
-                model = spec.model.on(panel)
-        return replace(
-            spec.on(panel, model),
-            contrasts=[replace(outcome.contrast, groups=())],
-            domains=[outcome.domain],
-            levels=np.array([outcome.level]),
-        )
-
-    def _outcomes(
-        self, effects: Sequence[float], run: Arrangements
-    ) -> list[Outcome | None]:
-        """Test each effect; None where that cannot be done."""
-        try:
-            specs = list(map(self._spec, effects))
-            found = run_tests(specs, {"": self._statistic}, [run])
-        except InputError:
-            if len(effects) == 1:
-                return [None]
-            return [self._outcomes([effect], run)[0] for effect in effects]
-        return [None if np.isnan(outcome.value) else outcome for (outcome,) in found]
+    @abstractmethod
+    def _test(self, effect: float) -> Outcome | None:
+        """Test an effect; None where that cannot be done."""
 
     def _tested(self, effect: float) -> Outcome | None:
-        return (
-            self._outcomes([effect], self.arrangements)[0] if effect else self.outcome
-        )
+        return self.outcome if self._is_own(effect) else self._test(effect)
+
+    def _is_own(self, effect: float) -> bool:
+        return self._is_known and effect == self._effect(self.outcome.null_value)
 
     def _search(
         self, tested: Callable[[float], Outcome | None], side: str, alpha: float
     ) -> float:
         """Return the upper limit for the side "less", and the lower for "greater"."""
         sign = 1 if side == "less" else -1
+        values = self.record.spec.values if self._is_known else (0.0,)
+        start = sign * self._effect(values[-1 if side == "less" else 0])
+        guess = sign * self.guess
 
         @cache
         def margin(x: float) -> float:
@@ -135,20 +97,100 @@ class _Inversion:
             outcome = tested(sign * x)
             return np.nan if outcome is None else outcome.margin(side, alpha)
 
-        reach = _LARGEST_LOG_RATIO if self.ratio else np.inf
         run = self.arrangements
         enough = _is_long(run) * _ENOUGH * min(np.sqrt(10001 / len(run)), 1)
         accepted, rejected = bracket(
-            margin, sign * self.guess, self.step, reach, enough
+            margin, start, guess, self.step, self.reach, enough
         )
-        if self.outcome.heap and accepted == sign * self.guess:
+        if self.outcome.heap and accepted == guess:
             rejected = accepted  # Nothing beyond the estimate was accepted.
         decimals = self.decimals
-        if decimals is not None and 10.0**-decimals < enough * abs(
-            rejected - sign * self.guess
-        ):
+        if decimals is not None and 10.0**-decimals < enough * abs(rejected - guess):
             decimals = None  # The data's unit is below the precision.
         return sign * closed_limit(margin, accepted, rejected, decimals) + 0.0
+
+    def _borrowing(self, sides: Sequence[str], alpha: float) -> dict[str, float]:
+        """Return the limits that a short cut finds."""
+        return {}
+
+    def limits(self, sides: Sequence[str], alpha: float) -> list[float]:
+        """Return the limit of each side, whose test has the level alpha."""
+        known = self._borrowing(sides, alpha)
+        return [
+            self._value(
+                known[side]
+                if side in known
+                else self._search(self._tested, side, alpha)
+            )
+            for side in sides
+        ]
+
+
+class _ByPivot(_Inversion):
+    """The effect is the null value itself, and only the observed z moves with it."""
+
+    def __init__(self, record: Record, outcome: Outcome, ratio: bool) -> None:
+        super().__init__(record, outcome, ratio)
+        assert outcome.pivot is not None
+        base = (outcome.pivot.base if ratio else 0.0) or 1.0
+        self.guess = outcome.pivot.change / base
+        self.step = (np.sqrt(outcome.pivot.variance) or abs(self.guess) or 1.0) / base
+
+    def _test(self, effect: float) -> Outcome | None:
+        return by_pivot(self.outcome, effect, self.ratio)
+
+
+class _ByUndoing(_Inversion):
+    """The effect is a shift of the later responses, or the log of their ratio."""
+
+    def __init__(self, record: Record, outcome: Outcome, ratio: bool) -> None:
+        super().__init__(record, outcome, ratio)
+        self._statistic = KINDS[str(outcome.builtin)]
+        if outcome.width:
+            self._statistic = test_of(Quantile(outcome.level, width=outcome.width))
+        sample = record.panel.sample
+        factors = outcome.contrast.over_time
+        affected = rows_of_last_group(record.spec, outcome.contrast)
+        sides = [sample.y[affected & (sample.time == k)] for k in outcome.span]
+        centres = np.array(outcome.estimates)
+        if np.isnan(centres).any():
+            centres = np.array([np.median(y) for y in sides])
+        if outcome.contrast.is_pair and not (ratio or outcome.width):
+            self.decimals = _decimals(np.concatenate(sides))
+        if ratio:
+            # A measure has a ratio also where the responses have no log.
+            has_log = "shift" in self._statistic.effects and min(map(min, sides)) > 0
+            sides = [*map(np.log, sides)] if has_log else [np.zeros(1)]
+            centres = np.log(centres.clip(1e-300))
+            self.reach = _LARGEST_LOG_RATIO
+        self.guess = float(factors @ centres)
+        deviations = np.abs(np.concatenate([y - np.median(y) for y in sides]))
+        self.step = float(np.median(deviations) or deviations.mean() or 1.0) / 2
+        self.step *= np.abs(factors).sum() / 2
+
+    def _effect(self, value: float) -> float:
+        return float(np.log1p(value)) if self.ratio else value
+
+    def _value(self, effect: float) -> float:
+        return float(np.expm1(effect)) if self.ratio else effect
+
+    def _outcomes(
+        self, effects: Sequence[float], run: Arrangements
+    ) -> list[Outcome | None]:
+        """Test each effect; None where that cannot be done."""
+        spec = replace(self.record.spec, levels=np.array([self.outcome.level]))
+        contrast, refit = self.outcome.contrast, self._statistic.needs_model
+        try:
+            specs = [undone(spec, contrast, x, self.ratio, refit) for x in effects]
+            found = run_tests(specs, {"": self._statistic}, [run])
+        except InputError:
+            if len(effects) == 1:
+                return [None]
+            return [self._outcomes([effect], run)[0] for effect in effects]
+        return [None if np.isnan(outcome.value) else outcome for (outcome,) in found]
+
+    def _test(self, effect: float) -> Outcome | None:
+        return self._outcomes([effect], self.arrangements)[0]
 
     def _borrowing(self, sides: Sequence[str], alpha: float) -> dict[str, float]:
         """Find limits with the permuted values of one effect near each.
@@ -156,14 +198,16 @@ class _Inversion:
         Those of a studentised statistic hardly move with the effect, so only the
         observed value is found anew. A limit that does not settle is left out.
         """
+        if not _can_borrow(self.record, self.outcome):
+            return {}
         once = replace(self.arrangements, n_resamples=1)
         observed = cache(lambda effect: self._outcomes([effect], once)[0])
 
         def tested(near: Outcome, effect: float) -> Outcome | None:
-            outcome = observed(effect) if effect else None
-            if outcome is None:
-                return None if effect else self.outcome
-            return replace(outcome, null=near.null, centre=near.centre)
+            if self._is_own(effect):
+                return self.outcome
+            outcome = observed(effect)
+            return outcome and replace(outcome, null=near.null, centre=near.centre)
 
         def search(side: str, near: Outcome) -> float:
             return self._search(partial(tested, near), side, alpha)
@@ -181,24 +225,6 @@ class _Inversion:
                     settled[side] = trials.pop(side)
         return settled
 
-    def limits(self, sides: Sequence[str], alpha: float) -> list[float]:
-        """Return the limit of each side, whose test has the level alpha."""
-        known = (
-            self._borrowing(sides, alpha)
-            if _can_borrow(self.record, self.outcome)
-            else {}
-        )
-        found = [
-            known[side] if side in known else self._search(self._tested, side, alpha)
-            for side in sides
-        ]
-        return np.exp(found).tolist() if self.ratio else found
-
-
-def _is_spread(outcome: Outcome) -> bool:
-    """Return whether a measure follows a rescaling and ignores a shift."""
-    return outcome.builtin in KINDS and KINDS[outcome.builtin].effects == ("ratio",)
-
 
 def _is_long(run: Arrangements) -> bool:
     return len(run) > _LONG_RUN and not run.exact
@@ -208,13 +234,6 @@ def _can_borrow(record: Record, outcome: Outcome) -> bool:
     """Return whether an outcome's permuted values change smoothly with an effect."""
     is_smooth = is_measure(outcome.builtin) and not outcome.heap
     return is_smooth and _is_long(record.arrangements(outcome.span))
-
-
-def _snapped(moved: Array, values: Array, y: Array) -> Array:
-    """Put responses that miss one of the values only by rounding on that value."""
-    slack = _ROUNDING * (np.abs(moved) + np.abs(y))
-    near = values.take(np.searchsorted(values, moved - slack), mode="clip")
-    return np.where(np.abs(near - moved) <= slack, near, moved)
 
 
 def _decimals(y: Array) -> int | None:
@@ -227,15 +246,27 @@ def _decimals(y: Array) -> int | None:
 def confidence_limits(
     record: Record, alpha: float, ratio: bool, n_jobs: int | None, progress: Progress
 ) -> Array:
-    """Return a lower and an upper limit for each outcome."""
-    _check_invertible(record, ratio)
-    two_sided = record.spec.alternative == "two-sided"
-    sides = ["greater", "less"] if two_sided else [record.spec.alternative]
-    limits = np.tile([0.0 if ratio else -np.inf, np.inf], (len(record.outcomes), 1))
+    """Return a lower and an upper limit for each outcome.
+
+    They are ratios if asked for, and otherwise on the scale of the test's null value.
+    """
+    spec = record.spec
+    offset = float(ratio)
+    ratio = ratio or spec.relative
+    _check_invertible(record, ratio, bool(offset))
+    sides = [spec.alternative]
+    if spec.alternative in ("two-sided", "equivalence"):
+        sides = ["greater", "less"]
+    each_alpha = alpha / 2 if spec.alternative == "two-sided" else alpha
+    kinds = [
+        _ByUndoing if can_undo(o, spec, ratio) else _ByPivot for o in record.outcomes
+    ]
+    limits = np.tile([-np.inf, np.inf], (len(kinds), 1))
+    limits[[ratio and kind is _ByUndoing for kind in kinds], 0] = -1.0
 
     def find(task: tuple[int, list[str]]) -> list[float]:
-        inversion = _Inversion(record, record.outcomes[task[0]], ratio)
-        return inversion.limits(task[1], alpha / len(sides))
+        inversion = kinds[task[0]](record, record.outcomes[task[0]], ratio)
+        return inversion.limits(task[1], each_alpha)
 
     def store(task: tuple[int, list[str]], found: list[float]) -> int:
         limits[task[0], [int(side == "less") for side in task[1]]] = found
@@ -261,10 +292,11 @@ def confidence_limits(
         n_jobs=n_jobs,
         progress=progress,
     )
-    for row in rows:
-        outcome = record.outcomes[row]
-        rejected = outcome.pvalue(record.spec.alternative) <= alpha
-        limits[row] = _coherent(limits[row], outcome, rejected, ratio)
+    limits += offset
+    if ratio == spec.relative or not spec.has_margin:
+        for row in rows:
+            outcome = record.outcomes[row]
+            limits[row] = _coherent(limits[row], outcome, spec, alpha, ratio, offset)
     if of_shares:
         names = some(row_name(record, record.outcomes[row]) for row in of_shares)
         warn(
@@ -274,7 +306,7 @@ def confidence_limits(
                 "drmperm.estimate with ShareBelow for the share."
             )
         )
-    if len(record.panel.sample.values) == 2:
+    if len(record.panel.sample.values) == 2 and _ByUndoing in kinds:
         warn(
             TiesWarning(
                 "The response has only two values, so a shift of it is no change in a "
@@ -284,28 +316,38 @@ def confidence_limits(
         )
     if (limits[:, 0] == limits[:, 1]).any():
         give_warnings(ties_at_quantiles(record, misleads=True))
-    _warn_if_no_pure_change(record, limits, ratio)
+    _warn_if_no_pure_change(record, limits + (ratio - offset), ratio)
     return limits
 
 
-def _coherent(limits: Array, outcome: Outcome, rejected: bool, ratio: bool) -> Array:
+def _coherent(
+    limits: Array,
+    outcome: Outcome,
+    spec: TestSpec,
+    alpha: float,
+    ratio: bool,
+    offset: float,
+) -> Array:
     """Return an interval that holds both limits, and agrees with the test.
 
     With ties a p-value need not fall steadily, so the two searches can cross. The
     interval of a measure also holds its estimate, where the summary shows that.
     """
+    rejected = outcome.pvalue(spec.alternative) <= alpha
     held = list(limits)
-    before, *_, after = outcome.estimates
+    change = replace(outcome, contrast=outcome.contrast.scaled(ratio)).change
     is_shown = not (rejected and outcome.is_contrary)
-    if is_measure(outcome.builtin) and is_shown and (before > 0 or not ratio):
-        held.append(after / before if ratio else outcome.change)
-    lower, upper = min(held), max(held)
-    none = float(ratio)
+    if is_measure(outcome.builtin) and is_shown and not np.isnan(change):
+        held.append(change + offset)
     if not rejected:
-        return np.array([min(lower, none), max(upper, none)])
-    if outcome.rose:
-        return np.maximum([lower, upper], np.nextafter(none, np.inf))
-    return np.minimum([lower, upper], np.nextafter(none, -np.inf))
+        held.append(outcome.null_value + offset)
+        return np.array([min(held), max(held)])
+    ends = np.array([min(held), max(held)])
+    values = np.add(spec.values, offset)
+    above, below = np.nextafter(values[0], np.inf), np.nextafter(values[-1], -np.inf)
+    if spec.alternative == "equivalence":
+        return ends.clip(above, below)
+    return ends.clip(min=above) if outcome.rose else ends.clip(max=below)
 
 
 def _warn_if_no_pure_change(record: Record, limits: Array, ratio: bool) -> None:
@@ -315,7 +357,7 @@ def _warn_if_no_pure_change(record: Record, limits: Array, ratio: bool) -> None:
     # A point mass moves with the effect, and its term stays behind.
     has_point_mass = model.has_point_mass
     for outcome, (lower, upper) in zip(record.outcomes, limits, strict=True):
-        if outcome.tie or not KINDS[str(outcome.builtin)].needs_model:
+        if outcome.tie or not _is_fitted(outcome):
             continue
         before, *_, after = outcome.estimates
         with np.errstate(all="ignore"):
@@ -339,41 +381,19 @@ def _warn_if_no_pure_change(record: Record, limits: Array, ratio: bool) -> None:
             return
 
 
-def _check_invertible(record: Record, ratio: bool) -> None:
-    sample = record.panel.sample
-    effect = "ratio" if ratio else "shift"
+def _is_fitted(outcome: Outcome) -> bool:
+    return outcome.builtin in KINDS and KINDS[outcome.builtin].needs_model
+
+
+def _check_invertible(record: Record, ratio: bool, as_ratio: bool) -> None:
     spec = record.spec
-    has_ratio = spec.contrasts[0].is_pair and not spec.is_between
-    if spec.composition or (ratio and not has_ratio):
-        what = "a standardised test" if spec.composition else "this test for a ratio"
-        raise InputError(
-            f"conf_int cannot invert {what}. drmperm.estimate gives the same contrast, "
-            "with its interval."
-        )
-    for outcome in record.outcomes:
-        if outcome.builtin is None:
+    for outcome in record.tested:
+        check_margin(outcome, spec, ratio, "conf_int")
+        if as_ratio and (spec.is_between or outcome.estimates[0] <= 0):
             raise InputError(
-                f"conf_int cannot invert the statistic {outcome.label!r}: only the "
-                "built-in ones are known to rise with a shift. Run the test with those "
-                "alone, or use DensityRatioResults.bootstrap."
+                "effect='ratio' needs one positive value before, which "
+                f"{outcome.label!r} lacks. Leave it out; for a relative change, give "
+                "the test relative=True."
             )
-        if outcome.builtin not in KINDS or effect not in KINDS[outcome.builtin].effects:
-            cure = (
-                "Run the test without it; drmperm.estimate gives its change and "
-                "interval."
-            )
-            if _is_spread(outcome):
-                cure = "Use effect='ratio'."
-            raise InputError(
-                f"conf_int cannot invert the statistic {outcome.label!r}: a {effect} "
-                f"of the responses is no {effect} of the {outcome.subject}. {cure}"
-            )
-    kinds = {str(outcome.builtin) for outcome in record.outcomes}
-    if spec.model and any(KINDS[kind].needs_model for kind in kinds):
+    if spec.model and any(map(_is_fitted, record.outcomes)):
         spec.model.check_basis_unchanged()
-    lowest = sample.y[np.isin(sample.time, record.spans)][0]
-    if ratio and lowest <= 0 and not all(map(_is_spread, record.outcomes)):
-        raise InputError(
-            f"effect='ratio' needs positive responses, but "
-            f"{record.panel.response_name!r} has {lowest:g}. Use effect='shift'."
-        )

@@ -29,6 +29,8 @@ class Outcome(Observed):
     on_matched: bool = False  # whether it saw only the matched clusters
     centre: float = 0.0  # what is taken off the permuted values
     floors: tuple[float, ...] = (0.0, 0.0, 0.0)  # the least p-value of ALTERNATIVES
+    null_value: float = 0.0  # of the contrast; for equivalence, the bound more in doubt
+    side: str = ""  # for equivalence, the alternative at that bound
 
     @property
     def span(self) -> tuple[int, ...]:
@@ -74,8 +76,12 @@ class Outcome(Observed):
         """Whether the observed arrangement must be counted beside ``centred``."""
         return not self.exact or self.centre != 0
 
-    def _floor(self, alternative: str) -> float:
-        return self.floors[ALTERNATIVES.index(alternative)]
+    def _side(self, alternative: str) -> str:
+        return self.side if alternative == "equivalence" else alternative
+
+    def floor(self, alternative: str) -> float:
+        """Return the least p-value that the guards allow."""
+        return self.floors[ALTERNATIVES.index(self._side(alternative))]
 
     @property
     def subject(self) -> str:
@@ -95,7 +101,11 @@ class Outcome(Observed):
     @property
     def change(self) -> float:
         """The change or the slope in what it did compare; NaN if that is unknown."""
-        return float(combined(self.contrast.over_time, np.array(self.compared[1])))
+        if self.pivot and self.contrast.relative and len(self.domain) == 2:
+            return self.pivot.change
+        before = abs(self.compared[1][0])
+        change = float(combined(self.contrast.over_time, np.array(self.compared[1])))
+        return change / (before or np.nan) if self.contrast.relative else change
 
     @property
     def rose(self) -> bool:
@@ -105,7 +115,8 @@ class Outcome(Observed):
     @property
     def is_contrary(self) -> bool:
         """Whether it lies in a tail that the change does not point to."""
-        return self.change <= 0 if self.rose else self.change >= 0
+        excess = self.change - self.null_value
+        return excess <= 0 if self.rose else excess >= 0
 
     @property
     def n_failed(self) -> int:
@@ -119,19 +130,21 @@ class Outcome(Observed):
         above = int(np.sum(null > self.value + self.tolerance))
         below = int(np.sum(null < self.value - self.tolerance))
         total = len(null) + self._lacks_itself
-        counted = float(sided(total - above, total - below, total, alternative))
-        return max(counted, self._floor(alternative))
+        counted = float(
+            sided(total - above, total - below, total, self._side(alternative))
+        )
+        return max(counted, self.floor(alternative))
 
     def least_pvalue(self, alternative: str) -> float:
         """Return the p-value of a result beyond all the permuted ones."""
         total = max(len(self.centred) + self._lacks_itself, 1)
-        return float(sided(1, 1, total, alternative))
+        return float(sided(1, 1, total, self._side(alternative)))
 
     def pvalue_se(self, alternative: str) -> float:
         """Return the Monte Carlo standard error of the p-value."""
         if self.obstacle:
             return np.nan
-        if self.exact or self.pvalue(alternative) == self._floor(alternative):
+        if self.exact or self.pvalue(alternative) == self.floor(alternative):
             return 0.0
         sides = 2 if alternative == "two-sided" else 1
         tail = self.pvalue(alternative) / sides
@@ -163,7 +176,7 @@ class Outcome(Observed):
         null = np.where(np.isnan(null), -np.inf, sign * null)
         critical = float(np.partition(null, allowed)[allowed])
         gap = critical - (sign * self.value + self.tolerance)
-        if floor := self._floor(side):  # in normal scores, like the gap
+        if floor := self.floor(side):  # in normal scores, like the gap
             gap = min(gap, special.ndtri(alpha) - special.ndtri(floor))
         return gap if gap > 0 else min(-1e-300, gap)
 

@@ -69,6 +69,8 @@ class Record:
 
     def pvalues(self, adjust: str | None = None, alpha: float = 0.05) -> Array:
         """Return the p-values, adjusted if a method is given."""
+        if str(adjust) == "minp" and self.spec.alternative == "equivalence":
+            adjust = "holm"  # No one set of permutations holds at both bounds.
         if str(adjust) == "minp":
             return min_p(self.outcomes, self.spec.alternative)
         raw = np.array(

@@ -6,7 +6,7 @@ from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.data._labels import show
 from drmperm.design._notes import NO_CLUSTERS
-from drmperm.estimates._contrast import Contrast
+from drmperm.estimates._contrast import AnyContrast
 from drmperm.permutation import _notes as test_notes
 from drmperm.permutation._notes import names, row_name
 from drmperm.permutation._pvalues import ALTERNATIVES, Outcome
@@ -15,9 +15,16 @@ from drmperm.reporting import _format
 from drmperm.reporting._format import some
 from drmperm.reporting._summary import Summary, Table, facts
 from drmperm.statistics._catalogue import KINDS, is_measure
+from drmperm.statistics._spec import TestSpec
 from drmperm.statistics._studentised import Studentised
 
 _DIRECTIONS = {"two-sided": "any change", "less": "a decline", "greater": "a rise"}
+_CLAIMS = {
+    "two-sided": "other than {}",
+    "less": "below {}",
+    "greater": "above {}",
+    "equivalence": "between {} and {}",
+}
 
 
 def summarise(record: Record, alpha: float, adjust: str | None) -> Summary:
@@ -29,7 +36,7 @@ def summarise(record: Record, alpha: float, adjust: str | None) -> Summary:
     head += [
         (
             "Alternative",
-            f"{record.spec.alternative} ({_DIRECTIONS[record.spec.alternative]})",
+            _alternative(record.spec),
         ),
         *panel.facts(),
         (
@@ -59,6 +66,17 @@ def summarise(record: Record, alpha: float, adjust: str | None) -> Summary:
         *panel.about.notes,
     ]
     return Summary(tables, notes)
+
+
+def _alternative(spec: TestSpec) -> str:
+    claim = _claim(spec) if spec.has_margin else _DIRECTIONS[spec.alternative]
+    return f"{spec.alternative} ({claim})"
+
+
+def _claim(spec: TestSpec) -> str:
+    """Say where the alternative puts the contrast: below -5%."""
+    shown = list(map(_format.percent if spec.relative else _format.exact, spec.values))
+    return _CLAIMS[spec.alternative].format(*shown)
 
 
 def _cluster_table(record: Record) -> Table:
@@ -141,10 +159,11 @@ def _contrast_table(
     )
 
 
-def title_of(record: Record, contrast: Contrast) -> str:
+def title_of(record: Record, contrast: AnyContrast) -> str:
     """Say in words which contrast was tested."""
     spec = record.spec
     words = ["standardised"] * bool(spec.composition) + ["composite"] * spec.composite
+    words += ["relative"] * contrast.relative
     title = " ".join([*words, contrast.words.noun]).capitalize()
     title += " from {} to {}".format(*names(record, contrast.span)) + contrast.per
     return title + ": difference between groups" * spec.is_between
@@ -159,6 +178,22 @@ def _mark_note(record: Record, alpha: float, adjust: str | None) -> str:
     return f"{note}."
 
 
+def _finding(record: Record, subject: str) -> str:
+    """Say what a significant test shows of a measure: "median fell"."""
+    spec, words = record.spec, record.words
+    a = b = ""
+    if spec.is_between and spec.groups:
+        a, b = (
+            f"{spec.groups.name} {show(spec.groups.labels[g])}" for g in spec.domains[0]
+        )
+    if spec.has_margin:
+        gap = f" for {b}, less that for {a}," * spec.is_between
+        return f"{spec.contrasts[0].phrase(subject)}{gap} is {_claim(spec)}"
+    findings = words.findings_between if spec.is_between else words.findings
+    finding = findings[ALTERNATIVES.index(spec.alternative)]
+    return f"{subject} {finding}" + f" for {b} than for {a}" * spec.is_between
+
+
 def what_is_rejected(record: Record) -> list[str]:
     """Say for each kind of row what a significant result means."""
     spec = record.spec
@@ -169,19 +204,18 @@ def what_is_rejected(record: Record) -> list[str]:
             subjects.setdefault(outcome.label, {})[outcome.compared[0]] = None
         else:
             others[outcome.label] = None
-    findings = (
-        record.words.findings_between if spec.is_between else record.words.findings
-    )
-    finding = findings[ALTERNATIVES.index(spec.alternative)]
-    if spec.is_between:
-        assert spec.groups is not None
-        a, b = (show(spec.groups.labels[g]) for g in spec.domains[0])
-        finding += f" for {spec.groups.name} {b} than for {spec.groups.name} {a}"
-    notes = []
-    for label, compared in subjects.items():
-        notes.append(
-            f"{label} tests whether the {some(compared, ' or the ')} {finding}."
-        )
+    notes = [
+        f"{label} tests whether the {_finding(record, some(compared, ' or the '))}."
+        for label, compared in subjects.items()
+    ]
+    if spec.has_margin:
+        if others:
+            moved = "rescaled" if spec.relative else "shifted"
+            notes.append(
+                f"For {' and '.join(others)}, the null hypothesis is that the whole "
+                f"distribution was {moved} by just that value."
+            )
+        return [*notes, "A result that is not significant does not show the opposite."]
     if others:
         null = record.words.exchangeable
         notes.append(
@@ -194,6 +228,8 @@ def what_is_rejected(record: Record) -> list[str]:
 
 def _option_notes(record: Record) -> list[str]:
     notes = [record.words.validity] if record.words.validity else []
+    if record.spec.relative:
+        notes.append(record.spec.contrasts[0].explained(record.panel.occasions))
     if record.spec.composite:
         notes.append(
             "The composite test uses only the occasions that it compares. It assumes "
@@ -233,8 +269,10 @@ def _legend(record: Record) -> str:
             elif not outcome.contrast.is_pair:
                 meaning = meaning.replace("difference", record.words.quantity)
             meanings.setdefault(meaning, {})[outcome.label] = None
+    undone = ", once the null value is taken out" * record.spec.has_margin
     parts = [
-        f"{', '.join(labels)} is {meaning}" for meaning, labels in meanings.items()
+        f"{', '.join(labels)} is {meaning}{undone}"
+        for meaning, labels in meanings.items()
     ]
     observed = "".join(f"Observed for {part}. " for part in parts)
     note = f"{observed}MC error is the p-value's Monte Carlo error"
@@ -245,7 +283,7 @@ def _legend(record: Record) -> str:
 
 def _is_raised(record: Record, outcome: Outcome) -> bool:
     """Return whether a p-value is its floor, and so not that of the permutations."""
-    floor = outcome.floors[ALTERNATIVES.index(record.spec.alternative)]
+    floor = outcome.floor(record.spec.alternative)
     return outcome.pvalue(record.spec.alternative) == floor
 
 

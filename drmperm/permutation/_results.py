@@ -183,20 +183,19 @@ class PermutationResults(Saveable):
         n_jobs: int | None = 1,
         progress: Progress = "auto",
     ) -> pd.DataFrame:
-        """Return the effects that the test does not reject.
+        """Return the null values that the test does not reject.
 
-        Each trial effect is taken out of the later occasion, and the test is rerun
-        with the same permutations. For ``"quantile"``, ``Mean`` and ``Std`` (a ratio
-        only) that gives limits for the change in the measure. For the other
-        statistics it assumes that the whole distribution shifted, or was rescaled.
+        Each is tested as ``value=`` would be, with the same permutations. For a measure
+        that gives limits for its change. For the other statistics it assumes that the
+        whole distribution shifted, or was rescaled.
 
         Parameters
         ----------
         alpha : float
-            One minus the confidence level of each interval.
+            The test's level. The confidence is 1 - alpha, or 1 - 2 alpha for
+            equivalence.
         effect : {"shift", "ratio"}
-            After minus before, or after over before. For a trend, the shift is the
-            slope.
+            The change, slope or relative change that was tested; or after over before.
         n_jobs : int
             The number of joblib workers; -1 for all cores.
         progress : bool or "auto"

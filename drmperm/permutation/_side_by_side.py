@@ -78,7 +78,7 @@ def summary_tests(
         said = list(map(str, test_notes.reading_notes(record, alpha, adjust)))
         said += [*overlap_notes(record), *record.panel.about.notes]
         spec, contrast = record.spec, record.spec.contrasts[0]
-        if spec.composite or spec.composition or not contrast.is_pair:
+        if spec.composite or spec.composition or spec.relative or not contrast.is_pair:
             said.insert(0, f"{title_of(record, contrast)}.")
         if record.spec.alternative != "two-sided":
             said.insert(0, f"The alternative is {record.spec.alternative!r}.")

@@ -5,7 +5,6 @@ from typing import Any
 
 from drmperm._utils.checks import (
     check_cells,
-    check_choice,
     check_count,
     check_flag,
     distinct_levels,
@@ -26,9 +25,8 @@ from drmperm.exceptions import (
 from drmperm.measures._composition import read_composition
 from drmperm.model._model import unpack
 from drmperm.permutation import _notes as test_notes
-from drmperm.permutation._engine import run_tests
 from drmperm.permutation._evaluation import check_movable
-from drmperm.permutation._pvalues import ALTERNATIVES
+from drmperm.permutation._margin import run_with_margin
 from drmperm.permutation._record import Record
 from drmperm.permutation._results import PermutationResults, wrap_record
 from drmperm.permutation._scheme import Arrangements, Scheme
@@ -64,8 +62,15 @@ class RotatingPermutationTest(Versioned):
         A pair (before, after), a list of pairs, ``"consecutive"``, ``"baseline"``
         or ``"all"``. By default, the last two. ``"trend"`` tests the least-squares
         slope over all occasions, for a measure, ``"mean"``, ``"em"`` or ``"el"``.
-    alternative : {"two-sided", "less", "greater"}
-        Every statistic is after minus before, so ``"less"`` tests for a decline.
+    alternative : {"two-sided", "less", "greater", "equivalence"}
+        Every statistic is after minus before, so ``"less"`` tests for a change below
+        ``value``: by default, a decline. ``"equivalence"`` tests for one between two.
+    value : float or tuple
+        The change, slope or difference under the null hypothesis; for equivalence, the
+        bounds (low, high). It serves measures and the built-in statistics.
+    relative : bool
+        Whether changes, and ``value``, are fractions of the value before: -0.05 is a
+        fall of 5%.
     permute_unmatched : bool
         Whether to permute the unmatched clusters. If not, a measure is computed on
         the clusters that are seen more than once.
@@ -128,6 +133,8 @@ class RotatingPermutationTest(Versioned):
         q: Any = 0.5,
         occasions: Any = None,
         alternative: str = "two-sided",
+        value: Any = 0,
+        relative: bool = False,
         permute_unmatched: bool = True,
         by: Any = None,
         between: Any = None,
@@ -148,14 +155,14 @@ class RotatingPermutationTest(Versioned):
             model,
             read_contrasts(panel.occasions, occasions, lag, baseline),
             distinct_levels(q),
-            check_choice(alternative, "alternative", ALTERNATIVES),
+            "two-sided",
             check_flag(permute_unmatched, "permute_unmatched"),
             groups,
             _read_domains(groups, between),
             composition,
             check_flag(composite, "composite"),
             getattr(data, "cov_type", None),
-        )
+        ).with_hypothesis(alternative, value, relative)
         if spec.composite:
             check_clustered(panel)
         if statistic is None:
@@ -210,8 +217,8 @@ class RotatingPermutationTest(Versioned):
         count = check_count(n_resamples, "n_resamples")
         entropy = draw_entropy(rng)
         runs = [Arrangements(scheme, count, entropy) for scheme in self._schemes]
-        (outcomes,) = run_tests(
-            [self._spec],
+        outcomes = run_with_margin(
+            self._spec,
             self._statistics,
             runs,
             described=True,

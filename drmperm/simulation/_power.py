@@ -9,7 +9,6 @@ import numpy as np
 
 from drmperm._utils.checks import (
     check_cells,
-    check_choice,
     check_count,
     check_flag,
     check_level,
@@ -36,10 +35,10 @@ from drmperm.exceptions import (
     InputTypeError,
 )
 from drmperm.model._auto import specify
-from drmperm.permutation._engine import run_tests
-from drmperm.permutation._pvalues import ALTERNATIVES, Outcome
+from drmperm.permutation._margin import run_with_margin
+from drmperm.permutation._pvalues import Outcome
 from drmperm.permutation._scheme import Arrangements, Scheme
-from drmperm.reporting._format import test_label
+from drmperm.reporting._format import exact, percent, test_label
 from drmperm.simulation._plan import RotatingPlan, draw_rows
 from drmperm.simulation._results import PowerResults, failure_notes
 from drmperm.simulation._textbook import ClassicalT, ClassicalWilcoxon
@@ -97,7 +96,7 @@ class _Repetition:
         try:
             model = self.model(panel, list(statistics.values()))
             spec = replace(self.spec, panel=panel, model=model)
-            return run_tests([spec], statistics, [run])[0], ""
+            return run_with_margin(spec, statistics, [run]), ""
         except InputTypeError:  # a mistake in the user's code, whatever the panel
             raise
         except (InputError, ConvergenceError) as error:
@@ -139,6 +138,8 @@ def power_study(
     basis: Any = "normal",
     occasions: Any = (0, 1),
     alternative: str = "two-sided",
+    value: Any = 0,
+    relative: bool = False,
     permute_unmatched: bool = True,
     composite: bool = False,
     alpha: float = 0.05,
@@ -167,8 +168,12 @@ def power_study(
         The basis, as for ``DensityRatioModel``.
     occasions : tuple or "trend"
         The pair (before, after), counting from 0, or the slope over all occasions.
-    alternative : {"two-sided", "less", "greater"}
+    alternative : {"two-sided", "less", "greater", "equivalence"}
         ``"less"`` tests for a decline.
+    value : float or tuple
+        The null value, as for ``RotatingPermutationTest``.
+    relative : bool
+        Whether that is a fraction of the value before.
     permute_unmatched : bool
         Whether to permute the clusters seen on only one of the two occasions.
     composite : bool
@@ -213,10 +218,10 @@ def power_study(
         None,
         [contrast],
         distinct_levels(q),
-        check_choice(alternative, "alternative", ALTERNATIVES),
+        "two-sided",
         check_flag(permute_unmatched, "permute_unmatched"),
         composite=check_flag(composite, "composite"),
-    )
+    ).with_hypothesis(alternative, value, relative)
     repetition = _Repetition(
         plan,
         population,
@@ -232,6 +237,10 @@ def power_study(
         warn(
             DrmpermWarning("basis= has no effect: none of the statistics fits a model.")
         )
+    if spec.has_margin and any(
+        isinstance(s, _TEXTBOOK) for s in repetition.statistics.values()
+    ):
+        raise InputError("The textbook tests take no value=. Study them without it.")
     alpha = check_level(alpha)
     count = check_count(n_repetitions, "n_repetitions")
     tests = [
@@ -271,6 +280,9 @@ def power_study(
         "Permutations": f"{repetition.n_resamples:,}",
         "Unmatched clusters": "permuted" if permute_unmatched else "held fixed",
     }
+    if spec.has_margin:
+        shown = map(percent if spec.relative else exact, spec.values)
+        settings["Null value"] = " to ".join(shown)
     if spec.composite:
         settings["Composite"] = "yes"
     if any(map(needs_model, repetition.statistics.values())):

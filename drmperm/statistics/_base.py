@@ -17,7 +17,9 @@ from drmperm.estimates._rounding import Rounded
 from drmperm.exceptions import DataWarning, InputError
 from drmperm.measures._composition import Reweighted
 from drmperm.statistics._comparison import Batch, Comparison
+from drmperm.statistics._contrast import Pivot
 from drmperm.statistics._functions import on_frame, on_results, on_samples
+from drmperm.statistics._heaps import Guard
 
 Compute: TypeAlias = Callable[[Batch], Array]
 
@@ -60,6 +62,10 @@ class Observed:
         That of a studentised statistic, where its p-value needs one.
     is_uneven : bool
         Whether its permuted values may then not be centred on 0.
+    pivot : Pivot, optional
+        For a measure whose null value cannot always be taken out of the responses.
+    guard : Guard, optional
+        What then gives the ``tails`` of another null value.
     plain : float, optional
         The contrast before it was standardised or made composite.
     sizes : Reweighted, optional
@@ -82,6 +88,8 @@ class Observed:
     width: float | None = None
     df: float | None = None
     is_uneven: bool = False
+    pivot: Pivot | None = None
+    guard: Guard | None = None
     plain: float | None = None
     sizes: Reweighted | None = None
     rotation_bias: tuple[float, ...] = ()

@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -32,6 +33,25 @@ def studentise(change: Array, variance: Array, size: Array | float) -> Array:
         return np.where(np.abs(change) <= _ROUNDING * size, 0.0, change / error)
 
 
+class Pivot(NamedTuple):
+    """A contrast with its variance and, for one change, the size of its base."""
+
+    change: float
+    variance: float
+    base: float = 0.0
+    of_base: float = 0.0  # its variance
+    covariance: float = 0.0  # of the change and the base
+
+    def z(self, value: float, is_fraction: bool) -> float:
+        """Return z for a null value, which may be a fraction of the base (Fieller)."""
+        miss, variance = self.change - value, self.variance
+        if is_fraction:
+            miss = self.change - value * self.base
+            variance += value * (value * self.of_base - 2 * self.covariance)
+        size = abs(self.change) + self.base
+        return float(studentise(np.r_[miss], np.r_[max(variance, 0.0)], size)[0])
+
+
 class StudentisedContrast:
     """A contrast of the estimates of one or two groups, for any arrangement."""
 
@@ -58,37 +78,59 @@ class StudentisedContrast:
         permuted = data.placed(moves)
         found = [estimate(permuted) for estimate in self._groups]
         change = factors @ _gap([group.values - group.values[0] for group in found])
+        shift, variance = self._errors(permuted, found, factors)
+        size = sum(
+            np.abs(group.values).mean(axis=0) if group.size is None else group.size
+            for group in found
+        )
+        return studentise(change + shift, variance, np.abs(factors).sum() * size)
+
+    def _errors(
+        self,
+        permuted: PermutedBlocks,
+        found: Sequence[Linearised],
+        factors: Array,
+        scales: Array | None = None,
+    ) -> tuple[Array | float, Array]:
+        """Return how far the overlap moves a contrast, and the contrast's variance.
+
+        ``scales`` : (n_groups, n_occasions) multiply each group's estimates first.
+        """
+        linearised = [group.linearised for group in found]
+        of_groups = np.tile(factors, (len(found), 1))
+        if scales is not None:
+            of_groups = of_groups * scales
+            picked = (permuted.pick(scale[:, None]) for scale in scales)
+            linearised = list(map(np.multiply, linearised, picked))
+        shift: Array | float = 0.0
         of_clusters = None
-        if data.spec.composite:
-            shift, of_clusters = self._sharpened(permuted, found, factors)
-            change += shift
+        if self._data.spec.composite:
+            moves = self._sharpened(permuted, found, of_groups)
+            shift, of_clusters = map(_gap, zip(*moves, strict=True))
         of_others = 0.0
         if self._target:
             these, others = self._target
-            slopes = np.tensordot(factors, _gap([g.in_target for g in found]), 1)
+            pairs = zip(of_groups, found, strict=True)
+            slopes = _gap([np.tensordot(a, group.in_target, 1) for a, group in pairs])
             of_target = these @ slopes
             if of_clusters is not None:
                 of_target[: len(of_clusters)] += of_clusters
             of_clusters = of_target
             of_others = (slopes * (others @ slopes)).sum(axis=0)
-        linearised = _gap([group.linearised for group in found])
-        variance = permuted.variance(linearised, factors, of_clusters, self._is_total)
-        size = sum(
-            np.abs(group.values).mean(axis=0) if group.size is None else group.size
-            for group in found
+        variance = permuted.variance(
+            _gap(linearised), factors, of_clusters, self._is_total
         )
-        return studentise(change, variance + of_others, np.abs(factors).sum() * size)
+        return shift, variance + of_others
 
     def _sharpened(
         self, permuted: PermutedBlocks, found: Sequence[Linearised], factors: Array
-    ) -> tuple[Array, Array]:
-        """Return how far the overlap moves a contrast, and each cluster's error."""
-        moves = [
-            sharpened(permuted, np.nan_to_num(group.linearised), weight, factors)
-            for group, weight in zip(found, self._data.group_weights, strict=True)
+    ) -> list[tuple[Array, Array]]:
+        """Return the move of each group's contrast, and the clusters' errors in it."""
+        weights = self._data.group_weights
+        return [
+            sharpened(permuted, np.nan_to_num(group.linearised), weight, contrast)
+            for group, weight, contrast in zip(found, weights, factors, strict=True)
         ]
-        shifts, of_clusters = zip(*moves, strict=True)
-        return _gap(shifts), _gap(of_clusters)
 
     @cached_property
     def unmoved(self) -> list[Linearised]:
@@ -97,15 +139,47 @@ class StudentisedContrast:
         with np.errstate(divide="ignore", invalid="ignore"):
             return [estimate(permuted) for estimate in self._groups]
 
+    def _levels(self, composite: bool) -> Array:
+        """Return the estimates there: (n_groups, n_occasions)."""
+        found = self.unmoved
+        levels = np.array([group.offset + group.values[:, 0] for group in found])
+        permuted = self._data.placed(self._data.unmoved)
+        for k, alone in enumerate(np.eye(levels.shape[1]) if composite else ()):
+            moves = self._sharpened(permuted, found, np.tile(alone, (len(found), 1)))
+            levels[:, k] += [shift[0] for shift, _ in moves]
+        return levels
+
     def estimates(self, composite: bool = False) -> Array:
         """Return each occasion's estimate there; of two groups, their gap."""
-        found = self.unmoved
-        levels = _gap([group.offset + group.values[:, 0] for group in found])
-        if not composite:
-            return levels
-        permuted = self._data.placed(self._data.unmoved)
-        alone = np.eye(len(levels))
-        return levels + [self._sharpened(permuted, found, k)[0][0] for k in alone]
+        return _gap(list(self._levels(composite)))
+
+    def pivot(self) -> Pivot:
+        """Return the contrast there, with what its z needs for any null value."""
+        data = self._data
+        levels, factors = self._levels(data.spec.composite), data.factors
+        permuted = data.placed(data.unmoved)
+
+        def variance(factors: Array, scales: Array | None = None) -> float:
+            return float(self._errors(permuted, self.unmoved, factors, scales)[1][0])
+
+        if data.contrast.relative and len(levels) == 2:  # by the delta method
+            before, after = levels.T
+            with np.errstate(divide="ignore", invalid="ignore"):
+                scales = (
+                    np.column_stack([after / before, [1, 1]]) / abs(before)[:, None]
+                )
+                gap = np.diff((after - before) / np.abs(before))[0]
+                return Pivot(float(gap), variance(factors, scales))
+        change = Pivot(float(factors @ _gap(list(levels))), variance(factors))
+        if len(levels) == 2 or not data.contrast.is_pair:
+            return change
+        of_before, of_after = map(variance, np.eye(2))
+        base = float(levels[0, 0])
+        return change._replace(
+            base=abs(base),
+            of_base=of_before,
+            covariance=np.sign(base) * (of_after - of_before - change.variance) / 2,
+        )
 
     def rotation_bias(self) -> tuple[float, ...]:
         """Return each group's p-value for unlike entering or leaving clusters."""

@@ -15,7 +15,7 @@ from drmperm.core._el_ratio import RatioSolver, pooled_constraint
 from drmperm.data._labels import show
 from drmperm.design._clusters import ClusterDesign
 from drmperm.design._permuted import MovingBlocks, PermutedBlocks
-from drmperm.estimates._contrast import Contrast, GroupCodes
+from drmperm.estimates._contrast import AnyContrast, GroupCodes
 from drmperm.exceptions import InputError
 from drmperm.measures._definition import Definition, Setting
 from drmperm.measures._estimator import Estimator, GroupRows
@@ -84,7 +84,7 @@ class TestData:
     def __init__(
         self,
         spec: TestSpec,
-        contrast: Contrast,
+        contrast: AnyContrast,
         layout: Layout,
         whole: "TestData | None" = None,
         least_clusters: int = 1,

@@ -1,6 +1,7 @@
 """Tests of quantiles near heaps: the guard of a p-value, and the ties to report."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,8 +9,10 @@ from drmperm._utils.arrays import kish_size
 from drmperm._utils.typing import Array
 from drmperm.data._groups import Groups
 from drmperm.data._sample import cumulative_share
+from drmperm.estimates._contrast import AnyContrast
 from drmperm.estimates._curves import Distribution
 from drmperm.estimates._data import EstimatesData
+from drmperm.estimates._derived import between, contrasted
 from drmperm.estimates._rounding import Rounded, find_rounding
 from drmperm.estimates._rows import from_rows
 from drmperm.measures._definition import Definition
@@ -17,32 +20,42 @@ from drmperm.measures._ties import strength_near
 from drmperm.statistics._data import TestData
 
 
-def least_tails(data: TestData, measure: Definition) -> tuple[float, ...]:
-    """Return the least p-values for a fall and for a rise; none without a heap.
+class Guard(NamedTuple):
+    """The ``levels`` that ``estimate`` gives near a heap, and that heap's strength.
 
     The standard error of a measure of quantiles needs a density, which a heap belies.
     The intervals of ``estimate`` need none, so near a heap a test rejects no sooner.
     """
+
+    strength: float
+    levels: EstimatesData
+
+    def tails(self, contrast: AnyContrast, value: float = 0.0) -> tuple[float, ...]:
+        """Return the least p-values for a contrast below a value, and above it."""
+        found = contrasted(self.levels, [replace(contrast, groups=())])
+        if len(contrast.groups) == 2:
+            found = between(found, 0, 1)
+        tail = found.pvalues[0] / 2
+        tails = (tail, 1 - tail) if found.values[0] < value else (1 - tail, tail)
+        return tuple(float(self.strength * side) for side in tails)
+
+
+def guard_of(data: TestData, measure: Definition) -> Guard | None:
+    """Return the guard of a measure's p-values, if heaps are near its quantiles."""
     if not measure.levels or measure.width:
-        return ()
+        return None
     source = (data.whole if measure.is_shared else None) or data
     y, weights = source.panel.sample.y[source.rows], source.weights
     if np.diff(y).all():
-        return ()
+        return None
     strength = max(
         _strength(y[rows], weights[rows], measure) for rows in source.cells.values()
     )
     if not strength or not all(
         np.ptp(data.cluster[rows]) for rows in data.cells.values()
     ):
-        return ()
-    contrast = data.contrast
-    factors = contrast.factors(len(data.panel.occasions))
-    jacobian = np.kron(contrast.over_groups, factors)[None]
-    found = _estimated(data, measure).mapped(jacobian, is_gap=True)
-    tail = found.pvalues[0] / 2
-    tails = (tail, 1 - tail) if found.values[0] < 0 else (1 - tail, tail)
-    return tuple(float(strength * side) for side in tails)
+        return None
+    return Guard(strength, replace(_estimated(data, measure), counts=None))
 
 
 def _estimated(data: TestData, measure: Definition) -> EstimatesData:

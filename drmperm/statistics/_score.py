@@ -75,6 +75,7 @@ class QuantileScore(Studentised):
         if definition and definition.level:
             self.own_level = definition.level
             self.response = definition.response
+            self.effects = self.effects if self.response is None else ()
             if definition.width:
                 self.name = f"quantile(width={exact(definition.width)})"
             self._at_level[definition.level] = definition

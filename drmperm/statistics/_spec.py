@@ -2,18 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
+from drmperm._utils.checks import check_choice, check_flag, check_number
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Array, Label
 from drmperm.basis._specification import Specification
 from drmperm.data._groups import Groups
+from drmperm.data._occasions import is_list
 from drmperm.data._other_columns import with_other_response
 from drmperm.data._panel_data import PanelData
 from drmperm.data._saving import dump_panel, from_state, load_panel, to_state
 from drmperm.estimates._contrast import AnyContrast, GroupCodes
+from drmperm.exceptions import InputError
 from drmperm.measures._composition import Composition
 
 
@@ -29,6 +32,8 @@ class TestSpec:
         The groups for which each of them is tested.
     levels : ndarray
         The test's ``q``.
+    values : tuple
+        The contrast under the null hypothesis; for equivalence, its two bounds.
     """
 
     __test__ = False  # pytest would collect a class of this name.
@@ -44,11 +49,22 @@ class TestSpec:
     composition: Composition | None = None
     composite: bool = False
     cov_type: str | None = None
+    values: tuple[float, ...] = (0.0,)
 
     @property
     def is_between(self) -> bool:
         """Whether one group is compared with another."""
         return len(self.domains[0]) == 2
+
+    @property
+    def relative(self) -> bool:
+        """Whether its changes are fractions of the values before."""
+        return self.contrasts[0].relative
+
+    @property
+    def has_margin(self) -> bool:
+        """Whether the null hypothesis is another than that of no change."""
+        return any(self.values) or (self.relative and self.is_between)
 
     @property
     def options_for_measures(self) -> list[str]:
@@ -59,6 +75,20 @@ class TestSpec:
             "between=": self.is_between,
         }
         return [option for option, is_used in options.items() if is_used]
+
+    def with_hypothesis(self, alternative: Any, value: Any, relative: Any) -> Self:
+        """Interpret the arguments that state the hypotheses."""
+        relative = check_flag(relative, "relative")
+        alternative, values = read_hypothesis(alternative, value)
+        if relative and min(values) <= -1:
+            raise InputError(
+                f"With relative=True, value={min(values):g} is a fall of 100% or more. "
+                "Write a fall of 5% as -0.05."
+            )
+        contrasts = [contrast.scaled(relative) for contrast in self.contrasts]
+        return replace(
+            self, contrasts=contrasts, alternative=alternative, values=values
+        )
 
     def on(self, panel: PanelData, model: Specification | None) -> Self:
         """Ask the same of the same rows with other responses, so in another order."""
@@ -90,3 +120,15 @@ class TestSpec:
         model = Specification.load(state["model"]) if state.get("model") else None
         panel = model.panel if model else load_panel(state["panel"])
         return from_state(cls, state, panel=panel, model=model)
+
+
+def read_hypothesis(alternative: Any, value: Any) -> tuple[str, tuple[float, ...]]:
+    """Return the alternative, and the null value or the two bounds."""
+    check_choice(
+        alternative, "alternative", ["two-sided", "less", "greater", "equivalence"]
+    )
+    if alternative != "equivalence":
+        return alternative, (check_number(value, "value"),)
+    if not is_list(value) or len(value) != 2 or not value[0] < value[1]:
+        raise InputError(f"Equivalence needs value=(low, high), not {value!r:.40}.")
+    return alternative, tuple(check_number(bound, "value") for bound in value)

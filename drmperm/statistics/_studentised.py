@@ -35,7 +35,7 @@ from drmperm.statistics._closed_form import ChangeOfMeans
 from drmperm.statistics._comparison import Batch, Comparison, unwrap_comparison
 from drmperm.statistics._contrast import StudentisedContrast
 from drmperm.statistics._data import TestData
-from drmperm.statistics._heaps import least_tails, rounding_in
+from drmperm.statistics._heaps import guard_of, rounding_in
 
 # The relative error of z: by its formula, and with a numerical influence.
 _ERROR = 1e-9
@@ -65,11 +65,18 @@ class Studentised(Builtin):
     def guarded(self, comparison: Comparison, found: Observed) -> Observed:
         data = unwrap_comparison(comparison)
         heap = self.heap(comparison, found.level)
-        tails = least_tails(data, self.measure_at(found.level))
-        if not (data.is_uneven or heap or tails):
+        guard = guard_of(data, self.measure_at(found.level))
+        if not (data.is_uneven or heap or guard):
             return found
+        # No change is no relative change either.
+        tails = guard.tails(data.contrast.scaled(False)) if guard else ()
         return replace(
-            found, heap=heap, tails=tails, df=data.df, is_uneven=data.is_uneven
+            found,
+            heap=heap,
+            guard=guard,
+            tails=tails,
+            df=data.df,
+            is_uneven=data.is_uneven,
         )
 
     def estimates(self, comparison: Comparison, observed: Batch) -> Array:
@@ -87,10 +94,13 @@ class Studentised(Builtin):
         notes = [*data.panel.response_notes, *estimator.notes, *_stratum_notes(data)]
         rounded = rounding_in(data, measure, always=bool(found.heap))
         found = replace(found, notes=notes, width=measure.width, rounded=rounded)
+        if self._can_be_undone(data, measure):
+            found = replace(found, guard=None)
+        else:
+            found = replace(found, pivot=_by_blocks(data, measure).pivot())
         if not (spec.composite or spec.composition):
             return found
-        plain = contrast = contrast_of(data, measure)
-        assert isinstance(contrast, StudentisedContrast)
+        plain = contrast = _by_blocks(data, measure)
         if spec.composite:
             found = replace(found, rotation_bias=contrast.rotation_bias())
         if spec.composition:
@@ -100,6 +110,24 @@ class Studentised(Builtin):
             groups = list(map(estimator.on_blocks, data.group_rows))
             plain = StudentisedContrast(data, groups)
         return replace(found, plain=float(data.factors @ plain.estimates()))
+
+    def _can_be_undone(self, data: TestData, measure: Definition) -> bool:
+        """Return whether moving the responses can test each null value that it has."""
+        if len(self.effects) < 2 or data.spec.composition:
+            return False
+        if data.spec.is_between:
+            return not data.contrast.relative
+        before = contrast_of(data, measure).estimates()[0]
+        return before > 0 or not data.contrast.is_pair
+
+
+def _by_blocks(data: TestData, measure: Definition) -> StudentisedContrast:
+    """Return a measure's contrast in the form that knows each block's error."""
+    contrast = contrast_of(data, measure)
+    if isinstance(contrast, StudentisedContrast):
+        return contrast
+    groups = map(data.estimator(measure).on_blocks, data.group_rows)
+    return StudentisedContrast(data, list(groups))
 
 
 def contrast_of(

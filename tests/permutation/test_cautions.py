@@ -49,8 +49,9 @@ def test_an_el_ratio_in_a_point_mass_is_shown_as_a_share():
     assert row in words(pickle.loads(pickle.dumps(result)))
     assert result.statistics.iloc[0] > 0 < after - before
     assert result.pvalues.tolist() == [0.01, 1]
-    with pytest.warns(dp.TiesWarning, match="no interval for elr"):
+    with pytest.warns(dp.TiesWarning) as caught:
         limits = result.conf_int()
+    assert "no interval for elr" in str(caught[0].message)
     assert_allclose(limits, [[np.nan, np.nan], [0, 0]])
 
 

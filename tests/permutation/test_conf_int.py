@@ -67,7 +67,7 @@ def test_a_shift_beyond_the_domain_of_a_log():
 
 def test_what_cannot_be_inverted():
     own = dp.Statistic.from_samples(lambda a, b: b.std() - a.std(), name="spread")
-    with pytest.raises(dp.InputError, match="cannot invert the statistic 'spread'"):
+    with pytest.raises(dp.InputError, match="cannot serve the statistic 'spread'"):
         run(panel(DATA), own).conf_int()
     with pytest.raises(dp.InputError, match="needs positive responses"):
         run(panel(DATA.assign(y=DATA.y - 20))).conf_int(effect="ratio")

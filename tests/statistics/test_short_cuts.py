@@ -10,7 +10,7 @@ from drmperm.measures._moments import OfMeans
 from drmperm.measures._quantile_function import OfQuantiles
 from drmperm.measures._spread import _OfSpread
 from drmperm.measures._totals import _Sum
-from drmperm.permutation._inversion import _Inversion
+from drmperm.permutation._inversion import _ByUndoing
 from drmperm.statistics._closed_form import BlockSums
 from tests.panels import panel, rotating, run, tiny
 
@@ -74,9 +74,9 @@ def test_borrowed_permutations_give_the_limits_of_the_whole_test(
 ):
     rows = untidy(rotating(clusters=clusters), decimals, weighted=True)
     result = run(rows, [Mean(), "quantile"], 1999)
-    settled = spy(monkeypatch, _Inversion, "_borrowing")
+    settled = spy(monkeypatch, _ByUndoing, "_borrowing")
     quick = result.conf_int(effect=effect).to_numpy()
     assert [len(sides) for sides in settled] == [2, 2]
-    monkeypatch.setattr(_Inversion, "_borrowing", lambda *_: {})
+    monkeypatch.setattr(_ByUndoing, "_borrowing", lambda *_: {})
     plain = result.conf_int(effect=effect).to_numpy()
     assert (np.abs(quick - plain) <= 0.01 * np.diff(plain)).all()

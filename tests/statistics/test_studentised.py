@@ -112,12 +112,6 @@ def test_limits_are_where_the_pvalue_crosses(statistic, effect):
     assert rejected == [True, False, False, True]
 
 
-@pytest.mark.parametrize("statistic", ["std", "gini", ShareBelow(20)], ids=str)
-def test_a_shift_without_a_meaning_is_refused(statistic):
-    with pytest.raises(dp.InputError, match="is no shift of the"):
-        run(panel(DATA), statistic).conf_int()
-
-
 def test_copies_and_exact_shifts():
     first = DATA[DATA.time == 0]
     y, cluster = np.tile(first.y, 2), np.tile(first.cluster, 2)
