@@ -1,17 +1,19 @@
 """Degrees of freedom for each estimate, by Satterthwaite's rule."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse, stats
 
-from drmperm._utils.arrays import inner_product
+from drmperm._utils.arrays import inner_product, kish_size
 from drmperm._utils.typing import Array
 
 # With fewer degrees of freedom, 95% intervals were seen to cover too rarely.
 FEW_DEGREES = 15
 # A share this near to 0 or 1 is there but for rounding.
 _NO_SHARE = 1e-12
+# A loading below this share of the largest is 0 but for a regression's rounding.
+_NO_LOADING = 1e-9
 # With so many events, a share may be twice as precise as its rows would make it.
 _FEW_EVENTS = 10
 
@@ -21,26 +23,63 @@ class Satterthwaite:
     """An estimated variance is a sum of squares, one for each cluster.
 
     A *domain* is a group on one occasion. If it brings the variance v_j, let cluster c
-    have the part p_cj of that, in proportion to its squared weight there. Then
+    have the part p_cj of that, in proportion to its squared weight in the estimate
+    (Bell and McCaffrey). Then
 
         df = (sum_j v_j)^2 / sum_c (sum_j v_j p_cj)^2 = (sum v)^2 / v' overlap v.
 
     For n equal clusters in H strata, ``overlap`` is scaled so that this is n - H.
-    Without it, as for the model's own covariance, df is infinite.
+    Without it, as for the model's own covariance, df is infinite. It is never above
+    ``most``.
     """
 
     overlap: Array | None
+    most: float | None = None
 
     def of(self, variances: Array) -> Array:
         """Return the df for each row of ``variances`` : (n_estimates, n_domains)."""
         if self.overlap is None:
             return np.full(len(variances), np.inf)
         shares = _shares(variances)
-        return (1 / np.einsum("ej,ej->e", shares @ self.overlap, shares)).clip(1)
+        return (1 / np.einsum("ej,ej->e", shares @ self.overlap, shares)).clip(
+            1, self.most
+        )
 
     def joint(self, variances: Array) -> float:
         """Return the df for testing all these estimates at once."""
         return float(self.of(_shares(variances).sum(axis=0)[None])[0])
+
+    def at_most(self, most: Array) -> "Satterthwaite":
+        """Lower each domain's own df to ``most`` : (n_domains,)."""
+        assert self.overlap is not None
+        own = np.diag(self.overlap)
+        scale = np.sqrt(1 / np.where(own > 0, most.clip(1) * own, 1).clip(max=1))
+        return replace(self, overlap=self.overlap * scale * scale[:, None])
+
+
+def sides_of(loadings: Array) -> Array:
+    """Split rows' loadings into the positive and the negative: (n_sides, n_rows).
+
+    A coefficient is one weighted sum less another, as a gap between groups is. Each of
+    the two counts as a domain. A side without rows is left out.
+    """
+    sides = np.array([loadings, -loadings])
+    sides = np.where(sides > _NO_LOADING * np.abs(loadings).max(initial=0), sides, 0.0)
+    return sides[sides.any(axis=1)]
+
+
+def carriers(unit: Array, weights: Array, loadings: Array) -> tuple[float, int | None]:
+    """Count the units that carry one side's loadings, as so many equal ones.
+
+    For a mean that is their plain number. Also return the unit, if there is one, whose
+    squared loading is above all the others' together.
+    """
+    used = (loadings > 0) & (weights > 0)
+    units, place = np.unique(unit[used], return_inverse=True)
+    held = np.bincount(place, weights[used])
+    means = np.bincount(place, weights[used] * loadings[used]) / held
+    is_dominant = ((means / means.max()) ** 2).sum() < 2
+    return float(kish_size(means)), int(units[means.argmax()]) if is_dominant else None
 
 
 def cluster_degrees(
@@ -86,7 +125,7 @@ def effective_size(shares: Array, variances: Array, rows: Array) -> Array:
     return np.where(informative, binomial / variances.clip(1e-300), most)
 
 
-def critical_values(alpha: float, df: Array) -> Array:
+def critical_values(alpha: float | Array, df: Array) -> Array:
     """Return the two-sided critical values of t; of the normal where df is infinite."""
     if np.isinf(df).all():
         return np.full(len(df), stats.norm.isf(alpha / 2))

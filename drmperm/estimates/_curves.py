@@ -11,7 +11,7 @@ from itertools import chain, pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.special import ndtri_exp
+from scipy.special import log_ndtr, ndtri_exp
 
 from drmperm._utils.typing import Array
 from drmperm.data._sample import QUANTILE_SLACK, quantile_index
@@ -65,7 +65,8 @@ class Curve(NamedTuple):
 
     Beyond ``ends`` : (2, 2) it has the ``outside`` values. The first row is where the
     level leaves (0, 1). The second is where chance alone could put the true quantile
-    beyond all rows, if that is farther; contrasts, whose terms add up, use it.
+    beyond all rows, if that is farther. Contrasts, whose terms add up, use it, and go
+    on from there along an exponential tail.
     """
 
     knots: Array
@@ -82,10 +83,40 @@ class Curve(NamedTuple):
             found = np.interp(z, self.knots, self.values[1:])
         else:
             found = self.values[np.searchsorted(self.knots, z)]
-        low, high = self.ends[0 if alone else 1]
-        found[z <= low] = self.outside[0]
-        found[z >= high] = self.outside[1]
+        for side, sign in enumerate((1, -1)):
+            end = self.ends[0 if alone else 1, side]
+            if (beyond := sign * z <= sign * end).any():
+                found[beyond] = (
+                    self.outside[side]
+                    if alone
+                    else self._tail(side, sign * z[beyond], sign * end, is_straight)
+                )
         return found
+
+    def shares(self) -> tuple[float, Array]:
+        """Return a quantile's level, and the shares below its values, and then 1."""
+        low, high = self.ends[0]
+        shares = (self.knots - low) / (high - low) - QUANTILE_SLACK
+        return -low / (high - low), np.r_[0, shares.clip(0, 1), 1]
+
+    def _tail(
+        self, side: int, z: Array, end: float, is_straight: bool
+    ) -> Array | float:
+        """Extend the values by Hutson's tail, whose scale is their outermost gap.
+
+        n rows all lie inside the share u with a chance of about exp(-n u), which is
+        that of the score z. There is no tail if the estimate is the outermost value.
+        """
+        values = self.values[int(is_straight) :]
+        outermost = values[::-1] if side else values
+        is_inside = len(self.knots) and (
+            self.knots[-1] > 0 if side else self.knots[0] < 0
+        )
+        if not is_inside or np.isfinite(self.outside[side]):
+            return self.outside[side]
+        # A value that is spread over a width has two knots.
+        gap = outermost[0] - outermost[: 2 + is_straight][-1]
+        return outermost[0] + gap * np.log(log_ndtr(z) / log_ndtr(end))
 
 
 # It holds the place of a missing estimate, whose limits are missing too.
@@ -143,9 +174,13 @@ class WoodruffCurves:
         Domain by domain, each of those quantiles. A share below a line has instead
         that share, as the median's error moves it.
     shares, sizes : (n_domains,)
-        The estimate and, if it is a share, its effective number of rows.
+        The estimate and, if it is a share, its effective number of rows. One quantile
+        has that of the share below it.
     correlation : (n_errors * n_domains,) * 2
         Of the first error in every domain, then the second.
+    rows : (n_domains,), optional
+        The plain number of rows, for Korn and Graubard's limits. A quantile has it only
+        if it is one of those rows.
     """
 
     form: QuantileForm | None
@@ -155,6 +190,7 @@ class WoodruffCurves:
     sizes: Array
     correlation: Array
     is_straight: bool = False  # whether the quantiles are of spread values
+    rows: Array | None = None
 
     def errors_of(self, domains: Array) -> Array:
         """Return the places of some domains' errors: (len(domains), n_errors)."""
@@ -162,33 +198,64 @@ class WoodruffCurves:
 
     def at(self, domain: int, z: Array, alone: bool) -> Array:
         """Return a domain's value for the errors ``z`` : (n_errors, n)."""
+        found = self._read(domain, z, alone)
+        if self.form and not self.is_share:
+            return self.form.of(found, np.inf).clip(self.form.least)
+        # Too high a CDF means a higher true quantile, but a lower true share.
+        return _wilson(found[0], -z[-1], self.sizes[domain])
+
+    def _read(self, domain: int, z: Array, alone: bool) -> list[Array]:
+        """Read a domain's curves at their errors; without any, return its share."""
         each = len(self.form.top) if self.form else 0
         curves = self.steps.curves[domain * each : (domain + 1) * each]
         found = [
             curve.at(z[i], alone, self.is_straight) for i, curve in enumerate(curves)
         ]
-        if self.form and not self.is_share:
-            return self.form.of(found, np.inf).clip(self.form.least)
-        # Too high a CDF means a higher true quantile, but a lower true share.
-        share = found[0] if found else self.shares[domain]
-        return _wilson(share, -z[-1], self.sizes[domain])
+        return found or [self.shares[domain]]
+
+    def average(self, domains: Array, weights: Array) -> Callable[[Array], Array]:
+        """Return an average of shares, for errors : (len(domains), n_errors, n).
+
+        It is one share, with one limit of Wilson's. Each of those leans towards 1/2 by
+        its own z^2 / 2n, which would add up over the occasions as a bias does.
+        """
+        own = self.errors_of(domains)[:, -1]
+        shares = self.shares[domains].clip(0, 1)
+        mean, binomial = weights @ shares, shares * (1 - shares)
+        if not binomial.any():  # Only the sizes are known.
+            mean, binomial = 0.5, np.full(len(shares), 0.25)
+        errors = weights * np.sqrt(binomial / self.sizes[domains])
+        variance = max(errors @ self.correlation[np.ix_(own, own)] @ errors, 1e-300)
+        size, along = mean * (1 - mean) / variance, errors / np.sqrt(variance)
+
+        def function(z: Array) -> Array:
+            terms = zip(weights, domains, z, strict=True)
+            share = sum(w * self._read(j, own, False)[0] for w, j, own in terms)
+            return _wilson(np.clip(share, 0, 1), -along @ z[:, -1], size)
+
+        return function
 
 
 def _wilson(share: Array, z: Array, size: float) -> Array:
     """Return the share from which the observed one is z standard errors away."""
     t = z / np.sqrt(size)
-    reach = t * np.sqrt(share * (1 - share) + t**2 / 4)
-    return ((share + t**2 / 2 + reach) / (1 + t**2)).clip(0, 1)
+    far = share + t**2 / 2 + np.abs(t) * np.sqrt(share * (1 - share) + t**2 / 4)
+    # The lower root follows from the product of the two, and so is exact at 0.
+    return np.where(t < 0, share**2 / far.clip(1e-300), far / (1 + t**2)).clip(0, 1)
 
 
-def of_shares(shares: Array, covariance: Array, rows: Array) -> WoodruffCurves:
-    """Return the curves of shares with this covariance."""
+def of_shares(
+    shares: Array, covariance: Array, rows: Array, counted: Array | None
+) -> WoodruffCurves:
+    """Return the curves of shares of some effective ``rows``, and ``counted`` ones."""
     shares = shares.clip(0, 1)
     sizes = effective_size(shares, np.diag(covariance), rows)
     # If hardly any row has switched, the change shows too little variance. So the
     # correlation is that with one more switch each way.
     correlation = _correlation(covariance + np.diag(1 / rows**2))
-    return WoodruffCurves(None, True, CurveTable.of([]), shares, sizes, correlation)
+    return WoodruffCurves(
+        None, True, CurveTable.of([]), shares, sizes, correlation, rows=counted
+    )
 
 
 def of_quantiles(
@@ -211,7 +278,7 @@ def of_quantiles(
         of_levels = [domain.spread(measure.width) for domain in of_levels]
         cut, curve = _straight_cut, _straight_curve
     cuts = np.array([[cut(domain, q) for domain in of_levels] for q in levels])
-    x, part, factor = np.moveaxis(cuts, 2, 0)
+    x, part, factor, counted = np.moveaxis(cuts, 2, 0)
     if line:
         x = np.vstack([x, line(x)])
         part = np.vstack([part, 0 * part])
@@ -234,6 +301,11 @@ def of_quantiles(
         for domain, curves, shift in zip(distributions, steps, shifts[1], strict=True):
             rates = (domain.below(line(curves[0].values)) + shift).clip(0, 1)
             curves[0] = curves[0]._replace(values=rates, outside=np.array([0.0, 1.0]))
+    rows = None
+    if measure.level is not None and not (measure.width or distributions[0].pooled):
+        rows = np.array([len(domain.y) for domain in distributions])
+        # Without n / (n - 1), independent rows count as just that many.
+        sizes = effective_size(counted[0], errors[0] ** 2 * (1 - 1 / rows), sizes)
     table = CurveTable.of(list(chain.from_iterable(steps)))
     found = WoodruffCurves(
         measure.form,
@@ -243,6 +315,7 @@ def of_quantiles(
         sizes,
         _correlation(covariance),
         bool(measure.width),
+        rows,
     )
     return _at_centre(found, len(x)) if shifts.any() else found
 
@@ -257,8 +330,8 @@ def _at_centre(curves: WoodruffCurves, n_errors: int) -> WoodruffCurves:
     return replace(curves, shares=values)
 
 
-def _cut(domain: Distribution, level: float) -> tuple[float, float, float]:
-    """Return a quantile, the part that its rows count for, and a factor for the error.
+def _cut(domain: Distribution, level: float) -> tuple[float, ...]:
+    """Return a quantile, its rows' part, a factor for the error, and the share counted.
 
     In a heap the CDF at the quantile can be far from the level, so the tied rows share
     the level between them. The factor restores the variance that this averages away.
@@ -270,14 +343,14 @@ def _cut(domain: Distribution, level: float) -> tuple[float, float, float]:
     mean = heap.below + part * mass
     variance = heap.below + part**2 * mass - mean**2
     factor = np.sqrt(mean * (1 - mean) / variance) if variance > QUANTILE_SLACK else 1.0
-    return heap.value, part, factor
+    return heap.value, part, factor, mean
 
 
-def _straight_cut(domain: Distribution, level: float) -> tuple[float, float, float]:
+def _straight_cut(domain: Distribution, level: float) -> tuple[float, ...]:
     """Return what ``_cut`` does, for the knots of spread values, which have no ties."""
     high = max(int(quantile_index(domain.cdf, level)), 1)
     ends = slice(high - 1, high + 1)
-    return float(np.interp(level, domain.cdf[ends], domain.y[ends])), 0.0, 1.0
+    return float(np.interp(level, domain.cdf[ends], domain.y[ends])), 0.0, 1.0, level
 
 
 def _tabulated(domain: Distribution, level: float, error: float) -> Array:

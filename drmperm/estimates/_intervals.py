@@ -1,7 +1,8 @@
 """Confidence limits, and the p-values that agree with them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import sparse, special
 from drmperm._utils.arrays import combined
 from drmperm._utils.typing import Array
 from drmperm.design._base import summing
-from drmperm.design._degrees import critical_values, two_sided
+from drmperm.design._degrees import two_sided
 from drmperm.estimates._curves import WoodruffCurves
 from drmperm.estimates._draws import Draws
 
@@ -34,7 +35,7 @@ def skewed_reach(critical: Array, df: Array, skewness: Array) -> Array:
 
 
 def skewed_t_values(t: Array, df: Array, skewness: Array) -> Array:
-    """Return the critical values at which those limits reach 0."""
+    """Return the critical values at which those limits reach the null value."""
     found = np.abs(t)
     moved = np.flatnonzero((np.sign(t) * skewness < 0) & np.isfinite(t))
     low, high = np.zeros(len(moved)), found[moved]
@@ -47,29 +48,20 @@ def skewed_t_values(t: Array, df: Array, skewness: Array) -> Array:
     return found
 
 
-def korn_graubard(share: Array, size: Array, df: Array, alpha: float) -> Array:
-    """Return Clopper and Pearson's limits for effective sizes, less for few df."""
-    of_rows = critical_values(alpha, np.maximum(size - 1, df))
-    size = size * (of_rows / critical_values(alpha, df)) ** 2
-    events, others = size * share, size * (1 - share)
-    lower = special.betaincinv(events, others + 1, alpha / 2)
-    upper = special.betaincinv(events + 1, others, 1 - alpha / 2)
-    return np.column_stack(
-        [np.where(share > 0, lower, 0), np.where(share < 1, upper, 1)]
-    )
-
-
-def agreeing(limits: Array, values: Array, rejected: Array) -> Array:
-    """Let limits hold the estimates, and leave out 0 just where that is ``rejected``.
+def agreeing(limits: Array, bounds: tuple[Any, Any], rejected: Array) -> Array:
+    """Let each limit be past its bound just where that side is ``rejected`` : (2, n).
 
     Limits from draws need not widen steadily, so the two could otherwise differ.
     """
-    held = np.column_stack([limits, values, np.where(rejected, values, 0.0)])
-    lower, upper = held.min(axis=1), held.max(axis=1)
-    least = np.finfo(float).tiny
-    lower = np.where(rejected & (values > 0), np.maximum(lower, least), lower)
-    upper = np.where(rejected & (values < 0), np.minimum(upper, -least), upper)
-    return np.column_stack([lower, upper])
+    found = []
+    for sign, limit, bound, is_past in zip(
+        (1, -1), limits.T, bounds, rejected, strict=True
+    ):
+        limit, bound = sign * limit, sign * bound
+        past = np.maximum(np.nextafter(bound, np.inf), bound + np.finfo(float).tiny)
+        moved = np.where(is_past, np.maximum(limit, past), np.minimum(limit, bound))
+        found.append(sign * moved + 0.0)
+    return np.column_stack(found)
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,30 +108,51 @@ class Recipe:
             domain_of = np.arange(used.shape[1]) % n_domains
         return sparse.csr_array(used @ summing(domain_of, n_domains).T > 0)
 
-    def draws(self, curves: WoodruffCurves, row: int) -> Draws:
+    def draws(self, curves: WoodruffCurves, row: int, n_occasions: int) -> Draws:
         """Prepare the draws of one estimate."""
         used, outer = ([row], None) if self.outer is None else _row(self.outer, row)
         tops = [_row(self.top, i) for i in used]
         bases = [] if self.base is None else [_row(self.base, i) for i in used]
         columns = np.unique(np.concatenate([taken for taken, _ in tops + bases]))
-        tops, bases = (
-            [(np.searchsorted(columns, taken), weights) for taken, weights in rows]
-            for rows in (tops, bases)
-        )
+        table = np.zeros((len(tops + bases), len(columns)))
+        for entries, (taken, weights) in zip(table, tops + bases, strict=True):
+            entries[np.searchsorted(columns, taken)] = weights
         domains = columns % len(curves.sizes)
         places = curves.errors_of(domains)
+        # A term is one level or, of shares, the average of a group's period.
+        terms: list[tuple[Any, Callable[[Array], Array]]] = []
+        periods = _periods(
+            table, domains // n_occasions if curves.is_share else domains
+        )
+        for own in periods:
+            if len(own) == 1:
+                at = partial(curves.at, domains[own[0]], alone=len(domains) == 1)
+                terms.append((own[0], at))
+            else:
+                sizes = np.abs(table[:, own]).sum(axis=0)
+                terms.append((own, curves.average(domains[own], sizes / sizes.sum())))
+        table = np.column_stack([table[:, own].sum(axis=1) for own in periods])
+        merged = [(np.flatnonzero(entries), entries[entries != 0]) for entries in table]
+        tops, bases = merged[: len(tops)], merged[len(tops) :]
 
         def function(z: Array) -> Array:
-            pairs = zip(domains, z.reshape(*places.shape, -1), strict=True)
-            x = np.array(
-                [curves.at(j, errors, len(domains) == 1) for j, errors in pairs]
-            )
+            z = z.reshape(*places.shape, -1)
+            x = np.array([term(z[own]) for own, term in terms])
             sums = [combined(weights, x[taken]) for taken, weights in tops]
             if outer is None:
                 return sums[0]
             return combined(outer, sums / np.abs([w @ x[taken] for taken, w in bases]))
 
         return Draws(function, curves.correlation[np.ix_(*[places.ravel()] * 2)])
+
+
+def _periods(table: Array, groups: Array) -> list[list[int]]:
+    """Gather the columns of each group that are positive multiples of one another."""
+    found: dict[tuple, list[int]] = {}
+    shapes = (table / np.abs(table).max(axis=0)).round(9).T.tolist()
+    for place, (group, shape) in enumerate(zip(groups.tolist(), shapes, strict=True)):
+        found.setdefault((group, *shape), []).append(place)
+    return list(found.values())
 
 
 def _row(matrix: sparse.csr_array, row: int) -> tuple[Array, Array]:
