@@ -207,7 +207,10 @@ def _westfall_young(outcomes: Sequence[Outcome], alternative: str) -> Array:
 
 
 def min_p(outcomes: Sequence[Outcome], alternative: str) -> Array:
-    """Adjust by Westfall and Young within each pair, and by Holm across pairs."""
+    """Adjust by Westfall and Young within each pair, and by Holm across pairs.
+
+    A pair stays in Holm's count until all its hypotheses are rejected.
+    """
     rows: dict[tuple[int, ...], list[int]] = {}
     for row, outcome in enumerate(outcomes):
         if not outcome.obstacle:
@@ -215,10 +218,8 @@ def min_p(outcomes: Sequence[Outcome], alternative: str) -> Array:
     result = np.full(len(outcomes), np.nan)
     for places in rows.values():
         result[places] = _westfall_young([outcomes[i] for i in places], alternative)
-    floor = 0.0
-    factor = len(rows)
-    for places in sorted(rows.values(), key=lambda places: result[places].min()):
-        result[places] = np.maximum(factor * result[places], floor).clip(max=1)
-        floor = result[places].min()
-        factor = factor - 1
+    last = np.sort([result[places].max() for places in rows.values()])
+    order = np.argsort(result)
+    standing = len(last) - np.searchsorted(last, result[order])
+    result[order] = np.maximum.accumulate(standing * result[order]).clip(max=1)
     return result
