@@ -43,6 +43,10 @@ class Panel(HasPanel, Versioned):
         weight 0 is left out.
     replicates : Replicates, optional
         Replicate weights. Standard errors then come from them.
+    turnover : {"planned", "random"}, optional
+        How the number of clusters in each stratum and occasion came about: the
+        plan or the weights fix it, or clusters come and go by chance, as R's survey
+        assumes. By default that is estimated from the data.
     missing : {"drop", "raise"}
         What to do with rows that lack a response, occasion, cluster or stratum.
 
@@ -70,10 +74,11 @@ class Panel(HasPanel, Versioned):
         strata: Any = None,
         weights: Any = None,
         replicates: Replicates | None = None,
+        turnover: str | None = None,
         missing: str = "drop",
     ) -> None:
         given = {"response": response} | roles(time, cluster, strata, weights)
-        self._data = PanelData.from_vectors(given, missing, replicates)
+        self._data = PanelData.from_vectors(given, missing, replicates, turnover)
 
     @classmethod
     def from_frame(
@@ -86,6 +91,7 @@ class Panel(HasPanel, Versioned):
         strata: Key | None = None,
         weights: Label | None = None,
         replicates: Replicates | None = None,
+        turnover: str | None = None,
         missing: str = "drop",
     ) -> Self:
         """Build a panel from the columns or index levels of a frame.
@@ -105,6 +111,8 @@ class Panel(HasPanel, Versioned):
             The name of the survey weights.
         replicates : Replicates, optional
             Replicate weights. Standard errors then come from them.
+        turnover : {"planned", "random"}, optional
+            Whether the numbers of clusters are fixed or vary by chance; see ``Panel``.
         missing : {"drop", "raise"}
             What to do with incomplete rows.
 
@@ -117,7 +125,7 @@ class Panel(HasPanel, Versioned):
         names = roles(time, cluster, strata, weights)
         panel = cls.__new__(cls)
         panel._data = PanelData.from_frame(
-            frame, Response(y.name, [y]), names, missing, replicates
+            frame, Response(y.name, [y]), names, missing, replicates, turnover
         ).coming_from(data)
         return panel
 

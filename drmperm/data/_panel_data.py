@@ -67,7 +67,11 @@ class PanelData:
 
     @classmethod
     def from_vectors(
-        cls, given: Mapping[str, Any], missing: str, replicates: Any
+        cls,
+        given: Mapping[str, Any],
+        missing: str,
+        replicates: Any,
+        turnover: str | None,
     ) -> Self:
         """Read a vector for the response and for each other role in use."""
         several = {
@@ -89,7 +93,9 @@ class PanelData:
             [column.reset_index(drop=True) for column in columns.values()], axis=1
         ).set_axis(columns["time"].index)
         y = columns.pop("response")
-        return cls._read(frame, Response(y.name, [y]), columns, missing, replicates)
+        return cls._read(
+            frame, Response(y.name, [y]), columns, missing, replicates, turnover
+        )
 
     @classmethod
     def from_frame(
@@ -99,6 +105,7 @@ class PanelData:
         names: Mapping[str, Any],
         missing: str,
         replicates: Any,
+        turnover: str | None,
     ) -> Self:
         """Read the columns that ``names`` gives for each role."""
         columns = {role: named_column(frame, names[role], role) for role in names}
@@ -109,7 +116,7 @@ class PanelData:
                     f"Column {other.name!r} is given as both time and {role}. "
                     "Name a different column for each."
                 )
-        return cls._read(frame, response, columns, missing, replicates)
+        return cls._read(frame, response, columns, missing, replicates, turnover)
 
     @classmethod
     def _read(
@@ -119,6 +126,7 @@ class PanelData:
         columns: Mapping[str, pd.Series],
         missing: str,
         replicates: Any,
+        turnover: str | None,
     ) -> Self:
         if replicates is not None:
             in_use = {role: column.name for role, column in columns.items()}
@@ -128,7 +136,7 @@ class PanelData:
             frame = frame.drop(
                 columns=names, errors="ignore"
             )  # They can be most of it.
-        reading = read(response, columns, missing)
+        reading = read(response, columns, missing, turnover)
         about = reading.description
         if replicates is not None:
             check_none_lost(copies, columns["weights"])
@@ -222,6 +230,7 @@ class PanelData:
             old.n_occasions,
             weight=old.weight if self.weighted else None,
             stratum=old.stratum[old.cluster],
+            turnover=old.turnover,
         )
         new = replace(new, position=old.position[new.position])
         return replace(self, sample=new, frame=None)
@@ -276,6 +285,8 @@ class PanelData:
         if "strata" in names:
             count = self.sample.stratum.max() + 1
             items.append((f"Strata ({names['strata']})", f"{count:,}"))
+        if self.sample.turnover:
+            items.append(("Turnover", self.sample.turnover))
         if self.weighted:
             items.append(("Weights", str(names["weights"])))
         if self.replicates:

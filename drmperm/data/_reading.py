@@ -50,9 +50,16 @@ class Reading:
     weights: Array | None  # as given, in the caller's order
 
 
-def read(response: Response, given: Mapping[str, pd.Series], missing: str) -> Reading:
+def read(
+    response: Response,
+    given: Mapping[str, pd.Series],
+    missing: str,
+    turnover: str | None,
+) -> Reading:
     """Check and encode the columns. ``given`` maps each role in use to its column."""
     check_choice(missing, "missing", ["drop", "raise"])
+    if turnover is not None:
+        turnover = check_choice(turnover, "turnover", ["planned", "random"])
     labelled = [column for role, column in given.items() if role != "weights"]
     kept, notes = _complete_rows([*response.columns, *labelled], missing)
     n_dropped = int((~kept).sum())
@@ -89,6 +96,7 @@ def read(response: Response, given: Mapping[str, pd.Series], missing: str) -> Re
         len(occasions),
         weight=weights,
         stratum=codes.get("strata"),
+        turnover=turnover,
     )
     if "cluster" in given:
         notes += split_waves(occasions, sample)

@@ -25,6 +25,7 @@ class Sample:
     position: Array  # for each row, its place among the caller's rows
     stratum: Array  # for each cluster
     n_occasions: int
+    turnover: str | None = None  # "planned" or "random", if the user declared it
 
     @classmethod
     def build(
@@ -36,6 +37,7 @@ class Sample:
         *,
         weight: Array | None = None,
         stratum: Array | None = None,
+        turnover: str | None = None,
     ) -> Self:
         """Sort the rows. Every array has one entry for each row."""
         order = np.argsort(y)
@@ -64,6 +66,7 @@ class Sample:
             position=order,
             stratum=strata,
             n_occasions=n_occasions,
+            turnover=turnover,
         )
 
     @property

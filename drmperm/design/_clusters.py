@@ -13,7 +13,7 @@ from drmperm._utils.typing import Array
 from drmperm.data._sample import Sample
 from drmperm.design._base import Design, summing
 from drmperm.design._degrees import Satterthwaite, cluster_degrees
-from drmperm.design._shares import chance_in_counts
+from drmperm.design._shares import NUMBER, SHARES, chance_in_counts
 
 
 class ClusterDesign(Design):
@@ -23,14 +23,18 @@ class ClusterDesign(Design):
     linearised values, and let its stratum have n_hk blocks then, whose totals have the
     mean m_hk. With A_ck = (u_ck - m_hk) sqrt(n_hk / (n_hk - 1)),
 
-        V = A'A + (F m)'(F m),
+        V = A'A + B'B,        B = F (m - M) + G M,
 
-    where F'F is the covariance that ``chance`` gives the cells' counts.
+    where M is the mean of a whole occasion's blocks, which is 0 for all but a total.
+    F is the ``chance`` in the strata's shares, and G the ``chance_in_number`` of
+    clusters. Both are 0 if the turnover ``is_planned``.
 
     Parameters
     ----------
     time, cluster, weight : (n_rows,)
     stratum : (n_clusters,)
+    is_planned : bool
+        Whether the counts are known to be fixed. If not, their chance is estimated.
 
     Attributes
     ----------
@@ -45,7 +49,12 @@ class ClusterDesign(Design):
     """
 
     def __init__(
-        self, time: Array, cluster: Array, stratum: Array, weight: Array
+        self,
+        time: Array,
+        cluster: Array,
+        stratum: Array,
+        weight: Array,
+        is_planned: bool = False,
     ) -> None:
         n_occasions = int(time.max()) + 1
         keys, self.of_row = distinct_codes(cluster * n_occasions + time)
@@ -58,6 +67,18 @@ class ClusterDesign(Design):
         self.counts = np.bincount(self.cell, minlength=n_cells).reshape(-1, n_occasions)
         sizes = np.bincount(self.stratum)
         self.df = max(self.n_clusters - int((sizes > 1).sum() + (sizes == 1).any()), 1)
+        self._is_planned = is_planned
+        self._cell_weights = np.bincount(self.cell, self.weight, n_cells)
+
+    @property
+    def has_turnover(self) -> bool:
+        """Whether some stratum has other clusters on one occasion than on another."""
+        sizes = np.bincount(self.stratum)[:, None]
+        return bool(((self.counts > 0) & (self.counts < sizes)).any())
+
+    def lonely(self, span: Any = slice(None)) -> Array:
+        """Return whether each stratum shows no variance on one of some occasions."""
+        return (self.counts[:, span] == 1).any(axis=1)
 
     @cached_property
     def averaging(self) -> Array:
@@ -85,26 +106,41 @@ class ClusterDesign(Design):
 
     @cached_property
     def chance(self) -> sparse.csr_array | None:
-        """F : (n_cells, n_cells), where F'F is the covariance of the cells' counts."""
-        if len(self.counts) == 1:
+        """F : (any, n_cells); F'F is the counts' covariance, as the shares show it."""
+        return self._chance_in(SHARES) if len(self.counts) > 1 else None
+
+    @cached_property
+    def chance_in_number(self) -> sparse.csr_array | None:
+        """G, like F, as the number of clusters on each occasion shows it."""
+        return self._chance_in(NUMBER)
+
+    def _chance_in(self, what: str) -> sparse.csr_array | None:
+        if self._is_planned or not self.has_turnover:
             return None
         presence = sparse.csr_array(
             (np.ones(len(self)), (self.cluster, self.cell)),
             (self.n_clusters, self.counts.size),
         )
-        weights = (self._in_cell @ self.weight).reshape(self.counts.shape)
+        weights = self._cell_weights.reshape(self.counts.shape)
         return chance_in_counts(
-            presence, np.bincount(self.stratum), self.counts, weights
+            presence, np.bincount(self.stratum), self.counts, weights, what
         )
+
+    def of_chance(self, apart: Any, overall: Any = None) -> Any:
+        """Return B, for the cells' m - M and, if it is not 0, their M; or None."""
+        terms = [] if self.chance is None else [self.chance @ apart]
+        if overall is not None and self.chance_in_number is not None:
+            terms.append(self.chance_in_number @ overall)
+        return sum(terms[1:], terms[0]) if terms else None
 
     def chance_factors(self, rng: np.random.Generator) -> Array:
         """Draw a factor for each row's weight, as if its cell's count had varied."""
         assert self.chance is not None
-        moves = self.chance.T @ rng.standard_normal(self.counts.size)
+        moves = self.chance.T @ rng.standard_normal(self.chance.shape[0])
         return np.exp(self.averaging * moves)[self.cell[self.of_row]]
 
     def _centres(self, sums: Any) -> tuple[Any, Any]:
-        """Return each cell's centre, and its distance from the occasion's mean.
+        """Return each cell's distance from its occasion's mean, and that mean.
 
         A lone block shows no variance within its stratum, so its centre is that mean.
         The mean is 0 for all but a total.
@@ -113,7 +149,7 @@ class ClusterDesign(Design):
         in_occasion, to_cells = self._occasion_means
         overall = to_cells @ (in_occasion @ totals)
         apart = self._to_cell_means @ totals - self._has_several @ overall
-        return overall + apart, apart
+        return apart, overall
 
     @cached_property
     def _to_cell_means(self) -> sparse.csr_array:
@@ -130,21 +166,20 @@ class ClusterDesign(Design):
         share = 1 / self.counts.sum(axis=0)[occasion]
         return summing(occasion, n_occasions, share), summing(occasion, n_occasions).T
 
-    def _units(self, sums: Array) -> Array:
+    def _units(self, sums: Array, has_totals: bool = False) -> Array:
         """Centre within each cell, correct by n / (n - 1), and add up each cluster.
 
         Further units carry the ``chance`` in the strata's shares.
         """
-        centres, apart = self._centres(sums)
+        apart, overall = self._centres(sums)
         totals = self._in_cluster @ sums
-        totals -= self._cells[0] @ centres
-        return (
-            totals if self.chance is None else np.vstack([totals, self.chance @ apart])
-        )
+        totals -= self._cells[0] @ (overall + apart)
+        of_chance = self.of_chance(apart, overall if has_totals else None)
+        return totals if of_chance is None else np.vstack([totals, of_chance])
 
     def covariance(self, sums: sparse.csr_array, of_clusters: Any = None) -> Array:
         if len(self) * sums.shape[1] <= CACHE_CELLS:
-            units = self._units(sums.toarray())
+            units = self._units(sums.toarray(), has_totals=True)
             if of_clusters is not None:
                 units[: self.n_clusters] += of_clusters.toarray()
             return units.T @ units
@@ -154,11 +189,12 @@ class ClusterDesign(Design):
         if of_clusters is not None:
             by_cluster = by_cluster + of_clusters
         _, transposed, together = self._cells
-        centres, apart = self._centres(sums)
+        apart, overall = self._centres(sums)
+        centres = overall + apart
         mixed = inner_product(transposed @ by_cluster - together @ centres / 2, centres)
         covariance = inner_product(by_cluster, by_cluster) - mixed - mixed.T
-        if self.chance is not None:
-            covariance += inner_product(self.chance.T @ self.chance @ apart, apart)
+        if (of_chance := self.of_chance(apart, overall)) is not None:
+            covariance += inner_product(of_chance, of_chance)
         return covariance
 
     def skewness(self, sums: sparse.csr_array) -> Array:
@@ -182,14 +218,88 @@ class ClusterDesign(Design):
         return cluster_degrees(weights, self._in_cell, in_cluster, self.counts.ravel())
 
 
+class DomainDesign(ClusterDesign):
+    """Clusters that come and go by chance: each occasion is a domain of the sample.
+
+    Let u_c be the totals of cluster c, which are 0 where it is absent, and let its
+    stratum have N_h clusters in all, with the mean m_h. Then
+
+        V = sum_c (u_c - m_h)(u_c - m_h)' N_h / (N_h - 1).
+
+    A cluster that is alone in its stratum is not centred.
+
+    Parameters
+    ----------
+    sizes : (n_clusters,)
+        N_h for each cluster. It also counts those that have none of these rows.
+    """
+
+    def __init__(
+        self, time: Array, cluster: Array, stratum: Array, weight: Array, sizes: Array
+    ) -> None:
+        super().__init__(time, cluster, stratum, weight, is_planned=True)
+        self._sizes = np.zeros(len(self.counts))
+        self._sizes[self.stratum] = sizes
+
+    def lonely(self, span: Any = slice(None)) -> Array:
+        return (self._sizes == 1) & self.counts[:, span].any(axis=1)
+
+    @cached_property
+    def stratum_averaging(self) -> Array:
+        """1 / N for each stratum; 0 for one of a single cluster."""
+        return (self._sizes > 1) / self._sizes
+
+    @cached_property
+    def correction(self) -> Array:
+        """The root of N / (N - 1) for each cell."""
+        return np.sqrt(1 / (1 - self.stratum_averaging)).repeat(self.counts.shape[1])
+
+    @cached_property
+    def _in_stratum(self) -> sparse.csr_array:
+        return summing(self.stratum, len(self.counts))
+
+    def _centred(self, totals: Array) -> Array:
+        means = self.stratum_averaging[:, None] * (self._in_stratum @ totals)
+        return totals - means[self.stratum]
+
+    def _units(self, sums: Array, has_totals: bool = False) -> Array:
+        return self._centred(self._in_cluster @ sums)
+
+    def covariance(self, sums: sparse.csr_array, of_clusters: Any = None) -> Array:
+        totals = self._in_cluster @ sums
+        if of_clusters is not None:
+            totals = totals + of_clusters
+        if len(self) * sums.shape[1] <= CACHE_CELLS:
+            units = self._centred(totals.toarray())
+            return units.T @ units
+        of_strata = self._in_stratum @ totals
+        means = _diagonal(self.stratum_averaging) @ of_strata
+        return inner_product(totals, totals) - inner_product(means, of_strata)
+
+
+def build_design(
+    turnover: str | None,
+    time: Array,
+    cluster: Array,
+    stratum: Array,
+    weight: Array,
+    sizes: Array | None = None,
+) -> ClusterDesign:
+    """Return the design for a declared turnover; see its two classes."""
+    if turnover != "random":
+        return ClusterDesign(time, cluster, stratum, weight, turnover == "planned")
+    sizes = np.bincount(stratum)[stratum] if sizes is None else sizes
+    return DomainDesign(time, cluster, stratum, weight, sizes)
+
+
 _DESIGNS: MutableMapping[Sample, ClusterDesign] = weakref.WeakKeyDictionary()
 
 
 def design_of(sample: Sample) -> ClusterDesign:
     """Return the design of a sample, which is built once."""
     if sample not in _DESIGNS:
-        _DESIGNS[sample] = ClusterDesign(
-            sample.time, sample.cluster, sample.stratum, sample.weight
+        _DESIGNS[sample] = build_design(
+            sample.turnover, sample.time, sample.cluster, sample.stratum, sample.weight
         )
     return _DESIGNS[sample]
 
@@ -197,7 +307,9 @@ def design_of(sample: Sample) -> ClusterDesign:
 def design_of_rows(sample: Sample) -> ClusterDesign:
     """Return the design in which each row is a cluster."""
     stratum = sample.stratum[sample.cluster]
-    return ClusterDesign(sample.time, np.arange(sample.nobs), stratum, sample.weight)
+    return build_design(
+        sample.turnover, sample.time, np.arange(sample.nobs), stratum, sample.weight
+    )
 
 
 def skewness_of(squares: Array, cubes: Array) -> Array:

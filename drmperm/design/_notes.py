@@ -32,15 +32,34 @@ def design_notes(design: Design, panel: PanelData) -> list[Note]:
     if isinstance(design, ReplicateDesign):
         return [*_unrelated_notes(design, panel), _replicate_note(panel)]
     assert isinstance(design, ClusterDesign)
-    return lonely_notes(design, panel) + _dominance_notes(design, panel)
+    return [
+        *lonely_notes(design, panel),
+        *_dominance_notes(design, panel),
+        *turnover_notes(design, panel),
+    ]
+
+
+def turnover_notes(
+    design: ClusterDesign, panel: PanelData, of_total: bool = False
+) -> list[Note]:
+    """Say how to declare the turnover, if it was estimated and the errors rest on it."""
+    matters = design.has_turnover and (of_total or len(design.counts) > 1)
+    if panel.sample.turnover or not matters:
+        return []
+    text = (
+        "The errors depend on how far the turnover of clusters is random, which was "
+        "estimated from the data. If you know, build the panel with turnover='planned' "
+        "(the plan or the weights fix the size of each stratum on each occasion) or "
+        "turnover='random' (clusters come and go by chance, as R's survey assumes)."
+    )
+    return [Note(text)]
 
 
 def lonely_notes(
     design: ClusterDesign, panel: PanelData, span: Sequence[int] | None = None
 ) -> list[Note]:
     """Name the strata that have one cluster on an occasion, or on one of a span."""
-    counts = design.counts if span is None else design.counts[:, list(span)]
-    lonely = np.flatnonzero((counts == 1).any(axis=1))
+    lonely = np.flatnonzero(design.lonely(slice(None) if span is None else list(span)))
     if panel.about.strata is None or not lonely.size:
         return []
     labels = listing((panel.about.strata[code] for code in lonely.tolist()), 8)

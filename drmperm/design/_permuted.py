@@ -13,8 +13,11 @@ from scipy import sparse
 from drmperm._utils.arrays import slices
 from drmperm._utils.typing import Array
 from drmperm.design._base import summing
-from drmperm.design._clusters import ClusterDesign
+from drmperm.design._clusters import ClusterDesign, DomainDesign
 from drmperm.design._overlap import Overlap
+
+# A difference below this share of its terms is rounding.
+_CANCELLED = 1e-14
 
 
 class MovingBlocks:
@@ -38,6 +41,7 @@ class MovingBlocks:
         self.time = design.occasion[self._blocks]
         self.stratum = design.stratum[members][self.cluster]
         self.in_cluster = summing(self.cluster, len(members))
+        self.in_stratum = summing(design.stratum[members], self.n_strata)
 
     def __len__(self) -> int:
         return len(self.cluster)
@@ -175,13 +179,14 @@ class PermutedBlocks:
         contrast: Array,
         of_clusters: Array | None = None,
         is_total: bool = False,
+        of_target: Array | None = None,
     ) -> Array:
         """Return the variance of a ``contrast`` of occasions in each arrangement.
 
         The blocks' ``linearised`` values are (n_blocks, n). Unless the estimate
         ``is_total``, each occasion's add up to 0. ``of_clusters`` : (n_members, n) are
-        further errors, which need no centring; any more rows are those of the design's
-        ``chance``.
+        further errors, which need no centring within cells. ``of_target`` are units of
+        the whole sample's design; any more rows are those of its ``chance``.
         """
         blocks = self.blocks
         design = blocks.design
@@ -190,11 +195,18 @@ class PermutedBlocks:
         scaled = pick(factors)
         scaled *= linearised
         units = blocks.in_cluster @ scaled
-        of_chance: Array | float = 0.0
         if of_clusters is not None:
-            units += of_clusters[: len(units)]
-            if len(of_clusters) > len(units):
-                of_chance = of_clusters[len(units) :]
+            units += of_clusters
+        of_means = None
+        if isinstance(design, DomainDesign):
+            of_means = design.stratum_averaging @ (blocks.in_stratum @ units) ** 2
+        target_chance: Array | float = 0.0
+        if of_target is not None:
+            units += of_target[: len(units)]
+            if len(of_target) > len(units):
+                target_chance = of_target[len(units) :]
+        if of_means is not None:
+            return _less(_squares(units), of_means)
         if blocks.n_strata == 1 and not is_total:
             return _squares(units)
         totals = self.in_cells(linearised)
@@ -208,10 +220,21 @@ class PermutedBlocks:
             centres = centres.reshape(-1, len(self))
             every = np.einsum("cb,cb->b", centres, blocks.together @ centres)
             variance += (every - _squares(of_centres)).clip(0)
-        if design.chance is not None:
-            moves = (contrast[:, None] * apart).reshape(-1, len(self))
-            variance += _squares(design.chance @ moves + of_chance)
+        moves = (
+            np.broadcast_to(contrast[:, None] * means, apart.shape).reshape(
+                -1, len(self)
+            )
+            for means in (apart, overall)[: 1 + is_total]
+        )
+        if (of_chance := design.of_chance(*moves)) is not None:
+            variance += _squares(of_chance + target_chance)
         return variance
+
+
+def _less(squares: Array, of_means: Array) -> Array:
+    """Take the means' part from sums of squares, and with it their rounding."""
+    left = squares - of_means
+    return np.where(np.abs(left) <= _CANCELLED * squares, 0.0, left.clip(0))
 
 
 def _squares(units: Array) -> Array:

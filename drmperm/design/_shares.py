@@ -1,10 +1,12 @@
-"""The variance that arises when the strata's shares of an occasion move by chance.
+"""The variance that arises when the numbers of clusters move by chance.
 
-Centring within each stratum and occasion takes those shares as fixed. They are fixed
+Centring within each stratum and occasion takes those numbers as fixed. They are fixed
 under a planned rotation, and by post-stratified weights, but not when clusters drop
-out. So the shares' movement is compared with what random presence would give, and
-that fraction of the variance of random presence is added. See docs/method.md.
+out. So their movement is compared with what random presence would give, and that
+fraction of the variance of random presence is added. See docs/method.md.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,14 +16,29 @@ from scipy.special import gammaincinv
 from drmperm._utils.checks import check_cells
 from drmperm._utils.typing import Array
 
+# What is judged: the strata's shares of each occasion, or all its clusters together.
+SHARES, NUMBER = "shares", "number"
 # Shares that differ by less than this are equal but for rounding.
 _SAME_SHARE = 1e-12
 # One stratum's own ratio exceeds the common one by so many times about once in twenty.
 _BY_CHANCE = 3
 
 
+class _Movement(NamedTuple):
+    """Some series over the occasions, and their covariance if presence were random."""
+
+    series: Array  # (n_series, n_occasions)
+    expected: Array  # (n_series, n_occasions, n_occasions)
+    df: int  # how many of the series are free
+
+    def along(self, directions: Array) -> tuple[Array, Array]:
+        """Return the squares of some contrasts, as observed and as expected."""
+        expected = (directions @ self.expected * directions).sum(axis=2)
+        return np.square(self.series @ directions.T), expected
+
+
 def chance_in_counts(
-    presence: sparse.csr_array, sizes: Array, counts: Array, weights: Array
+    presence: sparse.csr_array, sizes: Array, counts: Array, weights: Array, what: str
 ) -> sparse.csr_array | None:
     """Return F, with F'F the covariance of the cells' counts; None if they are fixed.
 
@@ -33,22 +50,44 @@ def chance_in_counts(
         Their clusters, on all occasions together.
     counts, weights : (n_strata, n_occasions)
         The blocks and the weight of each cell.
+    what : {SHARES, NUMBER}
+        Whose movement shows how much of the presence is random.
     """
-    shares = [totals / totals.sum(axis=0) for totals in (counts, weights)]
-    fixed = any(np.ptp(table, axis=1).max() < _SAME_SHARE for table in shares)
-    if fixed or ((counts == 0) | (counts == sizes[:, None])).all():
+    tables = [_scaled(totals, what) for totals in (counts, weights)]
+    if any(np.ptp(_series(t, what), axis=1).max() < _SAME_SHARE for t in tables):
         return None
     n_strata, n_occasions = counts.shape
     random = _random_presence(presence, sizes, counts)
+    movements = [_movement(table, counts, random, what) for table in tables]
     # Slow and quick movements are judged apart: rotation fixes the first, whatever
     # non-response does to the second. Row 0 is the constant.
     cosines = dct(np.eye(n_occasions), norm="ortho", axis=0)
-    fractions = [_fractions(table, counts, random, cosines[1:]) for table in shares]
+    fractions = [_fractions(movement, cosines[1:]) for movement in movements]
     damping = cosines.T * np.sqrt(np.minimum(*fractions).clip(max=1))[:, None] @ cosines
     variances, vectors = np.linalg.eigh(random)
     roots = vectors * np.sqrt(variances.clip(0))[:, None] @ vectors.swapaxes(1, 2)
+    factors = roots @ damping
+    if n_occasions > 2:
+        lacking = _lacking(movements, roots, factors)
+        factors = np.concatenate([factors, lacking[:, None]], axis=1)
     places = np.arange(n_strata + 1)
-    return sparse.csr_array(sparse.bsr_array((roots @ damping, places[:-1], places)))
+    return sparse.csr_array(sparse.bsr_array((factors, places[:-1], places)))
+
+
+def _scaled(totals: Array, what: str) -> Array:
+    return totals / (totals.sum(axis=0) if what == SHARES else totals.sum())
+
+
+def _series(table: Array, what: str) -> Array:
+    return table if what == SHARES else table.sum(axis=0, keepdims=True)
+
+
+def _movement(table: Array, counts: Array, random: Array, what: str) -> _Movement:
+    per_block = table / counts.clip(1)
+    spread = per_block[:, :, None] * random * per_block[:, None]
+    if what == SHARES:
+        return _Movement(table, (1 - 1 / len(table)) * spread, len(table) - 1)
+    return _Movement(_series(table, what), _series(spread, what), 1)
 
 
 def _random_presence(presence: sparse.csr_array, sizes: Array, counts: Array) -> Array:
@@ -68,23 +107,39 @@ def _random_presence(presence: sparse.csr_array, sizes: Array, counts: Array) ->
     return (together - expected) * sizes / (sizes - 1).clip(1)
 
 
-def _fractions(shares: Array, counts: Array, random: Array, cosines: Array) -> Array:
-    """Return the shares' movement over random presence's: (n_strata, n_occasions).
+def _fractions(movement: _Movement, cosines: Array) -> Array:
+    """Return a movement over random presence's: (n_series, n_occasions).
 
     The first column pools all cosines, and each of the others a cosine with its
-    neighbours. A ratio from few strata is usually too small, so each is divided by the
+    neighbours. A ratio from few series is usually too small, so each is divided by the
     median of its chi-square distribution.
     """
-    n_strata = len(shares)
-    per_block = shares / counts.clip(1)
-    spread = per_block[:, :, None] * random * per_block[:, None]
-    expected = (1 - 1 / n_strata) * (cosines @ spread * cosines).sum(axis=2)
-    observed = np.square(shares @ cosines.T)
+    observed, expected = movement.along(cosines)
     order = np.arange(len(cosines))
     pools = np.vstack([np.ones(len(order)), np.abs(order[:, None] - order) <= 1])
-    half_df = (n_strata - 1) * pools.sum(axis=1) / 2
+    half_df = movement.df * pools.sum(axis=1) / 2
     median = gammaincinv(half_df, 0.5) / half_df
     observed, expected = observed @ pools.T, (expected @ pools.T).clip(_SAME_SHARE**2)
     common = observed.sum(axis=0) / expected.sum(axis=0) / median
     # Strata that keep to a plan must not hide one that does not.
     return np.maximum(common, observed / expected - _BY_CHANCE * common)
+
+
+def _lacking(movements: list[_Movement], roots: Array, factors: Array) -> Array:
+    """Return one more row of each stratum's F: (n_strata, n_occasions).
+
+    Calm occasions must not hide one that is not. So a step between neighbours gets at
+    least the fraction that it shows itself. The row moves as the counts did, and so
+    comes back after an occasion that stands alone.
+    """
+    steps = np.diff(np.eye(roots.shape[1]), axis=0)
+    fraction = np.ones(len(steps))
+    for movement in movements:
+        observed, expected = (squares.sum(axis=0) for squares in movement.along(steps))
+        fraction = np.minimum(fraction, observed / expected.clip(_SAME_SHARE**2))
+    most, given = (np.square(np.diff(rows)).sum(axis=1) for rows in (roots, factors))
+    moves = np.diff(movements[0].series)
+    signs = np.sign(moves) * (np.abs(moves) > _SAME_SHARE)
+    lacking = signs * np.sqrt((fraction * most - given).clip(0))
+    path = np.pad(lacking.cumsum(axis=1), ((0, 0), (1, 0)))
+    return path - np.median(path, axis=1, keepdims=True)

@@ -152,8 +152,12 @@ def _detached(table: Any) -> Any:
 
 
 def resampling_groups(sample: Sample) -> Array:
-    """Group the clusters by stratum and pattern of occasions, pooling rare patterns."""
-    patterns = np.column_stack([sample.stratum, np.packbits(sample.seen, axis=1)])
+    """Group the clusters by stratum and pattern of occasions, pooling rare patterns.
+
+    If the turnover is random, the patterns are drawn with the clusters.
+    """
+    fixed = sample.seen & (sample.turnover != "random")
+    patterns = np.column_stack([sample.stratum, np.packbits(fixed, axis=1)])
     group = np.unique(patterns, axis=0, return_inverse=True)[1].ravel()
     rare = np.bincount(group)[group] < _RARE
     group[rare] = group.max() + 1 + sample.stratum[rare]
@@ -222,6 +226,7 @@ class _Resampler:
             position=position,
             stratum=sample.stratum.repeat(counts),
             n_occasions=sample.n_occasions,
+            turnover=sample.turnover,
         ), held
 
     def __call__(self, numbers: range) -> list[pd.Series | None]:

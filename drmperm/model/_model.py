@@ -54,6 +54,10 @@ class DensityRatioModel(HasPanel, Versioned):
         The stratum and the survey weight of each row.
     replicates : Replicates, optional
         Replicate weights. Standard errors then come from them.
+    turnover : {"planned", "random"}, optional
+        How the number of clusters in each stratum and occasion came about: the
+        plan or the weights fix it, or clusters come and go by chance, as R's survey
+        assumes. By default that is estimated from the data.
     missing : {"drop", "raise"}
         What to do with incomplete rows.
     eval_env : int, dict or patsy.EvalEnvironment
@@ -91,11 +95,12 @@ class DensityRatioModel(HasPanel, Versioned):
         strata: Any = None,
         weights: Any = None,
         replicates: Replicates | None = None,
+        turnover: str | None = None,
         missing: str = "drop",
         eval_env: Any = 0,
     ) -> None:
         given = {"response": endog} | roles(time, cluster, strata, weights)
-        panel = PanelData.from_vectors(given, missing, replicates)
+        panel = PanelData.from_vectors(given, missing, replicates, turnover)
         terms = make_basis(basis, callers_scope(eval_env, self), panel.response_name)
         self._spec = specify(panel, terms, baseline)
 
@@ -111,6 +116,7 @@ class DensityRatioModel(HasPanel, Versioned):
         strata: Key | None = None,
         weights: Label | None = None,
         replicates: Replicates | None = None,
+        turnover: str | None = None,
         missing: str = "drop",
         eval_env: Any = 0,
     ) -> Self:
@@ -139,6 +145,8 @@ class DensityRatioModel(HasPanel, Versioned):
             The column that holds the survey weights.
         replicates : Replicates, optional
             Replicate weights. Standard errors then come from them.
+        turnover : {"planned", "random"}, optional
+            Whether the numbers of clusters are fixed or vary by chance; see ``Panel``.
         missing : {"drop", "raise"}
             What to do with incomplete rows.
         eval_env : int, dict or patsy.EvalEnvironment
@@ -155,7 +163,9 @@ class DensityRatioModel(HasPanel, Versioned):
         response = read_response(left, frame, scope)
         basis = make_basis(right, scope, response.name, names_in(frame))
         names = roles(time, cluster, strata, weights)
-        panel = PanelData.from_frame(frame, response, names, missing, replicates)
+        panel = PanelData.from_frame(
+            frame, response, names, missing, replicates, turnover
+        )
         model = cls.__new__(cls)
         model._spec = specify(panel.coming_from(data), basis, baseline, formula)
         return model

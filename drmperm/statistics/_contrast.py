@@ -58,7 +58,7 @@ class StudentisedContrast:
         permuted = data.placed(moves)
         found = [estimate(permuted) for estimate in self._groups]
         change = factors @ _gap([group.values - group.values[0] for group in found])
-        of_clusters = None
+        of_clusters = of_target = None
         if data.spec.composite:
             shift, of_clusters = self._sharpened(permuted, found, factors)
             change += shift
@@ -67,12 +67,11 @@ class StudentisedContrast:
             these, others = self._target
             slopes = np.tensordot(factors, _gap([g.in_target for g in found]), 1)
             of_target = these @ slopes
-            if of_clusters is not None:
-                of_target[: len(of_clusters)] += of_clusters
-            of_clusters = of_target
             of_others = (slopes * (others @ slopes)).sum(axis=0)
         linearised = _gap([group.linearised for group in found])
-        variance = permuted.variance(linearised, factors, of_clusters, self._is_total)
+        variance = permuted.variance(
+            linearised, factors, of_clusters, self._is_total, of_target
+        )
         size = sum(
             np.abs(group.values).mean(axis=0) if group.size is None else group.size
             for group in found

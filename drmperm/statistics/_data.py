@@ -13,7 +13,7 @@ from drmperm.basis._specification import Specification
 from drmperm.core._batch import FitBatch, Refitter
 from drmperm.core._el_ratio import RatioSolver, pooled_constraint
 from drmperm.data._labels import show
-from drmperm.design._clusters import ClusterDesign
+from drmperm.design._clusters import build_design
 from drmperm.design._permuted import MovingBlocks, PermutedBlocks
 from drmperm.estimates._contrast import Contrast, GroupCodes
 from drmperm.exceptions import InputError
@@ -198,7 +198,13 @@ class TestData:
         sample = self.panel.sample
         stratum = sample.stratum[self.layout.clusters]
         time, cluster, rows = self._design_rows
-        return MovingBlocks(ClusterDesign(time, cluster, stratum, sample.weight[rows]))
+        # Unless only the matched clusters count, those of other occasions do too.
+        counted = sample.stratum if self.layout.places is None else stratum
+        sizes = np.bincount(counted)[stratum]
+        weight = sample.weight[rows]
+        return MovingBlocks(
+            build_design(sample.turnover, time, cluster, stratum, weight, sizes)
+        )
 
     @cached_property
     def block(self) -> Array:
