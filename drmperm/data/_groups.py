@@ -25,20 +25,46 @@ from drmperm.reporting._format import counted
 
 @dataclass(frozen=True)
 class Groups:
-    """``codes`` has one for each row of the sample, and -1 where there is no label."""
+    """``codes`` has one for each row of the sample, and -1 where there is no label.
+
+    ``others`` has those of the panel's rows without a response, in the caller's order,
+    if they were read.
+    """
 
     name: Label
     labels: list[Label]
     codes: Array
     notes: list[Note]
+    others: Array | None = None
 
     def reordered(self, old: Sample, new: Sample) -> Self:
         """Return the groups of the same rows, sorted by another response."""
         return replace(self, codes=old.unsort(self.codes)[new.position])
 
+    def of_sampled(self, panel: PanelData) -> Self:
+        """Return the groups of a panel's ``sampled`` rows, from those of its own."""
+        whole = panel.all_rows
+        if whole is None:
+            return self
+        codes = np.full(whole.sample.nobs, -1)
+        if self.others is not None:
+            codes[~whole.sample.unsort(whole.has_response)] = self.others
+        codes = codes[whole.sample.position]
+        codes[panel.places_in_sampled] = self.codes
+        return replace(self, codes=codes, others=None)
 
-def read_groups(panel: PanelData, by: Any) -> Groups:
-    """Read a column of the panel's frame, several, or a vector."""
+
+def read_groups(panel: PanelData, by: Any, all_rows: bool = False) -> Groups:
+    """Read a column of the panel's frame, several, or a vector.
+
+    Only with ``all_rows`` do the rows without a response have labels too.
+    """
+    if all_rows and (whole := panel.all_rows):
+        groups = read_groups(whole, by)
+        rest = whole.sample.unsort(groups.codes)[
+            ~whole.sample.unsort(whole.has_response)
+        ]
+        return replace(groups, codes=groups.codes[panel.places_in_sampled], others=rest)
     column, unused, notes = _column(panel, by)
     name = "group" if column.name is None else column.name
     known = ~is_missing(column)

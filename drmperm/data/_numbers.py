@@ -10,7 +10,7 @@ import pandas as pd
 
 from drmperm._utils.arrays import LARGEST
 from drmperm._utils.typing import Array
-from drmperm.data._columns import factorize, strip
+from drmperm.data._columns import factorize, is_missing, strip
 from drmperm.exceptions import InputError
 
 MISSING_MARKS = frozenset(
@@ -55,6 +55,16 @@ def to_numbers(column: pd.Series) -> Array:
             f"{column.index.tolist()[place]!r}), which is infinite or too large. "
             "Correct it, or set it to NaN to drop the row."
         )
+    return values
+
+
+def numbers_or_nan(column: pd.Series) -> Array:
+    """Return a column's numbers, with NaN where it has a missing value."""
+    if not (gaps := is_missing(column)).any():
+        return to_numbers(column)
+    values = np.full(len(column), np.nan)
+    if not gaps.all():
+        values[~gaps] = to_numbers(column[~gaps])
     return values
 
 

@@ -7,9 +7,8 @@ import pandas as pd
 
 from drmperm._utils.notes import as_notes
 from drmperm._utils.typing import Array, Label
-from drmperm.data._columns import is_missing
 from drmperm.data._conversion import plain
-from drmperm.data._numbers import to_numbers
+from drmperm.data._numbers import numbers_or_nan
 from drmperm.data._panel_data import PanelData, named_column
 from drmperm.data._suspicions import missing_value_codes
 from drmperm.exceptions import DataWarning, InputError, UnknownNameError
@@ -66,13 +65,16 @@ def changed_notes(panel: PanelData, names: list[Label]) -> list[str]:
 
 
 def numbers_in(panel: PanelData, name: Label, role: str) -> tuple[Array, list[str]]:
-    """Return a column in the sample's order, with NaN where missing, and any doubts."""
+    """Return a column in the sample's order, with NaN where missing, and any doubts.
+
+    A row without a response is not read. Its stand-in value is 1.
+    """
     column, notes = later_column(panel, name, role)
-    known = ~is_missing(column)
-    values = np.full(len(column), np.nan)
-    if known.any():
-        values[known] = to_numbers(column[known])
-        notes += missing_value_codes(values[known], name)
+    rows = slice(None) if panel.responded is None else panel.responded
+    values = np.ones(len(column))
+    values[rows] = found = numbers_or_nan(column[rows])
+    if (known := ~np.isnan(found)).any():
+        notes += missing_value_codes(found[known], name)
     return values[panel.sample.position], notes
 
 
@@ -81,6 +83,7 @@ def with_other_response(panel: PanelData, name: Label) -> PanelData:
 
     A row that lacks it stays in the design. Its stand-in value is the lowest one.
     """
+    panel = replace(panel, responded=None, all_rows=None)
     y, doubts = numbers_in(panel, name, "response")
     known = ~np.isnan(y)
     if not known.any():

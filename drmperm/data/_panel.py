@@ -48,7 +48,8 @@ class Panel(HasPanel, Versioned):
         plan or the weights fix it, or clusters come and go by chance, as R's survey
         assumes. By default that is estimated from the data.
     missing : {"drop", "raise"}
-        What to do with rows that lack a response, occasion, cluster or stratum.
+        What to do with rows that lack a response, occasion, cluster or stratum. A row
+        that lacks only its response stays in the design, as with R's ``na.rm=TRUE``.
 
     See Also
     --------

@@ -14,9 +14,9 @@ from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import align, get_column
 from drmperm.data._keys import combine, combine_vectors, lists_columns, vectors_in
-from drmperm.data._numbers import to_numbers
+from drmperm.data._numbers import numbers_or_nan
 from drmperm.data._occasions import Occasions
-from drmperm.data._reading import Description, Response, read
+from drmperm.data._reading import Description, Reading, Response, read
 from drmperm.data._replicates import (
     ReplicateWeights,
     check_none_lost,
@@ -51,6 +51,9 @@ class PanelData:
 
     ``weights`` (as given), ``index``, ``frame``, ``replicates`` and ``responded`` are
     in the caller's order. A panel that was simulated, resampled or loaded has no frame.
+
+    A panel that was read has only rows with a response. If others lack nothing else,
+    ``all_rows`` is the panel of both kinds, which ``responded`` tells apart.
     """
 
     sample: Sample
@@ -63,6 +66,7 @@ class PanelData:
     unused: pd.DataFrame | None = None  # the caller's other rows
     responded: Array | None = None  # if not all rows did; the others are only design
     response_notes: Sequence[Note] = ()  # on a response that was named later
+    all_rows: "PanelData | None" = None
     origin: Origin = field(default=_NO_ORIGIN, metadata={"saved": False})
 
     @classmethod
@@ -128,6 +132,7 @@ class PanelData:
         replicates: Any,
         turnover: str | None,
     ) -> Self:
+        copies: list[pd.Series] = []
         if replicates is not None:
             in_use = {role: column.name for role, column in columns.items()}
             copies, names = replicate_columns(
@@ -136,32 +141,45 @@ class PanelData:
             frame = frame.drop(
                 columns=names, errors="ignore"
             )  # They can be most of it.
-        reading = read(response, columns, missing, turnover)
-        about = reading.description
+        reading = read(response, columns, missing, turnover, copies)
+        sampled = reading.all_rows or reading
+        notes: list[str] = []
         if replicates is not None:
             check_none_lost(copies, columns["weights"])
-            replicates, notes = read_replicates(replicates, copies, reading)
-            about = replace(about, notes=(*about.notes, *notes))
-        rows = np.flatnonzero(reading.kept)
-        # Taking every row could give a view of the caller's arrays.
-        used = frame.copy() if len(rows) == len(frame) else frame.take(rows)
-        used.index = used.index.copy(deep=True)
-        numeric = (*response.columns, columns.get("weights"))
-        for column in (*response.columns, *columns.values()):
-            if any(column is c for c in numeric) and column.dtype.kind not in "iuf":
-                used[column.name] = to_numbers(column.take(rows))
-            elif column.name not in (*frame.columns, *frame.index.names):
-                used[column.name] = column.array.take(rows).copy()
-        return cls(
-            reading.sample,
-            about,
-            reading.weights,
-            used.index,
-            used,
-            reading.kept,
-            replicates,
-            frame.take(np.flatnonzero(~reading.kept)),
-        )
+            replicates, notes = read_replicates(replicates, copies, sampled)
+
+        def holding(read: Reading, **others: Any) -> Any:
+            used = _copy_of(frame, read.kept, response, columns)
+            return cls(
+                read.sample,
+                replace(read.description, notes=(*read.description.notes, *notes)),
+                read.weights,
+                used.index,
+                used,
+                read.kept,
+                replicates and replicates.of_rows(read.kept[sampled.kept]),
+                frame.take(np.flatnonzero(~read.kept)),
+                **others,
+            )
+
+        if reading.all_rows is None:
+            return holding(reading)
+        all_rows = holding(sampled, responded=reading.kept[sampled.kept])
+        return holding(reading, all_rows=all_rows)
+
+    @property
+    def sampled(self) -> "PanelData":
+        """The panel with the rows that lack only their response."""
+        return self.all_rows or self
+
+    @cached_property
+    def places_in_sampled(self) -> Array:
+        """Each row's place in the sample of ``sampled``."""
+        if self.all_rows is None:
+            return np.arange(self.sample.nobs)
+        whole = self.all_rows.sample
+        places = whole.unsort(np.arange(whole.nobs))[self.all_rows.responded]
+        return places[self.sample.position]
 
     @property
     def occasions(self) -> Occasions:
@@ -205,7 +223,8 @@ class PanelData:
 
     def coming_from(self, data: Any) -> Self:
         """Return the same panel, which remembers the caller's frame."""
-        return replace(self, origin=Origin(data))
+        all_rows = self.all_rows and self.all_rows.coming_from(data)
+        return replace(self, origin=Origin(data), all_rows=all_rows)
 
     def check_clusters_known(self, what: str, other: str) -> None:
         """Refuse to take rows as independent when replicates stand for clusters."""
@@ -218,13 +237,15 @@ class PanelData:
 
     def with_time(self, time: Array) -> Self:
         """Return the same rows on other occasions."""
-        return replace(self, sample=replace(self.sample, time=time), frame=None)
+        sample = replace(self.sample, time=time)
+        return replace(self, sample=sample, frame=None, all_rows=None)
 
     def with_response(self, change: Callable[[Array, Array], Array]) -> Self:
         """Return the same rows with ``change(y, time)`` as their response."""
         old = self.sample
+        y = change(old.y, old.time)
         new = Sample.build(
-            change(old.y, old.time),
+            y,
             old.time,
             old.cluster,
             old.n_occasions,
@@ -233,14 +254,19 @@ class PanelData:
             turnover=old.turnover,
         )
         new = replace(new, position=old.position[new.position])
-        return replace(self, sample=new, frame=None)
+        all_rows = self.all_rows
+        if all_rows:
+            of_all = np.full(all_rows.sample.nobs, y.min())
+            of_all[self.places_in_sampled] = y
+            all_rows = all_rows.with_response(lambda *_: of_all)
+        return replace(self, sample=new, frame=None, all_rows=all_rows)
 
     def to_frame(self) -> pd.DataFrame:
         """Return the columns in use, as they were understood."""
         sample = self.sample
         cluster = sample.unsort(sample.cluster)
         columns: dict[str, Any] = {
-            "response": sample.unsort(sample.y),
+            "response": sample.unsort(np.where(self.has_response, sample.y, np.nan)),
             "time": self.occasions.index(sample.unsort(sample.time)).array,
             "weights": self.weights,
         }
@@ -277,6 +303,10 @@ class PanelData:
         """List what the reader of a summary should know of the data."""
         names = self.about.names
         items = [("Rows", f"{self.sample.nobs:,}")]
+        if self.responded is not None:
+            items.append(
+                (f"Rows with {names['response']}", f"{self.responded.sum():,}")
+            )
         if self.about.n_dropped:
             items.append(("Rows dropped", f"{self.about.n_dropped:,}"))
         if self.clustered:
@@ -296,10 +326,30 @@ class PanelData:
 
     def __repr__(self) -> str:
         return (
-            f"<Panel of {self.response_name!r}: {self.sample.nobs:,} rows, "
+            f"<Panel of {self.response_name!r}: {self.has_response.sum():,} rows, "
             f"{self.sample.n_clusters:,} clusters, "
             f"{counted(len(self.occasions), 'occasion')}>"
         )
+
+
+def _copy_of(
+    frame: pd.DataFrame,
+    kept: Array,
+    response: Response,
+    columns: Mapping[str, pd.Series],
+) -> pd.DataFrame:
+    """Copy some rows, with a column for each role, and numbers in place of text."""
+    rows = np.flatnonzero(kept)
+    # Taking every row could give a view of the caller's arrays.
+    used = frame.copy() if len(rows) == len(frame) else frame.take(rows)
+    used.index = used.index.copy(deep=True)
+    numeric = (*response.columns, columns.get("weights"))
+    for column in (*response.columns, *columns.values()):
+        if any(column is c for c in numeric) and column.dtype.kind not in "iuf":
+            used[column.name] = numbers_or_nan(column.take(rows))
+        elif column.name not in (*frame.columns, *frame.index.names):
+            used[column.name] = column.array.take(rows).copy()
+    return used
 
 
 def roles(time: Any, cluster: Any, strata: Any, weights: Any) -> dict[str, Any]:

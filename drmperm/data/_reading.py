@@ -1,7 +1,7 @@
 """Turn aligned columns into a Sample, and record what was found on the way."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from drmperm._utils.checks import check_choice, listing, warn
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import is_missing
 from drmperm.data._labels import doubts, encode, show
+from drmperm.data._nonresponse import Sampled, all_sampled
 from drmperm.data._numbers import to_numbers
 from drmperm.data._occasions import Occasions, read_occasions
 from drmperm.data._sample import Sample
@@ -48,6 +49,7 @@ class Reading:
     description: Description
     kept: Array
     weights: Array | None  # as given, in the caller's order
+    all_rows: "Reading | None" = None  # with those that lack only their response
 
 
 def read(
@@ -55,14 +57,16 @@ def read(
     given: Mapping[str, pd.Series],
     missing: str,
     turnover: str | None,
+    replicates: Sequence[pd.Series] = (),
 ) -> Reading:
     """Check and encode the columns. ``given`` maps each role in use to its column."""
     check_choice(missing, "missing", ["drop", "raise"])
     if turnover is not None:
         turnover = check_choice(turnover, "turnover", ["planned", "random"])
     labelled = [column for role, column in given.items() if role != "weights"]
-    kept, notes = _complete_rows([*response.columns, *labelled], missing)
-    n_dropped = int((~kept).sum())
+    kept, dropped = _complete_rows([*response.columns, *labelled], missing)
+    is_incomplete = ~kept
+    notes: list[str] = []
     weights = None
     quiet_notes = []
     if "weights" in given:
@@ -100,7 +104,13 @@ def read(
     )
     if "cluster" in given:
         notes += split_waves(occasions, sample)
-    for note in notes:
+    sampled = all_sampled(sample, kept, is_incomplete, given, replicates)
+    if sampled:
+        dropped[0] += (
+            " Those that lack only the response stay in the design, where they count "
+            "for standard errors and for measures of other columns."
+        )
+    for note in (*dropped, *notes):
         warn(DataWarning(note))
     names = {role: column.name for role, column in given.items()}
     description = Description(
@@ -108,10 +118,32 @@ def read(
         {"response": response.name, **names},
         labels.get("cluster"),
         labels.get("strata"),
-        n_dropped,
+        int(is_incomplete.sum()),
         (*notes, *quiet_notes),
     )
-    return Reading(sample, description, kept, weights)
+    all_rows = sampled and _of_all_rows(sampled, description, sample.nobs)
+    description = replace(description, notes=(*dropped, *description.notes))
+    return Reading(sample, description, kept, weights, all_rows)
+
+
+def _of_all_rows(sampled: Sampled, about: Description, n_responses: int) -> Reading:
+    """Describe the rows that were sampled, from the description of the responses."""
+    added = sampled.sample.nobs - n_responses
+    name = about.names["response"]
+    notes = [
+        f"{name!r} is missing in {counted(added, 'row')}. Measures of it leave them "
+        "out, but they stay in the design."
+    ]
+    if n_dropped := about.n_dropped - added:
+        notes.append(f"Dropped {counted(n_dropped, 'row')} for other missing values.")
+    about = replace(
+        about,
+        clusters=sampled.labels.get("cluster"),
+        strata=sampled.labels.get("strata"),
+        n_dropped=n_dropped,
+        notes=(*notes, *about.notes),
+    )
+    return Reading(sampled.sample, about, sampled.kept, sampled.weights)
 
 
 def _complete_rows(

@@ -1,8 +1,8 @@
 """Replicate weights: how a user describes them, and what a panel keeps of them."""
 
 import re
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -19,8 +19,8 @@ from drmperm._utils.checks import (
 )
 from drmperm._utils.pickling import PicklesPublicly
 from drmperm._utils.typing import Array, Label
-from drmperm.data._columns import as_frame, get_column, is_missing
-from drmperm.data._numbers import to_numbers
+from drmperm.data._columns import as_frame, get_column
+from drmperm.data._numbers import numbers_or_nan
 from drmperm.data._reading import Reading
 from drmperm.data._replicate_methods import (
     SAME_WEIGHT,
@@ -138,6 +138,13 @@ class ReplicateWeights:
     df: float
     method: str
     absent: Array | None = None
+
+    def of_rows(self, chosen: Array) -> Self:
+        """Return the replicates of the rows that are marked."""
+        if chosen.all():
+            return self
+        absent = None if self.absent is None else self.absent[chosen]
+        return replace(self, weights=self.weights[chosen], absent=absent)
 
 
 def replicate_columns(
@@ -293,13 +300,7 @@ def check_none_lost(columns: list[pd.Series], main: pd.Series) -> None:
 
 def _numbers(column: pd.Series, kept: Array) -> Array:
     """Return a replicate's weights for the rows kept, with NaN where missing."""
-    column = column if kept.all() else column[kept]
-    if not (gaps := is_missing(column)).any():
-        return to_numbers(column)
-    numbers = np.full(len(column), np.nan)
-    if not gaps.all():
-        numbers[~gaps] = to_numbers(column[~gaps])
-    return numbers
+    return numbers_or_nan(column if kept.all() else column[kept])
 
 
 def _without_replicates(weights: Array, main: Array, time: Array) -> Array:

@@ -1,9 +1,10 @@
 """The sampling design, as a variance needs it: blocks within clusters and strata."""
 
+import copy
 import weakref
 from collections.abc import MutableMapping
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
@@ -69,6 +70,14 @@ class ClusterDesign(Design):
         self.df = max(self.n_clusters - int((sizes > 1).sum() + (sizes == 1).any()), 1)
         self._is_planned = is_planned
         self._cell_weights = np.bincount(self.cell, self.weight, n_cells)
+
+    def for_rows(self, rows: Array, weight: Array) -> Self:
+        """Return the same design, for estimates that use only some of its rows."""
+        part = copy.copy(self)
+        vars(part).pop("_occasion_shares", None)
+        part.of_row = self.of_row[rows]
+        part.weight = np.bincount(part.of_row, weight, len(self))
+        return part
 
     @property
     def has_turnover(self) -> bool:

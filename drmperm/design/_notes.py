@@ -4,10 +4,12 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
+from scipy import stats
 
 from drmperm._utils.arrays import kish_size
 from drmperm._utils.checks import listing
 from drmperm._utils.notes import Note
+from drmperm._utils.typing import Array
 from drmperm.data._labels import show
 from drmperm.data._panel_data import PanelData
 from drmperm.design._base import Design
@@ -24,6 +26,12 @@ _MUCH_FEWER = 4
 _RELATED = 0.5
 _ENOUGH_CLUSTERS = 500
 _MOST_CELLS = 12
+# Replicates show more variance than the clusters if they show so many times as much,
+# which makes a type I error of 5% one of 8%, and chance would give that so rarely.
+_MORE_VARIANCE = 1.25
+_MORE_BY_CHANCE = 0.01
+# A variance below this, where the largest row's part is 1, is rounding.
+_NO_VARIANCE = 1e-12
 NO_CLUSTERS = Note("No clusters were given, so each row counts as independent.")
 
 
@@ -42,7 +50,7 @@ def design_notes(design: Design, panel: PanelData) -> list[Note]:
 def turnover_notes(
     design: ClusterDesign, panel: PanelData, of_total: bool = False
 ) -> list[Note]:
-    """Say how to declare the turnover, if it was estimated and the errors rest on it."""
+    """Say how to declare the turnover, if errors rest on an estimate of it."""
     matters = design.has_turnover and (of_total or len(design.counts) > 1)
     if panel.sample.turnover or not matters:
         return []
@@ -86,15 +94,16 @@ def thin_cell_note(clusters: Mapping[str, int], panel: PanelData) -> Note:
 
 def _dominance_notes(design: ClusterDesign, panel: PanelData) -> list[Note]:
     """Name the cluster whose weight leaves an occasion few degrees of freedom."""
-    counts = np.bincount(design.occasion)
-    effective = kish_size(design.weight**2, partial(np.bincount, design.occasion))
+    held = np.bincount(design.of_row, panel.sample.weight * panel.has_response)
+    counts = np.bincount(design.occasion, held > 0)
+    effective = kish_size(held**2, partial(np.bincount, design.occasion))
     few = np.flatnonzero(effective < np.minimum(FEW_DEGREES, counts / _MUCH_FEWER))
     has_clusters = panel.clustered and design.n_clusters == panel.sample.n_clusters
     if not few.size or not has_clusters:
         return []
     assert panel.about.clusters is not None
     occasion = few[effective[few].argmin()]
-    weights = design.weight * (design.occasion == occasion)
+    weights = held * (design.occasion == occasion)
     label = panel.about.clusters[design.cluster[weights.argmax()]]
     text = (
         f"The clusters are very unequal: in {panel.occasions.names[occasion]}, "
@@ -132,6 +141,42 @@ def _unrelated_notes(design: ReplicateDesign, panel: PanelData) -> list[Note]:
         "their earlier ones. The replicates then miss the overlap of the occasions, "
         "and the errors of changes are usually too large. For changes, leave out "
         "replicates=, so that the clusters are used."
+    )
+    return [Note(text, DesignWarning)]
+
+
+def hidden_unit_notes(panel: PanelData, contrasts: Array) -> list[Note]:
+    """Warn if the replicates show far more variance than the given clusters do.
+
+    That is judged on ``contrasts`` : (n, n_occasions) of the mean and of the mean rank,
+    by an F test with Bonferroni's correction.
+    """
+    sample = panel.sample
+    designs = ReplicateDesign(panel), design_of(sample)
+    if _unrelated_notes(designs[0], panel):  # Such replicates overstate any change's.
+        contrasts = np.eye(sample.n_occasions)[contrasts.any(axis=0)]
+    weight = sample.weight * panel.has_response
+    mass = weight / np.bincount(sample.time, weight)[sample.time]
+    ratios = []
+    for y in (sample.y, stats.rankdata(sample.rank)):
+        linearised = mass * (y - np.bincount(sample.time, mass * y)[sample.time])
+        linearised /= np.abs(linearised).max() or 1.0
+        of_replicates, of_clusters = (
+            (contrasts @ design.covariance(sums) * contrasts).sum(axis=1)
+            for design in designs
+            for sums in [design.sums(linearised, sample.time, sample.n_occasions)]
+        )
+        ratios += list(of_replicates / of_clusters.clip(_NO_VARIANCE))
+    chance = _MORE_BY_CHANCE / len(ratios)
+    critical = stats.f.isf(chance, designs[0].df, designs[1].df)
+    if not max(ratios) > max(critical, _MORE_VARIANCE):
+        return []
+    text = (
+        f"The replicate weights show up to {max(ratios):.3g} times the variance that "
+        f"the clusters of {panel.about.names['cluster']!r} do. So those are not the "
+        "sampling units, and the test's p-values are too small. Give the primary "
+        "sampling units as cluster=, or use drmperm.estimate(panel, measure).change(), "
+        "whose p-value comes from the replicates."
     )
     return [Note(text, DesignWarning)]
 

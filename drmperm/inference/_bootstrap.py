@@ -181,8 +181,13 @@ class _Resampler:
         self.entropy = entropy
         self.evaluate = evaluate
         self._reweighter = Reweighter(fitted.fit)
-        self._design = design_of(fitted.fit.sample)
-        group = resampling_groups(fitted.fit.sample)
+        # Clusters without a response are drawn too, and then bring no rows.
+        sample, panel = fitted.fit.sample, fitted.spec.panel
+        sampled, self._places = panel.sampled.sample, panel.places_in_sampled
+        self._design = design_of(sampled)
+        self._cluster = np.empty(sample.n_clusters, np.intp)
+        self._cluster[sample.cluster] = sampled.cluster[self._places]
+        group = resampling_groups(sampled)
         sizes = np.bincount(group)
         group_of_draw = np.arange(len(sizes)).repeat(sizes - 1)
         self._choices = sizes[group_of_draw]
@@ -197,21 +202,23 @@ class _Resampler:
             self._by_group[self._starts + place], minlength=len(self._factor)
         )
 
-    def _sample(self, rng: np.random.Generator) -> tuple[Sample, Array]:
+    def _sample(self, rng: np.random.Generator) -> tuple[Sample, Array] | None:
         """Make a new cluster of each draw, weighted by n / (n - 1) (Rao and Wu).
 
-        Also returns which of the original's distinct values it has.
+        Also returns which of the original's distinct values it has. None has no rows.
         """
         sample = self.fitted.fit.sample
-        counts = self._counts(rng)
+        counts = self._counts(rng)[self._cluster]
+        if not counts.any():
+            return None
         repeats = counts[sample.cluster]
         rows = np.arange(sample.nobs).repeat(repeats)  # still in ascending order
         position = np.arange(len(rows))
         copy = position - (repeats.cumsum() - repeats)[rows]
         cluster = sample.cluster[rows]
-        weight = sample.weight[rows] * self._factor[cluster]
+        weight = sample.weight[rows] * self._factor[self._cluster[cluster]]
         if self._design.chance is not None:  # The draws keep every cell's count.
-            weight *= self._design.chance_factors(rng)[rows]
+            weight *= self._design.chance_factors(rng)[self._places[rows]]
         weight /= weight.mean()
         rank = sample.rank[rows]
         mass = np.bincount(rank, weight, len(sample.values))
@@ -230,8 +237,13 @@ class _Resampler:
         ), held
 
     def __call__(self, numbers: range) -> list[pd.Series | None]:
-        original = self.fitted.fit.table
         drawn = [self._sample(stream(self.entropy, number)) for number in numbers]
+        with_rows = [each for each in drawn if each]
+        values = iter(self._values(with_rows) if with_rows else [])
+        return [next(values) if each else None for each in drawn]
+
+    def _values(self, drawn: list[tuple[Sample, Array]]) -> list[pd.Series | None]:
+        original = self.fitted.fit.table
         tables = [original.on(sample, held) for sample, held in drawn]
         masses = np.zeros((len(original.values), len(drawn)))
         totals = np.empty((len(self.fitted.fit.beta), len(drawn)))

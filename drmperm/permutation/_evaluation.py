@@ -11,6 +11,7 @@ import numpy as np
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array, Label
 from drmperm.data._panel_data import PanelData
+from drmperm.design._notes import turnover_notes
 from drmperm.estimates._contrast import AnyContrast, Contrast, GroupCodes
 from drmperm.exceptions import DataWarning, InputError, InputTypeError
 from drmperm.permutation._pvalues import Outcome, default_tolerance
@@ -32,7 +33,7 @@ from drmperm.statistics._comparison import (
 )
 from drmperm.statistics._data import TestData, no_model
 from drmperm.statistics._spec import TestSpec
-from drmperm.statistics._studentised import Studentised, check_not_thin
+from drmperm.statistics._studentised import MeasureTest, Studentised, check_not_thin
 
 # For each label, a statistic as observed at each level, or its permuted values.
 AsObserved: TypeAlias = dict[str, list[Observed]]
@@ -153,6 +154,12 @@ class _InDomain:
         if not described or np.isnan(values).any():
             return found
         found = [statistic.described(comparison, batch, at_level) for at_level in found]
+        if isinstance(statistic, Studentised):
+            data = unwrap_comparison(comparison)
+            notes = turnover_notes(
+                data.moving.design, data.panel, is_of_total(statistic)
+            )
+            found = [replace(each, notes=[*each.notes, *notes]) for each in found]
         if (estimates := statistic.estimates(comparison, batch)) is None:
             return found
         return [
@@ -218,6 +225,11 @@ class Prepared:
         return observed, {
             k: np.array([each[k][:, 1:] for each in found]) for k in labels
         }
+
+
+def is_of_total(statistic: Statistic) -> bool:
+    """Return whether a statistic tests a measure that follows the weights' scale."""
+    return isinstance(statistic, MeasureTest) and statistic.measure_at(np.nan).is_total
 
 
 def _check_has_rows(data: TestData, matched: bool) -> None:

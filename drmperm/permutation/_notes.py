@@ -9,6 +9,7 @@ from drmperm._utils.notes import Note, as_notes
 from drmperm._utils.typing import Array
 from drmperm.data._labels import show
 from drmperm.design._clusters import ClusterDesign, design_of
+from drmperm.design._notes import hidden_unit_notes
 from drmperm.estimates._composite import bias_notes
 from drmperm.exceptions import (
     ConvergenceWarning,
@@ -55,6 +56,7 @@ def run_notes(record: Record) -> list[Note]:
         *_tie_notes(record),
         *_balance_notes(record),
         *_matched_notes(record),
+        *_apart_notes(record),
         *_replicate_notes(record),
         *_failure_notes(record),
         *_conditional_notes(record),
@@ -142,7 +144,7 @@ def adjustment_notes(record: Record, alpha: float, adjust: str | None) -> list[N
     # "minp" is Holm's method across pairs, and never stricter than Holm's on all.
     method = "holm" if adjust == "minp" else adjust
     best = (
-        least * len({outcome.span for outcome in outcomes})
+        least * len({outcome.family for outcome in outcomes})
         if adjust == "minp"
         else adjusted(least, method, alpha)
     )
@@ -231,10 +233,28 @@ def _matched_notes(record: Record) -> list[Note]:
     return [Note(text)]
 
 
+def _apart_notes(record: Record) -> list[Note]:
+    """Say which rows of the table rest on more clusters than the summary counts."""
+    labels = [outcome.label for outcome in record.outcomes if outcome.apart]
+    if not labels:
+        return []
+    text = (
+        f"For {some(labels, ', ')}, the rows without {record.panel.response_name!r} "
+        "are permuted too, so there are more clusters than are counted here."
+    )
+    return [Note(text)]
+
+
 def _replicate_notes(record: Record) -> list[Note]:
-    """Say that the test has no use for replicate weights."""
-    note = "The test uses the clusters, and not the replicate weights."
-    return [Note(note)] if record.panel.replicates else []
+    """Say that the test has no use for replicate weights; warn if it should have."""
+    if not record.panel.replicates:
+        return []
+    count = len(record.panel.occasions)
+    contrasts = np.array([each.factors(count) for each in record.spec.contrasts])
+    return [
+        Note("The test uses the clusters, and not the replicate weights."),
+        *hidden_unit_notes(record.panel, contrasts),
+    ]
 
 
 def _balance_notes(record: Record) -> list[Note]:

@@ -27,6 +27,7 @@ class Outcome(Observed):
     null: Array  # NaN where a permutation failed
     exact: bool
     on_matched: bool = False  # whether it saw only the matched clusters
+    apart: bool = False  # whether rows without a response gave it other permutations
     centre: float = 0.0  # what is taken off the permuted values
     floors: tuple[float, ...] = (0.0, 0.0, 0.0)  # the least p-value of ALTERNATIVES
 
@@ -34,6 +35,11 @@ class Outcome(Observed):
     def span(self) -> tuple[int, ...]:
         """The occasions that were permuted."""
         return self.contrast.span
+
+    @property
+    def family(self) -> tuple[tuple[int, ...], bool]:
+        """What outcomes have in common if they share their arrangements."""
+        return self.span, self.apart
 
     @property
     def domain(self) -> GroupCodes:
@@ -211,10 +217,10 @@ def min_p(outcomes: Sequence[Outcome], alternative: str) -> Array:
 
     A pair stays in Holm's count until all its hypotheses are rejected.
     """
-    rows: dict[tuple[int, ...], list[int]] = {}
+    rows: dict[tuple[tuple[int, ...], bool], list[int]] = {}
     for row, outcome in enumerate(outcomes):
         if not outcome.obstacle:
-            rows.setdefault(outcome.span, []).append(row)
+            rows.setdefault(outcome.family, []).append(row)
     result = np.full(len(outcomes), np.nan)
     for places in rows.values():
         result[places] = _westfall_young([outcomes[i] for i in places], alternative)

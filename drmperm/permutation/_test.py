@@ -1,7 +1,10 @@
 """The permutation test."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from drmperm._utils.checks import (
     check_cells,
@@ -26,12 +29,12 @@ from drmperm.measures._composition import read_composition
 from drmperm.model._model import unpack
 from drmperm.permutation import _notes as test_notes
 from drmperm.permutation._engine import run_tests
-from drmperm.permutation._evaluation import check_movable
-from drmperm.permutation._pvalues import ALTERNATIVES
+from drmperm.permutation._evaluation import check_movable, is_of_total
+from drmperm.permutation._pvalues import ALTERNATIVES, Outcome
 from drmperm.permutation._record import Record
 from drmperm.permutation._results import PermutationResults, wrap_record
 from drmperm.permutation._scheme import Arrangements, Scheme
-from drmperm.statistics._base import Statistic
+from drmperm.statistics._base import Builtin, Statistic, levels_of
 from drmperm.statistics._catalogue import (
     as_given,
     check_statistics,
@@ -40,6 +43,14 @@ from drmperm.statistics._catalogue import (
     resolve,
 )
 from drmperm.statistics._spec import TestSpec
+
+
+class _Part(NamedTuple):
+    """Statistics that are permuted together, with a scheme for each contrast."""
+
+    spec: TestSpec
+    statistics: Mapping[str, Statistic]
+    schemes: list[Scheme]
 
 
 class RotatingPermutationTest(Versioned):
@@ -123,7 +134,7 @@ class RotatingPermutationTest(Versioned):
     _kind = "RotatingPermutationTest"
     _spec: TestSpec
     _statistics: Mapping[str, Statistic]
-    _schemes: list[Scheme]
+    _parts: list[_Part]
 
     def __init__(
         self,
@@ -146,7 +157,6 @@ class RotatingPermutationTest(Versioned):
         panel.check_clusters_known("The permutation test", "drmperm.estimate")
         scope = {} if standardize is None else callers_scope(eval_env, self)
         composition = read_composition(panel, standardize, reference, scope)
-        groups = None if by is None else read_groups(panel, by)
         baseline = model.baseline if model else None
         spec = TestSpec(
             panel,
@@ -155,25 +165,30 @@ class RotatingPermutationTest(Versioned):
             distinct_levels(q),
             check_choice(alternative, "alternative", ALTERNATIVES),
             check_flag(permute_unmatched, "permute_unmatched"),
-            groups,
-            _read_domains(groups, between),
-            composition,
-            check_flag(composite, "composite"),
-            getattr(data, "cov_type", None),
+            # The groups are read below, once it is known which rows need one.
+            domains=((),) if between is None else ((0, 1),),
+            composition=composition,
+            composite=check_flag(composite, "composite"),
+            cov_type=getattr(data, "cov_type", None),
         )
         if spec.composite:
             check_clustered(panel)
         if statistic is None:
             statistic = "em" if model is None else "el"
-            if groups or composition or spec.composite:
+            if by is not None or composition or spec.composite:
                 statistic = "quantile"
-        statistics = resolve(statistic, panel, names_for(spec))
+        statistics = resolve(statistic, panel.sampled, names_for(spec))
+        of_others = any(map(_has_other_response, statistics.values()))
+        groups = None if by is None else read_groups(panel, by, of_others)
+        spec = replace(spec, groups=groups, domains=_read_domains(groups, between))
         check_statistics(statistics, spec)
         self._hold(spec, statistics)
-        check_movable(panel, max(self._schemes, key=lambda s: s.n_arrangements))
+        for part in self._parts:
+            check_movable(panel, max(part.schemes, key=lambda s: s.n_arrangements))
 
     def _hold(self, spec: TestSpec, statistics: Mapping[str, Statistic]) -> None:
-        sample = spec.panel.sample
+        """Permute the rows without a response only for statistics that need them."""
+        sample = spec.panel.sampled.sample
         spans = [contrast.span for contrast in spec.contrasts]
         on_occasion = sample.seen.sum(axis=0)
         check_cells(
@@ -181,9 +196,22 @@ class RotatingPermutationTest(Versioned):
             f"The clusters of {len(spans):,} pairs",
             "Compare fewer pairs at once.",
         )
-        self._spec = spec
+        of_sampled = {
+            label: item
+            for label, item in statistics.items()
+            if spec.panel.all_rows and (is_of_total(item) or _has_other_response(item))
+        }
+        others = {k: item for k, item in statistics.items() if k not in of_sampled}
+        self._parts = []
+        for asked, chosen in ((spec, others), (spec.of_sampled(), of_sampled)):
+            if chosen:
+                schemes = [
+                    Scheme(asked.panel.sample, span, spec.permute_unmatched)
+                    for span in spans
+                ]
+                self._parts.append(_Part(asked, chosen, schemes))
+        self._spec = self._parts[0].spec
         self._statistics = statistics
-        self._schemes = [Scheme(sample, span, spec.permute_unmatched) for span in spans]
 
     def run(
         self,
@@ -214,19 +242,38 @@ class RotatingPermutationTest(Versioned):
         """
         count = check_count(n_resamples, "n_resamples")
         entropy = draw_entropy(rng)
-        runs = [Arrangements(scheme, count, entropy) for scheme in self._schemes]
-        (outcomes,) = run_tests(
-            [self._spec],
-            self._statistics,
-            runs,
-            described=True,
-            n_jobs=n_jobs,
-            progress=progress,
-        )
-        record = Record(self._spec, outcomes, count, entropy)
+        outcomes = []
+        for part in self._parts:
+            (found,) = run_tests(
+                [part.spec],
+                part.statistics,
+                [Arrangements(scheme, count, entropy) for scheme in part.schemes],
+                described=True,
+                n_jobs=n_jobs,
+                progress=progress,
+            )
+            seen = part.spec.panel.sample.seen, self._spec.panel.sample.seen
+            apart = not np.array_equal(*seen)
+            outcomes.append([replace(outcome, apart=apart) for outcome in found])
+        record = Record(self._spec, self._in_order(outcomes), count, entropy)
         too_few = test_notes.resolution_notes(record, 0.05, only_exact=True)[:1]
         give_warnings([*too_few, *test_notes.run_notes(record)])
         return wrap_record(record)
+
+    def _in_order(self, of_parts: list[list[Outcome]]) -> list[Outcome]:
+        """Merge the parts' outcomes: by contrast, then as the statistics were given."""
+        spec = self._spec
+        queues = {
+            label: queue
+            for part, queue in zip(self._parts, map(iter, of_parts), strict=True)
+            for label in part.statistics
+        }
+        return [
+            next(queues[label])
+            for _ in spec.contrasts
+            for label, item in self._statistics.items()
+            for _ in range(len(spec.domains) * len(levels_of(item, spec.levels)))
+        ]
 
     def _dump(self) -> State:
         given = {label: as_given(item) for label, item in self._statistics.items()}
@@ -239,6 +286,10 @@ class RotatingPermutationTest(Versioned):
     def __repr__(self) -> str:
         labels = ", ".join(self._statistics)
         return f"<RotatingPermutationTest of {labels} on {self._spec.panel}>"
+
+
+def _has_other_response(statistic: Statistic) -> bool:
+    return isinstance(statistic, Builtin) and statistic.response is not None
 
 
 def _read_domains(groups: Groups | None, between: Any) -> tuple[GroupCodes, ...]:

@@ -68,6 +68,17 @@ class TestSpec:
             self, panel=panel, model=model, groups=groups, composition=composition
         )
 
+    def of_sampled(self) -> Self:
+        """Ask the same of the panel with its rows that lack a response."""
+        whole = self.panel.all_rows
+        if whole is None:
+            return self
+        groups = self.groups and self.groups.of_sampled(self.panel)
+        composition = self.composition and replace(self.composition, panel=whole)
+        return replace(
+            self, panel=whole, model=None, groups=groups, composition=composition
+        )
+
     def of(self, response: Label) -> Self:
         """Ask the same of another column; of the panel's response for None."""
         if response is None:
