@@ -9,7 +9,7 @@ import pandas as pd
 from drmperm._utils.checks import check_choice, check_number, listing, unknown
 from drmperm._utils.typing import Array
 from drmperm.exceptions import InputError
-from drmperm.reporting._format import exact
+from drmperm.reporting._format import exact, percent
 
 ALTERNATIVES = ("two-sided", "less", "greater", "equivalence")
 
@@ -56,9 +56,9 @@ class Hypothesis(NamedTuple):
             return np.maximum(greater, less)
         return less if self.alternative == "less" else greater
 
-    def claim(self) -> str:
+    def claim(self, relative: bool = False) -> str:
         """Say what a significant result shows of its subject: "is below 35"."""
-        low, high = map(_shown, self.bounds)
+        low, high = (_shown(bound, relative) for bound in self.bounds)
         if self.alternative == "equivalence":
             if np.ndim(self.bounds[0]) or np.ndim(self.bounds[1]):
                 return "lies between its margins"
@@ -85,8 +85,10 @@ class Hypothesis(NamedTuple):
 NO_CHANGE = Hypothesis()
 
 
-def _shown(value: Any) -> str:
-    return "its given value" if np.ndim(value) else exact(value)
+def _shown(value: Any, relative: bool = False) -> str:
+    if np.ndim(value):
+        return "its given value"
+    return percent(value) if relative else exact(value)
 
 
 def read_hypothesis(

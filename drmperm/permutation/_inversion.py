@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, partial
+from itertools import compress
 
 import numpy as np
 
@@ -254,10 +255,9 @@ def confidence_limits(
     offset = float(ratio)
     ratio = ratio or spec.relative
     _check_invertible(record, ratio, bool(offset))
-    sides = [spec.alternative]
-    if spec.alternative in ("two-sided", "equivalence"):
-        sides = ["greater", "less"]
-    each_alpha = alpha / 2 if spec.alternative == "two-sided" else alpha
+    hypothesis = spec.hypothesis
+    sides = list(compress(["greater", "less"], hypothesis.sides))
+    each_alpha = hypothesis.tail(alpha)
     kinds = [
         _ByUndoing if can_undo(o, spec, ratio) else _ByPivot for o in record.outcomes
     ]

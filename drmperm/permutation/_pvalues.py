@@ -27,6 +27,7 @@ class Outcome(Observed):
     null: Array  # NaN where a permutation failed
     exact: bool
     on_matched: bool = False  # whether it saw only the matched clusters
+    apart: bool = False  # whether rows without a response gave it other permutations
     centre: float = 0.0  # what is taken off the permuted values
     floors: tuple[float, ...] = (0.0, 0.0, 0.0)  # the least p-value of ALTERNATIVES
     null_value: float = 0.0  # of the contrast; for equivalence, the bound more in doubt
@@ -36,6 +37,11 @@ class Outcome(Observed):
     def span(self) -> tuple[int, ...]:
         """The occasions that were permuted."""
         return self.contrast.span
+
+    @property
+    def family(self) -> tuple[tuple[int, ...], bool]:
+        """What outcomes have in common if they share their arrangements."""
+        return self.span, self.apart
 
     @property
     def domain(self) -> GroupCodes:
@@ -220,18 +226,19 @@ def _westfall_young(outcomes: Sequence[Outcome], alternative: str) -> Array:
 
 
 def min_p(outcomes: Sequence[Outcome], alternative: str) -> Array:
-    """Adjust by Westfall and Young within each pair, and by Holm across pairs."""
-    rows: dict[tuple[int, ...], list[int]] = {}
+    """Adjust by Westfall and Young within each pair, and by Holm across pairs.
+
+    A pair stays in Holm's count until all its hypotheses are rejected.
+    """
+    rows: dict[tuple[tuple[int, ...], bool], list[int]] = {}
     for row, outcome in enumerate(outcomes):
         if not outcome.obstacle:
-            rows.setdefault(outcome.span, []).append(row)
+            rows.setdefault(outcome.family, []).append(row)
     result = np.full(len(outcomes), np.nan)
     for places in rows.values():
         result[places] = _westfall_young([outcomes[i] for i in places], alternative)
-    floor = 0.0
-    factor = len(rows)
-    for places in sorted(rows.values(), key=lambda places: result[places].min()):
-        result[places] = np.maximum(factor * result[places], floor).clip(max=1)
-        floor = result[places].min()
-        factor = factor - 1
+    last = np.sort([result[places].max() for places in rows.values()])
+    order = np.argsort(result)
+    standing = len(last) - np.searchsorted(last, result[order])
+    result[order] = np.maximum.accumulate(standing * result[order]).clip(max=1)
     return result

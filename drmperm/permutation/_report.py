@@ -19,12 +19,6 @@ from drmperm.statistics._spec import TestSpec
 from drmperm.statistics._studentised import Studentised
 
 _DIRECTIONS = {"two-sided": "any change", "less": "a decline", "greater": "a rise"}
-_CLAIMS = {
-    "two-sided": "other than {}",
-    "less": "below {}",
-    "greater": "above {}",
-    "equivalence": "between {} and {}",
-}
 
 
 def summarise(record: Record, alpha: float, adjust: str | None) -> Summary:
@@ -69,14 +63,10 @@ def summarise(record: Record, alpha: float, adjust: str | None) -> Summary:
 
 
 def _alternative(spec: TestSpec) -> str:
-    claim = _claim(spec) if spec.has_margin else _DIRECTIONS[spec.alternative]
+    claim = _DIRECTIONS.get(spec.alternative)
+    if spec.has_margin:
+        claim = spec.hypothesis.claim(spec.relative).removeprefix("is ")
     return f"{spec.alternative} ({claim})"
-
-
-def _claim(spec: TestSpec) -> str:
-    """Say where the alternative puts the contrast: below -5%."""
-    shown = list(map(_format.percent if spec.relative else _format.exact, spec.values))
-    return _CLAIMS[spec.alternative].format(*shown)
 
 
 def _cluster_table(record: Record) -> Table:
@@ -188,7 +178,8 @@ def _finding(record: Record, subject: str) -> str:
         )
     if spec.has_margin:
         gap = f" for {b}, less that for {a}," * spec.is_between
-        return f"{spec.contrasts[0].phrase(subject)}{gap} is {_claim(spec)}"
+        claim = spec.hypothesis.claim(spec.relative)
+        return f"{spec.contrasts[0].phrase(subject)}{gap} {claim}"
     findings = words.findings_between if spec.is_between else words.findings
     finding = findings[ALTERNATIVES.index(spec.alternative)]
     return f"{subject} {finding}" + f" for {b} than for {a}" * spec.is_between

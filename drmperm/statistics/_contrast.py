@@ -103,7 +103,7 @@ class StudentisedContrast:
             picked = (permuted.pick(scale[:, None]) for scale in scales)
             linearised = list(map(np.multiply, linearised, picked))
         shift: Array | float = 0.0
-        of_clusters = None
+        of_clusters = of_target = None
         if self._data.spec.composite:
             moves = self._sharpened(permuted, found, of_groups)
             shift, of_clusters = map(_gap, zip(*moves, strict=True))
@@ -113,12 +113,9 @@ class StudentisedContrast:
             pairs = zip(of_groups, found, strict=True)
             slopes = _gap([np.tensordot(a, group.in_target, 1) for a, group in pairs])
             of_target = these @ slopes
-            if of_clusters is not None:
-                of_target[: len(of_clusters)] += of_clusters
-            of_clusters = of_target
             of_others = (slopes * (others @ slopes)).sum(axis=0)
         variance = permuted.variance(
-            _gap(linearised), factors, of_clusters, self._is_total
+            _gap(linearised), factors, of_clusters, self._is_total, of_target
         )
         return shift, variance + of_others
 

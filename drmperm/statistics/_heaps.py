@@ -13,6 +13,7 @@ from drmperm.estimates._contrast import AnyContrast
 from drmperm.estimates._curves import Distribution
 from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._derived import between, contrasted
+from drmperm.estimates._hypothesis import Hypothesis
 from drmperm.estimates._rounding import Rounded, find_rounding
 from drmperm.estimates._rows import from_rows
 from drmperm.measures._definition import Definition
@@ -35,7 +36,7 @@ class Guard(NamedTuple):
         found = contrasted(self.levels, [replace(contrast, groups=())])
         if len(contrast.groups) == 2:
             found = between(found, 0, 1)
-        tail = found.pvalues[0] / 2
+        tail = found.pvalues_of(Hypothesis(value))[0] / 2
         tails = (tail, 1 - tail) if found.values[0] < value else (1 - tail, tail)
         return tuple(float(self.strength * side) for side in tails)
 

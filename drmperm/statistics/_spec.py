@@ -6,16 +6,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from drmperm._utils.checks import check_choice, check_flag, check_number
+from drmperm._utils.checks import check_flag
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Array, Label
 from drmperm.basis._specification import Specification
 from drmperm.data._groups import Groups
-from drmperm.data._occasions import is_list
 from drmperm.data._other_columns import with_other_response
 from drmperm.data._panel_data import PanelData
 from drmperm.data._saving import dump_panel, from_state, load_panel, to_state
 from drmperm.estimates._contrast import AnyContrast, GroupCodes
+from drmperm.estimates._hypothesis import Hypothesis, read_hypothesis
 from drmperm.exceptions import InputError
 from drmperm.measures._composition import Composition
 
@@ -62,6 +62,11 @@ class TestSpec:
         return self.contrasts[0].relative
 
     @property
+    def hypothesis(self) -> Hypothesis:
+        low, *high = self.values
+        return Hypothesis((low, *high) if high else low, self.alternative)
+
+    @property
     def has_margin(self) -> bool:
         """Whether the null hypothesis is another than that of no change."""
         return any(self.values) or (self.relative and self.is_between)
@@ -79,7 +84,8 @@ class TestSpec:
     def with_hypothesis(self, alternative: Any, value: Any, relative: Any) -> Self:
         """Interpret the arguments that state the hypotheses."""
         relative = check_flag(relative, "relative")
-        alternative, values = read_hypothesis(alternative, value)
+        value, alternative = read_hypothesis(value, alternative)
+        values = value if alternative == "equivalence" else (value,)
         if relative and min(values) <= -1:
             raise InputError(
                 f"With relative=True, value={min(values):g} is a fall of 100% or more. "
@@ -96,6 +102,17 @@ class TestSpec:
         composition = self.composition and replace(self.composition, panel=panel)
         return replace(
             self, panel=panel, model=model, groups=groups, composition=composition
+        )
+
+    def of_sampled(self) -> Self:
+        """Ask the same of the panel with its rows that lack a response."""
+        whole = self.panel.all_rows
+        if whole is None:
+            return self
+        groups = self.groups and self.groups.of_sampled(self.panel)
+        composition = self.composition and replace(self.composition, panel=whole)
+        return replace(
+            self, panel=whole, model=None, groups=groups, composition=composition
         )
 
     def of(self, response: Label) -> Self:
@@ -120,15 +137,3 @@ class TestSpec:
         model = Specification.load(state["model"]) if state.get("model") else None
         panel = model.panel if model else load_panel(state["panel"])
         return from_state(cls, state, panel=panel, model=model)
-
-
-def read_hypothesis(alternative: Any, value: Any) -> tuple[str, tuple[float, ...]]:
-    """Return the alternative, and the null value or the two bounds."""
-    check_choice(
-        alternative, "alternative", ["two-sided", "less", "greater", "equivalence"]
-    )
-    if alternative != "equivalence":
-        return alternative, (check_number(value, "value"),)
-    if not is_list(value) or len(value) != 2 or not value[0] < value[1]:
-        raise InputError(f"Equivalence needs value=(low, high), not {value!r:.40}.")
-    return alternative, tuple(check_number(bound, "value") for bound in value)
