@@ -78,6 +78,34 @@ class Formula:
     def has_left_side(self) -> bool:
         return bool(_described(self.text).lhs_termlist)
 
+    @property
+    def left_side(self) -> str:
+        """The text of its left side, which may be empty."""
+        return " + ".join(term.name() for term in _described(self.text).lhs_termlist)
+
+    def numbers(self, panel: PanelData) -> tuple[Array, list[str]]:
+        """Return its one factor in the sample's order, NaN if missing, and doubts."""
+        columns, notes = self._columns(panel)
+        code, *others = _codes(self.text)
+        nobs = panel.sample.nobs
+        factor = Factor(code, columns, FUNCTIONS | self.scope, nobs)
+        value = factor.value
+        if others or value.ndim == 2 or value.dtype.kind not in "iufb":
+            raise InputError(
+                f"The response {code} must be one number, or true or false, for each "
+                "row. For categories, use Shares."
+            )
+        y = value.astype(float).reindex(pd.RangeIndex(nobs)).to_numpy()
+        if (np.abs(y) >= LARGEST).any():
+            raise _not_usable(code)
+        if count := int(factor.causes()[code].sum()):
+            notes.append(
+                f"{code} has no value in {counted(count, 'row')} whose columns have "
+                "one, as for the log of a negative number. They stay in the design, "
+                "but are not used."
+            )
+        return y[panel.sample.position], notes + factor.notes(~factor.missing)
+
     def on(self, panel: PanelData) -> Covariates:
         """Evaluate it, and then leave out the rows in which a factor is missing."""
         values, complete, notes = self._factors(panel)
@@ -279,16 +307,20 @@ def _doubts(column: pd.Series, name: Label) -> list[str]:
     return []
 
 
+def _not_usable(term: str) -> InputError:
+    return InputError(
+        f"{term} is not a usable number in some rows: it is infinite or too large, as "
+        "for the log of 0. No row is dropped for that: set those values to NaN, or "
+        "change the term."
+    )
+
+
 def _spread(matrix: Any, complete: Array) -> Array:
     """Check a matrix of the complete rows, and give it a row for each of the sample."""
     numbers = np.asarray(matrix)
     usable = (numbers.max(axis=0) < LARGEST) & (numbers.min(axis=0) > -LARGEST)
     if not usable.all():
-        raise InputError(
-            f"{matrix.design_info.column_names[usable.argmin()]} is not a usable "
-            "number in some rows: it is infinite or too large, as for the log of 0. No "
-            "row is dropped for that: set those values to NaN, or change the term."
-        )
+        raise _not_usable(matrix.design_info.column_names[usable.argmin()])
     if complete.all():
         return numbers
     spread = np.zeros((len(complete), numbers.shape[1]))

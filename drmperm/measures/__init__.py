@@ -6,6 +6,7 @@ from drmperm.measures._gini import Gini
 from drmperm.measures._moments import Mean, ShareBelow, Std
 from drmperm.measures._poverty import PovertyRate
 from drmperm.measures._quantiles import Quantile, QuantileRatio
+from drmperm.measures._shares import Shares
 from drmperm.measures._totals import Ratio, Total
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "QuantileRatio",
     "Ratio",
     "ShareBelow",
+    "Shares",
     "Std",
     "Total",
 ]

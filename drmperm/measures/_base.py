@@ -8,10 +8,12 @@ import numpy as np
 
 from drmperm._utils.functions import UserFunction
 from drmperm._utils.pickling import ByPath, PicklesPublicly
-from drmperm._utils.typing import Array
+from drmperm._utils.typing import Array, Label
 from drmperm.data._panel_data import PanelData
-from drmperm.exceptions import InputError
-from drmperm.measures._definition import Definition
+from drmperm.data._scope import callers_scope, for_pickle
+from drmperm.exceptions import InputError, InputTypeError
+from drmperm.measures._definition import Definition, subject_of
+from drmperm.measures._expression import Expression, is_code, names_for
 from drmperm.measures._numerical import UsersDefinition
 
 
@@ -74,6 +76,41 @@ class Measure(ABC):
         values, place = np.unique(y, return_inverse=True)
         slopes = _users_definition(self).derivative(values, np.bincount(place, mass))
         return slopes.influence()[place]
+
+    def of(self, response: Label, *, eval_env: Any = 0) -> "Measure":
+        """Return this measure of another response than the panel's.
+
+        Measures of several responses have one joint covariance, and are tested on the
+        same permutations. A row that lacks a response stays in the design.
+
+        Parameters
+        ----------
+        response : label or str
+            A column of the panel's frame, or an expression of its columns, such as
+            ``"np.log(wage)"`` or ``"status == 'employed'"``. True counts as 1. An
+            expression is run as Python code, so it must come from a trusted source.
+        eval_env : int, dict or patsy.EvalEnvironment
+            As for ``DensityRatioModel``.
+
+        Returns
+        -------
+        Measure
+
+        Examples
+        --------
+        >>> import drmperm as dp
+        >>> data = {"pay": [9, 12, 15, 20], "hours": [3, 3, 5, 5], "year": [2024] * 4}
+        >>> panel = dp.Panel.from_frame(data, "pay", "year")
+        >>> dp.estimate(panel, dp.measures.Mean().of("pay / hours")).params.to_dict()
+        {'mean of pay / hours[2024]': 3.5}
+        """
+        if not isinstance(response, str | int | tuple):
+            raise InputTypeError(
+                "response must name a column of the panel's frame, or be an expression "
+                f"such as 'np.log(wage)', not {response!r:.40}."
+            )
+        scope = names_for(response, callers_scope(eval_env))
+        return _OfResponse(self, response, scope)
 
     @staticmethod
     def from_function(
@@ -143,6 +180,50 @@ class BuiltinMeasure(PicklesPublicly, Measure):
             return super().influence(y, mass)
         y, mass = _distribution(y, mass)
         return self._define().evaluate(y, mass[:, None])[1][:, 0]
+
+
+class _OfResponse(BuiltinMeasure):
+    def __init__(self, inner: Measure, response: Label, scope: dict[str, Any]) -> None:
+        self.name = f"{name_of(inner)} of {response}"
+        self.inner = inner
+        self.response = response
+        self.scope = scope
+
+    def _split(self, panel: PanelData | None) -> list[Measure]:
+        if panel is None:
+            raise needs_columns(self)
+        values = [value for _, value in single_valued(None, self.inner, panel)]
+        if values == [self.inner]:
+            return [self]
+        return [_OfResponse(value, self.response, self.scope) for value in values]
+
+    def _define(self) -> Definition:
+        definition = definition_of(self.inner)
+        if own := definition.left_side or definition.response:
+            raise InputError(
+                f"{name_of(self.inner)} has its own response, {own}, so it cannot be "
+                f"taken of {self.response!r}. Name the response once."
+            )
+        response = self.response
+        definition.response = (
+            Expression(response, self.scope) if is_code(response) else response
+        )
+        definition.subject = subject_of(definition.subject, response)
+        definition.test_name = ""
+        return definition
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        scope = {name: for_pickle(value) for name, value in self.scope.items()}
+        state = {"name": self.name, "scope": scope}
+        return ByPath("drmperm.measures:Measure.of"), (self.inner, self.response), state
+
+
+def needs_columns(measure: Measure) -> InputError:
+    """Build the error for a measure of other columns where there is no frame."""
+    return InputError(
+        f"{name_of(measure)} needs the columns of a panel's frame. Use it in "
+        "drmperm.estimate or RotatingPermutationTest."
+    )
 
 
 def _distribution(y: Any, mass: Any) -> tuple[Array, Array]:

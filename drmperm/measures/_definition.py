@@ -66,8 +66,16 @@ class Definition:
         Its label in tables, and its name in a sentence: "the ... changed".
     needs : str
         What a distribution must have for it to exist.
-    response : label, optional
-        The column of which it is a measure, if not the panel's response.
+    response : label or callable, optional
+        The column of which it is a measure, if not the panel's response. A callable
+        maps a panel to such numbers and their doubts, and ``str`` gives its name.
+    left_side : str
+        The response that its own formula names, if any.
+    family, member : str
+        If it is one of several values, their name in a sentence, and its own label
+        among them.
+    is_part : bool
+        Whether the values of its family add up to 1.
     test_name : str
         The label of its test, if not ``name``.
     effects : tuple
@@ -93,6 +101,10 @@ class Definition:
     name = ""
     needs = ""
     response: Label = None
+    left_side = ""
+    family = ""
+    member = ""
+    is_part = False
     test_name = ""
     effects: tuple[str, ...] = ()
     levels: tuple[float, ...] = ()
@@ -107,6 +119,11 @@ class Definition:
 
     def __init__(self, subject: str) -> None:
         self.subject = subject
+
+    @property
+    def response_name(self) -> str:
+        """The name of its response; empty for the panel's own."""
+        return self.left_side if self.response is None else str(self.response)
 
     def evaluate(
         self, y: Array, masses: Array, nobs: Array | None = None
@@ -153,6 +170,13 @@ class Definition:
                 "Its function returned NaN or infinity there: make it return a number."
             )
         return f"The {self.subject} has no value {where}. {cause}"
+
+
+def subject_of(subject: str, response: Any) -> str:
+    """Name a measure with its response: mean of pay, ratio of jobless to active."""
+    if subject.startswith(("ratio to ", "share <= ")):
+        return subject.replace(" ", f" of {response} ", 1)
+    return f"{subject} {'for' if ' of ' in subject else 'of'} {response}"
 
 
 class OfDistribution(Estimator):

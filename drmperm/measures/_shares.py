@@ -1,0 +1,131 @@
+"""The distribution of a categorical column."""
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from drmperm._utils.typing import Array, Label
+from drmperm.data._columns import is_missing
+from drmperm.data._labels import as_declared, doubts, encode, show
+from drmperm.data._other_columns import later_column
+from drmperm.data._panel_data import PanelData
+from drmperm.exceptions import InputError, InputTypeError
+from drmperm.measures._base import BuiltinMeasure, Measure, needs_columns
+from drmperm.measures._definition import Definition
+from drmperm.measures._estimator import Moments
+from drmperm.measures._moments import MeansDefinition
+
+# A column with more values than this is no set of categories.
+_MOST_CATEGORIES = 200
+
+
+class Shares(BuiltinMeasure):
+    """The share of each category of a column, in the column's order.
+
+    Rows in which the column is missing stay in the design, but count in no share.
+
+    Parameters
+    ----------
+    column : label
+        A column of the panel's frame. Unless it is a pandas ``Categorical``, its
+        values are sorted.
+
+    See Also
+    --------
+    drmperm.Estimates.joint_test : Whether the shares changed, or differ between groups.
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> data = {"mor": [52, 31, 47, 60], "grade": list("abaa"), "year": [2024] * 4}
+    >>> panel = dp.Panel.from_frame(data, "mor", "year")
+    >>> dp.estimate(panel, dp.measures.Shares("grade")).params.to_dict()
+    {'share(grade: a)[2024]': 0.75, 'share(grade: b)[2024]': 0.25}
+    """
+
+    # The code and the name of the one category, once it has been split.
+    _category: tuple[int, str] | None = None
+
+    def __init__(self, column: Label) -> None:
+        if not isinstance(column, str | int | tuple):
+            raise InputTypeError(
+                f"column must name a column of the panel's frame, not {column!r:.40}. "
+                "Add it to the frame, and give its name."
+            )
+        self.column = column
+        self.name = f"shares({column})"
+
+    def _split(self, panel: PanelData | None) -> list[Measure]:
+        if self._category:
+            return [self]
+        if panel is None:
+            raise needs_columns(self)
+        labels = _Codes(self.column).read(panel)[1]
+        return [self._of_category(*pair) for pair in enumerate(map(show, labels))]
+
+    def _of_category(self, code: int, label: str) -> Measure:
+        share = copy.copy(self)
+        vars(share).update(
+            _category=(code, label), name=f"share({self.column}: {label})"
+        )
+        return share
+
+    def _define(self) -> Definition:
+        if self._category is None:
+            raise needs_columns(self)
+        return _Share(self.column, *self._category)
+
+
+@dataclass(frozen=True)
+class _Codes:
+    """The response of all the shares of a column: each row's category, as a code."""
+
+    column: Label
+
+    def read(self, panel: PanelData) -> tuple[Array, list[Label], list[str]]:
+        """Return the codes in the frame's order, their labels, and any doubts."""
+        column, notes = later_column(panel, self.column, "column of Shares")
+        known = ~is_missing(column)
+        if not known.any():
+            raise InputError(
+                f"No row has a category in {self.column!r}. Check how it was read."
+            )
+        codes = np.full(len(column), np.nan)
+        codes[known], labels = as_declared(column[known], *encode(column[known]))
+        if len(labels) > _MOST_CATEGORIES:
+            raise InputError(
+                f"{self.column!r} has {len(labels):,} values, and Shares takes at most "
+                f"{_MOST_CATEGORIES}. Group them, as with pandas.cut."
+            )
+        return codes, labels, notes + doubts(labels, self.column, "categories")
+
+    def __call__(self, panel: PanelData) -> tuple[Array, list[str]]:
+        codes, _, notes = self.read(panel)
+        return codes[panel.sample.position], notes
+
+    def __str__(self) -> str:
+        return str(self.column)
+
+
+class _Share(MeansDefinition):
+    family = "shares"
+    is_part = True
+
+    def __init__(self, column: Label, code: int, label: str) -> None:
+        super().__init__(f"share with {column} {label}")
+        self.response = _Codes(column)
+        self.member = label
+        self._code = code
+
+    def moments(self, y: Array, centre: float) -> Moments:
+        # Counting the side without the centre keeps a share of 0 or 1 exact.
+        usual = float(centre == self._code)
+        return Moments((y == self._code)[:, None] - usual, _the_share, usual)
+
+    def is_share(self, values: Array) -> bool:
+        return True
+
+
+def _the_share(means: Array) -> tuple[Array, Array]:
+    return means[0], np.ones_like(means)
