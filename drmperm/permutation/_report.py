@@ -1,12 +1,14 @@
 """The summary of a permutation test."""
 
 import math
+from dataclasses import replace
 
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.data._labels import show
 from drmperm.design._notes import NO_CLUSTERS
 from drmperm.estimates._contrast import Contrast
+from drmperm.measures._definition import subject_of
 from drmperm.permutation import _notes as test_notes
 from drmperm.permutation._notes import names, row_name
 from drmperm.permutation._pvalues import ALTERNATIVES, Outcome
@@ -14,16 +16,18 @@ from drmperm.permutation._record import Record
 from drmperm.reporting import _format
 from drmperm.reporting._format import some
 from drmperm.reporting._summary import Summary, Table, facts
-from drmperm.statistics._catalogue import KINDS, is_measure
+from drmperm.statistics._catalogue import BUILTIN, is_measure
 from drmperm.statistics._studentised import Studentised
 
+# With more measures than this, a note does not name each.
+_MOST_NAMED = 4
 _DIRECTIONS = {"two-sided": "any change", "less": "a decline", "greater": "a rise"}
 
 
 def summarise(record: Record, alpha: float, adjust: str | None) -> Summary:
     """Describe the hypothesis, the clusters and each statistic."""
     panel = record.panel
-    head = [("Response", str(panel.response_name))]
+    head = [("Response", responses_of(record))]
     if model := record.spec.model:
         head.append(("Basis", model.basis_label))
     head += [
@@ -59,6 +63,23 @@ def summarise(record: Record, alpha: float, adjust: str | None) -> Summary:
         *panel.about.notes,
     ]
     return Summary(tables, notes)
+
+
+def response_of(record: Record, outcome: Outcome) -> str:
+    """Name the response of one test."""
+    return outcome.response or str(record.panel.response_name)
+
+
+def responses_of(record: Record) -> str:
+    """Name the responses of all tests."""
+    return some((response_of(record, outcome) for outcome in record.outcomes), ", ")
+
+
+def as_shown(outcome: Outcome) -> Outcome:
+    """Let a test of two CDFs show the shares where they are farthest apart."""
+    if (gap := outcome.largest_gap) is None:
+        return outcome
+    return replace(outcome, tie=gap._replace(value=float(f"{gap.value:.7g}")))
 
 
 def _cluster_table(record: Record) -> Table:
@@ -98,9 +119,11 @@ def _contrast_table(
     for place in places:
         outcome = record.outcomes[place]
         final = pvalues[place]
-        subject, estimates = outcome.compared
+        subject, estimates = as_shown(outcome).compared
+        if not outcome.response and any(o.response for o in record.outcomes):
+            subject = subject and subject_of(subject, record.panel.response_name)
         error = outcome.pvalue_se(record.spec.alternative)
-        change, plain = outcome.change, outcome.plain
+        change, plain = as_shown(outcome).change, outcome.plain
         if test_notes.is_withheld(outcome, final, alpha):
             change, estimates = math.nan, (math.nan, math.nan)
         cells = [
@@ -177,17 +200,27 @@ def what_is_rejected(record: Record) -> list[str]:
         assert spec.groups is not None
         a, b = (show(spec.groups.labels[g]) for g in spec.domains[0])
         finding += f" for {spec.groups.name} {b} than for {spec.groups.name} {a}"
-    notes = []
-    for label, compared in subjects.items():
-        notes.append(
-            f"{label} tests whether the {some(compared, ' or the ')} {finding}."
-        )
+    notes = [
+        f"{label} tests whether the {' or the '.join(compared)} {finding}."
+        for label, compared in subjects.items()
+    ]
+    if sum(map(len, subjects.values())) > _MOST_NAMED:
+        rows = "row of a measure" if others else "row"
+        notes = [f"Each {rows} tests whether what it compares {finding}."]
     if others:
         null = record.words.exchangeable
         notes.append(
             f"For {' and '.join(others)}, the null hypothesis is that {null}. A "
             "significant result shows that the distribution changed, but not "
             "necessarily the percentile or mean shown."
+        )
+    if gaps := [outcome.label for outcome in record.outcomes if outcome.largest_gap]:
+        if set(gaps) == set(others):
+            notes[-1] = notes[-1].partition(", but not")[0] + "."
+        notes.append(
+            f"For {some(gaps, ' and ')}, the change shown is that of the share above "
+            "the value at which the gap is largest. The data chose that value, so it "
+            "tends to overstate the true change there."
         )
     return notes
 
@@ -227,14 +260,17 @@ def _legend(record: Record) -> str:
     meanings: dict[str, dict[str, None]] = {}
     for outcome in record.outcomes:
         if outcome.builtin:
-            meaning = KINDS.get(outcome.builtin, Studentised).meaning
+            kind = outcome.builtin
+            if kind == "measure" and not math.isnan(outcome.level):
+                kind = "quantile"  # of another response
+            meaning = BUILTIN.get(kind, Studentised).meaning
             if is_measure(outcome.builtin) and not _is_plain_pair(record, outcome):
                 meaning = Studentised.meaning
             elif not outcome.contrast.is_pair:
                 meaning = meaning.replace("difference", record.words.quantity)
             meanings.setdefault(meaning, {})[outcome.label] = None
     parts = [
-        f"{', '.join(labels)} is {meaning}" for meaning, labels in meanings.items()
+        f"{some(labels, ', ')} is {meaning}" for meaning, labels in meanings.items()
     ]
     observed = "".join(f"Observed for {part}. " for part in parts)
     note = f"{observed}MC error is the p-value's Monte Carlo error"

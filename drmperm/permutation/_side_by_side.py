@@ -8,7 +8,13 @@ from drmperm.data._labels import show
 from drmperm.exceptions import InputTypeError
 from drmperm.permutation import _notes as test_notes
 from drmperm.permutation._record import Record
-from drmperm.permutation._report import overlap_notes, title_of, what_is_rejected
+from drmperm.permutation._report import (
+    as_shown,
+    overlap_notes,
+    responses_of,
+    title_of,
+    what_is_rejected,
+)
 from drmperm.permutation._results import PermutationResults, unwrap_record
 from drmperm.reporting import _format
 from drmperm.reporting._summary import Summary, Table
@@ -51,13 +57,11 @@ def summary_tests(
     }:
         raise InputTypeError(
             "summary_tests needs a list or dict of what run() returns, not "
-            f"{results!r:.40}. For Estimates, use statsmodels' summary_col."
+            f"{results!r:.40}. For Estimates, use their summary_table()."
         )
     records = list(map(unwrap_record, given))
     names = (
-        results
-        if isinstance(results, Mapping)
-        else [r.panel.response_name for r in records]
+        results if isinstance(results, Mapping) else list(map(responses_of, records))
     )
     columns = distinct_labels(zip(map(str, names), records, strict=True))
     cells = [_cells(record, alpha, adjust) for record in records]
@@ -94,7 +98,7 @@ def _cells(
         outcome = record.outcomes[place]
         subject = outcome.compared[0]
         marks = "!" * record.is_doubted(place) + "*" * int(pvalue <= alpha)
-        change = _format.number(outcome.change)
+        change = _format.number(as_shown(outcome).change)
         if test_notes.is_withheld(outcome, pvalue, alpha):
             change = ""
         label = outcome.label

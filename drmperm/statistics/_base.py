@@ -61,6 +61,12 @@ class Observed:
         The cell whose effective size the reweighting lowered most.
     rotation_bias : tuple
         The p-value of that test in each group, for a composite contrast.
+    is_size : bool
+        Whether it has no sign, so that a two-sided p-value is its upper tail.
+    largest_gap : Tie, optional
+        Where two CDFs are farthest apart, and the shares there.
+    response : str
+        The name of what was measured, if not the panel's response.
     """
 
     value: float
@@ -78,6 +84,9 @@ class Observed:
     plain: float | None = None
     sizes: Reweighted | None = None
     rotation_bias: tuple[float, ...] = ()
+    is_size: bool = False
+    largest_gap: Tie | None = None
+    response: str = ""
 
 
 class NothingToTestError(InputError):
@@ -230,6 +239,7 @@ class Builtin(Statistic):
     needs_model = False
     only_pairs = True  # whether its only contrast is after minus before
     response: Label = None  # a column, in place of the panel's response
+    response_name = ""  # that, or the left side of its formula, for summaries
     own_level: float | None = None  # in place of the test's levels
     one_by_one = False  # whether it calls a user's function on each arrangement
     uses_all_groups = False  # whether a group's error needs the clusters of the others

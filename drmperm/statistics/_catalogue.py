@@ -8,6 +8,7 @@ from drmperm._utils.typing import Array
 from drmperm.data._panel_data import PanelData
 from drmperm.exceptions import DrmpermWarning, InputError, InputTypeError
 from drmperm.measures._base import Measure, definition_of
+from drmperm.measures._definition import subject_of
 from drmperm.measures._gini import Gini
 from drmperm.measures._moments import Mean, Std
 from drmperm.measures._names import labelled
@@ -18,6 +19,7 @@ from drmperm.reporting._format import test_label
 from drmperm.statistics._base import Builtin, Statistic, Wrapped, levels_of, needs_model
 from drmperm.statistics._classical import Composite, MeanDifference, T, Wilcoxon
 from drmperm.statistics._el_ratios import MeanELRatio, QuantileELRatio
+from drmperm.statistics._ks import KolmogorovSmirnov
 from drmperm.statistics._quantiles import EmpiricalQuantile, FittedQuantile
 from drmperm.statistics._score import QuantileScore
 from drmperm.statistics._spec import TestSpec
@@ -27,9 +29,12 @@ from drmperm.statistics._studentised import MeasureTest, Studentised
 def _test_of(measure: Measure) -> Builtin:
     """Return the statistic that tests a measure."""
     definition = definition_of(measure)
-    if definition.level is not None:
-        return QuantileScore(measure, definition)
-    return MeasureTest(measure, definition)
+    kind = MeasureTest if definition.level is None else QuantileScore
+    test = kind(measure, definition)
+    test.response_name = definition.response_name
+    if definition.level is not None and definition.response is not None:
+        test.name = subject_of(test.name, definition.response)
+    return test
 
 
 BUILTIN: dict[str, Builtin] = {
@@ -39,6 +44,7 @@ BUILTIN: dict[str, Builtin] = {
         Wilcoxon(),
         MeanDifference(),
         Composite(),
+        KolmogorovSmirnov(),
         EmpiricalQuantile(),
         FittedQuantile(),
         QuantileELRatio(),
