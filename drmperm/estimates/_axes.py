@@ -1,13 +1,61 @@
 """What estimates are of, and their names."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import compress, groupby, product
+from typing import NamedTuple
 
 from drmperm._utils.typing import Label
 from drmperm.data._labels import show
 from drmperm.data._occasions import Occasions
-from drmperm.estimates._contrast import AnyContrast
+from drmperm.estimates._contrast import AnyContrast, Change
+from drmperm.measures._definition import Definition, subject_of
+
+# With more values of one family than this, a sentence names only the family.
+_MOST_NAMED = 2
+
+
+class About(NamedTuple):
+    """What tables and plots say of one measure.
+
+    Attributes
+    ----------
+    response, in_full : str
+        The name of its response, and its own with that: mean of wage.
+    is_labelled : bool
+        Whether the user gave it its label.
+    family, member : str
+        As in ``Definition``. All single quantiles of a response are one family.
+    level, is_part
+        As in ``Definition``.
+    """
+
+    response: str
+    in_full: str
+    is_labelled: bool = False
+    family: str = ""
+    member: str = ""
+    level: float | None = None
+    is_part: bool = False
+
+
+def described(labelled: tuple[str, Definition], response: Label) -> About:
+    """Describe a measure that has this label, and is taken of a panel's response."""
+    label, measure = labelled
+    name = measure.left_side or str(response)
+    family, member, in_full = measure.family, measure.member, measure.subject
+    if measure.level is not None:
+        family, member = "quantiles", f"{measure.level:.10g}"
+    if measure.response is None:
+        in_full = subject_of(in_full, name)
+    prefix, found, _ = label.partition(measure.name)
+    is_labelled = not found or bool(prefix and not prefix.endswith(": "))
+    if family and (measure.response_name or prefix.endswith(": ")):
+        family = subject_of(family, name) + f" ({prefix[:-2]})" * prefix.endswith(": ")
+    member = label if is_labelled else member
+    return About(
+        name, in_full, is_labelled, family, member, measure.level, measure.is_part
+    )
 
 
 @dataclass(frozen=True)
@@ -21,11 +69,17 @@ class Axes:
     is_skewed : list of bool
         Whether each measure's Wald interval of a level allows for skewness.
     is_gap : bool
-        Whether the one group is a difference of two.
+        Whether each group is a gap between two.
     contrasts : list
         The times, all of one kind. Without any, the times are the occasions.
     negative : list of int
         The places of the relative changes whose base is negative.
+    about : list of About
+        One for each measure. Estimates of earlier releases have none.
+    gap : str
+        If the groups are those within which a gap was taken, the name of that.
+    relative_gap : {"", "levels", "contrasts"}
+        Of what a gap was taken relative to its first group, if at all.
     """
 
     measures: Sequence[str]
@@ -37,6 +91,9 @@ class Axes:
     is_gap: bool = False
     contrasts: Sequence[AnyContrast] = ()
     negative: Sequence[int] = ()
+    about: Sequence[About] = ()
+    gap: str = ""
+    relative_gap: str = ""
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -48,15 +105,82 @@ class Axes:
         """Whether each estimate is of one domain alone."""
         return not (self.contrasts or self.is_gap)
 
+    @property
+    def is_relative(self) -> bool:
+        """Whether each estimate is a fraction of another."""
+        first = self.contrasts[0] if self.contrasts else None
+        return bool(self.relative_gap) or (isinstance(first, Change) and first.relative)
+
+    @property
+    def responses(self) -> set[str]:
+        """The names of the measures' responses, where they are known."""
+        return {about.response for about in self.about}
+
+    def families(self) -> list[list[int]]:
+        """Return the places of the measures, with those of one family together."""
+        keys = [
+            (a.family, a.response) if a.family else i for i, a in enumerate(self.about)
+        ]
+        places = range(len(self.measures))
+        runs = groupby(places, keys.__getitem__ if keys else None)
+        found: list[list[int]] = []
+        for _, run in runs:
+            found.append([])
+            for i in run:  # A member that comes again starts another family.
+                if self.member(i) in map(self.member, found[-1]):
+                    found.append([])
+                found[-1].append(i)
+        return found
+
+    def member(self, place: int) -> str:
+        """Label a measure within its family."""
+        return self.about[place].member if self.about else ""
+
+    def subject(self, places: Sequence[int]) -> str:
+        """Name a measure or a family, with its response if there are several."""
+        first = places[0]
+        if not self.about:
+            return self.subjects[first]
+        about = self.about[first]
+        is_mixed = len(self.responses) > 1
+        if len(places) > 1:
+            is_named = not is_mixed or f" of {about.response}" in about.family
+            return (
+                about.family if is_named else subject_of(about.family, about.response)
+            )
+        if not is_mixed:
+            return self.subjects[first]
+        if about.is_labelled:
+            return f"{self.subjects[first]} ({about.in_full})"
+        return about.in_full
+
+    def subjects_of(self, marked: Iterable[bool]) -> list[str]:
+        """Name some measures for a note, and many values of one as their family."""
+        chosen = set(compress(range(len(self.measures)), marked))
+        found = []
+        for family in self.families():
+            places = [i for i in family if i in chosen]
+            if len(places) > _MOST_NAMED:
+                found.append(self.about[places[0]].family)
+            else:
+                found += [self.subjects[i] for i in places]
+        return list(dict.fromkeys(found))
+
     def phrase(self, subject: str) -> str:
         """Say what the estimates of one measure are, within a sentence."""
-        if not self.contrasts:
-            return subject
-        return self.contrasts[0].phrase(subject) + self.contrasts[0].per
+        gap = "relative gap in the "
+        phrase = gap * (self.relative_gap == "levels") + subject
+        if self.contrasts:
+            phrase = self.contrasts[0].phrase(phrase) + self.contrasts[0].per
+        return gap * (self.relative_gap == "contrasts") + phrase
 
     def title(self, subject: str) -> str:
         """Say what the estimates of one measure are, as a heading."""
-        phrase = self.phrase(subject) + ": difference between groups" * self.is_gap
+        phrase = self.phrase(subject)
+        if self.gap:
+            phrase += f": {self.gap}"
+        elif self.is_gap and not self.relative_gap:
+            phrase += ": difference between groups"
         return phrase[0].upper() + phrase[1:]
 
     def time_names(self, negative: bool = False) -> list[str]:
@@ -66,7 +190,8 @@ class Axes:
 
     def names(self) -> list[str]:
         """Name each estimate: mean[2020], gini[north, 2021 - 2020]."""
-        groups = [f"{show(group)}, " for group in self.groups or []] or [""]
+        gap = f"{self.gap}, " * bool(self.gap)
+        groups = [f"{show(group)}, {gap}" for group in self.groups or []] or [""]
         times = zip(self.time_names(), self.time_names(negative=True), strict=True)
         negative = set(self.negative)
         return [

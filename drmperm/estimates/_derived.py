@@ -8,17 +8,17 @@ import numpy as np
 from scipy import sparse
 
 from drmperm._utils.arrays import combined
-from drmperm._utils.checks import check_cells
+from drmperm._utils.checks import check_cells, unknown
 from drmperm._utils.notes import Note
-from drmperm._utils.typing import Array
+from drmperm._utils.typing import Array, Label
+from drmperm.data._labels import show
 from drmperm.data._occasions import Occasions
+from drmperm.estimates._axes import Axes
 from drmperm.estimates._contrast import (
     AnyContrast,
     Change,
     Slope,
     find_groups,
-    group_label,
-    over_groups,
 )
 from drmperm.estimates._data import EstimatesData
 from drmperm.exceptions import (
@@ -67,26 +67,31 @@ def contrasted(data: EstimatesData, contrasts: Sequence[AnyContrast]) -> Estimat
     first = contrasts[0]
     if isinstance(first, Change) and first.relative:
         later, earlier = (_over_time(data, (s * factors).clip(0)) for s in (1, -1))
-        found = _relative(data, contrasts, earlier, later)
+        found = _relative(data, earlier, later, contrasts=contrasts)
     else:
-        found = data.mapped(_over_time(data, factors), contrasts=contrasts)
+        jacobian = _over_time(data, factors)
+        negative = _still_negative(data, jacobian)
+        found = data.mapped(jacobian, contrasts=contrasts, negative=negative)
     return _noted(found, *first.notes)
 
 
 def _relative(
-    data: EstimatesData,
-    contrasts: Sequence[AnyContrast],
-    earlier: sparse.csr_array,
-    later: sparse.csr_array,
+    data: EstimatesData, earlier: sparse.csr_array, later: sparse.csr_array, **axes: Any
 ) -> EstimatesData:
     """Return later minus earlier over the size of earlier, by the delta method."""
-    base = data.mapped(earlier, contrasts=contrasts)
+    if data.axes.is_relative:
+        raise InputError(
+            "These estimates are relative already, and a ratio of two such fractions "
+            "is hard to read. Use relative=False for their difference."
+        )
+    base = data.mapped(earlier, **axes)
+    what = "change" if "contrasts" in axes else "gap"
     size = np.abs(base.values)
     sizes = np.abs(data.values) + np.nan_to_num(data.errors)
     zero = size <= _ZERO * (abs(later - earlier) @ sizes)
     if zero.any():
         message = (
-            f"{some(np.array(base.names)[zero])} would be a relative change from zero, "
+            f"{some(np.array(base.names)[zero])} would be a relative {what} from zero, "
             "which has no value. Use relative=False."
         )
         if zero[base.is_known].all():
@@ -96,7 +101,7 @@ def _relative(
     ratios = later @ data.values / np.copysign(size, base.values)
     jacobian = (later - earlier.multiply(ratios[:, None])).multiply(1 / size[:, None])
     negative = np.flatnonzero(base.values < 0).tolist()
-    found = data.mapped(jacobian, values, contrasts=contrasts, negative=negative)
+    found = data.mapped(jacobian, values, negative=negative, **axes)
     if data.recipe:
         found = replace(found, recipe=data.recipe.then(later - earlier, earlier))
     if zero.any():
@@ -125,21 +130,81 @@ def trend(data: EstimatesData) -> EstimatesData:
     return _noted(found, Note(text, DataWarning))
 
 
-def between(data: EstimatesData, a: Any, b: Any) -> EstimatesData:
-    """Return group b minus group a."""
+def _still_negative(data: EstimatesData, jacobian: sparse.csr_array) -> list[int]:
+    """Return the places of the new estimates that use one with a negative base."""
+    marked = np.isin(np.arange(len(data.values)), data.axes.negative)
+    return np.flatnonzero(abs(jacobian) @ marked).tolist()
+
+
+def between(
+    data: EstimatesData, a: Any, b: Any, relative: bool = False, key: Label = None
+) -> EstimatesData:
+    """Return group b against group a; with a ``key``, within each of the other keys."""
     axes = data.axes
     if axes.groups is None or axes.is_gap:
         raise InputError(
             "These estimates have no groups to compare. Use drmperm.estimate(..., "
             "by=...), and call between() once."
         )
-    codes = find_groups(axes.groups, axes.by, a, b)
-    n_measures, n_groups, n_times = axes.shape
-    gap = sparse.csr_array((over_groups(codes), ([0, 0], codes)), (1, n_groups))
-    jacobian = sparse.kron(
-        sparse.kron(sparse.identity(n_measures), gap), sparse.identity(n_times)
+    keys, compared, others = _split_groups(axes, key)
+    distinct = list(dict.fromkeys(compared))
+    first, second = (distinct[g] for g in find_groups(distinct, key or axes.by, a, b))
+    place = {pair: g for g, pair in enumerate(zip(others, compared, strict=True))}
+    within = [x for x in dict.fromkeys(others) if {(x, first), (x, second)} <= {*place}]
+    if not within:
+        raise InputError(
+            f"No group of {keys!r} has both {show(first)} and {show(second)}. Compare "
+            "two whole groups, without key=."
+        )
+    earlier, later = (
+        _of_groups(axes, [place[x, side] for x in within]) for side in (first, second)
     )
-    label = group_label(axes.groups, codes)
-    marked = np.isin(np.arange(len(data.values)), axes.negative)
-    negative = np.flatnonzero(abs(jacobian) @ marked).tolist()
-    return data.mapped(jacobian, groups=[label], is_gap=True, negative=negative)
+    name = _gap_name(show(first), show(second), relative, earlier @ data.values)
+    new: dict[str, Any] = {"groups": [name], "is_gap": True}
+    if keys:
+        new |= {"groups": within, "by": keys, "gap": name}
+    if relative:
+        new["relative_gap"] = "contrasts" if axes.contrasts else "levels"
+        found = _relative(data, earlier, later, **new)
+    else:
+        negative = _still_negative(data, later - earlier)
+        found = data.mapped(later - earlier, negative=negative, **new)
+    if lacking := [show(x) for x in others if x not in within]:
+        text = (
+            f"The gap leaves out {keys} {some(lacking, ', ')}, without rows of both "
+            f"{show(first)} and {show(second)}."
+        )
+        found = _noted(found, Note(text, DataWarning))
+    return found
+
+
+def _split_groups(axes: Axes, key: Label) -> tuple[str, list[Label], list[Label]]:
+    """Return the other keys' name, and each group's labels in the key and in those."""
+    groups = list(axes.groups or ())
+    names = [str(axes.by)]
+    if all(isinstance(group, tuple) for group in groups):
+        parts = names[0].split(", ")
+        names = parts if {*map(len, groups)} == {len(parts)} else names
+    if key is not None and str(key) not in names:
+        raise unknown("key of by=:", key, names)
+    if key is None or len(names) == 1:
+        return "", groups, [None] * len(groups)
+    k = names.index(str(key))
+    others = [group[:k] + group[k + 1 :] for group in groups]
+    return (
+        ", ".join(names[:k] + names[k + 1 :]),
+        [group[k] for group in groups],
+        [labels if len(labels) > 1 else labels[0] for labels in others],
+    )
+
+
+def _of_groups(axes: Axes, codes: list[int]) -> sparse.csr_array:
+    """Return the matrix that picks some groups' estimates."""
+    places = np.arange(np.prod(axes.shape)).reshape(axes.shape)
+    return sparse.csr_array(sparse.identity(places.size))[places[:, codes].ravel()]
+
+
+def _gap_name(a: str, b: str, relative: bool, base: Array) -> str:
+    if not relative:
+        return f"{b} - {a}"
+    return f"({b} - {a}) / |{a}|" if (base < 0).any() else f"{b} / {a} - 1"

@@ -1,11 +1,10 @@
 """How to read a table of estimates."""
 
-from itertools import compress
-
 import numpy as np
 
 from drmperm.design._degrees import FEW_DEGREES, degrees_in_words
 from drmperm.estimates._data import SIMULTANEOUS, EstimatesData
+from drmperm.reporting._format import all_of
 
 # With fewer degrees of freedom, the intervals for the level of a fitted measure of
 # spread or of a tail cover too rarely.
@@ -16,7 +15,7 @@ def reading_notes(
     data: EstimatesData, adjust: str | None, final: str | None
 ) -> list[str]:
     """Return the notes; ``final`` names the estimates if others are beside them."""
-    notes = _contrast_notes(data)
+    notes = contrast_notes(data)
     if final:
         notes.append(f"The columns after {final} belong to that estimate.")
     return notes + _interval_notes(data, adjust) + _shape_notes(data)
@@ -28,7 +27,8 @@ def _has_overlap(data: EstimatesData) -> bool:
     return count > 1 and (data.counts is None or data.counts.may_recur(count))
 
 
-def _contrast_notes(data: EstimatesData) -> list[str]:
+def contrast_notes(data: EstimatesData) -> list[str]:
+    """Say how to read a change or a gap, and how not to compare levels."""
     axes = data.axes
     notes = []
     if axes.contrasts:
@@ -38,7 +38,12 @@ def _contrast_notes(data: EstimatesData) -> list[str]:
             "Occasions share clusters, so two estimates can differ significantly even "
             "if their intervals overlap: use change()."
         )
-    if axes.negative:
+    if axes.relative_gap:
+        notes.append(
+            "A relative gap is a fraction of the first group's value: -0.05 means that "
+            "the second's is 5% lower."
+        )
+    elif axes.negative:
         notes.append(
             "Where the value before is negative, the change is divided by its absolute "
             "value, so that a fall is negative: from -5 to -10 is -1."
@@ -64,24 +69,30 @@ def _interval_notes(data: EstimatesData, adjust: str | None) -> list[str]:
     return notes
 
 
+def scored_subjects(data: EstimatesData) -> list[str]:
+    """Name the measures whose intervals are of Woodruff or score type."""
+    return data.axes.subjects_of(map(bool, data.recipe.curves if data.recipe else []))
+
+
+def not_from_errors(data: EstimatesData) -> list[str]:
+    """Name the measures whose p-values are not those of the estimate over its error."""
+    skewed = data.axes.is_skewed if data.skewness is not None else []
+    return scored_subjects(data) + data.axes.subjects_of(skewed)
+
+
 def _shape_notes(data: EstimatesData) -> list[str]:
     """Say which intervals are not symmetric, and which rest on few clusters."""
     axes = data.axes
     notes = []
-    curves = data.recipe.curves if data.recipe else []
-    if scored := [
-        axes.subjects[i] for i, of_measure in enumerate(curves) if of_measure
-    ]:
+    if scored := scored_subjects(data):
         notes.append(
-            f"For the {' and the '.join(scored)}, intervals and p-values are of "
+            f"For the {all_of(scored)}, intervals and p-values are of "
             "Woodruff or score type, and do not follow from the standard error."
         )
     fewest = data.df[data.has_error].min(initial=np.inf)
-    others = list(compress(axes.subjects, axes.is_skewed))
+    others = axes.subjects_of(axes.is_skewed)
     if others and data.skewness is not None:
-        notes.append(
-            f"Intervals for the {' and the '.join(others)} allow for skewness."
-        )
+        notes.append(f"Intervals for the {all_of(others)} allow for skewness.")
     elif not axes.contrasts and others and FEW_DEGREES <= fewest < _FEW_FOR_LEVELS:
         notes.append(
             "With so few clusters, intervals for one occasion's "
@@ -96,6 +107,6 @@ def _shape_notes(data: EstimatesData) -> list[str]:
         if 2 * fewest < data.df_design:
             note += f" With the design's {data.df_design:,.0f} it would be too narrow."
         if others:
-            note += f" That of the {' or the '.join(others)} can still be too narrow."
+            note += f" That of the {all_of(others, 'or')} can still be too narrow."
         notes.append(note)
     return notes

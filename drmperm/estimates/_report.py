@@ -16,10 +16,11 @@ from drmperm.exceptions import DrmpermWarning, InputError
 from drmperm.reporting import _format
 from drmperm.reporting._summary import Summary, Table, facts
 
+_LONGEST_FACT = 30
 _DETAILS = {"nobs": ",.0f", "clusters": ",.0f", "df": ",.1f", "deff": ".2f"}
 
 
-def _keys(axes: Axes) -> dict[str, pd.Index]:
+def key_columns(axes: Axes) -> dict[str, pd.Index]:
     """Return the columns that say what each estimate is of."""
 
     def column(labels: list, codes: Array) -> pd.Index:
@@ -29,6 +30,8 @@ def _keys(axes: Axes) -> dict[str, pd.Index]:
     keys = {"measure": column(list(axes.measures), measure)}
     if axes.groups is not None:
         keys["group"] = column(list(axes.groups), group)
+    if axes.gap:
+        keys["gap"] = column([axes.gap], 0 * group)
     if not axes.contrasts:
         keys["occasion"] = axes.occasions.index(time)
     for side in axes.contrasts[0].sides if axes.contrasts else ():
@@ -48,7 +51,7 @@ def frame(
         columns["pvalue_adj"] = data.adjusted_pvalues(adjust, alpha)
     if details:
         columns |= _details(data)
-    return pd.DataFrame(_keys(data.axes) | columns, copy=True)
+    return pd.DataFrame(key_columns(data.axes) | columns, copy=True)
 
 
 def _details(data: EstimatesData) -> dict[str, Array]:
@@ -100,13 +103,29 @@ def _beside(data: EstimatesData) -> tuple[dict[str, Array], str]:
     }, title
 
 
+def _by_family(axes: Axes, parts: list[Table]) -> list[Table]:
+    """Let the values of one measure share a table."""
+    tables = []
+    for family in axes.families():
+        own = [parts[i] for i in family]
+        if len(family) > 1:
+            is_quantile = axes.about[family[0]].level is not None
+            title = axes.title(axes.subject(family))
+            for i in family:
+                parts[i].part_of = title, "q" * is_quantile, axes.member(i)
+            # Programs index each quantile's table, so only the printing joins them.
+            own = own if is_quantile else [Table.joined(own)]
+        tables += own
+    return tables
+
+
 def summarise(
     data: EstimatesData, alpha: float, adjust: str | None, details: bool
 ) -> Summary:
-    """Lay out a table for each measure."""
+    """Lay out a table for each measure, which all its values share."""
     axes = data.axes
     table = frame(data, alpha, adjust, details)
-    keys = list(_keys(axes))[1:]
+    keys = [key for key in key_columns(axes) if key not in ("measure", "gap")]
     titles = {"group": str(axes.by), "occasion": str(axes.occasions.name)}
     tested = not axes.is_level  # Nobody asks if a mean is 0.
     if adjust and not tested and adjust not in SIMULTANEOUS:
@@ -128,8 +147,8 @@ def summarise(
         table["gain"] = data.gains
         others = {"gain": ".2f"} | others
     headers += [*shown.values(), *others]
-    tables = [facts("Estimates", [(name, value) for name, value in data.facts])]
-    for measure, subject in zip(axes.measures, axes.subjects, strict=True):
+    parts = []
+    for i, measure in enumerate(axes.measures):
         part = table[table["measure"] == measure]
         values = part[["estimate", "ci_lower", "ci_upper"]].to_numpy()
         estimate, low, high = np.reshape(
@@ -143,6 +162,12 @@ def summarise(
         for key, form in others.items():
             columns.append(["" if np.isnan(x) else format(x, form) for x in part[key]])
         rows = list(zip(*columns, strict=True))
-        tables.append(Table(axes.title(subject), rows, headers, "l" * len(keys)))
+        title_of_one = axes.title(axes.subject([i]))
+        parts.append(Table(title_of_one, rows, headers, "l" * len(keys)))
+    items = {fact[0]: fact[1] for fact in data.facts}
+    if len(data.response) > _LONGEST_FACT and len(axes.responses) > 1:
+        items["Response"] = "in each title"
+    head = facts("Estimates", list(items.items()))
+    tables = [head, *_by_family(axes, parts)]
     final = title if beside else None
     return Summary(tables, [*reading_notes(data, adjust, final), *data.notes])

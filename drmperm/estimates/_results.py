@@ -1,11 +1,12 @@
 """Estimates of measures, with their joint covariance."""
 
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
 import pandas as pd
 
-from drmperm._utils.checks import check_flag, check_level, warn
+from drmperm._utils.checks import check_choice, check_flag, check_level, warn
 from drmperm._utils.notes import give_warnings
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Label
@@ -14,7 +15,10 @@ from drmperm.estimates import _derived as derived
 from drmperm.estimates import _report as report
 from drmperm.estimates._contrast import read_changes
 from drmperm.estimates._data import SIMULTANEOUS, EstimatesData
+from drmperm.estimates._joint import ACROSS, joint_tests
 from drmperm.estimates._members import ParameterResults
+from drmperm.estimates._notes import not_from_errors
+from drmperm.estimates._table import COLUMNS, Style, paper_table
 from drmperm.exceptions import DrmpermWarning
 from drmperm.reporting._summary import Summary
 
@@ -60,6 +64,13 @@ class Estimates(ParameterResults):
         return SimpleNamespace(
             endog_names=self._data.response, exog_names=names, data=data
         )
+
+    @property
+    def default_model_infos(self) -> dict[str, Callable[[Any], str]] | None:
+        """A last row for ``summary_col``, unless stars follow from the errors."""
+        if not not_from_errors(self._data):
+            return None
+        return {"Stars, if any, follow from": lambda _: "intervals, not errors"}
 
     def change(
         self,
@@ -107,19 +118,49 @@ class Estimates(ParameterResults):
         """
         return self._derived(derived.trend(self._data))
 
-    def between(self, a: Label, b: Label) -> "Estimates":
+    def between(
+        self, a: Label, b: Label, *, relative: bool = False, key: Label = None
+    ) -> "Estimates":
         """Estimate group b minus group a.
 
         Parameters
         ----------
         a, b : label
-            Two of the groups of ``by=``.
+            Two of the groups of ``by=``, or two labels of ``key``.
+        relative : bool
+            Whether to divide by the size of a's value: -0.2 is 20% below it.
+        key : label, optional
+            One of several columns of ``by=``. The gap is then taken within each group
+            of the others: after ``by=["region", "sex"]``, ``key="sex"`` gives the gap
+            between the sexes in each region.
 
         Returns
         -------
         Estimates
         """
-        return self._derived(derived.between(self._data, a, b))
+        relative = check_flag(relative, "relative")
+        return self._derived(derived.between(self._data, a, b, relative, key))
+
+    def joint_test(self, across: str | None = None) -> pd.DataFrame:
+        """Test all the values of each measure at once, by the adjusted Wald test.
+
+        For ``Shares``, ``change().joint_test()`` asks whether the distribution changed,
+        and ``joint_test("group")`` whether it differs between the groups.
+
+        Parameters
+        ----------
+        across : {"time", "group"}, optional
+            Test that the values are the same at all times, or in all groups. By
+            default, that each change, trend or gap is 0 for all values.
+
+        Returns
+        -------
+        DataFrame
+            A row for each measure, and for each group and time that is not compared.
+            Columns ``statistic``, which is F, ``df_num``, ``df_denom`` and ``pvalue``.
+        """
+        across = None if across is None else check_choice(across, "across", ACROSS)
+        return joint_tests(self._data, across)
 
     def rotation_bias(self) -> pd.DataFrame:
         """Test the assumption of composite estimates.
@@ -185,9 +226,10 @@ class Estimates(ParameterResults):
         Returns
         -------
         DataFrame
-            Columns ``measure``; ``group``, with ``by=``; ``occasion``, or ``before``
-            and ``after``, or neither for a trend; ``estimate``, ``std_err``,
-            ``ci_lower``, ``ci_upper`` and ``pvalue``; with ``adjust``, ``pvalue_adj``;
+            Columns ``measure``; ``group``, with ``by=``; ``gap``, after ``key=``;
+            ``occasion``, or ``before`` and ``after``, or neither for a trend;
+            ``estimate``, ``std_err``, ``ci_lower``, ``ci_upper`` and ``pvalue``; with
+            ``adjust``, ``pvalue_adj``;
             with ``details``, ``nobs``, ``clusters``, ``df`` and ``deff``, and for
             composite estimates ``gain``, the plain estimate's variance over theirs.
         """
@@ -215,6 +257,49 @@ class Estimates(ParameterResults):
         """
         details = check_flag(details, "details")
         return report.summarise(self._data, check_level(alpha), adjust, details)
+
+    def summary_table(
+        self,
+        columns: str = "time",
+        *,
+        intervals: bool | None = None,
+        stars: bool = False,
+        changes: bool = False,
+        alpha: float = 0.05,
+        adjust: str | None = None,
+    ) -> Summary:
+        """Set the estimates side by side, as in the table of a paper.
+
+        Parameters
+        ----------
+        columns : {"time", "group", "measure"}
+            What the columns are. The other two make the rows.
+        intervals : bool, optional
+            Whether intervals stand under the estimates, in place of standard errors.
+            By default they do only if a quantile lies in a heap of tied values.
+        stars : bool
+            Whether to mark p-values of at most 0.1, 0.05 and 0.01.
+        changes : bool
+            Whether the changes between consecutive occasions follow the levels. Only
+            they then get stars.
+        alpha : float
+            One minus the confidence level of the intervals.
+        adjust : str, optional
+            As for ``summary_frame``. The stars then follow the adjusted p-values.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or use ``as_html``, ``as_latex`` or ``as_csv``.
+        """
+        columns = check_choice(columns, "columns", COLUMNS)
+        if intervals is None:
+            intervals = self._data.heaped is not None and bool(self._data.heaped.any())
+        flags = check_flag(intervals, "intervals"), check_flag(stars, "stars")
+        parts = [self._data]
+        if check_flag(changes, "changes"):
+            parts.append(self.change("consecutive")._data)
+        return paper_table(parts, columns, Style(*flags, check_level(alpha), adjust))
 
     def _dump(self) -> State:
         return to_state(self._data)

@@ -1,7 +1,7 @@
 """Numbers as text."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 def number(value: float, digits: int = 4) -> str:
@@ -62,6 +62,12 @@ def counted(count: int, noun: str) -> str:
 def test_label(statistic: str, level: float) -> str:
     """Label a statistic at a level, if it has one: t, el[0.05]."""
     return statistic if math.isnan(level) else f"{statistic}[{level:.10g}]"
+
+
+def all_of(subjects: Sequence[str], word: str = "and") -> str:
+    """List names that follow a "the": mean, the median and the total."""
+    *others, last = subjects
+    return f"{', the '.join(others)} {word} the {last}" if others else last
 
 
 def some(items: Iterable[str], separator: str = "; ", most: int = 4) -> str:

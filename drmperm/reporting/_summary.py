@@ -6,6 +6,7 @@ import io
 import re
 import textwrap
 from collections.abc import Callable, Iterable, Sequence
+from itertools import groupby
 from typing import Any
 
 from statsmodels.iolib import summary
@@ -29,6 +30,22 @@ _LATEX = str.maketrans(
     }
 )
 _NEGATIVE_NUMBER = re.compile(r"-(inf|[\d.]+(e[+-]?\d+)?)")
+_AT_POINT = re.compile(r"(\(?-?\d+)(\.\d+[*)]*|[*)]*)")
+_SIDES = {
+    "l": ("left", str.ljust),
+    "r": ("right", str.rjust),
+    "c": ("center", str.center),
+}
+
+
+def _on_points(cells: Sequence[str]) -> list[str]:
+    """Pad the numbers among some cells, so that their decimal points are in line."""
+    found = [_AT_POINT.fullmatch(cell) for cell in cells]
+    left, right = (max((len(m[k]) for m in found if m), default=0) for k in (1, 2))
+    return [
+        m[1].rjust(left) + m[2].ljust(right) if m else cell
+        for cell, m in zip(cells, found, strict=True)
+    ]
 
 
 def _one_line(text: str) -> str:
@@ -61,7 +78,12 @@ def _contents(table: Any) -> tuple[str, list[list[str]], list[str]]:
 
 
 class Table(PicklesPublicly, SimpleTable):
-    """A titled table of text. ``align`` has an l or an r for each column."""
+    """A titled table of text.
+
+    ``align`` has an l, an r or a c for each column. In text, the numbers of a centred
+    column have their decimal points in line. If it is ``part_of`` a larger table, that
+    gives the title of the whole, the header of its labels, and this part's label.
+    """
 
     _public_module = "drmperm.reporting"
 
@@ -71,8 +93,10 @@ class Table(PicklesPublicly, SimpleTable):
         rows: Iterable[Sequence[str]],
         headers: Sequence[str] = (),
         align: str = "l",
+        part_of: tuple[str, str, str] | None = None,
     ) -> None:
         self._sides = align
+        self.part_of = part_of
         lines = [list(row) for row in rows]
         super().__init__(lines, list(map(_one_line, headers)) or None, title=title)
 
@@ -80,6 +104,15 @@ class Table(PicklesPublicly, SimpleTable):
     def of(cls, table: SimpleTable) -> "Table":
         """Return one of statsmodels' own tables as one of these."""
         return table if isinstance(table, Table) else cls(*_contents(table))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Table"]) -> "Table":
+        """Return the table of which these are parts."""
+        first = parts[0]
+        assert first.part_of is not None
+        title, header, _ = first.part_of
+        rows = [[p.part_of[2], *row] for p in parts if p.part_of for row in p._rows]
+        return cls(title, rows, [header, *first._headers], "l" + first._align)
 
     # These read the table anew each time, so that a user's edits show.
     @property
@@ -101,9 +134,6 @@ class Table(PicklesPublicly, SimpleTable):
     def _all_rows(self) -> list[list[str]]:
         return ([self._headers] if self._headers else []) + self._rows
 
-    def _widths(self) -> list[int]:
-        return [max(map(len, column)) for column in zip(*self._all_rows(), strict=True)]
-
     def _escaped(self, escape: Callable[[str], str]) -> SimpleTable:
         """Return a plain SimpleTable, for the options of statsmodels' formats."""
         rows = [list(map(escape, row)) for row in self._rows]
@@ -114,17 +144,23 @@ class Table(PicklesPublicly, SimpleTable):
         """Return plain text, at least ``width`` characters wide."""
         if fmt_dict:
             return self._escaped(str).as_text(**fmt_dict)
-        widths = self._widths()
+        align = self._align
+        columns = [
+            _on_points(column) if side == "c" else column
+            for column, side in zip(
+                zip(*self._all_rows(), strict=True), align, strict=True
+            )
+        ]
+        widths = [max(map(len, column)) for column in columns]
         width = max(width, sum(widths) + 2 * (len(widths) - 1))
         gap, spare = divmod(width - sum(widths), max(len(widths) - 1, 1))
         widths[0] += spare
-        align = self._align
         lines = [
             (" " * gap).join(
-                cell.ljust(size) if side == "l" else cell.rjust(size)
+                _SIDES[side][1](cell, size)
                 for cell, size, side in zip(row, widths, align, strict=True)
             )
-            for row in self._all_rows()
+            for row in zip(*columns, strict=True)
         ]
         if self._headers:
             lines.insert(1, "-" * width)
@@ -139,7 +175,7 @@ class Table(PicklesPublicly, SimpleTable):
 
         def line(row: Sequence[str], tag: str) -> str:
             cells = (
-                f'<{tag} style="text-align: {"left" if side == "l" else "right"}">'
+                f'<{tag} style="text-align: {_SIDES[side][0]}">'
                 f"{html.escape(cell)}</{tag}>"
                 for cell, side in zip(row, align, strict=True)
             )
@@ -188,7 +224,7 @@ class Table(PicklesPublicly, SimpleTable):
         return self.as_latex_tabular()
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return self._title, self._rows, self._headers, self._align
+        return self._title, self._rows, self._headers, self._align, self.part_of
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         Table.__init__(self, *state)
@@ -216,19 +252,29 @@ class Summary(PicklesPublicly, summary.Summary):
         self.tables = list(tables)
         self.add_extra_txt(list(dict.fromkeys(_one_line(str(note)) for note in notes)))
 
+    def _shown(self) -> list[Table]:
+        """Return the tables, with the parts of one joined."""
+
+        def whole(table: Table) -> Any:
+            return (table.part_of[:2], table._headers) if table.part_of else id(table)
+
+        found = []
+        for _, run in groupby(map(Table.of, self.tables), whole):
+            parts = list(run)
+            found += [Table.joined(parts)] if parts[-1].part_of and parts[1:] else parts
+        return found
+
     def _notes(self) -> list[str]:
         return self.extra_txt.splitlines() if self.extra_txt else []
 
     def as_text(self) -> str:
         """Return the summary as plain text."""
-        width = max(
-            len(table.as_text().splitlines()[1]) for table in map(Table.of, self.tables)
-        )
+        width = max(len(table.as_text().splitlines()[1]) for table in self._shown())
         notes = [
             textwrap.fill(note, width, subsequent_indent="  ", break_on_hyphens=False)
             for note in self._notes()
         ]
-        tables = [table.as_text(width) for table in map(Table.of, self.tables)]
+        tables = [table.as_text(width) for table in self._shown()]
         return "\n\n".join([*tables, "\n".join(notes)]).rstrip()
 
     def as_html(self) -> str:
@@ -237,23 +283,19 @@ class Summary(PicklesPublicly, summary.Summary):
             f'<p class="tex2jax_ignore mathjax_ignore">{html.escape(note)}</p>'
             for note in self._notes()
         ]
-        return "\n".join(
-            [table.as_html() for table in map(Table.of, self.tables)] + notes
-        )
+        return "\n".join([table.as_html() for table in self._shown()] + notes)
 
     def as_latex(self) -> str:
         """Return the summary as LaTeX; it needs the booktabs package."""
         notes = [rf"\noindent {_latex(note)}" for note in self._notes()]
         return "\n\n".join(
-            [table.as_latex_tabular() for table in map(Table.of, self.tables)] + notes
+            [table.as_latex_tabular() for table in self._shown()] + notes
         )
 
     def as_csv(self) -> str:
         """Return the summary as CSV."""
         notes = _csv([note] for note in self._notes())
-        return "\n".join(
-            [table.as_csv() for table in map(Table.of, self.tables)] + [notes]
-        )
+        return "\n".join([table.as_csv() for table in self._shown()] + [notes])
 
     def __repr__(self) -> str:
         return self.as_text()

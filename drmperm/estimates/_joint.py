@@ -1,0 +1,81 @@
+"""One Wald test for all the values of a measure, as for a set of shares."""
+
+import numpy as np
+import pandas as pd
+
+from drmperm._utils.checks import warn
+from drmperm._utils.typing import Array
+from drmperm.estimates._data import EstimatesData
+from drmperm.estimates._report import key_columns
+from drmperm.exceptions import DataWarning, InputError
+from drmperm.reporting._format import some
+
+ACROSS = ("group", "time")
+
+
+def joint_tests(data: EstimatesData, across: str | None) -> pd.DataFrame:
+    """Test that each family's values are 0, or are equal ``across`` an axis."""
+    axes = data.axes
+    places = np.arange(len(data.values)).reshape(axes.shape)
+    keys = pd.DataFrame(key_columns(axes))
+    if across is None and axes.is_level:
+        raise InputError(
+            "These estimates are levels, so joint_test() needs across='time' or "
+            "across='group'. For one change or gap, call change() or between() first."
+        )
+    if across is None:
+        places = places.reshape(len(places), -1, 1)
+    elif across == "group":
+        places = places.swapaxes(1, 2)
+        keys = keys.drop(columns="group", errors="ignore")
+    else:
+        keys = keys.drop(columns=["occasion", "before", "after"], errors="ignore")
+    if across and places.shape[2] < 2:
+        raise InputError(
+            f"These estimates have only one {across}, so there is nothing to compare. "
+            + ("Give estimate() by=." if across == "group" else "Leave out across=.")
+        )
+    rows, firsts, failures = [], [], []
+    for family in axes.families():
+        name = axes.about[family[0]].family if family[1:] else axes.measures[family[0]]
+        is_whole = bool(axes.about) and axes.about[family[0]].is_part
+        for cells in places[family].swapaxes(0, 1):
+            firsts.append(cells[0, 0])
+            try:
+                test = data.wald_test(_restrictions(data, cells, is_whole), True)
+            except InputError as error:
+                failures.append((data.names[cells[0, 0]], error))
+                rows.append([name, *[np.nan] * 4])
+            else:
+                found = test.statistic, test.df_num, test.df_denom, test.pvalue
+                rows.append([name, *map(float, found)])
+    if len(failures) == len(rows):
+        raise failures[0][1]
+    if failures:
+        where = some(name for name, _ in failures)
+        warn(DataWarning(f"The tests with {where} are missing. {failures[0][1]}"))
+    table = keys.iloc[firsts].reset_index(drop=True)
+    columns = ["measure", "statistic", "df_num", "df_denom", "pvalue"]
+    return table.assign(**pd.DataFrame(rows, columns=columns))
+
+
+def _restrictions(data: EstimatesData, cells: Array, is_whole: bool) -> Array:
+    """Restrict ``cells`` : (n_values, n_compared) to 0 or, if several, to be equal."""
+    if is_whole:
+        # A category without rows says nothing, and the others fix the last share.
+        is_empty = ~(np.abs(data.values) + data.errors > 0)[cells].any(axis=1)
+        cells = cells[~is_empty][:-1]
+    is_compared = cells.shape[1] > 1
+    if is_compared:
+        cells = cells[:, data.is_known[cells].any(axis=0)]
+    used = cells[:, int(is_compared) :]
+    if not used.size:
+        raise InputError(
+            "There are too few estimates that vary for a joint test. Merge groups or "
+            "categories that have no rows."
+        )
+    matrix = np.zeros((used.size, len(data.values)))
+    matrix[np.arange(used.size), used.ravel()] = 1.0
+    if is_compared:
+        matrix[np.arange(used.size), cells[:, 0].repeat(used.shape[1])] = -1.0
+    return matrix

@@ -1,0 +1,195 @@
+"""The table of a paper: estimates side by side, over their errors or intervals."""
+
+import math
+from collections.abc import Sequence
+from itertools import groupby, product
+from typing import NamedTuple
+
+import numpy as np
+
+from drmperm._utils.notes import Note
+from drmperm._utils.typing import Array
+from drmperm.data._labels import show
+from drmperm.estimates._axes import Axes
+from drmperm.estimates._data import SIMULTANEOUS, EstimatesData
+from drmperm.estimates._notes import contrast_notes, not_from_errors
+from drmperm.estimates._report import frame
+from drmperm.reporting import _format
+from drmperm.reporting._summary import Summary, Table
+
+COLUMNS = ("measure", "group", "time")
+_STARS = (0.1, 0.05, 0.01)
+# A measure's decimals show so many digits of its usual standard error.
+_ERROR_DIGITS = 2
+_MOST_DECIMALS = 10
+# The lines that one estimate brings.
+_ESTIMATE, _BRACKET, _ROWS, _CLUSTERS = range(4)
+
+
+class Style(NamedTuple):
+    """The options of ``Estimates.summary_table``."""
+
+    intervals: bool
+    stars: bool
+    alpha: float
+    adjust: str | None
+
+
+def paper_table(parts: Sequence[EstimatesData], columns: str, style: Style) -> Summary:
+    """Lay out some estimates, and perhaps after them their changes."""
+    axes = parts[0].axes
+    decimals = _decimals(parts[0])
+    # Beside their changes, levels get no stars.
+    styles = [style._replace(stars=False)] * (len(parts) - 1) + [style]
+    cells = np.concatenate(list(map(_cells, parts, [decimals] * 2, styles)), axis=2)
+    labels = [
+        _measure_labels(axes),
+        list(map(show, axes.groups or [""])),
+        [name for part in parts for name in part.axes.time_names()],
+    ]
+    across = COLUMNS.index(columns)
+    # The measures of one group or time stand together, over their counts.
+    down = [axis for axis in (1, 2, 0) if axis != across]
+    named = [axis for axis in down if len(labels[axis]) > 1] or down[-1:]
+    rows = _rows(
+        cells.transpose(*down, across, 3),
+        [labels[axis] if axis in named else None for axis in down],
+        by_measure=down[-1] == 0,
+    )
+    stubs = ["", str(axes.by or ""), str(axes.occasions.name)]
+    headers = [*(stubs[axis] for axis in named), *labels[across]]
+    headers[-1] = headers[-1] or "estimate"
+    fixed = [labels[a][0] for a in (1, 2) if a != across and a not in named]
+    title = ", ".join(filter(None, [_title(axes), *fixed]))
+    align = "l" * len(named) + "c" * len(labels[across])
+    return Summary([Table(title, rows, headers, align)], _notes(parts, style))
+
+
+def _title(axes: Axes) -> str:
+    first, *others = axes.families()
+    if others:
+        return axes.title("estimates")
+    if axes.about and len(first) == 1 and not axes.about[0].is_labelled:
+        return axes.title(axes.about[0].in_full)
+    return axes.title(axes.subject(first))
+
+
+def _measure_labels(axes: Axes) -> list[str]:
+    families = axes.families()
+    if len(families) == 1 and len(families[0]) > 1 and axes.about[0].level is None:
+        return list(map(axes.member, families[0]))
+    labels = [
+        label if axes.about and axes.about[i].is_labelled else axes.subject([i])
+        for i, label in enumerate(axes.measures)
+    ]
+    return labels if len(set(labels)) == len(labels) else list(axes.measures)
+
+
+def _decimals(data: EstimatesData) -> list[int]:
+    """Return the decimals of each measure."""
+    found = []
+    count = len(data.axes.measures)
+    pairs = zip(
+        *(x.reshape(count, -1) for x in (data.values, data.errors)), strict=True
+    )
+    for values, errors in pairs:
+        sizes = errors if (errors > 0).any() else np.abs(values) / 100
+        usual = np.median(sizes[sizes > 0]) if (sizes > 0).any() else 1.0
+        found.append(max(_ERROR_DIGITS - 1 - math.floor(math.log10(usual)), 0))
+    return found
+
+
+def _fixed(value: float, decimals: int, keep: bool = False) -> str:
+    """Show a value; with more decimals if it must ``keep`` clear of 0."""
+    if decimals > _MOST_DECIMALS or (keep and value and not round(value, decimals)):
+        return f"{value + 0.0:.{_ERROR_DIGITS + 2 * (not keep)}g}"
+    return f"{round(value, decimals) + 0.0:.{decimals}f}"
+
+
+def _cells(data: EstimatesData, decimals: Sequence[int], style: Style) -> Array:
+    """Return the four lines of each estimate: (n_measures, n_groups, n_times, 4)."""
+    has_counts = not (data.counts is None or data.recipe is None or data.simple is None)
+    table = frame(data, style.alpha, style.adjust, has_counts)
+    table = table.reindex(columns=table.columns.union(["nobs", "clusters"]))
+    if not (data.counts and data.counts.members is not None):
+        table["clusters"] = np.nan
+    pvalues = table["pvalue_adj" if style.adjust else "pvalue"]
+    each = np.repeat(decimals, len(table) // len(decimals)).tolist()
+    cells = []
+    for row, pvalue, digits in zip(table.itertuples(), pvalues, each, strict=True):
+        estimate, bracket = "missing", ""
+        if not math.isnan(row.estimate):
+            stars = sum(pvalue <= level for level in _STARS) if style.stars else 0
+            estimate = _fixed(row.estimate, digits, bool(stars)) + "*" * stars
+        if style.intervals and not math.isnan(row.ci_lower):
+            limits = (_fixed(x, digits, True) for x in (row.ci_lower, row.ci_upper))
+            bracket = "[{}, {}]".format(*limits)
+        elif not math.isnan(row.std_err):
+            bracket = f"({_fixed(row.std_err, digits, True)})"
+        counts = (
+            "" if math.isnan(n) else f"{n:,.0f}" for n in (row.nobs, row.clusters)
+        )
+        cells.append([estimate, bracket, *counts])
+    return np.array(cells, dtype=object).reshape(*data.axes.shape, 4)
+
+
+def _rows(
+    cells: Array, labels: Sequence[list[str] | None], by_measure: bool
+) -> list[list[str]]:
+    """Lay out ``cells`` : (n_outer, n_inner, n_columns, 4), with the two axes' labels.
+
+    Counts follow each run of rows that have the same.
+    """
+    width = sum(names is not None for names in labels)
+    places = list(product(*map(range, cells.shape[:2])))
+
+    def counted(place: tuple[int, ...]) -> tuple[object, ...]:
+        return place[0] if by_measure else place, *cells[place][:, _ROWS]
+
+    runs = [list(run) for _, run in groupby(places, counted)]
+    rows = []
+    for run in runs:
+        for outer, inner in run:
+            stub = [labels[0][outer] if not inner else ""] if labels[0] else []
+            stub += [labels[1][inner]] if labels[1] else []
+            rows.append([*stub, *cells[outer, inner, :, _ESTIMATE]])
+            rows.append([*[""] * width, *cells[outer, inner, :, _BRACKET]])
+        lines = (
+            {"(rows)": _ROWS} if runs[1:] else {"Rows": _ROWS, "Clusters": _CLUSTERS}
+        )
+        for name, line in lines.items():
+            if any(counts := cells[run[0]][:, line]):
+                rows.append([*[""] * (width - 1), name, *counts])
+    return rows
+
+
+def _notes(parts: Sequence[EstimatesData], style: Style) -> list[str | Note]:
+    data = parts[-1]
+    what = "Standard errors in parentheses."
+    if style.intervals:
+        kind = "simultaneous " * (style.adjust in SIMULTANEOUS)
+        what = f"{_format.percent(1 - style.alpha)} {kind}intervals in brackets."
+    notes = [what]
+    if style.stars:
+        marks = (f"{'*' * k} p <= {level:g}" for k, level in enumerate(_STARS, 1))
+        how = f", adjusted by {style.adjust}" if style.adjust else ""
+        notes[0] += f" {', '.join(marks)}{how}."
+        if not style.intervals and (subjects := not_from_errors(data)):
+            notes.append(
+                f"For the {_format.all_of(subjects)}, the stars follow from the "
+                "intervals, which are not the estimate plus or minus a multiple of "
+                "the standard error."
+            )
+    kinds = ["standardised"] * (data.unstandardised is not None)
+    if kinds := kinds + ["composite"] * bool(data.plain):
+        notes.append(f"The estimates are {' and '.join(kinds)}.")
+    facts = [f"{name}: {value}" for name, value in data.facts if value != "none"]
+    if len(data.axes.responses) > 1:  # Then each row, or this note, names its own.
+        facts = facts[1:]
+        notes += [
+            f"{label}: the {about.in_full}."
+            for label, about in zip(data.axes.measures, data.axes.about, strict=True)
+            if about.is_labelled
+        ]
+    reading = [] if data.axes.is_level else contrast_notes(data)
+    return [*notes, *reading, "; ".join(facts) + ".", *data.notes]
