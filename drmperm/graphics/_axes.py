@@ -15,10 +15,15 @@ from drmperm.exceptions import InputTypeError, MissingDependencyError
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_COLOURS = ("#000000", "#0072b2", "#d55e00", "#009e73", "#cc79a7")
+_COLOURS = (
+    *("#000000", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00"),
+    *("#56b4e9", "#882255", "#999933", "#6a3d9a", "#888888", "#8c510a", "#e7298a"),
+)
 _MARKERS = "os^DvPX<>*hp"
 _DASHES = ("-", "--", ":", "-.")
 _MOST_TICKS = 24
+# More panels than this stand in two columns.
+_MOST_STACKED = 4
 ALERT = "#d55e00"
 
 
@@ -31,7 +36,7 @@ def get_axes(ax: "Axes | None", height: float = 4.4) -> tuple[Any, "Axes"]:
 def get_panels(
     ax: "Axes | None", count: int, height: float
 ) -> tuple[Any, list["Axes"]]:
-    """Return the figure, and so many axes of that height, one above the other."""
+    """Return the figure, and so many axes of that height, row by row."""
     if ax is not None:
         if not hasattr(ax, "xaxis"):
             raise InputTypeError(f"ax must be one matplotlib Axes, not {ax!r:.40}.")
@@ -43,14 +48,24 @@ def get_panels(
             "Plots need matplotlib, which is in drmperm's extra 'plot'. Install it "
             "with: pip install matplotlib"
         ) from error
+    width = panels_across(count)
+    depth = -(-count // width)
+    size = (7.5, depth * height) if width == 1 else (11, depth * height)
     figure, axes = pyplot.subplots(
-        count, figsize=(7.5, count * height), layout="constrained", squeeze=False
+        depth, width, figsize=size, layout="constrained", squeeze=False
     )
+    for spare in axes.flat[count:]:
+        spare.remove()
     if "inline" in pyplot.get_backend():
         vars(figure)["_ipython_display_"] = partial(_show_once, figure)
     for panel in axes.flat:
         panel.spines[["top", "right"]].set_visible(False)
-    return figure, list(axes.flat)
+    return figure, list(axes.flat[:count])
+
+
+def panels_across(count: int) -> int:
+    """Return how many of so many panels stand side by side."""
+    return 1 if count <= _MOST_STACKED else 2
 
 
 def _show_once(figure: Any) -> None:
@@ -89,6 +104,16 @@ def style(number: int, **changes: Any) -> dict[str, Any]:
         "linewidth": 1.2,
         **changes,
     }
+
+
+def draw_band(
+    ax: "Axes", x: Array, curve: Array, number: int, label: str | None
+) -> None:
+    """Draw ``curve`` : (len(x), 3), a line and the two limits of its band."""
+    value, low, high = curve.T
+    look = style(number, marker="")
+    ax.fill_between(x, low, high, color=look["color"], alpha=0.15, linewidth=0)
+    ax.plot(x, value, label=label and plain(label), **look)
 
 
 def legend(ax: "Axes", title: Any = None, reverse: bool = False) -> None:

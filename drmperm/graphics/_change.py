@@ -10,12 +10,22 @@ from drmperm._utils.arrays import slices
 from drmperm._utils.checks import check_flag, check_level, check_levels
 from drmperm._utils.notes import Note, give_warnings
 from drmperm._utils.typing import Array
+from drmperm.data._groups import read_groups
+from drmperm.data._labels import show
 from drmperm.data._panel import Panel
 from drmperm.estimates._contrast import changes_of
 from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._derived import contrasted
 from drmperm.estimates._rows import from_rows
-from drmperm.graphics._axes import bounded, check_kind, get_axes, legend, plain, style
+from drmperm.exceptions import InputError
+from drmperm.graphics._axes import (
+    bounded,
+    check_kind,
+    draw_band,
+    get_axes,
+    legend,
+    plain,
+)
 from drmperm.inference._estimates import from_fit
 from drmperm.measures._names import resolve_measures
 from drmperm.measures._quantiles import Quantile
@@ -36,6 +46,7 @@ def plot_change(
     q: Any = None,
     *,
     occasions: Any = None,
+    by: Any = None,
     relative: bool = False,
     alpha: float = 0.05,
     simultaneous: bool = False,
@@ -54,12 +65,15 @@ def plot_change(
         The probabilities. By default, 0.05 to 0.95 in steps of 0.025.
     occasions : tuple, optional
         The pair (before, after). By default, the last two.
+    by : str, list or array_like, optional
+        As for ``estimate``: a curve for each group. It needs a Panel.
     relative : bool
         Whether to draw the change in percent, which suits skewed data.
     alpha : float
         One minus the confidence level of the bands.
     simultaneous : bool
         Whether each band holds at all its quantiles together, and not point by point.
+        With ``by=``, those of all groups hold together.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
 
@@ -84,13 +98,21 @@ def plot_change(
     adjust = "minp" if check_flag(simultaneous, "simultaneous") else None
     sources: dict[str, Callable[..., EstimatesData]] = {}
     if isinstance(results, DensityRatioResults):
+        if by is not None:
+            raise InputError(
+                "The model has no groups, so by= needs the data alone. Pass a Panel."
+            )
         sources["fitted"] = partial(from_fit, unwrap_results(results))
-    sources["empirical"] = partial(from_rows, panel, groups=None)
-    tables: dict[str, list[Array]] = {name: [] for name in sources}
+    groups = None if by is None else read_groups(panel, by)
+    sources["empirical"] = partial(from_rows, panel, groups=groups)
+    names = list(map(show, groups.labels)) if groups else list(sources)
+    tables: list[Array] = []  # each (n_levels, n_curves, 3)
+    width = len(known) * (len(names) if groups else 1)
     kinds: dict[Any, Note] = {}  # Many levels give much the same warnings.
-    for part in [slice(None)] if adjust else slices(len(levels), len(known), _AT_ONCE):
+    for part in [slice(None)] if adjust else slices(len(levels), width, _AT_ONCE):
         measures = resolve_measures(list(map(Quantile, levels[part])))
-        for name, source in sources.items():
+        curves = []
+        for source in sources.values():
             data = source(measures, span=span)
             found = contrasted(data, changes_of([span], relative))
             kinds |= {note.category: note for note in found.notes}
@@ -99,20 +121,19 @@ def plot_change(
                 if adjust
                 else found.bare_limits(alpha)
             )
-            tables[name] += [*np.column_stack([found.values, limits])]
+            table = np.column_stack([found.values, limits])
+            curves.append(table.reshape(len(measures), -1, 3))
+        tables.append(np.hstack(curves))
     figure, ax = get_axes(ax)
     ax.axhline(0, color="0.6", linewidth=0.8)
-    drawn = bounded(ax, (100 if relative else 1) * np.array(list(tables.values())))
-    for number, name in enumerate(tables):
-        value, low, high = drawn[number].T
-        look = style(number)
-        look["marker"] = ""
-        ax.fill_between(levels, low, high, color=look["color"], alpha=0.15, linewidth=0)
-        ax.plot(levels, value, label=name, **look)
+    drawn = bounded(ax, (100 if relative else 1) * np.vstack(tables))
+    for number, name in enumerate(names):
+        draw_band(ax, levels, drawn[:, number], number, name)
     before, after = (known.names[k] for k in span)
     what = f"change in {panel.response_name}{' (%)' * relative}"
     ax.set(xlabel="quantile", ylabel=plain(f"{what}, {known.name} {before} to {after}"))
     give_warnings(kinds.values())
     kind = "simultaneous" if adjust else "pointwise"
-    legend(ax, f"with {_format.percent(1 - alpha)}\n{kind} bands")
+    of_groups = f"{groups.name}, " if groups else ""
+    legend(ax, f"{of_groups}with {_format.percent(1 - alpha)}\n{kind} bands")
     return figure

@@ -1,27 +1,28 @@
 """Plots of estimates."""
 
+from itertools import product
 from textwrap import fill
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from drmperm._utils.checks import (
-    check_choice,
-    check_flag,
-    check_level,
-    warn,
-)
+from drmperm._utils.checks import check_choice, check_flag, check_level, warn
 from drmperm._utils.typing import Array
 from drmperm.data._labels import show
 from drmperm.estimates._axes import Axes as EstimateAxes
+from drmperm.estimates._contrast import Change
+from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._results import Estimates, unwrap_estimates
+from drmperm.estimates._simultaneous import MaxTAdjustment
 from drmperm.exceptions import DrmpermWarning
 from drmperm.graphics._axes import (
     bounded,
     check_kind,
+    draw_band,
     get_panels,
     label_places,
     legend,
+    panels_across,
     plain,
     style,
     time_axis,
@@ -38,9 +39,20 @@ _DODGE = 0.3
 # With more groups than styles and at most so many times, they get a row each.
 _MOST_LINES = 5
 _MOST_TIMES_IN_ROWS = 3
+# Without groups, so many contrasts get a row each.
+_MOST_CONTRASTS_IN_ROWS = 6
+# Fewer quantiles than this get a panel each, unless they make only a few curves.
+_LEAST_QUANTILES = 5
 _INCHES_PER_ROW = 0.16
 _MOST_INCHES = 200
 _LETTERS_PER_INCH = 10
+
+
+class _Panel(NamedTuple):
+    """The measures that share one axes, and whether as "lines", "rows" or "curves"."""
+
+    measures: list[int]
+    kind: str
 
 
 def plot_estimates(
@@ -53,8 +65,9 @@ def plot_estimates(
 ) -> "Figure":
     """Draw estimates over time, or their changes or trends, with their intervals.
 
-    Each measure gets a panel, and each group a line. A few estimates of many groups are
-    drawn as a forest plot, sorted by the last of them.
+    Each measure gets a panel, and each group a line. A few contrasts, or a few
+    estimates of many groups, are drawn as a forest plot. A list of quantiles is drawn
+    as a curve for each group and time, with bands that all hold together.
 
     Parameters
     ----------
@@ -63,7 +76,7 @@ def plot_estimates(
     measure : str, optional
         The label of one measure. By default, all; on a given ``ax``, the first.
     alpha : float
-        One minus the confidence level of each interval.
+        One minus the confidence level of each interval, or of the bands.
     log : bool
         Whether to draw the estimates on a log axis.
     ax : matplotlib.axes.Axes, optional
@@ -84,60 +97,167 @@ def plot_estimates(
     data = unwrap_estimates(estimates)
     axes = data.axes
     labels = list(axes.measures)
-    chosen = list(range(len(labels)))
+    families = axes.families()
     if measure is not None:
-        chosen = [labels.index(check_choice(measure, "measure", labels))]
-    elif ax is not None and len(labels) > 1:
-        chosen = [0]
+        families = [[labels.index(check_choice(measure, "measure", labels))]]
+    panels = [panel for family in families for panel in _panels(axes, family)]
+    if ax is not None and len(panels) > 1:
+        del panels[1:]
         warn(
             DrmpermWarning(
                 f"One ax holds one measure, so only {labels[0]!r} is drawn. Name it in "
                 "measure=, or leave out ax= for a panel of each."
             )
         )
-    log = check_flag(log, "log")
-    table = np.column_stack([data.values, data.limits(check_level(alpha))])
-    table = table.reshape(*axes.shape, 3)
-    _, n_groups, n_times = axes.shape
-    in_rows = n_groups > _MOST_LINES and n_times <= _MOST_TIMES_IN_ROWS
-    in_rows |= n_groups > 1 and len(axes.occasions) == 1
-    height = 4.4 if len(chosen) == 1 else 3.0
-    if in_rows:
-        height = max(height, 1.2 + _INCHES_PER_ROW * n_groups * (n_times + 1) / 2)
-    figure, panels = get_panels(
-        ax, len(chosen), min(height, _MOST_INCHES / len(chosen))
+    log, alpha = check_flag(log, "log"), check_level(alpha)
+    height = max(_height(axes, panel, len(panels)) for panel in panels)
+    figure, places = get_panels(
+        ax, len(panels), min(height, _MOST_INCHES / len(panels))
     )
-    for i, panel in zip(chosen, panels, strict=True):
-        (_draw_rows if in_rows else _draw_lines)(panel, axes, table[i])
+    across = panels_across(len(panels))
+    tables: dict[float, Array] = {}
+    for number, (panel, place) in enumerate(zip(panels, places, strict=True)):
+        is_band = panel.kind == "curves"
+        each = _each_alpha(data, panel.measures, alpha) if is_band else alpha
+        if each not in tables:
+            table = np.column_stack([data.values, data.limits(each)])
+            tables[each] = table.reshape(*axes.shape, 3)
+        table = tables[each][panel.measures]
+        _DRAW[panel.kind](place, axes, panel.measures, table)
         if log:
-            use_log(panel, "x" if in_rows else "y", table[i][np.isfinite(table[i])])
-        title = axes.title(axes.subjects[i])
-        level = f", with {_format.percent(1 - alpha)} intervals"
-        panel.set_title(plain(title + level), loc="left", fontsize="medium")
-        what = axes.phrase(f"{axes.subjects[i]} of {data.response}")
-        what = "difference in the " * axes.is_gap + what
-        if in_rows and n_times == 1 and all(c.sides for c in axes.contrasts):
-            what += f", {axes.time_names()[0]}"
-        if in_rows:
-            panel.set_xlabel(plain(what))
-            continue
-        panel.set_ylabel(plain(fill(what, int(_LETTERS_PER_INCH * height))))
-        if panel is not panels[-1]:  # The panels share their times.
-            panel.tick_params(labelbottom=False)
-            panel.set_xlabel("")
+            side = "x" if panel.kind == "rows" else "y"
+            use_log(place, side, table[np.isfinite(table)])
+        around = "simultaneous bands" if is_band else "intervals"
+        title = f"{axes.title(axes.subject(panel.measures))}, with "
+        title += f"{_format.percent(1 - alpha)} {around}"
+        title = fill(title, 80 if across == 1 else 52)
+        place.set_title(plain(title), loc="left", fontsize="medium")
+        what = _quantity(data, panel)
+        if panel.kind == "rows":
+            place.set_xlabel(plain(fill(what, 70 // across)))
+        else:
+            place.set_ylabel(plain(fill(what, int(_LETTERS_PER_INCH * height))))
+        below = panels[number + across :][:1]
+        if panel.kind == "lines" and below and below[0].kind == "lines":
+            place.tick_params(labelbottom=False)  # The panels share their times.
+            place.set_xlabel("")
     return figure
 
 
-def _draw_lines(ax: "Axes", axes: EstimateAxes, table: Array) -> None:
-    """Draw ``table`` : (n_groups, n_times, 3), with the times along the x axis."""
+def _panels(axes: EstimateAxes, family: list[int]) -> list[_Panel]:
+    """Choose how to draw one measure, or the values of one."""
+    _, n_groups, n_times = axes.shape
+    is_short = n_times <= _MOST_TIMES_IN_ROWS and (bool(axes.contrasts) or n_times == 1)
+    if len(family) > 1:
+        about, is_few = axes.about[family[0]], n_groups * n_times <= _MOST_LINES
+        if about.level is not None:
+            if len(family) >= _LEAST_QUANTILES or (is_few and len(family) > 2):
+                return [_Panel(family, "curves")]
+        elif is_short and is_few:
+            return [_Panel(family, "rows")]
+        elif about.is_part and n_groups == 1:
+            return [_Panel(family, "lines")]
+    if n_groups == 1:
+        in_rows = 0 < len(axes.contrasts) <= _MOST_CONTRASTS_IN_ROWS
+    else:
+        in_rows = is_short or (
+            n_groups > _MOST_LINES and n_times <= _MOST_TIMES_IN_ROWS
+        )
+    return [_Panel([i], "rows" if in_rows else "lines") for i in family]
+
+
+def _height(axes: EstimateAxes, panel: _Panel, n_panels: int) -> float:
+    if panel.kind != "rows":
+        return 4.4 if n_panels == 1 else 3.0
+    sizes = [len(panel.measures), *axes.shape[1:]]
+    n_rows = next((size for size in sizes if size > 1), 1)
+    return max(2.0, 1.6 + _INCHES_PER_ROW * (n_rows + float(np.prod(sizes))) / 2)
+
+
+def _each_alpha(data: EstimatesData, measures: list[int], alpha: float) -> float:
+    """Return the level at which the intervals of some measures hold together."""
+    places = np.arange(len(data.values)).reshape(data.axes.shape)[measures].ravel()
+    places = places[data.has_error[places]]
+    if not places.size:
+        return alpha
+    return MaxTAdjustment(data.covariance[np.ix_(places, places)]).level(alpha)
+
+
+def _quantity(data: EstimatesData, panel: _Panel) -> str:
+    """Say what the axis of the estimates shows."""
+    axes, first = data.axes, panel.measures[0]
+    what = f"{axes.subjects[first]} of {data.response}"
+    if axes.about:
+        about = axes.about[first]
+        what = axes.subjects[first] if about.is_labelled else about.in_full
+        if len(panel.measures) > 1:
+            what = (
+                about.family if about.level is None else f"quantile of {about.response}"
+            )
+    contrast = axes.contrasts[0] if axes.contrasts else None
+    if contrast and not (contrast.sides or axes.relative_gap):
+        what = f"{contrast.words.quantity} of the {what}"
+    else:
+        what = axes.phrase(what)
+    what = "difference in the " * (axes.is_gap and not axes.relative_gap) + what
+    has_time_row = panel.kind == "rows" and len(panel.measures) * axes.shape[1] == 1
+    if axes.shape[2] == 1 and panel.kind != "lines" and not has_time_row:
+        what += f", {_times(axes)[0]}" * (contrast is None or bool(contrast.sides))
+    return what
+
+
+def _times(axes: EstimateAxes) -> list[str]:
+    """Name each time briefly, and a period by its ends."""
+
+    def period(codes: tuple[int, ...]) -> str:
+        names = [axes.occasions.names[k] for k in codes]
+        if len(codes) > 2 and (np.diff(codes) == 1).all():
+            return f"avg({names[0]} to {names[-1]})"
+        return f"avg({', '.join(names)})" if names[1:] else names[0]
+
+    return [
+        f"{period(c.after)}\nagainst {period(c.before)}"
+        if isinstance(c, Change) and not c.is_pair
+        else name
+        for c, name in zip(
+            axes.contrasts or [None] * axes.shape[2], axes.time_names(), strict=True
+        )
+    ]
+
+
+def _labels(axes: EstimateAxes, measures: list[int]) -> list[tuple[str, list[str]]]:
+    """Return the title and the labels of the measures, the groups and the times."""
+    return [
+        ("", list(map(axes.member, measures))),
+        (str(axes.by or ""), list(map(show, axes.groups or [""]))),
+        (str(axes.occasions.name), _times(axes)),
+    ]
+
+
+def _series(dimensions: list[tuple[str, list[str]]]) -> tuple[str, list[str]]:
+    """Return the title of a legend, and a label for each line that some axes make."""
+    varying = [each for each in dimensions if len(each[1]) > 1]
+    names = product(*(labels for _, labels in varying))
+    return ", ".join(t for t, _ in varying if t), list(map(", ".join, names))
+
+
+def _draw_lines(
+    ax: "Axes", axes: EstimateAxes, measures: list[int], table: Array
+) -> None:
+    """Draw ``table`` : (n_measures, n_groups, n_times, 3), with the times along x."""
     if not axes.contrasts:
         places = time_axis(ax, axes.occasions, axes.occasions.in_order())
     else:
         places = np.arange(axes.shape[2])
-        label_places(ax.xaxis, axes.time_names(), axes.occasions.name)
+        label_places(ax.xaxis, _times(axes), axes.occasions.name)
         ax.set_xlim(-0.5, len(places) - 0.5)
     if not axes.is_level:
         ax.axhline(0, color="0.6", linewidth=0.8)
+    dimensions = _labels(axes, measures)[:2]
+    title, names = _series(dimensions)
+    if len(names) == 1:
+        title, names = dimensions[1]
+    table = table.reshape(len(names), -1, 3)
     step = np.diff(places).min() if len(places) > 1 else 1.0
     shifts = _DODGE * step * (np.arange(len(table)) - (len(table) - 1) / 2) / len(table)
     for number, (value, low, high) in enumerate(bounded(ax, table).transpose(0, 2, 1)):
@@ -145,29 +265,64 @@ def _draw_lines(ax: "Axes", axes: EstimateAxes, table: Array) -> None:
         if axes.contrasts:
             look["linestyle"] = "none"
         x = places + shifts[number]
-        label = plain(show(axes.groups[number])) if axes.groups else None
         ax.vlines(x, low, high, color=look["color"], linewidth=3, alpha=0.35)
-        ax.plot(x, value, label=label, **look)
-    if axes.groups:
-        legend(ax, axes.by)
+        ax.plot(x, value, label=plain(names[number]), **look)
+    if any(names):
+        legend(ax, title)
 
 
-def _draw_rows(ax: "Axes", axes: EstimateAxes, table: Array) -> None:
-    """Draw the same with a row for each group, and missing ones at the bottom."""
-    assert axes.groups is not None
-    order = np.argsort(np.nan_to_num(table[:, -1, 0], nan=-np.inf), kind="stable")
-    rows = np.arange(len(order))
-    if axes.contrasts:
+def _draw_rows(
+    ax: "Axes", axes: EstimateAxes, measures: list[int], table: Array
+) -> None:
+    """Draw the same as a forest plot: a row for each measure, or group, or time.
+
+    Many groups are sorted by their last estimate, with missing ones at the bottom.
+    """
+    dimensions = _labels(axes, measures)
+    down = next((k for k in (0, 1) if table.shape[k] > 1), 2)
+    row_title, labels = dimensions.pop(down)
+    if down and axes.groups and len(axes.groups) == 1:
+        labels = [f"{dimensions[1][1][0]},\n{label}" for label in labels]
+    title, names = _series(dimensions)
+    table = np.moveaxis(table, down, 0).reshape(len(labels), len(names), 3)
+    rows = np.arange(len(labels))
+    order = rows[::-1]
+    if down == 1 and len(labels) > _MOST_LINES:
+        order = np.argsort(np.nan_to_num(table[:, -1, 0], nan=-np.inf), kind="stable")
+    if not axes.is_level:
         ax.axvline(0, color="0.6", linewidth=0.8)
-    times = axes.time_names()
+    dodge = min(_DODGE, 2 * _DODGE / len(names))
     for number, (value, low, high) in enumerate(
         bounded(ax, table[order], "x").transpose(1, 2, 0)
     ):
         look = style(number, linestyle="none")
-        y = rows - _DODGE * (number - (len(times) - 1) / 2)
+        y = rows - dodge * (number - (len(names) - 1) / 2)
         ax.hlines(y, low, high, color=look["color"], linewidth=3, alpha=0.35)
-        ax.plot(value, y, label=plain(times[number]), **look)
-    ax.set_yticks(rows, [plain(show(axes.groups[g])) for g in order], fontsize="small")
-    ax.set(ylabel=plain(axes.by), ylim=(-1, len(rows)))
-    if len(times) > 1:
-        legend(ax, axes.occasions.name)
+        ax.plot(value, y, label=plain(names[number]), **look)
+    ax.set_yticks(rows, [plain(labels[k]) for k in order], fontsize="small")
+    ax.set(ylabel=plain(row_title), ylim=(-0.7, len(rows) - 0.3))
+    if len(names) > 1:
+        legend(ax, title)
+
+
+def _draw_curves(
+    ax: "Axes", axes: EstimateAxes, measures: list[int], table: Array
+) -> None:
+    """Draw the same with the quantiles along x, and a curve for each group and time."""
+    levels = np.array([axes.about[i].level for i in measures], dtype=float)
+    order = np.argsort(levels, kind="stable")
+    dimensions = _labels(axes, measures)[1:]
+    title, names = _series(dimensions)
+    if len(names) == 1:
+        title, names = dimensions[0]
+    if not axes.is_level:
+        ax.axhline(0, color="0.6", linewidth=0.8)
+    curves = bounded(ax, table[order].reshape(len(levels), len(names), 3))
+    for number, name in enumerate(names):
+        draw_band(ax, levels[order], curves[:, number], number, name)
+    ax.set_xlabel("quantile")
+    if any(names):
+        legend(ax, title)
+
+
+_DRAW = {"lines": _draw_lines, "rows": _draw_rows, "curves": _draw_curves}

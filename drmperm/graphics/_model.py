@@ -8,6 +8,8 @@ from scipy.ndimage import gaussian_filter1d
 
 from drmperm._utils.checks import check_flag, check_levels
 from drmperm._utils.typing import Array
+from drmperm.data._panel import Panel, panel_in
+from drmperm.data._panel_data import PanelData
 from drmperm.data._sample import cumulative_share, quantile_index
 from drmperm.design._degrees import critical_values
 from drmperm.graphics._axes import (
@@ -74,11 +76,14 @@ def _scale(
 
 
 def _grid(model: FittedModel, log: bool) -> Array:
-    """Span the responses, without the far tails."""
-    sample = model.fit.sample
-    forward, back = _scale(sample.values, log)
-    ends = quantile_index(cumulative_share(sample.mass), np.array([0.005, 0.995]))
-    low, high = forward(sample.values[ends if ends[0] < ends[1] else [0, -1]])
+    return _span(model.fit.sample.values, model.fit.sample.mass, log)
+
+
+def _span(values: Array, mass: Array, log: bool) -> Array:
+    """Span ascending responses, without the far tails."""
+    forward, back = _scale(values, log)
+    ends = values[quantile_index(cumulative_share(mass), np.array([0.005, 0.995]))]
+    low, high = forward(ends if ends[0] < ends[1] else values[[0, -1]])
     return back(low + (high - low) * np.linspace(-0.03, 1.03, 400))
 
 
@@ -93,8 +98,30 @@ def _density(z: Array, masses: Array, nobs: int, at: Array) -> Array:
     return gaussian_filter1d(binned / step, width / step, mode="constant")
 
 
+def _empirical_cdfs(
+    panel: PanelData, occasions: Any, log: bool, ax: "Axes | None"
+) -> "Figure":
+    """Draw the occasions' own CDFs on one scale."""
+    known, sample = panel.occasions, panel.sample
+    codes = known.in_order() if occasions is None else known.sequence(occasions)
+    figure, ax = get_axes(ax)
+    used = panel.has_response & np.isin(sample.time, codes)
+    x = _span(sample.y[used], sample.weight[used], log)
+    for number, k in enumerate(codes):
+        rows = used & (sample.time == k)
+        if rows.any():
+            cdf = np.r_[0, cumulative_share(sample.weight[rows])]
+            shares = cdf[np.searchsorted(sample.y[rows], x, side="right")]
+            ax.plot(x, shares, label=plain(known.names[k]), **style(number, marker=""))
+    if log:
+        use_log(ax, "x", sample.y[used])
+    ax.set(xlabel=plain(panel.response_name), ylabel="share at or below", ylim=(0, 1))
+    legend(ax, known.name)
+    return figure
+
+
 def plot_cdf(
-    results: DensityRatioResults,
+    results: DensityRatioResults | Panel,
     *,
     occasions: Any = None,
     log: bool = False,
@@ -102,12 +129,13 @@ def plot_cdf(
 ) -> "Figure":
     """Draw each occasion's fitted CDF over its empirical one, in a row of its own.
 
-    The gap between them is coloured. ``plot_pp`` says whether it is chance.
+    The gap between them is coloured. ``plot_pp`` says whether it is chance. For a
+    panel, the occasions' weighted CDFs are drawn over one another.
 
     Parameters
     ----------
-    results : DensityRatioResults
-        The fitted model.
+    results : DensityRatioResults or Panel
+        The fitted model, or the data alone.
     occasions : list, optional
         The occasions to draw. By default, all.
     log : bool
@@ -126,7 +154,10 @@ def plot_cdf(
     >>> fit = dp.DensityRatioModel(data.mor, data.year, data.mill).fit()
     >>> figure = dp.graphics.plot_cdf(fit, occasions=[2023, 2024])
     """
-    model = _unwrap(results)
+    if isinstance(results, Panel):
+        return _empirical_cdfs(panel_in(results), occasions, check_flag(log, "log"), ax)
+    check_kind(results, DensityRatioResults, "DensityRatioModel.fit or Panel")
+    model = unwrap_results(results)
     codes = _codes(model, occasions)
     x = _grid(model, check_flag(log, "log"))
     figure, ax = _rows(model, codes, ax, "CDF from 0 to 1")

@@ -29,7 +29,7 @@ from drmperm.graphics._axes import (
 from drmperm.permutation._notes import adjustment_notes, names, resolution_notes
 from drmperm.permutation._pvalues import Outcome
 from drmperm.permutation._record import Record
-from drmperm.permutation._report import title_of
+from drmperm.permutation._report import response_of, title_of
 from drmperm.permutation._results import PermutationResults, unwrap_record
 from drmperm.reporting import _format
 
@@ -39,6 +39,7 @@ if TYPE_CHECKING:
 
 # The marker and the fill for each kind of significant test.
 _MARKS = {
+    "changed": ("D", "black"),
     "fell": ("v", "black"),
     "rose": ("^", "white"),
     "in a tie: a share changed": ("s", "0.8"),
@@ -110,7 +111,9 @@ def plot_null(
     times = f"{record.words.noun} from {before} to {after}"
     if outcome.contrast.is_pair:
         times = f"{after} against {before}"
-    what = " of ".join(filter(None, [outcome.compared[0], str(panel.response_name)]))
+    what, response = outcome.compared[0], response_of(record, outcome)
+    if not (outcome.response and response in what):
+        what = " of ".join(filter(None, [what, response]))
     if outcome.domain:
         what += f" in {show(record.group_of(outcome))}"
     ax.set_xlabel(plain(f"{outcome.label}: {what}, {panel.occasions.name} {times}"))
@@ -126,9 +129,16 @@ def _finding(record: Record, place: int) -> str:
         return "the model misfits"
     if outcome.tie:
         return "in a tie: a share changed"
+    if outcome.is_size:
+        return "changed"
     if outcome.is_contrary:
         return "changed, but not as drawn"
     return "rose" if outcome.rose else "fell"
+
+
+def _response(record: Record, label: str) -> str:
+    """Name the response of the statistic with this label."""
+    return response_of(record, next(o for o in record.outcomes if o.label == label))
 
 
 def _line_name(record: Record, outcome: Outcome) -> str:
@@ -155,7 +165,7 @@ def _draw_trends(
         ax.plot(places, line, label=plain(text), **style(number, marker=""))
     if log:
         use_log(ax, "y", np.array([outcome.estimates for _, outcome in drawn]))
-    ax.set_ylabel(plain(record.panel.response_name))
+    ax.set_ylabel(plain(_response(record, label)))
     legend(ax, reverse=True)
 
 
@@ -224,7 +234,9 @@ def plot_history(
     codes = list(dict.fromkeys(k for pair in record.spans for k in pair))
     codes = sorted(codes) if occasions.ordered else codes
     lines: dict[str, dict[int, float]] = {}
-    marks: dict[str, list[tuple[int, float]]] = {"fell": [], "rose": []}
+    marks: dict[str, list[tuple[int, float]]] = {}
+    if not any(o.is_size for o in record.outcomes if o.label == label):
+        marks = {"fell": [], "rose": []}
     for place, outcome in enumerate(record.outcomes):
         if outcome.label != label or outcome.obstacle:
             continue
@@ -267,7 +279,7 @@ def plot_history(
             markersize=10,
             label=name,
         )
-    response = record.panel.response_name
+    response = _response(record, label)
     ax.set_ylabel(plain(response if estimated else f"{label} of {response}"))
     against = "the occasion before"
     if any(codes.index(b) - codes.index(a) != 1 for a, b in record.spans):

@@ -131,7 +131,7 @@ def test_estimates_by_group_and_the_change_at_every_quantile():
     )
     gap = found.trend().between(0, 1)
     assert_allclose(
-        lines(graphics.plot_estimates(gap))["1 - 0"].get_ydata(), gap.params[:1]
+        graphics.plot_estimates(gap).axes[0].lines[-1].get_xdata(), gap.params[:1]
     )
     drawn = lines(graphics.plot_change(FIT, [0.25, 0.5]))
     assert_allclose(
