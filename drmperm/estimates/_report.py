@@ -169,5 +169,8 @@ def summarise(
         items["Response"] = "in each title"
     head = facts("Estimates", list(items.items()))
     tables = [head, *_by_family(axes, parts)]
+    no_width = data.no_width_notes(table[["ci_lower", "ci_upper"]].to_numpy())
     final = title if beside else None
-    return Summary(tables, [*reading_notes(data, adjust, final), *data.notes])
+    return Summary(
+        tables, [*reading_notes(data, adjust, final), *data.notes, *no_width]
+    )
