@@ -192,4 +192,5 @@ def _notes(parts: Sequence[EstimatesData], style: Style) -> list[str | Note]:
             if about.is_labelled
         ]
     reading = [] if data.axes.is_level else contrast_notes(data)
-    return [*notes, *reading, "; ".join(facts) + ".", *data.notes]
+    no_width = data.no_width_notes(data.bare_limits(style.alpha)) * style.intervals
+    return [*notes, *reading, "; ".join(facts) + ".", *data.notes, *no_width]

@@ -14,7 +14,7 @@ from tests.measures.several import DATA, PANEL
 from tests.panels import model, panel, rotating, run, words
 
 TWO = dp.estimate(PANEL, {"pay": Mean(), "week": Mean().of("hours")}, by="sex")
-DECILES = [Quantile(k / 10) for k in range(2, 9)]
+DECILES = Quantile(np.arange(2, 9) / 10)
 
 
 def lines(summary):
@@ -79,7 +79,7 @@ def test_labels_stay_text():
 
 
 def test_quantiles_print_as_one_table_and_keep_their_places():
-    summary = dp.estimate(PANEL, [*DECILES, Mean()]).change().summary()
+    summary = dp.estimate(PANEL, [DECILES, Mean()]).change().summary()
     assert summary.tables[4].title == "Change in the median"
     assert summary.tables[8].title == "Change in the mean"
     for twin in (summary, pickle.loads(pickle.dumps(summary))):
@@ -96,7 +96,7 @@ def test_shares_are_one_table():
 
 
 def test_saved_estimates_keep_their_table(tmp_path):
-    cells = dp.estimate(PANEL, DECILES[:2], by=["group", "sex"])
+    cells = dp.estimate(PANEL, Quantile([0.2, 0.3]), by=["group", "sex"])
     gaps = cells.between("f", "m", key="sex", relative=True)
     gaps.save(tmp_path / "gaps")
     loaded = dp.Estimates.load(tmp_path / "gaps")
