@@ -14,7 +14,7 @@ from drmperm._utils.typing import Array
 from drmperm.data._sample import Sample
 from drmperm.design._base import Design, summing
 from drmperm.design._degrees import Satterthwaite, cluster_degrees
-from drmperm.design._shares import chance_in_counts
+from drmperm.design._shares import NUMBER, SHARES, chance_in_counts
 
 
 class ClusterDesign(Design):

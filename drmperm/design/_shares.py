@@ -17,7 +17,8 @@ from drmperm._utils.checks import check_cells
 from drmperm._utils.typing import Array
 
 # What is judged: the strata's shares of each occasion, or all its clusters together.
-SHARES, NUMBER = "shares", "number"
+SHARES = "shares"
+NUMBER = "number"
 # Shares that differ by less than this are equal but for rounding.
 _SAME_SHARE = 1e-12
 # One stratum's own ratio exceeds the common one by so many times about once in twenty.

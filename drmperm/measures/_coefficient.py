@@ -10,7 +10,8 @@ from statsmodels.genmod import families
 from drmperm._utils.checks import check_cells, unknown
 from drmperm._utils.notes import Note, as_notes
 from drmperm._utils.typing import Array
-from drmperm.data._covariates import MAX_COLUMNS, Covariates, Formula
+from drmperm.data._covariates import Covariates, Formula
+from drmperm.data._factor import MAX_COLUMNS
 from drmperm.data._scope import callers_scope, for_pickle
 from drmperm.exceptions import DataWarning, InputError, InputTypeError
 from drmperm.measures._base import BuiltinMeasure
