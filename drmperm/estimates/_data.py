@@ -186,7 +186,8 @@ class EstimatesData:
         subject = axes.phrase(
             axes.subjects[0] if len(axes.subjects) == 1 else "measure"
         )
-        notes = [hypothesis.in_words(f"the {'gap in the ' * axes.is_gap}{subject}")]
+        gap = "gap in the " * (axes.is_gap and not axes.relative_gap)
+        notes = [hypothesis.in_words(f"the {gap}{subject}")]
         if hypothesis.alternative == "equivalence":
             notes.append(
                 "Each limit is one-sided. Equivalence is shown when both lie within "

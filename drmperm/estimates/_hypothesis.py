@@ -9,7 +9,7 @@ import pandas as pd
 from drmperm._utils.checks import check_choice, check_number, listing, unknown
 from drmperm._utils.typing import Array
 from drmperm.exceptions import InputError
-from drmperm.reporting._format import exact
+from drmperm.reporting._format import exact, percent
 
 ALTERNATIVES = ("two-sided", "less", "greater", "equivalence")
 
@@ -66,16 +66,17 @@ class Hypothesis(NamedTuple):
         names = ["low margin", "high margin"] if is_pair else ["null value"] * 2
         return list(zip(names, self.bounds, strict=True))
 
-    def _shown(self) -> list[str]:
-        return [f"its {name}" if np.ndim(x) else exact(x) for name, x in self._named()]
+    def _shown(self, relative: bool = False) -> list[str]:
+        show = percent if relative else exact
+        return [f"its {name}" if np.ndim(x) else show(x) for name, x in self._named()]
 
     def columns(self) -> dict[str, Any]:
         """Return the values that differ between estimates, by their headings."""
         return {name: values for name, values in self._named() if np.ndim(values)}
 
-    def claim(self) -> str:
+    def claim(self, relative: bool = False) -> str:
         """Say what a significant result shows of its subject: "is below 35"."""
-        low, high = self._shown()
+        low, high = self._shown(relative)
         if self.alternative == "equivalence":
             return f"lies between {low} and {high}"
         verbs = {"two-sided": "differs from", "less": "is below", "greater": "is above"}

@@ -17,7 +17,9 @@ from drmperm.estimates._rounding import Rounded
 from drmperm.exceptions import DataWarning, InputError
 from drmperm.measures._composition import Reweighted
 from drmperm.statistics._comparison import Batch, Comparison
+from drmperm.statistics._contrast import Pivot
 from drmperm.statistics._functions import on_frame, on_results, on_samples
+from drmperm.statistics._heaps import Guard
 
 Compute: TypeAlias = Callable[[Batch], Array]
 
@@ -60,12 +62,22 @@ class Observed:
         That of a studentised statistic, where its p-value needs one.
     is_uneven : bool
         Whether its permuted values may then not be centred on 0.
+    pivot : Pivot, optional
+        For a measure whose null value cannot always be taken out of the responses.
+    guard : Guard, optional
+        What then gives the ``tails`` of another null value.
     plain : float, optional
         The contrast before it was standardised or made composite.
     sizes : Reweighted, optional
         The cell whose effective size the reweighting lowered most.
     rotation_bias : tuple
         The p-value of that test in each group, for a composite contrast.
+    is_size : bool
+        Whether it has no sign, so that a two-sided p-value is its upper tail.
+    largest_gap : Tie, optional
+        Where two CDFs are farthest apart, and the shares there.
+    response : str
+        The name of what was measured, if not the panel's response.
     """
 
     value: float
@@ -82,9 +94,14 @@ class Observed:
     width: float | None = None
     df: float | None = None
     is_uneven: bool = False
+    pivot: Pivot | None = None
+    guard: Guard | None = None
     plain: float | None = None
     sizes: Reweighted | None = None
     rotation_bias: tuple[float, ...] = ()
+    is_size: bool = False
+    largest_gap: Tie | None = None
+    response: str = ""
 
 
 class NothingToTestError(InputError):
@@ -237,6 +254,7 @@ class Builtin(Statistic):
     needs_model = False
     only_pairs = True  # whether its only contrast is after minus before
     response: Label = None  # a column, in place of the panel's response
+    response_name = ""  # that, or the left side of its formula, for summaries
     own_level: float | None = None  # in place of the test's levels
     one_by_one = False  # whether it calls a user's function on each arrangement
     uses_all_groups = False  # whether a group's error needs the clusters of the others

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
+from drmperm._utils.checks import check_flag
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Array, Label
 from drmperm.basis._specification import Specification
@@ -14,6 +15,8 @@ from drmperm.data._other_columns import with_other_response
 from drmperm.data._panel_data import PanelData
 from drmperm.data._saving import dump_panel, from_state, load_panel, to_state
 from drmperm.estimates._contrast import AnyContrast, GroupCodes
+from drmperm.estimates._hypothesis import Hypothesis, read_hypothesis
+from drmperm.exceptions import InputError
 from drmperm.measures._composition import Composition
 
 
@@ -29,6 +32,8 @@ class TestSpec:
         The groups for which each of them is tested.
     levels : ndarray
         The test's ``q``.
+    values : tuple
+        The contrast under the null hypothesis; for equivalence, its two bounds.
     """
 
     __test__ = False  # pytest would collect a class of this name.
@@ -44,11 +49,27 @@ class TestSpec:
     composition: Composition | None = None
     composite: bool = False
     cov_type: str | None = None
+    values: tuple[float, ...] = (0.0,)
 
     @property
     def is_between(self) -> bool:
         """Whether one group is compared with another."""
         return len(self.domains[0]) == 2
+
+    @property
+    def relative(self) -> bool:
+        """Whether its changes are fractions of the values before."""
+        return self.contrasts[0].relative
+
+    @property
+    def hypothesis(self) -> Hypothesis:
+        low, *high = self.values
+        return Hypothesis((low, *high) if high else low, self.alternative)
+
+    @property
+    def has_margin(self) -> bool:
+        """Whether the null hypothesis is another than that of no change."""
+        return any(self.values) or (self.relative and self.is_between)
 
     @property
     def options_for_measures(self) -> list[str]:
@@ -60,12 +81,38 @@ class TestSpec:
         }
         return [option for option, is_used in options.items() if is_used]
 
+    def with_hypothesis(self, alternative: Any, value: Any, relative: Any) -> Self:
+        """Interpret the arguments that state the hypotheses."""
+        relative = check_flag(relative, "relative")
+        value, alternative = read_hypothesis(value, alternative)
+        values = value if alternative == "equivalence" else (value,)
+        if relative and min(values) <= -1:
+            raise InputError(
+                f"With relative=True, value={min(values):g} is a fall of 100% or more. "
+                "Write a fall of 5% as -0.05."
+            )
+        contrasts = [contrast.scaled(relative) for contrast in self.contrasts]
+        return replace(
+            self, contrasts=contrasts, alternative=alternative, values=values
+        )
+
     def on(self, panel: PanelData, model: Specification | None) -> Self:
         """Ask the same of the same rows with other responses, so in another order."""
         groups = self.groups and self.groups.reordered(self.panel.sample, panel.sample)
         composition = self.composition and replace(self.composition, panel=panel)
         return replace(
             self, panel=panel, model=model, groups=groups, composition=composition
+        )
+
+    def of_sampled(self) -> Self:
+        """Ask the same of the panel with its rows that lack a response."""
+        whole = self.panel.all_rows
+        if whole is None:
+            return self
+        groups = self.groups and self.groups.of_sampled(self.panel)
+        composition = self.composition and replace(self.composition, panel=whole)
+        return replace(
+            self, panel=whole, model=None, groups=groups, composition=composition
         )
 
     def of(self, response: Label) -> Self:
