@@ -41,7 +41,7 @@ def test_the_wald_test_is_adjusted_and_warns_when_that_is_not_enough():
 def test_only_wald_tests_warn_of_tied_quantiles():
     fit = model(DATA.round()).fit()
     for found in (fit.estimate(Quantile(0.5)), dp.estimate(fit, Quantile(0.5))):
-        assert "the standard errors do not" in found.change().summary().extra_txt
+        assert "nor the interval of a trend" in found.change().summary().extra_txt
         with pytest.warns(dp.TiesWarning, match="Wald test can mislead"):
             found.change().t_test([1])
     with pytest.warns(dp.TiesWarning, match="Wald test can mislead"):
