@@ -31,9 +31,7 @@ from drmperm.reporting._format import some
 
 MAX_OCCASIONS = 500
 RULES = ("consecutive", "baseline", "all")
-_PERIODS = (
-    "To compare two periods, use change(before=[...], after=[...]) of the estimates."
-)
+_PERIODS = "To compare two periods, use Panel.pool."
 # Spans that differ by less than this share are equal.
 _SAME_SPAN = 0.01
 # The days in a week, a month, a quarter, a half-year and a year.

@@ -9,6 +9,7 @@ from drmperm._utils.storage import State
 from drmperm._utils.typing import Key, Label
 from drmperm.data._columns import as_frame
 from drmperm.data._panel_data import PanelData, named_column, roles
+from drmperm.data._periods import pooled, read_periods
 from drmperm.data._reading import Response
 from drmperm.data._replicates import Replicates
 from drmperm.data._saving import dump_panel, load_panel
@@ -177,6 +178,36 @@ class Panel(HasPanel, Versioned):
             of the row above; in the first row all clusters have entered.
         """
         return self._data.turnover(self._data.occasions.sequence(occasions))
+
+    def pool(self, periods: Any) -> "Panel":
+        """Return a panel whose occasions are periods, such as years of quarters.
+
+        Weights, and replicate weights, are divided by the period's number of
+        occasions, so a total is an average over them. A cluster stays one cluster.
+
+        Parameters
+        ----------
+        periods : dict or str
+            A dict from each period's label to its occasions, in time order. Occasions
+            that it does not name are left out. Or a pandas frequency, such as ``"Y"``;
+            a period that lacks some of its occasions then draws a warning.
+
+        Returns
+        -------
+        Panel
+            Its ``by=`` and formulas still find the frame's own time column.
+
+        Examples
+        --------
+        >>> import drmperm as dp
+        >>> data = dp.datasets.load_lumber()
+        >>> panel = dp.Panel.from_frame(data, "mor", "year", "mill")
+        >>> panel.pool({"baseline": [2019, 2020, 2021], "recent": [2023, 2024]})
+        <Panel of 'mor': 1,800 rows, 66 clusters, 2 occasions>
+        """
+        return wrap_panel(
+            pooled(self._data, read_periods(self._data.occasions, periods))
+        )
 
     def _panel_data(self) -> PanelData:
         return self._data

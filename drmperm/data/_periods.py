@@ -1,0 +1,209 @@
+"""Periods: several occasions taken as one."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from drmperm._utils.checks import is_label, listing, warn
+from drmperm._utils.typing import Array, Label
+from drmperm.data._labels import canonical, show
+from drmperm.data._occasions import Occasions
+from drmperm.data._panel_data import PanelData
+from drmperm.data._sample import Sample
+from drmperm.exceptions import DataWarning, InputError, InputTypeError
+from drmperm.reporting._format import some
+
+# The name of the weights that pooling gives to a panel without any.
+_POOLING_WEIGHT = "1 / occasions"
+_BY_DICT = "Name the periods in a dict, as in {'early': [...], 'late': [...]}."
+
+
+class Periods(NamedTuple):
+    """New occasions, and the codes of the old ones that each pools."""
+
+    occasions: Occasions
+    members: Sequence[Sequence[int]]
+    notes: Sequence[str] = ()
+
+
+def read_periods(occasions: Occasions, periods: Any) -> Periods:
+    """Interpret a dict of periods, or a pandas frequency."""
+    doubts: list[str] = []
+    if isinstance(periods, Mapping):
+        named = _from_dict(occasions, periods)
+    elif isinstance(periods, str | pd.DateOffset):
+        named, doubts = _from_frequency(occasions, periods)
+    else:
+        raise InputTypeError(
+            "periods must be a dict from each period's label to its occasions, or a "
+            f"frequency such as 'Y', not {periods!r:.40}."
+        )
+    for doubt in doubts:
+        warn(DataWarning(doubt))
+    pools = [
+        f"{show(label)} pools {some((occasions.names[k] for k in codes), ', ')}"
+        for label, codes in named.items()
+        if len(codes) > 1
+    ]
+    notes = [f"A period is the average of its occasions: {some(pools)}."] * bool(pools)
+    pooled = Occasions(tuple(named), True, occasions.name)
+    return Periods(pooled, list(named.values()), [*notes, *doubts])
+
+
+def _from_dict(
+    occasions: Occasions, periods: Mapping[Any, Any]
+) -> dict[Label, list[int]]:
+    named = {}
+    for label, given in periods.items():
+        if not is_label(label) or pd.isna(label) is True:
+            raise InputTypeError(f"{label!r:.40} cannot be the label of a period.")
+        members = given if occasions.is_group(given) else [given]
+        if not len(members):
+            raise InputError(f"The period {label!r} is empty. Name its occasions.")
+        named[canonical(label)] = sorted(occasions.sequence(members))
+    if not named or len({show(label) for label in named}) < len(periods):
+        raise InputError(f"periods needs distinct labels, and at least one. {_BY_DICT}")
+    counts = np.bincount(np.concatenate(list(named.values())))
+    if counts.max() > 1:
+        raise InputError(
+            f"The occasion {occasions.names[counts.argmax()]} is in two periods. Give "
+            "each to one."
+        )
+    for earlier, later in pairwise(named):
+        if occasions.ordered and named[later][-1] < named[earlier][0]:
+            raise InputError(
+                f"The period {later!r} lies before {earlier!r}, which would reverse "
+                "each change. List the periods in time order."
+            )
+    return named
+
+
+def _from_frequency(
+    occasions: Occasions, frequency: Any
+) -> tuple[dict[Label, list[int]], list[str]]:
+    scale = occasions.scale
+    if scale.periods is None or not occasions.ordered:
+        raise InputError(
+            f"A frequency needs dates, and {listing(occasions.names, 4)} are none. "
+            f"{_BY_DICT}"
+        )
+    within = _containing(scale.periods, frequency)
+    named: dict[Label, list[int]] = {}
+    for code, period in enumerate(within):
+        named.setdefault(period, []).append(code)
+    counts = pd.Series({period: len(codes) for period, codes in named.items()})
+    whole = pd.Series(counts.max(), counts.index)
+    if scale.steps is not None and scale.steps[-1]:
+        # Continue the occasions' own calendar through the first and the last period.
+        first, last = scale.periods.asi8[[0, -1]]
+        step = (last - first) // scale.steps[-1]
+        ends = [within[0].start_time, within[-1].end_time]
+        start, end = pd.PeriodIndex(ends, freq=scale.periods.freq).asi8
+        slots = np.arange(first - (first - start) // step * step, end + 1, step)
+        calendar = pd.arrays.PeriodArray(slots, dtype=scale.periods.dtype)
+        whole = _containing(pd.PeriodIndex(calendar), frequency).value_counts()
+    short = [
+        f"{show(period)} has {count} of {whole[period]}"
+        for period, count in counts.items()
+        if count < whole[period]
+    ]
+    doubt = (
+        f"Some periods lack occasions ({some(short)}), so a season can pass for a "
+        "change. To leave them out, or to compare like with like, name the periods in "
+        "a dict."
+    )
+    return named, [*scale.doubts, *[doubt] * bool(short)]
+
+
+def _containing(occasions: pd.PeriodIndex, frequency: Any) -> pd.PeriodIndex:
+    """Return the period that has the middle of each occasion."""
+    start = occasions.start_time
+    length = occasions.end_time - start
+    try:
+        periods = (start + length / 2).to_period(frequency)
+    except (ValueError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"{frequency!r} is no pandas frequency of periods. Use 'Y', 'Q', 'M' or "
+            "'W', or name the periods in a dict."
+        ) from error
+    if periods.freq.n != 1:
+        raise InputError(f"{frequency!r} does not say where periods begin. {_BY_DICT}")
+    if (2 * (periods.end_time - periods.start_time) < length).any():
+        raise InputError(
+            f"A period of {frequency!r} is shorter than the occasion {occasions[0]}. "
+            "Give a longer frequency."
+        )
+    return periods
+
+
+def pooled(panel: PanelData, periods: Periods) -> PanelData:
+    """Return the rows of the periods, weighted so that each period is an average."""
+    old, about = panel.sample, panel.about
+    period_of = np.full(old.n_occasions, -1)
+    for code, members in enumerate(periods.members):
+        period_of[list(members)] = code
+    time = period_of[old.unsort(old.time)]
+    rows = time >= 0
+    time = time[rows]
+    share = 1 / np.array([len(members) for members in periods.members])[time]
+    names = dict(about.names)
+    weights = None if panel.weights is None else panel.weights[rows] * share
+    if weights is None and share.min() < 1:
+        weights, names["weights"] = share, _POOLING_WEIGHT
+    responded = None if panel.responded is None else panel.responded[rows]
+    y = old.unsort(old.y)[rows]
+    if responded is not None:
+        y = np.where(responded, y, y[responded].min())
+    cluster = old.unsort(old.cluster)[rows]
+    stratum, strata = _recoded(old.stratum[cluster], about.strata)
+    cluster, clusters = _recoded(cluster, about.clusters)
+    sample = Sample.build(
+        y,
+        time,
+        cluster if panel.clustered else None,
+        len(periods.occasions),
+        weight=weights,
+        stratum=stratum,
+        turnover=old.turnover,
+    )
+    replicates = panel.replicates and panel.replicates.of_rows(rows)
+    if replicates:
+        absent = replicates.absent
+        if absent is not None:  # One occasion without replicates spoils its period.
+            absent = np.isin(time, time[absent]) if absent.any() else None
+        scaled = replicates.weights * share[:, None]
+        replicates = replace(replicates, weights=scaled, absent=absent)
+    kept = np.ones(len(rows), bool) if panel.kept is None else panel.kept.copy()
+    kept[kept] = rows
+    all_rows = panel.all_rows and pooled(panel.all_rows, periods)
+    return replace(
+        panel,
+        sample=sample,
+        about=replace(
+            about,
+            occasions=periods.occasions,
+            names=names,
+            clusters=clusters,
+            strata=strata,
+            notes=(*about.notes, *periods.notes),
+        ),
+        weights=weights,
+        index=panel.row_index[rows],
+        frame=None if panel.frame is None else panel.frame[rows],
+        kept=kept,
+        replicates=replicates,
+        responded=responded,
+        all_rows=all_rows if all_rows and all_rows.sample.nobs > len(y) else None,
+    )
+
+
+def _recoded(
+    codes: Array, labels: Sequence[Label] | None
+) -> tuple[Array, list[Label] | None]:
+    """Return new codes and labels for the clusters, or the strata, that are left."""
+    left, codes = np.unique(codes, return_inverse=True)
+    return codes, None if labels is None else [labels[code] for code in left]

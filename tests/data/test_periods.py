@@ -1,0 +1,143 @@
+"""``Panel.pool``, against panels that were pooled by hand."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from scipy import stats
+
+import drmperm as dp
+from drmperm.measures import Coefficient, Mean, Quantile, Total
+from drmperm.simulation import NormalPopulation, RotatingPlan, power_study
+from tests.panels import panel, rotating, run, words
+
+RNG = np.random.default_rng(5)
+DATA = rotating(occasions=7, clusters=40).sample(frac=1, random_state=1)
+DATA = DATA.assign(
+    w=RNG.uniform(1, 3, len(DATA)),
+    x=RNG.normal(size=len(DATA)),
+    g=RNG.integers(0, 2, len(DATA)),
+    area=DATA.cluster % 2,
+)
+COPIES = [f"r{k}" for k in range(12)]
+DATA[COPIES] = (
+    DATA.w.to_numpy()[:, None] * RNG.uniform(0.5, 1.5, (70, 12))[DATA.cluster]
+)
+PERIODS = {"early": [0, 1, 2], "late": [5, 6]}
+DESIGNS = {
+    "rows": {"cluster": None},
+    "clusters": {},
+    "weights": {"weights": "w", "strata": "area"},
+    "random": {"weights": "w", "turnover": "random"},
+    "replicates": {"weights": "w", "replicates": dp.Replicates(COPIES, scale=1.0)},
+}
+MEASURES = [Mean(), Quantile(0.3), Total(), Coefficient("y ~ x", "x"), Mean().of("x")]
+pytestmark = pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")
+
+
+def by_hand(data, design):
+    data = data[~data.time.isin([3, 4])].copy()
+    data["w"] = data.w if "weights" in design else 1.0
+    data[["w", *COPIES]] = data[["w", *COPIES]].div(3 - (data.time > 2), axis=0)
+    return panel(data.assign(time=1 * (data.time > 2)), **design | {"weights": "w"})
+
+
+@pytest.mark.parametrize("missing", [False, True])
+@pytest.mark.parametrize("design", DESIGNS.values(), ids=DESIGNS)
+def test_periods_are_a_panel_of_their_rows_with_divided_weights(design, missing):
+    data = DATA.assign(y=DATA.y.mask(missing & (DATA.x > 1)))
+    found, wanted = panel(data, **design).pool(PERIODS), by_hand(data, design)
+    found = pickle.loads(pickle.dumps(found))
+    tables = [dp.estimate(p, MEASURES, by="g").change() for p in (found, wanted)]
+    tables = [t.summary_frame(details=True).loc[:, "estimate":] for t in tables]
+    assert_frame_equal(*tables, rtol=1e-10)
+    tests = [run(p, MEASURES, 49, by="g") for p in (found, wanted)]
+    assert_allclose(*(test.null_distribution for test in tests), 1e-8)
+
+
+def test_a_total_is_the_average_of_the_occasions_totals():
+    whole = panel(DATA, weights="w")
+    each = dp.estimate(whole, "total")
+    periods = dp.estimate(whole.pool(PERIODS), "total")
+    assert_allclose(periods.params, [each.params[:3].mean(), each.params[5:].mean()])
+    assert "early pools 0, 1, 2" in words(periods)
+
+
+def test_groups_may_be_a_vector_of_all_the_rows_or_the_old_occasions():
+    periods = panel(DATA).pool(PERIODS)
+    wanted = dp.estimate(periods, "mean", by="g").params
+    for by in (DATA.g, DATA.g.to_numpy()):
+        assert_allclose(dp.estimate(periods, "mean", by=by).params, wanted)
+    found = dp.estimate(periods, "mean", by="time").params.dropna()
+    assert_allclose(found, DATA.groupby("time").y.mean()[[0, 1, 2, 5, 6]])
+
+
+QUARTERS = pd.period_range("2019Q1", periods=7, freq="Q")
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        QUARTERS,
+        QUARTERS.start_time,
+        QUARTERS.end_time.normalize(),
+        QUARTERS.astype(str),
+    ],
+    ids=["periods", "first days", "last days", "text"],
+)
+def test_a_frequency_pools_by_the_calendar_and_names_the_short_periods(labels):
+    data = DATA.assign(time=labels[DATA.time])
+    with pytest.warns(dp.DataWarning, match=r"\(2020 has 3 of 4\)"):
+        years = panel(data).pool("Y")
+    assert list(map(str, years.occasions)) == ["2019", "2020"]
+    found = dp.estimate(years, "mean")
+    assert_allclose(found.params, DATA.groupby(DATA.time // 4).y.mean())
+    assert "2020 has 3 of 4" in words(found)
+
+
+@pytest.mark.filterwarnings("error")
+def test_only_a_period_that_lacks_an_occasion_warns():
+    data = DATA.assign(time=QUARTERS[DATA.time])
+    assert len(panel(data[DATA.time < 4]).pool("Y").occasions) == 1
+    with pytest.warns(dp.DataWarning, match="2019 has 3 of 4; 2020 has 3 of 4"):
+        panel(data[DATA.time != 1]).pool("Y")
+
+
+@pytest.mark.parametrize(
+    ("periods", "message"),
+    [
+        ({"a": [0, 1], "b": [1, 2]}, "is in two periods"),
+        ({"a": [4, 5], "b": [1, 2]}, "would reverse each change"),
+        ({"a": [], "b": [1]}, "is empty"),
+        ({"a": [9]}, "occasion in 'time'"),
+        ({}, "at least one"),
+        ([[0, 1], [2, 3]], "must be a dict"),
+        ("Y", "needs dates"),
+    ],
+)
+def test_unsound_periods_are_refused(periods, message):
+    with pytest.raises(dp.DrmpermError, match=message):
+        panel(DATA).pool(periods)
+
+
+@pytest.mark.parametrize(
+    ("frequency", "message"),
+    [("M", "is shorter than"), ("2Y", "where periods begin"), ("year", "no pandas")],
+)
+def test_unsound_frequencies_are_refused(frequency, message):
+    with pytest.raises(dp.InputError, match=message):
+        panel(DATA.assign(time=QUARTERS[DATA.time])).pool(frequency)
+
+
+def test_a_study_of_periods_has_the_power_of_the_t_test_on_their_rows():
+    plan = RotatingPlan(4, 20, 20, 1)
+    fall = NormalPopulation([0, 0, -0.6, -0.6], (0, 0, 1))
+    pool = {"before": [0, 1], "after": [2, 3]}
+    study = power_study(plan, fall, Mean(), pool=pool, n_repetitions=200, rng=1)
+    wanted = stats.nct.sf(stats.t.isf(0.025, 78), 78, 0.6 * 20**0.5)
+    error = np.sqrt(wanted * (1 - wanted) / 200)
+    assert abs(study.summary_frame().rejection_rate.item() - wanted) < 3 * error
+    assert "before = 0, 1" in words(study)
