@@ -111,10 +111,10 @@ def check_margin(outcome: Outcome, spec: TestSpec, ratio: bool, what: str) -> No
     """Refuse an outcome that has no test of a shift, or of a ratio; ``what`` asked."""
     if outcome.obstacle:
         return
-    if outcome.builtin is None:
+    if outcome.builtin not in KINDS and not is_measure(outcome.builtin):
         raise InputError(
             f"{what} cannot serve the statistic {outcome.label!r}: only measures and "
-            "the built-in statistics are known to rise with a shift. Run the test with "
+            "the paper's statistics are known to rise with a shift. Run the test with "
             "those alone, or use DensityRatioResults.bootstrap."
         )
     if ratio and not (outcome.contrast.is_pair and spec.is_between <= spec.relative):
