@@ -28,6 +28,8 @@ from drmperm.inference._goodness import GoodnessOfFit
 from drmperm.model._model import DensityRatioModel
 from drmperm.model._results import DensityRatioResults
 from drmperm.model._selection import compare_bases
+from drmperm.monitoring._monitor import monitor
+from drmperm.monitoring._results import MonitoringResults
 from drmperm.permutation._results import PermutationResults
 from drmperm.permutation._side_by_side import summary_tests
 from drmperm.permutation._test import RotatingPermutationTest
@@ -57,6 +59,7 @@ __all__ = [
     "InputTypeError",
     "MissingDependencyError",
     "ModelFitWarning",
+    "MonitoringResults",
     "Panel",
     "PermutationResults",
     "Replicates",
@@ -71,6 +74,7 @@ __all__ = [
     "estimate",
     "graphics",
     "measures",
+    "monitor",
     "simulation",
     "summary_tests",
 ]

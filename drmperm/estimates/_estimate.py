@@ -7,12 +7,14 @@ from drmperm._utils.checks import check_flag
 from drmperm._utils.typing import Label
 from drmperm.data._groups import read_groups
 from drmperm.data._panel import panel_in
+from drmperm.data._panel_data import PanelData
 from drmperm.data._scope import callers_scope
 from drmperm.design._clusters import design_of
 from drmperm.design._notes import turnover_notes
+from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._results import Estimates, wrap_estimates
 from drmperm.estimates._rows import from_rows
-from drmperm.measures._composition import read_composition
+from drmperm.measures._composition import Composition, read_composition
 from drmperm.measures._names import resolve_measures
 
 
@@ -79,13 +81,24 @@ def estimate(
     (6, 7)
     """
     panel = panel_in(data)
+    scope = {} if standardize is None else callers_scope(eval_env)
+    composition = read_composition(panel.sampled, standardize, reference, scope)
+    composite = check_flag(composite, "composite")
+    return wrap_estimates(estimates_of(panel, measure, by, composition, composite))
+
+
+def estimates_of(
+    panel: PanelData,
+    measure: Any,
+    by: Any,
+    composition: Composition | None = None,
+    composite: bool = False,
+) -> EstimatesData:
+    """Estimate the measures, by the groups, as a user gave them; give no warning."""
     sampled = panel.sampled
     measures = resolve_measures(measure, sampled)
     of_others = any(each.response is not None for each in measures.values())
     groups = None if by is None else read_groups(panel, by, of_others).of_sampled(panel)
-    scope = {} if standardize is None else callers_scope(eval_env)
-    composition = read_composition(sampled, standardize, reference, scope)
-    composite = check_flag(composite, "composite")
     found = from_rows(sampled, measures, groups, composition, composite)
     if panel.all_rows and not of_others:  # Only the rows with a response were used.
         df = found.df_design if panel.replicates else design_of(panel.sample).df
@@ -93,4 +106,4 @@ def estimate(
     if not panel.replicates and any(each.is_total for each in measures.values()):
         notes = turnover_notes(design_of(sampled.sample), sampled, of_total=True)
         found = replace(found, notes=list(dict.fromkeys([*found.notes, *notes])))
-    return wrap_estimates(found)
+    return found

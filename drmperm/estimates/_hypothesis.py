@@ -24,6 +24,21 @@ class Hypothesis(NamedTuple):
     value: Any = 0.0
     alternative: str = "two-sided"
 
+    @classmethod
+    def of(cls, values: Sequence[float], alternative: str) -> "Hypothesis":
+        """Build one from its null value, or its two bounds, as they are saved."""
+        return cls(tuple(values) if len(values) == 2 else values[0], alternative)
+
+    @property
+    def values(self) -> tuple[Any, ...]:
+        """The null value or, for equivalence, the two bounds."""
+        return self.value if self.alternative == "equivalence" else (self.value,)
+
+    def of_one(self, place: int) -> "Hypothesis":
+        """Return the hypothesis of one of the estimates."""
+        values = [float(x[place] if np.ndim(x) else x) for x in self.values]
+        return self.of(values, self.alternative)
+
     @property
     def is_default(self) -> bool:
         """Whether it is that of no change, against any."""

@@ -4,6 +4,7 @@ from drmperm.graphics._change import plot_change
 from drmperm.graphics._design import plot_power, plot_rotation
 from drmperm.graphics._estimates import plot_estimates
 from drmperm.graphics._model import plot_cdf, plot_pdf, plot_pp, plot_quantiles
+from drmperm.graphics._monitoring import plot_monitoring
 from drmperm.graphics._tests import plot_history, plot_null
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "plot_change",
     "plot_estimates",
     "plot_history",
+    "plot_monitoring",
     "plot_null",
     "plot_pdf",
     "plot_power",

@@ -84,7 +84,7 @@ class RotatingPermutationTest(Versioned):
         ``value``: by default, a decline. ``"equivalence"`` tests for one between two.
     value : float or tuple
         The change, slope or difference under the null hypothesis; for equivalence, the
-        bounds (low, high). It serves measures and the built-in statistics.
+        bounds (low, high). It serves measures and the paper's statistics.
     relative : bool
         Whether changes, and ``value``, are fractions of the value before: -0.05 is a
         fall of 5%.
@@ -249,21 +249,8 @@ class RotatingPermutationTest(Versioned):
         PermutationResults
         """
         count = check_count(n_resamples, "n_resamples")
-        entropy = draw_entropy(rng)
-        outcomes = []
-        for part in self._parts:
-            found = run_with_margin(
-                part.spec,
-                part.statistics,
-                [Arrangements(scheme, count, entropy) for scheme in part.schemes],
-                described=True,
-                n_jobs=n_jobs,
-                progress=progress,
-            )
-            seen = part.spec.panel.sample.seen, self._spec.panel.sample.seen
-            apart = not np.array_equal(*seen)
-            outcomes.append([replace(outcome, apart=apart) for outcome in found])
-        record = Record(self._spec, self._in_order(outcomes), count, entropy)
+        options = {"described": True, "n_jobs": n_jobs, "progress": progress}
+        record = record_of(self, count, draw_entropy(rng), **options)
         too_few = test_notes.resolution_notes(record, 0.05, only_exact=True)[:1]
         give_warnings([*too_few, *test_notes.run_notes(record)])
         return wrap_record(record)
@@ -294,6 +281,20 @@ class RotatingPermutationTest(Versioned):
     def __repr__(self) -> str:
         labels = ", ".join(self._statistics)
         return f"<RotatingPermutationTest of {labels} on {self._spec.panel}>"
+
+
+def record_of(
+    test: RotatingPermutationTest, count: int, entropy: int, **options: Any
+) -> Record:
+    """Run a test, and give no warning. The ``options`` go to ``run_tests``."""
+    outcomes = []
+    for part in test._parts:
+        runs = [Arrangements(scheme, count, entropy) for scheme in part.schemes]
+        found = run_with_margin(part.spec, part.statistics, runs, **options)
+        seen = part.spec.panel.sample.seen, test._spec.panel.sample.seen
+        apart = not np.array_equal(*seen)
+        outcomes.append([replace(outcome, apart=apart) for outcome in found])
+    return Record(test._spec, test._in_order(outcomes), count, entropy)
 
 
 def _has_other_response(statistic: Statistic) -> bool:

@@ -1,7 +1,9 @@
 """Simulate rotating panels, and plan a study by its power."""
 
+from drmperm.simulation._alarms import monitoring_study
 from drmperm.simulation._plan import RotatingPlan
 from drmperm.simulation._populations import (
+    EmpiricalPopulation,
     GammaPopulation,
     NormalPopulation,
     Population,
@@ -11,11 +13,13 @@ from drmperm.simulation._power import power_study
 from drmperm.simulation._results import PowerResults
 
 __all__ = [
+    "EmpiricalPopulation",
     "GammaPopulation",
     "NormalPopulation",
     "Population",
     "PowerResults",
     "RotatingPlan",
     "TiltedPopulation",
+    "monitoring_study",
     "power_study",
 ]

@@ -11,7 +11,10 @@ from drmperm._utils.checks import check_cells, check_count
 from drmperm._utils.functions import takes
 from drmperm._utils.random import generator
 from drmperm._utils.typing import Array, Seed
-from drmperm.data._occasions import MAX_OCCASIONS
+from drmperm.data._occasions import MAX_OCCASIONS, Occasions
+from drmperm.data._panel_data import PanelData
+from drmperm.data._reading import Description
+from drmperm.data._sample import Sample
 from drmperm.exceptions import InputError, InputTypeError
 
 
@@ -139,3 +142,21 @@ def draw_rows(
             f"the {len(time)} rows, not {y!r:.60}."
         )
     return time, cluster, y.astype(float)
+
+
+def occasions_of(plan: Any) -> Occasions:
+    """Return the occasions of what must be a plan: 0, 1, ..."""
+    if not isinstance(plan, RotatingPlan):
+        raise InputTypeError(f"plan must be a RotatingPlan, not {plan!r:.40}.")
+    return Occasions(tuple(range(plan.n_occasions)), True, "time")
+
+
+def draw_panel(
+    plan: RotatingPlan, population: Any, rng: np.random.Generator
+) -> PanelData:
+    """Draw a panel, with none of the checks that a user's data need."""
+    time, cluster, y = draw_rows(plan, population, rng)
+    labels, cluster = np.unique(cluster, return_inverse=True)
+    names = {"response": "y", "time": "time", "cluster": "cluster"}
+    sample = Sample.build(y, time, cluster, plan.n_occasions)
+    return PanelData(sample, Description(occasions_of(plan), names, labels.tolist()))

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from drmperm._utils.arrays import slices
 from drmperm._utils.checks import check_numbers
@@ -152,6 +153,52 @@ class GammaPopulation(Population):
         return y * _by_occasion(self.scales, time, "scales")
 
 
+class EmpiricalPopulation(Population):
+    """Responses with the distribution of your own measurements, in clusters.
+
+    Each row has a normal score, made of a lasting cluster effect, an effect of its
+    cluster on one occasion, and its own. It gets the measurement at that rank.
+
+    Parameters
+    ----------
+    values : array_like
+        The measurements. Each is as likely as any other, and nothing else is drawn.
+    factors : float or array_like
+        What they are multiplied by on each occasion: 0.95 is a fall of 5%.
+    correlations : tuple
+        The shares of the scores' variance that belong to a cluster for good, and to a
+        cluster on one occasion.
+
+    Examples
+    --------
+    >>> from drmperm.simulation import EmpiricalPopulation, RotatingPlan
+    >>> fall = EmpiricalPopulation([30, 40, 60], [1, 0.9], correlations=(0.2, 0.1))
+    >>> RotatingPlan(2).sample(fall, rng=1).groupby("time").y.min().tolist()
+    [30.0, 27.0]
+    """
+
+    def __init__(
+        self, values: Any, factors: Any = 1, *, correlations: Any = (0, 0)
+    ) -> None:
+        self.values = np.sort(_finite(values, "values"))
+        self.factors = _at_least_zero(_finite(factors, "factors"), "factors", True)
+        shares = _finite(correlations, "correlations", 2)
+        self.correlations = _at_least_zero(shares, "correlations")
+        if shares.sum() > 1:
+            raise InputError(
+                "correlations are two shares of one variance, so their sum must be at "
+                f"most 1, not {shares.sum():g}."
+            )
+
+    def sample(self, time: Array, cluster: Array, rng: np.random.Generator) -> Array:
+        """Draw a response for each row; see ``Population.sample``."""
+        sigma = np.sqrt([*self.correlations, 1 - self.correlations.sum()])
+        scores = NormalPopulation(0, sigma).sample(time, cluster, rng)
+        ranks = (special.ndtr(scores) * len(self.values)).astype(np.intp)
+        drawn = self.values.take(ranks, mode="clip")
+        return drawn * _by_occasion(self.factors, time, "factors")
+
+
 class TiltedPopulation(Population):
     """Responses drawn from a finite population, with a random tilt for each block.
 
@@ -159,6 +206,10 @@ class TiltedPopulation(Population):
     ``x ** (cluster_tilt * u + tilt * v)``, where u is uniform on (0, 1) for each
     cluster and v for each block. Each draw is then multiplied by gamma noise of
     mean 1 and shape 20, which breaks ties.
+
+    So the draws do not have the distribution of ``values``, even with no tilt: the
+    noise alone moves a 5th percentile from 40 to 33, or lower. To keep a
+    distribution, use ``EmpiricalPopulation``.
 
     Parameters
     ----------

@@ -22,10 +22,8 @@ from drmperm._utils.typing import Progress, Seed
 from drmperm.basis._formula import make_basis
 from drmperm.basis._specification import Specification
 from drmperm.basis._terms import Basis
-from drmperm.data._occasions import Occasions
 from drmperm.data._panel_data import PanelData
-from drmperm.data._reading import Description
-from drmperm.data._sample import Sample
+from drmperm.data._periods import Periods, pooled, read_periods
 from drmperm.data._scope import callers_scope
 from drmperm.estimates._contrast import changes_of, read_contrasts
 from drmperm.exceptions import (
@@ -39,7 +37,7 @@ from drmperm.permutation._margin import run_with_margin
 from drmperm.permutation._pvalues import Outcome
 from drmperm.permutation._scheme import Arrangements, Scheme
 from drmperm.reporting._format import exact, percent, test_label
-from drmperm.simulation._plan import RotatingPlan, draw_rows
+from drmperm.simulation._plan import RotatingPlan, draw_panel, occasions_of
 from drmperm.simulation._results import PowerResults, failure_notes
 from drmperm.simulation._textbook import ClassicalT, ClassicalWilcoxon
 from drmperm.statistics._base import Builtin, Statistic, Wrapped, needs_model
@@ -47,6 +45,7 @@ from drmperm.statistics._catalogue import check_statistics, names_for, resolve, 
 from drmperm.statistics._comparison import Comparison
 from drmperm.statistics._spec import TestSpec
 
+_FIRST_TWO = (0, 1)
 _TEXTBOOK = (ClassicalT, ClassicalWilcoxon)
 _NAMED = {kind.name: kind() for kind in _TEXTBOOK}
 
@@ -64,17 +63,10 @@ class _Repetition:
     population: Any
     statistics: Mapping[str, Statistic]
     basis: Basis
-    occasions: Occasions
+    periods: Periods | None
     spec: TestSpec  # of no panel yet
     n_resamples: int
     entropy: int
-
-    def panel(self, rng: np.random.Generator) -> PanelData:
-        time, cluster, y = draw_rows(self.plan, self.population, rng)
-        labels, cluster = np.unique(cluster, return_inverse=True)
-        names = {"response": "y", "time": "time", "cluster": "cluster"}
-        sample = Sample.build(y, time, cluster, len(self.occasions))
-        return PanelData(sample, Description(self.occasions, names, labels.tolist()))
 
     def model(
         self, panel: PanelData, statistics: list[Statistic]
@@ -107,7 +99,9 @@ class _Repetition:
     def __call__(self, number: int) -> tuple[dict[str, float], int, str]:
         """Return the p-values found, the failed permutations, and why any lack."""
         rng = stream(self.entropy, number)
-        panel = self.panel(rng)
+        panel = draw_panel(self.plan, self.population, rng)
+        if self.periods:
+            panel = pooled(panel, self.periods)
         spec = self.spec
         scheme = Scheme(panel.sample, spec.contrasts[0].span, spec.permute_unmatched)
         run = Arrangements(scheme, self.n_resamples, draw_entropy(rng))
@@ -136,7 +130,8 @@ def power_study(
     *,
     q: Any = 0.5,
     basis: Any = "normal",
-    occasions: Any = (0, 1),
+    occasions: Any = _FIRST_TWO,
+    pool: Any = None,
     alternative: str = "two-sided",
     value: Any = 0,
     relative: bool = False,
@@ -168,6 +163,9 @@ def power_study(
         The basis, as for ``DensityRatioModel``.
     occasions : tuple or "trend"
         The pair (before, after), counting from 0, or the slope over all occasions.
+    pool : dict, optional
+        Periods, as for ``Panel.pool``. ``occasions`` then names two of them; by
+        default, the first two.
     alternative : {"two-sided", "less", "greater", "equivalence"}
         ``"less"`` tests for a decline.
     value : float or tuple
@@ -205,14 +203,17 @@ def power_study(
     >>> study.summary_frame().rejection_rate.tolist()
     [1.0]
     """
-    if not isinstance(plan, RotatingPlan):
-        raise InputTypeError(f"plan must be a RotatingPlan, not {plan!r:.40}.")
-    labels = Occasions(tuple(range(plan.n_occasions)), True, "time")
+    labels, periods = occasions_of(plan), None
+    if pool is not None:
+        periods = read_periods(labels, pool)
+        labels = periods.occasions
+        if occasions is _FIRST_TWO:
+            occasions = labels.labels[:2] if len(labels) > 1 else None
     if isinstance(occasions, str) and occasions == "trend":
         contrast, compared = read_contrasts(labels, occasions)[0], "all (trend)"
     else:
         (contrast,) = changes_of([labels.pair(occasions)])
-        compared = "{} and {}".format(*contrast.span)
+        compared = " and ".join(labels.names[k] for k in contrast.span)
     spec = TestSpec(
         cast(PanelData, None),
         None,
@@ -227,7 +228,7 @@ def power_study(
         population,
         resolve(statistic, None, {**names_for(spec), **_NAMED}),
         make_basis(basis, callers_scope(eval_env)),
-        labels,
+        periods,
         spec,
         check_count(n_resamples, "n_resamples"),
         draw_entropy(rng),
@@ -283,6 +284,11 @@ def power_study(
     if spec.has_margin:
         shown = map(percent if spec.relative else exact, spec.values)
         settings["Null value"] = " to ".join(shown)
+    if periods:
+        settings["Periods"] = "; ".join(
+            f"{name} = {', '.join(map(str, members))}"
+            for name, members in zip(labels.names, periods.members, strict=True)
+        )
     if spec.composite:
         settings["Composite"] = "yes"
     if any(map(needs_model, repetition.statistics.values())):

@@ -63,8 +63,7 @@ class TestSpec:
 
     @property
     def hypothesis(self) -> Hypothesis:
-        low, *high = self.values
-        return Hypothesis((low, *high) if high else low, self.alternative)
+        return Hypothesis.of(self.values, self.alternative)
 
     @property
     def has_margin(self) -> bool:
@@ -84,8 +83,8 @@ class TestSpec:
     def with_hypothesis(self, alternative: Any, value: Any, relative: Any) -> Self:
         """Interpret the arguments that state the hypotheses."""
         relative = check_flag(relative, "relative")
-        value, alternative = read_hypothesis(value, alternative)
-        values = value if alternative == "equivalence" else (value,)
+        stated = read_hypothesis(value, alternative)
+        alternative, values = stated.alternative, stated.values
         if relative and min(values) <= -1:
             raise InputError(
                 f"With relative=True, value={min(values):g} is a fall of 100% or more. "

@@ -7,6 +7,7 @@ from scipy import stats
 
 import drmperm as dp
 from drmperm.simulation import (
+    EmpiricalPopulation,
     GammaPopulation,
     NormalPopulation,
     RotatingPlan,
@@ -107,3 +108,17 @@ def test_unequal_sizes_and_drop_out(size):
 def test_bad_arguments(work, message):
     with pytest.raises(dp.InputError, match=message):
         work()
+
+
+def test_an_empirical_population_keeps_its_values_and_has_the_correlations():
+    values = np.random.default_rng(0).gamma(3, size=2000)
+    population = EmpiricalPopulation(values, [1, 0.5], correlations=(0.3, 0.2))
+    data = RotatingPlan(2, 20000, 0, 2).sample(population, rng=1)
+    y = data.y / (1 - 0.5 * data.time)
+    assert y.isin(values).all()
+    assert stats.ks_2samp(y, values).statistic < 0.01
+    scores = stats.norm.ppf(y.rank() / (len(y) + 1)).reshape(2, -1, 2)
+    found = np.corrcoef([scores[0, :, 0], scores[0, :, 1], scores[1, :, 0]])[0, 1:]
+    assert np.abs(found - [0.5, 0.3]).max() < 0.02
+    with pytest.raises(dp.InputError, match="at most 1"):
+        EmpiricalPopulation(values, correlations=(0.6, 0.6))

@@ -1,0 +1,128 @@
+"""The chart of a monitoring programme."""
+
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from drmperm._utils.checks import check_choice
+from drmperm.exceptions import InputError
+from drmperm.graphics._axes import (
+    ALERT,
+    bounded,
+    check_kind,
+    get_panels,
+    label_places,
+    legend,
+    plain,
+    style,
+)
+from drmperm.monitoring._programme import Findings
+from drmperm.monitoring._report import alarm_word, status, title_of
+from drmperm.monitoring._results import MonitoringResults, unwrap_findings
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_LETTERS_IN_TITLE = 56
+
+
+def plot_monitoring(
+    results: MonitoringResults, measure: str | None = None, *, ax: "Axes | None" = None
+) -> "Figure":
+    """Draw each look's estimate and limit against the value, and mark the alarms.
+
+    Each measure and group gets a panel. The looks that remain are shaded.
+
+    Parameters
+    ----------
+    results : MonitoringResults
+        What ``monitor`` returned.
+    measure : str, optional
+        The label of one measure. By default, all.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw, if there is one panel.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> panel = dp.Panel.from_frame(dp.datasets.load_lumber(), "mor", "year", "mill")
+    >>> report = dp.monitor(panel, "mean", value=45, alternative="less", horizon=10)
+    >>> figure = dp.graphics.plot_monitoring(report)
+    """
+    check_kind(results, MonitoringResults, "monitor")
+    findings = unwrap_findings(results)
+    labels = [watched.measure for watched in findings.watched]
+    if measure is not None:
+        check_choice(measure, "measure", list(dict.fromkeys(labels)))
+    places = [k for k, label in enumerate(labels) if measure in (None, label)]
+    if ax is not None and len(places) > 1:
+        raise InputError(
+            f"One ax holds one test, and there are {len(places)}. Name one in "
+            "measure=, or leave out ax= for a panel of each."
+        )
+    figure, panels = get_panels(ax, len(places), 4.0 if len(places) == 1 else 2.8)
+    for place, panel in zip(places, panels, strict=True):
+        _draw(panel, findings, place)
+    legend(panels[-1] if len(panels) > 4 else panels[0])
+    if ax is None:
+        figure.suptitle(plain(status(findings)))
+    return figure
+
+
+def _draw(ax: "Axes", findings: Findings, place: int) -> None:
+    programme, watched = findings.programme, findings.watched[place]
+    count = len(programme.looks)
+    x = np.arange(count)
+    scale = 100 if programme.relative else 1
+    estimates = scale * findings.estimates[:, place]
+    limits = scale * np.array([findings.lower[:, place], findings.upper[:, place]])
+    values = scale * np.array(watched.values)
+    shown = limits[list(watched.hypothesis.sides)]
+    ends = bounded(ax, np.r_[shown.ravel(), estimates, values])[: shown.size]
+    for number, (end, limit) in enumerate(
+        zip(ends.reshape(shown.shape), shown, strict=True)
+    ):
+        ax.vlines(x, estimates, end, color="0.45", linewidth=1)
+        look = style(0, marker="_", linestyle="", markersize=10, color="0.3")
+        ax.plot(
+            x,
+            np.where(np.isfinite(limit), limit, np.nan),
+            label=None if number else "Limit",
+            **look,
+        )
+    ax.plot(x, estimates, label="Estimate", **style(0))
+    name = "Tolerated change" if programme.baseline else "Design value"
+    for number, value in enumerate(values):
+        ax.axhline(value, label=None if number else name, **style(1, marker=""))
+    alarms = findings.alarms[:, place]
+    look = style(0, color=ALERT, marker="X", linestyle="", markersize=11)
+    ax.plot(
+        x[alarms], estimates[alarms], label=alarm_word(findings).capitalize(), **look
+    )
+    if count < programme.horizon:
+        ax.axvspan(
+            count - 0.5,
+            programme.horizon - 0.5,
+            color="0.94",
+            zorder=0,
+            label="Looks that remain",
+        )
+    names = [programme.occasions.names[k] for k in programme.looks]
+    names += [""] * (programme.horizon - count)
+    label_places(ax.xaxis, names, programme.occasions.name)
+    ax.set_xlim(-0.5, programme.horizon - 0.5)
+    ax.set_title(
+        plain(textwrap.fill(title_of(findings, watched), _LETTERS_IN_TITLE)),
+        fontsize="medium",
+    )
+    if programme.baseline:
+        since = programme.span_name(programme.baseline)
+        ax.set_ylabel(plain(f"Change since {since}" + ", %" * programme.relative))
+    else:
+        ax.set_ylabel("Estimate")

@@ -1,0 +1,1 @@
+"""A programme of yearly looks that holds the chance of any false alarm."""

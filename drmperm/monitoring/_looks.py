@@ -1,0 +1,257 @@
+"""Taking the looks. Each sees no later data, so an earlier report never changes."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from drmperm._utils.notes import Note
+from drmperm._utils.random import draw_entropy, stream
+from drmperm._utils.typing import Label
+from drmperm.basis._formula import make_basis
+from drmperm.basis._specification import Specification
+from drmperm.data._occasions import Occasions
+from drmperm.data._panel import wrap_panel
+from drmperm.data._panel_data import PanelData
+from drmperm.data._periods import Periods, pooled
+from drmperm.estimates._data import EstimatesData
+from drmperm.estimates._estimate import estimates_of
+from drmperm.estimates._hypothesis import Hypothesis, read_hypothesis
+from drmperm.exceptions import InputError
+from drmperm.measures._definition import subject_of
+from drmperm.model._auto import specify
+from drmperm.model._model import wrap_model
+from drmperm.monitoring._programme import Programme, Watched
+from drmperm.permutation._inversion import confidence_limits
+from drmperm.permutation._notes import run_notes
+from drmperm.permutation._record import Record
+from drmperm.permutation._test import RotatingPermutationTest, record_of
+from drmperm.reporting._format import test_label
+from drmperm.statistics._base import Builtin, Statistic, needs_model
+from drmperm.statistics._catalogue import BUILTIN, KINDS, as_given, resolve
+
+# With so many times the fewest permutations that will do, little power is lost.
+_AMPLE = 20
+
+# The label of a measure, and that of a group or None.
+Key = tuple[str, Label]
+
+
+class Found(NamedTuple):
+    """What one look finds for one measure and group."""
+
+    estimate: float = np.nan
+    lower: float = np.nan
+    upper: float = np.nan
+    pvalue: float = np.nan
+    is_blind: bool = False
+    start: float = np.nan
+
+
+@dataclass(frozen=True, eq=False)
+class Looks(ABC):
+    """The looks of a programme, with the arguments of ``monitor`` as they were given.
+
+    The first look settles which measures and groups are watched. A study of alarms
+    alone needs them not ``described`` by limits and notes.
+    """
+
+    programme: Programme
+    panel: PanelData
+    model: Specification | None
+    measure: Any
+    value: Any
+    alternative: Any
+    by: Any
+    q: Any
+    n_resamples: int
+    entropy: int
+    described: bool = True
+
+    @property
+    @abstractmethod
+    def watched(self) -> list[Watched]:
+        """The tests of each look."""
+
+    @abstractmethod
+    def take(self, look: int) -> tuple[dict[Key, Found], list[Note]]:
+        """Return what a look finds, and what its reader must be told."""
+
+    @property
+    def threshold(self) -> float:
+        return self.programme.threshold(len(self.watched))
+
+    def _pooled(self, *members: Sequence[int]) -> PanelData:
+        labels = tuple(map(self.programme.span_name, members))
+        occasions = Occasions(labels, True, self.panel.occasions.name)
+        return pooled(self.panel, Periods(occasions, members))
+
+    def _hypotheses(self, labels: Sequence[str]) -> dict[str, Hypothesis]:
+        """Return the hypothesis of each measure, which may have a value of its own."""
+        stated = read_hypothesis(self.value, self.alternative, labels)
+        return {label: stated.of_one(k) for k, label in enumerate(labels)}
+
+
+class AgainstValue(Looks):
+    """Each look compares a level with the design value, by ``estimate``."""
+
+    def _estimates(self, look: int) -> EstimatesData:
+        panel = self._pooled(self.programme.pooled_at(look))
+        return estimates_of(panel, self.measure, self.by)
+
+    @cached_property
+    def watched(self) -> list[Watched]:
+        first = self._estimates(0)
+        labels = first.axes.measures
+        stated = self._hypotheses(labels)
+        subjects = dict(zip(labels, first.axes.subjects, strict=True))
+        return [
+            Watched(
+                label,
+                subject_of(subjects[label], first.response),
+                group,
+                stated[label].values,
+                self.alternative,
+            )
+            for label, group in _keys(first)
+        ]
+
+    def take(self, look: int) -> tuple[dict[Key, Found], list[Note]]:
+        data = self._estimates(look)
+        stated = {watched.measure: watched.hypothesis for watched in self.watched}
+        found = {}
+        notes = list(data.notes)
+        for hypothesis in dict.fromkeys(stated.values()):
+            pvalues = data.pvalues_of(hypothesis)
+            limits = np.full((len(pvalues), 2), np.nan)
+            if self.described:
+                limits = data.adjusted_limits(None, self.threshold, hypothesis)
+                notes += data.no_width_notes(limits)
+            for row, key in enumerate(_keys(data)):
+                if stated.get(key[0], hypothesis) == hypothesis:
+                    lower, upper = limits[row]
+                    found[key] = Found(data.values[row], lower, upper, pvalues[row])
+        return found, notes
+
+
+def _keys(data: EstimatesData) -> Iterator[Key]:
+    for label in data.axes.measures:
+        for group in data.axes.groups or [None]:
+            yield label, group
+
+
+class AgainstBaseline(Looks):
+    """Each look compares its occasions with the baseline, by the permutation test."""
+
+    @cached_property
+    def _statistics(self) -> dict[str, Statistic]:
+        programme = self.programme
+        first = self._pooled(programme.baseline, programme.pooled_at(0))
+        named = BUILTIN | {"mean": KINDS["studentised_mean"]}
+        statistics = resolve(self.measure, first.sampled, named)
+        if "mean" not in statistics:  # It has the label that ``estimate`` gives it.
+            statistics = {
+                "mean" if label == named["mean"].name else label: item
+                for label, item in statistics.items()
+            }
+        fitted = [label for label, item in statistics.items() if needs_model(item)]
+        if fitted and (len(programme.baseline) > 1 or programme.window > 1):
+            raise InputError(
+                f"The statistic {fitted[0]!r} needs blocks that are exchangeable, and "
+                "pooled ones are not. Give it one baseline occasion and window=1, or "
+                "use a measure, such as Quantile(0.05)."
+            )
+        return statistics
+
+    def _records(
+        self, look: int, count: int, described: bool
+    ) -> Iterator[tuple[list[Key], Record]]:
+        """Run the tests of a look, each at its own value, on the same permutations."""
+        programme = self.programme
+        entropy = draw_entropy(stream(self.entropy, look))
+        periods = self._pooled(programme.baseline, programme.pooled_at(look))
+        stated = self._hypotheses(list(self._statistics))
+        for label, statistic in self._statistics.items():
+            data: Any = wrap_panel(periods)
+            if self.model and needs_model(statistic):
+                data = wrap_model(self._model_until(programme.looks[look]))
+            test = RotatingPermutationTest(
+                data,
+                {label: as_given(statistic)},
+                q=self.q,
+                occasions=periods.occasions.labels,
+                alternative=self.alternative,
+                value=stated[label].value,
+                relative=programme.relative,
+                by=self.by,
+            )
+            record = record_of(test, count, entropy, described=described)
+            has_level = isinstance(statistic, Builtin) and statistic.own_level
+            keys = [
+                (
+                    label if has_level else test_label(label, outcome.level),
+                    record.group_of(outcome) if record.spec.groups else None,
+                )
+                for outcome in record.outcomes
+            ]
+            yield keys, record
+
+    def _model_until(self, last: int) -> Specification:
+        """Build the model anew, its basis too, for the occasions up to one."""
+        assert self.model is not None
+        basis = make_basis("auto", {}) if self.model.chosen else self.model.basis
+        return specify(self._pooled(*([k] for k in range(last + 1))), basis)
+
+    @cached_property
+    def watched(self) -> list[Watched]:
+        return [
+            Watched(
+                label,
+                outcome.subject
+                if outcome.response
+                else subject_of(outcome.subject, record.panel.response_name),
+                group,
+                record.spec.values,
+                self.alternative,
+            )
+            for keys, record in self._records(0, 1, True)
+            for (label, group), outcome in zip(keys, record.outcomes, strict=True)
+        ]
+
+    @cached_property
+    def _count(self) -> int:
+        """The number of permutations, once it is known to reach the threshold."""
+        sides = 2 if self.alternative == "two-sided" else 1
+        least = math.ceil(sides / self.threshold) - 1
+        if sides / (self.n_resamples + 1) > self.threshold:
+            raise InputError(
+                f"With {self.n_resamples:,} permutations no p-value can reach the "
+                f"threshold, {self.threshold:.3g}. It needs n_resamples={least} or "
+                f"more; with {_AMPLE * (least + 1)}, little power is lost."
+            )
+        return self.n_resamples
+
+    def take(self, look: int) -> tuple[dict[Key, Found], list[Note]]:
+        found, notes = {}, []
+        for keys, record in self._records(look, self._count, self.described):
+            limits = np.full((len(record.outcomes), 2), np.nan)
+            if self.described:
+                limits = confidence_limits(record, self.threshold, False, 1, False)
+                notes += run_notes(record)
+            rows = zip(keys, record.outcomes, limits, strict=True)
+            for key, outcome, (lower, upper) in rows:
+                found[key] = Found(pvalue=outcome.pvalue(self.alternative))
+                if self.described and not outcome.obstacle:
+                    found[key] = found[key]._replace(
+                        estimate=np.nan if outcome.tie else outcome.change,
+                        lower=lower,
+                        upper=upper,
+                        is_blind=outcome.least_pvalue(self.alternative)
+                        > self.threshold,
+                        start=outcome.estimates[0],
+                    )
+        return found, notes

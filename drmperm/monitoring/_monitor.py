@@ -1,0 +1,213 @@
+"""The yearly verdict of a monitoring programme."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from drmperm._utils.checks import check_count, distinct_levels
+from drmperm._utils.notes import Note, give_warnings
+from drmperm._utils.parallel import run_tasks
+from drmperm._utils.random import draw_entropy
+from drmperm._utils.typing import Progress, Seed
+from drmperm.data._groups import read_groups
+from drmperm.data._labels import show
+from drmperm.exceptions import DataWarning, SmallSampleWarning
+from drmperm.model._model import unpack
+from drmperm.monitoring._looks import AgainstBaseline, AgainstValue, Found, Key, Looks
+from drmperm.monitoring._programme import Findings, read_programme
+from drmperm.monitoring._results import MonitoringResults, wrap_findings
+from drmperm.reporting._format import some
+
+# Notes of several looks are the same remark if they begin with so many equal letters.
+_SAME_REMARK = 24
+
+
+def monitor(
+    data: Any,
+    measure: Any,
+    *,
+    horizon: int,
+    baseline: Any = None,
+    value: Any = 0,
+    relative: bool = False,
+    alternative: str = "two-sided",
+    window: int = 1,
+    by: Any = None,
+    q: Any = 0.5,
+    alpha: float = 0.05,
+    n_resamples: int = 10001,
+    rng: Seed = None,
+    n_jobs: int | None = 1,
+    progress: Progress = "auto",
+) -> MonitoringResults:
+    """Take every look of a programme so far, holding the chance of any false alarm.
+
+    Each test has the level ``alpha`` over the horizon times the tests of one look. A
+    look uses no later data, so with the same ``rng`` a new occasion changes no earlier
+    row. The first look settles which groups are watched.
+
+    Parameters
+    ----------
+    data : Panel, DensityRatioModel or DensityRatioResults
+        All occasions so far. A model is built anew for each look.
+    measure : Measure, str, list or dict
+        As for ``estimate``. With a baseline, the paper's statistics serve too; those
+        that fit a model need one baseline occasion and a window of 1.
+    horizon : int
+        The number of looks that the programme plans. A look beyond it is an error.
+    baseline : label or list, optional
+        Its occasions. Each later one is a look, and is compared with them by the
+        permutation test. Without a baseline every occasion is a look, and its level is
+        compared with ``value`` by ``estimate``.
+    value : float, tuple or dict
+        The change that is tolerated or, without a baseline, the design value. A dict
+        has one for each measure's label. For equivalence, (low, high).
+    relative : bool
+        Whether changes, and ``value``, are fractions of the baseline: -0.05 is a fall
+        of 5%.
+    alternative : {"two-sided", "less", "greater", "equivalence"}
+        What raises an alarm. ``"less"`` is a change, or a level, below ``value``.
+    window : int
+        A look pools so many of the latest occasions after the baseline.
+    by : str, list or array_like, optional
+        Groups to watch one by one, as for ``estimate``.
+    q : float or list
+        The probabilities for ``"quantile"``, ``"em"``, ``"el"`` and ``"elr"``.
+    alpha : float
+        The chance of any false alarm, over all looks, measures and groups.
+    n_resamples : int
+        The number of permutations of each look.
+    rng : int or Generator, optional
+        The seed. Give the same number every year.
+    n_jobs : int
+        The number of joblib workers; -1 for all cores.
+    progress : bool or "auto"
+        Whether to show a bar; by default, for long runs that someone watches.
+
+    Returns
+    -------
+    MonitoringResults
+
+    See Also
+    --------
+    drmperm.simulation.monitoring_study : A programme's chance of an alarm.
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> from drmperm.measures import Quantile
+    >>> panel = dp.Panel.from_frame(dp.datasets.load_lumber(), "mor", "year", "mill")
+    >>> fifth = Quantile(0.05)
+    >>> report = dp.monitor(panel, fifth, value=20, alternative="less", horizon=15)
+    >>> report.first_alarm is None
+    True
+    """
+    panel, model = unpack(data)
+    programme = read_programme(
+        panel.occasions, baseline, horizon, window, relative, alpha
+    )
+    kind = AgainstBaseline if programme.baseline else AgainstValue
+    looks = kind(
+        programme,
+        panel,
+        model,
+        measure,
+        value,
+        alternative,
+        by,
+        distinct_levels(q),
+        check_count(n_resamples, "n_resamples"),
+        draw_entropy(rng),
+    )
+    findings = _taken(looks, n_jobs, progress)
+    give_warnings(findings.notes)
+    return wrap_findings(findings)
+
+
+def _taken(looks: Looks, n_jobs: int | None, progress: Progress) -> Findings:
+    """Take all the looks, and keep what they find of the tests that are watched."""
+    programme, panel = looks.programme, looks.panel
+    keys = [(watched.measure, watched.group) for watched in looks.watched]
+    count = len(programme.looks)
+    table = np.empty((len(Found._fields), count, len(keys)))
+    notes: list[list[Note]] = [[] for _ in range(count)]
+
+    def store(look: int, taken: tuple[dict[Key, Found], list[Note]]) -> int:
+        found, notes[look] = taken
+        table[:, look] = np.transpose([found.get(key, Found()) for key in keys])
+        notes[look] += _gap_notes(keys, found)
+        return 1
+
+    run_tasks(
+        looks.take,
+        range(count),
+        store,
+        total=count,
+        unit="looks",
+        n_jobs=n_jobs,
+        progress=progress,
+    )
+    estimates, lower, upper, pvalues, is_blind, starts = table
+    facts = panel.facts()
+    if programme.baseline:
+        facts.append(("Permutations", f"{looks.n_resamples:,}"))
+    names = [programme.occasions.names[k] for k in programme.looks]
+    of_panel = [Note(text) for text in panel.about.notes]
+    return Findings(
+        programme,
+        looks.watched,
+        estimates,
+        lower,
+        upper,
+        pvalues,
+        is_blind > 0,
+        starts[0],
+        None if looks.by is None else read_groups(panel, looks.by).name,
+        facts,
+        [*of_panel, *_warnings_of(names, notes)],
+    )
+
+
+def _gap_notes(keys: Sequence[Key], found: dict[Key, Found]) -> list[Note]:
+    """Say what a look had but does not watch, and what it watches but cannot judge."""
+    notes = []
+    if new := [key for key in found if key not in keys]:
+        text = (
+            f"The first look lacked {_named(new)}, so the threshold does not allow for "
+            "them, and they are not watched. Start a programme of their own."
+        )
+        notes.append(Note(text, DataWarning))
+    if lost := [key for key in keys if np.isnan(found.get(key, Found()).pvalue)]:
+        text = f"There is no test, and so no verdict, for {_named(lost)}."
+        notes.append(Note(text, DataWarning))
+    if blind := [key for key in keys if found.get(key, Found()).is_blind]:
+        text = (
+            "The clusters have too few arrangements for any p-value to reach the "
+            f"threshold, so no alarm is possible for {_named(blind)}. Sample more "
+            "clusters, or watch fewer groups."
+        )
+        notes.append(Note(text, SmallSampleWarning))
+    return notes
+
+
+def _named(keys: Sequence[Key]) -> str:
+    return some(
+        label if group is None else f"{label} in {show(group)}" for label, group in keys
+    )
+
+
+def _warnings_of(names: Sequence[str], of_looks: Sequence[list[Note]]) -> list[Note]:
+    """Give each remark that warns once, in the words of the latest look to make it."""
+    remarks: dict[Any, dict[str, Note]] = {}
+    for name, notes in zip(names, of_looks, strict=True):
+        for note in notes:
+            if note.category:
+                kind = note.category, note.text[:_SAME_REMARK]
+                remarks.setdefault(kind, {})[name] = note
+    merged = []
+    for made in remarks.values():
+        *earlier, (name, note) = made.items()
+        likewise = f" (and likewise {', '.join(dict(earlier))})" * bool(earlier)
+        merged.append(note._replace(text=f"{name}{likewise}: {note.text}"))
+    return merged

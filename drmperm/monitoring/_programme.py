@@ -1,0 +1,163 @@
+"""The plan of a monitoring programme, and what its looks have found."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from drmperm._utils.checks import check_count, check_flag, check_level
+from drmperm._utils.notes import Note
+from drmperm._utils.typing import Array, Label
+from drmperm.data._occasions import Occasions
+from drmperm.estimates._hypothesis import Hypothesis
+from drmperm.exceptions import InputError
+
+
+@dataclass(frozen=True)
+class Programme:
+    """Which occasions are compared with what.
+
+    Attributes
+    ----------
+    baseline, looks : tuple
+        Codes of the ``occasions``. Without a baseline, looks are of levels.
+    """
+
+    occasions: Occasions
+    baseline: tuple[int, ...]
+    looks: tuple[int, ...]
+    horizon: int
+    window: int
+    relative: bool
+    alpha: float
+
+    def pooled_at(self, look: int) -> tuple[int, ...]:
+        """Return the occasions that a look pools; the first is look 0."""
+        return self.looks[max(look + 1 - self.window, 0) : look + 1]
+
+    def threshold(self, n_tests: int) -> float:
+        """Return Bonferroni's level for each of the tests of a look."""
+        return self.alpha / (self.horizon * n_tests)
+
+    def span_name(self, codes: Sequence[int]) -> str:
+        """Name some occasions: 2019 to 2021."""
+        names = [self.occasions.names[k] for k in codes]
+        is_run = len(codes) > 2 and codes[-1] - codes[0] == len(codes) - 1
+        return f"{names[0]} to {names[-1]}" if is_run else ", ".join(names)
+
+
+def read_programme(
+    occasions: Occasions,
+    baseline: Any,
+    horizon: Any,
+    window: Any,
+    relative: Any,
+    alpha: Any,
+) -> Programme:
+    """Interpret the arguments that say when to look, and how."""
+    looks = occasions.in_order()
+    codes = []
+    if baseline is not None:
+        given = baseline if occasions.is_group(baseline) else [baseline]
+        if not len(given):
+            raise InputError("baseline is empty. Name its occasions, or leave it out.")
+        codes = sorted(occasions.sequence(given))
+        looks = looks[codes[-1] + 1 :]
+        if not looks:
+            raise InputError(
+                f"No occasion follows the baseline, which ends with "
+                f"{occasions.names[-1]}, so there is nothing to look at yet. Add the "
+                "next occasion's rows."
+            )
+    horizon = check_count(horizon, "horizon")
+    if len(looks) > horizon:
+        raise InputError(
+            f"{occasions.names[looks[horizon]]} would be look {horizon + 1}, beyond "
+            f"the horizon of {horizon}. The programme has used up its chance of a "
+            "false alarm: leave that occasion out, or start a new programme with it."
+        )
+    relative = check_flag(relative, "relative")
+    if relative and not codes:
+        raise InputError(
+            "relative=True needs baseline=, of which value is then a fraction. Without "
+            "one, give the design value itself."
+        )
+    window = check_count(window, "window")
+    return Programme(
+        occasions,
+        tuple(codes),
+        tuple(looks),
+        horizon,
+        window,
+        relative,
+        check_level(alpha),
+    )
+
+
+@dataclass(frozen=True)
+class Watched:
+    """One test that every look repeats.
+
+    Attributes
+    ----------
+    measure : str
+        Its label in tables.
+    subject : str
+        What is estimated, in words: "5th percentile of mor".
+    values : tuple
+        The null value; for equivalence, the two bounds.
+    """
+
+    measure: str
+    subject: str
+    group: Label
+    values: tuple[float, ...]
+    alternative: str
+
+    @property
+    def hypothesis(self) -> Hypothesis:
+        return Hypothesis.of(self.values, self.alternative)
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """What the looks so far have found.
+
+    Attributes
+    ----------
+    estimates, lower, upper, pvalues : (n_looks, n_watched)
+        NaN where a look had nothing to test.
+    is_blind : (n_looks, n_watched)
+        Whether too few clusters kept every possible p-value above the threshold.
+    starts : (n_watched,)
+        The estimates of the baseline at the first look; NaN without one.
+    by : label, optional
+        The name of the groups.
+    """
+
+    programme: Programme
+    watched: Sequence[Watched]
+    estimates: Array
+    lower: Array
+    upper: Array
+    pvalues: Array
+    is_blind: Array
+    starts: Array
+    by: Label
+    facts: Sequence[Sequence[str]]
+    notes: Sequence[Note]
+
+    @property
+    def threshold(self) -> float:
+        return self.programme.threshold(len(self.watched))
+
+    @property
+    def alarms(self) -> Array:
+        return self.pvalues <= self.threshold
+
+    @property
+    def first_alarm(self) -> int | None:
+        """The first look with an alarm."""
+        looks = np.flatnonzero(self.alarms.any(axis=1))
+        return int(looks[0]) if looks.size else None

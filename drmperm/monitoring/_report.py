@@ -1,0 +1,125 @@
+"""The page that a standards committee gets."""
+
+import numpy as np
+
+from drmperm.data._labels import show
+from drmperm.monitoring._programme import Findings, Watched
+from drmperm.reporting import _format
+from drmperm.reporting._format import counted, percent, some
+from drmperm.reporting._summary import Summary, Table, facts
+
+
+def alarm_word(findings: Findings) -> str:
+    """Name a significant look. That of equivalence is good news."""
+    is_equivalence = findings.watched[0].alternative == "equivalence"
+    return "proof" if is_equivalence else "alarm"
+
+
+def _first_alarm(findings: Findings) -> str:
+    programme, look = findings.programme, findings.first_alarm
+    return "none" if look is None else programme.occasions.names[programme.looks[look]]
+
+
+def status(findings: Findings) -> str:
+    """Say how far a programme has come: 4 of 15 looks, first alarm: none."""
+    programme = findings.programme
+    return (
+        f"{len(programme.looks)} of {counted(programme.horizon, 'look')}, first "
+        f"{alarm_word(findings)}: {_first_alarm(findings)}"
+    )
+
+
+def quantity(findings: Findings, watched: Watched) -> str:
+    """Name what a look estimates: relative change in the mean of mor."""
+    programme = findings.programme
+    change = "relative " * programme.relative + "change in the "
+    return change * bool(programme.baseline) + watched.subject
+
+
+def title_of(findings: Findings, watched: Watched) -> str:
+    """Name one test, with its group."""
+    text = quantity(findings, watched)
+    group = f", {findings.by} {show(watched.group)}" * (findings.by is not None)
+    return text[0].upper() + text[1:] + group
+
+
+def summarise(findings: Findings) -> Summary:
+    """Build the summary."""
+    programme = findings.programme
+    word = alarm_word(findings)
+    head = [
+        ("Baseline", programme.span_name(programme.baseline) or "none"),
+        ("Looks taken", f"{len(programme.looks)} of {programme.horizon}"),
+        ("Looks that remain", str(programme.horizon - len(programme.looks))),
+        (f"First {word}", _first_alarm(findings)),
+        (f"Any false {word}", f"at most {percent(programme.alpha)}"),
+        ("Threshold", f"{findings.threshold:.3g}"),
+        *((name, value) for name, value in findings.facts),
+    ]
+    tables = [
+        facts("Monitoring report", head),
+        *(_looks_table(findings, place) for place in range(len(findings.watched))),
+    ]
+    return Summary(tables, [*_reading_notes(findings), *findings.notes])
+
+
+def _looks_table(findings: Findings, place: int) -> Table:
+    programme, watched = findings.programme, findings.watched[place]
+    columns = {"Change" if programme.baseline else "Estimate": findings.estimates}
+    has_lower, has_upper = watched.hypothesis.sides
+    columns |= {"Lower limit": findings.lower} if has_lower else {}
+    columns |= {"Upper limit": findings.upper} if has_upper else {}
+    values = np.array([column[:, place] for column in columns.values()])
+    if programme.relative:
+        texts = ["" if np.isnan(x) else f"{x:+.2%}" for x in values.flat]
+    else:
+        # Each look is rounded alone, so that next year's report repeats it.
+        texts = np.transpose(list(map(_format.numbers, values.T))).ravel().tolist()
+    numbers = np.reshape(texts, values.shape).T
+    rows = [
+        [
+            str(look + 1),
+            programme.span_name(programme.pooled_at(look)),
+            *numbers[look],
+            _format.pvalue(findings.pvalues[look, place]),
+            _verdict(findings, look, place),
+        ]
+        for look in range(len(programme.looks))
+    ]
+    title = title_of(findings, watched)
+    if not np.isnan(start := findings.starts[place]):
+        title += f" (baseline: {_format.number(start)})"
+    headers = ["Look", str(programme.occasions.name), *columns, "p-value", "Verdict"]
+    return Table(title, rows, headers, "ll" + "r" * (len(columns) + 2))
+
+
+def _verdict(findings: Findings, look: int, place: int) -> str:
+    word = alarm_word(findings)
+    if findings.alarms[look, place]:
+        return word.upper()
+    if findings.is_blind[look, place]:
+        return "too few clusters"
+    return "not tested" if np.isnan(findings.pvalues[look, place]) else f"no {word}"
+
+
+def _reading_notes(findings: Findings) -> list[str]:
+    programme, word = findings.programme, alarm_word(findings)
+    since = f" since {programme.span_name(programme.baseline)}" * bool(
+        programme.baseline
+    )
+    claims = (
+        f"{quantity(findings, w)}{since} {w.hypothesis.claim(programme.relative)}"
+        for w in findings.watched
+    )
+    n_tests = len(findings.watched)
+    tests = f" of {counted(n_tests, 'test')} each" * (n_tests > 1)
+    together = 1 - programme.alpha * (2 if word == "proof" else 1)
+    return [
+        f"{word.upper()} shows that the {some(claims, ', or that the ')}.",
+        f'"No {word}" does not show the opposite: every value within the limits '
+        "remains possible.",
+        f"A look's p-value must be at most the threshold, which is "
+        f"{percent(programme.alpha)} over {counted(programme.horizon, 'look')}{tests}. "
+        f"The limits of all looks hold together with {percent(together)} confidence, "
+        "so they are wider than those of a single test.",
+    ]
