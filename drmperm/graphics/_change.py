@@ -48,6 +48,7 @@ def plot_change(
     occasions: Any = None,
     by: Any = None,
     relative: bool = False,
+    width: float | None = None,
     alpha: float = 0.05,
     simultaneous: bool = False,
     ax: "Axes | None" = None,
@@ -69,6 +70,8 @@ def plot_change(
         As for ``estimate``: a curve for each group. It needs a Panel.
     relative : bool
         Whether to draw the change in percent, which suits skewed data.
+    width : float, optional
+        The unit to which the responses were rounded, as for ``Quantile``.
     alpha : float
         One minus the confidence level of the bands.
     simultaneous : bool
@@ -107,10 +110,10 @@ def plot_change(
     sources["empirical"] = partial(from_rows, panel, groups=groups)
     names = list(map(show, groups.labels)) if groups else list(sources)
     tables: list[Array] = []  # each (n_levels, n_curves, 3)
-    width = len(known) * (len(names) if groups else 1)
+    n_cells = len(known) * (len(names) if groups else 1)
     kinds: dict[Any, Note] = {}  # Many levels give much the same warnings.
-    for part in [slice(None)] if adjust else slices(len(levels), width, _AT_ONCE):
-        measures = resolve_measures(list(map(Quantile, levels[part])))
+    for part in [slice(None)] if adjust else slices(len(levels), n_cells, _AT_ONCE):
+        measures = resolve_measures([Quantile(x, width=width) for x in levels[part]])
         curves = []
         for source in sources.values():
             data = source(measures, span=span)
@@ -131,7 +134,9 @@ def plot_change(
         draw_band(ax, levels, drawn[:, number], number, name)
     before, after = (known.names[k] for k in span)
     what = f"change in {panel.response_name}{' (%)' * relative}"
-    ax.set(xlabel="quantile", ylabel=plain(f"{what}, {known.name} {before} to {after}"))
+    spread = "" if width is None else f" (width {_format.exact(width)})"
+    ax.set_xlabel(f"quantile{spread}")
+    ax.set_ylabel(plain(f"{what}, {known.name} {before} to {after}"))
     give_warnings(kinds.values())
     kind = "simultaneous" if adjust else "pointwise"
     of_groups = f"{groups.name}, " if groups else ""

@@ -164,6 +164,20 @@ def test_a_point_mass_is_drawn_as_one():
     graphics.plot_cdf(fit, log=True).savefig(io.BytesIO())
 
 
+def test_the_change_of_rounded_values_is_drawn_with_their_width():
+    data = rotating()
+    fit = model(data.assign(y=data.y.round())).fit()
+    figure = graphics.plot_change(fit, [0.25, 0.5], width=1)
+    measure = dp.measures.Quantile([0.25, 0.5], width=1)
+    for name, wanted in {
+        "empirical": dp.estimate,
+        "fitted": type(fit).estimate,
+    }.items():
+        change = wanted(fit, measure).change()
+        assert_allclose(lines(figure)[name].get_ydata(), change.params)
+    assert figure.axes[0].get_xlabel() == "quantile (width 1)"
+
+
 def test_the_history_says_when_it_could_not_have_found_a_change():
     with pytest.warns(dp.SmallSampleWarning, match="n_resamples"):
         figure = graphics.plot_history(run(FIT, "mean", 99, occasions="consecutive"))
