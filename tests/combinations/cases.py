@@ -113,10 +113,17 @@ class Case:
             "strata": "area" if has.strata else None,
             "weights": "w" if has.weights else None,
         }
+        years = sorted(set(frame.time))
+        if has.pooled:  # Each year is two occasions, which both stand for all of it.
+            frame = frame.assign(time=2 * frame.time + frame.index % 2, w=2 * frame.w)
+            design["weights"] = "w"
         if has.replicates:
             weights = frame[REPLICATES].to_numpy() * frame[["w"]].to_numpy()
             design["replicates"] = dp.Replicates(weights, **has.replicates[0])
-        return dp.Panel.from_frame(frame, "y", "time", **design | changes)
+        panel = dp.Panel.from_frame(frame, "y", "time", **design | changes)
+        if has.pooled:
+            return panel.pool({year: [2 * year, 2 * year + 1] for year in years})
+        return panel
 
     @cached_property
     def own_panel(self):

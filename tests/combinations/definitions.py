@@ -36,7 +36,7 @@ class Cell(NamedTuple):
 
     def moved(self, marked):
         """Return how far each row of weights moves the share of some rows."""
-        if marked.all():
+        if (marked == marked[0]).all():
             return np.zeros(len(self.w))
         return self.average(marked) - self.mass @ marked
 
@@ -134,9 +134,40 @@ class Quantile(Linearised):
         return survey.each(Cell.at, levels.clip(2 * SLACK, 1 - 2 * SLACK))
 
 
+class SpreadQuantile(Quantile):
+    """Each value is spread evenly over a width."""
+
+    def __init__(self, q, width):
+        self.q, self.width = q, width
+
+    def part_below(self, cell, x):
+        return np.clip(np.subtract.outer(x, cell.y) / self.width + 0.5, 0, 1)
+
+    def at(self, cell, level):
+        knots = np.sort([*cell.y - self.width / 2, *cell.y + self.width / 2])
+        cdf = self.part_below(cell, knots) @ cell.mass
+        end = max(np.argmax(cdf >= level - SLACK), 1)
+        return np.interp(level, cdf[end - 1 : end + 1], knots[end - 1 : end + 1])
+
+    def __call__(self, cell):
+        x, score = self.at(cell, self.q), NORMAL.inv_cdf(self.q)
+        reach = 2 * (cell.mass @ cell.mass) ** (1 / 3)
+        low, high = (self.at(cell, NORMAL.cdf(score + r)) for r in (-reach, reach))
+        sparsity = (high - low) / (2 * reach * NORMAL.pdf(score))
+        return x - sparsity * cell.moved(self.part_below(cell, x))
+
+    def cdf(self, cell):
+        counted = self.part_below(cell, self.at(cell, self.q))
+        return mean(cell._replace(rows={"y": counted}))
+
+    def composite(self, survey):
+        levels = self.q - survey.sharpened(self.cdf).shift
+        return survey.each(self.at, levels.clip(2 * SLACK, 1 - 2 * SLACK))
+
+
 class QuantileRatio(Linearised):
     def __init__(self, upper, lower):
-        self.upper, self.lower = Quantile(upper), Quantile(lower)
+        self.upper, self.lower = upper, lower
 
     def __call__(self, cell):
         lower = self.lower(cell)

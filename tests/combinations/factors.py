@@ -91,6 +91,8 @@ DEFAULTS = {
     "replaced": 0,
     "lost": 0,
     "missing": 0,
+    "pooled": False,
+    "value": 0,
     "options": {},
 }
 
@@ -103,7 +105,9 @@ FACTORS = {
         "gini": measure(dm.Gini(), plain.gini),
         "share": measure(dm.ShareBelow(0.9), plain.share_below(0.9)),
         "quantile": measure(dm.Quantile(0.3), plain.Quantile(0.3)),
-        "quantile ratio": measure(dm.QuantileRatio(0.8, 0.4), plain.QuantileRatio(0.8, 0.4)),
+        "quantile ratio": measure(dm.QuantileRatio(0.8, 0.4), plain.QuantileRatio(plain.Quantile(0.8), plain.Quantile(0.4))),
+        "spread quantile": measure(dm.Quantile(0.3, width=0.25), plain.SpreadQuantile(0.3, 0.25)),
+        "spread ratio": measure(dm.QuantileRatio(0.8, 0.4, width=1), plain.QuantileRatio(plain.SpreadQuantile(0.8, 1), plain.SpreadQuantile(0.4, 1))),
         "poverty": measure(dm.PovertyRate(0.8, line="group"), plain.PovertyRate(0.8, False)),
         "shared line": measure(dm.PovertyRate(0.8, line="shared"), plain.PovertyRate(0.8, True)),
         "ratio": measure(dm.Ratio("x"), plain.ratio),
@@ -143,6 +147,7 @@ FACTORS = {
         "three": {"years": [2020, 2021, 2022]},
         "a gap": {"years": [2020, 2021, 2024]},
         "many": {"years": [2020, 2021, 2022, 2023, 2024, 2025]},
+        "pooled": {"years": [2020, 2021, 2022], "pooled": True},
     },
     "groups": {
         "no groups": {"groups": None},
@@ -184,6 +189,7 @@ FACTORS = {
         "adjust": {"output": outputs.adjust},
         "plot": {"output": outputs.plot},
         "save": {"output": outputs.save},
+        "monitor": {"output": outputs.monitor},
     },
     "invariance": {
         "time reversed": {"invariance": invariances.time_reversed},
@@ -193,6 +199,10 @@ FACTORS = {
         "occasion added": {"invariance": invariances.occasion_added},
         "one group or none": {"invariance": invariances.one_group_or_none},
         "alone or in company": {"invariance": invariances.alone_or_in_company},
+    },
+    "null value": {
+        "zero": {},
+        "a margin": {"value": 0.13},
     },
 }
 # fmt: on
@@ -232,7 +242,7 @@ class Refusal(NamedTuple):
 
 DISCRETE = {"rounded", "binary"}
 OF_QUANTILES = {"quantile", "quantile ratio", "poverty", "shared line"}
-NEED_POSITIVE = {"gini", "quantile ratio", "poverty", "shared line"}
+NEED_POSITIVE = {"gini", "spread ratio", "quantile ratio", "poverty", "shared line"}
 FROM_ZERO = "relative change from zero"
 RELATIVES = {name for name in FACTORS["contrast"] if "relative" in name}
 

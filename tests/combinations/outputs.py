@@ -105,3 +105,18 @@ def save(case):
     twin = pickle.loads(pickle.dumps(case.contrast(loaded)))
     pd.testing.assert_frame_equal(twin.cov_params(), case.found.cov_params())
     assert str(twin.summary(details=True)) == str(case.found.summary(details=True))
+
+
+def monitor(case):
+    """Each look at a design value has that occasion's own plain estimates."""
+    report = dp.monitor(
+        case.own_panel, case.measures, by=case.by, value=case.has.value, horizon=9
+    )
+    table = report.summary_frame()
+    plain = case.survey(case.frame, standardize=(), composite=False)
+    wanted = plain.estimate(case.definitions).values
+    shape = len(case.has.years), len(case.measures), -1
+    found = table.estimate.to_numpy().reshape(shape).transpose(1, 2, 0)
+    assert_allclose(found, wanted[:, : found.shape[1]], 1e-6, 1e-6)
+    is_inside = (table.ci_lower <= case.has.value) & (case.has.value <= table.ci_upper)
+    assert (table.alarm != is_inside)[table.pvalue.notna()].all()

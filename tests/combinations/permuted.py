@@ -40,7 +40,7 @@ class Tested:
         case = self.case
         options = case.has.options | self.options
         test = dp.RotatingPermutationTest(
-            case.own_panel, case.measures, by=case.by, **options
+            case.own_panel, case.measures, by=case.by, value=case.has.value, **options
         )
         return test.run(getattr(case, "n_resamples", 5), rng=0)
 
@@ -68,7 +68,9 @@ class Tested:
     def wanted(self):
         """The change that is tested and its z, for each row of the results."""
         spans = (self.frame[self.frame.time.isin(span)] for span in self.spans)
-        return np.hstack([[t.values.ravel(), z_of(t)] for t in map(self.table, spans)])
+        value = self.case.has.value
+        tables = map(self.table, spans)
+        return np.hstack([[t.values.ravel(), z_of(t, value)] for t in tables])
 
     @property
     def is_score(self):
@@ -77,7 +79,7 @@ class Tested:
             *self.case.has.options,
             *self.options,
         }
-        of_quantile = [type(own) is plain.Quantile for own in self.case.definitions]
+        of_quantile = [isinstance(own, plain.Quantile) for own in self.case.definitions]
         n_groups = self.wanted.shape[1] // len(self.spans) // len(of_quantile)
         marked = np.tile(np.repeat(of_quantile, n_groups), len(self.spans))
         return marked & is_plain & (len(self.spans[0]) == 2)
@@ -101,9 +103,9 @@ class Tested:
         return False
 
 
-def z_of(table):
+def z_of(table, value=0):
     """Return the t values: 0 without a change, and infinite without an error."""
-    values, errors = table.values.ravel(), table.errors.ravel()
+    values, errors = table.values.ravel() - value, table.errors.ravel()
     with np.errstate(all="ignore"):
         return np.where(abs(values) < 1e-12, 0, values / (errors * (errors > 1e-12)))
 
