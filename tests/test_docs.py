@@ -16,7 +16,7 @@ import drmperm as dp
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LONG = ("case-study", "own-statistics", "planning")
+LONG = ("case-study", "monitoring", "own-statistics", "planning")
 EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
 
 
