@@ -160,9 +160,10 @@ def false_alarms(n_jobs):
     for name, null in POPULATIONS.items():
         programmes = {
             "baseline": (baseline, [1] * 3),
-            "baseline, window 3": (baseline | {"window": 3}, [1] * 3),
             "design value": ({"value": float(null.fifth)}, []),
         }
+        if name == "normal, lasting":
+            programmes["baseline, window 3"] = baseline | {"window": 3}, [1] * 3
         for kind, (options, first) in programmes.items():
             fall = Strengths(null.shape, null.effects, first + [1 - FALL] * 12)
             row = {"no change": alarms(name, null, n_jobs, **options)[12]}
