@@ -187,7 +187,7 @@ def between(
 
 def _split_groups(axes: Axes, key: Label) -> tuple[str, list[Label], list[Label]]:
     """Return the other keys' name, and each group's labels in the key and in those."""
-    groups = list(axes.groups or ())
+    groups: list[Any] = list(axes.groups or ())
     names = [str(axes.by)]
     if all(isinstance(group, tuple) for group in groups):
         parts = names[0].split(", ")

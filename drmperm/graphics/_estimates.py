@@ -215,14 +215,11 @@ def _times(axes: EstimateAxes) -> list[str]:
             return f"avg({names[0]} to {names[-1]})"
         return f"avg({', '.join(names)})" if names[1:] else names[0]
 
-    return [
-        f"{period(c.after)}\nagainst {period(c.before)}"
-        if isinstance(c, Change) and not c.is_pair
-        else name
-        for c, name in zip(
-            axes.contrasts or [None] * axes.shape[2], axes.time_names(), strict=True
-        )
-    ]
+    names = list(axes.time_names())
+    for k, contrast in enumerate(axes.contrasts):
+        if isinstance(contrast, Change) and not contrast.is_pair:
+            names[k] = f"{period(contrast.after)}\nagainst {period(contrast.before)}"
+    return names
 
 
 def _labels(axes: EstimateAxes, measures: list[int]) -> list[tuple[str, list[str]]]:

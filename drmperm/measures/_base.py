@@ -206,7 +206,7 @@ class _OfResponse(BuiltinMeasure):
             )
         response = self.response
         definition.response = (
-            Expression(response, self.scope) if is_code(response) else response
+            Expression(str(response), self.scope) if is_code(response) else response
         )
         definition.subject = subject_of(definition.subject, response)
         definition.test_name = ""
