@@ -25,7 +25,8 @@ class About(NamedTuple):
     is_labelled : bool
         Whether the user gave it its label.
     family, member : str
-        As in ``Definition``. All single quantiles of a response are one family.
+        The name of its family, and its label there. All single quantiles of a response
+        are one family.
     level, is_part
         As in ``Definition``.
     """
@@ -43,7 +44,7 @@ def described(labelled: tuple[str, Definition], response: Label) -> About:
     """Describe a measure that has this label, and is taken of a panel's response."""
     label, measure = labelled
     name = measure.left_side or str(response)
-    family, member, in_full = measure.family, measure.member, measure.subject
+    family, member, in_full = measure.family_name, measure.member, measure.subject
     if measure.level is not None:
         family, member = "quantiles", f"{measure.level:.10g}"
     if measure.response is None:

@@ -71,7 +71,7 @@ class Definition:
         maps a panel to such numbers and their doubts, and ``str`` gives its name.
     left_side : str
         The response that its own formula names, if any.
-    family, member : str
+    family_name, member : str
         If it is one of several values, their name in a sentence, and its own label
         among them.
     is_part : bool
@@ -106,7 +106,7 @@ class Definition:
     needs = ""
     response: Label = None
     left_side = ""
-    family = ""
+    family_name = ""
     member = ""
     is_part = False
     test_name = ""

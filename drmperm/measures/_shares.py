@@ -109,7 +109,7 @@ class _Codes:
 
 
 class _Share(MeansDefinition):
-    family = "shares"
+    family_name = "shares"
     is_part = True
 
     def __init__(self, column: Label, code: int, label: str) -> None:
