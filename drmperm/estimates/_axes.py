@@ -1,5 +1,6 @@
 """What estimates are of, and their names."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import compress, groupby, product
@@ -49,10 +50,13 @@ def described(labelled: tuple[str, Definition], response: Label) -> About:
         family, member = "quantiles", f"{measure.level:.10g}"
     if measure.response is None:
         in_full = subject_of(in_full, name)
-    prefix, found, _ = label.partition(measure.name)
-    is_labelled = not found or bool(prefix and not prefix.endswith(": "))
-    if family and (measure.response_name or prefix.endswith(": ")):
-        family = subject_of(family, name) + f" ({prefix[:-2]})" * prefix.endswith(": ")
+    # We add a dict's key before the name of a value, and a count after a repeated name.
+    ours = re.fullmatch(
+        rf"(?:(.*): )?{re.escape(measure.name)}(_\d+)?", label, re.DOTALL
+    )
+    is_labelled, key = not ours, ours and ours[1]
+    if family and (measure.response_name or key):
+        family = subject_of(family, name) + f" ({key})" * bool(key)
     member = label if is_labelled else member
     return About(
         name, in_full, is_labelled, family, member, measure.level, measure.is_part

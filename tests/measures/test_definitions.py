@@ -133,6 +133,10 @@ def test_summaries_name_each_response():
     assert "Response: y, x, age " in words(run(panel(DATA), measures, 9))
     assert "Response: x " in words(run(panel(DATA), Mean().of("x"), 9))
     assert dp.estimate(panel(DATA), Mean().of("x")).model.endog_names == "x"
+    gappy = panel(DATA.assign(x=DATA.x.where(DATA.age > 0)))
+    found = dp.estimate(gappy, {"mean pay": Mean().of("x"), "other": Mean()})
+    assert found.summary().tables[1].title == "Mean pay (mean of x)"
+    assert f"'x' is missing in {(DATA.age == 0).sum()} rows" in words(found)
 
 
 @pytest.mark.parametrize(
