@@ -133,6 +133,8 @@ class Formula:
             if identifier(name) in known or name not in {*others, *self.scope}:
                 label = known.get(identifier(name), name)
                 column, changed = later_column(panel, label, "part of a formula")
+                if panel.responded is not None:  # The others are only design.
+                    column = column[panel.responded]
                 found[name] = widened(column, is_missing(column))
                 notes += changed + _doubts(found[name].dropna(), name)
         if not found:
@@ -148,7 +150,7 @@ class Formula:
     def _factors(self, panel: PanelData) -> tuple[dict[str, Any], Array, list[str]]:
         """Return each factor on the complete rows, in the sample's order."""
         columns, notes = self._columns(panel)
-        nobs = panel.sample.nobs
+        nobs = int(panel.has_response.sum())
         factors = [
             Factor(code, columns, FUNCTIONS | self.scope, nobs)
             for code in _codes(self.text)
@@ -172,8 +174,11 @@ class Formula:
                 f"({where}). They stay in the design, but are not used for "
                 f"{self.text!r}.{cause if counts.keys() - columns.keys() else ''}"
             )
-        complete = ~lost[panel.sample.position]
-        rows = panel.sample.position[complete]
+        # Each row's place among those with a response, in the frame's order.
+        place = panel.sample.unsort(panel.has_response).cumsum() - 1
+        place = place[panel.sample.position]
+        complete = panel.has_response & ~lost[place]
+        rows = place[complete]
         values = {factor.code: factor.for_patsy(rows) for factor in factors}
         notes += [note for factor in factors for note in factor.notes(~lost)]
         return values, complete, notes + _ratio_notes(self.text, values)

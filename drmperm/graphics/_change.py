@@ -103,8 +103,8 @@ def plot_change(
                 "The model has no groups, so by= needs the data alone. Pass a Panel."
             )
         sources["fitted"] = partial(from_fit, unwrap_results(results))
-    groups = None if by is None else read_groups(panel, by)
-    sources["empirical"] = partial(from_rows, panel, groups=groups)
+    groups = None if by is None else read_groups(panel, by).of_sampled(panel)
+    sources["empirical"] = partial(from_rows, panel.sampled, groups=groups)
     names = list(map(show, groups.labels)) if groups else list(sources)
     tables: list[Array] = []  # each (n_levels, n_curves, 3)
     width = len(known) * (len(names) if groups else 1)

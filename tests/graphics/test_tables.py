@@ -115,3 +115,12 @@ def test_the_cdfs_of_a_panel():
     rows = DATA[DATA.time == 2]
     below = rows.y.to_numpy() <= x[:, None]
     assert_allclose(shares, np.average(below, axis=1, weights=1 + rows.kind))
+
+
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_the_bands_keep_rows_without_a_response_in_the_design():
+    data = DATA.assign(y=DATA.y.where(DATA.cluster % 4 > 0), half=DATA.kind % 2)
+    rows = panel(data, missing="drop")
+    (ax,) = plot_change(rows, [0.3, 0.5], by="half").axes
+    wanted = dp.estimate(rows, Quantile(0.5), by="half").change().conf_int()
+    assert_allclose([band(ax, g, 0.5) for g in (0, 1)], wanted)
