@@ -68,3 +68,10 @@ def test_the_summary_says_where_the_gap_is_largest():
     text = words(run(panel(DATA), "ks"))
     assert f"share > {x:g} {(before > x).mean():.4f} {(after > x).mean():.4f}" in text
     assert "the null hypothesis is that the occasions are exchangeable" in text
+
+
+def test_it_has_no_margin_and_no_limits():
+    with pytest.raises(dp.InputError, match="cannot serve"):
+        run(panel(DATA), "ks", 9, value=1)
+    with pytest.raises(dp.InputError, match="cannot serve"):
+        run(panel(DATA), "ks", 99).conf_int()
