@@ -1,5 +1,6 @@
 """What estimates are of, and their names."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import compress, groupby, product
@@ -25,7 +26,8 @@ class About(NamedTuple):
     is_labelled : bool
         Whether the user gave it its label.
     family, member : str
-        As in ``Definition``. All single quantiles of a response are one family.
+        The name of its family, and its label there. All single quantiles of a response
+        are one family.
     level, is_part
         As in ``Definition``.
     """
@@ -43,15 +45,18 @@ def described(labelled: tuple[str, Definition], response: Label) -> About:
     """Describe a measure that has this label, and is taken of a panel's response."""
     label, measure = labelled
     name = measure.left_side or str(response)
-    family, member, in_full = measure.family, measure.member, measure.subject
+    family, member, in_full = measure.family_name, measure.member, measure.subject
     if measure.level is not None:
         family, member = "quantiles", f"{measure.level:.10g}"
     if measure.response is None:
         in_full = subject_of(in_full, name)
-    prefix, found, _ = label.partition(measure.name)
-    is_labelled = not found or bool(prefix and not prefix.endswith(": "))
-    if family and (measure.response_name or prefix.endswith(": ")):
-        family = subject_of(family, name) + f" ({prefix[:-2]})" * prefix.endswith(": ")
+    # We add a dict's key before the name of a value, and a count after a repeated name.
+    ours = re.fullmatch(
+        rf"(?:(.*): )?{re.escape(measure.name)}(_\d+)?", label, re.DOTALL
+    )
+    is_labelled, key = not ours, ours and ours[1]
+    if family and (measure.response_name or key):
+        family = subject_of(family, name) + f" ({key})" * bool(key)
     member = label if is_labelled else member
     return About(
         name, in_full, is_labelled, family, member, measure.level, measure.is_part
