@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from drmperm._utils.notes import as_notes
+from drmperm._utils.notes import Note, as_notes
 from drmperm._utils.typing import Array, Label
 from drmperm.data._conversion import plain
 from drmperm.data._numbers import numbers_or_nan
 from drmperm.data._panel_data import PanelData, named_column
 from drmperm.data._suspicions import missing_value_codes
 from drmperm.exceptions import DataWarning, InputError, UnknownNameError
+from drmperm.reporting._format import counted
 
 
 def later_column(
@@ -84,14 +85,21 @@ def with_other_response(panel: PanelData, name: Label) -> PanelData:
     A row that lacks it stays in the design. Its stand-in value is the lowest one.
     """
     panel = replace(panel, responded=None, all_rows=None)
-    y, doubts = numbers_in(panel, name, "response")
+    if callable(name):  # It computes the numbers; see ``Definition.response``.
+        (y, doubts), name = name(panel), str(name)
+    else:
+        y, doubts = numbers_in(panel, name, "response")
     known = ~np.isnan(y)
     if not known.any():
         raise InputError(f"No row has a value in {name!r}. Check how it was read.")
+    notes = as_notes(doubts, DataWarning)
+    if count := int((~known).sum()):
+        rows = counted(count, "row")
+        notes.append(Note(f"{name!r} is missing in {rows}. They stay in the design."))
     return replace(
         panel.with_response(lambda *_: np.where(known, y, y[known].min())),
         about=replace(panel.about, names={**panel.about.names, "response": name}),
-        response_notes=as_notes(doubts, DataWarning),
+        response_notes=notes,
         frame=panel.frame,
         responded=None if known.all() else panel.sample.unsort(known),
     )

@@ -21,6 +21,7 @@ from drmperm.design._replicates import ReplicateDesign
 from drmperm.estimates._composite import WithoutOverlap, check_clustered, overlap_note
 from drmperm.estimates._curves import Distribution
 from drmperm.estimates._data import EstimatesData
+from drmperm.estimates._details import Counts
 from drmperm.estimates._domains import Domains, Side
 from drmperm.estimates._errors import Term, covariance_of, shift_of, through
 from drmperm.estimates._sources import Measured, Source, brought, build_estimates
@@ -139,7 +140,14 @@ class _OwnRows(Source):
             unstandardised,
             found.values if domains.overlaps else None,
             share_rows,
+            None if estimator.used is None else self._counts_of(estimator.used),
         )
+
+    def _counts_of(self, used: Array) -> Counts:
+        domains = self._domains
+        kept = used[domains.rows]
+        count = len(self.places)
+        return Counts.of(self.panel, domains.rows[kept], domains.domain[kept], count)
 
     def covariance(self, measured: Sequence[Measured]) -> Array:
         terms, again, *_ = zip(*(found.errors for found in measured), strict=True)

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -14,7 +15,7 @@ from drmperm.data._groups import Groups
 from drmperm.data._panel_data import PanelData
 from drmperm.design._degrees import Satterthwaite
 from drmperm.design._notes import NO_CLUSTERS
-from drmperm.estimates._axes import Axes
+from drmperm.estimates._axes import Axes, described
 from drmperm.estimates._composite import WithoutOverlap
 from drmperm.estimates._curves import (
     Distribution,
@@ -28,6 +29,7 @@ from drmperm.estimates._intervals import Recipe
 from drmperm.estimates._rounding import Rounded, find_rounding, rounding_notes
 from drmperm.exceptions import TiesWarning
 from drmperm.measures._definition import Definition
+from drmperm.reporting._format import some
 
 # Wald intervals cover too rarely if an estimate's own skewness is above this.
 _SKEWED = 0.2
@@ -55,6 +57,8 @@ class Measured(NamedTuple):
         Their plain number.
     unstandardised, plain : optional
         The values before they were standardised, and before they were made composite.
+    counts : Counts, optional
+        Its rows and clusters, if they are not all those of its source.
     """
 
     values: Array
@@ -67,6 +71,7 @@ class Measured(NamedTuple):
     unstandardised: Array | None = None
     plain: Array | None = None
     share_rows: Array | None = None
+    counts: Counts | None = None
 
 
 class Source(ABC):
@@ -138,7 +143,7 @@ def build_estimates(
         for pair, found, block in zip(asked, measured, places, strict=True)
     ]
     is_wald = np.array([of_measure is None for of_measure in curves])
-    axes = _axes(source, measures, is_wald)
+    axes = _axes(sources, measures, is_wald)
     # The overlap must not move a composite estimate off its curve.
     values = np.concatenate(
         [
@@ -150,7 +155,10 @@ def build_estimates(
     )
     missing = np.isnan(values)
     covariance[missing] = covariance[:, missing] = np.nan
-    domain_of = places[list(map(distinct.index, sources))].ravel()
+    pairs = zip(sources, measured, strict=True)
+    counts = [found.counts or each.counts for each, found in pairs]
+    counted = list(dict.fromkeys(counts))
+    domain_of = places[list(map(counted.index, counts))].ravel()
     variances, degrees = source.degrees(sources, measured, np.diag(covariance)[places])
     heaped, rounded, any_tie = _rounding(asked)
     plain = source.plain(measured)
@@ -173,7 +181,7 @@ def build_estimates(
         *[NO_CLUSTERS] * (not (panel.clustered or panel.replicates)),
     ]
     notes.sort(key=lambda note: note.category is None)  # Warnings come first.
-    response = ", ".join(str(each.panel.response_name) for each in distinct)
+    response = some((about.response for about in axes.about), ", ")
     return EstimatesData(
         axes,
         values,
@@ -189,7 +197,7 @@ def build_estimates(
         recipe=Recipe(curves, sparse.csr_array(sparse.identity(len(values)))),
         heaped=heaped.ravel(),
         rounded=[each for each in rounded if not each.is_too_narrow] or any_tie,
-        counts=Counts.joined([each.counts for each in distinct]),
+        counts=Counts.joined(counted),
         domain_of=domain_of,
         simple=joined("simple"),
         unstandardised=joined("unstandardised"),
@@ -256,7 +264,10 @@ def _rounding(
     return heaped, list(filter(None, rounded)), list(filter(None, any_tie))
 
 
-def _axes(source: Source, measures: Mapping[str, Definition], is_wald: Array) -> Axes:
+def _axes(
+    sources: Sequence[Source], measures: Mapping[str, Definition], is_wald: Array
+) -> Axes:
+    source, responses = sources[0], [each.panel.response_name for each in sources]
     subjects = [
         measure.subject if label == measure.name else label
         for label, measure in measures.items()
@@ -267,7 +278,8 @@ def _axes(source: Source, measures: Mapping[str, Definition], is_wald: Array) ->
         bool(wald and measure.is_skewed)
         for measure, wald in zip(measures.values(), is_wald, strict=True)
     ]
-    return Axes(list(measures), subjects, is_skewed, source.panel.occasions, *grouping)
+    axes = Axes(list(measures), subjects, is_skewed, source.panel.occasions, *grouping)
+    return replace(axes, about=list(map(described, measures.items(), responses)))
 
 
 def _exact_notes(axes: Axes, is_exact: Array) -> list[Note]:
@@ -281,11 +293,7 @@ def _exact_notes(axes: Axes, is_exact: Array) -> list[Note]:
 
 
 def _skew_notes(axes: Axes, skewness: Array) -> list[Note]:
-    skewed = [
-        subject
-        for subject, of_domains in zip(axes.subjects, skewness, strict=True)
-        if np.abs(of_domains).mean() > _SKEWED
-    ]
+    skewed = axes.subjects_of(np.abs(skewness).mean(axis=1) > _SKEWED)
     if not skewed:
         return []
     text = (

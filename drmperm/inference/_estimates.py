@@ -63,8 +63,8 @@ class _FittedDistributions(Source):
     def estimate(self, measure: Definition) -> Measured:
         if measure.response is not None:
             raise InputError(
-                f"The model describes only its own response, not {measure.response!r}. "
-                "Use drmperm.estimate(panel, ...)."
+                f"The model describes only its own response, not "
+                f"{measure.response_name!r}. Use drmperm.estimate(panel, ...)."
             )
         sample = self._fit.sample
         span, masses = self._span, self._fit.masses[self._span]

@@ -1,8 +1,9 @@
-"""One coefficient of a regression on each occasion."""
+"""The coefficients of a regression on each occasion."""
 
 import copy
 import re
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from statsmodels.genmod import families
@@ -12,13 +13,16 @@ from drmperm._utils.notes import Note, as_notes
 from drmperm._utils.typing import Array
 from drmperm.data._covariates import Covariates, Formula
 from drmperm.data._factor import MAX_COLUMNS
+from drmperm.data._panel_data import PanelData
 from drmperm.data._scope import callers_scope, for_pickle
 from drmperm.exceptions import DataWarning, InputError, InputTypeError
-from drmperm.measures._base import BuiltinMeasure
+from drmperm.measures._base import BuiltinMeasure, Measure, needs_columns
 from drmperm.measures._definition import Definition, Setting
 from drmperm.measures._estimator import Estimator, Linearised, Moments
 from drmperm.measures._moments import OfMeans
 from drmperm.measures._regression import RIDGE, grams, solve, whitening
+from drmperm.measures._shared_fits import ByPanel, Fits
+from drmperm.reporting._format import some
 
 # The rows do not fix a coefficient if the ridge does more than this share of it.
 _UNFIXED = 1e-6
@@ -34,9 +38,9 @@ _NEAR_ZERO = 1e-3
 
 
 class Coefficient(BuiltinMeasure):
-    """One coefficient of a weighted regression, fitted on each occasion.
+    """The coefficients of a weighted regression, fitted on each occasion.
 
-    It describes how the response goes with one term when the others are equal. It is
+    Each describes how the response goes with one term when the others are equal. It is
     no causal effect.
 
     Parameters
@@ -46,9 +50,10 @@ class Coefficient(BuiltinMeasure):
         is for the panel's response. Categories and knots are those of all occasions
         together. A formula is run as Python code, so it must come from a trusted
         source.
-    term : str
+    term : str or list, optional
         The coefficient, as statsmodels names it. A term with only one coefficient can
-        go by its own name: ``"sex"`` for ``"sex[T.male]"``.
+        go by its own name: ``"sex"`` for ``"sex[T.male]"``. In a list, a term's name
+        stands for all its coefficients. By default, all. They come from one fit.
     family : statsmodels.genmod.families.Family, optional
         For a generalised linear model. By default, least squares. With ``Binomial``,
         the left side can be ``successes + failures``.
@@ -63,14 +68,24 @@ class Coefficient(BuiltinMeasure):
     >>> premium = dp.measures.Coefficient("wage ~ union", "union")
     >>> dp.estimate(panel, premium).params.round(6).to_dict()
     {'coefficient(union)[2024]': 4.0}
+    >>> dp.estimate(panel, dp.measures.Coefficient("union")).params.round(6).to_dict()
+    {'coefficient(Intercept)[2024]': 10.0, 'coefficient(union)[2024]': 4.0}
     """
 
+    # If it is one of several, what they are called together, and what they share.
+    _among = ""
+    _prepared: ByPanel | None = None
+
     def __init__(
-        self, formula: str, term: str, *, family: Any = None, eval_env: Any = 0
+        self, formula: str, term: Any = None, *, family: Any = None, eval_env: Any = 0
     ) -> None:
         own = Formula.of(formula, callers_scope(eval_env, self), "formula")
-        if not isinstance(term, str):
-            raise InputTypeError(f"term must name one coefficient, not {term!r:.40}.")
+        if isinstance(term, list | tuple) and term and {*map(type, term)} == {str}:
+            term = list(term)
+        elif not isinstance(term, str | None):
+            raise InputTypeError(
+                f"term must name one coefficient or list several, not {term!r:.40}."
+            )
         if family is not None and not isinstance(family, families.Family):
             raise InputTypeError(
                 "family must be an instance of a statsmodels family, such as "
@@ -80,7 +95,26 @@ class Coefficient(BuiltinMeasure):
         self.term = term
         self.family = family
         self._scope = own.scope
-        self.name = f"coefficient({term})"
+        self.name = f"coefficient({term})" if isinstance(term, str) else "coefficients"
+
+    def _split(self, panel: PanelData | None) -> list[Measure]:
+        if isinstance(self.term, str):
+            return [self]
+        if panel is None:
+            raise needs_columns(self)
+        formula, prepared = Formula(self.formula, self._scope), ByPanel()
+        regression = prepared.once(panel, partial(_prepare, formula, panel, True))
+        names, among = regression.covariates.names, "coefficients"
+        if self.term is not None:
+            places = (_places_of(term, regression.covariates) for term in self.term)
+            names = list(dict.fromkeys(names[k] for own in places for k in own))
+            among += f" of {some(self.term, ', ')}"
+        values: list[Measure] = []
+        for name in names:
+            values.append(copy.copy(self))
+            own = {"term": name, "name": f"coefficient({name})"}
+            vars(values[-1]).update(own, _among=among, _prepared=prepared)
+        return values
 
     def __getstate__(self) -> dict[str, Any]:
         family = self.family and _unused(self.family)
@@ -89,10 +123,33 @@ class Coefficient(BuiltinMeasure):
             link.dbn = for_pickle(link.dbn)
             family.link = link
         scope = Formula(self.formula, self._scope).for_pickle().scope
-        return vars(self) | {"family": family, "_scope": scope}
+        return vars(self) | {"family": family, "_scope": scope, "_prepared": None}
 
     def _define(self) -> Definition:
-        return _Coefficient(Formula(self.formula, self._scope), self.term, self.family)
+        if not isinstance(self.term, str):
+            raise needs_columns(self)
+        formula = Formula(self.formula, self._scope)
+        return _Coefficient(
+            formula, self.term, self.family, self._among, self._prepared
+        )
+
+
+class _Regression(NamedTuple):
+    """A formula on a panel. ``x`` is its whitened matrix; see ``whitening``."""
+
+    covariates: Covariates
+    transform: Array
+    null: Array
+    x: Array
+    fits: Fits
+
+
+def _prepare(formula: Formula, panel: PanelData, is_shared: bool) -> _Regression:
+    covariates = formula.on(panel)
+    transform, null = whitening(covariates.matrix)
+    x = covariates.matrix @ transform
+    covariates = covariates._replace(matrix=np.empty(0))  # It is as large as x.
+    return _Regression(covariates, transform, null, x, Fits(is_shared))
 
 
 class _Coefficient(Definition):
@@ -102,16 +159,33 @@ class _Coefficient(Definition):
     )
     is_skewed = is_of_distribution = False
 
-    def __init__(self, formula: Formula, term: str, family: Any) -> None:
+    def __init__(
+        self,
+        formula: Formula,
+        term: str,
+        family: Any,
+        among: str,
+        prepared: ByPanel | None,
+    ) -> None:
         super().__init__(f"coefficient of {term}")
         self.formula = formula
         self.term = term
         self.family = family
+        self.left_side = formula.left_side
+        self._among = among
+        self._prepared = prepared
+        if among:
+            self.family_name, self.member = "regression coefficients", term
 
     def _model_note(self) -> Note:
         how = "least squares"
         if (family := self.family) is not None:
             how = f"a {type(family).__name__} model, {type(family.link).__name__} link"
+        if self._among:
+            return Note(
+                f"The {self._among} are from {self.formula.text} ({how}). They are "
+                "associations, and no causal effects."
+            )
         return Note(
             f"The {self.subject} is from {self.formula.text} ({how}). It is an "
             "association, and no causal effect."
@@ -119,7 +193,11 @@ class _Coefficient(Definition):
 
     def estimator(self, setting: Setting) -> Estimator:
         panel = setting.panel
-        covariates = self.formula.on(panel)
+        prepare = partial(_prepare, self.formula, panel, self._prepared is not None)
+        regression = (
+            self._prepared.once(panel, prepare) if self._prepared else prepare()
+        )
+        covariates, transform, null, x, fits = regression
         y = panel.sample.y if covariates.response is None else covariates.response
         if y.ndim == 2 and not isinstance(self.family, families.Binomial):
             raise InputError(
@@ -128,19 +206,20 @@ class _Coefficient(Definition):
                 "failures."
             )
         place = _place_of(self.term, covariates)
-        transform, null = whitening(covariates.matrix)
         if np.abs(null[:, place]).max(initial=0) > _UNFIXED:
             raise InputError(
                 f"The {self.subject} cannot be estimated on any occasion: "
                 f"{covariates.names[place]} is constant, or collinear with other terms "
                 f"of {self.formula.text!r}. Remove one of them."
             )
-        x, wanted = covariates.matrix @ transform, transform[place]
+        wanted, complete = transform[place], covariates.complete
         estimator: Estimator
         if self.family is None:
-            estimator = _LeastSquares(x, y * covariates.complete, wanted)
+            estimator = _LeastSquares(x, y * complete, wanted, fits)
         else:
-            estimator = _Generalised(x, y, wanted, covariates.complete, self.family)
+            estimator = _Generalised(x, y, wanted, complete, self.family, fits)
+        if self._among and not complete.all():
+            estimator.used = complete
         notes = as_notes(covariates.notes, DataWarning)
         if _spelling(name := covariates.names[place]) != _spelling(self.term):
             notes.append(Note(f"The {self.subject} is that of {name}."))
@@ -159,6 +238,13 @@ def _unused(family: Any) -> Any:
 def _spelling(term: str) -> str:
     """Drop spaces, and the .0 that a category has only if its column holds floats."""
     return re.sub(r"(?<=\d)\.0(?=\])| ", "", term)
+
+
+def _places_of(term: str, covariates: Covariates) -> list[int]:
+    """Return the places of all of a term's coefficients, or of the one so named."""
+    terms = map(_spelling, covariates.terms)
+    places = [k for k, own in enumerate(terms) if own == _spelling(term)]
+    return places or [_place_of(term, covariates)]
 
 
 def _place_of(term: str, covariates: Covariates) -> int:
@@ -181,13 +267,14 @@ def _direction(information: Array, wanted: Array, ridge: float = RIDGE) -> Array
 class _LeastSquares(OfMeans):
     """``wanted @ beta``, for the whitened columns ``x``: a function of x x' and x y."""
 
-    def __init__(self, x: Array, y: Array, wanted: Array) -> None:
+    def __init__(self, x: Array, y: Array, wanted: Array, fits: Fits) -> None:
         # Only the residuals of all occasions' fit are summed, so no digits are lost.
         pooled = x.T @ y / len(x)
         self._x = x
         self._y = y - x @ pooled
         self._wanted = wanted
         self._offset = wanted @ pooled
+        self._fits = fits
 
     def _fit(self, squares: Array, products: Array) -> tuple[Array, Array, Array]:
         """Return the values, beta, and the direction in which scores move them."""
@@ -196,8 +283,11 @@ class _LeastSquares(OfMeans):
         return self._offset + (direction * products).sum(axis=0), beta, direction
 
     def _on_rows(self, rows: Array, masses: Array) -> tuple[Array, Array, Array]:
-        x = self._x[rows]
-        return self._fit(grams(x, masses), (x.T * self._y[rows]) @ masses)
+        def sums() -> tuple[Array, Array]:
+            x = self._x[rows]
+            return grams(x, masses), (x.T * self._y[rows]) @ masses
+
+        return self._fit(*self._fits.once(self._fits.key(rows, masses), sums))
 
     def evaluate(self, rows: Array, weights: Array) -> Linearised:
         masses = weights / weights.sum(axis=0)
@@ -240,8 +330,15 @@ class _Generalised(Estimator):
     """
 
     def __init__(
-        self, x: Array, y: Array, wanted: Array, complete: Array, family: Any
+        self,
+        x: Array,
+        y: Array,
+        wanted: Array,
+        complete: Array,
+        family: Any,
+        fits: Fits,
     ) -> None:
+        self._fits = fits
         self._trials = complete.astype(float)
         if y.ndim == 2:
             y, self._trials = _shares(y)
@@ -260,7 +357,7 @@ class _Generalised(Estimator):
             # The response's spread, as a linear predictor. Tolerances are shares of
             # it, so that no result depends on the response's unit.
             self._unit = y.std() / abs(family.link.inverse_deriv(eta)[0])
-            self._start = self._fit(x, y, trials / trials.sum(), constant * eta)[0]
+            self._start = self._fit(x, y, trials / trials.sum(), constant * eta, b"")[0]
 
     def _scores(self, eta: Array, y: Array) -> tuple[Array, Array]:
         """Return each row's score and information, for its linear predictor."""
@@ -269,29 +366,43 @@ class _Generalised(Estimator):
         factor = slope / self._family.variance(mean)
         return factor * (y - mean), factor * slope
 
-    def _fit(self, x: Array, y: Array, mass: Array, beta: Array) -> tuple[Array, bool]:
+    def _fit(
+        self, x: Array, y: Array, mass: Array, beta: Array, key: bytes
+    ) -> tuple[Array, bool]:
+        """Step until the wanted coefficient settles. ``key`` names the rows used."""
+
         def deviance(beta: Array) -> float:
             return self._family.deviance(y, self._family.link.inverse(x @ beta), mass)
 
-        size = np.linalg.norm(self._wanted)
-        current = deviance(beta)
-        for _ in range(_MOST_STEPS):
+        def scoring() -> tuple[Array, float]:
             scores, weights = self._scores(x @ beta, y)
             gradient = x.T @ (mass * scores)
             information = grams(x, (mass * weights)[:, None])
             step = solve(information, gradient[:, None], RIDGE * self._scale)[:, 0]
-            gain = step @ gradient
+            return step, step @ gradient
+
+        def halved() -> tuple[Any, float]:
+            for k in range(_MOST_HALVINGS):
+                moved = beta + step / 2**k
+                if (trial := deviance(moved)) <= current * (1 + _SETTLED):
+                    return moved, trial
+            return None, current
+
+        def once(compute: Any) -> Any:
+            return self._fits.once((key, beta.tobytes(), compute.__name__), compute)
+
+        size = np.linalg.norm(self._wanted)
+        (current,) = once(lambda: (deviance(beta),))
+        for _ in range(_MOST_STEPS):
+            step, gain = once(scoring)
             reach = _SETTLED * (self._unit + np.linalg.norm(beta))
             little = _SETTLED * (self._scale * self._unit**2 + current)
             if abs(self._wanted @ step) < reach * size and gain < little:
                 return beta + step, True
-            for _ in range(_MOST_HALVINGS):
-                if (trial := deviance(beta + step)) <= current * (1 + _SETTLED):
-                    break
-                step /= 2
-            else:
+            moved, current = once(halved)
+            if moved is None:
                 break
-            beta, current = beta + step, trial
+            beta = moved
         return beta, False
 
     def evaluate(self, rows: Array, weights: Array) -> Linearised:
@@ -314,7 +425,8 @@ class _Generalised(Estimator):
         mass /= mass.sum() or np.nan
         information = np.zeros(len(rows))
         with np.errstate(all="ignore"):
-            beta = self._fit(x[used], y[used], mass[used], self._start)[0]
+            key = self._fits.key(rows[used], mass[used])
+            beta = self._fit(x[used], y[used], mass[used], self._start, key)[0]
             information[used] = self._scores(x[used] @ beta, y[used])[1]
         squares = grams(x, (mass * information)[:, None])
         direction = _direction(squares, self._wanted, RIDGE * self._scale)[:, 0]
@@ -323,12 +435,18 @@ class _Generalised(Estimator):
 
     def _one(self, rows: Array, mass: Array) -> tuple[float, Array]:
         x, y = self._x[rows], self._y[rows]
-        beta, settled = self._fit(x, y, mass, self._start)
+        key = self._fits.key(rows, mass)
+        beta, settled = self._fit(x, y, mass, self._start, key)
         eta = x @ beta
-        step = _STEP * np.abs(eta).clip(_NEAR_ZERO * self._unit)
-        low, scores, high = (self._scores(eta + k * step, y)[0] for k in (-1, 0, 1))
+        scores = self._scores(eta, y)[0]
+
         # The observed information keeps the error right when the model is wrong.
-        information = grams(x, (mass * (low - high) / (2 * step))[:, None])
+        def observed() -> tuple[Array]:
+            step = _STEP * np.abs(eta).clip(_NEAR_ZERO * self._unit)
+            low, high = (self._scores(eta + k * step, y)[0] for k in (-1, 1))
+            return (grams(x, (mass * (low - high) / (2 * step))[:, None]),)
+
+        (information,) = self._fits.once((key, beta.tobytes()), observed)
         direction = _direction(information, self._wanted, RIDGE * self._scale)[:, 0]
         value = self._wanted @ beta if settled and np.isfinite(direction[0]) else np.nan
         return float(value), mass * scores * (x @ direction)

@@ -109,6 +109,8 @@ class Estimator(ABC):
         What a reader could assume wrongly of it, and the rows that it cannot use.
     base : (n_rows of the sample,), optional
         If it is a share, marks the rows of which it is one.
+    used : (n_rows of the sample,), optional
+        Marks the rows that are counted as used, if some are not.
     shared : Estimator, optional
         What a group's estimate takes from all groups together, such as a median.
     cost : int
@@ -118,6 +120,7 @@ class Estimator(ABC):
 
     notes: Sequence[Note] = ()
     base: Array | None = None
+    used: Array | None = None
     shared: "Estimator | None" = None
     cost = 1
 

@@ -300,6 +300,7 @@ def outcomes_of(
                 tolerance = default_tolerance(found.value, null)
             completed: dict[str, Any] = {
                 "tolerance": tolerance if np.isfinite(found.value) else 0.0,
+                "response": builtin.response_name if builtin else "",
                 "estimates": found.estimates or (np.nan,) * len(contrast.span),
             }
             yield Outcome(

@@ -76,6 +76,8 @@ def each_file(pattern):
 
 def breaks(old, new):
     """List the ways in which a call that suited the old signature could now fail."""
+    required = {p[0] for p in old if p[2] is None}  # These may gain a default.
+    new = [[*p[:2], None, *p[3:]] if p[0] in required else p for p in new]
     known, positional = [p[0] for p in old], [p for p in old if p[1] in POSITIONAL]
     found = [f"{p[0]} is gone or changed" for p in old if p not in new]
     if new[: len(positional)] != positional:
