@@ -83,6 +83,8 @@ class Outcome(Observed):
         return not self.exact or self.centre != 0
 
     def _side(self, alternative: str) -> str:
+        if self.is_size:  # It has no sign, so only its upper tail counts.
+            return "greater"
         return self.side if alternative == "equivalence" else alternative
 
     def floor(self, alternative: str) -> float:
@@ -152,7 +154,7 @@ class Outcome(Observed):
             return np.nan
         if self.exact or self.pvalue(alternative) == self.floor(alternative):
             return 0.0
-        sides = 2 if alternative == "two-sided" else 1
+        sides = 2 if self._side(alternative) == "two-sided" else 1
         tail = self.pvalue(alternative) / sides
         return sides * float(np.sqrt(tail * (1 - tail) / max(len(self.centred), 1)))
 
@@ -165,9 +167,8 @@ class Outcome(Observed):
         total = len(ordered if self.domain else values)
         at_most = np.searchsorted(ordered, values + self.tolerance, side="right")
         below = np.searchsorted(ordered, values - self.tolerance, side="left")
-        pvalues = sided(
-            at_most + total - len(ordered), total - below, total, alternative
-        )
+        side = "greater" if self.is_size else alternative
+        pvalues = sided(at_most + total - len(ordered), total - below, total, side)
         pvalues[failed] = 1.0 if self.domain else 0.0
         return pvalues[-len(self.null) :] if self.exact else pvalues
 
