@@ -19,7 +19,7 @@ _FEW_CLUSTERS = 20
 _MISFIT_LEVEL = 0.05
 
 
-def summarise(parameters: Parameters, alpha: float) -> Summary:
+def summarise(parameters: Parameters, alpha: float, slim: bool) -> Summary:
     """Describe the fit, the design, the percentiles and the parameters."""
     fitted = parameters.fitted
     spec = fitted.spec
@@ -47,7 +47,7 @@ def summarise(parameters: Parameters, alpha: float) -> Summary:
 
     goodness, misfit_notes = _goodness(fitted)
     notes = [*misfit_notes, *notes]
-    if parameters.runs_off().any():
+    if parameters.runs_off().any() and not slim:
         notes.append(
             "A coefficient shown as inf has no finite value, because an occasion has "
             "no row under its term. The fit is the limit: its percentiles and their "
@@ -71,6 +71,8 @@ def summarise(parameters: Parameters, alpha: float) -> Summary:
         _percentile_table(panel, percentiles, alpha),
         coefficient_table("Parameters", spec.param_names, columns, letter, alpha),
     ]
+    if slim:
+        tables.pop()
     return Summary(tables, [*notes, *_order_notes(panel), *panel.about.notes])
 
 

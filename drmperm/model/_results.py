@@ -10,6 +10,7 @@ from drmperm._utils.checks import (
     check_cells,
     check_choice,
     check_count,
+    check_flag,
     check_level,
     check_levels,
     check_numbers,
@@ -107,20 +108,22 @@ class DensityRatioResults(HasPanel, ParameterResults):
         """Whether the solver reached the maximum."""
         return self._fit.converged
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05, *, slim: bool = False) -> Summary:
         """Summarise the design, the fitted percentiles and the parameters.
 
         Parameters
         ----------
         alpha : float
             One minus the confidence level of the intervals.
+        slim : bool
+            Whether to leave out the table of parameters.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
             Print it, or use ``as_html``, ``as_latex`` or ``as_csv``.
         """
-        return summarise(self._parameters, check_level(alpha))
+        return summarise(self._parameters, check_level(alpha), check_flag(slim, "slim"))
 
     @property
     def df_model(self) -> int:
