@@ -163,7 +163,9 @@ class Case:
     def wanted_levels(self):
         table = self.own_survey.estimate(self.definitions)
         is_binary = self.is_in(measure={"mean"}, response={"binary"})
-        if is_binary or self.is_in(measure={"share"}):  # The overlap can overshoot.
+        if is_binary or self.is_in(
+            measure={"share", "category"}
+        ):  # The overlap can overshoot.
             return table._replace(values=table.values.clip(0, 1))
         return table
 

@@ -82,6 +82,10 @@ def mean_square(cell):
     return cell.average(cell.y**2)
 
 
+def share_of_z(cell):
+    return cell.average(cell.rows["z"])
+
+
 def ratio(cell):
     return cell.w @ cell.y / (cell.w @ cell.rows["x"])
 
@@ -256,3 +260,9 @@ def trend(table, years):
 def between(table, years):
     """The second group less the first."""
     return table[..., [1], :] - table[..., [0], :]
+
+
+def relative_gap(table, years):
+    base = table[..., [0], :]
+    size = np.where(np.abs(base.real) < 1e-12, np.nan, base * np.sign(base.real))
+    return between(table, years) / size

@@ -78,6 +78,11 @@ TREND = Step(lambda e, years: e.trend(), plain.trend, {"occasions": "trend"})
 BETWEEN = Step(
     lambda e, years: e.between("a", "b"), plain.between, {"between": ("a", "b")}
 )
+RELATIVE_GAP = Step(
+    lambda e, years: e.between("a", "b", relative=True, key="g"),
+    plain.relative_gap,
+    BETWEEN.test,
+)
 SEVERAL = [
     (dm.Total(), plain.total),
     (dm.Quantile(0.6), plain.Quantile(0.6)),
@@ -114,6 +119,8 @@ FACTORS = {
         "coefficient": measure(dm.Coefficient("x", "x"), plain.slope),
         "glm": measure(dm.Coefficient("count ~ z", "z", family=Poisson()), plain.log_rate_ratio),
         "function": measure(dm.Measure.from_function(mean_square), plain.mean_square),
+        "of": measure(dm.Mean().of("y * y + 2"), lambda cell: plain.mean_square(cell) + 2),
+        "category": measure(dm.Shares("z")._of_category(1, "1"), plain.share_of_z),
         "several": {"measures": SEVERAL},
     },
     "design": {
@@ -177,6 +184,8 @@ FACTORS = {
         "between, change": {"steps": [BETWEEN, CHANGE]},
         "relative, between": {"steps": [RELATIVE, BETWEEN]},
         "between, relative": {"steps": [BETWEEN, RELATIVE]},
+        "relative gap": {"steps": [RELATIVE_GAP]},
+        "relative gap, change": {"steps": [RELATIVE_GAP, CHANGE]},
         "trend, between": {"steps": [TREND, BETWEEN]},
         "between, trend": {"steps": [BETWEEN, TREND]},
     },
@@ -186,6 +195,7 @@ FACTORS = {
         "html": {"output": outputs.summary("as_html")},
         "latex": {"output": outputs.summary("as_latex")},
         "csv": {"output": outputs.summary("as_csv")},
+        "table": {"output": outputs.table},
         "adjust": {"output": outputs.adjust},
         "plot": {"output": outputs.plot},
         "save": {"output": outputs.save},
@@ -216,11 +226,17 @@ def levels(factor, has):
 COMPOSITE = levels("adjustment", lambda own: "composite" in own["options"])
 NO_CLUSTERS = levels("design", lambda own: not own["cluster"])
 STRATIFIED = levels("design", lambda own: own["strata"])
-OVER_TIME = levels("contrast", lambda own: any(s is not BETWEEN for s in own["steps"]))
-OF_GROUPS = levels("contrast", lambda own: BETWEEN in own["steps"])
+OVER_TIME = levels(
+    "contrast", lambda own: any("between" not in s.test for s in own["steps"])
+)
+OF_GROUPS = levels(
+    "contrast", lambda own: any("between" in s.test for s in own["steps"])
+)
 
 # These do not meet, since the invariance should not hold.
 POINTLESS = [
+    {"measure": {"category"}, "adjustment": {"standardize"}},  # That fixes its shares.
+    {"measure": {"category"}, "response": {"partly missing"}},  # It has its own rows.
     {"invariance": {"group added"}, "measure": {"shared line"}},
     {"invariance": {"group added"}, "design": {"rows"}},  # n / (n - 1) changes.
     {"invariance": {"occasion added"}, "adjustment": {"standardize", *COMPOSITE}},
@@ -243,7 +259,7 @@ class Refusal(NamedTuple):
 DISCRETE = {"rounded", "binary"}
 OF_QUANTILES = {"quantile", "quantile ratio", "poverty", "shared line"}
 NEED_POSITIVE = {"gini", "spread ratio", "quantile ratio", "poverty", "shared line"}
-FROM_ZERO = "relative change from zero"
+FROM_ZERO = "relative (change|gap) from zero"
 RELATIVES = {name for name in FACTORS["contrast"] if "relative" in name}
 
 # fmt: off

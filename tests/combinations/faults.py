@@ -31,7 +31,9 @@ def drops_a_cluster(case):
 
 def has_drawn_limits(case):
     is_share = case.is_in(measure={"mean"}, response={"binary"})
-    return is_share or case.is_in(measure={"share", "several", *OF_QUANTILES})
+    return is_share or case.is_in(
+        measure={"share", "category", "several", *OF_QUANTILES}
+    )
 
 
 def reverses_drawn_limits(case):

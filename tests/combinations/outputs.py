@@ -3,6 +3,7 @@
 import pickle
 import re
 import tempfile
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
@@ -55,7 +56,9 @@ def frame(case):
     )
     if case.by:
         is_gap = any("between" in step.test for step in case.has.steps)
-        groups = ["b - a"] if is_gap else sorted(set(case.frame.g))
+        is_relative = any("relative_gap" in str(s.arithmetic) for s in case.has.steps)
+        gap = table.group[0] if is_relative else "b - a"  # Its name follows a's sign.
+        groups = [gap] if is_gap else sorted(set(case.frame.g))
         assert_array_equal(table.group, np.tile(np.repeat(groups, n_times), n_measures))
     if "occasion" in table:
         assert table.occasion.tolist() == case.has.years * n_measures * n_groups
@@ -75,6 +78,29 @@ def summary(form):
         assert not re.search(r"\bnan\b", text, re.IGNORECASE), text
 
     return check
+
+
+def table(case):
+    """Each estimate is there, as far as its decimals go, and has its stars."""
+    (found,) = case.found.summary_table(intervals=False, stars=True).tables
+    count = len(case.found.params) // len(case.measures) // case.wanted.values.shape[1]
+    rows = [row[-count:] for row in found.data[1:]]
+    is_count = [
+        any(str(c).strip("()") in ("Rows", "rows", "Clusters") for c in row)
+        for row in found.data[1:]
+    ]
+    rows = [row for row, skip in zip(rows, is_count, strict=True) if not skip][::2]
+    cells = np.reshape(rows, (-1, len(case.measures), count)).swapaxes(0, 1).ravel()
+    for cell, value, p in zip(
+        cells, case.found.params, case.found.pvalues, strict=True
+    ):
+        assert (cell == "missing") == np.isnan(value)
+        if cell != "missing":
+            shown = Decimal(cell.rstrip("*"))
+            assert (
+                abs(float(shown) - value) <= 0.501 * 10.0 ** shown.as_tuple().exponent
+            )
+            assert cell.count("*") == sum(p <= level for level in (0.1, 0.05, 0.01))
 
 
 def adjust(case):
