@@ -23,6 +23,7 @@ from drmperm.estimates._estimate import estimates_of
 from drmperm.estimates._hypothesis import Hypothesis, read_hypothesis
 from drmperm.exceptions import InputError
 from drmperm.measures._definition import subject_of
+from drmperm.measures._names import labelled, resolve_measures
 from drmperm.model._auto import specify
 from drmperm.model._model import wrap_model
 from drmperm.monitoring._programme import Programme, Watched
@@ -99,20 +100,27 @@ class Looks(ABC):
 class AgainstValue(Looks):
     """Each look compares a level with the design value, by ``estimate``."""
 
+    @cached_property
+    def _measures(self) -> dict[str, Any]:
+        """The measures of the first look, so that a category can vanish later."""
+        first = self._pooled(self.programme.pooled_at(0)).sampled
+        singles = (measure for _, measure in labelled(self.measure, first, "measures"))
+        return dict(zip(resolve_measures(self.measure, first), singles, strict=True))
+
     def _estimates(self, look: int) -> EstimatesData:
         panel = self._pooled(self.programme.pooled_at(look))
-        return estimates_of(panel, self.measure, self.by)
+        return estimates_of(panel, self._measures, self.by)
 
     @cached_property
     def watched(self) -> list[Watched]:
         first = self._estimates(0)
         labels = first.axes.measures
         stated = self._hypotheses(labels)
-        subjects = dict(zip(labels, first.axes.subjects, strict=True))
+        about = dict(zip(labels, first.axes.about, strict=True))
         return [
             Watched(
                 label,
-                subject_of(subjects[label], first.response),
+                about[label].in_full,
                 group,
                 stated[label].values,
                 self.alternative,

@@ -5,7 +5,7 @@ import numpy as np
 from drmperm.data._labels import show
 from drmperm.monitoring._programme import Findings, Watched
 from drmperm.reporting import _format
-from drmperm.reporting._format import counted, percent, some
+from drmperm.reporting._format import all_of, counted, percent
 from drmperm.reporting._summary import Summary, Table, facts
 
 
@@ -107,15 +107,20 @@ def _reading_notes(findings: Findings) -> list[str]:
     since = f" since {programme.span_name(programme.baseline)}" * bool(
         programme.baseline
     )
-    claims = (
-        f"{quantity(findings, w)}{since} {w.hypothesis.claim(programme.relative)}"
-        for w in findings.watched
-    )
+    quantities: dict[str, dict[str, None]] = {}
+    for watched in findings.watched:
+        claim = watched.hypothesis.claim(programme.relative)
+        quantities.setdefault(claim, {})[quantity(findings, watched)] = None
+    claims = [
+        f"{all_of(list(named), 'or') if len(named) < 3 else 'quantity of its table'}"
+        f"{since} {claim}"
+        for claim, named in quantities.items()
+    ]
     n_tests = len(findings.watched)
     tests = f" of {counted(n_tests, 'test')} each" * (n_tests > 1)
     together = 1 - programme.alpha * (2 if word == "proof" else 1)
     return [
-        f"{word.upper()} shows that the {some(claims, ', or that the ')}.",
+        f"{word.upper()} shows that the {', or that the '.join(claims)}.",
         f'"No {word}" does not show the opposite: every value within the limits '
         "remains possible.",
         f"A look's p-value must be at most the threshold, which is "

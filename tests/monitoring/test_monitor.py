@@ -199,3 +199,10 @@ def test_a_study_counts_each_programme_from_its_first_alarm():
     wanted = 1 - np.cumprod(1 - each)
     error = np.sqrt(wanted * (1 - wanted) / 300)
     assert (np.abs(study.alarm_rate - wanted) < 3 * error).all()
+
+
+def test_a_category_that_vanishes_has_a_share_of_zero():
+    data = DATA.assign(grade=np.where((DATA.time < 2024) & (DATA.y > 20), "a", "b"))
+    table = monitor(panel(data), dp.measures.Shares("grade"), value=0.3).summary_frame()
+    assert table.estimate[-2:].tolist() == [0, 1]
+    assert table.alarm[-2:].all()
