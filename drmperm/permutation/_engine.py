@@ -16,6 +16,7 @@ from drmperm.permutation._evaluation import (
     AsObserved,
     AsPermuted,
     Prepared,
+    is_part,
     outcomes_of,
 )
 from drmperm.permutation._pvalues import Outcome
@@ -160,14 +161,18 @@ def run_tests(
             spec, statistics, spec.contrasts[k], runs[k], observed[i, k], null
         )
     for outcomes in results:
-        _check_some_tested(outcomes)
+        _check_some_tested(outcomes, statistics)
     return results
 
 
-def _check_some_tested(outcomes: Sequence[Outcome]) -> None:
-    """Refuse a statistic that had nothing to test anywhere."""
+def _check_some_tested(
+    outcomes: Sequence[Outcome], statistics: Mapping[str, Statistic]
+) -> None:
+    """Refuse a statistic that had nothing to test anywhere. Categories count as one."""
+    parts = {label for label, item in statistics.items() if is_part(item)}
     for label in dict.fromkeys(outcome.label for outcome in outcomes):
-        obstacles = [o.obstacle for o in outcomes if o.label == label]
+        together = parts if label in parts else {label}
+        obstacles = [o.obstacle for o in outcomes if o.label in together]
         if all(obstacles):
             raise InputError(str(obstacles[0]))
 

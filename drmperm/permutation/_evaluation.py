@@ -77,9 +77,11 @@ class _InDomain:
                     built[whole, needs] = wrap_data(data)
                 self._computes[label] = statistic.prepare(built[whole, needs])
             except excused as error:
-                if not tolerant and isinstance(error, NothingToTestError):
+                # One category without rows must not stop the test of the others.
+                is_alone = not (tolerant or is_part(statistic))
+                if is_alone and isinstance(error, NothingToTestError):
                     raise InputError(*error.args) from None  # Users know this class.
-                if not tolerant or isinstance(error, InputTypeError):
+                if is_alone or isinstance(error, InputTypeError):
                     raise
                 usual = Note(str(error), DataWarning)
                 self._obstacles[label] = getattr(error, "note", usual)
@@ -225,6 +227,11 @@ class Prepared:
         return observed, {
             k: np.array([each[k][:, 1:] for each in found]) for k in labels
         }
+
+
+def is_part(statistic: Statistic) -> bool:
+    """Return whether a statistic tests the share of one of several categories."""
+    return isinstance(statistic, MeasureTest) and statistic.measure_at(np.nan).is_part
 
 
 def is_of_total(statistic: Statistic) -> bool:
