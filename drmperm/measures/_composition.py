@@ -31,6 +31,8 @@ _MOST_STEPS = 60
 _MOST_HALVINGS = 30
 # Few rows carry a result if reweighting leaves this share of the effective sample size.
 _FEW_LEFT = 0.25
+# Standardising has fixed a measure if it leaves less than this share of its influence.
+_FIXED = 1e-6
 
 
 class _Columns(NamedTuple):
@@ -176,6 +178,10 @@ class Composition:
             "Merge categories, drop that term, or choose another reference=."
         )
 
+    def misses(self, rows: Array, tilted: Array) -> Array:
+        """Return how far the reweighted means lie from the target: (p, n)."""
+        return self._columns.x[rows].T @ tilted / tilted.sum(axis=0)
+
     def adjusted(
         self, rows: Array, weights: Array, tilted: Array, linearised: Array
     ) -> tuple[Array, Array]:
@@ -221,8 +227,14 @@ class Standardised(Estimator):
         linearised, slopes = self._composition.adjusted(
             rows, weights, tilted, inner.linearised
         )
+        # A mean of the covariates is the target, but for what the solver has left.
+        sizes = np.abs(linearised).sum(axis=0), np.abs(inner.linearised).sum(axis=0)
+        values = inner.values
+        if (is_fixed := sizes[0] < _FIXED * sizes[1]).any():
+            left = (slopes * self._composition.misses(rows, tilted)).sum(axis=0)
+            values, linearised = values - is_fixed * left, ~is_fixed * linearised
         return inner._replace(
-            values=np.where(failed, np.nan, inner.values),
+            values=np.where(failed, np.nan, values),
             linearised=linearised,
             in_target=slopes,
             unadjusted=inner.linearised,

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import drmperm as dp
 from drmperm.measures import Mean, Quantile, ShareBelow, Shares
 from tests.measures.several import DATA, PANEL, agrees_with_r, from_r
-from tests.panels import panel, run
+from tests.panels import panel, rotating, run
 from tests.release.test_release import check_public
 
 BANDS = [Mean().of(f"band == '{band}'") for band in ("low", "mid", "high")]
@@ -134,3 +134,25 @@ def test_gaps_that_cannot_be_had():
         )
     with pytest.raises(dp.InputError, match="key of by=.*'sex'"):
         cells.between("f", "m", key="gender")
+
+
+def with_categories():
+    data, rng = rotating(), np.random.default_rng(0)
+    data = data.assign(
+        x=rng.normal(size=len(data)), c=rng.choice(["a", "b"], len(data))
+    )
+    return panel(data.assign(c=data.c.mask((data.time == 0) & (data.x > 1), "rare")))
+
+
+def test_a_category_without_rows_leaves_the_others_their_tests():
+    with pytest.warns(dp.DataWarning, match="no variance"):
+        pvalues = run(with_categories(), Shares("c")).pvalues
+    assert pvalues.isna().tolist() == [False, False, True]
+
+
+def test_what_standardising_holds_fixed_does_not_change():
+    data, mean = with_categories(), dp.measures.Mean().of("x")
+    change = dp.estimate(data, mean, standardize="x").change("all")
+    assert change.params.tolist() == [0, 0, 0]
+    assert change.pvalues.tolist() == [1, 1, 1]
+    assert run(data, mean, standardize="x").pvalues.item() == 1
