@@ -218,7 +218,7 @@ class _Coefficient(Definition):
             estimator = _LeastSquares(x, y * complete, wanted, fits)
         else:
             estimator = _Generalised(x, y, wanted, complete, self.family, fits)
-        if self._among and not complete.all():
+        if not complete.all():
             estimator.used = complete
         notes = as_notes(covariates.notes, DataWarning)
         if _spelling(name := covariates.names[place]) != _spelling(self.term):

@@ -9,7 +9,8 @@ def number(value: float, digits: int = 4) -> str:
     if math.isnan(value):
         return ""
     if 1e-3 <= abs(value) < 1e10:
-        decimals = digits - 1 - math.floor(math.log10(abs(value)))
+        rounded = float(f"{value:.{digits}g}")  # 0.099999 has the digits of 0.1.
+        decimals = digits - 1 - math.floor(math.log10(abs(rounded)))
         return f"{value:.{max(decimals, 0)}f}"
     return f"{value + 0.0:.{digits}g}"
 
