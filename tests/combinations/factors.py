@@ -78,6 +78,11 @@ TREND = Step(lambda e, years: e.trend(), plain.trend, {"occasions": "trend"})
 BETWEEN = Step(
     lambda e, years: e.between("a", "b"), plain.between, {"between": ("a", "b")}
 )
+RELATIVE_GAP = Step(
+    lambda e, years: e.between("a", "b", relative=True, key="g"),
+    plain.relative_gap,
+    BETWEEN.test,
+)
 SEVERAL = [
     (dm.Total(), plain.total),
     (dm.Quantile(0.6), plain.Quantile(0.6)),
@@ -91,6 +96,8 @@ DEFAULTS = {
     "replaced": 0,
     "lost": 0,
     "missing": 0,
+    "pooled": False,
+    "value": 0,
     "options": {},
 }
 
@@ -103,13 +110,17 @@ FACTORS = {
         "gini": measure(dm.Gini(), plain.gini),
         "share": measure(dm.ShareBelow(0.9), plain.share_below(0.9)),
         "quantile": measure(dm.Quantile(0.3), plain.Quantile(0.3)),
-        "quantile ratio": measure(dm.QuantileRatio(0.8, 0.4), plain.QuantileRatio(0.8, 0.4)),
+        "quantile ratio": measure(dm.QuantileRatio(0.8, 0.4), plain.QuantileRatio(plain.Quantile(0.8), plain.Quantile(0.4))),
+        "spread quantile": measure(dm.Quantile(0.3, width=0.25), plain.SpreadQuantile(0.3, 0.25)),
+        "spread ratio": measure(dm.QuantileRatio(0.8, 0.4, width=1), plain.QuantileRatio(plain.SpreadQuantile(0.8, 1), plain.SpreadQuantile(0.4, 1))),
         "poverty": measure(dm.PovertyRate(0.8, line="group"), plain.PovertyRate(0.8, False)),
         "shared line": measure(dm.PovertyRate(0.8, line="shared"), plain.PovertyRate(0.8, True)),
         "ratio": measure(dm.Ratio("x"), plain.ratio),
         "coefficient": measure(dm.Coefficient("x", "x"), plain.slope),
         "glm": measure(dm.Coefficient("count ~ z", "z", family=Poisson()), plain.log_rate_ratio),
         "function": measure(dm.Measure.from_function(mean_square), plain.mean_square),
+        "of": measure(dm.Mean().of("y * y + 2"), lambda cell: plain.mean_square(cell) + 2),
+        "category": measure(dm.Shares("z")._of_category(1, "1"), plain.share_of_z),
         "several": {"measures": SEVERAL},
     },
     "design": {
@@ -143,6 +154,7 @@ FACTORS = {
         "three": {"years": [2020, 2021, 2022]},
         "a gap": {"years": [2020, 2021, 2024]},
         "many": {"years": [2020, 2021, 2022, 2023, 2024, 2025]},
+        "pooled": {"years": [2020, 2021, 2022], "pooled": True},
     },
     "groups": {
         "no groups": {"groups": None},
@@ -172,6 +184,8 @@ FACTORS = {
         "between, change": {"steps": [BETWEEN, CHANGE]},
         "relative, between": {"steps": [RELATIVE, BETWEEN]},
         "between, relative": {"steps": [BETWEEN, RELATIVE]},
+        "relative gap": {"steps": [RELATIVE_GAP]},
+        "relative gap, change": {"steps": [RELATIVE_GAP, CHANGE]},
         "trend, between": {"steps": [TREND, BETWEEN]},
         "between, trend": {"steps": [BETWEEN, TREND]},
     },
@@ -181,9 +195,11 @@ FACTORS = {
         "html": {"output": outputs.summary("as_html")},
         "latex": {"output": outputs.summary("as_latex")},
         "csv": {"output": outputs.summary("as_csv")},
+        "table": {"output": outputs.table},
         "adjust": {"output": outputs.adjust},
         "plot": {"output": outputs.plot},
         "save": {"output": outputs.save},
+        "monitor": {"output": outputs.monitor},
     },
     "invariance": {
         "time reversed": {"invariance": invariances.time_reversed},
@@ -193,6 +209,10 @@ FACTORS = {
         "occasion added": {"invariance": invariances.occasion_added},
         "one group or none": {"invariance": invariances.one_group_or_none},
         "alone or in company": {"invariance": invariances.alone_or_in_company},
+    },
+    "null value": {
+        "zero": {},
+        "a margin": {"value": 0.13},
     },
 }
 # fmt: on
@@ -206,11 +226,17 @@ def levels(factor, has):
 COMPOSITE = levels("adjustment", lambda own: "composite" in own["options"])
 NO_CLUSTERS = levels("design", lambda own: not own["cluster"])
 STRATIFIED = levels("design", lambda own: own["strata"])
-OVER_TIME = levels("contrast", lambda own: any(s is not BETWEEN for s in own["steps"]))
-OF_GROUPS = levels("contrast", lambda own: BETWEEN in own["steps"])
+OVER_TIME = levels(
+    "contrast", lambda own: any("between" not in s.test for s in own["steps"])
+)
+OF_GROUPS = levels(
+    "contrast", lambda own: any("between" in s.test for s in own["steps"])
+)
 
 # These do not meet, since the invariance should not hold.
 POINTLESS = [
+    {"measure": {"category"}, "adjustment": {"standardize"}},  # That fixes its shares.
+    {"measure": {"category"}, "response": {"partly missing"}},  # It has its own rows.
     {"invariance": {"group added"}, "measure": {"shared line"}},
     {"invariance": {"group added"}, "design": {"rows"}},  # n / (n - 1) changes.
     {"invariance": {"occasion added"}, "adjustment": {"standardize", *COMPOSITE}},
@@ -232,8 +258,8 @@ class Refusal(NamedTuple):
 
 DISCRETE = {"rounded", "binary"}
 OF_QUANTILES = {"quantile", "quantile ratio", "poverty", "shared line"}
-NEED_POSITIVE = {"gini", "quantile ratio", "poverty", "shared line"}
-FROM_ZERO = "relative change from zero"
+NEED_POSITIVE = {"gini", "spread ratio", "quantile ratio", "poverty", "shared line"}
+FROM_ZERO = "relative (change|gap) from zero"
 RELATIVES = {name for name in FACTORS["contrast"] if "relative" in name}
 
 # fmt: off
