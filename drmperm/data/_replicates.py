@@ -61,7 +61,8 @@ class Replicates(PicklesPublicly):
     mse : bool
         Whether distances are from the estimate, or from the mean of the replicates.
     df : float, optional
-        The degrees of freedom. By default, R - 1.
+        The most degrees of freedom; by default, R - 1. A domain has no more than
+        the rank of its replicate weights, less 1.
 
     Examples
     --------

@@ -75,13 +75,13 @@ class MovingBlocks:
     def df(self, weights: Array, contrast: Array) -> float:
         """Satterthwaite's degrees of freedom of a contrast, for equal variances.
 
-        ``weights`` : (n_groups, n_blocks) are those of each group in it.
+        ``weights`` : (n_groups, n_blocks) are those of each of its groups, or sides.
         """
         group, block = np.nonzero(weights)
         places = self._blocks[block], group * self.n_occasions + self.time[block]
         shape = len(self.design), len(weights) * self.n_occasions
         table = sparse.csr_array((weights[group, block], places), shape)
-        variances = table.power(2).sum(axis=0) / table.sum(axis=0) ** 2
+        variances = table.power(2).sum(axis=0) / (table.sum(axis=0) ** 2).clip(1e-300)
         variances *= np.tile(contrast**2, len(weights))
         return float(self.design.degrees(table).of(variances[None])[0])
 

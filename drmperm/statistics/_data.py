@@ -14,6 +14,7 @@ from drmperm.core._batch import FitBatch, Refitter
 from drmperm.core._el_ratio import RatioSolver, pooled_constraint
 from drmperm.data._labels import show
 from drmperm.design._clusters import build_design
+from drmperm.design._degrees import sides_of
 from drmperm.design._permuted import MovingBlocks, PermutedBlocks
 from drmperm.estimates._contrast import AnyContrast, GroupCodes
 from drmperm.exceptions import InputError
@@ -220,10 +221,19 @@ class TestData:
             [np.bincount(self.block[s], weights[s], count) for s in self.group_places]
         )
 
-    @property
-    def df(self) -> float:
-        """The degrees of freedom of the contrast."""
-        return self.moving.df(self.group_weights, self.factors)
+    def df(self, measure: Definition) -> float:
+        """Return the degrees of freedom of a measure's contrast."""
+        estimator, count = self.estimator(measure), len(self.moving)
+        weights = self.panel.sample.weight[self.rows]
+        sides = np.zeros((len(self.group_places), 2, count))
+        for place, own in enumerate(self.cells.values()):
+            loadings = estimator.loadings(self.rows[own], weights[own])
+            if loadings is None:
+                return self.moving.df(self.group_weights, self.factors)
+            of_group = sides[place // self.n_occasions]
+            for side, part in zip(of_group, sides_of(loadings), strict=False):
+                side += np.bincount(self.block[own], weights[own] * part, count)
+        return self.moving.df(sides.reshape(-1, count), self.factors)
 
     @property
     def unmoved(self) -> Array:

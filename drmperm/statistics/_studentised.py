@@ -75,7 +75,7 @@ class Studentised(Builtin):
             heap=heap,
             guard=guard,
             tails=tails,
-            df=data.df,
+            df=data.df(self.measure_at(found.level)),
             is_uneven=data.is_uneven,
         )
 
