@@ -4,6 +4,7 @@ import numpy as np
 
 from drmperm.design._degrees import FEW_DEGREES, degrees_in_words
 from drmperm.estimates._data import SIMULTANEOUS, EstimatesData
+from drmperm.estimates._hypothesis import Hypothesis
 from drmperm.reporting._format import all_of
 
 # With fewer degrees of freedom, the intervals for the level of a fitted measure of
@@ -12,10 +13,10 @@ _FEW_FOR_LEVELS = 60
 
 
 def reading_notes(
-    data: EstimatesData, adjust: str | None, final: str | None
+    data: EstimatesData, adjust: str | None, final: str | None, asked: Hypothesis
 ) -> list[str]:
     """Return the notes; ``final`` names the estimates if others are beside them."""
-    notes = contrast_notes(data)
+    notes = contrast_notes(data) + data.hypothesis_notes(asked)
     if final:
         notes.append(f"The columns after {final} belong to that estimate.")
     return notes + _interval_notes(data, adjust) + _shape_notes(data)

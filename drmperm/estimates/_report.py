@@ -11,6 +11,7 @@ from drmperm.data._labels import show
 from drmperm.estimates._axes import Axes
 from drmperm.estimates._contrast import period_label
 from drmperm.estimates._data import SIMULTANEOUS, EstimatesData
+from drmperm.estimates._hypothesis import NO_CHANGE, Hypothesis
 from drmperm.estimates._notes import reading_notes
 from drmperm.exceptions import DrmpermWarning, InputError
 from drmperm.reporting import _format
@@ -41,14 +42,18 @@ def key_columns(axes: Axes) -> dict[str, pd.Index]:
 
 
 def frame(
-    data: EstimatesData, alpha: float, adjust: str | None = None, details: bool = False
+    data: EstimatesData,
+    alpha: float,
+    adjust: str | None = None,
+    details: bool = False,
+    asked: Hypothesis = NO_CHANGE,
 ) -> pd.DataFrame:
     """Return a row for each estimate."""
-    lower, upper = data.adjusted_limits(adjust, alpha).T
+    lower, upper = data.adjusted_limits(adjust, alpha, asked).T
     columns = {"estimate": data.values, "std_err": data.errors}
-    columns |= {"ci_lower": lower, "ci_upper": upper, "pvalue": data.pvalues}
+    columns |= {"ci_lower": lower, "ci_upper": upper, "pvalue": data.pvalues_of(asked)}
     if adjust is not None:
-        columns["pvalue_adj"] = data.adjusted_pvalues(adjust, alpha)
+        columns["pvalue_adj"] = data.adjusted_pvalues(adjust, alpha, asked)
     if details:
         columns |= _details(data)
     return pd.DataFrame(key_columns(data.axes) | columns, copy=True)
@@ -120,14 +125,18 @@ def _by_family(axes: Axes, parts: list[Table]) -> list[Table]:
 
 
 def summarise(
-    data: EstimatesData, alpha: float, adjust: str | None, details: bool
+    data: EstimatesData,
+    alpha: float,
+    adjust: str | None,
+    details: bool,
+    asked: Hypothesis = NO_CHANGE,
 ) -> Summary:
     """Lay out a table for each measure, which all its values share."""
     axes = data.axes
-    table = frame(data, alpha, adjust, details)
+    table = frame(data, alpha, adjust, details, asked)
     keys = [key for key in key_columns(axes) if key not in ("measure", "gap")]
     titles = {"group": str(axes.by), "occasion": str(axes.occasions.name)}
-    tested = not axes.is_level  # Nobody asks if a mean is 0.
+    tested = not (axes.is_level and asked.is_default)  # Nobody asks if a mean is 0.
     if adjust and not tested and adjust not in SIMULTANEOUS:
         warn(
             DrmpermWarning(
@@ -137,9 +146,9 @@ def summarise(
         )
     headers = [titles.get(key, key) for key in keys]
     beside, title = _beside(data)
-    table = table.assign(**beside)
-    headers += [*beside, title]
-    headers += ["std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    before = asked.columns() | beside
+    table = table.assign(**before)
+    headers += [*before, title, "std err", *asked.headings(alpha)]
     shown = {"pvalue": "p-value", "pvalue_adj": "adjusted"} if tested else {}
     shown = {key: title for key, title in shown.items() if key in table}
     others = _DETAILS if details else {}
@@ -155,7 +164,7 @@ def summarise(
             _format.numbers(values.ravel()), (-1, 3)
         ).T.tolist()
         columns = [list(map(show, part[key])) for key in keys]
-        columns += [_format.numbers(part[key]) for key in beside]
+        columns += [_format.numbers(part[key]) for key in before]
         estimate = [text or "missing" for text in estimate]
         columns += [estimate, list(map(_format.number, part["std_err"])), low, high]
         columns += [list(map(_format.pvalue, part[key])) for key in shown]
@@ -172,5 +181,5 @@ def summarise(
     no_width = data.no_width_notes(table[["ci_lower", "ci_upper"]].to_numpy())
     final = title if beside else None
     return Summary(
-        tables, [*reading_notes(data, adjust, final), *data.notes, *no_width]
+        tables, [*reading_notes(data, adjust, final, asked), *data.notes, *no_width]
     )

@@ -15,6 +15,7 @@ from drmperm.estimates import _derived as derived
 from drmperm.estimates import _report as report
 from drmperm.estimates._contrast import read_changes
 from drmperm.estimates._data import SIMULTANEOUS, EstimatesData
+from drmperm.estimates._hypothesis import of_limits, read_hypothesis
 from drmperm.estimates._joint import ACROSS, joint_tests
 from drmperm.estimates._members import ParameterResults
 from drmperm.estimates._notes import not_from_errors
@@ -177,7 +178,11 @@ class Estimates(ParameterResults):
         return report.bias_frame(self._data)
 
     def conf_int(
-        self, alpha: float = 0.05, *, adjust: str | None = None
+        self,
+        alpha: float = 0.05,
+        *,
+        adjust: str | None = None,
+        alternative: str = "two-sided",
     ) -> pd.DataFrame:
         """Return confidence intervals.
 
@@ -187,6 +192,11 @@ class Estimates(ParameterResults):
             One minus the confidence level.
         adjust : {"minp", "bonferroni"}, optional
             For limits that all hold together with that confidence.
+        alternative : {"two-sided", "less", "greater", "equivalence"}
+            ``"less"`` gives (-inf, upper), ``"greater"`` (lower, inf), and
+            ``"equivalence"`` both of those limits, so the level 1 - 2 alpha. One side
+            of a quantile is a tolerance limit: ``conf_int(0.25,
+            alternative="greater")`` of ``Quantile(0.05)`` is the 95/75 one.
 
         Returns
         -------
@@ -203,12 +213,18 @@ class Estimates(ParameterResults):
                     "taken alone. For simultaneous ones, use adjust='minp'."
                 )
             )
-        limits = data.adjusted_limits(adjust, alpha)
+        limits = data.adjusted_limits(adjust, alpha, of_limits(alternative))
         give_warnings(data.no_width_notes(limits))
         return pd.DataFrame(limits, data.names)
 
     def summary_frame(
-        self, alpha: float = 0.05, *, adjust: str | None = None, details: bool = False
+        self,
+        alpha: float = 0.05,
+        *,
+        adjust: str | None = None,
+        details: bool = False,
+        value: Any = 0,
+        alternative: str = "two-sided",
     ) -> pd.DataFrame:
         """Return a row for each estimate.
 
@@ -224,6 +240,13 @@ class Estimates(ParameterResults):
             Whether to add the rows and the clusters that each estimate uses, its
             degrees of freedom, and its design effect: its variance over that from
             independent simple random samples of as many rows, with replacement.
+        value : float, array_like, Series or dict
+            What the estimates are under the null hypothesis: one number, or one for
+            each, matched to ``params`` by label if it has labels. For equivalence it
+            is a pair of those, (low, high).
+        alternative : {"two-sided", "less", "greater", "equivalence"}
+            ``"less"`` is that the truth is below ``value``, and ``"equivalence"`` that
+            it lies within the pair. The limits are those of ``conf_int``.
 
         Returns
         -------
@@ -236,14 +259,21 @@ class Estimates(ParameterResults):
             composite estimates ``gain``, the plain estimate's variance over theirs.
         """
         details = check_flag(details, "details")
-        table = report.frame(self._data, check_level(alpha), adjust, details)
+        asked = read_hypothesis(value, alternative, self._data.names)
+        table = report.frame(self._data, check_level(alpha), adjust, details, asked)
         give_warnings(
             self._data.no_width_notes(table[["ci_lower", "ci_upper"]].to_numpy())
         )
         return table
 
     def summary(
-        self, alpha: float = 0.05, *, adjust: str | None = None, details: bool = False
+        self,
+        alpha: float = 0.05,
+        *,
+        adjust: str | None = None,
+        details: bool = False,
+        value: Any = 0,
+        alternative: str = "two-sided",
     ) -> Summary:
         """Summarise the design and the estimates.
 
@@ -255,6 +285,11 @@ class Estimates(ParameterResults):
             As for ``summary_frame``.
         details : bool
             Likewise.
+        value : float, array_like, Series or dict
+            Likewise. Levels get p-values once it, or ``alternative``, is not the
+            default.
+        alternative : {"two-sided", "less", "greater", "equivalence"}
+            Likewise.
 
         Returns
         -------
@@ -262,7 +297,8 @@ class Estimates(ParameterResults):
             Print it, or use ``as_html``, ``as_latex`` or ``as_csv``.
         """
         details = check_flag(details, "details")
-        return report.summarise(self._data, check_level(alpha), adjust, details)
+        asked = read_hypothesis(value, alternative, self._data.names)
+        return report.summarise(self._data, check_level(alpha), adjust, details, asked)
 
     def summary_table(
         self,

@@ -110,6 +110,10 @@ def adjust(case):
     check_limits(joint, "pvalue_adj", alpha_of(case))
     raw, adjusted = joint.pvalue[known], joint.pvalue_adj[known]
     assert ((raw <= adjusted) & (adjusted <= raw * known.sum() * (1 + 1e-12))).all()
+    value = (found.params - 1.5 * found.bse).fillna(0).to_numpy()
+    above = found.summary_frame(0.2, adjust="minp", value=value, alternative="greater")
+    assert_array_equal(above.pvalue_adj <= 0.2, above.ci_lower > value)
+    assert (above.ci_upper[known] == np.inf).all()
     holm = found.summary_frame(adjust="holm").pvalue_adj
     assert_allclose(holm[known], multipletests(raw, method="holm")[1])
 
