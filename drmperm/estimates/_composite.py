@@ -54,7 +54,7 @@ class Overlaps:
         for start, run in zip(self._starts, runs, strict=False):
             sums = self._by_block(linearised, run)
             if shared:
-                sums += slopes[start + self._design.occasion] * of_whole
+                sums = sums + slopes[start + self._design.occasion] * of_whole
             else:
                 mass = self._by_block(self._mass, run)
             yield Overlap(self._design, sums, mass)
