@@ -85,6 +85,11 @@ class Case:
         v = np.exp(lasting + 0.3 * (x - 1) + 0.02 * data.k + rng.normal(0, 0.3, n))
         first_of_block = np.diff(block, prepend=-1) > 0
         is_missing = (rng.random(n) < has.missing) & ~first_of_block
+        if has.silent:  # Whole blocks lack the response, and cluster 16 always does.
+            is_silent = rng.random(len(k))[block] < has.silent
+            is_missing |= (is_silent & (data.seat >= self.seats / 2)) | (
+                data.cluster == 16
+            )
         data = data.assign(
             time=np.array(has.years)[data.k],
             y=np.where(is_missing, np.nan, has.response(v)),
@@ -112,6 +117,7 @@ class Case:
             "cluster": "cluster" if has.cluster else None,
             "strata": "area" if has.strata else None,
             "weights": "w" if has.weights else None,
+            "turnover": has.turnover,
         }
         if has.replicates:
             weights = frame[REPLICATES].to_numpy() * frame[["w"]].to_numpy()
@@ -140,7 +146,7 @@ class Case:
         return self.contrast(self.found_levels)
 
     def survey(self, frame, **changes):
-        options = dict(self.has.options, by=self.by)
+        options = dict(self.has.options, by=self.by, turnover=self.has.turnover)
         if formula := options.get("standardize"):
             options["standardize"] = formula.split(" + ")
         if self.has.replicates:

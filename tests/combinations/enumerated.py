@@ -15,6 +15,7 @@ from tests.permutation.test_trend import every_arrangement
 OF_ESTIMATES = ("output", "invariance")
 SIZES = {name: list(FACTORS[name]) for name in FACTORS if name not in OF_ESTIMATES} | {
     "design": ["clusters", "strata", "weights", "strata and weights", "fay"],
+    "response": [name for name in FACTORS["response"] if name != "blocks missing"],
     "occasions": ["two", "three", "a gap"],
     "groups": ["no groups", "one group", "two of clusters", "three of rows"],
     "contrast": ["change", "trend", "change, between", "trend, between"],

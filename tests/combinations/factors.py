@@ -91,6 +91,8 @@ DEFAULTS = {
     "replaced": 0,
     "lost": 0,
     "missing": 0,
+    "silent": 0,
+    "turnover": None,
     "options": {},
 }
 
@@ -136,6 +138,7 @@ FACTORS = {
         "binary": {"response": lambda v: 1.0 * (v > 0.7)},
         "negative": {"response": lambda v: 4 - 6 * v},
         "partly missing": {"response": lambda v: v, "missing": 0.2},
+        "blocks missing": {"response": lambda v: v, "missing": 0.1, "silent": 0.3},
     },
     "occasions": {
         "one": {"years": [2020]},
@@ -194,6 +197,11 @@ FACTORS = {
         "one group or none": {"invariance": invariances.one_group_or_none},
         "alone or in company": {"invariance": invariances.alone_or_in_company},
     },
+    "turnover": {
+        "estimated": {},
+        "planned": {"turnover": "planned"},
+        "random": {"turnover": "random"},
+    },
 }
 # fmt: on
 
@@ -210,12 +218,17 @@ OVER_TIME = levels("contrast", lambda own: any(s is not BETWEEN for s in own["st
 OF_GROUPS = levels("contrast", lambda own: BETWEEN in own["steps"])
 
 # These do not meet, since the invariance should not hold.
+# fmt: off
 POINTLESS = [
     {"invariance": {"group added"}, "measure": {"shared line"}},
     {"invariance": {"group added"}, "design": {"rows"}},  # n / (n - 1) changes.
     {"invariance": {"occasion added"}, "adjustment": {"standardize", *COMPOSITE}},
-    {"invariance": {"occasion added"}, "design": STRATIFIED, "presence": {"drop-out"}},
+    {"invariance": {"occasion added"}, "design": {"rows"}, "turnover": {"random"}},  # So does N / (N - 1).
+    # An estimate of the turnover rests on all occasions.
+    {"invariance": {"occasion added"}, "turnover": {"estimated"}, "design": STRATIFIED, "presence": {"drop-out"}},
+    {"invariance": {"occasion added"}, "turnover": {"estimated"}, "measure": {"total", "several"}},
 ]
+# fmt: on
 
 
 class Refusal(NamedTuple):

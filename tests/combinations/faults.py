@@ -24,11 +24,6 @@ class Fault(NamedTuple):
     raises: type = AssertionError
 
 
-def drops_a_cluster(case):
-    has_error = np.nansum(case.wanted.errors) > 0
-    return case.is_in(design={"rows"}, response={"partly missing"}) and has_error
-
-
 def has_drawn_limits(case):
     is_share = case.is_in(measure={"mean"}, response={"binary"})
     return is_share or case.is_in(measure={"share", "several", *OF_QUANTILES})
@@ -54,12 +49,6 @@ def tests_a_rate_against_zero(case):
 OF_THE_TEST = {"statistic", "printed_change", "enumeration"}
 ROTATING = {"design": "clusters", "presence": "rotating", "occasions": "three"}
 KNOWN = [
-    Fault(
-        "A row that lacks only its response is dropped from the design.",
-        {"covariance"},
-        drops_a_cluster,
-        {"design": "rows", "response": "partly missing"},
-    ),
     Fault(
         "Limits from the fixed draws depend on the order of the occasions.",
         {"invariance"},

@@ -11,6 +11,7 @@ from tests.combinations import definitions as plain
 from tests.combinations.checks import tolerance
 from tests.combinations.factors import BETWEEN, CHANGE, REFUSALS, Refusal
 from tests.combinations.outputs import PRINTED
+from tests.combinations.reference import Table
 
 # The test refuses what estimate does, some of it in other words, and a little more.
 TEST_REFUSALS = [
@@ -24,7 +25,8 @@ OTHER_WORDS = {"no groups to compare": "without by="}
 class Tested:
     """The test that is nearest to a case's contrast; by default, of the last change.
 
-    The test uses the clusters and not the replicates, and drops incomplete rows.
+    The test uses the clusters and not the replicates. Only that of a total keeps the
+    rows without a response.
     """
 
     __test__ = False
@@ -33,7 +35,7 @@ class Tested:
         self.case = case
         self.options = {k: v for step in case.has.steps for k, v in step.test.items()}
         self.is_trend = self.options.get("occasions") == "trend"
-        self.frame = case.frame.dropna(subset="y")
+        self.frame = case.frame
 
     @cached_property
     def result(self):
@@ -53,10 +55,23 @@ class Tested:
         pairs = plain.a_year_apart if "lag" in self.options else pairs
         return [a + b for a, b in pairs(years)]
 
-    def table(self, rows, **changes):
+    def _levels(self, rows, definitions):
+        frame = self.frame
+        if definitions != [plain.total]:
+            frame, rows = frame.dropna(subset="y"), rows.dropna(subset="y")
+        survey = self.case.survey(frame, replicates=None, permuted=rows)
+        return survey.estimate(definitions)
+
+    def table(self, rows):
         """Return the reference's contrast of some rows, in some arrangement."""
-        options = {"replicates": None, "permuted": rows} | changes
-        levels = self.case.survey(self.frame, **options).estimate(self.case.definitions)
+        tables = [self._levels(rows, [own]) for own in self.case.definitions]
+        most = max(len(own.units) for own in tables)
+        units = [
+            np.pad(own.units, [(0, most - len(own.units))] + [(0, 0)] * 3)
+            for own in tables
+        ]
+        values = np.concatenate([own.values for own in tables])
+        levels = Table(values, np.concatenate(units, axis=1), tables[0].years)
         steps = [plain.trend if self.is_trend else CHANGE.arithmetic]
         if self.is_trend:  # It has no slope unless it has every occasion.
             steps.append(lambda table, _: table + 0 * levels.values.sum(2)[..., None])

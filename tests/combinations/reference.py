@@ -46,21 +46,23 @@ class Table(NamedTuple):
         return np.sqrt((self.units**2).sum(axis=0))
 
 
-@lru_cache(4)
+@lru_cache(8)
 def chance_in(columns, numbers):
-    """Return the clusters' factors in B, once for all arrangements of a frame."""
-    table = np.frombuffer(numbers).reshape(-1, len(columns))
-    frame = pd.DataFrame(table, columns=columns)
-    return chance(frame, frame.dropna(subset="y")).droplevel("area")
+    """Return B's factors for shares and number, once for all arrangements."""
+    frame = pd.DataFrame(
+        np.frombuffer(numbers).reshape(-1, len(columns)), None, columns
+    )
+    return [chance(frame, frame, of_shares) for of_shares in (True, False)]
 
 
 class Design:
     """The blocks of a frame, as tables with a row for each of some ``clusters``.
 
-    The strata's turnover is judged on ``observed``, which a permutation keeps.
+    Unless the ``turnover`` is declared, it is judged on ``observed``, which a
+    permutation keeps.
     """
 
-    def __init__(self, frame, clusters, observed):
+    def __init__(self, frame, clusters, observed, turnover):
         self.years = sorted(set(frame.time))
         self.cluster = clusters.index.get_indexer(frame.cluster)
         self.time = np.searchsorted(self.years, frame.time)
@@ -68,22 +70,31 @@ class Design:
         self.seen[self.cluster, self.time] = 1
         area = clusters.area.to_numpy()
         self.same_stratum = 1.0 * (area[:, None] == area)
-        self.count = self.same_stratum @ self.seen
+        self.is_random = turnover == "random"
+        self.count = self.same_stratum @ np.maximum(self.seen, self.is_random)
         self.correction = np.sqrt(self.count / (self.count - 1).clip(1))
-        self.chance = np.zeros(self.seen.shape)
-        if np.ptp(self.count / self.seen.sum(axis=0), axis=1).any():
-            columns = observed[["area", "cluster", "time", "w", "y"]]
+        # B has a row for each cluster, and one more for each stratum.
+        areas, first = np.unique(area, return_index=True)
+        self._like = np.r_[np.arange(len(area)), first]
+        self.chance = np.zeros((2, len(self._like), len(self.years)))
+        if turnover is None and np.ptp(self.seen, axis=1).any():
+            columns = observed[["area", "cluster", "time", "w"]]
             found = chance_in(tuple(columns), columns.to_numpy(float).tobytes())
-            self.chance = found.reindex(clusters.index, fill_value=0).to_numpy()
+            rows = [*zip(area, clusters.index, strict=True), *((h, -1) for h in areas)]
+            self.chance = np.array([own.reindex(rows, fill_value=0) for own in found])
 
-    def units(self, parts):
+    def units(self, parts, of_move=0):
         """Return A and B for the blocks' ``parts`` : (n_clusters, n, n_occasions)."""
         seen, count = self.seen[:, None], self.count[:, None]
         overall = parts.sum(axis=0) / seen.sum(axis=0)
         means = np.tensordot(self.same_stratum, parts, 1) / count.clip(1)
         centres = np.where(count > 1, means, overall)
-        a = (parts - centres) * seen * self.correction[:, None]
-        return a, (centres - overall) * self.chance[:, None]
+        a = (parts - centres) * seen * self.correction[:, None] + of_move
+        if self.is_random:
+            a = parts * self.correction[:, None] + of_move
+            a -= np.tensordot(self.same_stratum, a, 1) / count * (count > 1)
+        of_shares, of_number = self.chance[:, :, None]
+        return a, (centres - overall)[self._like] * of_shares + overall * of_number
 
 
 class Linear(NamedTuple):
@@ -123,6 +134,7 @@ class Survey:
     reference : int, optional
     replicates : tuple, optional
         The columns of the factors, the scale, and whether to use mse.
+    turnover : str, optional
     permuted : DataFrame, optional
         For the test: the rows that it compares, in some arrangement. The target and the
         turnover stay those of ``frame``.
@@ -138,6 +150,7 @@ class Survey:
         composite=False,
         replicates=None,
         permuted=None,
+        turnover=None,
     ):
         self.options = {k: v for k, v in locals().items() if k != "self"}
         self.is_test = permuted is not None
@@ -145,7 +158,7 @@ class Survey:
         self.terms = list(standardize)
         self.clusters = frame.drop_duplicates("cluster").set_index("cluster")
         used = frame if permuted is None else permuted
-        self.design = Design(used, self.clusters, frame.loc[used.index])
+        self.design = Design(used, self.clusters, frame.loc[used.index], turnover)
         self.rows = used.to_records()
         self.groups = [None] if by is None else sorted(set(frame[by]))
         self._labels = None if by is None else used[by].to_numpy()
@@ -159,7 +172,9 @@ class Survey:
     @cached_property
     def _target(self):
         """The means to standardise to, and the blocks' parts in them."""
-        design = Design(self._frame, self.clusters, self._frame)
+        design = Design(
+            self._frame, self.clusters, self._frame, self.options["turnover"]
+        )
         x = self._frame[self.terms].to_numpy(float)
         w = (self._frame.w * self._frame.y.notna()).to_numpy()
         years = [self._reference] if self._reference else design.years
@@ -263,8 +278,8 @@ class Survey:
         return plain + shift, errors
 
     def _by_clusters(self, linear, of_move):
-        a, b = self.design.units(linear.parts)
-        units = [a + of_move, b]
+        a, b = self.design.units(linear.parts, of_move)
+        units = [a, b]
         if self.terms:
             _, parts, design = self._target
             of_a, of_b = (

@@ -125,7 +125,8 @@ def test_whole_number_responses_do_not_overflow():
 
 @pytest.mark.parametrize("gap", [np.nan, None, pd.NA, pd.NaT, "", "  "])
 def test_incomplete_rows_are_dropped_together_with_one_warning(gap):
-    extra = [[gap, 1, 20.0], [2020, gap, 20.0], [2020, 1, gap], [gap, gap, gap]]
+    seen = CLEAN.iloc[0].tolist()[:2]  # A row without a response would add its block.
+    extra = [[gap, 1, 20.0], [2020, gap, 20.0], [*seen, gap], [gap, gap, gap]]
     rows = [*extra[:2], *CLEAN.to_numpy(dtype=object).tolist(), *extra[2:]]
     data = pd.DataFrame(rows, columns=CLEAN.columns, dtype=object)
     with pytest.warns(dp.DataWarning, match="Dropped 4 of 364 rows") as caught:

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from statsmodels.stats.multitest import multipletests
 
+import drmperm as dp
 from tests.panels import model, panel, rotating, run
 
 DATA = rotating(occasions=4, drop=1.5)
@@ -59,3 +60,16 @@ def test_the_two_stage_methods_use_alpha(lumber):
     assert not table.equals(result.summary_frame(adjust="fdr_tsbh"))
     lines = str(result.summary(0.3, adjust="fdr_tsbh")).splitlines()
     assert sum(line.endswith("*") for line in lines) == rejected.sum()
+
+
+def test_a_pair_counts_until_all_its_tests_reject():
+    # The second group rises in each of three pairs, and the first in none.
+    rng = np.random.default_rng(0)
+    time, cluster = np.divmod(np.arange(160), 40)
+    steps = rng.normal(size=(4, 40)) + 3 * (np.arange(40) % 2)
+    own = dp.Panel(steps.cumsum(axis=0).ravel(), time, cluster)
+    table = run(own, "mean", 499, by=cluster % 2, lag=1).summary_frame(adjust="minp")
+    assert (table.query("group == 1").pvalue_adj < 0.05).all()
+    first = table.query("group == 0").nsmallest(1, "pvalue").iloc[0]
+    assert first.pvalue < 1 / 3
+    assert first.pvalue_adj == pytest.approx(3 * first.pvalue)
