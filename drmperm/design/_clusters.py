@@ -137,10 +137,14 @@ class ClusterDesign(Design):
 
     def of_chance(self, apart: Any, overall: Any = None) -> Any:
         """Return B, for the cells' m - M and, if it is not 0, their M; or None."""
-        terms = [] if self.chance is None else [self.chance @ apart]
-        if overall is not None and self.chance_in_number is not None:
-            terms.append(self.chance_in_number @ overall)
-        return sum(terms[1:], terms[0]) if terms else None
+        f, g = self.chance, None if overall is None else self.chance_in_number
+        if g is None:
+            return None if f is None else f @ apart
+        if f is None:
+            return g @ overall
+        count = max(f.shape[0], g.shape[0])  # One may lack the rows for the steps.
+        f, g = (summing(np.arange(x.shape[0]), count) @ x for x in (f, g))
+        return f @ apart + g @ overall
 
     def chance_factors(self, rng: np.random.Generator) -> Array:
         """Draw a factor for each row's weight, as if its cell's count had varied."""

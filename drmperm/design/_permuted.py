@@ -200,11 +200,8 @@ class PermutedBlocks:
         of_means = None
         if isinstance(design, DomainDesign):
             of_means = design.stratum_averaging @ (blocks.in_stratum @ units) ** 2
-        target_chance: Array | float = 0.0
         if of_target is not None:
             units += of_target[: len(units)]
-            if len(of_target) > len(units):
-                target_chance = of_target[len(units) :]
         if of_means is not None:
             return _less(_squares(units), of_means)
         if blocks.n_strata == 1 and not is_total:
@@ -227,7 +224,9 @@ class PermutedBlocks:
             for means in (apart, overall)[: 1 + is_total]
         )
         if (of_chance := design.of_chance(*moves)) is not None:
-            variance += _squares(of_chance + target_chance)
+            if of_target is not None:
+                of_chance[: len(of_target) - len(units)] += of_target[len(units) :]
+            variance += _squares(of_chance)
         return variance
 
 

@@ -20,6 +20,8 @@ from drmperm._utils.typing import Array
 SHARES, NUMBER = "shares", "number"
 # Shares that differ by less than this are equal but for rounding.
 _SAME_SHARE = 1e-12
+# A count's variance below this is rounding, which a root would magnify.
+_NO_VARIANCE = 1e-9
 # One stratum's own ratio exceeds the common one by so many times about once in twenty.
 _BY_CHANCE = 3
 
@@ -67,11 +69,13 @@ def chance_in_counts(
     variances, vectors = np.linalg.eigh(random)
     roots = vectors * np.sqrt(variances.clip(0))[:, None] @ vectors.swapaxes(1, 2)
     factors = roots @ damping
-    if n_occasions > 2:
-        lacking = _lacking(movements, roots, factors)
-        factors = np.concatenate([factors, lacking[:, None]], axis=1)
+    lacking = _lacking(movements, roots, factors)[:, None]
     places = np.arange(n_strata + 1)
-    return sparse.csr_array(sparse.bsr_array((factors, places[:-1], places)))
+    parts = [
+        sparse.bsr_array((blocks, places[:-1], places))
+        for blocks in [factors, *[lacking] * bool(lacking.any())]
+    ]
+    return sparse.csr_array(sparse.vstack(parts))
 
 
 def _scaled(totals: Array, what: str) -> Array:
@@ -128,18 +132,21 @@ def _fractions(movement: _Movement, cosines: Array) -> Array:
 def _lacking(movements: list[_Movement], roots: Array, factors: Array) -> Array:
     """Return one more row of each stratum's F: (n_strata, n_occasions).
 
-    Calm occasions must not hide one that is not. So a step between neighbours gets at
-    least the fraction that it shows itself. The row moves as the counts did, and so
-    comes back after an occasion that stands alone.
+    Calm occasions must not hide one that is not. So a step between neighbours also
+    gets the variance that it shows beyond what it was given, less one standard error.
+    The row moves as the counts did, and so comes back after an occasion that stands
+    alone.
     """
     steps = np.diff(np.eye(roots.shape[1]), axis=0)
-    fraction = np.ones(len(steps))
+    fraction = np.full(len(steps), np.inf)
     for movement in movements:
         observed, expected = (squares.sum(axis=0) for squares in movement.along(steps))
         fraction = np.minimum(fraction, observed / expected.clip(_SAME_SHARE**2))
     most, given = (np.square(np.diff(rows)).sum(axis=1) for rows in (roots, factors))
     moves = np.diff(movements[0].series)
     signs = np.sign(moves) * (np.abs(moves) > _SAME_SHARE)
-    lacking = signs * np.sqrt((fraction * most - given).clip(0))
-    path = np.pad(lacking.cumsum(axis=1), ((0, 0), (1, 0)))
+    beyond = fraction * most - given * (1 + np.sqrt(2 / movements[0].df))
+    lacking = np.minimum(beyond, most - given)
+    lacking[lacking < _NO_VARIANCE] = 0.0
+    path = np.pad((signs * np.sqrt(lacking)).cumsum(axis=1), ((0, 0), (1, 0)))
     return path - np.median(path, axis=1, keepdims=True)

@@ -67,10 +67,14 @@ def chance(data, weighed, of_shares=True):
     path = np.zeros(counts.shape)
     for k in range(1, n):
         step = (np.eye(n)[k] - np.eye(n)[k - 1])[:, None]
-        own = min(1, *(o.sum() / max(e.sum(), 1e-24) for o, e in judged(step)))
+        own = min(o.sum() / max(e.sum(), 1e-24) for o, e in judged(step))
         most, given = (((x @ step)[0] ** 2).groupby("area").sum() for x in (s, b))
         sign = np.sign(np.round(series[0].to_numpy() @ step[:, 0], 12))
-        path[:, k] = path[:, k - 1] + sign * np.sqrt((own * most - given).clip(0))
+        error = np.sqrt(2 / max(len(series[0]) - 1, 1))
+        more_variance = np.minimum(own * most - error * given, most) - given
+        path[:, k] = path[:, k - 1] + sign * np.sqrt(
+            more_variance * (more_variance > 1e-9)
+        )
     path -= np.median(path, axis=1, keepdims=True)
     return pd.concat([b, pd.DataFrame(path, more)]).set_axis(seen.columns, axis=1)
 
