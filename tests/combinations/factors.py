@@ -98,6 +98,8 @@ DEFAULTS = {
     "missing": 0,
     "pooled": False,
     "value": 0,
+    "silent": 0,
+    "turnover": None,
     "options": {},
 }
 
@@ -147,6 +149,7 @@ FACTORS = {
         "binary": {"response": lambda v: 1.0 * (v > 0.7)},
         "negative": {"response": lambda v: 4 - 6 * v},
         "partly missing": {"response": lambda v: v, "missing": 0.2},
+        "blocks missing": {"response": lambda v: v, "missing": 0.1, "silent": 0.3},
     },
     "occasions": {
         "one": {"years": [2020]},
@@ -210,6 +213,11 @@ FACTORS = {
         "one group or none": {"invariance": invariances.one_group_or_none},
         "alone or in company": {"invariance": invariances.alone_or_in_company},
     },
+    "turnover": {
+        "estimated": {},
+        "planned": {"turnover": "planned"},
+        "random": {"turnover": "random"},
+    },
     "null value": {
         "zero": {},
         "a margin": {"value": 0.13},
@@ -234,14 +242,19 @@ OF_GROUPS = levels(
 )
 
 # These do not meet, since the invariance should not hold.
+# fmt: off
 POINTLESS = [
     {"measure": {"category"}, "adjustment": {"standardize"}},  # That fixes its shares.
     {"measure": {"category"}, "response": {"partly missing"}},  # It has its own rows.
     {"invariance": {"group added"}, "measure": {"shared line"}},
     {"invariance": {"group added"}, "design": {"rows"}},  # n / (n - 1) changes.
     {"invariance": {"occasion added"}, "adjustment": {"standardize", *COMPOSITE}},
-    {"invariance": {"occasion added"}, "design": STRATIFIED, "presence": {"drop-out"}},
+    {"invariance": {"occasion added"}, "design": {"rows"}, "turnover": {"random"}},  # So does N / (N - 1).
+    # An estimate of the turnover rests on all occasions.
+    {"invariance": {"occasion added"}, "turnover": {"estimated"}, "design": STRATIFIED, "presence": {"drop-out"}},
+    {"invariance": {"occasion added"}, "turnover": {"estimated"}, "measure": {"total", "several"}},
 ]
+# fmt: on
 
 
 class Refusal(NamedTuple):
