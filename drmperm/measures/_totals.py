@@ -30,8 +30,9 @@ _PLAIN_RATIO = 1.2
 class Total(BuiltinMeasure):
     """The weighted sum of the response, on the scale of your weights.
 
-    Its variance takes the number of clusters on each occasion as fixed. For the total
-    of a group, use ``by=``: filtering the frame would hide how much its size varies.
+    Its variance depends on the panel's ``turnover``. For the total of a group, use
+    ``by=``, or a response that is missing outside it: filtering the frame would hide
+    how much its size varies.
 
     Examples
     --------

@@ -9,7 +9,6 @@ from tests.combinations import enumerated, net
 from tests.combinations.cases import CANNOT_RUN, Case, chosen, label
 from tests.combinations.covering import lies_in, tuples
 from tests.combinations.factors import FACTORS, POINTLESS
-from tests.combinations.faults import KNOWN
 
 pytestmark = pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")
 # Triples take seconds to choose, so their tests are shares of a list that is made late.
@@ -17,7 +16,6 @@ SHARES = 60
 
 
 def check_all(cases, checks_of):
-    """Known faults are reported by ``test_a_known_fault``, once each."""
     for case in cases:
         for check in checks_of(case):
             net.run(case, check)
@@ -44,20 +42,6 @@ def test_triples(share):
 )
 def test_tiny_panels(levels):
     net.run(enumerated.Tiny.of(levels), enumerated.enumeration)
-
-
-def expected_failure(fault):
-    mark = pytest.mark.xfail(reason=fault.reason, raises=net.KnownFault, strict=True)
-    return pytest.param(fault, marks=mark, id=fault.applies.__name__)
-
-
-@pytest.mark.parametrize("fault", list(map(expected_failure, KNOWN)))
-def test_a_known_fault(fault):
-    is_tiny = fault.checks == {"enumeration"}
-    case = (enumerated.Tiny if is_tiny else Case).of(fault.example)
-    for check in [enumerated.enumeration] if is_tiny else net.checks_of(case):
-        if check.__name__ in fault.checks and fault.reason in net.run(case, check):
-            raise net.KnownFault
 
 
 @pytest.mark.parametrize("strength", [2, pytest.param(3, marks=pytest.mark.slow)])

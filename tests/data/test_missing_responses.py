@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
 import drmperm as dp
-from drmperm.measures import Mean, Ratio, Total
+from drmperm.measures import Coefficient, Mean, Ratio, Total
 from drmperm.measures._base import definition_of
 from tests.design.sampled import simulated
 from tests.panels import model, panel, run, words
@@ -164,3 +164,16 @@ def test_the_bootstrap_draws_clusters_without_a_response():
     drawn = fit.bootstrap(lambda f: f.mean().iloc[-1], 300, rng=1)
     wanted = dp.estimate(fit, "mean").bse.iloc[-1]  # Without them it is half of this.
     assert drawn.std_err.item() == pytest.approx(wanted, rel=0.12)  # 3 of its errors
+
+
+def test_a_formula_sees_only_the_rows_with_a_response():
+    trade = np.where(DATA.age > 40, "a", "b")
+    idle = np.where(DATA.jobless > 0, "none", None)
+    data = DATA.assign(trade=np.where(DATA.y.notna(), trade, idle))
+    slope = Coefficient("trade * center(age)", "trade[T.b]")
+    for measure, options in [(slope, {}), ("mean", {"standardize": "trade"})]:
+        ours, theirs = (
+            dp.estimate(panel(rows), measure, **options)
+            for rows in (data, data[data.y.notna()])
+        )
+        assert_allclose(ours.params, theirs.params, 1e-9)
