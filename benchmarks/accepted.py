@@ -1,7 +1,7 @@
 """The targets that are missed and accepted as limits, and the README's figures.
 
 Each has a bound, so that a run fails when one gets worse. Any other miss fails too.
-Figures are those of version 0.2.0, and docs/validation.md has their methods.
+docs/validation.md has the figures and their methods.
 """
 
 from typing import NamedTuple
@@ -55,6 +55,10 @@ _FEW = "With 36 skewed wages, it is 1.8 points below the plain one, where 1.5 pa
 _BOUNDARY = (
     "The median lies on the boundary of two strata, which leaves little to gain."
 )
+_NOISY_SIDES = (
+    "A gap's two sides are weighted by variances that four clusters estimate."
+)
+_SKEWED_LEVEL = "A sample of 36 skewed clusters often misses the tail of their spread."
 
 # By the words that ``require`` is given.
 ACCEPTED = {
@@ -67,6 +71,11 @@ ACCEPTED = {
     "median covered, nlswork, 60": _rate(0.97, 0.985, 1000, _CONSERVATIVE),
     "median covered, wagepan, 300": _rate(0.97, 0.983, 1000, _CONSERVATIVE),
     "median covered, wagepan, 60": _rate(0.97, 0.994, 1000, _CONSERVATIVE),
+    # errors few_clusters
+    "coefficient covered, ('few clusters', 4)": _rate(0.92, 0.914, 1000, _NOISY_SIDES),
+    # margins
+    "std level less, skewed, lasting": _rate(0.075, 0.083, 1000, _SKEWED_LEVEL),
+    "gini level less, skewed, lasting": _rate(0.075, 0.081, 1000, _SKEWED_LEVEL),
     # designs strata
     "trend covered, rotation and missing, 2 strata, 6 occasions": _rate(
         0.97, 0.9815, 2000, _TWO_STRATA
