@@ -1,6 +1,7 @@
 """The distribution of a categorical column."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,8 +45,8 @@ class Shares(BuiltinMeasure):
     {'share(grade: a)[2024]': 0.75, 'share(grade: b)[2024]': 0.25}
     """
 
-    # The code and the name of the one category, once it has been split.
-    _category: tuple[int, str] | None = None
+    # Once it has been split: its category's code, and the names of all the categories.
+    _category: tuple[int, tuple[str, ...]] | None = None
 
     def __init__(self, column: Label) -> None:
         if not isinstance(column, str | int | tuple):
@@ -61,13 +62,13 @@ class Shares(BuiltinMeasure):
             return [self]
         if panel is None:
             raise needs_columns(self)
-        labels = _Codes(self.column).read(panel)[1]
-        return [self._of_category(*pair) for pair in enumerate(map(show, labels))]
+        names = tuple(map(show, _read_categories(panel, self.column)[1]))
+        return [self._of_category(code, names) for code in range(len(names))]
 
-    def _of_category(self, code: int, label: str) -> Measure:
+    def _of_category(self, code: int, names: tuple[str, ...]) -> Measure:
         share = copy.copy(self)
         vars(share).update(
-            _category=(code, label), name=f"share({self.column}: {label})"
+            _category=(code, names), name=f"share({self.column}: {names[code]})"
         )
         return share
 
@@ -77,32 +78,42 @@ class Shares(BuiltinMeasure):
         return _Share(self.column, *self._category)
 
 
+def _read_categories(
+    panel: PanelData, name: Label
+) -> tuple[Array, list[Label], list[str]]:
+    """Return codes in the frame's order, -1 if missing; their labels; any doubts."""
+    column, notes = later_column(panel, name, "column of Shares")
+    known = ~is_missing(column)
+    if not known.any():
+        raise InputError(f"No row has a category in {name!r}. Check how it was read.")
+    codes = np.full(len(column), -1)
+    codes[known], labels = as_declared(column[known], *encode(column[known]))
+    if len(labels) > _MOST_CATEGORIES:
+        raise InputError(
+            f"{name!r} has {len(labels):,} values, and Shares takes at most "
+            f"{_MOST_CATEGORIES}. Group them, as with pandas.cut."
+        )
+    return codes, labels, notes + doubts(labels, name, "categories")
+
+
 @dataclass(frozen=True)
 class _Codes:
-    """The response of all the shares of a column: each row's category, as a code."""
+    """The response of all the shares of a column: each row's place among ``names``.
+
+    Another panel can have other categories. Those come after the named ones.
+    """
 
     column: Label
-
-    def read(self, panel: PanelData) -> tuple[Array, list[Label], list[str]]:
-        """Return the codes in the frame's order, their labels, and any doubts."""
-        column, notes = later_column(panel, self.column, "column of Shares")
-        known = ~is_missing(column)
-        if not known.any():
-            raise InputError(
-                f"No row has a category in {self.column!r}. Check how it was read."
-            )
-        codes = np.full(len(column), np.nan)
-        codes[known], labels = as_declared(column[known], *encode(column[known]))
-        if len(labels) > _MOST_CATEGORIES:
-            raise InputError(
-                f"{self.column!r} has {len(labels):,} values, and Shares takes at most "
-                f"{_MOST_CATEGORIES}. Group them, as with pandas.cut."
-            )
-        return codes, labels, notes + doubts(labels, self.column, "categories")
+    names: tuple[str, ...]
 
     def __call__(self, panel: PanelData) -> tuple[Array, list[str]]:
-        codes, _, notes = self.read(panel)
-        return codes[panel.sample.position], notes
+        codes, labels, notes = _read_categories(panel, self.column)
+        found = tuple(map(show, labels))
+        places: Sequence[int] = range(len(found))
+        if found != self.names:
+            known = {name: place for place, name in enumerate(self.names)}
+            places = [known.get(name, len(self.names)) for name in found]
+        return np.r_[places, np.nan][codes[panel.sample.position]], notes
 
     def __str__(self) -> str:
         return str(self.column)
@@ -112,10 +123,10 @@ class _Share(MeansDefinition):
     family_name = "shares"
     is_part = True
 
-    def __init__(self, column: Label, code: int, label: str) -> None:
-        super().__init__(f"share with {column} {label}")
-        self.response = _Codes(column)
-        self.member = label
+    def __init__(self, column: Label, code: int, names: tuple[str, ...]) -> None:
+        super().__init__(f"share with {column} {names[code]}")
+        self.response = _Codes(column, names)
+        self.member = names[code]
         self._code = code
 
     def moments(self, y: Array, centre: float) -> Moments:

@@ -122,7 +122,7 @@ FACTORS = {
         "glm": measure(dm.Coefficient("count ~ z", "z", family=Poisson()), plain.log_rate_ratio),
         "function": measure(dm.Measure.from_function(mean_square), plain.mean_square),
         "of": measure(dm.Mean().of("y * y + 2"), lambda cell: plain.mean_square(cell) + 2),
-        "category": measure(dm.Shares("z")._of_category(1, "1"), plain.share_of_z),
+        "category": measure(dm.Shares("z")._of_category(1, ("0", "1")), plain.share_of_z),
         "several": {"measures": SEVERAL},
     },
     "design": {
@@ -245,7 +245,7 @@ OF_GROUPS = levels(
 # fmt: off
 POINTLESS = [
     {"measure": {"category"}, "adjustment": {"standardize"}},  # That fixes its shares.
-    {"measure": {"category"}, "response": {"partly missing"}},  # It has its own rows.
+    {"measure": {"category"}, "response": {"partly missing", "blocks missing"}},  # It has its own rows.
     {"invariance": {"group added"}, "measure": {"shared line"}},
     {"invariance": {"group added"}, "design": {"rows"}},  # n / (n - 1) changes.
     {"invariance": {"occasion added"}, "adjustment": {"standardize", *COMPOSITE}},

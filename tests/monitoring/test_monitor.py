@@ -157,7 +157,7 @@ def test_the_report_has_the_verdicts_and_reopens(tmp_path):
     for part in (
         "Looks that remain: 2",
         f"First alarm: {result.first_alarm}",
-        "relative change in the mean of y since 2019, 2020 is below -5%",
+        "Gini coefficient of y since the baseline is below -5%",
         '"No alarm" does not show the opposite',
     ):
         assert part in text
@@ -204,5 +204,6 @@ def test_a_study_counts_each_programme_from_its_first_alarm():
 def test_a_category_that_vanishes_has_a_share_of_zero():
     data = DATA.assign(grade=np.where((DATA.time < 2024) & (DATA.y > 20), "a", "b"))
     table = monitor(panel(data), dp.measures.Shares("grade"), value=0.3).summary_frame()
-    assert table.estimate[-2:].tolist() == [0, 1]
+    last = table[-2:].set_index("measure").estimate
+    assert last.to_dict() == {"share(grade: a)": 0, "share(grade: b)": 1}
     assert table.alarm[-2:].all()
