@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse, stats
+from scipy import sparse, special, stats
 
 from drmperm._utils.arrays import inner_product, kish_size
 from drmperm._utils.typing import Array
@@ -129,7 +129,7 @@ def critical_values(alpha: float | Array, df: Array) -> Array:
     """Return the two-sided critical values of t; of the normal where df is infinite."""
     if np.isinf(df).all():
         return np.full(len(df), stats.norm.isf(alpha / 2))
-    return stats.t.isf(alpha / 2, df)
+    return -special.stdtrit(df, alpha / 2)
 
 
 def t_values(estimates: Array, errors: Array) -> Array:
