@@ -104,9 +104,7 @@ def _verdict(findings: Findings, look: int, place: int) -> str:
 
 def _reading_notes(findings: Findings) -> list[str]:
     programme, word = findings.programme, alarm_word(findings)
-    since = f" since {programme.span_name(programme.baseline)}" * bool(
-        programme.baseline
-    )
+    since = " since the baseline" * bool(programme.baseline)
     quantities: dict[str, dict[str, None]] = {}
     for watched in findings.watched:
         claim = watched.hypothesis.claim(programme.relative)

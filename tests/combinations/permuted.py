@@ -25,8 +25,8 @@ OTHER_WORDS = {"no groups to compare": "without by="}
 class Tested:
     """The test that is nearest to a case's contrast; by default, of the last change.
 
-    The test uses the clusters and not the replicates. Only that of a total keeps the
-    rows without a response.
+    The test uses the clusters and not the replicates. Only those of a total and of
+    another column keep the rows without a response.
     """
 
     __test__ = False
@@ -57,7 +57,7 @@ class Tested:
 
     def _levels(self, rows, definitions):
         frame = self.frame
-        if definitions != [plain.total]:
+        if definitions != [plain.total] and not self.case.is_in(measure={"of"}):
             frame, rows = frame.dropna(subset="y"), rows.dropna(subset="y")
         survey = self.case.survey(frame, replicates=None, permuted=rows)
         return survey.estimate(definitions)
@@ -138,7 +138,8 @@ def statistic(case):
         ours, wanted = test.result.statistics.to_numpy(), test.wanted[1]
         assert len(ours) == len(wanted)
         # Where nothing varies and nothing changed, there is nothing to test.
-        used = ~test.is_score & ~(np.isnan(ours) & (wanted == 0))
+        is_still = (wanted == 0) | (np.isinf(wanted) & (abs(test.wanted[0]) < 1e-12))
+        used = ~test.is_score & ~(np.isnan(ours) & is_still)
         assert_allclose(ours[used], wanted[used], tolerance(case), tolerance(case))
         assert test.result.pvalues[~np.isnan(ours)].between(0, 1, "right").all()
 

@@ -12,7 +12,7 @@ from tests.panels import model, panel, rotating, run
 DATA = rotating(occasions=5).assign(g=lambda d: d.index % 2)
 PANEL = panel(DATA)
 MEANS = dp.estimate(PANEL, "mean", by="g")
-PERIODS = r"change\(before=\[\.\.\.\], after="
+PERIODS = "use Panel.pool"
 
 
 @pytest.mark.parametrize("occasions", [([0, 1, 2], [3, 4]), ([0, 1], 4), [0, 1, 2]])
