@@ -47,6 +47,44 @@ ON_A_SURVEY = (
     *("poverty", "quantile-ratio", "gini", "quantile-test", "mean-test"),
     *("quantile-limits", "mean-limits", "plot_change"),
 )
+# Tests on a stratified survey (see panels.stratified): the statistic, and its options.
+DECILES = [k / 10 for k in range(1, 10)]
+IN_STRATA = {
+    "strata-em": ("em", {}),
+    "strata-mean": ("Mean", {}),
+    "strata-quantile": ("quantile", {}),
+    "strata-deciles": ("quantile", {"q": DECILES}),
+    "strata-composite": ("Mean", {"composite": True}),
+    "strata-standardised": ("Mean", {"standardize": "sex + age"}),
+    "strata-mean-trend": ("Mean", {"occasions": "trend"}),
+    "strata-quantile-trend": ("quantile", {"occasions": "trend"}),
+    "gini-4400": ("Gini", {}),
+}
+EVERY = [*WORK, *ON_A_SURVEY, *IN_STRATA]
+
+
+def in_strata(name):
+    """Return what ``prepare`` does, for a test of 1,001 permutations in 29 strata."""
+    import drmperm as dp
+    from benchmarks import panels
+
+    statistic, options = IN_STRATA[name]
+    if statistic.istitle():
+        statistic = getattr(dp.measures, statistic)()
+    data = panels.stratified()
+    if "occasions" not in options:
+        data = data[data.time >= 2]
+    design = {"weights": "w", "strata": "stratum"}
+    if name == "gini-4400":
+        data, design = data[data.cluster % 8 == 0], {}
+
+    def panel():
+        return dp.Panel.from_frame(data, "y", "time", "cluster", **design)
+
+    def test(panel):
+        return dp.RotatingPermutationTest(panel, statistic, **options).run(1001, rng=1)
+
+    return panel, test
 
 
 def on_a_survey(name):
@@ -89,6 +127,8 @@ def prepare(name):
 
     if name in ON_A_SURVEY:
         return on_a_survey(name)
+    if name in IN_STRATA:
+        return in_strata(name)
     source, basis, kind = WORK[name]
     simulated = {"900": (), "million": (5, 20000, 10)}
     data = (
@@ -164,17 +204,17 @@ def costs(old, name, budget):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit")
-    parser.add_argument("work", nargs="*", help=", ".join([*WORK, *ON_A_SURVEY]))
+    parser.add_argument("work", nargs="*", help=", ".join(EVERY))
     parser.add_argument("--seconds", type=float, default=4, help="for each work")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as old:
         command = ["git", "archive", args.commit, "drmperm"]
         archive = subprocess.check_output(command, cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
-        for name in args.work or [*WORK, *ON_A_SURVEY]:
+        for name in args.work or EVERY:
             (theirs, ours), peaks = costs(old, name, args.seconds)
             print(
-                f"{name:18} {theirs:8.3f} s {ours:8.3f} s   gain {theirs / ours:5.2f}"
+                f"{name:22} {theirs:8.3f} s {ours:8.3f} s   gain {theirs / ours:5.2f}"
                 f"   memory {peaks[0] / 1e6:7.1f} MB {peaks[1] / 1e6:7.1f} MB",
                 flush=True,
             )

@@ -91,3 +91,33 @@ def survey():
     return pd.DataFrame(
         {"time": time, "cluster": cluster, "y": y * (y > 13000), "w": w}
     )
+
+
+@cache
+def stratified():
+    """Return a simulated labour force survey, of 17,500 wages in each of 4 quarters.
+
+    It has 29 strata of unequal size. A dwelling stays for two quarters, rests for two,
+    and comes back for two; it misses one in ten. Most wages are multiples of 50.
+    """
+    rng = np.random.default_rng(0)
+    start = np.arange(-5, 4).repeat(2800)
+    stratum = rng.choice(29, len(start), p=rng.dirichlet(np.full(29, 4)))
+    cluster = np.arange(len(start)).repeat(1 + rng.poisson(0.74, len(start)))
+    people = pd.DataFrame({"cluster": cluster, "stratum": stratum[cluster]})
+    people["sex"] = rng.choice(["men", "women"], len(people))
+    people["age"] = rng.integers(16, 70, len(people))
+    people["w"] = rng.lognormal(5.7, 0.7, 29)[people.stratum]
+    people["logs"] = (
+        rng.normal(6, 0.2, 29)[people.stratum]
+        + rng.normal(0, 0.4, len(start))[cluster]
+        + rng.normal(0.01 * people.age - 0.3 * (people.sex == "women"), 0.5)
+    )
+    is_seen = np.isin(np.arange(4)[:, None] - start, [0, 1, 4, 5])
+    is_seen &= rng.random(is_seen.shape) > 0.1
+    time, person = np.nonzero(is_seen[:, cluster])
+    data = people.iloc[person].assign(time=time).reset_index(drop=True)
+    y = rng.lognormal(data.pop("logs"), 0.3)
+    unit = np.where(rng.random(len(y)) < 0.8, 50, 1)
+    w = data.w * rng.lognormal(0, 0.2, len(y))
+    return data.assign(y=unit * np.ceil(y / unit), w=w)
