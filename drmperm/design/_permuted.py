@@ -53,7 +53,7 @@ class MovingBlocks:
         return table[cluster, time]
 
     @cached_property
-    def together(self) -> sparse.csr_array:
+    def _together(self) -> sparse.csr_array:
         """The number of clusters that each two cells share."""
         design = self.design
         presence = summing(design.cell, design.counts.size)
@@ -71,6 +71,35 @@ class MovingBlocks:
         return lengths, np.array(
             [seen[n_blocks == m].T @ seen[n_blocks == m] for m in lengths]
         )
+
+    def factors(self, contrast: Array) -> Array:
+        """Return each cell's corrected factor: (n_strata, n_occasions, 1)."""
+        design = self.design
+        return (design.correction.reshape(design.counts.shape) * contrast)[..., None]
+
+    def centres(
+        self, totals: Array, contrast: Array, is_total: bool
+    ) -> tuple[Array, Array | None]:
+        """Return the cells' centres, and the units of the chance in their counts.
+
+        ``totals`` : (n_strata, n_occasions, n) are those of the linearised values.
+        """
+        design = self.design
+        averaging = design.averaging.reshape(*design.counts.shape, 1)
+        overall = totals.sum(axis=0) / design.counts.sum(axis=0)[:, None]
+        apart = averaging * totals - (averaging > 0) * overall
+        moves = (
+            np.broadcast_to(contrast[:, None] * means, apart.shape).reshape(
+                design.counts.size, -1
+            )
+            for means in (apart, overall)[: 1 + is_total]
+        )
+        return overall + apart, design.of_chance(*moves)
+
+    def squares_of_cells(self, values: Array) -> Array:
+        """Add up the squares of all clusters, if each block had its cell's value."""
+        values = values.reshape(self.design.counts.size, -1)
+        return np.einsum("cb,cb->b", values, self._together @ values)
 
     def df(self, weights: Array, contrast: Array) -> float:
         """Satterthwaite's degrees of freedom of a contrast, for equal variances.
@@ -190,40 +219,34 @@ class PermutedBlocks:
         """
         blocks = self.blocks
         design = blocks.design
-        factors = (design.correction.reshape(design.counts.shape) * contrast)[..., None]
+        factors = blocks.factors(contrast)
         pick = self.pick_of_cells if blocks.n_strata > 1 else lambda x: self.pick(x[0])
-        scaled = pick(factors)
-        scaled *= linearised
+        is_domain = isinstance(design, DomainDesign)
+        of_others, of_chance = 0.0, None
+        if is_domain or (blocks.n_strata == 1 and not is_total):
+            scaled = pick(factors)
+            scaled *= linearised
+        else:
+            totals = self.in_cells(linearised)
+            centres, of_chance = blocks.centres(totals, contrast, is_total)
+            scaled = pick(centres)
+            if not blocks.is_whole:  # The other clusters have only their centres.
+                of_members = _squares(blocks.in_cluster @ (scaled * pick(factors)))
+                of_all = blocks.squares_of_cells(factors * centres)
+                of_others = (of_all - of_members).clip(0)
+            np.subtract(linearised, scaled, out=scaled)
+            scaled *= pick(factors)
         units = blocks.in_cluster @ scaled
         if of_clusters is not None:
             units += of_clusters
-        of_means = None
         if isinstance(design, DomainDesign):
             of_means = design.stratum_averaging @ (blocks.in_stratum @ units) ** 2
         if of_target is not None:
             units += of_target[: len(units)]
-        if of_means is not None:
+        if is_domain:
             return _less(_squares(units), of_means)
-        if blocks.n_strata == 1 and not is_total:
-            return _squares(units)
-        totals = self.in_cells(linearised)
-        averaging = design.averaging.reshape(factors.shape)
-        overall = totals.sum(axis=0) / design.counts.sum(axis=0)[:, None]
-        apart = averaging * totals - (averaging > 0) * overall
-        centres = factors * (overall + apart)
-        of_centres = blocks.in_cluster @ pick(centres)
-        variance = _squares(units - of_centres)
-        if not blocks.is_whole:  # The other clusters have nothing but their centres.
-            centres = centres.reshape(-1, len(self))
-            every = np.einsum("cb,cb->b", centres, blocks.together @ centres)
-            variance += (every - _squares(of_centres)).clip(0)
-        moves = (
-            np.broadcast_to(contrast[:, None] * means, apart.shape).reshape(
-                -1, len(self)
-            )
-            for means in (apart, overall)[: 1 + is_total]
-        )
-        if (of_chance := design.of_chance(*moves)) is not None:
+        variance = _squares(units) + of_others
+        if of_chance is not None:
             if of_target is not None:
                 of_chance[: len(of_target) - len(units)] += of_target[len(units) :]
             variance += _squares(of_chance)

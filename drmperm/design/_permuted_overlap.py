@@ -9,10 +9,30 @@ weight Q (1 - rho) / (1 - Q rho) in place of their share Q.
 import numpy as np
 
 from drmperm._utils.typing import Array
-from drmperm.design._permuted import PermutedBlocks
+from drmperm.design._permuted import MovingBlocks, PermutedBlocks
 
 # At a correlation of 1 the levels would have no solution.
 _MOST_CORRELATION = 1 - 1e-4
+
+
+def working_correlation(products: Array, squares: Array) -> Array:
+    """Return rho, from the clusters' products of two blocks, and their squares."""
+    return (products / squares.clip(1e-300)).clip(0, _MOST_CORRELATION)
+
+
+def shared_part(rho: Array, lengths: Array) -> Array:
+    """Return g for clusters of so many blocks: (len(lengths), n)."""
+    return rho / (1 + (lengths[:, None] - 1) * rho)
+
+
+def solved_contrast(blocks: MovingBlocks, rho: Array, contrast: Array) -> Array:
+    """Return the inverse of the information times a contrast: (n_occasions, n)."""
+    lengths, together = blocks.by_length
+    information = np.diag(blocks.design.counts.sum(axis=0)) - np.tensordot(
+        shared_part(rho, lengths).T, together, 1
+    )
+    wanted = np.broadcast_to(contrast[:, None], (len(rho), len(contrast), 1))
+    return np.linalg.solve(information, wanted)[..., 0].T
 
 
 def sharpened(
@@ -37,18 +57,10 @@ def sharpened(
     length = np.bincount(blocks.cluster)
     squares = blocks.in_cluster @ z**2
     products = ((blocks.in_cluster @ z) ** 2 - squares).sum(axis=0)
-    rho = (products / ((length - 1) @ squares).clip(1e-300)).clip(0, _MOST_CORRELATION)
-
-    def shared(lengths: Array) -> Array:
-        return rho / (1 + (lengths[:, None] - 1) * rho)
-
-    lengths, together = blocks.by_length
-    information = np.diag(counts) - np.tensordot(shared(lengths).T, together, 1)
-    wanted = np.broadcast_to(contrast[:, None], (len(rho), len(contrast), 1))
-    solved = permuted.pick(np.linalg.solve(information, wanted)[..., 0].T)
-    factors = count * (
-        solved - (shared(length) * (blocks.in_cluster @ solved))[blocks.cluster]
-    )
+    rho = working_correlation(products, (length - 1) @ squares)
+    solved = permuted.pick(solved_contrast(blocks, rho, contrast))
+    shared = shared_part(rho, length) * (blocks.in_cluster @ solved)
+    factors = count * (solved - shared[blocks.cluster])
     moves = (factors - per_weight(weight * factors)) * residuals
     correction = permuted.pick_of_cells(design.correction.reshape(-1, len(counts), 1))
     return moves.sum(axis=0), blocks.in_cluster @ (correction * moves)

@@ -1,7 +1,6 @@
 """Measures that are functions of a few means."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -41,16 +40,15 @@ class OfMeans(Estimator):
 
     def on_blocks(self, group: GroupRows) -> GroupEstimator:
         moments = self.moments(group.rows)
-
-        def finish(means: Array) -> tuple[Array, Array]:
-            n_occasions, width, count = means.shape
-            values, gradients = moments.finish(means.swapaxes(0, 1).reshape(width, -1))
-            gradients = gradients.reshape(width, n_occasions, count).swapaxes(0, 1)
-            return values.reshape(-1, count), gradients
-
         table = group.block_table(moments.columns)
         size = rounding_size(moments, group.weights)
-        return of_block_means(table, finish, size, moments.offset)
+
+        def estimate(permuted: PermutedBlocks) -> Linearised:
+            values, coefficients = of_sums(moments, permuted.sums(table))
+            linearised = permuted.weighed(table, coefficients)
+            return Linearised(values, linearised, offset=moments.offset, size=size)
+
+        return estimate
 
 
 def _with_influence(moments: Moments, masses: Array) -> tuple[Array, Array]:
@@ -67,27 +65,18 @@ def rounding_size(moments: Moments, weights: Array) -> float:
     return float(np.abs(columns).mean(axis=0) @ np.abs(finish(pooled)[1][:, 0]))
 
 
-def of_block_means(
-    table: Array,
-    finish: Callable[[Array], tuple[Array, Array]],
-    size: float,
-    offset: float = 0.0,
-) -> GroupEstimator:
-    """Estimate a function of means from a ``GroupRows.block_table``.
+def of_sums(moments: Moments, sums: Array) -> tuple[Array, Array]:
+    """Return a function of means, and its slopes in ``sums`` : (n_occasions, 1 + p, n).
 
-    ``finish`` maps the means : (n_occasions, p, n) to the values and their gradients.
+    Those are of the weight and of the weighted columns.
     """
-
-    def estimate(permuted: PermutedBlocks) -> Linearised:
-        sums = permuted.sums(table)
-        means = sums[:, 1:] / sums[:, :1]
-        values, gradients = finish(means)
-        constant = -(gradients * means).sum(axis=1, keepdims=True)
-        coefficients = np.concatenate([constant, gradients], axis=1) / sums[:, :1]
-        linearised = permuted.weighed(table, coefficients)
-        return Linearised(values, linearised, offset=offset, size=size)
-
-    return estimate
+    means = sums[:, 1:] / sums[:, :1]
+    n_occasions, width, count = means.shape
+    values, gradients = moments.finish(means.swapaxes(0, 1).reshape(width, -1))
+    gradients = gradients.reshape(width, n_occasions, count).swapaxes(0, 1)
+    constant = -(gradients * means).sum(axis=1, keepdims=True)
+    slopes = np.concatenate([constant, gradients], axis=1) / sums[:, :1]
+    return values.reshape(-1, count), slopes
 
 
 class MeansDefinition(Definition):

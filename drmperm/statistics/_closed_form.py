@@ -1,11 +1,19 @@
 """The cluster variance of a change between two occasions, from the blocks' sums."""
 
 import weakref
+from typing import NamedTuple
 
 import numpy as np
 
 from drmperm._utils.arrays import slices
 from drmperm._utils.typing import Array
+from drmperm.design._clusters import DomainDesign
+from drmperm.design._permuted_overlap import (
+    shared_part,
+    sharpened,
+    solved_contrast,
+    working_correlation,
+)
 from drmperm.measures._estimator import Moments
 from drmperm.measures._moments import rounding_size
 from drmperm.statistics._contrast import BLOCK_CELLS, studentise
@@ -16,20 +24,48 @@ from drmperm.statistics._totals import weighted_sums
 _CANCELLED = 1e-4
 # With more columns, their products cost more than each cluster's own error does.
 _MOST_COLUMNS = 6
+# So do the sums of a kind of clusters, if the kinds have fewer than this on average.
+_LEAST_OF_A_KIND = 10
+# A cell with less than this share of its stratum's weight is empty but for rounding.
+_EMPTY = 1e-12
+_CHANGE = np.array([-1.0, 1.0])
+
+
+class PermutedSums(NamedTuple):
+    """What n arrangements, the ``moves``, make of some ``BlockSums``.
+
+    Attributes
+    ----------
+    means : (2, p + n_others, n)
+        Of the two occasions, which have the ``weights`` : (2, 1, n).
+    of_kinds : (n_strata, unmatched and matched, 2, 1 + p, n)
+        The sums of each kind of cluster on each occasion.
+    products : (n_strata, unmatched and matched, 1 + p, 1 + p, n)
+        Each kind's sum of D T'.
+    """
+
+    moves: Array
+    weights: Array
+    means: Array
+    of_kinds: Array
+    products: Array
 
 
 class BlockSums:
     """The sums of a weight and of p weighted columns, as permutations move them.
 
-    With B_c and A_c the sums of cluster c before and after, the variance of a change
-    is sum_c (a'A_c - b'B_c)^2. Let T = A + B, D = A - B, m = (a + b) / 2 and
-    d = (a - b) / 2. A swap only turns D into -D, so in
+    With B_c and A_c the sums of cluster c before and after, its part in the error of a
+    change is b'B_c + a'A_c. Let T = A + B, D = A - B, m = (a - b) / 2 and
+    d = (a + b) / 2. A swap only turns D into -D, so in the sum of squares
 
         m' (sum D D') m + d' (sum T T') d + 2 m' (sum D T') d
 
-    just the last sum moves, and it is linear in the swap indicators. That is a fast
-    form of ``PermutedBlocks.variance``, which serves with strata, with many columns,
-    and where digits are lost.
+    just the last sum moves, and it is linear in the swap indicators. Strata, centring
+    and a composite change a and b only by the *kind* of a cluster: its stratum, and
+    whether it is matched. So the sums are kept by kind, at no more multiplications.
+
+    That is a fast form of ``PermutedBlocks.variance`` and ``sharpened``, which serve
+    with many columns, with very small strata, and where digits are lost.
 
     Parameters
     ----------
@@ -37,112 +73,178 @@ class BlockSums:
         Of the last ``n_others``, only the means are wanted.
     """
 
-    def __init__(self, data: TestData, columns: Array, n_others: int = 0) -> None:
+    def __init__(
+        self, data: TestData, columns: Array, n_others: int = 0, composite: bool = False
+    ) -> None:
         self._data = weakref.proxy(data)  # It may keep this in its memo.
-        moving = data.moving
+        self._composite = composite
+        self._moving = moving = data.moving
         table = data.group_rows[0].block_table(columns)
         width = table.shape[1] - n_others
         self._table = np.ascontiguousarray(table[:, :width])
-        blocks = np.zeros((2, len(data.layout.clusters), table.shape[1]))
-        blocks[moving.time, moving.cluster] = table
-        total = blocks[1] + blocks[0]
-        difference = blocks[1] - blocks[0]
-        own_total = total[:, :width]
-        own_difference = difference[:, :width]
-        self._grand_total = total.sum(axis=0)[:, None]
-        self._total_squares = own_total.T @ own_total
-        self._difference_squares = own_difference.T @ own_difference
-        self._is_direct = moving.n_strata > 1 or width > _MOST_COLUMNS
+        n_clusters = len(data.layout.clusters)
+        self._has_kinds = moving.n_strata > 1 or composite
+        self._is_direct = width > _MOST_COLUMNS or (
+            self._has_kinds and n_clusters < 2 * moving.n_strata * _LEAST_OF_A_KIND
+        )
         self._paired = paired = 0 if self._is_direct else width
-        products = own_difference[:, :paired, None] * own_total[:, None, :paired]
-        self._signed = np.hstack([difference, products.reshape(len(total), -1)])
-        self._observed = self._signed.sum(axis=0)[:, None]
+        kind, self._kinds = np.zeros(n_clusters, np.intp), (1, 1)
+        if self._has_kinds and not self._is_direct:
+            kind[moving.cluster] = 2 * moving.stratum
+            kind += np.bincount(moving.cluster) > 1
+            self._kinds = moving.n_strata, 2
+        blocks = np.zeros((2, n_clusters, table.shape[1]))
+        blocks[moving.time, moving.cluster] = table
+        total, difference = blocks[1] + blocks[0], blocks[1] - blocks[0]
+        products = difference[:, :paired, None] * total[:, None, :paired]
+        signed = np.hstack([difference, products.reshape(n_clusters, -1)])
+        edges = np.bincount(kind, minlength=np.prod(self._kinds)).cumsum()[:-1]
+        members = np.split(np.argsort(kind, kind="stable"), edges)
+        movable = [own[own < len(data.layout.chance)] for own in members]
+        self._gains = [(own, -2 * signed[own]) for own in movable]
 
-    def arranged(self, moves: Array) -> "PermutedSums":
+        def by_kind(sums: list[Array]) -> Array:
+            return np.reshape(sums, (*self._kinds, *sums[0].shape))
+
+        self._observed = by_kind([signed[own].sum(axis=0)[:, None] for own in members])
+        self._total = by_kind([total[own].sum(axis=0)[:, None] for own in members])
+        self._total_squares, self._difference_squares = (
+            by_kind([x[own, :paired].T @ x[own, :paired] for own in members])
+            for x in (total, difference)
+        )
+
+    def arranged(self, moves: Array) -> PermutedSums:
         """Return the sums under rows of swap indicators."""
-        signed = self._observed - 2 * weighted_sums(moves, self._signed)
-        count = len(self._grand_total)
-        products = signed[count:].reshape(self._paired, self._paired, len(moves))
-        sums = (self._grand_total + np.array([-signed[:count], signed[:count]])) / 2
+        gains = [weighted_sums(_columns(moves, own), gain) for own, gain in self._gains]
+        signed = self._observed + np.reshape(gains, (*self._kinds, -1, len(moves)))
+        count, paired = self._total.shape[2], self._paired
+        moved = signed[:, :, None, :count] * (_CHANGE[:, None, None] / 2)
+        of_kinds = self._total[:, :, None] / 2 + moved
+        sums = of_kinds.sum(axis=(0, 1))
         return PermutedSums(
-            self, moves, sums[:, 0], sums[:, 1:] / sums[:, :1], products
+            moves,
+            sums[:, :1],
+            sums[:, 1:] / sums[:, :1],
+            of_kinds[:, :, :, :paired],
+            signed[:, :, count:].reshape(*self._kinds, paired, paired, len(moves)),
         )
 
-    def variance(self, arranged: "PermutedSums", before: Array, after: Array) -> Array:
-        """Return the variance for the coefficients b and a : (1 + p, n)."""
-        if self._is_direct:
-            return self._by_cluster(arranged.moves, before, after)
-        of_before, of_after = self._data.moving.design.correction
-        mean = (of_after * after + of_before * before) / 2
-        half = (of_after * after - of_before * before) / 2
-        variance = (
-            _form(mean, self._difference_squares)
-            + _form(half, self._total_squares)
-            + 2 * np.einsum("ib,ijb,jb->b", mean, arranged.products, half)
-        )
-        size = np.diag(self._difference_squares) @ mean**2
-        size += np.diag(self._total_squares) @ half**2
-        rough = np.flatnonzero(variance < _CANCELLED * size)
-        variance[rough] = self._by_cluster(
-            arranged.moves[rough], before[:, rough], after[:, rough]
-        )
-        return variance
+    def errors(self, sums: PermutedSums, gradients: Array) -> tuple[Array, Array]:
+        """Return how far the overlap moves a change, and the change's variance.
 
-    def _by_cluster(self, moves: Array, before: Array, after: Array) -> Array:
-        variance = np.empty(len(moves))
-        coefficients = np.array([before, after])
-        for run in slices(len(moves), len(self._table), BLOCK_CELLS):
-            permuted = self._data.placed(moves[run])
-            linearised = permuted.weighed(self._table, coefficients[..., run])
-            variance[run] = permuted.variance(linearised, np.array([-1.0, 1.0]))
-        return variance
-
-
-def _form(vectors: Array, matrix: Array) -> Array:
-    return np.einsum("ib,ib->b", vectors, matrix @ vectors)
-
-
-class PermutedSums:
-    """The sums under n arrangements.
-
-    Attributes
-    ----------
-    weights : (2, n)
-        Of the two occasions.
-    means : (2, p + others, n)
-    """
-
-    def __init__(
-        self,
-        sums: BlockSums,
-        moves: Array,
-        weights: Array,
-        means: Array,
-        products: Array,
-    ) -> None:
-        self.moves = moves
-        self.weights = weights
-        self.means = means
-        self.products = products
-        self._sums = sums
-
-    def variance(self, gradients: Array) -> Array:
-        """Return a change's variance, for the influence gradient' (columns - means).
-
-        ``gradients`` : (2, p, n) has those of the two occasions.
+        The influence is gradient' (columns - means), for ``gradients`` : (2, p, n).
         """
-        means = self.means[:, : gradients.shape[1]]
+        means = sums.means[:, : gradients.shape[1]]
         constant = -(gradients * means).sum(axis=1, keepdims=True)
-        coefficients = np.concatenate([constant, gradients], axis=1)
-        before, after = coefficients / self.weights[:, None]
-        return self._sums.variance(self, before, after)
+        coefficients = np.concatenate([constant, gradients], axis=1) / sums.weights
+        shift, variance = np.zeros((2, len(sums.moves)))
+        is_rough = np.ones(len(shift), bool)
+        if not self._is_direct:
+            shift, variance, is_rough = self._by_kind(sums, coefficients)
+        rough = np.flatnonzero(is_rough)
+        for run in slices(len(rough), len(self._table), BLOCK_CELLS):
+            own = rough[run]
+            shift[own], variance[own] = self._by_cluster(
+                sums.moves[own], coefficients[..., own]
+            )
+        return shift, variance
+
+    def _by_cluster(self, moves: Array, coefficients: Array) -> tuple[Array, Array]:
+        permuted = self._data.placed(moves)
+        linearised = permuted.weighed(self._table, coefficients)
+        shift, of_clusters = np.zeros(len(moves)), None
+        if self._composite:
+            shift, of_clusters = sharpened(
+                permuted, np.nan_to_num(linearised), self._table[:, 0], _CHANGE
+            )
+        return shift, permuted.variance(linearised, _CHANGE, of_clusters)
+
+    def _by_kind(
+        self, sums: PermutedSums, coefficients: Array
+    ) -> tuple[Array, Array, Array]:
+        """Return what ``errors`` does, and whether too many digits were lost."""
+        moving, design = self._moving, self._moving.design
+        factors = moving.factors(_CHANGE)
+        scaled = factors[:, None, :, None] * coefficients
+        shift = np.zeros(len(sums.moves))
+        is_rough = np.zeros(len(shift), bool)
+        if self._composite:
+            moves, is_rough = self._sharpened(sums, np.nan_to_num(coefficients))
+            shift = (moves * sums.of_kinds).sum(axis=(0, 1, 2, 3))
+            scaled = scaled + np.abs(factors)[:, None, :, None] * moves
+        variance, size = (x.sum(axis=0) for x in self._squares(sums, scaled))
+        if self._has_kinds:
+            of_kinds = (scaled * sums.of_kinds).sum(axis=3)
+            if isinstance(design, DomainDesign):
+                variance -= design.stratum_averaging @ of_kinds.sum(axis=(1, 2)) ** 2
+            else:
+                totals = (coefficients * sums.of_kinds.sum(axis=1)).sum(axis=2)
+                centres, of_chance = moving.centres(totals, _CHANGE, False)
+                centres *= factors
+                # A matched cluster has the centres of both occasions.
+                met = of_kinds[:, 0] + of_kinds[:, 1].sum(axis=1, keepdims=True)
+                variance += moving.squares_of_cells(centres)
+                variance -= 2 * (centres * met).sum(axis=(0, 1))
+                if of_chance is not None:
+                    variance += np.square(of_chance).sum(axis=0)
+        return shift, variance, is_rough | (variance < _CANCELLED * size)
+
+    def _squares(self, sums: PermutedSums, scaled: Array) -> tuple[Array, Array]:
+        """Return the sum of (b'B + a'A)^2, and the size of its terms.
+
+        ``scaled`` has b and a in the shape of ``of_kinds``. The results have a row for
+        the unmatched and for the matched clusters.
+        """
+        before, after = scaled[:, :, 0] / 2, scaled[:, :, 1] / 2
+        mean, half = after - before, after + before
+        mixed = (sums.products * half[:, :, None]).sum(axis=3)
+        squares = mean * (self._difference_squares @ mean + 2 * mixed)
+        squares += half * (self._total_squares @ half)
+        size = _diagonals(self._difference_squares) @ mean**2
+        size += _diagonals(self._total_squares) @ half**2
+        return squares.sum(axis=(0, 2)), size.sum(axis=(0, 2))
+
+    def _sharpened(
+        self, sums: PermutedSums, coefficients: Array
+    ) -> tuple[Array, Array]:
+        """Return the coefficients of the blocks' moves, and whether rho lost digits."""
+        weights = sums.of_kinds[:, :, :, :1]
+        of_cells = sums.of_kinds.sum(axis=1, keepdims=True)
+        of_cell = of_cells[:, :, :, :1]
+        is_filled = of_cell > _EMPTY * of_cell.sum(axis=2, keepdims=True)
+        per_weight = is_filled / np.where(is_filled, of_cell, 1.0)
+        residuals = np.broadcast_to(coefficients, of_cells.shape).copy()
+        totals = (coefficients * of_cells).sum(axis=3, keepdims=True)
+        residuals[:, :, :, :1] -= per_weight * totals
+        counts = self._moving.design.counts.sum(axis=0)[:, None, None]
+        (_, of_sums), (_, size) = self._squares(sums, counts * residuals)
+        _, of_gaps = self._squares(sums, counts * _CHANGE[:, None, None] * residuals)[0]
+        rho = working_correlation(of_sums - of_gaps, of_sums + of_gaps)
+        solved = solved_contrast(self._moving, rho, _CHANGE)
+        alone, both = shared_part(rho, np.array([1, 2]))
+        shared = np.array([alone * solved, np.tile(both * solved.sum(axis=0), (2, 1))])
+        factors = counts * (solved - shared)[:, :, None]
+        factors = factors - per_weight * (weights * factors).sum(axis=1, keepdims=True)
+        return factors * residuals, of_sums + of_gaps < _CANCELLED * size
+
+
+def _columns(moves: Array, places: Array) -> Array:
+    """Return the moves of some clusters, with no copy if their places have no gap."""
+    if len(places) and places[-1] - places[0] < len(places):
+        return moves[:, places[0] : places[-1] + 1]
+    return moves.take(places, axis=1)
+
+
+def _diagonals(matrices: Array) -> Array:
+    """Return the diagonal of each kind's matrix, as a matrix of one row."""
+    return matrices.diagonal(axis1=2, axis2=3)[:, :, None]
 
 
 class ChangeOfMeans:
-    """The ``StudentisedContrast`` of a function of means, for one plain change."""
+    """The ``StudentisedContrast`` of a function of means, for one change."""
 
     def __init__(self, data: TestData, moments: Moments) -> None:
-        self._sums = BlockSums(data, moments.columns)
+        self._sums = BlockSums(data, moments.columns, composite=data.spec.composite)
         self._finish = moments.finish
         self._size = rounding_size(moments, data.weights)
         means = self._sums.arranged(data.unmoved).means[..., 0].T
@@ -152,9 +254,9 @@ class ChangeOfMeans:
         """Return the change over its standard error, for each arrangement."""
         arranged = self._sums.arranged(moves)
         (before, b), (after, a) = map(self._finish, arranged.means)
-        variance = arranged.variance(np.array([b, a]))
-        return studentise(after - before, variance, self._size)
+        shift, variance = self._sums.errors(arranged, np.array([b, a]))
+        return studentise(after - before + shift, variance, self._size)
 
-    def estimates(self, composite: bool = False) -> Array:
-        """Return the two estimates in the arrangement that moves nothing."""
+    def estimates(self) -> Array:
+        """Return the two plain estimates in the arrangement that moves nothing."""
         return self._estimates

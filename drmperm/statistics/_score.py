@@ -28,7 +28,6 @@ from drmperm.core._el_ratio import check_not_extreme
 from drmperm.design._degrees import effective_size
 from drmperm.measures._base import Measure, definition_of
 from drmperm.measures._definition import Definition
-from drmperm.measures._moments import of_block_means
 from drmperm.measures._quantile_function import density_levels
 from drmperm.measures._quantiles import Quantile
 from drmperm.measures._spread import SpreadQuantiles, part_below
@@ -36,7 +35,7 @@ from drmperm.reporting._format import exact
 from drmperm.statistics._base import Compute, check_level_count, levels_of
 from drmperm.statistics._closed_form import BlockSums
 from drmperm.statistics._comparison import Comparison, unwrap_comparison
-from drmperm.statistics._contrast import StudentisedContrast, studentise
+from drmperm.statistics._contrast import studentise
 from drmperm.statistics._point_mass import point_mass
 from drmperm.statistics._studentised import (
     Studentised,
@@ -162,25 +161,16 @@ def _compare_shares(
     """Prepare z from each row's part in the share below, and in the density there."""
     columns = [below - level, height / np.average(height, weights=comparison.weights)]
     data = unwrap_comparison(comparison)
-    if data.spec.composite:
-        table = data.group_rows[0].block_table(np.column_stack(columns))
-        shares = of_block_means(table, _with_other_density, 0.5)
-        return StudentisedContrast(data, [shares]).z
-    sums = BlockSums(data, np.column_stack(columns), n_others=1)
+    sums = BlockSums(data, np.column_stack(columns), 1, data.spec.composite)
 
     def compute(moves: Array) -> Array:
         arranged = sums.arranged(moves)
         shares = arranged.means[:, 0]
         others_density = arranged.means[::-1, 1:]
-        return studentise(shares[0] - shares[1], arranged.variance(others_density), 1.0)
+        shift, variance = sums.errors(arranged, others_density)
+        return studentise(shares[0] - shares[1] - shift, variance, 1.0)
 
     return compute
-
-
-def _with_other_density(means: Array) -> tuple[Array, Array]:
-    gradients = np.zeros(means.shape)
-    gradients[:, 0] = -means[::-1, 1]
-    return -means[:, 0], gradients
 
 
 def _at_edges(comparison: Comparison, value: float, level: float) -> _Test:
@@ -201,7 +191,7 @@ def _at_edges(comparison: Comparison, value: float, level: float) -> _Test:
             arranged = at_edge.arranged(moves)
             shares = arranged.means[:, 0]
             alone = np.eye(2)[:, :, None, None] * np.ones(len(moves))
-            variances = np.array([arranged.variance(side) for side in alone])
+            variances = np.array([at_edge.errors(arranged, side)[1] for side in alone])
             sizes = effective_size(shares, variances, rows)
             before, after = (shares - level) * np.sqrt(sizes / (level * (1 - level)))
             nearer = np.sign(before) * np.minimum(np.abs(before), np.abs(after))

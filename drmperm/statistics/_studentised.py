@@ -82,8 +82,11 @@ class Studentised(Builtin):
     def estimates(self, comparison: Comparison, observed: Batch) -> Array:
         data = unwrap_comparison(comparison)
         measures = map(self.measure_at, levels_of(self, comparison.levels))
-        contrasts = (contrast_of(data, measure) for measure in measures)
-        return np.column_stack([c.estimates(data.spec.composite) for c in contrasts])
+        if data.spec.composite:
+            found = [_by_blocks(data, measure).estimates(True) for measure in measures]
+        else:
+            found = [contrast_of(data, measure).estimates() for measure in measures]
+        return np.column_stack(found)
 
     def described(
         self, comparison: Comparison, observed: Batch, found: Observed
@@ -126,8 +129,10 @@ def _by_blocks(data: TestData, measure: Definition) -> StudentisedContrast:
     contrast = contrast_of(data, measure)
     if isinstance(contrast, StudentisedContrast):
         return contrast
-    groups = map(data.estimator(measure).on_blocks, data.group_rows)
-    return StudentisedContrast(data, list(groups))
+    if (key := (measure, "by blocks")) not in data.memo:
+        groups = map(data.estimator(measure).on_blocks, data.group_rows)
+        data.memo[key] = StudentisedContrast(data, list(groups))
+    return data.memo[key]
 
 
 def contrast_of(
@@ -148,7 +153,7 @@ def contrast_of(
 
 def _closed_form(data: TestData, estimator: Estimator) -> ChangeOfMeans | None:
     """Return the contrast that needs no block's own error, where there is one."""
-    if not data.is_plain_pair or data.spec.composite:
+    if not data.is_plain_pair:
         return None
     moments = estimator.moments(data.rows)
     return ChangeOfMeans(data, moments) if moments else None
@@ -246,10 +251,10 @@ class MeasureTest(Studentised):
         for level in measure.levels:
             check_not_extreme(len(comparison.y), level)
         contrast = contrast_of(data, measure)
-        if isinstance(contrast, ChangeOfMeans):
+        if isinstance(contrast, ChangeOfMeans) and not data.spec.composite:
             _check_values(data, measure, contrast.estimates())
         else:
-            self._check_varies(comparison, contrast.unmoved)
+            self._check_varies(comparison, _by_blocks(data, measure).unmoved)
         return lambda batch: contrast.z(batch.swapped)
 
     def _check_varies(self, comparison: Comparison, found: list[Linearised]) -> None:
