@@ -87,8 +87,8 @@ def _shape_notes(data: EstimatesData) -> list[str]:
     notes = []
     if scored := scored_subjects(data):
         notes.append(
-            f"For the {all_of(scored)}, intervals and p-values are of "
-            "Woodruff or score type, and do not follow from the standard error."
+            f"For the {all_of(scored)}, quote the intervals and p-values as shown. "
+            "Do not compute them from the standard error, which is less accurate."
         )
     fewest = data.df[data.has_error].min(initial=np.inf)
     others = axes.subjects_of(axes.is_skewed)
