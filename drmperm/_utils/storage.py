@@ -1,6 +1,21 @@
 """The saved file: a zip of plain NumPy arrays and one JSON document.
 
-docs/saving.md describes the format. Nothing in a file names a class or module.
+Nothing in a file names a class or module. In the document, ``{"__array__": "3.npy"}``
+stands for an array. An infinity or a NaN, which JSON lacks, is an array without an
+axis. A field that a file lacks gets its default. The content of each kind is:
+
+``DensityRatioResults``
+    ``model``; ``beta``, the solver's coefficients; ``converged``; ``cov_type``. A
+    ``model`` is a ``panel`` with the whitened basis ``q`` at the distinct values, and
+    the ``transform`` to the user's scale.
+``PermutationResults``
+    The fields of ``Record``: the ``spec``, with its ``model`` or ``panel``; the
+    ``outcomes``; ``entropy``, from which the permutations follow.
+``Estimates``, ``MonitoringResults``
+    The fields of ``EstimatesData``, and of ``Findings``.
+``Panel``, ``DensityRatioModel``, ``RotatingPermutationTest``
+    Pickles only: a panel with its ``frame``; a model with its ``function`` or
+    ``scope``; a ``spec`` with its ``statistics``.
 """
 
 import io

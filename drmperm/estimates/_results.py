@@ -146,7 +146,9 @@ class Estimates(ParameterResults):
         """Test all the values of each measure at once, by the adjusted Wald test.
 
         For ``Shares``, ``change().joint_test()`` asks whether the distribution changed,
-        and ``joint_test("group")`` whether it differs between the groups.
+        and ``joint_test("group")`` whether it differs between the groups. Shares add up
+        to 1, so the last is left out, as is any category without rows. Each category
+        needs enough rows: merge rare ones, or use the permutation test.
 
         Parameters
         ----------

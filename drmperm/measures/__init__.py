@@ -1,4 +1,23 @@
-"""Numbers that describe one distribution, for tests and estimates alike."""
+"""Numbers that describe one distribution, for tests and estimates alike.
+
+To add a built-in measure, derive it from ``BuiltinMeasure`` in a new file here, give it
+a ``name``, and export it. Its ``_define`` returns one of these, by what the measure is:
+
+A sum of multiples of quantiles, or a ratio of two such sums, as ``QuantileRatio``
+    A ``QuantilesDefinition`` of its ascending levels and its ``QuantileForm``.
+A function of a few means, as ``Std``
+    A subclass of ``MeansDefinition``, with ``moments``.
+Any other function of the distribution, as ``Gini``
+    A subclass of ``Definition``, with ``_evaluate``: values and influences.
+A function of other columns, or of the weights' scale, as ``Ratio``
+    A subclass of ``Definition``, with ``estimator``.
+
+The first two get a fast test without more work, and so does an estimator that derives
+from ``OfMeans`` or has ``on_blocks``. Otherwise, and always with ``standardize=``, each
+permutation reads all rows. The tests want an example in the docstring, and an entry in
+docs/reference.md. To be named by a string, a measure must be listed in ``_names.py``
+and ``statistics/_catalogue.py``.
+"""
 
 from drmperm.measures._base import Measure
 from drmperm.measures._coefficient import Coefficient

@@ -194,6 +194,18 @@ class DensityRatioModel(HasPanel, Versioned):
         ------
         SeparationError
             If some occasions do not overlap with the rest, so that no fit exists.
+
+        Notes
+        -----
+        If a term is zero for every row of one occasion, as that of a top code can be,
+        its coefficient has no finite value, and ``params`` shows ``inf``. The fitted
+        distributions still converge, so CDFs, quantiles and their intervals are
+        sound. The solver then adds a tiny ridge, and stops when the likelihood
+        equations hold to 1e-8 for each row. Covariances leave out such directions,
+        and permutations are slower.
+
+        A single value beyond 1e8 on the scale of the whitened basis is shrunk to 1e8,
+        which changes the fit by about 1e-7. Several beyond 1e11 are an error.
         """
         spec = self._spec
         if cov_type is None:

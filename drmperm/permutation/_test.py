@@ -79,6 +79,7 @@ class RotatingPermutationTest(Versioned):
         A pair (before, after), a list of pairs, ``"consecutive"``, ``"baseline"``
         or ``"all"``. By default, the last two. ``"trend"`` tests the least-squares
         slope over all occasions, for a measure, ``"mean"``, ``"em"`` or ``"el"``.
+        ``"baseline"`` compares each with the model's baseline, or else with the first.
     alternative : {"two-sided", "less", "greater", "equivalence"}
         Every statistic is after minus before, so ``"less"`` tests for a change below
         ``value``: by default, a decline. ``"equivalence"`` tests for one between two.

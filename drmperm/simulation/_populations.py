@@ -208,8 +208,8 @@ class TiltedPopulation(Population):
     mean 1 and shape 20, which breaks ties.
 
     So the draws do not have the distribution of ``values``, even with no tilt: the
-    noise alone moves a 5th percentile from 40 to 33, or lower. To keep a
-    distribution, use ``EmpiricalPopulation``.
+    noise alone lowers a 5th percentile of 40 to about 31, for normal values with a
+    mean of 50. To keep a distribution, use ``EmpiricalPopulation``.
 
     Parameters
     ----------
