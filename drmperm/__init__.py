@@ -36,7 +36,7 @@ from drmperm.permutation._test import RotatingPermutationTest
 from drmperm.statistics._base import Statistic
 from drmperm.statistics._comparison import Batch, Comparison
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Batch",
