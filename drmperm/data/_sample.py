@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy import sparse
 
 from drmperm._utils.typing import Array
 
@@ -92,6 +93,12 @@ class Sample:
         seen = np.zeros((self.n_clusters, self.n_occasions), dtype=bool)
         seen[self.cluster, self.time] = True
         return seen
+
+    @cached_property
+    def presence(self) -> sparse.csc_array:
+        """``seen``, in memory that grows only with the rows."""
+        marks = np.ones(self.nobs, bool), (self.cluster, self.time)
+        return sparse.csc_array(marks, (self.n_clusters, self.n_occasions))
 
     def unsort(self, rows: Array) -> Array:
         """Put one entry for each row back in the caller's order."""

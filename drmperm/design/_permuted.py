@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from drmperm._utils.arrays import slices
+from drmperm._utils.arrays import distinct_codes, slices
 from drmperm._utils.typing import Array
 from drmperm.design._base import summing
 from drmperm.design._clusters import ClusterDesign, DomainDesign
@@ -18,6 +18,10 @@ from drmperm.design._overlap import Overlap
 
 # A difference below this share of its terms is rounding.
 _CANCELLED = 1e-14
+# So many columns are quicker to weigh one by one than together.
+_FEW_COLUMNS = 3
+# For so many occasions, a product for each is quicker than one of two sparse tables.
+_FEW_OCCASIONS = 10
 
 
 class MovingBlocks:
@@ -48,9 +52,11 @@ class MovingBlocks:
 
     def find(self, cluster: Array, time: Array) -> Array:
         """Return the blocks of these clusters on these occasions."""
-        table = np.empty((self.in_cluster.shape[0], self.n_occasions), np.intp)
-        table[self.cluster, self.time] = np.arange(len(self))
-        return table[cluster, time]
+        if self.n_occasions == 2:  # The blocks are in order of cluster and occasion.
+            first = self.in_cluster.indptr[cluster]
+            return first + (self.time[first] < time)
+        keys = self.cluster * self.n_occasions + self.time
+        return keys.searchsorted(cluster * self.n_occasions + time)
 
     @cached_property
     def _together(self) -> sparse.csr_array:
@@ -64,13 +70,18 @@ class MovingBlocks:
     def by_length(self) -> tuple[Array, Array]:
         """The numbers of blocks that clusters have; for each, what occasions share."""
         design = self.design
-        seen = np.zeros((design.n_clusters, self.n_occasions))
-        seen[design.cluster, design.occasion] = 1
-        n_blocks = np.bincount(design.cluster)
-        lengths = np.unique(n_blocks)
-        return lengths, np.array(
-            [seen[n_blocks == m].T @ seen[n_blocks == m] for m in lengths]
+        lengths, place = distinct_codes(np.bincount(design.cluster))
+        seen, by_length = (
+            sparse.csr_array((np.ones(len(design)), (design.cluster, columns)))
+            for columns in (
+                design.occasion,
+                place[design.cluster] * self.n_occasions + design.occasion,
+            )
         )
+        together = sparse.coo_array(by_length.T @ seen)
+        shape = len(lengths), self.n_occasions, self.n_occasions
+        together.resize(shape[0] * shape[1], shape[2])
+        return lengths, together.toarray().reshape(shape)
 
     def factors(self, contrast: Array) -> Array:
         """Return each cell's corrected factor: (n_strata, n_occasions, 1)."""
@@ -172,10 +183,20 @@ class PermutedBlocks:
         sums = np.bincount(self._cell_index.ravel(), values, int(np.prod(shape)))
         return sums.reshape(shape)
 
+    def in_occasions(self, values: Array) -> Array:
+        """Add up ``values`` : (n_blocks, n): (n_occasions, n)."""
+        if self._shape[0] == 2:
+            sides = self._earlier, self._later
+            return np.array([np.einsum("cb,cb->b", side, values) for side in sides])
+        return self.in_cells(values).sum(axis=0)
+
     def sums(self, table: Any) -> Array:
         """Add up ``table`` : (n_blocks, p), dense or sparse: (n_occasions, p, n)."""
         if self._shape[0] == 2:
             return np.array([table.T @ self._earlier, table.T @ self._later])
+        if sparse.issparse(table) and self._shape[0] <= _FEW_OCCASIONS:
+            occasions = range(self._shape[0])
+            return np.array([table.T @ (self.at == k).astype(float) for k in occasions])
         edges = np.arange(0, self.at.size + 1, len(self))
         member = sparse.csc_array(
             (np.ones(self.at.size), self.index.ravel(), edges),
@@ -185,15 +206,28 @@ class PermutedBlocks:
         sums = sums.toarray() if sparse.issparse(sums) else sums
         return sums.reshape(*self._shape, -1).swapaxes(1, 2)
 
-    def weighed(self, table: Array, coefficients: Array) -> Array:
+    def weighed(self, table: Any, coefficients: Array) -> Array:
         """Weigh each block's row of ``table`` by its occasion's ``coefficients``.
 
-        They are (n_blocks, p) and (n_occasions, p, n).
+        They are (n_blocks, p), dense or sparse, and (n_occasions, p, n).
         """
         if len(coefficients) == 2:
             found = table @ (coefficients[1] - coefficients[0])
             found *= self._later
             found += table @ coefficients[0]
+            return found
+        if sparse.issparse(table):
+            entries = sparse.coo_array(table)
+            places = self.index[entries.row]
+            places += np.prod(self._shape) * entries.col[:, None].astype(np.intp)
+            in_block = summing(entries.row, table.shape[0], entries.data)
+            return in_block @ coefficients.swapaxes(0, 1).take(places)
+        if table.shape[1] <= _FEW_COLUMNS:
+            terms = (self.pick(own) for own in coefficients.swapaxes(0, 1))
+            found = np.zeros(self.at.shape)
+            for term, column in zip(terms, table.T, strict=True):
+                term *= column[:, None]
+                found += term
             return found
         by_occasion = coefficients.swapaxes(1, 2).reshape(-1, table.shape[1])
         found = np.empty(self.at.shape)

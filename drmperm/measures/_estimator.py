@@ -18,6 +18,8 @@ from drmperm.design._permuted import PermutedBlocks
 
 # The weights of so many rows and arrangements are held at once.
 _WEIGHT_CELLS = 1 << 16
+# An estimator holds so many numbers of its own at once, such as CDFs at knots.
+_RUN_CELLS = 1 << 19
 # With more rows than this on other occasions, it pays to pick out each one's own.
 _MANY_OTHERS = 3000
 
@@ -83,6 +85,7 @@ class GroupRows:
     weights: Array
     block: Array
     n_blocks: int
+    n_occasions: int
     whole: "GroupRows | None" = None
 
     def block_table(self, columns: Array) -> Array:
@@ -96,6 +99,24 @@ class GroupRows:
 
 
 GroupEstimator: TypeAlias = Callable[[PermutedBlocks], Linearised]
+
+
+def in_runs(estimate: GroupEstimator, width: int) -> GroupEstimator:
+    """Bound the memory of an estimator with ``width`` numbers for each arrangement."""
+
+    def joined(permuted: PermutedBlocks) -> Linearised:
+        parts = [
+            estimate(PermutedBlocks(permuted.blocks, permuted.at[:, run]))
+            for run in slices(len(permuted), width, _RUN_CELLS)
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        return Linearised._make(
+            np.concatenate(field, axis=-1) if np.ndim(field[0]) else field[0]
+            for field in zip(*parts, strict=True)
+        )
+
+    return joined
 
 
 class Estimator(ABC):

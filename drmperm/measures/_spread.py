@@ -12,21 +12,23 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from drmperm._utils.arrays import slices
 from drmperm._utils.typing import Array
 from drmperm.data._sample import cumulative_share, reached_at
 from drmperm.design._base import summing
 from drmperm.design._permuted import PermutedBlocks
 from drmperm.measures._definition import Setting
-from drmperm.measures._estimator import Estimator, GroupEstimator, GroupRows, Linearised
+from drmperm.measures._estimator import (
+    Estimator,
+    GroupEstimator,
+    GroupRows,
+    Linearised,
+    in_runs,
+)
 from drmperm.measures._quantile_function import (
     OfQuantiles,
     QuantilesDefinition,
     sparsity,
 )
-
-# The CDFs at so many knots are held at once.
-_KNOT_CELLS = 1 << 19
 
 
 def part_below(y: Array, x: Array | float, width: float) -> Array:
@@ -126,7 +128,7 @@ class _OfSpread(OfQuantiles):
         totals = table.sum(axis=1)[:, None]
         width = self.definition.width
 
-        def of_run(permuted: PermutedBlocks) -> tuple[Array, Array]:
+        def estimate(permuted: PermutedBlocks) -> Linearised:
             masses = permuted.sums(table).swapaxes(0, 1).reshape(len(values), -1)
             sizes = masses.sum(axis=0)
             nobs = sizes**2 / permuted.sums(squares).ravel()
@@ -136,18 +138,10 @@ class _OfSpread(OfQuantiles):
             for x, level, slope in terms:
                 below = _weight_below(table, values, x, width, permuted.index)
                 linearised += (slope / sizes)[permuted.index] * (level * totals - below)
-            return found.reshape(-1, len(permuted)), linearised
+            return Linearised(found.reshape(-1, len(permuted)), linearised)
 
-        def estimate(permuted: PermutedBlocks) -> Linearised:
-            cells = max(2 * len(values) * permuted.blocks.n_occasions, table.nnz)
-            runs = slices(len(permuted), cells, _KNOT_CELLS)
-            parts = (
-                PermutedBlocks(permuted.blocks, permuted.at[:, run]) for run in runs
-            )
-            found, linearised = zip(*map(of_run, parts), strict=True)
-            return Linearised(np.hstack(found), np.hstack(linearised))
-
-        return estimate
+        n_cells = 2 * len(values) * group.n_occasions
+        return in_runs(estimate, max(n_cells, table.nnz))
 
 
 def _weight_below(

@@ -7,19 +7,22 @@ occasions these are the paper's Steps I and I+.
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
-from drmperm._utils.arrays import distinct_rows, slices
+from drmperm._utils.arrays import distinct_codes, distinct_rows, slices
 from drmperm._utils.random import stream
 from drmperm._utils.typing import Array
 from drmperm.data._sample import Sample
 
 _CHUNK = 1024
 _CHUNK_CELLS = 1 << 22
+# With more patterns, ranking the keys is quicker than comparing them with each cut.
+_MOST_CUTS = 24
 
 
 @dataclass(frozen=True)
@@ -50,9 +53,8 @@ class ExchangeGroup:
         """Deal by random keys: the smallest get the latest pattern."""
         if len(self.counts) > 2:
             keys = _random_words(rng, count * self.size, "<u8").reshape(count, -1)
-            deals: Array = np.empty(keys.shape, np.intp)
-            np.put_along_axis(deals, keys.argsort(axis=1), self.observed[::-1], axis=1)
-            return deals
+            is_few = len(self.counts) <= _MOST_CUTS
+            return self._by_cuts(keys) if is_few else self._by_ranks(keys)
         keys = _random_words(rng, count * self.size, "<u4").reshape(count, -1)
         last = self.counts[1] - 1
         deals = np.empty(keys.shape, bool)
@@ -62,6 +64,23 @@ class ExchangeGroup:
         if np.count_nonzero(deals) > count * self.counts[1]:  # a tie among the keys
             tied = deals.sum(axis=1) > self.counts[1]
             deals[tied] = self.draw(int(tied.sum()), rng)
+        return deals
+
+    def _by_ranks(self, keys: Array) -> Array:
+        deals = np.empty(keys.shape, np.intp)
+        np.put_along_axis(deals, keys.argsort(axis=1), self.observed[::-1], axis=1)
+        return deals
+
+    def _by_cuts(self, keys: Array) -> Array:
+        """Deal as ``_by_ranks`` does, from the keys' upper halves unless those tie."""
+        upper = keys.view("<u4")[:, 1::2].copy()
+        ascending = np.sort(upper, axis=1)
+        cuts = np.cumsum(self.counts[:0:-1])
+        deals = np.zeros(keys.shape, np.uint8)
+        for cut in cuts:
+            deals += (upper < ascending[:, cut, None]).view(np.uint8)
+        if (tied := (ascending[:, cuts - 1] == ascending[:, cuts]).any(axis=1)).any():
+            deals[tied] = self._by_ranks(keys[tied])
         return deals
 
     def unrank(self, rank: Array) -> Array:
@@ -97,6 +116,23 @@ def _random_words(rng: np.random.Generator, count: int, dtype: str) -> Array:
     return raw.astype("<u8", copy=False).view(dtype)[:count]
 
 
+def _presence(sample: Sample, span: tuple[int, ...]) -> tuple[Array, Array, Array]:
+    """Return the clusters seen in a span, the code of each one's pattern, and those.
+
+    The patterns are the ``distinct_rows`` of a table of clusters by occasions, which is
+    read an octet at a time: it is far larger than the rows of a long rotating panel.
+    """
+    seen = sample.presence[:, list(span)]
+    clusters = np.flatnonzero(np.bincount(seen.indices, minlength=sample.n_clusters))
+    codes = np.zeros(len(clusters), np.intp)
+    for start in range(0, len(span), 8):
+        octet = seen[:, start : start + 8].toarray()[clusters]
+        codes = distinct_codes(256 * codes + np.packbits(~octet, axis=1)[:, 0])[1]
+    example = np.empty(codes.max() + 1, np.intp)
+    example[codes] = clusters
+    return clusters, codes, seen[example].toarray(order="C")
+
+
 class Scheme:
     """The arrangements of the blocks of a ``span``: two or more occasions, in order.
 
@@ -123,9 +159,7 @@ class Scheme:
     ) -> None:
         self.span = span
         self.permute_unmatched = permute_unmatched
-        seen = sample.seen[:, list(span)]
-        clusters = np.flatnonzero(seen.any(axis=1))
-        pattern, self._patterns = distinct_rows(seen[clusters])
+        clusters, pattern, self._patterns = _presence(sample, span)
         length = self._patterns.sum(axis=1)[pattern]
         # Those that are always seen have nothing to trade, whatever their stratum.
         stratum = sample.stratum[clusters] * (length < len(span))
@@ -194,18 +228,30 @@ class Scheme:
         )
         return np.stack([forwards, last - backwards], axis=1).astype(np.int16)
 
-    def occasions(self, moves: Array, cluster: Array, time: Array) -> Array:
-        """Return where some blocks stand after the moves: (len(cluster), len(moves)).
+    def placing(self, cluster: Array, time: Array) -> Callable[[Array], Array]:
+        """Prepare to say where some blocks stand: (len(cluster), len(moves)).
 
         ``cluster`` and ``time`` are their places in ``clusters`` and in ``span``.
         """
-        every = np.zeros((len(self.clusters), len(moves)), moves.dtype)
-        every[: moves.shape[1]] = moves.T
-        if len(self.span) == 2:
-            return (every[cluster] ^ (time > 0)[:, None]).view(np.uint8)
-        position = self._patterns.cumsum(axis=1)[self._pattern[cluster], time] - 1
-        starts = (every ^ 2 * self._pattern[:, None]) * len(self.span)
-        return self._orders.take(starts[cluster] + position[:, None])
+        is_later = (time > 0)[:, None]
+        pattern = self._pattern[cluster]
+        position = self._patterns.cumsum(axis=1, dtype=np.int16)[pattern, time] - 1
+
+        def between_two(moves: Array) -> Array:
+            every = np.zeros((len(self.clusters), len(moves)), bool)
+            every[: moves.shape[1]] = moves.T
+            return (every.take(cluster, axis=0) ^ is_later).view(np.uint8)
+
+        def among_more(moves: Array) -> Array:
+            starts = np.zeros((len(moves), len(self.clusters)), np.intp)
+            starts[:, : moves.shape[1]] = moves
+            starts ^= 2 * self._pattern
+            starts *= len(self.span)
+            places = starts.take(cluster, axis=1)
+            places += position
+            return np.ascontiguousarray(self._orders.take(places).T)
+
+        return between_two if len(self.span) == 2 else among_more
 
     @property
     def n_arrangements(self) -> float:

@@ -199,7 +199,7 @@ class RotatingPermutationTest(Versioned):
         """Permute the rows without a response only for statistics that need them."""
         sample = spec.panel.sampled.sample
         spans = [contrast.span for contrast in spec.contrasts]
-        on_occasion = sample.seen.sum(axis=0)
+        on_occasion = np.diff(sample.presence.indptr)
         check_cells(
             sum(int(on_occasion[list(span)].sum()) for span in spans),
             f"The clusters of {len(spans):,} pairs",
@@ -292,8 +292,8 @@ def record_of(
     for part in test._parts:
         runs = [Arrangements(scheme, count, entropy) for scheme in part.schemes]
         found = run_with_margin(part.spec, part.statistics, runs, **options)
-        seen = part.spec.panel.sample.seen, test._spec.panel.sample.seen
-        apart = not np.array_equal(*seen)
+        own, usual = (each.panel.sample.presence for each in (part.spec, test._spec))
+        apart = own.shape != usual.shape or bool((own != usual).nnz)
         outcomes.append([replace(outcome, apart=apart) for outcome in found])
     return Record(test._spec, test._in_order(outcomes), count, entropy)
 

@@ -1,6 +1,7 @@
 """The rows under test, within their panel and model: what a ``Comparison`` holds."""
 
 import weakref
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -48,8 +49,8 @@ class Layout(Protocol):
     def own_moves(self, moves: Array) -> Array:
         """Return the moves of its clusters, from those of the wider scheme."""
 
-    def occasions(self, moves: Array, cluster: Array, time: Array) -> Array:
-        """Return where some blocks stand after the moves."""
+    def placing(self, cluster: Array, time: Array) -> Callable[[Array], Array]:
+        """Prepare to say where some blocks stand after the moves."""
 
 
 def no_model(name: str) -> InputError:
@@ -240,12 +241,13 @@ class TestData:
         """The one arrangement that is the data as they are."""
         return np.zeros((1, len(self.layout.chance)), bool)
 
+    @cached_property
+    def _placing(self) -> Callable[[Array], Array]:
+        return self.layout.placing(self.moving.cluster, self.moving.time)
+
     def placed(self, moves: Array) -> PermutedBlocks:
         """Return where the blocks stand in some arrangements."""
-        blocks = self.moving
-        return PermutedBlocks(
-            blocks, self.layout.occasions(moves, blocks.cluster, blocks.time)
-        )
+        return PermutedBlocks(self.moving, self._placing(moves))
 
     def summed(self, table: Array, moves: Array) -> Array:
         """Add up ``table`` : (n_blocks, p) on each occasion: (n_occasions, p, n)."""
@@ -270,10 +272,10 @@ class TestData:
     def group_rows(self) -> list[GroupRows]:
         """The rows of each group, as an estimator takes them."""
         whole = self.whole.group_rows[0] if self.whole else None
-        weights, count = self.weights, len(self.moving)
+        weights, sizes = self.weights, (len(self.moving), self.n_occasions)
         return [
-            GroupRows(self.rows[group], weights[group], self.block[group], count, whole)
-            for group in self.group_places
+            GroupRows(self.rows[own], weights[own], self.block[own], *sizes, whole)
+            for own in self.group_places
         ]
 
     def estimator(self, measure: Definition) -> Estimator:

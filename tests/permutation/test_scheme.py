@@ -1,0 +1,53 @@
+"""The scheme's short cuts give the plain draws, and its memory follows the rows."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+import drmperm as dp
+from drmperm._utils.arrays import distinct_rows
+from drmperm.data._sample import Sample
+from drmperm.permutation._scheme import ExchangeGroup, _presence
+from tests.panels import run
+
+
+@pytest.mark.parametrize("bits", [64, 35], ids=["no ties", "tied upper halves"])
+def test_cuts_deal_as_ranks_do(bits):
+    exchange = ExchangeGroup(0, (0, 1, 2, 3), (3, 1, 7, 4))
+    keys = np.random.default_rng(0).integers(2**bits, size=(200, 15), dtype="u8")
+    ranks = keys.argsort(axis=1).argsort(axis=1)
+    assert_array_equal(exchange._by_cuts(keys), exchange.observed[::-1][ranks])
+
+
+@pytest.mark.parametrize("span", [(3, 1), tuple(range(20))], ids=len)
+def test_patterns_are_those_of_the_whole_table(span):
+    rng = np.random.default_rng(0)
+    cluster = rng.integers(300, size=900)
+    time = (cluster % 17 + rng.integers(4, size=900)) % 20
+    sample = Sample.build(rng.normal(size=900), time, cluster, 20)
+    seen = np.zeros((sample.n_clusters, 20), bool)
+    seen[cluster, time] = True
+    clusters = np.flatnonzero(seen[:, span].any(axis=1))
+    expected = clusters, *distinct_rows(seen[:, span][clusters])
+    for found, plain in zip(_presence(sample, span), expected, strict=True):
+        assert_array_equal(found, plain)
+
+
+@pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")
+def test_the_memory_of_a_trend_grows_with_the_rows(monkeypatch):
+    # That block is never touched, but is traced, and would hide the smaller peak.
+    monkeypatch.setattr("drmperm.statistics._contrast.keep_freed_memory", lambda _: 0)
+
+    def peak(months):
+        cluster = (100 * np.arange(months)[:, None] + np.arange(400)).ravel()
+        y = np.random.default_rng(0).normal(size=len(cluster))
+        rows = dp.Panel(y, np.arange(months).repeat(400), cluster)
+        tracemalloc.start()
+        run(rows, dp.measures.Mean(), 3, occasions="trend")
+        size = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return size
+
+    assert peak(200) < 15 * peak(20)
