@@ -13,14 +13,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from drmperm._utils.arrays import patternless
 from drmperm._utils.notes import Note, as_notes
 from drmperm._utils.typing import Array
 from drmperm.data._covariates import Formula
 from drmperm.data._panel_data import PanelData
 from drmperm.data._scope import Scope
 from drmperm.design._base import Design, summing
+from drmperm.design._permuted import PermutedBlocks
 from drmperm.exceptions import DataWarning, InputError, SmallSampleWarning
-from drmperm.measures._estimator import Estimator, Linearised
+from drmperm.measures._estimator import (
+    Estimator,
+    GroupEstimator,
+    GroupRows,
+    Linearised,
+    Moments,
+    in_runs,
+)
+from drmperm.measures._moments import of_sums
 from drmperm.measures._regression import grams, solve, whitening
 
 # The whitened means have reached the target when they are this near to it.
@@ -33,6 +43,9 @@ _MOST_HALVINGS = 30
 _FEW_LEFT = 0.25
 # Standardising has fixed a measure if it leaves less than this share of its influence.
 _FIXED = 1e-6
+# Sums by set of covariates pay if a set has so many rows, with so few columns to sum.
+_ROWS_OF_A_SET = 4
+_MOST_COLUMNS = 5
 
 
 class _Columns(NamedTuple):
@@ -124,6 +137,15 @@ class Composition:
         blocks = np.tile(np.arange(len(design), dtype=np.int32), len(sums))
         edges = np.arange(len(sums) + 1, dtype=np.int32) * len(design)
         return sparse.csc_array((sums.ravel(), blocks, edges), sums.T.shape)
+
+    def distinct(self, rows: Array) -> tuple[Array, Array]:
+        """Return one of some rows for each set of covariates, and each row's set."""
+        x, complete = self._columns.x[rows], self._columns.complete[rows]
+        keys = np.where(complete, x @ patternless(x.shape[1]), np.inf)
+        _, first, code = np.unique(keys, return_index=True, return_inverse=True)
+        if (x[first][code] != x).any():  # Two sets have one key.
+            return rows, np.arange(len(rows))
+        return rows[first], code
 
     def tilted(self, rows: Array, weights: Array) -> Array:
         """Return ``weights`` : (n_rows, n) with the target's means and the same sums.
@@ -239,6 +261,65 @@ class Standardised(Estimator):
             in_target=slopes,
             unadjusted=inner.linearised,
         )
+
+    def on_blocks(self, group: GroupRows) -> GroupEstimator:
+        examples, code = self._composition.distinct(group.rows)
+        if len(examples) * _ROWS_OF_A_SET <= len(code):
+            moments = self._inner.moments(group.rows)
+            if moments and moments.columns.shape[1] <= _MOST_COLUMNS:
+                return self._by_sets(group, moments, examples, code)
+        return super().on_blocks(group)
+
+    def _by_sets(
+        self, group: GroupRows, moments: Moments, examples: Array, code: Array
+    ) -> GroupEstimator:
+        """Do what ``evaluate`` does, on the sums of each set of covariates.
+
+        Raking gives all rows of a set one factor, and surveys have few sets.
+        """
+        composition, n_sets = self._composition, len(examples)
+        terms = np.column_stack([np.ones(len(code)), moments.columns])
+        terms *= group.weights[:, None] / group.weights.mean()
+        width = terms.shape[1]
+        places = group.block.repeat(width), np.add.outer(width * code, range(width))
+        table = sparse.csr_array(
+            (terms.ravel(), (places[0], places[1].ravel())),
+            (group.n_blocks, n_sets * width),
+        )
+
+        def estimate(permuted: PermutedBlocks) -> Linearised:
+            sums = permuted.sums(table).reshape(-1, n_sets, width, len(permuted))
+
+            def flat(of_sets: Array) -> Array:
+                return of_sets.swapaxes(0, 1).reshape(n_sets, -1)
+
+            def by_occasion(columns: Array) -> Array:
+                return columns.reshape(len(columns), len(sums), -1).swapaxes(0, 1)
+
+            weights = flat(sums[:, :, 0])
+            tilted = composition.tilted(examples, weights)
+            failed = np.isnan(tilted[0])
+            tilted[:, failed] = weights[:, failed]
+            per_weight = (weights > 0) / np.where(weights > 0, weights, 1.0)
+            factors = by_occasion(tilted * per_weight)[:, :, None]
+            values, gradients = of_sums(moments, (factors * sums).sum(axis=1))
+            coefficients = factors * gradients[:, None]
+            inner = flat((coefficients * sums).sum(axis=2))
+            adjusted, slopes = composition.adjusted(examples, weights, tilted, inner)
+            coefficients[:, :, 0] += by_occasion((adjusted - inner) * per_weight)
+            linearised = permuted.weighed(
+                table, coefficients.reshape(len(sums), -1, len(permuted))
+            )
+            left = permuted.in_occasions(np.abs(linearised))
+            is_fixed = left < _FIXED * by_occasion(np.abs(inner)).sum(axis=1)
+            if is_fixed.any():
+                misses = by_occasion(slopes * composition.misses(examples, tilted))
+                values = values - is_fixed * misses.sum(axis=1)
+                linearised *= permuted.pick(1.0 * ~is_fixed)
+            values = np.where(failed.reshape(values.shape), np.nan, values)
+            return Linearised(moments.offset + values, linearised, by_occasion(slopes))
+
+        return in_runs(estimate, n_sets * width * group.n_occasions)
 
 
 def _newton_step(x: Array, masses: Array, misses: Array) -> tuple[Array, Array]:
