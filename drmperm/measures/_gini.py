@@ -6,12 +6,24 @@ import numpy as np
 
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
+from drmperm.design._base import summing
+from drmperm.design._permuted import PermutedBlocks
 from drmperm.measures._base import BuiltinMeasure
-from drmperm.measures._definition import Definition, Setting
-from drmperm.measures._estimator import Estimator
+from drmperm.measures._definition import Definition, OfDistribution, Setting
+from drmperm.measures._estimator import (
+    Estimator,
+    GroupEstimator,
+    GroupRows,
+    Linearised,
+    in_runs,
+)
 
 # A mean below this share of the mean of |y| is zero but for rounding.
 _ZERO_MEAN = 1e-12
+# With more occasions, it pays to pick out the rows of each.
+_FEW_OCCASIONS = 3
+# The numbers that are held for each row and arrangement.
+_CELLS_OF_A_ROW = 8
 _NEGATIVE = Note(
     "Some responses are negative, so the Gini coefficient can exceed 1, and grows as "
     "the mean nears zero."
@@ -41,8 +53,8 @@ class _Gini(Definition):
     needs = "a positive mean"
 
     def estimator(self, setting: Setting) -> Estimator:
-        estimator = super().estimator(setting)
         sample = setting.panel.sample
+        estimator = _OfDistances(self, sample.y)
         if np.isin(sample.time[sample.y < 0], setting.span).any():
             estimator.notes = [_NEGATIVE]
         return estimator
@@ -65,3 +77,45 @@ class _Gini(Definition):
         half *= 2 / mean
         half -= gini
         return gini, half
+
+
+class _OfDistances(OfDistribution):
+    """The Gini's estimator, whose test adds up by block as soon as it can."""
+
+    def on_blocks(self, group: GroupRows) -> GroupEstimator:
+        if group.n_occasions > _FEW_OCCASIONS:
+            return super().on_blocks(group)
+        y = self.y[group.rows]
+        centre = y[len(y) // 2]
+        centred = y - centre
+        table = group.block_table(np.column_stack([centred, np.abs(y)]))
+        weights = group.weights / group.weights.mean()
+        # One running sum of complex numbers takes the time of one of real numbers.
+        terms = (weights * (1 + 1j * centred))[:, None]
+        of_shares, of_partials = (
+            summing(group.block, group.n_blocks, weights * factor)
+            for factor in (centred, 1.0)
+        )
+
+        def estimate(permuted: PermutedBlocks) -> Linearised:
+            # The weighted distances of a block's rows from the lower rows there.
+            lower = np.zeros(permuted.at.shape)
+            for k in range(group.n_occasions):
+                is_there = permuted.at == k
+                running = terms * is_there.take(group.block, axis=0)
+                parts = np.cumsum(running, axis=0, out=running).view(float)
+                distances = (of_shares @ parts)[:, ::2] - (of_partials @ parts)[:, 1::2]
+                distances *= is_there
+                lower += distances
+            weight, moment, size = permuted.sums(table).swapaxes(0, 1)
+            total = centre * weight + moment
+            total[total <= _ZERO_MEAN * size] = np.nan
+            scale = 1 / (weight * total)
+            gini = scale * permuted.in_occasions(lower)
+            constant = scale * (moment - gini * (centre * weight + total))
+            slopes = np.stack([constant, -(1 + gini) / total], axis=1)
+            lower *= permuted.pick(2 * scale)
+            lower += permuted.weighed(table[:, :2], slopes)
+            return Linearised(gini, lower, size=1.0)
+
+        return in_runs(estimate, _CELLS_OF_A_ROW * len(y))
