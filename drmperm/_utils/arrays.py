@@ -33,13 +33,14 @@ def patternless(count: int) -> Array:
     return np.cos(2.4 * np.arange(count) ** 2)
 
 
-def keep_freed_memory() -> None:
+def keep_freed_memory(cells: int = CACHE_CELLS) -> None:
     """Spare a loop over batches from asking the system for its pages again and again.
 
     glibc hands free memory back once that exceeds twice the largest block freed so
-    far. So free one block, never touched, that is larger than a batch's arrays.
+    far. So free one block, never touched, that is larger than a batch's arrays, which
+    have so many ``cells``.
     """
-    np.empty(2 * CACHE_CELLS)
+    np.empty(2 * cells)
 
 
 def group_sums(group: Array, values: Array, n_groups: int) -> Array:
