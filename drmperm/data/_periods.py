@@ -140,6 +140,25 @@ def _containing(occasions: pd.PeriodIndex, frequency: Any) -> pd.PeriodIndex:
     return periods
 
 
+def with_rotation_note(panel: PanelData, periods: Periods) -> Periods:
+    """Say if a declared plan fixes something that the periods no longer show."""
+    sample = panel.sample
+    if sample.turnover != "planned" or panel.replicates:
+        return periods
+    blocks = np.unique(sample.cluster * sample.n_occasions + sample.time)
+    cluster, time = np.divmod(blocks, sample.n_occasions)
+    seen = (np.bincount(cluster[np.isin(time, codes)]) for codes in periods.members)
+    if not any(np.ptp(counts[counts > 0]) for counts in seen):
+        return periods
+    note = (
+        "Some clusters are seen on more of a period's occasions than others, and the "
+        "errors take that for chance although the turnover is planned. Those of totals "
+        "and of stratified samples can then be far too large. To avoid that, estimate "
+        "without pooling, and use change(before=[...], after=[...])."
+    )
+    return periods._replace(notes=[*periods.notes, note])
+
+
 def pooled(panel: PanelData, periods: Periods) -> PanelData:
     """Return the rows of the periods, weighted so that each period is an average."""
     old, about = panel.sample, panel.about
