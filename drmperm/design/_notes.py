@@ -71,11 +71,15 @@ def lonely_notes(
     if panel.about.strata is None or not lonely.size:
         return []
     labels = listing((panel.about.strata[code] for code in lonely.tolist()), 8)
+    treatment = "is compared with its whole occasion instead"
+    if panel.sample.turnover == "random":
+        treatment = "is compared with its whole occasion instead or, in a total, with 0"
     text = (
         f"Some strata of {panel.about.names['strata']!r} have only one cluster on an "
-        f"occasion: {labels}. Each such cluster is compared with its whole occasion "
-        "instead, so the standard errors are too large if anything. Merge those "
-        "strata with similar ones."
+        f"occasion: {labels}. Each such cluster {treatment}. The standard errors are "
+        "then usually too large, but can be too small if it holds much of the weight. "
+        "Merge those strata with similar ones or, if the cluster was taken with "
+        "certainty, give the units sampled within it as clusters."
     )
     return [Note(text, DesignWarning)]
 

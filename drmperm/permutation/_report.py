@@ -332,6 +332,8 @@ def _guard_notes(record: Record) -> list[str]:
         )
     if labels := [o.label for o in guarded if o.centre]:
         cause = record.words.uneven
+        if record.panel.about.strata is not None:  # The table's counts may balance.
+            cause += " (judged within each stratum)"
         notes.append(
             f"{cause}, so the p-value of "
             f"{some(labels, ', ')} is the larger of those from the permutations and "
