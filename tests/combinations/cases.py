@@ -1,62 +1,69 @@
 """A case: its simulated data, what drmperm gives, and what the reference does."""
 
 import zlib
-from functools import cache, cached_property
+from functools import cached_property
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 
 import drmperm as dp
-from tests.combinations.covering import cover, lies_in
-from tests.combinations.factors import DEFAULTS, FACTORS, POINTLESS, REFUSALS
+from tests.combinations.covering import lies_in
+from tests.combinations.factors import DEFAULTS, FACTORS, REFUSALS
 from tests.combinations.reference import Survey
 
 SEED = 0
 MOST_DRAWS = 10
 REPLICATES = [f"r{i}" for i in range(12)]
-CANNOT_RUN = [*POINTLESS, *(refusal.where for refusal in REFUSALS)]
+# These factors settle the data and the estimates of levels.
+SAMPLES = {
+    name: own
+    for name, own in FACTORS.items()
+    if name not in ("contrast", "output", "invariance", "null value")
+}
 
 
-@cache
-def chosen(strength):
-    """Return cases in which all levels that can run meet, and then all the others."""
-    running = cover(FACTORS, strength, CANNOT_RUN, SEED)
-    return cover(FACTORS, strength, POINTLESS, SEED, running)
+def of_sample(method):
+    """Make a property that is computed once for all the cases of a sample."""
+
+    def kept(case):
+        if method not in case.kept:
+            case.kept[method] = method(case)
+        return case.kept[method]
+
+    return property(kept)
 
 
 def label(levels):
     return "/".join(levels.values())
 
 
-def named(text):
-    """Undo ``label``."""
-    return dict(zip(FACTORS, text.split("/"), strict=False))
-
-
 class Case:
-    """One level of each factor. Those that are not given are each factor's first."""
+    """One level of each factor. Those that are not given are each factor's first.
+
+    Cases that differ in none of ``SAMPLES`` may share a dict, ``kept``, for their work.
+    """
 
     seats = 9  # the clusters of each of two strata on an occasion
     block_sizes = (4, 7)
 
-    def __init__(self, draw=0, **levels):
+    def __init__(self, draw=0, kept=None, **levels):
+        self.kept = {} if kept is None else kept.setdefault(draw, {})
         self.draw, self.given = draw, levels
         self.levels = {name: next(iter(own)) for name, own in FACTORS.items()} | levels
         settings = dict(DEFAULTS)
         for name, level in self.levels.items():
             settings |= FACTORS[name][level]
         self.has = SimpleNamespace(**settings)
-        self.measures, self.definitions = map(
-            list, zip(*self.has.measures, strict=True)
-        )
-        self.by = self.has.groups and "g"
+        self.measures = [own[0] for own in self.has.measures]
+        self.definitions = [each for own in self.has.measures for each in own[1:]]
+        self.by = self.has.groups and (["h", "g"] if self.has.key else "g")
 
     @classmethod
-    def of(cls, levels):
+    def of(cls, levels, kept=None):
         """Draw again if, by chance, the reference has nothing to compare with."""
         for draw in range(MOST_DRAWS):
-            case = cls(draw, **levels)
+            case = cls(draw, kept, **levels)
             if case.refusals or case.has_numbers:
                 return case
         raise AssertionError(f"{case} has no estimates, and no error is listed for it.")
@@ -68,10 +75,10 @@ class Case:
         """Return whether it has one of these levels of each of these factors."""
         return lies_in(self.levels, [box])
 
-    @cached_property
+    @of_sample
     def frame(self):
         has = self.has
-        own = zlib.crc32(label(self.given).encode())
+        own = zlib.crc32(label({k: self.levels[k] for k in SAMPLES}).encode())
         rng = np.random.default_rng([SEED, self.draw, own])
         k, area, seat = np.indices((len(has.years), 2, self.seats)).reshape(3, -1)
         cluster = area + 2 * (seat + k * int(np.ceil(has.replaced * self.seats)))
@@ -105,11 +112,26 @@ class Case:
         data["thin"] = np.where(data.k, of_second, data.cluster == 0)
         if has.groups:
             data["g"] = has.groups(data)
+        if has.key:
+            data["h"] = np.where(data.cluster // 2 % 2, "s", "n")
         if has.replicates:
             factors = has.replicates[2](rng, (n_clusters, len(REPLICATES)))
             factors = pd.DataFrame(factors[cluster[block]], columns=REPLICATES)
             data = pd.concat([data, factors], axis=1)
         return data
+
+    def group_of(self, rows):
+        return rows.h + rows.g if self.has.key else rows.g
+
+    @of_sample
+    def groups(self):
+        return self.by and sorted(set(self.group_of(self.frame)))
+
+    def names_of_groups(self, gap=None):
+        """Return the labels in a table of results, which may be of a ``gap``."""
+        if self.has.key:
+            return [(h, g) for h in "ns" for g in "ab"] if gap is None else [*"ns"]
+        return self.groups if gap is None else [gap]
 
     def panel(self, frame, **changes):
         has = self.has
@@ -131,7 +153,7 @@ class Case:
             return panel.pool({year: [2 * year, 2 * year + 1] for year in years})
         return panel
 
-    @cached_property
+    @of_sample
     def own_panel(self):
         return self.panel(self.frame)
 
@@ -141,10 +163,10 @@ class Case:
 
     def contrast(self, estimates):
         for step in self.has.steps:
-            estimates = step.call(estimates, self.has.years)
+            estimates = step.call(estimates, self.has)
         return estimates
 
-    @cached_property
+    @of_sample
     def found_levels(self):
         return self.estimate(self.own_panel)
 
@@ -153,7 +175,9 @@ class Case:
         return self.contrast(self.found_levels)
 
     def survey(self, frame, **changes):
-        options = dict(self.has.options, by=self.by, turnover=self.has.turnover)
+        options = dict(
+            self.has.options, by=self.by and self.group_of, turnover=self.has.turnover
+        )
         if formula := options.get("standardize"):
             options["standardize"] = formula.split(" + ")
         if self.has.replicates:
@@ -161,11 +185,11 @@ class Case:
             options["replicates"] = REPLICATES, scale, given.get("mse", True)
         return Survey(frame, **options | changes)
 
-    @cached_property
+    @of_sample
     def own_survey(self):
         return self.survey(self.frame)
 
-    @cached_property
+    @of_sample
     def wanted_levels(self):
         table = self.own_survey.estimate(self.definitions)
         is_binary = self.is_in(measure={"mean"}, response={"binary"})

@@ -11,7 +11,7 @@ def tolerance(case):
     """Ridges, iterations and numerical influences lose digits."""
     if case.has.options or case.is_in(measure={"glm", "function"}):
         return 1e-6
-    return 1e-8 if case.is_in(measure={"coefficient"}) else 1e-10
+    return 1e-8 if case.is_in(measure={"coefficient", "coefficients"}) else 1e-10
 
 
 def refused(case):
@@ -40,9 +40,16 @@ def covariance(case):
     )
 
 
+def estimates(case):
+    for check in [refused] if case.refusals else [values, covariance]:
+        check(case)
+
+
 def output(case):
-    case.has.output(case)
+    if not case.refusals:
+        case.has.output(case)
 
 
 def invariance(case):
-    case.has.invariance(case)
+    if not case.refusals:
+        case.has.invariance(case)

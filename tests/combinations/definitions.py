@@ -96,6 +96,10 @@ def slope(cell):
     return cell.average(x * (cell.y - cell.y[0])) / cell.average(x**2)
 
 
+def intercept(cell):
+    return mean(cell) - slope(cell) * cell.average(cell.rows["x"])
+
+
 def log_rate_ratio(cell):
     """The coefficient of z, which is 0 or 1, in Poisson's regression of the count."""
     z, count = cell.rows["z"], cell.rows["count"]
@@ -258,11 +262,11 @@ def trend(table, years):
 
 
 def between(table, years):
-    """The second group less the first."""
-    return table[..., [1], :] - table[..., [0], :]
+    """The second group less the first, and with two keys the fourth less the third."""
+    return table[..., 1::2, :] - table[..., :-1:2, :]
 
 
 def relative_gap(table, years):
-    base = table[..., [0], :]
+    base = table[..., :-1:2, :]
     size = np.where(np.abs(base.real) < 1e-12, np.nan, base * np.sign(base.real))
     return between(table, years) / size

@@ -5,11 +5,12 @@ from functools import cache
 import numpy as np
 from numpy.testing import assert_allclose
 
-from tests.combinations.cases import CANNOT_RUN, SEED, Case
+from tests.combinations.cases import SEED, Case
 from tests.combinations.checks import tolerance
-from tests.combinations.covering import cover
-from tests.combinations.factors import FACTORS
-from tests.combinations.permuted import TEST_REFUSALS, tested, z_of
+from tests.combinations.covering import Unmet
+from tests.combinations.distribution import gaps
+from tests.combinations.factors import FACTORS, POINTLESS, REFUSALS
+from tests.combinations.permuted import TEST_REFUSALS, Tested, tested, z_of
 from tests.permutation.test_trend import every_arrangement
 
 OF_ESTIMATES = ("output", "invariance")
@@ -22,8 +23,8 @@ SIZES = {name: list(FACTORS[name]) for name in FACTORS if name not in OF_ESTIMAT
 }
 LONGER = {"three", "a gap"}
 AVOIDED = [
-    *CANNOT_RUN,
-    *(refusal.where for refusal in TEST_REFUSALS),
+    *POINTLESS,
+    *(refusal.where for refusal in [*REFUSALS, *TEST_REFUSALS]),
     {"presence": {"drop-out"}, "groups": {"two of clusters"}},  # A group is left thin.
     {"presence": {"no overlap"}, "occasions": LONGER},  # too many arrangements
 ]
@@ -38,7 +39,8 @@ class Tiny(Case):
 @cache
 def chosen(strength):
     costly = {"presence": {"rotating"}, "occasions": LONGER}
-    return cover(SIZES, strength, AVOIDED + [costly] * (strength == 1), SEED)
+    unmet = Unmet(SIZES, strength, AVOIDED + [costly] * (strength == 1))
+    return list(unmet.cover(np.random.default_rng(SEED)))
 
 
 def is_guarded(test, rows):
@@ -81,3 +83,14 @@ def enumeration(case):
             assert result.pvalues.iloc[j] >= counted - 1e-12
         else:
             assert_allclose(result.pvalues.iloc[j], counted, 1e-12)
+
+
+def enumeration_of_gaps(case):
+    """The two-sided p-value of "ks" is one tail."""
+    test = Tested(case, "ks")
+    rows = case.frame[case.frame.time.isin(test.spans[0])]
+    null = np.array([gaps(case, own) for own in every_arrangement(rows, "area")])
+    ours = test.result.null_distribution
+    assert_allclose(np.sort(ours, axis=0), np.sort(null, axis=0), 0, 1e-12)
+    counted = (null >= np.array(gaps(case, rows)) - 1e-12).mean(axis=0)
+    assert_allclose(test.result.pvalues, counted, 1e-12)

@@ -25,17 +25,18 @@ class Step(NamedTuple):
 
 
 def change(periods, *, relative=False, **options):
-    def call(estimates, years):
+    def call(estimates, has):
         if periods is not plain.halves:
             return estimates.change(relative=relative, **options)
-        [(before, after)] = periods(years)
+        [(before, after)] = periods(has.years)
         return estimates.change(before=before, after=after, relative=relative)
 
     return Step(call, plain.change(periods, relative), options)
 
 
-def measure(ours, definition):
-    return {"measures": [(ours, definition)]}
+def measure(ours, *definitions):
+    """A measure has a definition for each of its values."""
+    return {"measures": [(ours, *definitions)]}
 
 
 def replicates(method, scale, factors, **options):
@@ -74,12 +75,14 @@ def mean_square(y, mass):
 
 CHANGE = change(plain.last_two)
 RELATIVE = change(plain.last_two, relative=True)
-TREND = Step(lambda e, years: e.trend(), plain.trend, {"occasions": "trend"})
+TREND = Step(lambda e, has: e.trend(), plain.trend, {"occasions": "trend"})
 BETWEEN = Step(
-    lambda e, years: e.between("a", "b"), plain.between, {"between": ("a", "b")}
+    lambda e, has: e.between("a", "b", key=has.key),
+    plain.between,
+    {"between": ("a", "b")},
 )
 RELATIVE_GAP = Step(
-    lambda e, years: e.between("a", "b", relative=True, key="g"),
+    lambda e, has: e.between("a", "b", relative=True, key="g"),
     plain.relative_gap,
     BETWEEN.test,
 )
@@ -97,6 +100,7 @@ DEFAULTS = {
     "lost": 0,
     "missing": 0,
     "pooled": False,
+    "key": None,
     "value": 0,
     "silent": 0,
     "turnover": None,
@@ -119,6 +123,7 @@ FACTORS = {
         "shared line": measure(dm.PovertyRate(0.8, line="shared"), plain.PovertyRate(0.8, True)),
         "ratio": measure(dm.Ratio("x"), plain.ratio),
         "coefficient": measure(dm.Coefficient("x", "x"), plain.slope),
+        "coefficients": measure(dm.Coefficient("x"), plain.intercept, plain.slope),
         "glm": measure(dm.Coefficient("count ~ z", "z", family=Poisson()), plain.log_rate_ratio),
         "function": measure(dm.Measure.from_function(mean_square), plain.mean_square),
         "of": measure(dm.Mean().of("y * y + 2"), lambda cell: plain.mean_square(cell) + 2),
@@ -164,6 +169,7 @@ FACTORS = {
         "one group": {"groups": lambda d: "a"},
         "two of clusters": {"groups": lambda d: np.where(d.cluster // 2 % 2, "b", "a")},
         "three of rows": {"groups": lambda d: np.array(list("abc"))[d.index % 3]},
+        "two keys": {"groups": lambda d: np.where(d.index % 2, "b", "a"), "key": "g"},
         "an empty cell": {"groups": lambda d: np.where(d.thin, "c", np.where(d.index % 2, "b", "a"))},
     },
     "adjustment": {
@@ -234,6 +240,7 @@ def levels(factor, has):
 COMPOSITE = levels("adjustment", lambda own: "composite" in own["options"])
 NO_CLUSTERS = levels("design", lambda own: not own["cluster"])
 STRATIFIED = levels("design", lambda own: own["strata"])
+CONTRASTS = levels("contrast", lambda own: own["steps"])
 OVER_TIME = levels(
     "contrast", lambda own: any("between" not in s.test for s in own["steps"])
 )
@@ -253,6 +260,9 @@ POINTLESS = [
     # An estimate of the turnover rests on all occasions.
     {"invariance": {"occasion added"}, "turnover": {"estimated"}, "design": STRATIFIED, "presence": {"drop-out"}},
     {"invariance": {"occasion added"}, "turnover": {"estimated"}, "measure": {"total", "several"}},
+    # These look at no contrast.
+    {"contrast": CONTRASTS, "output": {"monitor"}},
+    {"contrast": CONTRASTS, "invariance": {"time reversed", "occasion added"}},
 ]
 # fmt: on
 

@@ -25,7 +25,7 @@ def again(case, frame, **design):
 
 
 def by_cell(case, estimates):
-    shape = len(case.measures), len(case.wanted_levels.values[0]), -1, 5
+    shape = len(case.definitions), len(case.wanted_levels.values[0]), -1, 5
     return numbers(estimates).reshape(shape)
 
 
@@ -55,9 +55,10 @@ def weights_rescaled(case):
 def group_added(case):
     """Its rows have the others' clusters, weights and covariates."""
     own = case.frame if case.by else case.frame.assign(g="a")
-    frame = pd.concat([own, own.assign(g="z", y=1 - own.y)], ignore_index=True)
-    found = case.contrast(case.estimate(case.panel(frame), by="g"))
-    is_added = found.params.index.str.contains("[z, ", regex=False)
+    added = own.assign(y=1 - own.y, **{"h" if case.has.key else "g": "z"})
+    frame = pd.concat([own, added], ignore_index=True)
+    found = case.contrast(case.estimate(case.panel(frame), by=case.by or "g"))
+    is_added = found.params.index.str.contains(r"\[\(?z, ")
     check_same(numbers(found)[~is_added], numbers(case.found))
 
 
@@ -73,7 +74,7 @@ def one_group_or_none(case):
     both = [case.estimate(case.own_panel, by=by) for by in (one, None)]
     for step in case.has.steps:
         if "between" not in step.test:
-            both = [step.call(own, case.has.years) for own in both]
+            both = [step.call(own, case.has) for own in both]
     check_same(*map(numbers, both))
 
 

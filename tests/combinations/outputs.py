@@ -58,11 +58,12 @@ def frame(case):
         is_gap = any("between" in step.test for step in case.has.steps)
         is_relative = any("relative_gap" in str(s.arithmetic) for s in case.has.steps)
         gap = table.group[0] if is_relative else "b - a"  # Its name follows a's sign.
-        groups = [gap] if is_gap else sorted(set(case.frame.g))
-        assert_array_equal(table.group, np.tile(np.repeat(groups, n_times), n_measures))
+        groups = case.names_of_groups(gap if is_gap else None)
+        groups = [group for group in groups for _ in range(n_times)]
+        assert table.group.tolist() == groups * n_measures
     if "occasion" in table:
         assert table.occasion.tolist() == case.has.years * n_measures * n_groups
-    if case.is_in(measure={"total", "ratio", "coefficient", "glm"}):
+    if case.is_in(measure={"total", "ratio", "coefficient", "coefficients", "glm"}):
         reach = stats.t.isf(alpha / 2, table.df) * table.std_err
         assert_allclose(table.ci_upper - table.estimate, reach, 1e-9, 1e-14)
         assert_allclose(table.estimate - table.ci_lower, reach, 1e-9, 1e-14)
@@ -83,14 +84,16 @@ def summary(form):
 def table(case):
     """Each estimate is there, as far as its decimals go, and has its stars."""
     (found,) = case.found.summary_table(intervals=False, stars=True).tables
-    count = len(case.found.params) // len(case.measures) // case.wanted.values.shape[1]
+    count = (
+        len(case.found.params) // len(case.definitions) // case.wanted.values.shape[1]
+    )
     rows = [row[-count:] for row in found.data[1:]]
     is_count = [
         any(str(c).strip("()") in ("Rows", "rows", "Clusters") for c in row)
         for row in found.data[1:]
     ]
     rows = [row for row, skip in zip(rows, is_count, strict=True) if not skip][::2]
-    cells = np.reshape(rows, (-1, len(case.measures), count)).swapaxes(0, 1).ravel()
+    cells = np.reshape(rows, (-1, len(case.definitions), count)).swapaxes(0, 1).ravel()
     for cell, value, p in zip(
         cells, case.found.params, case.found.pvalues, strict=True
     ):
@@ -119,11 +122,11 @@ def adjust(case):
 
 
 def plot(case):
-    last = case.found.summary_frame().measure.iloc[-1] if case.measures[1:] else None
+    last = case.found.summary_frame().measure.iloc[-1] if case.definitions[1:] else None
     ax = Figure().subplots()
     dp.graphics.plot_estimates(case.found, last, ax=ax)
     points = np.concatenate([line.get_xydata().ravel() for line in ax.lines])
-    values = case.found.params.to_numpy().reshape(len(case.measures), -1)[-1]
+    values = case.found.params.to_numpy().reshape(len(case.definitions), -1)[-1]
     assert np.isin(values[~np.isnan(values)], points).all()
 
 
@@ -139,14 +142,15 @@ def save(case):
 
 def monitor(case):
     """Each look at a design value has that occasion's own plain estimates."""
+    value = 0.13 * (len(case.frame) % 2)
     report = dp.monitor(
-        case.own_panel, case.measures, by=case.by, value=case.has.value, horizon=9
+        case.own_panel, case.measures, by=case.by, value=value, horizon=9
     )
     table = report.summary_frame()
     plain = case.survey(case.frame, standardize=(), composite=False)
     wanted = plain.estimate(case.definitions).values
-    shape = len(case.has.years), len(case.measures), -1
+    shape = len(case.has.years), len(case.definitions), -1
     found = table.estimate.to_numpy().reshape(shape).transpose(1, 2, 0)
     assert_allclose(found, wanted[:, : found.shape[1]], 1e-6, 1e-6)
-    is_inside = (table.ci_lower <= case.has.value) & (case.has.value <= table.ci_upper)
+    is_inside = (table.ci_lower <= value) & (value <= table.ci_upper)
     assert (table.alarm != is_inside)[table.pvalue.notna()].all()

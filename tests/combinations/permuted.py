@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import drmperm as dp
 from tests.combinations import definitions as plain
 from tests.combinations.checks import tolerance
-from tests.combinations.factors import BETWEEN, CHANGE, REFUSALS, Refusal
+from tests.combinations.factors import BETWEEN, CHANGE, FACTORS, REFUSALS, Refusal
 from tests.combinations.outputs import PRINTED
 from tests.combinations.reference import Table
 
@@ -22,6 +22,21 @@ TEST_REFUSALS = [
 OTHER_WORDS = {"no groups to compare": "without by="}
 
 
+def options_of(steps):
+    return {k: v for step in steps for k, v in step.test.items()}
+
+
+def distinct_contrasts():
+    """Name the first of the contrasts that lead to each test."""
+    found = {}
+    for name, own in FACTORS["contrast"].items():
+        found.setdefault(frozenset(options_of(own["steps"]).items()), name)
+    return list(found.values())
+
+
+CONTRASTS = distinct_contrasts()
+
+
 class Tested:
     """The test that is nearest to a case's contrast; by default, of the last change.
 
@@ -31,9 +46,12 @@ class Tested:
 
     __test__ = False
 
-    def __init__(self, case):
-        self.case = case
-        self.options = {k: v for step in case.has.steps for k, v in step.test.items()}
+    def __init__(self, case, statistic=None, refusals=TEST_REFUSALS):
+        self.case, self.statistic = case, statistic or case.measures
+        self.refusals = [own for own in refusals if case.is_in(**own.where)]
+        self.options = options_of(case.has.steps)
+        if case.has.key and "between" in self.options:  # It takes two whole groups.
+            self.options["between"] = ("n", "a"), ("n", "b")
         self.is_trend = self.options.get("occasions") == "trend"
         self.frame = case.frame
 
@@ -42,7 +60,7 @@ class Tested:
         case = self.case
         options = case.has.options | self.options
         test = dp.RotatingPermutationTest(
-            case.own_panel, case.measures, by=case.by, value=case.has.value, **options
+            case.own_panel, self.statistic, by=case.by, value=case.has.value, **options
         )
         return test.run(getattr(case, "n_resamples", 5), rng=0)
 
@@ -75,9 +93,9 @@ class Tested:
         steps = [plain.trend if self.is_trend else CHANGE.arithmetic]
         if self.is_trend:  # It has no slope unless it has every occasion.
             steps.append(lambda table, _: table + 0 * levels.values.sum(2)[..., None])
-        return levels.contrast(
-            steps + [BETWEEN.arithmetic] * ("between" in self.options)
-        )
+        if "between" in self.options:
+            steps += [BETWEEN.arithmetic, lambda table, _: table[..., :1, :]]
+        return levels.contrast(steps)
 
     @cached_property
     def wanted(self):
@@ -100,8 +118,13 @@ class Tested:
         return marked & is_plain & (len(self.spans[0]) == 2)
 
     @property
-    def refusals(self):
-        return [own for own in TEST_REFUSALS if self.case.is_in(**own.where)]
+    def printed(self):
+        """The rows of its summary's tables."""
+        rows = []
+        for table in self.result.summary().tables[2:]:
+            header, *body = ([cell.strip() for cell in row] for row in table.data)
+            rows += [dict(zip(header, row, strict=True)) for row in body]
+        return rows
 
     def runs(self):
         """Run it, or see it refused as it should be."""
@@ -110,7 +133,7 @@ class Tested:
             try:
                 return bool(self.result)
             except dp.InputError:
-                if np.nan_to_num(self.wanted[1]).any():
+                if self.statistic == "ks" or np.nan_to_num(self.wanted[1]).any():
                     raise
             messages = ["has no value|no variance"]
         with pytest.raises(dp.DrmpermError, match="|".join(messages)):
@@ -149,12 +172,7 @@ def printed_change(case):
     test = tested(case)
     if not test.runs():
         return
-    rows = []
-    for table in test.result.summary().tables[2:]:
-        header, *body = ([cell.strip() for cell in row] for row in table.data)
-        rows += [dict(zip(header, row, strict=True)) for row in body]
-    assert len(rows) == test.wanted.shape[1]
-    for row, wanted in zip(rows, test.wanted[0], strict=True):
+    for row, wanted in zip(test.printed, test.wanted[0], strict=True):
         shown = row["slope" if test.is_trend else "change"]
         if row["observed"] != "missing":
             assert float(shown) == pytest.approx(wanted, PRINTED, 1e-9)
@@ -163,5 +181,6 @@ def printed_change(case):
         used, close = table.observed.notna(), tolerance(case)
         assert_allclose(table.slope[used], test.wanted[0][used], close, close)
     if case.by:
-        groups = ["b - a"] if "between" in test.options else sorted(set(case.frame.g))
+        gap = "(n, b) - (n, a)" if case.has.key else "b - a"
+        groups = [gap] if "between" in test.options else case.names_of_groups()
         assert table.group.tolist() == groups * (len(table) // len(groups))

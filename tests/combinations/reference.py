@@ -129,7 +129,8 @@ class Survey:
 
     Parameters
     ----------
-    by : str, optional
+    by : callable, optional
+        Gives the groups of some rows.
     standardize : list of str
     reference : int, optional
     replicates : tuple, optional
@@ -160,8 +161,8 @@ class Survey:
         used = frame if permuted is None else permuted
         self.design = Design(used, self.clusters, frame.loc[used.index], turnover)
         self.rows = used.to_records()
-        self.groups = [None] if by is None else sorted(set(frame[by]))
-        self._labels = None if by is None else used[by].to_numpy()
+        self.groups = [None] if by is None else sorted(set(by(frame)))
+        self._labels = None if by is None else by(used).to_numpy()
         self.shape = len(self.groups), len(self.design.years)
         self._frame, self._reference = frame, reference
 

@@ -7,7 +7,7 @@ import pytest
 
 import drmperm as dp
 from tests.combinations import checks, net, permuted
-from tests.combinations.cases import Case, chosen, label
+from tests.combinations.cases import label
 
 pytestmark = pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")
 
@@ -56,7 +56,14 @@ def test_a_planted_fault_is_caught(monkeypatch, owner, name, fault, check, word)
     """To save time, only the default cases with a word in their label are tried."""
     true = getattr(owner, name)
     monkeypatch.setattr(owner, name, lambda *a, **k: fault(true, *a, **k))
-    cases = (Case.of(levels) for levels in chosen(2) if word in label(levels))
+    kind = "test" if check is permuted.statistic else "estimates"
+    cases = (
+        case
+        for _, listed in net.chosen(2)
+        for case, _ in net.checks_of(
+            own for own in listed if own[0] == kind and word in label(own[1])
+        )
+    )
     symptom = "planted crash" if fault is crash else "Not equal to tolerance"
     with pytest.raises((AssertionError, ValueError), match=symptom):
         [net.run(case, check) for case in cases if not case.refusals]
