@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from statsmodels.genmod import families
 
+from drmperm._utils.arrays import EPS
 from drmperm._utils.checks import check_cells, unknown
 from drmperm._utils.notes import Note, as_notes
 from drmperm._utils.typing import Array
@@ -20,12 +21,14 @@ from drmperm.measures._base import BuiltinMeasure, Measure, needs_columns
 from drmperm.measures._definition import Definition, Setting
 from drmperm.measures._estimator import Estimator, Linearised, Moments
 from drmperm.measures._moments import OfMeans
-from drmperm.measures._regression import RIDGE, grams, solve, whitening
+from drmperm.measures._regression import RIDGE, grams, solve, whitening, without_noise
 from drmperm.measures._shared_fits import ByPanel, Fits
 from drmperm.reporting._format import some
 
 # The rows do not fix a coefficient if the ridge does more than this share of it.
 _UNFIXED = 1e-6
+# A least-squares fit is known to this share of the largest response.
+_NOISE = 64 * EPS
 # A GLM's coefficient has settled when it moves by less than this share of the linear
 # predictor's size, and the fit gains less than this share of the dispersion.
 _SETTLED = 1e-11
@@ -274,27 +277,33 @@ class _LeastSquares(OfMeans):
         self._y = y - x @ pooled
         self._wanted = wanted
         self._offset = wanted @ pooled
+        self._rounding = float(_NOISE * np.abs(y).max() * np.linalg.norm(wanted))
         self._fits = fits
 
     def _fit(self, squares: Array, products: Array) -> tuple[Array, Array, Array]:
         """Return the values, beta, and the direction in which scores move them."""
         beta = solve(squares, products)
         direction = _direction(squares, self._wanted)
-        return self._offset + (direction * products).sum(axis=0), beta, direction
+        # The second term gives back what the ridge took.
+        moved = (direction * (products + RIDGE * beta)).sum(axis=0)
+        return self._offset + moved, beta, direction
 
     def _on_rows(self, rows: Array, masses: Array) -> tuple[Array, Array, Array]:
         def sums() -> tuple[Array, Array]:
             x = self._x[rows]
             return grams(x, masses), (x.T * self._y[rows]) @ masses
 
-        return self._fit(*self._fits.once(self._fits.key(rows, masses), sums))
+        squares, products = self._fits.once(self._fits.key(rows, masses), sums)
+        values, beta, direction = self._fit(squares, products)
+        return values, beta + solve(squares, RIDGE * beta), direction
 
     def evaluate(self, rows: Array, weights: Array) -> Linearised:
         masses = weights / weights.sum(axis=0)
         values, beta, direction = self._on_rows(rows, masses)
         x = self._x[rows]
         residuals = self._y[rows, None] - x @ beta
-        return Linearised(values, masses * (x @ direction) * residuals)
+        parts = masses * (x @ direction) * residuals
+        return Linearised(*without_noise(values, parts, self._rounding))
 
     def loadings(self, rows: Array, weights: Array) -> Array:
         direction = self._on_rows(rows, weights[:, None] / weights.sum())[2]
@@ -416,7 +425,8 @@ class _Generalised(Estimator):
                     values[column], parts[used, column] = self._one(
                         rows[used], own / own.sum()
                     )
-        return Linearised(values, parts)
+        rounding = RIDGE * self._unit * np.linalg.norm(self._wanted)
+        return Linearised(*without_noise(values, parts, rounding))
 
     def loadings(self, rows: Array, weights: Array) -> Array:
         x, y, trials = self._x[rows], self._y[rows], self._trials[rows]

@@ -41,3 +41,16 @@ def solve(matrices: Array, vectors: Array, ridge: float = RIDGE) -> Array:
     """Solve each of ``matrices`` : (n, p, p) for its column of ``vectors`` : (p, n)."""
     raised = np.nan_to_num(matrices) + ridge * np.eye(matrices.shape[1])
     return np.linalg.solve(raised, vectors.T[:, :, None])[:, :, 0].T
+
+
+def without_noise(values: Array, parts: Array, rounding: float) -> tuple[Array, Array]:
+    """Give exact fits no error, and only the digits that are above their ``rounding``.
+
+    Else a constant response has a slope and an error of noise, and any p-value.
+    ``values`` is (n,), and their linearised ``parts`` are (n_rows, n).
+    """
+    is_exact = np.abs(parts).sum(axis=0) < rounding
+    if not is_exact.any():
+        return values, parts
+    rounded = values.round(-int(np.ceil(np.log10(rounding)))) + 0.0
+    return np.where(is_exact, rounded, values), np.where(is_exact, 0.0, parts)

@@ -210,3 +210,26 @@ def test_the_summaries_say_which_category_a_short_name_stands_for():
     gap = Coefficient("income ~ sex", "sex")
     for result in (dp.estimate(own, gap), run(own, gap, 19)):
         assert "The coefficient of sex is that of sex[T.m]." in words(result)
+
+
+@pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")
+@pytest.mark.parametrize("options", [{}, {"standardize": "x"}, {"composite": True}])
+@pytest.mark.parametrize(
+    ("family", "level", "intercept"),
+    [(None, 0, 0), (None, 1, 1), (FAMILIES.Poisson(), 1, 0)],
+)
+def test_an_exact_fit_has_no_noise(family, level, intercept, options):
+    rng = np.random.default_rng(0)
+    time, seat, _ = np.indices((2, 20, 4)).reshape(3, -1)
+    data = pd.DataFrame({"time": time, "cluster": seat + 4 * time, "g": seat % 2})
+    data["x"] = rng.random(len(data))
+    data["y"] = np.where(data.g, level, rng.poisson(2, len(data)))
+    own = dp.Panel.from_frame(data, "y", "time", "cluster")
+    measure = Coefficient("x", family=family)
+    levels = dp.estimate(own, measure, by="g", **options)
+    table = levels.summary_frame().query("group == 1")
+    assert table.estimate.tolist() == [intercept, intercept, 0, 0]
+    assert (table.std_err == 0).all()
+    assert (levels.change().summary_frame().query("group == 1").pvalue == 1).all()
+    test = dp.RotatingPermutationTest(own, measure, by="g", **options).run(19, rng=0)
+    assert not (test.summary_frame().query("group == 1").pvalue < 1).any()
