@@ -37,7 +37,8 @@ class MaxTAdjustment:
         """Return the chance that the family's smallest p-value is at most each."""
         worth = np.interp(-ndtri(pvalues / self._sides), _SCORES, self._worth)
         with np.errstate(divide="ignore"):
-            return -np.expm1(worth * np.log1p(-pvalues))
+            found = -np.expm1(worth * np.log1p(-pvalues))
+        return np.maximum(found, pvalues)  # Rounding can leave it a step below.
 
     def level(self, alpha: float) -> float:
         """Return the level of each test at which the family has the level alpha."""

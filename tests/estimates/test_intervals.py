@@ -7,6 +7,7 @@ from scipy import stats
 from statsmodels.stats.proportion import confint_proportions_2indep
 
 import drmperm as dp
+from drmperm.estimates._simultaneous import MaxTAdjustment
 from drmperm.measures import PovertyRate, Quantile, QuantileRatio, ShareBelow
 from tests.panels import model, panel, rotating
 
@@ -186,3 +187,8 @@ def test_limits_do_not_depend_on_the_direction_of_time(measure):
         for sign in (1, -1)
     )
     assert_allclose(theirs.conf_int(), -ours.conf_int().iloc[:, ::-1], rtol=1e-9)
+
+
+def test_adjusting_never_lowers_a_pvalue():
+    pvalues = np.linspace(0, 1, 1001)
+    assert (MaxTAdjustment(np.eye(1)).adjusted(pvalues) >= pvalues).all()
