@@ -33,6 +33,8 @@ POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 PUBLIC = re.compile(
     r"drmperm(\.[a-z]+)?:[A-Z][\w.]+|builtins:\w+|tests\.[\w.:]+"
     r"|numpy(\._?core\.(multiarray|numeric))?:\w+"
+    # A GLM holds the user's family, and the probit link holds SciPy's normal.
+    r"|statsmodels\.genmod\.families\.[a-z]+:[A-Z]\w+|scipy\.stats:norm"
 )
 
 # Room for another BLAS. EL ratios are promised to 1e-7, and limits to 1% of the width.
@@ -157,8 +159,7 @@ def test_pickled_panels_models_and_tests_work(path):
     wanted = corrected(path.parents[1], "inputs", "content")[path.stem]
     use = RELEASES[path.parents[1]].use
     again = pickle.dumps(item)
-    if path.stem != "glms":  # They hold statsmodels' families.
-        check_public(again)
+    check_public(again)
     for twin in (item, pickle.loads(again), copy.deepcopy(item)):
         assert repr(twin)
         assert_allclose(use(twin), wanted, rtol=RELATIVE, atol=ROOT_ERROR)
