@@ -133,7 +133,7 @@ def label_places(
     """Name the places of an axis, by default 0, 1, ..., thinning many names."""
     places = range(0, len(names), -(-len(names) // _MOST_TICKS))
     shown = [plain(names[place]) for place in places]
-    crowded = axis.axis_name == "x" and len(shown) * (max(map(len, shown)) + 1) > 60
+    crowded = axis.axis_name == "x" and len(shown) * (max(map(len, shown)) + 2) > 56
     options = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
     axis.set_ticks(
         places if at is None else at[places], shown, **(options if crowded else {})

@@ -125,4 +125,4 @@ def _draw(ax: "Axes", findings: Findings, place: int) -> None:
         since = programme.span_name(programme.baseline)
         ax.set_ylabel(plain(f"Change since {since}" + ", %" * programme.relative))
     else:
-        ax.set_ylabel("Estimate")
+        ax.set_ylabel(plain(textwrap.fill(watched.subject, _LETTERS_IN_TITLE // 2)))

@@ -94,7 +94,10 @@ class Outcome(Observed):
     @property
     def subject(self) -> str:
         """What it was asked to compare: 5th percentile, mean."""
-        return self.about if np.isnan(self.level) else percentile(self.level)
+        if np.isnan(self.level):
+            return self.about
+        width = f" (width {exact(self.width)})" if self.width else ""
+        return percentile(self.level) + width
 
     @property
     def compared(self) -> tuple[str, tuple[float, ...]]:

@@ -207,3 +207,11 @@ def test_a_category_that_vanishes_has_a_share_of_zero():
     last = table[-2:].set_index("measure").estimate
     assert last.to_dict() == {"share(grade: a)": 0, "share(grade: b)": 1}
     assert table.alarm[-2:].all()
+
+
+@pytest.mark.parametrize("options", [{"baseline": [2019]}, {"value": 30}], ids=str)
+def test_the_report_names_the_width(options):
+    lumber = dp.Panel.from_frame(dp.datasets.load_lumber(), "mor", "year", "mill")
+    median = dp.measures.Quantile(0.5, width=1)
+    report = dp.monitor(lumber, median, alternative="less", horizon=6, **options)
+    assert "edian (width 1) of mor" in str(report.summary())
