@@ -46,8 +46,7 @@ def changed_notes(panel: PanelData, names: list[Label]) -> list[str]:
         return []
     changed = []
     for name in names:
-        converted = name in (panel.response_name, panel.about.names.get("weights"))
-        if converted or list(source.columns).count(name) != 1 or name not in copy:
+        if list(source.columns).count(name) != 1 or name not in copy:
             continue
         now = source[name]
         if len(now) == len(panel.kept) and now.index[panel.kept].equals(copy.index):
@@ -56,13 +55,23 @@ def changed_notes(panel: PanelData, names: list[Label]) -> list[str]:
             now = now.loc[copy.index]
         else:  # Its rows can no longer be paired with ours.
             continue
-        if not plain(now).equals(plain(copy[name])):
+        if not _is_same(now, copy[name]):
             changed.append(name)
     return [
         f"Column {name!r} has changed in the frame since the panel was built. The "
         "panel uses its copy of the old values: build it again to use the new ones."
         for name in changed
     ]
+
+
+def _is_same(now: pd.Series, copied: pd.Series) -> bool:
+    """Compare columns. A response or weights may have become numbers in the copy."""
+    if copied.dtype.kind != "f" or now.dtype.kind in "iuf":
+        return bool(plain(now).equals(plain(copied)))
+    try:
+        return np.array_equal(numbers_or_nan(now), copied, equal_nan=True)
+    except InputError:
+        return False
 
 
 def numbers_in(panel: PanelData, name: Label, role: str) -> tuple[Array, list[str]]:

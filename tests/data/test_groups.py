@@ -43,3 +43,13 @@ def test_a_column_that_was_added_or_recoded_later(build):
     with pytest.warns(dp.DataWarning, match="has changed in the frame") as caught:
         assert dp.estimate(own, Ratio("x"), by="g").params.equals(wanted)
     assert len(caught) == 2
+
+
+@pytest.mark.parametrize("kind", [bool, str])
+def test_a_response_that_was_read_as_numbers_has_not_changed(kind):
+    data = DATA.assign(y=(DATA.y > DATA.y.median()).astype(int).astype(kind), x=DATA.y)
+    own, measure = panel(data), Ratio("y").of("x")
+    wanted = dp.estimate(own, measure).params
+    data["y"] = data.y.iloc[::-1].to_numpy()
+    with pytest.warns(dp.DataWarning, match="'y' has changed in the frame"):
+        assert dp.estimate(own, measure).params.equals(wanted)
