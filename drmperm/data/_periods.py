@@ -141,9 +141,9 @@ def _containing(occasions: pd.PeriodIndex, frequency: Any) -> pd.PeriodIndex:
 
 
 def with_rotation_note(panel: PanelData, periods: Periods) -> Periods:
-    """Say if a declared plan fixes something that the periods no longer show."""
+    """Say if a plan could fix something that the periods no longer show."""
     sample = panel.sample
-    if sample.turnover != "planned" or panel.replicates:
+    if sample.turnover == "random" or panel.replicates or not panel.clustered:
         return periods
     blocks = np.unique(sample.cluster * sample.n_occasions + sample.time)
     cluster, time = np.divmod(blocks, sample.n_occasions)
@@ -152,9 +152,9 @@ def with_rotation_note(panel: PanelData, periods: Periods) -> Periods:
         return periods
     note = (
         "Some clusters are seen on more of a period's occasions than others, and the "
-        "errors take that for chance although the turnover is planned. Those of totals "
-        "and of stratified samples can then be far too large. To avoid that, estimate "
-        "without pooling, and use change(before=[...], after=[...])."
+        "errors take that for chance. If the rotation is planned, those of totals and "
+        "of stratified samples can be far too large: then estimate without pooling, "
+        "and use change(before=[...], after=[...])."
     )
     return periods._replace(notes=[*periods.notes, note])
 

@@ -144,7 +144,7 @@ def test_a_study_of_periods_has_the_power_of_the_t_test_on_their_rows():
 
 
 def test_periods_that_hide_a_planned_rotation_say_so():
-    said = "although the turnover is planned"
+    said = "If the rotation is planned"
     own = panel(DATA.assign(y=DATA.y + 100), turnover="planned")
     pooled = dp.estimate(own.pool(PERIODS), "total").change()
     apart = dp.estimate(own, "total").change(before=[0, 1, 2], after=[5, 6])
