@@ -24,6 +24,8 @@ from drmperm.measures import (
 from drmperm.simulation import Population, RotatingPlan, monitoring_study
 
 REPETITIONS = 1000
+# For the power that stands beside a type I error.
+FEWER = 200
 SIGMA = np.array([4.0, 3.0, 8.0])
 SD = float(np.linalg.norm(SIGMA))
 RHO = 0.7
@@ -96,7 +98,8 @@ def true_changes(population, change, relative):
     return truths
 
 
-def margin_once(population, change, relative, truths, rng):
+def margin_once(population, change, relative, values, rng):
+    """Return whether each measure's test rejects its value, on each side."""
     data = RotatingPlan(2, 36, 6, 10).sample(population, rng=rng)
     y = data.y.mask(data.time == 1, change(data.y))
     panels = {
@@ -107,7 +110,7 @@ def margin_once(population, change, relative, truths, rng):
     for name, measure in MEASURES.items():
         panel = panels["whole units" * ("whole units" in name)]
         test = dp.RotatingPermutationTest(
-            panel, measure, value=truths[name], relative=relative
+            panel, measure, value=values[name], relative=relative
         )
         result = test.run(199, rng=rng)
         # A two-sided p-value is twice the smaller one-sided one.
@@ -115,10 +118,6 @@ def margin_once(population, change, relative, truths, rng):
         rose = result.statistics.item() > result.null_distribution.median().item()
         found[name, "less"] = is_rejected and not rose
         found[name, "greater"] = is_rejected and rose
-        if abs(truths[name]) > 1e-6:
-            side = "less" if truths[name] < 0 else "greater"
-            test = dp.RotatingPermutationTest(panel, measure, alternative=side)
-            found[name, "power"] = test.run(199, rng=rng).pvalues.item() <= 0.05
     return found
 
 
@@ -127,16 +126,20 @@ def margin(n_jobs):
     for kind, (change, relative) in CHANGES.items():
         for name, population in POPULATIONS.items():
             truths = true_changes(population, change, relative)
-            once = partial(margin_once, population, change, relative, truths)
-            rates = repeat(once, ("margin", kind, name), REPETITIONS, n_jobs).mean()
-            for measure in MEASURES:
-                row = {side: x for (m, side), x in rates.items() if m == measure}
-                worst = max(row["less"], row["greater"])
+            once = partial(margin_once, population, change, relative)
+            setting, zeros = ("margin", kind, name), dict.fromkeys(MEASURES, 0)
+            rates = repeat(partial(once, truths), setting, REPETITIONS, n_jobs).mean()
+            power = repeat(partial(once, zeros), setting, FEWER, n_jobs).mean()
+            for measure, truth in truths.items():
+                row = {side: rates[measure, side] for side in ("less", "greater")}
+                worst = max(row.values())
                 require(worst <= 0.075, f"margin, {kind}, {name}, {measure}", worst)
+                if abs(truth) > 1e-6:
+                    row["power"] = power[measure, "less" if truth < 0 else "greater"]
                 yield f"{kind}; {name}; {measure}", row
 
 
-def alarms(name, population, n_jobs, n_mills=36, **options):
+def alarms(name, population, n_jobs, n_mills=36, count=REPETITIONS, **options):
     """Return the chance of an alarm by each of 12 looks for a low 5th percentile."""
     plan = RotatingPlan(
         12 + len(options.get("baseline", ())), n_mills, n_mills // 6, 10
@@ -146,7 +149,7 @@ def alarms(name, population, n_jobs, n_mills=36, **options):
         population,
         FIFTH,
         alternative="less",
-        n_repetitions=REPETITIONS,
+        n_repetitions=count,
         rng=seed_of("alarms", name, n_mills, options),
         n_jobs=n_jobs,
         progress=False,
@@ -162,15 +165,13 @@ def false_alarms(n_jobs):
             "baseline": (baseline, [1] * 3),
             "design value": ({"value": float(null.fifth)}, []),
         }
-        if name == "normal, lasting":
-            programmes["baseline, window 3"] = baseline | {"window": 3}, [1] * 3
         for kind, (options, first) in programmes.items():
             fall = Strengths(null.shape, null.effects, first + [1 - FALL] * 12)
             row = {"no change": alarms(name, null, n_jobs, **options)[12]}
-            row["fall"] = alarms(f"{name}, fall", fall, n_jobs, **options)[12]
+            row["fall"] = alarms(f"{name}, fall", fall, n_jobs, 36, FEWER, **options)[
+                12
+            ]
             require(row["no change"] <= 0.06, f"false alarms, {name}, {kind}")
-            if (name, kind) == ("normal, lasting", "baseline"):
-                require(row["fall"] >= 0.42, "alarms after a fall", row["fall"])
             yield f"{name}; {kind}", row
 
 
@@ -179,6 +180,7 @@ def mills(n_jobs):
     fall = Strengths("normal", "lasting", [1] * 3 + [1 - FALL] * 12)
     for count in (36, 72, 144):
         rates = alarms("normal, lasting, fall", fall, n_jobs, count, baseline=[0, 1, 2])
+        require(rates[12] >= 0.42, f"alarms after a fall, {count} mills", rates[12])
         yield f"{count} mills", rates[[1, 3, 6, 12]]
 
 

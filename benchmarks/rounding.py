@@ -12,6 +12,7 @@ from scipy import optimize, stats
 import drmperm as dp
 from benchmarks import panels
 from benchmarks.study import cost, repeat, require, run_sections
+from drmperm.estimates._results import unwrap_estimates
 from drmperm.measures import Quantile
 from drmperm.simulation import NormalPopulation, RotatingPlan
 
@@ -212,11 +213,12 @@ def coverage_once(draw, truth, width, rng):
     last = np.arange(1, len(LEVELS) + 1) * len(times) - 1
     found = {}
     for name, limits, true in (
-        ("level", levels.conf_int().iloc[last], truth[:, -1]),
+        # conf_int would also find the slow p-value of each level against 0.
+        ("level", unwrap_estimates(levels).bare_limits(0.05)[last], truth[:, -1]),
         ("change", levels.change().conf_int(), truth[:, -1] - truth[:, -2]),
         ("trend", levels.trend().conf_int(), np.polyfit(times, truth.T, 1)[0]),
     ):
-        for q, (low, high), value in zip(LEVELS, limits.to_numpy(), true, strict=True):
+        for q, (low, high), value in zip(LEVELS, np.array(limits), true, strict=True):
             found[q, name] = low <= value <= high
             found[q, f"{name}'s width"] = (high - low) / width
     return found
