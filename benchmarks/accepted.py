@@ -77,9 +77,9 @@ ACCEPTED = {
     "median covered, wagepan, 60": _rate(0.97, 0.994, 1000, _CONSERVATIVE),
     # errors few_clusters
     "coefficient covered, ('few clusters', 4)": _rate(0.92, 0.914, 1000, _NOISY_SIDES),
-    # rounding power; the error is that of a difference of two rates on the same data.
-    "power lost, log airfare fare, 0.5, SD/5": Miss(0.08, 0.141, 0.015, _LESS_SMOOTH),
-    "power lost, log airfare fare, 0.9, SD/5": Miss(0.08, 0.099, 0.015, _LESS_SMOOTH),
+    # rounding power; the errors are those of a difference of two independent rates.
+    "power lost, log airfare fare, 0.5, SD/5": Miss(0.08, 0.141, 0.021, _LESS_SMOOTH),
+    "power lost, log airfare fare, 0.9, SD/5": Miss(0.08, 0.099, 0.020, _LESS_SMOOTH),
     # margins
     "std level less, skewed, lasting": _rate(0.075, 0.083, 1000, _SKEWED_LEVEL),
     "gini level less, skewed, lasting": _rate(0.075, 0.081, 1000, _SKEWED_LEVEL),
