@@ -9,7 +9,7 @@ from drmperm._utils.storage import State
 from drmperm._utils.typing import Key, Label
 from drmperm.data._columns import as_frame
 from drmperm.data._panel_data import PanelData, named_column, roles
-from drmperm.data._periods import pooled, read_periods, with_rotation_note
+from drmperm.data._periods import pooled, read_periods
 from drmperm.data._reading import Response
 from drmperm.data._replicates import Replicates
 from drmperm.data._saving import dump_panel, load_panel
@@ -206,7 +206,7 @@ class Panel(HasPanel, Versioned):
         <Panel of 'mor': 1,800 rows, 66 clusters, 2 occasions>
         """
         read = read_periods(self._data.occasions, periods)
-        return wrap_panel(pooled(self._data, with_rotation_note(self._data, read)))
+        return wrap_panel(pooled(self._data, read))
 
     def _panel_data(self) -> PanelData:
         return self._data

@@ -50,7 +50,7 @@ def read_periods(occasions: Occasions, periods: Any) -> Periods:
         if len(codes) > 1
     ]
     notes = [f"A period is the average of its occasions: {some(pools)}."] * bool(pools)
-    pooled = Occasions(tuple(named), True, occasions.name)
+    pooled = Occasions(tuple(named), True, "period")
     return Periods(pooled, list(named.values()), [*notes, *doubts])
 
 
@@ -138,25 +138,6 @@ def _containing(occasions: pd.PeriodIndex, frequency: Any) -> pd.PeriodIndex:
             "Give a longer frequency."
         )
     return periods
-
-
-def with_rotation_note(panel: PanelData, periods: Periods) -> Periods:
-    """Say if a plan could fix something that the periods no longer show."""
-    sample = panel.sample
-    if sample.turnover == "random" or panel.replicates or not panel.clustered:
-        return periods
-    blocks = np.unique(sample.cluster * sample.n_occasions + sample.time)
-    cluster, time = np.divmod(blocks, sample.n_occasions)
-    seen = (np.bincount(cluster[np.isin(time, codes)]) for codes in periods.members)
-    if not any(np.ptp(counts[counts > 0]) for counts in seen):
-        return periods
-    note = (
-        "Some clusters are seen on more of a period's occasions than others, and the "
-        "errors take that for chance. If the rotation is planned, those of totals and "
-        "of stratified samples can be far too large: then estimate without pooling, "
-        "and use change(before=[...], after=[...])."
-    )
-    return periods._replace(notes=[*periods.notes, note])
 
 
 def pooled(panel: PanelData, periods: Periods) -> PanelData:

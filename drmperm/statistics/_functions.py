@@ -69,7 +69,7 @@ def on_frame(call: UserFunction, comparison: Comparison) -> Callable[[Batch], Ar
     """Prepare to call a function of the caller's frame."""
     data = unwrap_comparison(comparison)
     sample = data.panel.sample
-    name = data.panel.occasions.name
+    name = data.panel.about.names["time"]
     frame = data.panel.columns
     in_index = name in frame.index.names
     column = frame[name] if name in frame else frame.index.get_level_values(name)

@@ -143,17 +143,16 @@ def test_a_study_of_periods_has_the_power_of_the_t_test_on_their_rows():
     assert "before = 0, 1" in words(study)
 
 
-def test_periods_that_hide_a_planned_rotation_say_so():
-    said = "If the rotation is planned"
+def test_periods_take_a_planned_rotation_for_chance():
+    """The manual states this limit, and its remedy."""
     own = panel(DATA.assign(y=DATA.y + 100), turnover="planned")
     pooled = dp.estimate(own.pool(PERIODS), "total").change()
     apart = dp.estimate(own, "total").change(before=[0, 1, 2], after=[5, 6])
     assert_allclose(pooled.params, apart.params)
     assert pooled.bse.item() > 2 * apart.bse.item()
-    assert said in words(pooled)
-    for unaffected in (
-        own.pool({"early": [0], "late": [6]}),
-        panel(DATA, turnover="random").pool(PERIODS),
-        panel(DATA, turnover="planned", **DESIGNS["replicates"]).pool(PERIODS),
-    ):
-        assert said not in words(dp.estimate(unaffected, "total"))
+
+
+def test_periods_are_not_headed_as_their_occasions_were():
+    table = dp.estimate(panel(DATA).pool(PERIODS), "mean").summary().tables[1]
+    assert "period" in str(table)
+    assert "time" not in str(table).split()
