@@ -104,6 +104,8 @@ class Formula:
                 "one, as for the log of a negative number. They stay in the design, "
                 "but are not used."
             )
+        if value.dtype.kind == "b" and not value.any():
+            notes.append(f"{code} is false in every row. Check its spelling.")
         return y[panel.sample.position], notes + factor.notes(~factor.missing)
 
     def on(self, panel: PanelData) -> Covariates:

@@ -1,6 +1,8 @@
 """A total, and the ratio of two."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from drmperm._utils.notes import Note, as_notes
 from drmperm._utils.typing import Array, Label
 from drmperm.data._other_columns import numbers_in
 from drmperm.data._panel_data import PanelData
+from drmperm.data._scope import callers_scope, for_pickle
 from drmperm.exceptions import DataWarning, InputTypeError
 from drmperm.measures._base import BuiltinMeasure
 from drmperm.measures._definition import Definition, Setting
@@ -18,6 +21,7 @@ from drmperm.measures._estimator import (
     Linearised,
     Moments,
 )
+from drmperm.measures._expression import Expression, is_code, names_for
 from drmperm.measures._moments import OfMeans
 from drmperm.reporting._format import counted
 
@@ -101,7 +105,10 @@ class Ratio(BuiltinMeasure):
     Parameters
     ----------
     denominator : str
-        The name of that column. Rows in which it is missing count in neither total.
+        That column, or an expression of columns as for ``Measure.of``. Rows in which
+        it is missing count in neither total.
+    eval_env : int, dict or patsy.EvalEnvironment
+        As for ``DensityRatioModel``.
 
     Examples
     --------
@@ -112,7 +119,9 @@ class Ratio(BuiltinMeasure):
     {'ratio(active)[2024]': 0.5}
     """
 
-    def __init__(self, denominator: Label) -> None:
+    _scope: Mapping[str, Any] = MappingProxyType({})  # Older pickles have none.
+
+    def __init__(self, denominator: Label, *, eval_env: Any = 0) -> None:
         if not isinstance(denominator, str | int | tuple):
             raise InputTypeError(
                 f"denominator must name a column of the panel's frame, not "
@@ -120,8 +129,16 @@ class Ratio(BuiltinMeasure):
             )
         self.denominator = denominator
         self.name = f"ratio({denominator})"
+        if scope := names_for(denominator, callers_scope(eval_env)):
+            self._scope = scope
+
+    def __getstate__(self) -> dict[str, Any]:
+        scope = {name: for_pickle(value) for name, value in self._scope.items()}
+        return vars(self) | ({"_scope": scope} if scope else {})
 
     def _define(self) -> Definition:
+        if is_code(self.denominator):
+            return _Ratio(Expression(str(self.denominator), dict(self._scope)))
         return _Ratio(self.denominator)
 
 
@@ -130,7 +147,7 @@ class _Ratio(Definition):
 
     def __init__(self, denominator: Label) -> None:
         super().__init__(f"ratio to {denominator}")
-        self.needs = f"a total of {denominator!r} other than zero"
+        self.needs = f"a total of {str(denominator)!r} other than zero"
         self._denominator = denominator
 
     def estimator(self, setting: Setting) -> Estimator:
@@ -139,7 +156,11 @@ class _Ratio(Definition):
 
 class _RatioOfMeans(OfMeans):
     def __init__(self, panel: PanelData, name: Label) -> None:
-        x, notes = numbers_in(panel, name, "denominator")
+        if isinstance(name, Expression):
+            (x, notes), name = name(panel), str(name)
+            x = np.where(panel.has_response, x, 1.0)
+        else:
+            x, notes = numbers_in(panel, name, "denominator")
         if (missing := np.isnan(x)).any():
             notes.append(
                 f"{name!r} is missing in {counted(int(missing.sum()), 'row')}. They "

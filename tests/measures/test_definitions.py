@@ -157,3 +157,16 @@ def test_a_bad_response(measure, message):
 def test_an_expression_without_a_value_is_reported():
     with pytest.warns(dp.DataWarning, match="log of a negative"):
         dp.estimate(panel(DATA), Mean().of("np.log(age - 0.5)"))
+
+
+def test_a_rate_of_two_expressions():
+    data = rotating()
+    data["status"] = np.array(["out", "work", "work", "seek"])[data.index % 4]
+    data = data.assign(active=data.status != "out", seeks=data.status == "seek")
+    wanted = dp.estimate(panel(data), Ratio("active").of("seeks")).change()
+    rate = Ratio("np.not_equal(status, 'out')").of("status == 'seek'")
+    for measure in (rate, pickle.loads(pickle.dumps(rate))):
+        found = dp.estimate(panel(data), measure).change()
+        assert_allclose(found.conf_int(), wanted.conf_int(), rtol=1e-12)
+    with pytest.warns(dp.DataWarning, match="false in every row"):
+        dp.estimate(panel(data), Mean().of("status == 'Seek'"))
