@@ -55,6 +55,7 @@ def plot_change(
 ) -> "Figure":
     """Draw where the distribution changed: the change at each quantile, with its band.
 
+    With ``relative=True`` that is the growth incidence curve.
     For a model, the fitted change is drawn beside the empirical one. Where they differ
     by more than the bands, believe the empirical one.
 
@@ -118,12 +119,13 @@ def plot_change(
         for source in sources.values():
             data = source(measures, span=span)
             found = contrasted(data, changes_of([span], relative))
-            kinds |= {note.category: note for note in found.notes}
             limits = (
                 found.adjusted_limits(adjust, alpha)
                 if adjust
                 else found.bare_limits(alpha)
             )
+            notes = *found.notes, *found.no_width_notes(limits)
+            kinds |= {note.category: note for note in notes}
             table = np.column_stack([found.values, limits])
             curves.append(table.reshape(len(measures), -1, 3))
         tables.append(np.hstack(curves))

@@ -124,3 +124,10 @@ def test_the_bands_keep_rows_without_a_response_in_the_design():
     (ax,) = plot_change(rows, [0.3, 0.5], by="half").axes
     wanted = dp.estimate(rows, Quantile(0.5), by="half").change().conf_int()
     assert_allclose([band(ax, g, 0.5) for g in (0, 1)], wanted)
+
+
+def test_a_curve_of_exact_quantiles_in_heaps_warns():
+    data = rotating(clusters=100)
+    heaped = panel(data.assign(y=5 * (data.y / 5).round()))
+    with pytest.warns(dp.TiesWarning, match="width="):
+        dp.graphics.plot_change(heaped, [0.4, 0.5])
