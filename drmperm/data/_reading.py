@@ -107,8 +107,8 @@ def read(
     sampled = all_sampled(sample, kept, is_incomplete, given, replicates)
     if sampled:
         dropped[0] += (
-            " Those that lack only the response stay in the design, where they count "
-            "for standard errors and for measures of other columns."
+            " Those that lack only the response are dropped from its measures alone: "
+            "they still count for standard errors, and for measures of other columns."
         )
     for note in (*dropped, *notes):
         warn(DataWarning(note))

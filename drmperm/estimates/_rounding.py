@@ -22,6 +22,7 @@ _N_TIES = 20
 _ON_GRID = 1e-6
 # Ties this many widths apart leave a gap. Deflated ones can be a little more than one.
 _GAP = 1.5
+_TRUE_MASS = "A width is wrong where many truly have one value, such as a flat benefit."
 
 
 class Rounded(NamedTuple):
@@ -170,5 +171,5 @@ def _cases(found: Sequence[Rounded]) -> str:
 
 def _cure(found: Sequence[Rounded]) -> str:
     if calls := [each.call for each in found if each.call]:
-        return f"If the values are rounded, use {calls[0]}."
+        return f"If the values are rounded, use {calls[0]}. {_TRUE_MASS}"
     return "To see smaller changes, use ShareBelow at a fixed value."

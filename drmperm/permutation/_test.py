@@ -68,7 +68,7 @@ class RotatingPermutationTest(Versioned):
         To test that one measure is equal: a ``Measure``, or ``"quantile"``,
         ``"std"``, ``"gini"``, ``"poverty_rate"`` or ``"total"``. To test that the
         occasions are exchangeable:
-        ``"t"``, ``"wilcoxon"``, ``"mean"``, ``"composite"``, ``"em"``,
+        ``"t"``, ``"wilcoxon"``, ``"mean"``, ``"composite"``, ``"ks"``, ``"em"``,
         ``"el"``, ``"elr"``, ``"elr_mean"``, a ``Statistic``, or a function as for
         ``Statistic.from_results``. A list runs several, and a dict gives them
         labels. The default is ``"el"`` for a model and ``"em"`` for a panel;
