@@ -31,6 +31,7 @@ _LATEX = str.maketrans(
 )
 _NEGATIVE_NUMBER = re.compile(r"-(inf|[\d.]+(e[+-]?\d+)?)")
 _AT_POINT = re.compile(r"(\(?-?\d+)(\.\d+[*)]*|[*)]*)")
+_STARRED = re.compile(r"(-?)([\d.]+)(\**)")
 _SIDES = {
     "l": ("left", str.ljust),
     "r": ("right", str.rjust),
@@ -54,6 +55,14 @@ def _one_line(text: str) -> str:
 
 def _latex(text: str) -> str:
     return re.sub(r"-(?=-)", "-{}", text.translate(_LATEX))
+
+
+def _latex_number(text: str) -> str:
+    """Set a number with a true minus sign, and with stars that take no width."""
+    if not (found := _STARRED.fullmatch(text.strip())):
+        return _latex(text)
+    minus, digits, stars = found.groups()
+    return "$-$" * bool(minus) + digits + rf"\rlap{{$^{{{stars}}}$}}" * bool(stars)
 
 
 def _inert(cell: str) -> str:
@@ -196,7 +205,12 @@ class Table(PicklesPublicly, SimpleTable):
         """Return a LaTeX tabular; it needs the booktabs package."""
         if fmt_dict:
             return self._escaped(_latex).as_latex_tabular(center, **fmt_dict)
-        lines = [" & ".join(map(_latex, row)) + r" \\" for row in self._all_rows()]
+        writers = [_latex_number if side == "c" else _latex for side in self._align]
+        lines = [
+            " & ".join(write(cell) for write, cell in zip(writers, row, strict=False))
+            + r" \\"
+            for row in self._all_rows()
+        ]
         if self._headers:
             lines.insert(1, r"\midrule")
         lines = [

@@ -2,6 +2,7 @@
 
 import csv
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -109,3 +110,9 @@ def test_a_slim_summary_lacks_only_the_parameters():
     *kept, last = fit.summary().tables
     assert last.title == "Parameters"
     assert list(map(str, fit.summary(slim=True).tables)) == list(map(str, kept))
+
+
+def test_latex_has_true_minus_signs_and_raised_stars():
+    lumber = dp.Panel.from_frame(dp.datasets.load_lumber(), "mor", "year", "mill")
+    table = dp.estimate(lumber, "mean").change().summary_table(stars=True)
+    assert re.search(r"& \$-\$2\.\d+\\rlap\{\$\^\{\*+\}\$\} ", table.as_latex())
