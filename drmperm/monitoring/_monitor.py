@@ -17,7 +17,7 @@ from drmperm.model._model import unpack
 from drmperm.monitoring._looks import AgainstBaseline, AgainstValue, Found, Key, Looks
 from drmperm.monitoring._programme import Findings, read_programme
 from drmperm.monitoring._results import MonitoringResults, wrap_findings
-from drmperm.reporting._format import some
+from drmperm.reporting._format import percent, some
 
 # Notes of several looks are the same remark if they begin with so many equal letters.
 _SAME_REMARK = 24
@@ -165,8 +165,20 @@ def _taken(looks: Looks, n_jobs: int | None, progress: Progress) -> Findings:
         starts[0],
         None if looks.by is None else read_groups(panel, looks.by).name,
         facts,
-        [*of_panel, *_warnings_of(names, notes)],
+        [*of_panel, *_value_notes(looks), *_warnings_of(names, notes)],
     )
+
+
+def _value_notes(looks: Looks) -> list[Note]:
+    """Doubt a tolerated change that looks like a design value, or a percentage."""
+    largest = max(max(watched.values) for watched in looks.watched)
+    if not looks.programme.relative or largest <= 1:
+        return []
+    text = (
+        f"With relative=True, value={largest:g} is a rise of {percent(largest)}. For "
+        "5%, give 0.05. A design value needs a programme of its own, without baseline=."
+    )
+    return [Note(text, DataWarning)]
 
 
 def _gap_notes(keys: Sequence[Key], found: dict[Key, Found]) -> list[Note]:

@@ -40,7 +40,9 @@ def title_of(findings: Findings, watched: Watched) -> str:
     """Name one test, with its group."""
     text = quantity(findings, watched)
     group = f", {findings.by} {show(watched.group)}" * (findings.by is not None)
-    return text[0].upper() + text[1:] + group
+    namesakes = {w.measure for w in findings.watched if w.subject == watched.subject}
+    label = f" ({watched.measure})" * (len(namesakes) > 1)
+    return text[0].upper() + text[1:] + label + group
 
 
 def summarise(findings: Findings) -> Summary:
@@ -53,7 +55,7 @@ def summarise(findings: Findings) -> Summary:
         ("Looks that remain", str(programme.horizon - len(programme.looks))),
         (f"First {word}", _first_alarm(findings)),
         (f"Any false {word}", f"at most {percent(programme.alpha)}"),
-        ("Threshold", f"{findings.threshold:.3g}"),
+        ("Threshold for p", f"{findings.threshold:.3g}"),
         *((name, value) for name, value in findings.facts),
     ]
     tables = [
@@ -116,13 +118,14 @@ def _reading_notes(findings: Findings) -> list[str]:
     ]
     n_tests = len(findings.watched)
     tests = f" of {counted(n_tests, 'test')} each" * (n_tests > 1)
+    looks = counted(programme.horizon, "look")
     together = 1 - programme.alpha * (2 if word == "proof" else 1)
     return [
         f"{word.upper()} shows that the {', or that the '.join(claims)}.",
         f'"No {word}" does not show the opposite: every value within the limits '
         "remains possible.",
         f"A look's p-value must be at most the threshold, which is "
-        f"{percent(programme.alpha)} over {counted(programme.horizon, 'look')}{tests}. "
+        f"{percent(programme.alpha)} divided by {looks}{tests}. "
         f"The limits of all looks hold together with {percent(together)} confidence, "
         "so they are wider than those of a single test.",
     ]

@@ -215,3 +215,12 @@ def test_the_report_names_the_width(options):
     median = dp.measures.Quantile(0.5, width=1)
     report = dp.monitor(lumber, median, alternative="less", horizon=6, **options)
     assert "edian (width 1) of mor" in str(report.summary())
+
+
+def test_a_design_value_among_relative_changes_is_doubted():
+    lumber = dp.Panel.from_frame(dp.datasets.load_lumber(), "mor", "year", "mill")
+    measures, values = {"fall": Mean(), "design": Mean()}, {"fall": -0.05, "design": 30}
+    options = {"baseline": 2023, "relative": True, "n_resamples": 199}
+    with pytest.warns(dp.DataWarning, match="value=30 is a rise of 3000%"):
+        report = dp.monitor(lumber, measures, value=values, horizon=1, **options)
+    assert "mean of mor (design)" in str(report.summary())
