@@ -1,4 +1,4 @@
-"""Run independent tasks through joblib, with progress and each warning once."""
+"""Run independent tasks through joblib, with each warning once; show any progress."""
 
 import functools
 import numbers
@@ -6,9 +6,17 @@ import sys
 import traceback
 import uuid
 import warnings
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import (
+    Callable,
+    Collection,
+    Generator,
+    Iterable,
+    Iterator,
+    Sequence,
+)
 from contextlib import closing, contextmanager
-from typing import Any, NamedTuple
+from contextvars import ContextVar
+from typing import Any, NamedTuple, TypeVar
 
 import cloudpickle
 import joblib
@@ -18,7 +26,11 @@ from drmperm._utils.process import Caught, distinct_warnings, one_blas_thread
 from drmperm._utils.typing import Progress
 from drmperm.exceptions import InputError
 
+Item = TypeVar("Item")
+
 _QUIET_SECONDS = 2.0
+# Stages differ too much in length for an estimate of the time that is left.
+_STAGE_FORMAT = "{desc}{percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} [{elapsed}]"
 _BUNDLES_PER_WORKER = 16
 _BYTES_PER_WORKER = 1 << 26
 # The runs of this process that were interrupted. Threads cannot be killed, so they
@@ -62,7 +74,11 @@ class _Report(NamedTuple):
 
 
 def _run_bundle(shipped: _Shipped, tasks: Sequence[Any], run: str) -> _Report:
-    with one_blas_thread(), distinct_warnings(shown=False) as seen:
+    with (
+        one_blas_thread(),
+        distinct_warnings(shown=False) as seen,
+        _progress_bar(False, len(tasks), "tasks"),
+    ):
         try:
             results = [shipped.function(task) for task in tasks if run not in _STOPPED]
         except Exception as error:
@@ -118,20 +134,88 @@ def _is_watched() -> bool:
         return False
 
 
+class _Bar:
+    """A bar of tqdm's, or none. While it ``is_free``, a loop may count on it."""
+
+    def __init__(self, shown: Any = None, is_free: bool = False) -> None:
+        self.shown = shown
+        self.is_free = is_free
+
+    def advance(self, count: int) -> None:
+        if self.shown is not None:
+            self.shown.update(count)
+
+    def through(self, items: Collection[Item], stage: str) -> Iterator[Item]:
+        """Count the items or, within another count, only keep the clock running."""
+        counts, self.is_free = self.is_free, False
+        try:
+            if counts:
+                self.shown.n = self.shown.last_print_n = 0
+                self.shown.total = len(items)
+                self.shown.set_description(stage, refresh=False)
+            for item in items:
+                yield item
+                self.advance(int(counts))
+        finally:
+            self.is_free = counts
+
+
+# The bar of the call that is running. A call within it opens none of its own.
+_BAR: ContextVar[_Bar | None] = ContextVar("bar", default=None)
+
+
 @contextmanager
-def _progress_bar(
-    progress: Progress, total: int, unit: str
-) -> Iterator[Callable[[int], Any]]:
+def _progress_bar(progress: Progress, total: int | None, unit: str) -> Iterator[_Bar]:
+    """Open a bar for a ``total`` or, without one, for the stages that are tracked."""
+    if not isinstance(progress, bool) and str(progress) != "auto":
+        raise InputError(f"progress must be True, False or 'auto', not {progress!r}.")
     wanted = progress is True or (progress == "auto" and _is_watched())
-    if not wanted or sys.stderr is None or getattr(sys.stderr, "closed", False):
-        yield lambda count: None
+    outer = _BAR.get()
+    bar = _Bar(outer and outer.shown)
+    if wanted and sys.stderr is not None and not getattr(sys.stderr, "closed", False):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # A text bar will do without ipywidgets.
+            from tqdm.auto import tqdm
+        options = {"bar_format": _STAGE_FORMAT, "leave": False} if total is None else {}
+        delay = 0 if progress is True else _QUIET_SECONDS
+        shown = tqdm(
+            total=1 if total is None else total,
+            unit=f" {unit}",
+            delay=delay,
+            miniters=0,
+            **options,
+        )
+        bar = _Bar(shown, total is None)
+    is_own = outer is None or bar.shown is not outer.shown
+    token = _BAR.set(bar)
+    try:
+        yield bar if is_own else _Bar()
+    finally:
+        _BAR.reset(token)
+        if is_own and bar.shown is not None:
+            bar.shown.close()
+
+
+@contextmanager
+def in_stages(progress: Progress = "auto") -> Iterator[None]:
+    """Show on one bar whichever loop is ``tracked``, unless a bar is open already."""
+    if _BAR.get() is not None:
+        yield
         return
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # A text bar will do without ipywidgets.
-        from tqdm.auto import tqdm
-    delay = 0 if progress is True else _QUIET_SECONDS
-    with tqdm(total=total, unit=f" {unit}", delay=delay) as bar:
-        yield bar.update
+    with _progress_bar(progress, None, "steps"):
+        yield
+
+
+def tracked(items: Collection[Item], stage: str) -> Iterable[Item]:
+    """Return the items of a loop that can be long, for any bar that is open."""
+    bar = _BAR.get()
+    return items if bar is None or bar.shown is None else bar.through(items, stage)
+
+
+def reached(stage: str) -> None:
+    """Tell any bar that is open of a stage that is no loop."""
+    for _ in tracked([None], stage):
+        pass
 
 
 def run_tasks(
@@ -153,17 +237,15 @@ def run_tasks(
         raise InputError(
             f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}."
         )
-    if not isinstance(progress, bool) and str(progress) != "auto":
-        raise InputError(f"progress must be True, False or 'auto', not {progress!r}.")
     alone = len(tasks) < 2 or n_jobs == 1 or joblib.effective_n_jobs(n_jobs) == 1
     with (
         distinct_warnings(shown=True),
         one_blas_thread(),
-        _progress_bar(progress, total, unit) as advance,
+        _progress_bar(progress, total, unit) as bar,
     ):
         here = (function(task) for task in tasks)
         with closing(
             here if alone else _in_workers(function, tasks, n_jobs)
         ) as results:
             for task, result in zip(tasks, results, strict=True):
-                advance(store(task, result))
+                bar.advance(store(task, result))
