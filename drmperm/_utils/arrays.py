@@ -1,12 +1,14 @@
 """Small tools for arrays."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas
 
+from drmperm._utils.parallel import reached, tracked
 from drmperm._utils.typing import Array
 
 EPS = float(np.finfo(float).eps)
@@ -18,7 +20,11 @@ CACHE_CELLS = 1 << 17
 _SPARSE_CODES = 8
 # A dense product costs about so many times less than a sparse one.
 _DENSE_GAIN = 100
-_DENSE_CELLS = 1 << 21
+# A dense product of fewer rows waits for memory.
+_LEAST_RUN = 128
+_TILE = 256
+# So many sparse products take about a second, in which Ctrl-C must wait.
+_PRODUCTS_AT_ONCE = 1 << 27
 
 
 def slices(length: int, width: int, cells: int = CACHE_CELLS) -> Iterator[slice]:
@@ -87,15 +93,106 @@ def distinct_codes(codes: Array) -> tuple[Array, Array]:
     return np.flatnonzero(used), (used.cumsum() - 1)[codes]
 
 
+def stable_order(keys: Sequence[Array]) -> Array:
+    """Return ``numpy.lexsort(keys)`` for codes from 0, in a few quick sorts.
+
+    Each sort is of plain numbers: some keys, with the row's place in the last bits.
+    """
+    count = len(keys[0])
+    of_place = count.bit_length()
+    order, waiting = None, [(key, int(key.max(initial=0)).bit_length()) for key in keys]
+    while waiting:
+        packed, used = np.arange(count, dtype=np.uint64), of_place
+        while waiting and (used == of_place or used + waiting[0][1] <= 64):
+            key, bits = waiting.pop(0)
+            key = (key if order is None else key[order]).astype(np.uint64)
+            key <<= np.uint64(used)
+            packed |= key
+            used += bits
+        packed.sort()
+        reached("sorting")
+        packed &= np.uint64((1 << of_place) - 1)
+        places = packed.view(np.int64)
+        order = places if order is None else order[places]
+    assert order is not None
+    return order
+
+
+def starts_of_runs(values: Array) -> Array:
+    """Mark each value that differs from the one before it."""
+    starts = np.ones(len(values), bool)
+    np.not_equal(values[1:], values[:-1], out=starts[1:])
+    return starts
+
+
+def edges_of(group: Array, count: int) -> Array:
+    """Return where each of so many groups starts and the last ends, once sorted."""
+    return np.r_[0, np.bincount(group, minlength=count).cumsum()]
+
+
+def with_entries(matrix: sparse.csr_array, entries: Array) -> sparse.csr_array:
+    """Return the matrix that has other entries in the same places."""
+    return sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def side_by_side(matrices: Sequence[Any]) -> sparse.csr_array:
+    """Join the columns of sparse matrices. A single one is not copied."""
+    return sparse.csr_array(sparse.hstack(matrices) if matrices[1:] else matrices[0])
+
+
+def _rows_of(matrix: sparse.csr_array, run: slice) -> sparse.csr_array:
+    """Return ``matrix[run]`` without a look at each entry."""
+    edges = matrix.indptr[run.start : run.stop + 1]
+    own = slice(edges[0], edges[-1])
+    arrays = matrix.data[own], matrix.indices[own], edges - edges[0]
+    return sparse.csr_array(arrays, (len(edges) - 1, matrix.shape[1]))
+
+
 def inner_product(left: sparse.csr_array, right: sparse.csr_array) -> Array:
-    """Return left' right, by dense runs of rows where that is quicker."""
-    left = sparse.csr_array(left)
-    right = sparse.csr_array(right)
+    """Return left' right by runs of rows, which are dense where that is quicker."""
+    is_square = left is right
+    left, right = sparse.csr_array(left), sparse.csr_array(right)
     n_rows, width = left.shape
     products = np.diff(left.indptr).astype(float) @ np.diff(right.indptr)
     if products * _DENSE_GAIN < n_rows * width**2:
-        return (left.T @ right).toarray()
-    runs = slices(n_rows, width, _DENSE_CELLS)
-    return sum(
-        (left[run].toarray().T @ right[run].toarray() for run in runs), np.zeros(1)
-    )
+        runs = slices(n_rows, int(products // n_rows) + 1, _PRODUCTS_AT_ONCE)
+        parts = (
+            sparse.csr_array(_rows_of(left, run).T) @ _rows_of(right, run)
+            for run in tracked(list(runs), "covariance")
+        )
+        total = next(parts).toarray()
+        for part in parts:
+            total += part.toarray()
+        return total
+    # BLAS adds each run's product in place, and of a square only one triangle.
+    total = np.zeros((right.shape[1], width), order="F")
+    runs = slices(n_rows, width, max(CACHE_CELLS, _LEAST_RUN * width))
+    for run in tracked(list(runs), "covariance"):
+        dense = _rows_of(left, run).toarray().T
+        if is_square:
+            total = blas.dsyrk(1.0, dense, 1.0, total, overwrite_c=True)
+        else:
+            other = _rows_of(right, run).toarray().T
+            total = blas.dgemm(1.0, other, dense, 1.0, total, 0, 1, overwrite_c=True)
+    if is_square:
+        total += np.triu(total, 1).T
+    return total.T
+
+
+def _symmetrised(table: Array) -> Array:
+    """Replace a square table by the mean of it and its transpose, tile by tile."""
+    runs = list(slices(len(table), 1, _TILE))
+    for k, rows in enumerate(runs):
+        for columns in runs[k:]:
+            tile = (table[rows, columns] + table[columns, rows].T) / 2
+            table[rows, columns], table[columns, rows] = tile, tile.T
+    return table
+
+
+def sandwiched(jacobian: sparse.csr_array, covariance: Array) -> Array:
+    """Return J V J', by runs of rows, so that no other table of its size is held."""
+    count = jacobian.shape[0]
+    found = np.empty((count, count))
+    for run in tracked(list(slices(count, len(covariance))), "covariance"):
+        found[run] = (jacobian @ (_rows_of(jacobian, run) @ covariance).T).T
+    return _symmetrised(found)

@@ -7,8 +7,29 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from drmperm._utils.arrays import edges_of, stable_order, starts_of_runs
 from drmperm._utils.typing import Array
 from drmperm.design._degrees import Satterthwaite
+
+
+class Summation:
+    """Adds up values in a sparse table, where each has its ``block`` and ``domain``."""
+
+    def __init__(self, block: Array, domain: Array, shape: tuple[int, int]) -> None:
+        order = stable_order([domain, block])
+        block, domain = block[order], domain[order]
+        is_new = starts_of_runs(block) | starts_of_runs(domain)
+        self._entry = np.empty(len(order), np.intp)
+        self._entry[order] = is_new.cumsum() - 1
+        self._places = [
+            places.astype(np.int32)
+            for places in (domain[is_new], edges_of(block[is_new], shape[0]))
+        ]
+        self._shape = shape
+
+    def __call__(self, values: Array) -> sparse.csr_array:
+        entries = np.bincount(self._entry, values)
+        return sparse.csr_array((entries, *self._places), self._shape)
 
 
 class Design(ABC):
@@ -37,9 +58,7 @@ class Design(ABC):
         self, linearised: Array, domain: Array, n_domains: int, rows: Any = slice(None)
     ) -> sparse.csr_array:
         """Add up some rows' linearised values, in the column of each one's domain."""
-        return sparse.csr_array(
-            (linearised, (self.of_row[rows], domain)), (len(self), n_domains)
-        )
+        return Summation(self.of_row[rows], domain, (len(self), n_domains))(linearised)
 
     def units(self, sums: Array) -> Array:
         """Return U, for estimates that ignore the scale of each occasion's weights."""

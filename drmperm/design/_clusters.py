@@ -9,7 +9,13 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from drmperm._utils.arrays import CACHE_CELLS, distinct_codes, inner_product
+from drmperm._utils.arrays import (
+    CACHE_CELLS,
+    distinct_codes,
+    edges_of,
+    inner_product,
+    with_entries,
+)
 from drmperm._utils.typing import Array
 from drmperm.data._sample import Sample
 from drmperm.design._base import Design, summing
@@ -108,6 +114,30 @@ class ClusterDesign(Design):
         return summing(self.cluster, self.n_clusters, self.correction[self.cell])
 
     @cached_property
+    def _first_blocks(self) -> Array:
+        return edges_of(self.cluster, self.n_clusters)
+
+    def _by_cluster(self, sums: sparse.csr_array) -> sparse.csr_array:
+        """Add up each cluster's blocks. They are neighbours, so no entry need move."""
+        edges = sums.indptr[self._first_blocks]
+        shape = self.n_clusters, sums.shape[1]
+        return sparse.csr_array((sums.data, sums.indices, edges), shape)
+
+    def _corrected(self, sums: sparse.csr_array) -> sparse.csr_array:
+        factors = self.correction[self.cell].repeat(np.diff(sums.indptr))
+        return with_entries(sums, np.multiply(factors, sums.data, out=factors))
+
+    def _by_cell(self, sums: Any) -> Any:
+        """Add up each cell's blocks; in one pass over them, if the table is small."""
+        width = sums.shape[1]
+        if not sparse.issparse(sums) or self.counts.size * width > sums.nnz:
+            return self._in_cell @ sums
+        places = (self.cell * width).repeat(np.diff(sums.indptr))
+        places += sums.indices
+        totals = np.bincount(places, sums.data, self.counts.size * width)
+        return sparse.csr_array(totals.reshape(-1, width))
+
+    @cached_property
     def _cells(self) -> tuple[sparse.csr_array, ...]:
         """B, the clusters' corrections in each cell; B'; and B'B."""
         cells = self._in_cluster @ self._in_cell.T
@@ -135,16 +165,21 @@ class ClusterDesign(Design):
             presence, np.bincount(self.stratum), self.counts, weights, what
         )
 
+    @cached_property
+    def _both_chances(self) -> list[sparse.csr_array | None]:
+        """F and G, with equally many rows: one may lack those for the steps."""
+        f, g = self.chance, self.chance_in_number
+        if f is None or g is None:
+            return [f, g]
+        count = max(f.shape[0], g.shape[0])
+        return [summing(np.arange(x.shape[0]), count) @ x for x in (f, g)]
+
     def of_chance(self, apart: Any, overall: Any = None) -> Any:
         """Return B, for the cells' m - M and, if it is not 0, their M; or None."""
-        f, g = self.chance, None if overall is None else self.chance_in_number
+        f, g = (self.chance, None) if overall is None else self._both_chances
         if g is None:
             return None if f is None else f @ apart
-        if f is None:
-            return g @ overall
-        count = max(f.shape[0], g.shape[0])  # One may lack the rows for the steps.
-        f, g = (summing(np.arange(x.shape[0]), count) @ x for x in (f, g))
-        return f @ apart + g @ overall
+        return g @ overall if f is None else f @ apart + g @ overall
 
     def chance_factors(self, rng: np.random.Generator) -> Array:
         """Draw a factor for each row's weight, as if its cell's count had varied."""
@@ -158,7 +193,7 @@ class ClusterDesign(Design):
         A lone block shows no variance within its stratum, so its centre is that mean.
         The mean is 0 for all but a total.
         """
-        totals = self._in_cell @ sums
+        totals = self._by_cell(sums)
         in_occasion, to_cells = self._occasion_means
         overall = to_cells @ (in_occasion @ totals)
         apart = self._to_cell_means @ totals - self._has_several @ overall
@@ -196,18 +231,33 @@ class ClusterDesign(Design):
             if of_clusters is not None:
                 units[: self.n_clusters] += of_clusters.toarray()
             return units.T @ units
-        # A large U is not formed. It is A - B M, for the clusters' sums A, their cells
-        # B, and the cells' centres M.
-        by_cluster = self._in_cluster @ sums
+        # A large U is not formed. Its clusters' rows are A - K C, for their sums A,
+        # their cells K, and the cells' centres C.
+        by_cluster = self._by_cluster(self._corrected(sums))
         if of_clusters is not None:
             by_cluster = by_cluster + of_clusters
         _, transposed, together = self._cells
-        apart, overall = self._centres(sums)
-        centres = overall + apart
-        mixed = inner_product(transposed @ by_cluster - together @ centres / 2, centres)
-        covariance = inner_product(by_cluster, by_cluster) - mixed - mixed.T
-        if (of_chance := self.of_chance(apart, overall)) is not None:
-            covariance += inner_product(of_chance, of_chance)
+        # B is F m plus a term in M. For groups within strata the first is sparse, and
+        # the second has only the rank of the occasions, so they are kept apart.
+        totals = self._by_cell(sums)
+        own, overall = self._to_cell_means @ totals, self._occasion_means[0] @ totals
+        to_cells = self._occasion_means[1]
+        to_several = self._has_several @ to_cells
+        centres = own + (to_cells - to_several) @ overall
+        covariance = inner_product(by_cluster, by_cluster)
+        left = together @ centres / 2 - transposed @ by_cluster
+        del by_cluster
+        mixed = inner_product(left, centres)
+        per_mean = self.of_chance(-to_several, to_cells)
+        if per_mean is not None:
+            left = (per_mean.T @ per_mean / 2) @ overall
+            if (f := self._both_chances[0]) is not None:
+                of_own = f @ own
+                covariance += inner_product(of_own, of_own)
+                left = left + (per_mean.T @ f) @ own
+            mixed += overall.T @ left.toarray()
+        covariance += mixed
+        covariance += mixed.T
         return covariance
 
     def skewness(self, sums: sparse.csr_array) -> Array:
@@ -215,11 +265,10 @@ class ClusterDesign(Design):
 
         Each column must lie within one occasion, and add up to 0.
         """
-        scaled = sums.multiply(self.correction[self.cell, None]) / (
-            abs(sums).max() or 1.0
-        )
+        scaled = self._corrected(sums).data / (np.abs(sums.data).max(initial=0) or 1.0)
         first, second, third = (
-            self._in_cell @ sparse.csr_array(scaled).power(k) for k in (1, 2, 3)
+            self._by_cell(with_entries(sums, power))
+            for power in (scaled, scaled**2, scaled**2 * scaled)
         )
         mean = self._to_cell_means @ first
         squares = (second - mean * first).sum(axis=0)
@@ -227,8 +276,8 @@ class ClusterDesign(Design):
         return skewness_of(squares, cubes).clip(-1, 1)
 
     def degrees(self, weights: sparse.csr_array) -> Satterthwaite:
-        in_cluster = summing(self.cluster, self.n_clusters)
-        return cluster_degrees(weights, self._in_cell, in_cluster, self.counts.ravel())
+        counts = self.counts.ravel()
+        return cluster_degrees(weights, self._by_cell, self._by_cluster, counts)
 
 
 class DomainDesign(ClusterDesign):
@@ -279,7 +328,7 @@ class DomainDesign(ClusterDesign):
         return self._centred(self._in_cluster @ sums)
 
     def covariance(self, sums: sparse.csr_array, of_clusters: Any = None) -> Array:
-        totals = self._in_cluster @ sums
+        totals = self._by_cluster(self._corrected(sums))
         if of_clusters is not None:
             totals = totals + of_clusters
         if len(self) * sums.shape[1] <= CACHE_CELLS:
@@ -287,7 +336,9 @@ class DomainDesign(ClusterDesign):
             return units.T @ units
         of_strata = self._in_stratum @ totals
         means = _diagonal(self.stratum_averaging) @ of_strata
-        return inner_product(totals, totals) - inner_product(means, of_strata)
+        covariance = inner_product(totals, totals)
+        covariance -= inner_product(means, of_strata)
+        return covariance
 
 
 def build_design(

@@ -1,11 +1,12 @@
 """Degrees of freedom for each estimate, by Satterthwaite's rule."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse, special, stats
 
-from drmperm._utils.arrays import inner_product, kish_size
+from drmperm._utils.arrays import inner_product, kish_size, slices, with_entries
 from drmperm._utils.typing import Array
 
 # With fewer degrees of freedom, 95% intervals were seen to cover too rarely.
@@ -40,10 +41,17 @@ class Satterthwaite:
         """Return the df for each row of ``variances`` : (n_estimates, n_domains)."""
         if self.overlap is None:
             return np.full(len(variances), np.inf)
-        shares = _shares(variances)
-        return (1 / np.einsum("ej,ej->e", shares @ self.overlap, shares)).clip(
-            1, self.most
-        )
+        squares = np.empty(len(variances))
+        for run in slices(*variances.shape):
+            # An estimate without a variance has no df, and must not use every domain.
+            shares = _shares(variances[run])
+            is_missing = np.isnan(shares).any(axis=1)
+            shares[is_missing] = 0.0
+            used = np.flatnonzero(shares.any(axis=0))  # Of a large table, only a few.
+            shares, overlap = shares[:, used], self.overlap[np.ix_(used, used)]
+            squares[run] = np.einsum("ej,ej->e", shares @ overlap, shares)
+            squares[run][is_missing] = np.nan
+        return (1 / squares).clip(1, self.most)
 
     def joint(self, variances: Array) -> float:
         """Return the df for testing all these estimates at once."""
@@ -54,7 +62,9 @@ class Satterthwaite:
         assert self.overlap is not None
         own = np.diag(self.overlap)
         scale = np.sqrt(1 / np.where(own > 0, most.clip(1) * own, 1).clip(max=1))
-        return replace(self, overlap=self.overlap * scale * scale[:, None])
+        overlap = self.overlap * scale
+        overlap *= scale[:, None]
+        return replace(self, overlap=overlap)
 
 
 def sides_of(loadings: Array) -> Array:
@@ -84,27 +94,33 @@ def carriers(unit: Array, weights: Array, loadings: Array) -> tuple[float, int |
 
 def cluster_degrees(
     weights: sparse.csr_array,
-    in_cell: sparse.csr_array,
-    in_cluster: sparse.csr_array,
+    by_cell: Callable[[sparse.csr_array], sparse.csr_array],
+    by_cluster: Callable[[sparse.csr_array], sparse.csr_array],
     counts: Array,
 ) -> Satterthwaite:
     """Return the degrees of freedom for ``weights`` : (n_blocks, n_domains).
 
-    The other matrices add up blocks, and ``counts`` has the blocks of each cell.
+    The two functions add up blocks, and ``counts`` has the blocks of each cell.
     Centring makes the squares within a cell depend on one another.
     For variances p, those of n blocks add up with the variance of independent ones,
     plus ((sum p)^2 - sum p^2) / (n - 1)^2. The estimate itself costs at least one.
     """
-    squares = weights * weights
-    of_cells, fourths = in_cell @ squares, in_cell @ (squares * squares)
+    weights = sparse.csr_array(weights)
+    weights.sum_duplicates()
+    squares = with_entries(weights, weights.data**2)
+    of_cells, fourths = (
+        by_cell(squares),
+        by_cell(with_entries(weights, squares.data**2)),
+    )
     mutual = (counts > 1) / (counts - 1).clip(1) ** 2
     extra = mutual @ (of_cells * of_cells - fourths)
-    count = (weights > 0).sum(axis=0)
+    count = np.bincount(weights.indices, weights.data > 0, weights.shape[1])
     factor = 1 + np.maximum(
         extra / fourths.sum(axis=0).clip(1e-300), 1 / (count - 1).clip(1)
     )
-    scale = np.sqrt(factor) / squares.sum(axis=0).clip(1e-300)
-    shares = in_cluster @ sparse.csr_array(squares.multiply(scale[None]))
+    scale = np.sqrt(factor) / of_cells.sum(axis=0).clip(1e-300)
+    squares.data *= scale[squares.indices]
+    shares = by_cluster(squares)
     return Satterthwaite(inner_product(shares, shares))
 
 

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
+from drmperm._utils.parallel import tracked
 from drmperm._utils.typing import Array
 from drmperm.data._sample import QUANTILE_SLACK, quantile_index
 from drmperm.design._degrees import effective_size
@@ -272,7 +273,7 @@ def of_quantiles(
     levels, line = measure.levels, measure.line
     cut, curve = _cut, _curve
     if measure.width:
-        of_levels = [domain.spread(measure.width) for domain in of_levels]
+        of_levels = [own.spread(measure.width) for own in tracked(of_levels, "widths")]
         cut, curve = _straight_cut, _straight_curve
     cuts = np.array([[cut(domain, q) for domain in of_levels] for q in levels])
     x, part, factor, counted = np.moveaxis(cuts, 2, 0)
@@ -290,7 +291,7 @@ def of_quantiles(
         [_OF_MISSING] * len(levels)
         if np.isnan(values[j])
         else list(map(partial(curve, domain), read_at[:, j], errors[:, j]))
-        for j, domain in enumerate(of_levels)
+        for j, domain in enumerate(tracked(of_levels, "quantiles"))
     ]
     sizes = np.array([domain.size for domain in distributions])
     if line:
@@ -396,6 +397,7 @@ def _correlation(covariance: Array) -> Array:
     scale = np.divide(
         1, errors, out=np.zeros(len(errors)), where=errors > QUANTILE_SLACK
     )
-    correlation = covariance * scale * scale[:, None]
+    correlation = covariance * scale
+    correlation *= scale[:, None]
     np.fill_diagonal(correlation, 1.0)
     return correlation

@@ -8,9 +8,10 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from drmperm._utils.arrays import combined
+from drmperm._utils.arrays import combined, sandwiched
 from drmperm._utils.checks import warn
 from drmperm._utils.notes import Note
+from drmperm._utils.parallel import in_stages, tracked
 from drmperm._utils.typing import Array
 from drmperm.design._degrees import Satterthwaite, critical_values, t_values, two_sided
 from drmperm.estimates import _wald as wald
@@ -131,6 +132,7 @@ class EstimatesData:
         is_tolerance = curves.rows is not None and hypothesis.alternative != "two-sided"
         return self.axes.is_level and (curves.form is None or is_tolerance)
 
+    @in_stages()
     def _tails(self, null: Array, hypothesis: Hypothesis) -> Array:
         """Return the p-values for lying above ``null``, and below it: (2, n)."""
         misses = self.values - null
@@ -142,7 +144,7 @@ class EstimatesData:
             if self._is_binomial(curves, hypothesis):
                 binomial.append((KornGraubard(curves, self.df[rows]), rows))
             else:
-                for i in rows[self.has_error[rows]]:
+                for i in tracked(rows[self.has_error[rows]], "p-values"):
                     t[i] = self._draws(curves, i).t_value(self.values[i], null[i])
         tail = two_sided(t, self.df) / 2
         tails = np.where([misses > 0, misses < 0], tail, 1 - tail)
@@ -206,6 +208,7 @@ class EstimatesData:
         ]
         return rounding_notes(self.rounded, misleads=True) if has_none.any() else []
 
+    @in_stages()
     def bare_limits(self, alpha: float, hypothesis: Hypothesis = NO_CHANGE) -> Array:
         """Return the limits without their slow check against the p-values."""
         tail = hypothesis.tail(alpha)
@@ -220,11 +223,12 @@ class EstimatesData:
             if self._is_binomial(curves, hypothesis):
                 limits[rows] = KornGraubard(curves, self.df[rows]).limits(tail)
             else:
-                for i in rows[self.has_error[rows]]:
+                for i in tracked(rows[self.has_error[rows]], "limits"):
                     limits[i] = self._draws(curves, i).limits(critical[i])[order]
         limits = np.where(hypothesis.sides, limits, [-np.inf, np.inf])
         return np.where(self.has_error[:, None], limits, np.nan)
 
+    @in_stages()
     def _family(self, hypothesis: Hypothesis) -> MaxTAdjustment:
         if (key := hypothesis.alternative) not in self._memo:
             known = np.ix_(self.has_error, self.has_error)
@@ -300,23 +304,24 @@ class EstimatesData:
         df = found.degrees.joint(found.variances)
         return wald.wald_test(found.values - values, found.covariance, df, use_f)
 
+    @in_stages()
     def mapped(self, jacobian: Any, values: Array | None = None, **axes: Any) -> Self:
         """Return functions of these estimates; linear ones, unless given ``values``."""
         jacobian = sparse.csr_array(jacobian, copy=True)
         jacobian.eliminate_zeros()  # They would spread a missing value.
         squares = jacobian.multiply(jacobian)
-        covariance = jacobian @ (jacobian @ self.covariance).T
+        covariance = sandwiched(jacobian, self.covariance)
         exact = np.diag(covariance) <= _ROUNDING * (squares @ self.errors**2)
         covariance[exact] *= 0.0
         covariance[:, exact] *= 0.0
         plain = self.plain and replace(
-            self.plain, covariance=jacobian @ (jacobian @ self.plain.covariance).T
+            self.plain, covariance=sandwiched(jacobian, self.plain.covariance)
         )
         return replace(
             self,
             axes=replace(self.axes, **axes),
             values=combined(jacobian, self.values) if values is None else values,
-            covariance=(covariance + covariance.T) / 2,
+            covariance=covariance,
             variances=squares @ self.variances,
             skewness=None,
             plain=plain,

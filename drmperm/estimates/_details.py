@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from drmperm._utils.arrays import slices
+from drmperm._utils.arrays import slices, starts_of_runs
 from drmperm._utils.typing import Array
 from drmperm.data._panel_data import PanelData
 
@@ -35,10 +35,14 @@ class Counts:
         sample = panel.sample
         members = None
         if panel.clustered:
-            members = sparse.csr_array(
-                (np.ones(len(rows), bool), (domain, sample.cluster[rows])),
-                (n_domains, sample.n_clusters),
-            )
+            shape = n_domains, sample.n_clusters
+            pairs = domain.astype(np.int64) * shape[1] + sample.cluster[rows]
+            pairs.sort()
+            pairs = pairs[starts_of_runs(pairs)]
+            edges = pairs.searchsorted(np.arange(n_domains + 1) * shape[1])
+            pairs -= (np.arange(n_domains) * shape[1]).repeat(np.diff(edges))
+            places = pairs.astype(np.int32), edges.astype(np.int32)
+            members = sparse.csr_array((np.ones(len(pairs), bool), *places), shape)
         hidden = bool(panel.replicates) and not panel.clustered
         return cls(np.bincount(domain, minlength=n_domains), members, hidden)
 
@@ -47,7 +51,7 @@ class Counts:
         """Put the domains of several responses one after another."""
         first = counts[0]
         members = first.members
-        if members is not None:
+        if members is not None and counts[1:]:
             members = sparse.csr_array(sparse.vstack([each.members for each in counts]))
         return cls(
             np.concatenate([each.rows for each in counts]), members, first.hidden

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from drmperm._utils.arrays import sandwiched, side_by_side
 from drmperm._utils.typing import Array
 from drmperm.design._base import Design
 from drmperm.design._replicates import ReplicateDesign
@@ -73,13 +74,19 @@ def covariance_of(
             slopes[key] = slopes[key] + term.slopes if key in slopes else term.slopes
         rows.append([slopes.get(key) for key in distinct])  # None is a block of zeros.
     jacobian = sparse.csr_array(sparse.bmat(rows))
-    sums = sparse.csr_array(sparse.hstack([term.sums for term in distinct.values()]))
+    sums = side_by_side([term.sums for term in distinct.values()])
     if again is None or not isinstance(design, ReplicateDesign):
         covariance = design.covariance(sums, _of_clusters(list(distinct.values())))
-        return jacobian @ (jacobian @ covariance).T
+        if jacobian.shape == covariance.shape and _is_identity(jacobian):
+            return covariance
+        return sandwiched(jacobian, covariance)
     linear = (jacobian @ design.deviations(sums).T).T
     units = design.scaled(np.where(np.isfinite(again), again, linear))
     return units.T @ units
+
+
+def _is_identity(matrix: sparse.csr_array) -> bool:
+    return matrix.nnz == matrix.shape[0] and bool((matrix.diagonal() == 1).all())
 
 
 def _of_clusters(terms: Sequence[Term]) -> sparse.csr_array | None:
@@ -93,4 +100,4 @@ def _of_clusters(terms: Sequence[Term]) -> sparse.csr_array | None:
         else sparse.csr_array((n_clusters, term.sums.shape[1]))
         for term in terms
     ]
-    return sparse.csr_array(sparse.hstack(every))
+    return side_by_side(every)
