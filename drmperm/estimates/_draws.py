@@ -17,6 +17,8 @@ _N_DRAWS = 1024
 _RANK = 26  # of the draw that marks a tail
 # A t value is found to about 1e-6.
 _HALVINGS = 24
+# With only two draws, one call takes all the points that so many halvings can reach.
+_AT_ONCE = 8
 # A variance below this, in a correlation matrix, is rounding.
 _NO_VARIANCE = 1e-12
 # Errors whose effects agree to so many digits are tied.
@@ -85,14 +87,20 @@ class Draws:
         """Return the critical value at which the limits reach the ``null`` value."""
         if estimate == null:
             return 0.0
-        low, high = 0.0, 1.0  # of t / (1 + t)
-        for _ in range(_HALVINGS):
-            middle = (low + high) / 2
-            values = self._values(middle / (1 - middle) * self._draws) - null
-            beyond = len(values) - np.count_nonzero(
-                np.sign(estimate - null) * values > 0
-            )
-            low, high = (low, middle) if beyond >= self._rank else (middle, high)
+        depth = _AT_ONCE if self._rank == 1 else 1
+        steps = np.arange(1, 2**depth)
+        low, width = 0.0, 1.0  # of t / (1 + t)
+        for _ in range(_HALVINGS // depth):
+            width /= 2**depth
+            points = low + width * steps
+            errors = (points / (1 - points))[:, None] * self._draws[:, None]
+            values = self._values(errors.reshape(len(errors), -1)) - null
+            is_within = np.sign(estimate - null) * values.reshape(len(steps), -1) > 0
+            is_short = (~is_within).sum(axis=1) < self._rank
+            place = 0
+            for half in reversed(range(depth)):
+                place += int(is_short[place + 2**half - 1]) << half
+            low += width * place
         return low / (1 - low)
 
 
