@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from drmperm._utils.parallel import tracked
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import factorize, strip
 from drmperm.data._numbers import MISSING_MARKS
@@ -88,7 +89,7 @@ def encode(column: pd.Series) -> tuple[Array, list[Label]]:
     if distinct.dtype == np.float32:
         # A float32's 0.1 is 0.100000001, and its text for a long id has an exponent.
         distinct = distinct.to_numpy().astype(str).astype(float)
-    spelled = [canonical(item) for item in distinct.tolist()]
+    spelled = [canonical(item) for item in tracked(distinct.tolist(), "labels")]
     if any(isinstance(label, pd.Timestamp) for label in spelled):
         spelled = [as_date(label) for label in spelled]
     labels = sorted(set(spelled), key=_sort_key)
@@ -119,7 +120,7 @@ def doubts(labels: Sequence[Label], name: Any, what: str) -> list[str]:
     if not texts:
         return []
     groups: dict[str, list[Label]] = {}
-    for label in labels:
+    for label in tracked(labels, "labels"):
         groups.setdefault(_skeleton(label), []).append(label)
     alike = [" and ".join(map(repr, g)) for g in groups.values() if len(g) > 1]
     found = []

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from drmperm._utils.notes import Note
+from drmperm._utils.parallel import in_stages, reached
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import align, get_column
 from drmperm.data._keys import combine, combine_vectors, lists_columns, vectors_in
@@ -123,6 +124,7 @@ class PanelData:
         return cls._read(frame, response, columns, missing, replicates, turnover)
 
     @classmethod
+    @in_stages()
     def _read(
         cls,
         frame: pd.DataFrame,
@@ -149,6 +151,7 @@ class PanelData:
             replicates, notes = read_replicates(replicates, copies, sampled)
 
         def holding(read: Reading, **others: Any) -> Any:
+            reached("copying")
             used = _copy_of(frame, read.kept, response, columns)
             return cls(
                 read.sample,

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from drmperm._utils.checks import check_choice, listing, warn
+from drmperm._utils.parallel import reached
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import is_missing
 from drmperm.data._labels import doubts, encode, show
@@ -81,12 +82,14 @@ def read(
     for column, values in zip(response.columns, numbers, strict=True):
         notes += missing_value_codes(values, column.name)
     y = response.compute(numbers)
+    reached("occasions")
     time, occasions, of_time = read_occasions(given["time"][kept])
     notes += of_time + _lost_occasions(given["time"][~kept], occasions)
     codes: dict[str, Array] = {}
     labels: dict[str, list[Label]] = {}
     for role, plural in (("cluster", "clusters"), ("strata", "strata")):
         if role in given:
+            reached(plural)
             codes[role], labels[role] = encode(given[role][kept])
             notes += doubts(labels[role], given[role].name, plural)
             notes += inexact_ids(given[role][kept], labels[role])

@@ -7,6 +7,8 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
+from drmperm._utils.arrays import stable_order
+from drmperm._utils.parallel import reached
 from drmperm._utils.typing import Array
 
 # A CDF that falls short of a level by no more than this has reached it.
@@ -43,11 +45,14 @@ class Sample:
         """Sort the rows. Every array has one entry for each row."""
         order = np.argsort(y)
         ascending = y[order] + 0.0  # turns -0.0 into 0.0
+        reached("sorting")
         first = np.r_[True, ascending[1:] != ascending[:-1]]
         rank = np.cumsum(first) - 1
         if not first.all():
-            keys = [key for key in (cluster, stratum, time, weight) if key is not None]
-            order = order[np.lexsort([*(key[order] for key in keys), rank])]
+            by_weight = None if weight is None else _ranks(weight)
+            keys = [k for k in (cluster, stratum, time, by_weight) if k is not None]
+            order = order[stable_order([*(key[order] for key in keys), rank])]
+        reached("sorting")
         if weight is None:
             weight = np.ones(len(y))
         else:
@@ -115,6 +120,10 @@ class Sample:
         """Return the weight that these occasions put on each distinct value."""
         rows = np.isin(self.time, occasions)
         return np.bincount(self.rank[rows], self.weight[rows], len(self.values))
+
+
+def _ranks(values: Array) -> Array:
+    return np.unique(values, return_inverse=True)[1]
 
 
 def cumulative_share(mass: Array) -> Array:

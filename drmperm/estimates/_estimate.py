@@ -4,7 +4,8 @@ from dataclasses import replace
 from typing import Any
 
 from drmperm._utils.checks import check_flag
-from drmperm._utils.typing import Label
+from drmperm._utils.parallel import in_stages
+from drmperm._utils.typing import Label, Progress
 from drmperm.data._groups import read_groups
 from drmperm.data._panel import panel_in
 from drmperm.data._panel_data import PanelData
@@ -27,6 +28,7 @@ def estimate(
     reference: Label = None,
     composite: bool = False,
     eval_env: Any = 0,
+    progress: Progress = "auto",
 ) -> Estimates:
     """Estimate measures on each occasion from its own rows, without a model.
 
@@ -55,6 +57,8 @@ def estimate(
         are not; see ``Estimates.rotation_bias``.
     eval_env : int, dict or patsy.EvalEnvironment
         As for ``DensityRatioModel``.
+    progress : bool or "auto"
+        Whether to show a bar; by default, for long runs that someone watches.
 
     Returns
     -------
@@ -84,7 +88,9 @@ def estimate(
     scope = {} if standardize is None else callers_scope(eval_env)
     composition = read_composition(panel.sampled, standardize, reference, scope)
     composite = check_flag(composite, "composite")
-    return wrap_estimates(estimates_of(panel, measure, by, composition, composite))
+    with in_stages(progress):
+        found = estimates_of(panel, measure, by, composition, composite)
+    return wrap_estimates(found)
 
 
 def estimates_of(
