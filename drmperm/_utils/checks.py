@@ -20,6 +20,8 @@ from drmperm.exceptions import (
 
 # The most numbers that one result may hold: 800 MB.
 MAX_CELLS = 100_000_000
+# Enough for 51 states in 120 months. Their covariance takes 400 MB, in a few copies.
+MAX_ESTIMATES = 7000
 
 
 def warn(warning: Warning) -> None:
@@ -162,11 +164,26 @@ def check_level(value: Any, name: str = "alpha") -> float:
     return float(check_levels(value, name)[0])
 
 
-def check_cells(cells: int, what: str, cure: str) -> None:
-    """Refuse a result too large for memory before it is allocated."""
-    if cells > MAX_CELLS:
+def check_limit(count: int, limit: int, what: str, cure: str) -> None:
+    """Refuse what is too large, before the work starts. ``what`` states the count."""
+    if count > limit:
         raise InputError(
-            f"{what} would hold {cells:,} numbers in memory, above the limit of "
-            f"{MAX_CELLS:,}. {cure}",
+            f"{what}, above the limit of {limit:,}. {cure}",
             reason="too large for memory",
         )
+
+
+def check_cells(cells: int, what: str, cure: str) -> None:
+    """Refuse a result too large for memory before it is allocated."""
+    check_limit(
+        cells, MAX_CELLS, f"{what} would hold {cells:,} numbers in memory", cure
+    )
+
+
+def check_estimates(
+    count: int,
+    what: str,
+    cure: str = "Ask for fewer at once; if by= is continuous, bin it with pandas.cut.",
+) -> None:
+    """Refuse too many estimates, which ``what`` would make."""
+    check_limit(count, MAX_ESTIMATES, f"{what} make {count:,} estimates", cure)

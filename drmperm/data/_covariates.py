@@ -15,6 +15,7 @@ from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import is_missing, names_in
 from drmperm.data._factor import MAX_COLUMNS, Factor, cannot_compute, for_numpy, widened
 from drmperm.data._labels import doubts
+from drmperm.data._matrix import Factors, Matrix, runs_of
 from drmperm.data._other_columns import later_column
 from drmperm.data._panel_data import PanelData
 from drmperm.data._scope import (
@@ -42,7 +43,7 @@ class Covariates(NamedTuple):
     """
 
     response: Array | None
-    matrix: Array
+    matrix: Matrix
     names: list[str]
     terms: list[str]
     complete: Array
@@ -109,18 +110,20 @@ class Formula:
     def on(self, panel: PanelData) -> Covariates:
         """Evaluate it, and then leave out the rows in which a factor is missing."""
         values, complete, notes = self._factors(panel)
-        left, right = self._matrices(values, int(complete.sum()))
-        del values  # They can be as large as the matrix.
-        info = right.design_info
+        with np.errstate(all="ignore"):
+            left, matrix, info = self._matrices(values, complete)
+        rows = np.bincount(panel.sample.time).max()
+        check_cells(
+            int(rows) * matrix.shape[1], "An occasion's covariates", "Use fewer terms."
+        )
         terms = [
             term
             for term, part in info.term_name_slices.items()
             for _ in range(part.start, part.stop)
         ]
-        response = _spread(left, complete) if left.shape[1] else None
+        response = left[:] if left.shape[1] else None
         if response is not None and response.shape[1] == 1:
             response = response[:, 0]
-        matrix = _spread(right, complete)
         return Covariates(response, matrix, info.column_names, terms, complete, notes)
 
     def _columns(self, panel: PanelData) -> tuple[dict[Any, pd.Series], list[str]]:
@@ -183,21 +186,18 @@ class Formula:
         notes += [note for factor in factors for note in factor.notes(~lost)]
         return values, complete, notes + _ratio_notes(self.text, values)
 
-    def _matrices(self, values: dict[str, Any], nobs: int) -> tuple[Any, Any]:
+    def _matrices(
+        self, values: dict[str, Any], complete: Array
+    ) -> tuple[Matrix, Matrix, patsy.DesignInfo]:
         described = _described(self.text)
-        keep_all = patsy.NAAction(NA_types=[])
         sides = [
             [patsy.Term([patsy.LookupFactor(f.code) for f in t.factors]) for t in side]
             for side in (described.lhs_termlist, described.rhs_termlist)
         ]
         try:
-            with np.errstate(all="ignore"):
-                infos = patsy.design_matrix_builders(
-                    sides, lambda: iter([values]), patsy.EvalEnvironment([]), keep_all
-                )
-                width = len(infos[1].column_names)
-                check_cells(width * nobs, "The covariates", "Use fewer terms.")
-                left, right = patsy.build_design_matrices(infos, values, keep_all)
+            factors = Factors(values, complete)
+            infos = [factors.describe(side, self.text) for side in sides]
+            (left, _), (right, _) = built = list(map(factors.matrix, infos))
         except InputError:
             raise
         except Exception as error:
@@ -207,9 +207,12 @@ class Formula:
                 f"The left of {self.text!r} must be one number for each row. Code true "
                 "and false as 1 and 0, as in I(1 * employed)."
             )
-        if not width:
+        if not right.shape[1]:
             raise InputError(f"The formula {self.text!r} has no term left. Add one.")
-        return left, right
+        for (matrix, bound), info in zip(built, infos, strict=True):
+            if not bound < LARGEST:
+                _check_usable(matrix, info.column_names)
+        return left, right, infos[1]
 
 
 def _described(text: str) -> patsy.ModelDesc:
@@ -320,14 +323,9 @@ def _not_usable(term: str) -> InputError:
     )
 
 
-def _spread(matrix: Any, complete: Array) -> Array:
-    """Check a matrix of the complete rows, and give it a row for each of the sample."""
-    numbers = np.asarray(matrix)
-    usable = (numbers.max(axis=0) < LARGEST) & (numbers.min(axis=0) > -LARGEST)
+def _check_usable(matrix: Matrix, names: list[str]) -> None:
+    usable = np.ones(len(names), bool)
+    for _, numbers in runs_of(matrix):
+        usable &= (np.abs(numbers) < LARGEST).all(axis=0)
     if not usable.all():
-        raise _not_usable(matrix.design_info.column_names[usable.argmin()])
-    if complete.all():
-        return numbers
-    spread = np.zeros((len(complete), numbers.shape[1]))
-    spread[complete] = numbers
-    return spread
+        raise _not_usable(names[usable.argmin()])

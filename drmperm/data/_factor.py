@@ -9,6 +9,7 @@ import pandas as pd
 import patsy
 
 from drmperm._utils.arrays import LARGEST
+from drmperm._utils.checks import check_limit
 from drmperm._utils.typing import Array
 from drmperm.data._scope import (
     PATSY_NAMES,
@@ -166,12 +167,12 @@ class Factor:
         count = value.nunique()
         if self._is_bare_date() and count > _FEW_DATES:
             raise InputError(self._date_advice(count))
-        if count > MAX_COLUMNS:
-            raise InputError(
-                f"{self.code!r} has {count:,} categories, above the limit of "
-                f"{MAX_COLUMNS}. Group them; if they are numbers stored as text, "
-                "convert them."
-            )
+        check_limit(
+            count,
+            MAX_COLUMNS,
+            f"{self.code!r} has {count:,} categories",
+            "Group them; if they are numbers stored as text, convert them.",
+        )
         if value.dtype.kind in "mMO" and value.dtype != "category":
             value = value.astype(object)
         return PATSY_NAMES["C"](value, *self._coding or ())

@@ -9,12 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from drmperm._utils.arrays import kish_size
+from drmperm._utils.parallel import tracked
 from drmperm._utils.typing import Array
 from drmperm.data._groups import Groups
 from drmperm.data._labels import show
 from drmperm.data._panel_data import PanelData
 from drmperm.data._sample import cumulative_share
-from drmperm.design._base import summing
+from drmperm.design._base import Summation, summing
 from drmperm.design._degrees import carriers, sides_of
 from drmperm.design._replicates import ReplicateDesign, main_design
 from drmperm.estimates._composite import Overlaps
@@ -126,14 +127,20 @@ class Domains:
             np.arange(len(self.places)) % sample.n_occasions, self.span
         )
         is_used = (group >= 0) & panel.has_response
-        rows = np.flatnonzero(is_used & self._is_wanted[sample.time])
-        rows = rows[np.argsort(domain[rows], kind="stable")]
-        self.counts = Counts.of(panel, rows, domain[rows], len(self.places))
+        if span is not None:
+            is_used &= self._is_wanted[sample.time]
+        domain[~is_used] = len(self.places)
+        rows = np.argsort(domain, kind="stable")[: np.count_nonzero(is_used)]
+        domain = domain[rows]
+        self.counts = Counts.of(panel, rows, domain, len(self.places))
         self.design = main_design(panel)
         self.thin = self._thin_cells(rows)
-        self.rows = rows = rows[~np.isin(domain[rows], list(self.thin))]
-        self.domain = domain[rows].astype(np.intp)
-        edges = np.searchsorted(self.domain, np.arange(len(self.places) + 1))
+        if self.thin:
+            is_kept = ~np.isin(domain, list(self.thin))
+            rows, domain = rows[is_kept], domain[is_kept]
+        self.rows, self.domain = rows, domain
+        edges = domain.searchsorted(np.arange(len(self.places) + 1, dtype=np.int16))
+        self._edges = edges
         self.runs = {
             j: slice(*edge)
             for j, edge in enumerate(pairwise(edges))
@@ -146,7 +153,7 @@ class Domains:
         if composition:
             self._tilted = self._reweighted(composition)
             self.weight = self._tilted[rows]
-        self.mass = self.weight / self.totals(self.weight)[self.domain]
+        self.mass = self.weight / self.for_rows(self.totals(self.weight))
         self.overlaps = None
         if composite:
             count = len(self.places)
@@ -168,10 +175,10 @@ class Domains:
         return Domains(self.panel, self.groups, span=self.span)
 
     @cached_property
-    def target(self) -> sparse.csc_array:
-        """The blocks' linearised values of the composition's target."""
+    def target(self) -> tuple[Any, Array]:
+        """The blocks' linearised values of the composition's target, as a product."""
         assert self.composition is not None
-        return self.composition.target_sums(self.design)
+        return self.composition.target_errors(self.design)
 
     def _thin_cells(self, rows: Array) -> dict[int, int]:
         """Count the clusters of each domain whose error cannot be estimated."""
@@ -194,7 +201,7 @@ class Domains:
     def _reweighted(self, composition: Composition) -> Array:
         """Return the new weight of each row of the sample that is in a domain."""
         tilted = np.empty(self.panel.sample.nobs)
-        for j, run in self.runs.items():
+        for j, run in tracked(self.runs.items(), "reweighting"):
             rows = self.rows[run]
             tilted[rows] = composition.as_observed(
                 rows, self.given[run], self.places[j]
@@ -203,11 +210,22 @@ class Domains:
 
     def totals(self, values: Array) -> Array:
         """Add up the rows' values in each domain."""
-        return np.bincount(self.domain, values, len(self.places))
+        totals, has_rows = np.zeros(len(self.places)), np.diff(self._edges) > 0
+        totals[has_rows] = np.add.reduceat(values, self._edges[:-1][has_rows], 0, float)
+        return totals
+
+    def for_rows(self, values: Array) -> Array:
+        """Give each row the value of its domain."""
+        return values.repeat(np.diff(self._edges))
+
+    @cached_property
+    def _summation(self) -> Summation:
+        shape = len(self.design), len(self.places)
+        return Summation(self.design.of_row[self.rows], self.domain, shape)
 
     def sums(self, values: Array) -> sparse.csr_array:
         """Add up the rows' values by block: (n_blocks, n_domains)."""
-        return self.design.sums(values, self.domain, len(self.places), self.rows)
+        return self._summation(values)
 
     def sizes(self, weights: Array) -> Array:
         """Return the rows of each domain under some weights, as so many equal ones."""
@@ -227,7 +245,7 @@ class Domains:
         linearised = np.zeros(len(self.rows))
         unadjusted = np.zeros(len(self.rows)) if width else linearised
         in_target = np.zeros((count, width))
-        for j, run in self.runs.items():
+        for j, run in tracked(self.runs.items(), "estimates"):
             here = estimator if given is None else estimator.given(given[j])
             found = here.evaluate(self.rows[run], self.given[run, None])
             if np.isnan(found.values[0]):
@@ -255,7 +273,7 @@ class Domains:
         count = len(self.places)
         sides = [Side(np.zeros(len(self.rows)), np.ones(count)) for _ in range(2)]
         is_lone = np.zeros(count, bool)
-        for j, run in self.runs.items():
+        for j, run in tracked(self.runs.items(), "degrees of freedom"):
             rows, mass = self.rows[run], self.mass[run]
             if np.isnan(values[j]):
                 continue
@@ -302,7 +320,8 @@ class Domains:
     def _terms(self, found: DomainEstimates) -> list[Term]:
         terms = [own_term(self.sums(found.linearised))]
         if self.composition:
-            terms.append(Term(self.target, sparse.csr_array(found.in_target)))
+            sums, factors = self.target
+            terms.append(Term(sums, sparse.csr_array(found.in_target @ factors.T)))
         if found.shared:
             slopes = self.of_occasions(found.in_shared)
             terms += through(slopes, self.whole._terms(found.shared))
@@ -320,7 +339,7 @@ class Domains:
         """Each domain's distribution; a single value for one that is thin."""
         found = [Distribution(np.zeros(1), np.ones(1), 1.0)] * len(self.places)
         sizes = self.sizes(self.mass)
-        for j, run in self.runs.items():
+        for j, run in tracked(self.runs.items(), "distributions"):
             held = self.mass[run] > 0
             cdf = cumulative_share(self.mass[run][held])
             found[j] = Distribution(self._y[self.rows[run][held]], cdf, sizes[j])

@@ -13,10 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from drmperm._utils.arrays import patternless
+from drmperm._utils.arrays import patternless, slices
+from drmperm._utils.checks import check_cells
 from drmperm._utils.notes import Note, as_notes
+from drmperm._utils.parallel import tracked
 from drmperm._utils.typing import Array
 from drmperm.data._covariates import Formula
+from drmperm.data._matrix import Matrix, centred, runs_of, weighted_sum
 from drmperm.data._panel_data import PanelData
 from drmperm.data._scope import Scope
 from drmperm.design._base import Design, summing
@@ -31,7 +34,8 @@ from drmperm.measures._estimator import (
     in_runs,
 )
 from drmperm.measures._moments import of_sums
-from drmperm.measures._regression import grams, solve, whitening
+from drmperm.measures._regression import grams, is_mild, solve, whitening
+from drmperm.measures._sparse_columns import SparseColumns
 
 # The whitened means have reached the target when they are this near to it.
 _REACHED = 1e-11
@@ -46,16 +50,18 @@ _FIXED = 1e-6
 # Sums by set of covariates pay if a set has so many rows, with so few columns to sum.
 _ROWS_OF_A_SET = 4
 _MOST_COLUMNS = 5
+_UNIT_CELLS = 1 << 24
 
 
 class _Columns(NamedTuple):
     """The covariates less their target, whitened; 0 where a row is not complete."""
 
-    x: Array
+    x: Array | Matrix
     complete: Array
     restore: Array  # from whitened columns to the formula's, each in its own SDs
     terms: list[str]
     notes: list[str]
+    sparse: SparseColumns | None = None  # if x is not held, and digits allow
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,24 +76,26 @@ class Composition:
     def _columns(self) -> _Columns:
         found = self.formula.on(self.panel)
         used = [j for j, term in enumerate(found.terms) if term != "Intercept"]
-        x = found.matrix.take(used, axis=1)
-        x -= self._masses(found.complete) @ x
-        x[~found.complete] = 0.0
-        terms, complete, notes = (
-            [found.names[j] for j in used],
-            found.complete,
-            found.notes,
-        )
-        del found  # The matrix can be most of the memory.
+        terms, complete = [found.names[j] for j in used], found.complete
+        plain = found.matrix.then(lambda x, _: x.take(used, axis=1), len(used))
+        target = weighted_sum(self._masses(complete), plain)
+        x = centred(plain, target, complete)
         transform = whitening(x)[0] if used else np.empty((0, 0))
         if not transform.size:
             raise InputError(
                 f"No term of standardize={self.formula.text!r} varies, so there is "
                 "nothing to hold fixed. Name columns that differ between rows."
             )
-        spread = np.sqrt(np.einsum("ij,ij->j", x, x) / len(x)).clip(1e-300)
-        restore = transform.T @ (x.T @ x) / len(x) / spread
-        return _Columns(x @ transform, complete, restore, terms, notes)
+        gram = sum(part.T @ part for _, part in runs_of(x)) / len(x)
+        spread = np.sqrt(np.diag(gram)).clip(1e-300)
+        restore = transform.T @ gram / spread
+        whitened = x.then(lambda part, _: part @ transform, transform.shape[1]).held()
+        columns = _Columns(whitened, complete, restore, terms, found.notes)
+        if isinstance(whitened, np.ndarray) or not is_mild(transform, spread):
+            return columns
+        # A column that is mostly 0 is nearer to 0 than its SD, and so stays sparse.
+        shifted = centred(plain, target * (np.abs(target) > spread), complete)
+        return columns._replace(sparse=SparseColumns(shifted, transform))
 
     def _masses(self, complete: Array) -> Array:
         """Return each row's weight in the target."""
@@ -124,9 +132,27 @@ class Composition:
         )
         return [Note(text), *as_notes(self._columns.notes, DataWarning)]
 
+    def target_errors(self, design: Design) -> tuple[Any, Array]:
+        """Return ``target_sums`` as a sparse table times a small matrix."""
+        columns = self._columns
+        if columns.sparse is None:
+            return self.target_sums(design), np.eye(self.width)
+        return columns.sparse.errors_of_means(design, self._masses(columns.complete))
+
+    def target_units(self, design: Design) -> Array:
+        """Return the design's U for the target: (n_units, p)."""
+        sums, factors = self.target_errors(design)
+        runs = list(slices(self.width, len(design), _UNIT_CELLS))
+        return np.hstack(
+            [design.units(sums @ factors[:, run]) for run in tracked(runs, "target")]
+        )
+
     def target_sums(self, design: Design) -> sparse.csc_array:
         """Return the blocks' linearised values of the target: (n_blocks, p)."""
         x, complete = self._columns[:2]
+        cure = "Centre the terms that are far from 0, or use fewer."
+        check_cells(len(x) * self.width, "The covariates of standardize=", cure)
+        x = x[:]
         time = self.panel.sample.time
         masses = self._masses(complete)
         in_occasion = summing(time, time.max() + 1, masses)

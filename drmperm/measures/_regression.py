@@ -2,25 +2,33 @@
 
 import numpy as np
 
-from drmperm._utils.arrays import slices
+from drmperm._utils.arrays import CACHE_CELLS, slices
+from drmperm._utils.parallel import tracked
 from drmperm._utils.typing import Array
+from drmperm.data._matrix import Matrix
 
 # On whitened columns, this ridge leaves a combination that the rows fix as it is, and
 # makes one that they do not fix plain to see.
 RIDGE = 1e-12
 # Columns that others match to this share of their size add only rounding.
 _COLLINEAR = 1e-10
+# The rows do not fix a coefficient if the ridge does more than this share of it.
+UNFIXED = 1e-6
 _GRAM_CELLS = 1 << 20
+# Sums of products lose the square of this, if they are whitened only afterwards.
+_MOST_MAGNIFIED = 300
 
 
-def whitening(matrix: Array) -> tuple[Array, Array]:
+def whitening(matrix: Array | Matrix) -> tuple[Array, Array]:
     """Return T, for which ``matrix @ T`` has a unit Gram matrix, and the null space.
 
     The null space has a unit row for each combination of scaled columns that is 0.
     """
     width = matrix.shape[1]
-    runs = slices(len(matrix), width, _GRAM_CELLS)
-    triangle = np.vstack([np.linalg.qr(matrix[run], mode="r") for run in runs])
+    triangle = np.empty((0, width))
+    runs = slices(len(matrix), width, max(CACHE_CELLS, 4 * width**2))
+    for run in tracked(list(runs), "covariates"):
+        triangle = np.linalg.qr(np.vstack([triangle, matrix[run]]), mode="r")
     scale = np.linalg.norm(triangle, axis=0)
     scale[scale == 0] = 1.0
     _, sizes, vectors = np.linalg.svd(triangle / scale)
@@ -29,11 +37,21 @@ def whitening(matrix: Array) -> tuple[Array, Array]:
     return np.sqrt(len(matrix)) * transform, vectors[rank:]
 
 
-def grams(x: Array, weights: Array) -> Array:
+def is_mild(transform: Array, sizes: Array) -> bool:
+    """Return whether columns of these root mean squares may be summed unwhitened.
+
+    Dummies then stay sparse.
+    """
+    return bool(np.linalg.norm(sizes[:, None] * transform, 2) < _MOST_MAGNIFIED)
+
+
+def grams(x: Array | Matrix, weights: Array) -> Array:
     """Return x' W x for each column of ``weights``: (n, p, p)."""
     found = np.zeros((weights.shape[1], x.shape[1], x.shape[1]))
-    for run in slices(len(x), x.shape[1] * weights.shape[1], _GRAM_CELLS):
-        found += (x[run].T * weights[run].T[:, None]) @ x[run]
+    runs = slices(len(x), x.shape[1] * weights.shape[1], _GRAM_CELLS)
+    for run in tracked(list(runs), "covariates"):
+        part = x[run]
+        found += (part.T * weights[run].T[:, None]) @ part
     return found
 
 
@@ -54,3 +72,10 @@ def without_noise(values: Array, parts: Array, rounding: float) -> tuple[Array, 
         return values, parts
     rounded = values.round(-int(np.ceil(np.log10(rounding)))) + 0.0
     return np.where(is_exact, rounded, values), np.where(is_exact, 0.0, parts)
+
+
+def direction_of(information: Array, wanted: Array, ridge: float = RIDGE) -> Array:
+    """Return its inverse times ``wanted``: (p, n). NaN where the rows leave it free."""
+    found = solve(information, np.tile(wanted[:, None], len(information)), ridge)
+    is_fixed = ridge * np.linalg.norm(found, axis=0) < UNFIXED * np.linalg.norm(wanted)
+    return np.where(is_fixed, found, np.nan)

@@ -76,7 +76,7 @@ def assert_as_statsmodels(formula, data=DATA, panel=PANEL):
     found = Formula.of(formula, globals(), "formula").on(unwrap_panel(panel))
     assert found.names == list(wanted.params.index)
     assert found.complete.sum() == wanted.nobs
-    every = sm.OLS(found.response, found.matrix).fit(method="qr").params
+    every = sm.OLS(found.response, found.matrix[:]).fit(method="qr").params
     assert_allclose(every, wanted.params, rtol=1e-8)
     last = value(formula, found.names[-1], panel)
     assert last == pytest.approx(wanted.params.iloc[-1], rel=1e-8)
