@@ -8,10 +8,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from drmperm._utils.checks import listing
+from drmperm._utils.checks import check_estimates, listing
 from drmperm._utils.notes import Note, as_notes
 from drmperm._utils.typing import Array, Label
-from drmperm.data._columns import as_series, is_missing
+from drmperm.data._columns import as_series, factorize, is_missing
 from drmperm.data._keys import combine_vectors, lists_columns, vectors_in
 from drmperm.data._labels import as_declared, canonical, doubts, encode
 from drmperm.data._other_columns import later_column
@@ -73,9 +73,13 @@ def read_groups(panel: PanelData, by: Any, all_rows: bool = False) -> Groups:
             f"No row has a label in {name!r}. Check how that column was read."
         )
     codes = np.full(len(column), -1)
-    of_known, labels = encode(column[known])
-    notes += doubts(labels, name, "groups") + inexact_ids(column[known], labels)
-    of_known, labels = as_declared(column[known], of_known, labels)
+    labelled = column if known.all() else column[known]
+    if labelled.dtype.kind == "f":  # Spelling millions of values would take minutes.
+        check_estimates(len(factorize(labelled)[1]), f"The groups of {name!r}")
+    of_known, labels = encode(labelled)
+    check_estimates(len(labels), f"The groups of {name!r}")
+    notes += doubts(labels, name, "groups") + inexact_ids(labelled, labels)
+    of_known, labels = as_declared(labelled, of_known, labels)
     if isinstance(column.dtype, pd.CategoricalDtype):
         unused += column.cat.categories.tolist()
     used = set(map(as_date, labels))

@@ -74,11 +74,6 @@ class Overlap:
         self._occasions = np.flatnonzero(varies)
         self._clusters = np.flatnonzero(is_member)
         self._shape = len(self._clusters), len(self._occasions)
-        check_cells(
-            3 * self._shape[0] * self._shape[1],
-            "The composite estimate",
-            "Use fewer occasions at once.",
-        )
         # Each of these has an entry for each block in use.
         self._cluster = (is_member.cumsum() - 1)[design.cluster[used]]
         self._time = (varies.cumsum() - 1)[design.occasion[used]]

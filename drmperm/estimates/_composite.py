@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse, stats
 
+from drmperm._utils.checks import check_limit
 from drmperm._utils.notes import Note
+from drmperm._utils.parallel import tracked
 from drmperm._utils.typing import Array, Label
 from drmperm.data._labels import show
 from drmperm.data._panel_data import PanelData
@@ -19,14 +21,27 @@ from drmperm.reporting._format import pvalue, some
 
 # The chance of a warning about rotation group bias when there is none (Bonferroni).
 _BIAS_LEVEL = 0.05
+# The most clusters times occasions. Each has an error, and a few copies are needed.
+MAX_PRESENCE = 33_000_000
 
 
-def check_clustered(panel: PanelData) -> None:
-    """Refuse a panel whose overlap is unknown."""
+def check_composite(panel: PanelData, span: Sequence[int]) -> None:
+    """Refuse a panel whose overlap is unknown, or too large on these occasions."""
     if not panel.clustered:
         raise InputError(
             "composite=True needs to know which clusters are seen again, but the data "
             "have none. Give cluster=, or leave out composite=."
+        )
+    sample = panel.sample
+    if sample.n_clusters * len(span) > MAX_PRESENCE:  # Only then need they be counted.
+        seen = np.bincount(sample.cluster[np.isin(sample.time, span)])
+        count = np.count_nonzero(seen)
+        check_limit(
+            count * len(span),
+            MAX_PRESENCE,
+            f"A composite estimate of {count:,} clusters on {len(span)} occasions has "
+            f"{count * len(span):,} cells",
+            "Use fewer occasions at once.",
         )
 
 
@@ -69,7 +84,7 @@ class Overlaps:
         shifts = np.zeros((len(self._edges) - 1, shape[1]))
         errors, bias = [], []
         overlaps = self._of_groups(linearised, shared)
-        for shift, overlap in zip(shifts, overlaps, strict=True):
+        for shift, overlap in zip(tracked(shifts, "overlap"), overlaps, strict=True):
             errors.append(sparse.csr_array(shape))
             bias.append((np.nan, 0))
             if (found := overlap.sharpened(self._corrected)) is None:

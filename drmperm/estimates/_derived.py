@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from drmperm._utils.arrays import combined
-from drmperm._utils.checks import check_cells, unknown
+from drmperm._utils.checks import check_estimates, unknown
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array, Label
 from drmperm.data._labels import show
@@ -40,7 +40,7 @@ def _over_time(data: EstimatesData, weights: Array) -> sparse.csr_array:
     """Apply ``weights`` : (n, n_occasions) to each measure and group."""
     n_measures, n_groups, _ = data.axes.shape
     count = n_measures * n_groups * len(weights)
-    check_cells(4 * count**2, "The covariance of these changes", "Ask for fewer pairs.")
+    check_estimates(count, "Measures, groups and pairs", "Ask for fewer pairs.")
     identity = sparse.identity(n_measures * n_groups)
     return sparse.csr_array(sparse.kron(identity, sparse.csr_array(weights)))
 

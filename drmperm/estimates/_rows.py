@@ -6,10 +6,11 @@ from functools import cache, cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
 
-from drmperm._utils.arrays import slices
+from drmperm._utils.arrays import side_by_side, slices
+from drmperm._utils.checks import check_estimates
 from drmperm._utils.notes import Note
+from drmperm._utils.parallel import tracked
 from drmperm._utils.typing import Array, Label
 from drmperm.data._groups import Groups
 from drmperm.data._other_columns import with_other_response
@@ -18,7 +19,7 @@ from drmperm.design._clusters import ClusterDesign, skewness_of
 from drmperm.design._degrees import Satterthwaite
 from drmperm.design._notes import design_notes, thin_cell_note
 from drmperm.design._replicates import ReplicateDesign
-from drmperm.estimates._composite import WithoutOverlap, check_clustered, overlap_note
+from drmperm.estimates._composite import WithoutOverlap, check_composite, overlap_note
 from drmperm.estimates._curves import Distribution
 from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._details import Counts
@@ -36,8 +37,6 @@ from drmperm.measures._definition import Definition, Setting
 from drmperm.measures._estimator import Estimator
 from drmperm.reporting._format import percentile, some
 
-# Their covariance takes 200 MB, and a few copies are needed.
-MAX_ESTIMATES = 5000
 # A quantile's density cannot be judged with fewer rows than this beyond it.
 _FEW_BEYOND = 5
 # The weights of so many rows and replicates are used at once.
@@ -67,14 +66,9 @@ def from_rows(
 ) -> EstimatesData:
     """Take each measure of each domain's own rows; outside a ``span``, of none."""
     count = len(measures) * len(panel.occasions) * (len(groups.labels) if groups else 1)
-    if count > MAX_ESTIMATES:
-        raise InputError(
-            f"Measures, groups and occasions make {count:,} estimates, above the limit "
-            f"of {MAX_ESTIMATES:,}. Ask for fewer at once; if by= is continuous, bin "
-            "it with pandas.cut."
-        )
+    check_estimates(count, "Measures, groups and occasions")
     if composite:
-        check_clustered(panel)
+        check_composite(panel, range(len(panel.occasions)) if span is None else span)
 
     @cache
     def source_of(response: Label) -> _OwnRows:
@@ -111,7 +105,7 @@ class _OwnRows(Source):
             notes.append(self._lone_note(measure, is_lone))
             found = found._replace(
                 values=np.where(is_lone, np.nan, found.values),
-                linearised=found.linearised * ~is_lone[domains.domain],
+                linearised=found.linearised * domains.for_rows(~is_lone),
             )
         terms = domains.errors(found, tested=True)
         skewness = again = share_sizes = share_rows = unstandardised = of_sides = None
@@ -185,9 +179,11 @@ class _OwnRows(Source):
             parts = found.errors.of_sides
             parts = variances[i, None] if parts is None else parts + 0 * variances[i]
             for side, part in zip(sides[i], parts, strict=True):
-                table[i, :, place[id(side)]] = brought(part, found.values)
+                np.fill_diagonal(
+                    table[i, :, place[id(side)]], brought(part, found.values)
+                )
         weights, carriers = zip(*distinct.values(), strict=True)
-        degrees = self._domains.design.degrees(sparse.csr_array(sparse.hstack(weights)))
+        degrees = self._domains.design.degrees(side_by_side(weights))
         most = np.concatenate(carriers) - 1.0  # The estimate itself costs one.
         return table.reshape(variances.size, -1), degrees.at_most(most)
 
@@ -229,22 +225,22 @@ class _OwnRows(Source):
     def _row_moments(self, linearised: Array) -> tuple[Array, Array]:
         """Return each domain's variance and skewness, if its rows were independent."""
         domains = self._domains
-        linearised = (
-            linearised - domains.mass * domains.totals(linearised)[domains.domain]
-        )
-        scale = np.abs(linearised).max() or 1.0
-        linearised /= scale
-        squares = linearised**2
-        simple = domains.totals(squares / domains.mass.clip(1e-300))
-        skewness = skewness_of(
-            domains.totals(squares), domains.totals(squares * linearised)
-        )
-        return scale**2 * simple / (self.counts.rows - 1).clip(1), skewness
+        centred = domains.for_rows(domains.totals(linearised))
+        centred *= domains.mass
+        np.subtract(linearised, centred, out=centred)
+        scale = max(centred.max(), -centred.min()) or 1.0
+        centred /= scale
+        squares = centred**2
+        cubes = np.multiply(centred, squares, out=centred)
+        skewness = skewness_of(domains.totals(squares), domains.totals(cubes))
+        squares /= domains.mass.clip(1e-300, out=cubes)
+        simple = scale**2 * domains.totals(squares)
+        return simple / (self.counts.rows - 1).clip(1), skewness
 
     def _replicated(self, design: ReplicateDesign, estimator: Estimator) -> Array:
         """Estimate anew under each replicate: (n_replicates, n_domains)."""
         found = np.full((design.n_units, len(self.places)), np.nan)
-        for j, run in self._domains.runs.items():
+        for j, run in tracked(self._domains.runs.items(), "replicates"):
             rows = self._domains.rows[run]
             for part in slices(design.n_units, len(rows), _REPLICATE_CELLS):
                 weights = design.weights_of(rows, part)

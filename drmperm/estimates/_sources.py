@@ -138,9 +138,10 @@ def build_estimates(
     np.fill_diagonal(covariance, np.diag(covariance).clip(0))
     n_domains = len(source.places)
     places = np.arange(len(covariance)).reshape(-1, n_domains)
+    blocks = [slice(own[0], own[-1] + 1) for own in places]
     curves = [
-        _curves(*pair, found, covariance[np.ix_(block, block)])
-        for pair, found, block in zip(asked, measured, places, strict=True)
+        _curves(*pair, found, covariance[block, block])
+        for pair, found, block in zip(asked, measured, blocks, strict=True)
     ]
     is_wald = np.array([of_measure is None for of_measure in curves])
     axes = _axes(sources, measures, is_wald)
@@ -206,12 +207,12 @@ def build_estimates(
 
 
 def brought(variances: Array, values: Array) -> Array:
-    """Return a square table of what each domain brings to its own estimate's variance.
+    """Return what each domain brings to its own estimate's variance.
 
     One without variance brings a trace, so that it keeps its own degrees of freedom.
     """
     is_rounding = np.sqrt(variances) <= _ROUNDING * np.abs(values)
-    return np.diag(np.where(is_rounding, _TRACE, variances))
+    return np.where(is_rounding, _TRACE, variances)
 
 
 def _is_shared(source: Source, measure: Definition) -> bool:

@@ -100,7 +100,7 @@ class _FittedDistributions(Source):
         self, sources: Sequence[Self], measured: Sequence[Measured], variances: Array
     ) -> tuple[Array, Satterthwaite]:
         values = (found.values for found in measured)
-        table = np.vstack(list(map(brought, variances, values)))
+        table = np.vstack([np.diag(own) for own in map(brought, variances, values)])
         return table, self._fitted.covariance.degrees
 
     @cached_property

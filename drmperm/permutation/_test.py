@@ -9,6 +9,7 @@ import numpy as np
 from drmperm._utils.checks import (
     check_cells,
     check_count,
+    check_estimates,
     check_flag,
     distinct_levels,
 )
@@ -20,7 +21,7 @@ from drmperm._utils.typing import Label, Progress, Seed
 from drmperm.data._groups import Groups, read_groups
 from drmperm.data._occasions import is_list
 from drmperm.data._scope import callers_scope
-from drmperm.estimates._composite import check_clustered
+from drmperm.estimates._composite import check_composite
 from drmperm.estimates._contrast import GroupCodes, find_groups, read_contrasts
 from drmperm.exceptions import (
     InputError,
@@ -181,7 +182,8 @@ class RotatingPermutationTest(Versioned):
             cov_type=getattr(data, "cov_type", None),
         ).with_hypothesis(alternative, value, relative)
         if spec.composite:
-            check_clustered(panel)
+            for contrast in spec.contrasts:
+                check_composite(panel, contrast.span)
         if statistic is None:
             statistic = "em" if model is None else "el"
             if by is not None or composition or spec.composite:
@@ -190,6 +192,7 @@ class RotatingPermutationTest(Versioned):
         of_others = any(map(_has_other_response, statistics.values()))
         groups = None if by is None else read_groups(panel, by, of_others)
         spec = replace(spec, groups=groups, domains=_read_domains(groups, between))
+        check_estimates(2 * len(spec.domains), "The groups on two occasions")
         check_statistics(statistics, spec)
         self._hold(spec, statistics)
         for part in self._parts:
