@@ -22,6 +22,8 @@ from drmperm.exceptions import (
 MAX_CELLS = 100_000_000
 # Enough for 51 states in 120 months. Their covariance takes 400 MB, in a few copies.
 MAX_ESTIMATES = 7000
+# LAPACK factors so large a covariance in a few seconds, and cannot be interrupted.
+MAX_JOINT = 2000
 
 
 def warn(warning: Warning) -> None:
@@ -187,3 +189,8 @@ def check_estimates(
 ) -> None:
     """Refuse too many estimates, which ``what`` would make."""
     check_limit(count, MAX_ESTIMATES, f"{what} make {count:,} estimates", cure)
+
+
+def check_joint(count: int, what: str, cure: str) -> None:
+    """Refuse to judge too many estimates together."""
+    check_limit(count, MAX_JOINT, f"{what} would join {count:,} estimates", cure)

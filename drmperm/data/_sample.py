@@ -50,6 +50,7 @@ class Sample:
         rank = np.cumsum(first) - 1
         if not first.all():
             by_weight = None if weight is None else _ranks(weight)
+            reached("sorting")
             keys = [k for k in (cluster, stratum, time, by_weight) if k is not None]
             order = order[stable_order([*(key[order] for key in keys), rank])]
         reached("sorting")

@@ -13,7 +13,9 @@ from scipy import sparse
 from scipy.fft import dct
 from scipy.special import gammaincinv
 
+from drmperm._utils.arrays import slices
 from drmperm._utils.checks import check_cells
+from drmperm._utils.parallel import tracked
 from drmperm._utils.typing import Array
 
 # What is judged: the strata's shares of each occasion, or all its clusters together.
@@ -66,10 +68,15 @@ def chance_in_counts(
     # non-response does to the second. Row 0 is the constant.
     cosines = dct(np.eye(n_occasions), norm="ortho", axis=0)
     fractions = [_fractions(movement, cosines[1:]) for movement in movements]
-    damping = cosines.T * np.sqrt(np.minimum(*fractions).clip(max=1))[:, None] @ cosines
-    variances, vectors = np.linalg.eigh(random)
-    roots = vectors * np.sqrt(variances.clip(0))[:, None] @ vectors.swapaxes(1, 2)
-    factors = roots @ damping
+    scales = np.sqrt(np.minimum(*fractions).clip(max=1))[:, None]
+    roots, factors = np.empty((2, *random.shape))
+    for run in tracked(list(slices(n_strata, n_occasions**2)), "turnover"):
+        damping = cosines.T * scales[run if what == SHARES else slice(None)] @ cosines
+        variances, vectors = np.linalg.eigh(random[run])
+        roots[run] = (
+            vectors * np.sqrt(variances.clip(0))[:, None] @ vectors.swapaxes(1, 2)
+        )
+        factors[run] = roots[run] @ damping
     lacking = _lacking(movements, roots, factors)[:, None]
     places = np.arange(n_strata + 1)
     parts = [

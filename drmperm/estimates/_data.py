@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from drmperm._utils.arrays import combined, sandwiched
-from drmperm._utils.checks import warn
+from drmperm._utils.checks import check_joint, warn
 from drmperm._utils.notes import Note
 from drmperm._utils.parallel import in_stages, tracked
 from drmperm._utils.typing import Array
@@ -299,6 +299,7 @@ class EstimatesData:
     def wald_test(self, r_matrix: Any, use_f: bool | None) -> ContrastResults:
         """Test the restrictions jointly."""
         matrix, values = wald.read_restriction(r_matrix, self.names)
+        check_joint(len(matrix), "This test", "Test fewer at once.")
         wald.check_independent(matrix)
         found = self._restricted(matrix)
         df = found.degrees.joint(found.variances)

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from drmperm._utils.checks import warn
+from drmperm._utils.parallel import in_stages, tracked
 from drmperm._utils.typing import Array
 from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._report import key_columns
@@ -13,6 +14,7 @@ from drmperm.reporting._format import some
 ACROSS = ("group", "time")
 
 
+@in_stages()
 def joint_tests(data: EstimatesData, across: str | None) -> pd.DataFrame:
     """Test that each family's values are 0, or are equal ``across`` an axis."""
     axes = data.axes
@@ -39,7 +41,7 @@ def joint_tests(data: EstimatesData, across: str | None) -> pd.DataFrame:
     for family in axes.families():
         name = axes.about[family[0]].family if family[1:] else axes.measures[family[0]]
         is_whole = bool(axes.about) and axes.about[family[0]].is_part
-        for cells in places[family].swapaxes(0, 1):
+        for cells in tracked(places[family].swapaxes(0, 1), "tests"):
             firsts.append(cells[0, 0])
             try:
                 test = data.wald_test(_restrictions(data, cells, is_whole), True)

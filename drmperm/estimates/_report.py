@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from drmperm._utils.checks import warn
+from drmperm._utils.parallel import in_stages
 from drmperm._utils.typing import Array
 from drmperm.data._labels import show
 from drmperm.estimates._axes import Axes
@@ -41,6 +42,7 @@ def key_columns(axes: Axes) -> dict[str, pd.Index]:
     return keys
 
 
+@in_stages()
 def frame(
     data: EstimatesData,
     alpha: float,

@@ -4,10 +4,14 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
+from drmperm._utils.arrays import slices
+from drmperm._utils.checks import check_joint
+from drmperm._utils.parallel import tracked
 from drmperm._utils.random import stream
 from drmperm._utils.typing import Array
 
 _N_DRAWS = 8192
+_DRAW_CELLS = 1 << 20
 # The largest normal score is studied at these values, and interpolated between them.
 _SCORES = np.arange(0.25, 7, 0.25)
 # Single precision halves the time, and its rounding is far below the draws' error.
@@ -22,6 +26,7 @@ class MaxTAdjustment:
     """
 
     def __init__(self, covariance: Array, sides: int = 2) -> None:
+        check_joint(len(covariance), "adjust='minp'", "Use 'holm' or 'bonferroni'.")
         self._sides = sides
         self._count = len(covariance)
         errors = np.sqrt(np.diag(covariance))
@@ -69,14 +74,16 @@ def _any_beyond(correlation: Array, sides: int) -> Array:
     raw = stream(0).bit_generator.random_raw((_N_DRAWS, count))
     variances, vectors = np.linalg.eigh(correlation)
     root = vectors * np.sqrt(variances.clip(0)) @ vectors.T
-    draws = (ndtri(((raw >> np.uint64(12)) + 0.5) / 2.0**52) @ root).astype(_FLOAT)
+    draws = np.empty(raw.shape, _FLOAT)
+    for run in tracked(list(slices(*raw.shape, _DRAW_CELLS)), "draws"):
+        draws[run] = ndtri(((raw[run] >> np.uint64(12)) + 0.5) / 2.0**52) @ root
     rows = np.arange(_N_DRAWS)
     held = rows % count
     along = correlation[held].astype(_FLOAT)
     outwards = np.abs if sides == 2 else np.positive
     largest = outwards(draws).max(axis=1)
     chances = []
-    for score in _SCORES:
+    for score in tracked(_SCORES, "adjustment"):
         beyond = -ndtri((rows + 0.5) / _N_DRAWS * ndtr(-score))
         moved = draws + along * (beyond - draws[rows, held]).astype(_FLOAT)[:, None]
         numbers = np.count_nonzero(outwards(moved) > score, axis=1).clip(1)
