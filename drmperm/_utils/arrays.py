@@ -86,11 +86,20 @@ def distinct_rows(marks: Array) -> tuple[Array, Array]:
 
 def distinct_codes(codes: Array) -> tuple[Array, Array]:
     """Return the distinct codes and the place of each among them."""
-    if codes.max() > _SPARSE_CODES * len(codes) + 256:
-        return np.unique(codes, return_inverse=True)
-    used = np.zeros(codes.max() + 1, bool)
-    used[codes] = True
-    return np.flatnonzero(used), (used.cumsum() - 1)[codes]
+    most = int(codes.max(initial=0))
+    if most <= _SPARSE_CODES * len(codes) + 256:
+        used = np.zeros(most + 1, bool)
+        used[codes] = True
+        distinct = np.flatnonzero(used)
+        places = np.empty(most + 1, np.min_scalar_type(len(distinct)))
+        places[distinct] = np.arange(len(distinct), dtype=places.dtype)
+        return distinct, places.take(codes).astype(np.intp)
+    order = stable_order([codes])
+    codes = codes[order]
+    is_new = starts_of_runs(codes)
+    places = np.empty(len(order), np.intp)
+    places[order] = is_new.cumsum() - 1
+    return codes[is_new], places
 
 
 def stable_order(keys: Sequence[Array]) -> Array:
@@ -101,9 +110,11 @@ def stable_order(keys: Sequence[Array]) -> Array:
     count = len(keys[0])
     of_place = count.bit_length()
     order, waiting = None, [(key, int(key.max(initial=0)).bit_length()) for key in keys]
+    if of_place + max(bits for _, bits in waiting) > 64:
+        return np.lexsort(keys)
     while waiting:
         packed, used = np.arange(count, dtype=np.uint64), of_place
-        while waiting and (used == of_place or used + waiting[0][1] <= 64):
+        while waiting and used + waiting[0][1] <= 64:
             key, bits = waiting.pop(0)
             key = (key if order is None else key[order]).astype(np.uint64)
             key <<= np.uint64(used)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from drmperm._utils.arrays import edges_of, stable_order, starts_of_runs
+from drmperm._utils.arrays import distinct_codes, edges_of
 from drmperm._utils.typing import Array
 from drmperm.design._degrees import Satterthwaite
 
@@ -16,15 +16,11 @@ class Summation:
     """Adds up values in a sparse table, where each has its ``block`` and ``domain``."""
 
     def __init__(self, block: Array, domain: Array, shape: tuple[int, int]) -> None:
-        order = stable_order([domain, block])
-        block, domain = block[order], domain[order]
-        is_new = starts_of_runs(block) | starts_of_runs(domain)
-        self._entry = np.empty(len(order), np.intp)
-        self._entry[order] = is_new.cumsum() - 1
-        self._places = [
-            places.astype(np.int32)
-            for places in (domain[is_new], edges_of(block[is_new], shape[0]))
-        ]
+        bits = int(shape[1] - 1).bit_length()
+        pairs, self._entry = distinct_codes(block.astype(np.int64) << bits | domain)
+        edges = edges_of(pairs >> bits, shape[0])
+        pairs &= (1 << bits) - 1
+        self._places = pairs.astype(np.int32), edges.astype(np.int32)
         self._shape = shape
 
     def __call__(self, values: Array) -> sparse.csr_array:

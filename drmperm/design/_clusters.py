@@ -245,7 +245,11 @@ class ClusterDesign(Design):
         to_several = self._has_several @ to_cells
         centres = own + (to_cells - to_several) @ overall
         covariance = inner_product(by_cluster, by_cluster)
-        left = together @ centres / 2 - transposed @ by_cluster
+        if len(self) == self.n_clusters and of_clusters is None:  # Each is one block.
+            of_cells = _diagonal(self.correction**2) @ totals
+        else:
+            of_cells = transposed @ by_cluster
+        left = together @ centres / 2 - of_cells
         del by_cluster
         mixed = inner_product(left, centres)
         per_mean = self.of_chance(-to_several, to_cells)

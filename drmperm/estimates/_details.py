@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from drmperm._utils.arrays import slices, starts_of_runs
+from drmperm._utils.parallel import tracked
 from drmperm._utils.typing import Array
 from drmperm.data._panel_data import PanelData
 
@@ -36,11 +37,14 @@ class Counts:
         members = None
         if panel.clustered:
             shape = n_domains, sample.n_clusters
-            pairs = domain.astype(np.int64) * shape[1] + sample.cluster[rows]
+            kind = np.int32 if shape[0] * shape[1] < 2**31 else np.int64  # sorts sooner
+            pairs = domain.astype(kind) * shape[1]
+            pairs += sample.cluster.take(rows).astype(kind)
             pairs.sort()
             pairs = pairs[starts_of_runs(pairs)]
-            edges = pairs.searchsorted(np.arange(n_domains + 1) * shape[1])
-            pairs -= (np.arange(n_domains) * shape[1]).repeat(np.diff(edges))
+            starts = np.arange(n_domains + 1, dtype=kind) * shape[1]
+            edges = pairs.searchsorted(starts)
+            pairs -= starts[:-1].repeat(np.diff(edges))
             places = pairs.astype(np.int32), edges.astype(np.int32)
             members = sparse.csr_array((np.ones(len(pairs), bool), *places), shape)
         hidden = bool(panel.replicates) and not panel.clustered
@@ -65,7 +69,10 @@ class Counts:
             return np.diff(self.members.indptr)
         runs = slices(uses.shape[0], self.members.shape[1], 1 << 24)
         return np.concatenate(
-            [np.diff((uses[run] @ self.members).indptr) for run in runs]
+            [
+                np.diff((uses[run] @ self.members).indptr)
+                for run in tracked(list(runs), "counts")
+            ]
         )
 
     def may_recur(self, n_occasions: int) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from drmperm._utils.arrays import kish_size
-from drmperm._utils.parallel import tracked
+from drmperm._utils.parallel import reached, tracked
 from drmperm._utils.typing import Array
 from drmperm.data._groups import Groups
 from drmperm.data._labels import show
@@ -132,8 +132,11 @@ class Domains:
         domain[~is_used] = len(self.places)
         rows = np.argsort(domain, kind="stable")[: np.count_nonzero(is_used)]
         domain = domain[rows]
+        reached("domains")
         self.counts = Counts.of(panel, rows, domain, len(self.places))
+        reached("domains")
         self.design = main_design(panel)
+        reached("design")
         self.thin = self._thin_cells(rows)
         if self.thin:
             is_kept = ~np.isin(domain, list(self.thin))
@@ -340,7 +343,10 @@ class Domains:
         found = [Distribution(np.zeros(1), np.ones(1), 1.0)] * len(self.places)
         sizes = self.sizes(self.mass)
         for j, run in tracked(self.runs.items(), "distributions"):
-            held = self.mass[run] > 0
-            cdf = cumulative_share(self.mass[run][held])
-            found[j] = Distribution(self._y[self.rows[run][held]], cdf, sizes[j])
+            mass, rows = self.mass[run], self.rows[run]
+            if not mass.all():
+                mass, rows = mass[mass > 0], rows[mass > 0]
+            found[j] = Distribution(
+                self._y.take(rows), cumulative_share(mass), sizes[j]
+            )
         return found

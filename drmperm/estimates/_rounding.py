@@ -92,7 +92,7 @@ def _matters(
     measure: Definition, domain: Distribution, heap: Heap, level: float, always: bool
 ) -> bool:
     if measure.width is None:
-        return heap.strength > 0 or (always and heap.value in _ties(domain)[0])
+        return heap.strength > 0 or (always and _is_tied(domain, heap.value))
     # The spread CDF is flat at the level, or beside a heap that holds it.
     above = domain.y[domain.y.searchsorted(heap.value, "right") :][:1] - heap.value
     if heap.up_to < level + QUANTILE_SLACK and (above > _GAP * measure.width).any():
@@ -101,6 +101,11 @@ def _matters(
         return False
     distances = np.abs(_ties(domain)[0] - heap.value)
     return distances[distances > 0].min(initial=np.inf) > _GAP * measure.width
+
+
+def _is_tied(domain: Distribution, value: float) -> bool:
+    first, end = domain.y.searchsorted(value), domain.y.searchsorted(value, "right")
+    return bool(end - first > 1 if domain.tied is None else domain.tied[first])
 
 
 def _ties(domain: Distribution) -> tuple[Array, Array]:
