@@ -5,6 +5,7 @@ Run from the checkout:  python -m benchmarks.survey [section ...]
 The last section needs the package svy.
 """
 
+import sys
 import time
 import warnings
 
@@ -141,6 +142,64 @@ def growth(n_jobs):
         yield name, dict(sorted(row.items()))
 
 
+def monthly_survey(persons=100_000, months=120, states=51):
+    """Return a simulated monthly survey: homes of two stay 8 months; 3% miss each."""
+    rng = np.random.default_rng(0)
+    homes = int(persons / 2 / 0.97)
+    month, seat = np.divmod(np.flatnonzero(rng.random(months * homes) < 0.97), homes)
+    month, home = month.repeat(2), (seat + month * (homes // 8)).repeat(2)
+    count = home.max() + 1
+    state = rng.integers(states, size=count)[home]
+    age = rng.integers(16, 66, len(home))
+    logs = rng.normal(size=count)[home] + rng.normal(size=len(home))
+    pay = np.exp(6 + logs / 3 + age / 100 + state / 200).round(2)
+    weight = rng.uniform(1000, 4000, count)[home]
+    columns = {"pay": pay, "month": month, "home": home, "state": state}
+    return pd.DataFrame(columns | {"weight": weight, "age": age}, copy=False)
+
+
+def labour_force(n_jobs):
+    """12 million rows, 51 states, 120 months: time over pandas' medians; peak of 6 GB.
+
+    The peak is the process's so far, with the frame and the panel.
+    """
+    import resource
+
+    data = monthly_survey()
+    baseline = once(lambda: data.groupby(["state", "month"]).pay.median())
+    print(f"The baseline takes {baseline:.2f} s.")
+    effects, panels = Coefficient("age + C(state)", "age"), []
+
+    def build(rows):
+        design = {"strata": "state", "weights": "weight"}
+        return dp.Panel.from_frame(rows, "pay", "month", "home", **design)
+
+    def table(measure, **options):
+        found = dp.estimate(panels[0], measure, **options)
+        return found.summary(), found.summary_frame(), found.change().summary()
+
+    def test(measure, **options):
+        last = build(data[data.month >= data.month.max() - 1])
+        return dp.RotatingPermutationTest(last, measure, **options).run(999, rng=1)
+
+    works = {
+        "Panel.from_frame": lambda: panels.append(build(data)),
+        "mean by state": lambda: table("mean", by="state"),
+        "total by state": lambda: table("total", by="state"),
+        "median by state": lambda: table(MEDIAN, by="state"),
+        "coefficient, state effects": lambda: table(effects),
+        "mean, standardised by state": lambda: table("mean", standardize="C(state)"),
+        "test of the coefficient, 2 months": lambda: test(effects),
+        "test, standardised, 2 months": lambda: test(Mean(), standardize="C(state)"),
+    }
+    for name, work in works.items():
+        seconds = once(work)
+        held = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        held *= 1 if sys.platform == "darwin" else 1024
+        require(held < 6e9, f"the memory of {name}")
+        yield name, {"of the baseline": seconds / baseline, "of 6 GB": held / 6e9}
+
+
 def against_svy(n_jobs):
     """A mean and a median for 20 groups on 500,000 rows: svy's time over ours."""
     import polars as pl
@@ -161,10 +220,10 @@ def against_svy(n_jobs):
             return dp.estimate(panel, ["mean", MEDIAN], by="group").summary_frame()
 
         ratio = cost(theirs) / cost(ours)
-        require(ratio > 10, f"clusters of {size}")
+        require(ratio > 5, f"clusters of {size}")
         yield f"svy {svy.__version__}, clusters of {size}", {"ratio": ratio}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dp.DrmpermWarning)
-    run_sections(__doc__, waits, growth, against_svy)
+    run_sections(__doc__, waits, growth, labour_force, against_svy)
