@@ -141,6 +141,12 @@ def edges_of(group: Array, count: int) -> Array:
     return np.r_[0, np.bincount(group, minlength=count).cumsum()]
 
 
+def added_up(places: Array, values: Array, count: int) -> Array:
+    """Return ``numpy.bincount``, for places of 32 bits that need no check."""
+    edges = np.array([0, len(places)], np.int32)
+    return sparse.csr_array((values, places, edges), (1, count), float).toarray()[0]
+
+
 def with_entries(matrix: sparse.csr_array, entries: Array) -> sparse.csr_array:
     """Return the matrix that has other entries in the same places."""
     return sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
@@ -152,11 +158,14 @@ def side_by_side(matrices: Sequence[Any]) -> sparse.csr_array:
 
 
 def _rows_of(matrix: sparse.csr_array, run: slice) -> sparse.csr_array:
-    """Return ``matrix[run]`` without a look at each entry."""
+    """Return ``matrix[run]``, which shares its entries."""
     edges = matrix.indptr[run.start : run.stop + 1]
     own = slice(edges[0], edges[-1])
-    arrays = matrix.data[own], matrix.indices[own], edges - edges[0]
-    return sparse.csr_array(arrays, (len(edges) - 1, matrix.shape[1]))
+    # The constructor would copy these views.
+    part = sparse.csr_array((len(edges) - 1, matrix.shape[1]), dtype=matrix.dtype)
+    part.data, part.indices = matrix.data[own], matrix.indices[own]
+    part.indptr = edges - edges[0]
+    return part
 
 
 def inner_product(left: sparse.csr_array, right: sparse.csr_array) -> Array:
@@ -177,7 +186,7 @@ def inner_product(left: sparse.csr_array, right: sparse.csr_array) -> Array:
         return total
     # BLAS adds each run's product in place, and of a square only one triangle.
     total = np.zeros((right.shape[1], width), order="F")
-    runs = slices(n_rows, width, max(CACHE_CELLS, _LEAST_RUN * width))
+    runs = slices(n_rows, width, max(CACHE_CELLS // 2, _LEAST_RUN * width))
     for run in tracked(list(runs), "covariance"):
         dense = _rows_of(left, run).toarray().T
         if is_square:

@@ -72,7 +72,7 @@ def read_groups(panel: PanelData, by: Any, all_rows: bool = False) -> Groups:
         raise InputError(
             f"No row has a label in {name!r}. Check how that column was read."
         )
-    codes = np.full(len(column), -1)
+    codes = np.full(len(column), -1, np.int16)  # Its rows are quicker to reorder.
     labelled = column if known.all() else column[known]
     if labelled.dtype.kind == "f":  # Spelling millions of values would take minutes.
         check_estimates(len(factorize(labelled)[1]), f"The groups of {name!r}")
@@ -96,9 +96,8 @@ def read_groups(panel: PanelData, by: Any, all_rows: bool = False) -> Groups:
             f"{counted(int((~known).sum()), 'row')}. They belong to no group, but "
             "count for the design and for a shared poverty line."
         )
-    return Groups(
-        name, labels, codes[panel.sample.position], as_notes(notes, DataWarning)
-    )
+    codes = codes.take(panel.sample.position).astype(np.intp)
+    return Groups(name, labels, codes, as_notes(notes, DataWarning))
 
 
 def _labels_in(column: pd.Series) -> list[Label]:

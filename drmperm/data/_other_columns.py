@@ -49,8 +49,9 @@ def changed_notes(panel: PanelData, names: list[Label]) -> list[str]:
         if list(source.columns).count(name) != 1 or name not in copy:
             continue
         now = source[name]
-        if len(now) == len(panel.kept) and now.index[panel.kept].equals(copy.index):
-            now = now[panel.kept]
+        kept = slice(None) if panel.kept.all() else panel.kept
+        if len(now) == len(panel.kept) and now.index[kept].equals(copy.index):
+            now = now.iloc[kept]
         elif now.index.is_unique and copy.index.isin(now.index).all():
             now = now.loc[copy.index]
         else:  # Its rows can no longer be paired with ours.

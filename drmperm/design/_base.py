@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from drmperm._utils.arrays import distinct_codes, edges_of
+from drmperm._utils.arrays import added_up, distinct_codes, edges_of
 from drmperm._utils.typing import Array
 from drmperm.design._degrees import Satterthwaite
 
@@ -17,14 +17,17 @@ class Summation:
 
     def __init__(self, block: Array, domain: Array, shape: tuple[int, int]) -> None:
         bits = int(shape[1] - 1).bit_length()
-        pairs, self._entry = distinct_codes(block.astype(np.int64) << bits | domain)
+        codes = np.left_shift(block, bits, dtype=np.int64)
+        codes |= domain
+        pairs, entry = distinct_codes(codes)
+        self._entry = entry.astype(np.int32)
         edges = edges_of(pairs >> bits, shape[0])
         pairs &= (1 << bits) - 1
         self._places = pairs.astype(np.int32), edges.astype(np.int32)
         self._shape = shape
 
     def __call__(self, values: Array) -> sparse.csr_array:
-        entries = np.bincount(self._entry, values)
+        entries = added_up(self._entry, values, len(self._places[0]))
         return sparse.csr_array((entries, *self._places), self._shape)
 
 

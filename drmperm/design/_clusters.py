@@ -11,6 +11,7 @@ from scipy import sparse
 
 from drmperm._utils.arrays import (
     CACHE_CELLS,
+    added_up,
     distinct_codes,
     edges_of,
     inner_product,
@@ -132,9 +133,9 @@ class ClusterDesign(Design):
         width = sums.shape[1]
         if not sparse.issparse(sums) or self.counts.size * width > sums.nnz:
             return self._in_cell @ sums
-        places = (self.cell * width).repeat(np.diff(sums.indptr))
+        places = (self.cell.astype(np.int32) * width).repeat(np.diff(sums.indptr))
         places += sums.indices
-        totals = np.bincount(places, sums.data, self.counts.size * width)
+        totals = added_up(places, sums.data, self.counts.size * width)
         return sparse.csr_array(totals.reshape(-1, width))
 
     @cached_property

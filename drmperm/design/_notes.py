@@ -98,7 +98,9 @@ def thin_cell_note(clusters: Mapping[str, int], panel: PanelData) -> Note:
 
 def _dominance_notes(design: ClusterDesign, panel: PanelData) -> list[Note]:
     """Name the cluster whose weight leaves an occasion few degrees of freedom."""
-    held = np.bincount(design.of_row, panel.sample.weight * panel.has_response)
+    held = design.weight
+    if panel.responded is not None:
+        held = np.bincount(design.of_row, panel.sample.weight * panel.has_response)
     counts = np.bincount(design.occasion, held > 0)
     effective = kish_size(held**2, partial(np.bincount, design.occasion))
     few = np.flatnonzero(effective < np.minimum(FEW_DEGREES, counts / _MUCH_FEWER))

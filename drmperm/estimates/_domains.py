@@ -64,7 +64,10 @@ class Side(NamedTuple):
 
 
 class _ShareAtCut(Estimator):
-    """The share below a value, where the rows at that value count in part."""
+    """The share below a value, where the rows at that value count in part.
+
+    It is given a domain's responses, with that value and that part.
+    """
 
     def __init__(
         self, y: Array, width: float | None, cut: float = 0.0, part: float = 0.0
@@ -75,10 +78,10 @@ class _ShareAtCut(Estimator):
         self._part = part
 
     def given(self, shared: Any) -> Estimator:
-        return _ShareAtCut(self._y, self._width, *shared)
+        return _ShareAtCut(shared[0], self._width, *shared[1:])
 
     def evaluate(self, rows: Array, weights: Array) -> Linearised:
-        y = self._y[rows]
+        y = self._y
         masses = weights / weights.sum(axis=0)
         counted = masses * counted_below(y, self._cut, self._part, self._width)[:, None]
         shares = counted.sum(axis=0)
@@ -113,7 +116,7 @@ class Domains:
         sample = panel.sample
         self.panel = panel
         self.groups = groups
-        group = np.zeros(sample.nobs, np.intp) if groups is None else groups.codes
+        group = np.int16(0) if groups is None else groups.codes.astype(np.int16)
         self.places = panel.occasions.names
         if groups is not None:
             labels = [f"{groups.name} {show(label)}" for label in groups.labels]
@@ -121,7 +124,7 @@ class Domains:
                 f"{time}, {label}" for label in labels for time in self.places
             ]
         # A stable sort of so short a type is a radix sort.
-        domain = (group * sample.n_occasions + sample.time).astype(np.int16)
+        domain = sample.time.astype(np.int16) + group * np.int16(sample.n_occasions)
         self.span = range(sample.n_occasions) if span is None else span
         self._is_wanted = np.isin(
             np.arange(len(self.places)) % sample.n_occasions, self.span
@@ -149,7 +152,6 @@ class Domains:
             for j, edge in enumerate(pairwise(edges))
             if edge[0] < edge[1]
         }
-        self._y = sample.y
         self.composition = composition
         self.given = panel.row_weights[rows]
         self.weight = self.given
@@ -161,6 +163,11 @@ class Domains:
         if composite:
             count = len(self.places)
             self.overlaps = Overlaps(panel, rows, self.domain, self.mass, count)
+
+    @cached_property
+    def _y(self) -> Array:
+        """The responses of the ``rows``."""
+        return self.panel.sample.y.take(self.rows)
 
     @cached_property
     def whole(self) -> "Domains":
@@ -232,7 +239,10 @@ class Domains:
 
     def sizes(self, weights: Array) -> Array:
         """Return the rows of each domain under some weights, as so many equal ones."""
-        return kish_size(weights, self.totals).clip(1)
+        sizes = np.ones(len(self.places))
+        for j, run in self.runs.items():
+            sizes[j] = kish_size(weights[run])
+        return sizes.clip(1)
 
     def evaluate(self, estimator: Estimator, given: Any = None) -> DomainEstimates:
         """Apply an estimator to each domain, with what it is ``given`` there."""
@@ -334,7 +344,8 @@ class Domains:
         self, x: Array, part: Array, width: float | None
     ) -> list[Term]:
         """Return the errors of the shares below x; the rows at x count for ``part``."""
-        cuts = list(zip(x, part, strict=False))  # Whole occasions need only the first.
+        ys = np.split(self._y, self._edges[1:-1])
+        cuts = list(zip(ys, x, part, strict=False))  # Whole occasions need the first.
         return self.errors(self.evaluate(_ShareAtCut(self._y, width), cuts))
 
     @cached_property
@@ -343,10 +354,8 @@ class Domains:
         found = [Distribution(np.zeros(1), np.ones(1), 1.0)] * len(self.places)
         sizes = self.sizes(self.mass)
         for j, run in tracked(self.runs.items(), "distributions"):
-            mass, rows = self.mass[run], self.rows[run]
+            mass, y = self.mass[run], self._y[run]
             if not mass.all():
-                mass, rows = mass[mass > 0], rows[mass > 0]
-            found[j] = Distribution(
-                self._y.take(rows), cumulative_share(mass), sizes[j]
-            )
+                mass, y = mass[mass > 0], y[mass > 0]
+            found[j] = Distribution(y, cumulative_share(mass), sizes[j])
         return found

@@ -225,17 +225,16 @@ class _OwnRows(Source):
     def _row_moments(self, linearised: Array) -> tuple[Array, Array]:
         """Return each domain's variance and skewness, if its rows were independent."""
         domains = self._domains
-        centred = domains.for_rows(domains.totals(linearised))
-        centred *= domains.mass
-        np.subtract(linearised, centred, out=centred)
-        scale = max(centred.max(), -centred.min()) or 1.0
-        centred /= scale
-        squares = centred**2
-        cubes = np.multiply(centred, squares, out=centred)
-        skewness = skewness_of(domains.totals(squares), domains.totals(cubes))
-        squares /= domains.mass.clip(1e-300, out=cubes)
-        simple = scale**2 * domains.totals(squares)
-        return simple / (self.counts.rows - 1).clip(1), skewness
+        scale = max(linearised.max(), -linearised.min()) or 1.0
+        simple, squares, cubes = np.zeros((3, len(self.places)))
+        for j, run in domains.runs.items():
+            mass, own = domains.mass[run], linearised[run] / scale
+            own -= mass * own.sum()
+            square = own**2
+            squares[j], cubes[j] = square.sum(), square @ own
+            simple[j] = (square / mass.clip(1e-300)).sum()
+        simple *= scale**2 / (self.counts.rows - 1).clip(1)
+        return simple, skewness_of(squares, cubes)
 
     def _replicated(self, design: ReplicateDesign, estimator: Estimator) -> Array:
         """Estimate anew under each replicate: (n_replicates, n_domains)."""
