@@ -219,7 +219,9 @@ def against_svy(n_jobs):
         def ours(panel=panel):
             return dp.estimate(panel, ["mean", MEDIAN], by="group").summary_frame()
 
-        ratio = cost(theirs) / cost(ours)
+        # They take turns, so that a busy machine slows both alike.
+        least = np.min([(once(theirs), once(ours)) for _ in range(5)], axis=0)
+        ratio = least[0] / least[1]
         require(ratio > 5, f"clusters of {size}")
         yield f"svy {svy.__version__}, clusters of {size}", {"ratio": ratio}
 
