@@ -13,7 +13,7 @@ import patsy
 from patsy.categorical import categorical_to_int
 
 from drmperm._utils.arrays import slices
-from drmperm._utils.checks import check_limit
+from drmperm._utils.checks import check_cells, check_limit
 from drmperm._utils.parallel import tracked
 from drmperm._utils.typing import Array
 from drmperm.data._columns import factorize
@@ -39,6 +39,8 @@ class Matrix:
     def __getitem__(self, rows: Array | slice) -> Array:
         if isinstance(rows, slice):
             rows = np.arange(*rows.indices(len(self)))
+        cure = "Use fewer terms, or test fewer occasions at once."
+        check_cells(len(rows) * self.shape[1], "The covariates", cure)
         found = np.empty((len(rows), self.shape[1]))
         for run in tracked(list(slices(*found.shape)), "covariates"):
             found[run] = self._compute(rows[run])
