@@ -1,12 +1,14 @@
 """Small tools for arrays."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas
 
+from drmperm._utils.parallel import reached, tracked
 from drmperm._utils.typing import Array
 
 EPS = float(np.finfo(float).eps)
@@ -18,7 +20,11 @@ CACHE_CELLS = 1 << 17
 _SPARSE_CODES = 8
 # A dense product costs about so many times less than a sparse one.
 _DENSE_GAIN = 100
-_DENSE_CELLS = 1 << 21
+# A dense product of fewer rows waits for memory.
+_LEAST_RUN = 128
+_TILE = 256
+# So many sparse products take about a second, in which Ctrl-C must wait.
+_PRODUCTS_AT_ONCE = 1 << 27
 
 
 def slices(length: int, width: int, cells: int = CACHE_CELLS) -> Iterator[slice]:
@@ -80,22 +86,133 @@ def distinct_rows(marks: Array) -> tuple[Array, Array]:
 
 def distinct_codes(codes: Array) -> tuple[Array, Array]:
     """Return the distinct codes and the place of each among them."""
-    if codes.max() > _SPARSE_CODES * len(codes) + 256:
-        return np.unique(codes, return_inverse=True)
-    used = np.zeros(codes.max() + 1, bool)
-    used[codes] = True
-    return np.flatnonzero(used), (used.cumsum() - 1)[codes]
+    most = int(codes.max(initial=0))
+    if most <= _SPARSE_CODES * len(codes) + 256:
+        used = np.zeros(most + 1, bool)
+        used[codes] = True
+        distinct = np.flatnonzero(used)
+        places = np.empty(most + 1, np.min_scalar_type(len(distinct)))
+        places[distinct] = np.arange(len(distinct), dtype=places.dtype)
+        return distinct, places.take(codes).astype(np.intp)
+    order = stable_order([codes])
+    codes = codes[order]
+    is_new = starts_of_runs(codes)
+    places = np.empty(len(order), np.intp)
+    places[order] = is_new.cumsum() - 1
+    return codes[is_new], places
+
+
+def stable_order(keys: Sequence[Array]) -> Array:
+    """Return ``numpy.lexsort(keys)`` for codes from 0, in a few quick sorts.
+
+    Each sort is of plain numbers: some keys, with the row's place in the last bits.
+    """
+    count = len(keys[0])
+    of_place = count.bit_length()
+    order, waiting = None, [(key, int(key.max(initial=0)).bit_length()) for key in keys]
+    if of_place + max(bits for _, bits in waiting) > 64:
+        return np.lexsort(keys)
+    while waiting:
+        packed, used = np.arange(count, dtype=np.uint64), of_place
+        while waiting and used + waiting[0][1] <= 64:
+            key, bits = waiting.pop(0)
+            key = (key if order is None else key[order]).astype(np.uint64)
+            key <<= np.uint64(used)
+            packed |= key
+            used += bits
+        packed.sort()
+        reached("sorting")
+        packed &= np.uint64((1 << of_place) - 1)
+        places = packed.view(np.int64)
+        order = places if order is None else order[places]
+    assert order is not None
+    return order
+
+
+def starts_of_runs(values: Array) -> Array:
+    """Mark each value that differs from the one before it."""
+    starts = np.ones(len(values), bool)
+    np.not_equal(values[1:], values[:-1], out=starts[1:])
+    return starts
+
+
+def edges_of(group: Array, count: int) -> Array:
+    """Return where each of so many groups starts and the last ends, once sorted."""
+    return np.r_[0, np.bincount(group, minlength=count).cumsum()]
+
+
+def added_up(places: Array, values: Array, count: int) -> Array:
+    """Return ``numpy.bincount``, for places of 32 bits that need no check."""
+    edges = np.array([0, len(places)], np.int32)
+    return sparse.csr_array((values, places, edges), (1, count), float).toarray()[0]
+
+
+def with_entries(matrix: sparse.csr_array, entries: Array) -> sparse.csr_array:
+    """Return the matrix that has other entries in the same places."""
+    return sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def side_by_side(matrices: Sequence[Any]) -> sparse.csr_array:
+    """Join the columns of sparse matrices. A single one is not copied."""
+    return sparse.csr_array(sparse.hstack(matrices) if matrices[1:] else matrices[0])
+
+
+def _rows_of(matrix: sparse.csr_array, run: slice) -> sparse.csr_array:
+    """Return ``matrix[run]``, which shares its entries."""
+    edges = matrix.indptr[run.start : run.stop + 1]
+    own = slice(edges[0], edges[-1])
+    # The constructor would copy these views.
+    part = sparse.csr_array((len(edges) - 1, matrix.shape[1]), dtype=matrix.dtype)
+    part.data, part.indices = matrix.data[own], matrix.indices[own]
+    part.indptr = edges - edges[0]
+    return part
 
 
 def inner_product(left: sparse.csr_array, right: sparse.csr_array) -> Array:
-    """Return left' right, by dense runs of rows where that is quicker."""
-    left = sparse.csr_array(left)
-    right = sparse.csr_array(right)
+    """Return left' right by runs of rows, which are dense where that is quicker."""
+    is_square = left is right
+    left, right = sparse.csr_array(left), sparse.csr_array(right)
     n_rows, width = left.shape
     products = np.diff(left.indptr).astype(float) @ np.diff(right.indptr)
     if products * _DENSE_GAIN < n_rows * width**2:
-        return (left.T @ right).toarray()
-    runs = slices(n_rows, width, _DENSE_CELLS)
-    return sum(
-        (left[run].toarray().T @ right[run].toarray() for run in runs), np.zeros(1)
-    )
+        runs = slices(n_rows, int(products // n_rows) + 1, _PRODUCTS_AT_ONCE)
+        parts = (
+            sparse.csr_array(_rows_of(left, run).T) @ _rows_of(right, run)
+            for run in tracked(list(runs), "covariance")
+        )
+        total = next(parts).toarray()
+        for part in parts:
+            total += part.toarray()
+        return total
+    # BLAS adds each run's product in place, and of a square only one triangle.
+    total = np.zeros((right.shape[1], width), order="F")
+    runs = slices(n_rows, width, max(CACHE_CELLS // 2, _LEAST_RUN * width))
+    for run in tracked(list(runs), "covariance"):
+        dense = _rows_of(left, run).toarray().T
+        if is_square:
+            total = blas.dsyrk(1.0, dense, 1.0, total, overwrite_c=True)
+        else:
+            other = _rows_of(right, run).toarray().T
+            total = blas.dgemm(1.0, other, dense, 1.0, total, 0, 1, overwrite_c=True)
+    if is_square:
+        total += np.triu(total, 1).T
+    return total.T
+
+
+def _symmetrised(table: Array) -> Array:
+    """Replace a square table by the mean of it and its transpose, tile by tile."""
+    runs = list(slices(len(table), 1, _TILE))
+    for k, rows in enumerate(runs):
+        for columns in runs[k:]:
+            tile = (table[rows, columns] + table[columns, rows].T) / 2
+            table[rows, columns], table[columns, rows] = tile, tile.T
+    return table
+
+
+def sandwiched(jacobian: sparse.csr_array, covariance: Array) -> Array:
+    """Return J V J', by runs of rows, so that no other table of its size is held."""
+    count = jacobian.shape[0]
+    found = np.empty((count, count))
+    for run in tracked(list(slices(count, len(covariance))), "covariance"):
+        found[run] = (jacobian @ (_rows_of(jacobian, run) @ covariance).T).T
+    return _symmetrised(found)

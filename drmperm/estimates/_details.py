@@ -7,7 +7,8 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from drmperm._utils.arrays import slices
+from drmperm._utils.arrays import slices, starts_of_runs
+from drmperm._utils.parallel import tracked
 from drmperm._utils.typing import Array
 from drmperm.data._panel_data import PanelData
 
@@ -35,10 +36,17 @@ class Counts:
         sample = panel.sample
         members = None
         if panel.clustered:
-            members = sparse.csr_array(
-                (np.ones(len(rows), bool), (domain, sample.cluster[rows])),
-                (n_domains, sample.n_clusters),
-            )
+            shape = n_domains, sample.n_clusters
+            kind = np.int32 if shape[0] * shape[1] < 2**31 else np.int64  # sorts sooner
+            pairs = domain.astype(kind) * shape[1]
+            pairs += sample.cluster.take(rows).astype(kind)
+            pairs.sort()
+            pairs = pairs[starts_of_runs(pairs)]
+            starts = np.arange(n_domains + 1, dtype=kind) * shape[1]
+            edges = pairs.searchsorted(starts)
+            pairs -= starts[:-1].repeat(np.diff(edges))
+            places = pairs.astype(np.int32), edges.astype(np.int32)
+            members = sparse.csr_array((np.ones(len(pairs), bool), *places), shape)
         hidden = bool(panel.replicates) and not panel.clustered
         return cls(np.bincount(domain, minlength=n_domains), members, hidden)
 
@@ -47,7 +55,7 @@ class Counts:
         """Put the domains of several responses one after another."""
         first = counts[0]
         members = first.members
-        if members is not None:
+        if members is not None and counts[1:]:
             members = sparse.csr_array(sparse.vstack([each.members for each in counts]))
         return cls(
             np.concatenate([each.rows for each in counts]), members, first.hidden
@@ -61,7 +69,10 @@ class Counts:
             return np.diff(self.members.indptr)
         runs = slices(uses.shape[0], self.members.shape[1], 1 << 24)
         return np.concatenate(
-            [np.diff((uses[run] @ self.members).indptr) for run in runs]
+            [
+                np.diff((uses[run] @ self.members).indptr)
+                for run in tracked(list(runs), "counts")
+            ]
         )
 
     def may_recur(self, n_occasions: int) -> bool:
