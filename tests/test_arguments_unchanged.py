@@ -20,6 +20,7 @@ FILLERS = {
     "Scheme._trade(moves)",
     "_add_cross_products(cross)",
     "_centre_powers(table)",
+    "_fill_tilts(out)",
     "line_search(step)",
 }
 
