@@ -45,7 +45,9 @@ def rows_shuffled(case):
 
 
 def weights_rescaled(case):
-    found = case.contrast(again(case, case.frame.eval("w = 1000 * w"), weights="w"))
+    found = case.contrast(
+        again(case, case.frame.assign(w=1000 * case.frame.w), weights="w")
+    )
     theirs = numbers(found)
     if "relative" not in case.levels["contrast"]:
         theirs[found.params.index.str.startswith("total"), :4] /= 1000
