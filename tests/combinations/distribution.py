@@ -24,13 +24,13 @@ KS_REFUSALS = [
 
 
 def gaps(case, rows):
-    """Return each group's largest gap between two CDFs; NaN if a cell is too thin."""
+    """Return each group's largest gap between two CDFs; NaN if a cell is empty."""
     found, years = [], sorted(set(rows.time))
     rows = rows.dropna(subset="y")
     for group in case.groups or [None]:
         own = rows if group is None else rows[case.group_of(rows) == group]
         cells = [own[own.time == year] for year in years]
-        if min(cell.cluster.nunique() for cell in cells) < 2:
+        if any(cell.empty for cell in cells):
             found.append(np.nan)
             continue
         before, after = (
