@@ -167,11 +167,12 @@ class _Std(MeansDefinition):
     def moments(self, y: Array, centre: float) -> Moments:
         scale = (y[-1] - y[0]) or 1.0  # A variance of y^2 could overflow.
         z = (y - centre) / scale
+        usual = z @ z / len(z)  # A test's sums carry the rounding of all their rows.
 
         def finish(means: Array) -> tuple[Array, Array]:
             mean, square = means
             variance = square - mean**2
-            sd = np.sqrt(np.where(variance > 64 * EPS * square, variance, 0.0))
+            sd = np.sqrt(np.where(variance > 64 * EPS * (square + usual), variance, 0))
             slope = np.divide(scale / 2, sd, out=np.zeros_like(sd), where=sd > 0)
             return scale * sd, np.array([-2 * mean * slope, slope])
 

@@ -118,3 +118,12 @@ def test_measures_pickle():
 def test_bad_arguments(make, message):
     with pytest.raises(dp.InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize("level", [0.0, 1.0])
+def test_sums_of_a_constant_have_no_spread(level):
+    """A test finds an occasion's sums by subtraction, which leaves rounding."""
+    y = np.repeat([0.0, 1.0], 10)
+    columns, finish, _ = dp.measures.Std()._define().moments(y, 1.0)
+    means = columns[y == level].mean(axis=0) + np.array([0, 2e-16])
+    assert finish(means[:, None])[0] == 0
