@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 from numpy.testing import assert_allclose
 
+from tests.combinations import definitions as plain
 from tests.combinations.cases import SEED, Case
 from tests.combinations.checks import tolerance
 from tests.combinations.covering import Unmet
@@ -56,12 +57,41 @@ def is_guarded(test, rows):
     return not is_even, not is_even or (is_stepped and rows.y.duplicated().any())
 
 
+def without_margin(test, rows):
+    """Take the null value out of the later occasions; of a gap, out of group b."""
+    since = rows.time - test.spans[0][0]
+    effect = test.case.has.value * (since if test.is_trend else since > 0)
+    if "between" in test.options:
+        effect = effect * (rows.g == "b")
+    return rows.assign(y=rows.y - effect)
+
+
+def null_of(test, rows):
+    """Return every arrangement's z. What follows a shift is tested on shifted rows."""
+
+    def of(rows):
+        return np.array([z_of(test.table(x)) for x in every_arrangement(rows, "area")])
+
+    case = test.case
+    can_shift = bool(case.has.value) and "standardize" not in case.has.options
+    is_shifted = [
+        can_shift and (own is plain.mean or isinstance(own, plain.Quantile))
+        for own in case.definitions
+    ]
+    first = of(without_margin(test, rows) if any(is_shifted) else rows)
+    if len(set(is_shifted)) == 1:
+        return first
+    return np.where(
+        np.repeat(is_shifted, first.shape[1] // len(is_shifted)), first, of(rows)
+    )
+
+
 def enumeration(case):
     test = tested(case)
     if not test.runs():
         return
     rows = test.frame[test.frame.time.isin(test.spans[0])]
-    null = np.array([z_of(test.table(own)) for own in every_arrangement(rows, "area")])
+    null = null_of(test, rows)
     is_centred, has_floor = is_guarded(test, rows)
     result, close = test.result, tolerance(case)
     assert len(result.null_distribution) == len(null)
