@@ -26,6 +26,9 @@ from drmperm.exceptions import InputError
 from drmperm.measures._composition import Composition, Standardised
 from drmperm.measures._estimator import Estimator, Linearised
 
+# Values that differ by less than this share of their terms are equal.
+_ROUNDING = 1e-12
+
 
 class DomainEstimates(NamedTuple):
     """An estimator in every domain, as in ``Linearised``; 0 where it has no value.
@@ -270,6 +273,9 @@ class Domains:
                 in_target[j] = found.in_target[:, 0]
             if shared:
                 in_shared[j] = found.in_shared[0]
+        if width:
+            is_fixed = self.totals(np.abs(linearised)) == 0
+            values = _equated(values, is_fixed * self.totals(np.abs(unadjusted)))
         return DomainEstimates(
             values, linearised, unadjusted, in_target, in_shared, shared
         )
@@ -359,3 +365,15 @@ class Domains:
                 mass, y = mass[mass > 0], y[mass > 0]
             found[j] = Distribution(y, cumulative_share(mass), sizes[j])
         return found
+
+
+def _equated(values: Array, sizes: Array) -> Array:
+    """Give one value to the domains in which standardising has fixed a measure.
+
+    Only those have ``sizes``, of the terms whose rounding their values carry. Without
+    an error, the least difference between them would be significant.
+    """
+    if not sizes.any():
+        return values
+    first = values[np.flatnonzero(sizes)[0]]
+    return np.where(np.abs(values - first) < _ROUNDING * sizes, first, values)
