@@ -4,7 +4,6 @@ import weakref
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -287,10 +286,8 @@ class PanelData:
 
     def turnover(self, codes: list[int]) -> pd.DataFrame:
         """Count the rows and clusters of these occasions, and their turnover."""
-        seen = self.sample.seen
-        clusters = np.array([np.count_nonzero(seen[:, k]) for k in codes])
-        stayed = (np.count_nonzero(seen[:, j] & seen[:, k]) for j, k in pairwise(codes))
-        retained = np.array([0, *stayed])
+        clusters = self.sample.cluster_counts[codes]
+        retained = np.r_[0, self.sample.shared_clusters(codes)]
         return pd.DataFrame(
             {
                 "nobs": np.bincount(self.sample.time)[codes],

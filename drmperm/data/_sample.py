@@ -1,5 +1,6 @@
 """A panel as plain arrays, in an order that does not depend on the caller's."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -94,17 +95,20 @@ class Sample:
         return np.bincount(self.time, self.weight, self.n_occasions)
 
     @cached_property
-    def seen(self) -> Array:
-        """Whether each cluster (row) appears on each occasion (column)."""
-        seen = np.zeros((self.n_clusters, self.n_occasions), dtype=bool)
-        seen[self.cluster, self.time] = True
-        return seen
-
-    @cached_property
     def presence(self) -> sparse.csc_array:
-        """``seen``, in memory that grows only with the rows."""
+        """Whether each cluster (row) appears on each occasion (column)."""
         marks = np.ones(self.nobs, bool), (self.cluster, self.time)
         return sparse.csc_array(marks, (self.n_clusters, self.n_occasions))
+
+    @property
+    def cluster_counts(self) -> Array:
+        """The number of clusters on each occasion."""
+        return np.diff(self.presence.indptr).astype(np.intp)
+
+    def shared_clusters(self, codes: Sequence[int]) -> Array:
+        """Count the clusters that each of some occasions shares with the next."""
+        before, after = (self.presence[:, list(own)] for own in (codes[:-1], codes[1:]))
+        return np.diff(sparse.csc_array(before.multiply(after)).indptr).astype(np.intp)
 
     def unsort(self, rows: Array) -> Array:
         """Put one entry for each row back in the caller's order."""

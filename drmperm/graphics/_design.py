@@ -55,7 +55,7 @@ def plot_rotation(
     panel = unpack(data)[0]
     codes = panel.occasions.sequence(occasions)
     about = panel.about
-    seen = panel.sample.seen[:, codes]
+    seen = panel.sample.presence[:, codes].toarray()
     order = np.lexsort(
         [*~seen.T[::-1], -seen[:, ::-1].argmax(axis=1), seen.argmax(axis=1)]
     )

@@ -156,7 +156,7 @@ def resampling_groups(sample: Sample) -> Array:
 
     If the turnover is random, the patterns are drawn with the clusters.
     """
-    fixed = sample.seen & (sample.turnover != "random")
+    fixed = sample.presence.toarray() & (sample.turnover != "random")
     patterns = np.column_stack([sample.stratum, np.packbits(fixed, axis=1)])
     group = np.unique(patterns, axis=0, return_inverse=True)[1].ravel()
     rare = np.bincount(group)[group] < _RARE
@@ -310,7 +310,7 @@ def bootstrap(
             "The function to bootstrap returned NaN or nothing on the data themselves. "
             "Make it return numbers."
         )
-    if fit.sample.seen.sum(axis=0).min() < 2:
+    if fit.sample.cluster_counts.min() < 2:
         raise InputError(
             "An occasion has only one cluster, so resampling cannot show how it "
             "varies. Leave that occasion out."

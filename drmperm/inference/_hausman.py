@@ -28,7 +28,7 @@ def gap_pvalue(sandwich: Sandwich, codes: Array, signs: Array, h: Array) -> floa
         return 1.0
     of_empirical = sandwich.totals(h.T / sample.sizes[codes], codes)
     influence = (of_empirical - sandwich.influence(*sandwich.terms(codes, h))) @ signs
-    n_clusters = sample.seen[:, codes].sum(axis=0).min()
+    n_clusters = sample.cluster_counts[codes].min()
     if n_clusters < 2 or not influence.any():
         return np.nan
     # The influences are residuals, so each term of the basis takes a degree of freedom.

@@ -92,7 +92,7 @@ class Parameters:
         sample = self.fitted.fit.sample
         later = rows.reshape(len(rows), sample.n_occasions - 1, -1)
         every = np.concatenate([later.sum(axis=1, keepdims=True), later], axis=1)
-        return (every**2).sum(axis=2) / sample.seen.sum(axis=0)
+        return (every**2).sum(axis=2) / sample.cluster_counts
 
     def df(self, matrix: Array | None = None) -> Array:
         """Return the degrees of freedom of theta, or of ``matrix @ theta``."""

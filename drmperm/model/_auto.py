@@ -114,7 +114,7 @@ class _Search:
         self.is_rounded = len(self._sample.values) < len(panel.sample.values)
         self._design = main_design(replace(panel, sample=self._sample))
         self._fewest_clusters = min(
-            int(self._sample.seen.sum(axis=0).min()), self._design.n_units
+            int(self._sample.cluster_counts.min()), self._design.n_units
         )
         self._masses = [f"I(y == {_literal(x)})" for x in point_masses(panel.sample)]
         self._score = functools.cache(self._fit)

@@ -81,7 +81,7 @@ def _goodness(fitted: FittedModel) -> tuple[str, list[str]]:
     panel = fitted.spec.panel
     if is_saturated(fitted.fit):
         return "exact", []
-    if not fitted.fit.converged or panel.sample.seen.sum(axis=0).min() < 2:
+    if not fitted.fit.converged or panel.sample.cluster_counts.min() < 2:
         return "not tested", []
     try:
         found = misfit(fitted)
@@ -127,7 +127,7 @@ def _covariance_notes(fitted: FittedModel) -> list[str]:
     ]
     if fitted.cov_type == "replicates":
         return [f"Intervals and p-values use {degrees_in_words(df)}.", *notes[1:]]
-    if (fewest := panel.sample.seen.sum(axis=0).min()) < _FEW_CLUSTERS:
+    if (fewest := panel.sample.cluster_counts.min()) < _FEW_CLUSTERS:
         notes.append(
             f"An occasion has only {fewest} clusters, so intervals cover less often "
             "than stated. Prefer the permutation test."
@@ -138,9 +138,8 @@ def _covariance_notes(fitted: FittedModel) -> list[str]:
 def _order_notes(panel: PanelData) -> list[str]:
     if not panel.occasions.ordered:
         return ["The occasions have no evident order: they are not listed by time."]
-    seen = panel.sample.seen
     names = panel.occasions.names
-    apart = np.flatnonzero(~(seen[:, 1:] & seen[:, :-1]).any(axis=0))
+    apart = np.flatnonzero(panel.sample.shared_clusters(range(len(names))) == 0)
     if not panel.clustered or not apart.size:
         return []
     pairs = "; ".join(f"{names[k]} and {names[k + 1]}" for k in apart[:5])

@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from drmperm._utils.checks import (
     check_cells,
     check_count,
@@ -202,7 +200,7 @@ class RotatingPermutationTest(Versioned):
         """Permute the rows without a response only for statistics that need them."""
         sample = spec.panel.sampled.sample
         spans = [contrast.span for contrast in spec.contrasts]
-        on_occasion = np.diff(sample.presence.indptr)
+        on_occasion = sample.cluster_counts
         check_cells(
             sum(int(on_occasion[list(span)].sum()) for span in spans),
             f"The clusters of {len(spans):,} pairs",
