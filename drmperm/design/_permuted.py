@@ -256,7 +256,8 @@ class PermutedBlocks:
         factors = blocks.factors(contrast)
         pick = self.pick_of_cells if blocks.n_strata > 1 else lambda x: self.pick(x[0])
         is_domain = isinstance(design, DomainDesign)
-        of_others, of_chance = 0.0, None
+        of_others: Array | float = 0.0
+        of_chance = None
         if is_domain or (blocks.n_strata == 1 and not is_total):
             scaled = pick(factors)
             scaled *= linearised
