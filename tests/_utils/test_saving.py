@@ -19,6 +19,7 @@ import drmperm as dp
 from drmperm._utils import storage
 from drmperm.data._panel import unwrap_panel
 from tests.panels import model, panel, reference, rotating, run, words
+from tests.release.test_release import check_public
 
 SAVED = Path(__file__).parents[1] / "saved"
 DATA = rotating().assign(w=lambda d: 1 + d.index % 3, area=lambda d: d.cluster % 2)
@@ -242,6 +243,12 @@ def format_3_items():
     }
 
 
+def opened(path, kind):
+    return (
+        pickle.loads(path.read_bytes()) if path.suffix == ".pickle" else kind.load(path)
+    )
+
+
 def numbers_of(item):
     if isinstance(item, dp.Panel):
         item = dp.estimate(item, dp.measures.Ratio("x"))
@@ -259,17 +266,45 @@ def test_format_3():
     """The files were written once from ``format_3_items``. Never write them again."""
     wanted = json.loads((SAVED / "format3-numbers.json").read_text())
     for name, today in format_3_items().items():
-        path = SAVED / f"format3-{name}"
-        is_pickle = name.endswith("pickle")
-        loaded = (
-            pickle.loads(path.read_bytes()) if is_pickle else type(today).load(path)
-        )
+        loaded = opened(SAVED / f"format3-{name}", type(today))
         # A saved test keeps its numbers, though a quantile's trend was corrected since.
         for item in [loaded] if name == "trend.zip" else [loaded, today]:
             found, stored = np.array(numbers_of(item)), np.array(wanted[name])
             if name == "replicates.zip":  # Its limits and p-values were corrected too.
                 found, stored = np.delete([found, stored], [2, 3, 4], axis=2)
             assert_allclose(found, stored, rtol=1e-6, atol=1e-9)
+
+
+def format_4_items():
+    """Margins, widths, periods, missing responses, several values, and a programme."""
+    data = rotating(occasions=4)
+    data = data.assign(y=data.y.round().mask(data.index % 7 == 0), x=data.index % 3)
+    with pytest.warns(dp.DataWarning, match="Dropped"):
+        own = panel(data.assign(g=data.cluster % 2), turnover="random")
+    periods = own.pool({"early": [0, 1], "late": [2, 3]})
+    median, shares = dp.measures.Quantile(0.5, width=1), dp.measures.Shares("x")
+    rate = dp.measures.Ratio("x > 0").of("x == 2")
+    measures = [median, shares, rate, dp.measures.Coefficient("x"), "total"]
+    margin = {"value": -0.05, "relative": True, "alternative": "less"}
+    return {
+        "estimates.zip": dp.estimate(periods, measures, by="g"),
+        "margin.zip": run(periods, [median, "gini"], 99, **margin),
+        "ks.zip": run(own, "ks", 99),
+        "monitor.zip": dp.monitor(
+            own, median, baseline=[0, 1], horizon=3, n_resamples=199, rng=1, **margin
+        ),
+        "panel.pickle": periods,
+        "test.pickle": dp.RotatingPermutationTest(own, measures, value=0.1),
+    }
+
+
+def test_format_4():
+    """The files were written once from ``format_4_items``. Never write them again."""
+    wanted = json.loads((SAVED / "format4-numbers.json").read_text())
+    for name, today in format_4_items().items():
+        check_public(pickle.dumps(today))
+        for item in opened(SAVED / f"format4-{name}", type(today)), today:
+            assert_allclose(numbers_of(item), wanted[name], rtol=1e-6, atol=1e-9)
 
 
 def test_format_2_with_the_turnover_taken_off():
