@@ -71,6 +71,7 @@ def test_a_basis_does_not_follow_a_variable():
         results[1].conf_int()
 
 
+@pytest.mark.slow
 def test_overlapping_runs_restore_blas():
     # In a new process, since the tests hold a limit of their own.
     subprocess.run(
@@ -133,7 +134,7 @@ class Odd(UserWarning):
         self.version = version
 
 
-@pytest.mark.parametrize("n_jobs", [1, 2])
+@pytest.mark.parametrize("n_jobs", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_a_warning_with_its_own_constructor(n_jobs):
     def warns(before, after):
         warnings.warn(Odd(version=3), stacklevel=1)

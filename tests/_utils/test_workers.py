@@ -77,11 +77,14 @@ def test_a_dask_cluster_gives_the_same_numbers(alone):
     assert sum(counts.values()) > 0
 
 
+N_JOBS = [1, pytest.param(2, marks=pytest.mark.slow)]
+
+
 def from_samples(function):
     return dp.Statistic.from_samples(function)
 
 
-@pytest.mark.parametrize("n_jobs", [1, 2])
+@pytest.mark.parametrize("n_jobs", N_JOBS)
 def test_an_exception_reaches_the_user_with_its_traceback(n_jobs):
     observed = np.sort(DATA.y[DATA.time == 2])
 
@@ -93,8 +96,7 @@ def test_an_exception_reaches_the_user_with_its_traceback(n_jobs):
     assert "in fragile" in "".join(traceback.format_exception(caught.value))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("n_jobs", [1, 2])
+@pytest.mark.parametrize("n_jobs", N_JOBS)
 def test_a_warning_comes_once(n_jobs):
     def noisy(before, after):
         warnings.warn("careful", UserWarning, stacklevel=1)
@@ -105,7 +107,7 @@ def test_a_warning_comes_once(n_jobs):
     assert len(caught) == 1
 
 
-@pytest.mark.parametrize("n_jobs", [1, 2])
+@pytest.mark.parametrize("n_jobs", N_JOBS)
 def test_blas_has_one_thread_during_a_run_only(n_jobs):
     def threads(before, after):
         return max(
@@ -154,7 +156,7 @@ def test_the_progress_bar(progress, terminal, long, shown, monkeypatch):
     assert ("2000/2000" in sys.stderr.getvalue()) == shown
 
 
-@pytest.mark.parametrize("n_jobs", [1, 2])
+@pytest.mark.parametrize("n_jobs", N_JOBS)
 @pytest.mark.parametrize("fails", [False, True])
 def test_no_warning_is_lost(n_jobs, fails):
     def noisy(before, after):

@@ -82,6 +82,8 @@ SLOW_TO_REFIT = (
     "near zero under a log",
     "many rows",
     "lognormal tail",
+    "heavy tails",
+    "few values",
 )
 
 

@@ -45,6 +45,7 @@ def test_rare_patterns_are_pooled_within_their_stratum():
     assert pd.factorize(group)[0].tolist() == [0, 0, 0, 1, 1, 2, 2, 2, 2, 2]
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_result_for_any_workers():
     one, two = (
         FIT.bootstrap(lambda fit: fit.quantile([0.1, 0.5]), 40, rng=3, n_jobs=n)

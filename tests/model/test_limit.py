@@ -72,6 +72,7 @@ def test_errors_are_those_of_a_fit_that_is_nearly_at_the_limit():
 
 
 @pytest.mark.parametrize("zeros", ["in the pair", "in two clusters"])
+@pytest.mark.slow
 def test_permutations_equal_refits(zeros):
     data = HELD
     if zeros == "in two clusters":  # Half of the arrangements leave one side without.

@@ -57,6 +57,7 @@ def test_a_new_year_changes_no_earlier_row(name):
     assert not now.alarm.all()
 
 
+@pytest.mark.slow
 def test_a_model_is_fitted_to_no_later_year():
     options = {"baseline": 2020, "q": 0.2, "alternative": "less", "n_resamples": 99}
     tables = [
@@ -186,6 +187,7 @@ def test_the_plot_shows_the_table(name):
     assert_allclose(marked, rows.estimate[rows.alarm])
 
 
+@pytest.mark.slow
 def test_a_study_counts_each_programme_from_its_first_alarm():
     """Against a design value, independent normal looks have a known power."""
     plan = RotatingPlan(3, 30, 30, 1)

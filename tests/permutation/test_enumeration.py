@@ -15,7 +15,11 @@ pytestmark = pytest.mark.peer
 
 @pytest.mark.parametrize(
     ("pair", "unmatched", "count"),
-    [((1, 2), True, 48), ((2, 0), False, 16), ((0, 1), True, 32)],
+    [
+        pytest.param((1, 2), True, 48, marks=pytest.mark.slow),
+        pytest.param((2, 0), False, 16, marks=pytest.mark.slow),
+        ((0, 1), True, 32),
+    ],
 )
 def test_every_statistic_equals_a_refit_of_each_arrangement(pair, unmatched, count):
     data = tiny()

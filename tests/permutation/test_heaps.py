@@ -41,6 +41,7 @@ def test_both_edges_count(before, after, nearer):
     assert "share" not in words(result).split("* is significant")[0]
 
 
+@pytest.mark.slow
 def test_the_pvalue_does_not_jump_as_a_heap_grows():
     y = np.random.default_rng(0).normal(size=(2, 2500)) + np.array([[0], [0.06]])
     y = y.ravel()

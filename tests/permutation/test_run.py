@@ -85,6 +85,7 @@ def test_one_seed_gives_one_result_whatever_the_row_order(cluster):
     assert not first.equals(other)
 
 
+@pytest.mark.slow
 def test_a_statistic_does_not_depend_on_its_company():
     def own(fit, before, after):
         return fit.params.iloc[-1]

@@ -70,7 +70,11 @@ def each_entry(name):
 
 def each_file(pattern):
     return [
-        pytest.param(path, id=f"{folder.name}-{path.name}")
+        pytest.param(
+            path,
+            id=f"{folder.name}-{path.name}",
+            marks=[pytest.mark.slow] * path.match("inputs/*-model.pickle"),
+        )
         for folder in RELEASES
         for path in sorted(folder.glob(pattern))
     ]

@@ -26,9 +26,16 @@ EVERY += [QuantileRatio(), PovertyRate(0.9), plain.Geometric()]
 
 
 @pytest.mark.filterwarnings("ignore::drmperm.SmallSampleWarning")
-@pytest.mark.parametrize("design", ["plain", "survey", "kept"])
-@pytest.mark.parametrize("name", ["quantile", *plain.CASES])
+@pytest.mark.parametrize(
+    ("name", "design"),
+    [
+        *(("quantile", design) for design in ("plain", "survey", "kept")),
+        *((name, "kept") for name in plain.CASES),
+        *(pytest.param(name, "survey", marks=pytest.mark.slow) for name in plain.CASES),
+    ],
+)
 def test_every_arrangement_equals_the_definition(name, design):
+    """The combinations enumerate the other measures' tests without weights."""
     data = tiny().assign(w=1.0, area=lambda d: 1 * d.cluster.isin(list("adx")))
     options = {}
     if design == "plain":
