@@ -240,6 +240,7 @@ def levels(factor, has):
 COMPOSITE = levels("adjustment", lambda own: "composite" in own["options"])
 NO_CLUSTERS = levels("design", lambda own: not own["cluster"])
 STRATIFIED = levels("design", lambda own: own["strata"])
+REGRESSIONS = {"coefficient", "coefficients", "glm"}
 CONTRASTS = levels("contrast", lambda own: own["steps"])
 OVER_TIME = levels(
     "contrast", lambda own: any("between" not in s.test for s in own["steps"])
@@ -260,6 +261,9 @@ POINTLESS = [
     # An estimate of the turnover rests on all occasions.
     {"invariance": {"occasion added"}, "turnover": {"estimated"}, "design": STRATIFIED, "presence": {"drop-out"}},
     {"invariance": {"occasion added"}, "turnover": {"estimated"}, "measure": {"total", "several"}},
+    # A coefficient's df weighs its two sides by their variances, and each side is a total.
+    {"invariance": {"occasion added"}, "turnover": {"estimated"}, "measure": REGRESSIONS, "presence": {"drop-out"}},
+    {"invariance": {"occasion added"}, "turnover": {"estimated"}, "measure": REGRESSIONS, "design": {"rows"}},
     # These look at no contrast.
     {"contrast": CONTRASTS, "output": {"monitor"}},
     {"contrast": CONTRASTS, "invariance": {"time reversed", "occasion added"}},
