@@ -168,8 +168,10 @@ def _rows_of(matrix: sparse.csr_array, run: slice) -> sparse.csr_array:
     return part
 
 
-def inner_product(left: sparse.csr_array, right: sparse.csr_array) -> Array:
+def inner_product(left: Any, right: Any) -> Array:
     """Return left' right by runs of rows, which are dense where that is quicker."""
+    if isinstance(left, np.ndarray) and left.size <= CACHE_CELLS:
+        return left.T @ right
     is_square = left is right
     left, right = sparse.csr_array(left), sparse.csr_array(right)
     n_rows, width = left.shape

@@ -129,14 +129,14 @@ class ClusterDesign(Design):
         return with_entries(sums, np.multiply(factors, sums.data, out=factors))
 
     def _by_cell(self, sums: Any) -> Any:
-        """Add up each cell's blocks; in one pass over them, if the table is small."""
+        """Add up each cell's blocks. A small table is dense, and takes one pass."""
         width = sums.shape[1]
         if not sparse.issparse(sums) or self.counts.size * width > sums.nnz:
             return self._in_cell @ sums
         places = (self.cell.astype(np.int32) * width).repeat(np.diff(sums.indptr))
         places += sums.indices
         totals = added_up(places, sums.data, self.counts.size * width)
-        return sparse.csr_array(totals.reshape(-1, width))
+        return totals.reshape(-1, width)
 
     @cached_property
     def _cells(self) -> tuple[sparse.csr_array, ...]:
@@ -215,6 +215,20 @@ class ClusterDesign(Design):
         share = 1 / self.counts.sum(axis=0)[occasion]
         return summing(occasion, n_occasions, share), summing(occasion, n_occasions).T
 
+    @cached_property
+    def _to_lone_cells(self) -> sparse.csr_array:
+        return _diagonal(self.averaging == 0) @ self._occasion_means[1]
+
+    @cached_property
+    def _of_means(self) -> tuple[sparse.csr_array, Any] | None:
+        """L'L and L'F, where L is what the occasions' means bring to B."""
+        to_cells = self._occasion_means[1]
+        slopes = self.of_chance(-self._has_several @ to_cells, to_cells)
+        if slopes is None:
+            return None
+        f = self._both_chances[0]
+        return slopes.T @ slopes, None if f is None else slopes.T @ f
+
     def _units(self, sums: Array, has_totals: bool = False) -> Array:
         """Centre within each cell, correct by n / (n - 1), and add up each cluster.
 
@@ -238,29 +252,27 @@ class ClusterDesign(Design):
         if of_clusters is not None:
             by_cluster = by_cluster + of_clusters
         _, transposed, together = self._cells
-        # B is F m plus a term in M. For groups within strata the first is sparse, and
-        # the second has only the rank of the occasions, so they are kept apart.
         totals = self._by_cell(sums)
         own, overall = self._to_cell_means @ totals, self._occasion_means[0] @ totals
-        to_cells = self._occasion_means[1]
-        to_several = self._has_several @ to_cells
-        centres = own + (to_cells - to_several) @ overall
+        centres = own + self._to_lone_cells @ overall
         covariance = inner_product(by_cluster, by_cluster)
         if len(self) == self.n_clusters and of_clusters is None:  # Each is one block.
             of_cells = _diagonal(self.correction**2) @ totals
         else:
             of_cells = transposed @ by_cluster
+            of_cells = of_cells if sparse.issparse(totals) else of_cells.toarray()
         left = together @ centres / 2 - of_cells
         del by_cluster
         mixed = inner_product(left, centres)
-        per_mean = self.of_chance(-to_several, to_cells)
-        if per_mean is not None:
-            left = (per_mean.T @ per_mean / 2) @ overall
+        # B = F m + L o, for the occasions' means o. For groups within strata the first
+        # term is sparse, and the second has few columns, so they are kept apart.
+        if (products := self._of_means) is not None:
+            left = products[0] @ overall / 2
             if (f := self._both_chances[0]) is not None:
                 of_own = f @ own
                 covariance += inner_product(of_own, of_own)
-                left = left + (per_mean.T @ f) @ own
-            mixed += overall.T @ left.toarray()
+                left = left + products[1] @ own
+            mixed += overall.T @ (left.toarray() if sparse.issparse(left) else left)
         covariance += mixed
         covariance += mixed.T
         return covariance

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse, special, stats
@@ -94,7 +95,7 @@ def carriers(unit: Array, weights: Array, loadings: Array) -> tuple[float, int |
 
 def cluster_degrees(
     weights: sparse.csr_array,
-    by_cell: Callable[[sparse.csr_array], sparse.csr_array],
+    by_cell: Callable[[sparse.csr_array], Any],
     by_cluster: Callable[[sparse.csr_array], sparse.csr_array],
     counts: Array,
 ) -> Satterthwaite:
