@@ -35,7 +35,7 @@ def check_composite(panel: PanelData, span: Sequence[int]) -> None:
     sample = panel.sample
     if sample.n_clusters * len(span) > MAX_PRESENCE:  # Only then need they be counted.
         seen = np.bincount(sample.cluster[np.isin(sample.time, span)])
-        count = np.count_nonzero(seen)
+        count = int(np.count_nonzero(seen))
         check_limit(
             count * len(span),
             MAX_PRESENCE,

@@ -38,7 +38,7 @@ class Counts:
         if panel.clustered:
             shape = n_domains, sample.n_clusters
             kind = np.int32 if shape[0] * shape[1] < 2**31 else np.int64  # sorts sooner
-            pairs = domain.astype(kind) * shape[1]
+            pairs: Array = domain.astype(kind) * shape[1]
             pairs += sample.cluster.take(rows).astype(kind)
             pairs.sort()
             pairs = pairs[starts_of_runs(pairs)]

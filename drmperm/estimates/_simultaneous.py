@@ -75,7 +75,7 @@ def _any_beyond(correlation: Array, sides: int) -> Array:
     variances, vectors = np.linalg.eigh(correlation)
     root = vectors * np.sqrt(variances.clip(0)) @ vectors.T
     draws = np.empty(raw.shape, _FLOAT)
-    for run in tracked(list(slices(*raw.shape, _DRAW_CELLS)), "draws"):
+    for run in tracked(list(slices(_N_DRAWS, count, _DRAW_CELLS)), "draws"):
         draws[run] = ndtri(((raw[run] >> np.uint64(12)) + 0.5) / 2.0**52) @ root
     rows = np.arange(_N_DRAWS)
     held = rows % count

@@ -1,5 +1,7 @@
 """Weighted least squares for many columns of weights at once."""
 
+from typing import Any
+
 import numpy as np
 
 from drmperm._utils.arrays import CACHE_CELLS, slices
@@ -25,7 +27,7 @@ def whitening(matrix: Array | Matrix) -> tuple[Array, Array]:
     The null space has a unit row for each combination of scaled columns that is 0.
     """
     width = matrix.shape[1]
-    triangle = np.empty((0, width))
+    triangle: Any = np.empty((0, width))
     runs = slices(len(matrix), width, max(CACHE_CELLS, 4 * width**2))
     for run in tracked(list(runs), "covariates"):
         triangle = np.linalg.qr(np.vstack([triangle, matrix[run]]), mode="r")
