@@ -47,7 +47,7 @@ class Matrix:
         return found
 
     def then(self, change: Callable[[Array, Array], Array], width: int) -> "Matrix":
-        """Return the matrix of ``change(numbers, rows)``, which may overwrite those."""
+        """Return the matrix of ``change(numbers, rows)``, with so many columns."""
         return Matrix((len(self), width), lambda at: change(self._compute(at), at))
 
     def held(self) -> "Array | Matrix":
@@ -82,9 +82,9 @@ def centred(matrix: Matrix, centre: Array, complete: Array) -> Matrix:
     """Return a matrix less a ``centre``, and 0 in a row that is not ``complete``."""
 
     def change(numbers: Array, rows: Array) -> Array:
-        numbers -= centre
-        numbers[~complete[rows]] = 0.0
-        return numbers
+        moved = numbers - centre
+        moved[~complete[rows]] = 0.0
+        return moved
 
     return matrix.then(change, len(centre))
 
