@@ -21,7 +21,6 @@ FILLERS = {
     "_add_cross_products(cross)",
     "_centre_powers(table)",
     "_fill_tilts(out)",
-    "_symmetrised(table)",
     "line_search(step)",
 }
 

@@ -188,7 +188,7 @@ def inner_product(left: Any, right: Any) -> Array:
         return total
     # BLAS adds each run's product in place, and of a square only one triangle.
     total = np.zeros((right.shape[1], width), order="F")
-    runs = slices(n_rows, width, max(CACHE_CELLS // 2, _LEAST_RUN * width))
+    runs = slices(n_rows, width, max(CACHE_CELLS, _LEAST_RUN * width))
     for run in tracked(list(runs), "covariance"):
         dense = _rows_of(left, run).toarray().T
         if is_square:
@@ -201,20 +201,15 @@ def inner_product(left: Any, right: Any) -> Array:
     return total.T
 
 
-def _symmetrised(table: Array) -> Array:
-    """Replace a square table by the mean of it and its transpose, tile by tile."""
-    runs = list(slices(len(table), 1, _TILE))
-    for k, rows in enumerate(runs):
-        for columns in runs[k:]:
-            tile = (table[rows, columns] + table[columns, rows].T) / 2
-            table[rows, columns], table[columns, rows] = tile, tile.T
-    return table
-
-
 def sandwiched(jacobian: sparse.csr_array, covariance: Array) -> Array:
     """Return J V J', by runs of rows, so that no other table of its size is held."""
     count = jacobian.shape[0]
     found = np.empty((count, count))
     for run in tracked(list(slices(count, len(covariance))), "covariance"):
         found[run] = (jacobian @ (_rows_of(jacobian, run) @ covariance).T).T
-    return _symmetrised(found)
+    runs = list(slices(count, 1, _TILE))
+    for k, rows in enumerate(runs):  # Rounding must not leave it asymmetric.
+        for columns in runs[k:]:
+            tile = (found[rows, columns] + found[columns, rows].T) / 2
+            found[rows, columns], found[columns, rows] = tile, tile.T
+    return found

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from drmperm._utils.arrays import distinct_codes
 from drmperm._utils.parallel import tracked
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import factorize, strip
@@ -82,6 +83,9 @@ def _sort_key(label: Label) -> tuple[int, Any, str]:
 
 def encode(column: pd.Series) -> tuple[Array, list[Label]]:
     """Return a code for each row, and the labels in an order fixed by their values."""
+    if column.dtype == np.int64 and 0 <= column.min() <= column.max() < len(column):
+        whole, codes = distinct_codes(column.to_numpy())
+        return codes, whole.tolist()
     if column.dtype.kind in "iu":
         codes, distinct = pd.factorize(column, sort=True)
         return codes, distinct.tolist()

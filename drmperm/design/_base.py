@@ -7,28 +7,26 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from drmperm._utils.arrays import added_up, distinct_codes, edges_of
 from drmperm._utils.typing import Array
 from drmperm.design._degrees import Satterthwaite
 
 
 class Summation:
-    """Adds up values in a sparse table, where each has its ``block`` and ``domain``."""
+    """Adds up rows' values by ``block``, for domains that start at their ``edges``."""
 
-    def __init__(self, block: Array, domain: Array, shape: tuple[int, int]) -> None:
-        bits = int(shape[1] - 1).bit_length()
-        codes = np.left_shift(block, bits, dtype=np.int64)
-        codes |= domain
-        pairs, entry = distinct_codes(codes)
-        self._entry = entry.astype(np.int32)
-        edges = edges_of(pairs >> bits, shape[0])
-        pairs &= (1 << bits) - 1
-        self._places = pairs.astype(np.int32), edges.astype(np.int32)
-        self._shape = shape
+    def __init__(self, block: Array, edges: Array, n_blocks: int) -> None:
+        # Turning columns into rows is a counting sort, and keeps the domains in order.
+        rows = np.arange(len(block), dtype=np.int32)
+        arrays = rows, block.astype(np.int32), edges.astype(np.int32)
+        self._rows = sparse.csc_array(arrays, (n_blocks, len(edges) - 1)).tocsr()
 
     def __call__(self, values: Array) -> sparse.csr_array:
-        entries = added_up(self._entry, values, len(self._places[0]))
-        return sparse.csr_array((entries, *self._places), self._shape)
+        rows = self._rows
+        arrays = values.take(rows.data), rows.indices.copy(), rows.indptr.copy()
+        sums = sparse.csr_array(arrays, rows.shape)
+        sums.has_sorted_indices = True
+        sums.sum_duplicates()
+        return sums
 
 
 class Design(ABC):
@@ -57,7 +55,9 @@ class Design(ABC):
         self, linearised: Array, domain: Array, n_domains: int, rows: Any = slice(None)
     ) -> sparse.csr_array:
         """Add up some rows' linearised values, in the column of each one's domain."""
-        return Summation(self.of_row[rows], domain, (len(self), n_domains))(linearised)
+        return sparse.csr_array(
+            (linearised, (self.of_row[rows], domain)), (len(self), n_domains)
+        )
 
     def units(self, sums: Array) -> Array:
         """Return U, for estimates that ignore the scale of each occasion's weights."""

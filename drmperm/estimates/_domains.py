@@ -233,8 +233,8 @@ class Domains:
 
     @cached_property
     def _summation(self) -> Summation:
-        shape = len(self.design), len(self.places)
-        return Summation(self.design.of_row[self.rows], self.domain, shape)
+        blocks = self.design.of_row.take(self.rows)
+        return Summation(blocks, self._edges, len(self.design))
 
     def sums(self, values: Array) -> sparse.csr_array:
         """Add up the rows' values by block: (n_blocks, n_domains)."""
