@@ -214,7 +214,7 @@ def test_tests_side_by_side():
         (lambda: dp.estimate(PANEL, "mean", by="cluster"), "only one cluster"),
         (lambda: dp.estimate(PANEL, "mean", by="gg"), "no column 'gg'"),
         (lambda: dp.estimate(PANEL, "mean", by=np.arange(9)), "9 entries"),
-        (lambda: dp.estimate(PANEL, ["mean"] * 2, by="y"), "above the limit"),
+        (lambda: dp.estimate(PANEL, ["mean"] * 3, by="y"), "above the limit"),
         (lambda: dp.estimate(PANEL, "quantile"), r"Quantile\(0.5\)"),
         (lambda: dp.estimate(panel(DATA.assign(y=-DATA.y)), "gini"), "no value in 0"),
         (lambda: GROUPS.change((0, 7)), "Unknown occasion"),
