@@ -206,7 +206,7 @@ def _target_errors(data: TestData) -> tuple[Array, Array]:
     if "target" not in memo:
         assert data.spec.composition is not None
         design = design_of(data.panel.sample)
-        units = design.units(data.spec.composition.target_sums(design).toarray())
+        units = data.spec.composition.target_units(design)
         these = data.layout.clusters
         if len(data.moving) == len(design):  # Then they share the strata's chance.
             these = np.r_[these, design.n_clusters : len(units)]
