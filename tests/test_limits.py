@@ -86,7 +86,7 @@ def test_refusals_under_a_memory_cap():
         "fewer pairs",
         "99 percentiles",
         *["limit of 7,000"] * 2,
-        *["limit of 1,000"] * 2,
+        *["limit of 2,000"] * 2,
         "799 coefficients",
         *["limit of 33,000,000"] * 2,
     ]
@@ -125,9 +125,9 @@ def assert_refused(words, work, *arguments, **options):
     [
         (Mean(), {"by": "size"}, "8,000 estimates.*pandas.cut"),
         (Mean(), {"by": "half"}, "8,000 estimates.*pandas.cut"),
-        (Coefficient("size + C(a):C(b)", "size"), {}, "limit of 1,000"),
-        (Coefficient("size + C(a):C(b):C(c)", "size"), {}, "limit of 1,000"),
-        (Mean(), {"standardize": "C(a) * C(b)"}, "limit of 1,000"),
+        (Coefficient("size + C(a):C(b)", "size"), {}, "limit of 2,000"),
+        (Coefficient("size + C(a):C(b):C(c)", "size"), {}, "limit of 2,000"),
+        (Mean(), {"standardize": "C(a) * C(b)"}, "limit of 2,000"),
         (Mean(), {"standardize": "C(half)"}, "limit of 500"),
     ],
 )
@@ -142,9 +142,14 @@ def test_a_composite_is_limited_on_the_occasions_that_it_uses():
     assert_refused(words, dp.estimate, panel, "mean", composite=True)
     assert_refused(words, run_test, panel, Mean(), composite=True, occasions="trend")
     assert run_test(panel, Mean(), composite=True).pvalues.notna().all()
+    # Each group has a table of its own.
+    dp.RotatingPermutationTest(
+        panel, Mean(), composite=True, occasions="trend", by=seat % 2
+    )
 
 
-def test_too_many_estimates_are_not_judged_together():
+def test_too_many_estimates_are_not_judged_together(monkeypatch):
+    monkeypatch.setattr("drmperm._utils.checks.MAX_JOINT", 2000)  # It is quicker.
     time, cluster = np.divmod(np.arange(2004 * 3), 1002 * 3)
     panel = dp.Panel(np.sin(np.arange(len(time))), time, cluster)
     found = dp.estimate(panel, "mean", by=cluster // 3)

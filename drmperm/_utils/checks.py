@@ -22,8 +22,8 @@ from drmperm.exceptions import (
 MAX_CELLS = 100_000_000
 # Enough for 51 states in 120 months. Their covariance takes 400 MB, in a few copies.
 MAX_ESTIMATES = 7000
-# LAPACK factors so large a covariance in a few seconds, and cannot be interrupted.
-MAX_JOINT = 2000
+# LAPACK cannot be interrupted while it factors a covariance. Releases allowed so many.
+MAX_JOINT = 5000
 
 
 def warn(warning: Warning) -> None:

@@ -19,8 +19,8 @@ from drmperm._utils.typing import Array
 from drmperm.data._columns import factorize
 from drmperm.data._scope import PATSY_NAMES
 
-# Whitening so many columns takes a second, and the time grows with their cube.
-MAX_WIDTH = 1000
+# Whitening so many columns takes seconds, and the time grows with their cube.
+MAX_WIDTH = 2000
 # A matrix of so many numbers, 270 MB, is still computed once and kept.
 _HELD_CELLS = 1 << 25
 _KEEP_ALL = patsy.NAAction(NA_types=[])

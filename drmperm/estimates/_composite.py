@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse, stats
 
+from drmperm._utils.arrays import distinct_codes
 from drmperm._utils.checks import check_limit
 from drmperm._utils.notes import Note
 from drmperm._utils.parallel import tracked
 from drmperm._utils.typing import Array, Label
+from drmperm.data._groups import Groups
 from drmperm.data._labels import show
 from drmperm.data._panel_data import PanelData
 from drmperm.design._clusters import design_of
@@ -25,7 +27,9 @@ _BIAS_LEVEL = 0.05
 MAX_PRESENCE = 33_000_000
 
 
-def check_composite(panel: PanelData, span: Sequence[int]) -> None:
+def check_composite(
+    panel: PanelData, span: Sequence[int], groups: Groups | None
+) -> None:
     """Refuse a panel whose overlap is unknown, or too large on these occasions."""
     if not panel.clustered:
         raise InputError(
@@ -34,8 +38,10 @@ def check_composite(panel: PanelData, span: Sequence[int]) -> None:
         )
     sample = panel.sample
     if sample.n_clusters * len(span) > MAX_PRESENCE:  # Only then need they be counted.
-        seen = np.bincount(sample.cluster[np.isin(sample.time, span)])
-        count = int(np.count_nonzero(seen))
+        group = groups.codes.astype(np.intp) if groups else np.zeros(1, np.intp)
+        used = np.isin(sample.time, span) & (group >= 0)
+        members = distinct_codes((group * sample.n_clusters + sample.cluster)[used])[0]
+        count = int(np.bincount(members // sample.n_clusters).max())
         check_limit(
             count * len(span),
             MAX_PRESENCE,

@@ -68,7 +68,9 @@ def from_rows(
     count = len(measures) * len(panel.occasions) * (len(groups.labels) if groups else 1)
     check_estimates(count, "Measures, groups and occasions")
     if composite:
-        check_composite(panel, range(len(panel.occasions)) if span is None else span)
+        check_composite(
+            panel, range(len(panel.occasions)) if span is None else span, groups
+        )
 
     @cache
     def source_of(response: Label) -> _OwnRows:

@@ -181,7 +181,7 @@ class RotatingPermutationTest(Versioned):
         ).with_hypothesis(alternative, value, relative)
         if spec.composite:
             for contrast in spec.contrasts:
-                check_composite(panel, contrast.span)
+                check_composite(panel, contrast.span, spec.groups)
         if statistic is None:
             statistic = "em" if model is None else "el"
             if by is not None or composition or spec.composite:
