@@ -179,9 +179,6 @@ class RotatingPermutationTest(Versioned):
             composite=check_flag(composite, "composite"),
             cov_type=getattr(data, "cov_type", None),
         ).with_hypothesis(alternative, value, relative)
-        if spec.composite:
-            for contrast in spec.contrasts:
-                check_composite(panel, contrast.span, spec.groups)
         if statistic is None:
             statistic = "em" if model is None else "el"
             if by is not None or composition or spec.composite:
@@ -191,6 +188,9 @@ class RotatingPermutationTest(Versioned):
         groups = None if by is None else read_groups(panel, by, of_others)
         spec = replace(spec, groups=groups, domains=_read_domains(groups, between))
         check_estimates(2 * len(spec.domains), "The groups on two occasions")
+        if spec.composite:
+            for contrast in spec.contrasts:
+                check_composite(panel, contrast.span, spec.groups)
         check_statistics(statistics, spec)
         self._hold(spec, statistics)
         for part in self._parts:
