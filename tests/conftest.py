@@ -1,4 +1,5 @@
 import os
+from collections import Counter
 
 import matplotlib
 import pytest
@@ -20,6 +21,18 @@ settings.register_profile(
     "long", settings.get_profile("seeded"), derandomize=False, max_examples=4000
 )
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
+# Of the cases of a test that is marked mostly_slow, one in so many runs by default.
+ONE_IN = 6
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = Counter()
+    for item in items:
+        if item.get_closest_marker("mostly_slow"):
+            if seen[item.function] % ONE_IN:
+                item.add_marker("slow")
+            seen[item.function] += 1
 
 
 @pytest.fixture(scope="session", autouse=True)

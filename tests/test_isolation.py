@@ -55,6 +55,7 @@ def test_results_hand_out_copies():
     assert [table.to_csv() for table in tables()] == wanted
 
 
+@pytest.mark.slow
 def test_a_basis_does_not_follow_a_variable():
     knots = [19.0, 21.0]
     listed = dp.DensityRatioModel.from_formula(

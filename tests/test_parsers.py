@@ -64,6 +64,7 @@ def accepted(read, *arguments):
         reject()
 
 
+@pytest.mark.slow
 @given(
     st.lists(LABELS, min_size=2, max_size=5), st.sampled_from(["time", "cluster", "by"])
 )
@@ -140,6 +141,7 @@ def test_numbers_as_text(text):
         assert found == [1]
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.sampled_from(TOKENS), max_size=7).map("".join)
     | st.lists(st.sampled_from(TERMS), min_size=1, max_size=3).map(" + ".join),
@@ -151,6 +153,7 @@ def test_any_formula(text, on_the_left):
     assert_allclose(accepted(read.fit).el_weights.sum(), 1)
 
 
+@pytest.mark.slow
 @given(
     st.text(max_size=6)
     | st.sampled_from(["I", "np", "log", "Q", "a~b", "x^2", "auto", "1"])

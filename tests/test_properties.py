@@ -52,6 +52,7 @@ def test_masses_sum_to_one_and_cdfs_invert_to_the_quantiles(data, basis, level):
     ).all()
 
 
+@pytest.mark.slow
 @given(panels(), BASES, st.sampled_from([None, 0.1, 0.5]))
 def test_the_ratio_is_the_loss_under_masses_that_meet_the_constraints(
     data, basis, level

@@ -121,6 +121,7 @@ def test_labels_keep_their_type(labels, tmp_path):
     pd.testing.assert_frame_equal(loaded.el_weights, fit.el_weights)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("basis", ["normal", "bs(y, df=3)"])
 def test_a_loaded_test_can_be_inverted(basis):
     result = run(model(DATA, basis), "el", 59)

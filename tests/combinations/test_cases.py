@@ -38,6 +38,7 @@ def test_triples(share):
     check_all(net.chosen(3)[share::SHARES])
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     "levels",
     [

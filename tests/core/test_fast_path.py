@@ -87,6 +87,7 @@ SLOW_TO_REFIT = (
 )
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -99,11 +100,13 @@ def test_each_permutation_equals_a_full_refit(name):
     compare_with_refits(*CASES[name], n=24)
 
 
+@pytest.mark.slow
 def test_weights_stay_on_the_fast_path():
     data = base().assign(w=np.random.default_rng(0).lognormal(size=720))
     compare_with_refits(data, "normal", 24, weights="w")
 
 
+@pytest.mark.slow
 def test_full_sums_take_over_when_no_short_cut_is_short(monkeypatch):
     monkeypatch.setattr(_quadrature, "_MOST_NODES", 96)
     monkeypatch.setattr(_quadrature, "_RUNS_PER_TERM", 0)
@@ -112,6 +115,7 @@ def test_full_sums_take_over_when_no_short_cut_is_short(monkeypatch):
     compare_with_refits(data, basis, 24)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.peer
 @pytest.mark.parametrize("name", ["plain", "heavy tails", "kink"])
 def test_quantiles_equal_those_from_mnlogit(name):
@@ -135,6 +139,7 @@ def test_a_saturated_model_gives_the_empirical_quantiles():
     assert_array_equal(null.iloc[:, :50], null.iloc[:, 50:])
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize(
     "name", ["many rows", "few values", "very unequal clusters", "large shift"]

@@ -30,6 +30,7 @@ CASES = {
 }
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_most_extreme_permutations_equal_refits(name):
     load, basis, options = CASES[name]

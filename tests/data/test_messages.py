@@ -13,6 +13,7 @@ from tests.panels import model, panel, rotating, run
 DATA = rotating()
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     "labels",
     [

@@ -45,6 +45,7 @@ def by_hand(data, design):
     return panel(data.assign(time=1 * (data.time > 2)), **design | {"weights": "w"})
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("missing", [False, True])
 @pytest.mark.parametrize("design", DESIGNS.values(), ids=DESIGNS)
 def test_periods_are_a_panel_of_their_rows_with_divided_weights(design, missing):
@@ -132,6 +133,7 @@ def test_unsound_frequencies_are_refused(frequency, message):
         panel(DATA.assign(time=QUARTERS[DATA.time])).pool(frequency)
 
 
+@pytest.mark.slow
 def test_a_study_of_periods_has_the_power_of_the_t_test_on_their_rows():
     plan = RotatingPlan(4, 20, 20, 1)
     fall = NormalPopulation([0, 0, -0.6, -0.6], (0, 0, 1))

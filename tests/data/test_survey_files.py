@@ -65,6 +65,7 @@ FRAMES = {
 }
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("start", [10**17, -(10**18), 2**63 + 5])
 def test_long_ids_with_a_gap_stay_exact(start):
     ids, wanted = long_ids(start), numbers(panel(DATA[1:]))
@@ -305,6 +306,7 @@ def test_a_column_named_by_a_number():
         )
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("kind", ["csv", "xlsx", "parquet", "dta", "sav"])
 def test_files(kind, tmp_path):
     path = tmp_path / f"panel.{kind}"

@@ -157,6 +157,7 @@ SPELLINGS = {
 A_YEAR = {"D": 365.25, "W": 365.25 / 7, "M": 12, "Q": 4}
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("frequency", SPELLINGS)
 def test_any_spelling_has_the_order_spacing_and_lags_of_pandas(frequency):
     rng = np.random.default_rng(33)

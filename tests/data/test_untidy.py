@@ -54,6 +54,7 @@ FRAMES = {
 }
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", FRAMES)
 def test_frames(name):
     assert_array_equal(numbers(FRAMES[name](CLEAN)), EXPECTED)
@@ -80,6 +81,7 @@ OCCASIONS = {
 }
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", OCCASIONS)
 def test_occasions_with_an_evident_order(name):
     data = CLEAN.assign(time=OCCASIONS[name]).sample(frac=1, random_state=1)
@@ -123,6 +125,7 @@ def test_whole_number_responses_do_not_overflow():
     assert_array_equal(numbers(data.astype("int16")), numbers(data))
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("gap", [np.nan, None, pd.NA, pd.NaT, "", "  "])
 def test_incomplete_rows_are_dropped_together_with_one_warning(gap):
     seen = CLEAN.iloc[0].tolist()[:2]  # A row without a response would add its block.
@@ -141,6 +144,7 @@ def test_incomplete_rows_are_dropped_together_with_one_warning(gap):
         model(data, missing="raise")
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(("scale", "offset"), [(1e-6, 0), (1e6, 0), (1, 1e7)])
 def test_units(scale, offset):
     usual, fit = (

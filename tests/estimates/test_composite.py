@@ -97,6 +97,7 @@ def test_without_overlap_or_turnover_they_are_plain(change, reason):
     assert found.rotation_bias().pvalue.isna().all()
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("standardize", [None, "x"])
 def test_every_measure_gains_with_groups_weights_and_strata(standardize):
     design = {"strata": "area", "weights": "w"}

@@ -93,6 +93,7 @@ def test_fitted_measures_against_the_bootstrap():
     assert_allclose(pd.concat([found.bse, found.change().bse]), drawn, rtol=0.2)
 
 
+@pytest.mark.slow
 def test_a_users_function_is_estimated_like_the_built_in():
     own = Measure.from_function(Gini().value, name="gini")
     for source in (lambda m: dp.estimate(PANEL, m, by="g"), model(DATA).fit().estimate):

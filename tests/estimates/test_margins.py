@@ -63,6 +63,7 @@ def test_a_quantile_of_independent_rows_has_the_sign_test():
         assert pvalue == pytest.approx(stats.binomtest(14, 200, 0.1, wanted).pvalue)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("found", [LEVELS, LEVELS.change(relative=True)])
 @pytest.mark.parametrize(
     ("alternative", "alpha", "adjust"),

@@ -19,6 +19,7 @@ THIN = DATA.assign(
 )
 
 
+@pytest.mark.slow
 def test_thin_cells_are_missing_and_leave_the_rest_alone():
     measures = ["mean", "total", "gini", Quantile(0.5), ShareBelow(19)]
     measures.append(PovertyRate(0.9, line="shared"))
@@ -58,6 +59,7 @@ def test_a_group_without_a_value_or_with_a_base_of_zero():
         assert means.change(relative=True).bse.isna().tolist() == [True, False, False]
 
 
+@pytest.mark.slow
 def test_a_pair_with_nothing_to_test_does_not_stop_the_others():
     data = rotating(occasions=4).eval("y = y - 100 * (time == 3)")
     data["cluster"] += 100 * (data.time == 0)
@@ -106,6 +108,7 @@ def test_minp_lies_between_no_adjustment_and_sidaks():
     assert_allclose(table.pvalue_adj, 1 - (1 - table.pvalue) ** 3, rtol=0.01)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("adjust", ["minp", "bonferroni", "holm", "fdr_bh"])
 def test_adjusted_tables_give_one_answer(adjust):
     changes = dp.estimate(panel(DATA), ["mean", ShareBelow(19)], by="g").change("all")

@@ -24,6 +24,7 @@ def _close():
     pyplot.close("all")
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("name", "argument", "words"),
     [

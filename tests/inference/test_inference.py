@@ -34,6 +34,7 @@ def influence(data, estimate, **options):
     return pd.DataFrame(rows).T.rename_axis(["time", "cluster"])
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("survey", [False, True])
 def test_the_sandwich_is_the_infinitesimal_jackknife(survey):
     data = DATA.assign(w=np.random.default_rng(0).lognormal(0, 0.5 * survey, len(DATA)))

@@ -65,6 +65,7 @@ def test_against_statsmodels(left, family):
     assert found.bse.item() == pytest.approx(wanted, rel=1e-6)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("family", [None, FAMILIES.Poisson()])
 def test_replicates_refit(family):
     measure = Coefficient("active ~ female + age", "female", family=family)
@@ -77,6 +78,7 @@ def test_replicates_refit(family):
     assert_allclose(found.cov_params(), moves.T @ moves / 4, rtol=1e-7)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")
 @pytest.mark.parametrize("strata", [None, "area"])
 @pytest.mark.parametrize(
@@ -212,6 +214,7 @@ def test_the_summaries_say_which_category_a_short_name_stands_for():
         assert "The coefficient of sex is that of sex[T.m]." in words(result)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")
 @pytest.mark.parametrize("options", [{}, {"standardize": "x"}, {"composite": True}])
 @pytest.mark.parametrize(

@@ -82,6 +82,7 @@ def assert_as_statsmodels(formula, data=DATA, panel=PANEL):
     assert last == pytest.approx(wanted.params.iloc[-1], rel=1e-8)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.peer
 @pytest.mark.filterwarnings(GAPS)
 @pytest.mark.parametrize(
@@ -144,6 +145,7 @@ def test_formulas_from_real_use(formula):
     assert_as_statsmodels(formula)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.peer
 @pytest.mark.filterwarnings(GAPS)
 @pytest.mark.parametrize("seed", range(25))

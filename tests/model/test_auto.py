@@ -31,6 +31,7 @@ RESPONSES = {
 }
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", RESPONSES)
 def test_what_surveys_bring(name):
     y, term = RESPONSES[name]
@@ -52,6 +53,7 @@ def test_real_panels(name):
     assert distance(model(panels.load(name), "auto").fit()) < 1
 
 
+@pytest.mark.slow
 def test_the_choice_is_shown_saved_and_usable():
     data = DATA.assign(y=RESPONSES["a bent change"][0], w=1 + LUCK, s=DATA.cluster % 3)
     fit = model(data, "auto", weights="w", strata="s").fit()

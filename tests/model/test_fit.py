@@ -73,6 +73,7 @@ def test_the_el_ratio_survives_large_changes(shift):
         assert fit.el_ratio(level, occasions=(2, 1)).signed_root == pytest.approx(-root)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("shift", [7, 9])
 @pytest.mark.parametrize("level", [0.05, 0.5, None])
 def test_changes_too_large_for_a_plain_root_finder(shift, level):
@@ -127,6 +128,7 @@ SEPARATED = {
 }
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", SEPARATED)
 def test_separated_occasions(name):
     built = model(DATA.assign(y=SEPARATED[name]))

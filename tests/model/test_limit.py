@@ -103,6 +103,7 @@ def test_separation_names_the_occasions_that_lie_apart():
         model(data, "bs(y, df=4)").fit()
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("basis", ["cr(y, df=7)", "I(y == 998) + qspline(y, 6)"])
 def test_a_top_code_in_one_year(basis):
     fit = model(panels.load("PSID7682 wage"), basis).fit()

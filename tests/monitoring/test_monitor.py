@@ -45,6 +45,7 @@ def monitor(data, measure, **options):
     return dp.monitor(data, measure, **{"horizon": 6, "alpha": 0.1, "rng": 1} | options)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", PROGRAMMES)
 def test_a_new_year_changes_no_earlier_row(name):
     measure, options = PROGRAMMES[name]
@@ -170,6 +171,7 @@ def test_the_report_has_the_verdicts_and_reopens(tmp_path):
         assert_frame_equal(copy.summary_frame(), result.summary_frame())
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", ["baseline", "design value", "equivalence"])
 def test_the_plot_shows_the_table(name):
     pyplot = pytest.importorskip("matplotlib.pyplot")

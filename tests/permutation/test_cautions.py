@@ -75,6 +75,7 @@ def test_unlike_blocks_are_named_unless_the_statistic_is_studentised():
         assert "not valid" not in words(run(data, [Mean(), "quantile"]))
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("clusters", [8, 36])
 def test_ordinary_unequal_clusters_are_not(clusters):
     plan = RotatingPlan(2, clusters, 2, [1, 2, 3, 5, 30], 0.1)
@@ -84,6 +85,7 @@ def test_ordinary_unequal_clusters_are_not(clusters):
         assert "not valid" not in words(run(panel(data, weights="w"), "mean", 1))
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("adjust", ["minp", "holm", "bonferroni", "fdr_by"])
 def test_too_few_permutations_for_an_adjustment(adjust):
     data = rotating(occasions=8, drop=20)

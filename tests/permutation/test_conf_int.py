@@ -17,6 +17,7 @@ def without(effect, value):
     return DATA.assign(y=DATA.y.mask(DATA.time == 2, moved))
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", ALL)
 @pytest.mark.parametrize("effect", ["shift", "ratio"])
 def test_the_pvalue_crosses_alpha_at_each_limit(name, effect):
@@ -73,6 +74,7 @@ def test_what_cannot_be_inverted():
         run(panel(DATA.assign(y=DATA.y - 20))).conf_int(effect="ratio")
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("basis", "sign"),
     [("I(y == 24) + y", "assumes that the whole"), ("y", "leaves out the fitted")],

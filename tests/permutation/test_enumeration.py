@@ -13,6 +13,7 @@ from tests.panels import ALL, model, panel, run, tiny
 pytestmark = pytest.mark.peer
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pair", "unmatched", "count"),
     [
@@ -72,6 +73,7 @@ DEFINITIONS = {
 }
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.filterwarnings("ignore:Precision loss")  # SciPy, on a constant sample
 @pytest.mark.parametrize("name", DEFINITIONS)
 @pytest.mark.parametrize("alternative", ["less", "greater", "two-sided"])

@@ -77,6 +77,7 @@ def test_a_thin_group_is_missing_and_a_small_one_is_conditional():
     assert "p-value comes from the others" in words(result)
 
 
+@pytest.mark.slow
 def test_saving_the_summary_and_limits():
     data = survey()
     data = data.assign(y=data.y + data.time * (1 + (data.kind == "b")))

@@ -63,6 +63,7 @@ def test_minp_counts_each_test_in_a_heap():
     assert table.pvalue_adj[0] == pytest.approx(3 * table.pvalue[0], abs=0.003)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.filterwarnings("ignore:Many rows are tied at a quantile")
 @pytest.mark.parametrize("unit", [1, 0.1, 1 / 3])
 @pytest.mark.parametrize("seed", range(4))

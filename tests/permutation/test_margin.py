@@ -80,6 +80,7 @@ def test_otherwise_the_distance_in_errors_meets_the_usual_permutations(measure):
     assert_allclose(found.null_distribution, usual.null_distribution)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("options", OPTIONS)
 @pytest.mark.parametrize("name", MEASURES)
 def test_each_measure_rejects_just_the_values_outside_its_interval(name, options):

@@ -69,6 +69,7 @@ def slope(values):
     return np.polyfit(np.array(YEARS) - 2000, values, 1)[0]
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")
 @pytest.mark.parametrize("trade", [True, False])
 def test_the_papers_statistics_on_every_arrangement(trade):
@@ -159,6 +160,7 @@ def test_a_cohort_that_ages_is_no_trend_of_the_population():
         assert (result.pvalues.item() <= 0.05) == (slope > 0.15) == (not trade)
 
 
+@pytest.mark.slow
 def test_the_summary_workers_saving_and_limits(tmp_path):
     data = rotating(occasions=4, drop=2)
     test = dp.RotatingPermutationTest(model(data), [Mean(), "el"], occasions="trend")

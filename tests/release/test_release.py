@@ -115,6 +115,7 @@ def test_names_and_signatures(folder, name):
             assert not breaks(old, today[member]), member
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(("folder", "part"), each_entry("numbers"))
 @pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")  # A warning is no break.
 def test_seeded_numbers(folder, part):
@@ -156,6 +157,7 @@ def test_files_and_pickles_open_whole(path):
             assert_allclose(content(twin), wanted, rtol=RELATIVE)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("path", each_file("inputs/*"))
 @pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")
 def test_pickled_panels_models_and_tests_work(path):
@@ -202,6 +204,7 @@ def check_public(pickled):
     assert not {name for name in names if not PUBLIC.fullmatch(name)}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")
 def test_new_pickles_name_only_public_paths():
     for result in second_program.results().values():

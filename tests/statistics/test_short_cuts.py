@@ -48,6 +48,7 @@ def spy(monkeypatch, owner, name):
     return results
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("occasions", [None, "trend"])
 @pytest.mark.parametrize(("decimals", "weighted"), [(0, False), (0, True), (9, True)])
 @pytest.mark.parametrize("data", [tiny(), rotating(size=2)], ids=["tiny", "usual"])
@@ -93,6 +94,7 @@ def survey(turnover=None, occasions=2):
     return panel(data, strata="area", weights="w", turnover=turnover)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("by", [None, "half"])
 @pytest.mark.parametrize("composite", [False, True])
 @pytest.mark.parametrize("turnover", [None, "planned", "random"])
@@ -152,6 +154,7 @@ def test_sets_of_covariates_give_what_their_rows_give(options, monkeypatch):
     assert by_rows
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("effect", ["shift", "ratio"])
 @pytest.mark.parametrize(("clusters", "decimals"), [(12, 9), (60, 1), (60, 9)])
 def test_borrowed_permutations_give_the_limits_of_the_whole_test(

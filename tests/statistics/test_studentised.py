@@ -25,6 +25,7 @@ EVERY = ["quantile", Quantile(0.2), Mean(), "std", ShareBelow(19), "gini"]
 EVERY += [QuantileRatio(), PovertyRate(0.9), plain.Geometric()]
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.filterwarnings("ignore::drmperm.SmallSampleWarning")
 @pytest.mark.parametrize(
     ("name", "design"),
