@@ -265,7 +265,9 @@ class MeasureTest(Studentised):
         _check_values(data, measure, values)
         errors = np.array([group.linearised for group in found])
         _check_values(data, measure, values + errors.sum())
-        is_still = not np.ptp(values, axis=1).any() and not errors.any()
+        # What standardising fixes follows its target, and is equal only to rounding.
+        varies = errors.any() or any(np.any(group.in_target) for group in found)
+        is_still = not (varies or np.ptp(values, axis=1).any())
         is_constant = comparison.y[0] == comparison.y[-1]
         if is_still or (is_constant and measure.is_of_distribution):
             raise no_variance(comparison, self.subject)
