@@ -138,7 +138,8 @@ def prepare(name):
     )
 
     def test(fit, statistic):
-        return dp.RotatingPermutationTest(fit, statistic, q=0.05).run(10001, rng=1)
+        level = {} if statistic in ("gini", "poverty_rate") else {"q": 0.05}
+        return dp.RotatingPermutationTest(fit, statistic, **level).run(10001, rng=1)
 
     def study(_):
         options = {"n_repetitions": 20, "n_resamples": 199, "rng": 1}
