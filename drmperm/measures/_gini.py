@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from drmperm._utils.arrays import slices
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.design._base import summing
@@ -15,7 +16,6 @@ from drmperm.measures._estimator import (
     GroupEstimator,
     GroupRows,
     Linearised,
-    in_runs,
 )
 
 # A mean below this share of the mean of |y| is zero but for rounding.
@@ -23,7 +23,7 @@ _ZERO_MEAN = 1e-12
 # With more occasions, it pays to pick out the rows of each.
 _FEW_OCCASIONS = 3
 # The numbers that are held for each row and arrangement.
-_CELLS_OF_A_ROW = 8
+_CELLS_OF_A_ROW = 2
 _NEGATIVE = Note(
     "Some responses are negative, so the Gini coefficient can exceed 1, and grows as "
     "the mean nears zero."
@@ -91,22 +91,31 @@ class _OfDistances(OfDistribution):
         table = group.block_table(np.column_stack([centred, np.abs(y)]))
         weights = group.weights / group.weights.mean()
         # One running sum of complex numbers takes the time of one of real numbers.
-        terms = (weights * (1 + 1j * centred))[:, None]
-        of_shares, of_partials = (
-            summing(group.block, group.n_blocks, weights * factor)
-            for factor in (centred, 1.0)
-        )
+        terms = weights * (1 + 1j * centred)
+        # Times the running sum, its real part is a row's weighted distances.
+        factors = weights * (centred + 1j)
+        in_block = summing(group.block, group.n_blocks, np.ones(len(y)))
+
+        def distances(is_there: Array) -> Array:
+            """Weigh the distances of each block's rows from the lower rows there."""
+            found = np.empty(is_there.shape)
+            by_arrangement = np.ascontiguousarray(is_there.T)
+            for run in slices(len(by_arrangement), _CELLS_OF_A_ROW * len(y)):
+                running = terms * by_arrangement[run].take(group.block, axis=1)
+                np.cumsum(running, axis=1, out=running)
+                running *= factors
+                found[:, run] = in_block @ running.real.T
+            return found
+
+        from_all = distances(np.ones((group.n_blocks, 1), bool))
 
         def estimate(permuted: PermutedBlocks) -> Linearised:
-            # The weighted distances of a block's rows from the lower rows there.
-            lower = np.zeros(permuted.at.shape)
-            for k in range(group.n_occasions):
+            # The last occasion has the distances that the others leave.
+            is_last = permuted.at == group.n_occasions - 1
+            lower = from_all * is_last
+            for k in range(group.n_occasions - 1):
                 is_there = permuted.at == k
-                running = terms * is_there.take(group.block, axis=0)
-                parts = np.cumsum(running, axis=0, out=running).view(float)
-                distances = (of_shares @ parts)[:, ::2] - (of_partials @ parts)[:, 1::2]
-                distances *= is_there
-                lower += distances
+                lower += distances(is_there) * (is_there.view(np.int8) - is_last)
             weight, moment, size = permuted.sums(table).swapaxes(0, 1)
             total = centre * weight + moment
             total[total <= _ZERO_MEAN * size] = np.nan
@@ -118,4 +127,4 @@ class _OfDistances(OfDistribution):
             lower += permuted.weighed(table[:, :2], slopes)
             return Linearised(gini, lower, size=1.0)
 
-        return in_runs(estimate, _CELLS_OF_A_ROW * len(y))
+        return estimate
