@@ -1,7 +1,7 @@
 """Small tools for arrays."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ EPS = float(np.finfo(float).eps)
 LARGEST = 1e150
 # A megabyte of floats, which stays in the processor's cache.
 CACHE_CELLS = 1 << 17
+# 16 MB, which is more than the arrays of a batch of arrangements take together.
+_KEPT_CELLS = 1 << 21
 # Beyond so many possible codes for each row, sorting needs less memory than marking.
 _SPARSE_CODES = 8
 # A dense product costs about so many times less than a sparse one.
@@ -39,14 +41,14 @@ def patternless(count: int) -> Array:
     return np.cos(2.4 * np.arange(count) ** 2)
 
 
-def keep_freed_memory(cells: int = CACHE_CELLS) -> None:
-    """Spare a loop over batches from asking the system for its pages again and again.
+@cache
+def keep_freed_memory() -> None:
+    """Spare loops over batches from asking the system for their pages again and again.
 
     glibc hands free memory back once that exceeds twice the largest block freed so
-    far. So free one block, never touched, that is larger than a batch's arrays, which
-    have so many ``cells``.
+    far. So free one block, never touched, that is larger than a batch's arrays.
     """
-    np.empty(2 * cells)
+    np.empty(_KEPT_CELLS)
 
 
 def group_sums(group: Array, values: Array, n_groups: int) -> Array:

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from drmperm._utils.arrays import keep_freed_memory, slices
+from drmperm._utils.arrays import slices
 from drmperm._utils.typing import Array
 from drmperm.core._chord import Chord
 from drmperm.core._likelihood import Likelihood, Rule, shares_at
@@ -77,7 +77,6 @@ class Refitter:
         centre: Array,
         pilot: Callable[[int], Array],
     ) -> None:
-        keep_freed_memory()
         self.table = table
         self.span = span
         self.centre_totals = centre

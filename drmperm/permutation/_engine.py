@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from drmperm._utils.arrays import keep_freed_memory
 from drmperm._utils.checks import check_cells
 from drmperm._utils.parallel import run_tasks
 from drmperm._utils.typing import Progress
@@ -66,6 +67,7 @@ class _Worker:
 
     def __call__(self, task: _Task) -> list[tuple[list[AsObserved], AsPermuted]]:
         """Evaluate a task for each spec. A statistic's first task also observes it."""
+        keep_freed_memory()
         prepared = self._prepared(task.contrast)
         moves = self._runs[task.contrast].chunk(task.chunk)[task.start : task.stop]
         if task.chunk or task.start:

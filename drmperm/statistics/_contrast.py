@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from drmperm._utils.arrays import keep_freed_memory, slices
+from drmperm._utils.arrays import slices
 from drmperm._utils.typing import Array
 from drmperm.design._clusters import design_of
 from drmperm.design._permuted import PermutedBlocks
@@ -20,8 +20,6 @@ from drmperm.statistics._data import TestData
 _ROUNDING = 1e-13
 # The linearised values of so many blocks and arrangements are held at once.
 BLOCK_CELLS = 1 << 18
-# About so many arrays of that size are in use together.
-_ARRAYS = 4
 
 
 def studentise(change: Array, variance: Array, size: Array | float) -> Array:
@@ -72,7 +70,6 @@ class StudentisedContrast:
         """Return the contrast over its standard error, for each arrangement."""
         n_blocks = len(self._data.moving)
         runs = slices(len(moves), n_blocks, BLOCK_CELLS)
-        keep_freed_memory(_ARRAYS * min(len(moves) * n_blocks, BLOCK_CELLS))
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.concatenate([self._z(moves[run]) for run in runs])
 
