@@ -37,7 +37,7 @@ def waits(n_jobs):
     panel = dp.Panel.from_frame(data, "y", "time", "cluster", **design)
     formula = "np.log(y) ~ sex + age"
     clustered = {"cov_type": "cluster", "cov_kwds": {"groups": data.cluster}}
-    baseline = cost(lambda: smf.wls(formula, data, data.w).fit(**clustered))
+    baseline = cost(lambda: smf.wls(formula, data, weights=data.w).fit(**clustered))
     print(f"The baseline takes {baseline:.3f} s.")
 
     def fit():
