@@ -339,10 +339,13 @@ def _coherent(
     is_shown = not (rejected and outcome.is_contrary)
     if is_measure(outcome.builtin) and is_shown and not np.isnan(change):
         held.append(change + offset)
-    if not rejected:
-        held.append(outcome.null_value + offset)
-        return np.array([min(held), max(held)])
     ends = np.array([min(held), max(held)])
+    if not rejected:
+        # For equivalence, the bound in doubt stands beyond one limit only.
+        null = outcome.null_value + offset
+        lower = ends[0] if outcome.side == "less" else min(ends[0], null)
+        upper = ends[1] if outcome.side == "greater" else max(ends[1], null)
+        return np.array([lower, upper])
     values = np.add(spec.values, offset)
     above, below = np.nextafter(values[0], np.inf), np.nextafter(values[-1], -np.inf)
     if spec.alternative == "equivalence":

@@ -150,3 +150,9 @@ def test_a_study_at_the_margin_is_one_of_no_change():
     at = power_study(plan, NormalPopulation([8, 7]), Mean(), value=-1, **options)
     none = power_study(plan, NormalPopulation([8, 8]), Mean(), **options)
     assert_allclose(at.pvalues, none.pvalues)
+
+
+@pytest.mark.parametrize("bounds", [(5, 6), (-9, -8)], ids=str)
+def test_an_interval_far_from_equivalence_does_not_reach_for_the_bounds(bounds):
+    found = weighted(Mean(), value=bounds, alternative="equivalence").conf_int()
+    assert_allclose(found, weighted(Mean()).conf_int(0.1), 1e-5)
