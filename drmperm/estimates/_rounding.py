@@ -8,7 +8,7 @@ import numpy as np
 
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
-from drmperm.data._sample import QUANTILE_SLACK
+from drmperm.data._sample import QUANTILE_SLACK, quantile_index
 from drmperm.estimates._curves import Distribution
 from drmperm.exceptions import TiesWarning
 from drmperm.measures._definition import Definition
@@ -95,13 +95,21 @@ def _matters(
     if measure.width is None:
         return heap.strength > 0 or (always and _is_tied(domain, heap.value))
     # The spread CDF is flat at the level, or beside a heap that holds it.
-    above = domain.y[domain.y.searchsorted(heap.value, "right") :][:1] - heap.value
-    if heap.up_to < level + QUANTILE_SLACK and (above > _GAP * measure.width).any():
-        return True
+    if heap.up_to < level + QUANTILE_SLACK:
+        above = domain.y[domain.y.searchsorted(heap.value, "right") :][:1] - heap.value
+        # A thin tail has gaps too, but they are small beside the quantile's error.
+        if (above > max(_GAP * measure.width, _margin(domain, heap, level))).any():
+            return True
     if not heap.strength:
         return False
     distances = np.abs(_ties(domain)[0] - heap.value)
     return distances[distances > 0].min(initial=np.inf) > _GAP * measure.width
+
+
+def _margin(domain: Distribution, heap: Heap, level: float) -> float:
+    """Return half the width of a quantile's interval, for independent rows."""
+    ends = np.clip(level + np.array([-2, 2]) * heap.error, 0, 1)
+    return float(np.ptp(domain.y[quantile_index(domain.cdf, ends)])) / 2
 
 
 def _is_tied(domain: Distribution, value: float) -> bool:

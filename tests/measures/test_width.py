@@ -163,6 +163,13 @@ def test_a_width_that_leaves_gaps_warns():
     assert lower < 50 < 1000 < upper
 
 
+def test_a_gap_in_a_thin_tail_is_no_sign_of_a_narrow_width():
+    """The 18th of 360 whole numbers is 3 below the next, and its error is larger."""
+    y = np.r_[np.arange(18), np.arange(20, 40), np.resize(np.arange(40, 70), 322)]
+    fifth = dp.estimate(dp.Panel(y, np.zeros(360)), Quantile(0.05, width=1))
+    assert "narrower" not in words(fifth)
+
+
 @pytest.mark.parametrize("share", [1, 0.6])
 def test_heaps_at_different_values_warn_and_name_the_width(share):
     rng, time = np.random.default_rng(0), np.repeat([0, 1], 3000)
