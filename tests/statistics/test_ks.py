@@ -75,3 +75,12 @@ def test_it_has_no_margin_and_no_limits():
         run(panel(DATA), "ks", 9, value=1)
     with pytest.raises(dp.InputError, match="cannot serve"):
         run(panel(DATA), "ks", 99).conf_int()
+
+
+def test_a_gap_between_deflated_heaps_warns():
+    time = np.repeat([0, 1], 2000)
+    wages = np.random.default_rng(0).lognormal(6.5, 0.5, 4000).round(-2)
+    assert "heaps" not in words(run(dp.Panel(wages, time), "ks"))
+    with pytest.warns(dp.TiesWarning, match=r"only the rounding moved.*width=100\)"):
+        deflated = run(dp.Panel(wages / (1 + 0.0001 * time), time), "ks")
+    assert deflated.pvalues.item() < 0.05
