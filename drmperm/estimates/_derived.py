@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from drmperm._utils.arrays import combined
-from drmperm._utils.checks import check_estimates, unknown
+from drmperm._utils.checks import check_estimates, is_label, unknown
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array, Label
 from drmperm.data._labels import show
@@ -26,6 +26,7 @@ from drmperm.exceptions import (
     DataWarning,
     InputError,
     SmallSampleWarning,
+    UnknownNameError,
 )
 from drmperm.reporting._format import some
 
@@ -153,6 +154,8 @@ def between(
             "These estimates have no groups to compare. Use drmperm.estimate(..., "
             "by=...), and call between() once."
         )
+    if key is None:
+        _check_whole_groups(axes, a, b)
     keys, compared, others = _split_groups(axes, key)
     distinct = list(dict.fromkeys(compared))
     first, second = (distinct[g] for g in find_groups(distinct, key or axes.by, a, b))
@@ -185,13 +188,30 @@ def between(
     return found
 
 
+def _key_names(axes: Axes) -> list[str]:
+    """Name the columns of ``by=``."""
+    groups: list[Any] = list(axes.groups or ())
+    parts = str(axes.by).split(", ")
+    has_parts = all(isinstance(g, tuple) and len(g) == len(parts) for g in groups)
+    return parts if has_parts else [str(axes.by)]
+
+
+def _check_whole_groups(axes: Axes, a: Any, b: Any) -> None:
+    """Name the remedy if two labels are those of one of several keys."""
+    if len(names := _key_names(axes)) == 1 or not (is_label(a) and is_label(b)):
+        return
+    for name, labels in zip(names, zip(*axes.groups or (), strict=True), strict=True):
+        if a in labels and b in labels:
+            raise UnknownNameError(
+                f"{a!r} and {b!r} are not whole groups of {axes.by!r}. For that gap "
+                f"within each group of the other keys, add key={name!r}."
+            )
+
+
 def _split_groups(axes: Axes, key: Label) -> tuple[str, list[Label], list[Label]]:
     """Return the other keys' name, and each group's labels in the key and in those."""
     groups: list[Any] = list(axes.groups or ())
-    names = [str(axes.by)]
-    if all(isinstance(group, tuple) for group in groups):
-        parts = names[0].split(", ")
-        names = parts if {*map(len, groups)} == {len(parts)} else names
+    names = _key_names(axes)
     if key is not None and str(key) not in names:
         raise unknown("key of by=:", key, names)
     if key is None or len(names) == 1:

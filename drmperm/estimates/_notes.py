@@ -44,6 +44,16 @@ def contrast_notes(data: EstimatesData) -> list[str]:
             "A relative gap is a fraction of the first group's value: -0.05 means that "
             "the second's is 5% lower."
         )
+        if axes.relative_gap == "contrasts":
+            notes.append(
+                "This compares the sizes of the two groups' changes. For whether the "
+                "gap between their levels has changed, call between() first."
+            )
+        elif axes.contrasts:
+            notes.append(
+                "Where it rises, the second group has gained on the first: a negative "
+                "gap has narrowed, or a positive one widened."
+            )
     elif axes.negative:
         notes.append(
             "Where the value before is negative, the change is divided by its absolute "
