@@ -46,6 +46,8 @@ def listing(items: Iterable[Any], most: int = 12) -> str:
 
 def suggestion(name: Any, known: Iterable[Any]) -> str:
     """Name the nearest of the known names, if one is near."""
+    if isinstance(name, numbers.Real):  # 2016 is spelled like 2011, but is not near it.
+        known = [item for item in known if not isinstance(item, numbers.Real)]
     folded = {str(item).strip().casefold(): item for item in known}
     near = difflib.get_close_matches(str(name).strip().casefold(), folded, 1, 0.5)
     return f" Did you mean {folded[near[0]]!r}?" if near else ""

@@ -103,3 +103,9 @@ def test_nonsense_gets_our_own_error(name):
     for value in NONSENSE:
         with pytest.raises(dp.DrmpermError):
             CALLS[name](value)
+
+
+def test_a_year_is_not_taken_for_a_misspelling_of_another():
+    lumber = dp.Panel.from_frame(dp.datasets.load_lumber(), "mor", "year", "mill")
+    with pytest.raises(dp.UnknownNameError, match=r"2014\. Choose from 2019"):
+        dp.estimate(lumber, "mean").change((2014, 2020))
