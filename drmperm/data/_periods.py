@@ -49,7 +49,10 @@ def read_periods(occasions: Occasions, periods: Any) -> Periods:
         for label, codes in named.items()
         if len(codes) > 1
     ]
-    notes = [f"A period is the average of its occasions: {some(pools)}."] * bool(pools)
+    notes = [
+        f"A period is the average of its occasions, so a total is not their sum: "
+        f"{some(pools)}."
+    ] * bool(pools)
     pooled = Occasions(tuple(named), True, "period")
     return Periods(pooled, list(named.values()), [*notes, *doubts])
 

@@ -135,7 +135,7 @@ def _of_all_rows(sampled: Sampled, about: Description, n_responses: int) -> Read
     name = about.names["response"]
     notes = [
         f"{name!r} is missing in {counted(added, 'row')}. Measures of it leave them "
-        "out, but they stay in the design."
+        "out, so a total counts them as 0, but they stay in the design."
     ]
     if n_dropped := about.n_dropped - added:
         notes.append(f"Dropped {counted(n_dropped, 'row')} for other missing values.")
