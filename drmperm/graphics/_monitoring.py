@@ -18,7 +18,7 @@ from drmperm.graphics._axes import (
     style,
 )
 from drmperm.monitoring._programme import Findings
-from drmperm.monitoring._report import alarm_word, status, title_of
+from drmperm.monitoring._report import alarm_word, status, title_of, value_name
 from drmperm.monitoring._results import MonitoringResults, unwrap_findings
 
 if TYPE_CHECKING:
@@ -83,28 +83,25 @@ def _draw(ax: "Axes", findings: Findings, place: int) -> None:
     estimates = scale * findings.estimates[:, place]
     limits = scale * np.array([findings.lower[:, place], findings.upper[:, place]])
     values = scale * np.array(watched.values)
-    shown = limits[list(watched.hypothesis.sides)]
-    ends = bounded(ax, np.r_[shown.ravel(), estimates, values])[: shown.size]
-    for number, (end, limit) in enumerate(
-        zip(ends.reshape(shown.shape), shown, strict=True)
-    ):
-        ax.vlines(x, estimates, end, color="0.45", linewidth=1)
-        look = style(0, marker="_", linestyle="", markersize=10, color="0.3")
-        ax.plot(
-            x,
-            np.where(np.isfinite(limit), limit, np.nan),
-            label=None if number else "Limit",
-            **look,
-        )
+    # The open side of an interval runs off the axis.
+    ends = bounded(ax, np.r_[limits.ravel(), estimates, values])[: limits.size]
+    lower, upper = ends.reshape(limits.shape)
+    ax.vlines(x, lower, upper, color="0.6", linewidth=1)
+    has_side = watched.hypothesis.sides
+    name = "Limit" if all(has_side) else "Lower limit" if has_side[0] else "Upper limit"
+    look = style(0, marker="_", linestyle="", markersize=10, color="0.3")
+    for number, limit in enumerate(limits[list(has_side)]):
+        finite = np.where(np.isfinite(limit), limit, np.nan)
+        ax.plot(x, finite, label=None if number else name, **look)
     ax.plot(x, estimates, label="Estimate", **style(0))
-    name = "Tolerated change" if programme.baseline else "Design value"
+    name = value_name(findings)
     for number, value in enumerate(values):
         ax.axhline(value, label=None if number else name, **style(1, marker=""))
     alarms = findings.alarms[:, place]
-    look = style(0, color=ALERT, marker="X", linestyle="", markersize=11)
-    ax.plot(
-        x[alarms], estimates[alarms], label=alarm_word(findings).capitalize(), **look
-    )
+    word = alarm_word(findings)
+    mark = {"color": ALERT, "marker": "X"} if word == "alarm" else {"marker": "D"}
+    look = style(0, linestyle="", markersize=11, **mark)
+    ax.plot(x[alarms], estimates[alarms], label=word.capitalize(), **look)
     if count < programme.horizon:
         ax.axvspan(
             count - 0.5,

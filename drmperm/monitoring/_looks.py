@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -33,7 +33,7 @@ from drmperm.permutation._record import Record
 from drmperm.permutation._test import RotatingPermutationTest, record_of
 from drmperm.reporting._format import test_label
 from drmperm.statistics._base import Builtin, Statistic, needs_model
-from drmperm.statistics._catalogue import BUILTIN, KINDS, as_given, resolve
+from drmperm.statistics._catalogue import BUILTIN, KINDS, as_given, is_measure, resolve
 
 # With so many times the fewest permutations that will do, little power is lost.
 _AMPLE = 20
@@ -124,6 +124,7 @@ class AgainstValue(Looks):
                 group,
                 stated[label].values,
                 self.alternative,
+                isinstance(self.measure, Mapping),
             )
             for label, group in _keys(first)
         ]
@@ -225,6 +226,8 @@ class AgainstBaseline(Looks):
                 group,
                 record.spec.values,
                 self.alternative,
+                isinstance(self.measure, Mapping),
+                not is_measure(outcome.builtin),
             )
             for keys, record in self._records(0, 1, True)
             for (label, group), outcome in zip(keys, record.outcomes, strict=True)
@@ -254,12 +257,14 @@ class AgainstBaseline(Looks):
             for key, outcome, (lower, upper) in rows:
                 found[key] = Found(pvalue=outcome.pvalue(self.alternative))
                 if self.described and not outcome.obstacle:
+                    # Each look's fit gives the baseline another value.
+                    start = np.nan if record.spec.model else outcome.estimates[0]
                     found[key] = found[key]._replace(
                         estimate=np.nan if outcome.tie else outcome.change,
                         lower=lower,
                         upper=upper,
                         is_blind=outcome.least_pvalue(self.alternative)
                         > self.threshold,
-                        start=outcome.estimates[0],
+                        start=start,
                     )
         return found, notes

@@ -1,6 +1,7 @@
 """The yearly verdict of a monitoring programme."""
 
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,11 @@ from drmperm._utils.parallel import in_stages, run_tasks
 from drmperm._utils.random import draw_entropy
 from drmperm._utils.typing import Progress, Seed
 from drmperm.data._groups import read_groups
-from drmperm.data._labels import show
 from drmperm.exceptions import DataWarning, SmallSampleWarning
 from drmperm.model._model import unpack
 from drmperm.monitoring._looks import AgainstBaseline, AgainstValue, Found, Key, Looks
-from drmperm.monitoring._programme import Findings, read_programme
+from drmperm.monitoring._programme import Findings, Programme, read_programme
+from drmperm.monitoring._report import named
 from drmperm.monitoring._results import MonitoringResults, wrap_findings
 from drmperm.reporting._format import percent, some
 
@@ -120,12 +121,12 @@ def monitor(
         check_count(n_resamples, "n_resamples"),
         draw_entropy(rng),
     )
-    findings = _taken(looks, n_jobs, progress)
+    findings = _taken(looks, rng, n_jobs, progress)
     give_warnings(findings.notes)
     return wrap_findings(findings)
 
 
-def _taken(looks: Looks, n_jobs: int | None, progress: Progress) -> Findings:
+def _taken(looks: Looks, rng: Seed, n_jobs: int | None, progress: Progress) -> Findings:
     """Take all the looks, and keep what they find of the tests that are watched."""
     programme, panel = looks.programme, looks.panel
     with in_stages(progress):
@@ -153,6 +154,7 @@ def _taken(looks: Looks, n_jobs: int | None, progress: Progress) -> Findings:
     facts = panel.facts()
     if programme.baseline:
         facts.append(("Permutations", f"{looks.n_resamples:,}"))
+        facts += [("Seed", str(rng))] * isinstance(rng, Integral)
     names = [programme.occasions.names[k] for k in programme.looks]
     of_panel = [Note(text) for text in panel.about.notes]
     return Findings(
@@ -166,8 +168,26 @@ def _taken(looks: Looks, n_jobs: int | None, progress: Progress) -> Findings:
         starts[0],
         None if looks.by is None else read_groups(panel, looks.by).name,
         facts,
-        [*of_panel, *_value_notes(looks), *_warnings_of(names, notes)],
+        [
+            *of_panel,
+            *_baseline_notes(programme),
+            *_value_notes(looks),
+            *_warnings_of(names, notes),
+        ],
     )
+
+
+def _baseline_notes(programme: Programme) -> list[Note]:
+    """Name the occasions that a baseline skips. Two may have been meant as a range."""
+    codes = programme.baseline
+    span = range(codes[0], codes[-1]) if codes else ()
+    if not (skipped := [programme.occasions.names[k] for k in span if k not in codes]):
+        return []
+    text = (
+        f"The baseline leaves out {some(skipped, ', ')}. For a range, list all of its "
+        "occasions."
+    )
+    return [Note(text, DataWarning if len(codes) == 2 else None)]
 
 
 def _value_notes(looks: Looks) -> list[Note]:
@@ -187,27 +207,21 @@ def _gap_notes(keys: Sequence[Key], found: dict[Key, Found]) -> list[Note]:
     notes = []
     if new := [key for key in found if key not in keys]:
         text = (
-            f"The first look lacked {_named(new)}, so the threshold does not allow for "
+            f"The first look lacked {named(new)}, so the threshold does not allow for "
             "them, and they are not watched. Start a programme of their own."
         )
         notes.append(Note(text, DataWarning))
     if lost := [key for key in keys if np.isnan(found.get(key, Found()).pvalue)]:
-        text = f"There is no test, and so no verdict, for {_named(lost)}."
+        text = f"There is no test, and so no verdict, for {named(lost)}."
         notes.append(Note(text, DataWarning))
     if blind := [key for key in keys if found.get(key, Found()).is_blind]:
         text = (
             "The clusters have too few arrangements for any p-value to reach the "
-            f"threshold, so no alarm is possible for {_named(blind)}. Sample more "
+            f"threshold, so no alarm is possible for {named(blind)}. Sample more "
             "clusters, or watch fewer groups."
         )
         notes.append(Note(text, SmallSampleWarning))
     return notes
-
-
-def _named(keys: Sequence[Key]) -> str:
-    return some(
-        label if group is None else f"{label} in {show(group)}" for label, group in keys
-    )
 
 
 def _warnings_of(names: Sequence[str], of_looks: Sequence[list[Note]]) -> list[Note]:

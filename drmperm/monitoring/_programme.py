@@ -109,6 +109,10 @@ class Watched:
         What is estimated, in words: "5th percentile of mor".
     values : tuple
         The null value; for equivalence, the two bounds.
+    is_labelled : bool
+        Whether the user gave it its label.
+    of_distribution : bool
+        Whether its statistic tests exchangeability, and not the subject alone.
     """
 
     measure: str
@@ -116,10 +120,18 @@ class Watched:
     group: Label
     values: tuple[float, ...]
     alternative: str
+    is_labelled: bool = False
+    of_distribution: bool = False
 
     @property
     def hypothesis(self) -> Hypothesis:
         return Hypothesis.of(self.values, self.alternative)
+
+    @property
+    def passes_no_change(self) -> bool:
+        """Whether a change of 0 lies on the side that a significant look shows."""
+        signs = {"less": 1, "greater": -1}
+        return signs.get(self.alternative, 0) * self.values[0] > 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +145,8 @@ class Findings:
     is_blind : (n_looks, n_watched)
         Whether too few clusters kept every possible p-value above the threshold.
     starts : (n_watched,)
-        The estimates of the baseline at the first look; NaN without one.
+        The estimates of the baseline at the first look; NaN without one, or if it is
+        fitted.
     by : label, optional
         The name of the groups.
     """

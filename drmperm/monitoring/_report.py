@@ -1,18 +1,45 @@
 """The page that a standards committee gets."""
 
+from collections.abc import Sequence
+from itertools import compress
+
 import numpy as np
 
+from drmperm._utils.typing import Label
 from drmperm.data._labels import show
 from drmperm.monitoring._programme import Findings, Watched
 from drmperm.reporting import _format
-from drmperm.reporting._format import all_of, counted, percent
+from drmperm.reporting._format import all_of, counted, percent, some
 from drmperm.reporting._summary import Summary, Table, facts
 
 
 def alarm_word(findings: Findings) -> str:
-    """Name a significant look. That of equivalence is good news."""
-    is_equivalence = findings.watched[0].alternative == "equivalence"
-    return "proof" if is_equivalence else "alarm"
+    """Name a significant look. It is good news if no change at all would give it."""
+    is_proof = _is_equivalence(findings) or _passes_no_change(findings)
+    return "proof" if is_proof else "alarm"
+
+
+def _is_equivalence(findings: Findings) -> bool:
+    return findings.watched[0].alternative == "equivalence"
+
+
+def _passes_no_change(findings: Findings) -> bool:
+    has_baseline = bool(findings.programme.baseline)
+    return has_baseline and all(each.passes_no_change for each in findings.watched)
+
+
+def value_name(findings: Findings) -> str:
+    """Name the null value."""
+    return "Tolerated change" if findings.programme.baseline else "Design value"
+
+
+def _value_facts(findings: Findings) -> list[tuple[str, str]]:
+    """State the null value, if all that is watched has the same."""
+    values, *others = {watched.values for watched in findings.watched}
+    show_value = percent if findings.programme.relative else _format.exact
+    sign = "+" * bool(findings.programme.baseline)
+    shown = " to ".join(sign * (value > 0) + show_value(value) for value in values)
+    return [] if others else [(value_name(findings), shown)]
 
 
 def _first_alarm(findings: Findings) -> str:
@@ -41,7 +68,8 @@ def title_of(findings: Findings, watched: Watched) -> str:
     text = quantity(findings, watched)
     group = f", {findings.by} {show(watched.group)}" * (findings.by is not None)
     namesakes = {w.measure for w in findings.watched if w.subject == watched.subject}
-    label = f" ({watched.measure})" * (len(namesakes) > 1)
+    is_named = len(namesakes) > 1 or watched.is_labelled or watched.of_distribution
+    label = f" ({watched.measure})" * is_named
     return text[0].upper() + text[1:] + label + group
 
 
@@ -51,6 +79,7 @@ def summarise(findings: Findings) -> Summary:
     word = alarm_word(findings)
     head = [
         ("Baseline", programme.span_name(programme.baseline) or "none"),
+        *_value_facts(findings),
         ("Looks taken", f"{len(programme.looks)} of {programme.horizon}"),
         ("Looks that remain", str(programme.horizon - len(programme.looks))),
         (f"First {word}", _first_alarm(findings)),
@@ -112,16 +141,17 @@ def _reading_notes(findings: Findings) -> list[str]:
         claim = watched.hypothesis.claim(programme.relative)
         quantities.setdefault(claim, {})[quantity(findings, watched)] = None
     claims = [
-        f"{all_of(list(named), 'or') if len(named) < 3 else 'quantity of its table'}"
+        f"{all_of(list(names), 'or') if len(names) < 3 else 'quantity of its table'}"
         f"{since} {claim}"
-        for claim, named in quantities.items()
+        for claim, names in quantities.items()
     ]
     n_tests = len(findings.watched)
     tests = f" of {counted(n_tests, 'test')} each" * (n_tests > 1)
     looks = counted(programme.horizon, "look")
-    together = 1 - programme.alpha * (2 if word == "proof" else 1)
+    together = 1 - programme.alpha * (2 if _is_equivalence(findings) else 1)
     return [
         f"{word.upper()} shows that the {', or that the '.join(claims)}.",
+        *_cautions(findings),
         f'"No {word}" does not show the opposite: every value within the limits '
         "remains possible.",
         f"A look's p-value must be at most the threshold, which is "
@@ -129,3 +159,33 @@ def _reading_notes(findings: Findings) -> list[str]:
         f"The limits of all looks hold together with {percent(together)} confidence, "
         "so they are wider than those of a single test.",
     ]
+
+
+def _cautions(findings: Findings) -> list[str]:
+    """Say what a significant look does not show, and which test gave the first."""
+    word, notes = alarm_word(findings), []
+    if labels := {w.measure: None for w in findings.watched if w.of_distribution}:
+        notes.append(
+            f"For {all_of(list(labels))}, that holds only if the whole distribution "
+            "moves together. A change in its shape can give a significant look while "
+            "the value shown is unchanged. To watch that value alone, use a measure, "
+            "such as Quantile(0.05)."
+        )
+    if _passes_no_change(findings):
+        notes.append(
+            "No change at all would pass this test, so a significant look is no alarm. "
+            "For an alarm at a fall of over 5%, give value=-0.05, relative=True and "
+            "alternative='less'."
+        )
+    if len(findings.watched) > 1 and (look := findings.first_alarm) is not None:
+        first = compress(findings.watched, findings.alarms[look])
+        keys = [(each.measure, each.group) for each in first]
+        notes.append(f"The first {word} was for {named(keys)}.")
+    return notes
+
+
+def named(keys: Sequence[tuple[str, Label]]) -> str:
+    """Name some tests by their measures' labels and their groups."""
+    return some(
+        label if group is None else f"{label} in {show(group)}" for label, group in keys
+    )

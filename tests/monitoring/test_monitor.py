@@ -158,6 +158,9 @@ def test_the_report_has_the_verdicts_and_reopens(tmp_path):
     text = words(result)
     for part in (
         "Looks that remain: 2",
+        "Tolerated change: -5%",
+        "Seed: 1",
+        "The first alarm was for mean in 0; mean in 1.",
         f"First alarm: {result.first_alarm}",
         "Gini coefficient of y since the baseline is below -5%",
         '"No alarm" does not show the opposite',
@@ -184,7 +187,8 @@ def test_the_plot_shows_the_table(name):
     pyplot.close(figure)
     assert_allclose(lines["Estimate"], rows.estimate)
     is_equivalence = name == "equivalence"
-    assert_allclose(lines["Limit"], rows.ci_lower if is_equivalence else rows.ci_upper)
+    limit = lines["Limit" if is_equivalence else "Upper limit"]
+    assert_allclose(limit, rows.ci_lower if is_equivalence else rows.ci_upper)
     marked = lines["Proof" if is_equivalence else "Alarm"]
     assert_allclose(marked, rows.estimate[rows.alarm])
 
@@ -228,3 +232,29 @@ def test_a_design_value_among_relative_changes_is_doubted():
     with pytest.warns(dp.DataWarning, match="value=30 is a rise of 3000%"):
         report = dp.monitor(lumber, measures, value=values, horizon=1, **options)
     assert "mean of mor (design)" in str(report.summary())
+
+
+def test_the_papers_statistics_are_not_said_to_show_the_percentile_alone():
+    options = {"baseline": 2023, "q": 0.2, "alternative": "less", "n_resamples": 99}
+    text = words(monitor(model(DATA), "el", **options))
+    assert ", that holds only if the whole distribution moves" in text
+    assert "(baseline:" not in text  # Each look's fit has another.
+    assert "whole distribution" not in words(
+        monitor(model(DATA), "quantile", **options)
+    )
+
+
+@pytest.mark.parametrize(
+    ("value", "alternative", "word"),
+    [(-1, "less", "ALARM"), (1, "less", "PROOF"), (-1, "greater", "PROOF")],
+)
+def test_what_no_change_would_pass_is_not_called_an_alarm(value, alternative, word):
+    options = BASELINE | {"value": value, "alternative": alternative}
+    text = words(monitor(panel(DATA), "mean", **options))
+    assert f"{word} shows that" in text
+    assert ("No change at all would pass" in text) == (word == "PROOF")
+
+
+def test_a_baseline_that_may_be_meant_as_a_range_is_doubted():
+    with pytest.warns(dp.DataWarning, match="The baseline leaves out 2020, 2021"):
+        monitor(panel(DATA), "mean", baseline=(2019, 2022), n_resamples=199)
