@@ -84,10 +84,12 @@ def _draw(ax: "Axes", findings: Findings, place: int) -> None:
     limits = scale * np.array([findings.lower[:, place], findings.upper[:, place]])
     values = scale * np.array(watched.values)
     # The open side of an interval runs off the axis.
+    has_side = watched.hypothesis.sides
+    for limit, is_closed, end in zip(limits, has_side, (-np.inf, np.inf), strict=True):
+        limit[~np.isnan(limit) & (not is_closed)] = end
     ends = bounded(ax, np.r_[limits.ravel(), estimates, values])[: limits.size]
     lower, upper = ends.reshape(limits.shape)
     ax.vlines(x, lower, upper, color="0.6", linewidth=1)
-    has_side = watched.hypothesis.sides
     name = "Limit" if all(has_side) else "Lower limit" if has_side[0] else "Upper limit"
     look = style(0, marker="_", linestyle="", markersize=10, color="0.3")
     for number, limit in enumerate(limits[list(has_side)]):
