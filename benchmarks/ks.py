@@ -4,6 +4,7 @@ Run from the checkout:  python -m benchmarks.ks [section ...]
 """
 
 import numpy as np
+import pandas as pd
 
 import drmperm as dp
 from benchmarks.study import cost, repeat, require, run_sections
@@ -74,6 +75,24 @@ def shares(n_jobs):
     yield from rates("four categories", pvalues, n_jobs)
 
 
+def rare(n_jobs):
+    """joint_test of groups of 100 and 2,000 rows, where a third category is rare."""
+    group = np.arange(2100) < 100
+    for share, in_small in ((0.01, 0.01), (0.03, 0.03), (0.01, 0.08)):
+
+        def once(rng, share=share, in_small=in_small):
+            is_rare = rng.random(len(group)) < np.where(group, in_small, share)
+            grade = np.where(is_rare, 2, rng.integers(2, size=len(group)))
+            data = pd.DataFrame({"grade": grade, "time": 0})
+            panel = dp.Panel.from_frame(data, "grade", "time")
+            found = dp.estimate(panel, Shares("grade"), by=group).joint_test("group")
+            return {"rejects": found.pvalue.item() <= 0.05}
+
+        found = repeat(once, ("rare", share, in_small), 1000, n_jobs).mean()
+        require(share != in_small or found.rejects <= 0.07, f"a share of {share}")
+        yield f"{share:.0%}, and {in_small:.0%} in the small group", found
+
+
 def speed(n_jobs):
     """CPU time of "ks" as a percentage of the Gini's, for 499 permutations."""
     for clusters, rows in [(36, 10), (400, 25), (5000, 1)]:
@@ -91,4 +110,4 @@ def speed(n_jobs):
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, size, shares, speed)
+    run_sections(__doc__, size, shares, rare, speed)

@@ -296,14 +296,22 @@ class EstimatesData:
         df = np.where(use_t, found.df, np.inf)
         return wald.t_test(found.values, found.values - values, found.errors, df)
 
-    def wald_test(self, r_matrix: Any, use_f: bool | None) -> ContrastResults:
-        """Test the restrictions jointly."""
+    def wald_test(
+        self, r_matrix: Any, use_f: bool | None, added: sparse.csr_array | None = None
+    ) -> ContrastResults:
+        """Test the restrictions jointly.
+
+        ``added`` : (n, n_added) are the parts of further, independent rows in the
+        estimates.
+        """
         matrix, values = wald.read_restriction(r_matrix, self.names)
         check_joint(len(matrix), "This test", "Test fewer at once.")
         wald.check_independent(matrix)
         found = self._restricted(matrix)
         df = found.degrees.joint(found.variances)
-        return wald.wald_test(found.values - values, found.covariance, df, use_f)
+        parts = np.empty((len(matrix), 0)) if added is None else matrix @ added
+        misses = found.values - values + parts.sum(axis=1)
+        return wald.wald_test(misses, found.covariance + parts @ parts.T, df, use_f)
 
     @in_stages()
     def mapped(self, jacobian: Any, values: Array | None = None, **axes: Any) -> Self:

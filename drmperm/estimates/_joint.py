@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from drmperm._utils.checks import warn
 from drmperm._utils.parallel import in_stages, tracked
@@ -9,6 +10,7 @@ from drmperm._utils.typing import Array
 from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._report import key_columns
 from drmperm.exceptions import DataWarning, InputError
+from drmperm.reporting._contrast import ContrastResults
 from drmperm.reporting._format import some
 
 ACROSS = ("group", "time")
@@ -44,7 +46,7 @@ def joint_tests(data: EstimatesData, across: str | None) -> pd.DataFrame:
         for cells in tracked(places[family].swapaxes(0, 1), "tests"):
             firsts.append(cells[0, 0])
             try:
-                test = data.wald_test(_restrictions(data, cells, is_whole), True)
+                test = _test(data, np.array(family), cells, is_whole)
             except InputError as error:
                 failures.append((data.names[cells[0, 0]], error))
                 rows.append([name, *[np.nan] * 4])
@@ -61,12 +63,40 @@ def joint_tests(data: EstimatesData, across: str | None) -> pd.DataFrame:
     return table.assign(**pd.DataFrame(rows, columns=columns))
 
 
-def _restrictions(data: EstimatesData, cells: Array, is_whole: bool) -> Array:
+def _test(
+    data: EstimatesData, family: Array, cells: Array, is_whole: bool
+) -> ContrastResults:
+    """Test some ``cells`` : (n_values, n_compared) of a family of measures."""
+    if not is_whole:
+        return data.wald_test(_restrictions(data, cells), True)
+    # A category without rows says nothing, and the others fix the last share.
+    has_rows = (np.abs(data.values) + data.errors > 0)[cells].any(axis=1)
+    matrix = _restrictions(data, cells[has_rows][:-1])
+    return data.wald_test(matrix, True, _added_rows(data, family[has_rows]))
+
+
+def _added_rows(data: EstimatesData, categories: Array) -> sparse.csr_array | None:
+    """Add one row to each category in each domain (Agresti and Caffo).
+
+    A rare category is often empty in a small domain, which then shows no variance.
+    Return the part of each added row in the estimates: (n_estimates, n_added).
+    """
+    recipe = data.recipe
+    if recipe is None or recipe.base is not None:
+        return None
+    curves = [each for i in categories if (each := recipe.curves[i])]
+    shares = np.nan_to_num([each.shares for each in curves])
+    count, n_domains = shares.shape
+    rows = np.nan_to_num([each.sizes for each in curves]).mean(axis=0) + count
+    parts = (np.eye(count)[..., None] - shares) / rows
+    added, category, domain = np.indices(parts.shape).reshape(3, -1)
+    places = categories[category] * n_domains + domain, added * n_domains + domain
+    shape = recipe.top.shape[1], shares.size
+    return recipe.top @ sparse.csr_array((parts.ravel(), places), shape)
+
+
+def _restrictions(data: EstimatesData, cells: Array) -> Array:
     """Restrict ``cells`` : (n_values, n_compared) to 0 or, if several, to be equal."""
-    if is_whole:
-        # A category without rows says nothing, and the others fix the last share.
-        is_empty = ~(np.abs(data.values) + data.errors > 0)[cells].any(axis=1)
-        cells = cells[~is_empty][:-1]
     is_compared = cells.shape[1] > 1
     if is_compared:
         cells = cells[:, data.is_known[cells].any(axis=0)]

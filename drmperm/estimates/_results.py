@@ -147,8 +147,8 @@ class Estimates(ParameterResults):
 
         For ``Shares``, ``change().joint_test()`` asks whether the distribution changed,
         and ``joint_test("group")`` whether it differs between the groups. Shares add up
-        to 1, so the last is left out, as is any category without rows. Each category
-        needs enough rows: merge rare ones, or use the permutation test.
+        to 1, so the last is left out, as is any category without rows. One row is added
+        to each of the others, so that a rare one keeps some variance.
 
         Parameters
         ----------

@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -49,6 +50,14 @@ def test_rows_without_a_category_count_in_no_share():
 
 def test_the_joint_test_is_walds_on_all_shares_but_one():
     estimates, covariance = from_r("shares")
+    # Each occasion gets a row of each category, beside its effective number.
+    shares = estimates.reshape(3, 3).copy()
+    sizes = (shares * (1 - shares) / np.diag(covariance).reshape(3, 3)).mean(axis=0)
+    for k, category in np.ndindex(3, 3):
+        part = np.kron(
+            (np.eye(3)[category] - shares[:, k]) / (sizes[k] + 3), np.eye(3)[k]
+        )
+        estimates, covariance = estimates + part, covariance + np.outer(part, part)
     last_change = np.kron(np.eye(3)[1:], [0, -1, 1])  # Here without the first share.
     all_changes = np.kron(np.eye(3)[1:], np.diff(np.eye(3), axis=0))
     for table, matrix in [
@@ -83,6 +92,16 @@ def test_the_joint_test_leaves_out_a_category_without_rows():
     wanted = SHARES.change().joint_test()
     assert ours.df_num.item() == 2
     assert_allclose(ours.statistic, wanted.statistic, rtol=1e-3)  # The df differ.
+
+
+@pytest.mark.parametrize("common", [["p"], ["p", "q"]])
+def test_a_rare_category_that_a_small_group_lacks_is_no_finding(common):
+    """One in 100 is expected, so none is no surprise: Fisher's exact test gives 0.6."""
+    category = np.r_[np.resize(common, 2080), ["rare"] * 20]
+    data = pd.DataFrame({"category": category, "time": 0, "y": np.arange(2100.0)})
+    rows = panel(data, cluster=None)
+    shares = dp.estimate(rows, Shares("category"), by=data.index < 100)
+    assert shares.joint_test("group").pvalue.item() > 0.5
 
 
 def test_bad_shares():
