@@ -12,7 +12,7 @@ from drmperm.data._numbers import numbers_or_nan
 from drmperm.data._panel_data import PanelData, named_column
 from drmperm.data._suspicions import missing_value_codes
 from drmperm.exceptions import DataWarning, InputError, UnknownNameError
-from drmperm.reporting._format import counted
+from drmperm.reporting._format import counted, some
 
 
 def later_column(
@@ -106,10 +106,17 @@ def with_other_response(panel: PanelData, name: Label) -> PanelData:
     if count := int((~known).sum()):
         rows = counted(count, "row")
         notes.append(Note(f"{name!r} is missing in {rows}. They stay in the design."))
-    return replace(
+    other = replace(
         panel.with_response(lambda *_: np.where(known, y, y[known].min())),
         about=replace(panel.about, names={**panel.about.names, "response": name}),
-        response_notes=notes,
         frame=panel.frame,
         responded=None if known.all() else panel.sample.unsort(known),
     )
+    if silent := other.silent_waves(range(len(panel.occasions))):
+        text = (
+            f"No row has {name!r} in {some(silent, ', ')}, so its periods are of their "
+            "other occasions, and a season can pass for a change. To compare like with "
+            "like, name the periods in a dict."
+        )
+        notes.append(Note(text, DataWarning))
+    return replace(other, response_notes=notes)

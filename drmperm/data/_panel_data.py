@@ -4,7 +4,8 @@ import weakref
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from itertools import compress
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -45,6 +46,21 @@ class Origin:
 _NO_ORIGIN = Origin()
 
 
+class Waves(NamedTuple):
+    """The occasions of a panel before it was pooled.
+
+    Attributes
+    ----------
+    of_row : (n_rows,)
+        Their codes, in the caller's order.
+    period : (n_waves,)
+    """
+
+    of_row: Array
+    period: Array
+    names: Sequence[str]
+
+
 @dataclass(frozen=True, eq=False)
 class PanelData:
     """A sample, what its codes stand for, and the caller's view of its rows.
@@ -54,6 +70,8 @@ class PanelData:
 
     A panel that was read has only rows with a response. If others lack nothing else,
     ``all_rows`` is the panel of both kinds, which ``responded`` tells apart.
+
+    If its occasions are periods, ``waves`` has the occasions that they pool.
     """
 
     sample: Sample
@@ -67,6 +85,7 @@ class PanelData:
     responded: Array | None = None  # if not all rows did; the others are only design
     response_notes: Sequence[Note] = ()  # on a response that was named later
     all_rows: "PanelData | None" = None
+    waves: Waves | None = None
     origin: Origin = field(default=_NO_ORIGIN, metadata={"saved": False})
 
     @classmethod
@@ -218,6 +237,15 @@ class PanelData:
             return np.ones(self.sample.nobs, bool)
         return self.responded[self.sample.position]
 
+    def silent_waves(self, span: Sequence[int]) -> list[str]:
+        """Name the waves of some periods that have no response, where others have."""
+        if self.waves is None or self.responded is None:
+            return []
+        of_row, period, names = self.waves
+        counts = np.bincount(of_row, self.responded, len(period))
+        is_silent = (counts == 0) & (np.bincount(period, counts) > 0)[period]
+        return list(compress(names, is_silent & np.isin(period, span)))
+
     @property
     def columns(self) -> pd.DataFrame:
         """The rows used, with every column that is at hand."""
@@ -240,7 +268,7 @@ class PanelData:
     def with_time(self, time: Array) -> Self:
         """Return the same rows on other occasions."""
         sample = replace(self.sample, time=time)
-        return replace(self, sample=sample, frame=None, all_rows=None)
+        return replace(self, sample=sample, frame=None, all_rows=None, waves=None)
 
     def with_response(self, change: Callable[[Array, Array], Array]) -> Self:
         """Return the same rows with ``change(y, time)`` as their response."""

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from drmperm._utils.arrays import distinct_codes
 from drmperm._utils.checks import is_label, listing, warn
 from drmperm._utils.typing import Array, Label
 from drmperm.data._labels import canonical, show
 from drmperm.data._occasions import Occasions
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel_data import PanelData, Waves
 from drmperm.data._sample import Sample
 from drmperm.exceptions import DataWarning, InputError, InputTypeError
 from drmperm.reporting._format import some
@@ -201,7 +202,21 @@ def pooled(panel: PanelData, periods: Periods) -> PanelData:
         replicates=replicates,
         responded=responded,
         all_rows=all_rows if all_rows and all_rows.sample.nobs > len(y) else None,
+        waves=_waves(panel, rows, period_of),
     )
+
+
+def _waves(panel: PanelData, rows: Array, period_of: Array) -> Waves | None:
+    """Return the first occasions of some rows, unless each period has only one."""
+    sample = panel.sample
+    of_row, occasion, names = panel.waves or Waves(
+        sample.unsort(sample.time), np.arange(len(period_of)), panel.occasions.names
+    )
+    used, of_row = distinct_codes(of_row[rows])
+    period = period_of[occasion[used]]
+    if len(period) == period.max() + 1:
+        return None
+    return Waves(of_row, period, [names[k] for k in used])
 
 
 def _recoded(

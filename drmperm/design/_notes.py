@@ -15,6 +15,7 @@ from drmperm.data._panel_data import PanelData
 from drmperm.design._base import Design
 from drmperm.design._clusters import ClusterDesign, design_of
 from drmperm.design._degrees import FEW_DEGREES
+from drmperm.design._periods import WaveDesign, rotates_within_periods
 from drmperm.design._replicates import ReplicateDesign
 from drmperm.exceptions import DesignWarning, ThinCellWarning
 from drmperm.reporting._format import some
@@ -42,7 +43,9 @@ def design_notes(design: Design, panel: PanelData) -> list[Note]:
     assert isinstance(design, ClusterDesign)
     return [
         *lonely_notes(design, panel),
-        *_dominance_notes(design, panel),
+        *_dominance_notes(
+            design.periods if isinstance(design, WaveDesign) else design, panel
+        ),
         *turnover_notes(design, panel),
     ]
 
@@ -50,15 +53,31 @@ def design_notes(design: Design, panel: PanelData) -> list[Note]:
 def turnover_notes(
     design: ClusterDesign, panel: PanelData, of_total: bool = False
 ) -> list[Note]:
-    """Say how to declare the turnover, if errors rest on an estimate of it."""
-    matters = design.has_turnover and (of_total or len(design.counts) > 1)
-    if panel.sample.turnover or not matters:
+    """Say how to declare the turnover, if errors rest on a guess at it."""
+    if not (of_total or len(design.counts) > 1):
         return []
+    notes = _period_notes(design, panel)
+    if panel.sample.turnover or not design.has_turnover:
+        return notes
     text = (
         "The errors depend on how far the turnover of clusters is random, which was "
         "estimated from the data. If you know, build the panel with turnover='planned' "
         "(the plan or the weights fix the size of each stratum on each occasion) or "
         "turnover='random' (clusters come and go by chance, as R's survey assumes)."
+    )
+    return [Note(text), *notes]
+
+
+def _period_notes(design: ClusterDesign, panel: PanelData) -> list[Note]:
+    """Say if errors take for chance a rotation within periods that may be planned."""
+    is_right = isinstance(design, WaveDesign) or panel.sample.turnover == "random"
+    if is_right or not rotates_within_periods(panel):
+        return []
+    text = (
+        "These errors take it for chance that clusters are seen on only some of a "
+        "period's occasions. Under a planned rotation they are then too large, for a "
+        "total up to several times. drmperm.estimate allows for the plan, with "
+        "turnover='planned' and without composite=."
     )
     return [Note(text)]
 

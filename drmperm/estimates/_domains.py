@@ -17,6 +17,7 @@ from drmperm.data._panel_data import PanelData
 from drmperm.data._sample import cumulative_share
 from drmperm.design._base import Summation, summing
 from drmperm.design._degrees import carriers, sides_of
+from drmperm.design._periods import WaveDesign, by_waves
 from drmperm.design._replicates import ReplicateDesign, main_design
 from drmperm.estimates._composite import Overlaps
 from drmperm.estimates._curves import Distribution, counted_below
@@ -141,7 +142,8 @@ class Domains:
         reached("domains")
         self.counts = Counts.of(panel, rows, domain, len(self.places))
         reached("domains")
-        self.design = main_design(panel)
+        kind = WaveDesign if by_waves(panel, composite) else main_design
+        self.design = kind(panel)
         reached("design")
         self.thin = self._thin_cells(rows)
         if self.thin:

@@ -11,7 +11,7 @@ from drmperm._utils.typing import Array, Label
 from drmperm.data._other_columns import numbers_in
 from drmperm.data._panel_data import PanelData
 from drmperm.data._scope import callers_scope, for_pickle
-from drmperm.exceptions import DataWarning, InputTypeError
+from drmperm.exceptions import DataWarning, InputError, InputTypeError
 from drmperm.measures._base import BuiltinMeasure
 from drmperm.measures._definition import Definition, Setting
 from drmperm.measures._estimator import (
@@ -23,7 +23,7 @@ from drmperm.measures._estimator import (
 )
 from drmperm.measures._expression import Expression, is_code, names_for
 from drmperm.measures._moments import OfMeans
-from drmperm.reporting._format import counted
+from drmperm.reporting._format import counted, some
 
 # A denominator below this share of the mean of its sizes is 0 but for rounding.
 _ZERO = 1e-12
@@ -57,6 +57,12 @@ class _Total(Definition):
     is_skewed = is_of_distribution = False
 
     def estimator(self, setting: Setting) -> Estimator:
+        if silent := setting.panel.silent_waves(setting.span):
+            raise InputError(
+                f"No row has {setting.panel.response_name!r} in {some(silent, ', ')}, "
+                "which would count as a total of 0 in its period. Give pool() a dict "
+                "of the occasions that have it."
+            )
         return _Sum(setting)
 
 

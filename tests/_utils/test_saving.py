@@ -308,6 +308,15 @@ def test_format_4():
             assert_allclose(numbers_of(item), wanted[name], rtol=1e-6, atol=1e-9)
 
 
+def test_format_4_keeps_the_occasions_of_periods():
+    """The file has these rows, pooled in twos. Never write it again."""
+    rows = panel(rotating(occasions=4, clusters=8, size=2), turnover="planned")
+    wanted = dp.estimate(rows, "total").change(before=[0, 1], after=[2, 3])
+    periods = pickle.loads((SAVED / "format4-periods.pickle").read_bytes())
+    check_public(pickle.dumps(periods))
+    assert_allclose(dp.estimate(periods, "total").change().bse, wanted.bse, 1e-9)
+
+
 def test_format_2_with_the_turnover_taken_off():
     """Commit 5411cb4 wrote this test of unlike entrants, and gave these p-values."""
     loaded = dp.PermutationResults.load(SAVED / "format2-turnover.zip")

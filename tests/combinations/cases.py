@@ -187,7 +187,12 @@ class Case:
 
     @of_sample
     def own_survey(self):
-        return self.survey(self.frame)
+        has, frame = self.has, self.frame
+        is_planned = has.turnover == "planned" and not has.options.get("composite")
+        if has.pooled and is_planned and not has.cluster:
+            # Each row is then seen on one of a year's two occasions, as in a stratum.
+            frame = frame.assign(area=2 * frame.area + frame.index % 2)
+        return self.survey(frame)
 
     @of_sample
     def wanted_levels(self):

@@ -145,13 +145,47 @@ def test_a_study_of_periods_has_the_power_of_the_t_test_on_their_rows():
     assert "before = 0, 1" in words(study)
 
 
-def test_periods_take_a_planned_rotation_for_chance():
-    """The manual states this limit, and its remedy."""
-    own = panel(DATA.assign(y=DATA.y + 100), turnover="planned")
-    pooled = dp.estimate(own.pool(PERIODS), "total").change()
-    apart = dp.estimate(own, "total").change(before=[0, 1, 2], after=[5, 6])
-    assert_allclose(pooled.params, apart.params)
-    assert pooled.bse.item() > 2 * apart.bse.item()
+@pytest.mark.parametrize("design", ["rows", "clusters", "weights"])
+@pytest.mark.parametrize("turnover", ["planned", "random"])
+def test_a_declared_turnover_gives_a_periods_total_its_occasions_error(
+    design, turnover
+):
+    data = DATA.assign(y=(DATA.y + 100).mask(DATA.x > 1))
+    own = panel(data, **DESIGNS[design], turnover=turnover)
+    totals = [Total(), Total().of("x")]
+    periods = {"before": [0, 1, 2], "after": [3, 4, 5, 6]}
+    pooled = dp.estimate(pickle.loads(pickle.dumps(own.pool(periods))), totals, by="g")
+    apart = dp.estimate(own, totals, by="g").change(**periods)
+    assert_allclose(pooled.change().params, apart.params)
+    assert_allclose(pooled.change().cov_params(), apart.cov_params(), 1e-9)
+    assert "take it for chance" not in words(pooled)
+
+
+def test_periods_of_periods_keep_their_first_occasions():
+    own = panel(DATA, turnover="planned")
+    twice = own.pool({"a": [0, 1], "b": [2, 3]}).pool({"all": ["a", "b"]})
+    once = own.pool({"all": [0, 1, 2, 3]})
+    assert_allclose(*(dp.estimate(each, Total()).bse for each in (twice, once)))
+
+
+def test_errors_that_take_a_rotation_within_periods_for_chance_say_so():
+    planned = panel(DATA, turnover="planned").pool(PERIODS)
+    undeclared = dp.estimate(panel(DATA).pool(PERIODS), Total())
+    assert (undeclared.bse > 2 * dp.estimate(planned, Total()).bse).all()
+    for result in (undeclared, run(planned, Total(), 9)):
+        assert "take it for chance" in words(result)
+    balanced = panel(rotating(occasions=7, replaced=0)).pool(PERIODS)
+    assert "take it for chance" not in words(dp.estimate(balanced, Total()))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("work", [dp.estimate, run])
+def test_a_column_that_one_occasion_lacks_is_no_total_of_zero(work):
+    periods = panel(DATA.assign(z=DATA.y.mask(DATA.time == 1))).pool(PERIODS)
+    with pytest.raises(dp.InputError, match="No row has 'z' in 1, which would count"):
+        work(periods, Total().of("z"))
+    with pytest.warns(dp.DataWarning, match="in 1, so its periods are of their other"):
+        work(periods, Mean().of("z"))
 
 
 def test_periods_are_not_headed_as_their_occasions_were():

@@ -1,0 +1,59 @@
+"""The design of periods whose occasions each have a planned number of clusters."""
+
+import numpy as np
+from scipy import sparse
+
+from drmperm._utils.typing import Array
+from drmperm.data._panel_data import PanelData
+from drmperm.design._base import summing
+from drmperm.design._clusters import ClusterDesign, design_of
+from drmperm.design._degrees import Satterthwaite
+
+
+class WaveDesign(ClusterDesign):
+    """The blocks and the cells of a pooled panel's waves.
+
+    A rotation fixes how many clusters are seen on all of a period's waves, and how many
+    on only some. Centring within the period would take that for chance.
+
+    Attributes
+    ----------
+    occasion : (n_blocks,)
+        The period of each block.
+    periods : ClusterDesign
+        The design in which a cluster has one block in a period.
+    """
+
+    def __init__(self, panel: PanelData) -> None:
+        assert panel.waves is not None
+        sample = panel.sample
+        wave = panel.waves.of_row[sample.position]
+        super().__init__(wave, sample.cluster, sample.stratum, sample.weight, True)
+        self.occasion = panel.waves.period[self.occasion]
+        self.periods = design_of(sample)
+        block = np.empty(len(self), np.intp)
+        block[self.of_row] = self.periods.of_row
+        self._to_periods = summing(block, len(self.periods))
+
+    def skewness(self, sums: sparse.csr_array) -> Array:
+        return self.periods.skewness(self._to_periods @ sums)
+
+    def degrees(self, weights: sparse.csr_array) -> Satterthwaite:
+        return self.periods.degrees(self._to_periods @ weights)
+
+
+def by_waves(panel: PanelData, composite: bool) -> bool:
+    """Return whether a panel's estimates take their errors from a ``WaveDesign``.
+
+    The overlap that a composite estimate uses is that of whole periods.
+    """
+    is_planned = panel.sample.turnover == "planned" and not panel.replicates
+    return is_planned and panel.waves is not None and not composite
+
+
+def rotates_within_periods(panel: PanelData) -> bool:
+    """Return whether some cluster is seen on only some of a period's waves."""
+    if panel.waves is None:
+        return False
+    n_waves = np.bincount(panel.waves.period)
+    return len(WaveDesign(panel)) < n_waves[design_of(panel.sample).occasion].sum()
