@@ -42,7 +42,7 @@ def monitoring_study(
     population : Population or callable
         As for ``power_study``.
     measure : Measure, str, list or dict
-        What is watched.
+        What is watched. No model is fitted, so ``"el"`` cannot serve.
     baseline : int or list, optional
         Its occasions, counting from 0.
     value, relative, alternative, window
