@@ -4,7 +4,8 @@ To add a built-in measure, derive it from ``BuiltinMeasure`` in a new file here,
 a ``name``, and export it. Its ``_define`` returns one of these, by what the measure is:
 
 A sum of multiples of quantiles, or a ratio of two such sums, as ``QuantileRatio``
-    A ``QuantilesDefinition`` of its ascending levels and its ``QuantileForm``.
+    What ``define_quantiles`` in ``_quantiles.py`` makes of its ascending levels, its
+    ``QuantileForm`` and its width.
 A function of a few means, as ``Std``
     A subclass of ``MeansDefinition``, with ``moments``.
 Any other function of the distribution, as ``Gini``

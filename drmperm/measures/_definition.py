@@ -79,7 +79,9 @@ class Definition:
     test_name : str
         The label of its test, if not ``name``.
     effects : tuple
-        Which of "shift" and "ratio" it follows when the responses are so changed.
+        Which of "shift" and "ratio" it follows when the responses are so changed. Only
+        the ``KINDS`` of ``statistics/_catalogue.py`` state any, since saved results
+        must rebuild them by name. The others have margins all the same.
     levels, form : tuple and QuantileForm
         The probabilities of the quantiles on which it rests, ascending, and how.
     level : float, optional

@@ -66,7 +66,7 @@ class Quantile(BuiltinMeasure):
                 f"{self.name} has several values. Take one probability at a time."
             )
         call = f"Quantile({exact(self.q)}"
-        definition = _defined(
+        definition = define_quantiles(
             percentile(self.q), [self.q], QuantileForm(), self.width, call
         )
         definition.level = self.q
@@ -109,7 +109,7 @@ class QuantileRatio(BuiltinMeasure):
         return f"{100 * self.upper:.10g}/{100 * self.lower:.10g}"
 
     def _define(self) -> Definition:
-        definition = _defined(
+        definition = define_quantiles(
             f"{self._ranks()} ratio",
             [self.lower, self.upper],
             QuantileForm(top=(0.0, 1.0), base=(1.0, 0.0), least=1.0),
@@ -136,7 +136,7 @@ def _width_argument(width: float | None) -> str:
     return "" if width is None else f", width={exact(width)}"
 
 
-def _defined(
+def define_quantiles(
     subject: str,
     levels: list[float],
     form: QuantileForm,

@@ -192,7 +192,7 @@ class Scheme:
             self.chance[exchange.start : exchange.start + exchange.size] = (
                 other / exchange.size
             )
-        # This depends on the panel alone, so one seed always gives the same draws.
+        # No statistic or worker enters this, so one seed always gives the same draws.
         self.chunk = max(1, min(_CHUNK, _CHUNK_CELLS // max(len(self.chance), 1)))
 
     def _is_balanced(self, pattern: Array, stratum: Array) -> bool:

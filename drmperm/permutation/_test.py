@@ -240,7 +240,8 @@ class RotatingPermutationTest(Versioned):
             than this, all are enumerated and the p-values are exact.
         rng : int or Generator, optional
             The seed. One seed gives one result, for any order of the rows, any
-            ``n_jobs`` and any joblib back end.
+            ``n_jobs`` and any joblib back end. (Without clusters, the order of tied
+            rows in different groups can change which permutations are drawn.)
         n_jobs : int
             The number of joblib workers; -1 for all cores.
         progress : bool or "auto"
