@@ -261,20 +261,34 @@ def _leaves(node: Any) -> set[str]:
 def _check_operators(text: str) -> None:
     """Refuse operators that can only be meant as arithmetic, which they are not."""
     tree = parse_formula(text)
-    for operator, sides in _operations(tree):
-        is_square = operator in ("*", ":") and sides[0] == sides[1]
-        if (operator == "**" or is_square) and len(sides[0]) == 1:
-            (name,) = sides[0]
-            raise InputError(
-                f"In {text!r}, {operator} gives no power: that term would be read as "
-                f"{name} itself. Write powers inside I(), as in I({name}**2)."
-            )
+    for operator, name in _powers(tree):
+        raise InputError(
+            f"In {text!r}, {operator} gives no power: that term would be read as "
+            f"{name} itself. Write powers inside I(), as in I({name}**2)."
+        )
     for operator, _ in _operations(tree.args[0]) if len(tree.args) == 2 else ():
         if operator not in ("+", ":"):
             raise InputError(
                 f"On the left of {text!r}, {operator} does not mean arithmetic. Put "
                 "the left side inside I()."
             )
+
+
+def _powers(node: Any) -> Iterator[tuple[str, str]]:
+    """Yield each factor that is raised to a power or multiplied by itself, and how."""
+    for part in node.args:
+        yield from _powers(part)
+    if node.type == "**" and len(codes := _leaves(node.args[0])) == 1:
+        yield node.type, codes.pop()
+    product = _multiplied(node) if node.type in ("*", ":") else []
+    yield from ((node.type, code) for code in product if product.count(code) > 1)
+
+
+def _multiplied(node: Any) -> list[str]:
+    """Return the factors of a product, without those in sums within it."""
+    if node.type in ("*", ":"):
+        return [code for part in node.args for code in _multiplied(part)]
+    return list(_leaves(node)) if node.type == "PYTHON_EXPR" else []
 
 
 def _ratio_notes(text: str, values: dict[str, Any]) -> list[str]:

@@ -165,7 +165,7 @@ class Factor:
         if value.dtype == "category" and "category" in given:
             value = value.cat.remove_unused_categories()
         count = value.nunique()
-        if self._is_bare_date() and count > _FEW_DATES:
+        if self._is_bare(_DATES) and count > _FEW_DATES:
             raise InputError(self._date_advice(count))
         check_limit(
             count,
@@ -177,11 +177,12 @@ class Factor:
             value = value.astype(object)
         return PATSY_NAMES["C"](value, *self._coding or ())
 
-    def _is_bare_date(self) -> bool:
+    def _is_bare(self, kinds: tuple[str, ...]) -> bool:
+        """Return whether it holds such times, and is not wrapped in C()."""
         value = self.value
         if self._coding is not None or value.ndim == 2:
             return False
-        return value.dtype.kind in "mM" or pd.api.types.infer_dtype(value) in _DATES
+        return value.dtype.kind in "mM" or pd.api.types.infer_dtype(value) in kinds
 
     def _date_advice(self, count: int) -> str:
         return (
@@ -194,7 +195,9 @@ class Factor:
     def notes(self, used: Array) -> list[str]:
         """Say what may be a slip, given the rows that are ``used``."""
         notes = []
-        if self._is_bare_date():
+        # A few periods are categories by nature.
+        is_long = self._is_bare(("period",)) and self.value.nunique() > _FEW_DATES
+        if is_long or self._is_bare(_DATES):
             notes.append(self._date_advice(self.value.nunique()))
         if self._follows_order:
             notes.append(

@@ -230,6 +230,8 @@ def test_whole_numbers_do_not_overflow(term, meant):
         ("x + np.log(age)**2", r"I\(np.log\(age\)\*\*2\)"),
         ("x + age * age", "gives no power"),
         ("x + age:age", "gives no power"),
+        ("x * age * age", "gives no power"),
+        ("age:x:age", "gives no power"),
         ("x + age | kids", "fixed effects"),
         ("age + x | C(kids)", "fixed effects"),
         ("x + union | kids", "fixed effects"),
@@ -392,3 +394,9 @@ def test_pickles_hold_nothing_of_scipys_own(link):
         found = dp.estimate(PANEL, pickle.loads(pickled))
         assert found.params.equals(dp.estimate(PANEL, same).params)
     assert family.link is link
+
+
+def test_many_periods_that_become_categories_are_doubted():
+    with pytest.warns(dp.DataWarning, match="reads as 34 categories"):
+        found = fit("y ~ x + hired.dt.to_period('M')")
+    assert_allclose(found.params, fit("y ~ x + C(hired.dt.to_period('M'))").params)
