@@ -113,6 +113,11 @@ def read(
             " Those that lack only the response are dropped from its measures alone: "
             "they still count for standard errors, and for measures of other columns."
         )
+        if lost := int((is_incomplete & ~sampled.kept).sum()):
+            dropped[0] += (
+                f" But {lost:,} also lack a label, a positive weight or replicates, "
+                "and count for nothing."
+            )
     for note in (*dropped, *notes):
         warn(DataWarning(note))
     names = {role: column.name for role, column in given.items()}

@@ -133,7 +133,8 @@ def test_saved_results_keep_the_design(tmp_path):
 def test_a_row_that_lacks_more_is_left_out(flaw):
     extra = DATA[DATA.y.isna()].head(3).assign(cluster=99, area=0).assign(**flaw)
     data = pd.concat([DATA, extra], ignore_index=True)
-    found = dp.estimate(panel(data, **DESIGN), "total")
+    with pytest.warns(dp.DataWarning, match="But 3 also lack"):
+        found = dp.estimate(panel(data, **DESIGN), "total")
     same(found, dp.estimate(panel(DATA, **DESIGN), "total"))
     assert "Dropped 3 rows for other missing values" in words(found)
 
