@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
 from drmperm._utils.arrays import patternless, slices
 from drmperm._utils.typing import Array
@@ -18,7 +19,7 @@ from drmperm.design._degrees import Satterthwaite
 _SAME_FACTORS = 1e-10
 # A direction with less than this share of the largest variance is rounding.
 _NO_DIRECTION = 1e-7
-# A large domain shows its rank in so many units for each replicate.
+# A large domain shows enough directions in so many units for each.
 _UNITS_TRIED = 4
 _CELLS = 1 << 21
 
@@ -68,7 +69,7 @@ class ReplicateDesign(Design):
         ``enough``, or if no replicate moves these blocks.
         """
         blocks = blocks[np.unique(self.psu[blocks], return_index=True)[1]]
-        step = len(blocks) // (_UNITS_TRIED * self.n_units)
+        step = len(blocks) // int(_UNITS_TRIED * min(self.n_units, enough + 1))
         if not len(blocks) or (
             step > 1 and self._directions(blocks[::step], enough) is None
         ):
@@ -85,6 +86,10 @@ class ReplicateDesign(Design):
                 break
             gram += apart.T @ apart
         else:
+            # A pivoted Cholesky factor tells a high rank far sooner than eigenvalues.
+            least = _NO_DIRECTION * max(np.trace(gram), size * len(blocks))
+            if lapack.dpstrf(gram, least)[2] >= max(enough, 2):
+                return None
             variances, vectors = np.linalg.eigh(gram)
         largest = max(variances.max(), size * len(blocks) / self.n_units, size)
         found = vectors[:, variances > _NO_DIRECTION * largest]
@@ -128,8 +133,10 @@ class ReplicateDesign(Design):
         Two domains overlap by the trace of the product of their projections.
         """
         columns = sparse.csc_array(weights > 0)
-        runs = pairwise(columns.indptr)
-        every = [self._directions(columns.indices[a:b], self.df) for a, b in runs]
+        domains = [columns.indices[a:b] for a, b in pairwise(columns.indptr)]
+        distinct = {blocks.tobytes(): blocks for blocks in domains}  # Measures share.
+        known = {key: self._directions(own, self.df) for key, own in distinct.items()}
+        every = [known[blocks.tobytes()] for blocks in domains]
         small = [j for j, found in enumerate(every) if found is not None]
         bases = [found for found in every if found is not None]
         overlap = np.full((len(every),) * 2, 1 / self.df)
