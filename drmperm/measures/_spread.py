@@ -6,6 +6,7 @@ is continuous, and straight between the knots y_i - h/2 and y_i + h/2. Its quant
 has the influence (q - clip(...)) over its density.
 """
 
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
@@ -27,8 +28,12 @@ from drmperm.measures._estimator import (
 from drmperm.measures._quantile_function import (
     OfQuantiles,
     QuantilesDefinition,
+    density_levels,
     sparsity,
 )
+
+# With more values, it pays to keep only those near the quantiles.
+_MANY_VALUES = 1000
 
 
 def part_below(y: Array, x: Array | float, width: float) -> Array:
@@ -66,10 +71,41 @@ def spread_cdfs(y: Array, masses: Array, width: float) -> tuple[Array, Array]:
     return (np.tile(y, 2) + offsets)[order], shares[low] + part.clip(0, within)
 
 
-class SpreadQuantiles:
-    """The quantiles of F_h for ``masses`` : (len(y), n), of ``nobs`` rows each."""
+def _trimmed(
+    y: Array, masses: Array, width: float, lowest: float, highest: float
+) -> tuple[Array, Array]:
+    """Join the values on each side that cannot affect the quantiles between two levels.
 
-    def __init__(self, y: Array, masses: Array, nobs: Array, width: float) -> None:
+    A quantile of F_h lies within h/2 of the exact one, so values over h away from that
+    count in full or not at all.
+    """
+    shares = cumulative_share(masses)
+    first = np.count_nonzero(shares < reached_at(lowest), axis=0).min()
+    last = np.count_nonzero(shares < highest, axis=0).max().clip(max=len(y) - 1)
+    start = max(y.searchsorted(y[first] - width) - 1, 0)
+    stop = y.searchsorted(y[last] + width, "right") + 1
+    edges = np.r_[0, np.arange(start + 1, min(stop, len(y)))]
+    return y[start:stop], np.add.reduceat(masses, edges)
+
+
+class SpreadQuantiles:
+    """The quantiles of F_h for ``masses`` : (len(y), n), of ``nobs`` rows each.
+
+    They are known at the ascending ``levels``, and where their densities look.
+    """
+
+    def __init__(
+        self,
+        y: Array,
+        masses: Array,
+        nobs: Array,
+        width: float,
+        levels: Sequence[float],
+    ) -> None:
+        if len(y) > _MANY_VALUES:
+            lowest = np.nanmin(density_levels(levels[0], nobs)[0], initial=levels[0])
+            highest = np.nanmax(density_levels(levels[-1], nobs)[1], initial=levels[-1])
+            y, masses = _trimmed(y, masses, width, lowest, highest)
         self._knots, self._cdfs = spread_cdfs(y, masses, width)
         self._nobs = nobs
 
@@ -104,7 +140,8 @@ class SpreadDefinition(QuantilesDefinition):
         return self.form.of(x, np.nan), list(zip(x, self.levels, slopes, strict=True))
 
     def _evaluate(self, y: Array, masses: Array, nobs: Any) -> tuple[Array, Array]:
-        values, terms = self.terms(SpreadQuantiles(y, masses, nobs, self.width))
+        quantiles = SpreadQuantiles(y, masses, nobs, self.width, self.levels)
+        values, terms = self.terms(quantiles)
         influences = (
             slope * (level - part_below(y[:, None], x, self.width))
             for x, level, slope in terms
@@ -126,13 +163,13 @@ class _OfSpread(OfQuantiles):
         table = sparse.csc_array((weights, (group.block, place)), shape)
         squares = np.bincount(group.block, weights**2, group.n_blocks)[:, None]
         totals = table.sum(axis=1)[:, None]
-        width = self.definition.width
+        width, levels = self.definition.width, self.definition.levels
 
         def estimate(permuted: PermutedBlocks) -> Linearised:
             masses = permuted.sums(table).swapaxes(0, 1).reshape(len(values), -1)
             sizes = masses.sum(axis=0)
             nobs = sizes**2 / permuted.sums(squares).ravel()
-            quantiles = SpreadQuantiles(values, masses, nobs, width)
+            quantiles = SpreadQuantiles(values, masses, nobs, width, levels)
             found, terms = self.definition.terms(quantiles)
             linearised = np.zeros(permuted.at.shape)
             for x, level, slope in terms:

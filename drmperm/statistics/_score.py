@@ -147,7 +147,7 @@ def _smooth(comparison: Comparison, scores: Array, level: float) -> _Test:
 def _spread(comparison: Comparison, level: float, width: float) -> _Test:
     y, w = comparison.y, comparison.weights[:, None]
     nobs = kish_size(w)
-    pooled = SpreadQuantiles(y, w, nobs, width)
+    pooled = SpreadQuantiles(y, w, nobs, width, [level])
     low, high, _ = density_levels(level, nobs)
     below, lower, higher = (
         part_below(y, pooled.at(q), width) for q in (level, low, high)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import drmperm as dp
-from drmperm.measures import Quantile, QuantileRatio
+from drmperm.measures import Quantile, QuantileRatio, _spread
 from drmperm.simulation import NormalPopulation, RotatingPlan, power_study
 from tests import oracles
 from tests.panels import model, panel, rotating, run, tiny, words
@@ -217,3 +217,27 @@ def test_an_interval_of_no_width_comes_with_the_note():
     small = dp.estimate(dp.Panel(np.arange(400) // 8, np.zeros(400)), Quantile(0.51))
     assert "tied" not in words(small)
     assert "Quantile(0.51, width=1)" in words(small, alpha=0.9)
+
+
+@pytest.mark.parametrize("width", [0.01, 1, 50])
+def test_many_values_are_trimmed_to_those_that_matter(monkeypatch, width):
+    data = rotating(clusters=60, size=20).assign(w=lambda d: 1 + d.index % 3)
+    rows = panel(data, weights="w")
+    measures = [
+        Quantile([0.01, 0.5], width=width),
+        QuantileRatio(0.99, 0.6, width=width),
+    ]
+
+    def numbers():
+        found = dp.estimate(rows, measures)
+        tests = run(rows, measures, 9), run(rows, measures, 9, occasions="trend")
+        return np.r_[
+            found.params, found.bse, *(np.ravel(t.null_distribution) for t in tests)
+        ]
+
+    calls, trimmed = [], _spread._trimmed
+    monkeypatch.setattr(_spread, "_trimmed", lambda *a: calls.append(1) or trimmed(*a))
+    ours, count = numbers(), len(calls)
+    monkeypatch.setattr(_spread, "_MANY_VALUES", np.inf)
+    assert_allclose(ours, numbers(), 1e-9, 1e-9)
+    assert len(calls) == count > 0
