@@ -25,6 +25,7 @@ from benchmarks import panels
 from benchmarks.study import exit_if_missed, require_headline
 from drmperm.simulation import NormalPopulation, RotatingPlan, power_study
 
+BY_LEVEL = ("quantile", "em", "el", "elr")
 PERMUTATIONS = 10001
 SAME_FIT = 1e-5  # L-BFGS stops about 2e-6 short of the likelihood ratio.
 COLUMNS = {
@@ -84,10 +85,12 @@ def fitted(data, basis="normal"):
 def time_of(data, statistic, basis="normal", n=PERMUTATIONS, q=0.05, n_jobs=1):
     """Time building and running a test, each time on a fit with nothing cached."""
     times = []
+    has_level = isinstance(statistic, list) or statistic in BY_LEVEL
+    level = {"q": q} if has_level else {}
     while len(times) < 3 or sum(times) < 1.0:
         clock = time.process_time if n_jobs == 1 else time.perf_counter
         fit, start = fitted(data, basis), clock()
-        test = dp.RotatingPermutationTest(fit, statistic, q=q)
+        test = dp.RotatingPermutationTest(fit, statistic, **level)
         result = test.run(n, rng=1, n_jobs=n_jobs, progress=False)
         times.append(clock() - start)
     if result.summary_frame().n_failed.any():
