@@ -63,6 +63,10 @@ _LESS_SMOOTH = (
     "A narrow width smooths less than the unrounded test, which gains most from that "
     "when a cluster's values hardly move."
 )
+_FAST_PLAIN = (
+    "The overlap needs a dense table of clusters by occasions, and the plain estimate "
+    "only a few passes over the rows."
+)
 
 # By the words that ``require`` is given.
 ACCEPTED = {
@@ -97,6 +101,9 @@ ACCEPTED = {
     "mean covered, PSID7682 wage, 36": _rate(0.94, 0.930, 1000, _FEW),
     "median's gain, PSID7682 wage, 36 in strata": Miss(0.95, 0.914, 0.032, _BOUNDARY),
     "median's gain, airfare fare, 36 in strata": Miss(0.95, 0.923, 0.033, _BOUNDARY),
+    # composite speed; the mean of two runs, and their distance.
+    "a composite mean's time": Miss(5, 6.2, 0.9, _FAST_PLAIN),
+    "a composite median's time": Miss(5, 5.7, 0.5, _FAST_PLAIN),
 }
 
 
@@ -115,7 +122,7 @@ def _pooled(prints, low, high, repetitions):
 
 HEADLINES = {
     # speed refits; ratios of times vary by a factor of 2 between runs.
-    "el against refits, 900 rows": Headline("800 times", 800 / 2, float("inf")),
+    "el against refits, 900 rows": Headline("900 times", 900 / 2, float("inf")),
     "el against refits, 100,000 rows": Headline("13,000 times", 13e3 / 2, float("inf")),
     # paper; each statistic has at least 12 null settings of 1,000 repetitions.
     "type I error, permutations": _pooled("4.6% to 5.2%", 0.046, 0.052, 12_000),
