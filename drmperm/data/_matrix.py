@@ -117,7 +117,7 @@ class Factors:
                 own, distinct = factorize(value.data)
                 first = np.empty(len(distinct), np.intp)
                 first[own[::-1]] = np.arange(len(own))[::-1]
-                examples = value.data.iloc[first].reset_index(drop=True)
+                examples = value.data.iloc[first].set_axis(range(len(first)))
                 coding = value.contrast, value.levels
                 self._examples[code] = PATSY_NAMES["C"](examples, *coding)
                 own = own.astype(np.int16)

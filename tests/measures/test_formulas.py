@@ -304,6 +304,7 @@ def test_dates_periods_and_intervals_as_categories(term):
 
 
 def test_the_baseline_of_a_polars_categorical_is_its_first_in_order():
+    pytest.importorskip("pyarrow", "16", "15 cannot give pandas its unsigned codes")
     pl = pytest.importorskip("polars")
     wanted = smf.ols("y ~ sex", DATA).fit().params["sex[T.m]"]
     for ascending in (True, False):

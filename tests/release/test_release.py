@@ -161,6 +161,9 @@ def test_files_and_pickles_open_whole(path):
 @pytest.mark.parametrize("path", each_file("inputs/*"))
 @pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")
 def test_pickled_panels_models_and_tests_work(path):
+    names = (path.parents[1].name, path.stem)
+    if names in (("second", "panel"), ("third", "glms")) and np.__version__ < "2":
+        pytest.skip("It holds objects of a later pandas or NumPy than the oldest.")
     item = pickle.loads(path.read_bytes())
     wanted = corrected(path.parents[1], "inputs", "content")[path.stem]
     use = RELEASES[path.parents[1]].use
