@@ -74,7 +74,7 @@ ACCEPTED = {
     "quantile rejects, dietox weight, 0.5": _rate(0.09, 0.1105, 2000, _IRREGULAR),
     "quantile rejects, Guns violent, 0.5": _rate(0.09, 0.2165, 2000, _IRREGULAR),
     # covariates simulated and real
-    "median covered, simulated, 60": _rate(0.97, 0.974, 1000, _CONSERVATIVE),
+    "median covered, simulated, 60": _rate(0.97, 0.973, 1000, _CONSERVATIVE),
     "median covered, nlswork, 300": _rate(0.97, 0.973, 1000, _CONSERVATIVE),
     "median covered, nlswork, 60": _rate(0.97, 0.985, 1000, _CONSERVATIVE),
     "median covered, wagepan, 300": _rate(0.97, 0.983, 1000, _CONSERVATIVE),
@@ -101,9 +101,9 @@ ACCEPTED = {
     "mean covered, PSID7682 wage, 36": _rate(0.94, 0.930, 1000, _FEW),
     "median's gain, PSID7682 wage, 36 in strata": Miss(0.95, 0.914, 0.032, _BOUNDARY),
     "median's gain, airfare fare, 36 in strata": Miss(0.95, 0.923, 0.033, _BOUNDARY),
-    # composite speed; the mean of two runs, and their distance.
-    "a composite mean's time": Miss(5, 6.2, 0.9, _FAST_PLAIN),
-    "a composite median's time": Miss(5, 5.7, 0.5, _FAST_PLAIN),
+    # composite speed, over the plain estimate's: the mean of two runs, and their gap.
+    "a composite mean's speed": Miss(0.2, 0.162, 0.025, _FAST_PLAIN),
+    "a composite median's speed": Miss(0.2, 0.174, 0.014, _FAST_PLAIN),
 }
 
 

@@ -190,7 +190,7 @@ def speed(n_jobs):
             return cost(call), peak(call)
 
         (plain, _), (ours, memory) = work(False), work(True)
-        require(ours <= 5 * plain, f"a composite {name}'s time", ours / plain)
+        require(ours <= 5 * plain, f"a composite {name}'s speed", plain / ours)
         yield name, {"of the plain time": ours / plain, "of 1 GB": memory}
 
 
