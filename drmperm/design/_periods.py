@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from drmperm._utils.arrays import distinct_codes
 from drmperm._utils.typing import Array
 from drmperm.data._panel_data import PanelData
 from drmperm.design._base import summing
@@ -55,5 +56,6 @@ def rotates_within_periods(panel: PanelData) -> bool:
     """Return whether some cluster is seen on only some of a period's waves."""
     if panel.waves is None:
         return False
-    n_waves = np.bincount(panel.waves.period)
-    return len(WaveDesign(panel)) < n_waves[design_of(panel.sample).occasion].sum()
+    sample, (of_row, period, _) = panel.sample, panel.waves
+    seen = distinct_codes(sample.cluster * len(period) + of_row[sample.position])[0]
+    return len(seen) < np.bincount(period)[design_of(sample).occasion].sum()
