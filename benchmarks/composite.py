@@ -27,7 +27,8 @@ SHARES = (0.5, 0.3, 0.2)
 def table_of(name):
     """Return a real panel as clusters by occasions, in the order of their means."""
     table = load(name).pivot(index="cluster", columns="time", values="y").to_numpy()
-    return table[np.argsort(table.mean(axis=1))]
+    # Some means are tied, and the default sort orders ties by the processor's kind.
+    return table[np.argsort(table.mean(axis=1), kind="stable")]
 
 
 def rotating(table, count, rng):
