@@ -52,7 +52,10 @@ class Sample:
         if not first.all():
             by_weight = None if weight is None else _ranks(weight)
             reached("sorting")
-            keys = [k for k in (cluster, stratum, time, by_weight) if k is not None]
+            # Without clusters, a row's place decides its permutations, and the sort
+            # above orders ties by the processor's kind.
+            unit = np.arange(len(y)) if cluster is None else cluster
+            keys = [k for k in (unit, stratum, time, by_weight) if k is not None]
             order = order[stable_order([*(key[order] for key in keys), rank])]
         reached("sorting")
         if weight is None:

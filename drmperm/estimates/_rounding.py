@@ -133,7 +133,8 @@ def _lacks(domain: Distribution, value: float) -> bool:
 def _unit(domain: Distribution, heap: float) -> float:
     """Return the largest unit to which most rows beside a heap are rounded."""
     values, masses = _ties(domain)
-    largest = np.unique(np.r_[values[np.argsort(-masses)[:_N_TIES]], heap])
+    heaviest = np.argsort(-masses, kind="stable")[:_N_TIES]
+    largest = np.unique(np.r_[values[heaviest], heap])
     gaps = np.diff(largest if len(largest) > 1 else np.unique(domain.y))
     finest = np.diff(np.unique(domain.y)).min()
     others = np.diff(domain.cdf, prepend=0) * (domain.y != heap)

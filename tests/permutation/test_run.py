@@ -85,6 +85,18 @@ def test_one_seed_gives_one_result_whatever_the_row_order(cluster):
     assert not first.equals(other)
 
 
+def test_tied_rows_without_clusters_get_their_permutations_in_the_order_given():
+    """A sort that left ties to the processor would give each machine its own result."""
+    data = DATA.assign(y=DATA.y.round(), half=DATA.index % 2)
+    first, second = (
+        run(
+            dp.Panel.from_frame(d, "y", "time"), dp.measures.Mean(), by="half"
+        ).null_distribution
+        for d in (data, data.sort_values("y", ascending=False, kind="stable"))
+    )
+    assert_array_equal(first, second)
+
+
 @pytest.mark.slow
 def test_a_statistic_does_not_depend_on_its_company():
     def own(fit, before, after):
