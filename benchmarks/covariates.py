@@ -55,25 +55,46 @@ def _questions(coefficient, terms):
     }
 
 
+def _simulate(count, rng):
+    """Draw so many clusters of 5, in which y given x keeps its mean and median."""
+    time, seat = np.indices((2, count)).reshape(2, -1).repeat(5, axis=1)
+    cluster = seat + time * (count // 4)
+
+    def draw():
+        lasting = rng.normal(size=2 * count)[cluster]
+        return (lasting + 2 * rng.normal(size=len(time))) / np.sqrt(5)
+
+    x = 0.5 * time + (1 + 0.3 * time) * draw()
+    y = 1 + 0.8 * x + (1 + 0.5 * time) * draw()
+    return pd.DataFrame({"time": time, "cluster": cluster, "x": x, "y": y})
+
+
 def simulated(n_jobs):
     """Clusters of 5; the covariate's mean and spread and the errors' spread change."""
     questions = _questions(Coefficient("y ~ x", "x"), "x")
     for count in (60, 20):
 
         def once(rng, count=count):
-            time, seat = np.indices((2, count)).reshape(2, -1).repeat(5, axis=1)
-            cluster = seat + time * (count // 4)
-
-            def draw():
-                lasting = rng.normal(size=2 * count)[cluster]
-                return (lasting + 2 * rng.normal(size=len(time))) / np.sqrt(5)
-
-            x = 0.5 * time + (1 + 0.3 * time) * draw()
-            y = 1 + 0.8 * x + (1 + 0.5 * time) * draw()
-            data = pd.DataFrame({"time": time, "cluster": cluster, "x": x, "y": y})
-            return _judge(data, questions, rng)
+            return _judge(_simulate(count, rng), questions, rng)
 
         yield from _rows("simulated", repeat(once, count, REPETITIONS, n_jobs), count)
+
+
+def power(n_jobs):
+    """Those 60 clusters, if the slope, or else the intercept, rises by 0.3."""
+    questions = _questions(Coefficient("y ~ x", "x"), "x")
+    slope = {"coefficient": questions.pop("coefficient")}
+
+    def once(rng):
+        data = _simulate(60, rng)
+        steeper = data.assign(y=data.y + 0.3 * data.time * data.x)
+        higher = data.assign(y=data.y + 0.3 * data.time)
+        return _judge(steeper, slope, rng) | _judge(higher, questions, rng)
+
+    means = repeat(once, "power", REPETITIONS, n_jobs).astype(float).mean()
+    for name in slope | questions:
+        found = {"test": means[name, "rejects"], "estimate": 1 - means[name, "covers"]}
+        yield name, found
 
 
 def _population(name):
@@ -156,4 +177,4 @@ def speed(n_jobs):
 
 
 if __name__ == "__main__":
-    run_sections(__doc__, simulated, real, speed)
+    run_sections(__doc__, simulated, power, real, speed)
