@@ -2,6 +2,16 @@
 
 Run from the checkout:  python -m benchmarks.paper [--strengths FILE]
 An interrupted run resumes where it stopped.
+
+Four things are not taken as printed:
+
+- The gamma parameter lambda is called a rate. It multiplies the response: a scale.
+- In the tilted population, the cluster effect is a constant factor, which would
+  cancel. Here it is part of the exponent.
+- The halves of tables 3 and 4, and of one row of table 2, reproduce only if exchanged.
+- Six cells of table 3 repeat other cells, and are left out.
+
+paper_tables.csv marks those cells.
 """
 
 import argparse
