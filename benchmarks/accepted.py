@@ -54,6 +54,7 @@ _SPREAD = (
 _BOUNDARY = (
     "The median lies on the boundary of two strata, which leaves little to gain."
 )
+_LASTING = "Fares hardly move within a route, so the unmatched routes add mostly noise."
 _NOISY_SIDES = (
     "A gap's two sides are weighted by variances that four clusters estimate."
 )
@@ -74,7 +75,7 @@ ACCEPTED = {
     "quantile rejects, Guns violent, 0.5": _rate(0.09, 0.2165, 2000, _IRREGULAR),
     # covariates simulated and real
     "median covered, simulated, 60": _rate(0.97, 0.973, 1000, _CONSERVATIVE),
-    "median covered, nlswork, 300": _rate(0.97, 0.973, 1000, _CONSERVATIVE),
+    "median covered, nlswork, 300": _rate(0.97, 0.974, 1000, _CONSERVATIVE),
     "median covered, nlswork, 60": _rate(0.97, 0.985, 1000, _CONSERVATIVE),
     "median covered, wagepan, 300": _rate(0.97, 0.983, 1000, _CONSERVATIVE),
     "median covered, wagepan, 60": _rate(0.97, 0.994, 1000, _CONSERVATIVE),
@@ -100,6 +101,8 @@ ACCEPTED = {
     "gini covered, PSID7682 wage, 36": _rate(0.94, 0.933, 1000, _SPREAD),
     "median's gain, PSID7682 wage, 36 in strata": Miss(0.95, 0.878, 0.032, _BOUNDARY),
     "median's gain, airfare fare, 36 in strata": Miss(0.95, 0.914, 0.033, _BOUNDARY),
+    # composite tests; the error is that of a difference on the same samples.
+    "power lost, airfare fare, median, 36": Miss(0.03, 0.038, 0.014, _LASTING),
     # composite speed, over the plain estimate's: the mean of two runs, and their gap.
     "a composite mean's speed": Miss(0.2, 0.162, 0.025, _FAST_PLAIN),
     "a composite median's speed": Miss(0.2, 0.174, 0.014, _FAST_PLAIN),

@@ -138,7 +138,8 @@ def tests(n_jobs):
                 row = repeat(once, key, REPETITIONS, n_jobs).mean()
                 errors.append(row["type I"])
                 require(row["type I"] <= 0.09, f"{key} type I")
-                require(row.power >= max(row.plain, row.matched) - 0.03, f"{key} power")
+                lost = max(row.plain, row.matched) - row.power
+                require(lost <= 0.03, f"power lost, {name}, {label}, {count}", lost)
                 yield key, row
     require(np.mean(errors) <= 0.065, "the average type I error")
 
