@@ -92,8 +92,14 @@ class Estimates(ParameterResults):
         before, after : list, optional
             In place of ``occasions``, two periods whose averages are compared.
         lag : int, optional
-            In place of ``occasions``, each against the one so many steps before. For
-            years, dates and periods a step is one of the calendar, also across a gap.
+            In place of ``occasions``, each against the one so many steps of the
+            calendar before, also across a gap. A step is the spacing of the occasions:
+            a week for weekly data, two years for biennial ones. Numbers follow the
+            calendar if they start at 50 or more, as years and Stata's months do, or if
+            the column is named for days, weeks, months, quarters or years. For other
+            numbers, for dates that keep to no grid, and for ``lag=1`` when no two
+            occasions are one step apart, a lag counts occasions, and warns if they are
+            uneven.
         relative : bool
             Whether to divide by the size of the value before: 0.05 is a rise of 5%.
 

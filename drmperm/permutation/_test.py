@@ -98,7 +98,8 @@ class RotatingPermutationTest(Versioned):
         Two groups (a, b) of ``by``, to test a measure's change or trend in b minus that
         in a.
     lag : int, optional
-        In place of ``occasions``, each against the one so many steps before.
+        In place of ``occasions``, each against the one so many steps before, as in
+        ``Estimates.change``.
     standardize : str, optional
         The right side of a formula over the frame's columns. For a measure, both
         occasions are reweighted to the same means of its terms.
