@@ -206,6 +206,7 @@ FACTORS = {
         "csv": {"output": outputs.summary("as_csv")},
         "table": {"output": outputs.table},
         "adjust": {"output": outputs.adjust},
+        "joint test": {"output": outputs.joint_test},
         "plot": {"output": outputs.plot},
         "save": {"output": outputs.save},
         "monitor": {"output": outputs.monitor},
@@ -254,6 +255,7 @@ OF_GROUPS = levels(
 POINTLESS = [
     {"measure": {"category"}, "adjustment": {"standardize"}},  # That fixes its shares.
     {"measure": {"category"}, "response": {"partly missing", "blocks missing"}},  # It has its own rows.
+    {"measure": {"category"}, "output": {"joint test"}},  # That needs all categories.
     {"invariance": {"group added"}, "measure": {"shared line"}},
     {"invariance": {"group added"}, "design": {"rows"}},  # n / (n - 1) changes.
     {"invariance": {"occasion added"}, "adjustment": {"standardize", *COMPOSITE}},

@@ -14,10 +14,13 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 import drmperm as dp
+from tests.combinations.checks import tolerance
 
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
 # Summaries round to four digits.
 PRINTED = 5.1e-4
+# Below this error, or eigenvalue of a correlation matrix, rounding decides a Wald test.
+NEARLY_SINGULAR = 1e-4
 ALPHAS = (0.01, 0.05, 0.3, 0.7)
 
 
@@ -119,6 +122,51 @@ def adjust(case):
     assert (above.ci_upper[known] == np.inf).all()
     holm = found.summary_frame(adjust="holm").pvalue_adj
     assert_allclose(holm[known], multipletests(raw, method="holm")[1])
+
+
+def walds(table, cells):
+    """Return W and k for the reference's ``cells`` : (n_values, n_compared).
+
+    They are tested to be 0 or, if several are compared, equal. W is NaN if it is not
+    well defined.
+    """
+    values = table.values.ravel()[cells]
+    units = table.units.reshape(len(table.units), -1)[:, cells]
+    if cells.shape[1] > 1:
+        known = np.isfinite(values).any(axis=0)
+        values, units = np.diff(values[:, known]), np.diff(units[:, :, known])
+    values, units = values.ravel(), units.reshape(len(units), -1)
+    errors = np.linalg.norm(units, axis=0)
+    if not (len(values) and (errors > NEARLY_SINGULAR).all()):
+        return np.nan, len(values)
+    correlation = (units / errors).T @ (units / errors)
+    if np.linalg.eigvalsh(correlation)[0] < NEARLY_SINGULAR:
+        return np.nan, len(values)
+    scores = values / errors
+    return scores @ np.linalg.solve(correlation, scores), len(values)
+
+
+def joint_test(case):
+    """Each joint test is Wald's, on the reference's estimates and covariance."""
+    shape = case.wanted.values.shape
+    places = np.arange(np.prod(shape)).reshape(shape)
+    ways = {"time": places, "group": places.swapaxes(1, 2)}
+    ways = {across: own for across, own in ways.items() if own.shape[2] > 1}
+    if case.has.steps:
+        ways[None] = places.reshape(len(places), -1, 1)
+    ends = np.cumsum([len(own) - 1 for own in case.has.measures])
+    for across, own in ways.items():
+        families = np.split(own, ends[:-1])
+        tests = [cells for family in families for cells in family.swapaxes(0, 1)]
+        wald, k = np.transpose([walds(case.wanted, cells) for cells in tests])
+        known = np.isfinite(wald)
+        if known.any():
+            found = case.found.joint_test(across)[known]
+            wald, k, df = wald[known], k[known], found.df_denom
+            assert_array_equal(found.df_num, k)
+            f = wald * df / (k * (df + k - 1))
+            assert_allclose(found.statistic, f, tolerance(case), tolerance(case))
+            assert_allclose(found.pvalue, stats.f.sf(found.statistic, k, df), 1e-12)
 
 
 def plot(case):
