@@ -283,8 +283,8 @@ class EstimatesData:
             warn(
                 TiesWarning(
                     f"Many rows are tied at the quantile behind {name}, so a Wald test "
-                    "can mislead. Give the quantile a width=, or use the p-values of "
-                    "change()."
+                    "can mislead. Use the p-values of change(). For rounded values, "
+                    "Quantile and QuantileRatio take width=."
                 )
             )
         return replace(self, recipe=None).mapped(matrix)

@@ -137,7 +137,7 @@ def wald_test(
             SmallSampleWarning(
                 f"These {count} restrictions rest on only {df:.0f} degrees of freedom, "
                 "too few for a Wald test to keep its level. Test fewer at once, or use "
-                "el_test or the permutation test."
+                "the permutation test or, for a model's parameters, el_test."
             )
         )
     if np.isfinite(df) if use_f is None else use_f:

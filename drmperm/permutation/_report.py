@@ -328,7 +328,7 @@ def _guard_notes(record: Record) -> list[str]:
     if rows := [row_name(record, outcome) for outcome in near]:
         notes.append(
             f"For {some(rows)}, values are heaped near a quantile, so the test is "
-            "conservative. If they are rounded, give the quantile a width=."
+            "conservative. For rounded values, Quantile and QuantileRatio take width=."
         )
     if labels := [o.label for o in guarded if o.centre]:
         cause = record.words.uneven
