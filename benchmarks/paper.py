@@ -11,7 +11,7 @@ Four things are not taken as printed:
 - The halves of tables 3 and 4, and of one row of table 2, reproduce only if exchanged.
 - Six cells of table 3 repeat other cells, and are left out.
 
-paper_tables.csv marks those cells.
+paper_tables.csv marks that row and those six cells.
 """
 
 import argparse

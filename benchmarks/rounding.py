@@ -225,7 +225,10 @@ def coverage_once(draw, truth, width, rng):
 
 
 def coverage(n_jobs):
-    """Coverage of 95% intervals, and their median width in percent of the rounding."""
+    """Coverage of 95% intervals, and their median width in percent of the rounding.
+
+    A trend has 24 occasions for the mills, and up to 5 for the real panels.
+    """
     means = 50 - 0.2 * np.arange(24)
     settings = {}
     for width in (1, 5):

@@ -203,7 +203,8 @@ class DensityRatioResults(HasPanel, ParameterResults):
     def pdf(self, x: Any) -> pd.Series | pd.DataFrame:
         """Return the fitted densities: the masses, smoothed by a normal kernel.
 
-        For N rows, each occasion's bandwidth is 1.06 N^(-1/5) min(sd, IQR / 1.34).
+        An occasion's bandwidth is 1.06 N^(-1/5) min(sd, IQR / 1.34), where N counts the
+        rows of all occasions.
 
         Parameters
         ----------
