@@ -1,7 +1,8 @@
 """The targets that are missed and accepted as limits, and the README's figures.
 
 Each has a bound, so that a run fails when one gets worse. Any other miss fails too.
-docs/validation.md has the figures and their methods.
+A rerun that stays within a bound does not move it: docs/validation.md has the current
+figures and their methods.
 """
 
 from typing import NamedTuple
@@ -75,7 +76,7 @@ ACCEPTED = {
     "quantile rejects, Guns violent, 0.5": _rate(0.09, 0.2165, 2000, _IRREGULAR),
     # covariates simulated and real
     "median covered, simulated, 60": _rate(0.97, 0.973, 1000, _CONSERVATIVE),
-    "median covered, nlswork, 300": _rate(0.97, 0.974, 1000, _CONSERVATIVE),
+    "median covered, nlswork, 300": _rate(0.97, 0.973, 1000, _CONSERVATIVE),
     "median covered, nlswork, 60": _rate(0.97, 0.985, 1000, _CONSERVATIVE),
     "median covered, wagepan, 300": _rate(0.97, 0.983, 1000, _CONSERVATIVE),
     "median covered, wagepan, 60": _rate(0.97, 0.994, 1000, _CONSERVATIVE),
@@ -94,13 +95,13 @@ ACCEPTED = {
     # intervals real
     "level of 0.9 covered, wagepan hours, 100": _rate(0.93, 0.929, 1000, _HEAPED),
     # composite estimates; the error of a gain is by the delta method.
-    "std covered, PSID7682 wage, 400": _rate(0.94, 0.893, 1000, _SPREAD),
-    "std covered, PSID7682 wage, 36": _rate(0.94, 0.870, 1000, _SPREAD),
-    "std covered, PSID7682 wage, 36 in strata": _rate(0.94, 0.906, 1000, _SPREAD),
+    "std covered, PSID7682 wage, 400": _rate(0.94, 0.894, 1000, _SPREAD),
+    "std covered, PSID7682 wage, 36": _rate(0.94, 0.872, 1000, _SPREAD),
+    "std covered, PSID7682 wage, 36 in strata": _rate(0.94, 0.908, 1000, _SPREAD),
     "std covered, airfare fare, 36": _rate(0.94, 0.929, 1000, _SPREAD),
     "gini covered, PSID7682 wage, 36": _rate(0.94, 0.933, 1000, _SPREAD),
-    "median's gain, PSID7682 wage, 36 in strata": Miss(0.95, 0.878, 0.032, _BOUNDARY),
-    "median's gain, airfare fare, 36 in strata": Miss(0.95, 0.914, 0.033, _BOUNDARY),
+    "median's gain, PSID7682 wage, 36 in strata": Miss(0.95, 0.914, 0.032, _BOUNDARY),
+    "median's gain, airfare fare, 36 in strata": Miss(0.95, 0.923, 0.033, _BOUNDARY),
     # composite tests; the error is that of a difference on the same samples.
     "power lost, airfare fare, median, 36": Miss(0.03, 0.038, 0.014, _LASTING),
     # composite speed, over the plain estimate's: the mean of two runs, and their gap.

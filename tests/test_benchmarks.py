@@ -39,8 +39,8 @@ def fails(monkeypatch):
         (TOO_HIGH, 0.216, True),
         (TOO_HIGH, 0.234, True),
         (TOO_HIGH, 0.235, False),
-        (TOO_LOW, 0.849, True),
-        (TOO_LOW, 0.848, False),
+        (TOO_LOW, 0.851, True),
+        (TOO_LOW, 0.850, False),
         ("median covered, nlswork, 60", 0.90, False),  # A miss on the other side.
         (TOO_HIGH, float("nan"), False),
         (TOO_HIGH, None, False),
