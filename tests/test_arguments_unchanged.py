@@ -10,7 +10,7 @@ from scipy import sparse
 
 import drmperm as dp
 from tests.panels import model, panel, rotating, run
-from tests.release import third_program
+from tests.release import kinds
 
 pytestmark = pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")
 
@@ -84,8 +84,8 @@ def test_the_fit_the_test_and_replicates():
         fit = model(rotating()).fit()
         fit.summary(), fit.estimate("gini").change().summary()
         run(fit, ["t", "em", "el", "elr", "quantile"], 19).conf_int()
-        for part in ("tests-all", "tests-between", "replicates-fay", "contrasts"):
-            third_program.PARTS[part]()
+        for results in kinds.results().values():
+            repr(results)
     assert culprits <= FILLERS
 
 

@@ -1,64 +1,57 @@
-"""Write the frozen files of a release, from that release's own code.
+"""Freeze what a release stores, with that release's own code.
 
-They were written once. Never write them again from later code: a corrected result
-goes into corrections.json, with its reason. To repeat what was done:
+Run it once for a new release, and never again for that one:
 
-    git worktree add ../release 79e5dcf
-    PYTHONPATH=../release python tests/release/freeze.py
+    git worktree add ../release COMMIT
+    PYTHONPATH=../release python tests/release/freeze.py FOLDER
+
+It writes files and pickles of every kind into the folder, with their numbers, and puts
+the release's interface and examples in place of those of the release before.
 """
 
 import importlib
 import json
 import pickle
 import re
-import subprocess
+import shutil
 import sys
+import warnings
 from pathlib import Path
 
 import drmperm as dp
 
 HERE = Path(__file__).parent
 SOURCE = Path(dp.__file__).parents[1]
-# For each release, the program that it ran and the folder of what that gave.
-RELEASES = {
-    "5eae5d0": ("program", HERE),
-    "5411cb4": ("second_program", HERE / "second"),
-    "79e5dcf": ("third_program", HERE / "third"),
-}
 
 
-def release():
-    def git(*arguments):
-        return subprocess.check_output(["git", *arguments], cwd=SOURCE, text=True)
-
-    commit = git("rev-parse", "HEAD")[:7]
-    changed = git("status", "--porcelain", "drmperm", "docs", "README.md")
-    if changed or commit not in RELEASES:
-        raise SystemExit("drmperm was not imported from a clean release.")
-    return RELEASES[commit]
-
-
-def write_json(path, groups):
+def write_json(path, entries):
     """Put each entry on a line of its own, so that a change shows in a diff."""
-    blocks = []
-    for group, entries in groups.items():
-        lines = [f"  {json.dumps(k)}: {json.dumps(v)}" for k, v in entries.items()]
-        blocks.append(f" {json.dumps(group)}: {{\n" + ",\n".join(lines) + "\n }")
-    path.write_text("{\n" + ",\n".join(blocks) + "\n}\n")
+    lines = [f" {json.dumps(key)}: {json.dumps(item)}" for key, item in entries.items()]
+    path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
-def write_objects(folder, objects, describe):
-    folder.mkdir(parents=True, exist_ok=True)
+def write_objects(folder, objects):
+    folder.mkdir(parents=True)  # It refuses to write a release again.
     for name, item in objects.items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(item))
         if hasattr(item, "save"):
             item.save(folder / f"{name}.zip")
-    contents = {name: describe(item) for name, item in objects.items()}
-    write_json(folder.with_suffix(".json"), {"content": contents})
+
+
+def write_contents(folder):
+    reader = importlib.import_module("tests.release.contents")
+    write_json(
+        folder / "contents.json",
+        {
+            f"{path.parent.name}/{path.stem}": reader.contents(reader.opened(path))
+            for path in sorted(folder.glob("*/*.pickle"))
+        },
+    )
 
 
 def write_examples(folder):
-    folder.mkdir(exist_ok=True)
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir()
     for page in [SOURCE / "README.md", *sorted((SOURCE / "docs").glob("*.md"))]:
         blocks = re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
         if blocks:
@@ -67,18 +60,18 @@ def write_examples(folder):
 
 
 def main():
-    name, folder = release()
+    warnings.simplefilter("ignore")
     sys.path.insert(0, str(HERE.parents[1]))  # drmperm is imported already.
-    interface, first, own = (
+    interface, kinds = (
         importlib.import_module(f"tests.release.{module}")
-        for module in ("interface", "program", name)
+        for module in ("interface", "kinds")
     )
-    write_objects(folder / "saved", own.results(), own.content)
-    write_objects(folder / "inputs", own.inputs(), own.use)
-    write_json(folder / "interface.json", interface.interface())
-    numbers = {part: first.numbers(run) for part, run in own.PARTS.items()}
-    write_json(folder / "numbers.json", numbers)
-    write_examples(folder / "examples")
+    folder = HERE / sys.argv[1]
+    write_objects(folder / "saved", kinds.results())
+    write_objects(folder / "inputs", kinds.inputs())
+    write_contents(folder)
+    write_json(HERE / "interface.json", interface.interface())
+    write_examples(HERE / "examples")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
-"""Programs and files of every release keep working. See freeze.py."""
+"""The latest release's programs keep working, and every release's files open."""
 
 import copy
-import importlib.util
 import io
 import json
 import pickle
@@ -10,24 +9,21 @@ import re
 import runpy
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
-from scipy import stats
 
-import drmperm as dp
-from tests.release import interface, program, second_program, third_program
+from tests.release import interface, kinds
+from tests.release.contents import contents, opened
+
+# A warning is no break.
+pytestmark = pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")
 
 HERE = Path(__file__).parent
-# The folder of each release's frozen files, and the program that it ran.
-RELEASES = {
-    HERE: program,
-    HERE / "second": second_program,
-    HERE / "third": third_program,
-}
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 # What a pickle may name. NumPy promises to keep the paths of its arrays and scalars.
 PUBLIC = re.compile(
@@ -37,47 +33,24 @@ PUBLIC = re.compile(
     r"|statsmodels\.genmod\.families\.[a-z]+:[A-Z]\w+|scipy\.stats:norm"
 )
 
-# Room for another BLAS. EL ratios are promised to 1e-7, and limits to 1% of the width.
-RELATIVE, ROOT_ERROR, SHARE_OF_WIDTH = 1e-8, 1e-7, 0.01
-# The frozen numbers need exact t quantiles; those of older SciPy have about 8 digits.
-DEGREES = np.arange(3, 60)
-ROUGH_T = (
-    np.abs(stats.t.cdf(stats.t.ppf(0.975, DEGREES), DEGREES) - 0.975).max() > 1e-10
+# Calls that have changed since. CHANGELOG.md has each that the manual showed.
+CHANGED = {("Comparison", "()")}
+# Room for another BLAS. EL ratios are promised to 1e-7.
+RELATIVE, ROOT_ERROR = 1e-8, 1e-7
+# They hold objects of a later pandas or NumPy than the oldest that we allow.
+NEED_NUMPY_2 = re.compile(
+    r"(first|second)/saved/(t|z|wald)-test|second/inputs/panel$|third/inputs/glms"
 )
 
 
-def frozen(folder, name):
-    return json.loads((folder / f"{name}.json").read_text())
-
-
-def corrected(folder, name, part):
-    wanted = frozen(folder, name)[part]
-    entry = part if name == "numbers" else name
-    for key, correction in frozen(folder, "corrections").get(entry, {}).items():
-        assert key in wanted
-        assert correction["reason"]
-        wanted[key] = correction["value"]
-    return wanted
-
-
-def each_entry(name):
-    return [
-        pytest.param(folder, key, id=f"{folder.name}-{key}")
-        for folder in RELEASES
-        for key in frozen(folder, name)
-    ]
+@cache
+def frozen(path):
+    return json.loads(path.read_text())
 
 
 def each_file(pattern):
-    return [
-        pytest.param(
-            path,
-            id=f"{folder.name}-{path.name}",
-            marks=[pytest.mark.slow] * path.match("inputs/*-model.pickle"),
-        )
-        for folder in RELEASES
-        for path in sorted(folder.glob(pattern))
-    ]
+    paths = sorted(HERE.glob(pattern))
+    return [pytest.param(path, id=str(path.relative_to(HERE))) for path in paths]
 
 
 def breaks(old, new):
@@ -106,83 +79,61 @@ def test_the_check_of_signatures_can_fail():
         assert breaks(old, interface.signature(changed))
 
 
-@pytest.mark.parametrize(("folder", "name"), each_entry("interface"))
-def test_names_and_signatures(folder, name):
+@pytest.mark.parametrize("name", frozen(HERE / "interface.json"))
+def test_names_and_signatures(name):
     today = interface.interface()[name]
-    for member, old in frozen(folder, "interface")[name].items():
+    for member, old in frozen(HERE / "interface.json")[name].items():
+        if (name, member) in CHANGED:
+            continue
         assert member in today
         if old is not None:
             assert not breaks(old, today[member]), member
 
 
-@pytest.mark.mostly_slow
-@pytest.mark.parametrize(("folder", "part"), each_entry("numbers"))
-@pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")  # A warning is no break.
-def test_seeded_numbers(folder, part):
-    wanted = corrected(folder, "numbers", part)
-    found = program.numbers(RELEASES[folder].PARTS[part])
-    for key, values in wanted.items():
-        if ROUGH_T and key.endswith(("conf_int", "ci_lower", "ci_upper")):
-            continue
-        room = RELATIVE * 1e-3 * np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max()
-        if key.endswith("limits"):
-            room = SHARE_OF_WIDTH * np.ptp(values)
-        elif key.startswith(("elr", "el_ratio")):
-            room = ROOT_ERROR
-        assert_allclose(found[key], values, rtol=RELATIVE, atol=room, err_msg=key)
-
-
-@pytest.mark.parametrize("path", each_file("saved/*"))
-def test_files_and_pickles_open_whole(path):
-    if path.stem in ("t-test", "z-test", "wald-test") and np.__version__.startswith(
-        "1."
-    ):
-        pytest.skip("statsmodels' result holds a generator that NumPy 1 cannot read")
-    if path.suffix == ".pickle":
-        result = pickle.loads(path.read_bytes())
-    elif path.stem.startswith("estimates"):
-        result = dp.Estimates.load(path)
-    elif "test" in path.stem:
-        result = dp.PermutationResults.load(path)
-    else:
-        result = dp.DensityRatioResults.load(path)
-    folder = path.parents[1]
-    wanted = corrected(folder, "saved", "content")[path.stem]
-    content = RELEASES[folder].content
-    for twin in (result, pickle.loads(pickle.dumps(result))):
-        assert repr(twin)
-        if isinstance(wanted, str):
-            assert content(twin) == wanted
+def check_contents(item, wanted):
+    assert repr(item)
+    found = contents(item)
+    assert found.keys() == wanted.keys()
+    for key, part in wanted.items():
+        if key == "names":
+            assert found[key] == part
         else:
-            assert_allclose(content(twin), wanted, rtol=RELATIVE)
+            room = ROOT_ERROR if key == "observed" else 0
+            assert_allclose(found[key], part, RELATIVE, room, err_msg=key)
 
 
-@pytest.mark.mostly_slow
-@pytest.mark.parametrize("path", each_file("inputs/*"))
-@pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")
-def test_pickled_panels_models_and_tests_work(path):
-    names = (path.parents[1].name, path.stem)
-    if names in (("second", "panel"), ("third", "glms")) and np.__version__ < "2":
-        pytest.skip("It holds objects of a later pandas or NumPy than the oldest.")
-    item = pickle.loads(path.read_bytes())
-    wanted = corrected(path.parents[1], "inputs", "content")[path.stem]
-    use = RELEASES[path.parents[1]].use
+@pytest.mark.parametrize("path", each_file("*/saved/*") + each_file("*/inputs/*"))
+def test_files_and_pickles_open_with_their_numbers(path):
+    if np.__version__ < "2" and NEED_NUMPY_2.search(path.with_suffix("").as_posix()):
+        pytest.skip("It needs a later pandas or NumPy.")
+    wanted = frozen(path.parents[1] / "contents.json")
+    item = opened(path)
     again = pickle.dumps(item)
     check_public(again)
-    for twin in (item, pickle.loads(again), copy.deepcopy(item)):
-        assert repr(twin)
-        assert_allclose(use(twin), wanted, rtol=RELATIVE, atol=ROOT_ERROR)
+    for twin in (item, pickle.loads(again)):
+        check_contents(twin, wanted[f"{path.parent.name}/{path.stem}"])
 
 
-def test_every_module_has_a_spec():
-    for name in [name for name in sys.modules if name.startswith("drmperm")]:
-        assert importlib.util.find_spec(name).name == name
+@pytest.mark.mostly_slow
+@pytest.mark.parametrize("path", each_file("*/saved/*.zip"))
+def test_stored_results_can_be_summarised_and_saved_again(path, tmp_path):
+    results = opened(path)
+    results.save(tmp_path / "again.zip")
+    assert str(opened(tmp_path / "again.zip").summary()) == str(results.summary())
+
+
+def test_importing_adds_no_module_without_a_file():
+    script = (
+        "import sys, drmperm; print([name for name, module in sys.modules.items() if "
+        "name.startswith('drmperm') and not hasattr(module, '__file__')])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script]).strip() == b"[]"
 
 
 @pytest.mark.slow
 def test_old_pickles_open_in_a_process_that_has_not_imported_drmperm():
     script = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')))"
-    command = [sys.executable, "-c", script, HERE / "saved" / "el-ratio.pickle"]
+    command = [sys.executable, "-c", script, HERE / "first/saved/el-ratio.pickle"]
     assert subprocess.check_output(command).startswith(b"ELRatio(value=")
 
 
@@ -208,19 +159,15 @@ def check_public(pickled):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")
 def test_new_pickles_name_only_public_paths():
-    for result in second_program.results().values():
-        pickled = pickle.dumps(result)
+    for item in (kinds.results() | kinds.inputs()).values():
+        pickled = pickle.dumps(item)
         check_public(pickled)
-        for twin in (pickle.loads(pickled), copy.copy(result), copy.deepcopy(result)):
-            assert type(twin) is type(result)
-            assert repr(second_program.content(twin)) == repr(
-                second_program.content(result)
-            )
+        for twin in (pickle.loads(pickled), copy.copy(item), copy.deepcopy(item)):
+            assert type(twin) is type(item)
+            check_contents(twin, contents(item))
 
 
-@pytest.mark.filterwarnings("default::drmperm.DrmpermWarning")  # A warning is no break.
 @pytest.mark.slow
 @pytest.mark.parametrize("path", each_file("examples/*.py"))
 def test_documented_examples_run(path, tmp_path, monkeypatch, capsys):

@@ -15,25 +15,10 @@ spread = dp.Statistic.from_samples(lambda before, after: np.std(after) - np.std(
 test = dp.RotatingPermutationTest(model, {"below 35": below_35, "spread": spread})
 print(test.run(499, rng=1).pvalues.round(3).to_dict())
 
-import statsmodels.formula.api as smf
+from drmperm.measures import Measure
 
-
-def two_years(frame, before, after):
-    rows = frame[frame.year.isin([before, after])]
-    return rows.assign(later=(rows.year == after).astype(float))
-
-
-def ols(frame, before, after):
-    return smf.ols("mor ~ later", two_years(frame, before, after)).fit().params["later"]
-
-
-def quantreg(frame, before, after):
-    fit = smf.quantreg("mor ~ later", two_years(frame, before, after)).fit(q=0.33)
-    return fit.params["later"]
-
-
-statistics = [dp.Statistic.from_frame(ols), dp.Statistic.from_frame(quantreg)]
-result = dp.RotatingPermutationTest(model, statistics, alternative="less").run(
-    99, rng=1
+shortfall = Measure.from_function(
+    lambda y, mass: mass @ np.maximum(40 - y, 0), name="shortfall"
 )
-print(result.summary_frame()[["statistic", "observed", "pvalue"]].round(2))
+test = dp.RotatingPermutationTest(model, shortfall)
+print(test.run(199, rng=1).pvalues.to_dict())
