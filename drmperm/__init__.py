@@ -1,6 +1,6 @@
 """Has this quantile, or mean, changed? Tests for clustered, rotating panels."""
 
-from drmperm import _old_formats, _old_pickles, datasets, graphics, measures, simulation
+from drmperm import _upgrade, datasets, graphics, measures, simulation
 from drmperm.data._panel import Panel
 from drmperm.data._replicates import Replicates
 from drmperm.estimates._estimate import estimate
@@ -79,5 +79,4 @@ __all__ = [
     "summary_tests",
 ]
 
-_old_pickles.provide_old_names()
-_old_formats.provide_migrations()
+_upgrade.install()

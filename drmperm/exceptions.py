@@ -101,9 +101,5 @@ class SmallSampleWarning(DrmpermWarning):
     """There are too few permutations, clusters or rows for what was asked."""
 
 
-class ThinCellWarning(DataWarning, SmallSampleWarning):
-    """A group has too few clusters on an occasion. Users filter it by either base."""
-
-
 class ConvergenceWarning(DrmpermWarning, _sm.ConvergenceWarning):
     """A fit stopped short of the maximum, or some resamples gave no value."""

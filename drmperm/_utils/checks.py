@@ -22,7 +22,7 @@ from drmperm.exceptions import (
 MAX_CELLS = 100_000_000
 # Enough for 51 states in 120 months. Their covariance takes 400 MB, in a few copies.
 MAX_ESTIMATES = 7000
-# LAPACK cannot be interrupted while it factors a covariance. Releases allowed so many.
+# LAPACK cannot be interrupted while it factors a covariance.
 MAX_JOINT = 5000
 
 

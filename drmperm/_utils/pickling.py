@@ -1,8 +1,20 @@
 """Pickles that name only public paths, and so outlive any move of the code."""
 
 import pkgutil
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
+
+# For a public class, what turns the state that any release stored into today's.
+UPGRADES: dict[type, Callable[[Any], Any]] = {}
+
+
+def upgraded(kind: type, state: Any) -> Any:
+    """Return the stored state of an object of this class, as it is stored today."""
+    for base in kind.__mro__:
+        if base in UPGRADES:
+            return UPGRADES[base](state)
+    return state
 
 
 @dataclass(frozen=True)
@@ -29,6 +41,9 @@ class PicklesPublicly:
             kind = ByPath(f"{self._public_module}:{kind.__name__}")
         # object.__new__ for most, but statsmodels' tables are lists.
         return type(self).__new__, (kind,), self.__getstate__()
+
+    def __setstate__(self, state: Any) -> None:
+        vars(self).update(upgraded(type(self), state))
 
     def __copy__(self) -> Self:
         twin = type(self).__new__(type(self))

@@ -2,27 +2,11 @@
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 from drmperm._utils import storage
-from drmperm._utils.pickling import PicklesPublicly
+from drmperm._utils.pickling import PicklesPublicly, upgraded
 from drmperm._utils.storage import FilePath, State
-
-# For each kind, what makes today's content of an object that was pickled as it stood.
-# It takes the attributes that it knows out of that object's state.
-UPGRADES: dict[str, Callable[[State], State]] = {}
-# For a format and a kind, what turns the content of all earlier formats into that one.
-MIGRATIONS: dict[tuple[int, str], Callable[[State], State]] = {}
-
-
-def _content(state: State, kind: str) -> State:
-    """Return the content of a file or a pickle, in today's format."""
-    content = storage.unstamp(state, kind)
-    for version in range(state["format"] + 1, storage.FORMAT_VERSION + 1):
-        if migrate := MIGRATIONS.get((version, kind)):
-            content = migrate(content)
-    return content
 
 
 class Versioned(PicklesPublicly, ABC):
@@ -49,12 +33,9 @@ class Versioned(PicklesPublicly, ABC):
         return state | {"attributes": added} if added else state
 
     def __setstate__(self, state: State) -> None:
-        if "format" in state:
-            self._restore(_content(state, self._kind))
-            vars(self).update(state.get("attributes", {}))
-        else:
-            self._restore(UPGRADES[self._kind](state))
-            vars(self).update(state)
+        state = upgraded(type(self), state)
+        self._restore(storage.unstamp(state, self._kind))
+        vars(self).update(state.get("attributes", {}))
 
     def __deepcopy__(self, memo: Any) -> Self:
         # Sharing is safe, and keeps the user's frame and functions as saving cannot.
@@ -84,7 +65,7 @@ class Saveable(Versioned):
         Parameters
         ----------
         path : str or path
-            The file. It can hold a formula, so it must come from a trusted source.
+            The file. No code in it is run, now or by a later call.
 
         Returns
         -------
@@ -98,5 +79,11 @@ class Saveable(Versioned):
         results = cls.__new__(cls)
         state = storage.read(path)
         with storage.damage_reported(path):
-            results._restore(_content(state, cls._kind))
+            content = storage.unstamp(upgraded(cls, state), cls._kind)
+            results._restore(cls._without_code(content))
         return results
+
+    @staticmethod
+    def _without_code(content: State) -> State:
+        """Return the content of a file, less any code that it must not make us run."""
+        return content

@@ -2,7 +2,9 @@
 
 Nothing in a file names a class or module. In the document, ``{"__array__": "3.npy"}``
 stands for an array. An infinity or a NaN, which JSON lacks, is an array without an
-axis. A field that a file lacks gets its default. The content of each kind is:
+axis. ``data/_saving.py`` says how keys and fields correspond.
+
+The content of each kind is:
 
 ``DensityRatioResults``
     ``model``; ``beta``, the solver's coefficients; ``converged``; ``cov_type``. A
@@ -30,17 +32,23 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from drmperm.exceptions import FileFormatError, InputTypeError
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _HEADER = "drmperm.json"
 
 State: TypeAlias = dict[str, Any]
 FilePath: TypeAlias = str | os.PathLike[str]
+
+
+class StoredAs(NamedTuple):
+    """The key of a field whose name is another: ``Annotated[int, StoredAs("key")]``."""
+
+    key: str
 
 
 def stamp(kind: str, content: State) -> State:

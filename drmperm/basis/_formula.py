@@ -250,7 +250,7 @@ def _check_names(
         )
 
     borrowed = borrow(others + tools, scope, missing, IN_SCOPE)
-    _check_spline_sizes(tree, borrowed)
+    check_spline_sizes(tree, borrowed)
     if "y" not in data:
         raise InputError(
             f"The term {ast.unparse(tree)} does not depend on the response. Write the "
@@ -259,7 +259,7 @@ def _check_names(
     return borrowed
 
 
-def _check_spline_sizes(tree: ast.AST, borrowed: Mapping[str, Any]) -> None:
+def check_spline_sizes(tree: ast.AST, borrowed: Mapping[str, Any]) -> None:
     """Refuse a huge spline before patsy spends time and memory on it."""
     for node in ast.walk(tree):
         if isinstance(node, ast.Call) and getattr(node.func, "id", "") in _SPLINES:

@@ -7,6 +7,7 @@ import numpy as np
 
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Label
+from drmperm.basis._screening import screened
 from drmperm.basis._terms import (
     Basis,
     FormulaBasis,
@@ -107,7 +108,7 @@ class Specification:
         """
         basis = self.basis
         table = self.table
-        code: State = {"factors": None}
+        code: State = {"factors": None, "scope": {}}
         if isinstance(basis, FormulaBasis) and (whole or not basis.scope):
             code = {"factors": basis.terms, "scope": dict(basis.scope)}
         elif isinstance(basis, FunctionBasis) and whole:
@@ -136,7 +137,7 @@ class Specification:
         if state["named"]:
             basis = NamedBasis(basis.text)
         elif state["factors"]:
-            basis = FormulaBasis(basis.text, state["factors"], state.get("scope", {}))
+            basis = FormulaBasis(basis.text, state["factors"], state["scope"])
         elif "function" in state:
             basis = FunctionBasis(basis.text, state["function"])
         return cls(
@@ -145,5 +146,11 @@ class Specification:
             table,
             state["baseline"],
             state["formula"],
-            state.get("chosen", False),
+            state["chosen"],
         )
+
+
+def without_code(model: State) -> State:
+    """Return what ``dump`` gave, with a basis only if it is plain arithmetic."""
+    kept = {key: item for key, item in model.items() if key != "function"}
+    return kept | {"factors": screened(model["factors"] or []), "scope": {}}

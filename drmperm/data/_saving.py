@@ -1,30 +1,36 @@
 """Dataclasses as plain arrays and built-in types, and back.
 
-The fields' names are the keys, and their annotations say how to read them. A field that
-a file lacks gets its default, so adding one with a default needs no migration.
+A field's key is its name, and its annotation says how to read it. The format does not
+hang on the classes:
+
+- To add a field, give it a default, which a file without its key then gets.
+- To delete one, just do so. A key that no field has is passed over.
+- To rename one, keep its key: ``new_name: Annotated[int, StoredAs("old_name")]``.
 """
 
 import dataclasses
+import inspect
 import types
 import typing
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import pandas_dtype
 from scipy import sparse
 
-import drmperm.exceptions
-from drmperm._utils.storage import State
+from drmperm._utils.storage import State, StoredAs
 from drmperm._utils.typing import Label
 from drmperm.data._conversion import library_of
 from drmperm.data._labels import canonical
 from drmperm.data._panel_data import PanelData
+from drmperm.exceptions import DrmpermWarning
 
 Record = typing.TypeVar("Record")
+_WARNINGS = {kind.__name__: kind for kind in DrmpermWarning.__subclasses__()}
 
 
 def dump_label(label: Any) -> Any:
@@ -63,8 +69,6 @@ def load_label(item: Any) -> Any:
             return time.tz_convert(zone) if zone else time
         case ["duration", count, unit]:
             return pd.Timedelta(np.timedelta64(count, unit))
-        case ["timedelta", text, unit]:  # Format 1; its text overflows at 292 years.
-            return pd.Timedelta(text).as_unit(unit)
     return item
 
 
@@ -144,7 +148,7 @@ def _load_column(state: State) -> pd.Series:
     return pd.Series(cells, dtype=cells.dtype)
 
 
-def _dump_frame(frame: pd.DataFrame) -> State:
+def dump_frame(frame: pd.DataFrame) -> State:
     return {
         "columns": [_dump_column(column) for _, column in frame.items()],
         "axes": [dump_index(frame.index), dump_index(frame.columns)],
@@ -173,24 +177,45 @@ _CODECS: dict[Any, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
     Sequence[Label]: (dump_labels, load_labels),
     sparse.csr_array: (_dump_sparse, _load_sparse),
     pd.Index: (dump_index, load_index),
-    pd.DataFrame: (_dump_frame, _load_frame),
+    pd.DataFrame: (dump_frame, _load_frame),
     type[Warning]: (
         lambda kind: kind.__name__,
-        lambda name: getattr(drmperm.exceptions, name),
+        lambda name: _WARNINGS.get(name, DrmpermWarning),
     ),
 }
 
 
+class _Field(NamedTuple):
+    name: str
+    kind: Any
+    is_required: bool
+
+
 @cache
-def _fields(kind: Any) -> dict[str, Any]:
-    """Return the annotations of a dataclass's or a named tuple's saved fields."""
+def _fields(kind: Any) -> dict[str, _Field]:
+    """Return the saved fields of a dataclass or a named tuple, by their keys."""
     if dataclasses.is_dataclass(kind):
         saved = (f for f in dataclasses.fields(kind) if f.metadata.get("saved", True))
         names = [field.name for field in saved]
     else:
         names = getattr(kind, "_fields", [])
-    hints = typing.get_type_hints(kind) if names else {}
-    return {name: hints[name] for name in names}
+    if not names:
+        return {}
+    hints = typing.get_type_hints(kind)
+    annotated = typing.get_type_hints(kind, include_extras=True)
+    parameters = inspect.signature(kind).parameters
+    fields = {}
+    for name in names:
+        extras = getattr(annotated[name], "__metadata__", ())
+        key = next((x.key for x in extras if isinstance(x, StoredAs)), name)
+        is_required = parameters[name].default is inspect.Parameter.empty
+        fields[key] = _Field(name, hints[name], is_required)
+    return fields
+
+
+def _fits(kind: Any, state: State) -> bool:
+    """Return whether a state has every key that a class cannot do without."""
+    return all(key in state for key, each in _fields(kind).items() if each.is_required)
 
 
 def _choices(kind: Any) -> list[Any]:
@@ -224,9 +249,9 @@ def to_state(record: Any, leave_out: Collection[str] = ()) -> State:
 
     of_record: Any = type(record)
     return {
-        name: dump(kind, getattr(record, name))
-        for name, kind in _fields(of_record).items()
-        if name not in leave_out
+        key: dump(field.kind, getattr(record, field.name))
+        for key, field in _fields(of_record).items()
+        if field.name not in leave_out
     }
 
 
@@ -241,15 +266,16 @@ def from_state(kind: Callable[..., Record], state: State, **left_out: Any) -> Re
             return _CODECS[choices[0]][1](item)
         if not _fields(choices[0]):
             return _each(load, choices[0], item)
-        # Of several dataclasses, it is the one that has these fields.
-        (kind,) = (choice for choice in choices if set(item) <= set(_fields(choice)))
-        return from_state(kind, item, **left_out)
+        if len(choices) > 1:
+            choices = [choice for choice in choices if _fits(choice, item)]
+        return from_state(choices[0], item, **left_out)
 
-    fields = _fields(kind).items()
-    values = {name: left_out[name] for name, _ in fields if name in left_out}
-    for name, annotation in fields:
-        if name in state and name not in left_out:
-            values[name] = load(annotation, state[name])
+    values = {}
+    for key, field in _fields(kind).items():
+        if field.name in left_out:
+            values[field.name] = left_out[field.name]
+        elif key in state:
+            values[field.name] = load(field.kind, state[key])
     return kind(**values)
 
 

@@ -17,7 +17,7 @@ from drmperm.design._clusters import ClusterDesign, design_of
 from drmperm.design._degrees import FEW_DEGREES
 from drmperm.design._periods import WaveDesign, rotates_within_periods
 from drmperm.design._replicates import ReplicateDesign
-from drmperm.exceptions import DesignWarning, ThinCellWarning
+from drmperm.exceptions import DesignWarning, SmallSampleWarning
 from drmperm.reporting._format import some
 
 # Clusters are very unequal if they count as this many times fewer equal ones.
@@ -111,7 +111,7 @@ def thin_cell_note(clusters: Mapping[str, int], panel: PanelData) -> Note:
         f"Some cells are too thin for a standard error: {some(cells, most=_MOST_CELLS)}"
         ". Whatever uses one is missing. Merge small groups, or compare other "
         "occasions.",
-        ThinCellWarning,
+        SmallSampleWarning,
     )
 
 

@@ -30,7 +30,6 @@ from drmperm.exceptions import (
     DataWarning,
     InputError,
     SmallSampleWarning,
-    ThinCellWarning,
 )
 from drmperm.measures._composition import Composition, Reweighted, size_notes
 from drmperm.measures._definition import Definition, Setting
@@ -221,7 +220,7 @@ class _OwnRows(Source):
             f"In {some(places)}, the {measure.subject} rests on a single {unit}, so "
             "its error cannot be estimated. Such cells are shown as missing. Merge "
             "rare categories.",
-            ThinCellWarning,
+            SmallSampleWarning,
         )
 
     def _row_moments(self, linearised: Array) -> tuple[Array, Array]:
@@ -303,7 +302,7 @@ class _OwnRows(Source):
                 "replicates move their rows only together, and so show no error. "
                 "Whatever uses one is missing. Merge small groups."
             )
-            notes.append(Note(text, ThinCellWarning))
+            notes.append(Note(text, SmallSampleWarning))
         return notes
 
     def _tail_notes(self, levels: list[float]) -> list[Note]:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from drmperm._utils.checks import check_cells, check_count, check_level, warn
 from drmperm._utils.parallel import run_tasks
-from drmperm._utils.pickling import PicklesPublicly
+from drmperm._utils.pickling import PicklesPublicly, upgraded
 from drmperm._utils.random import draw_entropy, stream
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Array, Progress, Seed
@@ -65,8 +65,8 @@ class BootstrapResults(PicklesPublicly):
         }
 
     def __setstate__(self, state: State) -> None:
-        # The first release pickled the pandas objects themselves.
-        entries = load_index(state["entries"]) if "entries" in state else None
+        state = upgraded(type(self), state)
+        entries = load_index(state["entries"])
         self.estimate = pd.Series(state["estimate"], entries, name="estimate")
         self.distribution = pd.DataFrame(state["distribution"], columns=entries)
 

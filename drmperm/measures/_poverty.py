@@ -50,11 +50,10 @@ class PovertyRate(BuiltinMeasure):
     0.25
     """
 
-    line: str | None = None  # Older pickles have none of their own.
+    line: str | None
 
     def __init__(self, fraction: float = 0.6, *, line: str | None = None) -> None:
-        if line is not None:
-            self.line = check_choice(line, "line", ["shared", "group"])
+        self.line = line and check_choice(line, "line", ["shared", "group"])
         self.fraction = check_number(fraction, "fraction")
         if not 0 < self.fraction <= 1:
             raise InputError(

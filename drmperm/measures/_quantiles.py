@@ -47,7 +47,7 @@ class Quantile(BuiltinMeasure):
     2.25
     """
 
-    width: float | None = None  # Older pickles have none of their own.
+    width: Any
 
     def __init__(self, q: Any, *, width: float | None = None) -> None:
         self.width = read_width(width)
@@ -90,7 +90,7 @@ class QuantileRatio(BuiltinMeasure):
     4.0
     """
 
-    width: float | None = None  # Older pickles have none of their own.
+    width: Any
 
     def __init__(
         self, upper: float = 0.9, lower: float = 0.1, *, width: float | None = None

@@ -1,7 +1,6 @@
 """A total, and the ratio of two."""
 
-from collections.abc import Mapping, Sequence
-from types import MappingProxyType
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -125,8 +124,6 @@ class Ratio(BuiltinMeasure):
     {'ratio(active)[2024]': 0.5}
     """
 
-    _scope: Mapping[str, Any] = MappingProxyType({})  # Older pickles have none.
-
     def __init__(self, denominator: Label, *, eval_env: Any = 0) -> None:
         if not isinstance(denominator, str | int | tuple):
             raise InputTypeError(
@@ -135,12 +132,11 @@ class Ratio(BuiltinMeasure):
             )
         self.denominator = denominator
         self.name = f"ratio({denominator})"
-        if scope := names_for(denominator, callers_scope(eval_env)):
-            self._scope = scope
+        self._scope = names_for(denominator, callers_scope(eval_env))
 
     def __getstate__(self) -> dict[str, Any]:
         scope = {name: for_pickle(value) for name, value in self._scope.items()}
-        return vars(self) | ({"_scope": scope} if scope else {})
+        return vars(self) | {"_scope": scope}
 
     def _define(self) -> Definition:
         if is_code(self.denominator):

@@ -19,7 +19,7 @@ from drmperm._utils.functions import takes
 from drmperm._utils.random import generator
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Array, Label, Progress, Seed
-from drmperm.basis._specification import Specification
+from drmperm.basis._specification import Specification, without_code
 from drmperm.core._fit import Fit
 from drmperm.data._panel import HasPanel
 from drmperm.data._panel_data import PanelData
@@ -493,6 +493,10 @@ class DensityRatioResults(HasPanel, ParameterResults):
         spec = Specification.load(content["model"])
         fit = Fit(spec.panel.sample, spec.table, content["beta"], content["converged"])
         self._hold(FittedModel(spec, fit, content["cov_type"]))
+
+    @staticmethod
+    def _without_code(content: State) -> State:
+        return content | {"model": without_code(content["model"])}
 
     def __repr__(self) -> str:
         return f"<DensityRatioResults of {self.model}; see .summary()>"

@@ -29,7 +29,6 @@ from drmperm.statistics._comparison import (
     Batch,
     Comparison,
     unwrap_comparison,
-    wrap_data,
 )
 from drmperm.statistics._data import TestData, no_model
 from drmperm.statistics._spec import TestSpec
@@ -74,7 +73,7 @@ class _InDomain:
                     data = whole.of_groups(domain, *needs) if domain else whole
                     if matched or not data.has_all_rows:
                         _check_has_rows(data, matched)
-                    built[whole, needs] = wrap_data(data)
+                    built[whole, needs] = Comparison(data)
                 self._computes[label] = statistic.prepare(built[whole, needs])
             except excused as error:
                 # One category without rows must not stop the test of the others.

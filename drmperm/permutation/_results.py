@@ -8,6 +8,7 @@ from drmperm._utils.notes import give_warnings
 from drmperm._utils.saveable import Saveable
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Progress
+from drmperm.basis._specification import without_code
 from drmperm.permutation._inversion import confidence_limits
 from drmperm.permutation._notes import adjustment_notes
 from drmperm.permutation._record import Record
@@ -218,6 +219,16 @@ class PermutationResults(Saveable):
 
     def _restore(self, content: State) -> None:
         self._record = Record.load(content)
+
+    @staticmethod
+    def _without_code(content: State) -> State:
+        spec = dict(content["spec"])
+        if spec.get("model"):
+            spec["model"] = without_code(spec["model"])
+        if spec.get("composition"):  # The outcomes' notes have its words.
+            blank = {"formula": {"text": "", "scope": {}}}
+            spec["composition"] = spec["composition"] | blank
+        return content | {"spec": spec}
 
     def __repr__(self) -> str:
         return f"<PermutationResults; see .summary()>\n{self.summary_frame()}"

@@ -44,9 +44,9 @@ class ContrastResults(PicklesPublicly, contrast.ContrastResults):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
-        if isinstance(name := state.get("dist"), str):
-            self.dist = getattr(stats, name)
+        super().__setstate__(state)
+        if "dist" in state:
+            self.dist: Any = getattr(stats, self.dist)
 
     def summary(
         self,

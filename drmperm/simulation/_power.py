@@ -43,6 +43,7 @@ from drmperm.simulation._textbook import ClassicalT, ClassicalWilcoxon
 from drmperm.statistics._base import Builtin, Statistic, Wrapped, needs_model
 from drmperm.statistics._catalogue import check_statistics, names_for, resolve, tests_of
 from drmperm.statistics._comparison import Comparison
+from drmperm.statistics._data import TestData
 from drmperm.statistics._spec import TestSpec
 
 _FIRST_TWO = (0, 1)
@@ -109,7 +110,9 @@ class _Repetition:
         permuted = {}
         for label, statistic in self.statistics.items():
             if isinstance(statistic, _TEXTBOOK):
-                comparison = Comparison(panel, None, scheme, spec.levels)
+                comparison = Comparison(
+                    TestData(replace(spec, panel=panel), spec.contrasts[0], scheme)
+                )
                 pvalues[label] = statistic.pvalue(comparison, spec.alternative)
             else:
                 permuted[label] = statistic

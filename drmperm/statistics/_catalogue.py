@@ -13,7 +13,6 @@ from drmperm.measures._gini import Gini
 from drmperm.measures._moments import Mean, Std
 from drmperm.measures._names import labelled
 from drmperm.measures._poverty import PovertyRate
-from drmperm.measures._quantiles import Quantile
 from drmperm.measures._totals import Total
 from drmperm.reporting._format import test_label
 from drmperm.statistics._base import Builtin, Statistic, Wrapped, levels_of, needs_model
@@ -85,10 +84,7 @@ def as_given(statistic: Statistic) -> Any:
     """Return what a user would write for a statistic, which ``resolve`` undoes."""
     if isinstance(statistic, Studentised) and statistic.measure:
         return statistic.measure
-    if not isinstance(statistic, Builtin):
-        return statistic
-    # The second release's pickles keep only the level of a quantile.
-    return Quantile(statistic.own_level) if statistic.own_level else statistic.name
+    return statistic.name if isinstance(statistic, Builtin) else statistic
 
 
 def _label(statistic: Statistic) -> str:

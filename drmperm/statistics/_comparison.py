@@ -7,14 +7,10 @@ import numpy as np
 
 from drmperm._utils.checks import check_level, check_levels
 from drmperm._utils.typing import Array, Label
-from drmperm.basis._specification import Specification
 from drmperm.core._batch import FitBatch
 from drmperm.core._el_ratio import root_tolerance, target_of
-from drmperm.data._panel_data import PanelData
-from drmperm.estimates._contrast import changes_of
 from drmperm.exceptions import InputError
-from drmperm.statistics._data import Layout, TestData
-from drmperm.statistics._spec import TestSpec
+from drmperm.statistics._data import TestData
 from drmperm.statistics._totals import Totals
 
 
@@ -64,19 +60,7 @@ class Comparison:
     before: Label
     after: Label
 
-    def __init__(
-        self,
-        panel: PanelData,
-        spec: Specification | None,
-        layout: Layout,
-        levels: Array,
-        cov_type: str | None = None,
-    ) -> None:
-        (change,) = changes_of([layout.span])
-        asked = TestSpec(panel, spec, [change], levels, cov_type=cov_type)
-        self._hold(TestData(asked, change, layout))
-
-    def _hold(self, data: TestData) -> None:
+    def __init__(self, data: TestData) -> None:
         self._data = data
         panel, layout = data.panel, data.layout
         sample = panel.sample
@@ -226,13 +210,6 @@ class Refits:
 def observed_batch(comparison: Comparison) -> Batch:
     """Return the batch whose one arrangement is the data as they are."""
     return Batch(comparison, comparison._data.unmoved)
-
-
-def wrap_data(data: TestData) -> Comparison:
-    """Return the public face of some rows."""
-    comparison = Comparison.__new__(Comparison)
-    comparison._hold(data)
-    return comparison
 
 
 def unwrap_comparison(comparison: Comparison) -> TestData:

@@ -8,7 +8,9 @@ import pickletools
 import subprocess
 import sys
 import zipfile
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Annotated, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +20,8 @@ from numpy.testing import assert_allclose
 import drmperm as dp
 from drmperm._utils import storage
 from drmperm.data._panel import unwrap_panel
+from drmperm.data._saving import from_state, to_state
+from tests.basis.test_screening import rewritten
 from tests.panels import model, panel, reference, rotating, run, words
 from tests.release.test_release import check_public
 
@@ -380,3 +384,50 @@ def test_a_pickled_panel_keeps_every_kind_of_column():
     assert dp.estimate(twin, "mean", by=by).bse.equals(
         dp.estimate(panel, "mean", by=by).bse
     )
+
+
+def test_fields_can_be_added_deleted_and_renamed():
+    @dataclass
+    class Old:
+        count: int
+        spare: str
+
+    class New(NamedTuple):
+        size: Annotated[int, storage.StoredAs("count")]
+        added: float = 0.5
+
+    assert from_state(New, to_state(Old(3, "gone"))) == New(3, 0.5)
+    assert to_state(New(4)) == {"count": 4, "added": 0.5}
+
+
+def test_keys_and_warnings_that_are_gone_do_no_harm(tmp_path):
+    def edit(item):
+        if isinstance(item, dict) and "__array__" not in item:
+            if "category" in item:
+                item["category"] = "GoneWarning"
+            if {"before", "outcomes", "null", "text"} & set(item):
+                item["gone"] = 1
+            item = list(item.values())
+        for member in item if isinstance(item, list) else ():
+            edit(member)
+
+    for results in run(panel(DATA), "gini"), dp.estimate(panel(DATA), "gini").change():
+        loaded = rewritten(results, tmp_path / "file", edit)
+        assert str(loaded.summary()) == str(results.summary())
+
+
+def test_the_durations_of_format_1(tmp_path):
+    path = tmp_path / "file"
+    with (
+        zipfile.ZipFile(SAVED / "format1-fit.zip") as old,
+        zipfile.ZipFile(path, "w") as new,
+    ):
+        document = json.loads(old.read("drmperm.json"))
+        labels = [["timedelta", f"P{day}DT0H0M0S", "s"] for day in range(4)]
+        document["content"]["model"]["panel"]["occasions"] = labels
+        for name in old.namelist():
+            new.writestr(
+                name, old.read(name) if ".npy" in name else json.dumps(document)
+            )
+    occasions = dp.DensityRatioResults.load(path).model.panel.occasions
+    assert list(occasions) == list(pd.to_timedelta(range(4), "D"))

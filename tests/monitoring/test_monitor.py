@@ -109,7 +109,7 @@ def test_without_a_baseline_a_look_is_an_estimate_at_the_threshold():
 
 def test_a_group_that_comes_later_is_not_watched_and_one_that_leaves_has_no_verdict():
     data = DATA.assign(g=DATA.g.mask((DATA.time == 2024) & (DATA.g == 1), 2))
-    with pytest.warns(dp.DataWarning) as caught:
+    with pytest.warns(dp.DrmpermWarning) as caught:
         result = monitor(panel(data), "mean", by="g", **BASELINE)
     assert any(
         "2024: The first look lacked mean in 2" in str(w.message) for w in caught

@@ -66,7 +66,7 @@ def test_a_thin_group_is_missing_and_a_small_one_is_conditional():
         ["small", "thin"],
         "big",
     )
-    with pytest.warns(dp.DataWarning, match="in kind thin.*only one cluster"):
+    with pytest.warns(dp.SmallSampleWarning, match="in kind thin.*only one cluster"):
         result = run(panel(data.assign(kind=kind)), Mean(), by="kind")
     big, small, thin = result.summary_frame(adjust="minp").itertuples()
     assert np.isnan(thin.pvalue)

@@ -52,7 +52,7 @@ OPTIONS = {
     "standardised": {"standardize": "C(s)"},
     "composite": {"composite": True},
 }
-pytestmark = pytest.mark.filterwarnings("ignore::drmperm.exceptions.ThinCellWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::drmperm.SmallSampleWarning")
 
 
 def weighted(measure, **options):

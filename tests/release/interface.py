@@ -35,7 +35,7 @@ def describe(item):
         return {"()": signature(item)}
     if issubclass(item, BaseException):
         return {f"is {base.__name__}": None for base in item.__mro__[1:]}
-    names = {*dir(item), *getattr(item, "__dataclass_fields__", ())}
+    names = {*dir(item), *inspect.get_annotations(item)}
     members = {
         name: member(item, name) if hasattr(item, name) else None
         for name in sorted(names)

@@ -42,7 +42,7 @@ CONDITIONS = {
         {},
         Mean(),
         {"by": "g"},
-        [dp.DataWarning, dp.SmallSampleWarning],
+        [dp.SmallSampleWarning],
     ),
 }
 

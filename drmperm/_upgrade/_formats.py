@@ -1,18 +1,26 @@
-"""Rewrite the content of formats 1 to 3 as that of format 4.
+"""Rewrite the content of earlier formats as today's.
 
-Those formats only ever added keys, so one function serves all three.
+Formats 1 to 3 only ever added keys, so one step takes all three to format 4.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from drmperm._utils.saveable import MIGRATIONS
-from drmperm._utils.storage import State
+from drmperm._utils.storage import FORMAT_VERSION, State
 from drmperm.data._occasions import Occasions
-from drmperm.data._saving import from_state, to_state
+from drmperm.data._panel import Panel
+from drmperm.data._saving import dump_label, from_state, to_state
 from drmperm.estimates._contrast import Slope
+from drmperm.estimates._results import Estimates
+from drmperm.model._model import DensityRatioModel
+from drmperm.model._results import DensityRatioResults
+from drmperm.monitoring._results import MonitoringResults
 from drmperm.permutation._pvalues import ALTERNATIVES, Outcome
+from drmperm.permutation._results import PermutationResults
+from drmperm.permutation._test import RotatingPermutationTest
 from drmperm.statistics._catalogue import KINDS
 
 # Slopes whose weights agree to this share have one unit: months differ in length.
@@ -35,7 +43,21 @@ def _notes(texts: Any, category: str | None = None) -> list[State]:
     return [{"text": text, "category": category} for text in texts]
 
 
+def _with_durations(item: Any) -> Any:
+    """Rewrite the labels that format 1 wrote as text, wherever they stand."""
+    match item:
+        case ["timedelta", str(text), "s" | "ms" | "us" | "ns" as unit]:
+            return dump_label(pd.Timedelta(text).as_unit(unit))
+        case list():
+            return list(map(_with_durations, item))
+        case dict():
+            return {key: _with_durations(value) for key, value in item.items()}
+    return item
+
+
 def _panel(old: State) -> State:
+    if "about" in old:  # A pickle's panel can have been upgraded before its model.
+        return old
     occasions = {
         "labels": old["occasions"],
         "ordered": old["ordered"],
@@ -52,8 +74,12 @@ def _panel(old: State) -> State:
 def _with_panel(old: State) -> State:
     """Rewrite the panel of a model, or of whatever holds a model or a panel."""
     if old.get("model"):
-        return old | {"model": _with_panel(old["model"])}
+        return old | {"model": _model(old["model"])}
     return old | {"panel": _panel(old["panel"])}
+
+
+def _model(old: State) -> State:
+    return {"chosen": False} | _with_panel(old)
 
 
 def _sparse(old: list[Any]) -> State:
@@ -199,11 +225,33 @@ def _results(old: State) -> State:
     }
 
 
-def provide_migrations() -> None:
-    """Let every kind of content be read from the earlier formats."""
-    MIGRATIONS[4, "Panel"] = _panel
-    MIGRATIONS[4, "DensityRatioModel"] = _with_panel
-    MIGRATIONS[4, "DensityRatioResults"] = _with_panel
-    MIGRATIONS[4, "Estimates"] = _estimates
-    MIGRATIONS[4, "RotatingPermutationTest"] = _test
-    MIGRATIONS[4, "PermutationResults"] = _results
+def _with_scope(old: State) -> State:
+    """Give a scope to a model, or to that which some content holds."""
+    for key in ("spec", "model"):
+        if old.get(key):
+            return old | {key: _with_scope(old[key])}
+    return {"scope": {}} | old if "basis" in old else old
+
+
+# For each kind, the steps to format 4 and to format 5.
+STEPS: dict[type, tuple[Callable[[State], State], ...]] = {
+    Panel: (_panel, dict),
+    DensityRatioModel: (_model, _with_scope),
+    DensityRatioResults: (_with_panel, _with_scope),
+    Estimates: (_estimates, dict),
+    RotatingPermutationTest: (_test, _with_scope),
+    PermutationResults: (_results, _with_scope),
+    MonitoringResults: (dict, dict),
+}
+
+
+def in_todays_format(state: State) -> State:
+    """Return a stamped state with today's content. A newer one is left as it is."""
+    version = state["format"]
+    if version >= FORMAT_VERSION:
+        return state
+    (steps,) = (each for kind, each in STEPS.items() if kind.__name__ == state["kind"])
+    content = _with_durations(state["content"]) if version == 1 else state["content"]
+    for step in steps[max(version - 3, 0) :]:
+        content = step(content)
+    return state | {"format": FORMAT_VERSION, "content": content}
