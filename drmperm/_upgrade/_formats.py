@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import log_ndtr
 
 from drmperm._utils.storage import FORMAT_VERSION, State
 from drmperm.data._occasions import Occasions
 from drmperm.data._panel import Panel
+from drmperm.data._sample import QUANTILE_SLACK
 from drmperm.data._saving import dump_label, from_state, to_state
 from drmperm.estimates._contrast import Slope
+from drmperm.estimates._curves import Curve, CurveTable
 from drmperm.estimates._results import Estimates
 from drmperm.model._model import DensityRatioModel
 from drmperm.model._results import DensityRatioResults
@@ -233,14 +236,100 @@ def _with_scope(old: State) -> State:
     return {"scope": {}} | old if "basis" in old else old
 
 
+def _curve(steps: State, i: int, is_spread: bool) -> Curve:
+    """Rewrite a step function of normal scores as the points of a quantile function."""
+    first, stop = steps["edges"][i : i + 2]
+    knots, values = (
+        steps["knots"][first - i : stop - i - 1],
+        steps["values"][first:stop],
+    )
+    (low, high), (farthest, _) = steps["ends"][i]
+    error = 1 / (high - low)
+    level = -low * error
+    # The second end is where n rows leave out the true quantile by chance.
+    size = log_ndtr(farthest) / np.log1p(-level)
+    if is_spread and len(knots):
+        shares = (level + error * knots).clip(0, 1)
+        shares[[0, -1]] = 0.0, 1.0
+        points = np.column_stack([values[1:], shares, shares])
+    else:
+        shares = np.r_[0, (level + error * knots - QUANTILE_SLACK).clip(0, 1), 1]
+        points = np.column_stack([values, shares[:-1], shares[1:]])
+    return Curve(points, level, error, size, np.inf, is_spread)
+
+
+def _curves_5(old: State) -> State:
+    if not old["form"]:  # Format 3 did not count a share's rows.
+        rows = old.get("rows")
+        return old | {"table": None, "rows": old["sizes"] if rows is None else rows}
+    count = len(old["steps"]["edges"]) - 1
+    # The curves ran domain by domain, and now run quantile by quantile.
+    order = np.arange(count).reshape(len(old["sizes"]), -1).T.ravel()
+    is_spread = old.get("is_straight", False)
+    table = CurveTable.of([_curve(old["steps"], i, is_spread) for i in order.tolist()])
+    return old | {"table": to_state(table)}
+
+
+def _about(label: str, subject: str, response: str) -> State:
+    """Describe a measure of which only the names were kept."""
+    return {"response": response, "in_full": subject, "is_labelled": label == subject}
+
+
+def _estimates_5(old: State) -> State:
+    """Fill in what was not kept. Counts and design effects are then missing."""
+    axes, count = old["axes"], len(old["values"])
+    n_measures = len(axes["measures"])
+    recipe = old.get("recipe") or {
+        "curves": [None] * n_measures,
+        "top": _sparse(
+            [np.ones(count), np.arange(count), np.arange(count + 1), count, count]
+        ),
+    }
+    curves = [each and _curves_5(each) for each in recipe["curves"]]
+    n_domains = recipe["top"]["shape"][1] // n_measures
+    lacking = {
+        "heaped": np.zeros(count, bool),
+        "simple": np.full(count, np.nan),
+        "counts": {"rows": np.full(n_domains, np.nan), "members": None, "hidden": True},
+    }
+    about = axes.get("about") or [
+        _about(*names, old["response"])
+        for names in zip(axes["measures"], axes["subjects"], strict=True)
+    ]
+    return (
+        old
+        | {key: item for key, item in lacking.items() if old.get(key) is None}
+        | {
+            "axes": axes | {"about": about},
+            "recipe": recipe | {"curves": curves, "normal": [None] * n_measures},
+            "widths": np.full((count, 2), np.nan),
+        }
+    )
+
+
+def _outcome_5(old: State) -> State:
+    """Give a quantile its width in each group, where none meant the exact one."""
+    new = dict(old)
+    if old["builtin"] == "quantile" or old.get("width"):
+        n_groups = len(old["contrast"].get("groups") or [0])
+        new["widths"] = [old.get("width") or 0.0] * n_groups
+    if guard := old.get("guard"):
+        new["guard"] = guard | {"levels": _estimates_5(guard["levels"])}
+    return new
+
+
+def _results_5(old: State) -> State:
+    return _with_scope(old) | {"outcomes": list(map(_outcome_5, old["outcomes"]))}
+
+
 # For each kind, the steps to format 4 and to format 5.
 STEPS: dict[type, tuple[Callable[[State], State], ...]] = {
     Panel: (_panel, dict),
     DensityRatioModel: (_model, _with_scope),
     DensityRatioResults: (_with_panel, _with_scope),
-    Estimates: (_estimates, dict),
+    Estimates: (_estimates, _estimates_5),
     RotatingPermutationTest: (_test, _with_scope),
-    PermutationResults: (_results, _with_scope),
+    PermutationResults: (_results, _results_5),
     MonitoringResults: (dict, dict),
 }
 

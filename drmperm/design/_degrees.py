@@ -145,7 +145,7 @@ def effective_size(shares: Array, variances: Array, rows: Array) -> Array:
 def critical_values(alpha: float | Array, df: Array) -> Array:
     """Return the two-sided critical values of t; of the normal where df is infinite."""
     if np.isinf(df).all():
-        return np.full(len(df), stats.norm.isf(alpha / 2))
+        return -special.ndtri(alpha / 2) + np.zeros(len(df))
     return -special.stdtrit(df, alpha / 2)
 
 

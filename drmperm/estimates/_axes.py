@@ -80,7 +80,7 @@ class Axes:
     negative : list of int
         The places of the relative changes whose base is negative.
     about : list of About
-        One for each measure. Estimates of earlier releases have none.
+        One for each measure.
     gap : str
         If the groups are those within which a gap was taken, the name of that.
     relative_gap : {"", "levels", "contrasts"}
@@ -118,7 +118,7 @@ class Axes:
 
     @property
     def responses(self) -> set[str]:
-        """The names of the measures' responses, where they are known."""
+        """The names of the measures' responses."""
         return {about.response for about in self.about}
 
     def families(self) -> list[list[int]]:
@@ -127,7 +127,7 @@ class Axes:
             (a.family, a.response) if a.family else i for i, a in enumerate(self.about)
         ]
         places = range(len(self.measures))
-        runs = groupby(places, keys.__getitem__ if keys else None)
+        runs = groupby(places, keys.__getitem__)
         found: list[list[int]] = []
         for _, run in runs:
             found.append([])
@@ -139,13 +139,11 @@ class Axes:
 
     def member(self, place: int) -> str:
         """Label a measure within its family."""
-        return self.about[place].member if self.about else ""
+        return self.about[place].member
 
     def subject(self, places: Sequence[int]) -> str:
         """Name a measure or a family, with its response if there are several."""
         first = places[0]
-        if not self.about:
-            return self.subjects[first]
         about = self.about[first]
         is_mixed = len(self.responses) > 1
         if len(places) > 1:

@@ -1,42 +1,59 @@
-"""Estimates as functions of the errors of CDFs, which are close to normal.
+"""Limits of quantiles and shares from the errors of CDFs, which are close to normal.
 
-A quantile is read off its own quantile function at q + sigma z (Woodruff), and a share
-off Wilson's score interval at z. Neither needs a density, and both hold in heaps.
+A quantile's limit is its own quantile function at q + t se, where se is the error of
+the CDF there (Woodruff 1952). That needs no density, and holds in heaps.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from itertools import chain, pairwise
-from typing import Any, NamedTuple, Self
+from functools import cached_property
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
+from scipy import sparse
 from scipy.special import log_ndtr, ndtri_exp
 
 from drmperm._utils.parallel import tracked
+from drmperm._utils.storage import StoredAs
 from drmperm._utils.typing import Array
 from drmperm.data._sample import QUANTILE_SLACK, quantile_index
 from drmperm.design._degrees import effective_size
+from drmperm.estimates._mover import (
+    Correlation,
+    Joined,
+    Limits,
+    Ratio,
+    Sum,
+    Wilson,
+    correlation_of,
+)
 from drmperm.measures._definition import Definition, QuantileForm
 from drmperm.measures._spread import part_below, spread_cdfs
 from drmperm.measures._ties import Heap, heap_at
 
-# A curve has every step within the first of these, in standard errors, and beyond it
-# only one for each of the others.
-_REACHES = 8 * 1.1 ** np.arange(40)
-_LEAST_ERROR = QUANTILE_SLACK / _REACHES[-1] / 2
+# A curve has every value within so many standard errors of its level.
+_DENSE = 8.0
+# Beyond those, it has the values at these. Farther out, a limit is infinite.
+_FAR = np.array([14.0, 40.0])
+# A thinned curve has the values at these, or all within the last if they are so few.
+_NEAR = np.array([0.0, 0.3, 1.0, 1.5, 2.3, 3.0, 3.8])
+_FEW_NEAR = 34
+_MIDDLE = np.array([4.4, 5.5, 8.0])
+_LEAST_ERROR = QUANTILE_SLACK / _FAR[-1] / 2
 
 
 class Distribution(NamedTuple):
     """One domain's ascending values and their CDF.
 
-    ``size`` is its rows, as so many equal ones. A fitted distribution has the values
-    of all occasions, from ``pooled`` rows, and marks those that are ``tied``.
+    ``size`` is its rows, as so many equal ones. ``top_code`` is the value at which they
+    are capped, if any. A fitted distribution has the values of all occasions, from
+    ``pooled`` rows, and marks those that are ``tied``.
     """
 
     y: Array
     cdf: Array
     size: float
+    top_code: float = np.inf
     pooled: float | None = None
     tied: Array | None = None
 
@@ -46,9 +63,11 @@ class Distribution(NamedTuple):
 
     def spread(self, width: float) -> "Distribution":
         """Return the knots of its CDF, once each value is spread over a width."""
-        masses = np.diff(self.cdf, prepend=0)[:, None]
-        knots, cdfs = spread_cdfs(self.y, masses, width)
-        return self._replace(y=knots, cdf=np.maximum.accumulate(cdfs[:, 0]), tied=None)
+        last = np.flatnonzero(np.r_[self.y[1:] != self.y[:-1], True])
+        masses = np.diff(self.cdf[last], prepend=0)[:, None]
+        knots, cdfs = spread_cdfs(self.y[last], masses, width)
+        cdf = np.maximum.accumulate(cdfs[:, 0])
+        return self._replace(y=knots, cdf=cdf, top_code=self.top_code - width / 2)
 
     def below(self, x: Array) -> Array:
         """Return the shares strictly below some values."""
@@ -56,107 +75,219 @@ class Distribution(NamedTuple):
         return np.where(count > 0, self.cdf[count - 1], 0.0)
 
 
-def counted_below(y: Array, x: Any, part: Any, width: float | None) -> Array:
+def counted_below(y: Array, x: float, part: float, width: float) -> Array:
     """Return how far each value counts as below x: as spread, or at x in ``part``."""
-    return (y < x) + part * (y == x) if width is None else part_below(y, x, width)
+    return part_below(y, x, width) if width else (y < x) + part * (y == x)
 
 
 class Curve(NamedTuple):
-    """A step function of z, with one more of ``values`` than of ``knots``.
+    """Some points of one quantile function, which is straight between them.
 
-    Beyond ``ends`` : (2, 2) it has the ``outside`` values. The first row is where the
-    level leaves (0, 1). The second is where chance alone could put the true quantile
-    beyond all rows, if that is farther. Contrasts, whose terms add up, use it, and go
-    on from there along an exponential tail.
+    Attributes
+    ----------
+    points : (n_points, 3)
+        Ascending values, each with the share below it and the share up to it.
+    level, error : float
+        The probability of the quantile, and the standard error of the CDF there.
+    size : float
+        The rows behind the function, as so many equal ones.
+    top_code : float
+        An upper limit that reaches this is infinite.
+    is_spread : bool
+        Whether the values are spread over a width, and so are no responses.
     """
 
-    knots: Array
-    values: Array
-    ends: Array
-    outside: Array
-
-    def at(self, z: Array, alone: bool, is_straight: bool = False) -> Array:
-        """Return the values at some normal scores.
-
-        If it ``is_straight``, it joins its knots, each with the value after it.
-        """
-        if is_straight and len(self.knots):
-            found = np.interp(z, self.knots, self.values[1:])
-        else:
-            found = self.values[np.searchsorted(self.knots, z)]
-        for side, sign in enumerate((1, -1)):
-            end = self.ends[0 if alone else 1, side]
-            if (beyond := sign * z <= sign * end).any():
-                found[beyond] = (
-                    self.outside[side]
-                    if alone
-                    else self._tail(side, sign * z[beyond], sign * end, is_straight)
-                )
-        return found
-
-    def shares(self) -> tuple[float, Array]:
-        """Return a quantile's level, and the shares below its values, and then 1."""
-        low, high = self.ends[0]
-        shares = (self.knots - low) / (high - low) - QUANTILE_SLACK
-        return -low / (high - low), np.r_[0, shares.clip(0, 1), 1]
-
-    def _tail(
-        self, side: int, z: Array, end: float, is_straight: bool
-    ) -> Array | float:
-        """Extend the values by Hutson's tail, whose scale is their outermost gap.
-
-        n rows all lie inside the share u with a chance of about exp(-n u), which is
-        that of the score z. There is no tail unless two values lie beyond the estimate.
-        """
-        values, knots = self.values[int(is_straight) :], self.knots
-        outermost, knots = (values[::-1], -knots[::-1]) if side else (values, knots)
-        second = 1 + is_straight  # A value that is spread over a width has two knots.
-        if np.count_nonzero(knots < 0) <= second or np.isfinite(self.outside[side]):
-            return self.outside[side]
-        gap = outermost[0] - outermost[second]
-        return outermost[0] + gap * np.log(log_ndtr(z) / log_ndtr(end))
+    points: Array
+    level: float = 0.5
+    error: float = 1.0
+    size: float = 1.0
+    top_code: float = np.inf
+    is_spread: bool = False
 
 
 # It holds the place of a missing estimate, whose limits are missing too.
-_OF_MISSING = Curve(np.empty(0), np.zeros(1), np.tile([-1.0, 1.0], (2, 1)), np.zeros(2))
+_OF_MISSING = Curve(np.array([[0.0, 0.0, 1.0]]))
 
 
 @dataclass(frozen=True, eq=False)
 class CurveTable:
-    """Many a ``Curve`` in a few arrays, since a file holds each array apart.
+    """Many a ``Curve`` in a few arrays, to read them all at once and to store them.
 
-    Curve i has the values from ``edges[i]`` to ``edges[i + 1]``, and one knot fewer.
+    Curve i has the ``points`` from ``edges[i]`` to ``edges[i + 1]``. In the methods,
+    ``curves`` are such numbers i, in an array of the other argument's shape.
     """
 
     edges: Array
-    knots: Array
-    values: Array
-    ends: Array
-    outside: Array
+    points: Array
+    level: Array
+    error: Array
+    size: Array
+    top_code: Array
+    is_spread: Array
 
     @classmethod
     def of(cls, curves: Sequence[Curve]) -> Self:
         """Join some curves."""
-        return cls(
-            np.cumsum([0, *(len(curve.values) for curve in curves)]),
-            np.concatenate([[], *(curve.knots for curve in curves)]),
-            np.concatenate([[], *(curve.values for curve in curves)]),
-            np.array([curve.ends for curve in curves]),
-            np.array([curve.outside for curve in curves]),
-        )
+        points, *others = zip(*curves, strict=True)
+        edges = np.cumsum([0, *map(len, points)])
+        return cls(edges, np.vstack(points), *map(np.array, others))
+
+    def __getitem__(self, i: int) -> Curve:
+        others = self.level, self.error, self.size, self.top_code, self.is_spread
+        points = self.points[self.edges[i] : self.edges[i + 1]]
+        return Curve(points, *(each[i] for each in others))
 
     @cached_property
-    def curves(self) -> list[Curve]:
-        """The curves, one by one."""
-        return [
-            Curve(
-                self.knots[a - i : b - i - 1],
-                self.values[a:b],
-                self.ends[i],
-                self.outside[i],
+    def _keys(self) -> Array:
+        """Each column of the points, so that one search serves all curves.
+
+        NumPy orders complex numbers by their real parts first, which are the curves.
+        """
+        curve = np.repeat(np.arange(len(self.level)), np.diff(self.edges))
+        return curve + 1j * self.points.T
+
+    def _find(self, curves: Array, column: int, x: Array) -> tuple[Array, Array]:
+        """Return each curve's first point that reaches x, and the one before it."""
+        keys = curves + 1j * np.nan_to_num(x)
+        first, last = self.edges[curves], self.edges[curves + 1] - 1
+        after = np.searchsorted(self._keys[column], keys)
+        return self.points[(after - 1).clip(first, last)].T, self.points[
+            after.clip(first, last)
+        ].T
+
+    def quantiles(self, curves: Array, shares: Array) -> Array:
+        """Return the first values at which the CDFs reach some shares."""
+        shape, curves, shares = shares.shape, curves.ravel(), shares.ravel()
+        reached = shares - QUANTILE_SLACK
+        (before, _, start), (after, end, up_to) = self._find(curves, 2, reached)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            short = np.nan_to_num((end - shares) / (end - start)).clip(0, 1)
+        found = after - short * (after - before)
+        found[reached <= self.points[self.edges[curves], 1] - QUANTILE_SLACK] = -np.inf
+        found[shares >= up_to + (up_to < 1) * QUANTILE_SLACK] = np.inf
+        return found.reshape(shape)
+
+    def shares(self, curves: Array, x: Array) -> tuple[Array, Array]:
+        """Return the least that the shares below x can be, and the most up to x."""
+        (before, _, start), (after, end, up_to) = self._find(curves, 0, x)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            along = np.where(
+                after > before, (x - before) / (after - before), x <= after
             )
-            for i, (a, b) in enumerate(pairwise(self.edges.tolist()))
-        ]
+        spread = np.where(x > after, up_to, start + along * (end - start))
+        least = np.where(
+            x == after, end, np.where(x > after, up_to, start * (x > before))
+        )
+        most = np.where(x == after, up_to, np.where(x > after, 1.0, end))
+        is_spread = self.is_spread[curves]
+        return np.where(is_spread, spread, least), np.where(is_spread, spread, most)
+
+    def outwards(self, curves: Array, shares: Array, is_upper: bool) -> Array:
+        """Return the greatest values of the table with at most these shares below them.
+
+        For an upper limit, return the least with at least these shares up to them.
+        """
+        before, after = self._find(curves, 2 if is_upper else 1, shares)
+        if is_upper:
+            return np.where(after[2] >= shares, after[0], np.inf)
+        nearest = np.where(after[1] <= shares, after, before)
+        return np.where(nearest[1] <= shares, nearest[0], -np.inf)
+
+    def extended(self, curves: Array, t: Array) -> Array:
+        """Return the values at scores t beyond all rows, by Hutson's (2002) tail.
+
+        That is exponential, and its scale is the outermost gap. n rows all lie inside
+        the share u with a chance of about exp(-n u), which is taken as that of the
+        score. There is no tail unless two values lie beyond the estimate.
+        """
+        is_upper, level = t > 0, self.level[curves]
+        first, last = self.edges[curves], self.edges[curves + 1] - 1
+        step = 1 + self.is_spread[curves]  # A value that is spread has two knots.
+        end = self.points[np.where(is_upper, last, first)]
+        inner = np.where(is_upper, last - step, first + step).clip(first, last)
+        value, below, up_to = self.points[inner].T
+        has_tail = np.where(
+            is_upper,
+            (below > level) & (end[:, 2] == 1),
+            (up_to < level) & (end[:, 1] == 0),
+        )
+        beyond = np.where(is_upper, 1 - level, level)
+        by_chance = -ndtri_exp(self.size[curves] * np.log1p(-beyond))
+        start = np.maximum(beyond / self.error[curves], by_chance)
+        gaps = np.log(log_ndtr(-np.abs(t)) / log_ndtr(-start)).clip(0)
+        found = end[:, 0] + (end[:, 0] - value) * gaps
+        return np.where(has_tail, found, np.copysign(np.inf, t))
+
+    def thinned(self, needed: Array) -> Self:
+        """Keep a few dozen points of each curve, among them the shares ``needed``.
+
+        ``needed`` : (n_curves, any). An exact quantile function's points are responses.
+        """
+        return self.of([self._thinned(i, shares) for i, shares in enumerate(needed)])
+
+    def _thinned(self, i: int, needed: Array) -> Curve:
+        curve = self[i]
+        if len(curve.points) <= _FEW_NEAR:
+            return curve
+        up_to = curve.points[:, 2]
+        near = np.flatnonzero(np.abs(up_to - curve.level) < _NEAR[-1] * curve.error)
+        scores = np.r_[_MIDDLE, _FAR, _NEAR]
+        shares = curve.level + curve.error * np.r_[-scores, scores]
+        shares = np.r_[shares, needed[~np.isnan(needed)]]
+        ends = _tail_places(len(up_to), curve.points[0, 1] == 0, up_to[-1] == 1)
+        if curve.is_spread and len(near) > _FEW_NEAR:
+            shares = np.unique(shares[(shares > up_to[0]) & (shares < up_to[-1])])
+            values = self.quantiles(np.full(len(shares), i), shares)
+            points = np.vstack(
+                [np.column_stack([values, shares, shares]), curve.points[ends]]
+            )
+            return curve._replace(points=np.unique(points, axis=0))
+        places = np.searchsorted(up_to, shares - QUANTILE_SLACK).clip(
+            max=len(up_to) - 1
+        )
+        if len(near) <= _FEW_NEAR:
+            places = np.r_[places, near, (near + 1).clip(max=len(up_to) - 1)]
+        if curve.is_spread:
+            places = np.r_[places, (places - 1).clip(0)]
+        return curve._replace(points=curve.points[np.unique(np.r_[places, ends])])
+
+
+def _tail_places(count: int, has_least: bool, has_greatest: bool) -> Array:
+    """Return the places of the outermost points, from which a tail goes on."""
+    places = [0, 1, 2] * int(has_least) + [count - 3, count - 2, count - 1] * int(
+        has_greatest
+    )
+    return np.array(places, np.intp).clip(0, count - 1)
+
+
+class _Woodruff(Limits):
+    """The limits that some ``curves`` of a table give.
+
+    If they are ``extended``, they stay finite where the rows end, as terms must.
+    """
+
+    def __init__(
+        self, table: CurveTable, curves: Array, correlation: Correlation, extended: bool
+    ) -> None:
+        self.values = table.quantiles(curves, table.level[curves])
+        self.correlation = correlation
+        self._table = table
+        self._curves = curves
+        self._extended = extended
+
+    def limit(self, places: Array, t: Array) -> Array:
+        table, curves = self._table, self._curves[places]
+        found = table.quantiles(curves, table.level[curves] + t * table.error[curves])
+        if self._extended and (is_beyond := np.isinf(found)).any():
+            found[is_beyond] = table.extended(curves[is_beyond], t[is_beyond])
+        return np.where((t > 0) & (found >= table.top_code[curves]), np.inf, found)
+
+
+class _Rates(_Woodruff):
+    """Shares below a line, as the error of the median moves that line."""
+
+    def limit(self, places: Array, t: Array) -> Array:
+        return super().limit(places, t).clip(0, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,78 +299,64 @@ class WoodruffCurves:
     form : QuantileForm, optional
         How it follows from its quantiles, if it rests on any.
     is_share : bool
-    steps : CurveTable
-        Domain by domain, each of those quantiles. A share below a line has instead
-        that share, as the median's error moves it.
-    shares, sizes : (n_domains,)
+    table : CurveTable, optional
+        The first of those quantiles in every domain, then the second. A share below a
+        line has instead that share, as the median's error moves it.
+    values, sizes : (n_domains,)
         The estimate and, if it is a share, its effective number of rows. One quantile
         has that of the share below it.
     correlation : (n_errors * n_domains,) * 2
         Of the first error in every domain, then the second.
     rows : (n_domains,), optional
         The plain number of rows, for Korn and Graubard's limits. A quantile has it only
-        if it is one of those rows.
+        if it is that of those rows, and not of a fit.
     """
 
     form: QuantileForm | None
     is_share: bool
-    steps: CurveTable
-    shares: Array
+    table: CurveTable | None
+    values: Annotated[Array, StoredAs("shares")]
     sizes: Array
     correlation: Array
-    is_straight: bool = False  # whether the quantiles are of spread values
     rows: Array | None = None
 
-    def errors_of(self, domains: Array) -> Array:
-        """Return the places of some domains' errors: (len(domains), n_errors)."""
-        return domains[:, None] + np.arange(0, len(self.correlation), len(self.sizes))
+    @property
+    def at_top_code(self) -> Array:
+        """Whether each domain's value is only a lower bound."""
+        count = len(self.values)
+        if self.table is None:
+            return np.zeros(count, bool)
+        table, curves = self.table, np.arange(len(self.table.level))[-count:]
+        return table.quantiles(curves, table.level[curves]) >= table.top_code[curves]
 
-    def at(self, domain: int, z: Array, alone: bool) -> Array:
-        """Return a domain's value for the errors ``z`` : (n_errors, n)."""
-        found = self._read(domain, z, alone)
-        if self.form and not self.is_share:
-            return self.form.of(found, np.inf).clip(self.form.least)
-        # Too high a CDF means a higher true quantile, but a lower true share.
-        return _wilson(found[0], -z[-1], self.sizes[domain])
+    def limits(self, n_occasions: int, extended: bool) -> Limits:
+        """Return the domains' limits; ``extended`` ones for the terms of a contrast."""
+        count = len(self.values)
 
-    def _read(self, domain: int, z: Array, alone: bool) -> list[Array]:
-        """Read a domain's curves at their errors; without any, return its share."""
-        each = len(self.form.top) if self.form else 0
-        curves = self.steps.curves[domain * each : (domain + 1) * each]
-        found = [
-            curve.at(z[i], alone, self.is_straight) for i, curve in enumerate(curves)
-        ]
-        return found or [self.shares[domain]]
+        def correlation(i: Array, j: Array) -> Array:
+            return self.correlation[i, j]
 
-    def average(self, domains: Array, weights: Array) -> Callable[[Array], Array]:
-        """Return an average of shares, for errors : (len(domains), n_errors, n).
+        if self.form is None or self.table is None:
+            return Wilson(self.values, self.sizes, correlation, n_occasions)
+        curves, each = np.arange(len(self.table.level)), sparse.identity(count)
+        if self.is_share:
+            # Too high a CDF means a higher true median, but a lower true share.
+            def opposed(i: Array, j: Array) -> Array:
+                return np.where((i < count) == (j < count), 1, -1) * correlation(i, j)
 
-        It is one share, with one limit of Wilson's. Each of those leans towards 1/2 by
-        its own z^2 / 2n, which would add up over the occasions as a bias does.
-        """
-        own = self.errors_of(domains)[:, -1]
-        shares = self.shares[domains].clip(0, 1)
-        mean, binomial = weights @ shares, shares * (1 - shares)
-        if not binomial.any():  # Only the sizes are known.
-            mean, binomial = 0.5, np.full(len(shares), 0.25)
-        errors = weights * np.sqrt(binomial / self.sizes[domains])
-        variance = max(errors @ self.correlation[np.ix_(own, own)] @ errors, 1e-300)
-        size, along = mean * (1 - mean) / variance, errors / np.sqrt(variance)
-
-        def function(z: Array) -> Array:
-            terms = zip(weights, domains, z, strict=True)
-            share = sum(w * self._read(j, own, False)[0] for w, j, own in terms)
-            return _wilson(np.clip(share, 0, 1), -along @ z[:, -1], size)
-
-        return function
-
-
-def _wilson(share: Array, z: Array, size: float) -> Array:
-    """Return the share from which the observed one is z standard errors away."""
-    t = z / np.sqrt(size)
-    far = share + t**2 / 2 + np.abs(t) * np.sqrt(share * (1 - share) + t**2 / 4)
-    # The lower root follows from the product of the two, and so is exact at 0.
-    return np.where(t < 0, share**2 / far.clip(1e-300), far / (1 + t**2)).clip(0, 1)
+            of_line = _Rates(self.table, curves, correlation, False)
+            of_rows = Wilson(of_line.values, self.sizes, correlation)
+            both = Joined([of_line, of_rows], opposed)
+            return Sum(both, sparse.hstack([each, each]), -of_line.values, (0, 1))
+        form = self.form
+        quantiles = _Woodruff(self.table, curves, correlation, extended)
+        if form == QuantileForm():
+            return quantiles
+        top = sparse.csr_array(sparse.kron([form.top], each))
+        if not form.base:
+            return Sum(quantiles, top, bounds=(form.least, np.inf))
+        base = sparse.csr_array(sparse.kron([form.base], each))
+        return Sum(Ratio(quantiles, top, base), each, bounds=(form.least, np.inf))
 
 
 def of_shares(
@@ -251,82 +368,79 @@ def of_shares(
     # If hardly any row has switched, the change shows too little variance. So the
     # correlation is that with one more switch each way.
     correlation = _correlation(covariance + np.diag(1 / rows**2))
-    return WoodruffCurves(
-        None, True, CurveTable.of([]), shares, sizes, correlation, rows=counted
-    )
+    return WoodruffCurves(None, True, None, shares, sizes, correlation, counted)
 
 
 def of_quantiles(
     measure: Definition,
     values: Array,
     distributions: Sequence[Distribution],
-    errors_of: Callable[[Array, Array], tuple[Array, Array]],
+    errors_of: Callable[[Array, Array, Array], tuple[Array, Array]],
     of_levels: Sequence[Distribution],
+    widths: Array,
 ) -> WoodruffCurves:
     """Return the curves of a measure that rests on quantiles.
 
-    ``errors_of(x, part)`` gives the covariance of each domain's share below x, where
-    the rows at x count for ``part``, and how far a composite estimate shifts that
-    share. All but the covariance are (n_errors, n_domains). Each domain's quantiles
-    are those of its entry in ``of_levels``: its own, but for a shared poverty line.
+    ``errors_of(x, part, widths)`` gives the covariance of each domain's share below x,
+    as ``counted_below`` has it, and how far a composite estimate shifts that share. All
+    but the covariance are (n_errors, n_domains). Each domain's quantiles are those of
+    its entry in ``of_levels``: its own, but for a shared poverty line.
     """
     levels, line = measure.levels, measure.line
-    cut, curve = _cut, _curve
-    if measure.width:
-        of_levels = [own.spread(measure.width) for own in tracked(of_levels, "widths")]
-        cut, curve = _straight_cut, _straight_curve
-    cuts = np.array([[cut(domain, q) for domain in of_levels] for q in levels])
+    spread = [
+        [
+            own.spread(h) if h else own
+            for own, h in zip(tracked(of_levels, "widths"), row, strict=True)
+        ]
+        for row in widths
+    ]
+    cuts = np.array(
+        [
+            [
+                (_straight_cut if h else _cut)(own, q)
+                for own, h in zip(domains, row, strict=True)
+            ]
+            for q, domains, row in zip(levels, spread, widths, strict=True)
+        ]
+    )
     x, part, factor, counted = np.moveaxis(cuts, 2, 0)
     if line:
         x = np.vstack([x, line(x)])
         part = np.vstack([part, 0 * part])
-    covariance, shifts = errors_of(x, part)
+    covariance, shifts = errors_of(x, part, np.resize(widths, x.shape))
     variances = np.diag(covariance).clip(0).reshape(x.shape)
     errors = factor * np.sqrt(variances[: len(levels)])
     # If the true CDF is higher than the rows' own, these reach its level sooner.
     read_at = np.array(levels)[:, None] - shifts[: len(levels)]
     if shifts.any():
         read_at = read_at.clip(2 * QUANTILE_SLACK, 1 - 2 * QUANTILE_SLACK)
-    steps = [
-        [_OF_MISSING] * len(levels)
-        if np.isnan(values[j])
-        else list(map(partial(curve, domain), read_at[:, j], errors[:, j]))
-        for j, domain in enumerate(tracked(of_levels, "quantiles"))
+    curves = [
+        _OF_MISSING
+        if np.isnan(values[j] + errors[i, j])
+        else _curve(spread[i][j], read_at[i, j], errors[i, j], bool(widths[i, j]))
+        for i, j in tracked(list(np.ndindex(errors.shape)), "quantiles")
     ]
     sizes = np.array([domain.size for domain in distributions])
     if line:
         sizes = effective_size((values + shifts[1]).clip(0, 1), variances[1], sizes)
-        for domain, curves, shift in zip(distributions, steps, shifts[1], strict=True):
-            rates = domain.below(line(curves[0].values)) + shift
-            rates = np.where(rates < QUANTILE_SLACK, 0.0, rates.clip(max=1))
-            curves[0] = curves[0]._replace(values=rates, outside=np.array([0.0, 1.0]))
+        for j, domain in enumerate(distributions):
+            points = curves[j].points.copy()
+            rates = domain.below(line(points[:, 0])) + shifts[1, j]
+            points[:, 0] = np.where(rates < QUANTILE_SLACK, 0.0, rates.clip(max=1))
+            curves[j] = curves[j]._replace(points=points, top_code=np.inf)
     rows = None
-    if measure.level is not None and not (measure.width or distributions[0].pooled):
+    if measure.level is not None and not distributions[0].pooled:
         rows = np.array([len(domain.y) for domain in distributions])
         # Without n / (n - 1), independent rows count as just that many.
         sizes = effective_size(counted[0], errors[0] ** 2 * (1 - 1 / rows), sizes)
-    table = CurveTable.of(list(chain.from_iterable(steps)))
+    table, correlation = CurveTable.of(curves), _correlation(covariance)
     found = WoodruffCurves(
-        measure.form,
-        bool(line),
-        table,
-        values,
-        sizes,
-        _correlation(covariance),
-        bool(measure.width),
-        rows,
+        measure.form, bool(line), table, values, sizes, correlation, rows
     )
-    return _at_centre(found, len(x)) if shifts.any() else found
-
-
-def _at_centre(curves: WoodruffCurves, n_errors: int) -> WoodruffCurves:
-    """Take as the estimates what the curves have without any error."""
-    values = curves.shares.copy()
-    with np.errstate(divide="ignore", invalid="ignore"):
-        for j in np.flatnonzero(~np.isnan(values)).tolist():
-            moved = curves.at(j, np.zeros((n_errors, 1)), True)[0]
-            values[j] = moved if np.isfinite(moved) else values[j]
-    return replace(curves, shares=values)
+    if not shifts.any():
+        return found
+    moved = found.limits(1, False).values  # A composite estimate lies on its curve.
+    return replace(found, values=np.where(np.isfinite(moved + values), moved, values))
 
 
 def _cut(domain: Distribution, level: float) -> tuple[float, ...]:
@@ -352,52 +466,34 @@ def _straight_cut(domain: Distribution, level: float) -> tuple[float, ...]:
     return float(np.interp(level, domain.cdf[ends], domain.y[ends])), 0.0, 1.0, level
 
 
-def _tabulated(domain: Distribution, level: float, error: float) -> Array:
-    """Return the places of the values that a curve keeps: all near, and few far."""
-    below, above = (
-        np.searchsorted(domain.cdf, level + sign * error * _REACHES) for sign in (-1, 1)
-    )
-    last = len(domain.y) - 1
-    return np.r_[0, below, np.arange(below[0], above[0]), above, last].clip(max=last)
-
-
-def _ends(domain: Distribution, level: float, error: float) -> tuple[Array, Array]:
-    """Return a curve's ``ends`` and its values ``outside`` them."""
-    tails = np.array([level, 1 - level])
-    by_chance = -ndtri_exp((domain.pooled or domain.size) * np.log1p(-tails))
-    reach = np.array([tails / error, np.maximum(tails / error, by_chance)])
-    return reach * [-1, 1], np.array([-np.inf, np.inf])
-
-
-def _straight_curve(domain: Distribution, level: float, error: float) -> Curve:
-    """Tabulate the quantile function of spread values at level + error z."""
-    error = max(error, _LEAST_ERROR)
-    places = _tabulated(domain, level, error)
-    places = np.unique(np.r_[places, (places - 1).clip(0)])
-    knots = (domain.cdf[places] - level) / error
-    return Curve(knots, domain.y[np.r_[0, places]], *_ends(domain, level, error))
-
-
-def _curve(domain: Distribution, level: float, error: float) -> Curve:
-    """Tabulate the quantile function at level + error z, rounding outwards far away."""
-    error = max(error, _LEAST_ERROR)
-    reached = level - QUANTILE_SLACK
-    places = _tabulated(domain, reached, error)
-    values = np.unique(domain.y[places])
-    # A value lasts until the next one starts or, above the level, until its own end.
-    starts = domain.below(values[1:])
-    ends = domain.cdf[np.searchsorted(domain.y, values[:-1], side="right") - 1]
-    knots = (np.where(starts < reached, starts, ends) - reached) / error
-    return Curve(knots, values, *_ends(domain, level, error))
+def _curve(domain: Distribution, level: float, error: float, is_spread: bool) -> Curve:
+    """Tabulate a quantile function: all of it near the level, and little far away."""
+    error, y = max(error, _LEAST_ERROR), domain.y
+    scores = np.r_[-_DENSE, _DENSE, -_FAR, _FAR]
+    places = quantile_index(domain.cdf, level + error * scores).clip(max=len(y) - 1)
+    places = np.r_[places, np.arange(*places[:2])]
+    if is_spread:
+        places = np.r_[places, (places - 1).clip(0)]
+        ends = _tail_places(len(y), places.min() == 0, places.max() == len(y) - 1)
+        places = np.unique(np.r_[places, ends])
+        points = np.column_stack([y[places], domain.cdf[places], domain.cdf[places]])
+    else:
+        values = y[places]
+        if values.min() == y[0]:  # The tail needs the next value too.
+            values = np.r_[values, y[y.searchsorted(y[0], "right") :][:1]]
+        if values.max() == y[-1]:
+            values = np.r_[values, y[: y.searchsorted(y[-1])][-1:]]
+        values = np.unique(values)
+        up_to = domain.cdf[y.searchsorted(values, "right") - 1]
+        points = np.column_stack([values, domain.below(values), up_to])
+    size = domain.pooled or domain.size
+    return Curve(points, level, error, size, domain.top_code, is_spread)
 
 
 def _correlation(covariance: Array) -> Array:
     """Count an estimate without variance, such as a share of 0, as independent."""
-    errors = np.sqrt(np.diag(covariance).clip(0))
-    scale = np.divide(
-        1, errors, out=np.zeros(len(errors)), where=errors > QUANTILE_SLACK
+    varies = np.diag(covariance) > QUANTILE_SLACK**2
+    places = np.arange(len(covariance))
+    return correlation_of(covariance * np.outer(varies, varies))(
+        places[:, None], places
     )
-    correlation = covariance * scale
-    correlation *= scale[:, None]
-    np.fill_diagonal(correlation, 1.0)
-    return correlation

@@ -3,41 +3,41 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
 from drmperm._utils.arrays import combined, sandwiched
-from drmperm._utils.checks import check_joint, warn
 from drmperm._utils.notes import Note
 from drmperm._utils.parallel import in_stages, tracked
 from drmperm._utils.typing import Array
-from drmperm.design._degrees import Satterthwaite, critical_values, t_values, two_sided
-from drmperm.estimates import _wald as wald
+from drmperm.design._degrees import Satterthwaite, critical_values
 from drmperm.estimates._axes import Axes
 from drmperm.estimates._composite import WithoutOverlap
-from drmperm.estimates._curves import WoodruffCurves
 from drmperm.estimates._details import Counts
-from drmperm.estimates._draws import Draws
 from drmperm.estimates._hypothesis import NO_CHANGE, Hypothesis
 from drmperm.estimates._intervals import (
+    Method,
     Recipe,
+    Recovered,
+    Wald,
     agreeing,
-    skewed_reach,
-    skewed_t_values,
 )
 from drmperm.estimates._korn_graubard import KornGraubard
-from drmperm.estimates._rounding import Rounded, rounding_notes
+from drmperm.estimates._mover import Limits, Normal, correlation_of
 from drmperm.estimates._simultaneous import EitherSide, MaxTAdjustment
-from drmperm.exceptions import InputError, TiesWarning
 from drmperm.reporting._adjust import adjusted
-from drmperm.reporting._contrast import ContrastResults
+from drmperm.reporting._format import some
 
 # A variance below this share of the terms that it is the difference of is rounding.
 _ROUNDING = 1e-13
 # The adjustments that also have limits.
 SIMULTANEOUS = ("minp", "bonferroni")
+# A thinned quantile function has the limits at these levels, and the tolerance limits.
+_USUAL_ALPHAS = (0.001, 0.01, 0.05, 0.1, 0.2, 0.5)
+_USUAL_TAILS = (0.01, 0.025, 0.05, 0.1, 0.25)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,19 +52,20 @@ class EstimatesData:
         What each domain brings to each estimate, for its degrees of freedom.
     facts : list
         For the head of the summary.
+    recipe : Recipe
+        For the intervals that are not Wald's.
+    heaped : (n,)
+        Whether each rests on an exact quantile in a heap.
+    widths : (n, 2)
+        Those of its highest and its lowest quantile. NaN if it has none, or if it joins
+        groups whose widths differ.
+    counts : Counts
+    simple : (n,)
+        The variances under simple random sampling of each domain's rows.
     skewness : (n,), optional
         That of each estimate whose interval allows for it, and otherwise 0.
-    recipe : Recipe, optional
-        For the intervals that are not Wald's.
-    heaped : (n,), optional
-        Whether each rests on a quantile in a heap.
-    rounded : list
-        The ties at exact quantiles, for a result that they would make misleading.
-    counts : Counts, optional
     domain_of : (n_measures * n_groups * n_occasions,), optional
         The domain of each level. Each response has its own; by default there is one.
-    simple : (n,), optional
-        The variances under simple random sampling of each domain's rows.
     unstandardised : (n_measures * n_domains,), optional
         The levels before they were standardised.
     plain : WithoutOverlap, optional
@@ -81,13 +82,13 @@ class EstimatesData:
     response: str
     facts: Sequence[Sequence[str]]
     notes: Sequence[Note]
+    recipe: Recipe
+    heaped: Array
+    widths: Array
+    counts: Counts
+    simple: Array
     skewness: Array | None = None
-    recipe: Recipe | None = None
-    heaped: Array | None = None
-    rounded: Sequence[Rounded] = ()
-    counts: Counts | None = None
     domain_of: Array | None = None
-    simple: Array | None = None
     unstandardised: Array | None = None
     plain: WithoutOverlap | None = None
 
@@ -120,37 +121,54 @@ class EstimatesData:
         """Whether each has a standard error too, which takes its replicates."""
         return self.is_known & ~np.isnan(self.errors)
 
-    def _curves(self) -> list[tuple[WoodruffCurves, Array]]:
-        return self.recipe.rows() if self.recipe else []
+    def limits_of(self, rows: Array) -> Limits:
+        """Return the limits of some estimates of one measure, as terms for MOVER."""
+        if not self.recipe.is_wald(self.recipe.measures[rows[0]]):
+            return self.recipe.limits(rows, len(self.axes.occasions))
+        return Normal(
+            self.values[rows],
+            self.errors[rows],
+            correlation_of(self.covariance[np.ix_(rows, rows)]),
+        )
 
-    def _draws(self, curves: WoodruffCurves, row: int) -> Draws:
-        assert self.recipe is not None
-        return self.recipe.draws(curves, row, len(self.axes.occasions))
-
-    def _is_binomial(self, curves: WoodruffCurves, hypothesis: Hypothesis) -> bool:
-        """Return whether Korn and Graubard's limits serve, in place of the draws."""
-        is_tolerance = curves.rows is not None and hypothesis.alternative != "two-sided"
-        return self.axes.is_level and (curves.form is None or is_tolerance)
+    def methods(self, hypothesis: Hypothesis) -> list[tuple[Array, Method]]:
+        """Return each way to find limits, with the places of its estimates."""
+        is_one_sided = hypothesis.alternative != "two-sided"
+        if (key := ("methods", is_one_sided)) in self._memo:
+            return self._memo[key]
+        recipe, df = self.recipe, self.df
+        is_wald = np.array(list(map(recipe.is_wald, range(len(recipe.curves)))))
+        is_wald = is_wald[recipe.measures]
+        rows = np.flatnonzero(self.has_error & is_wald)
+        skewness = np.zeros(len(df)) if self.skewness is None else self.skewness
+        found: list[tuple[Array, Method]] = [
+            (rows, Wald(self.values[rows], self.errors[rows], df[rows], skewness[rows]))
+        ]
+        kinds = np.where(
+            self.has_error & ~is_wald, 2 * recipe.measures + (recipe.domains >= 0), -1
+        )
+        for kind in np.unique(kinds[kinds >= 0]).tolist():
+            rows, (measure, is_level) = np.flatnonzero(kinds == kind), divmod(kind, 2)
+            curves = recipe.curves[measure]
+            has_rows = is_level and curves and curves.rows is not None
+            if has_rows and curves and (is_one_sided or not curves.form):
+                found.append(
+                    (rows, KornGraubard(curves, recipe.domains[rows], df[rows]))
+                )
+            else:
+                found.append(
+                    (rows, Recovered(self.limits_of(rows), df[rows], is_level))
+                )
+        self._memo[key] = found
+        return found
 
     @in_stages()
     def _tails(self, null: Array, hypothesis: Hypothesis) -> Array:
         """Return the p-values for lying above ``null``, and below it: (2, n)."""
-        misses = self.values - null
-        t = t_values(misses, self.errors)
-        if self.skewness is not None:
-            t = skewed_t_values(t, self.df, self.skewness)
-        binomial = []
-        for curves, rows in self._curves():
-            if self._is_binomial(curves, hypothesis):
-                binomial.append((KornGraubard(curves, self.df[rows]), rows))
-            else:
-                for i in tracked(rows[self.has_error[rows]], "p-values"):
-                    t[i] = self._draws(curves, i).t_value(self.values[i], null[i])
-        tail = two_sided(t, self.df) / 2
-        tails = np.where([misses > 0, misses < 0], tail, 1 - tail)
-        for levels, rows in binomial:
-            tails[:, rows] = levels.tails(null[rows])
-        return np.where(self.has_error, tails, np.nan)
+        tails = np.full((2, len(null)), np.nan)
+        for rows, method in tracked(self.methods(hypothesis), "p-values"):
+            tails[:, rows] = method.tails(null[rows])
+        return tails
 
     @cached_property
     def _memo(self) -> dict[Any, Any]:
@@ -195,38 +213,60 @@ class EstimatesData:
                 "Each limit is one-sided. Equivalence is shown when both lie within "
                 "the margins."
             )
-        if any(c.form and self._is_binomial(c, hypothesis) for c, _ in self._curves()):
+        methods = [method for _, method in self.methods(hypothesis)]
+        if any(isinstance(each, KornGraubard) and each.curves.form for each in methods):
             notes.append("A one-sided limit of a percentile is a tolerance limit.")
         return notes
 
     def no_width_notes(self, limits: Array) -> list[Note]:
-        """Warn of intervals of no width, if ties at exact quantiles made them so."""
-        curves = self._curves()
-        rows = [rows for each, rows in curves if each.form and not each.is_straight]
-        has_none = (limits[:, 0] == limits[:, 1])[
-            np.concatenate([[], *rows]).astype(int)
-        ]
-        return rounding_notes(self.rounded, misleads=True) if has_none.any() else []
+        """Say why some estimates have no limits."""
+        if not (lacks := self.has_error & np.isnan(limits[:, 0])).any():
+            return []
+        text = (
+            f"There is no interval for {some(compress(self.names, lacks))}: the rows "
+            "that decide it have one value, which does not show that it is certain."
+        )
+        if self.heaped[lacks].any():
+            text += " For the share at that value, use ShareBelow."
+        return [Note(text)]
 
     @in_stages()
     def bare_limits(self, alpha: float, hypothesis: Hypothesis = NO_CHANGE) -> Array:
         """Return the limits without their slow check against the p-values."""
-        tail = hypothesis.tail(alpha)
-        critical = critical_values(2 * min(tail, 1 - tail), self.df)
-        # With a tail above 1/2, the lower limit is the upper one of the other tail.
-        order = slice(None, None, -1 if tail > 0.5 else 1)
-        reach = np.column_stack([-critical, critical])
-        if self.skewness is not None:
-            reach = skewed_reach(critical, self.df, self.skewness)
-        limits = self.values[:, None] + reach[:, order] * self.errors[:, None]
-        for curves, rows in self._curves():
-            if self._is_binomial(curves, hypothesis):
-                limits[rows] = KornGraubard(curves, self.df[rows]).limits(tail)
-            else:
-                for i in tracked(rows[self.has_error[rows]], "limits"):
-                    limits[i] = self._draws(curves, i).limits(critical[i])[order]
+        limits = np.full((len(self.values), 2), np.nan)
+        for rows, method in tracked(self.methods(hypothesis), "limits"):
+            limits[rows] = method.limits(hypothesis.tail(alpha))
+        is_missing = np.isnan(limits).any(axis=1)
         limits = np.where(hypothesis.sides, limits, [-np.inf, np.inf])
-        return np.where(self.has_error[:, None], limits, np.nan)
+        limits[is_missing | (limits[:, 0] == limits[:, 1])] = np.nan
+        return limits
+
+    def thinned(self) -> Self:
+        """Return levels that keep only a few dozen points of each quantile function.
+
+        Those at which the usual limits are read are among them.
+        """
+        n_domains = len(self.values) // len(self.recipe.curves)
+        domains = np.arange(n_domains)
+        every = []
+        for curves, df in zip(
+            self.recipe.curves, self.df.reshape(-1, n_domains), strict=True
+        ):
+            if curves and (table := curves.table):
+                df = np.nan_to_num(df, nan=1.0, posinf=np.inf)
+                t = np.array([critical_values(alpha, df) for alpha in _USUAL_ALPHAS])
+                needed = table.level + table.error * np.tile(
+                    np.r_[-t, t], len(table.level) // n_domains
+                )
+                if curves.rows is not None:
+                    tails = np.array(_USUAL_TAILS)[:, None]
+                    shares = KornGraubard(curves, domains, df).critical_shares(
+                        table, tails
+                    )
+                    needed = np.vstack([needed, *shares])
+                curves = replace(curves, table=table.thinned(needed.T))
+            every.append(curves)
+        return replace(self, recipe=replace(self.recipe, curves=every))
 
     @in_stages()
     def _family(self, hypothesis: Hypothesis) -> MaxTAdjustment:
@@ -259,7 +299,7 @@ class EstimatesData:
         pvalues = self._one_sided(hypothesis) * (alpha / hypothesis.tail(alpha))
         pvalues, each = pvalues.clip(max=1), alpha
         if isinstance(adjust, str) and adjust in SIMULTANEOUS and self.has_error.any():
-            each = alpha / self.has_error.sum()
+            each = alpha / max(int(np.sum(~np.isnan(pvalues[0]))), 1)
             if adjust == "minp":
                 each = self._family(hypothesis).level(alpha)
             pvalues = np.array(
@@ -272,50 +312,15 @@ class EstimatesData:
         rejected = (pvalues <= alpha) & np.array(hypothesis.sides)[:, None]
         return agreeing(limits, hypothesis.bounds, rejected)
 
-    def _restricted(self, matrix: Array) -> Self:
-        if (used := matrix.any(axis=0) & ~self.has_error).any():
-            raise InputError(
-                f"The restriction uses {self.names[used.argmax()]}, which is missing "
-                "or has no error. Leave it out, or merge its group with another."
-            )
-        if self.heaped is not None and matrix[:, self.heaped].any():
-            name = self.names[np.argmax(self.heaped & matrix.any(axis=0))]
-            warn(
-                TiesWarning(
-                    f"Many rows are tied at the quantile behind {name}, so a Wald test "
-                    "can mislead. Use the p-values of change(). For rounded values, "
-                    "Quantile and QuantileRatio take width=."
-                )
-            )
-        return replace(self, recipe=None).mapped(matrix)
-
-    def t_test(self, r_matrix: Any, use_t: bool) -> ContrastResults:
-        """Test each restriction on its own."""
-        matrix, values = wald.read_restriction(r_matrix, self.names)
-        found = self._restricted(matrix)
-        df = np.where(use_t, found.df, np.inf)
-        return wald.t_test(found.values, found.values - values, found.errors, df)
-
-    def wald_test(
-        self, r_matrix: Any, use_f: bool | None, added: sparse.csr_array | None = None
-    ) -> ContrastResults:
-        """Test the restrictions jointly.
-
-        ``added`` : (n, n_added) are the parts of further, independent rows in the
-        estimates.
-        """
-        matrix, values = wald.read_restriction(r_matrix, self.names)
-        check_joint(len(matrix), "This test", "Test fewer at once.")
-        wald.check_independent(matrix)
-        found = self._restricted(matrix)
-        df = found.degrees.joint(found.variances)
-        parts = np.empty((len(matrix), 0)) if added is None else matrix @ added
-        misses = found.values - values + parts.sum(axis=1)
-        return wald.wald_test(misses, found.covariance + parts @ parts.T, df, use_f)
-
     @in_stages()
-    def mapped(self, jacobian: Any, values: Array | None = None, **axes: Any) -> Self:
-        """Return functions of these estimates; linear ones, unless given ``values``."""
+    def mapped(
+        self,
+        jacobian: Any,
+        values: Array | None = None,
+        recipe: Recipe | None = None,
+        **axes: Any,
+    ) -> Self:
+        """Return linear functions of these estimates, or others by their ``recipe``."""
         jacobian = sparse.csr_array(jacobian, copy=True)
         jacobian.eliminate_zeros()  # They would spread a missing value.
         squares = jacobian.multiply(jacobian)
@@ -323,18 +328,34 @@ class EstimatesData:
         exact = np.diag(covariance) <= _ROUNDING * (squares @ self.errors**2)
         covariance[exact] *= 0.0
         covariance[:, exact] *= 0.0
+        if values is None:
+            values, recipe = combined(jacobian, self.values), self.recipe.then(jacobian)
+        assert recipe is not None
+        if (is_unknown := recipe.is_unknown).any():
+            values = np.where(is_unknown, np.nan, values)
+            covariance[is_unknown] = covariance[:, is_unknown] = np.nan
         plain = self.plain and replace(
             self.plain, covariance=sandwiched(jacobian, self.plain.covariance)
         )
         return replace(
             self,
             axes=replace(self.axes, **axes),
-            values=combined(jacobian, self.values) if values is None else values,
+            values=values,
             covariance=covariance,
             variances=squares @ self.variances,
             skewness=None,
             plain=plain,
-            simple=None if self.simple is None else squares @ self.simple,
-            recipe=self.recipe and self.recipe.then(jacobian),
-            heaped=None if self.heaped is None else squares @ self.heaped > 0,
+            simple=squares @ self.simple,
+            recipe=recipe,
+            heaped=squares @ self.heaped > 0,
+            widths=_common(self.widths, jacobian),
         )
+
+
+def _common(values: Array, uses: sparse.csr_array) -> Array:
+    """Return, for each row of ``uses``, the one value of its columns; or else NaN."""
+    terms = sparse.coo_array(uses)
+    found = np.full((uses.shape[0], values.shape[1]), np.nan)
+    found[terms.row] = values[terms.col]
+    found[terms.row[(found[terms.row] != values[terms.col]).any(axis=1)]] = np.nan
+    return found

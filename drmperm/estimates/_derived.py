@@ -21,20 +21,15 @@ from drmperm.estimates._contrast import (
     find_groups,
 )
 from drmperm.estimates._data import EstimatesData
-from drmperm.estimates._rounding import rounding_notes
 from drmperm.exceptions import (
     DataWarning,
     InputError,
-    SmallSampleWarning,
     UnknownNameError,
 )
 from drmperm.reporting._format import some
 
-# The delta method needs the base of a relative change so many errors from 0.
-_CLEAR_OF_ZERO = 4.0
 # A base below this share of the largest estimate or error is 0 but for rounding.
 _ZERO = 1e-12
-_USUAL_ALPHA = 0.05
 
 
 def _over_time(data: EstimatesData, weights: Array) -> sparse.csr_array:
@@ -75,18 +70,13 @@ def contrasted(data: EstimatesData, contrasts: Sequence[AnyContrast]) -> Estimat
         jacobian = _over_time(data, factors)
         negative = _still_negative(data, jacobian)
         found = data.mapped(jacobian, contrasts=contrasts, negative=negative)
-    # The errors at a heap's edge add up over many occasions, to a false finding.
-    heaped = found.heaped
-    is_doubtful = len(first.span) > 2 and heaped is not None and heaped.any()
-    if is_doubtful and (found.pvalues[heaped] <= _USUAL_ALPHA).any():
-        found = _noted(found, *rounding_notes(found.rounded, misleads=True))
     return _noted(found, *first.notes)
 
 
 def _relative(
     data: EstimatesData, earlier: sparse.csr_array, later: sparse.csr_array, **axes: Any
 ) -> EstimatesData:
-    """Return later minus earlier over the size of earlier, by the delta method."""
+    """Return later minus earlier over the size of earlier."""
     if data.axes.is_relative:
         raise InputError(
             "These estimates are relative already, and a ratio of two such fractions "
@@ -109,18 +99,10 @@ def _relative(
     ratios = later @ data.values / np.copysign(size, base.values)
     jacobian = (later - earlier.multiply(ratios[:, None])).multiply(1 / size[:, None])
     negative = np.flatnonzero(base.values < 0).tolist()
-    found = data.mapped(jacobian, values, negative=negative, **axes)
-    if data.recipe:
-        found = replace(found, recipe=data.recipe.then(later - earlier, earlier))
+    recipe = data.recipe.then(later - earlier, earlier)
+    found = data.mapped(jacobian, values, recipe, negative=negative, **axes)
     if zero.any():
         found = _noted(found, Note(message, DataWarning))
-    if (near := size < _CLEAR_OF_ZERO * base.errors).any():
-        text = (
-            f"The base of {base.axes.names()[near.argmax()]} is within "
-            f"{_CLEAR_OF_ZERO:g} standard errors of zero, so its interval cannot "
-            "be trusted. Use relative=False."
-        )
-        found = _noted(found, Note(text, SmallSampleWarning))
     return found
 
 

@@ -26,6 +26,7 @@ from drmperm.estimates._errors import Term, own_term, through
 from drmperm.exceptions import InputError
 from drmperm.measures._composition import Composition, Standardised
 from drmperm.measures._estimator import Estimator, Linearised
+from drmperm.measures._ties import top_code
 
 # Values that differ by less than this share of their terms are equal.
 _ROUNDING = 1e-12
@@ -70,19 +71,19 @@ class Side(NamedTuple):
 class _ShareAtCut(Estimator):
     """The share below a value, where the rows at that value count in part.
 
-    It is given a domain's responses, with that value and that part.
+    It is given a domain's responses, with that value, that part and a width.
     """
 
     def __init__(
-        self, y: Array, width: float | None, cut: float = 0.0, part: float = 0.0
+        self, y: Array, cut: float = 0.0, part: float = 0.0, width: float = 0.0
     ) -> None:
         self._y = y
-        self._width = width
         self._cut = cut
         self._part = part
+        self._width = width
 
     def given(self, shared: Any) -> Estimator:
-        return _ShareAtCut(shared[0], self._width, *shared[1:])
+        return _ShareAtCut(*shared)
 
     def evaluate(self, rows: Array, weights: Array) -> Linearised:
         y = self._y
@@ -255,16 +256,16 @@ class Domains:
         shared = self.whole.evaluate(estimator.shared) if estimator.shared else None
         if shared:
             given = np.resize(shared.values, count)
-        width = 0
-        if self.composition:
-            estimator = Standardised(estimator, self.composition, self._tilted)
-            width = self.composition.width
+        width = self.composition.width if self.composition else 0
         values, in_shared = np.full(count, np.nan), np.zeros(count)
         linearised = np.zeros(len(self.rows))
         unadjusted = np.zeros(len(self.rows)) if width else linearised
         in_target = np.zeros((count, width))
         for j, run in tracked(self.runs.items(), "estimates"):
-            here = estimator if given is None else estimator.given(given[j])
+            here = estimator.of_group(j // len(self.panel.occasions))
+            if self.composition:
+                here = Standardised(here, self.composition, self._tilted)
+            here = here if given is None else here.given(given[j])
             found = here.evaluate(self.rows[run], self.given[run, None])
             if np.isnan(found.values[0]):
                 continue
@@ -348,13 +349,11 @@ class Domains:
             terms += through(slopes, self.whole._terms(found.shared))
         return terms
 
-    def errors_of_shares(
-        self, x: Array, part: Array, width: float | None
-    ) -> list[Term]:
+    def errors_of_shares(self, x: Array, part: Array, widths: Array) -> list[Term]:
         """Return the errors of the shares below x; the rows at x count for ``part``."""
         ys = np.split(self._y, self._edges[1:-1])
-        cuts = list(zip(ys, x, part, strict=False))  # Whole occasions need the first.
-        return self.errors(self.evaluate(_ShareAtCut(self._y, width), cuts))
+        cuts = list(zip(ys, x, part, widths, strict=False))  # Occasions take the first.
+        return self.errors(self.evaluate(_ShareAtCut(self._y), cuts))
 
     @cached_property
     def distributions(self) -> list[Distribution]:
@@ -365,7 +364,7 @@ class Domains:
             mass, y = self.mass[run], self._y[run]
             if not mass.all():
                 mass, y = mass[mass > 0], y[mass > 0]
-            found[j] = Distribution(y, cumulative_share(mass), sizes[j])
+            found[j] = Distribution(y, cumulative_share(mass), sizes[j], top_code(y))
         return found
 
 

@@ -1,5 +1,6 @@
 """Estimates that need no model."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._results import Estimates, wrap_estimates
 from drmperm.estimates._rows import from_rows
 from drmperm.measures._composition import Composition, read_composition
+from drmperm.measures._definition import Definition
 from drmperm.measures._names import resolve_measures
 
 
@@ -90,20 +92,21 @@ def estimate(
     composition = read_composition(panel.sampled, standardize, reference, scope)
     composite = check_flag(composite, "composite")
     with in_stages(progress):
-        found = estimates_of(panel, measure, by, composition, composite)
-    return wrap_estimates(found)
+        found = estimates_of(
+            panel, resolve_measures(measure, panel.sampled), by, composition, composite
+        )
+    return wrap_estimates(found.thinned())
 
 
 def estimates_of(
     panel: PanelData,
-    measure: Any,
+    measures: Mapping[str, Definition],
     by: Any,
     composition: Composition | None = None,
     composite: bool = False,
 ) -> EstimatesData:
-    """Estimate the measures, by the groups, as a user gave them; give no warning."""
+    """Estimate the measures, by the groups as a user gave them; give no warning."""
     sampled = panel.sampled
-    measures = resolve_measures(measure, sampled)
     of_others = any(each.response is not None for each in measures.values())
     groups = None if by is None else read_groups(panel, by, of_others).of_sampled(panel)
     found = from_rows(sampled, measures, groups, composition, composite)

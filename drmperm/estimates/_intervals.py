@@ -1,9 +1,9 @@
 """Confidence limits, and the p-values that agree with them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, Self
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy import sparse, special
@@ -11,14 +11,18 @@ from scipy import sparse, special
 from drmperm._utils.arrays import combined
 from drmperm._utils.typing import Array
 from drmperm.design._base import summing
-from drmperm.design._degrees import two_sided
+from drmperm.design._degrees import critical_values, two_sided
 from drmperm.estimates._curves import WoodruffCurves
-from drmperm.estimates._draws import Draws
+from drmperm.estimates._mover import Limits, Normal, Ratio, Some, Sum, correlation_of
 
 # A sample shows less skewness than its population has, most when it lacks the tail.
 _UNSEEN_SKEWNESS = 1.5
 # So many halvings leave only rounding of a t value.
 _HALVINGS = 60
+# A standard error, or a distance to a limit, below this share of its estimate is none.
+_ROUNDING = 1e-13
+# An estimate is pinned if its interval has no width at this level.
+_USUAL_ALPHA = 0.05
 
 
 def skewed_reach(critical: Array, df: Array, skewness: Array) -> Array:
@@ -51,7 +55,7 @@ def skewed_t_values(t: Array, df: Array, skewness: Array) -> Array:
 def agreeing(limits: Array, bounds: tuple[Any, Any], rejected: Array) -> Array:
     """Let each limit be past its bound just where that side is ``rejected`` : (2, n).
 
-    Limits from draws need not widen steadily, so the two could otherwise differ.
+    Recovered limits need not widen steadily, so the two could otherwise differ.
     """
     found = []
     for sign, limit, bound, is_past in zip(
@@ -64,15 +68,106 @@ def agreeing(limits: Array, bounds: tuple[Any, Any], rejected: Array) -> Array:
     return np.column_stack(found)
 
 
+class Method(Protocol):
+    """A way to find the limits of n estimates, and the p-values that agree."""
+
+    def limits(self, tail: float) -> Array:
+        """Return limits of which each misses with this chance: (n, 2)."""
+
+    def tails(self, null: Array) -> Array:
+        """Return the p-values for lying above ``null``, and below it: (2, n)."""
+
+
+def _scores(tail: float, df: Array) -> Array:
+    """Return the t values of two limits: (n, 2). Above a tail of 1/2 they cross."""
+    critical = critical_values(2 * min(tail, 1 - tail), df) * np.sign(0.5 - tail)
+    return np.column_stack([-critical, critical])
+
+
+def _both_tails(misses: Array, t: Array, df: Array) -> Array:
+    tail = two_sided(t, df) / 2
+    return np.where([misses > 0, misses < 0], tail, 1 - tail)
+
+
+class Wald(NamedTuple):
+    """So many standard errors from each estimate, and more on a skewed side."""
+
+    values: Array
+    errors: Array
+    df: Array
+    skewness: Array
+
+    @property
+    def _errors(self) -> Array:
+        """An error of 0 shows only that these rows do not vary."""
+        return np.where(
+            self.errors > _ROUNDING * np.abs(self.values), self.errors, np.nan
+        )
+
+    def limits(self, tail: float) -> Array:
+        reach = skewed_reach(
+            np.abs(_scores(tail, self.df)[:, 1]), self.df, self.skewness
+        )
+        reach = reach[:, ::-1] if tail > 0.5 else reach
+        return self.values[:, None] + reach * self._errors[:, None]
+
+    def t_values(self, null: Array) -> Array:
+        """Return the critical values at which the limits reach ``null``."""
+        t = (self.values - null) / self._errors
+        return skewed_t_values(t, self.df, self.skewness)
+
+    def tails(self, null: Array) -> Array:
+        return _both_tails(self.values - null, self.t_values(null), self.df)
+
+
+class Recovered:
+    """The limits that a ``Limits`` gives at the critical values of t.
+
+    An estimate that point masses pin to one value has neither limits nor a p-value.
+    One level at a top code has both: it is at least that value.
+    """
+
+    def __init__(self, limits: Limits, df: Array, is_level: bool) -> None:
+        self._limits = limits
+        self._df = df
+        distances = limits.distances(critical_values(_USUAL_ALPHA, df))
+        is_still = distances <= _ROUNDING * np.abs(limits.values)
+        is_open = np.isinf(distances) & (not is_level)
+        self._is_pinned: Any = is_still.any(axis=0) & (is_still | is_open).all(axis=0)
+
+    def limits(self, tail: float) -> Array:
+        scores = _scores(tail, self._df)
+        found = self._limits.limit(np.indices(scores.shape)[0], scores)
+        return np.where(self._is_pinned[:, None], np.nan, found)
+
+    def tails(self, null: Array) -> Array:
+        t = np.where(self._is_pinned, np.nan, self._limits.t_values(null))
+        return _both_tails(self._limits.values - null, t, self._df)
+
+
+class NormalLevels(NamedTuple):
+    """The levels of a measure that has Wald's limits, for Fieller's of their ratios."""
+
+    values: Array
+    covariance: Array
+
+    def limits(self, *_: Any) -> Limits:
+        """Return their limits."""
+        errors = np.sqrt(np.diag(self.covariance))
+        return Normal(self.values, errors, correlation_of(self.covariance))
+
+
 @dataclass(frozen=True, eq=False)
 class Recipe:
     """How estimates follow from the levels x of the measures in their domains.
 
-    They are ``top @ x`` or, with a base, ``outer @ (top @ x / |base @ x|)``. ``curves``
-    has an entry for each measure, which is None if its intervals are Wald's.
+    They are ``top @ x`` or, with a base, ``outer @ (top @ x / |base @ x|)``. A measure
+    has an entry in ``curves`` or, if its levels have Wald's limits, in ``normal``.
+    With neither, its ratios have the limits of the delta method.
     """
 
     curves: Sequence[WoodruffCurves | None]
+    normal: Sequence[NormalLevels | None]
     top: sparse.csr_array
     base: sparse.csr_array | None = None
     outer: sparse.csr_array | None = None
@@ -86,12 +181,64 @@ class Recipe:
         outer = sparse.csr_array(sparse.identity(matrix.shape[0]))
         return replace(self, top=matrix @ self.top, base=base @ self.top, outer=outer)
 
-    def rows(self) -> list[tuple[WoodruffCurves, Array]]:
-        """Return the curves that there are, each with the places of its estimates."""
-        count = (self.top if self.outer is None else self.outer).shape[0]
-        places = np.arange(count).reshape(len(self.curves), -1)
-        pairs = zip(self.curves, places, strict=True)
-        return [(curves, rows) for curves, rows in pairs if curves]
+    @property
+    def _n_domains(self) -> int:
+        return self.top.shape[1] // len(self.curves)
+
+    @property
+    def _used(self) -> sparse.csr_array:
+        """The levels (columns) that each estimate (row) uses."""
+        return abs(self.top) if self.outer is None else abs(self.outer) @ abs(self.top)
+
+    @cached_property
+    def measures(self) -> Array:
+        """The measure of each estimate. One that uses several has any of them."""
+        used = sparse.coo_array(self._used)
+        found = np.zeros(used.shape[0], np.intp)
+        found[used.row] = used.col // self._n_domains
+        return found
+
+    @cached_property
+    def domains(self) -> Array:
+        """The domain of each estimate that is one level, and -1 for the others."""
+        top = self.top
+        if self.outer is not None:
+            return np.full(self.outer.shape[0], -1)
+        is_level = (np.diff(top.indptr) == 1) & (top.sum(axis=1) == 1)
+        found = np.full(top.shape[0], -1)
+        found[is_level] = top.indices[top.indptr[:-1][is_level]] % self._n_domains
+        return found
+
+    @property
+    def is_unknown(self) -> Array:
+        """Whether each estimate takes one lower bound from another, at top codes."""
+        none = np.zeros(self._n_domains, bool)
+        bounds = 1.0 * np.r_[*(c.at_top_code if c else none for c in self.curves)]
+        signed = self.top if self.outer is None else self.outer @ self.top
+        return ((signed > 0) @ bounds > 0) & ((signed < 0) @ bounds > 0)
+
+    def is_wald(self, measure: int) -> bool:
+        """Return whether a measure's estimates have Wald's limits."""
+        is_fieller = self.base is not None and self.normal[measure] is not None
+        return not (self.curves[measure] or is_fieller)
+
+    def limits(self, rows: Array, n_occasions: int) -> Limits:
+        """Return the limits of some estimates of one measure, which are not Wald's."""
+        measure = self.measures[rows[0]]
+        levels = self.curves[measure] or self.normal[measure]
+        assert levels is not None
+        if (domains := self.domains[rows]).min() >= 0:
+            return Some(levels.limits(n_occasions, False), domains)
+        terms = levels.limits(n_occasions, True)
+        own = slice(measure * self._n_domains, (measure + 1) * self._n_domains)
+        if self.outer is None or self.base is None:
+            return terms.summed(self.top[rows][:, own])
+        used = np.unique(self.outer[rows].indices)
+        top, base = (matrix[used][:, own] for matrix in (self.top, self.base))
+        outer = self.outer[rows][:, used]
+        # A relative change is after / |before|, less the sign of before.
+        offset = -(outer @ np.sign(base @ terms.values))
+        return Sum(Ratio(terms, top + base, base), outer, offset)
 
     def applied(self, levels: Array) -> Array:
         """Return the estimates that other levels would give."""
@@ -103,60 +250,6 @@ class Recipe:
 
     def uses(self, n_domains: int, domain_of: Array | None) -> sparse.csr_array:
         """Return whether each estimate (row) uses each domain (column)."""
-        used = abs(self.top) if self.outer is None else abs(self.outer) @ abs(self.top)
         if domain_of is None:
-            domain_of = np.arange(used.shape[1]) % n_domains
-        return sparse.csr_array(used @ summing(domain_of, n_domains).T > 0)
-
-    def draws(self, curves: WoodruffCurves, row: int, n_occasions: int) -> Draws:
-        """Prepare the draws of one estimate."""
-        used, outer = ([row], None) if self.outer is None else _row(self.outer, row)
-        tops = [_row(self.top, i) for i in used]
-        bases = [] if self.base is None else [_row(self.base, i) for i in used]
-        columns = np.unique(np.concatenate([taken for taken, _ in tops + bases]))
-        table = np.zeros((len(tops + bases), len(columns)))
-        for entries, (taken, weights) in zip(table, tops + bases, strict=True):
-            entries[np.searchsorted(columns, taken)] = weights
-        domains = columns % len(curves.sizes)
-        places = curves.errors_of(domains)
-        # A term is one level or, of shares, the average of a group's period.
-        terms: list[tuple[Any, Callable[[Array], Array]]] = []
-        periods = _periods(
-            table, domains // n_occasions if curves.is_share else domains
-        )
-        for own in periods:
-            if len(own) == 1:
-                at = partial(curves.at, domains[own[0]], alone=len(domains) == 1)
-                terms.append((own[0], at))
-            else:
-                sizes = np.abs(table[:, own]).sum(axis=0)
-                terms.append((own, curves.average(domains[own], sizes / sizes.sum())))
-        table = np.column_stack([table[:, own].sum(axis=1) for own in periods])
-        merged = [(np.flatnonzero(entries), entries[entries != 0]) for entries in table]
-        tops, bases = merged[: len(tops)], merged[len(tops) :]
-
-        def function(z: Array) -> Array:
-            z = z.reshape(*places.shape, -1)
-            x = np.array([term(z[own]) for own, term in terms])
-            sums = [combined(weights, x[taken]) for taken, weights in tops]
-            if outer is None:
-                return sums[0]
-            return combined(outer, sums / np.abs([w @ x[taken] for taken, w in bases]))
-
-        return Draws(function, curves.correlation[np.ix_(*[places.ravel()] * 2)])
-
-
-def _periods(table: Array, groups: Array) -> list[list[int]]:
-    """Gather the columns of each group that are positive multiples of one another."""
-    found: dict[tuple, list[int]] = {}
-    shapes = (table / np.abs(table).max(axis=0)).round(9).T.tolist()
-    for place, (group, shape) in enumerate(zip(groups.tolist(), shapes, strict=True)):
-        found.setdefault((group, *shape), []).append(place)
-    return list(found.values())
-
-
-def _row(matrix: sparse.csr_array, row: int) -> tuple[Array, Array]:
-    """Return the columns that a row uses, and its entries there."""
-    run = slice(*matrix.indptr[row : row + 2])
-    used = matrix.data[run] != 0  # A quantile can be infinite.
-    return matrix.indices[run][used], matrix.data[run][used]
+            domain_of = np.arange(self.top.shape[1]) % n_domains
+        return sparse.csr_array(self._used @ summing(domain_of, n_domains).T > 0)

@@ -9,6 +9,7 @@ from drmperm._utils.parallel import in_stages, tracked
 from drmperm._utils.typing import Array
 from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._report import key_columns
+from drmperm.estimates._restrictions import wald_test
 from drmperm.exceptions import DataWarning, InputError
 from drmperm.reporting._contrast import ContrastResults
 from drmperm.reporting._format import some
@@ -42,7 +43,7 @@ def joint_tests(data: EstimatesData, across: str | None) -> pd.DataFrame:
     rows, firsts, failures = [], [], []
     for family in axes.families():
         name = axes.about[family[0]].family if family[1:] else axes.measures[family[0]]
-        is_whole = bool(axes.about) and axes.about[family[0]].is_part
+        is_whole = axes.about[family[0]].is_part
         for cells in tracked(places[family].swapaxes(0, 1), "tests"):
             firsts.append(cells[0, 0])
             try:
@@ -68,11 +69,11 @@ def _test(
 ) -> ContrastResults:
     """Test some ``cells`` : (n_values, n_compared) of a family of measures."""
     if not is_whole:
-        return data.wald_test(_restrictions(data, cells), True)
+        return wald_test(data, _restrictions(data, cells), True)
     # A category without rows says nothing, and the others fix the last share.
     has_rows = (np.abs(data.values) + data.errors > 0)[cells].any(axis=1)
     matrix = _restrictions(data, cells[has_rows][:-1])
-    return data.wald_test(matrix, True, _added_rows(data, family[has_rows]))
+    return wald_test(data, matrix, True, _added_rows(data, family[has_rows]))
 
 
 def _added_rows(data: EstimatesData, categories: Array) -> sparse.csr_array | None:
@@ -82,10 +83,10 @@ def _added_rows(data: EstimatesData, categories: Array) -> sparse.csr_array | No
     Return the part of each added row in the estimates: (n_estimates, n_added).
     """
     recipe = data.recipe
-    if recipe is None or recipe.base is not None:
+    if recipe.base is not None:
         return None
     curves = [each for i in categories if (each := recipe.curves[i])]
-    shares = np.nan_to_num([each.shares for each in curves])
+    shares = np.nan_to_num([each.values for each in curves])
     count, n_domains = shares.shape
     rows = np.nan_to_num([each.sizes for each in curves]).mean(axis=0) + count
     parts = (np.eye(count)[..., None] - shares) / rows

@@ -20,6 +20,12 @@ class ParameterResults(Saveable):
     def _numbers(self) -> Any:
         """Return what the members below read: ``EstimatesData`` or ``Parameters``."""
 
+    @abstractmethod
+    def _t_test(self, r_matrix: Any, use_t: bool) -> ContrastResults: ...
+
+    @abstractmethod
+    def _wald_test(self, r_matrix: Any, use_f: bool | None) -> ContrastResults: ...
+
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, self._numbers().names, copy=True)
 
@@ -105,7 +111,7 @@ class ParameterResults(Saveable):
         statsmodels.stats.contrast.ContrastResults
         """
         use_t = use_t is None or check_flag(use_t, "use_t")
-        return self._numbers().t_test(r_matrix, use_t)
+        return self._t_test(r_matrix, use_t)
 
     def wald_test(
         self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
@@ -126,4 +132,4 @@ class ParameterResults(Saveable):
         statsmodels.stats.contrast.ContrastResults
         """
         use_f = None if use_f is None else check_flag(use_f, "use_f")
-        return self._numbers().wald_test(r_matrix, use_f)
+        return self._wald_test(r_matrix, use_f)

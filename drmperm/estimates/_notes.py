@@ -25,7 +25,7 @@ def reading_notes(
 def _has_overlap(data: EstimatesData) -> bool:
     """Return whether some cluster is, or may be, seen on two occasions."""
     count = len(data.axes.occasions)
-    return count > 1 and (data.counts is None or data.counts.may_recur(count))
+    return count > 1 and data.counts.may_recur(count)
 
 
 def contrast_notes(data: EstimatesData) -> list[str]:
@@ -82,7 +82,7 @@ def _interval_notes(data: EstimatesData, adjust: str | None) -> list[str]:
 
 def scored_subjects(data: EstimatesData) -> list[str]:
     """Name the measures whose intervals are of Woodruff or score type."""
-    return data.axes.subjects_of(map(bool, data.recipe.curves if data.recipe else []))
+    return data.axes.subjects_of(map(bool, data.recipe.curves))
 
 
 def not_from_errors(data: EstimatesData) -> list[str]:

@@ -62,11 +62,6 @@ def frame(
 
 
 def _details(data: EstimatesData) -> dict[str, Array]:
-    if data.counts is None or data.recipe is None or data.simple is None:
-        raise InputError(
-            "These estimates were saved before drmperm kept their counts. Estimate "
-            "them again for details=True."
-        )
     uses = data.recipe.uses(len(data.counts.rows), data.domain_of)
     clusters = data.counts.clusters(uses)
     if data.counts.hidden:
@@ -75,6 +70,9 @@ def _details(data: EstimatesData) -> dict[str, Array]:
     deff = variances / data.simple.clip(1e-300)
     nobs = uses @ data.counts.rows
     found = {"nobs": nobs, "clusters": clusters, "df": data.df, "deff": deff}
+    if not np.isnan(data.widths).all():
+        pairs = [(a, b) if abs(a - b) > 0 else a for a, b in data.widths.tolist()]
+        found["width"] = pd.Series(pairs).to_numpy()
     return found | ({"gain": data.gains} if data.plain else {})
 
 
@@ -104,10 +102,7 @@ def _beside(data: EstimatesData) -> tuple[dict[str, Array], str]:
         if data.plain.bias_notes(data.axes.subjects):
             levels[title if levels else "plain"] = data.plain.levels
         title = "composite"
-    recipe = data.recipe
-    return {
-        key: recipe.applied(values) for key, values in levels.items() if recipe
-    }, title
+    return {key: data.recipe.applied(values) for key, values in levels.items()}, title
 
 
 def _by_family(axes: Axes, parts: list[Table]) -> list[Table]:

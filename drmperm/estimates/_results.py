@@ -13,6 +13,7 @@ from drmperm._utils.typing import Label
 from drmperm.data._saving import from_state, to_state
 from drmperm.estimates import _derived as derived
 from drmperm.estimates import _report as report
+from drmperm.estimates import _restrictions as restrictions
 from drmperm.estimates._contrast import read_changes
 from drmperm.estimates._data import SIMULTANEOUS, EstimatesData
 from drmperm.estimates._hypothesis import of_limits, read_hypothesis
@@ -21,6 +22,7 @@ from drmperm.estimates._members import ParameterResults
 from drmperm.estimates._notes import not_from_errors
 from drmperm.estimates._table import COLUMNS, Style, paper_table
 from drmperm.exceptions import DrmpermWarning
+from drmperm.reporting._contrast import ContrastResults
 from drmperm.reporting._summary import Summary
 
 
@@ -31,9 +33,9 @@ class Estimates(ParameterResults):
     ``trend`` and ``between`` return them again, so those chain. ``params`` run by
     measure, then group, then occasion.
 
-    ``conf_int`` and ``pvalues`` always agree. For quantiles, poverty rates and shares
-    they need no density, and stay within a measure's range. ``bse``, ``tvalues``,
-    ``t_test`` and ``wald_test`` are Wald's, as in statsmodels.
+    ``conf_int``, ``pvalues`` and ``t_test`` always agree. For quantiles, poverty rates
+    and shares they need no density, so they do not follow from ``bse`` and ``tvalues``.
+    An estimate whose interval would have no width has neither limits nor a p-value.
 
     Examples
     --------
@@ -48,6 +50,12 @@ class Estimates(ParameterResults):
 
     def _numbers(self) -> EstimatesData:
         return self._data
+
+    def _t_test(self, r_matrix: Any, use_t: bool) -> ContrastResults:
+        return restrictions.t_test(self._data, r_matrix, use_t)
+
+    def _wald_test(self, r_matrix: Any, use_f: bool | None) -> ContrastResults:
+        return restrictions.wald_test(self._data, r_matrix, use_f)
 
     def _derived(self, data: EstimatesData) -> "Estimates":
         return wrap_estimates(data, already_given=len(self._data.notes))
@@ -222,7 +230,6 @@ class Estimates(ParameterResults):
                 )
             )
         limits = data.adjusted_limits(adjust, alpha, of_limits(alternative))
-        give_warnings(data.no_width_notes(limits))
         return pd.DataFrame(limits, data.names)
 
     def summary_frame(
@@ -263,16 +270,13 @@ class Estimates(ParameterResults):
             ``occasion``, or ``before`` and ``after``, or neither for a trend;
             ``estimate``, ``std_err``, ``ci_lower``, ``ci_upper`` and ``pvalue``; with
             ``adjust``, ``pvalue_adj``;
-            with ``details``, ``nobs``, ``clusters``, ``df`` and ``deff``, and for
-            composite estimates ``gain``, the plain estimate's variance over theirs.
+            with ``details``, ``nobs``, ``clusters``, ``df`` and ``deff``; for quantiles
+            also ``width``, and for composite estimates ``gain``, the plain estimate's
+            variance over theirs.
         """
         details = check_flag(details, "details")
         asked = read_hypothesis(value, alternative, self._data.names)
-        table = report.frame(self._data, check_level(alpha), adjust, details, asked)
-        give_warnings(
-            self._data.no_width_notes(table[["ci_lower", "ci_upper"]].to_numpy())
-        )
-        return table
+        return report.frame(self._data, check_level(alpha), adjust, details, asked)
 
     def summary(
         self,
@@ -344,7 +348,7 @@ class Estimates(ParameterResults):
         """
         columns = check_choice(columns, "columns", COLUMNS)
         if intervals is None:
-            intervals = self._data.heaped is not None and bool(self._data.heaped.any())
+            intervals = bool(self._data.heaped.any())
         flags = check_flag(intervals, "intervals"), check_flag(stars, "stars")
         parts = [self._data]
         if check_flag(changes, "changes"):

@@ -256,13 +256,13 @@ class _OwnRows(Source):
         return whole * (len(self.places) // len(whole))
 
     def errors_of_shares(
-        self, x: Array, part: Array, shared: bool, width: float | None
+        self, shared: bool, x: Array, part: Array, widths: Array
     ) -> tuple[Array, Array]:
         domains = self._domains
         sources = [domains.whole if shared else domains, domains][: len(x)]
         errors = [
-            each.errors_of_shares(cut, share, width)
-            for each, cut, share in zip(sources, x, part, strict=True)
+            each.errors_of_shares(*cuts)
+            for each, *cuts in zip(sources, x, part, widths, strict=True)
         ]
         if shared:
             errors[0] = through(

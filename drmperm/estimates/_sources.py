@@ -12,6 +12,7 @@ from scipy import sparse
 from drmperm._utils.notes import Note, as_notes
 from drmperm._utils.typing import Array
 from drmperm.data._groups import Groups
+from drmperm.data._labels import show
 from drmperm.data._panel_data import PanelData
 from drmperm.design._degrees import Satterthwaite
 from drmperm.design._notes import NO_CLUSTERS
@@ -25,11 +26,11 @@ from drmperm.estimates._curves import (
 )
 from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._details import Counts
-from drmperm.estimates._intervals import Recipe
-from drmperm.estimates._rounding import Rounded, find_rounding, rounding_notes
-from drmperm.exceptions import TiesWarning
+from drmperm.estimates._intervals import NormalLevels, Recipe
 from drmperm.measures._definition import Definition
-from drmperm.reporting._format import some
+from drmperm.measures._ties import top_code_note
+from drmperm.measures._width import Cells
+from drmperm.reporting._format import exact, some
 
 # Wald intervals cover too rarely if an estimate's own skewness is above this.
 _SKEWED = 0.2
@@ -111,7 +112,7 @@ class Source(ABC):
 
     @abstractmethod
     def errors_of_shares(
-        self, x: Array, part: Array, shared: bool, width: float | None
+        self, shared: bool, x: Array, part: Array, widths: Array
     ) -> tuple[Array, Array]:
         """Return the covariance and the shifts of shares below x; see ``of_quantiles``.
 
@@ -132,7 +133,11 @@ def build_estimates(
     """
     source, distinct = sources[0], list(dict.fromkeys(sources))
     panel = source.panel
-    asked = list(zip(sources, measures.values(), strict=True))
+    cells = {each: Cells(each.panel, each.groups) for each in distinct}
+    asked = [
+        (each, measure.with_widths(cells[each]))
+        for each, measure in zip(sources, measures.values(), strict=True)
+    ]
     measured = [each.estimate(measure) for each, measure in asked]
     covariance = source.covariance(measured)
     np.fill_diagonal(covariance, np.diag(covariance).clip(0))
@@ -148,7 +153,7 @@ def build_estimates(
     # The overlap must not move a composite estimate off its curve.
     values = np.concatenate(
         [
-            of_measure.shares
+            of_measure.values
             if of_measure and found.plain is not None
             else found.values
             for of_measure, found in zip(curves, measured, strict=True)
@@ -161,7 +166,6 @@ def build_estimates(
     counted = list(dict.fromkeys(counts))
     domain_of = places[list(map(counted.index, counts))].ravel()
     variances, degrees = source.degrees(sources, measured, np.diag(covariance)[places])
-    heaped, rounded, any_tie = _rounding(asked)
     plain = source.plain(measured)
 
     def joined(name: str) -> Any:
@@ -171,13 +175,17 @@ def build_estimates(
     skewness = joined("skewness")
     if skewness is not None:
         skewness *= np.repeat(axes.is_skewed, n_domains)
-    is_exact = (np.diag(covariance) == 0) & is_wald.repeat(n_domains)
+    normal = [
+        None if of_measure else NormalLevels(values[block], covariance[block, block])
+        for of_measure, block in zip(curves, blocks, strict=True)
+    ]
+    widths = np.hstack([_widths(*pair)[[-1, 0]] for pair in asked]).T
     notes = [
         *(note for each in distinct for note in each.notes(_levels(asked, each))),
         *(note for found in measured for note in found.notes),
         *(plain.bias_notes(axes.subjects) if plain else ()),
-        *_exact_notes(axes, is_exact),
-        *rounding_notes(rounded),
+        *_width_notes(axes, [measure for _, measure in asked]),
+        *top_code_notes(axes, curves),
         *_skew_notes(axes, joined("row_skewness")[places] * is_wald[:, None]),
         *[NO_CLUSTERS] * (not (panel.clustered or panel.replicates)),
     ]
@@ -195,9 +203,9 @@ def build_estimates(
         facts=[("Response", response), source.model, *panel.facts()],
         notes=[*notes, *as_notes(panel.about.notes)],
         skewness=skewness,
-        recipe=Recipe(curves, sparse.csr_array(sparse.identity(len(values)))),
-        heaped=heaped.ravel(),
-        rounded=[each for each in rounded if not each.is_too_narrow] or any_tie,
+        recipe=Recipe(curves, normal, sparse.csr_array(sparse.identity(len(values)))),
+        heaped=np.concatenate([_heaped(*pair) for pair in asked]),
+        widths=widths,
         counts=Counts.joined(counted),
         domain_of=domain_of,
         simple=joined("simple"),
@@ -232,8 +240,9 @@ def _curves(
         measure,
         found.values if found.plain is None else found.plain,
         source.distributions(False),
-        partial(source.errors_of_shares, shared=shared, width=measure.width),
+        partial(source.errors_of_shares, shared),
         source.distributions(shared),
+        _widths(source, measure),
     )
 
 
@@ -244,25 +253,22 @@ def _levels(asked: Sequence[tuple[Source, Definition]], source: Source) -> list[
     )
 
 
-def _rounding(
-    asked: Sequence[tuple[Source, Definition]],
-) -> tuple[Array, list[Rounded], list[Rounded]]:
-    """Return which exact quantiles lie in a heap, the ties that matter, and any tie."""
-    heaped = np.zeros((len(asked), len(asked[0][0].places)), bool)
-    rounded: list[Rounded | None] = []
-    any_tie: list[Rounded | None] = []
-    for row, (source, measure) in zip(heaped, asked, strict=True):
-        # A shared line does not rest on the groups' own medians.
-        if not measure.levels or _is_shared(source, measure):
-            continue
-        domains = dict(zip(source.places, source.distributions(False), strict=True))
-        rounded.append(find_rounding(measure, domains))
-        if measure.width is None:
-            for q in measure.levels:
-                row |= [domain.heap(q).strength > 0 for domain in domains.values()]
-            if not any(rounded + any_tie):
-                any_tie.append(find_rounding(measure, domains, always=True))
-    return heaped, list(filter(None, rounded)), list(filter(None, any_tie))
+def _widths(source: Source, measure: Definition) -> Array:
+    """Return the width of each quantile in each domain: (n_levels or 1, n_domains)."""
+    count = len(source.panel.occasions)
+    groups = range(len(source.places) // count)
+    widths = [measure.of_group(group).widths or [np.nan] for group in groups]
+    return np.transpose(widths).repeat(count, axis=1)
+
+
+def _heaped(source: Source, measure: Definition) -> Array:
+    """Return whether an exact quantile of a measure lies in a heap, in each domain."""
+    heaped = np.zeros(len(source.places), bool)
+    if measure.levels and not _is_shared(source, measure):
+        for level, widths in zip(measure.levels, _widths(source, measure), strict=True):
+            for j, domain in enumerate(source.distributions(False)):
+                heaped[j] |= not widths[j] and domain.heap(level).strength > 0
+    return heaped
 
 
 def _axes(
@@ -283,14 +289,35 @@ def _axes(
     return replace(axes, about=list(map(described, measures.items(), responses)))
 
 
-def _exact_notes(axes: Axes, is_exact: Array) -> list[Note]:
-    if not is_exact.any():
+def _width_notes(axes: Axes, measures: Sequence[Definition]) -> list[Note]:
+    """Name the widths that were chosen."""
+    subjects: dict[str, list[str]] = {}
+    for place, measure in enumerate(measures):
+        if widths := [width for own in measure.chosen.values() for width in own]:
+            ends = dict.fromkeys(map(exact, (min(widths), max(widths))))
+            subjects.setdefault(" to ".join(ends), []).append(axes.subject([place]))
+    subjects.pop("0", None)
+    if not subjects:
         return []
-    text = (
-        f"{axes.names()[is_exact.argmax()]} has a standard error of 0. That shows only "
-        "that these rows do not vary, not that it is certain."
-    )
-    return [Note(text, TiesWarning)]
+    parts = (f"{width} for the {some(own, ', ')}" for width, own in subjects.items())
+    return [Note(f"The values are rounded, so the width is {some(parts)}.")]
+
+
+def top_code_notes(axes: Axes, curves: Sequence[WoodruffCurves | None]) -> list[Note]:
+    """Say which quantiles are only known to be at least some value."""
+    groups = [f", {axes.by} {show(group)}" for group in axes.groups or ()] or [""]
+    places = [name + group for group in groups for name in axes.occasions.names]
+    return [
+        top_code_note(
+            axes.subject([i]),
+            {
+                places[j]: own.values[j]
+                for j in np.flatnonzero(own.at_top_code).tolist()
+            },
+        )
+        for i, own in enumerate(curves)
+        if own and own.at_top_code.any()
+    ]
 
 
 def _skew_notes(axes: Axes, skewness: Array) -> list[Note]:

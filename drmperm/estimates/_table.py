@@ -69,7 +69,7 @@ def _title(axes: Axes) -> str:
     first, *others = axes.families()
     if others:
         return axes.title("estimates")
-    if axes.about and len(first) == 1 and not axes.about[0].is_labelled:
+    if len(first) == 1 and not axes.about[0].is_labelled:
         return axes.title(axes.about[0].in_full)
     return axes.title(axes.subject(first))
 
@@ -79,7 +79,7 @@ def _measure_labels(axes: Axes) -> list[str]:
     if len(families) == 1 and len(families[0]) > 1 and axes.about[0].level is None:
         return list(map(axes.member, families[0]))
     labels = [
-        label if axes.about and axes.about[i].is_labelled else axes.subject([i])
+        label if axes.about[i].is_labelled else axes.subject([i])
         for i, label in enumerate(axes.measures)
     ]
     return labels if len(set(labels)) == len(labels) else list(axes.measures)
@@ -108,10 +108,8 @@ def _fixed(value: float, decimals: int, keep: bool = False) -> str:
 
 def _cells(data: EstimatesData, decimals: Sequence[int], style: Style) -> Array:
     """Return the four lines of each estimate: (n_measures, n_groups, n_times, 4)."""
-    has_counts = not (data.counts is None or data.recipe is None or data.simple is None)
-    table = frame(data, style.alpha, style.adjust, has_counts)
-    table = table.reindex(columns=table.columns.union(["nobs", "clusters"]))
-    if not (data.counts and data.counts.members is not None):
+    table = frame(data, style.alpha, style.adjust, True)
+    if data.counts.members is None:
         table["clusters"] = np.nan
     pvalues = table["pvalue_adj" if style.adjust else "pvalue"]
     each = np.repeat(decimals, len(table) // len(decimals)).tolist()
@@ -124,7 +122,7 @@ def _cells(data: EstimatesData, decimals: Sequence[int], style: Style) -> Array:
         if style.intervals and not math.isnan(row.ci_lower):
             limits = (_fixed(x, digits, True) for x in (row.ci_lower, row.ci_upper))
             bracket = "[{}, {}]".format(*limits)
-        elif not math.isnan(row.std_err):
+        elif not (style.intervals or math.isnan(row.std_err)):
             bracket = f"({_fixed(row.std_err, digits, True)})"
         counts = (
             "" if math.isnan(n) else f"{n:,.0f}" for n in (row.nobs, row.clusters)

@@ -10,7 +10,6 @@ from scipy.linalg import solve_triangular
 
 from drmperm._utils.checks import listing, unknown, warn
 from drmperm._utils.typing import Array
-from drmperm.design._degrees import t_values
 from drmperm.exceptions import InputError, SmallSampleWarning
 from drmperm.reporting._contrast import ContrastResults
 
@@ -98,9 +97,8 @@ def orthonormal(matrix: Array, misses: Array) -> tuple[Array, Array, Array]:
     return basis[:, :count].T, misses, basis[:, count:]
 
 
-def t_test(effect: Array, misses: Array, errors: Array, df: Array) -> ContrastResults:
+def t_test(effect: Array, t: Array, errors: Array, df: Array) -> ContrastResults:
     """Test each restriction on its own degrees of freedom."""
-    t = t_values(misses, errors)
     if np.isinf(df).all():
         return ContrastResults(
             statistic=t, effect=effect, sd=errors, distribution="norm"
@@ -117,11 +115,11 @@ def wald_test(
     With an estimated covariance, W (df - k + 1) / (k df) for k restrictions is
     referred to F(k, df - k + 1), as Hotelling's T^2 is.
     """
-    if not (np.diag(covariance) > 0).all():
+    if not (np.diag(covariance) > 0).all() or np.isnan(misses).any():
         raise InputError(
-            "A restriction has a standard error of 0, because the rows behind it do "
-            "not vary, as when no event occurred. A Wald test needs some variance: "
-            "leave it out, or use the p-values of change()."
+            "The rows behind a restriction do not vary, as when no event occurred or a "
+            "quantile lies in a point mass. A Wald test needs some variance: leave "
+            "that restriction out."
         )
     scale = np.sqrt(np.diag(covariance))
     correlation = covariance / scale / scale[:, None]

@@ -72,7 +72,7 @@ def plot_change(
     relative : bool
         Whether to draw the change in percent, which suits skewed data.
     width : float, optional
-        The unit to which the responses were rounded, as for ``Quantile``.
+        As for ``Quantile``. By default each quantile has its own, from the data.
     alpha : float
         One minus the confidence level of the bands.
     simultaneous : bool
@@ -117,15 +117,14 @@ def plot_change(
         measures = resolve_measures([Quantile(x, width=width) for x in levels[part]])
         curves = []
         for source in sources.values():
-            data = source(measures, span=span)
+            data = source(measures, span=span).thinned()
             found = contrasted(data, changes_of([span], relative))
             limits = (
                 found.adjusted_limits(adjust, alpha)
                 if adjust
                 else found.bare_limits(alpha)
             )
-            notes = *found.notes, *found.no_width_notes(limits)
-            kinds |= {note.category: note for note in notes}
+            kinds |= {note.category: note for note in found.notes}
             table = np.column_stack([found.values, limits])
             curves.append(table.reshape(len(measures), -1, 3))
         tables.append(np.hstack(curves))
@@ -136,7 +135,7 @@ def plot_change(
         draw_band(ax, levels, drawn[:, number], number, name)
     before, after = (known.names[k] for k in span)
     what = f"change in {panel.response_name}{' (%)' * relative}"
-    spread = "" if width is None else f" (width {_format.exact(width)})"
+    spread = "" if not width else f" (width {_format.exact(width)})"
     ax.set_xlabel(f"quantile{spread}")
     ax.set_ylabel(plain(f"{what}, {known.name} {before} to {after}"))
     give_warnings(kinds.values())

@@ -19,6 +19,7 @@ from drmperm.estimates._sources import Measured, Source, brought, build_estimate
 from drmperm.exceptions import InputError
 from drmperm.inference._fitted_model import FittedModel
 from drmperm.measures._definition import Definition, Setting
+from drmperm.measures._ties import top_code
 
 
 def from_fit(
@@ -70,6 +71,7 @@ class _FittedDistributions(Source):
         span, masses = self._span, self._fit.masses[self._span]
         nobs = np.full(len(span), sample.nobs)
         values = np.full(sample.n_occasions, np.nan)
+        measure = measure.of_group(0)
         values[span], influence = measure.evaluate(sample.values, masses.T, nobs)
         if (missing := np.isnan(values[span])).any():
             place = self.places[span[missing.argmax()]]
@@ -112,20 +114,22 @@ class _FittedDistributions(Source):
     def _distributions(self) -> list[Distribution]:
         sample = self._fit.sample
         tied = np.bincount(sample.rank) > 1
+        y = sample.y
+        tops = [top_code(y[sample.time == k]) for k in range(sample.n_occasions)]
         return [
-            Distribution(sample.values, cdf, size, self._sizes.sum(), tied)
-            for cdf, size in zip(self._fit.cdfs, self._sizes, strict=True)
+            Distribution(sample.values, cdf, size, top, self._sizes.sum(), tied)
+            for cdf, size, top in zip(self._fit.cdfs, self._sizes, tops, strict=True)
         ]
 
     def distributions(self, shared: bool) -> list[Distribution]:
         return self._distributions
 
     def errors_of_shares(
-        self, x: Array, part: Array, shared: bool, width: float | None
+        self, shared: bool, x: Array, part: Array, widths: Array
     ) -> tuple[Array, Array]:
         y = self._fit.sample.values
-        cut, part = x[:, self._span, None], part[:, self._span, None]
-        counted = counted_below(y, cut, part, width)
+        cuts = np.dstack([x, part, widths])[:, self._span]
+        counted = np.array([[counted_below(y, *cut) for cut in row] for row in cuts])
         return self._covariance(counted), np.zeros(x.shape)
 
     def notes(self, levels: list[float]) -> list[Note]:

@@ -113,7 +113,8 @@ class Parameters:
         matrix, values = self._finite_restriction(r_matrix)
         effect = matrix @ self.theta
         df = np.where(use_t, self.df(matrix), np.inf)
-        return wald.t_test(effect, effect - values, self._errors(matrix), df)
+        errors = self._errors(matrix)
+        return wald.t_test(effect, t_values(effect - values, errors), errors, df)
 
     def wald_test(self, r_matrix: Any, use_f: bool | None) -> ContrastResults:
         """Test the restrictions jointly."""

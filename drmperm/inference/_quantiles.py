@@ -18,6 +18,7 @@ from drmperm.estimates._contrast import changes_of
 from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._derived import contrasted
 from drmperm.estimates._report import frame
+from drmperm.estimates._restrictions import wald_test
 from drmperm.inference._estimates import from_fit
 from drmperm.inference._fitted_model import FittedModel
 from drmperm.measures._names import resolve_measures
@@ -71,7 +72,8 @@ def _by_level(tables: Iterable[pd.DataFrame], levels: Array) -> pd.DataFrame:
 
 
 def _quantiles(fitted: FittedModel, levels: Array) -> EstimatesData:
-    return from_fit(fitted, resolve_measures(list(map(Quantile, levels))))
+    exact = resolve_measures([Quantile(q, width=0) for q in levels])
+    return from_fit(fitted, exact).thinned()
 
 
 def _by_occasion(data: EstimatesData) -> Array:
@@ -101,4 +103,4 @@ def wald_test_quantiles(
     names = [f"q{q:g}[{name}]" for name in fitted.occasions.names for q in levels]
     matrix, values = wald.read_restriction(r_matrix, names)
     data = _quantiles(fitted, levels)
-    return data.wald_test((matrix[:, np.argsort(_by_occasion(data))], values), None)
+    return wald_test(data, (matrix[:, np.argsort(_by_occasion(data))], values), None)

@@ -1,7 +1,8 @@
 """What a ``Measure`` states of itself. It is all that the rest of the package sees."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from drmperm._utils.typing import Array, Label
 from drmperm.data._panel_data import PanelData
 from drmperm.exceptions import InputError
 from drmperm.measures._estimator import Estimator, Linearised
+from drmperm.measures._width import Cells
 
 
 class QuantileForm(NamedTuple):
@@ -86,10 +88,12 @@ class Definition:
         The probabilities of the quantiles on which it rests, ascending, and how.
     level : float, optional
         If it is just one quantile, the probability of that.
-    width : float, optional
-        The width over which each value is spread before quantiles are taken.
-    with_width : str
-        The call that asks for it with a width, which stands as {}.
+    widths : tuple
+        For each of those quantiles, the width over which the values are spread first.
+    given_width : float, optional
+        If it is one quantile, the width that the user gave.
+    chosen : dict
+        If it chooses those itself, what it has chosen for each group's label.
     line : callable, optional
         If it is the share below a line, the map from the median to that line.
     is_shared : bool
@@ -116,8 +120,9 @@ class Definition:
     levels: tuple[float, ...] = ()
     form: QuantileForm | None = None
     level: float | None = None
-    width: float | None = None
-    with_width = ""
+    widths: tuple[float, ...] = ()
+    given_width: float | None = None
+    chosen: Mapping[Label, tuple[float, ...]] = MappingProxyType({})
     line: Callable[[Array], Array] | None = None
     is_shared = False
     is_total = False
@@ -132,6 +137,14 @@ class Definition:
     def response_name(self) -> str:
         """The name of its response; empty for the panel's own."""
         return self.left_side if self.response is None else str(self.response)
+
+    def with_widths(self, cells: Cells) -> "Definition":
+        """Return it with widths for these data, and keep any that it has chosen."""
+        return self
+
+    def of_group(self, code: int) -> "Definition":
+        """Return it with the widths of one of those groups."""
+        return self
 
     def evaluate(
         self, y: Array, masses: Array, nobs: Array | None = None

@@ -166,6 +166,10 @@ class Estimator(ABC):
         """
         return None
 
+    def of_group(self, code: int) -> "Estimator":
+        """Return the estimator of one group, which may have widths of its own."""
+        return self
+
     def given(self, shared: Any) -> "Estimator":
         """Return the estimator that takes these values of ``shared`` as known."""
         return self

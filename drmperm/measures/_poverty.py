@@ -10,7 +10,7 @@ from drmperm._utils.arrays import kish_size
 from drmperm._utils.checks import check_choice, check_number
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
-from drmperm.exceptions import DataWarning, InputError
+from drmperm.exceptions import InputError
 from drmperm.measures._base import BuiltinMeasure, definition_of
 from drmperm.measures._definition import Definition, QuantileForm, Setting
 from drmperm.measures._estimator import Estimator, Linearised
@@ -24,13 +24,6 @@ from drmperm.measures._quantile_function import (
 from drmperm.measures._quantiles import Quantile
 from drmperm.reporting._format import exact, percent
 
-_OWN_LINES = Note(
-    "Each group has a poverty line of its own, so these rates do not say which group "
-    "is poorer. For one line, use PovertyRate(line='shared'); to keep these, "
-    "line='group'.",
-    DataWarning,
-)
-
 
 class PovertyRate(BuiltinMeasure):
     """The share strictly below a fraction of the median.
@@ -41,7 +34,7 @@ class PovertyRate(BuiltinMeasure):
         The poverty line as a fraction of the median.
     line : {"shared", "group"}, optional
         With ``by=``, whether the median is that of the whole occasion, as for a
-        national line, or each group's own. None is ``"group"``, with a warning.
+        national line, or each group's own. By default it is shared.
 
     Examples
     --------
@@ -53,7 +46,9 @@ class PovertyRate(BuiltinMeasure):
     line: str | None
 
     def __init__(self, fraction: float = 0.6, *, line: str | None = None) -> None:
-        self.line = line and check_choice(line, "line", ["shared", "group"])
+        self.line = (
+            None if line is None else check_choice(line, "line", ["shared", "group"])
+        )
         self.fraction = check_number(fraction, "fraction")
         if not 0 < self.fraction <= 1:
             raise InputError(
@@ -79,8 +74,7 @@ class _PovertyRate(QuantilesDefinition):
         self.fraction = fraction
         # 0.6 * 5 is 3 however the product rounds, so that a 3 is not below it.
         self.line = lambda median: fraction * median * (1 - 1e-15)
-        self.is_shared = whose == "shared"
-        self._whose = whose
+        self.is_shared = whose != "group"
 
     def under(
         self, median: Array, quantiles: QuantileFunction
@@ -103,7 +97,7 @@ class _PovertyRate(QuantilesDefinition):
         elif setting.grouped:
             whose = "each group's own median, on each occasion"
         note = Note(f"The poverty line is {percent(self.fraction)} of {whose}.")
-        estimator.notes = [note] + [_OWN_LINES] * (setting.grouped and not self._whose)
+        estimator.notes = [note]
         return estimator
 
 
@@ -113,7 +107,7 @@ class _SharedLine(Estimator):
     _medians: Array
 
     def __init__(self, definition: _PovertyRate, setting: Setting) -> None:
-        self.shared = definition_of(Quantile(0.5)).estimator(setting)
+        self.shared = definition_of(Quantile(0.5, width=0)).estimator(setting)
         self._definition = definition
         self._y = setting.panel.sample.y
 

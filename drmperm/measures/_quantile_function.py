@@ -235,6 +235,7 @@ class QuantilesDefinition(Definition):
     ) -> None:
         super().__init__(subject)
         self.levels = tuple(levels)
+        self.widths = (0.0,) * len(levels)
         self.form = form
         self.needs = needs
 

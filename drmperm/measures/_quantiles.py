@@ -12,9 +12,6 @@ from drmperm.measures._definition import (
     Definition,
     QuantileForm,
 )
-from drmperm.measures._quantile_function import (
-    QuantilesDefinition,
-)
 from drmperm.measures._spread import SpreadDefinition
 from drmperm.reporting._format import exact, percentile
 
@@ -22,14 +19,17 @@ from drmperm.reporting._format import exact, percentile
 class Quantile(BuiltinMeasure):
     """The first value at which the CDF reaches a probability.
 
+    A quantile of rounded values moves in steps, which hide real changes and make false
+    ones. So where the data are rounded, each value is first spread evenly over the unit
+    of rounding, as for grouped data. A true mass, such as zeros, stays exact.
+
     Parameters
     ----------
     q : float or list
         The probability, strictly between 0 and 1. A list gives a value for each.
     width : float, optional
-        The unit to which the responses are rounded. Each is then spread evenly over
-        that width around it, and the quantile is interpolated. Without it, a quantile
-        of rounded values moves in steps, and misses small changes.
+        That unit; 0 gives the exact quantile. By default it is found from the data, for
+        each probability and group. ``value`` has no data, and is then exact.
 
     References
     ----------
@@ -65,11 +65,10 @@ class Quantile(BuiltinMeasure):
             raise InputError(
                 f"{self.name} has several values. Take one probability at a time."
             )
-        call = f"Quantile({exact(self.q)}"
         definition = define_quantiles(
-            percentile(self.q), [self.q], QuantileForm(), self.width, call
+            percentile(self.q), [self.q], QuantileForm(), self.width
         )
-        definition.level = self.q
+        definition.level, definition.given_width = self.q, self.width
         return definition
 
 
@@ -80,8 +79,8 @@ class QuantileRatio(BuiltinMeasure):
     ----------
     upper, lower : float
         The probabilities of the numerator and of the denominator.
-    width : float, optional
-        The unit to which the responses are rounded, as for ``Quantile``.
+    width : float or tuple, optional
+        As for ``Quantile``. A pair has those of the numerator and of the denominator.
 
     Examples
     --------
@@ -93,9 +92,12 @@ class QuantileRatio(BuiltinMeasure):
     width: Any
 
     def __init__(
-        self, upper: float = 0.9, lower: float = 0.1, *, width: float | None = None
+        self, upper: float = 0.9, lower: float = 0.1, *, width: Any = None
     ) -> None:
-        self.width = read_width(width)
+        if isinstance(width, tuple | list) and len(width) == 2 and None not in width:
+            self.width = tuple(map(read_width, width))
+        else:
+            self.width = read_width(width)
         self.upper = check_level(upper, "upper")
         self.lower = check_level(lower, "lower")
         if self.upper <= self.lower:
@@ -114,7 +116,6 @@ class QuantileRatio(BuiltinMeasure):
             [self.lower, self.upper],
             QuantileForm(top=(0.0, 1.0), base=(1.0, 0.0), least=1.0),
             self.width,
-            f"QuantileRatio({exact(self.upper)}, {exact(self.lower)}",
         )
         definition.needs = f"a {percentile(self.lower)} above zero"
         return definition
@@ -124,29 +125,29 @@ def read_width(width: Any) -> float | None:
     """Interpret the argument ``width``."""
     if width is None:
         return None
-    if (number := check_number(width, "width")) <= 0:
+    if (number := check_number(width, "width")) < 0:
         raise InputError(
-            f"width must be positive, not {width}. Give the unit to which the "
-            "responses are rounded, or leave it out for the exact quantile."
+            f"width cannot be {width}. Give the unit to which the responses are "
+            "rounded, 0 for the exact quantile, or leave it to the data."
         )
     return number
 
 
-def _width_argument(width: float | None) -> str:
-    return "" if width is None else f", width={exact(width)}"
+def _shown(width: Any) -> str:
+    return f"({', '.join(map(exact, width))})" if np.ndim(width) else exact(width)
+
+
+def _width_argument(width: Any) -> str:
+    return "" if width is None else f", width={_shown(width)}"
 
 
 def define_quantiles(
-    subject: str,
-    levels: list[float],
-    form: QuantileForm,
-    width: float | None,
-    call: str,
-) -> Definition:
-    """Define a form of exact or of spread quantiles. ``call`` lacks only its width."""
-    definition = QuantilesDefinition(subject, levels, form)
-    if width is not None:
-        definition = SpreadDefinition(f"{subject} (width {exact(width)})", levels, form)
-        definition.width = width
-    definition.with_width = call + ", width={})"
-    return definition
+    subject: str, levels: list[float], form: QuantileForm, width: Any
+) -> SpreadDefinition:
+    """Define a form of quantiles. A pair of widths has the highest quantile's first."""
+    if width is None:
+        return SpreadDefinition(subject, levels, form, None)
+    if np.any(width):
+        subject += f" (width {_shown(width)})"
+    widths = np.broadcast_to(width, len(levels))[::-1].tolist()
+    return SpreadDefinition(subject, levels, form, widths)

@@ -6,18 +6,19 @@ is continuous, and straight between the knots y_i - h/2 and y_i + h/2. Its quant
 has the influence (q - clip(...)) over its density.
 """
 
-from collections.abc import Sequence
-from functools import reduce
-from typing import Any
+import copy
+from collections.abc import Mapping, Sequence
+from functools import cache, reduce
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
-from drmperm._utils.typing import Array
+from drmperm._utils.typing import Array, Label
 from drmperm.data._sample import cumulative_share, reached_at
 from drmperm.design._base import summing
 from drmperm.design._permuted import PermutedBlocks
-from drmperm.measures._definition import Setting
+from drmperm.measures._definition import Definition, QuantileForm, Setting
 from drmperm.measures._estimator import (
     Estimator,
     GroupEstimator,
@@ -31,6 +32,7 @@ from drmperm.measures._quantile_function import (
     density_levels,
     sparsity,
 )
+from drmperm.measures._width import Cells
 
 # With more values, it pays to keep only those near the quantiles.
 _MANY_VALUES = 1000
@@ -126,34 +128,123 @@ class SpreadQuantiles:
 
 
 class SpreadDefinition(QuantilesDefinition):
-    """A form of the quantiles of F_h."""
+    """A form of the quantiles of F_h. Without ``widths``, the data choose them.
 
-    width: float
+    Until they have, the quantiles are exact.
+    """
 
-    def terms(self, quantiles: SpreadQuantiles) -> tuple[Array, list[Any]]:
-        """Return the values, and each quantile with its level and its factor."""
-        x = list(map(quantiles.at, self.levels))
-        slopes = (
-            slope * quantiles.slope(level)
-            for slope, level in zip(self.form.slopes(x), self.levels, strict=True)
-        )
-        return self.form.of(x, np.nan), list(zip(x, self.levels, slopes, strict=True))
+    def __init__(
+        self,
+        subject: str,
+        levels: Sequence[float],
+        form: QuantileForm,
+        widths: Sequence[float] | None,
+    ) -> None:
+        super().__init__(subject, levels, form)
+        self.widths = self.widths if widths is None else tuple(widths)
+        self._chooses = widths is None
+        self._of_groups: list[Definition] = []
+
+    def with_widths(self, cells: Cells) -> Definition:
+        if not self._chooses or list(self.chosen) == cells.labels:
+            return self
+        chosen = {
+            label: self.chosen.get(label)
+            or tuple(cells.width(code, q) for q in self.levels)
+            for code, label in enumerate(cells.labels)
+        }
+        return self.with_chosen(chosen)
+
+    def with_chosen(self, chosen: Mapping[Label, tuple[float, ...]]) -> Self:
+        """Return it with these widths for the groups, in the order of their codes."""
+        fixed = {}
+        for widths in set(chosen.values()):
+            fixed[widths] = own = copy.copy(self)
+            own.widths, own._chooses, own._of_groups = widths, False, []
+        settled = copy.copy(self)
+        settled.chosen = chosen
+        settled._of_groups = [fixed[widths] for widths in chosen.values()]
+        return settled
+
+    def of_group(self, code: int) -> Definition:
+        return self._of_groups[code] if self._of_groups else self
+
+    def parts(self) -> list["SpreadDefinition"]:
+        """Return each of its quantiles alone."""
+        pairs = zip(self.levels, self.widths, strict=True)
+        return [SpreadDefinition("", [q], QuantileForm(), [h]) for q, h in pairs]
 
     def _evaluate(self, y: Array, masses: Array, nobs: Any) -> tuple[Array, Array]:
-        quantiles = SpreadQuantiles(y, masses, nobs, self.width, self.levels)
-        values, terms = self.terms(quantiles)
-        influences = (
-            slope * (level - part_below(y[:, None], x, self.width))
-            for x, level, slope in terms
+        if not any(self.widths):
+            return super()._evaluate(y, masses, nobs)
+        if self.form != QuantileForm():
+            x, influences = zip(
+                *(part._evaluate(y, masses, nobs) for part in self.parts()), strict=True
+            )
+            terms = map(np.multiply, self.form.slopes(x), influences)
+            return self.form.of(x, np.nan), reduce(np.add, terms)
+        (level,), (width,) = self.levels, self.widths
+        quantiles = SpreadQuantiles(y, masses, nobs, width, self.levels)
+        found = quantiles.at(level)
+        return found, quantiles.slope(level) * (
+            level - part_below(y[:, None], found, width)
         )
-        return values, reduce(np.add, influences)
 
     def estimator(self, setting: Setting) -> Estimator:
-        return _OfSpread(self, setting.panel.sample.y)
+        y = setting.panel.sample.y
+        if self._of_groups:
+            return _OfGroups(self, y, setting)
+        if not any(self.widths):
+            return OfQuantiles(self, y)
+        return (
+            _OfSpread(self, y)
+            if self.form == QuantileForm()
+            else _OfForm(self, y, setting)
+        )
+
+
+class _OfGroups(OfQuantiles):
+    """Stands for the groups' estimators, whose widths can differ."""
+
+    def __init__(
+        self, definition: SpreadDefinition, y: Array, setting: Setting
+    ) -> None:
+        super().__init__(definition, y)
+        self._estimator = cache(lambda own: own.estimator(setting))
+
+    def of_group(self, code: int) -> Estimator:
+        return self._estimator(self.definition.of_group(code))
+
+
+class _OfForm(OfQuantiles):
+    """A form of several quantiles, each with its own width."""
+
+    def __init__(
+        self, definition: SpreadDefinition, y: Array, setting: Setting
+    ) -> None:
+        super().__init__(definition, y)
+        self._parts = [part.estimator(setting) for part in definition.parts()]
+
+    def on_blocks(self, group: GroupRows) -> GroupEstimator:
+        parts, form = (
+            [part.on_blocks(group) for part in self._parts],
+            self.definition.form,
+        )
+
+        def estimate(permuted: PermutedBlocks) -> Linearised:
+            found = [part(permuted) for part in parts]
+            x = [each.values for each in found]
+            terms = (
+                permuted.pick(slope + 0 * each.values) * each.linearised
+                for slope, each in zip(form.slopes(x), found, strict=True)
+            )
+            return Linearised(form.of(x, np.nan), reduce(np.add, terms))
+
+        return estimate
 
 
 class _OfSpread(OfQuantiles):
-    definition: SpreadDefinition
+    """One quantile with a width."""
 
     def on_blocks(self, group: GroupRows) -> GroupEstimator:
         """Work on each block's weight at each distinct value: rounding leaves few."""
@@ -163,18 +254,16 @@ class _OfSpread(OfQuantiles):
         table = sparse.csc_array((weights, (group.block, place)), shape)
         squares = np.bincount(group.block, weights**2, group.n_blocks)[:, None]
         totals = table.sum(axis=1)[:, None]
-        width, levels = self.definition.width, self.definition.levels
+        (width,), (level,) = self.definition.widths, self.definition.levels
 
         def estimate(permuted: PermutedBlocks) -> Linearised:
             masses = permuted.sums(table).swapaxes(0, 1).reshape(len(values), -1)
             sizes = masses.sum(axis=0)
             nobs = sizes**2 / permuted.sums(squares).ravel()
-            quantiles = SpreadQuantiles(values, masses, nobs, width, levels)
-            found, terms = self.definition.terms(quantiles)
-            linearised = np.zeros(permuted.at.shape)
-            for x, level, slope in terms:
-                below = _weight_below(table, values, x, width, permuted.index)
-                linearised += (slope / sizes)[permuted.index] * (level * totals - below)
+            quantiles = SpreadQuantiles(values, masses, nobs, width, [level])
+            found, slopes = quantiles.at(level), quantiles.slope(level) / sizes
+            below = _weight_below(table, values, found, width, permuted.index)
+            linearised = slopes[permuted.index] * (level * totals - below)
             return Linearised(found.reshape(-1, len(permuted)), linearised)
 
         n_cells = 2 * len(values) * group.n_occasions

@@ -90,7 +90,7 @@ class DensityRatioModel(HasPanel, Versioned):
         time: Any,
         cluster: Any = None,
         *,
-        basis: str | Callable[[Array], Any] = "normal",
+        basis: str | Callable[[Array], Any] = "auto",
         baseline: Label = None,
         strata: Any = None,
         weights: Any = None,

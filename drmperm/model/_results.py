@@ -80,6 +80,12 @@ class DensityRatioResults(HasPanel, ParameterResults):
     def _numbers(self) -> Parameters:
         return self._parameters
 
+    def _t_test(self, r_matrix: Any, use_t: bool) -> ContrastResults:
+        return self._numbers().t_test(r_matrix, use_t)
+
+    def _wald_test(self, r_matrix: Any, use_f: bool | None) -> ContrastResults:
+        return self._numbers().wald_test(r_matrix, use_f)
+
     def _bounded(self, points: Array, n_columns: int = 1) -> Array:
         cells = len(points) * self._fit.sample.n_occasions * n_columns
         check_cells(cells, "This table", "Ask for fewer points at once.")
@@ -270,7 +276,9 @@ class DensityRatioResults(HasPanel, ParameterResults):
                 "The fit did not converge. Fit again with a larger maxiter."
             )
         return wrap_estimates(
-            from_fit(self._fitted, resolve_measures(measure, self._fitted.spec.panel))
+            from_fit(
+                self._fitted, resolve_measures(measure, self._fitted.spec.panel)
+            ).thinned()
         )
 
     def el_ratio(self, q: float | str, *, occasions: Any = None) -> ELRatio:

@@ -2,18 +2,20 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from drmperm._utils.checks import distinct_levels
 from drmperm._utils.notes import Note
 from drmperm._utils.random import draw_entropy, stream
 from drmperm._utils.typing import Label
 from drmperm.basis._formula import make_basis
 from drmperm.basis._specification import Specification
+from drmperm.data._groups import read_groups
 from drmperm.data._occasions import Occasions
 from drmperm.data._panel import wrap_panel
 from drmperm.data._panel_data import PanelData
@@ -21,9 +23,10 @@ from drmperm.data._periods import Periods, pooled
 from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._estimate import estimates_of
 from drmperm.estimates._hypothesis import Hypothesis, read_hypothesis
+from drmperm.estimates._sources import top_code_notes
 from drmperm.exceptions import InputError
-from drmperm.measures._definition import subject_of
-from drmperm.measures._names import labelled, resolve_measures
+from drmperm.measures._definition import Definition, subject_of
+from drmperm.measures._names import resolve_measures
 from drmperm.model._auto import specify
 from drmperm.model._model import wrap_model
 from drmperm.monitoring._programme import Programme, Watched
@@ -31,9 +34,10 @@ from drmperm.permutation._inversion import confidence_limits
 from drmperm.permutation._notes import run_notes
 from drmperm.permutation._record import Record
 from drmperm.permutation._test import RotatingPermutationTest, record_of
-from drmperm.reporting._format import test_label
-from drmperm.statistics._base import Builtin, Statistic, needs_model
-from drmperm.statistics._catalogue import BUILTIN, KINDS, as_given, is_measure, resolve
+from drmperm.reporting._format import exact, test_label
+from drmperm.statistics._base import Builtin, Statistic, needs_model, with_widths
+from drmperm.statistics._catalogue import BUILTIN, KINDS, is_measure, resolve
+from drmperm.statistics._spec import TestSpec
 
 # With so many times the fewest permutations that will do, little power is lost.
 _AMPLE = 20
@@ -57,7 +61,7 @@ class Found(NamedTuple):
 class Looks(ABC):
     """The looks of a programme, with the arguments of ``monitor`` as they were given.
 
-    The first look settles which measures and groups are watched. A study of alarms
+    The first look settles what is watched, and with which widths. A study of alarms
     alone needs them not ``described`` by limits and notes.
     """
 
@@ -91,6 +95,12 @@ class Looks(ABC):
         occasions = Occasions(labels, True, self.panel.occasions.name)
         return pooled(self.panel, Periods(occasions, members))
 
+    def _spec_of(self, panel: PanelData, items: Iterable[Any]) -> TestSpec:
+        """Return a panel with its groups, for some measures or statistics."""
+        of_others = any(getattr(item, "response", None) is not None for item in items)
+        groups = None if self.by is None else read_groups(panel, self.by, of_others)
+        return TestSpec(panel, None, (), distinct_levels(self.q), groups=groups)
+
     def _hypotheses(self, labels: Sequence[str]) -> dict[str, Hypothesis]:
         """Return the hypothesis of each measure, which may have a value of its own."""
         stated = read_hypothesis(self.value, self.alternative, labels)
@@ -101,11 +111,15 @@ class AgainstValue(Looks):
     """Each look compares a level with the design value, by ``estimate``."""
 
     @cached_property
-    def _measures(self) -> dict[str, Any]:
-        """The measures of the first look, so that a category can vanish later."""
-        first = self._pooled(self.programme.pooled_at(0)).sampled
-        singles = (measure for _, measure in labelled(self.measure, first, "measures"))
-        return dict(zip(resolve_measures(self.measure, first), singles, strict=True))
+    def _measures(self) -> dict[str, Definition]:
+        """The measures of the first look, with its categories and its widths."""
+        first = self._pooled(self.programme.pooled_at(0))
+        measures = resolve_measures(self.measure, first.sampled)
+        cells = self._spec_of(first, measures.values()).cells()
+        return {
+            k: item.with_widths(cells(item.response)) if item.levels else item
+            for k, item in measures.items()
+        }
 
     def _estimates(self, look: int) -> EstimatesData:
         panel = self._pooled(self.programme.pooled_at(look))
@@ -120,7 +134,7 @@ class AgainstValue(Looks):
         return [
             Watched(
                 label,
-                about[label].in_full,
+                about[label].in_full + _width_of(self._measures[label], group),
                 group,
                 stated[label].values,
                 self.alternative,
@@ -133,7 +147,8 @@ class AgainstValue(Looks):
         data = self._estimates(look)
         stated = {watched.measure: watched.hypothesis for watched in self.watched}
         found = {}
-        notes = list(data.notes)
+        notes = [note for note in data.notes if note.category]
+        notes += top_code_notes(data.axes, data.recipe.curves)
         for hypothesis in dict.fromkeys(stated.values()):
             pvalues = data.pvalues_of(hypothesis)
             limits = np.full((len(pvalues), 2), np.nan)
@@ -145,6 +160,11 @@ class AgainstValue(Looks):
                     lower, upper = limits[row]
                     found[key] = Found(data.values[row], lower, upper, pvalues[row])
         return found, notes
+
+
+def _width_of(measure: Definition, group: Label) -> str:
+    widths = measure.chosen.get(group, ())[::-1]
+    return f" (width {', '.join(map(exact, widths))})" if any(widths) else ""
 
 
 def _keys(data: EstimatesData) -> Iterator[Key]:
@@ -174,7 +194,7 @@ class AgainstBaseline(Looks):
                 "pooled ones are not. Give it one baseline occasion and window=1, or "
                 "use a measure, such as Quantile(0.05)."
             )
-        return statistics
+        return with_widths(statistics, self._spec_of(first, statistics.values()))
 
     def _records(
         self, look: int, count: int, described: bool
@@ -190,7 +210,7 @@ class AgainstBaseline(Looks):
                 data = wrap_model(self._model_until(programme.looks[look]))
             test = RotatingPermutationTest(
                 data,
-                {label: as_given(statistic)},
+                {label: statistic},
                 q=self.q,
                 occasions=periods.occasions.labels,
                 alternative=self.alternative,
@@ -252,7 +272,12 @@ class AgainstBaseline(Looks):
             limits = np.full((len(record.outcomes), 2), np.nan)
             if self.described:
                 limits = confidence_limits(record, self.threshold, False, 1, False)
-                notes += run_notes(record)
+                notes += [note for note in run_notes(record) if note.category]
+                notes += [
+                    o.obstacle
+                    for o in record.outcomes
+                    if o.obstacle and not o.obstacle.category
+                ]
             rows = zip(keys, record.outcomes, limits, strict=True)
             for key, outcome, (lower, upper) in rows:
                 found[key] = Found(pvalue=outcome.pvalue(self.alternative))

@@ -46,7 +46,7 @@ def monitor(
 
     Each test has the level ``alpha`` over the horizon times the tests of one look. A
     look uses no later data, so with the same ``rng`` a new occasion changes no earlier
-    row. The first look settles which groups are watched.
+    row. The first look settles which groups are watched, and each quantile's width.
 
     Parameters
     ----------
@@ -225,13 +225,12 @@ def _gap_notes(keys: Sequence[Key], found: dict[Key, Found]) -> list[Note]:
 
 
 def _warnings_of(names: Sequence[str], of_looks: Sequence[list[Note]]) -> list[Note]:
-    """Give each remark that warns once, in the words of the latest look to make it."""
+    """Give each remark once, in the words of the latest look to make it."""
     remarks: dict[Any, dict[str, Note]] = {}
     for name, notes in zip(names, of_looks, strict=True):
         for note in notes:
-            if note.category:
-                kind = note.category, note.text[:_SAME_REMARK]
-                remarks.setdefault(kind, {})[name] = note
+            kind = note.category, note.text[:_SAME_REMARK]
+            remarks.setdefault(kind, {})[name] = note
     merged = []
     for made in remarks.values():
         *earlier, (name, note) = made.items()

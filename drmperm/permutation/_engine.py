@@ -22,7 +22,14 @@ from drmperm.permutation._evaluation import (
 )
 from drmperm.permutation._pvalues import Outcome
 from drmperm.permutation._scheme import Arrangements
-from drmperm.statistics._base import Builtin, Observed, Statistic, Wrapped, levels_of
+from drmperm.statistics._base import (
+    Builtin,
+    Observed,
+    Statistic,
+    Wrapped,
+    levels_of,
+    with_widths,
+)
 from drmperm.statistics._spec import TestSpec
 
 # A user's function takes arrangements one by one, so it runs in tasks this short.
@@ -115,7 +122,7 @@ def run_tests(
     Parameters
     ----------
     specs : list
-        They differ only in their responses.
+        They differ only in their responses. The first chooses any widths.
     runs : list
         The arrangements of each of their contrasts.
     described : bool
@@ -123,6 +130,7 @@ def run_tests(
         what a p-value needs, and an observed value that is NaN is no error.
     """
     first = specs[0]
+    statistics = with_widths(statistics, first)
     counts = {k: len(levels_of(item, first.levels)) for k, item in statistics.items()}
     total = sum(map(len, runs))
     n_domains = len(first.domains)
@@ -174,9 +182,9 @@ def _check_some_tested(
     parts = {label for label, item in statistics.items() if is_part(item)}
     for label in dict.fromkeys(outcome.label for outcome in outcomes):
         together = parts if label in parts else {label}
-        obstacles = [o.obstacle for o in outcomes if o.label in together]
-        if all(obstacles):
-            raise InputError(str(obstacles[0]))
+        own = [outcome for outcome in outcomes if outcome.label in together]
+        if all(outcome.obstacle and np.isnan(outcome.value) for outcome in own):
+            raise InputError(str(own[0].obstacle))
 
 
 def _check_observed(

@@ -9,11 +9,11 @@ from itertools import compress
 import numpy as np
 
 from drmperm._utils.checks import warn
-from drmperm._utils.notes import give_warnings
 from drmperm._utils.parallel import run_tasks
 from drmperm._utils.typing import Array, Progress
 from drmperm.exceptions import InputError, ModelFitWarning, TiesWarning
-from drmperm.measures._quantiles import Quantile
+from drmperm.measures._definition import QuantileForm
+from drmperm.measures._spread import SpreadDefinition
 from drmperm.permutation._crossing import PRECISION, bracket, closed_limit
 from drmperm.permutation._engine import run_tests
 from drmperm.permutation._margin import (
@@ -23,12 +23,13 @@ from drmperm.permutation._margin import (
     rows_of_last_group,
     undone,
 )
-from drmperm.permutation._notes import row_name, ties_at_quantiles
+from drmperm.permutation._notes import row_name
 from drmperm.permutation._pvalues import Outcome
 from drmperm.permutation._record import Record
 from drmperm.permutation._scheme import Arrangements
 from drmperm.reporting._format import some
-from drmperm.statistics._catalogue import KINDS, is_measure, test_of
+from drmperm.statistics._catalogue import KINDS, is_measure
+from drmperm.statistics._score import QuantileScore
 from drmperm.statistics._spec import TestSpec
 
 # In a run of more than so many random permutations, a limit is found to this share of
@@ -147,8 +148,8 @@ class _ByUndoing(_Inversion):
     def __init__(self, record: Record, outcome: Outcome, ratio: bool) -> None:
         super().__init__(record, outcome, ratio)
         self._statistic = KINDS[str(outcome.builtin)]
-        if outcome.width:
-            self._statistic = test_of(Quantile(outcome.level, width=outcome.width))
+        if outcome.builtin == "quantile":
+            self._statistic = _as_it_was_run(record, outcome)
         sample = record.panel.sample
         factors = outcome.contrast.over_time
         affected = rows_of_last_group(record.spec, outcome.contrast)
@@ -156,7 +157,7 @@ class _ByUndoing(_Inversion):
         centres = np.array(outcome.estimates)
         if np.isnan(centres).any():
             centres = np.array([np.median(y) for y in sides])
-        if outcome.contrast.is_pair and not (ratio or outcome.width):
+        if outcome.contrast.is_pair and not (ratio or any(outcome.widths)):
             self.decimals = _decimals(np.concatenate(sides))
         if ratio:
             # A measure has a ratio also where the responses have no log.
@@ -188,7 +189,7 @@ class _ByUndoing(_Inversion):
             if len(effects) == 1:
                 return [None]
             return [self._outcomes([effect], run)[0] for effect in effects]
-        return [None if np.isnan(outcome.value) else outcome for (outcome,) in found]
+        return [None if o.obstacle or np.isnan(o.value) else o for (o,) in found]
 
     def _test(self, effect: float) -> Outcome | None:
         return self._outcomes([effect], self.arrangements)[0]
@@ -225,6 +226,20 @@ class _ByUndoing(_Inversion):
                 if abs(trials[side] - trial) <= _NEAR * abs(trial - self.guess):
                     settled[side] = trials.pop(side)
         return settled
+
+
+def _as_it_was_run(record: Record, outcome: Outcome) -> QuantileScore:
+    """Return the test of a quantile with the widths that an outcome had."""
+    groups = record.spec.groups
+    chosen = dict.fromkeys(groups.labels if groups else [None], (0.0,))
+    labels = list(chosen)
+    for code, width in zip(outcome.domain or [0], outcome.widths, strict=True):
+        chosen[labels[code]] = (width,)
+    definition = SpreadDefinition(
+        outcome.subject, [outcome.level], QuantileForm(), None
+    )
+    definition.level = outcome.level
+    return QuantileScore(None, definition.with_chosen(chosen))
 
 
 def _is_long(run: Arrangements) -> bool:
@@ -273,6 +288,9 @@ def confidence_limits(
         return len(found)
 
     of_shares = [row for row, o in enumerate(record.outcomes) if o.tie]
+    for row, (outcome, kind) in enumerate(zip(record.outcomes, kinds, strict=True)):
+        if kind is _ByPivot and not outcome.pivot:  # It has no standard error.
+            limits[row] = np.nan
     limits[np.isnan(record.pvalues())] = limits[of_shares] = np.nan
     rows = np.flatnonzero(~np.isnan(limits[:, 0])).tolist()
     apart = [[side] for side in sides]
@@ -314,8 +332,7 @@ def confidence_limits(
                 "whose interval is for a share."
             )
         )
-    if (limits[:, 0] == limits[:, 1]).any():
-        give_warnings(ties_at_quantiles(record, misleads=True))
+    limits[limits[:, 0] == limits[:, 1]] = np.nan  # Ties give no certainty.
     _warn_if_no_pure_change(record, limits + (ratio - offset), ratio)
     return limits
 

@@ -20,7 +20,7 @@ from drmperm.exceptions import DataWarning, InputError
 from drmperm.permutation._engine import run_tests
 from drmperm.permutation._pvalues import Outcome
 from drmperm.permutation._scheme import Arrangements
-from drmperm.statistics._base import Statistic, levels_of, needs_model
+from drmperm.statistics._base import Statistic, levels_of, needs_model, with_widths
 from drmperm.statistics._catalogue import KINDS, is_measure
 from drmperm.statistics._spec import TestSpec
 
@@ -28,7 +28,7 @@ from drmperm.statistics._spec import TestSpec
 _ROUNDING = 1e-15
 # What only the data themselves can say of an outcome.
 _DESCRIPTION = (
-    *("contrast", "estimates", "notes", "rounded", "width", "pivot", "target"),
+    *("contrast", "estimates", "notes", "pivot", "target"),
     *("plain", "sizes", "rotation_bias"),
 )
 
@@ -125,11 +125,6 @@ def check_margin(outcome: Outcome, spec: TestSpec, ratio: bool, what: str) -> No
         )
         raise InputError(f"{what} has no ratio for this contrast. {cure}")
     if is_measure(outcome.builtin):
-        if not (outcome.pivot or can_undo(outcome, spec, ratio)):
-            raise InputError(
-                f"These results were saved before {what} served {outcome.label!r}. Run "
-                "the test again, or use drmperm.estimate."
-            )
         return
     sample = spec.panel.sample
     if ratio and (lowest := sample.y[np.isin(sample.time, outcome.span)][0]) <= 0:
@@ -148,6 +143,7 @@ def run_with_margin(
     """Return the outcomes for a spec's null value; ``options`` go to ``run_tests``."""
     if not spec.has_margin:
         return run_tests([spec], statistics, runs, **options)[0]
+    statistics = with_widths(statistics, spec)  # before any response is moved
     options["described"] = True
     once = [replace(run, n_resamples=1) for run in runs]
     (usual,) = run_tests([spec], statistics, once, described=True)
@@ -207,7 +203,7 @@ def _of_contrast(
 def _described(tested: Outcome, usual: Outcome, value: float) -> Outcome:
     """Give the test of a null value the description of the data as they are."""
     description = {name: getattr(usual, name) for name in _DESCRIPTION}
-    if usual.tie or np.isnan(tested.value):
+    if usual.tie or (np.isnan(tested.value) and not tested.obstacle):
         why = "compares shares at a tied value" if usual.tie else "has no fit there"
         text = f"The statistic {usual.label!r} {why}, so it cannot test value=. "
         text += "Use 'quantile'."

@@ -55,7 +55,7 @@ def check_model(spec: Specification, outcomes: Sequence[Outcome]) -> dict[int, C
 def _measure(outcome: Outcome) -> Measure:
     if outcome.tie:
         return ShareBelow(outcome.tie.value)
-    return Mean() if np.isnan(outcome.level) else Quantile(outcome.level)
+    return Mean() if np.isnan(outcome.level) else Quantile(outcome.level, width=0)
 
 
 def _check(sandwich: Sandwich, outcome: Outcome) -> Check:

@@ -11,7 +11,6 @@ from drmperm.data._labels import show
 from drmperm.design._clusters import ClusterDesign, design_of
 from drmperm.design._notes import hidden_unit_notes
 from drmperm.estimates._composite import bias_notes
-from drmperm.estimates._rounding import rounding_notes
 from drmperm.exceptions import (
     ConvergenceWarning,
     DesignWarning,
@@ -30,7 +29,6 @@ from drmperm.statistics._catalogue import is_measure
 # ratio, and chance would give that less often than this.
 _PLAIN_RATIO = 1.4
 _PLAIN_CHANCE = 1e-4
-_USUAL_ALPHA = 0.05
 
 
 def names(record: Record, span: tuple[int, ...]) -> list[str]:
@@ -56,7 +54,6 @@ def run_notes(record: Record) -> list[Note]:
         *size_notes([o.sizes for o in outcomes if o.sizes]),
         *rotation_bias_notes(record),
         *_tie_notes(record),
-        *ties_at_quantiles(record),
         *_balance_notes(record),
         *_matched_notes(record),
         *_apart_notes(record),
@@ -198,17 +195,6 @@ def _tie_notes(record: Record) -> list[Note]:
         "not have moved. Report it as a share, or test the percentile with 'quantile'."
     )
     return [Note(text, TiesWarning)]
-
-
-def ties_at_quantiles(record: Record, misleads: bool = False) -> list[Note]:
-    """Say what rounding does to the tests of quantiles; warn of a doubtful finding."""
-    tied = [outcome for outcome in record.outcomes if outcome.rounded]
-    misleads |= any(
-        len(outcome.span) > 2
-        and outcome.pvalue(record.spec.alternative) <= _USUAL_ALPHA
-        for outcome in tied
-    )
-    return rounding_notes([o.rounded for o in tied if o.rounded], misleads)
 
 
 def is_withheld(outcome: Outcome, pvalue: float, alpha: float) -> bool:

@@ -53,17 +53,16 @@ class Outcome(Observed):
 
         Permutation keeps the numbers of entering and of leaving clusters. If those are
         uneven, the permuted values need not be centred on 0, so they are moved
-        there. In a heap most of them are 0, whatever the error of the quantiles. In
-        both cases the p-value is no less than that of the t distribution, nor than the
-        ``tails``.
+        there, and the p-value is no less than that of the t distribution. Near a heap
+        it is no less than the ``tails``.
         """
-        if self.df is None:
+        if self.obstacle or (self.df is None and not self.tails):
             return self
-        df, uneven = self.df, self.is_uneven
         finite = self.null[np.isfinite(self.null)]
-        centre = float(finite.mean()) if uneven and finite.size else 0.0
-        weight = 1.0 if uneven else self.heap
-        tails = weight * special.stdtr(df, [self.value, -self.value])
+        centre = float(finite.mean()) if self.is_uneven and finite.size else 0.0
+        tails = np.zeros(2)
+        if self.is_uneven:
+            tails = special.stdtr(self.df, [self.value, -self.value])
         less, greater = np.maximum(tails, self.tails or 0.0)
         floors = (float(sided(less, greater, 1, side)) for side in ALTERNATIVES)
         return replace(self, centre=centre, floors=tuple(floors))
@@ -94,10 +93,12 @@ class Outcome(Observed):
     @property
     def subject(self) -> str:
         """What it was asked to compare: 5th percentile, mean."""
-        if np.isnan(self.level):
-            return self.about
-        width = f" (width {exact(self.width)})" if self.width else ""
-        return percentile(self.level) + width
+        name = self.about if np.isnan(self.level) else percentile(self.level)
+        if not any(self.widths) or "(width" in name:
+            return name
+        return (
+            f"{name} (width {', '.join(dict.fromkeys(map(exact, self.widths[::-1])))})"
+        )
 
     @property
     def compared(self) -> tuple[str, tuple[float, ...]]:
@@ -112,6 +113,8 @@ class Outcome(Observed):
     @property
     def change(self) -> float:
         """The change or the slope in what it did compare; NaN if that is unknown."""
+        if self.obstacle:
+            return np.nan
         if self.pivot and self.contrast.relative and len(self.domain) == 2:
             return self.pivot.change
         before = abs(self.compared[1][0])

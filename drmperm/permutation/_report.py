@@ -137,6 +137,7 @@ def _contrast_table(
         cells = [
             ("statistic", outcome.label),
             ("compares", subject),
+            ("null", null_of(record, outcome)),
         ]
         if spec.groups:
             cells.append((str(spec.groups.name), show(record.group_of(outcome))))
@@ -149,7 +150,10 @@ def _contrast_table(
                 ("plain", _format.number(math.nan if plain is None else plain))
             )
         cells += [
-            ("observed", _format.number(outcome.value) or "missing"),
+            (
+                "observed",
+                "missing" if outcome.obstacle else _format.number(outcome.value),
+            ),
             ("p-value", _format.pvalue(outcome.pvalue(record.spec.alternative))),
             (
                 "MC error",
@@ -168,8 +172,21 @@ def _contrast_table(
         headers, row = zip(*cells, ("", marks), strict=True)
         rows.append(row)
     return Table(
-        title_of(record, contrast), rows, headers, "lll" if spec.groups else "ll"
+        title_of(record, contrast), rows, headers, "llll" if spec.groups else "lll"
     )
+
+
+def null_of(record: Record, outcome: Outcome) -> str:
+    """Say in two words what a row's null hypothesis is about."""
+    if not is_measure(outcome.builtin):
+        return "distribution moved" if record.spec.has_margin else "same distribution"
+    if record.spec.has_margin:
+        return f"given {record.words.quantity}"
+    if record.spec.is_between:
+        return f"same {record.words.quantity}"
+    if not outcome.contrast.is_pair:
+        return "no slope"
+    return "same value" if math.isnan(outcome.level) else "same percentile"
 
 
 def title_of(record: Record, contrast: AnyContrast) -> str:
@@ -324,11 +341,10 @@ def _guard_notes(record: Record) -> list[str]:
     """Say where a studentised p-value does not come from the permutations alone."""
     guarded = [outcome for outcome in record.outcomes if any(outcome.floors)]
     notes = []
-    near = [o for o in guarded if (o.heap or o.tails) and not o.rounded]
-    if rows := [row_name(record, outcome) for outcome in near]:
+    if rows := [row_name(record, outcome) for outcome in guarded if outcome.tails]:
         notes.append(
-            f"For {some(rows)}, values are heaped near a quantile, so the test is "
-            "conservative. For rounded values, Quantile and QuantileRatio take width=."
+            f"For {some(rows)}, many rows are tied near a quantile, so the p-value is "
+            "at least that of drmperm.estimate."
         )
     if labels := [o.label for o in guarded if o.centre]:
         cause = record.words.uneven

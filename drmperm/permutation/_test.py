@@ -70,8 +70,8 @@ class RotatingPermutationTest(Versioned):
         ``"t"``, ``"wilcoxon"``, ``"mean"``, ``"composite"``, ``"ks"``, ``"em"``,
         ``"el"``, ``"elr"``, ``"elr_mean"``, a ``Statistic``, or a function as for
         ``Statistic.from_results``. A list runs several, and a dict gives them
-        labels. The default is ``"el"`` for a model and ``"em"`` for a panel;
-        with ``by``, ``standardize`` or ``composite``, it is ``"quantile"``.
+        labels. The default is ``"quantile"``. A model has ``"el"`` beside it,
+        unless there are groups, covariates or composite estimates.
     q : float or list
         The probabilities for ``quantile``, ``em``, ``el`` and ``elr``.
     occasions : tuple, list or str, optional
@@ -181,9 +181,8 @@ class RotatingPermutationTest(Versioned):
             cov_type=getattr(data, "cov_type", None),
         ).with_hypothesis(alternative, value, relative)
         if statistic is None:
-            statistic = "em" if model is None else "el"
-            if by is not None or composition or spec.composite:
-                statistic = "quantile"
+            is_plain = by is None and not spec.options_for_measures
+            statistic = ["quantile", "el"] if model and is_plain else "quantile"
         statistics = resolve(statistic, panel.sampled, names_for(spec))
         of_others = any(map(_has_other_response, statistics.values()))
         groups = None if by is None else read_groups(panel, by, of_others)

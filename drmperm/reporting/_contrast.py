@@ -12,6 +12,10 @@ from drmperm._utils.typing import Array
 from drmperm.reporting._format import number, pvalue
 from drmperm.reporting._summary import Table
 
+ALPHAS = np.array(
+    [1e-12, 1e-8, 1e-6, 1e-4, 0.001, 0.003, 0.01, 0.025, 0.05, 0.1, 0.2, 0.5, 1 - 1e-9]
+)
+
 
 def coefficient_table(
     title: str, names: Sequence[str], columns: Array, letter: str, alpha: float
@@ -35,6 +39,23 @@ class ContrastResults(PicklesPublicly, contrast.ContrastResults):
     """The outcome of a t, z, F or chi-square test."""
 
     _public_module = "drmperm.reporting"
+    limits: Array | None = None  # at each of ALPHAS, unless they follow from the errors
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Return the limits of each effect, which agree with its p-value."""
+        if self.limits is None:
+            return super().conf_int(alpha)
+        scores = stats.norm.ppf(ALPHAS / 2)
+        after = int(np.searchsorted(ALPHAS, alpha).clip(1, len(ALPHAS) - 1))
+        if alpha in ALPHAS:
+            return self.limits[ALPHAS.tolist().index(alpha)].copy()
+        # Against normal scores, limits are nearly straight.
+        wider, narrower = self.limits[after - 1 : after + 1]
+        along = (stats.norm.ppf(alpha / 2) - scores[after - 1]) / (
+            scores[after] - scores[after - 1]
+        )
+        with np.errstate(invalid="ignore"):
+            return np.where(np.isinf(wider), wider, wider + along * (narrower - wider))
 
     def __getstate__(self) -> dict[str, Any]:
         # SciPy's distributions pickle their private parts, and a random generator.

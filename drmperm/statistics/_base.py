@@ -1,7 +1,7 @@
 """The protocol that every statistic follows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -13,13 +13,14 @@ from drmperm._utils.functions import UserFunction
 from drmperm._utils.notes import Note
 from drmperm._utils.pickling import ByPath
 from drmperm._utils.typing import Array, Label
-from drmperm.estimates._rounding import Rounded
 from drmperm.exceptions import DataWarning, InputError
 from drmperm.measures._composition import Reweighted
+from drmperm.measures._width import Cells
 from drmperm.statistics._comparison import Batch, Comparison
 from drmperm.statistics._contrast import Pivot
 from drmperm.statistics._functions import on_frame, on_results, on_samples
 from drmperm.statistics._heaps import Guard
+from drmperm.statistics._spec import TestSpec
 
 Compute: TypeAlias = Callable[[Batch], Array]
 
@@ -52,12 +53,10 @@ class Observed:
     target : float, optional
         The share or mean that an EL ratio demands, if not the paper's.
     heap, tails : float and tuple
-        The strength of the heap that a test of a quantile allowed for; and, if heaps
-        are near, the least p-values for a fall and for a rise.
-    rounded : Rounded, optional
-        The ties at its quantiles, if they matter.
-    width : float, optional
-        That over which a measure of quantiles spreads each value.
+        The strength of the heaps near its quantiles, and the least p-values for a fall
+        and for a rise that those leave.
+    widths : tuple
+        Those of a measure's quantiles: in the first group tested, then in the second.
     df : float, optional
         That of a studentised statistic, where its p-value needs one.
     is_uneven : bool
@@ -90,8 +89,7 @@ class Observed:
     target: float | None = None
     heap: float = 0.0
     tails: tuple[float, ...] = ()
-    rounded: Rounded | None = None
-    width: float | None = None
+    widths: tuple[float, ...] = ()
     df: float | None = None
     is_uneven: bool = False
     pivot: Pivot | None = None
@@ -271,6 +269,10 @@ class Builtin(Statistic):
     ) -> Array:
         """Return how near to each observed value another must be to count as a tie."""
 
+    def with_widths(self, levels: Array, cells: Callable[[Label], Cells]) -> "Builtin":
+        """Return it with widths for its quantiles, from the ``cells`` of a response."""
+        return self
+
     def estimates(self, comparison: Comparison, observed: Batch) -> Array | None:
         """Return what is compared: occasions x levels."""
         return None
@@ -310,3 +312,16 @@ def rounding_error(comparison: Comparison, size: float | Array = 0.0) -> Array:
     """Bound the error in a difference of responses of the usual size, or this."""
     bulk = np.abs(comparison.y[[len(comparison.y) // 10, -1 - len(comparison.y) // 10]])
     return 8 * EPS * np.maximum(bulk.max(), size)
+
+
+def with_widths(
+    statistics: Mapping[str, Statistic], spec: TestSpec
+) -> dict[str, Statistic]:
+    """Let each quantile choose its width from all occasions, unless it has one."""
+    cells = spec.cells()
+    return {
+        label: item.with_widths(spec.levels, cells)
+        if isinstance(item, Builtin)
+        else item
+        for label, item in statistics.items()
+    }

@@ -1,23 +1,23 @@
-"""Tests of quantiles near heaps: the guard of a p-value, and the ties to report."""
+"""The guard of a p-value, for an exact quantile near a heap or any near a top code."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from drmperm._utils.arrays import kish_size
+from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.data._groups import Groups
 from drmperm.data._sample import cumulative_share
 from drmperm.estimates._contrast import AnyContrast
-from drmperm.estimates._curves import Distribution
 from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._derived import between, contrasted
 from drmperm.estimates._hypothesis import Hypothesis
-from drmperm.estimates._rounding import Rounded, find_rounding
 from drmperm.estimates._rows import from_rows
 from drmperm.measures._definition import Definition
-from drmperm.measures._ties import strength_near
+from drmperm.measures._ties import strength_near, top_code, top_code_note
 from drmperm.statistics._data import TestData
 
 
@@ -35,28 +35,47 @@ class Guard(NamedTuple):
         """Return the least p-values for a contrast below a value, and above it."""
         found = contrasted(self.levels, [replace(contrast, groups=())])
         if len(contrast.groups) == 2:
-            found = between(found, 0, 1)
+            found = between(found, *found.axes.groups or ())
         tail = found.pvalues_of(Hypothesis(value))[0] / 2
         tails = (tail, 1 - tail) if found.values[0] < value else (1 - tail, tail)
         return tuple(float(self.strength * side) for side in tails)
 
+    def obstacle(self, subject: str, places: Sequence[str]) -> Note:
+        """Say why it has no ``tails``, for the cells that have these names."""
+        levels, (curves,) = self.levels, self.levels.recipe.curves
+        assert curves is not None
+        known = np.flatnonzero(levels.is_known)
+        if curves.at_top_code[known].any() and len(known) == len(places):
+            cells = zip(
+                places, curves.values[known], curves.at_top_code[known], strict=True
+            )
+            return top_code_note(
+                subject, {name: x for name, x, is_bound in cells if is_bound}
+            )
+        return Note(
+            f"The {subject} lies in a point mass on each occasion, so it has no error "
+            "by which to judge a change. For the share at that value, use ShareBelow."
+        )
+
 
 def guard_of(data: TestData, measure: Definition) -> Guard | None:
     """Return the guard of a measure's p-values, if heaps are near its quantiles."""
-    if not measure.levels or measure.width:
+    if not measure.levels:
         return None
     source = (data.whole if measure.is_shared else None) or data
     y, weights = source.panel.sample.y[source.rows], source.weights
     if np.diff(y).all():
         return None
+    codes = np.repeat(source.contrast.groups or 0, source.n_occasions)
     strength = max(
-        _strength(y[rows], weights[rows], measure) for rows in source.cells.values()
+        _strength(y[rows], weights[rows], measure.of_group(code))
+        for code, rows in zip(codes.tolist(), source.cells.values(), strict=True)
     )
     if not strength or not all(
         np.ptp(data.cluster[rows]) for rows in data.cells.values()
     ):
         return None
-    return Guard(strength, replace(_estimated(data, measure), counts=None))
+    return Guard(strength, _estimated(data, measure))
 
 
 def _estimated(data: TestData, measure: Definition) -> EstimatesData:
@@ -65,35 +84,24 @@ def _estimated(data: TestData, measure: Definition) -> EstimatesData:
     codes = np.full(panel.sample.nobs, -1)
     for code, group in enumerate(data.group_rows):
         codes[group.rows] = code
-    groups = Groups("group", list(range(len(data.group_places))), codes, [])
     spec, span = data.spec, data.layout.span
-    return from_rows(
+    labels = [spec.groups.labels[g] for g in data.contrast.groups if spec.groups]
+    groups = Groups("group", labels or [None], codes, [])
+    found = from_rows(
         panel, {"": measure}, groups, spec.composition, spec.composite, span
     )
+    return found.thinned()
 
 
 def _strength(y: Array, weights: Array, measure: Definition) -> float:
     cdf = cumulative_share(weights)
     size = float(kish_size(weights))
-    levels = list(measure.levels)
+    levels = dict(zip(measure.levels, measure.widths, strict=True))
     if measure.line:
         rate = measure.evaluate(y, weights[:, None] / weights.sum())[0][0]
-        levels.append(float(np.clip(rate, 0.5 / size, 0.5)))
-    return max(strength_near(y, cdf, level, size) for level in levels)
-
-
-def rounding_in(
-    data: TestData, measure: Definition, always: bool = False
-) -> Rounded | None:
-    """Describe the ties at a measure's quantiles, in the cells under test."""
-    source = (data.whole if measure.is_shared else None) or data
-    y, weights = source.panel.sample.y[source.rows], source.weights
-    if not measure.levels or (np.diff(y).all() and not measure.width):
-        return None
-    domains = {
-        place: Distribution(
-            y[rows], cumulative_share(weights[rows]), float(kish_size(weights[rows]))
-        )
-        for place, rows in source.cells.items()
-    }
-    return find_rounding(measure, domains, always)
+        levels[float(np.clip(rate, 0.5 / size, 0.5))] = 0.0
+    # A width leaves no heap, but a top code still hides what lies beyond it.
+    return max(
+        strength_near(y, cdf, level, size, top_code(y) if width else -np.inf)
+        for level, width in levels.items()
+    )

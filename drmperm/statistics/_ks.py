@@ -6,19 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from drmperm._utils.arrays import EPS, slices
-from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
-from drmperm.exceptions import TiesWarning
-from drmperm.measures._base import definition_of
-from drmperm.measures._quantiles import Quantile
 from drmperm.statistics._base import Builtin, Compute, Observed, Tie
 from drmperm.statistics._comparison import Batch, Comparison, unwrap_comparison
-from drmperm.statistics._heaps import rounding_in
 
 # The gaps at so many values and arrangements are held at once.
 _GAP_CELLS = 1 << 17
-# Those of the probability at which a note looks for heaps, and which it prints.
-_LEVEL_DECIMALS = 3
 
 
 class KolmogorovSmirnov(Builtin):
@@ -82,24 +75,7 @@ class KolmogorovSmirnov(Builtin):
         at = np.argmax(np.abs(gaps - found.value) <= found.tolerance)
         value = comparison.y[np.searchsorted(place, at)]
         gap = Tie(float(value), True, float(before[at]), float(after[at]))
-        return replace(found, largest_gap=gap, notes=_heap_notes(comparison, gap))
-
-
-def _heap_notes(comparison: Comparison, gap: Tie) -> list[Note]:
-    """Warn if the largest gap lies between two heaps that miss each other."""
-    level = round((gap.before + gap.after) / 2, _LEVEL_DECIMALS)
-    if not 0 < level < 1:
-        return []
-    quantile = definition_of(Quantile(level))
-    rounded = rounding_in(unwrap_comparison(comparison), quantile)
-    if not (rounded and rounded.is_misaligned and rounded.call):
-        return []
-    text = (
-        "The largest gap between the CDFs lies between heaps at different values, as "
-        "after deflating, so 'ks' can show a change where only the rounding moved. If "
-        f"the values are rounded, test quantiles with a width, such as {rounded.call}."
-    )
-    return [Note(text, TiesWarning)]
+        return replace(found, largest_gap=gap)
 
 
 def _masses(comparison: Comparison) -> tuple[Array, Array, Array]:

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -10,18 +9,14 @@ from drmperm._utils.arrays import slices
 from drmperm._utils.typing import Array
 from drmperm.core._el_ratio import check_not_extreme
 from drmperm.data._sample import cumulative_share, quantile_index, reached_at
-from drmperm.measures._base import definition_of
 from drmperm.measures._quantile_function import Bins, PermutedQuantiles
-from drmperm.measures._quantiles import Quantile
 from drmperm.statistics._base import (
     Builtin,
     Compute,
-    Observed,
     check_level_count,
     rounding_error,
 )
 from drmperm.statistics._comparison import Batch, Comparison, unwrap_comparison
-from drmperm.statistics._heaps import rounding_in
 from drmperm.statistics._totals import Totals
 
 # A permuted quantile leaves a window this wide about once in 100,000 times.
@@ -56,14 +51,6 @@ class _QuantileChange(Builtin):
         reach = np.abs(unwrap_comparison(comparison).factors).sum() / 2
         return reach * rounding_error(
             comparison, np.abs(pooled) + np.abs(values) / reach
-        )
-
-    def described(
-        self, comparison: Comparison, observed: Batch, found: Observed
-    ) -> Observed:
-        measure = definition_of(Quantile(found.level))
-        return replace(
-            found, rounded=rounding_in(unwrap_comparison(comparison), measure)
         )
 
 

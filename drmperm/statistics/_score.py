@@ -8,35 +8,32 @@ u_ck is cluster c's part of the error of G_k. r_k is the density of occasion k t
 over the pooled one, which carries the error of the pooled quantile. Each row's part
 in a share and in a density depends on its pooled rank, which no permutation changes.
 
-With a width, the shares are those of the spread values, which have no ties. Otherwise,
-in a heap the shares can differ while the quantiles do not. There the statistic gives
-way, as the heap's strength grows, to one that looks at the heap's two edges.
+With a width, the shares are those of the spread values, which have no ties. Without
+one, the shares in a heap can differ while the quantiles do not: see ``Guard``.
 
 The shares at one value tell only the sign of a change. A slope, or a difference of two
 changes, also needs the sizes, so those contrast the quantiles themselves.
 """
 
+import copy
 from collections.abc import Callable
-from functools import lru_cache
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from drmperm._utils.arrays import kish_size
-from drmperm._utils.typing import Array
+from drmperm._utils.typing import Array, Label
 from drmperm.core._el_ratio import check_not_extreme
-from drmperm.design._degrees import effective_size
 from drmperm.measures._base import Measure, definition_of
 from drmperm.measures._definition import Definition
-from drmperm.measures._quantile_function import density_levels
 from drmperm.measures._quantiles import Quantile
 from drmperm.measures._spread import SpreadQuantiles, part_below
+from drmperm.measures._width import Cells
 from drmperm.reporting._format import exact
-from drmperm.statistics._base import Compute, check_level_count, levels_of
+from drmperm.statistics._base import Builtin, Compute, check_level_count, levels_of
 from drmperm.statistics._closed_form import BlockSums
 from drmperm.statistics._comparison import Comparison, unwrap_comparison
 from drmperm.statistics._contrast import studentise
-from drmperm.statistics._point_mass import point_mass
 from drmperm.statistics._studentised import (
     Studentised,
     check_cells_suffice,
@@ -52,6 +49,8 @@ _SMOOTHING = 1.75
 # A density is averaged over this many. It must narrow too: real densities are lumpy,
 # and a fixed width of 0.5 gave a type I error of up to 13% on them.
 _DENSITY_WIDTH = 1.0
+# With a width, the kernel is a sum over these points, in units of its own scale.
+_NODES = np.arange(-16, 17) / 4
 
 _Test = Callable[[Array], Array]  # from swap indicators to z
 
@@ -75,8 +74,8 @@ class QuantileScore(Studentised):
             self.own_level = definition.level
             self.response = definition.response
             self.effects = self.effects if self.response is None else ()
-            if definition.width:
-                self.name = f"quantile(width={exact(definition.width)})"
+            if definition.given_width is not None:
+                self.name = f"quantile(width={exact(definition.given_width)})"
             self._at_level[definition.level] = definition
 
     @property
@@ -84,7 +83,15 @@ class QuantileScore(Studentised):
         return "quantile" if self.response is None else "measure"
 
     def measure_at(self, level: float) -> Definition:
-        return self._at_level.get(level) or _quantile(level)
+        return self._at_level.get(level) or definition_of(Quantile(level))
+
+    def with_widths(self, levels: Array, cells: Callable[[Label], Cells]) -> Builtin:
+        settled = copy.copy(self)
+        settled._at_level = {
+            level: self.measure_at(level).with_widths(cells(self.response))
+            for level in levels_of(self, levels)
+        }
+        return settled
 
     def prepare(self, comparison: Comparison) -> Compute:
         data = unwrap_comparison(comparison)
@@ -103,36 +110,14 @@ class QuantileScore(Studentised):
         return lambda batch: np.array([test(batch.swapped) for test in tests])
 
     def _of_shares(self, comparison: Comparison, levels: list[float]) -> list[_Test]:
-        if width := self.measure_at(levels[0]).width:
-            return [_spread(comparison, level, width) for level in levels]
+        (group,) = unwrap_comparison(comparison).contrast.groups or [0]
+        widths = [self.measure_at(q).of_group(group).widths[0] for q in levels]
         w = comparison.weights
         scores = ndtri(midranks(comparison.y, w) / w.sum())
-        return [_at_level(comparison, scores, level) for level in levels]
-
-    def heap(self, comparison: Comparison, level: float) -> float:
-        is_exact = self.measure_at(level).width is None
-        if not (is_exact and unwrap_comparison(comparison).is_plain_pair):
-            return 0.0
-        return point_mass(comparison, level).strength
-
-
-@lru_cache(maxsize=1024)
-def _quantile(level: float) -> Definition:
-    """Return one definition for a level, so that its contrast is prepared once."""
-    return definition_of(Quantile(level))
-
-
-def _at_level(comparison: Comparison, scores: Array, level: float) -> _Test:
-    heap = point_mass(comparison, level)
-    if not heap.strength:
-        return _smooth(comparison, scores, level)
-    at_edges = _at_edges(comparison, heap.value, level)
-    if heap.strength == 1:
-        return at_edges
-    smooth = _smooth(comparison, scores, level)
-    return lambda moves: (
-        heap.strength * at_edges(moves) + (1 - heap.strength) * smooth(moves)
-    )
+        return [
+            _spread(comparison, q, width) if width else _smooth(comparison, scores, q)
+            for q, width in zip(levels, widths, strict=True)
+        ]
 
 
 def _smooth(comparison: Comparison, scores: Array, level: float) -> _Test:
@@ -145,14 +130,21 @@ def _smooth(comparison: Comparison, scores: Array, level: float) -> _Test:
 
 
 def _spread(comparison: Comparison, level: float, width: float) -> _Test:
+    """Smooth as ``_smooth`` does, by a sum of shares at nearby pooled quantiles."""
     y, w = comparison.y, comparison.weights[:, None]
-    nobs = kish_size(w)
-    pooled = SpreadQuantiles(y, w, nobs, width, [level])
-    low, high, _ = density_levels(level, nobs)
-    below, lower, higher = (
-        part_below(y, pooled.at(q), width) for q in (level, low, high)
-    )
-    return _compare_shares(comparison, level, below, higher - lower)
+    levels = ndtr(ndtri(level) + _SMOOTHING * len(y) ** (-1 / 3) * _NODES)
+    points = SpreadQuantiles(y, w, kish_size(w), width, levels).at(levels)
+    kernel = (3 - _NODES**2) * np.exp(-(_NODES**2) / 2)
+    # The density's kernel is the sum of its own steps, from one node to the next.
+    between = np.r_[_NODES, _NODES[-1] + 0.25] - 0.125
+    steps = -np.diff(np.exp(-((between * _SMOOTHING / _DENSITY_WIDTH) ** 2) / 2))
+    values, place = np.unique(y, return_inverse=True)
+    below, height = np.zeros((2, len(values)))
+    for point, mass, step in zip(points, kernel / kernel.sum(), steps, strict=True):
+        part = part_below(values, point, width)
+        below += mass * part
+        height += step * part
+    return _compare_shares(comparison, level, below[place], height.clip(0)[place])
 
 
 def _compare_shares(
@@ -169,33 +161,5 @@ def _compare_shares(
         others_density = arranged.means[::-1, 1:]
         shift, variance = sums.errors(arranged, others_density)
         return studentise(shares[0] - shares[1] - shift, variance, 1.0)
-
-    return compute
-
-
-def _at_edges(comparison: Comparison, value: float, level: float) -> _Test:
-    """Test that, at an edge of a heap, one CDF has reached the level and one has not.
-
-    Both must hold, so the evidence is the smaller of the two distances from the level.
-    """
-    w = comparison.weights
-    edges = [comparison.y < value, comparison.y <= value]
-    edges = [edge for edge in edges if edge.any() and not edge.all()]
-    sums = [BlockSums(unwrap_comparison(comparison), edge[:, None]) for edge in edges]
-    sides = (~comparison.is_after, comparison.is_after)
-    rows = np.array([[kish_size(w[side])] for side in sides])
-
-    def compute(moves: Array) -> Array:
-        z = np.zeros(len(moves))
-        for at_edge in sums:
-            arranged = at_edge.arranged(moves)
-            shares = arranged.means[:, 0]
-            alone = np.eye(2)[:, :, None, None] * np.ones(len(moves))
-            variances = np.array([at_edge.errors(arranged, side)[1] for side in alone])
-            sizes = effective_size(shares, variances, rows)
-            before, after = (shares - level) * np.sqrt(sizes / (level * (1 - level)))
-            nearer = np.sign(before) * np.minimum(np.abs(before), np.abs(after))
-            z = np.where((before * after < 0) & (np.abs(nearer) > np.abs(z)), nearer, z)
-        return z
 
     return compute

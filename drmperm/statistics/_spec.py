@@ -1,7 +1,8 @@
 """What a test asks: its data, its contrasts and its options."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -18,6 +19,7 @@ from drmperm.estimates._contrast import AnyContrast, GroupCodes
 from drmperm.estimates._hypothesis import Hypothesis, read_hypothesis
 from drmperm.exceptions import InputError
 from drmperm.measures._composition import Composition
+from drmperm.measures._width import Cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +121,16 @@ class TestSpec:
         if response is None:
             return self
         return self.on(with_other_response(self.panel, response), None)
+
+    def cells(self) -> Callable[[Label], Cells]:
+        """Return a map from a response, or None, to what its widths are chosen from."""
+
+        @cache
+        def of_response(response: Label) -> Cells:
+            asked = self if response is None else self.of_sampled().of(response)
+            return Cells(asked.panel, asked.groups)
+
+        return of_response
 
     def dump(self, whole: bool = False) -> State:
         """Return plain data; if ``whole``, with the frame and the user's own names."""

@@ -8,22 +8,25 @@ over the rows of cluster c. For the factors a_k of a change or of a slope,
 with the error that the design gives to sum_c sum_k a_k U_ck.
 """
 
+import copy
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from drmperm._utils.arrays import kish_size
 from drmperm._utils.notes import Note
-from drmperm._utils.typing import Array
+from drmperm._utils.typing import Array, Label
 from drmperm.core._el_ratio import check_not_extreme
 from drmperm.design._clusters import design_of
 from drmperm.design._notes import lonely_notes, thin_cell_note
 from drmperm.exceptions import InputError
 from drmperm.measures._base import Measure
-from drmperm.measures._composition import Reweighted, Standardised
+from drmperm.measures._composition import Composition, Reweighted, Standardised
 from drmperm.measures._definition import Definition
-from drmperm.measures._estimator import Estimator, Linearised
+from drmperm.measures._estimator import Estimator, GroupEstimator, Linearised
+from drmperm.measures._width import Cells
 from drmperm.statistics._base import (
     Builtin,
     Compute,
@@ -35,7 +38,7 @@ from drmperm.statistics._closed_form import ChangeOfMeans
 from drmperm.statistics._comparison import Batch, Comparison, unwrap_comparison
 from drmperm.statistics._contrast import StudentisedContrast
 from drmperm.statistics._data import TestData
-from drmperm.statistics._heaps import guard_of, rounding_in
+from drmperm.statistics._heaps import guard_of
 
 # The relative error of z: by its formula, and with a numerical influence.
 _ERROR = 1e-9
@@ -58,26 +61,21 @@ class Studentised(Builtin):
     ) -> Array:
         return (_NUMERICAL_ERROR if self.one_by_one else _ERROR) * (1 + np.abs(values))
 
-    def heap(self, comparison: Comparison, level: float) -> float:
-        """Return the strength of the heap to which the statistic itself gave way."""
-        return 0.0
-
     def guarded(self, comparison: Comparison, found: Observed) -> Observed:
         data = unwrap_comparison(comparison)
-        heap = self.heap(comparison, found.level)
-        guard = guard_of(data, self.measure_at(found.level))
-        if not (data.is_uneven or heap or guard):
-            return found
-        # No change is no relative change either.
-        tails = guard.tails(data.contrast.scaled(False)) if guard else ()
-        return replace(
-            found,
-            heap=heap,
-            guard=guard,
-            tails=tails,
-            df=data.df(self.measure_at(found.level)),
-            is_uneven=data.is_uneven,
-        )
+        measure = self.measure_at(found.level)
+        groups = map(measure.of_group, data.contrast.groups or [0])
+        widths = tuple(width for group in groups for width in group.widths)
+        found = replace(found, widths=widths, is_uneven=data.is_uneven)
+        if data.is_uneven:
+            found = replace(found, df=data.df(measure))
+        if guard := guard_of(data, measure):
+            tails = guard.tails(data.contrast.scaled(False))  # No change is no ratio.
+            if np.isnan(tails[0]):
+                obstacle = guard.obstacle(measure.subject, list(data.cells))
+                return replace(found, obstacle=obstacle)
+            found = replace(found, heap=guard.strength, guard=guard, tails=tails)
+        return found
 
     def estimates(self, comparison: Comparison, observed: Batch) -> Array:
         data = unwrap_comparison(comparison)
@@ -95,8 +93,7 @@ class Studentised(Builtin):
         spec, measure = data.spec, self.measure_at(found.level)
         estimator = data.estimator(measure)
         notes = [*data.panel.response_notes, *estimator.notes, *_stratum_notes(data)]
-        rounded = rounding_in(data, measure, always=bool(found.heap))
-        found = replace(found, notes=notes, width=measure.width, rounded=rounded)
+        found = replace(found, notes=notes)
         if self._can_be_undone(data, measure):
             found = replace(found, guard=None)
         else:
@@ -110,8 +107,7 @@ class Studentised(Builtin):
             worst = min(_reweighted(data), key=lambda cell: cell.kept)
             notes = [*spec.composition.notes(), *found.notes]
             found = replace(found, notes=notes, sizes=worst)
-            groups = list(map(estimator.on_blocks, data.group_rows))
-            plain = StudentisedContrast(data, groups)
+            plain = StudentisedContrast(data, _on_blocks(data, measure, None))
         return replace(found, plain=float(data.factors @ plain.estimates()))
 
     def _can_be_undone(self, data: TestData, measure: Definition) -> bool:
@@ -130,8 +126,7 @@ def _by_blocks(data: TestData, measure: Definition) -> StudentisedContrast:
     if isinstance(contrast, StudentisedContrast):
         return contrast
     if (key := (measure, "by blocks")) not in data.memo:
-        groups = map(data.estimator(measure).on_blocks, data.group_rows)
-        data.memo[key] = StudentisedContrast(data, list(groups))
+        data.memo[key] = StudentisedContrast(data, _on_blocks(data, measure, None))
     return data.memo[key]
 
 
@@ -140,15 +135,24 @@ def contrast_of(
 ) -> StudentisedContrast | ChangeOfMeans:
     """Prepare a measure's contrast once, in the quickest form that it allows."""
     if measure not in data.memo:
-        estimator = data.estimator(measure)
-        if data.spec.composition:
-            estimator = Standardised(estimator, data.spec.composition)
-        data.memo[measure] = _closed_form(data, estimator) or StudentisedContrast(
-            data,
-            list(map(estimator.on_blocks, data.group_rows)),
-            measure.is_total,
+        closed = _closed_form(data, data.estimator(measure))
+        data.memo[measure] = closed or StudentisedContrast(
+            data, _on_blocks(data, measure, data.spec.composition), measure.is_total
         )
     return data.memo[measure]
+
+
+def _on_blocks(
+    data: TestData, measure: Definition, composition: Composition | None
+) -> list[GroupEstimator]:
+    """Prepare to estimate each group under test, perhaps standardised."""
+    found = []
+    for code, rows in zip(data.contrast.groups or [0], data.group_rows, strict=True):
+        estimator = data.estimator(measure).of_group(code)
+        if composition:
+            estimator = Standardised(estimator, composition)
+        found.append(estimator.on_blocks(rows))
+    return found
 
 
 def _closed_form(data: TestData, estimator: Estimator) -> ChangeOfMeans | None:
@@ -240,6 +244,13 @@ class MeasureTest(Studentised):
 
     def measure_at(self, level: float) -> Definition:
         return self._definition
+
+    def with_widths(self, levels: Array, cells: Callable[[Label], Cells]) -> Builtin:
+        if not self._definition.levels:
+            return self
+        settled = copy.copy(self)
+        settled._definition = self._definition.with_widths(cells(self.response))
+        return settled
 
     def prepare(self, comparison: Comparison) -> Compute:
         data = unwrap_comparison(comparison)

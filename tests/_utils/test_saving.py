@@ -212,8 +212,9 @@ def test_format_2():
     for name, today in format_2_results().items():
         loaded = type(today).load(SAVED / f"format2-{name}.zip")
         if name == "test":  # It keeps the numbers that it was run with.
-            assert "quantile share > 0 0.80041 0.80678 0.006367 0.2697 0.8400" in words(
-                loaded
+            assert (
+                "share > 0 same percentile 0.80041 0.80678 0.006367 0.2697 0.8400"
+                in words(loaded)
             )
             assert loaded.pvalues.iloc[2:4].equals(today.pvalues.iloc[2:4])
             continue
@@ -263,7 +264,16 @@ def numbers_of(item):
         return [item.params.tolist(), item.bse.tolist()]
     assert item.summary()
     options = {"details": True} if isinstance(item, dp.Estimates) else {}
-    return item.summary_frame(**options).select_dtypes("float").to_numpy().tolist()
+    table = item.summary_frame(**options).drop(columns="width", errors="ignore")
+    return table.select_dtypes("float").to_numpy().tolist()
+
+
+def check_numbers(item, stored):
+    """Estimates keep their values and errors. Their limits follow today's method."""
+    found = np.array([numbers_of(item), stored])
+    if isinstance(item, dp.Estimates | dp.Panel):
+        found = np.delete(found, [2, 3, 4], axis=2)
+    assert_allclose(*found, rtol=1e-6, atol=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore::drmperm.SmallSampleWarning")
@@ -274,10 +284,7 @@ def test_format_3():
         loaded = opened(SAVED / f"format3-{name}", type(today))
         # A saved test keeps its numbers, though a quantile's trend was corrected since.
         for item in [loaded] if name == "trend.zip" else [loaded, today]:
-            found, stored = np.array(numbers_of(item)), np.array(wanted[name])
-            if name == "replicates.zip":  # Its limits and p-values were corrected too.
-                found, stored = np.delete([found, stored], [2, 3, 4], axis=2)
-            assert_allclose(found, stored, rtol=1e-6, atol=1e-9)
+            check_numbers(item, wanted[name])
 
 
 def format_4_items():
@@ -308,8 +315,19 @@ def test_format_4():
     wanted = json.loads((SAVED / "format4-numbers.json").read_text())
     for name, today in format_4_items().items():
         check_public(pickle.dumps(today))
-        for item in opened(SAVED / f"format4-{name}", type(today)), today:
-            assert_allclose(numbers_of(item), wanted[name], rtol=1e-6, atol=1e-9)
+        loaded = opened(SAVED / f"format4-{name}", type(today))
+        if name == "test.pickle":  # It is run by today's method.
+            assert numbers_of(loaded)[1:] == pytest.approx(
+                np.array(wanted[name])[1:], nan_ok=True
+            )
+        else:
+            check_numbers(loaded, wanted[name])
+
+
+def test_stored_levels_keep_their_limits():
+    stored = json.loads((SAVED / "format4-numbers.json").read_text())["estimates.zip"]
+    limits = dp.Estimates.load(SAVED / "format4-estimates.zip").conf_int()
+    assert_allclose(limits, np.array(stored)[:, 2:4], rtol=1e-9)
 
 
 def test_format_4_keeps_the_occasions_of_periods():

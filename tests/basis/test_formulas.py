@@ -67,7 +67,9 @@ def test_formulas_give_the_masses_of_mnlogit(formula, columns):
 def test_the_basis_argument(basis):
     fit = dp.DensityRatioModel(Y, DATA.time, basis=basis).fit()
     assert_allclose(
-        fit.params, dp.DensityRatioModel(Y, DATA.time).fit().params, rtol=1e-9
+        fit.params,
+        dp.DensityRatioModel(Y, DATA.time, basis="normal").fit().params,
+        rtol=1e-9,
     )
 
 
@@ -176,7 +178,7 @@ def test_a_formula_behaves_alike_at_any_number_of_rows(rows):
 def test_a_response_named_like_a_function():
     data = dp.datasets.load_lumber().rename(columns={"mor": "I"})
     built = dp.DensityRatioModel.from_formula("I ~ y + I(I**2)", data, "year")
-    wanted = dp.DensityRatioModel(data.I, data.year)
+    wanted = dp.DensityRatioModel(data.I, data.year, basis="normal")
     assert built.fit().llf == pytest.approx(wanted.fit().llf, abs=1e-9)
 
 
@@ -195,7 +197,7 @@ def test_a_subclass_sees_its_own_names_and_its_callers():
         return y**power
 
     data = rotating()
-    wanted = dp.DensityRatioModel(data.y, data.time).fit().llf
+    wanted = dp.DensityRatioModel(data.y, data.time, basis="normal").fit().llf
     for own in (
         Subclass(data.y, data.time, basis="y + raised(y)"),
         Subclass.of_frame("y ~ y + raised(y, power)", data),
@@ -213,7 +215,7 @@ def test_eval_env():
         )
 
     data = rotating()
-    wanted = dp.DensityRatioModel(data.y, data.time).fit().llf
+    wanted = dp.DensityRatioModel(data.y, data.time, basis="normal").fit().llf
     for eval_env in (1, {"bend": bend}, patsy.EvalEnvironment.capture()):
         assert build(eval_env).fit().llf == pytest.approx(wanted, rel=1e-12)
     table = dp.compare_bases(build(1), "y + f(y)", eval_env={"f": bend})

@@ -88,7 +88,7 @@ RELATIVE_GAP = Step(
 )
 SEVERAL = [
     (dm.Total(), plain.total),
-    (dm.Quantile(0.6), plain.Quantile(0.6)),
+    (dm.Quantile(0.6, width=0), plain.Quantile(0.6)),
     (MeanSquare(), plain.Linearised(plain.mean_square)),
 ]
 DEFAULTS = {
@@ -115,12 +115,13 @@ FACTORS = {
         "std": measure(dm.Std(), plain.std),
         "gini": measure(dm.Gini(), plain.gini),
         "share": measure(dm.ShareBelow(0.9), plain.share_below(0.9)),
-        "quantile": measure(dm.Quantile(0.3), plain.Quantile(0.3)),
-        "quantile ratio": measure(dm.QuantileRatio(0.8, 0.4), plain.QuantileRatio(plain.Quantile(0.8), plain.Quantile(0.4))),
+        "quantile": measure(dm.Quantile(0.3, width=0), plain.Quantile(0.3)),
+        "quantile ratio": measure(dm.QuantileRatio(0.8, 0.4, width=0), plain.QuantileRatio(plain.Quantile(0.8), plain.Quantile(0.4))),
         "spread quantile": measure(dm.Quantile(0.3, width=0.25), plain.SpreadQuantile(0.3, 0.25)),
         "spread ratio": measure(dm.QuantileRatio(0.8, 0.4, width=1), plain.QuantileRatio(plain.SpreadQuantile(0.8, 1), plain.SpreadQuantile(0.4, 1))),
+        "two widths": measure(dm.QuantileRatio(0.8, 0.4, width=(0, 1)), plain.QuantileRatio(plain.Quantile(0.8), plain.SpreadQuantile(0.4, 1))),
         "poverty": measure(dm.PovertyRate(0.8, line="group"), plain.PovertyRate(0.8, False)),
-        "shared line": measure(dm.PovertyRate(0.8, line="shared"), plain.PovertyRate(0.8, True)),
+        "shared line": measure(dm.PovertyRate(0.8), plain.PovertyRate(0.8, True)),
         "ratio": measure(dm.Ratio("x"), plain.ratio),
         "coefficient": measure(dm.Coefficient("x", "x"), plain.slope),
         "coefficients": measure(dm.Coefficient("x"), plain.intercept, plain.slope),
@@ -219,6 +220,7 @@ FACTORS = {
         "occasion added": {"invariance": invariances.occasion_added},
         "one group or none": {"invariance": invariances.one_group_or_none},
         "alone or in company": {"invariance": invariances.alone_or_in_company},
+        "width chosen or given": {"invariance": invariances.width_chosen_or_given},
     },
     "turnover": {
         "estimated": {},
@@ -268,7 +270,7 @@ POINTLESS = [
     {"invariance": {"occasion added"}, "turnover": {"estimated"}, "measure": REGRESSIONS, "design": {"rows"}},
     # These look at no contrast.
     {"contrast": CONTRASTS, "output": {"monitor"}},
-    {"contrast": CONTRASTS, "invariance": {"time reversed", "occasion added"}},
+    {"contrast": CONTRASTS, "invariance": {"time reversed", "occasion added", "width chosen or given"}},
 ]
 # fmt: on
 
@@ -287,7 +289,14 @@ class Refusal(NamedTuple):
 
 DISCRETE = {"rounded", "binary"}
 OF_QUANTILES = {"quantile", "quantile ratio", "poverty", "shared line"}
-NEED_POSITIVE = {"gini", "spread ratio", "quantile ratio", "poverty", "shared line"}
+NEED_POSITIVE = {
+    "gini",
+    "spread ratio",
+    "two widths",
+    "quantile ratio",
+    "poverty",
+    "shared line",
+}
 FROM_ZERO = "relative (change|gap) from zero"
 RELATIVES = {name for name in FACTORS["contrast"] if "relative" in name}
 

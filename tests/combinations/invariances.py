@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
 
+from drmperm.measures import Quantile
+
 # Iterated fits, numerical influences and the working correlation set this tolerance.
 SAME = 1e-6
 
@@ -91,3 +93,12 @@ def alone_or_in_company(case):
         found = case.estimate(case.own_panel, measure=listed)
         theirs = numbers(case.contrast(found))[-len(ours) :]
     check_same(theirs, ours)
+
+
+def width_chosen_or_given(case):
+    """Each group's row is that of the width which it shows."""
+    chosen = case.estimate(case.own_panel, measure=Quantile(0.4))
+    widths = chosen.summary_frame(details=True).width
+    for width in widths.unique():
+        given = case.estimate(case.own_panel, measure=Quantile(0.4, width=width))
+        check_same(numbers(chosen)[widths == width], numbers(given)[widths == width])

@@ -14,6 +14,7 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 import drmperm as dp
+from drmperm.estimates._results import unwrap_estimates
 from tests.combinations.checks import tolerance
 
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
@@ -29,7 +30,10 @@ def alpha_of(case):
 
 
 def check_limits(table, pvalues, alpha):
-    known = table[table.estimate.notna()]
+    known = table[table.ci_lower.notna()]
+    assert (known.ci_lower < known.ci_upper).all()
+    if alpha <= 0.05:  # A narrower interval can lie within one tie.
+        assert table.drop(known.index)[pvalues].isna().all()
     assert table[table.estimate.isna()].loc[:, "std_err":"pvalue"].isna().all(axis=None)
     assert (
         (known.ci_lower <= known.estimate) & (known.estimate <= known.ci_upper)
@@ -67,9 +71,28 @@ def frame(case):
     if "occasion" in table:
         assert table.occasion.tolist() == case.has.years * n_measures * n_groups
     if case.is_in(measure={"total", "ratio", "coefficient", "coefficients", "glm"}):
+        if "relative" in case.levels["contrast"]:
+            return check_fieller(case, table, alpha)
+        table = table[table.ci_lower.notna() | (table.std_err > 1e-12)]
         reach = stats.t.isf(alpha / 2, table.df) * table.std_err
         assert_allclose(table.ci_upper - table.estimate, reach, 1e-9, 1e-14)
         assert_allclose(table.estimate - table.ci_lower, reach, 1e-9, 1e-14)
+
+
+def check_fieller(case, table, alpha):
+    """At a limit r of one relative change, after - (1 + r) before is critical."""
+    if case.levels["contrast"] != "relative":
+        return
+    levels = case.wanted_levels
+    values, units = levels.values[..., -2:].reshape(-1, 2), levels.units[..., -2:]
+    units = units.reshape(len(units), -1, 2)
+    for limit in table.ci_lower.to_numpy(), table.ci_upper.to_numpy():
+        used = np.isfinite(limit)
+        factors = np.column_stack([-1 - np.sign(values[:, 0]) * limit, used])[used]
+        misses = np.abs((values[used] * factors).sum(axis=1))
+        errors = np.linalg.norm((units[:, used] * factors).sum(axis=2), axis=0)
+        critical = stats.t.isf(alpha / 2, table.df[used])
+        assert_allclose(misses, critical * errors, 1e-4, 1e-9)
 
 
 def summary(form):
@@ -111,11 +134,12 @@ def table(case):
 
 def adjust(case):
     found = case.found
-    known = found.params.notna().to_numpy()
+    known = found.pvalues.notna().to_numpy()
     joint = found.summary_frame(alpha_of(case), adjust="minp")
     check_limits(joint, "pvalue_adj", alpha_of(case))
     raw, adjusted = joint.pvalue[known], joint.pvalue_adj[known]
-    assert ((raw <= adjusted) & (adjusted <= raw * known.sum() * (1 + 1e-12))).all()
+    most = raw * found.params.count() * (1 + 1e-12)
+    assert ((raw <= adjusted) & (adjusted <= most)).all()
     value = (found.params - 1.5 * found.bse).fillna(0).to_numpy()
     above = found.summary_frame(0.2, adjust="minp", value=value, alternative="greater")
     assert_array_equal(above.pvalue_adj <= 0.2, above.ci_lower > value)
@@ -160,6 +184,14 @@ def joint_test(case):
         tests = [cells for family in families for cells in family.swapaxes(0, 1)]
         wald, k = np.transpose([walds(case.wanted, cells) for cells in tests])
         known = np.isfinite(wald)
+        if unwrap_estimates(case.found).heaped.any():  # No error is valid there.
+            return
+        if across is None and len(own) == len(families):  # Each is one hypothesis.
+            if case.found.pvalues.notna().any():
+                found = case.found.joint_test().pvalue
+                assert_allclose(found, case.found.pvalues, 1e-6, 1e-11)
+            continue
+        known &= k > 1
         if known.any():
             found = case.found.joint_test(across)[known]
             wald, k, df = wald[known], k[known], found.df_denom

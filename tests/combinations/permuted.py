@@ -9,7 +9,14 @@ from numpy.testing import assert_allclose
 import drmperm as dp
 from tests.combinations import definitions as plain
 from tests.combinations.checks import tolerance
-from tests.combinations.factors import BETWEEN, CHANGE, FACTORS, REFUSALS, Refusal
+from tests.combinations.factors import (
+    BETWEEN,
+    CHANGE,
+    DISCRETE,
+    FACTORS,
+    REFUSALS,
+    Refusal,
+)
 from tests.combinations.outputs import PRINTED
 from tests.combinations.reference import Table
 
@@ -164,7 +171,10 @@ def statistic(case):
         is_still = (wanted == 0) | (np.isinf(wanted) & (abs(test.wanted[0]) < 1e-12))
         used = ~test.is_score & ~(np.isnan(ours) & is_still)
         assert_allclose(ours[used], wanted[used], tolerance(case), tolerance(case))
-        assert test.result.pvalues[~np.isnan(ours)].between(0, 1, "right").all()
+        pvalues = test.result.pvalues[~np.isnan(ours)]
+        if case.is_in(response=DISCRETE):  # Point masses can pin a quantile.
+            pvalues = pvalues.dropna()
+        assert pvalues.between(0, 1, "right").all()
 
 
 def printed_change(case):
@@ -178,7 +188,7 @@ def printed_change(case):
             assert float(shown) == pytest.approx(wanted, PRINTED, 1e-9)
     table = test.result.summary_frame()
     if test.is_trend:
-        used, close = table.observed.notna(), tolerance(case)
+        used, close = table.pvalue.notna(), tolerance(case)
         assert_allclose(table.slope[used], test.wanted[0][used], close, close)
     if case.by:
         gap = "(n, b) - (n, a)" if case.has.key else "b - a"

@@ -117,7 +117,9 @@ def test_names_with_spaces_and_accents(formula):
 @pytest.mark.parametrize("kind", [np.asarray, list, tuple, pd.Series, pl.Series])
 def test_vectors(kind):
     vectors = [kind(CLEAN[name].tolist()) for name in ("y", "time", "cluster")]
-    assert_array_equal(numbers(dp.DensityRatioModel(*vectors)), EXPECTED)
+    assert_array_equal(
+        numbers(dp.DensityRatioModel(*vectors, basis="normal")), EXPECTED
+    )
 
 
 def test_whole_number_responses_do_not_overflow():

@@ -50,10 +50,11 @@ def test_the_groups_under_a_shared_line_add_up_to_the_whole():
 
 def test_the_summary_always_names_the_line():
     own = survey("income")
-    with pytest.warns(dp.DrmpermWarning, match="line='shared'"):
-        default = dp.estimate(own, "poverty_rate", by="region")
+    default = dp.estimate(own, "poverty_rate", by="region")
+    shared = dp.estimate(own, PovertyRate(line="shared"), by="region")
     chosen = dp.estimate(own, PovertyRate(line="group"), by="region")
-    assert default.params.equals(chosen.params)
+    assert default.params.equals(shared.params)
+    assert "all groups together" in words(default)
     assert "60% of each group's own median" in words(chosen.change())
     for result in (dp.estimate(own, PovertyRate(0.5)), run(own, PovertyRate(0.5))):
         assert "The poverty line is 50% of each occasion's median" in words(result)
@@ -62,7 +63,7 @@ def test_the_summary_always_names_the_line():
 def test_a_rare_rate_stays_within_0_and_1():
     rare = DATA.assign(unemployed=DATA.unemployed * (DATA.index % 20 == 0))
     found = dp.estimate(survey("unemployed", data=rare), Ratio("active"))
-    assert (found.t_test(np.eye(3)).conf_int() < 0).any()
+    assert (found.params < 2 * found.bse).any()
     assert found.conf_int().stack().between(0, 0.1).all()
 
 

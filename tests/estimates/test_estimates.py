@@ -52,7 +52,8 @@ def test_the_covariance_by_its_definition(cluster):
     z = stats.norm.isf(0.025)
     stretch = stats.t.isf(0.025, found.df) / z
     shift = skewness * (2 * z**2 + 1) / 4 * stretch * found.bse * np.repeat([0, 1], 6)
-    added = found.conf_int() - found.t_test(np.eye(12)).conf_int()
+    reach = stats.t.isf(0.025, found.df) * found.bse
+    added = found.conf_int() - np.c_[found.params - reach, found.params + reach]
     assert_allclose(added, np.c_[shift.clip(upper=0), shift.clip(lower=0)], atol=1e-13)
 
 
@@ -232,15 +233,15 @@ def test_errors(work, message):
 
 
 def test_shares_of_zero():
-    with pytest.warns(dp.TiesWarning, match="standard error of 0"):
-        dp.estimate(panel(DATA.assign(y=3)), "mean")
+    constant = dp.estimate(panel(DATA.assign(y=3)), "mean").summary_frame()
+    assert constant[["ci_lower", "ci_upper", "pvalue"]].isna().all(axis=None)
     found = dp.estimate(PANEL, ShareBelow(0))
     lower, upper = found.change().conf_int().iloc[0]
     assert -0.02 < lower < 0 < upper < 0.02
     with pytest.raises(dp.InputError, match="relative change from zero"):
         found.change(relative=True)
-    with pytest.warns(dp.SmallSampleWarning, match="errors of zero"):
-        dp.estimate(panel(DATA.assign(y=DATA.y - 20)), "mean").change(relative=True)
+    near = dp.estimate(panel(DATA.assign(y=DATA.y - 20)), "mean").change(relative=True)
+    assert np.isinf(near.conf_int()).any(axis=None)
 
 
 def test_a_cluster_that_holds_much_weight_is_named():

@@ -118,7 +118,7 @@ def test_a_skewed_limit_reaches_zero_at_the_pvalue():
     found = dp.estimate(dp.Panel(y + 2.2, np.arange(24) % 2), {"m": Centre()})
     for row, pvalue in enumerate(found.pvalues):
         assert np.abs(found.conf_int(pvalue * 0.999999).iloc[row]).min() < 1e-5
-    assert (found.pvalues > found.t_test(np.eye(2)).pvalue).any()
+    assert (found.pvalues > 2 * stats.t.sf(found.tvalues.abs(), found.df)).any()
 
 
 class Centre(dp.measures.Measure):
@@ -129,9 +129,9 @@ class Centre(dp.measures.Measure):
 def test_a_quantile_that_never_moves_has_no_trend():
     data = rotating(occasions=5, clusters=100).assign(time=lambda d: d.time**2 / 7)
     data["y"] = data.y.mask(data.y.between(18, 22), 19.7)
-    with pytest.warns(dp.TiesWarning, match="tied at a quantile"):
-        row = dp.estimate(panel(data), Quantile(0.5)).trend().summary_frame().iloc[0]
-    assert row[["estimate", "ci_lower", "ci_upper", "pvalue"]].tolist() == [0, 0, 0, 1]
+    row = dp.estimate(panel(data), Quantile(0.5)).trend().summary_frame().iloc[0]
+    assert row.estimate == 0
+    assert row[["ci_lower", "ci_upper", "pvalue"]].isna().all()
 
 
 def test_a_quantile_beyond_the_rows_is_unbounded():

@@ -53,8 +53,7 @@ def test_a_group_without_a_value_or_with_a_base_of_zero():
     data = DATA.assign(y=DATA.y * ((DATA.g > 0) | (DATA.time == 2)))
     with pytest.warns(dp.DataWarning, match="no value in 0, g 0; 1, g 0"):
         assert dp.estimate(panel(data), "gini", by="g").params.isna().sum() == 2
-    with pytest.warns(dp.TiesWarning):
-        means = dp.estimate(panel(data), "mean", by="g")
+    means = dp.estimate(panel(data), "mean", by="g")
     with pytest.warns(dp.DataWarning, match="change from zero"):
         assert means.change(relative=True).bse.isna().tolist() == [True, False, False]
 
@@ -171,7 +170,8 @@ def test_restrictions_that_cannot_be_tested():
         with pytest.raises(dp.InputError, match="no restriction"):
             shares.wald_test(given)
     with pytest.raises(dp.InputError, match="do not vary"):
-        shares.wald_test([1, -1, 0])
+        shares.wald_test([[1, -1, 0], [0, 1, -1]])
+    assert shares.wald_test([1, -1, 0]).pvalue == 1
 
 
 def test_a_relative_change_from_a_negative_base_is_named_truly():

@@ -195,12 +195,12 @@ def test_the_history_tells_a_changed_share_from_a_changed_quantile():
     assert not len(drawn["rose"].get_xdata())
 
 
-def test_the_plot_of_changes_passes_on_a_base_near_zero():
+def test_the_plot_of_changes_stays_finite_on_a_base_near_zero():
     data = rotating(size=10)
-    fit = model(data.assign(y=data.y - 20)).fit()
-    with pytest.warns(dp.SmallSampleWarning, match="standard errors of zero") as caught:
-        graphics.plot_change(fit, relative=True)
-    assert len(caught) == 1
+    figure = graphics.plot_change(
+        model(data.assign(y=data.y - 20)).fit(), relative=True
+    )
+    assert np.isfinite(figure.axes[0].get_ylim()).all()
 
 
 def test_the_history_marks_a_change_that_the_model_misfits():

@@ -126,8 +126,11 @@ def test_the_bands_keep_rows_without_a_response_in_the_design():
     assert_allclose([band(ax, g, 0.5) for g in (0, 1)], wanted)
 
 
-def test_a_curve_of_exact_quantiles_in_heaps_warns():
+def test_a_curve_of_rounded_values_has_their_width():
     data = rotating(clusters=100)
-    heaped = panel(data.assign(y=5 * (data.y / 5).round()))
-    with pytest.warns(dp.TiesWarning, match="width="):
-        dp.graphics.plot_change(heaped, [0.4, 0.5])
+    heaped = panel(data.assign(y=2 * (data.y / 2).round()))
+    chosen, given = (
+        band(dp.graphics.plot_change(heaped, [0.4, 0.5], width=h).axes[0], 0, 0.5)
+        for h in (None, 2)
+    )
+    assert_allclose(chosen, given)

@@ -169,7 +169,7 @@ def test_comparisons_follow_from_the_joint_covariance():
     )
     assert_allclose(table.pvalue_adj, multipletests(table.pvalue, method="holm")[1])
     joint = FIT.wald_test_quantiles([0.2, 0.5], "q0.5[2] = q0.5[0]")
-    assert joint.statistic == pytest.approx((row.estimate / row.std_err) ** 2)
+    assert joint.pvalue == pytest.approx(row.pvalue)
     same = FIT.estimate(dp.measures.Quantile(0.5)).change((0, 2)).summary_frame()
     assert same.iloc[0, 3:].tolist() == row.iloc[3:-1].tolist()
     assert len(FIT.compare_quantiles(0.5, occasions="consecutive")) == 2

@@ -38,17 +38,13 @@ def test_the_wald_test_is_adjusted_and_warns_when_that_is_not_enough():
         model(rotating(replaced=0, clusters=7)).fit().wald_test(slopes)
 
 
-def test_only_wald_tests_warn_of_tied_quantiles():
+def test_a_fits_own_quantiles_stay_exact_and_have_one_pvalue():
     fit = model(DATA.round()).fit()
-    for found in (fit.estimate(Quantile(0.5)), dp.estimate(fit, Quantile(0.5))):
-        assert "nor the interval of a trend" in found.change().summary().extra_txt
-        with pytest.warns(dp.TiesWarning, match="Wald test can mislead"):
-            found.change().t_test([1])
-    with pytest.warns(dp.TiesWarning, match="Wald test can mislead"):
-        fit.wald_test_quantiles(0.5, [0, 1, -1])
-    limits = fit.compare_quantiles(0.5)[["ci_lower", "ci_upper"]]
-    assert (limits % 1 == 0).all(axis=None)
-    assert model(DATA.round(2)).fit().wald_test_quantiles(0.5, [0, 1, -1]).pvalue > 0
+    table = fit.compare_quantiles(0.5)
+    assert (table[["estimate", "ci_lower", "ci_upper"]] % 1 == 0).all(axis=None)
+    joint = fit.wald_test_quantiles(0.5, [0, 1, -1])
+    assert joint.pvalue == pytest.approx(table.pvalue.item())
+    assert (fit.estimate(Quantile(0.5)).summary_frame(details=True).width == 1).all()
 
 
 def test_lonely_strata_are_named():

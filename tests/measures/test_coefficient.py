@@ -233,6 +233,6 @@ def test_an_exact_fit_has_no_noise(family, level, intercept, options):
     table = levels.summary_frame().query("group == 1")
     assert table.estimate.tolist() == [intercept, intercept, 0, 0]
     assert (table.std_err == 0).all()
-    assert (levels.change().summary_frame().query("group == 1").pvalue == 1).all()
+    assert levels.change().summary_frame().query("group == 1").pvalue.isna().all()
     test = dp.RotatingPermutationTest(own, measure, by="g", **options).run(19, rng=0)
     assert not (test.summary_frame().query("group == 1").pvalue < 1).any()

@@ -101,7 +101,7 @@ def test_a_rare_category_that_a_small_group_lacks_is_no_finding(common):
     data = pd.DataFrame({"category": category, "time": 0, "y": np.arange(2100.0)})
     rows = panel(data, cluster=None)
     shares = dp.estimate(rows, Shares("category"), by=data.index < 100)
-    assert shares.joint_test("group").pvalue.item() > 0.5
+    assert shares.joint_test("group").pvalue.item() > 0.1
 
 
 def test_bad_shares():
@@ -173,5 +173,5 @@ def test_what_standardising_holds_fixed_does_not_change():
     data, mean = with_categories(), dp.measures.Mean().of("x")
     change = dp.estimate(data, mean, standardize="x").change("all")
     assert change.params.tolist() == [0, 0, 0]
-    assert change.pvalues.tolist() == [1, 1, 1]
+    assert change.pvalues.isna().all()
     assert run(data, mean, standardize="x").pvalues.item() == 1

@@ -1,4 +1,4 @@
-"""Quantiles of rounded values, and what exact quantiles say of ties."""
+"""Quantiles of values that are spread over a given width."""
 
 import pickle
 
@@ -73,10 +73,15 @@ def test_a_pairs_p_value_is_that_of_a_plain_enumeration():
     data = tiny().round()
     data = data[data.time > 0]
     mass = np.full(len(data), 1 / len(data))
-    reach = 2 * len(data) ** (-1 / 3)
-    levels = stats.norm.cdf(stats.norm.ppf(0.4) + np.array([0, -reach, reach]))
-    share, low, high = (below(data.y, defined(data.y, mass, q, 1), 1) for q in levels)
-    rows = data.assign(share=share, height=(high - low) / np.mean(high - low))
+    nodes = np.arange(-16, 17) / 4
+    levels = stats.norm.cdf(stats.norm.ppf(0.4) + 1.75 * nodes / len(data) ** (1 / 3))
+    parts = np.array([below(data.y, defined(data.y, mass, q, 1), 1) for q in levels])
+    share = np.average(parts, 0, (3 - nodes**2) * stats.norm.pdf(nodes))
+    steps = stats.norm.pdf(1.75 * (nodes - 1 / 8)) - stats.norm.pdf(
+        1.75 * (nodes + 1 / 8)
+    )
+    height = steps @ parts
+    rows = data.assign(share=share, height=height / height.mean())
 
     def z(time):
         sides = [rows[np.asarray(time) == k] for k in (1, 2)]
@@ -122,7 +127,7 @@ def test_the_fit_and_a_power_study_take_a_width():
         def sample(self, *arguments):
             return 2 * np.round(super().sample(*arguments) / 2)
 
-    both = [Quantile(0.5), Quantile(0.5, width=2)]
+    both = [Quantile(0.5, width=0), Quantile(0.5, width=2)]
     plan, fall = RotatingPlan(2), Rounded([20.4, 19.4])
     study = power_study(plan, fall, both, n_repetitions=20, n_resamples=99, rng=1)
     exact, spread = study.summary_frame().rejection_rate
@@ -141,82 +146,17 @@ def test_summaries_name_the_width_and_a_list_is_its_members():
     assert "tied" not in words(found) + words(run(panel(DATA), measure))
 
 
-@pytest.mark.parametrize("width", [0, -1, np.nan, np.inf, "1", True, [1]])
-def test_a_width_must_be_a_positive_number(width):
+@pytest.mark.parametrize("width", [-1, np.nan, np.inf, "1", True, [1]])
+def test_a_width_must_be_a_number_of_at_least_0(width):
     for measure in (Quantile, QuantileRatio):
         with pytest.raises(dp.InputError, match="width"):
             measure(0.5, width=width)
 
 
-def both_ways(data, measure):
-    return [lambda: dp.estimate(data, measure).change(), lambda: run(data, measure, 19)]
-
-
-def test_a_width_that_leaves_gaps_warns():
-    for work in both_ways(panel(DATA.assign(y=5 * DATA.y)), Quantile(0.5, width=1)):
-        with pytest.warns(dp.TiesWarning, match=r"narrower.*width=5\)"):
-            work()
-    # Half of the values lie below a gap: the interval must span it.
+def test_an_interval_spans_a_gap_that_a_width_leaves():
     split = dp.Panel(np.r_[np.arange(50), np.arange(50) + 1000], np.zeros(100))
-    with pytest.warns(dp.TiesWarning, match="narrower"):
-        lower, upper = dp.estimate(split, Quantile(0.5, width=1)).conf_int().iloc[0]
+    lower, upper = dp.estimate(split, Quantile(0.5, width=1)).conf_int().iloc[0]
     assert lower < 50 < 1000 < upper
-
-
-def test_a_gap_in_a_thin_tail_is_no_sign_of_a_narrow_width():
-    """The 18th of 360 whole numbers is 3 below the next, and its error is larger."""
-    y = np.r_[np.arange(18), np.arange(20, 40), np.resize(np.arange(40, 70), 322)]
-    fifth = dp.estimate(dp.Panel(y, np.zeros(360)), Quantile(0.05, width=1))
-    assert "narrower" not in words(fifth)
-
-
-@pytest.mark.parametrize("share", [1, 0.6])
-def test_heaps_at_different_values_warn_and_name_the_width(share):
-    rng, time = np.random.default_rng(0), np.repeat([0, 1], 3000)
-    wages = rng.lognormal(6.55, 0.5, 6000)
-    wages = np.where(rng.random(6000) < share, wages.round(-2), wages)
-    deflated = dp.Panel(wages / (1 + 0.02 * time), time)
-    for work in both_ways(deflated, Quantile(0.5)):
-        with pytest.warns(
-            dp.TiesWarning, match=r"deflating.*Quantile\(0.5, width=100\)"
-        ):
-            work()
-    for work in both_ways(deflated, Quantile(0.5, width=100)):
-        assert "tied" not in words(work())
-
-
-@pytest.mark.parametrize("statistic", ["quantile", "em", QuantileRatio(0.9, 0.5)])
-def test_a_blind_test_says_so_once(statistic):
-    said = words(run(panel(DATA.assign(y=DATA.y / 4)), statistic, occasions="all"))
-    assert said.count("miss small changes") == 1
-    assert "0.5, width=0.25)" in said
-
-
-def test_a_floor_is_not_rounding():
-    zeros = DATA.assign(y=(rotating(clusters=36, replaced=6, size=10).y - 19).clip(0))
-    said = words(dp.estimate(panel(zeros), Quantile(0.1)))
-    assert "ShareBelow" in said
-    assert "width=" not in said
-
-
-def test_a_significant_trend_in_a_heap_warns():
-    y = np.tile(np.repeat([35, 40, 45], [60, 80, 60]), 4) + np.repeat([0, 0, 5, 5], 200)
-    levels = dp.estimate(dp.Panel(y, np.arange(4).repeat(200)), Quantile(0.5))
-    levels.change((0, 2))  # One change is valid.
-    with pytest.warns(dp.TiesWarning, match=r"trend.*width=5\)"):
-        levels.trend()
-
-
-def test_an_interval_of_no_width_comes_with_the_note():
-    data = panel(DATA.assign(y=DATA.y.clip(17, 23) // 3 * 3))
-    levels = dp.estimate(data, Quantile(0.4))
-    for shown in (levels.conf_int, levels.summary_frame):
-        with pytest.warns(dp.TiesWarning, match=r"width=3\)"):
-            shown()
-    # A tie too small to matter at 95% holds all of a narrow interval.
-    small = dp.estimate(dp.Panel(np.arange(400) // 8, np.zeros(400)), Quantile(0.51))
-    assert "tied" not in words(small)
-    assert "Quantile(0.51, width=1)" in words(small, alpha=0.9)
 
 
 @pytest.mark.parametrize("width", [0.01, 1, 50])

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import patsy
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, special
 
 import drmperm as dp
@@ -121,6 +121,6 @@ def test_a_share_that_is_zero_on_two_occasions_does_not_change(event):
     happens = (data.time == 0) & (data.index % 9 == 0)
     fit = model(data.assign(y=np.where(happens, event, 1 - event)), "y").fit()
     assert (fit.mean()[[1, 2]] == 1 - event).all()
-    for measure in ("mean", "std"):
-        change = fit.estimate(measure).change()
-        assert (change.params.item(), change.pvalues.item()) == (0, 1)
+    change = fit.estimate(["mean", "std"]).change()
+    assert change.params.tolist() == [0, 0]
+    assert_array_equal(change.pvalues, [1, np.nan])  # Only a share has limits at 0.

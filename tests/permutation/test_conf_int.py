@@ -71,7 +71,7 @@ def test_what_cannot_be_inverted():
     with pytest.raises(dp.InputError, match="cannot serve the statistic 'spread'"):
         run(panel(DATA), own).conf_int()
     with pytest.raises(dp.InputError, match="needs positive responses"):
-        run(panel(DATA.assign(y=DATA.y - 20))).conf_int(effect="ratio")
+        run(panel(DATA.assign(y=DATA.y - 20)), "em").conf_int(effect="ratio")
 
 
 @pytest.mark.mostly_slow

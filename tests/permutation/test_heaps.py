@@ -6,7 +6,7 @@ from scipy import stats
 
 import drmperm as dp
 from drmperm.measures import PovertyRate, Quantile
-from tests.panels import panel, rotating, run, words
+from tests.panels import panel, rotating, run
 
 
 def hours(below, at, count=1000):
@@ -20,25 +20,20 @@ def two(before, after):
 
 
 @pytest.mark.parametrize(
-    ("before", "after", "nearer"),
+    ("before", "after"),
     [
-        ((0.54, 0.3), (0.35, 0.5), 0.04),  # up into the heap
-        ((0.2, 0.35), (0.2, 0.27), 0.03),  # up out of it
-        ((0.35, 0.5), (0.54, 0.3), -0.04),
-        ((0.1, 0.5), (0.4, 0.5), 0.0),  # The shares move, and the median does not.
+        ((0.54, 0.3), (0.35, 0.5)),  # up into the heap
+        ((0.2, 0.35), (0.2, 0.27)),  # up out of it
+        ((0.35, 0.5), (0.54, 0.3)),
+        ((0.1, 0.5), (0.4, 0.5)),  # The shares move, and the median does not.
     ],
 )
-def test_both_edges_count(before, after, nearer):
+def test_in_a_true_mass_the_pvalue_is_that_of_estimate(before, after):
     own = two(hours(*before), hours(*after))
-    result = run(own, "quantile", 999)
-    z = nearer / np.sqrt(0.25 / 999)
-    assert result.statistics.item() == pytest.approx(z, abs=1e-9)
-    least = dp.estimate(own, Quantile(0.5)).change().pvalues.item()
-    wanted = max(2 * stats.t.sf(abs(z), 1998), least)
-    assert result.pvalues.item() == pytest.approx(wanted)
-    assert least < 1.1 * 2 * stats.t.sf(abs(z), 1998)
-    assert "compares" in words(result)
-    assert "share" not in words(result).split("* is significant")[0]
+    wanted = dp.estimate(own, Quantile(0.5)).change().pvalues.item()
+    assert np.isnan(wanted) == (before == (0.1, 0.5))
+    found = run(own, "quantile", 999).pvalues.item()
+    assert found == pytest.approx(wanted, nan_ok=True)
 
 
 @pytest.mark.slow
@@ -57,24 +52,27 @@ def test_the_pvalue_does_not_jump_as_a_heap_grows():
     assert np.abs(np.diff(pvalues)).max() < 0.5 * np.abs(np.diff(pvalues[::3])).max()
 
 
-def test_minp_counts_each_test_in_a_heap():
+def test_minp_counts_only_the_quantiles_that_have_a_test():
     own = two(hours(0.54, 0.3), hours(0.35, 0.5))
     table = run(own, "quantile", 999, q=[0.5, 0.6, 0.7]).summary_frame(adjust="minp")
-    assert table.pvalue_adj[0] == pytest.approx(3 * table.pvalue[0], abs=0.003)
+    assert table.pvalue_adj[0] == pytest.approx(table.pvalue[0], abs=0.002)
+    assert table.pvalue_adj[1:].isna().all()
 
 
 @pytest.mark.mostly_slow
-@pytest.mark.filterwarnings("ignore:Many rows are tied at a quantile")
 @pytest.mark.parametrize("unit", [1, 0.1, 1 / 3])
 @pytest.mark.parametrize("seed", range(4))
 def test_limits_on_heaps_are_in_order_and_agree_with_the_test(unit, seed):
     data = rotating(seed, occasions=2, clusters=200, drop=0.4 * seed)
     data["y"] = (data.y / 1.5).round() * unit
-    result = run(panel(data), ["quantile", "em", "wilcoxon"], 99)
-    lower, upper = result.conf_int().to_numpy().T
-    assert (lower <= upper).all()
-    assert ((result.pvalues <= 0.05) == ((lower > 0) | (upper < 0))).all()
-    assert lower[0] <= result.statistics.iloc[1] <= upper[0]
+    result = run(
+        panel(data), ["quantile", Quantile(0.5, width=0), "em", "wilcoxon"], 99
+    )
+    limits = result.conf_int().dropna()
+    lower, upper = limits.to_numpy().T
+    assert "quantile[0.5]" in limits.index
+    assert (lower < upper).all()
+    assert ((result.pvalues[limits.index] <= 0.05) == ((lower > 0) | (upper < 0))).all()
 
 
 @pytest.mark.parametrize(

@@ -30,8 +30,13 @@ def test_the_table_has_a_row_for_each_pair_statistic_and_level():
 
 
 def test_defaults():
-    assert list(run(FIT).pvalues.index) == ["el[0.5]"]
-    assert run(panel(DATA)).summary_frame().iloc[0, :4].tolist() == [1, 2, "em", 0.5]
+    assert list(run(FIT).pvalues.index) == ["quantile[0.5]", "el[0.5]"]
+    assert run(panel(DATA)).summary_frame().iloc[0, :4].tolist() == [
+        1,
+        2,
+        "quantile",
+        0.5,
+    ]
     table = run(model(DATA, baseline=1), "t", occasions="baseline").summary_frame()
     assert table[["before", "after"]].to_numpy().tolist() == [[1, 0], [1, 2]]
 

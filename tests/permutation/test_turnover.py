@@ -64,7 +64,7 @@ def test_without_the_unmatched_a_measure_is_that_of_the_matched():
     assert result.null_distribution.iloc[:, :3].equals(wanted.null_distribution)
     text = words(pickle.loads(pickle.dumps(result)))
     for rows in (matched, data):
-        assert "mean {:.2f} {:.2f}".format(*rows.groupby("time").y.mean()) in text
+        assert " {:.2f} {:.2f} ".format(*rows.groupby("time").y.mean()) in text
     assert "For studentised_mean, quantile, gini, the estimates and the test" in text
 
 

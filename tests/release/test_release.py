@@ -34,7 +34,10 @@ PUBLIC = re.compile(
 )
 
 # Calls that have changed since. CHANGELOG.md has each that the manual showed.
-CHANGED = {("Comparison", "()")}
+CHANGED = {
+    ("Comparison", "()"),
+    ("DensityRatioModel", "()"),
+}
 # Room for another BLAS. EL ratios are promised to 1e-7.
 RELATIVE, ROOT_ERROR = 1e-8, 1e-7
 # They hold objects of a later pandas or NumPy than the oldest that we allow.

@@ -67,7 +67,7 @@ def test_a_star_follows_from_its_error_or_a_note_says_so():
     ):
         assert "follow from" in str(show(median))
         assert "follow from" not in str(show(mean))
-    heaped = dp.estimate(panel(DATA.assign(y=DATA.y.round(-4))), Quantile(0.5))
+    heaped = dp.estimate(panel(DATA.assign(y=DATA.y.round(-4))), Quantile(0.5, width=0))
     assert "intervals in brackets" in str(heaped.summary_table())
 
 

@@ -87,14 +87,17 @@ def test_the_fit_shows_the_design_and_the_percentiles(lumber):
 
 
 def test_the_test_states_its_hypothesis_clusters_and_estimates(lumber):
-    result = run(lumber, q=0.05, alternative="less")
+    result = run(lumber, "el", q=0.05, alternative="less")
     text = " ".join(str(result.summary()).split())
     before, after = lumber.quantile(0.05)[[2023, 2024]]
     assert "the distribution changed, but not necessarily" in text
     assert "less (a decline)" in text
     assert "2023 2024 30 6 6 199 at random" in text
     estimates = f"{before:.2f} {after:.2f}" + 2 * f" {after - before:.3f}"
-    assert f"5th percentile {estimates} {result.pvalues.iloc[0]:.4f}" in text
+    assert (
+        f"5th percentile same distribution {estimates} {result.pvalues.iloc[0]:.4f}"
+        in text
+    )
 
 
 def test_estimates_on_a_large_offset_keep_the_digits_that_differ():

@@ -66,7 +66,10 @@ def test_the_summary_says_where_the_gap_is_largest():
     before, after = (DATA.y[DATA.time == k] for k in (0, 1))
     x = stats.ks_2samp(before, after).statistic_location
     text = words(run(panel(DATA), "ks"))
-    assert f"share > {x:g} {(before > x).mean():.4f} {(after > x).mean():.4f}" in text
+    assert (
+        f"share > {x:g} same distribution {(before > x).mean():.4f} "
+        f"{(after > x).mean():.4f}" in text
+    )
     assert "the null hypothesis is that the occasions are exchangeable" in text
 
 
@@ -75,12 +78,3 @@ def test_it_has_no_margin_and_no_limits():
         run(panel(DATA), "ks", 9, value=1)
     with pytest.raises(dp.InputError, match="cannot serve"):
         run(panel(DATA), "ks", 99).conf_int()
-
-
-def test_a_gap_between_deflated_heaps_warns():
-    time = np.repeat([0, 1], 2000)
-    wages = np.random.default_rng(0).lognormal(6.5, 0.5, 4000).round(-2)
-    assert "heaps" not in words(run(dp.Panel(wages, time), "ks"))
-    with pytest.warns(dp.TiesWarning, match=r"only the rounding moved.*width=100\)"):
-        deflated = run(dp.Panel(wages / (1 + 0.0001 * time), time), "ks")
-    assert deflated.pvalues.item() < 0.05

@@ -22,7 +22,6 @@ def caught(work):
 
 # The data, the design, the measure, the options, and the classes that were released.
 CONDITIONS = {
-    "own lines": ({}, {}, PovertyRate(0.9), {"by": "g"}, [dp.DataWarning]),
     "two scales": (
         {"w": 1 + DATA.time},
         {"weights": "w"},
