@@ -113,7 +113,7 @@ def other_spread(factor, q, rng):
 
 def equal_once(draw, q, sd, rng):
     data = draw(rng)
-    units = {"as it is": 0} | (UNITS if sd else {})
+    units = {"as it is": 0} | ({"SD/2": 0.5, "SD/5": 0.2} if sd else {})
     return {
         name: rejects(panel(data, unit * sd), q, rng) for name, unit in units.items()
     }
@@ -186,9 +186,9 @@ def deflated_once(setting, rng):
 def deflated(n_jobs):
     """False changes in constant real pay, and the width of the median's interval."""
     rates = {}
-    for setting in product(
-        (500, 5000, 100_000), ((1,), (1, 2, 5)), (1, 1 / 3), (12, 3, 1)
-    ):
+    kinds = list(product(((1,), (1, 2, 5)), (1, 1 / 3)))
+    sizes = {500: kinds, 5000: kinds, 100_000: [kinds[0], kinds[-1]]}
+    for setting in [(n, *k, m) for n in sizes for k in sizes[n] for m in (12, 3, 1)]:
         found = repeat(partial(deflated_once, setting), setting, REPETITIONS, n_jobs)
         count, units, share, months = setting
         key = count, "/".join(map(str, units)), f"{share:.0%}", months

@@ -28,7 +28,7 @@ from drmperm.estimates._mover import (
     correlation_of,
 )
 from drmperm.measures._definition import Definition, QuantileForm
-from drmperm.measures._spread import part_below, spread_cdfs
+from drmperm.measures._spread import part_below, spread_cdfs, trimmed
 from drmperm.measures._ties import Heap, heap_at
 
 # A curve has every value within so many standard errors of its level.
@@ -61,11 +61,14 @@ class Distribution(NamedTuple):
         """Describe the tie at a quantile."""
         return heap_at(self.y, self.cdf, level, self.size, self.tied)
 
-    def spread(self, width: float) -> "Distribution":
-        """Return the knots of its CDF, once each value is spread over a width."""
-        last = np.flatnonzero(np.r_[self.y[1:] != self.y[:-1], True])
-        masses = np.diff(self.cdf[last], prepend=0)[:, None]
-        knots, cdfs = spread_cdfs(self.y[last], masses, width)
+    def spread(self, width: float, level: float, reach: float) -> "Distribution":
+        """Return the knots of its CDF, once each value is spread over a width.
+
+        They are right within ``reach`` of a level.
+        """
+        masses = np.diff(self.cdf, prepend=0)[:, None]
+        y, masses = trimmed(self.y, masses, width, level - reach, level + reach)
+        knots, cdfs = spread_cdfs(y, masses, width)
         cdf = np.maximum.accumulate(cdfs[:, 0])
         return self._replace(y=knots, cdf=cdf, top_code=self.top_code - width / 2)
 
@@ -217,6 +220,11 @@ class CurveTable:
         gaps = np.log(log_ndtr(-np.abs(t)) / log_ndtr(-start)).clip(0)
         found = end[:, 0] + (end[:, 0] - value) * gaps
         return np.where(has_tail, found, np.copysign(np.inf, t))
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether no curve has more points than a thinned one may."""
+        return bool(np.diff(self.edges).max() <= _FEW_NEAR)
 
     def thinned(self, needed: Array) -> Self:
         """Keep a few dozen points of each curve, among them the shares ``needed``.
@@ -387,20 +395,10 @@ def of_quantiles(
     its entry in ``of_levels``: its own, but for a shared poverty line.
     """
     levels, line = measure.levels, measure.line
-    spread = [
-        [
-            own.spread(h) if h else own
-            for own, h in zip(tracked(of_levels, "widths"), row, strict=True)
-        ]
-        for row in widths
-    ]
     cuts = np.array(
         [
-            [
-                (_straight_cut if h else _cut)(own, q)
-                for own, h in zip(domains, row, strict=True)
-            ]
-            for q, domains, row in zip(levels, spread, widths, strict=True)
+            [_cut(own, q, h) for own, h in zip(of_levels, row, strict=True)]
+            for q, row in zip(levels, widths, strict=True)
         ]
     )
     x, part, factor, counted = np.moveaxis(cuts, 2, 0)
@@ -417,7 +415,7 @@ def of_quantiles(
     curves = [
         _OF_MISSING
         if np.isnan(values[j] + errors[i, j])
-        else _curve(spread[i][j], read_at[i, j], errors[i, j], bool(widths[i, j]))
+        else _curve(of_levels[j], read_at[i, j], errors[i, j], float(widths[i, j]))
         for i, j in tracked(list(np.ndindex(errors.shape)), "quantiles")
     ]
     sizes = np.array([domain.size for domain in distributions])
@@ -443,12 +441,17 @@ def of_quantiles(
     return replace(found, values=np.where(np.isfinite(moved + values), moved, values))
 
 
-def _cut(domain: Distribution, level: float) -> tuple[float, ...]:
+def _cut(domain: Distribution, level: float, width: float) -> tuple[float, ...]:
     """Return a quantile, its rows' part, a factor for the error, and the share counted.
 
     In a heap the CDF at the quantile can be far from the level, so the tied rows share
     the level between them. The factor restores the variance that this averages away.
     """
+    if width:  # Spread values have no ties.
+        knots = domain.spread(width, level, 0.0)
+        high = max(int(quantile_index(knots.cdf, level)), 1)
+        ends = slice(high - 1, high + 1)
+        return float(np.interp(level, knots.cdf[ends], knots.y[ends])), 0.0, 1.0, level
     heap = domain.heap(level)
     mass = heap.up_to - heap.below
     whole = float(heap.up_to < 1 - QUANTILE_SLACK)  # A CDF of 1 has no error.
@@ -459,20 +462,16 @@ def _cut(domain: Distribution, level: float) -> tuple[float, ...]:
     return heap.value, part, factor, mean
 
 
-def _straight_cut(domain: Distribution, level: float) -> tuple[float, ...]:
-    """Return what ``_cut`` does, for the knots of spread values, which have no ties."""
-    high = max(int(quantile_index(domain.cdf, level)), 1)
-    ends = slice(high - 1, high + 1)
-    return float(np.interp(level, domain.cdf[ends], domain.y[ends])), 0.0, 1.0, level
-
-
-def _curve(domain: Distribution, level: float, error: float, is_spread: bool) -> Curve:
+def _curve(domain: Distribution, level: float, error: float, width: float) -> Curve:
     """Tabulate a quantile function: all of it near the level, and little far away."""
-    error, y = max(error, _LEAST_ERROR), domain.y
+    error = max(error, _LEAST_ERROR)
+    if width:
+        domain = domain.spread(width, level, _FAR[-1] * error)
+    y = domain.y
     scores = np.r_[-_DENSE, _DENSE, -_FAR, _FAR]
     places = quantile_index(domain.cdf, level + error * scores).clip(max=len(y) - 1)
     places = np.r_[places, np.arange(*places[:2])]
-    if is_spread:
+    if width:
         places = np.r_[places, (places - 1).clip(0)]
         ends = _tail_places(len(y), places.min() == 0, places.max() == len(y) - 1)
         places = np.unique(np.r_[places, ends])
@@ -487,7 +486,7 @@ def _curve(domain: Distribution, level: float, error: float, is_spread: bool) ->
         up_to = domain.cdf[y.searchsorted(values, "right") - 1]
         points = np.column_stack([values, domain.below(values), up_to])
     size = domain.pooled or domain.size
-    return Curve(points, level, error, size, domain.top_code, is_spread)
+    return Curve(points, level, error, size, domain.top_code, width > 0)
 
 
 def _correlation(covariance: Array) -> Array:

@@ -252,7 +252,7 @@ class EstimatesData:
         for curves, df in zip(
             self.recipe.curves, self.df.reshape(-1, n_domains), strict=True
         ):
-            if curves and (table := curves.table):
+            if curves and (table := curves.table) and not table.is_thin:
                 df = np.nan_to_num(df, nan=1.0, posinf=np.inf)
                 t = np.array([critical_values(alpha, df) for alpha in _USUAL_ALPHAS])
                 needed = table.level + table.error * np.tile(

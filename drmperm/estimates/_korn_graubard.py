@@ -16,6 +16,8 @@ from drmperm.estimates._curves import CurveTable, WoodruffCurves
 # The logarithm of a p-value is found between this and 0, to about 1e-12.
 _LOWEST = -690.0
 _HALVINGS = 50
+# A share is found to about 1e-11.
+_SHARE_HALVINGS = 36
 # At a tail of 1/2, both critical values are 0.
 _BELOW_HALF = 0.4999
 
@@ -59,7 +61,7 @@ class KornGraubard(NamedTuple):
         level, size = table.level[self.domains], self._sizes(tail)
         truth = np.array([1 - level + 0 * size, level + 0 * size])
         low, high = np.zeros(truth.shape), np.ones(truth.shape)
-        for _ in range(_HALVINGS):
+        for _ in range(_SHARE_HALVINGS):
             middle = (low + high) / 2
             rejected = _at_least(middle, truth, size) <= tail
             low, high = np.where(rejected, [low, middle], [middle, high])

@@ -73,7 +73,7 @@ def spread_cdfs(y: Array, masses: Array, width: float) -> tuple[Array, Array]:
     return (np.tile(y, 2) + offsets)[order], shares[low] + part.clip(0, within)
 
 
-def _trimmed(
+def trimmed(
     y: Array, masses: Array, width: float, lowest: float, highest: float
 ) -> tuple[Array, Array]:
     """Join the values on each side that cannot affect the quantiles between two levels.
@@ -107,7 +107,7 @@ class SpreadQuantiles:
         if len(y) > _MANY_VALUES:
             lowest = np.nanmin(density_levels(levels[0], nobs)[0], initial=levels[0])
             highest = np.nanmax(density_levels(levels[-1], nobs)[1], initial=levels[-1])
-            y, masses = _trimmed(y, masses, width, lowest, highest)
+            y, masses = trimmed(y, masses, width, lowest, highest)
         self._knots, self._cdfs = spread_cdfs(y, masses, width)
         self._nobs = nobs
 

@@ -16,7 +16,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from drmperm._utils.arrays import kish_size
+from drmperm._utils.arrays import distinct_codes, kish_size
 from drmperm._utils.typing import Array, Label
 from drmperm.data._groups import Groups
 from drmperm.data._panel_data import PanelData
@@ -112,9 +112,11 @@ class Cell:
         for peak in periods[is_real & np.r_[False, rises] & np.r_[~rises, True]]:
             if unit := self._unit(float(x), peak):
                 found, _, variance = ripple(unit * np.array([1, _OFF_PERIOD]), _BINS[1])
-                of_clusters = self._by_chance(float(x), unit, least_score)
-                least = max(least_score * variance[0], of_clusters, 4 * found[1] ** 2)
-                if found[0] ** 2 > least:
+                square = found[0] ** 2
+                is_ripple = (
+                    square > least_score * variance[0] and found[0] > 2 * found[1]
+                )
+                if is_ripple and square > self._by_chance(float(x), unit, least_score):
                     return unit
         return self._grid(low, high)
 
@@ -144,9 +146,9 @@ class Cell:
         near = slice(*y.searchsorted([x - _REACH * period, x + _REACH * period]))
         d = (y[near] - x) / period
         taper = mass[near] * np.exp(-(d**2) / 2)
-        code = np.unique(cluster[near], return_inverse=True)[1]
+        code, angle = cluster[near], (2 * np.pi * d).astype(np.float32)
         shares = np.bincount(code, taper) / taper.sum()
-        waves = (np.bincount(code, taper * f(2 * np.pi * d)) for f in (np.cos, np.sin))
+        waves = (np.bincount(code, taper * f(angle)) for f in (np.cos, np.sin))
         spread = sum(np.square(wave - shares * wave.sum()).sum() for wave in waves)
         k = max(1 / (shares @ shares) - 1, 1.0)
         return float(spread * (k + 1) * np.expm1(score / k))
@@ -262,7 +264,9 @@ class Cells:
         for j, (first, stop) in enumerate(pairwise(edges.tolist())):
             if len(rows := order[first:stop]):
                 y = sample.values[sample.rank[rows]]
-                cluster = sample.cluster[rows] if self._panel.clustered else None
+                cluster = None
+                if self._panel.clustered:  # Small codes make small tables of sums.
+                    cluster = distinct_codes(sample.cluster[rows])[1]
                 found[j // count].append(Cell(y, sample.weight[rows], cluster))
         return found
 

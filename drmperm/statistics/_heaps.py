@@ -35,7 +35,8 @@ class Guard(NamedTuple):
         """Return the least p-values for a contrast below a value, and above it."""
         found = contrasted(self.levels, [replace(contrast, groups=())])
         if len(contrast.groups) == 2:
-            found = between(found, *found.axes.groups or ())
+            first, second = found.axes.groups or ()
+            found = between(found, first, second)
         tail = found.pvalues_of(Hypothesis(value))[0] / 2
         tails = (tail, 1 - tail) if found.values[0] < value else (1 - tail, tail)
         return tuple(float(self.strength * side) for side in tails)

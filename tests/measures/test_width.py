@@ -175,8 +175,8 @@ def test_many_values_are_trimmed_to_those_that_matter(monkeypatch, width):
             found.params, found.bse, *(np.ravel(t.null_distribution) for t in tests)
         ]
 
-    calls, trimmed = [], _spread._trimmed
-    monkeypatch.setattr(_spread, "_trimmed", lambda *a: calls.append(1) or trimmed(*a))
+    calls, trimmed = [], _spread.trimmed
+    monkeypatch.setattr(_spread, "trimmed", lambda *a: calls.append(1) or trimmed(*a))
     ours, count = numbers(), len(calls)
     monkeypatch.setattr(_spread, "_MANY_VALUES", np.inf)
     assert_allclose(ours, numbers(), 1e-9, 1e-9)
