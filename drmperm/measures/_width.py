@@ -188,6 +188,8 @@ class Cell:
             return False
         if place in (0, len(self.values) - 1):  # a floor, or a top code
             return bool(mass > _LIKE_MASS * self.mass[1 if place == 0 else -2])
+        if mass < 2 * np.sqrt(level * (1 - level) / self.size):  # It cannot hold it.
+            return False
         # A heap has others like it: a width away, or at a unit that divides its value.
         units = np.r_[width, abs(value) / np.arange(2, _MOST_UNITS)]
         units = units[units < _MOST_WIDTHS * width]

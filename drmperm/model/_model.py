@@ -45,9 +45,9 @@ class DensityRatioModel(HasPanel, Versioned):
         The cluster of each row. By default each row is its own cluster.
     basis : str or callable
         The basis q(y), without its intercept: ``"auto"``, which chooses one from the
-        data; ``"normal"`` (y, y^2), ``"gamma"``
-        (log y, y), ``"lognormal"`` (log y, log^2 y), ``"general"`` (log|y|, y, y^2),
-        the right side of a formula in ``y``, or a function from a vector to a matrix.
+        data; ``"normal"`` (y, y^2), ``"gamma"`` (log y, y), ``"lognormal"`` (log y,
+        log^2 y), ``"general"`` (log|y|, y, y^2), the right side of a formula in ``y``,
+        or a function from a vector to a matrix.
     baseline : label, optional
         The occasion to which the parameters refer. By default, the first.
     strata, weights : array_like, optional

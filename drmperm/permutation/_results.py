@@ -31,7 +31,7 @@ class PermutationResults(Saveable):
     >>> fit = dp.DensityRatioModel(data.mor, data.year, data.mill).fit()
     >>> result = dp.RotatingPermutationTest(fit, "el").run(199, rng=1)
     >>> result.model_check()[["fitted", "empirical"]].round(2).values.tolist()
-    [[-2.8, -3.25]]
+    [[-2.81, -3.25]]
     """
 
     _kind = "PermutationResults"
