@@ -21,7 +21,7 @@ from drmperm.simulation import RotatingPlan
 
 REPETITIONS = 1000
 LEVELS = np.array([0.1, 0.5, 0.9])
-QUANTILES = {f"{q:g}": Quantile(q) for q in LEVELS}
+QUANTILES = {f"{q:g}": Quantile(q, width=0) for q in LEVELS}
 REAL = [
     "nlswork wage",
     "nlswork hours",
@@ -162,13 +162,16 @@ def heaps(n_jobs):
         "moves out of it": ((0.2, 0.4), (0.2, 0.25)),
     }
     settings = {
-        f"median {name}": (Quantile(0.5), [partial(hours, *own) for own in both])
+        f"median {name}": (
+            Quantile(0.5, width=0),
+            [partial(hours, *own) for own in both],
+        )
         for name, both in medians.items()
     }
     settings["poverty rate equal, a heap at its line"] = PovertyRate(), [pension] * 2
     smooth = partial(rounded, 0, 0)
     settings["median equal, a heap forms beside it"] = (
-        Quantile(0.5),
+        Quantile(0.5, width=0),
         [smooth, partial(rounded, 0.52, 0.72)],
     )
     settings["poverty rate equal, a heap forms above its line"] = (

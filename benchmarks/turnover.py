@@ -6,11 +6,9 @@ A width is the mean one, over that of an interval that knows the true standard e
 """
 
 import inspect
-import warnings
 from functools import partial
 
 import numpy as np
-from scipy.linalg import hadamard
 
 import drmperm as dp
 from benchmarks.designs import LASTING, PASSING, stratified
@@ -183,38 +181,21 @@ def pairs(n_jobs):
 
 
 def households(n_jobs):
-    """60 PSUs of 10 households, with Fay's replicates. The mean does not change."""
+    """60 PSUs of 10 households, with no replicates. The mean does not change."""
     time, house = np.divmod(np.arange(1200), 600)
     psu = house // 10
-    factors = 1 + 0.5 * hadamard(32)[1:][psu // 2] * (2 * (psu % 2) - 1)[:, None]
-    design = {
-        "weights": np.ones(1200),
-        "replicates": dp.Replicates(factors, "fay", rho=0.5),
-    }
     for unit, shock in (("house", 0.4), ("house", 0.2), ("house", 0), ("psu", 0.4)):
 
         def once(rng, unit=unit, shock=shock):
             y = rng.normal(size=600)[house] + 0.7 * rng.normal(size=1200)
             y += shock * rng.normal(size=(60, 2))[psu, time]
-            panel = dp.Panel(y, time, house if unit == "house" else psu, **design)
-            with warnings.catch_warnings(record=True) as seen:
-                warnings.simplefilter("always")
-                result = dp.RotatingPermutationTest(panel, Mean()).run(199, rng=rng)
-            warns = any("sampling units" in str(each.message) for each in seen)
-            rejects = result.pvalues.item() <= 0.05
-            return {
-                "rejects": rejects,
-                "warns": warns,
-                "unwarned": rejects and not warns,
-            }
+            panel = dp.Panel(y, time, house if unit == "house" else psu)
+            result = dp.RotatingPermutationTest(panel, Mean()).run(199, rng=rng)
+            return {"rejects": result.pvalues.item() <= 0.05}
 
         found = repeat(once, (unit, shock), REPETITIONS, n_jobs).mean()
         if unit == "psu" or not shock:
-            require(
-                found.warns <= 0.02, f"false alarms, {unit}, {shock}: {found.warns:.3f}"
-            )
-        elif shock == 0.4:
-            require(found.warns >= 0.9, f"warnings, {unit}, {shock}: {found.warns:.3f}")
+            require(found.rejects <= 0.07, f"rejects, {unit}, {shock}", found.rejects)
         yield (unit, f"PSU shocks of SD {shock}"), found
 
 

@@ -92,7 +92,11 @@ def test_any_labels(labels, role):
 def test_whole_numbers_are_one_label_each(ids, as_text):
     ids = [*ids, 1]
     given = [str(i) if as_text and i is not None else i for i in ids]
-    found = dp.Panel(np.arange(len(ids)), np.zeros(len(ids)), given).to_frame().cluster
+    found = (
+        dp.Panel(np.arange(len(ids)), np.zeros(len(ids)), given, missing="drop")
+        .to_frame()
+        .cluster
+    )
     assert found.tolist() == [i for i in ids if i is not None]
 
 
@@ -122,14 +126,15 @@ def test_months_are_in_order_or_in_doubt(months, form, through_csv):
     labels = pd.Series([form.format(y=k // 12, m=k % 12 + 1) for k in months])
     if through_csv and not set(form) & set("-/"):
         labels = pd.to_numeric(labels)
-    data = dp.Panel(
-        np.repeat(months, 2) + np.tile([-0.5, 0.5], len(months)),
-        labels.repeat(2).to_numpy(),
-    )
-    found = dp.estimate(data, "mean")
-    in_doubt = "sorts wrongly" in " ".join(str(found.summary()).split())
+    y = np.repeat(months, 2) + np.tile([-0.5, 0.5], len(months))
+    try:
+        found = dp.estimate(dp.Panel(y, labels.repeat(2).to_numpy()), "mean")
+    except dp.InputError as error:
+        in_doubt = "sorts wrongly" in str(error)
+        assert in_doubt
+        return
     accepted(found.trend)
-    assert in_doubt or found.params.tolist() == sorted(months)
+    assert found.params.tolist() == sorted(months)
 
 
 @given(NUMBER_LIKE)

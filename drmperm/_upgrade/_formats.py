@@ -68,7 +68,7 @@ def _panel(old: State) -> State:
     }
     about = _taken(old, "names", "clusters", "strata", "n_dropped", "notes")
     return {
-        **_taken(old, "weights", "index", "frame", "kept", "replicates", "unused"),
+        **_taken(old, "weights", "index", "frame", "kept", "replicates"),
         "sample": old["sample"] | {"n_occasions": len(old["occasions"])},
         "about": about | {"occasions": occasions},
     }
@@ -156,7 +156,7 @@ def _slope(occasions: Occasions, weights: list[float] | None) -> State:
     steps = np.arange(len(weights)) - (len(weights) - 1) / 2
     is_by_step = np.allclose(weights, steps / (steps @ steps))
     unit = "step, as if evenly spaced" if is_by_step else f"unit of {occasions.name}"
-    return slope | {"weights": weights, "unit": unit, "doubts": []}
+    return slope | {"weights": weights, "unit": unit}
 
 
 def _spec(old: State, spans: list[list[int]], weights: list[float] | None) -> State:
@@ -315,7 +315,19 @@ def _outcome_5(old: State) -> State:
         new["widths"] = [old.get("width") or 0.0] * n_groups
     if guard := old.get("guard"):
         new["guard"] = guard | {"levels": _estimates_5(guard["levels"])}
+    if np.isnan(old["null"]).any() and not old["contrast"].get("groups"):
+        new["floors"] = np.maximum(old.get("floors", 0.0), _with_failures(old)).tolist()
     return new
+
+
+def _with_failures(old: State) -> list[float]:
+    """Return the p-values as they were given, with failures counted in both tails."""
+    centre = old.get("centre", 0.0)
+    null = old["null"] - centre
+    total = len(null) + (not old["exact"] or centre != 0)
+    less = 1 - np.sum(null > old["value"] + old["tolerance"]) / total
+    greater = 1 - np.sum(null < old["value"] - old["tolerance"]) / total
+    return [min(2 * less, 2 * greater, 1.0), less, greater]
 
 
 def _results_5(old: State) -> State:

@@ -5,7 +5,7 @@ import difflib
 import inspect
 import numbers
 import warnings
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -196,3 +196,16 @@ def check_estimates(
 def check_joint(count: int, what: str, cure: str) -> None:
     """Refuse to judge too many estimates together."""
     check_limit(count, MAX_JOINT, f"{what} would join {count:,} estimates", cure)
+
+
+class SlipError(InputError):
+    """Data that look like a slip. Nothing may excuse it as a missing estimate."""
+
+
+def refuse_slips(slips: Sequence[str], strict: bool) -> None:
+    """Refuse data that look like a slip, unless they are to be taken as they are."""
+    if strict and slips:
+        raise SlipError(
+            " ".join(dict.fromkeys(slips))
+            + " If the data are right as they are, pass strict=False with them."
+        )

@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from drmperm._utils.arrays import slices
-from drmperm._utils.checks import listing, warn
+from drmperm._utils.checks import listing
 from drmperm._utils.typing import Array
 from drmperm.core._likelihood import Likelihood, shares_at
 from drmperm.core._limit import FLAT, separated, settle
 from drmperm.core._newton import MAXITER, TOL, newton
 from drmperm.core._table import BasisTable
 from drmperm.data._sample import Sample, cumulative_share, quantile_index
-from drmperm.exceptions import ConvergenceError, ConvergenceWarning, SeparationError
+from drmperm.exceptions import ConvergenceError, SeparationError
 
 # A looser tolerance could take a run towards infinity for convergence.
 _LOOSEST_TOL = 1e-3
@@ -171,13 +171,10 @@ def fit_sample(
             raise _failure(limit, [names[k] for k in apart])
         if not cut_short:
             return limit
-    warn(
-        ConvergenceWarning(
-            f"The fit did not converge within maxiter={maxiter}, so its numbers "
-            "are not the estimates. Raise maxiter, or leave it out.",
-        )
+    raise ConvergenceError(
+        f"The fit did not converge within maxiter={maxiter}. Raise maxiter, or leave "
+        "it out."
     )
-    return fit
 
 
 def _failure(fit: Fit, apart: list[str]) -> ConvergenceError:

@@ -1,7 +1,7 @@
 """A formula over the frame's columns, as one matrix for all occasions."""
 
 from collections.abc import Iterator, Mapping, Sized
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,13 +10,14 @@ import patsy
 from patsy.parse_formula import parse_formula
 
 from drmperm._utils.arrays import LARGEST
-from drmperm._utils.checks import check_cells
+from drmperm._utils.checks import SlipError, check_cells, refuse_slips
+from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import is_missing, names_in
 from drmperm.data._factor import MAX_COLUMNS, Factor, cannot_compute, for_numpy, widened
-from drmperm.data._labels import doubts
+from drmperm.data._labels import respelled
 from drmperm.data._matrix import Factors, Matrix, runs_of
-from drmperm.data._other_columns import later_column
+from drmperm.data._other_columns import later_column, missing_notes
 from drmperm.data._panel_data import PanelData
 from drmperm.data._scope import (
     BUILTINS,
@@ -31,15 +32,14 @@ from drmperm.data._scope import (
     variables,
 )
 from drmperm.data._suspicions import missing_value_codes
-from drmperm.exceptions import InputError, InputTypeError
-from drmperm.reporting._format import counted
+from drmperm.exceptions import DataWarning, InputError, InputTypeError
 
 
 class Covariates(NamedTuple):
     """A formula's numbers, in the sample's order; 0 in a row that is not ``complete``.
 
     ``response`` is None without a left side, and (n, 2) for successes and failures.
-    ``terms`` has the term of each column.
+    ``terms`` has the term of each column, and ``levels`` the categories of each factor.
     """
 
     response: Array | None
@@ -47,15 +47,19 @@ class Covariates(NamedTuple):
     names: list[str]
     terms: list[str]
     complete: Array
-    notes: list[str]
+    notes: list[Note]
+    levels: dict[str, tuple[Any, ...]]
 
 
 @dataclass(frozen=True)
 class Formula:
-    """Its ``text``, and what it may need of its author's names."""
+    """Its ``text``, what it needs of its author's names, and any fixed ``levels``."""
 
     text: str
     scope: dict[str, Any]
+    levels: Mapping[str, tuple[Any, ...]] = field(
+        default_factory=dict, metadata={"saved": False}
+    )
 
     @classmethod
     def of(cls, text: Any, scope: Scope, role: str) -> Self:
@@ -84,9 +88,9 @@ class Formula:
         """The text of its left side, which may be empty."""
         return " + ".join(term.name() for term in _described(self.text).lhs_termlist)
 
-    def numbers(self, panel: PanelData) -> tuple[Array, list[str]]:
-        """Return its one factor in the sample's order, NaN if missing, and doubts."""
-        columns, notes = self._columns(panel)
+    def numbers(self, panel: PanelData) -> tuple[Array, list[Note]]:
+        """Return its one factor in the sample's order, NaN if missing, and notes."""
+        columns = self._columns(panel)
         code, *others = _codes(self.text)
         nobs = panel.sample.nobs
         factor = Factor(code, columns, FUNCTIONS | self.scope, nobs)
@@ -99,15 +103,12 @@ class Formula:
         y = value.astype(float).reindex(pd.RangeIndex(nobs)).to_numpy()
         if (np.abs(y) >= LARGEST).any():
             raise _not_usable(code)
-        if count := int(factor.causes()[code].sum()):
-            notes.append(
-                f"{code} has no value in {counted(count, 'row')} whose columns have "
-                "one, as for the log of a negative number. They stay in the design, "
-                "but are not used."
-            )
+        _check_factor(factor, ~factor.missing, panel)
+        notes = missing_notes({code: int(factor.causes()[code].sum())}, DataWarning)
         if value.dtype.kind == "b" and not value.any():
-            notes.append(f"{code} is false in every row. Check its spelling.")
-        return y[panel.sample.position], notes + factor.notes(~factor.missing)
+            text = f"{code} is false in every row. Check its spelling."
+            notes.append(Note(text, DataWarning))
+        return y[panel.sample.position], notes
 
     def on(self, panel: PanelData) -> Covariates:
         """Evaluate it, and then leave out the rows in which a factor is missing."""
@@ -126,25 +127,30 @@ class Formula:
         response = left[:] if left.shape[1] else None
         if response is not None and response.shape[1] == 1:
             response = response[:, 0]
-        return Covariates(response, matrix, info.column_names, terms, complete, notes)
+        levels = {
+            factor.name(): own.categories
+            for factor, own in info.factor_infos.items()
+            if own.categories
+        }
+        names = info.column_names
+        return Covariates(response, matrix, names, terms, complete, notes, levels)
 
-    def _columns(self, panel: PanelData) -> tuple[dict[Any, pd.Series], list[str]]:
-        """Return the columns in use, in the frame's order, and any doubts."""
+    def _columns(self, panel: PanelData) -> dict[Any, pd.Series]:
+        """Return the columns in use, in the frame's order."""
         known = {identifier(name): name for name in names_in(panel.columns)}
         others = {*PATSY_NAMES, *FUNCTIONS, *BUILTINS} - {*_codes(self.text)}
         found = {}
-        notes = []
         for name in _names(self.text)[0]:
             if identifier(name) in known or name not in {*others, *self.scope}:
                 label = known.get(identifier(name), name)
-                column, changed = later_column(panel, label, "part of a formula")
+                column = later_column(panel, label, "part of a formula")
                 if panel.responded is not None:  # The others are only design.
                     column = column[panel.responded]
                 found[name] = widened(column, is_missing(column))
-                notes += changed + _doubts(found[name].dropna(), name)
+                refuse_slips(_slips(found[name].dropna(), name), panel.about.strict)
         if not found:
             raise self._no_rows("it names none")
-        return found, notes
+        return found
 
     def _no_rows(self, cause: str) -> InputError:
         return InputError(
@@ -152,9 +158,9 @@ class Formula:
             "Check its names, and how those columns were read."
         )
 
-    def _factors(self, panel: PanelData) -> tuple[dict[str, Any], Array, list[str]]:
+    def _factors(self, panel: PanelData) -> tuple[dict[str, Any], Array, list[Note]]:
         """Return each factor on the complete rows, in the sample's order."""
-        columns, notes = self._columns(panel)
+        columns = self._columns(panel)
         nobs = int(panel.has_response.sum())
         factors = [
             Factor(code, columns, FUNCTIONS | self.scope, nobs)
@@ -169,24 +175,21 @@ class Formula:
         where = ", ".join(f"{count:,} in {name!r}" for name, count in counts.items())
         if lost.all():
             raise self._no_rows(f"every row lacks one ({where})")
-        if where:
-            cause = (
-                " A term is missing where it has no value, as outside its bins or for "
-                "the log of a negative number."
-            )
-            notes.append(
-                f"A covariate is missing in {counted(int(lost.sum()), 'row')} "
-                f"({where}). They stay in the design, but are not used for "
-                f"{self.text!r}.{cause if counts.keys() - columns.keys() else ''}"
-            )
         # Each row's place among those with a response, in the frame's order.
         place = panel.sample.unsort(panel.has_response).cumsum() - 1
         place = place[panel.sample.position]
         complete = panel.has_response & ~lost[place]
         rows = place[complete]
-        values = {factor.code: factor.for_patsy(rows) for factor in factors}
-        notes += [note for factor in factors for note in factor.notes(~lost)]
-        return values, complete, notes + _ratio_notes(self.text, values)
+        values = {
+            factor.code: factor.for_patsy(rows, self.levels.get(factor.code, ()))
+            for factor in factors
+        }
+        for factor in factors:
+            _check_factor(factor, ~lost, panel)
+        _check_ratios(self.text, values)
+        # A term without a value, as the log of a negative number, may be unforeseen.
+        category = DataWarning if counts.keys() - columns.keys() else None
+        return values, complete, missing_notes(counts, category)
 
     def _matrices(
         self, values: dict[str, Any], complete: Array
@@ -291,18 +294,23 @@ def _multiplied(node: Any) -> list[str]:
     return list(_leaves(node)) if node.type == "PYTHON_EXPR" else []
 
 
-def _ratio_notes(text: str, values: dict[str, Any]) -> list[str]:
-    """Say that a / b is no ratio, unless a is a category or a dummy to nest b in."""
+def _check_ratios(text: str, values: dict[str, Any]) -> None:
+    """Refuse a / b of numbers, unless a is a dummy to nest b in."""
     numbers = {code for code, own in values.items() if isinstance(own, np.ndarray)}
-    return [
-        f"In a formula, {a} / {b} means {a} + {a}:{b}. For the ratio, write "
-        f"I({a} / {b})."
-        for operator, sides in _operations(parse_formula(text))
-        if operator == "/" and sides[0] | sides[1] <= numbers
-        for a in sorted(sides[0])[:1]
-        for b in sorted(sides[1])[:1]
-        if not np.isin(values[a], (0, 1)).all()
-    ]
+    for operator, sides in _operations(parse_formula(text)):
+        if operator == "/" and all(sides) and sides[0] | sides[1] <= numbers:
+            a, b = map(min, sides)
+            if not np.isin(values[a], (0, 1)).all():
+                raise SlipError(
+                    f"In a formula, {a} / {b} is no ratio. For that, write "
+                    f"I({a} / {b}); to nest the one in the other, {a} + {a}:{b}."
+                )
+
+
+def _check_factor(factor: Factor, used: Array, panel: PanelData) -> None:
+    is_whole = panel.kept is None or bool(panel.kept.all())
+    factor.check_order(is_whole and len(used) == panel.sample.nobs)
+    refuse_slips(factor.slips(used), panel.about.strict)
 
 
 def _is_vector(value: Any) -> bool:
@@ -323,11 +331,11 @@ def _unknown_function(name: Any) -> Exception:
     )
 
 
-def _doubts(column: pd.Series, name: Label) -> list[str]:
+def _slips(column: pd.Series, name: Label) -> list[str]:
     if column.dtype.kind in "if" and len(column):
         return missing_value_codes(for_numpy(column).to_numpy(), name)
     if column.dtype == object:
-        return doubts(column.unique().tolist(), name, "categories")
+        return respelled(column.unique().tolist(), name)
     return []
 
 

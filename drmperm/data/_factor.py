@@ -1,6 +1,7 @@
 """One Python expression of a formula, with its missing values and its slips."""
 
 import ast
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -9,8 +10,9 @@ import pandas as pd
 import patsy
 
 from drmperm._utils.arrays import LARGEST
-from drmperm._utils.checks import check_limit
+from drmperm._utils.checks import SlipError, check_limit
 from drmperm._utils.typing import Array
+from drmperm.data._labels import skeleton
 from drmperm.data._scope import (
     PATSY_NAMES,
     Scope,
@@ -38,6 +40,9 @@ _COMPARISONS = {
 }
 # Functions that choose between values, by the condition that comes first.
 _CHOICES = {"where", "mask", "select"}
+_MATCHES = {"eq", "ne", "isin"}
+# Functions that give a row a value from other rows.
+_OF_OTHER_ROWS = {"shift", "transform", "ffill", "bfill", "interpolate"}
 
 
 class Factor:
@@ -53,6 +58,10 @@ class Factor:
         self._tree = parse(code)
         used = variables(self._tree)[0]
         self._columns = {name: columns[name] for name in used if name in columns}
+        for name in _logical(self._tree) & self._columns.keys():
+            column = self._columns[name]  # A response of True and False is 1 and 0.
+            if column.dtype.kind == "f" and column.dropna().isin([0, 1]).all():
+                self._columns[name] = column.astype("boolean")
         self._names = patsy.EvalEnvironment([names])
         self._coding: tuple[Any, Any] | None = None  # contrast and levels, from C()
         self._nobs = nobs
@@ -154,8 +163,11 @@ class Factor:
         explained = np.any([np.zeros(self._nobs, bool), *gaps.values()], axis=0)
         return {self.code: self.missing & ~explained} | gaps
 
-    def for_patsy(self, rows: Array) -> Any:
-        """Return its value in ``rows``, none of which is missing."""
+    def for_patsy(self, rows: Array, known: Sequence[Any] = ()) -> Any:
+        """Return its value in ``rows``, none of which is missing.
+
+        Categories that are ``known`` come first, so the reference stays the same.
+        """
         if len(self.value) < self._nobs:
             rows = self.value.index.get_indexer(rows)
         if self._coding is None and _are_numbers(self.value, "iuf"):
@@ -175,7 +187,11 @@ class Factor:
         )
         if value.dtype.kind in "mMO" and value.dtype != "category":
             value = value.astype(object)
-        return PATSY_NAMES["C"](value, *self._coding or ())
+        contrast, levels = self._coding or (None, None)
+        if known and levels is None:
+            levels = list(dict.fromkeys([*known, *value.unique().tolist()]))
+            value = value.astype(object)
+        return PATSY_NAMES["C"](value, contrast, levels)
 
     def _is_bare(self, kinds: tuple[str, ...]) -> bool:
         """Return whether it holds such times, and is not wrapped in C()."""
@@ -192,28 +208,46 @@ class Factor:
             f"categories, write C({self.code})."
         )
 
-    def notes(self, used: Array) -> list[str]:
-        """Say what may be a slip, given the rows that are ``used``."""
-        notes = []
-        # A few periods are categories by nature.
-        is_long = self._is_bare(("period",)) and self.value.nunique() > _FEW_DATES
-        if is_long or self._is_bare(_DATES):
-            notes.append(self._date_advice(self.value.nunique()))
-        if self._follows_order:
-            notes.append(
-                f"{self.code} depends on the order of the rows. It is computed in the "
-                "frame's order, without the rows that the panel dropped. To be safe, "
-                "compute it as a column first."
+    def check_order(self, has_all_rows: bool) -> None:
+        """Refuse a lag, or the like, among rows from which some were dropped."""
+        if self._follows_order and not (has_all_rows and len(self.value) == self._nobs):
+            raise SlipError(
+                f"{self.code} depends on the order of the rows, and some of the "
+                "frame's are not used here. Compute it as a column first."
             )
-        meant = _arguments(self._tree, _FOR_GAPS | _CHOICES)
-        for name, column in self._columns.items():
-            if name not in meant and (count := int(column.isna()[used].sum())):
-                notes.append(
-                    f"{self.code} has a value in {counted(count, 'row')} where "
-                    f"{name!r} is missing, and that value is used. If you mean that, "
-                    "fill the column first; if not, make the term NaN there."
-                )
-        return notes
+
+    def slips(self, used: Array) -> list[str]:
+        """Say what may be a slip, given the rows that are ``used``."""
+        meant = _arguments(self._tree, _FOR_GAPS | _CHOICES | _OF_OTHER_ROWS)
+        return self._misspelt() + [
+            f"{self.code} has a value in {counted(count, 'row')} where {name!r} is "
+            "missing. If you mean that, fill the column first; if not, make the term "
+            "NaN there."
+            for name, column in self._columns.items()
+            if name not in meant and (count := int(column.isna()[used].sum()))
+        ]
+
+    def _misspelt(self) -> list[str]:
+        """Name the labels that it compares with, which a column spells otherwise."""
+        slips = []
+        for node in ast.walk(self._tree):
+            if not (isinstance(node, ast.Compare) or _called(node) in _MATCHES):
+                continue
+            inside = list(ast.walk(node))
+            if any(getattr(part, "attr", "") == "str" for part in inside):
+                continue  # It respells the column itself.
+            constants = [part.value for part in inside if type(part) is ast.Constant]
+            texts = {text for text in constants if isinstance(text, str)}
+            for name in set(variables(node)[0] if texts else ()) & self._columns.keys():
+                labels = set(self._columns[name].dropna().unique())
+                spelled = {skeleton(label): label for label in labels}
+                slips += [
+                    f"{self.code} compares with {text!r}, but {name!r} holds "
+                    f"{spelled[skeleton(text)]!r}. Write it so."
+                    for text in sorted(texts - labels)
+                    if skeleton(text) in spelled and text != name
+                ]
+        return slips
 
 
 class _InFloats(ast.NodeTransformer):
@@ -236,6 +270,17 @@ def _arguments(tree: ast.AST, functions: set[str], *kinds: type) -> set[Any]:
     """Return the names inside calls of ``functions``, and inside nodes of ``kinds``."""
     nodes = [n for n in ast.walk(tree) if _called(n) in functions or type(n) in kinds]
     return {name for node in nodes for name in variables(node)[0]}
+
+
+def _logical(tree: ast.AST) -> set[Any]:
+    """Return the names that stand right beside &, | or ~."""
+    operators = ast.BitAnd | ast.BitOr | ast.Invert
+    return {
+        getattr(side, "id", quoted_name(side))
+        for node in ast.walk(tree)
+        if isinstance(getattr(node, "op", None), operators)
+        for side in ast.iter_child_nodes(node)
+    }
 
 
 def _as_rows(value: Any, nobs: int) -> Any:

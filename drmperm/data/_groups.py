@@ -1,26 +1,23 @@
 """The groups of ``by=``: a label for each row, which may cut across clusters."""
 
-from collections.abc import Hashable
-from contextlib import suppress
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from drmperm._utils.checks import check_estimates, listing
-from drmperm._utils.notes import Note, as_notes
+from drmperm._utils.checks import check_estimates, refuse_slips
+from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import as_series, factorize, is_missing
 from drmperm.data._keys import combine_vectors, lists_columns, vectors_in
-from drmperm.data._labels import as_declared, canonical, doubts, encode
-from drmperm.data._other_columns import later_column
-from drmperm.data._panel_data import PanelData, named_column
+from drmperm.data._labels import as_declared, encode
+from drmperm.data._other_columns import later_column, missing_notes
+from drmperm.data._panel_data import PanelData
 from drmperm.data._sample import Sample
-from drmperm.data._suspicions import inexact_ids
-from drmperm.data._time import as_date
-from drmperm.exceptions import DataWarning, InputError, UnknownNameError
-from drmperm.reporting._format import counted
+from drmperm.data._suspicions import label_slips
+from drmperm.exceptions import InputError
 
 
 @dataclass(frozen=True)
@@ -36,6 +33,7 @@ class Groups:
     codes: Array
     notes: list[Note]
     others: Array | None = None
+    keys: Sequence[str] = ()  # the names of its columns, if it has several
 
     def reordered(self, old: Sample, new: Sample) -> Self:
         """Return the groups of the same rows, sorted by another response."""
@@ -65,7 +63,7 @@ def read_groups(panel: PanelData, by: Any, all_rows: bool = False) -> Groups:
             ~whole.sample.unsort(whole.has_response)
         ]
         return replace(groups, codes=groups.codes[panel.places_in_sampled], others=rest)
-    column, unused, notes = _column(panel, by)
+    column = _column(panel, by)
     name = "group" if column.name is None else column.name
     known = ~is_missing(column)
     if not known.any():
@@ -78,49 +76,25 @@ def read_groups(panel: PanelData, by: Any, all_rows: bool = False) -> Groups:
         check_estimates(len(factorize(labelled)[1]), f"The groups of {name!r}")
     of_known, labels = encode(labelled)
     check_estimates(len(labels), f"The groups of {name!r}")
-    notes += doubts(labels, name, "groups") + inexact_ids(labelled, labels)
+    refuse_slips(label_slips(labelled, labels, of_design=False), panel.about.strict)
     of_known, labels = as_declared(labelled, of_known, labels)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        unused += column.cat.categories.tolist()
-    used = set(map(as_date, labels))
-    others = dict.fromkeys(map(canonical, unused))
-    if empty := [label for label in others if as_date(label) not in used]:
-        notes.append(
-            f"The group {listing(empty, 8)} of {name!r} is empty, and is left out: it "
-            "has no rows, or only rows with missing values or zero weights."
-        )
     codes[known] = of_known
-    if not known.all():
-        notes.append(
-            f"The label in {name!r} is missing for "
-            f"{counted(int((~known).sum()), 'row')}. They belong to no group, but "
-            "count for the design and for a shared poverty line."
-        )
     codes = codes.take(panel.sample.position).astype(np.intp)
-    return Groups(name, labels, codes, as_notes(notes, DataWarning))
+    notes = missing_notes({name: int((~known).sum())})
+    keys = list(map(str, column.attrs.get("parts", ())))
+    return Groups(name, labels, codes, notes, keys=keys)
 
 
-def _labels_in(column: pd.Series) -> list[Label]:
-    known = column[~is_missing(column)]
-    return encode(known)[1] if len(known) else []
-
-
-def _column(panel: PanelData, by: Any) -> tuple[pd.Series, list[Label], list[str]]:
-    """Return the labels of the rows used, those of the other rows, and any doubts."""
+def _column(panel: PanelData, by: Any) -> pd.Series:
+    """Return the labels of the rows used."""
     frame = panel.columns
-    unused: list[Label] = []
     is_name = isinstance(by, Hashable) and not isinstance(by, range)
     if is_name or lists_columns(frame, by):
-        column, notes = later_column(panel, by, "by")
-        if panel.unused is not None and len(panel.unused):
-            with suppress(UnknownNameError):  # It was given as a vector.
-                unused = _labels_in(named_column(panel.unused, by, "by"))
-        return column, unused, notes
+        return later_column(panel, by, "by")
     if vectors := vectors_in(by):
-        by = combine_vectors(vectors, "by")
+        by = combine_vectors(vectors, "by", panel.about.strict)
     column = as_series(by, "by")
     if panel.kept is not None and len(column) == len(panel.kept):
-        unused = _labels_in(column[~panel.kept])
         column = column[panel.kept]
     if isinstance(by, pd.Series) and not column.index.equals(frame.index):
         if not (by.index.is_unique and frame.index.isin(by.index).all()):
@@ -135,4 +109,4 @@ def _column(panel: PanelData, by: Any) -> tuple[pd.Series, list[Label], list[str
             f"by= has {len(column):,} entries, but the panel has {len(frame):,} rows. "
             "Give one for each row, or name a column of the frame."
         )
-    return column, unused, []
+    return column

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drmperm._utils.checks import warn
+from drmperm._utils.checks import refuse_slips
 from drmperm.data._columns import align, is_missing, names_in
-from drmperm.data._labels import as_declared, doubts, encode
+from drmperm.data._labels import as_declared, encode
 from drmperm.data._occasions import read_occasions
-from drmperm.data._suspicions import inexact_ids
-from drmperm.exceptions import DataWarning
+from drmperm.data._suspicions import label_slips
 
 # A longer list is a vector, whatever it holds.
 _MOST_PARTS = 8
@@ -36,17 +35,17 @@ def vectors_in(given: Any) -> list[Any]:
     return []
 
 
-def combine_vectors(vectors: list[Any], role: str) -> Any:
+def combine_vectors(vectors: list[Any], role: str, strict: bool) -> Any:
     """Combine vectors. The result brings an index only if one of them does."""
     aligned = align({f"{role} {i}": vector for i, vector in enumerate(vectors, 1)})
     parts = [
         part if part.name is not None else part.rename(k) for k, part in aligned.items()
     ]
-    key = combine(parts, role)
+    key = combine(parts, role, strict)
     return key if any(isinstance(v, pd.Series) for v in vectors) else key.array
 
 
-def combine(parts: Sequence[pd.Series], role: str) -> pd.Series:
+def combine(parts: Sequence[pd.Series], role: str, strict: bool) -> pd.Series:
     """Return a column of tuples, which is missing wherever a part is.
 
     Times are ordered by the first part, then the second, if each has an order.
@@ -57,18 +56,15 @@ def combine(parts: Sequence[pd.Series], role: str) -> pd.Series:
     ordered = role == "time"
     for part in parts if known.any() else []:
         if role == "time":
-            codes, occasions, notes = read_occasions(part[known])
+            codes, occasions, slips = read_occasions(part[known])
             labels = list(occasions.labels)
             ordered &= occasions.ordered
         else:
             codes, labels = encode(part[known])
-            notes = doubts(labels, part.name, "labels") + inexact_ids(
-                part[known], labels
-            )
+            slips = label_slips(part[known], labels, of_design=role != "by")
         if role == "by":
             codes, labels = as_declared(part[known], codes, labels)
-        for note in notes:
-            warn(DataWarning(note))
+        refuse_slips(slips, strict)
         encoded.append((codes, labels))
         joint = np.unique(joint * len(labels) + codes, return_inverse=True)[1]
     first = np.unique(joint, return_index=True)[1]
@@ -77,6 +73,8 @@ def combine(parts: Sequence[pd.Series], role: str) -> pd.Series:
     every = np.full(len(known), -1)
     every[known] = joint
     name = ", ".join(str(part.name) for part in parts)
-    return pd.Series(
+    key = pd.Series(
         pd.Categorical.from_codes(every, keys, ordered), parts[0].index, name=name
     )
+    key.attrs["parts"] = [part.name for part in parts]
+    return key

@@ -111,33 +111,40 @@ def as_declared(
     return np.argsort(order)[codes], [labels[code] for code in order]
 
 
-def _skeleton(label: Label) -> str:
+def skeleton(label: Label) -> str:
+    """Return a label without its letter case, spaces and leading zeros."""
     text = str(label).casefold()
     if _DECIMAL.fullmatch(text):
         return repr(float(text))
     return re.sub(r"(?<!\d)0+(?=\d)", "", text).replace(" ", "")
 
 
-def doubts(labels: Sequence[Label], name: Any, what: str) -> list[str]:
-    """Describe labels that probably do not mean what they will be taken for."""
-    texts = [label for label in labels if isinstance(label, str)]
-    if not texts:
+def respelled(labels: Sequence[Label], name: Any) -> list[str]:
+    """Say if some labels differ only in their spelling."""
+    if not any(isinstance(label, str) for label in labels):
         return []
     groups: dict[str, list[Label]] = {}
     for label in tracked(labels, "labels"):
-        groups.setdefault(_skeleton(label), []).append(label)
+        groups.setdefault(skeleton(label), []).append(label)
     alike = [" and ".join(map(repr, g)) for g in groups.values() if len(g) > 1]
-    found = []
-    if alike:
-        more = f" (and {len(alike) - 3} more)" if len(alike) > 3 else ""
-        found.append(
-            f"Column {name!r} has labels that differ only in letter case, spaces or "
-            f"leading zeros: {'; '.join(alike[:3])}{more}. They count as different "
-            f"{what}; if they are the same, give them one spelling."
-        )
-    if marks := [text for text in texts if text.casefold() in MISSING_MARKS]:
-        found.append(
-            f"Column {name!r} has the label {marks[0]!r}, which counts as one of the "
-            f"{what}. If it means missing, read the file with na_values=[{marks[0]!r}]."
-        )
-    return found
+    if not alike:
+        return []
+    more = f" (and {len(alike) - 3} more)" if len(alike) > 3 else ""
+    return [
+        f"Column {name!r} has labels that differ only in letter case, spaces or "
+        f"leading zeros: {'; '.join(alike[:3])}{more}. If they are the same, give "
+        "them one spelling."
+    ]
+
+
+def missing_marks(labels: Sequence[Label], name: Any) -> list[str]:
+    """Say if a label of the design may stand for a missing one.
+
+    Among groups and categories, "none" is ordinary, and has a row of its own.
+    """
+    return [
+        f"Column {name!r} has the label {label!r}. If it means missing, read the file "
+        f"with na_values=[{label!r}]."
+        for label in labels
+        if isinstance(label, str) and label.casefold() in MISSING_MARKS
+    ][:1]

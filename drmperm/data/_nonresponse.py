@@ -39,13 +39,14 @@ def all_sampled(
     sample: Sample,
     used: Array,
     is_incomplete: Array,
+    time: Array,
     given: Mapping[str, pd.Series],
     replicates: Sequence[pd.Series],
 ) -> Sampled | None:
     """Add the rows that lack only a response to the ``sample`` of the ``used`` ones.
 
-    Return None if there are none. A row also needs a weight, its occasion's replicates,
-    and an occasion on which somebody responded.
+    Return None if there are none. A row also needs its labels, a weight, and its
+    occasion's replicates.
     """
     if not is_incomplete.any():
         return None
@@ -54,14 +55,13 @@ def all_sampled(
         kept &= ~is_missing(column)
     weights = None
     if "weights" in given:
-        weights = _usable_weights(given["weights"], kept & ~used)
+        weights = usable_weights(given["weights"], kept & ~used)
         weights[used] = to_numbers(given["weights"][used])
         kept &= weights > 0
-    time = _occasions(given["time"], kept, used, sample)
     kept &= time >= 0
     if replicates:
         lacking = np.logical_or.reduce([is_missing(column) for column in replicates])
-        has_some = np.bincount(time[used], ~lacking[used]) > 0
+        has_some = np.bincount(time[used], ~lacking[used], sample.n_occasions) > 0
         kept &= used | ~(lacking & has_some[time])
     if not (kept & ~used).any():
         return None
@@ -89,7 +89,7 @@ def all_sampled(
     return Sampled(whole, kept, weights, labels)
 
 
-def _usable_weights(column: pd.Series, rows: Array) -> Array:
+def usable_weights(column: pd.Series, rows: Array) -> Array:
     """Return the weights of some rows; 0 where one is no number, and elsewhere."""
     entries = column if column.dtype.kind in "iuf" else column.astype(object)
     rough = pd.to_numeric(entries[rows], errors="coerce").to_numpy(float, na_value=0.0)
@@ -98,16 +98,6 @@ def _usable_weights(column: pd.Series, rows: Array) -> Array:
     if usable.size:
         weights[usable] = to_numbers(column.take(usable))
     return weights
-
-
-def _occasions(column: pd.Series, rows: Array, used: Array, sample: Sample) -> Array:
-    """Return the sample's code for the occasion of some rows; -1 if it has none."""
-    codes, labels = encode(column[rows])
-    known = np.full(len(labels), -1)
-    known[codes[used[rows]]] = sample.unsort(sample.time)
-    time = np.full(len(column), -1)
-    time[rows] = known[codes]
-    return time
 
 
 def _one_stratum_each(

@@ -13,11 +13,10 @@ from drmperm._utils.checks import (
     is_label,
     listing,
     unknown,
-    warn,
 )
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import factorize
-from drmperm.data._labels import canonical, doubts, encode, show
+from drmperm.data._labels import canonical, encode, missing_marks, respelled, show
 from drmperm.data._time import (
     TimeScale,
     as_date,
@@ -26,16 +25,13 @@ from drmperm.data._time import (
     order_keys,
     read_time,
 )
-from drmperm.exceptions import DrmpermWarning, InputError, InputTypeError
-from drmperm.reporting._format import some
+from drmperm.exceptions import InputError, InputTypeError
 
 MAX_OCCASIONS = 500
 RULES = ("consecutive", "baseline", "all")
 _PERIODS = "To compare two periods, use Panel.pool."
 # Spans that differ by less than this share are equal.
 _SAME_SPAN = 0.01
-# The days in a week, a month, a quarter, a half-year and a year.
-_USUAL_STEPS = (7, 30.4, 91.3, 182.6, 365.25)
 
 
 @dataclass(frozen=True)
@@ -127,7 +123,10 @@ class Occasions:
             and isinstance(wanted, tuple)
             and list(map(type, wanted)) == [list] * 2
         ):
-            warn(DrmpermWarning(f"{wanted!r} is read as two pairs. {_PERIODS}"))
+            raise InputError(
+                f"{wanted!r} may be two pairs, or two periods. For pairs, give a list "
+                f"of tuples. {_PERIODS}"
+            )
         pairs = [(before, after) for before, after in map(self.sequence, given)]
         if len(set(pairs)) < len(pairs):
             raise InputError(f"A pair is repeated in {wanted!r}. Name each once.")
@@ -147,21 +146,36 @@ class Occasions:
         """The occasions' times and periods, as far as their labels tell them."""
         return read_time(self.labels, self.name)
 
-    def slope(self, used: Array) -> tuple[Array, str, list[str]]:
-        """Return the weights of a slope through those ``used``, a unit and doubts."""
-        self.in_order()
-        times = self.scale.times - self.scale.times[0]  # so that the weights sum to 0
-        centred = used * (times - times[used].mean())
-        return centred / (centred @ centred), self.scale.unit, list(self.scale.doubts)
+    def certain_scale(self) -> TimeScale:
+        """Return the scale, unless it would be a guess."""
+        if doubt := self.scale.doubt:
+            raise InputError(
+                f"{doubt} Convert the column to dates, periods or a number of years."
+            )
+        return self.scale
 
-    def lag_pairs(self, lag: int) -> tuple[list[tuple[int, int]], list[str]]:
-        """Return the pairs of a lag, and what their reader must be told."""
-        scale = self.scale
+    def slope(self, used: Array) -> tuple[Array, str]:
+        """Return the weights of a slope through those ``used``, and its unit."""
+        self.in_order()
+        scale = self.certain_scale()
+        times = scale.times - scale.times[0]  # so that the weights sum to 0
+        centred = used * (times - times[used].mean())
+        return centred / (centred @ centred), scale.unit
+
+    def lag_pairs(self, lag: int) -> list[tuple[int, int]]:
+        """Return the pairs of a lag. One whose earlier occasion is absent is none."""
         steps = self.in_order()
+        scale = self.scale if self.scale.periods is None else self.certain_scale()
+        gaps = np.diff(scale.times)
         # Of 2010, 2012 and 2015, a lag of 1 can only mean the occasion before.
-        by_calendar = scale.steps is not None and (lag > 1 or 1 in np.diff(scale.steps))
-        if by_calendar and scale.steps is not None:
+        if scale.steps is not None and (lag > 1 or 1 in np.diff(scale.steps)):
             steps = scale.steps.tolist()
+        elif lag > 1 and np.ptp(gaps) > _SAME_SPAN * gaps.max():
+            raise InputError(
+                f"The occasions of {self.name!r} ({listing(self.names, 6)}) are "
+                f"unevenly spaced, so lag={lag} may count occasions or time. Give the "
+                "pairs in occasions=."
+            )
         code = {step: k for k, step in enumerate(steps)}
         pairs = [
             (code[step - lag], k) for step, k in code.items() if step - lag in code
@@ -171,34 +185,7 @@ class Occasions:
                 f"No occasion of {self.name!r} ({listing(self.names, 6)}) lies {lag} "
                 "steps after another. Give a smaller lag, or the pairs in occasions=."
             )
-        notes = list(scale.doubts)
-        cure = "To choose the pairs yourself, give occasions=."
-        longest = pairs[np.diff(scale.times[pairs]).argmax()]
-        example = " to ".join(self.names[k] for k in longest)
-        gaps = np.diff(scale.times)
-        if not by_calendar and np.ptp(gaps) > _SAME_SPAN * gaps.max():
-            notes.append(
-                f"The occasions are unevenly spaced, and lag={lag} counts occasions, "
-                f"so it may span unequal times: {example} is the longest. {cure}"
-            )
-        elif by_calendar and lag > 1 and scale.periods is not None:
-            first, last = scale.periods[[0, -1]].asfreq("D", "start").asi8
-            days = (last - first) / steps[-1]
-            if days > 1.5 and not np.isclose(days, _USUAL_STEPS, 0.05).any():
-                notes.append(
-                    f"The occasions lie about {days:.0f} days apart, and lag={lag} "
-                    f"counts such steps, as from {example}. {cure}"
-                )
-        if alone := [
-            self.names[k]
-            for step, k in code.items()
-            if step >= lag and step - lag not in code
-        ]:
-            notes.append(
-                f"lag={lag} follows the calendar, and so leaves out the change to "
-                f"{some(alone, ', ')}: the occasion to compare with is absent. {cure}"
-            )
-        return pairs, notes
+        return pairs
 
     def is_group(self, item: Any) -> bool:
         """Return whether an item lists occasions, and is not the tuple of one."""
@@ -230,7 +217,7 @@ def is_list(item: Any) -> bool:
 
 
 def read_occasions(column: pd.Series) -> tuple[Array, Occasions, list[str]]:
-    """Return a code for each row, the occasions, and any doubts about them."""
+    """Return a code for each row, the occasions, and any slips in them."""
     # Counted before the labels are tidied, which is slow for a million timestamps.
     _check_count(factorize(column)[1], column.name, 10 * MAX_OCCASIONS)
     codes, labels = encode(column)
@@ -246,16 +233,16 @@ def read_occasions(column: pd.Series) -> tuple[Array, Occasions, list[str]]:
         order.sort(key=keys.__getitem__)
     in_order = tuple(labels[code] for code in order)
     occasions = Occasions(in_order, keys is not None or len(labels) == 1, column.name)
-    notes = doubts(in_order, column.name, "occasions")
+    slips = respelled(in_order, column.name) + missing_marks(in_order, column.name)
     if occasions.ordered:
-        notes += _order_doubts(occasions, declared)
-    return np.argsort(order)[codes], occasions, notes
+        slips += _order_slips(occasions, declared)
+    return np.argsort(order)[codes], occasions, slips
 
 
-def _order_doubts(occasions: Occasions, declared: bool) -> list[str]:
+def _order_slips(occasions: Occasions, declared: bool) -> list[str]:
     labels = occasions.labels
     taken = (
-        f"The occasions in {occasions.name!r} are taken in the order "
+        f"The occasions in {occasions.name!r} would be taken in the order "
         f"{listing(occasions.names, 6)}"
     )
     texts = [str(label) for label in labels]

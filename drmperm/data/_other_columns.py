@@ -1,29 +1,30 @@
 """Columns of the frame that are named after the panel was built."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from drmperm._utils.notes import Note, as_notes
+from drmperm._utils.checks import refuse_slips
+from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array, Label
 from drmperm.data._conversion import plain
 from drmperm.data._numbers import numbers_or_nan
 from drmperm.data._panel_data import PanelData, named_column
 from drmperm.data._suspicions import missing_value_codes
-from drmperm.exceptions import DataWarning, InputError, UnknownNameError
-from drmperm.reporting._format import counted, some
+from drmperm.exceptions import InputError, UnknownNameError
 
 
-def later_column(
-    panel: PanelData, name: object, role: str
-) -> tuple[pd.Series, list[str]]:
-    """Return a column or several as one, with a note if the caller's has changed."""
+def later_column(panel: PanelData, name: object, role: str) -> pd.Series:
+    """Return a column or several as one, unless the caller's has changed."""
+    strict = panel.about.strict
     try:
-        column = named_column(panel.columns, name, role)
+        column = named_column(panel.columns, name, role, strict)
     except UnknownNameError as error:
         raise UnknownNameError(f"{error} {_why_absent(panel, name)}") from None
-    return column, changed_notes(panel, name if isinstance(name, list) else [name])
+    refuse_slips(_changed(panel, name if isinstance(name, list) else [name]), strict)
+    return column
 
 
 def _why_absent(panel: PanelData, name: object) -> str:
@@ -39,7 +40,7 @@ def _why_absent(panel: PanelData, name: object) -> str:
     return "A panel has a copy of the frame: if the column came later, build it again."
 
 
-def changed_notes(panel: PanelData, names: list[Label]) -> list[str]:
+def _changed(panel: PanelData, names: list[Label]) -> list[str]:
     """Name the columns that the caller has recoded since the panel copied them."""
     source, copy = panel.origin.frame, panel.frame
     if source is None or copy is None or panel.kept is None:
@@ -60,7 +61,7 @@ def changed_notes(panel: PanelData, names: list[Label]) -> list[str]:
             changed.append(name)
     return [
         f"Column {name!r} has changed in the frame since the panel was built. The "
-        "panel uses its copy of the old values: build it again to use the new ones."
+        "panel has a copy of the old values: build it again to use the new ones."
         for name in changed
     ]
 
@@ -75,18 +76,18 @@ def _is_same(now: pd.Series, copied: pd.Series) -> bool:
         return False
 
 
-def numbers_in(panel: PanelData, name: Label, role: str) -> tuple[Array, list[str]]:
-    """Return a column in the sample's order, with NaN where missing, and any doubts.
+def numbers_in(panel: PanelData, name: Label, role: str) -> Array:
+    """Return a column in the sample's order, with NaN where missing.
 
     A row without a response is not read. Its stand-in value is 1.
     """
-    column, notes = later_column(panel, name, role)
+    column = later_column(panel, name, role)
     rows = slice(None) if panel.responded is None else panel.responded
     values = np.ones(len(column))
     values[rows] = found = numbers_or_nan(column[rows])
     if (known := ~np.isnan(found)).any():
-        notes += missing_value_codes(found[known], name)
-    return values[panel.sample.position], notes
+        refuse_slips(missing_value_codes(found[known], name), panel.about.strict)
+    return values[panel.sample.position]
 
 
 def with_other_response(panel: PanelData, name: Label) -> PanelData:
@@ -96,27 +97,25 @@ def with_other_response(panel: PanelData, name: Label) -> PanelData:
     """
     panel = replace(panel, responded=None, all_rows=None)
     if callable(name):  # It computes the numbers; see ``Definition.response``.
-        (y, doubts), name = name(panel), str(name)
+        (y, notes), name = name(panel), str(name)
     else:
-        y, doubts = numbers_in(panel, name, "response")
+        y, notes = numbers_in(panel, name, "response"), []
     known = ~np.isnan(y)
     if not known.any():
         raise InputError(f"No row has a value in {name!r}. Check how it was read.")
-    notes = as_notes(doubts, DataWarning)
-    if count := int((~known).sum()):
-        rows = counted(count, "row")
-        notes.append(Note(f"{name!r} is missing in {rows}. They stay in the design."))
-    other = replace(
+    return replace(
         panel.with_response(lambda *_: np.where(known, y, y[known].min())),
         about=replace(panel.about, names={**panel.about.names, "response": name}),
         frame=panel.frame,
         responded=None if known.all() else panel.sample.unsort(known),
+        response_notes=[*notes, *missing_notes({name: int((~known).sum())})],
     )
-    if silent := other.silent_waves(range(len(panel.occasions))):
-        text = (
-            f"No row has {name!r} in {some(silent, ', ')}, so its periods are of their "
-            "other occasions, and a season can pass for a change. To compare like with "
-            "like, name the periods in a dict."
-        )
-        notes.append(Note(text, DataWarning))
-    return replace(other, response_notes=notes)
+
+
+def missing_notes(
+    counts: Mapping[Label, int], category: type[Warning] | None = None
+) -> list[Note]:
+    """Count the rows in which some columns, or terms, have no value."""
+    where = ", ".join(f"{n:,} in {name!r}" for name, n in counts.items() if n)
+    text = f"Values are missing ({where}). Those rows count only for the design."
+    return [Note(text, category)] if where else []

@@ -10,7 +10,7 @@ from drmperm._utils.typing import Key, Label
 from drmperm.data._columns import as_frame
 from drmperm.data._panel_data import PanelData, named_column, roles
 from drmperm.data._periods import pooled, read_periods
-from drmperm.data._reading import Response
+from drmperm.data._reading import Options, Response
 from drmperm.data._replicates import Replicates
 from drmperm.data._saving import dump_panel, load_panel
 from drmperm.exceptions import InputTypeError
@@ -48,9 +48,14 @@ class Panel(HasPanel, Versioned):
         How the number of clusters in each stratum and occasion came about: the
         plan or the weights fix it, or clusters come and go by chance, as R's survey
         assumes. By default that is estimated from the data.
-    missing : {"drop", "raise"}
-        What to do with rows that lack a response, occasion, cluster or stratum. A row
-        that lacks only its response stays in the design, as with R's ``na.rm=TRUE``.
+    missing : {"drop", "raise"}, optional
+        By default, a row that has a response but no occasion, cluster or stratum is an
+        error. ``"drop"`` leaves it out, and ``"raise"`` refuses a missing response too.
+        A row that lacks only its response stays in the design, as with R's
+        ``na.rm=TRUE``.
+    strict : bool
+        Whether to refuse data that look like a slip, such as a code of -999 or labels
+        that differ only in letter case. If not, they are taken as they are.
 
     See Also
     --------
@@ -77,10 +82,13 @@ class Panel(HasPanel, Versioned):
         weights: Any = None,
         replicates: Replicates | None = None,
         turnover: str | None = None,
-        missing: str = "drop",
+        missing: str | None = None,
+        strict: bool = True,
     ) -> None:
         given = {"response": response} | roles(time, cluster, strata, weights)
-        self._data = PanelData.from_vectors(given, missing, replicates, turnover)
+        self._data = PanelData.from_vectors(
+            given, Options(replicates, turnover, missing, strict)
+        )
 
     @classmethod
     def from_frame(
@@ -94,7 +102,8 @@ class Panel(HasPanel, Versioned):
         weights: Label | None = None,
         replicates: Replicates | None = None,
         turnover: str | None = None,
-        missing: str = "drop",
+        missing: str | None = None,
+        strict: bool = True,
     ) -> Self:
         """Build a panel from the columns or index levels of a frame.
 
@@ -115,8 +124,10 @@ class Panel(HasPanel, Versioned):
             Replicate weights. Standard errors then come from them.
         turnover : {"planned", "random"}, optional
             Whether the numbers of clusters are fixed or vary by chance; see ``Panel``.
-        missing : {"drop", "raise"}
-            What to do with incomplete rows.
+        missing : {"drop", "raise"}, optional
+            What to do with incomplete rows; see ``Panel``.
+        strict : bool
+            Whether to refuse data that look like a slip; see ``Panel``.
 
         Returns
         -------
@@ -125,9 +136,10 @@ class Panel(HasPanel, Versioned):
         frame = as_frame(data)
         y = named_column(frame, response, "response")
         names = roles(time, cluster, strata, weights)
+        options = Options(replicates, turnover, missing, strict)
         panel = cls.__new__(cls)
         panel._data = PanelData.from_frame(
-            frame, Response(y.name, [y]), names, missing, replicates, turnover
+            frame, Response(y.name, [y]), names, options
         ).coming_from(data)
         return panel
 
@@ -190,7 +202,7 @@ class Panel(HasPanel, Versioned):
         periods : dict or str
             A dict from each period's label to its occasions, in time order. Occasions
             that it does not name are left out. Or a pandas frequency, such as ``"Y"``;
-            a period that lacks some of its occasions then draws a warning.
+            a period that lacks some of its occasions is then an error.
 
         Returns
         -------
@@ -205,7 +217,7 @@ class Panel(HasPanel, Versioned):
         >>> panel.pool({"baseline": [2019, 2020, 2021], "recent": [2023, 2024]})
         <Panel of 'mor': 1,800 rows, 66 clusters, 2 occasions>
         """
-        read = read_periods(self._data.occasions, periods)
+        read = read_periods(self._data.occasions, periods, self._data.about.strict)
         return wrap_panel(pooled(self._data, read))
 
     def _panel_data(self) -> PanelData:

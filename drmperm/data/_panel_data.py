@@ -4,7 +4,6 @@ import weakref
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import compress
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -17,16 +16,16 @@ from drmperm.data._columns import align, get_column
 from drmperm.data._keys import combine, combine_vectors, lists_columns, vectors_in
 from drmperm.data._numbers import numbers_or_nan
 from drmperm.data._occasions import Occasions
-from drmperm.data._reading import Description, Reading, Response, read
+from drmperm.data._reading import Description, Options, Reading, Response, read
 from drmperm.data._replicates import (
     ReplicateWeights,
-    check_none_lost,
+    keeping_replicated,
     read_replicates,
     replicate_columns,
 )
 from drmperm.data._sample import Sample
-from drmperm.exceptions import InputError, InputTypeError
-from drmperm.reporting._format import counted
+from drmperm.exceptions import DataWarning, InputError, InputTypeError
+from drmperm.reporting._format import counted, some
 
 
 class Origin:
@@ -81,7 +80,6 @@ class PanelData:
     frame: pd.DataFrame | None = None
     kept: Array | None = None  # which of the caller's rows are used
     replicates: ReplicateWeights | None = None
-    unused: pd.DataFrame | None = None  # the caller's other rows
     responded: Array | None = None  # if not all rows did; the others are only design
     response_notes: Sequence[Note] = ()  # on a response that was named later
     all_rows: "PanelData | None" = None
@@ -89,13 +87,7 @@ class PanelData:
     origin: Origin = field(default=_NO_ORIGIN, metadata={"saved": False})
 
     @classmethod
-    def from_vectors(
-        cls,
-        given: Mapping[str, Any],
-        missing: str,
-        replicates: Any,
-        turnover: str | None,
-    ) -> Self:
+    def from_vectors(cls, given: Mapping[str, Any], options: Options) -> Self:
         """Read a vector for the response and for each other role in use."""
         several = {
             role: vectors_in(given[role])
@@ -103,7 +95,7 @@ class PanelData:
             if role in given
         }
         keys = {
-            role: combine_vectors(parts, role)
+            role: combine_vectors(parts, role, options.strict)
             for role, parts in several.items()
             if parts
         }
@@ -116,9 +108,7 @@ class PanelData:
             [column.reset_index(drop=True) for column in columns.values()], axis=1
         ).set_axis(columns["time"].index)
         y = columns.pop("response")
-        return cls._read(
-            frame, Response(y.name, [y]), columns, missing, replicates, turnover
-        )
+        return cls._read(frame, Response(y.name, [y]), columns, options)
 
     @classmethod
     def from_frame(
@@ -126,12 +116,13 @@ class PanelData:
         frame: pd.DataFrame,
         response: Response,
         names: Mapping[str, Any],
-        missing: str,
-        replicates: Any,
-        turnover: str | None,
+        options: Options,
     ) -> Self:
         """Read the columns that ``names`` gives for each role."""
-        columns = {role: named_column(frame, names[role], role) for role in names}
+        columns = {
+            role: named_column(frame, names[role], role, options.strict)
+            for role in names
+        }
         others = {"response": response, "cluster": columns.get("cluster")}
         for role, other in others.items():
             if other is not None and other.name == columns["time"].name:
@@ -139,7 +130,7 @@ class PanelData:
                     f"Column {other.name!r} is given as both time and {role}. "
                     "Name a different column for each."
                 )
-        return cls._read(frame, response, columns, missing, replicates, turnover)
+        return cls._read(frame, response, columns, options)
 
     @classmethod
     @in_stages()
@@ -148,10 +139,9 @@ class PanelData:
         frame: pd.DataFrame,
         response: Response,
         columns: Mapping[str, pd.Series],
-        missing: str,
-        replicates: Any,
-        turnover: str | None,
+        options: Options,
     ) -> Self:
+        replicates = options.replicates
         copies: list[pd.Series] = []
         if replicates is not None:
             in_use = {role: column.name for role, column in columns.items()}
@@ -161,25 +151,26 @@ class PanelData:
             frame = frame.drop(
                 columns=names, errors="ignore"
             )  # They can be most of it.
-        reading = read(response, columns, missing, turnover, copies)
+            columns = {
+                **columns,
+                "weights": keeping_replicated(columns["weights"], copies),
+            }
+        reading = read(response, columns, options, copies)
         sampled = reading.all_rows or reading
-        notes: list[str] = []
         if replicates is not None:
-            check_none_lost(copies, columns["weights"])
-            replicates, notes = read_replicates(replicates, copies, sampled)
+            replicates = read_replicates(replicates, copies, sampled)
 
         def holding(read: Reading, **others: Any) -> Any:
             reached("copying")
             used = _copy_of(frame, read.kept, response, columns)
             return cls(
                 read.sample,
-                replace(read.description, notes=(*read.description.notes, *notes)),
+                read.description,
                 read.weights,
                 used.index,
                 used,
                 read.kept,
                 replicates and replicates.of_rows(read.kept[sampled.kept]),
-                frame.take(np.flatnonzero(~read.kept)),
                 **others,
             )
 
@@ -237,14 +228,27 @@ class PanelData:
             return np.ones(self.sample.nobs, bool)
         return self.responded[self.sample.position]
 
-    def silent_waves(self, span: Sequence[int]) -> list[str]:
-        """Name the waves of some periods that have no response, where others have."""
-        if self.waves is None or self.responded is None:
+    @cached_property
+    def is_silent(self) -> Array:
+        """Whether each period has responses, but none on one of its waves."""
+        if self.waves is None:
+            return np.zeros(len(self.occasions), bool)
+        period = self.waves.period
+        has_none = np.bincount(self.waves.of_row, self.responded, len(period)) == 0
+        return (np.bincount(period, has_none) > 0) & (
+            np.bincount(period, ~has_none) > 0
+        )
+
+    def silence_notes(self, span: Sequence[int]) -> list[Note]:
+        """Say which of some periods have no estimate, since they lack a wave."""
+        if not (silent := [self.occasions.names[k] for k in span if self.is_silent[k]]):
             return []
-        of_row, period, names = self.waves
-        counts = np.bincount(of_row, self.responded, len(period))
-        is_silent = (counts == 0) & (np.bincount(period, counts) > 0)[period]
-        return list(compress(names, is_silent & np.isin(period, span)))
+        text = (
+            f"No row has {self.response_name!r} on some occasions of {some(silent)}, "
+            "so there is no value for the whole period. Pool only the occasions that "
+            "have it."
+        )
+        return [Note(text, DataWarning)]
 
     @property
     def columns(self) -> pd.DataFrame:
@@ -318,7 +322,7 @@ class PanelData:
         retained = np.r_[0, self.sample.shared_clusters(codes)]
         return pd.DataFrame(
             {
-                "nobs": np.bincount(self.sample.time)[codes],
+                "nobs": self.sample.row_counts[codes],
                 "clusters": clusters,
                 "retained": retained,
                 "entered": clusters - retained,
@@ -343,6 +347,10 @@ class PanelData:
         if "strata" in names:
             count = self.sample.stratum.max() + 1
             items.append((f"Strata ({names['strata']})", f"{count:,}"))
+        if self.waves is not None:
+            sizes = np.bincount(self.waves.period)
+            counts = " to ".join(map(str, dict.fromkeys([sizes.min(), sizes.max()])))
+            items.append(("A period averages", f"{counts} occasions"))
         if self.sample.turnover:
             items.append(("Turnover", self.sample.turnover))
         if self.weighted:
@@ -386,7 +394,9 @@ def roles(time: Any, cluster: Any, strata: Any, weights: Any) -> dict[str, Any]:
     return {"time": time} | {k: v for k, v in optional.items() if v is not None}
 
 
-def named_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
+def named_column(
+    frame: pd.DataFrame, name: Any, role: str, strict: bool = False
+) -> pd.Series:
     """Name a vector by its role, unless it is a column of the frame under its name."""
     if lists_columns(frame, name):
         parts = [get_column(frame, part, role) for part in name]
@@ -394,9 +404,9 @@ def named_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
             return parts[0]
         if role in ("response", "weights"):
             raise InputTypeError(f"{role} must name one column, not {name!r}.")
-        name = combine(parts, role)
+        name = combine(parts, role, strict)
     elif role not in ("response", "weights") and (vectors := vectors_in(name)):
-        name = combine_vectors(vectors, role)
+        name = combine_vectors(vectors, role, strict)
     column = get_column(frame, name, role)
     if (
         column.name is name

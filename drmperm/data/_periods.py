@@ -8,14 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from drmperm._utils.arrays import distinct_codes
-from drmperm._utils.checks import is_label, listing, warn
+from drmperm._utils.checks import is_label, listing, refuse_slips
 from drmperm._utils.typing import Array, Label
 from drmperm.data._labels import canonical, show
 from drmperm.data._occasions import Occasions
 from drmperm.data._panel_data import PanelData, Waves
 from drmperm.data._sample import Sample
-from drmperm.exceptions import DataWarning, InputError, InputTypeError
+from drmperm.exceptions import InputError, InputTypeError
 from drmperm.reporting._format import some
 
 # The name of the weights that pooling gives to a panel without any.
@@ -28,34 +27,20 @@ class Periods(NamedTuple):
 
     occasions: Occasions
     members: Sequence[Sequence[int]]
-    notes: Sequence[str] = ()
 
 
-def read_periods(occasions: Occasions, periods: Any) -> Periods:
+def read_periods(occasions: Occasions, periods: Any, strict: bool = True) -> Periods:
     """Interpret a dict of periods, or a pandas frequency."""
-    doubts: list[str] = []
     if isinstance(periods, Mapping):
         named = _from_dict(occasions, periods)
-    elif isinstance(periods, str | pd.DateOffset):
-        named, doubts = _from_frequency(occasions, periods)
+    elif isinstance(periods, str | pd.offsets.BaseOffset):
+        named = _from_frequency(occasions, periods, strict)
     else:
         raise InputTypeError(
             "periods must be a dict from each period's label to its occasions, or a "
             f"frequency such as 'Y', not {periods!r:.40}."
         )
-    for doubt in doubts:
-        warn(DataWarning(doubt))
-    pools = [
-        f"{show(label)} pools {some((occasions.names[k] for k in codes), ', ')}"
-        for label, codes in named.items()
-        if len(codes) > 1
-    ]
-    notes = [
-        f"A period is the average of its occasions, so a total is not their sum: "
-        f"{some(pools)}."
-    ] * bool(pools)
-    pooled = Occasions(tuple(named), True, "period")
-    return Periods(pooled, list(named.values()), [*notes, *doubts])
+    return Periods(Occasions(tuple(named), True, "period"), list(named.values()))
 
 
 def _from_dict(
@@ -75,7 +60,7 @@ def _from_dict(
     if counts.max() > 1:
         raise InputError(
             f"The occasion {occasions.names[counts.argmax()]} is in two periods. Give "
-            "each to one."
+            "each to one. For moving averages, use change(before=, after=)."
         )
     for earlier, later in pairwise(named):
         if occasions.ordered and named[later][-1] < named[earlier][0]:
@@ -87,14 +72,15 @@ def _from_dict(
 
 
 def _from_frequency(
-    occasions: Occasions, frequency: Any
-) -> tuple[dict[Label, list[int]], list[str]]:
+    occasions: Occasions, frequency: Any, strict: bool
+) -> dict[Label, list[int]]:
     scale = occasions.scale
     if scale.periods is None or not occasions.ordered:
         raise InputError(
             f"A frequency needs dates, and {listing(occasions.names, 4)} are none. "
             f"{_BY_DICT}"
         )
+    occasions.certain_scale()
     within = _containing(scale.periods, frequency)
     named: dict[Label, list[int]] = {}
     for code, period in enumerate(within):
@@ -103,24 +89,33 @@ def _from_frequency(
     whole = pd.Series(counts.max(), counts.index)
     if scale.steps is not None and scale.steps[-1]:
         # Continue the occasions' own calendar through the first and the last period.
-        first, last = scale.periods.asi8[[0, -1]]
+        periods = scale.periods
+        months = periods.asfreq("M", "start")
+        if (
+            periods.freqstr == "D"
+            and np.diff(months.asi8).all()
+            and np.ptp(periods.day) < 7
+        ):
+            periods = months  # as each first Monday
+        first, last = periods.asi8[[0, -1]]
         step = (last - first) // scale.steps[-1]
         ends = [within[0].start_time, within[-1].end_time]
-        start, end = pd.PeriodIndex(ends, freq=scale.periods.freq).asi8
+        start, end = pd.PeriodIndex(ends, freq=periods.freq).asi8
         slots = np.arange(first - (first - start) // step * step, end + 1, step)
-        calendar = pd.arrays.PeriodArray(slots, dtype=scale.periods.dtype)
+        calendar = pd.arrays.PeriodArray(slots, dtype=periods.dtype)
         whole = _containing(pd.PeriodIndex(calendar), frequency).value_counts()
     short = [
         f"{show(period)} has {count} of {whole[period]}"
         for period, count in counts.items()
         if count < whole[period]
     ]
-    doubt = (
-        f"Some periods lack occasions ({some(short)}), so a season can pass for a "
+    slip = (
+        f"Some periods lack occasions ({some(short)}), so a season could pass for a "
         "change. To leave them out, or to compare like with like, name the periods in "
         "a dict."
     )
-    return named, [*scale.doubts, *[doubt] * bool(short)]
+    refuse_slips([slip] * bool(short), strict)
+    return named
 
 
 def _containing(occasions: pd.PeriodIndex, frequency: Any) -> pd.PeriodIndex:
@@ -156,10 +151,15 @@ def pooled(panel: PanelData, periods: Periods) -> PanelData:
     share = 1 / np.array([len(members) for members in periods.members])[time]
     names = dict(about.names)
     weights = None if panel.weights is None else panel.weights[rows] * share
-    if weights is None and share.min() < 1:
+    if weights is None and share.min(initial=1) < 1:
         weights, names["weights"] = share, _POOLING_WEIGHT
     responded = None if panel.responded is None else panel.responded[rows]
     y = old.unsort(old.y)[rows]
+    if not (rows.any() if responded is None else responded.any()):
+        raise InputError(
+            f"No row has {panel.response_name!r} in "
+            f"{listing(periods.occasions.names)}. Name other occasions."
+        )
     if responded is not None:
         y = np.where(responded, y, y[responded].min())
     cluster = old.unsort(old.cluster)[rows]
@@ -193,7 +193,6 @@ def pooled(panel: PanelData, periods: Periods) -> PanelData:
             names=names,
             clusters=clusters,
             strata=strata,
-            notes=(*about.notes, *periods.notes),
         ),
         weights=weights,
         index=panel.row_index[rows],
@@ -212,11 +211,12 @@ def _waves(panel: PanelData, rows: Array, period_of: Array) -> Waves | None:
     of_row, occasion, names = panel.waves or Waves(
         sample.unsort(sample.time), np.arange(len(period_of)), panel.occasions.names
     )
-    used, of_row = distinct_codes(of_row[rows])
+    used = np.flatnonzero(period_of[occasion] >= 0)
+    of_row = np.searchsorted(used, of_row[rows])
     period = period_of[occasion[used]]
     if len(period) == period.max() + 1:
         return None
-    return Waves(of_row, period, [names[k] for k in used])
+    return Waves(of_row, period, [names[k] for k in used.tolist()])
 
 
 def _recoded(
@@ -225,3 +225,21 @@ def _recoded(
     """Return new codes and labels for the clusters, or the strata, that are left."""
     left, codes = np.unique(codes, return_inverse=True)
     return codes, None if labels is None else [labels[code] for code in left]
+
+
+def with_responses(panel: PanelData) -> PanelData:
+    """Return the panel without the occasions on which nobody responded."""
+    used, occasions = np.flatnonzero(panel.sample.row_counts), panel.occasions
+    if len(used) == len(occasions):
+        return panel
+    if occasions.ordered and used[-1] < len(occasions) - 1:
+        raise InputError(
+            f"No row has {panel.response_name!r} in {occasions.names[-1]}, the latest "
+            "occasion, so a model would end with an earlier one. Leave its rows out, "
+            "or use a Panel."
+        )
+    left = replace(occasions, labels=tuple(occasions.labels[k] for k in used))
+    empty = some((x for x in occasions.names if x not in left.names), ", ")
+    notes = *panel.about.notes, f"The model leaves out {empty}, where nobody responded."
+    panel = replace(panel, about=replace(panel.about, notes=notes))
+    return pooled(panel, Periods(left, used[:, None].tolist()))

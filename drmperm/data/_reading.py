@@ -1,24 +1,24 @@
 """Turn aligned columns into a Sample, and record what was found on the way."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from drmperm._utils.checks import check_choice, listing, warn
+from drmperm._utils.checks import check_choice, check_flag, refuse_slips
 from drmperm._utils.parallel import reached
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import is_missing
-from drmperm.data._labels import doubts, encode, show
-from drmperm.data._nonresponse import Sampled, all_sampled
+from drmperm.data._labels import encode
+from drmperm.data._nonresponse import Sampled, all_sampled, usable_weights
 from drmperm.data._numbers import to_numbers
 from drmperm.data._occasions import Occasions, read_occasions
 from drmperm.data._sample import Sample
-from drmperm.data._suspicions import inexact_ids, missing_value_codes, split_waves
-from drmperm.data._time import as_date
-from drmperm.exceptions import DataWarning, InputError
-from drmperm.reporting._format import counted
+from drmperm.data._suspicions import label_slips, missing_value_codes, split_waves
+from drmperm.exceptions import InputError
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,10 @@ class Response:
 
 @dataclass(frozen=True)
 class Description:
-    """What a Sample's codes stand for. ``names`` has an entry for each role in use."""
+    """What a Sample's codes stand for. ``names`` has an entry for each role in use.
+
+    If it is ``strict``, columns that are named later are checked for slips too.
+    """
 
     occasions: Occasions
     names: Mapping[str, Label]
@@ -40,6 +43,24 @@ class Description:
     strata: Sequence[Label] | None = None
     n_dropped: int = 0
     notes: Sequence[str] = field(default_factory=tuple)
+    strict: bool = False
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of a panel that name no column."""
+
+    replicates: Any
+    turnover: str | None
+    missing: str | None
+    strict: bool
+
+    def __post_init__(self) -> None:
+        check_flag(self.strict, "strict")
+        if self.missing is not None:
+            check_choice(self.missing, "missing", ["drop", "raise"])
+        if self.turnover is not None:
+            check_choice(self.turnover, "turnover", ["planned", "random"])
 
 
 @dataclass(frozen=True)
@@ -56,70 +77,48 @@ class Reading:
 def read(
     response: Response,
     given: Mapping[str, pd.Series],
-    missing: str,
-    turnover: str | None,
+    options: Options,
     replicates: Sequence[pd.Series] = (),
 ) -> Reading:
     """Check and encode the columns. ``given`` maps each role in use to its column."""
-    check_choice(missing, "missing", ["drop", "raise"])
-    if turnover is not None:
-        turnover = check_choice(turnover, "turnover", ["planned", "random"])
-    labelled = [column for role, column in given.items() if role != "weights"]
-    kept, dropped = _complete_rows([*response.columns, *labelled], missing)
+    kept = _complete_rows(response, given, options.missing)
     is_incomplete = ~kept
-    notes: list[str] = []
     weights = None
-    quiet_notes = []
     if "weights" in given:
         weights = _read_weights(given["weights"][kept])
-        if zeros := int((weights == 0).sum()):
-            quiet_notes.append(f"Left out {counted(zeros, 'row')} of weight zero.")
-            kept[kept] = weights > 0
-            weights = weights[weights > 0]
-        weights = weights.copy()  # It could be a view of the caller's.
+        kept[kept] = weights > 0
+        weights = weights[weights > 0]
 
     numbers = [to_numbers(column[kept]) for column in response.columns]
+    slips = []
     for column, values in zip(response.columns, numbers, strict=True):
-        notes += missing_value_codes(values, column.name)
+        slips += missing_value_codes(values, column.name)
     y = response.compute(numbers)
     reached("occasions")
-    time, occasions, of_time = read_occasions(given["time"][kept])
-    notes += of_time + _lost_occasions(given["time"][~kept], occasions)
+    time, occasions, of_time = _every_occasion(response, given, kept)
+    slips += of_time
     codes: dict[str, Array] = {}
     labels: dict[str, list[Label]] = {}
     for role, plural in (("cluster", "clusters"), ("strata", "strata")):
         if role in given:
             reached(plural)
             codes[role], labels[role] = encode(given[role][kept])
-            notes += doubts(labels[role], given[role].name, plural)
-            notes += inexact_ids(given[role][kept], labels[role])
+            slips += label_slips(given[role][kept], labels[role], of_design=True)
+    refuse_slips(slips, options.strict)
     if len(codes) == 2:
         _check_one_stratum_each(codes, labels, given)
 
     sample = Sample.build(
         y,
-        time,
+        time[kept],
         codes.get("cluster"),
         len(occasions),
         weight=weights,
         stratum=codes.get("strata"),
-        turnover=turnover,
+        turnover=options.turnover,
     )
     if "cluster" in given:
-        notes += split_waves(occasions, sample)
-    sampled = all_sampled(sample, kept, is_incomplete, given, replicates)
-    if sampled:
-        dropped[0] += (
-            " Those that lack only the response are dropped from its measures alone: "
-            "they still count for standard errors, and for measures of other columns."
-        )
-        if lost := int((is_incomplete & ~sampled.kept).sum()):
-            dropped[0] += (
-                f" But {lost:,} also lack a label, a positive weight or replicates, "
-                "and count for nothing."
-            )
-    for note in (*dropped, *notes):
-        warn(DataWarning(note))
+        refuse_slips(split_waves(occasions, sample), options.strict)
     names = {role: column.name for role, column in given.items()}
     description = Description(
         occasions,
@@ -127,80 +126,86 @@ def read(
         labels.get("cluster"),
         labels.get("strata"),
         int(is_incomplete.sum()),
-        (*notes, *quiet_notes),
+        strict=bool(options.strict),
     )
+    sampled = all_sampled(sample, kept, is_incomplete, time, given, replicates)
     all_rows = sampled and _of_all_rows(sampled, description, sample.nobs)
-    description = replace(description, notes=(*dropped, *description.notes))
     return Reading(sample, description, kept, weights, all_rows)
 
 
 def _of_all_rows(sampled: Sampled, about: Description, n_responses: int) -> Reading:
     """Describe the rows that were sampled, from the description of the responses."""
-    added = sampled.sample.nobs - n_responses
-    name = about.names["response"]
-    notes = [
-        f"{name!r} is missing in {counted(added, 'row')}. Measures of it leave them "
-        "out, so a total counts them as 0, but they stay in the design."
-    ]
-    if n_dropped := about.n_dropped - added:
-        notes.append(f"Dropped {counted(n_dropped, 'row')} for other missing values.")
     about = replace(
         about,
         clusters=sampled.labels.get("cluster"),
         strata=sampled.labels.get("strata"),
-        n_dropped=n_dropped,
-        notes=(*notes, *about.notes),
+        n_dropped=about.n_dropped - (sampled.sample.nobs - n_responses),
     )
     return Reading(sampled.sample, about, sampled.kept, sampled.weights)
 
 
 def _complete_rows(
-    columns: Sequence[pd.Series], missing: str
-) -> tuple[Array, list[str]]:
+    response: Response, given: Mapping[str, pd.Series], missing: str | None
+) -> Array:
+    """Mark the rows that have a response and all their labels."""
+    labelled = [column for role, column in given.items() if role != "weights"]
+    columns = [*response.columns, *labelled]
     if not len(columns[0]):
         raise InputError(
             "The data are empty: they have no rows. Check how the file was read and "
             "any filter applied to it."
         )
-    gaps = [is_missing(column) for column in columns]
-    kept = ~np.logical_or.reduce(gaps)
-    if kept.all():
-        return kept, []
-    where = ", ".join(
-        f"{gap.sum():,} in {column.name!r}"
-        for column, gap in zip(columns, gaps, strict=True)
-        if gap.any()
-    )
-    if missing == "raise":
-        row = columns[0].index[~kept][:1].tolist()[0]
+    gaps = np.array([is_missing(column) for column in columns])
+    kept: Array = ~np.logical_or.reduce(gaps)
+    refused = ~kept & (missing != "drop")
+    if missing is None and refused.any():
+        refused &= ~gaps[: len(response.columns)].any(axis=0)
+        if "weights" in given:  # A row without a weight was not in the sample.
+            refused &= usable_weights(given["weights"], refused) > 0
+
+    def where(rows: Array) -> str:
+        counts = zip(columns, gaps[:, rows].sum(axis=1), strict=True)
+        return ", ".join(f"{n:,} in {column.name!r}" for column, n in counts if n)
+
+    if refused.any():
+        row = columns[0].index[refused][:1].tolist()[0]
         raise InputError(
-            f"Values are missing ({where}), first in row {row!r}. Fill them in, or "
-            "pass missing='drop' to leave those rows out."
+            f"Values are missing ({where(refused)}), first in row {row!r}. Fill them "
+            "in, or pass missing='drop' to leave those rows out."
         )
     if not kept.any():
         raise InputError(
-            f"No rows are left: each has a missing value ({where}). Check how those "
-            "columns were read."
+            f"No rows are left: each has a missing value ({where(~kept)}). Check how "
+            "those columns were read."
         )
-    return kept, [
-        f"Dropped {(~kept).sum():,} of {len(kept):,} rows for missing values ({where})."
-    ]
+    return kept
 
 
-def _lost_occasions(of_dropped_rows: pd.Series, kept: Occasions) -> list[str]:
-    """Name the occasions of which no row is left."""
-    times = of_dropped_rows[~is_missing(of_dropped_rows)]
-    if times.empty:
-        return []
-    left = set(map(as_date, kept.labels))
-    lost = [show(label) for label in encode(times)[1] if as_date(label) not in left]
-    if not lost:
-        return []
-    return [
-        f"No row is left of {listing(lost)} in {kept.name!r}: all have missing values "
-        "or zero weights. Comparisons use the other occasions, which end with "
-        f"{kept.names[-1]}. Check how those rows were read, or leave them out yourself."
-    ]
+def _every_occasion(
+    response: Response, given: Mapping[str, pd.Series], kept: Array
+) -> tuple[Array, Occasions, list[str]]:
+    """Return each row's code or -1, the occasions, and any slips in them.
+
+    An occasion of which no row is kept stays one, so that a comparison with it is
+    missing and no other takes its place. A footnote in that column is none.
+    """
+    column = given["time"]
+    time = np.full(len(column), -1)
+    time[kept], occasions, slips = read_occasions(column[kept])
+    if kept.all():
+        return time, occasions, slips
+    others = [*response.columns, *(given[role] for role in given if role != "time")]
+    is_alone = np.all([is_missing(other) for other in others], axis=0)
+    named = ~is_missing(column)
+    # A row that has nothing but its label counts only if that fits among the others.
+    for rows in (named, named & ~is_alone):
+        with suppress(InputError):
+            codes, every, of_every = read_occasions(column[rows])
+            fits = every.ordered >= occasions.ordered and of_every == slips
+            if rows is not named or (fits and (every.ordered or len(others) == 1)):
+                time[rows] = codes
+                return time, every, of_every
+    return time, occasions, slips
 
 
 def _read_weights(column: pd.Series) -> Array:
@@ -238,5 +243,10 @@ def _check_one_stratum_each(
             f"changes stratum: it is in both {both[0]!r} and {both[1]!r} of "
             f"{given['strata'].name!r}. Give each cluster one stratum, such as the one "
             "it was drawn from. If the labels restart in each stratum, pass "
-            f"cluster={[given['strata'].name, given['cluster'].name]!r}."
+            f"cluster={[*_parts(given['strata']), *_parts(given['cluster'])]!r}."
         )
+
+
+def _parts(column: pd.Series) -> list[Label]:
+    """Name the columns of which a key was made."""
+    return column.attrs.get("parts", [column.name])

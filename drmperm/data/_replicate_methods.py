@@ -60,7 +60,7 @@ def stratified_scale(weights: Array, main: Array, strata: Array) -> Array | None
     return scale
 
 
-def method_notes(
+def method_misfits(
     weights: Array, main: Array, scale: Array, method: str, names: list[Label]
 ) -> list[str]:
     """Say if the replicates vary by much more or less than those of the method.
@@ -77,7 +77,7 @@ def method_notes(
     if copies.size and method in ("brr", "fay"):
         notes.append(
             f"The replicate {names[copies[0]]!r} equals the main weight, as none of "
-            f"the method {method!r} does. It makes the errors too small: leave it out."
+            f"the method {method!r} does. Leave it out."
         )
     # In a stratified jackknife it is the small strata that stand out.
     level = 0.75 if method == "jackknife" else 0.5
@@ -96,7 +96,7 @@ def method_notes(
     return [
         *notes,
         f"The replicates do not vary as those of the method {method!r} do, so the "
-        f"standard errors may be {np.sqrt(variance):.2g} times the right ones. To "
+        f"standard errors would be {np.sqrt(variance):.2g} times the right ones. To "
         f"judge by the weights, {guess}. If the survey's documentation gives a scale, "
         "pass it as scale=.",
     ]

@@ -15,7 +15,7 @@ from drmperm._utils.checks import (
     check_numbers,
     is_label,
     listing,
-    warn,
+    refuse_slips,
 )
 from drmperm._utils.pickling import PicklesPublicly
 from drmperm._utils.typing import Array, Label
@@ -24,11 +24,11 @@ from drmperm.data._numbers import numbers_or_nan
 from drmperm.data._reading import Reading
 from drmperm.data._replicate_methods import (
     SAME_WEIGHT,
-    method_notes,
+    method_misfits,
     scale_of,
     stratified_scale,
 )
-from drmperm.exceptions import DataWarning, DrmpermWarning, InputError, InputTypeError
+from drmperm.exceptions import InputError, InputTypeError
 from drmperm.reporting._format import counted, some
 
 _METHODS = ("brr", "fay", "jackknife", "bootstrap", "sdr")
@@ -36,6 +36,12 @@ _METHODS = ("brr", "fay", "jackknife", "bootstrap", "sdr")
 _SAME_SCALE = 1.5
 # The weights that one replicate keeps lie within this factor of those of the others.
 _STRAY = 4.0
+# A row that only the replicates weigh gets this share of the mean weight.
+_TRACE = 1e-14
+# A cluster's factors on two occasions correlate by nearly 1 if it keeps them, and by
+# nearly 0 if not. So many clusters are enough to tell which.
+_RELATED = 0.5
+_ENOUGH_CLUSTERS = 500
 
 
 class Replicates(PicklesPublicly):
@@ -117,7 +123,7 @@ class Replicates(PicklesPublicly):
         if scale is not None and not (scale.min() >= 0 and 0 < scale.max() < np.inf):
             raise InputError("scale must be finite and not negative, and not all 0.")
         if scale is not None and self.rho is not None:
-            warn(DrmpermWarning("rho= has no effect beside scale=. Leave one out."))
+            raise InputError("rho= has no effect beside scale=. Leave one out.")
         if self.df is not None and self.df < 1:
             raise InputError(f"df must be at least 1, not {self.df:g}.")
 
@@ -226,8 +232,8 @@ def _table(table: Any, frame: pd.DataFrame) -> list[pd.Series]:
 
 def read_replicates(
     given: Replicates, columns: list[pd.Series], reading: Reading
-) -> tuple[ReplicateWeights, list[str]]:
-    """Check the replicates of the rows that were read; return any doubts too."""
+) -> ReplicateWeights:
+    """Check the replicates of the rows that were read."""
     count = len(columns)
     if count < 2:
         raise InputError(
@@ -250,7 +256,7 @@ def read_replicates(
     names = [column.name for column in columns]
     _check_columns(*present, names)
     _check_whole(*present)
-    notes = _zero_notes(*present, time[rows], occasions)
+    slips = _odd_zeros(*present, time[rows], occasions)
     scale, method = given.scale, given.method or "own scale"
     if scale is None:
         scale = np.array([scale_of(method, count, given.rho or 0)])
@@ -258,21 +264,18 @@ def read_replicates(
             strata = sample.unsort(sample.stratum[sample.cluster])[rows]
             if (by_stratum := stratified_scale(*present, strata)) is not None:
                 scale, method = by_stratum, "stratified jackknife"
-        notes += method_notes(*present, scale, method, names)
+        if misfits := method_misfits(*present, scale, method, names):
+            raise InputError(" ".join(misfits))
     if len(scale) not in (1, count):
         raise InputError(
             f"scale has {len(scale)} entries, but there are {count} replicates. Give "
             "one for each, or one for all."
         )
-    if absent.any():
-        lacking = some(occasions[np.unique(time[absent])], ", ")
-        notes.append(
-            f"There are no replicates for {lacking}, "
-            "so every standard error that rests on those rows is missing."
-        )
-    for note in notes:
-        warn(DataWarning(note))
-    found = ReplicateWeights(
+    if "cluster" in reading.description.names:
+        has_factors = ~absent & has_main_weight(weights, main)
+        slips += _unrelated(weights, main, has_factors, reading)
+    refuse_slips(slips, reading.description.strict)
+    return ReplicateWeights(
         weights,
         scale * np.ones(count),
         given.mse,
@@ -280,23 +283,58 @@ def read_replicates(
         method,
         absent if absent.any() else None,
     )
-    return found, notes
 
 
-def check_none_lost(columns: list[pd.Series], main: pd.Series) -> None:
-    """Warn if rows that have no main weight, and so are left out, have replicates."""
-    zero = (pd.to_numeric(main, errors="coerce") == 0).fillna(False).to_numpy(bool)
-    of_zeros = (
-        pd.to_numeric(column[zero], errors="coerce").fillna(0) for column in columns
+def keeping_replicated(main: pd.Series, columns: list[pd.Series]) -> pd.Series:
+    """Give a trace of weight to the rows of weight 0 that some replicate weighs."""
+    numbers = pd.to_numeric(main, errors="coerce").astype(float)
+    zero = (numbers == 0).to_numpy(copy=True)
+    if not zero.any():
+        return main
+    of_zeros = [pd.to_numeric(column[zero], errors="coerce") for column in columns]
+    zero[zero] = np.any([own.fillna(0) != 0 for own in of_zeros], axis=0)
+    if not zero.any():
+        return main
+    return pd.Series(
+        np.where(zero, _TRACE * numbers.mean(), numbers_or_nan(main)),
+        main.index,
+        name=main.name,
     )
-    if zero.any() and any(values.any() for values in of_zeros):
-        warn(
-            DataWarning(
-                f"Some rows have a weight of 0 in {main.name!r}, but not in every "
-                "replicate. They are left out of the replicates too. To keep them "
-                "there, give them a tiny weight."
-            )
+
+
+def has_main_weight(weights: Array, main: Array) -> Array:
+    """Mark the rows whose replicates are versions of their weight, and not of 0."""
+    marked = main > 1e3 * _TRACE * main.mean()
+    marked[~marked] = weights[~marked].max(axis=1) < 1e3 * main[~marked]
+    return marked
+
+
+def _unrelated(
+    weights: Array, main: Array, usable: Array, reading: Reading
+) -> list[str]:
+    """Say if a cluster's replicate factors are drawn anew on each occasion."""
+    sample, occasions = reading.sample, reading.description.occasions
+    rows = np.flatnonzero(usable)
+    keys = sample.unsort(sample.cluster * len(occasions) + sample.time)[rows]
+    blocks, first = np.unique(keys, return_index=True)
+    cluster, time = np.divmod(blocks, len(occasions))
+    # Blocks run by cluster and then by occasion, so these are followed by their next.
+    earlier = np.flatnonzero(np.diff(cluster) == 0)
+    unrelated = []
+    for k in np.unique(time[earlier + 1]):
+        matched = earlier[time[earlier + 1] == k][:_ENOUGH_CLUSTERS]
+        before, after = (
+            weights[own] / main[own, None] - 1
+            for own in (rows[first[matched]], rows[first[matched + 1]])
         )
+        most = np.linalg.norm(before) * np.linalg.norm(after)
+        if np.vdot(before, after) < _RELATED * most:
+            unrelated.append(occasions.names[k])
+    return [
+        f"In {listing(unrelated, 4)}, the clusters' replicate factors are unrelated to "
+        "their earlier ones, so the replicates miss the overlap of the occasions. For "
+        "changes, leave out replicates=, so that the clusters are used."
+    ] * bool(unrelated)
 
 
 def _numbers(column: pd.Series, kept: Array) -> Array:
@@ -362,9 +400,7 @@ def _check_columns(weights: Array, main: Array, names: list[Label]) -> None:
         )
 
 
-def _zero_notes(
-    weights: Array, main: Array, time: Array, occasions: Array
-) -> list[str]:
+def _odd_zeros(weights: Array, main: Array, time: Array, occasions: Array) -> list[str]:
     """Name the occasions where zeros seem to stand for missing replicates."""
     odd = []
     for k in np.unique(time):
@@ -378,6 +414,6 @@ def _zero_notes(
     return [
         f"In {some(occasions[np.unique(odd)], ', ')}, a replicate is 0 in every row, "
         "a row is 0 in every replicate, or the replicates are on another scale "
-        "than the weights. If zeros stand for missing replicates, the standard errors "
-        "are wrong. Make a panel of the occasions that share one set of replicates."
+        "than the weights. If zeros stand for missing replicates, make "
+        "a panel of the occasions that share one set of replicates."
     ]

@@ -98,6 +98,11 @@ class Sample:
         return np.bincount(self.time, self.weight, self.n_occasions)
 
     @cached_property
+    def row_counts(self) -> Array:
+        """The number of rows on each occasion, which can be 0."""
+        return np.bincount(self.time, minlength=self.n_occasions)
+
+    @cached_property
     def presence(self) -> sparse.csc_array:
         """Whether each cluster (row) appears on each occasion (column)."""
         marks = np.ones(self.nobs, bool), (self.cluster, self.time)

@@ -282,7 +282,7 @@ def from_state(kind: Callable[..., Record], state: State, **left_out: Any) -> Re
 def dump_panel(panel: PanelData, whole: bool = False) -> State:
     """Return the columns in use or, for a pickle, the ``whole`` of the frame."""
     has_frame = whole and panel.frame is not None
-    return to_state(panel, () if has_frame else ("frame", "unused", "kept"))
+    return to_state(panel, () if has_frame else ("frame", "kept"))
 
 
 def load_panel(state: State) -> PanelData:

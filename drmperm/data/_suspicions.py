@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from drmperm._utils.typing import Array, Label
+from drmperm.data._labels import missing_marks, respelled
 from drmperm.data._occasions import Occasions
 from drmperm.data._sample import Sample
 from drmperm.reporting._format import counted, exact
@@ -27,7 +28,15 @@ _WITHIN_WAVE = 0.5
 _WITHIN_WAVE_WITHOUT_RETURNS = 0.05
 
 
-def inexact_ids(column: pd.Series, labels: Sequence[Label]) -> list[str]:
+def label_slips(
+    column: pd.Series, labels: Sequence[Label], of_design: bool
+) -> list[str]:
+    """Describe labels that probably do not mean what they would be taken for."""
+    marks = missing_marks(labels, column.name) if of_design else []
+    return respelled(labels, column.name) + marks + _inexact_ids(column, labels)
+
+
+def _inexact_ids(column: pd.Series, labels: Sequence[Label]) -> list[str]:
     """Say if labels arrive as floats that are too large to be exact."""
     if column.dtype.kind in "iub":
         return []
@@ -64,8 +73,7 @@ def missing_value_codes(y: Array, name: Label) -> list[str]:
         return []
     return [
         f"Column {name!r} holds {', '.join(found)}, far from the other values. If that "
-        "is a code for missing, set it to NaN, as with na_values=. It now counts as a "
-        "measurement."
+        "is a code for missing, set it to NaN, as with na_values=."
     ]
 
 
@@ -116,7 +124,7 @@ def split_waves(occasions: Occasions, sample: Sample) -> list[str]:
     return [
         f"In {occasions.name!r}, {occasions.names[first]} and "
         f"{occasions.names[first + 1]} are close together and share no cluster, like "
-        "two interview dates of one wave. Each date counts as an occasion. If so, "
+        "two interview dates of one wave. If so, "
         "give the wave as time, as with .dt.to_period('Y')."
     ]
 

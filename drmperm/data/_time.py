@@ -89,15 +89,15 @@ class TimeScale(NamedTuple):
     periods : PeriodIndex, optional
         The year, half, quarter, month, week, day or instant that each label tells.
         Dates on one day of each month stand for their months.
-    doubts : list of str
-        How the labels were read, if that was a guess.
+    doubt : str
+        Why the labels tell no certain time, if they do not.
     """
 
     times: Array
     unit: str
     steps: Array | None = None
     periods: pd.PeriodIndex | None = None
-    doubts: Sequence[str] = ()
+    doubt: str = ""
 
 
 class _Fields(NamedTuple):
@@ -211,7 +211,7 @@ def _readings(labels: Sequence[Any], name: Label) -> Iterator[tuple[Any, str]]:
     for form in [] if kinds == {tuple} and set(named) - {12} else _DATES:
         with suppress(ValueError, OverflowError):
             if fields := _fields(form, texts):
-                yield _of_dates(list(map(_date, fields))), "a date" * is_code
+                yield _of_dates(list(map(_date, fields))), ""
     for form, marked in [*_MARKED, *((form, 0) for form in _BARE)]:
         if not (fields := _fields(form, texts)):
             continue
@@ -222,9 +222,11 @@ def _readings(labels: Sequence[Any], name: Label) -> Iterator[tuple[Any, str]]:
             letter = re.search(r"(?<![a-z])(t|w(?!\d\d))(?![a-z])", texts[0])
             restarts = len({label.year for label in fields}) > 1
             vague = letter and restarts and largest < min(count, 13)
-            guess = (
-                is_code or vague or (count == 53 and (not told or _lacks_53(fields)))
-            )
+            # So may a code's parts, if they stop short of a year's.
+            parts = {label.part for label in fields}
+            stops_short = largest < count and parts == set(range(1, largest + 1))
+            is_open = not told and (count == 53 or (is_code and stops_short))
+            guess = vague or is_open or (count == 53 and _lacks_53(fields))
             words = f"a year and its {_PARTS[count][0]}"
             with suppress(ValueError):
                 yield _of_parts(fields, count), words if guess else ""
@@ -265,13 +267,10 @@ def read_time(labels: Sequence[Label], name: Label) -> TimeScale:
         in_step = np.ptp(periods.year) == 0 and np.allclose(
             rates, rates[:1], _ON_GRID, 0
         )
-        if in_step or not guess:
+        if in_step or periods.freqstr[0] in "AY":
             return scale._replace(times=plain.times, unit=plain.unit)
-    note = (
-        f"{name!r} looks like a calendar code, so {labels[0]} is read as {guess}, and "
-        "a trend is per year. To be sure, convert it to dates."
-    )
-    return scale._replace(doubts=[note] if guess else [])
+    doubt = f"In {name!r}, {labels[0]} may be {guess}, but that is not certain."
+    return scale._replace(doubt=doubt if guess else "")
 
 
 def _of_periods(periods: pd.PeriodIndex) -> TimeScale:
@@ -329,12 +328,8 @@ def _of_numbers(labels: Sequence[Any], name: Label) -> TimeScale:
     if times is not None and (np.diff(times) > 0).all():
         steps = _grid_steps(times) if counted or times[0] >= _LEAST_COUNT else None
         return TimeScale(times, "month" if all(months) else f"unit of {name}", steps)
-    note = (
-        f"The labels in {name!r}, such as {labels[0]}, tell no certain time, so the "
-        "occasions are taken as evenly spaced, with none absent. If they are not, "
-        "convert them to dates or periods."
-    )
-    return even._replace(doubts=[note])
+    doubt = f"The labels in {name!r}, such as {labels[0]}, tell no certain time."
+    return even._replace(doubt=doubt)
 
 
 def order_keys(labels: Sequence[Label], name: Label) -> list[Any] | None:

@@ -43,6 +43,8 @@ class ClusterDesign(Design):
     stratum : (n_clusters,)
     is_planned : bool
         Whether the counts are known to be fixed. If not, their chance is estimated.
+    n_occasions : int, optional
+        Their number, if the last may have no rows.
 
     Attributes
     ----------
@@ -63,8 +65,9 @@ class ClusterDesign(Design):
         stratum: Array,
         weight: Array,
         is_planned: bool = False,
+        n_occasions: int = 0,
     ) -> None:
-        n_occasions = int(time.max()) + 1
+        n_occasions = n_occasions or int(time.max()) + 1
         keys, self.of_row = distinct_codes(cluster * n_occasions + time)
         self.cluster, self.occasion = np.divmod(keys, n_occasions)
         self.weight = np.bincount(self.of_row, weight)
@@ -162,9 +165,18 @@ class ClusterDesign(Design):
             (self.n_clusters, self.counts.size),
         )
         weights = self._cell_weights.reshape(self.counts.shape)
-        return chance_in_counts(
-            presence, np.bincount(self.stratum), self.counts, weights, what
+        seen = self.counts.any(axis=0)  # One without rows shows no turnover.
+        cells = np.flatnonzero(np.tile(seen, len(self.counts)))
+        found = chance_in_counts(
+            presence[:, cells],
+            np.bincount(self.stratum),
+            self.counts[:, seen],
+            weights[:, seen],
+            what,
         )
+        if found is None or seen.all():
+            return found
+        return sparse.csr_array(found @ summing(cells, self.counts.size).T)
 
     @cached_property
     def _both_chances(self) -> list[sparse.csr_array | None]:
@@ -212,7 +224,7 @@ class ClusterDesign(Design):
     def _occasion_means(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         n_occasions = self.counts.shape[1]
         occasion = np.arange(self.counts.size) % n_occasions
-        share = 1 / self.counts.sum(axis=0)[occasion]
+        share = 1 / self.counts.sum(axis=0).clip(1)[occasion]
         return summing(occasion, n_occasions, share), summing(occasion, n_occasions).T
 
     @cached_property
@@ -314,9 +326,15 @@ class DomainDesign(ClusterDesign):
     """
 
     def __init__(
-        self, time: Array, cluster: Array, stratum: Array, weight: Array, sizes: Array
+        self,
+        time: Array,
+        cluster: Array,
+        stratum: Array,
+        weight: Array,
+        sizes: Array,
+        n_occasions: int = 0,
     ) -> None:
-        super().__init__(time, cluster, stratum, weight, is_planned=True)
+        super().__init__(time, cluster, stratum, weight, True, n_occasions)
         self._sizes = np.zeros(len(self.counts))
         self._sizes[self.stratum] = sizes
 
@@ -365,12 +383,15 @@ def build_design(
     stratum: Array,
     weight: Array,
     sizes: Array | None = None,
+    n_occasions: int = 0,
 ) -> ClusterDesign:
     """Return the design for a declared turnover; see its two classes."""
     if turnover != "random":
-        return ClusterDesign(time, cluster, stratum, weight, turnover == "planned")
+        return ClusterDesign(
+            time, cluster, stratum, weight, turnover == "planned", n_occasions
+        )
     sizes = np.bincount(stratum)[stratum] if sizes is None else sizes
-    return DomainDesign(time, cluster, stratum, weight, sizes)
+    return DomainDesign(time, cluster, stratum, weight, sizes, n_occasions)
 
 
 _DESIGNS: MutableMapping[Sample, ClusterDesign] = weakref.WeakKeyDictionary()
@@ -380,7 +401,12 @@ def design_of(sample: Sample) -> ClusterDesign:
     """Return the design of a sample, which is built once."""
     if sample not in _DESIGNS:
         _DESIGNS[sample] = build_design(
-            sample.turnover, sample.time, sample.cluster, sample.stratum, sample.weight
+            sample.turnover,
+            sample.time,
+            sample.cluster,
+            sample.stratum,
+            sample.weight,
+            n_occasions=sample.n_occasions,
         )
     return _DESIGNS[sample]
 

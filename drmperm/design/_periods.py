@@ -1,9 +1,8 @@
-"""The design of periods whose occasions each have a planned number of clusters."""
+"""The design of periods whose occasions each have their own number of clusters."""
 
 import numpy as np
 from scipy import sparse
 
-from drmperm._utils.arrays import distinct_codes
 from drmperm._utils.typing import Array
 from drmperm.data._panel_data import PanelData
 from drmperm.design._base import summing
@@ -29,7 +28,10 @@ class WaveDesign(ClusterDesign):
         assert panel.waves is not None
         sample = panel.sample
         wave = panel.waves.of_row[sample.position]
-        super().__init__(wave, sample.cluster, sample.stratum, sample.weight, True)
+        is_planned, count = sample.turnover == "planned", len(panel.waves.period)
+        super().__init__(
+            wave, sample.cluster, sample.stratum, sample.weight, is_planned, count
+        )
         self.occasion = panel.waves.period[self.occasion]
         self.periods = design_of(sample)
         block = np.empty(len(self), np.intp)
@@ -43,19 +45,7 @@ class WaveDesign(ClusterDesign):
         return self.periods.degrees(self._to_periods @ weights)
 
 
-def by_waves(panel: PanelData, composite: bool) -> bool:
-    """Return whether a panel's estimates take their errors from a ``WaveDesign``.
-
-    The overlap that a composite estimate uses is that of whole periods.
-    """
-    is_planned = panel.sample.turnover == "planned" and not panel.replicates
-    return is_planned and panel.waves is not None and not composite
-
-
-def rotates_within_periods(panel: PanelData) -> bool:
-    """Return whether some cluster is seen on only some of a period's waves."""
-    if panel.waves is None:
-        return False
-    sample, (of_row, period, _) = panel.sample, panel.waves
-    seen = distinct_codes(sample.cluster * len(period) + of_row[sample.position])[0]
-    return len(seen) < np.bincount(period)[design_of(sample).occasion].sum()
+def by_waves(panel: PanelData) -> bool:
+    """Return whether a panel's estimates take their errors from a ``WaveDesign``."""
+    is_random = panel.sample.turnover == "random"
+    return panel.waves is not None and not (is_random or panel.replicates)

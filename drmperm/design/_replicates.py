@@ -11,6 +11,7 @@ from scipy.linalg import lapack
 from drmperm._utils.arrays import patternless, slices
 from drmperm._utils.typing import Array
 from drmperm.data._panel_data import PanelData
+from drmperm.data._replicates import has_main_weight
 from drmperm.design._base import Design, summing
 from drmperm.design._clusters import design_of
 from drmperm.design._degrees import Satterthwaite
@@ -54,6 +55,10 @@ class ReplicateDesign(Design):
         return max(directions.shape[1], 1)
 
     @cached_property
+    def _has_factors(self) -> Array:
+        return has_main_weight(self._replicates.weights, self.weight)
+
+    @cached_property
     def psu(self) -> Array:
         """A code for each block, which those with the same factors share."""
         marks = self._replicates.weights @ patternless(self.n_units) / self.weight
@@ -68,6 +73,7 @@ class ReplicateDesign(Design):
         d is the rank of their replicate weights, less 1. Return None if it is
         ``enough``, or if no replicate moves these blocks.
         """
+        blocks = blocks[self._has_factors[blocks]]
         blocks = blocks[np.unique(self.psu[blocks], return_index=True)[1]]
         step = len(blocks) // int(_UNITS_TRIED * min(self.n_units, enough + 1))
         if not len(blocks) or (
@@ -111,7 +117,8 @@ class ReplicateDesign(Design):
     def scaled(self, deviations: Array) -> Array:
         """Return U for these ``deviations``."""
         if not self._replicates.mse:
-            deviations = deviations - deviations.mean(axis=0)
+            counted = self._replicates.scale > 0
+            deviations = deviations - deviations[counted].mean(axis=0)
         return np.sqrt(self._replicates.scale)[:, None] * deviations
 
     def _units(self, sums: Array | sparse.csr_array) -> Array:

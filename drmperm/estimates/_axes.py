@@ -85,6 +85,8 @@ class Axes:
         If the groups are those within which a gap was taken, the name of that.
     relative_gap : {"", "levels", "contrasts"}
         Of what a gap was taken relative to its first group, if at all.
+    keys : list of str
+        The columns of ``by``, if it is several.
     """
 
     measures: Sequence[str]
@@ -99,6 +101,7 @@ class Axes:
     about: Sequence[About] = ()
     gap: str = ""
     relative_gap: str = ""
+    keys: Sequence[str] = ()
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -25,6 +25,10 @@ from drmperm.reporting._format import pvalue, some
 _BIAS_LEVEL = 0.05
 # The most clusters times occasions. Each has an error, and a few copies are needed.
 MAX_PRESENCE = 33_000_000
+COMPOSITE = Note(
+    "Composite estimates use the overlap of all occasions, so a new occasion will "
+    "revise them. Gain is the ratio of the variances, plain over composite."
+)
 
 
 def check_composite(
@@ -155,16 +159,3 @@ def bias_notes(tests: Iterable[tuple[str, float]]) -> list[Note]:
         "without composite=True."
     )
     return [Note(text, DesignWarning)]
-
-
-def overlap_note(panel: PanelData) -> Note:
-    """Say what composite estimates are, or why these are the plain ones."""
-    design = design_of(panel.sample)
-    if len(design) == design.n_clusters:
-        return Note("No cluster is seen twice, so these are the plain estimates.")
-    if len(design) == design.n_clusters * len(panel.occasions):
-        return Note("No cluster enters or leaves, so these are the plain estimates.")
-    return Note(
-        "Composite estimates use the overlap of all occasions, so a new occasion will "
-        "revise them. Gain is the ratio of the variances, plain over composite."
-    )

@@ -8,12 +8,11 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 import numpy as np
 
 from drmperm._utils.checks import check_choice, check_count, is_label, unknown
-from drmperm._utils.notes import Note, as_notes
 from drmperm._utils.typing import Array, Label
 from drmperm.data._labels import canonical, show
 from drmperm.data._occasions import RULES, Occasions, is_list
 from drmperm.data._time import as_date
-from drmperm.exceptions import DataWarning, InputError
+from drmperm.exceptions import InputError
 
 # The codes of groups: none for all rows, one, or two for the second less the first.
 GroupCodes: TypeAlias = tuple[int, ...]
@@ -28,7 +27,6 @@ class Words(NamedTuple):
     findings: tuple[str, str, str]
     findings_between: tuple[str, str, str]
     exchangeable: str  # the null hypothesis of a statistic that is no measure
-    uneven: str  # why permuted values may not be centred on 0
     validity: str = ""  # what a test's summary must add
 
 
@@ -37,7 +35,6 @@ class Contrast(ABC):
     """Factors for some occasions, which add up to 0, and for some ``groups``."""
 
     groups: GroupCodes = field(default=(), kw_only=True)
-    doubts: tuple[str, ...] = field(default=(), kw_only=True)
     words: ClassVar[Words]
 
     @property
@@ -70,11 +67,6 @@ class Contrast(ABC):
         """What follows its name if it has a unit of time: ", per year"."""
         return ""
 
-    @property
-    def notes(self) -> list[Note]:
-        """Doubts about how its occasions were read."""
-        return as_notes(self.doubts, DataWarning)
-
     def scaled(self, relative: bool) -> Self:
         """Return it as a fraction of the value before, or in the measure's units."""
         if relative:
@@ -87,7 +79,7 @@ class Contrast(ABC):
     def factors(self, n_occasions: int) -> Array:
         """Return the factor of every occasion of the panel."""
         factors = np.zeros(n_occasions)
-        factors[list(self.span)] = self.over_time
+        np.add.at(factors, list(self.span), self.over_time)  # Averages may overlap.
         return factors
 
     @abstractmethod
@@ -119,7 +111,6 @@ class Change(Contrast):
         ("changed", "fell", "rose"),
         ("changed differently", "rose less, or fell more,", "rose more, or fell less,"),
         "the occasions are exchangeable",
-        "Unequal numbers of clusters enter and leave",
     )
 
     @property
@@ -178,7 +169,6 @@ class Slope(Contrast):
         ("has a trend", "has a falling trend", "has a rising trend"),
         ("has another slope", "has a lower slope", "has a higher slope"),
         "the series are stationary",
-        "Entries and exits are unbalanced, or the occasions are unevenly spaced",
         "The slope is in the units of what is compared, and the trend need not be "
         "linear. The test is exact if each cluster's series is stationary and "
         "reversible in time; for a measure, it is otherwise valid in large samples.",
@@ -188,9 +178,9 @@ class Slope(Contrast):
     def through(cls, occasions: Occasions, used: Array | None = None) -> Self:
         """Return the slope through the occasions that ``used`` marks, or all."""
         used = np.ones(len(occasions), bool) if used is None else used
-        weights, unit, doubts = occasions.slope(used)
+        weights, unit = occasions.slope(used)
         codes = tuple(np.flatnonzero(used).tolist())
-        return cls(codes, tuple(weights[used].tolist()), unit, doubts=tuple(doubts))
+        return cls(codes, tuple(weights[used].tolist()), unit)
 
     @property
     def span(self) -> tuple[int, ...]:
@@ -243,9 +233,16 @@ def changes_of(pairs: Sequence[Sequence[int]], relative: bool = False) -> list[C
 
 
 def read_contrasts(
-    occasions: Occasions, wanted: Any, lag: Any = None, baseline: int | None = None
+    occasions: Occasions,
+    wanted: Any,
+    lag: Any = None,
+    baseline: int | None = None,
+    used: Array | None = None,
 ) -> Sequence[AnyContrast]:
-    """Interpret the arguments ``occasions`` and ``lag`` of a test."""
+    """Interpret the arguments ``occasions`` and ``lag`` of a test.
+
+    A trend is through the occasions that are marked as ``used``, or all.
+    """
     if len(occasions) < 2:
         raise occasions.too_few()
     if lag is not None and wanted is not None:
@@ -254,13 +251,12 @@ def read_contrasts(
         return _lagged(occasions, lag)
     is_rule = isinstance(wanted, str) and wanted not in set(occasions.names) - {"trend"}
     if is_rule and check_choice(wanted, "occasions", [*RULES, "trend"]) == "trend":
-        return [Slope.through(occasions)]
+        return [Slope.through(occasions, used)]
     return changes_of(occasions.pairs(wanted, baseline))
 
 
 def _lagged(occasions: Occasions, lag: Any, relative: bool = False) -> list[Change]:
-    pairs, doubts = occasions.lag_pairs(check_count(lag, "lag"))
-    return [Change((a,), (b,), relative, doubts=tuple(doubts)) for a, b in pairs]
+    return changes_of(occasions.lag_pairs(check_count(lag, "lag")), relative)
 
 
 def read_changes(
@@ -281,11 +277,8 @@ def read_changes(
         )
         for side in (before, after)
     )
-    if shared := set(first) & set(second):
-        raise InputError(
-            f"{occasions.names[min(shared)]} is in both before= and after=. Name each "
-            "occasion once."
-        )
+    if set(first) == set(second):
+        raise InputError("before= and after= are the same. Name different occasions.")
     return [Change(tuple(first), tuple(second), relative)]
 
 

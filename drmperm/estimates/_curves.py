@@ -23,6 +23,7 @@ from drmperm.estimates._mover import (
     Joined,
     Limits,
     Ratio,
+    Scaled,
     Sum,
     Wilson,
     correlation_of,
@@ -318,6 +319,8 @@ class WoodruffCurves:
     rows : (n_domains,), optional
         The plain number of rows, for Korn and Graubard's limits. A quantile has it only
         if it is that of those rows, and not of a fit.
+    scale : (n_domains,), optional
+        For a total or a mean of rare events, what turns its share into that.
     """
 
     form: QuantileForm | None
@@ -327,6 +330,11 @@ class WoodruffCurves:
     sizes: Array
     correlation: Array
     rows: Array | None = None
+    scale: Array | None = None
+
+    @property
+    def estimates(self) -> Array:
+        return self.values if self.scale is None else self.values * self.scale
 
     @property
     def at_top_code(self) -> Array:
@@ -345,7 +353,8 @@ class WoodruffCurves:
             return self.correlation[i, j]
 
         if self.form is None or self.table is None:
-            return Wilson(self.values, self.sizes, correlation, n_occasions)
+            shares = Wilson(self.values, self.sizes, correlation, n_occasions)
+            return shares if self.scale is None else Scaled(shares, self.scale)
         curves, each = np.arange(len(self.table.level)), sparse.identity(count)
         if self.is_share:
             # Too high a CDF means a higher true median, but a lower true share.
@@ -368,15 +377,24 @@ class WoodruffCurves:
 
 
 def of_shares(
-    shares: Array, covariance: Array, rows: Array, counted: Array | None
+    shares: Array,
+    covariance: Array,
+    rows: Array,
+    counted: Array | None,
+    scale: Array | None = None,
 ) -> WoodruffCurves:
-    """Return the curves of shares of some effective ``rows``, and ``counted`` ones."""
+    """Return the curves of shares of some effective ``rows``, and ``counted`` ones.
+
+    With a ``scale``, the first two arguments are those of totals.
+    """
+    if scale is not None:
+        shares, covariance = shares / scale, covariance / scale / scale[:, None]
     shares = shares.clip(0, 1)
     sizes = effective_size(shares, np.diag(covariance), rows)
     # If hardly any row has switched, the change shows too little variance. So the
     # correlation is that with one more switch each way.
     correlation = _correlation(covariance + np.diag(1 / rows**2))
-    return WoodruffCurves(None, True, None, shares, sizes, correlation, counted)
+    return WoodruffCurves(None, True, None, shares, sizes, correlation, counted, scale)
 
 
 def of_quantiles(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -62,15 +63,16 @@ def contrasted(data: EstimatesData, contrasts: Sequence[AnyContrast]) -> Estimat
     """Return these contrasts of each measure's and group's levels."""
     count = len(data.axes.occasions)
     factors = np.array([contrast.factors(count) for contrast in contrasts])
-    first = contrasts[0]
-    if isinstance(first, Change) and first.relative:
-        later, earlier = (_over_time(data, (s * factors).clip(0)) for s in (1, -1))
-        found = _relative(data, earlier, later, contrasts=contrasts)
-    else:
-        jacobian = _over_time(data, factors)
-        negative = _still_negative(data, jacobian)
-        found = data.mapped(jacobian, contrasts=contrasts, negative=negative)
-    return _noted(found, *first.notes)
+    changes = [each for each in contrasts if isinstance(each, Change)]
+    if changes and changes[0].relative:
+        before = np.zeros(factors.shape)
+        for row, change in zip(before, changes, strict=True):
+            row[list(change.before)] = 1 / len(change.before)
+        earlier, later = (_over_time(data, x) for x in (before, before + factors))
+        return _relative(data, earlier, later, contrasts=contrasts)
+    jacobian = _over_time(data, factors)
+    negative = _still_negative(data, jacobian)
+    return data.mapped(jacobian, contrasts=contrasts, negative=negative)
 
 
 def _relative(
@@ -113,11 +115,12 @@ def trend(data: EstimatesData) -> EstimatesData:
     used = data.is_known.reshape(-1, len(occasions)).any(axis=0)
     used |= used.sum() < 2
     found = contrasted(data, [Slope.through(occasions, used)])
-    if used.all():
-        return found
-    left_out = some(np.array(occasions.names)[~used], ", ")
-    text = f"The trend leaves out {left_out}, where there are no estimates."
-    return _noted(found, Note(text, DataWarning))
+    return _leaving_out(found, list(compress(occasions.names, ~used)))
+
+
+def _leaving_out(data: EstimatesData, places: list[str]) -> EstimatesData:
+    text = f"This leaves out {some(places, ', ')}, for lack of estimates."
+    return _noted(data, Note(text)) if places else data
 
 
 def _still_negative(data: EstimatesData, jacobian: sparse.csr_array) -> list[int]:
@@ -161,19 +164,13 @@ def between(
     else:
         negative = _still_negative(data, later - earlier)
         found = data.mapped(later - earlier, negative=negative, **new)
-    if lacking := [show(x) for x in others if x not in within]:
-        text = (
-            f"The gap leaves out {keys} {some(lacking, ', ')}, without rows of both "
-            f"{show(first)} and {show(second)}."
-        )
-        found = _noted(found, Note(text, DataWarning))
-    return found
+    return _leaving_out(found, [f"{keys} {show(x)}" for x in others if x not in within])
 
 
 def _key_names(axes: Axes) -> list[str]:
     """Name the columns of ``by=``."""
     groups: list[Any] = list(axes.groups or ())
-    parts = str(axes.by).split(", ")
+    parts = list(axes.keys) or str(axes.by).split(", ")  # A vector may hold tuples.
     has_parts = all(isinstance(g, tuple) and len(g) == len(parts) for g in groups)
     return parts if has_parts else [str(axes.by)]
 

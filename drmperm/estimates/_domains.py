@@ -135,7 +135,10 @@ class Domains:
             np.arange(len(self.places)) % sample.n_occasions, self.span
         )
         is_used = (group >= 0) & panel.has_response
-        if span is not None:
+        self._is_wanted &= ~np.resize(panel.is_silent, len(self.places))
+        if not self._is_wanted.any():
+            raise InputError(*map(str, panel.silence_notes(self.span)))
+        if not self._is_wanted.all():
             is_used &= self._is_wanted[sample.time]
         domain[~is_used] = len(self.places)
         rows = np.argsort(domain, kind="stable")[: np.count_nonzero(is_used)]
@@ -143,7 +146,7 @@ class Domains:
         reached("domains")
         self.counts = Counts.of(panel, rows, domain, len(self.places))
         reached("domains")
-        kind = WaveDesign if by_waves(panel, composite) else main_design
+        kind = WaveDesign if by_waves(panel) else main_design
         self.design = kind(panel)
         reached("design")
         self.thin = self._thin_cells(rows)

@@ -12,8 +12,6 @@ from drmperm.data._panel import panel_in
 from drmperm.data._panel_data import PanelData
 from drmperm.data._scope import callers_scope
 from drmperm.design._clusters import design_of
-from drmperm.design._notes import turnover_notes
-from drmperm.design._periods import by_waves
 from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._results import Estimates, wrap_estimates
 from drmperm.estimates._rows import from_rows
@@ -113,8 +111,4 @@ def estimates_of(
     if panel.all_rows and not of_others:  # Only the rows with a response were used.
         df = found.df_design if panel.replicates else design_of(panel.sample).df
         found = replace(found, nobs=panel.sample.nobs, df_design=df)
-    has_total = any(each.is_total for each in measures.values())
-    if has_total and not (panel.replicates or by_waves(sampled, composite)):
-        notes = turnover_notes(design_of(sampled.sample), sampled, of_total=True)
-        found = replace(found, notes=list(dict.fromkeys([*found.notes, *notes])))
     return found

@@ -236,6 +236,8 @@ class Recipe:
         used = np.unique(self.outer[rows].indices)
         top, base = (matrix[used][:, own] for matrix in (self.top, self.base))
         outer = self.outer[rows][:, used]
+        if (top + base).multiply(base).count_nonzero():  # Shared terms must cancel.
+            return Sum(Ratio(terms, top, base), outer)
         # A relative change is after / |before|, less the sign of before.
         offset = -(outer @ np.sign(base @ terms.values))
         return Sum(Ratio(terms, top + base, base), outer, offset)

@@ -34,6 +34,11 @@ class KornGraubard(NamedTuple):
         assert self.curves.rows is not None
         return self.curves.rows[self.domains]
 
+    @property
+    def _scale(self) -> Array:
+        scale = self.curves.scale
+        return np.ones(len(self.domains)) if scale is None else scale[self.domains]
+
     def _sizes(self, tail: float | Array) -> Array:
         alpha = 2 * np.minimum(np.minimum(tail, 1 - tail), _BELOW_HALF)
         of_rows = critical_values(alpha, np.maximum(self._rows - 1, self.df))
@@ -48,7 +53,7 @@ class KornGraubard(NamedTuple):
         events, others = size * share, size * (1 - share)
         lower = special.betaincinv(events, others + 1, tail)
         upper = special.betaincinv(events + 1, others, 1 - tail)
-        return np.column_stack(
+        return self._scale[:, None] * np.column_stack(
             [np.where(share > 0, lower, 0), np.where(share < 1, upper, 1)]
         )
 
@@ -86,7 +91,7 @@ class KornGraubard(NamedTuple):
     def tails(self, null: Array) -> Array:
         """Return the p-values for the truth lying above ``null``, and below it."""
         share = self.curves.values[self.domains]
-        sides = [(share, null), (1 - share, 1 - null)]
+        sides = [(share, null / self._scale), (1 - share, 1 - null / self._scale)]
         if (table := self.curves.table) is not None:
             level, top_code = table.level[self.domains], table.top_code[self.domains]
             up_to = table.shares(self.domains, null)[1]

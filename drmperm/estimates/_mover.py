@@ -154,6 +154,22 @@ class Wilson(Limits):
         return Sum(Wilson(means.values, sizes, means.correlation), adding)
 
 
+class Scaled(Limits):
+    """Estimates, each times a positive factor."""
+
+    def __init__(self, terms: Limits, factors: Array) -> None:
+        self.values = terms.values * factors
+        self.correlation = terms.correlation
+        self._terms = terms
+        self._factors = factors
+
+    def limit(self, places: Array, t: Array) -> Array:
+        return self._terms.limit(places, t) * self._factors[places]
+
+    def summed(self, matrix: sparse.csr_array) -> Limits:
+        return self._terms.summed(sparse.csr_array(matrix.multiply(self._factors)))
+
+
 class Some(Limits):
     """Some of a set of estimates."""
 

@@ -7,10 +7,6 @@ from drmperm.estimates._data import SIMULTANEOUS, EstimatesData
 from drmperm.estimates._hypothesis import Hypothesis
 from drmperm.reporting._format import all_of
 
-# With fewer degrees of freedom, the intervals for the level of a fitted measure of
-# spread or of a tail cover too rarely.
-_FEW_FOR_LEVELS = 60
-
 
 def reading_notes(
     data: EstimatesData, adjust: str | None, final: str | None, asked: Hypothesis
@@ -44,16 +40,6 @@ def contrast_notes(data: EstimatesData) -> list[str]:
             "A relative gap is a fraction of the first group's value: -0.05 means that "
             "the second's is 5% lower."
         )
-        if axes.relative_gap == "contrasts":
-            notes.append(
-                "This compares the sizes of the two groups' changes. For whether the "
-                "gap between their levels has changed, call between() first."
-            )
-        elif axes.contrasts:
-            notes.append(
-                "Where it rises, the second group has gained on the first: a negative "
-                "gap has narrowed, or a positive one widened."
-            )
     elif axes.negative:
         notes.append(
             "Where the value before is negative, the change is divided by its absolute "
@@ -80,44 +66,25 @@ def _interval_notes(data: EstimatesData, adjust: str | None) -> list[str]:
     return notes
 
 
-def scored_subjects(data: EstimatesData) -> list[str]:
-    """Name the measures whose intervals are of Woodruff or score type."""
-    return data.axes.subjects_of(map(bool, data.recipe.curves))
-
-
 def not_from_errors(data: EstimatesData) -> list[str]:
     """Name the measures whose p-values are not those of the estimate over its error."""
     skewed = data.axes.is_skewed if data.skewness is not None else []
-    return scored_subjects(data) + data.axes.subjects_of(skewed)
+    return data.axes.subjects_of(map(bool, data.recipe.curves)) + data.axes.subjects_of(
+        skewed
+    )
 
 
 def _shape_notes(data: EstimatesData) -> list[str]:
     """Say which intervals are not symmetric, and which rest on few clusters."""
-    axes = data.axes
     notes = []
-    if scored := scored_subjects(data):
+    if subjects := not_from_errors(data):
         notes.append(
-            f"For the {all_of(scored)}, quote the intervals and p-values as shown. "
-            "Do not compute them from the standard error, which is less accurate."
+            f"For the {all_of(subjects)}, the intervals and p-values allow for "
+            "skewness, and so do not follow from the standard error."
         )
-    fewest = data.df[data.has_error].min(initial=np.inf)
-    others = axes.subjects_of(axes.is_skewed)
-    if others and data.skewness is not None:
-        notes.append(f"Intervals for the {all_of(others)} allow for skewness.")
-    elif not axes.contrasts and others and FEW_DEGREES <= fewest < _FEW_FOR_LEVELS:
+    if (fewest := data.df[data.has_error].min(initial=np.inf)) < FEW_DEGREES:
         notes.append(
-            "With so few clusters, intervals for one occasion's "
-            f"{' and '.join(others)} cover a few points less often than stated. Those "
-            "for changes do better."
-        )
-    if fewest < FEW_DEGREES:
-        note = (
             f"Few clusters carry the weight of {data.names[int(np.nanargmin(data.df))]}"
             f", so its interval has only {fewest:.1f} Satterthwaite degrees of freedom."
         )
-        if 2 * fewest < data.df_design:
-            note += f" With the design's {data.df_design:,.0f} it would be too narrow."
-        if others:
-            note += f" That of the {all_of(others, 'or')} can still be too narrow."
-        notes.append(note)
     return notes

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drmperm._utils.checks import warn
 from drmperm._utils.parallel import in_stages
 from drmperm._utils.typing import Array
 from drmperm.data._labels import show
@@ -14,7 +13,7 @@ from drmperm.estimates._contrast import period_label
 from drmperm.estimates._data import SIMULTANEOUS, EstimatesData
 from drmperm.estimates._hypothesis import NO_CHANGE, Hypothesis
 from drmperm.estimates._notes import reading_notes
-from drmperm.exceptions import DrmpermWarning, InputError
+from drmperm.exceptions import InputError
 from drmperm.reporting import _format
 from drmperm.reporting._summary import Summary, Table, facts
 
@@ -135,11 +134,9 @@ def summarise(
     titles = {"group": str(axes.by), "occasion": str(axes.occasions.name)}
     tested = not (axes.is_level and asked.is_default)  # Nobody asks if a mean is 0.
     if adjust and not tested and adjust not in SIMULTANEOUS:
-        warn(
-            DrmpermWarning(
-                f"adjust={adjust!r} has no effect: it adjusts only p-values, and "
-                "levels are shown without. For simultaneous limits, use adjust='minp'."
-            )
+        raise InputError(
+            f"adjust={adjust!r} has no effect: it adjusts only p-values, and levels "
+            "are shown without. For simultaneous limits, use adjust='minp'."
         )
     headers = [titles.get(key, key) for key in keys]
     beside, title = _beside(data)

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from drmperm._utils.checks import check_choice, check_flag, check_level, warn
+from drmperm._utils.checks import check_choice, check_flag, check_level
 from drmperm._utils.notes import give_warnings
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Label
@@ -21,7 +21,7 @@ from drmperm.estimates._joint import ACROSS, joint_tests
 from drmperm.estimates._members import ParameterResults
 from drmperm.estimates._notes import not_from_errors
 from drmperm.estimates._table import COLUMNS, Style, paper_table
-from drmperm.exceptions import DrmpermWarning
+from drmperm.exceptions import InputError
 from drmperm.reporting._contrast import ContrastResults
 from drmperm.reporting._summary import Summary
 
@@ -223,11 +223,9 @@ class Estimates(ParameterResults):
         alpha = check_level(alpha)
         if adjust is not None and str(adjust) not in SIMULTANEOUS:
             data.adjusted_pvalues(adjust, alpha)  # It refuses an unknown name.
-            warn(
-                DrmpermWarning(
-                    f"{adjust!r} adjusts only p-values, so each of these intervals is "
-                    "taken alone. For simultaneous ones, use adjust='minp'."
-                )
+            raise InputError(
+                f"{adjust!r} adjusts only p-values, and has no intervals. For "
+                "simultaneous ones, use adjust='minp' or 'bonferroni'."
             )
         limits = data.adjusted_limits(adjust, alpha, of_limits(alternative))
         return pd.DataFrame(limits, data.names)

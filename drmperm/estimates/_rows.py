@@ -19,7 +19,7 @@ from drmperm.design._clusters import ClusterDesign, skewness_of
 from drmperm.design._degrees import Satterthwaite
 from drmperm.design._notes import design_notes, thin_cell_note
 from drmperm.design._replicates import ReplicateDesign
-from drmperm.estimates._composite import WithoutOverlap, check_composite, overlap_note
+from drmperm.estimates._composite import COMPOSITE, WithoutOverlap, check_composite
 from drmperm.estimates._curves import Distribution
 from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._details import Counts
@@ -40,6 +40,9 @@ from drmperm.reporting._format import percentile, some
 _FEW_BEYOND = 5
 # The weights of so many rows and replicates are used at once.
 _REPLICATE_CELLS = 1 << 21
+# Events are rare if fewer rows have any. Larger whole numbers are amounts, not counts.
+_RARE = 10
+_MOST_EVENTS = 20
 
 
 class _Errors(NamedTuple):
@@ -103,13 +106,18 @@ class _OwnRows(Source):
         notes = [*self._missing_notes(measure, found.values), *estimator.notes]
         sides, is_lone = domains.sides(estimator, found.values)
         if is_lone.any():
-            notes.append(self._lone_note(measure, is_lone))
+            lone = {
+                f"the {measure.subject} in {self.places[j]}": 1
+                for j in np.flatnonzero(is_lone).tolist()
+            }
+            notes.append(thin_cell_note(lone, self.panel))
             found = found._replace(
                 values=np.where(is_lone, np.nan, found.values),
                 linearised=found.linearised * domains.for_rows(~is_lone),
             )
         terms = domains.errors(found, tested=True)
         skewness = again = share_sizes = share_rows = unstandardised = of_sides = None
+        share_scale = None
         if len(sides) > 1:
             parts = (found.unadjusted * (side.weights > 0) for side in sides)
             of_sides = np.array([design.errors(domains.sums(x)) ** 2 for x in parts])
@@ -123,6 +131,8 @@ class _OwnRows(Source):
         if estimator.base is not None:
             share_sizes = domains.sizes(domains.mass * estimator.base[domains.rows])
             share_rows = domains.totals(estimator.base[domains.rows])
+        elif measure.is_sum and (scale := self._of_rare_count(measure, found.values)):
+            share_scale, share_sizes, share_rows = scale
         if domains.composition:
             unstandardised = domains.unstandardised.evaluate(estimator).values
         return Measured(
@@ -136,7 +146,30 @@ class _OwnRows(Source):
             found.values if domains.overlaps else None,
             share_rows,
             None if estimator.used is None else self._counts_of(estimator.used),
+            share_scale,
         )
+
+    def _of_rare_count(
+        self, measure: Definition, totals: Array
+    ) -> tuple[Array, Array, Array] | None:
+        """Return of what totals or means are shares, and their sizes and rows.
+
+        That is None unless they count events, and some domain has few. A total far
+        below its bound has nearly Poisson's limits, so a share is at most a half.
+        """
+        domains, values = self._domains, self.panel.sample.values
+        if values[0] != 0 or values[-1] > _MOST_EVENTS or (values % 1).any():
+            return None
+        y = self.panel.sample.y[domains.rows]
+        with_events, rows = domains.totals(y > 0), domains.totals(np.ones(len(y)))
+        if not (with_events < np.minimum(_RARE, rows / 2)).any():
+            return None
+        events_at_once = y @ y / y.sum() if y.any() else 1.0
+        weights = domains.weight if measure.is_total else domains.mass
+        population = (domains.totals(weights) * events_at_once).clip(1e-300)
+        scale = np.fmax(population, 2 * totals)
+        stretch = scale / population
+        return scale, domains.sizes(domains.mass) * stretch, rows * stretch
 
     def _counts_of(self, used: Array) -> Counts:
         domains = self._domains
@@ -210,19 +243,6 @@ class _OwnRows(Source):
             raise InputError(text)
         return [Note(f"{text} Such cells are shown as missing.", DataWarning)]
 
-    def _lone_note(self, measure: Definition, is_lone: Array) -> Note:
-        """Name the domains where a measure rests on one cluster."""
-        places = [self.places[j] for j in np.flatnonzero(is_lone).tolist()]
-        unit = "cluster" if self.panel.clustered else "row"
-        if self.panel.replicates and not self.panel.clustered:
-            unit = "sampling unit of the replicates"
-        return Note(
-            f"In {some(places)}, the {measure.subject} rests on a single {unit}, so "
-            "its error cannot be estimated. Such cells are shown as missing. Merge "
-            "rare categories.",
-            SmallSampleWarning,
-        )
-
     def _row_moments(self, linearised: Array) -> tuple[Array, Array]:
         """Return each domain's variance and skewness, if its rows were independent."""
         domains = self._domains
@@ -277,8 +297,9 @@ class _OwnRows(Source):
             *self.panel.response_notes,
             *(self.groups.notes if self.groups else ()),
         ]
-        if domains.thin:
-            notes += self._thin_notes()
+        if thin := {self.places[j]: count for j, count in domains.thin.items()}:
+            notes.append(thin_cell_note(thin, self.panel))
+        notes += self.panel.silence_notes(domains.span)
         notes += self._tail_notes(levels)
         if domains.composition:
             sizes = (
@@ -289,21 +310,7 @@ class _OwnRows(Source):
             notes += domains.composition.notes()
             notes += size_notes(list(map(Reweighted, *sizes)))
         notes += design_notes(domains.design, self.panel)
-        return notes + ([overlap_note(self.panel)] if domains.overlaps else [])
-
-    def _thin_notes(self) -> list[Note]:
-        """Name the thin cells, and apart from them those that only replicates show."""
-        thin, given = self._domains.thin, self.counts.clusters()
-        cells = {self.places[j]: count for j, count in thin.items() if given[j] < 2}
-        notes = [thin_cell_note(cells, self.panel)] if cells else []
-        if hidden := [self.places[j] for j in thin if given[j] > 1]:
-            text = (
-                f"Some cells lie within a single sampling unit: {some(hidden)}. The "
-                "replicates move their rows only together, and so show no error. "
-                "Whatever uses one is missing. Merge small groups."
-            )
-            notes.append(Note(text, SmallSampleWarning))
-        return notes
+        return notes + ([COMPOSITE] if domains.overlaps else [])
 
     def _tail_notes(self, levels: list[float]) -> list[Note]:
         """Say if a quantile has too few rows beyond it for a standard error."""
@@ -314,8 +321,7 @@ class _OwnRows(Source):
             return []
         text = (
             f"In {self.places[fewest]}, fewer than {_FEW_BEYOND} of "
-            f"{size:,} rows lie beyond the {percentile(level)}, so its standard "
-            "error is unreliable and its interval can be unbounded. Use a percentile "
-            "nearer the middle, or the fitted model."
+            f"{size:,} rows lie beyond the {percentile(level)}, so its interval can "
+            "be unbounded."
         )
         return [Note(text, SmallSampleWarning)]

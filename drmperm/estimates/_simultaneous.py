@@ -31,7 +31,8 @@ class MaxTAdjustment:
         self._count = len(covariance)
         errors = np.sqrt(np.diag(covariance))
         scale = np.divide(1, errors, out=np.zeros(len(errors)), where=errors > 0)
-        correlation = covariance * scale * scale[:, None]
+        correlation = covariance * scale
+        correlation *= scale[:, None]
         np.fill_diagonal(correlation, 1.0)
         chance = _any_beyond(correlation, sides)
         with np.errstate(divide="ignore"):
@@ -71,23 +72,23 @@ def _any_beyond(correlation: Array, sides: int) -> Array:
     one over the number that lie beyond.
     """
     count = len(correlation)
-    raw = stream(0).bit_generator.random_raw((_N_DRAWS, count))
+    bits = stream(0).bit_generator
     variances, vectors = np.linalg.eigh(correlation)
     root = vectors * np.sqrt(variances.clip(0)) @ vectors.T
-    draws = np.empty(raw.shape, _FLOAT)
-    for run in tracked(list(slices(_N_DRAWS, count, _DRAW_CELLS)), "draws"):
-        draws[run] = ndtri(((raw[run] >> np.uint64(12)) + 0.5) / 2.0**52) @ root
-    rows = np.arange(_N_DRAWS)
-    held = rows % count
-    along = correlation[held].astype(_FLOAT)
     outwards = np.abs if sides == 2 else np.positive
-    largest = outwards(draws).max(axis=1)
-    chances = []
-    for score in tracked(_SCORES, "adjustment"):
-        beyond = -ndtri((rows + 0.5) / _N_DRAWS * ndtr(-score))
-        moved = draws + along * (beyond - draws[rows, held]).astype(_FLOAT)[:, None]
-        numbers = np.count_nonzero(outwards(moved) > score, axis=1).clip(1)
-        conditioned = sides * count * ndtr(-score) * np.mean(1 / numbers)
-        plain = np.mean(largest > score)  # It is the better of the two when large.
-        chances.append(plain**2 + (1 - plain) * conditioned)
-    return np.array(chances)
+    plain, alone = np.zeros((2, len(_SCORES)))
+    for run in tracked(list(slices(_N_DRAWS, count, _DRAW_CELLS)), "adjustment"):
+        rows = np.arange(_N_DRAWS)[run]
+        raw = bits.random_raw((len(rows), count))
+        draws = (ndtri(((raw >> np.uint64(12)) + 0.5) / 2.0**52) @ root).astype(_FLOAT)
+        held = rows % count
+        along, own = correlation[held].astype(_FLOAT), draws[rows - rows[0], held]
+        plain += (outwards(draws).max(axis=1)[:, None] > _SCORES).sum(axis=0)
+        for k, score in enumerate(_SCORES):
+            beyond = -ndtri((rows + 0.5) / _N_DRAWS * ndtr(-score))
+            moved = draws + along * (beyond - own).astype(_FLOAT)[:, None]
+            numbers = np.count_nonzero(outwards(moved) > score, axis=1).clip(1)
+            alone[k] += np.sum(1 / numbers)
+    conditioned = sides * count * ndtr(-_SCORES) * alone / _N_DRAWS
+    plain /= _N_DRAWS  # It is the better of the two when large.
+    return plain**2 + (1 - plain) * conditioned

@@ -60,6 +60,8 @@ class Measured(NamedTuple):
         The values before they were standardised, and before they were made composite.
     counts : Counts, optional
         Its rows and clusters, if they are not all those of its source.
+    share_scale : optional
+        If it counts rare events, that of which it is a share.
     """
 
     values: Array
@@ -73,6 +75,7 @@ class Measured(NamedTuple):
     plain: Array | None = None
     share_rows: Array | None = None
     counts: Counts | None = None
+    share_scale: Array | None = None
 
 
 class Source(ABC):
@@ -153,7 +156,7 @@ def build_estimates(
     # The overlap must not move a composite estimate off its curve.
     values = np.concatenate(
         [
-            of_measure.values
+            of_measure.estimates
             if of_measure and found.plain is not None
             else found.values
             for of_measure, found in zip(curves, measured, strict=True)
@@ -232,7 +235,13 @@ def _curves(
 ) -> WoodruffCurves | None:
     """Return what a measure's intervals follow from; None if they are Wald's."""
     if found.share_sizes is not None:
-        return of_shares(found.values, covariance, found.share_sizes, found.share_rows)
+        return of_shares(
+            found.values,
+            covariance,
+            found.share_sizes,
+            found.share_rows,
+            found.share_scale,
+        )
     if not measure.levels:
         return None
     shared = _is_shared(source, measure)
@@ -286,7 +295,8 @@ def _axes(
         for measure, wald in zip(measures.values(), is_wald, strict=True)
     ]
     axes = Axes(list(measures), subjects, is_skewed, source.panel.occasions, *grouping)
-    return replace(axes, about=list(map(described, measures.items(), responses)))
+    about = list(map(described, measures.items(), responses))
+    return replace(axes, about=about, keys=groups.keys if groups else ())
 
 
 def _width_notes(axes: Axes, measures: Sequence[Definition]) -> list[Note]:

@@ -8,9 +8,9 @@ import pandas as pd
 import patsy
 from scipy.linalg import solve_triangular
 
-from drmperm._utils.checks import listing, unknown, warn
+from drmperm._utils.checks import listing, unknown
 from drmperm._utils.typing import Array
-from drmperm.exceptions import InputError, SmallSampleWarning
+from drmperm.exceptions import InputError
 from drmperm.reporting._contrast import ContrastResults
 
 # A correlation matrix with a smaller eigenvalue is singular but for rounding.
@@ -131,12 +131,10 @@ def wald_test(
     value = float(misses / scale @ np.linalg.solve(correlation, misses / scale))
     count = len(misses)
     if count > 1 and df < _DEGREES_PER_RESTRICTION * count:
-        warn(
-            SmallSampleWarning(
-                f"These {count} restrictions rest on only {df:.0f} degrees of freedom, "
-                "too few for a Wald test to keep its level. Test fewer at once, or use "
-                "the permutation test or, for a model's parameters, el_test."
-            )
+        raise InputError(
+            f"These {count} restrictions rest on only {df:.0f} degrees of freedom, "
+            "too few for a Wald test to keep its level. Test fewer at once, or use "
+            "the permutation test or, for a model's parameters, el_test."
         )
     if np.isfinite(df) if use_f is None else use_f:
         df = min(df, _MANY_DEGREES)

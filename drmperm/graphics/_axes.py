@@ -176,7 +176,7 @@ def use_log(ax: "Axes", side: str, values: Array) -> None:
 def bounded(ax: "Axes", values: Array, side: str = "y") -> Array:
     """Let infinite limits run off an axis."""
     finite = values[np.isfinite(values)]
-    if finite.size == values.size:
+    if finite.size in (0, values.size):
         return values
     margin = 0.06 * np.ptp(finite) or 1.0
     bottom = finite.min() - margin

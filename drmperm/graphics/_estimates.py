@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from drmperm._utils.checks import check_choice, check_flag, check_level, warn
+from drmperm._utils.checks import check_choice, check_flag, check_level
 from drmperm._utils.typing import Array
 from drmperm.data._labels import show
 from drmperm.estimates._axes import Axes as EstimateAxes
@@ -14,7 +14,7 @@ from drmperm.estimates._contrast import Change
 from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._results import Estimates, unwrap_estimates
 from drmperm.estimates._simultaneous import MaxTAdjustment
-from drmperm.exceptions import DrmpermWarning
+from drmperm.exceptions import InputError
 from drmperm.graphics._axes import (
     bounded,
     check_kind,
@@ -102,12 +102,9 @@ def plot_estimates(
         families = [[labels.index(check_choice(measure, "measure", labels))]]
     panels = [panel for family in families for panel in _panels(axes, family)]
     if ax is not None and len(panels) > 1:
-        del panels[1:]
-        warn(
-            DrmpermWarning(
-                f"One ax holds one measure, so only {labels[0]!r} is drawn. Name it in "
-                "measure=, or leave out ax= for a panel of each."
-            )
+        raise InputError(
+            f"One ax holds one measure, such as {labels[0]!r}. Name it in measure=, or "
+            "leave out ax= for a panel of each."
         )
     log, alpha = check_flag(log, "log"), check_level(alpha)
     height = max(_height(axes, panel, len(panels)) for panel in panels)

@@ -2,6 +2,7 @@
 
 import copy
 import re
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,14 +10,14 @@ import numpy as np
 from statsmodels.genmod import families
 
 from drmperm._utils.checks import check_cells, unknown
-from drmperm._utils.notes import Note, as_notes
+from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.data._covariates import Covariates, Formula
 from drmperm.data._factor import MAX_COLUMNS
 from drmperm.data._matrix import Matrix
 from drmperm.data._panel_data import PanelData
 from drmperm.data._scope import callers_scope, for_pickle
-from drmperm.exceptions import DataWarning, InputError, InputTypeError
+from drmperm.exceptions import InputError, InputTypeError
 from drmperm.measures._base import BuiltinMeasure, Measure, needs_columns
 from drmperm.measures._definition import Definition, Setting
 from drmperm.measures._estimator import Estimator
@@ -172,19 +173,17 @@ class _Coefficient(Definition):
         if among:
             self.family_name, self.member = "regression coefficients", term
 
-    def _model_note(self) -> Note:
+    def with_categories(self, panel: PanelData) -> Definition:
+        settled = copy.copy(self)
+        settled.formula = replace(self.formula, levels=self.formula.on(panel).levels)
+        return settled
+
+    def _model_note(self, name: str) -> Note:
         how = "least squares"
         if (family := self.family) is not None:
             how = f"a {type(family).__name__} model, {type(family.link).__name__} link"
-        if self._among:
-            return Note(
-                f"The {self._among} are from {self.formula.text} ({how}). They are "
-                "associations, and no causal effects."
-            )
-        return Note(
-            f"The {self.subject} is from {self.formula.text} ({how}). It is an "
-            "association, and no causal effect."
-        )
+        what = f"{self._among} are" if self._among else f"coefficient of {name} is"
+        return Note(f"The {what} from {self.formula.text} ({how}).")
 
     def estimator(self, setting: Setting) -> Estimator:
         panel = setting.panel
@@ -219,10 +218,7 @@ class _Coefficient(Definition):
             estimator = Generalised(x, y, wanted, complete, self.family, fits)
         if not complete.all():
             estimator.used = complete
-        notes = as_notes(covariates.notes, DataWarning)
-        if _spelling(name := covariates.names[place]) != _spelling(self.term):
-            notes.append(Note(f"The {self.subject} is that of {name}."))
-        estimator.notes = [*notes, self._model_note()]
+        estimator.notes = [*covariates.notes, self._model_note(covariates.names[place])]
         return estimator
 
 

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from drmperm._utils.arrays import patternless, slices
 from drmperm._utils.checks import check_cells
-from drmperm._utils.notes import Note, as_notes
+from drmperm._utils.notes import Note
 from drmperm._utils.parallel import tracked
 from drmperm._utils.typing import Array
 from drmperm.data._covariates import Formula
@@ -24,7 +24,7 @@ from drmperm.data._panel_data import PanelData
 from drmperm.data._scope import Scope
 from drmperm.design._base import Design, summing
 from drmperm.design._permuted import PermutedBlocks
-from drmperm.exceptions import DataWarning, InputError, SmallSampleWarning
+from drmperm.exceptions import InputError, SmallSampleWarning
 from drmperm.measures._estimator import (
     Estimator,
     GroupEstimator,
@@ -60,7 +60,7 @@ class _Columns(NamedTuple):
     complete: Array
     restore: Array  # from whitened columns to the formula's, each in its own SDs
     terms: list[str]
-    notes: list[str]
+    notes: list[Note]
     sparse: SparseColumns | None = None  # if x is not held, and digits allow
 
 
@@ -121,7 +121,7 @@ class Composition:
         return self._columns.x.shape[1]
 
     def notes(self) -> list[Note]:
-        """Say what the estimates are standardised to, and doubt the covariates."""
+        """Say what the estimates are standardised to."""
         whose = "their average over all occasions"
         if self.reference is not None:
             whose = f"those of {self.panel.occasions.names[self.reference]}"
@@ -130,7 +130,7 @@ class Composition:
             f"{whose}. The plain estimate minus the standardised one is the part due "
             "to composition. Neither is a causal effect."
         )
-        return [Note(text), *as_notes(self._columns.notes, DataWarning)]
+        return [Note(text), *self._columns.notes]
 
     def target_errors(self, design: Design) -> tuple[Any, Array]:
         """Return ``target_sums`` as a sparse table times a small matrix."""
@@ -382,16 +382,14 @@ def size_notes(cells: Sequence[Reweighted]) -> list[Note]:
     if not cells:
         return []
     worst = min(cells, key=lambda cell: cell.kept)
-    lowest = f"in {worst.place}, from {worst.before:,.0f} to {worst.after:,.0f}"
-    notes = [Note(f"Reweighting lowers the effective sample size most {lowest}.")]
-    if worst.kept < _FEW_LEFT:
-        text = (
-            "A few rows carry the standardised result: the effective sample size falls "
-            f"{lowest}, so its interval can be too short. Use fewer terms, or a "
-            "reference that is nearer."
-        )
-        notes.append(Note(text, SmallSampleWarning))
-    return notes
+    text = (
+        f"Reweighting lowers the effective sample size most in {worst.place}, from "
+        f"{worst.before:,.0f} to {worst.after:,.0f}."
+    )
+    if worst.kept >= _FEW_LEFT:
+        return [Note(text)]
+    cure = "So a few rows carry the result: use fewer terms, or a nearer reference."
+    return [Note(f"{text} {cure}", SmallSampleWarning)]
 
 
 def read_composition(

@@ -70,7 +70,7 @@ class Definition:
         What a distribution must have for it to exist.
     response : label or callable, optional
         The column of which it is a measure, if not the panel's response. A callable
-        maps a panel to such numbers and their doubts, and ``str`` gives its name.
+        maps a panel to such numbers and their notes, and ``str`` gives its name.
     left_side : str
         The response that its own formula names, if any.
     family_name, member : str
@@ -138,8 +138,17 @@ class Definition:
         """The name of its response; empty for the panel's own."""
         return self.left_side if self.response is None else str(self.response)
 
+    @property
+    def is_sum(self) -> bool:
+        """Whether it is a total or a mean."""
+        return self.is_total or ("shift" in self.effects and not self.levels)
+
     def with_widths(self, cells: Cells) -> "Definition":
         """Return it with widths for these data, and keep any that it has chosen."""
+        return self
+
+    def with_categories(self, panel: PanelData) -> "Definition":
+        """Return it with a panel's reference categories, whatever others have."""
         return self
 
     def of_group(self, code: int) -> "Definition":

@@ -4,6 +4,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.data._columns import names_in
 from drmperm.data._covariates import Formula
@@ -23,9 +24,9 @@ class Expression:
     text: str
     scope: dict[str, Any]
 
-    def __call__(self, panel: PanelData) -> tuple[Array, list[str]]:
+    def __call__(self, panel: PanelData) -> tuple[Array, list[Note]]:
         if self.text in names_in(panel.columns):
-            return numbers_in(panel, self.text, "response")
+            return numbers_in(panel, self.text, "response"), []
         return _as_formula(self.text, self.scope).numbers(panel)
 
     def __str__(self) -> str:

@@ -1,6 +1,7 @@
 """A coefficient of a generalised linear model."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,8 @@ _MOST_HALVINGS = 30
 # counts as at least _NEAR_ZERO of its unit.
 _STEP = 1e-5
 _NEAR_ZERO = 1e-3
+# Beyond this a chance is 0 or 1, and the derivative of its link overflows.
+_SATURATED = 300.0
 
 
 def unused(family: Any) -> Any:
@@ -80,6 +83,8 @@ class Generalised(Estimator):
 
     def _scores(self, eta: Array, y: Array) -> tuple[Array, Array]:
         """Return each row's score and information, for its linear predictor."""
+        if isinstance(self._family.link, families.links.Logit):
+            eta = eta.clip(-_SATURATED, _SATURATED)
         mean = self._family.link.inverse(eta)
         slope = self._family.link.inverse_deriv(eta)
         factor = slope / self._family.variance(mean)
@@ -91,7 +96,11 @@ class Generalised(Estimator):
         """Step until the wanted coefficient settles. ``key`` names the rows used."""
 
         def deviance(beta: Array) -> float:
-            return self._family.deviance(y, self._family.link.inverse(x @ beta), mass)
+            mean = self._family.link.inverse(x @ beta)
+            low, high = _range_of(self._family)
+            if mean.min() < low or mean.max() > high:  # statsmodels would clip it.
+                return np.inf
+            return self._family.deviance(y, mean, mass)
 
         def scoring() -> tuple[Array, float]:
             scores, weights = self._scores(x @ beta, y)
@@ -183,11 +192,23 @@ def _shares(counts: Array) -> tuple[Array, Array]:
     return counts[:, 0] / np.where(trials > 0, trials, 1), trials
 
 
+def _range_of(family: Any) -> Sequence[float]:
+    """Return the least and the greatest response that a family allows."""
+    if isinstance(family, families.Binomial):
+        return 0, 1
+    if isinstance(family, families.Gamma | families.InverseGaussian):
+        return np.finfo(float).tiny, np.inf
+    if (
+        isinstance(family, families.NegativeBinomial)
+        or getattr(family, "var_power", 0) > 0
+    ):
+        return 0, np.inf
+    return family.valid
+
+
 def _check_range(y: Array, family: Any) -> None:
     name = type(family).__name__
-    low, high = (0, 1) if isinstance(family, families.Binomial) else family.valid
-    if isinstance(family, families.Gamma | families.InverseGaussian):
-        low = np.finfo(float).tiny
+    low, high = _range_of(family)
     outside = y[(y < low) | (y > high)]
     if outside.size or y.min() == y.max():
         what = f"holds {outside[0]:g}" if outside.size else f"is always {y[0]:g}"

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from drmperm._utils.checks import refuse_slips
+from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import is_missing
-from drmperm.data._labels import as_declared, doubts, encode, show
+from drmperm.data._labels import as_declared, encode, respelled, show
 from drmperm.data._other_columns import later_column
 from drmperm.data._panel_data import PanelData
 from drmperm.exceptions import InputError, InputTypeError
@@ -78,11 +80,9 @@ class Shares(BuiltinMeasure):
         return _Share(self.column, *self._category)
 
 
-def _read_categories(
-    panel: PanelData, name: Label
-) -> tuple[Array, list[Label], list[str]]:
-    """Return codes in the frame's order, -1 if missing; their labels; any doubts."""
-    column, notes = later_column(panel, name, "column of Shares")
+def _read_categories(panel: PanelData, name: Label) -> tuple[Array, list[Label]]:
+    """Return codes in the frame's order, -1 if missing, and their labels."""
+    column = later_column(panel, name, "column of Shares")
     known = ~is_missing(column)
     if not known.any():
         raise InputError(f"No row has a category in {name!r}. Check how it was read.")
@@ -93,7 +93,8 @@ def _read_categories(
             f"{name!r} has {len(labels):,} values, and Shares takes at most "
             f"{_MOST_CATEGORIES}. Group them, as with pandas.cut."
         )
-    return codes, labels, notes + doubts(labels, name, "categories")
+    refuse_slips(respelled(labels, name), panel.about.strict)
+    return codes, labels
 
 
 @dataclass(frozen=True)
@@ -106,14 +107,14 @@ class _Codes:
     column: Label
     names: tuple[str, ...]
 
-    def __call__(self, panel: PanelData) -> tuple[Array, list[str]]:
-        codes, labels, notes = _read_categories(panel, self.column)
+    def __call__(self, panel: PanelData) -> tuple[Array, list[Note]]:
+        codes, labels = _read_categories(panel, self.column)
         found = tuple(map(show, labels))
         places: Sequence[int] = range(len(found))
         if found != self.names:
             known = {name: place for place, name in enumerate(self.names)}
             places = [known.get(name, len(self.names)) for name in found]
-        return np.r_[places, np.nan][codes[panel.sample.position]], notes
+        return np.r_[places, np.nan][codes[panel.sample.position]], []
 
     def __str__(self) -> str:
         return str(self.column)

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from drmperm._utils.notes import Note, as_notes
+from drmperm._utils.arrays import distinct_codes
+from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array, Label
-from drmperm.data._other_columns import numbers_in
+from drmperm.data._other_columns import missing_notes, numbers_in
 from drmperm.data._panel_data import PanelData
 from drmperm.data._scope import callers_scope, for_pickle
-from drmperm.exceptions import DataWarning, InputError, InputTypeError
+from drmperm.exceptions import DataWarning, InputTypeError
 from drmperm.measures._base import BuiltinMeasure
 from drmperm.measures._definition import Definition, Setting
 from drmperm.measures._estimator import (
@@ -22,12 +23,13 @@ from drmperm.measures._estimator import (
 )
 from drmperm.measures._expression import Expression, is_code, names_for
 from drmperm.measures._moments import OfMeans
-from drmperm.reporting._format import counted, some
 
 # A denominator below this share of the mean of its sizes is 0 but for rounding.
 _ZERO = 1e-12
 # No population grows or shrinks by this factor from one occasion to the next.
 _PLAIN_RATIO = 1.2
+# A group that usually has so many clusters is hardly ever absent by chance.
+_USUAL_CLUSTERS = 5
 
 
 class Total(BuiltinMeasure):
@@ -54,25 +56,34 @@ class Total(BuiltinMeasure):
 class _Total(Definition):
     is_total = True
     is_skewed = is_of_distribution = False
+    needs = "rows on each of a period's occasions"
 
     def estimator(self, setting: Setting) -> Estimator:
-        if silent := setting.panel.silent_waves(setting.span):
-            raise InputError(
-                f"No row has {setting.panel.response_name!r} in {some(silent, ', ')}, "
-                "which would count as a total of 0 in its period. Give pool() a dict "
-                "of the occasions that have it."
-            )
         return _Sum(setting)
 
 
 class _Sum(Estimator):
     def __init__(self, setting: Setting) -> None:
         self._y = setting.panel.sample.y
+        self._panel = setting.panel
         self.notes = _scale_notes(setting.panel, setting.span)
+
+    def _lacks_a_wave(self, rows: Array) -> bool:
+        """Return whether one period's rows were plainly not surveyed on some wave."""
+        sample, waves = self._panel.sample, self._panel.waves
+        if waves is None:
+            return False
+        count = len(waves.period)
+        wave = waves.of_row[sample.position[rows]]
+        blocks = distinct_codes(sample.cluster[rows] * count + wave)[0]
+        clusters = np.bincount(blocks % count, minlength=count)
+        clusters = clusters[waves.period == sample.time[rows[0]]]
+        return not clusters.all() and clusters[clusters > 0].mean() >= _USUAL_CLUSTERS
 
     def evaluate(self, rows: Array, weights: Array) -> Linearised:
         y = self._y[rows]
-        return Linearised(y @ weights, weights * y[:, None])
+        totals = y @ weights * (np.nan if self._lacks_a_wave(rows) else 1.0)
+        return Linearised(totals, weights * y[:, None])
 
     def replicated(self, rows: Array, weights: Array) -> Array:
         return self._y[rows] @ weights
@@ -90,7 +101,8 @@ class _Sum(Estimator):
 
 def _scale_notes(panel: PanelData, span: Sequence[int]) -> list[Note]:
     """Say if the weights of neighbouring occasions plainly are not on one scale."""
-    steps = np.diff(np.log(panel.sample.sizes[list(span)]))
+    span = [k for k in span if panel.sample.sizes[k]]
+    steps = np.diff(np.log(panel.sample.sizes[span]))
     if not (np.abs(steps) > np.log(_PLAIN_RATIO)).any():
         return []
     first = int(np.abs(steps).argmax())
@@ -162,13 +174,9 @@ class _RatioOfMeans(OfMeans):
             (x, notes), name = name(panel), str(name)
             x = np.where(panel.has_response, x, 1.0)
         else:
-            x, notes = numbers_in(panel, name, "denominator")
-        if (missing := np.isnan(x)).any():
-            notes.append(
-                f"{name!r} is missing in {counted(int(missing.sum()), 'row')}. They "
-                "stay in the design, but count in neither total of the ratio."
-            )
-        self.notes = as_notes(notes, DataWarning)
+            x, notes = numbers_in(panel, name, "denominator"), []
+        missing = np.isnan(x)
+        self.notes = [*notes, *missing_notes({name: int(missing.sum())})]
         self._columns = np.where(missing, 0.0, [panel.sample.y, x]).T
         above, below = self._columns.T
         if np.isin(self._columns, [0, 1]).all() and (above <= below).all():

@@ -14,6 +14,7 @@ from drmperm.basis._terms import NAMED, AutoBasis, Basis
 from drmperm.basis._whitening import build_table
 from drmperm.core._fit import Fit, fit_sample
 from drmperm.data._panel_data import PanelData
+from drmperm.data._periods import with_responses
 from drmperm.data._sample import Sample, cumulative_share, quantile_index
 from drmperm.design._base import Design
 from drmperm.design._replicates import main_design
@@ -65,6 +66,7 @@ def specify(
     panel: PanelData, basis: Basis, baseline: Label = None, formula: str | None = None
 ) -> Specification:
     """Build the model, choosing its basis first if that is ``auto``."""
+    panel = with_responses(panel)
     if not isinstance(basis, AutoBasis):
         return Specification.build(panel, basis, baseline, formula)
     if len(panel.occasions) < 2 or len(panel.sample.values) < 2:

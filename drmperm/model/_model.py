@@ -17,6 +17,7 @@ from drmperm.core._newton import MAXITER, TOL
 from drmperm.data._columns import as_frame, names_in
 from drmperm.data._panel import HasPanel, Panel, panel_in, wrap_panel
 from drmperm.data._panel_data import PanelData, roles
+from drmperm.data._reading import Options
 from drmperm.data._replicates import Replicates
 from drmperm.data._scope import callers_scope
 from drmperm.inference._fitted_model import FittedModel
@@ -58,8 +59,10 @@ class DensityRatioModel(HasPanel, Versioned):
         How the number of clusters in each stratum and occasion came about: the
         plan or the weights fix it, or clusters come and go by chance, as R's survey
         assumes. By default that is estimated from the data.
-    missing : {"drop", "raise"}
-        What to do with incomplete rows.
+    missing : {"drop", "raise"}, optional
+        What to do with incomplete rows; see ``Panel``.
+    strict : bool
+        Whether to refuse data that look like a slip; see ``Panel``.
     eval_env : int, dict or patsy.EvalEnvironment
         Where a formula finds your functions and variables, as in statsmodels: that many
         stack frames up, or in the names given. -1 offers none.
@@ -96,11 +99,14 @@ class DensityRatioModel(HasPanel, Versioned):
         weights: Any = None,
         replicates: Replicates | None = None,
         turnover: str | None = None,
-        missing: str = "drop",
+        missing: str | None = None,
+        strict: bool = True,
         eval_env: Any = 0,
     ) -> None:
         given = {"response": endog} | roles(time, cluster, strata, weights)
-        panel = PanelData.from_vectors(given, missing, replicates, turnover)
+        panel = PanelData.from_vectors(
+            given, Options(replicates, turnover, missing, strict)
+        )
         terms = make_basis(basis, callers_scope(eval_env, self), panel.response_name)
         self._spec = specify(panel, terms, baseline)
 
@@ -117,7 +123,8 @@ class DensityRatioModel(HasPanel, Versioned):
         weights: Label | None = None,
         replicates: Replicates | None = None,
         turnover: str | None = None,
-        missing: str = "drop",
+        missing: str | None = None,
+        strict: bool = True,
         eval_env: Any = 0,
     ) -> Self:
         """Build the model from a formula and a frame.
@@ -147,8 +154,10 @@ class DensityRatioModel(HasPanel, Versioned):
             Replicate weights. Standard errors then come from them.
         turnover : {"planned", "random"}, optional
             Whether the numbers of clusters are fixed or vary by chance; see ``Panel``.
-        missing : {"drop", "raise"}
-            What to do with incomplete rows.
+        missing : {"drop", "raise"}, optional
+            What to do with incomplete rows; see ``Panel``.
+        strict : bool
+            Whether to refuse data that look like a slip; see ``Panel``.
         eval_env : int, dict or patsy.EvalEnvironment
             Where a formula finds your functions and variables, as in statsmodels: that
             many stack frames up, or in the names given. -1 offers none.
@@ -164,7 +173,7 @@ class DensityRatioModel(HasPanel, Versioned):
         basis = make_basis(right, scope, response.name, names_in(frame))
         names = roles(time, cluster, strata, weights)
         panel = PanelData.from_frame(
-            frame, response, names, missing, replicates, turnover
+            frame, response, names, Options(replicates, turnover, missing, strict)
         )
         model = cls.__new__(cls)
         model._spec = specify(panel.coming_from(data), basis, baseline, formula)

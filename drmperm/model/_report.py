@@ -26,8 +26,6 @@ def summarise(parameters: Parameters, alpha: float, slim: bool) -> Summary:
     fit = fitted.fit
     panel = spec.panel
     notes = []
-    if not fit.converged:
-        notes.append("The fit did NOT converge: these are not the estimates.")
 
     columns = np.full((len(parameters.theta), 6), np.nan)
     columns[:, 0] = parameters.values
@@ -129,8 +127,8 @@ def _covariance_notes(fitted: FittedModel) -> list[str]:
         return [f"Intervals and p-values use {degrees_in_words(df)}.", *notes[1:]]
     if (fewest := panel.sample.cluster_counts.min()) < _FEW_CLUSTERS:
         notes.append(
-            f"An occasion has only {fewest} clusters, so intervals cover less often "
-            "than stated. Prefer the permutation test."
+            f"An occasion has only {fewest} clusters. With so few, prefer the "
+            "permutation test."
         )
     return notes
 

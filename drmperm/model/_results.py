@@ -173,7 +173,7 @@ class DensityRatioResults(HasPanel, ParameterResults):
         ELTest
         """
         if (r_matrix is None) == (equal is None):
-            raise InputError("Give el_test either restrictions or equal=, not both.")
+            raise InputError("el_test needs one hypothesis: restrictions, or equal=.")
         if equal is None:
             return el_tests.el_test_of_slopes(self._parameters, r_matrix)
         codes = self._fitted.occasions.sequence(equal)

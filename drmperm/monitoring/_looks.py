@@ -2,14 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cache, cached_property
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from drmperm._utils.checks import distinct_levels
+from drmperm._utils.checks import SlipError, distinct_levels
 from drmperm._utils.notes import Note
 from drmperm._utils.random import draw_entropy, stream
 from drmperm._utils.typing import Label
@@ -24,7 +25,13 @@ from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._estimate import estimates_of
 from drmperm.estimates._hypothesis import Hypothesis, read_hypothesis
 from drmperm.estimates._sources import top_code_notes
-from drmperm.exceptions import InputError
+from drmperm.exceptions import (
+    ConvergenceError,
+    DataWarning,
+    InputError,
+    InputTypeError,
+    UnknownNameError,
+)
 from drmperm.measures._definition import Definition, subject_of
 from drmperm.measures._names import resolve_measures
 from drmperm.model._auto import specify
@@ -34,8 +41,14 @@ from drmperm.permutation._inversion import confidence_limits
 from drmperm.permutation._notes import run_notes
 from drmperm.permutation._record import Record
 from drmperm.permutation._test import RotatingPermutationTest, record_of
-from drmperm.reporting._format import exact, test_label
-from drmperm.statistics._base import Builtin, Statistic, needs_model, with_widths
+from drmperm.reporting._format import exact, percent, percentile, test_label
+from drmperm.statistics._base import (
+    Builtin,
+    Statistic,
+    levels_of,
+    needs_model,
+    with_widths,
+)
 from drmperm.statistics._catalogue import BUILTIN, KINDS, is_measure, resolve
 from drmperm.statistics._spec import TestSpec
 
@@ -44,6 +57,7 @@ _AMPLE = 20
 
 # The label of a measure, and that of a group or None.
 Key = tuple[str, Label]
+Result = TypeVar("Result")
 
 
 class Found(NamedTuple):
@@ -90,6 +104,12 @@ class Looks(ABC):
     def threshold(self) -> float:
         return self.programme.threshold(len(self.watched))
 
+    @cached_property
+    def _first(self) -> int:
+        """The first look at which anybody responded."""
+        counts = self.panel.sample.row_counts[list(self.programme.looks)]
+        return int(np.argmax(counts > 0))
+
     def _pooled(self, *members: Sequence[int]) -> PanelData:
         labels = tuple(map(self.programme.span_name, members))
         occasions = Occasions(labels, True, self.panel.occasions.name)
@@ -101,10 +121,49 @@ class Looks(ABC):
         groups = None if self.by is None else read_groups(panel, self.by, of_others)
         return TestSpec(panel, None, (), distinct_levels(self.q), groups=groups)
 
+    def _unseen(
+        self, label: str, subject: str, stated: Hypothesis, panel: PanelData, item: Any
+    ) -> list[Watched]:
+        """Watch a measure of which the first look had nothing to test."""
+        groups = self._spec_of(panel, [item]).groups
+        is_labelled = isinstance(self.measure, Mapping)
+        subject = (
+            subject_of(subject, panel.response_name)
+            if getattr(item, "response", None) is None
+            else subject
+        )
+        return [
+            Watched(label, subject, group, stated.values, self.alternative, is_labelled)
+            for group in (groups.labels if groups else [None])
+        ]
+
     def _hypotheses(self, labels: Sequence[str]) -> dict[str, Hypothesis]:
         """Return the hypothesis of each measure, which may have a value of its own."""
         stated = read_hypothesis(self.value, self.alternative, labels)
-        return {label: stated.of_one(k) for k, label in enumerate(labels)}
+        found = {label: stated.of_one(k) for k, label in enumerate(labels)}
+        largest = max(max(each.values) for each in found.values())
+        if self.programme.relative and largest > 1 and self.alternative != "greater":
+            raise SlipError(
+                f"With relative=True, value={largest:g} is a rise of "
+                f"{percent(largest)}. For 5%, give 0.05. A design value needs a "
+                "programme of its own, without baseline=."
+            )
+        return found
+
+
+def _apart(
+    compute: Callable[[Any], Result], labels: Iterable[Any], notes: list[Note]
+) -> dict[Any, Result]:
+    """Compute what can be for each label, and add to ``notes`` why the rest cannot."""
+    found = {}
+    for label in labels:
+        try:
+            found[label] = compute(label)
+        except (SlipError, InputTypeError, UnknownNameError):
+            raise
+        except (InputError, ConvergenceError) as error:
+            notes.append(Note(str(error), DataWarning))
+    return found
 
 
 class AgainstValue(Looks):
@@ -113,52 +172,72 @@ class AgainstValue(Looks):
     @cached_property
     def _measures(self) -> dict[str, Definition]:
         """The measures of the first look, with its categories and its widths."""
-        first = self._pooled(self.programme.pooled_at(0))
+        first = self._pooled(self.programme.pooled_at(self._first))
         measures = resolve_measures(self.measure, first.sampled)
         cells = self._spec_of(first, measures.values()).cells()
         return {
-            k: item.with_widths(cells(item.response)) if item.levels else item
+            k: item.with_widths(cells(item.response))
+            if item.levels
+            else item.with_categories(first.sampled)
             for k, item in measures.items()
         }
 
-    def _estimates(self, look: int) -> EstimatesData:
-        panel = self._pooled(self.programme.pooled_at(look))
-        return estimates_of(panel, self._measures, self.by)
+    def _estimates(self, look: int, notes: list[Note]) -> dict[str, EstimatesData]:
+        """Estimate each measure apart, so that one without a value spoils no other."""
+        panel = cache(lambda: self._pooled(self.programme.pooled_at(look)))
+        return _apart(
+            lambda label: estimates_of(
+                panel(), {label: self._measures[label]}, self.by
+            ),
+            self._measures,
+            notes,
+        )
 
     @cached_property
     def watched(self) -> list[Watched]:
-        first = self._estimates(0)
-        labels = first.axes.measures
-        stated = self._hypotheses(labels)
-        about = dict(zip(labels, first.axes.about, strict=True))
-        return [
-            Watched(
-                label,
-                about[label].in_full + _width_of(self._measures[label], group),
-                group,
-                stated[label].values,
-                self.alternative,
-                isinstance(self.measure, Mapping),
-            )
-            for label, group in _keys(first)
-        ]
+        why: list[Note] = []
+        first = self._estimates(self._first, why)
+        if not first and self._first == len(self.programme.looks) - 1:
+            raise InputError(why[0].text)
+        stated = self._hypotheses(list(self._measures))
+        found = []
+        for label, measure in self._measures.items():
+            if (data := first.get(label)) is None:
+                panel = self._pooled(self.programme.pooled_at(self._first))
+                found += self._unseen(
+                    label, measure.subject, stated[label], panel, measure
+                )
+                continue
+            found += [
+                Watched(
+                    label,
+                    data.axes.about[0].in_full + _width_of(measure, group),
+                    group,
+                    stated[label].values,
+                    self.alternative,
+                    isinstance(self.measure, Mapping),
+                )
+                for group in data.axes.groups or [None]
+            ]
+        return found
 
     def take(self, look: int) -> tuple[dict[Key, Found], list[Note]]:
-        data = self._estimates(look)
-        stated = {watched.measure: watched.hypothesis for watched in self.watched}
+        stated = self._hypotheses(list(self._measures))
         found = {}
-        notes = [note for note in data.notes if note.category]
-        notes += top_code_notes(data.axes, data.recipe.curves)
-        for hypothesis in dict.fromkeys(stated.values()):
-            pvalues = data.pvalues_of(hypothesis)
+        notes: list[Note] = []
+        for label, data in self._estimates(look, notes).items():
+            notes += [note for note in data.notes if note.category]
+            notes += top_code_notes(data.axes, data.recipe.curves)
+            pvalues = data.pvalues_of(stated[label])
             limits = np.full((len(pvalues), 2), np.nan)
             if self.described:
-                limits = data.adjusted_limits(None, self.threshold, hypothesis)
+                limits = data.adjusted_limits(None, self.threshold, stated[label])
                 notes += data.no_width_notes(limits)
-            for row, key in enumerate(_keys(data)):
-                if stated.get(key[0], hypothesis) == hypothesis:
-                    lower, upper = limits[row]
-                    found[key] = Found(data.values[row], lower, upper, pvalues[row])
+            for row, group in enumerate(data.axes.groups or [None]):
+                lower, upper = limits[row]
+                found[label, group] = Found(
+                    data.values[row], lower, upper, pvalues[row]
+                )
         return found, notes
 
 
@@ -167,10 +246,9 @@ def _width_of(measure: Definition, group: Label) -> str:
     return f" (width {', '.join(map(exact, widths))})" if any(widths) else ""
 
 
-def _keys(data: EstimatesData) -> Iterator[Key]:
-    for label in data.axes.measures:
-        for group in data.axes.groups or [None]:
-            yield label, group
+def _label(label: str, statistic: Statistic, level: float) -> str:
+    has_level = isinstance(statistic, Builtin) and statistic.own_level
+    return label if has_level else test_label(label, level)
 
 
 class AgainstBaseline(Looks):
@@ -179,7 +257,7 @@ class AgainstBaseline(Looks):
     @cached_property
     def _statistics(self) -> dict[str, Statistic]:
         programme = self.programme
-        first = self._pooled(programme.baseline, programme.pooled_at(0))
+        first = self._pooled(programme.baseline, programme.pooled_at(self._first))
         named = BUILTIN | {"mean": KINDS["studentised_mean"]}
         statistics = resolve(self.measure, first.sampled, named)
         if "mean" not in statistics:  # It has the label that ``estimate`` gives it.
@@ -197,14 +275,16 @@ class AgainstBaseline(Looks):
         return with_widths(statistics, self._spec_of(first, statistics.values()))
 
     def _records(
-        self, look: int, count: int, described: bool
-    ) -> Iterator[tuple[list[Key], Record]]:
+        self, look: int, count: int, described: bool, notes: list[Note]
+    ) -> dict[str, tuple[list[Key], Record]]:
         """Run the tests of a look, each at its own value, on the same permutations."""
         programme = self.programme
         entropy = draw_entropy(stream(self.entropy, look))
         periods = self._pooled(programme.baseline, programme.pooled_at(look))
         stated = self._hypotheses(list(self._statistics))
-        for label, statistic in self._statistics.items():
+
+        def run(label: str) -> tuple[list[Key], Record]:
+            statistic = self._statistics[label]
             data: Any = wrap_panel(periods)
             if self.model and needs_model(statistic):
                 data = wrap_model(self._model_until(programme.looks[look]))
@@ -219,15 +299,16 @@ class AgainstBaseline(Looks):
                 by=self.by,
             )
             record = record_of(test, count, entropy, described=described)
-            has_level = isinstance(statistic, Builtin) and statistic.own_level
             keys = [
                 (
-                    label if has_level else test_label(label, outcome.level),
+                    _label(label, statistic, outcome.level),
                     record.group_of(outcome) if record.spec.groups else None,
                 )
                 for outcome in record.outcomes
             ]
-            yield keys, record
+            return keys, record
+
+        return _apart(run, self._statistics, notes)
 
     def _model_until(self, last: int) -> Specification:
         """Build the model anew, its basis too, for the occasions up to one."""
@@ -237,21 +318,43 @@ class AgainstBaseline(Looks):
 
     @cached_property
     def watched(self) -> list[Watched]:
-        return [
-            Watched(
-                label,
-                outcome.subject
-                if outcome.response
-                else subject_of(outcome.subject, record.panel.response_name),
-                group,
-                record.spec.values,
-                self.alternative,
-                isinstance(self.measure, Mapping),
-                not is_measure(outcome.builtin),
-            )
-            for keys, record in self._records(0, 1, True)
-            for (label, group), outcome in zip(keys, record.outcomes, strict=True)
-        ]
+        why: list[Note] = []
+        first = self._records(self._first, 1, True, why)
+        programme = self.programme
+        if not first and self._first == len(programme.looks) - 1:
+            raise InputError(why[0].text)
+        found = []
+        for name, statistic in self._statistics.items():
+            if name not in first:
+                panel = self._pooled(
+                    programme.baseline, programme.pooled_at(self._first)
+                )
+                stated = self._hypotheses(list(self._statistics))[name]
+                for level in levels_of(statistic, distinct_levels(self.q)):
+                    subject = (
+                        getattr(statistic, "subject", "")
+                        if np.isnan(level)
+                        else percentile(level)
+                    )
+                    label = _label(name, statistic, level)
+                    found += self._unseen(label, subject, stated, panel, statistic)
+                continue
+            keys, record = first[name]
+            found += [
+                Watched(
+                    label,
+                    outcome.subject
+                    if outcome.response
+                    else subject_of(outcome.subject, record.panel.response_name),
+                    group,
+                    record.spec.values,
+                    self.alternative,
+                    isinstance(self.measure, Mapping),
+                    not is_measure(outcome.builtin),
+                )
+                for (label, group), outcome in zip(keys, record.outcomes, strict=True)
+            ]
+        return found
 
     @cached_property
     def _count(self) -> int:
@@ -267,11 +370,14 @@ class AgainstBaseline(Looks):
         return self.n_resamples
 
     def take(self, look: int) -> tuple[dict[Key, Found], list[Note]]:
-        found, notes = {}, []
-        for keys, record in self._records(look, self._count, self.described):
+        found = {}
+        notes: list[Note] = []
+        records = self._records(look, self._count, self.described, notes)
+        for keys, record in records.values():
             limits = np.full((len(record.outcomes), 2), np.nan)
             if self.described:
-                limits = confidence_limits(record, self.threshold, False, 1, False)
+                with suppress(InputError):  # Some statistics, such as "ks", have none.
+                    limits = confidence_limits(record, self.threshold, False, 1, False)
                 notes += [note for note in run_notes(record) if note.category]
                 notes += [
                     o.obstacle

@@ -1,5 +1,6 @@
 """The yearly verdict of a monitoring programme."""
 
+import re
 from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
@@ -12,16 +13,12 @@ from drmperm._utils.parallel import in_stages, run_tasks
 from drmperm._utils.random import draw_entropy
 from drmperm._utils.typing import Progress, Seed
 from drmperm.data._groups import read_groups
-from drmperm.exceptions import DataWarning, SmallSampleWarning
+from drmperm.exceptions import DataWarning, InputError, SmallSampleWarning
 from drmperm.model._model import unpack
 from drmperm.monitoring._looks import AgainstBaseline, AgainstValue, Found, Key, Looks
-from drmperm.monitoring._programme import Findings, Programme, read_programme
+from drmperm.monitoring._programme import Findings, read_programme
 from drmperm.monitoring._report import named
 from drmperm.monitoring._results import MonitoringResults, wrap_findings
-from drmperm.reporting._format import percent, some
-
-# Notes of several looks are the same remark if they begin with so many equal letters.
-_SAME_REMARK = 24
 
 
 def monitor(
@@ -30,9 +27,9 @@ def monitor(
     *,
     horizon: int,
     baseline: Any = None,
-    value: Any = 0,
+    value: Any = None,
     relative: bool = False,
-    alternative: str = "two-sided",
+    alternative: str | None = None,
     window: int = 1,
     by: Any = None,
     q: Any = 0.5,
@@ -61,14 +58,16 @@ def monitor(
         Its occasions. Each later one is a look, and is compared with them by the
         permutation test. Without a baseline every occasion is a look, and its level is
         compared with ``value`` by ``estimate``.
-    value : float, tuple or dict
-        The change that is tolerated or, without a baseline, the design value. A dict
-        has one for each measure's label. For equivalence, (low, high).
+    value : float, tuple or dict, optional
+        The change that is tolerated, by default none. Without a baseline it is the
+        design value, and is required. A dict has one for each measure's label. For
+        equivalence, (low, high).
     relative : bool
         Whether changes, and ``value``, are fractions of the baseline: -0.05 is a fall
         of 5%.
-    alternative : {"two-sided", "less", "greater", "equivalence"}
-        What raises an alarm. ``"less"`` is a change, or a level, below ``value``.
+    alternative : {"two-sided", "less", "greater", "equivalence"}, optional
+        What raises an alarm. ``"less"`` is a change, or a level, below ``value``. It is
+        required without a baseline, and otherwise two-sided by default.
     window : int
         A look pools so many of the latest occasions after the baseline.
     by : str, list or array_like, optional
@@ -108,6 +107,7 @@ def monitor(
     programme = read_programme(
         panel.occasions, baseline, horizon, window, relative, alpha
     )
+    value, alternative = programme.hypothesis(value, alternative)
     kind = AgainstBaseline if programme.baseline else AgainstValue
     looks = kind(
         programme,
@@ -135,8 +135,11 @@ def _taken(looks: Looks, rng: Seed, n_jobs: int | None, progress: Progress) -> F
     table = np.empty((len(Found._fields), count, len(keys)))
     notes: list[list[Note]] = [[] for _ in range(count)]
 
+    taken_once: set[Key] = set()
+
     def store(look: int, taken: tuple[dict[Key, Found], list[Note]]) -> int:
         found, notes[look] = taken
+        taken_once.update(found)
         table[:, look] = np.transpose([found.get(key, Found()) for key in keys])
         notes[look] += _gap_notes(keys, found)
         return 1
@@ -151,6 +154,8 @@ def _taken(looks: Looks, rng: Seed, n_jobs: int | None, progress: Progress) -> F
         progress=progress,
     )
     estimates, lower, upper, pvalues, is_blind, starts = table
+    if not taken_once:  # The call itself must be at fault.
+        raise InputError(notes[-1][0].text)
     facts = panel.facts()
     if programme.baseline:
         facts.append(("Permutations", f"{looks.n_resamples:,}"))
@@ -170,36 +175,9 @@ def _taken(looks: Looks, rng: Seed, n_jobs: int | None, progress: Progress) -> F
         facts,
         [
             *of_panel,
-            *_baseline_notes(programme),
-            *_value_notes(looks),
             *_warnings_of(names, notes),
         ],
     )
-
-
-def _baseline_notes(programme: Programme) -> list[Note]:
-    """Name the occasions that a baseline skips. Two may have been meant as a range."""
-    codes = programme.baseline
-    span = range(codes[0], codes[-1]) if codes else ()
-    if not (skipped := [programme.occasions.names[k] for k in span if k not in codes]):
-        return []
-    text = (
-        f"The baseline leaves out {some(skipped, ', ')}. For a range, list all of its "
-        "occasions."
-    )
-    return [Note(text, DataWarning if len(codes) == 2 else None)]
-
-
-def _value_notes(looks: Looks) -> list[Note]:
-    """Doubt a tolerated change that looks like a design value, or a percentage."""
-    largest = max(max(watched.values) for watched in looks.watched)
-    if not looks.programme.relative or largest <= 1:
-        return []
-    text = (
-        f"With relative=True, value={largest:g} is a rise of {percent(largest)}. For "
-        "5%, give 0.05. A design value needs a programme of its own, without baseline=."
-    )
-    return [Note(text, DataWarning)]
 
 
 def _gap_notes(keys: Sequence[Key], found: dict[Key, Found]) -> list[Note]:
@@ -229,7 +207,8 @@ def _warnings_of(names: Sequence[str], of_looks: Sequence[list[Note]]) -> list[N
     remarks: dict[Any, dict[str, Note]] = {}
     for name, notes in zip(names, of_looks, strict=True):
         for note in notes:
-            kind = note.category, note.text[:_SAME_REMARK]
+            # Counts and occasions differ from look to look, and names in quotes do not.
+            kind = note.category, re.sub(r"('.*?')|\d[\d.,]*", r"\1", note.text)
             remarks.setdefault(kind, {})[name] = note
     merged = []
     for made in remarks.values():

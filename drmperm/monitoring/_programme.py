@@ -40,6 +40,19 @@ class Programme:
         """Return Bonferroni's level for each of the tests of a look."""
         return self.alpha / (self.horizon * n_tests)
 
+    def hypothesis(self, value: Any, alternative: Any) -> tuple[Any, Any]:
+        """Fill in what a baseline implies: no change, in either direction."""
+        if not self.baseline and (value is None or alternative is None):
+            raise InputError(
+                "Without baseline=, each level is compared with a design value. Give "
+                "value=, and alternative='less' for an alarm below it or 'greater' for "
+                "one above it."
+            )
+        return (
+            0 if value is None else value,
+            "two-sided" if alternative is None else alternative,
+        )
+
     def span_name(self, codes: Sequence[int]) -> str:
         """Name some occasions: 2019 to 2021."""
         names = [self.occasions.names[k] for k in codes]
@@ -63,6 +76,11 @@ def read_programme(
         if not len(given):
             raise InputError("baseline is empty. Name its occasions, or leave it out.")
         codes = sorted(occasions.sequence(given))
+        if isinstance(given, tuple) and len(codes) == 2 and codes[1] - codes[0] > 1:
+            raise InputError(
+                f"baseline={given!r} may be a range, or those two occasions. Give a "
+                "list of all that you mean."
+            )
         looks = looks[codes[-1] + 1 :]
         if not looks:
             raise InputError(

@@ -11,7 +11,6 @@ import numpy as np
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array, Label
 from drmperm.data._panel_data import PanelData
-from drmperm.design._notes import turnover_notes
 from drmperm.estimates._contrast import AnyContrast, GroupCodes
 from drmperm.exceptions import DataWarning, InputError, InputTypeError
 from drmperm.permutation._pvalues import Outcome, default_tolerance
@@ -69,6 +68,8 @@ class _InDomain:
             needs = _needs_of(statistic, spec) if domain else (False, 1)
             try:
                 check_movable(spec.panel, scheme, NothingToTestError)
+                for note in whole.panel.silence_notes(scheme.span):
+                    raise NothingToTestError(*note)
                 if (whole, needs) not in built:
                     data = whole.of_groups(domain, *needs) if domain else whole
                     if matched or not data.has_all_rows:
@@ -155,16 +156,12 @@ class _InDomain:
         if not described or np.isnan(values).any():
             return found
         found = [statistic.described(comparison, batch, at_level) for at_level in found]
-        if isinstance(statistic, Studentised):
-            data = unwrap_comparison(comparison)
-            notes = turnover_notes(
-                data.moving.design, data.panel, is_of_total(statistic)
-            )
-            found = [replace(each, notes=[*each.notes, *notes]) for each in found]
         if (estimates := statistic.estimates(comparison, batch)) is None:
             return found
         return [
-            replace(at_level, estimates=tuple(column))
+            at_level
+            if at_level.by_design and at_level.obstacle  # The design may deny them.
+            else replace(at_level, estimates=tuple(column))
             for at_level, column in zip(found, estimates.T.tolist(), strict=True)
         ]
 
@@ -262,6 +259,12 @@ def check_movable(
     """Refuse occasions that have only the observed arrangement."""
     if scheme.n_arrangements > 1:
         return
+    counts, names = panel.sample.row_counts, panel.occasions.names
+    if empty := [names[k] for k in scheme.span if not counts[k]]:
+        raise error(
+            f"No row has {panel.response_name!r} in {' or '.join(empty)}, so there is "
+            "nothing to compare. Choose other occasions."
+        )
     *earlier, last = (panel.occasions.names[k] for k in scheme.span)
     listed = ", ".join(earlier)
     cure = "Check the cluster labels, or set permute_unmatched=True."

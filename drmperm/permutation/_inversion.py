@@ -289,8 +289,14 @@ def confidence_limits(
 
     of_shares = [row for row, o in enumerate(record.outcomes) if o.tie]
     for row, (outcome, kind) in enumerate(zip(record.outcomes, kinds, strict=True)):
-        if kind is _ByPivot and not outcome.pivot:  # It has no standard error.
-            limits[row] = np.nan
+        if kind is _ByPivot and (
+            not outcome.pivot or by_pivot(outcome, 1, ratio).obstacle
+        ):
+            limits[row] = np.nan  # It has no standard error, or no base.
+    if (
+        len(record.panel.sample.values) == 2
+    ):  # A shift of those is no change in a share.
+        of_shares += [row for row, kind in enumerate(kinds) if kind is _ByUndoing]
     limits[np.isnan(record.pvalues())] = limits[of_shares] = np.nan
     rows = np.flatnonzero(~np.isnan(limits[:, 0])).tolist()
     apart = [[side] for side in sides]
@@ -315,25 +321,18 @@ def confidence_limits(
         for row in rows:
             outcome = record.outcomes[row]
             limits[row] = _coherent(limits[row], outcome, spec, alpha, ratio, offset)
-    if of_shares:
-        names = some(row_name(record, record.outcomes[row]) for row in of_shares)
-        warn(
-            TiesWarning(
-                f"There is no interval for {names}, which compared shares at a tied "
-                "value. Use the statistic 'quantile' for the percentile, or "
-                "drmperm.estimate with ShareBelow for the share."
-            )
-        )
-    if len(record.panel.sample.values) == 2 and _ByUndoing in kinds:
-        warn(
-            TiesWarning(
-                "The response has only two values, so a shift of it is no change in a "
-                "share, and these limits can be far too close. Use drmperm.estimate, "
-                "whose interval is for a share."
-            )
-        )
     limits[limits[:, 0] == limits[:, 1]] = np.nan  # Ties give no certainty.
-    _warn_if_no_pure_change(record, limits + (ratio - offset), ratio)
+    unfitted = _without_pure_change(record, limits + (ratio - offset), ratio)
+    limits[unfitted] = np.nan
+    for lacking, category in ((of_shares, TiesWarning), (unfitted, ModelFitWarning)):
+        if names := some(row_name(record, record.outcomes[row]) for row in lacking):
+            warn(
+                category(
+                    f"There is no interval for {names}: it would need the whole "
+                    "distribution to move together, which ties or the model rule out. "
+                    "Use 'quantile', a measure, or drmperm.estimate."
+                )
+            )
     return limits
 
 
@@ -370,35 +369,22 @@ def _coherent(
     return ends.clip(min=above) if outcome.rose else ends.clip(max=below)
 
 
-def _warn_if_no_pure_change(record: Record, limits: Array, ratio: bool) -> None:
-    """Warn where taking the effect out has left the model unable to fit."""
+def _without_pure_change(record: Record, limits: Array, ratio: bool) -> list[int]:
+    """Return the rows where taking the effect out has left the model unable to fit."""
     if (model := record.spec.model) is None:
-        return
-    # A point mass moves with the effect, and its term stays behind.
-    has_point_mass = model.has_point_mass
-    for outcome, (lower, upper) in zip(record.outcomes, limits, strict=True):
-        if outcome.tie or not _is_fitted(outcome):
+        return []
+    rows = []
+    for row, outcome in enumerate(record.outcomes):
+        if outcome.tie or outcome.obstacle or not _is_fitted(outcome):
             continue
         before, *_, after = outcome.estimates
         with np.errstate(all="ignore"):
             seen = np.divide(after, before) if ratio else outcome.change
-        slack = PRECISION * abs(seen)
-        misses = seen < lower - slack or seen > upper + slack
-        if misses or has_point_mass:
-            sign = (
-                f"it leaves out the fitted {'ratio' if ratio else 'change'}, {seen:.4g}"
-                if misses
-                else "the basis has a point mass, which stays where it is"
-            )
-            warn(
-                ModelFitWarning(
-                    f"The interval for {outcome.label!r} assumes that the whole "
-                    f"distribution {'was rescaled' if ratio else 'shifted'}, but "
-                    f"{sign}. Use the statistic 'quantile' or Mean, or "
-                    "drmperm.estimate."
-                )
-            )
-            return
+        slack, (lower, upper) = PRECISION * abs(seen), limits[row]
+        # A point mass moves with the effect, and its term stays behind.
+        if model.has_point_mass or seen < lower - slack or seen > upper + slack:
+            rows.append(row)
+    return rows
 
 
 def _is_fitted(outcome: Outcome) -> bool:

@@ -22,6 +22,7 @@ from drmperm.permutation._pvalues import Outcome
 from drmperm.permutation._scheme import Arrangements
 from drmperm.statistics._base import Statistic, levels_of, needs_model, with_widths
 from drmperm.statistics._catalogue import KINDS, is_measure
+from drmperm.statistics._guard import no_error
 from drmperm.statistics._spec import TestSpec
 
 # The relative error of adding an effect, or of multiplying by its exponential.
@@ -93,8 +94,11 @@ def can_undo(outcome: Outcome, spec: TestSpec, ratio: bool) -> bool:
     statistic = KINDS.get(str(outcome.builtin))
     if statistic is None or spec.composition or (ratio and spec.is_between):
         return False
-    has_base = not (ratio and outcome.estimates[0] <= 0)
-    return ("ratio" if ratio else "shift") in statistic.effects and has_base
+    # A measure that follows both has a pivot only where a ratio cannot be undone.
+    needs_pivot = outcome.pivot is not None and "shift" in statistic.effects
+    if ratio and (needs_pivot or outcome.estimates[0] <= 0):
+        return False
+    return outcome.is_movable and ("ratio" if ratio else "shift") in statistic.effects
 
 
 def by_pivot(outcome: Outcome, value: float, relative: bool) -> Outcome:
@@ -102,8 +106,12 @@ def by_pivot(outcome: Outcome, value: float, relative: bool) -> Outcome:
     assert outcome.pivot is not None
     z = outcome.pivot.z(value, relative and len(outcome.domain) < 2)
     tails: tuple[float, ...] = ()
-    if outcome.guard:
-        tails = outcome.guard.tails(outcome.contrast.scaled(relative), value)
+    if guard := outcome.guard:
+        contrast = outcome.contrast.scaled(relative)
+        tails = guard.tails(contrast, value)
+        z = guard.t_value(contrast, value) if outcome.by_design else z
+    if np.isnan([z, *tails]).any():
+        return replace(outcome, obstacle=no_error(outcome.subject), null=np.empty(0))
     return replace(outcome, value=z, tails=tails, null_value=value).guarded()
 
 

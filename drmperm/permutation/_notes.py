@@ -3,17 +3,11 @@
 import math
 
 import numpy as np
-from scipy import sparse, stats
 
 from drmperm._utils.notes import Note, as_notes
-from drmperm._utils.typing import Array
 from drmperm.data._labels import show
-from drmperm.design._clusters import ClusterDesign, design_of
-from drmperm.design._notes import hidden_unit_notes
 from drmperm.estimates._composite import bias_notes
 from drmperm.exceptions import (
-    ConvergenceWarning,
-    DesignWarning,
     SmallSampleWarning,
     TiesWarning,
 )
@@ -23,12 +17,8 @@ from drmperm.permutation._record import Record
 from drmperm.reporting import _format
 from drmperm.reporting._adjust import adjusted
 from drmperm.reporting._format import some
-from drmperm.statistics._catalogue import is_measure
 
-# Blocks differ plainly between two occasions if their typical sizes are in this
-# ratio, and chance would give that less often than this.
-_PLAIN_RATIO = 1.4
-_PLAIN_CHANCE = 1e-4
+_MOST_REASONS = 2
 
 
 def names(record: Record, span: tuple[int, ...]) -> list[str]:
@@ -54,12 +44,8 @@ def run_notes(record: Record) -> list[Note]:
         *size_notes([o.sizes for o in outcomes if o.sizes]),
         *rotation_bias_notes(record),
         *_tie_notes(record),
-        *_balance_notes(record),
         *_matched_notes(record),
-        *_apart_notes(record),
-        *_replicate_notes(record),
         *_failure_notes(record),
-        *_conditional_notes(record),
     ]
 
 
@@ -78,11 +64,12 @@ def _data_notes(record: Record) -> list[Note]:
     notes = [note for outcome in record.outcomes for note in outcome.notes]
     if groups := record.spec.groups:
         notes += groups.notes
-    notes += record.spec.contrasts[0].notes
     if obstacles := [(o, o.obstacle) for o in record.outcomes if o.obstacle]:
         rows = some(row_name(record, outcome) for outcome, _ in obstacles)
-        first = obstacles[0][1]
-        notes.append(Note(f"Some tests are missing ({rows}). {first}", first.category))
+        reasons = list(dict.fromkeys(reason for _, reason in obstacles))
+        category = next((each.category for each in reasons if each.category), None)
+        why = " ".join(map(str, reasons[:_MOST_REASONS]))
+        notes.append(Note(f"Some tests are missing ({rows}). {why}", category))
     return notes
 
 
@@ -93,18 +80,6 @@ def rotation_bias_notes(record: Record) -> list[Note]:
         for outcome in record.outcomes
         for pvalue in outcome.rotation_bias
     )
-
-
-def _conditional_notes(record: Record) -> list[Note]:
-    """Say which groups had no value in some permutations."""
-    rows = [row_name(record, o) for o in record.outcomes if o.domain and o.n_failed]
-    if not rows:
-        return []
-    text = (
-        f"Some permutations leave a small group without a value ({some(rows)}). Its "
-        "p-value comes from the others."
-    )
-    return [Note(text)]
 
 
 def resolution_notes(
@@ -167,20 +142,15 @@ def adjustment_notes(record: Record, alpha: float, adjust: str | None) -> list[N
 
 
 def _failure_notes(record: Record) -> list[Note]:
-    """Say how many permutations failed."""
-    failed: dict[str, int] = {}
-    for outcome in record.outcomes:
-        failed[outcome.label] = max(
-            failed.get(outcome.label, 0), 0 if outcome.domain else outcome.n_failed
-        )
-    counts = ", ".join(f"{n:,} for {label}" for label, n in failed.items() if n)
-    if not counts:
-        return []
+    """Say which tests had no value in some permutations."""
+    rows = [
+        row_name(record, outcome) for outcome in record.outcomes if outcome.n_failed
+    ]
     text = (
-        f"Some permutations failed to give a value (up to {counts}). They count as "
-        "extreme in both tails, so those p-values are too large if anything."
+        f"Some permutations gave no value ({some(rows)}). The p-value comes from the "
+        "others."
     )
-    return [Note(text, ConvergenceWarning)]
+    return [Note(text)] if rows else []
 
 
 def _tie_notes(record: Record) -> list[Note]:
@@ -231,76 +201,3 @@ def _matched_notes(record: Record) -> list[Note]:
         "clusters, which were seen more than once."
     )
     return [Note(text)]
-
-
-def _apart_notes(record: Record) -> list[Note]:
-    """Say which rows of the table rest on more clusters than the summary counts."""
-    labels = [outcome.label for outcome in record.outcomes if outcome.apart]
-    if not labels:
-        return []
-    text = (
-        f"For {some(labels, ', ')}, the rows without {record.panel.response_name!r} "
-        "are permuted too, so there are more clusters than are counted here."
-    )
-    return [Note(text)]
-
-
-def _replicate_notes(record: Record) -> list[Note]:
-    """Say that the test has no use for replicate weights; warn if it should have."""
-    if not record.panel.replicates:
-        return []
-    count = len(record.panel.occasions)
-    contrasts = np.array([each.factors(count) for each in record.spec.contrasts])
-    return [
-        Note("The test uses the clusters, and not the replicate weights."),
-        *hidden_unit_notes(record.panel, contrasts),
-    ]
-
-
-def _balance_notes(record: Record) -> list[Note]:
-    """Say if the two blocks of a cluster are too unlike to be exchanged."""
-    labels = [o.label for o in record.outcomes if not is_measure(o.builtin)]
-    if not labels or not (record.panel.clustered or record.panel.weighted):
-        return []
-    design = design_of(record.panel.sample)
-    rows = np.bincount(design.of_row)
-    # Reversing time exchanges the first occasion with the last, and so on inwards.
-    pairs = [
-        (span[k], span[-1 - k]) for span in record.spans for k in range(len(span) // 2)
-    ]
-    notes = []
-    for what, sizes, cure in (
-        ("rows per cluster", rows, ""),
-        ("weights", design.weight / rows, ", or put the weights on one scale"),
-    ):
-        found = [
-            f"{ratio:.3g} times as large in "
-            + " as in ".join(names(record, pair)[::-1])
-            for pair in pairs
-            if (ratio := _plain_ratio(design, sizes, pair))
-        ]
-        if found:
-            notes.append(
-                f"The {what} differ between the occasions ({some(found)}), so they "
-                f"are not exchangeable, and the p-values of {some(labels, ', ')} are "
-                "not valid. Use a studentised statistic ('quantile', or "
-                f"drmperm.measures.Mean()){cure}."
-            )
-    return as_notes(notes, DesignWarning)
-
-
-def _plain_ratio(
-    design: ClusterDesign, sizes: Array, pair: tuple[int, int]
-) -> float | None:
-    """Return the ratio of the blocks' mean sizes, if it is plainly not 1."""
-    before, after = (design.occasion == k for k in pair)
-    ratio = sizes[after].mean() / sizes[before].mean()
-    fewest = min(before.sum(), after.sum())
-    if 1 / _PLAIN_RATIO < ratio < _PLAIN_RATIO or fewest < 3:
-        return None
-    logs = np.log(sizes)  # One giant cluster then hides nothing.
-    terms = [on * (logs - logs[on].mean()) / on.sum() for on in (before, after)]
-    error = design.errors(sparse.csr_array((terms[1] - terms[0])[:, None]))[0]
-    change = logs[after].mean() - logs[before].mean()
-    critical = stats.t.isf(_PLAIN_CHANCE / 2, fewest - 1)
-    return float(ratio) if abs(change) > critical * error else None

@@ -11,6 +11,7 @@ from drmperm._utils.typing import Array
 from drmperm.estimates._contrast import AnyContrast, GroupCodes
 from drmperm.reporting._format import exact, percentile
 from drmperm.statistics._base import Observed
+from drmperm.statistics._contrast import bases_of
 
 ALTERNATIVES = ("two-sided", "less", "greater")
 
@@ -71,9 +72,9 @@ class Outcome(Observed):
     def centred(self) -> Array:
         """The permuted values with which the observed one is compared.
 
-        A group is tested only if it has a value, so its test is conditional on that.
+        The test is conditional on there being a value, as there is for the data.
         """
-        null = self.null[~np.isnan(self.null)] if self.domain else self.null
+        null = self.null[~np.isnan(self.null)]
         return null - self.centre if self.centre else null
 
     @property
@@ -84,7 +85,7 @@ class Outcome(Observed):
     def _side(self, alternative: str) -> str:
         if self.is_size:  # It has no sign, so only its upper tail counts.
             return "greater"
-        return self.side if alternative == "equivalence" else alternative
+        return (self.side or "less") if alternative == "equivalence" else alternative
 
     def floor(self, alternative: str) -> float:
         """Return the least p-value that the guards allow."""
@@ -117,9 +118,9 @@ class Outcome(Observed):
             return np.nan
         if self.pivot and self.contrast.relative and len(self.domain) == 2:
             return self.pivot.change
-        before = abs(self.compared[1][0])
+        before = abs(bases_of(np.array([self.compared[1]]))[0])
         change = float(combined(self.contrast.over_time, np.array(self.compared[1])))
-        return change / (before or np.nan) if self.contrast.relative else change
+        return change / before if self.contrast.relative else change
 
     @property
     def rose(self) -> bool:
@@ -137,7 +138,7 @@ class Outcome(Observed):
         return int(np.isnan(self.null).sum())
 
     def pvalue(self, alternative: str) -> float:
-        """Count the values at least as extreme, with failures in both tails."""
+        """Count the values at least as extreme."""
         if self.obstacle:
             return np.nan
         null = self.centred
@@ -170,12 +171,12 @@ class Outcome(Observed):
         values = values[int(not self._lacks_itself) :]
         failed = np.isnan(values)
         ordered = np.sort(values[~failed])
-        total = len(ordered if self.domain else values)
+        total = len(ordered)
         at_most = np.searchsorted(ordered, values + self.tolerance, side="right")
         below = np.searchsorted(ordered, values - self.tolerance, side="left")
         side = "greater" if self.is_size else alternative
-        pvalues = sided(at_most + total - len(ordered), total - below, total, side)
-        pvalues[failed] = 1.0 if self.domain else 0.0
+        pvalues = sided(at_most, total - below, total, side)
+        pvalues[failed] = 1.0
         return pvalues[-len(self.null) :] if self.exact else pvalues
 
     def margin(self, side: str, alpha: float) -> float:
@@ -186,8 +187,7 @@ class Outcome(Observed):
         if allowed < 1 - itself:
             return -np.inf
         sign = 1 if side == "less" else -1
-        null = np.where(np.isnan(null), -np.inf, sign * null)
-        critical = float(np.partition(null, allowed)[allowed])
+        critical = float(np.partition(sign * null, allowed)[allowed])
         gap = critical - (sign * self.value + self.tolerance)
         if floor := self.floor(side):  # in normal scores, like the gap
             gap = min(gap, special.ndtri(alpha) - special.ndtri(floor))

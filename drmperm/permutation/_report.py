@@ -60,7 +60,6 @@ def summarise(record: Record, alpha: float, adjust: str | None) -> Summary:
         *overlap_notes(record),
         _legend(record),
         *_guard_notes(record),
-        *_target_notes(record),
         *panel.about.notes,
     ]
     return Summary(tables, notes)
@@ -295,8 +294,8 @@ def _model_notes(record: Record) -> list[str]:
     other_basis = "" if chosen else ", or a basis that fits ('auto')"
     return [
         "! The model misfits here: its change and the data's own disagree beyond "
-        f"chance ({some(found)}). Do not report such a row. Use a studentised "
-        f"statistic ('quantile', or drmperm.measures.Mean()){other_basis}; see "
+        f"chance ({some(found)}). For the change itself, use 'quantile' "
+        f"or a measure{other_basis}; see "
         "model_check()."
     ]
 
@@ -339,34 +338,12 @@ def _is_plain_pair(record: Record, outcome: Outcome) -> bool:
 
 def _guard_notes(record: Record) -> list[str]:
     """Say where a studentised p-value does not come from the permutations alone."""
-    guarded = [outcome for outcome in record.outcomes if any(outcome.floors)]
-    notes = []
-    if rows := [row_name(record, outcome) for outcome in guarded if outcome.tails]:
-        notes.append(
-            f"For {some(rows)}, many rows are tied near a quantile, so the p-value is "
-            "at least that of drmperm.estimate."
-        )
-    if labels := [o.label for o in guarded if o.centre]:
-        cause = record.words.uneven
-        if record.panel.about.strata is not None:  # The table's counts may balance.
-            cause += " (judged within each stratum)"
-        notes.append(
-            f"{cause}, so the p-value of "
-            f"{some(labels, ', ')} is the larger of those from the permutations and "
-            "from the t distribution."
-        )
-    return notes
-
-
-def _target_notes(record: Record) -> list[str]:
-    rows = [row_name(record, o) for o in record.outcomes if o.target is not None]
-    if not rows:
-        return []
-    return [
-        f"For {some(rows)}, ties or the basis put the pooled quantile or mean out of "
-        "the model's reach, so the ratio demands the share or mean that it fits to "
-        "both occasions together."
-    ]
+    guarded = [outcome for outcome in record.tested if any(outcome.floors)]
+    note = (
+        f"For {some(row_name(record, outcome) for outcome in guarded)}, the p-value is "
+        "the larger of the permutations' and the large-sample one."
+    )
+    return [note] if guarded else []
 
 
 def overlap_notes(record: Record) -> list[str]:

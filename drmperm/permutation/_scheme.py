@@ -128,7 +128,7 @@ def _presence(sample: Sample, span: tuple[int, ...]) -> tuple[Array, Array, Arra
     for start in range(0, len(span), 8):
         octet = seen[:, start : start + 8].toarray()[clusters]
         codes = distinct_codes(256 * codes + np.packbits(~octet, axis=1)[:, 0])[1]
-    example = np.empty(codes.max() + 1, np.intp)
+    example = np.empty(codes.max(initial=-1) + 1, np.intp)
     example[codes] = clusters
     return clusters, codes, seen[example].toarray(order="C")
 
@@ -176,7 +176,7 @@ class Scheme:
         is_fixed = np.zeros(len(clusters), bool)
         starts = np.flatnonzero(np.diff(length) | np.diff(stratum)) + 1
         n_fixed = 0
-        for low, high in pairwise([0, *starts.tolist(), len(clusters)]):
+        for low, high in pairwise(sorted({0, *starts.tolist(), len(clusters)})):
             if permute_unmatched and pattern[low] != pattern[high - 1]:
                 distinct = np.unique(pattern[low:high], return_counts=True)
                 patterns, counts = (tuple(part.tolist()) for part in distinct)

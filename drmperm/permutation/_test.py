@@ -28,6 +28,7 @@ from drmperm.measures._composition import read_composition
 from drmperm.model._model import unpack
 from drmperm.permutation import _notes as test_notes
 from drmperm.permutation._evaluation import check_movable, is_of_total
+from drmperm.permutation._exchangeable import without_invalid
 from drmperm.permutation._margin import run_with_margin
 from drmperm.permutation._pvalues import Outcome
 from drmperm.permutation._record import Record
@@ -167,10 +168,17 @@ class RotatingPermutationTest(Versioned):
         scope = {} if standardize is None else callers_scope(eval_env, self)
         composition = read_composition(panel, standardize, reference, scope)
         baseline = model.baseline if model else None
+        used = (panel.sample.row_counts > 0) & ~panel.is_silent
         spec = TestSpec(
             panel,
             model,
-            read_contrasts(panel.occasions, occasions, lag, baseline),
+            read_contrasts(
+                panel.occasions,
+                occasions,
+                lag,
+                baseline,
+                used if used.sum() > 1 else None,
+            ),
             distinct_levels(q),
             "two-sided",
             check_flag(permute_unmatched, "permute_unmatched"),
@@ -296,6 +304,7 @@ def record_of(
         found = run_with_margin(part.spec, part.statistics, runs, **options)
         own, usual = (each.panel.sample.presence for each in (part.spec, test._spec))
         apart = own.shape != usual.shape or bool((own != usual).nnz)
+        found = without_invalid(part.spec, found)
         outcomes.append([replace(outcome, apart=apart) for outcome in found])
     return Record(test._spec, test._in_order(outcomes), count, entropy)
 

@@ -21,9 +21,9 @@ def monitoring_study(
     measure: Any,
     *,
     baseline: Any = None,
-    value: Any = 0,
+    value: Any = None,
     relative: bool = False,
-    alternative: str = "two-sided",
+    alternative: str | None = None,
     window: int = 1,
     horizon: int | None = None,
     alpha: float = 0.05,
@@ -81,6 +81,7 @@ def monitoring_study(
     programme = read_programme(occasions, baseline, most, window, relative, alpha)
     if horizon is None:
         programme = replace(programme, horizon=len(programme.looks))
+    value, alternative = programme.hypothesis(value, alternative)
     kind = AgainstBaseline if programme.baseline else AgainstValue
     n_resamples = check_count(n_resamples, "n_resamples")
     count = check_count(n_repetitions, "n_repetitions")

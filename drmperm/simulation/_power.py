@@ -13,7 +13,6 @@ from drmperm._utils.checks import (
     check_flag,
     check_level,
     distinct_levels,
-    warn,
 )
 from drmperm._utils.notes import give_warnings
 from drmperm._utils.parallel import run_tasks
@@ -28,7 +27,6 @@ from drmperm.data._scope import callers_scope
 from drmperm.estimates._contrast import changes_of, read_contrasts
 from drmperm.exceptions import (
     ConvergenceError,
-    DrmpermWarning,
     InputError,
     InputTypeError,
 )
@@ -238,8 +236,8 @@ def power_study(
     )
     check_statistics(repetition.statistics, spec)
     if basis != "normal" and not any(map(_may_fit, repetition.statistics.values())):
-        warn(
-            DrmpermWarning("basis= has no effect: none of the statistics fits a model.")
+        raise InputError(
+            "basis= has no effect: none of the statistics fits a model. Leave it out."
         )
     if spec.has_margin and any(
         isinstance(s, _TEXTBOOK) for s in repetition.statistics.values()

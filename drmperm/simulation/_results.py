@@ -131,6 +131,6 @@ def failure_notes(pvalues: Array, failed_permutations: int, reason: str) -> list
     if failed_permutations:
         notes.append(
             f"{_format.counted(failed_permutations, 'permuted value')} "
-            "failed and counted as extreme, which lowers the rejection rates."
+            "failed, so the p-values come from the others."
         )
     return as_notes(notes, ConvergenceWarning)

@@ -19,7 +19,7 @@ from drmperm.measures._width import Cells
 from drmperm.statistics._comparison import Batch, Comparison
 from drmperm.statistics._contrast import Pivot
 from drmperm.statistics._functions import on_frame, on_results, on_samples
-from drmperm.statistics._heaps import Guard
+from drmperm.statistics._guard import Guard
 from drmperm.statistics._spec import TestSpec
 
 Compute: TypeAlias = Callable[[Batch], Array]
@@ -65,6 +65,10 @@ class Observed:
         For a measure whose null value cannot always be taken out of the responses.
     guard : Guard, optional
         What then gives the ``tails`` of another null value.
+    is_movable : bool
+        Whether moving the responses may test a null value. A share's cannot move.
+    by_design : bool
+        Whether its value is the t of that guard, and not the permutations' own z.
     plain : float, optional
         The contrast before it was standardised or made composite.
     sizes : Reweighted, optional
@@ -94,6 +98,8 @@ class Observed:
     is_uneven: bool = False
     pivot: Pivot | None = None
     guard: Guard | None = None
+    is_movable: bool = True
+    by_design: bool = False
     plain: float | None = None
     sizes: Reweighted | None = None
     rotation_bias: tuple[float, ...] = ()

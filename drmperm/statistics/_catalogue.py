@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from drmperm._utils.checks import distinct_labels, listing, unknown, warn
+from drmperm._utils.checks import distinct_labels, listing, unknown
 from drmperm._utils.typing import Array
 from drmperm.data._panel_data import PanelData
-from drmperm.exceptions import DrmpermWarning, InputError, InputTypeError
+from drmperm.exceptions import InputError, InputTypeError
 from drmperm.measures._base import Measure, definition_of
 from drmperm.measures._definition import subject_of
 from drmperm.measures._gini import Gini
@@ -122,7 +122,7 @@ def tests_of(
 
 
 def check_statistics(statistics: Mapping[str, Statistic], spec: TestSpec) -> None:
-    """Refuse a statistic that cannot serve what a test asks; warn of an unused q."""
+    """Refuse a statistic that cannot serve what a test asks, and an unused q."""
     if spec.composite and not spec.permute_unmatched:
         raise InputError(
             "composite=True weighs the matched and the unmatched clusters itself, so "
@@ -154,10 +154,8 @@ def check_statistics(statistics: Mapping[str, Statistic], spec: TestSpec) -> Non
         s.by_level or not isinstance(s, Builtin | Wrapped) for s in statistics.values()
     )
     if spec.levels.tolist() != [0.5] and not any(uses_q):
-        warn(
-            DrmpermWarning(
-                f"q= has no effect on {listing(statistics)}. It sets the levels of "
-                "'quantile', 'em', 'el' and 'elr'; a measure has its own, as in "
-                "Quantile(0.05)."
-            )
+        raise InputError(
+            f"q= has no effect on {listing(statistics)}. It sets the levels of "
+            "'quantile', 'em', 'el' and 'elr'; a measure has its own, as in "
+            "Quantile(0.05)."
         )

@@ -18,6 +18,8 @@ from drmperm.statistics._data import TestData
 
 # A change or an error below this share of its terms is rounding.
 _ROUNDING = 1e-13
+# A base below this share of the later estimate is 0.
+_ZERO = 1e-12
 # The linearised values of so many blocks and arrangements are held at once.
 BLOCK_CELLS = 1 << 18
 
@@ -42,8 +44,15 @@ class Pivot(NamedTuple):
     of_base: float = 0.0  # its variance
     covariance: float = 0.0  # of the change and the base
 
+    @property
+    def varies(self) -> bool:
+        """Whether its error is more than rounding."""
+        return np.sqrt(self.variance) > _ROUNDING * (abs(self.change) + self.base)
+
     def z(self, value: float, is_fraction: bool) -> float:
         """Return z for a null value, which may be a fraction of the base (Fieller)."""
+        if is_fraction and not self.base:
+            return np.nan
         miss, variance = self.change - value, self.variance
         if is_fraction:
             miss = self.change - value * self.base
@@ -161,7 +170,7 @@ class StudentisedContrast:
             return float(self._errors(permuted, self.unmoved, factors, scales)[1][0])
 
         if data.contrast.relative and len(levels) == 2:  # by the delta method
-            before, after = levels.T
+            before, after = bases_of(levels), levels[:, 1]
             with np.errstate(divide="ignore", invalid="ignore"):
                 scales = (
                     np.column_stack([after / before, [1, 1]]) / abs(before)[:, None]
@@ -172,7 +181,7 @@ class StudentisedContrast:
         if len(levels) == 2 or not data.contrast.is_pair:
             return change
         of_before, of_after = map(variance, np.eye(2))
-        base = float(levels[0, 0])
+        base = float(np.nan_to_num(bases_of(levels)[0]))
         return change._replace(
             base=abs(base),
             of_base=of_before,
@@ -187,6 +196,12 @@ class StudentisedContrast:
             for group, weight in zip(self.unmoved, data.group_weights, strict=True)
         ]
         return tuple(float(stats.chi2.sf(value, df)) for value, df in tests if df)
+
+
+def bases_of(levels: Array) -> Array:
+    """Return the first of each row of estimates; NaN if it is 0 but for rounding."""
+    is_zero = np.abs(levels[:, 0]) <= _ZERO * np.abs(levels).max(axis=1)
+    return np.where(is_zero, np.nan, levels[:, 0])
 
 
 def _gap(terms: Sequence[Array]) -> Array:

@@ -53,7 +53,7 @@ def on_results(call: UserFunction, comparison: Comparison) -> Callable[[Batch], 
 
 def on_samples(call: UserFunction, comparison: Comparison) -> Callable[[Batch], Array]:
     """Prepare to call a function of the responses of the two occasions."""
-    if unwrap_comparison(comparison).panel.weighted:
+    if np.ptp(comparison.weights) > 0:
         raise InputError(
             f"The statistic {call.name!r} sees only the responses, so it would "
             "ignore the weights. Use Statistic.from_frame, or leave out weights=."
@@ -74,7 +74,9 @@ def on_frame(call: UserFunction, comparison: Comparison) -> Callable[[Batch], Ar
     in_index = name in frame.index.names
     column = frame[name] if name in frame else frame.index.get_level_values(name)
     # Each occasion gets one of the user's own spellings, so that == finds it.
-    first = np.unique(sample.unsort(sample.time), return_index=True)[1]
+    seen, rows = np.unique(sample.unsort(sample.time), return_index=True)
+    first = np.zeros(sample.n_occasions, np.intp)
+    first[seen] = rows
     labels = column.array.take(first)
     before, after = (pd.Series(labels).tolist()[k] for k in data.layout.span)
 

@@ -36,9 +36,9 @@ from drmperm.statistics._base import (
 )
 from drmperm.statistics._closed_form import ChangeOfMeans
 from drmperm.statistics._comparison import Batch, Comparison, unwrap_comparison
-from drmperm.statistics._contrast import StudentisedContrast
+from drmperm.statistics._contrast import StudentisedContrast, bases_of
 from drmperm.statistics._data import TestData
-from drmperm.statistics._heaps import guard_of
+from drmperm.statistics._guard import design_knows_more, full_guard, guard_of, no_error
 
 # The relative error of z: by its formula, and with a numerical influence.
 _ERROR = 1e-9
@@ -69,13 +69,19 @@ class Studentised(Builtin):
         found = replace(found, widths=widths, is_uneven=data.is_uneven)
         if data.is_uneven:
             found = replace(found, df=data.df(measure))
-        if guard := guard_of(data, measure):
-            tails = guard.tails(data.contrast.scaled(False))  # No change is no ratio.
-            if np.isnan(tails[0]):
-                obstacle = guard.obstacle(measure.subject, list(data.cells))
-                return replace(found, obstacle=obstacle)
-            found = replace(found, heap=guard.strength, guard=guard, tails=tails)
-        return found
+        by_design = design_knows_more(data.panel, measure)
+        found = replace(found, by_design=by_design, is_movable=not by_design)
+        if not (guard := (full_guard if by_design else guard_of)(data, measure)):
+            obstacle = no_error(measure.subject) if by_design else None
+            return replace(found, obstacle=obstacle)
+        contrast = data.contrast.scaled(False)  # No change is no ratio.
+        if np.isnan((tails := guard.tails(contrast))[0]):
+            obstacle = guard.obstacle(measure.subject, list(data.cells))
+            return replace(found, obstacle=obstacle)
+        found = replace(found, guard=guard, tails=tails)
+        if by_design:
+            return replace(found, value=guard.t_value(contrast))
+        return replace(found, heap=guard.strength)
 
     def estimates(self, comparison: Comparison, observed: Batch) -> Array:
         data = unwrap_comparison(comparison)
@@ -94,7 +100,9 @@ class Studentised(Builtin):
         estimator = data.estimator(measure)
         notes = [*data.panel.response_notes, *estimator.notes, *_stratum_notes(data)]
         found = replace(found, notes=notes)
-        if self._can_be_undone(data, measure):
+        if not found.guard and _shows_too_little(data, measure, found.value):
+            found = replace(found, guard=full_guard(data, measure), is_movable=False)
+        if found.is_movable and self._can_be_undone(data, measure):
             found = replace(found, guard=None)
         else:
             found = replace(found, pivot=_by_blocks(data, measure).pivot())
@@ -116,8 +124,29 @@ class Studentised(Builtin):
             return False
         if data.spec.is_between:
             return not data.contrast.relative
-        before = contrast_of(data, measure).estimates()[0]
-        return before > 0 or not data.contrast.is_pair
+        # A rescaling keeps every sign, so it cannot reach a later value of 0 or below.
+        negative = np.mean(data.panel.sample.y[data.rows] < 0)
+        may_turn = negative > min(measure.levels, default=0) / 2
+        estimates = contrast_of(data, measure).estimates()
+        has_base = bases_of(estimates[None])[0] > 0
+        is_positive = has_base and estimates[-1] > 0 and not may_turn
+        return is_positive or not data.contrast.is_pair
+
+
+def _shows_too_little(data: TestData, measure: Definition, z: float) -> bool:
+    """Return whether a margin needs the limits of ``estimate``.
+
+    The variance of a share, or of a count that is mostly 0, follows its value. And
+    rows that show none at all prove nothing.
+    """
+    if measure.levels:
+        return False
+    if data.estimator(measure).base is not None:
+        return True
+    y = data.panel.sample.y[data.rows]
+    if y[0] == y[len(y) // 2] == 0 and measure.is_sum:
+        return True
+    return not 0 < abs(z) < np.inf and not _by_blocks(data, measure).pivot().varies
 
 
 def _by_blocks(data: TestData, measure: Definition) -> StudentisedContrast:
@@ -257,6 +286,11 @@ class MeasureTest(Studentised):
         measure = self._definition
         moments = data.estimator(measure).moments(data.rows)
         if moments and (moments.columns == moments.columns[0]).all():
+            if measure.is_part:
+                raise NothingToTestError(
+                    f"The {self.subject} is 0 or 1 throughout: that category has no "
+                    "rows there, or all of them."
+                )
             raise no_variance(comparison, self.subject)
         check_cells_suffice(data)
         for level in measure.levels:

@@ -88,7 +88,9 @@ def test_estimate_and_monitor_show_a_bar_unless_told_not_to(terminal, progress):
     dp.estimate(panel, "mean", progress=progress)
     assert bool(length := len(shown.getvalue())) == bool(progress)
     median = dp.measures.Quantile(0.5)
-    dp.monitor(panel, median, value=20, horizon=15, progress=progress)
+    dp.monitor(
+        panel, median, value=20, alternative="less", horizon=15, progress=progress
+    )
     assert bool(shown.getvalue()[length:]) == bool(progress)
 
 

@@ -282,8 +282,14 @@ def test_format_3():
     wanted = json.loads((SAVED / "format3-numbers.json").read_text())
     for name, today in format_3_items().items():
         loaded = opened(SAVED / f"format3-{name}", type(today))
-        # A saved test keeps its numbers, though a quantile's trend was corrected since.
-        for item in [loaded] if name == "trend.zip" else [loaded, today]:
+        # A saved test keeps its numbers, though a quantile's trend was corrected since,
+        # and a test now heeds the replicates.
+        if name == "test.pickle":
+            assert_allclose(numbers_of(loaded), numbers_of(today))
+            continue
+        for item in (
+            [loaded] if name in ("trend.zip", "groups.zip") else [loaded, today]
+        ):
             check_numbers(item, wanted[name])
 
 
@@ -291,8 +297,7 @@ def format_4_items():
     """Margins, widths, periods, missing responses, several values, and a programme."""
     data = rotating(occasions=4)
     data = data.assign(y=data.y.round().mask(data.index % 7 == 0), x=data.index % 3)
-    with pytest.warns(dp.DataWarning, match="Dropped"):
-        own = panel(data.assign(g=data.cluster % 2), turnover="random")
+    own = panel(data.assign(g=data.cluster % 2), turnover="random")
     periods = own.pool({"early": [0, 1], "late": [2, 3]})
     median, shares = dp.measures.Quantile(0.5, width=1), dp.measures.Shares("x")
     rate = dp.measures.Ratio("x > 0").of("x == 2")
@@ -390,8 +395,7 @@ def test_a_pickled_panel_keeps_every_kind_of_column():
         mixed=pd.Series([[1], "a", day[0], 2.5] * 75, dtype=object),
     ).set_axis(count.rename("repeated"))
     data.iloc[3, data.columns.get_loc("y")] = np.nan
-    with pytest.warns(dp.DataWarning):
-        panel = dp.Panel.from_frame(data, "y", "time", "cluster")
+    panel = dp.Panel.from_frame(data, "y", "time", "cluster")
     panel.source = "survey"
     pickled = pickle.dumps(panel)
     assert b"pandas" not in pickled

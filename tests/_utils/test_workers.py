@@ -116,9 +116,10 @@ def test_blas_has_one_thread_during_a_run_only(n_jobs):
 
     with threadpool_limits(2):
         usual = threads(0, 0)
-        result = run(panel(DATA), from_samples(threads), 40, n_jobs=n_jobs)
+        beyond_one = from_samples(lambda *y: threads(*y) - 1)
+        result = run(panel(DATA), beyond_one, 40, n_jobs=n_jobs)
         assert threads(0, 0) == usual
-    assert (result.null_distribution.threads == 1).all()
+    assert (result.null_distribution == 0).all(axis=None)
 
 
 def test_an_interrupt_is_not_taken_for_a_failed_permutation():

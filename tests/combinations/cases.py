@@ -110,6 +110,9 @@ class Case:
         # One cluster on the first occasion, and a third of all rows on the second.
         of_second = (data.k == 1) & (data.index % 3 == 0)
         data["thin"] = np.where(data.k, of_second, data.cluster == 0)
+        data["half"] = data.index // 2 % 2
+        if has.rotates_within:  # Some seats are filled on only one of a year's waves.
+            data["half"] = data.half.where(data.seat < 5, data.seat % 2)
         if has.groups:
             data["g"] = has.groups(data)
         if has.key:
@@ -143,7 +146,7 @@ class Case:
         }
         years = sorted(set(frame.time))
         if has.pooled:  # Each year is two occasions, which both stand for all of it.
-            frame = frame.assign(time=2 * frame.time + frame.index % 2, w=2 * frame.w)
+            frame = frame.assign(time=2 * frame.time + frame.half, w=2 * frame.w)
             design["weights"] = "w"
         if has.replicates:
             weights = frame[REPLICATES].to_numpy() * frame[["w"]].to_numpy()
@@ -185,23 +188,24 @@ class Case:
             options["replicates"] = REPLICATES, scale, given.get("mse", True)
         return Survey(frame, **options | changes)
 
+    @property
+    def by_waves(self):
+        return self.has.pooled and self.has.turnover != "random"
+
     @of_sample
     def own_survey(self):
-        has, frame = self.has, self.frame
-        is_planned = has.turnover == "planned" and not has.options.get("composite")
-        if has.pooled and is_planned and not has.cluster:
-            # Each row is then seen on one of a year's two occasions, as in a stratum.
-            frame = frame.assign(area=2 * frame.area + frame.index % 2)
-        return self.survey(frame)
+        return self.survey(self.frame, by_waves=self.by_waves)
 
     @of_sample
     def wanted_levels(self):
         table = self.own_survey.estimate(self.definitions)
-        is_binary = self.is_in(measure={"mean"}, response={"binary"})
+        is_binary = self.is_in(measure={"mean"}, response={"binary", "rare"})
         if is_binary or self.is_in(
             measure={"share", "category"}
         ):  # The overlap can overshoot.
             return table._replace(values=table.values.clip(0, 1))
+        if self.is_in(measure={"total"}, response={"rare"}):
+            return table._replace(values=table.values.clip(0))
         return table
 
     @cached_property

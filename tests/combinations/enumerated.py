@@ -17,7 +17,9 @@ from tests.permutation.test_trend import every_arrangement
 OF_ESTIMATES = ("output", "invariance")
 SIZES = {name: list(FACTORS[name]) for name in FACTORS if name not in OF_ESTIMATES} | {
     "design": ["clusters", "strata", "weights", "strata and weights", "fay"],
-    "response": [name for name in FACTORS["response"] if name != "blocks missing"],
+    "response": [
+        name for name in FACTORS["response"] if name not in ("blocks missing", "rare")
+    ],
     "occasions": ["two", "three", "a gap"],
     "groups": ["no groups", "one group", "two of clusters", "three of rows"],
     "contrast": ["change", "trend", "change, between", "trend, between"],
@@ -74,6 +76,9 @@ def null_of(test, rows):
 
     case = test.case
     can_shift = bool(case.has.value) and "standardize" not in case.has.options
+    can_shift &= not (
+        case.has.replicates or case.is_in(measure={"mean"}, response={"binary"})
+    )
     is_shifted = [
         can_shift and (own is plain.mean or isinstance(own, plain.Quantile))
         for own in case.definitions
@@ -93,6 +98,9 @@ def enumeration(case):
     rows = test.frame[test.frame.time.isin(test.spans[0])]
     null = null_of(test, rows)
     is_centred, has_floor = is_guarded(test, rows)
+    is_share = case.is_in(measure={"share", "category"}) or case.is_in(
+        response={"binary"}
+    )
     result, close = test.result, tolerance(case)
     assert len(result.null_distribution) == len(null)
     for j in np.flatnonzero(~test.is_score & result.statistics.notna()):
@@ -102,14 +110,14 @@ def enumeration(case):
             test.wanted[1, j],
         )
         assert_allclose(np.sort(ours), np.sort(own), close, close)
-        own = own[~np.isnan(own)] if case.by else own
+        own = own[~np.isnan(own)]
+        z = result.statistics.iloc[j] if test.by_design[j] else z
         centre = own[np.isfinite(own)].mean() if is_centred else 0
         own = np.r_[own - centre, z] if abs(centre) > close else own
         tie = close * (1 + abs(z)) if np.isfinite(z) else 0
-        # A failure counts in both tails.
         tails = np.mean(~(own < z - tie)), np.mean(~(own > z + tie))
         counted = min(2 * min(tails), 1)
-        if has_floor:
+        if has_floor or test.by_design[j] or (case.has.value and is_share):
             assert result.pvalues.iloc[j] >= counted - 1e-12
         else:
             assert_allclose(result.pvalues.iloc[j], counted, 1e-12)

@@ -100,6 +100,7 @@ DEFAULTS = {
     "lost": 0,
     "missing": 0,
     "pooled": False,
+    "rotates_within": False,
     "key": None,
     "value": 0,
     "silent": 0,
@@ -153,6 +154,8 @@ FACTORS = {
         "continuous": {"response": lambda v: v},
         "rounded": {"response": lambda v: np.ceil(4 * v) / 4},
         "binary": {"response": lambda v: 1.0 * (v > 0.7)},
+        "rare": {"response": lambda v: 1.0 * (v > 2)},
+        "near zero": {"response": lambda v: v - 1.2},
         "negative": {"response": lambda v: 4 - 6 * v},
         "partly missing": {"response": lambda v: v, "missing": 0.2},
         "blocks missing": {"response": lambda v: v, "missing": 0.1, "silent": 0.3},
@@ -164,6 +167,7 @@ FACTORS = {
         "a gap": {"years": [2020, 2021, 2024]},
         "many": {"years": [2020, 2021, 2022, 2023, 2024, 2025]},
         "pooled": {"years": [2020, 2021, 2022], "pooled": True},
+        "rotation within": {"years": [2020, 2021], "pooled": True, "rotates_within": True},
     },
     "groups": {
         "no groups": {"groups": None},
@@ -171,6 +175,7 @@ FACTORS = {
         "two of clusters": {"groups": lambda d: np.where(d.cluster // 2 % 2, "b", "a")},
         "three of rows": {"groups": lambda d: np.array(list("abc"))[d.index % 3]},
         "two keys": {"groups": lambda d: np.where(d.index % 2, "b", "a"), "key": "g"},
+        "absent once": {"groups": lambda d: np.where((d.k != 1) & (d.index % 3 == 0), "c", np.where(d.index % 2, "b", "a"))},
         "an empty cell": {"groups": lambda d: np.where(d.thin, "c", np.where(d.index % 2, "b", "a"))},
     },
     "adjustment": {
@@ -268,6 +273,9 @@ POINTLESS = [
     # A coefficient's df weighs its two sides by their variances, and each side is a total.
     {"invariance": {"occasion added"}, "turnover": {"estimated"}, "measure": REGRESSIONS, "presence": {"drop-out"}},
     {"invariance": {"occasion added"}, "turnover": {"estimated"}, "measure": REGRESSIONS, "design": {"rows"}},
+    # Rare events and a base near 0 are matters of sums, and leave many others no value.
+    {"response": {"rare"}, "measure": {*FACTORS["measure"]} - {"mean", "total", "ratio", "share", "of"}},
+    {"response": {"near zero"}, "measure": {"gini", "quantile ratio", "spread ratio", "two widths", "poverty", "shared line"}},
     # These look at no contrast.
     {"contrast": CONTRASTS, "output": {"monitor"}},
     {"contrast": CONTRASTS, "invariance": {"time reversed", "occasion added", "width chosen or given"}},
@@ -287,7 +295,7 @@ class Refusal(NamedTuple):
     certain: bool = True
 
 
-DISCRETE = {"rounded", "binary"}
+DISCRETE = {"rounded", "binary", "rare"}
 OF_QUANTILES = {"quantile", "quantile ratio", "poverty", "shared line"}
 NEED_POSITIVE = {
     "gini",

@@ -71,6 +71,9 @@ def frame(case):
     if "occasion" in table:
         assert table.occasion.tolist() == case.has.years * n_measures * n_groups
     if case.is_in(measure={"total", "ratio", "coefficient", "coefficients", "glm"}):
+        if case.is_in(measure={"total"}, response={"binary", "rare"}):
+            assert (case.found_levels.conf_int().dropna() >= 0).all(axis=None)
+            return None
         if "relative" in case.levels["contrast"]:
             return check_fieller(case, table, alpha)
         table = table[table.ci_lower.notna() | (table.std_err > 1e-12)]
@@ -191,7 +194,7 @@ def joint_test(case):
                 found = case.found.joint_test().pvalue
                 assert_allclose(found, case.found.pvalues, 1e-6, 1e-11)
             continue
-        known &= k > 1
+        known &= (k > 1) & (case.found.df.min() >= 2 * k)  # With fewer it is missing.
         if known.any():
             found = case.found.joint_test(across)[known]
             wald, k, df = wald[known], k[known], found.df_denom
@@ -224,7 +227,12 @@ def monitor(case):
     """Each look at a design value has that occasion's own plain estimates."""
     value = 0.13 * (len(case.frame) % 2)
     report = dp.monitor(
-        case.own_panel, case.measures, by=case.by, value=value, horizon=9
+        case.own_panel,
+        case.measures,
+        by=case.by,
+        value=value,
+        alternative="two-sided",
+        horizon=9,
     )
     table = report.summary_frame()
     plain = case.survey(case.frame, standardize=(), composite=False)

@@ -47,8 +47,8 @@ CONTRASTS = distinct_contrasts()
 class Tested:
     """The test that is nearest to a case's contrast; by default, of the last change.
 
-    The test uses the clusters and not the replicates. Only those of a total and of
-    another column keep the rows without a response.
+    Its permutations use the clusters and not the replicates. Only those of a total and
+    of another column keep the rows without a response.
     """
 
     __test__ = False
@@ -80,16 +80,29 @@ class Tested:
         pairs = plain.a_year_apart if "lag" in self.options else pairs
         return [a + b for a, b in pairs(years)]
 
-    def _levels(self, rows, definitions):
+    def _levels(self, rows, definitions, as_estimated):
         frame = self.frame
         if definitions != [plain.total] and not self.case.is_in(measure={"of"}):
             frame, rows = frame.dropna(subset="y"), rows.dropna(subset="y")
+        if as_estimated and self.is_by_design(*definitions):
+            survey = self.case.survey(frame, by_waves=self.case.by_waves)
+            values, units, years = survey.estimate(definitions)
+            used = np.isin(years, rows.time)
+            return Table(values[..., used], units[..., used], sorted(set(rows.time)))
         survey = self.case.survey(frame, replicates=None, permuted=rows)
         return survey.estimate(definitions)
 
-    def table(self, rows):
+    def is_by_design(self, definition):
+        """Return whether the observed value is the t of ``estimate``."""
+        case, has = self.case, self.case.has
+        of_waves = definition is plain.total or (has.strata and case.by_waves)
+        return bool(has.replicates or (has.pooled and of_waves))
+
+    def table(self, rows, as_estimated=False):
         """Return the reference's contrast of some rows, in some arrangement."""
-        tables = [self._levels(rows, [own]) for own in self.case.definitions]
+        tables = [
+            self._levels(rows, [own], as_estimated) for own in self.case.definitions
+        ]
         most = max(len(own.units) for own in tables)
         units = [
             np.pad(own.units, [(0, most - len(own.units))] + [(0, 0)] * 3)
@@ -109,7 +122,8 @@ class Tested:
         """The change that is tested and its z, for each row of the results."""
         spans = (self.frame[self.frame.time.isin(span)] for span in self.spans)
         value = self.case.has.value
-        tables = map(self.table, spans)
+        is_plain = "composite" not in self.case.has.options
+        tables = (self.table(rows, is_plain) for rows in spans)
         return np.hstack([[t.values.ravel(), z_of(t, value)] for t in tables])
 
     @property
@@ -120,9 +134,29 @@ class Tested:
             *self.options,
         }
         of_quantile = [isinstance(own, plain.Quantile) for own in self.case.definitions]
-        n_groups = self.wanted.shape[1] // len(self.spans) // len(of_quantile)
-        marked = np.tile(np.repeat(of_quantile, n_groups), len(self.spans))
-        return marked & is_plain & (len(self.spans[0]) == 2)
+        return self._rows(of_quantile) & is_plain & (len(self.spans[0]) == 2)
+
+    def _rows(self, of_definitions):
+        n_groups = self.wanted.shape[1] // len(self.spans) // len(of_definitions)
+        return np.tile(np.repeat(of_definitions, n_groups), len(self.spans))
+
+    @property
+    def by_design(self):
+        return self._rows(list(map(self.is_by_design, self.case.definitions)))
+
+    @property
+    def is_from_limits(self):
+        """Whether each row's t is read off limits that the reference does not have."""
+        case = self.case
+        is_wald = not (
+            case.is_in(measure={"share", "category"})
+            or case.is_in(
+                measure={"mean", "total", "several", "of"}, response={"binary", "rare"}
+            )
+            or "composite" in case.has.options
+        )
+        has_curve = [hasattr(own, "composite") for own in case.definitions]
+        return self.by_design & (self._rows(has_curve) | (not is_wald))
 
     @property
     def printed(self):
@@ -169,10 +203,11 @@ def statistic(case):
         assert len(ours) == len(wanted)
         # Where nothing varies and nothing changed, there is nothing to test.
         is_still = (wanted == 0) | (np.isinf(wanted) & (abs(test.wanted[0]) < 1e-12))
-        used = ~test.is_score & ~(np.isnan(ours) & is_still)
+        used = ~(test.is_score | test.is_from_limits | (np.isnan(ours) & is_still))
         assert_allclose(ours[used], wanted[used], tolerance(case), tolerance(case))
         pvalues = test.result.pvalues[~np.isnan(ours)]
-        if case.is_in(response=DISCRETE):  # Point masses can pin a quantile.
+        # Point masses can pin a quantile, and standardising can fix a measure.
+        if case.is_in(response=DISCRETE) or case.is_in(measure={"category"}):
             pvalues = pvalues.dropna()
         assert pvalues.between(0, 1, "right").all()
 

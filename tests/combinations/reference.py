@@ -139,6 +139,11 @@ class Survey:
     permuted : DataFrame, optional
         For the test: the rows that it compares, in some arrangement. The target and the
         turnover stay those of ``frame``.
+    by_waves : bool
+        Whether each year is two waves, told apart by the column ``half``, and each wave
+        has its own blocks.
+    only_half : int, optional
+        The wave whose weights alone are moved.
     """
 
     def __init__(
@@ -152,6 +157,8 @@ class Survey:
         replicates=None,
         permuted=None,
         turnover=None,
+        by_waves=False,
+        only_half=None,
     ):
         self.options = {k: v for k, v in locals().items() if k != "self"}
         self.is_test = permuted is not None
@@ -182,16 +189,23 @@ class Survey:
         means, parts = 0, np.zeros((len(self.clusters), x.shape[1], len(design.years)))
         for k in np.flatnonzero(np.isin(design.years, years)):
             own = w * (design.time == k)
-            own = own * (1 + 1j * STEP * np.eye(len(parts))[:, design.cluster])
+            moves = np.eye(len(parts))[:, design.cluster] * self._moves(self._frame)
+            own = own * (1 + 1j * STEP * moves)
             found = own @ x / own.sum(axis=1, keepdims=True) / len(years)
             means += found[0].real
             parts[..., k] = found.imag / STEP
         return means, parts, design
 
+    def _moves(self, rows):
+        half = self.options["only_half"]
+        return 1 if half is None else np.asarray(rows["half"] == half)
+
     def _cell(self, own, factors, whole=None):
         """Return the cell of some rows, whose clusters' weights have these factors."""
         rows = self.rows[own]
-        w = rows["w"] * factors[:, self.design.cluster[own]]
+        w = rows["w"] * np.where(
+            self._moves(rows), factors[:, self.design.cluster[own]], 1
+        )
         if self.terms:
             x = np.column_stack([rows[term] for term in self.terms])
             moves = np.eye(len(w), len(self.terms))
@@ -291,6 +305,22 @@ class Survey:
             units = [units[0] + of_a, *([b + of_b] if is_one_design else [b, of_b])]
         return np.concatenate(units)
 
+    def _by_waves(self, measure, linear, of_move):
+        def woven(*halves):
+            return np.stack(halves, axis=-1).reshape(*halves[0].shape[:-1], -1)
+
+        halves = [Survey(**self.options | {"only_half": k}) for k in (0, 1)]
+        frame = self._frame.assign(time=2 * self._frame.time + self._frame.half)
+        design = Design(frame, self.clusters, frame, self.options["turnover"])
+        parts = woven(*(half.linearised(measure).parts for half in halves))
+        none = np.zeros(linear.parts.shape)
+        units = np.concatenate(design.units(parts, woven(of_move + none, none)))
+        units = units[..., ::2] + units[..., 1::2]
+        if self.terms:
+            of_target = design.units(woven(*(half._target[1] for half in halves)))
+            units += np.tensordot(np.concatenate(of_target).sum(2), linear.slopes, 1)
+        return units
+
     def _by_replicates(self, measure, linear, of_move):
         columns, scale, mse = self.replicates
         factors = self.clusters[columns].to_numpy().T
@@ -311,6 +341,8 @@ class Survey:
             values, of_move = self._composite(measure, values)
         if self.replicates:
             return values, self._by_replicates(measure, linear, of_move) + 0 * values
+        if self.options["by_waves"]:
+            return values, self._by_waves(measure, linear, of_move) + 0 * values
         return values, self._by_clusters(linear, of_move) + 0 * values
 
     def estimate(self, measures):

@@ -22,10 +22,9 @@ def test_lists_where_a_pair_belongs_name_the_call_for_periods(occasions):
             call(occasions)
 
 
-def test_a_pair_of_lists_is_said_to_be_two_pairs():
-    with pytest.warns(dp.DrmpermWarning, match=f"two pairs.*{PERIODS}"):
-        found = MEANS.change(([0, 1], [3, 4]))
-    assert found.params.equals(MEANS.change([(0, 1), (3, 4)]).params)
+def test_a_pair_of_lists_is_refused():
+    with pytest.raises(dp.InputError, match=f"two pairs.*{PERIODS}"):
+        MEANS.change(([0, 1], [3, 4]))
 
 
 def study(statistic, **options):
@@ -45,8 +44,8 @@ def study(statistic, **options):
         ("adjust", lambda: MEANS.summary(adjust="holm")),
     ],
 )
-def test_an_argument_without_effect_warns(name, call):
-    with pytest.warns(dp.DrmpermWarning, match=f"^{name}=.* has no effect"):
+def test_an_argument_without_effect_is_refused(name, call):
+    with pytest.raises(dp.InputError, match=f"^{name}=.* has no effect"):
         call()
 
 

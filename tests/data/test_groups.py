@@ -12,12 +12,11 @@ DATA = rotating().assign(g=lambda d: np.array(["farm", "mine", "shop"])[d.cluste
 
 
 @pytest.mark.parametrize("by", ["g", ["g", "odd"], DATA.g.to_numpy()])
-def test_a_group_without_responses_is_named(by):
+def test_a_group_without_responses_is_left_out(by):
     data = DATA.assign(y=DATA.y.mask(DATA.g == "mine"), odd=DATA.index % 2)
-    with pytest.warns(dp.DataWarning, match="Dropped"):
-        own = panel(data)
-    with pytest.warns(dp.DataWarning, match="'mine'.*is empty"):
-        dp.estimate(own, "mean", by=by)
+    found = dp.estimate(panel(data), "mean", by=by).params
+    assert found.notna().all()
+    assert not found.index.str.contains("mine").any()
 
 
 def test_groups_of_several_columns_keep_their_declared_order():
@@ -30,7 +29,7 @@ def test_groups_of_several_columns_keep_their_declared_order():
 @pytest.mark.parametrize("build", [panel, model])
 def test_a_column_that_was_added_or_recoded_later(build):
     data = DATA.assign(x=2.0)
-    own = build(data)
+    own, as_they_are = build(data), build(data, strict=False)
     wanted = dp.estimate(own, Ratio("x"), by="g").params
     data["later"] = 1
     for options in ({"measure": "mean", "by": "later"}, {"measure": Ratio("later")}):
@@ -40,16 +39,16 @@ def test_a_column_that_was_added_or_recoded_later(build):
     dp.estimate(own, Ratio("x"), by="g")
     data["g"] = data.g.replace("mine", "farm")
     data.loc[3, "x"] = 5
-    with pytest.warns(dp.DataWarning, match="has changed in the frame") as caught:
-        assert dp.estimate(own, Ratio("x"), by="g").params.equals(wanted)
-    assert len(caught) == 2
+    with pytest.raises(dp.InputError, match="has changed in the frame"):
+        dp.estimate(own, Ratio("x"), by="g")
+    assert dp.estimate(as_they_are, Ratio("x"), by="g").params.equals(wanted)
 
 
 @pytest.mark.parametrize("kind", [bool, str])
 def test_a_response_that_was_read_as_numbers_has_not_changed(kind):
     data = DATA.assign(y=(DATA.y > DATA.y.median()).astype(int).astype(kind), x=DATA.y)
     own, measure = panel(data), Ratio("y").of("x")
-    wanted = dp.estimate(own, measure).params
+    dp.estimate(own, measure)
     data["y"] = data.y.iloc[::-1].to_numpy()
-    with pytest.warns(dp.DataWarning, match="'y' has changed in the frame"):
-        assert dp.estimate(own, measure).params.equals(wanted)
+    with pytest.raises(dp.InputError, match="'y' has changed in the frame"):
+        dp.estimate(own, measure)

@@ -5,7 +5,6 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from statsmodels.tools.sm_exceptions import ModelWarning
 
 import drmperm as dp
 from tests.panels import model, panel, rotating, run
@@ -56,10 +55,12 @@ def test_labels_that_would_break_the_pairing(usual, other):
         np.where(DATA.time == 1, other, usual),
         DATA.cluster.map("x{}".format),
     )
-    with pytest.warns(ModelWarning, match="'cluster'.*one spelling") as caught:
+    with pytest.raises(dp.InputError, match="'cluster'.*one spelling") as caught:
         panel(DATA.assign(cluster=labels))
-    assert usual in str(caught[0].message)
-    assert other in str(caught[0].message)
+    assert usual in str(caught.value)
+    assert other in str(caught.value)
+    as_they_are = panel(DATA.assign(cluster=labels), strict=False)
+    assert as_they_are.n_clusters == DATA.cluster.nunique() + 1
 
 
 def test_occasions_that_share_no_cluster():

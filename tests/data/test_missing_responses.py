@@ -62,24 +62,22 @@ def test_a_total_is_that_of_zeros_in_place_of_the_gaps(cluster):
         assert_array_equal(found.pvalues, wanted.pvalues)
 
 
-@pytest.mark.filterwarnings("ignore:q= has no effect")
 def test_each_statistic_has_the_p_value_that_it_has_alone():
     own = panel(DATA, **DESIGN)
     options = {"occasions": "consecutive", "q": [0.3, 0.5]}
     together = run(own, ["em", Total(), Mean()], **options)
     table = together.summary_frame(adjust="minp")
     alone = pd.concat(
-        run(data, statistic, **options).summary_frame()
-        for data, statistic in [
-            (panel(WORKERS, **DESIGN), ["em", Mean()]),
-            (own, "total"),
+        run(data, statistic, **options | q).summary_frame()
+        for data, statistic, q in [
+            (panel(WORKERS, **DESIGN), ["em", Mean()], {}),
+            (own, "total", {"q": 0.5}),
         ]
     )
     keys = ["after", "statistic", "q"]
     assert table.statistic.tolist() == ["em", "em", "total", "studentised_mean"] * 2
     assert_array_equal(table.sort_values(keys).pvalue, alone.sort_values(keys).pvalue)
     assert table.pvalue_adj.min() >= min(4 * table.pvalue.min(), 1)
-    assert "For total, the rows without 'y' are permuted too" in words(together)
 
 
 @pytest.mark.parametrize("replicated", [False, True])
@@ -100,8 +98,7 @@ def test_another_column_is_measured_on_all_rows(replicated, options):
 def test_groups_without_a_response_count_only_for_another_column():
     data = DATA.assign(kind=np.where(DATA.y.isna() & (DATA.age > 40), "idle", "other"))
     own = panel(data, **DESIGN)
-    with pytest.warns(dp.DataWarning, match="'idle' of 'kind' is empty"):
-        assert len(dp.estimate(own, "mean", by="kind").params) == 3
+    assert len(dp.estimate(own, "mean", by="kind").params) == 3
     assert dp.estimate(own, Rate("age"), by="kind").params.notna().sum() == 6
     same(dp.estimate(own, "total", by=WORKERS.sex), dp.estimate(own, "total", by="sex"))
 
@@ -126,17 +123,14 @@ def test_saved_results_keep_the_design(tmp_path):
         {"w": 0},
         {"w": "n/a"},
         {"cluster": np.nan},
-        {"time": 9},
     ],
 )
-@pytest.mark.filterwarnings("ignore:No row is left")
 def test_a_row_that_lacks_more_is_left_out(flaw):
     extra = DATA[DATA.y.isna()].head(3).assign(cluster=99, area=0).assign(**flaw)
     data = pd.concat([DATA, extra], ignore_index=True)
-    with pytest.warns(dp.DataWarning, match="But 3 also lack"):
-        found = dp.estimate(panel(data, **DESIGN), "total")
+    found = dp.estimate(panel(data, **DESIGN), "total")
     same(found, dp.estimate(panel(DATA, **DESIGN), "total"))
-    assert "Dropped 3 rows for other missing values" in words(found)
+    assert "Rows dropped: 3" in words(found)
 
 
 def test_a_row_without_a_response_takes_the_stratum_of_its_cluster():

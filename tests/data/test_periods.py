@@ -54,6 +54,8 @@ def test_periods_are_a_panel_of_their_rows_with_divided_weights(design, missing)
     found = pickle.loads(pickle.dumps(found))
     tables = [dp.estimate(p, MEASURES, by="g").change() for p in (found, wanted)]
     tables = [t.summary_frame(details=True).loc[:, "estimate":] for t in tables]
+    if design.get("turnover") != "random" and "replicates" not in design:
+        tables = [table[["estimate"]] for table in tables]  # Errors follow the waves.
     assert_frame_equal(*tables, rtol=1e-10)
     tests = [run(p, MEASURES, 49, by="g") for p in (found, wanted)]
     assert_allclose(*(test.null_distribution for test in tests), 1e-8)
@@ -64,7 +66,7 @@ def test_a_total_is_the_average_of_the_occasions_totals():
     each = dp.estimate(whole, "total")
     periods = dp.estimate(whole.pool(PERIODS), "total")
     assert_allclose(periods.params, [each.params[:3].mean(), each.params[5:].mean()])
-    assert "early pools 0, 1, 2" in words(periods)
+    assert "A period averages: 2 to 3 occasions" in words(periods)
 
 
 def test_groups_may_be_a_vector_of_all_the_rows_or_the_old_occasions():
@@ -91,19 +93,19 @@ QUARTERS = pd.period_range("2019Q1", periods=7, freq="Q")
 )
 def test_a_frequency_pools_by_the_calendar_and_names_the_short_periods(labels):
     data = DATA.assign(time=labels[DATA.time])
-    with pytest.warns(dp.DataWarning, match=r"\(2020 has 3 of 4\)"):
-        years = panel(data).pool("Y")
+    with pytest.raises(dp.InputError, match=r"\(2020 has 3 of 4\)"):
+        panel(data).pool("Y")
+    years = panel(data, strict=False).pool("Y")
     assert list(map(str, years.occasions)) == ["2019", "2020"]
     found = dp.estimate(years, "mean")
     assert_allclose(found.params, DATA.groupby(DATA.time // 4).y.mean())
-    assert "2020 has 3 of 4" in words(found)
 
 
 @pytest.mark.filterwarnings("error")
-def test_only_a_period_that_lacks_an_occasion_warns():
+def test_only_a_period_that_lacks_an_occasion_is_refused():
     data = DATA.assign(time=QUARTERS[DATA.time])
     assert len(panel(data[DATA.time < 4]).pool("Y").occasions) == 1
-    with pytest.warns(dp.DataWarning, match="2019 has 3 of 4; 2020 has 3 of 4"):
+    with pytest.raises(dp.InputError, match="2019 has 3 of 4; 2020 has 3 of 4"):
         panel(data[DATA.time != 1]).pool("Y")
 
 
@@ -168,24 +170,45 @@ def test_periods_of_periods_keep_their_first_occasions():
     assert_allclose(*(dp.estimate(each, Total()).bse for each in (twice, once)))
 
 
-def test_errors_that_take_a_rotation_within_periods_for_chance_say_so():
-    planned = panel(DATA, turnover="planned").pool(PERIODS)
-    undeclared = dp.estimate(panel(DATA).pool(PERIODS), Total())
-    assert (undeclared.bse > 2 * dp.estimate(planned, Total()).bse).all()
-    for result in (undeclared, run(planned, Total(), 9)):
-        assert "take it for chance" in words(result)
-    balanced = panel(rotating(occasions=7, replaced=0)).pool(PERIODS)
-    assert "take it for chance" not in words(dp.estimate(balanced, Total()))
+@pytest.mark.parametrize("composite", [False, True])
+def test_a_rotation_within_periods_is_not_taken_for_chance(composite):
+    whole = panel(DATA, turnover="planned")
+    wanted = dp.estimate(whole, Total()).change(before=[0, 1, 2], after=[5, 6])
+    for own in (whole.pool(PERIODS), panel(DATA).pool(PERIODS)):
+        found = dp.estimate(own, Total(), composite=composite).change()
+        if composite:
+            assert found.bse.item() < 1.2 * wanted.bse.item()
+            continue
+        assert_allclose(found.bse, wanted.bse)
+        assert_allclose(run(own, Total(), 9).statistics, wanted.params / wanted.bse)
+
+
+def test_a_group_that_was_not_surveyed_once_has_no_total_for_that_period():
+    data = DATA.assign(island=DATA.cluster % 2 == 0)
+    periods = panel(data[~(data.island & (data.time == 1))]).pool(PERIODS)
+    found = dp.estimate(periods, Total(), by="island")
+    assert found.params.isna().tolist() == [False, False, True, False]
+    assert run(periods, Total(), by="island").pvalues.isna().tolist() == [False, True]
+
+
+@pytest.mark.parametrize("frequency", ["WOM-1MON", pd.offsets.BMonthEnd(), "BMS"])
+def test_a_year_of_twelve_such_days_is_whole(frequency):
+    days = pd.date_range("2020-01-01", periods=24, freq=frequency)
+    own = dp.Panel(np.arange(48.0), days.repeat(2), [0, 1] * 24)
+    assert len(own.pool("Y").occasions) == 2
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("work", [dp.estimate, run])
-def test_a_column_that_one_occasion_lacks_is_no_total_of_zero(work):
+@pytest.mark.parametrize("measure", [Total(), Mean()])
+def test_a_period_has_no_value_if_a_column_lacks_one_of_its_occasions(measure):
     periods = panel(DATA.assign(z=DATA.y.mask(DATA.time == 1))).pool(PERIODS)
-    with pytest.raises(dp.InputError, match="No row has 'z' in 1, which would count"):
-        work(periods, Total().of("z"))
-    with pytest.warns(dp.DataWarning, match="in 1, so its periods are of their other"):
-        work(periods, Mean().of("z"))
+    with pytest.warns(
+        dp.DataWarning, match="No row has 'z' on some occasions of early"
+    ):
+        found = dp.estimate(periods, measure.of("z"))
+    assert found.params.isna().tolist() == [True, False]
+    with pytest.raises(dp.InputError, match="No row has 'z' on some occasions"):
+        run(periods, measure.of("z"))
 
 
 def test_periods_are_not_headed_as_their_occasions_were():

@@ -57,7 +57,7 @@ def test_a_stray_column_is_refused_by_name(values, unit):
 
 
 def test_a_copy_of_the_main_weight_is_named():
-    with pytest.warns(dp.DataWarning, match="'main' equals the main weight"):
+    with pytest.raises(dp.InputError, match="'main' equals the main weight"):
         survey(table("fay").assign(main=DATA.w), "fay")
 
 
@@ -71,7 +71,7 @@ def test_weights_of_another_method(kind, method):
     if FAMILY[kind] == FAMILY[method]:
         survey(table(kind), method)
     else:
-        with pytest.warns(dp.DataWarning, match=f"use the method .*'{kind}'"):
+        with pytest.raises(dp.InputError, match=f"use the method .*'{kind}'"):
             survey(table(kind), method)
 
 
@@ -86,7 +86,7 @@ def test_strata_show_the_scale_of_calibrated_replicates():
     noisy = table("stratified") * RNG.uniform(0.98, 1.02, (len(DATA), N))
     right = errors(survey(noisy, "jackknife", scale=(1 - 1 / SIZES)[STRATUM]))
     assert_allclose(errors(survey(noisy, "jackknife", strata="h")), right, rtol=1e-12)
-    with pytest.warns(dp.DataWarning, match="strata= or scale="):
+    with pytest.raises(dp.InputError, match="strata= or scale="):
         survey(noisy, "jackknife")
     plain = table("jackknife") * RNG.uniform(0.98, 1.02, (len(DATA), N))
     right = errors(survey(plain, "jackknife", scale=(N - 1) / N))
@@ -107,11 +107,9 @@ def test_a_paired_jackknife_and_a_part_of_the_file():
 def test_an_occasion_without_replicates_has_missing_errors(filling):
     measures = ["mean", Quantile(0.5), ShareBelow(50)]
     whole = dp.estimate(survey(table("fay"), "fay"), measures)
+    panel = survey(table("fay").apply(lambda r: r.mask(DATA.t == 0, filling)), "fay")
     with pytest.warns(dp.DataWarning, match="no replicates for 0"):
-        panel = survey(
-            table("fay").apply(lambda r: r.mask(DATA.t == 0, filling)), "fay"
-        )
-    found = dp.estimate(pickle.loads(pickle.dumps(panel)), measures)
+        found = dp.estimate(pickle.loads(pickle.dumps(panel)), measures)
     assert "no replicates for 0" in words(found)
     numbers = ["std_err", "ci_lower", "ci_upper", "pvalue"]
     for ours, theirs, first in [
@@ -129,8 +127,7 @@ def test_an_occasion_without_replicates_has_missing_errors(filling):
 
 def test_the_model_needs_the_replicates_of_every_occasion():
     given = dp.Replicates(table("brr").mask(DATA.t == 0, axis=0), "brr")
-    with pytest.warns(dp.DataWarning, match="no replicates"):
-        model = dp.DensityRatioModel(DATA.y, DATA.t, weights=DATA.w, replicates=given)
+    model = dp.DensityRatioModel(DATA.y, DATA.t, weights=DATA.w, replicates=given)
     with pytest.raises(dp.InputError, match="no replicates for 0"):
         model.fit().cov_params()
 
@@ -138,5 +135,5 @@ def test_the_model_needs_the_replicates_of_every_occasion():
 def test_zeros_for_the_replicates_that_one_occasion_lacks():
     fewer = table("fay")
     fewer.loc[DATA.t == 1, "REP31"] = 0
-    with pytest.warns(dp.DataWarning, match="In 1, a replicate is 0 in every row"):
+    with pytest.raises(dp.InputError, match="In 1, a replicate is 0 in every row"):
         survey(fewer, "fay")

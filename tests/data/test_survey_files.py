@@ -70,12 +70,12 @@ FRAMES = {
 def test_long_ids_with_a_gap_stay_exact(start):
     ids, wanted = long_ids(start), numbers(panel(DATA[1:]))
     builders = [
-        lambda f=f: dp.Panel(DATA.y, DATA.time, f(ids)) for f in VECTORS.values()
+        lambda f=f: dp.Panel(DATA.y, DATA.time, f(ids), missing="drop")
+        for f in VECTORS.values()
     ]
-    builders += [lambda f=f: panel(f(ids)) for f in FRAMES.values()]
+    builders += [lambda f=f: panel(f(ids), missing="drop") for f in FRAMES.values()]
     for build in builders:
-        with pytest.warns(dp.DataWarning, match="Dropped 1 of"):
-            found = build()
+        found = build()
         assert found.n_clusters == 32
         # The permutations follow the order of the labels, which negative text changes.
         assert_allclose(numbers(found)[[0, 1, 4]], wanted[[0, 1, 4]], rtol=1e-12)
@@ -93,7 +93,7 @@ def test_long_ids_with_a_gap_stay_exact(start):
 )
 def test_ids_that_arrive_inexact(ids):
     for cluster in ("cluster", ["g", "cluster"]):
-        with pytest.warns(dp.DataWarning, match="too few digits"):
+        with pytest.raises(dp.InputError, match="too few digits"):
             panel(DATA.assign(cluster=ids), cluster=cluster)
 
 
@@ -124,13 +124,12 @@ def test_keys_of_several_columns():
     ):
         assert list(found.occasions) == [(2023, "Nov"), (2023, "Dec"), (2024, "Jan")]
         assert_array_equal(numbers(found), numbers(panel(DATA)))
-    with pytest.warns(dp.DataWarning, match="Dropped 1 of"):
-        assert (
-            panel(
-                data.assign(psu=data.psu.mask(data.index == 0)), cluster=cluster
-            ).n_clusters
-            == 32
-        )
+    gappy = data.assign(psu=data.psu.mask(data.index == 0))
+    with pytest.raises(dp.InputError, match="1 in 'area, psu'.*missing='drop'"):
+        panel(gappy, cluster=cluster)
+    assert panel(gappy, cluster=cluster, missing="drop").n_clusters == 32
+    with pytest.raises(dp.InputError, match=r"cluster=\['area', 'year', 'psu'\]"):
+        panel(data, cluster="psu", strata=["area", "year"])
 
 
 def timed(labels):
@@ -162,7 +161,7 @@ def test_a_declared_order_survives_arrow_and_polars():
 def test_statas_alphabetical_order(labels):
     file = io.BytesIO()
     timed(pd.Categorical(labels)).to_stata(file)
-    with pytest.warns(dp.DataWarning, match="alphabetical"):
+    with pytest.raises(dp.InputError, match="alphabetical"):
         panel(pd.read_stata(io.BytesIO(file.getvalue())))
 
 
@@ -189,7 +188,7 @@ def test_statas_alphabetical_order(labels):
     ids=str,
 )
 def test_calendar_codes_that_sort_wrongly(labels):
-    with pytest.warns(dp.DataWarning, match="sorts wrongly"):
+    with pytest.raises(dp.InputError, match="sorts wrongly"):
         panel(timed(labels))
 
 
@@ -228,27 +227,47 @@ def test_interview_dates(form):
     dates = pd.to_datetime((2020 + DATA.time).astype(str)) + pd.to_timedelta(
         DATA.cluster % 3, "D"
     )
-    with pytest.warns(dp.DataWarning, match="interview dates of one wave"):
+    with pytest.raises(dp.InputError, match="interview dates of one wave"):
         panel(DATA.assign(time=dates.map(form)))
 
 
+@pytest.mark.parametrize("lost", [2022, 2023, 2024])
 @pytest.mark.parametrize(
-    ("column", "value"), [("y", np.nan), ("cluster", np.nan), ("w", 0)]
+    "gaps", [{"y": np.nan}, {"y": np.nan, "w": np.nan}, {"cluster": np.nan}, {"w": 0}]
 )
-def test_an_occasion_that_vanishes_is_named(column, value):
-    data = timed([2022, 2023, 2024]).assign(w=1.0)
-    data[column] = data[column].mask(data.time == 2024, value)
-    with pytest.warns(dp.DataWarning) as caught:
-        panel(data, weights="w")
-    assert any("No row is left of '2024'" in str(w.message) for w in caught)
+def test_an_occasion_without_responses_stays_with_missing_estimates(gaps, lost):
+    whole = timed([2022, 2023, 2024]).assign(w=1.0, area=lambda d: d.cluster % 2)
+    data = whole.assign(
+        **{k: whole[k].mask(whole.time == lost, x) for k, x in gaps.items()}
+    )
+    design = {"weights": "w", "strata": "area", "turnover": "planned"}
+    own, rest = (
+        panel(data, missing="drop", **design),
+        panel(whole[whole.time != lost], **design),
+    )
+    measures = ["mean", "total", dp.measures.Quantile(0.5)]
+    found, wanted = (dp.estimate(p, measures).summary_frame() for p in (own, rest))
+    assert found[found.occasion == lost].estimate.isna().all()
+    assert_allclose(found.dropna().loc[:, "estimate":], wanted.loc[:, "estimate":])
+    assert dp.estimate(own, "mean").change().params.isna().item() == (lost > 2022)
+    assert own.rotation().nobs[lost] == 0
+    pvalues = dp.RotatingPermutationTest(own, "std", occasions="trend").run(9).pvalues
+    assert pvalues.notna().all()
+
+
+def test_empty_rows_and_a_footnote_just_go():
+    extra = pd.DataFrame({"time": [None, "Source: a survey"]})
+    found = panel(pd.concat([DATA, extra], ignore_index=True))
+    assert_array_equal(numbers(found), numbers(panel(DATA)))
 
 
 @pytest.mark.parametrize("code", [99999999, 9998, 9999.99, -999, -9, -1])
-def test_codes_for_missing_are_named_and_kept(code):
+def test_codes_for_missing_are_refused_unless_meant(code):
     data = DATA.assign(y=DATA.y.mask(DATA.index < 12, code))
-    with pytest.warns(dp.DataWarning, match=f"{code} in 12 rows"):
-        assert panel(data).nobs == len(DATA)
-    with pytest.warns(dp.DataWarning, match=f"{code} in 12 rows"):
+    with pytest.raises(dp.InputError, match=f"{code} in 12 rows"):
+        panel(data)
+    assert panel(data, strict=False).nobs == len(DATA)
+    with pytest.raises(dp.InputError, match=f"{code} in 12 rows"):
         dp.DensityRatioModel.from_formula("np.arcsinh(y) ~ y", data, "time")
 
 
@@ -294,8 +313,7 @@ def test_every_numeric_type(dtype):
 def test_statas_own_missing_values():
     file = io.BytesIO()
     DATA.assign(y=DATA.y.mask(DATA.index == 0)).to_stata(file)
-    with pytest.warns(dp.DataWarning, match="Dropped 1 of"):
-        found = panel(pd.read_stata(io.BytesIO(file.getvalue()), convert_missing=True))
+    found = panel(pd.read_stata(io.BytesIO(file.getvalue()), convert_missing=True))
     assert_array_equal(numbers(found), numbers(panel(DATA[1:])))
 
 

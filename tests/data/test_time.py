@@ -58,8 +58,7 @@ def test_a_year_and_its_part(periods, part, slope):
         STEPS, ["year", part], year=periods.year, **{part: getattr(periods, part)}
     )
     assert found.trend().params.item() == pytest.approx(slope, rel=1e-9)
-    with pytest.warns(dp.DataWarning, match="leaves out the change to"):
-        assert found.change(lag=3).params.tolist() == pytest.approx([3, 3])
+    assert found.change(lag=3).params.tolist() == pytest.approx([3, 3])
 
 
 @pytest.mark.parametrize(
@@ -73,8 +72,7 @@ def test_a_year_and_its_part(periods, part, slope):
     ],
 )
 def test_numbers_that_are_calendar_codes(labels, slope):
-    with pytest.warns(dp.DataWarning, match="calendar code"):
-        assert means(labels).trend().params.item() == pytest.approx(slope, rel=1e-9)
+    assert means(labels).trend().params.item() == pytest.approx(slope, rel=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -82,15 +80,11 @@ def test_numbers_that_are_calendar_codes(labels, slope):
 )
 def test_a_lag_counts_steps_of_the_calendar(labels):
     assert means(labels).change(lag=4).params.tolist() == pytest.approx([4, 4])
-    with pytest.warns(
-        dp.DataWarning, match="leaves out the change to 2020(Q2|-02-01):"
-    ):
-        assert means(labels).change(lag=1).params.tolist() == pytest.approx([1, 1, 1])
+    assert means(labels).change(lag=1).params.tolist() == pytest.approx([1, 1, 1])
 
 
 def test_a_lag_of_plain_numbers_counts_occasions():
-    with pytest.warns(dp.DataWarning, match="unequal times: 1 to 3"):
-        assert means(STEPS).change(lag=1).params.tolist() == pytest.approx([1, 2, 1, 1])
+    assert means(STEPS).change(lag=1).params.tolist() == pytest.approx([1, 2, 1, 1])
     found = dp.estimate(panel(DATA), "mean")
     assert found.change(lag=3).params.equals(found.change([(0, 3), (1, 4)]).params)
     for options in ({"lag": 5}, {"lag": 0}, {"lag": 1, "occasions": "all"}):
@@ -170,46 +164,54 @@ def test_any_spelling_has_the_order_spacing_and_lags_of_pandas(frequency):
         assert found.ordered
         lag = int(rng.integers(1, 53))
         earlier = periods.get_indexer(periods - lag)
-        pairs, notes = found.lag_pairs(lag)
+        pairs = found.lag_pairs(lag)
         assert pairs == [(j, k) for k, j in enumerate(earlier) if j >= 0]
-        lost = (earlier < 0) & (periods - lag >= periods[0])
-        assert any("leaves out" in note for note in notes) == lost.any()
         slope = found.slope(np.ones(len(periods), bool))[0] @ periods.asi8
         assert_allclose(slope, A_YEAR[frequency], rtol=1e-9)
         assert found.scale.periods.asfreq(frequency).equals(periods)
 
 
 @pytest.mark.parametrize(
-    ("labels", "lag", "pairs", "note"),
+    ("labels", "lag", "pairs"),
     [
-        ([2018, 2019, 2021, 2022], 1, [(0, 1), (2, 3)], "change to 2021:"),
-        ([2010, 2013, 2015, 2020], 5, [(0, 2), (2, 3)], None),
-        ([2010, 2012, 2015], 1, [(0, 1), (1, 2)], "unevenly spaced"),
-        ([2010, 2012, 2014], 1, [(0, 1), (1, 2)], None),
-        ([2010, 2012, 2014], 2, [(0, 2)], "as from 2010 to 2014"),
-        ([77, 78, 80], 2, [(1, 2)], None),
-        ([708, 709, 711, 712], 3, [(0, 2), (1, 3)], None),  # Stata's months
-        (["FY2018", "FY2019", "FY2021"], 2, [(1, 2)], None),
-        (["2019H1", "2019H2", "2020H2"], 2, [(1, 2)], None),
-        (ordered(["Nov", "Dec", "Feb"]), 2, [(1, 2)], None),
-        (["2024-01-01", "2024-02-05", "2024-04-01"], 2, [(1, 2)], None),
-        ([1, 2, 4, 5], 2, [(0, 2), (1, 3)], "unevenly spaced"),
-        (["2020w51", "2020w52", "2021w1"], 1, [(0, 1)], "read as a year and its ISO"),
-        (["2019T2", "2019T3", "2020T1"], 1, [(0, 1)], "read as a year and its quarter"),
-        (["2019-1", "2019-2", "2020-1"], 2, [(0, 2)], "taken as evenly spaced"),
-        (ordered(["01/01/2020", "01/02/2020"]), 1, [(0, 1)], "no certain time"),
+        ([2018, 2019, 2021, 2022], 1, [(0, 1), (2, 3)]),
+        ([2010, 2013, 2015, 2020], 5, [(0, 2), (2, 3)]),
+        ([2010, 2012, 2015], 1, [(0, 1), (1, 2)]),
+        ([2010, 2012, 2014], 1, [(0, 1), (1, 2)]),
+        ([2010, 2012, 2014], 2, [(0, 2)]),
+        ([77, 78, 80], 2, [(1, 2)]),
+        ([708, 709, 711, 712], 3, [(0, 2), (1, 3)]),  # Stata's months
+        (["FY2018", "FY2019", "FY2021"], 2, [(1, 2)]),
+        (["2019H1", "2019H2", "2020H2"], 2, [(1, 2)]),
+        (ordered(["Nov", "Dec", "Feb"]), 2, [(1, 2)]),
+        (["2024-01-01", "2024-02-05", "2024-04-01"], 2, [(1, 2)]),
+        (["2019-1", "2019-2", "2020-1"], 2, [(0, 2)]),
+        (ordered(["01/01/2020", "01/02/2020"]), 1, [(0, 1)]),
     ],
     ids=str,
 )
-def test_a_lag_says_how_it_counted(labels, lag, pairs, note):
-    found, notes = occasions(labels).lag_pairs(lag)
-    assert found == pairs
-    assert note in " ".join(notes) if note else not notes
+def test_the_pairs_of_a_lag(labels, lag, pairs):
+    assert occasions(labels).lag_pairs(lag) == pairs
+
+
+@pytest.mark.parametrize(
+    ("labels", "lag", "message"),
+    [
+        ([1, 2, 4, 5], 2, "unevenly spaced"),
+        (["2020w51", "2020w52", "2021w1"], 1, "may be a year and its ISO"),
+        (["2019T2", "2019T3", "2020T1"], 1, "may be a year and its quarter"),
+        ([202201, 202202, 202203, 202204, 202301], 1, "may be a year and its month"),
+    ],
+    ids=str,
+)
+def test_a_lag_that_would_be_a_guess_is_refused(labels, lag, message):
+    with pytest.raises(dp.InputError, match=message):
+        occasions(labels).lag_pairs(lag)
 
 
 def test_hours_elapse_evenly_when_the_clocks_change():
     hours = pd.date_range("2023-10-29", periods=6, freq="60min", tz="Europe/Oslo")
-    assert occasions(hours).lag_pairs(4) == ([(0, 4), (1, 5)], [])
+    assert occasions(hours).lag_pairs(4) == [(0, 4), (1, 5)]
 
 
 def test_decimal_years_are_no_weeks():
@@ -217,7 +219,7 @@ def test_decimal_years_are_no_weeks():
     assert occasions(labels).scale.times.tolist() == labels
 
 
-def test_a_key_with_the_year_last_is_doubted():
+def test_a_key_with_the_year_last_is_refused():
     data = DATA.assign(year=MONTHS.year[DATA.time], month=MONTHS.month[DATA.time])
-    with pytest.warns(dp.DataWarning, match="Put the year first"):
+    with pytest.raises(dp.InputError, match="Put the year first"):
         dp.Panel.from_frame(data, "y", ["month", "year"])

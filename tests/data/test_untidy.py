@@ -129,15 +129,14 @@ def test_whole_number_responses_do_not_overflow():
 
 @pytest.mark.mostly_slow
 @pytest.mark.parametrize("gap", [np.nan, None, pd.NA, pd.NaT, "", "  "])
-def test_incomplete_rows_are_dropped_together_with_one_warning(gap):
+def test_incomplete_rows_are_dropped_only_if_that_is_asked(gap):
     seen = CLEAN.iloc[0].tolist()[:2]  # A row without a response would add its block.
     extra = [[gap, 1, 20.0], [2020, gap, 20.0], [*seen, gap], [gap, gap, gap]]
     rows = [*extra[:2], *CLEAN.to_numpy(dtype=object).tolist(), *extra[2:]]
     data = pd.DataFrame(rows, columns=CLEAN.columns, dtype=object)
-    with pytest.warns(dp.DataWarning, match="Dropped 4 of 364 rows") as caught:
-        built = model(data)
-    assert len(caught) == 1
-    assert caught[0].filename.endswith("panels.py")
+    with pytest.raises(dp.InputError, match="1 in 'time', 1 in 'cluster'"):
+        model(data)
+    built = model(data, missing="drop")
     assert_array_equal(numbers(built), EXPECTED)
     assert list(built.fit().el_weights.index) == list(range(2, 362))
     for summary in (built.fit().summary(), run(built).summary()):

@@ -44,7 +44,7 @@ def test_the_definition_with_zero_and_negative_weights(mse):
         return (w * DATA.income).groupby(keys).sum() / w.groupby(keys).sum()
 
     again = np.array([means(table[name]) for name in table])
-    moves = again - (means(DATA.weight).to_numpy() if mse else again.mean(axis=0))
+    moves = again - (means(DATA.weight).to_numpy() if mse else again[1:].mean(axis=0))
     assert_allclose(found.cov_params(), moves.T * scale @ moves, rtol=1e-9)
     assert_allclose(found.change().between("low", "high").df, 9)
     # A user's measure was promised positive masses, so its influence serves.
@@ -54,7 +54,7 @@ def test_the_definition_with_zero_and_negative_weights(mse):
     moves = (again - means(DATA.weight).to_numpy()) * np.where(
         table.lt(0).groupby(keys).any().T, factors.T, 1
     )
-    moves -= 0 if mse else moves.mean(axis=0)
+    moves -= 0 if mse else moves[1:].mean(axis=0)  # The first has no scale.
     assert_allclose(mine.bse, np.sqrt(scale @ moves**2), rtol=1e-6)
 
 
@@ -126,15 +126,15 @@ def test_the_test_needs_clusters():
     with pytest.raises(dp.InputError, match="needs clusters.*drmperm.estimate"):
         run(survey("income", "brr"), "gini")
     both = run(survey("income", "brr", **CLUSTERS), "gini")
-    assert both.pvalues.equals(run(survey("income"), "gini").pvalues)
-    assert "uses the clusters, and not the replicate weights" in words(both)
+    plain = run(survey("income"), "gini")
+    assert_allclose(both.null_distribution, plain.null_distribution)
 
 
 def test_factors_that_are_drawn_anew_each_year():
     dp.estimate(survey("income", "brr", **CLUSTERS), "mean")
     table = BRR.to_numpy(copy=True)
     table[DATA.year == 2024] = np.roll(table[DATA.year == 2024], 1, axis=1)
-    with pytest.warns(dp.DesignWarning, match="In '2024'.*unrelated"):
+    with pytest.raises(dp.InputError, match="In '2024'.*unrelated"):
         dp.estimate(with_replicates(dp.Replicates(table, "brr"), **CLUSTERS), "mean")
 
 
@@ -169,12 +169,14 @@ def test_refusals(columns, options, message):
 def test_the_main_weights():
     with pytest.raises(dp.InputError, match="give weights="):
         with_replicates(replicates("brr"), weights=None)
-    with pytest.warns(dp.DataWarning, match="not in every replicate"):
-        with_replicates(
-            replicates("brr"), DATA.assign(weight=DATA.weight * (DATA.index > 0))
-        )
+    data = DATA.assign(weight=DATA.weight * (DATA.index > 0))
+    found = dp.estimate(with_replicates(replicates("brr"), data), "total")
+    totals = BRR.mul(data.income, axis=0).groupby(data.year).sum()
+    wanted = (data.income * data.weight).groupby(data.year).sum()
+    assert_allclose(found.params, wanted, rtol=1e-12)
+    assert_allclose(found.bse**2, (totals.sub(wanted, axis=0) ** 2).mean(axis=1))
 
 
-def test_fays_weights_given_as_brr_get_a_warning():
-    with pytest.warns(dp.DataWarning, match="use the method 'fay'"):
+def test_fays_weights_given_as_brr_are_refused():
+    with pytest.raises(dp.InputError, match="use the method 'fay'"):
         with_replicates(dp.Replicates("^fay", "brr"))

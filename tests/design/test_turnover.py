@@ -105,11 +105,6 @@ def test_the_summaries_say_which_turnover_was_used(tmp_path):
 
     for text in summaries(**DESIGN, turnover="random"):
         assert "Turnover random" in text.replace(":", "")
-        assert "turnover=" not in text
-    assert all("turnover='planned'" in text for text in summaries(**DESIGN))
-    assert not any("urnover=" in text for text in summaries())
-    assert "turnover=" in words(dp.estimate(panel(DATA), "total"))
-    assert "turnover=" in words(run(panel(DATA, weights="w"), "total", 9))
 
 
 def test_an_unknown_turnover_is_refused():
@@ -129,12 +124,11 @@ def test_only_a_stratum_of_one_cluster_is_lonely_under_random_turnover():
 
 @pytest.mark.filterwarnings("ignore::drmperm.DesignWarning")
 @pytest.mark.parametrize(("turnover", "centre"), [("planned", 12), ("random", 0)])
-def test_the_summary_says_what_a_lone_cluster_is_compared_with(turnover, centre):
+def test_what_a_lone_cluster_is_compared_with(turnover, centre):
     y = np.array([10.0, 11, 15])
     data = pd.DataFrame({"y": y, "time": 0, "cluster": range(3), "area": range(3)})
     total = dp.estimate(panel(data, strata="area", turnover=turnover), "total")
     assert total.bse.item() == pytest.approx(np.linalg.norm(y - centre))
-    assert ("in a total, with 0" in words(total)) == (centre == 0)
 
 
 @pytest.mark.filterwarnings("ignore::drmperm.DesignWarning")
@@ -146,13 +140,13 @@ def test_a_heavy_lone_cluster_is_not_promised_to_be_conservative():
         dp.estimate(panel(data.assign(y=y + 2), **DESIGN), "mean") for y in np.eye(6)
     ]
     assert sum(mean.bse.item() ** 2 for mean in means) < 0.5 * (w @ w) / w.sum() ** 2
-    assert "can be too small" in words(means[0])
+    assert "unless it holds much of the weight" in words(means[0])
 
 
 @pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")
-def test_turnover_that_balances_only_overall_is_said_to_be_judged_by_stratum():
+def test_turnover_that_balances_only_overall_is_judged_by_stratum():
     # Cluster 0 leaves one stratum, and cluster 11 enters the other.
     data = pd.DataFrame({"cluster": np.r_[0:11, 1:12], "time": np.repeat([0, 1], 11)})
     data = data.assign(y=np.sin(np.arange(22)), area=data.cluster // 6)
     said = words(run(panel(data, strata="area"), "total"))
-    assert "enter and leave (judged within each stratum)" in said
+    assert "the large-sample one" in said

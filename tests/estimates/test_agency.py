@@ -70,8 +70,7 @@ def test_a_rare_rate_stays_within_0_and_1():
 def test_rows_without_a_denominator_count_in_neither_total():
     lacking = DATA.index % 7 == 0
     data = DATA.assign(active=DATA.active.astype("Int64").mask(lacking))
-    with pytest.warns(dp.DataWarning, match="missing in 274 rows"):
-        found = dp.estimate(survey("unemployed", data=data), Ratio("active"))
+    found = dp.estimate(survey("unemployed", data=data), Ratio("active"))
     wanted = dp.estimate(survey("unemployed", data=DATA[~lacking]), Ratio("active"))
     assert_allclose(found.cov_params(), wanted.cov_params(), rtol=1e-10)
     assert_allclose(found.params, wanted.params, rtol=1e-12)

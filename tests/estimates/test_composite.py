@@ -82,18 +82,17 @@ def test_the_working_correlation_finds_a_fading_effect():
 
 
 @pytest.mark.parametrize(
-    ("change", "reason"),
+    "change",
     [
-        ({"cluster": lambda d: np.arange(len(d))}, "No cluster is seen twice"),
-        ({"cluster": lambda d: d.groupby("time").cumcount()}, "enters or leaves"),
+        {"cluster": lambda d: np.arange(len(d))},
+        {"cluster": lambda d: d.groupby("time").cumcount()},
     ],
 )
-def test_without_overlap_or_turnover_they_are_plain(change, reason):
+def test_without_overlap_or_turnover_they_are_plain(change):
     data = rotating(missing=0).assign(**change)
     found, plain = composite(data, EVERY), dp.estimate(panel(data), EVERY)
     assert_allclose(found.params, plain.params, rtol=1e-14)
     assert_allclose(found.change().conf_int(), plain.change().conf_int(), rtol=1e-9)
-    assert reason in words(found)
     assert found.rotation_bias().pvalue.isna().all()
 
 
@@ -187,8 +186,7 @@ def test_a_missing_cell_and_a_share_of_zero_leave_the_others_sharpened():
         y=((data.y < 18) & (data.time > 0)).astype(float),
         side=data.side.where(data.time < 3, 0),
     )
-    with pytest.warns(dp.SmallSampleWarning, match="too thin"):
-        found = composite(data, by="side")
+    found = composite(data, by="side")
     table = found.change((1, 2)).summary_frame(details=True)
     assert table.gain.min() > 1
     assert found.params.iloc[[0, 4]].tolist() == [0, 0]
@@ -212,5 +210,5 @@ def test_a_status_that_nobody_left_or_entered_is_not_certain(replaced):
     lower, upper = dp.estimate(own, "mean", composite=True).change().conf_int().iloc[0]
     # No switch in 200 rows leaves room for about three, by the rule of three.
     assert 2.5 / 200 < min(-lower, upper) < 4.5 / 200
-    with pytest.warns(dp.TiesWarning, match="only two values"):
-        run(own, dp.measures.Mean()).conf_int()
+    lower, upper = run(own, dp.measures.Mean()).conf_int().iloc[0]
+    assert min(-lower, upper) > 2.5 / 200

@@ -79,7 +79,7 @@ def test_a_slope_is_near_bell_and_mccaffreys_exact_df():
     ],
 )
 def test_what_rests_on_one_cluster_is_missing(design, measure):
-    with pytest.warns(SmallSampleWarning, match="rests on a single"):
+    with pytest.warns(SmallSampleWarning, match="too thin.*only one"):
         found = dp.estimate(panel(DATA, **design), {"lone": measure, "mean": "mean"})
     assert found.params.isna().tolist() == [True, True, False, False]
     assert found.change().pvalues.isna().tolist() == [True, False]
@@ -120,7 +120,7 @@ def test_occasions_with_their_own_strata_add_their_ranks():
 def test_a_domain_within_one_unit_of_the_replicates_is_missing():
     given = dp.Replicates(FAY.round(2), "fay", rho=0.5)
     own = panel(DATA, cluster=None, weights="w", replicates=given)
-    with pytest.warns(SmallSampleWarning, match="within a single sampling unit"):
+    with pytest.warns(SmallSampleWarning, match="too thin.*only one"):
         found = dp.estimate(own, "mean", by="one")
     assert found.params.isna().tolist() == [False, False, True, True]
 

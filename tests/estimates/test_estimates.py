@@ -131,11 +131,6 @@ def test_changes():
         (["2019-01-01", "2020-01-01", "2023-01-01"], [0, 1, 4]),
         (["2019/06/13", "2020/06/13", "2023/06/13"], [0, 1, 4]),
         (["2019Q4", "2020Q1", "2021Q1"], [0, 0.25, 1.25]),
-        pytest.param(
-            [0, 1, np.inf],
-            [0, 1, 2],
-            marks=pytest.mark.filterwarnings("ignore:.*no certain time"),
-        ),
         (["wave 1", "wave 2", "wave 10"], [0, 1, 9]),
         (["wave 2", "wave 4", "wave 6"], [0, 1, 2]),
     ],
@@ -149,8 +144,7 @@ def test_trends_follow_real_time(labels, times):
 
 def test_groups_as_vectors_and_several_columns():
     data = DATA.assign(y=DATA.y.mask(DATA.index == 3))
-    with pytest.warns(dp.DataWarning, match="Dropped"):
-        own = panel(data)
+    own = panel(data)
     wanted = dp.estimate(own, "mean", by="g").params
     for by in (
         data.g,
@@ -167,8 +161,7 @@ def test_groups_as_vectors_and_several_columns():
 
 
 def test_rows_without_a_group_stay_in_the_design():
-    with pytest.warns(dp.DataWarning, match="belong to no group"):
-        found = dp.estimate(PANEL, "mean", by=DATA.g.where(DATA.g == "a"))
+    found = dp.estimate(PANEL, "mean", by=DATA.g.where(DATA.g == "a"))
     assert_allclose(found.bse, GROUPS.bse[3:6])
 
 
@@ -221,7 +214,7 @@ def test_tests_side_by_side():
         (lambda: dp.estimate(panel(DATA.assign(y=-DATA.y)), "gini"), "no value in 0"),
         (lambda: GROUPS.change((0, 7)), "Unknown occasion"),
         (lambda: GROUPS.change(before=[0]), "both before= and after="),
-        (lambda: GROUPS.change(before=[0, 1], after=[1, 2]), "1 is in both"),
+        (lambda: GROUPS.change(before=[0, 1], after=[1, 0]), "are the same"),
         (lambda: GROUPS.change().trend(), "changes already"),
         (lambda: GROUPS.between("a", "c"), "Unknown group"),
         (lambda: dp.estimate(PANEL, "mean").between("a", "b"), "no groups"),
@@ -244,11 +237,32 @@ def test_shares_of_zero():
     assert np.isinf(near.conf_int()).any(axis=None)
 
 
-def test_a_cluster_that_holds_much_weight_is_named():
-    data = DATA.assign(w=np.where(DATA.cluster == 20, 30.0, 1.0))
-    rows = data[data.cluster == 20].groupby("time").w.sum()
-    share = (rows / data.groupby("time").w.sum()).max()
-    fit = model(data, weights="w").fit()
-    for found in (fit, fit.estimate("mean"), dp.estimate(fit.model, "mean")):
-        assert f"cluster 20 alone holds {share:.0%}" in found.summary().extra_txt
-    assert "very unequal" not in GROUPS.summary().extra_txt
+def test_the_shared_occasions_of_a_relative_moving_average_cancel():
+    time, row = np.indices((5, 200)).reshape(2, -1)
+    own = dp.Panel(row < np.array([0, 20, 20, 20, 8])[time], time, row)
+    ends = {"before": [0, 1, 2, 3], "after": [1, 2, 3, 4]}
+    changes = (
+        dp.estimate(own, "mean").change(**ends, relative=r) for r in (False, True)
+    )
+    assert_allclose(*(change.pvalues for change in changes), rtol=1e-3)
+
+
+@pytest.mark.parametrize("events", [[], [1, 1], [1, 1, 2]])
+def test_a_rare_count_has_the_limits_of_a_share(events):
+    y = np.r_[events, np.zeros(400 - len(events))]
+    own = dp.Panel(y, np.zeros(400), weights=np.full(400, 100))
+    total, mean = dp.estimate(own, ["total", "mean"]).conf_int().to_numpy()
+    assert_allclose(total, 40_000 * mean)
+    assert 0 <= total[0] <= 100 * y.sum() < total[1] - 300
+    if not events:  # Clopper and Pearson's limit
+        assert mean[1] == pytest.approx(1 - 0.025 ** (1 / 400))
+
+
+def test_moving_averages_may_overlap():
+    means = dp.estimate(PANEL, "mean")
+    found, ends = means.change(before=[0, 1], after=[1, 2]), means.change((0, 2))
+    assert_allclose(2 * found.conf_int(), ends.conf_int())
+    relative = means.change(before=[0, 1], after=[1, 2], relative=True)
+    assert_allclose(
+        relative.params, means.params[1:].sum() / means.params[:2].sum() - 1
+    )

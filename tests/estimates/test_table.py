@@ -195,9 +195,8 @@ def test_the_gini_of_negative_values_has_a_note():
 
 
 def test_tests_side_by_side_repeat_the_notes_on_the_data():
-    with pytest.warns(dp.DataWarning):
-        own = panel(DATA.assign(y=DATA.y.mask(DATA.index % 9 == 0, -9999)))
-    assert "-9999" in str(dp.summary_tests([run(own, Mean())]))
+    own = panel(DATA.assign(z=DATA.y.mask(DATA.index % 9 == 0)))
+    assert "60 in 'z'" in str(dp.summary_tests([run(own, Mean().of("z"))]))
 
 
 def test_a_domain_in_one_psu_of_each_stratum_keeps_its_degrees_of_freedom():
@@ -207,7 +206,7 @@ def test_a_domain_in_one_psu_of_each_stratum_keeps_its_degrees_of_freedom():
     assert dp.estimate(own, "mean").df.item() == pytest.approx(18)
     found = dp.estimate(own, "mean", by=(data.cluster % 2 == 0) & (data.area < 6))
     assert found.df.iloc[1] == pytest.approx(5)
-    assert "5.0 Satterthwaite degrees of freedom. With the design's 18" in words(found)
+    assert "5.0 Satterthwaite degrees of freedom." in words(found)
 
 
 def test_use_t_false_gives_the_normal_p_value():

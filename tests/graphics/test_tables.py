@@ -37,7 +37,7 @@ def test_each_measure_has_a_panel():
     trend = dp.estimate(PANEL, ["mean", "std"]).trend()
     labels = [" ".join(ax.get_xlabel().split()) for ax in plot_estimates(trend).axes]
     assert labels == ["slope of the mean of y", "slope of the standard deviation of y"]
-    with pytest.warns(dp.DrmpermWarning, match="only 'mean' is drawn"):
+    with pytest.raises(dp.InputError, match="One ax holds one measure"):
         plot_estimates(trend, ax=Figure().subplots())
 
 

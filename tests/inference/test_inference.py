@@ -124,7 +124,7 @@ def test_bad_restrictions():
         (lambda: FIT.wald_test("y[1] = 0, y[1] = 1"), "contradict"),
         (lambda: FIT.el_test("Intercept[1] = 0"), "intercept"),
         (lambda: FIT.el_test(equal=[1]), "at least two"),
-        (FIT.el_test, "either"),
+        (FIT.el_test, "one hypothesis"),
         (
             lambda: (
                 model(rotating(clusters=3, replaced=0, size=20))

@@ -27,14 +27,14 @@ def test_an_occasion_of_three_clusters_has_two_degrees_of_freedom():
     assert "t on 2 to" in " ".join(str(fit.summary()).split())
 
 
-def test_the_wald_test_is_adjusted_and_warns_when_that_is_not_enough():
+def test_the_wald_test_is_adjusted_and_refused_when_that_is_not_enough():
     slopes = np.eye(6)[[1, 2, 4, 5]]
     fit = model(rotating(replaced=0)).fit()
     w = fit.wald_test(slopes, use_f=False).statistic
     assert fit.wald_test(slopes).pvalue == pytest.approx(
         stats.f.sf(w * 20 / (4 * 23), 4, 20)
     )
-    with pytest.warns(dp.SmallSampleWarning, match="too few for a Wald test"):
+    with pytest.raises(dp.InputError, match="too few for a Wald test"):
         model(rotating(replaced=0, clusters=7)).fit().wald_test(slopes)
 
 

@@ -69,7 +69,7 @@ def test_the_table_names_its_response_and_counts_the_rows_used():
     assert [row[0] for row in table.data[1:7:2]] == ["Intercept", "sex[T.m]", "hours"]
     assert table.data[7] == ["Rows", *map(str, DATA.groupby("time").hours.count())]
     assert len(found.summary().tables) == 2
-    assert str(found.summary()).count("associations") == 1
+    assert str(found.summary()).count("least squares") == 1
     of_logs = dp.estimate(panel(DATA), Coefficient("sex").of("np.log(y)"))
     wanted = dp.estimate(panel(DATA), Coefficient("np.log(y) ~ sex"))
     assert_allclose(of_logs.conf_int(), wanted.conf_int(), rtol=1e-9)

@@ -131,8 +131,7 @@ def test_an_absent_category_matters_only_to_its_own_coefficients():
     with pytest.warns(dp.DataWarning, match=r"educ\[T.low\] has no value in 2022"):
         found = estimate("educ + age", "educ[T.low]", data)
     assert found.params.isna().tolist() == [False, True, False]
-    with pytest.warns(dp.DataWarning, match="trend leaves out 2022"):
-        slope = found.trend().params.item()
+    slope = found.trend().params.item()
     assert slope == pytest.approx((found.params.iloc[2] - found.params.iloc[0]) / 3)
     with pytest.raises(dp.InputError, match="no value in 2022"):
         run(survey("income", data=data), Coefficient("educ + age", "educ[T.low]"))
@@ -161,11 +160,8 @@ def test_rows_without_a_covariate_stay_in_the_design(kind):
         educ=DATA.educ.astype("string[pyarrow]"),
         female=DATA.female.astype("boolean"),
     )
-    with pytest.warns(
-        dp.DataWarning, match=f"missing in {lacking.sum()} rows"
-    ) as caught:
-        found = estimate("female + educ + Q('the age')", "female", data)
-    assert len(caught) == 1  # No stratum has lost a cluster.
+    found = estimate("female + educ + Q('the age')", "female", data)
+    assert f"{lacking.sum()} in 'the age'" in words(found)
     own = dp.estimate(PANEL, Coefficient("female + educ + age", "female"), by=~lacking)
     assert_allclose(found.cov_params(), own.cov_params().iloc[3:, 3:], rtol=1e-8)
     assert_allclose(found.params, own.params[3:], rtol=1e-9)
@@ -182,7 +178,7 @@ def test_the_callers_names_and_results_without_them():
     assert_allclose(found.params, 10 * estimate("age + female", "age").params)
     for result in (found.trend(), run(PANEL, measure, 99)):
         assert words(pickle.loads(pickle.dumps(result))) == words(result)
-        assert "no causal effect" in words(result)
+        assert "(least squares)" in words(result)
 
 
 @pytest.mark.parametrize(
@@ -211,7 +207,7 @@ def test_the_summaries_say_which_category_a_short_name_stands_for():
     own = survey("income", data=DATA.assign(sex=np.where(DATA.female, "f", "m")))
     gap = Coefficient("income ~ sex", "sex")
     for result in (dp.estimate(own, gap), run(own, gap, 19)):
-        assert "The coefficient of sex is that of sex[T.m]." in words(result)
+        assert "The coefficient of sex[T.m] is from income ~ sex" in words(result)
 
 
 @pytest.mark.mostly_slow

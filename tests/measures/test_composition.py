@@ -83,10 +83,9 @@ def test_a_change_that_is_all_composition_is_not_significant():
 
 def test_rows_without_a_covariate_and_few_rows_that_carry_the_result():
     data = DATA.assign(age=DATA.age.mask(DATA.index % 10 == 0))
-    with pytest.warns(dp.DataWarning, match="missing in 192 rows"):
-        found = dp.estimate(
-            survey("income", data=data), ["mean", "total"], standardize="age"
-        )
+    found = dp.estimate(
+        survey("income", data=data), ["mean", "total"], standardize="age"
+    )
     wanted = dp.estimate(
         survey("income", data=data.dropna()), "mean", standardize="age"
     )

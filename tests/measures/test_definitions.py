@@ -136,7 +136,7 @@ def test_summaries_name_each_response():
     gappy = panel(DATA.assign(x=DATA.x.where(DATA.age > 0)))
     found = dp.estimate(gappy, {"mean pay": Mean().of("x"), "other": Mean()})
     assert found.summary().tables[1].title == "Mean pay (mean of x)"
-    assert f"'x' is missing in {(DATA.age == 0).sum()} rows" in words(found)
+    assert f"missing ({(DATA.age == 0).sum()} in 'x')" in words(found)
 
 
 @pytest.mark.parametrize(
@@ -155,7 +155,7 @@ def test_a_bad_response(measure, message):
 
 
 def test_an_expression_without_a_value_is_reported():
-    with pytest.warns(dp.DataWarning, match="log of a negative"):
+    with pytest.warns(dp.DataWarning, match=r"52 in 'I.np.log"):
         dp.estimate(panel(DATA), Mean().of("np.log(age - 0.5)"))
 
 
@@ -169,4 +169,11 @@ def test_a_rate_of_two_expressions():
         found = dp.estimate(panel(data), measure).change()
         assert_allclose(found.conf_int(), wanted.conf_int(), rtol=1e-12)
     with pytest.warns(dp.DataWarning, match="false in every row"):
-        dp.estimate(panel(data), Mean().of("status == 'Seek'"))
+        dp.estimate(panel(data), Mean().of("status == 'dead'"))
+    for code in (
+        "status == 'Seek'",
+        "(status != 'OUT') & seeks",
+        "status.isin(['Out'])",
+    ):
+        with pytest.raises(dp.InputError, match="but 'status' holds"):
+            dp.estimate(panel(data), Mean().of(code))

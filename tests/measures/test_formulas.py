@@ -17,7 +17,7 @@ from drmperm.measures import Coefficient
 
 FAMILIES = sm.families
 LINKS = FAMILIES.links
-GAPS = "ignore:A covariate is missing"
+GAPS = "ignore:Values are missing"
 YEARS = {"low": 9, "mid": 12, "high": 16}
 
 
@@ -182,27 +182,41 @@ def test_random_formulas_on_shuffled_rows_with_gaps(seed):
 )
 def test_a_missing_value_is_not_false_and_spoils_no_other_row(term):
     rows = DATA.dropna(subset="job" if "job" in term else "hours")
-    with pytest.warns(dp.DataWarning, match=f"missing in {len(DATA) - len(rows)} rows"):
-        found = value(f"x + {term}")
+    found = value(f"x + {term}")
     assert found == pytest.approx(smf.ols(f"y ~ x + {term}", rows).fit().params["x"])
+
+
+@pytest.mark.filterwarnings(GAPS)
+@pytest.mark.parametrize(
+    "term",
+    [
+        "pd.cut(age, [20, 40, 65])",
+        "hours.fillna(0) + job",
+        "age.cumsum()",
+        "hired.dt.to_period('Y').dt.start_time",
+    ],
+)
+def test_odd_terms_are_as_in_statsmodels(term):
+    wanted = smf.ols(f"y ~ x + {term}", DATA).fit(method="qr").params["x"]
+    assert value(f"x + {term}") == pytest.approx(wanted)
 
 
 @pytest.mark.parametrize(
     ("term", "message"),
     [
-        ("pd.cut(age, [20, 40, 65])", r"in 'pd.cut.*outside its bins"),
-        ("zero_if_absent(hours)", "where 'hours' is missing, and that value is used"),
-        ("hours.fillna(0) + job", r"rows \(\d+ in 'job'\)\. They"),
-        ("age.cumsum()", "depends on the order of the rows"),
+        ("zero_if_absent(hours)", "where 'hours' is missing"),
         ("age / price", r"write I\(age / price\)"),
-        ("hired.dt.to_period('Y').dt.start_time", "reads as 4 categories"),
     ],
 )
-def test_what_may_be_a_slip_is_as_in_statsmodels_with_a_warning(term, message):
-    with pytest.warns(dp.DataWarning, match=message):
-        found = value(f"x + {term}")
-    wanted = smf.ols(f"y ~ x + {term}", DATA).fit(method="qr").params["x"]
-    assert found == pytest.approx(wanted)
+def test_a_term_that_may_be_a_slip_is_refused(term, message):
+    with pytest.raises(dp.InputError, match=message):
+        value(f"x + {term}")
+
+
+def test_a_lag_among_rows_that_were_dropped_is_refused():
+    gappy = panel_of(DATA.assign(y=DATA.y.mask(DATA.index % 5 == 0)))
+    with pytest.raises(dp.InputError, match="order of the rows"):
+        fit("y ~ x + age.cumsum()", panel=gappy)
 
 
 @pytest.mark.parametrize(
@@ -397,7 +411,6 @@ def test_pickles_hold_nothing_of_scipys_own(link):
     assert family.link is link
 
 
-def test_many_periods_that_become_categories_are_doubted():
-    with pytest.warns(dp.DataWarning, match="reads as 34 categories"):
-        found = fit("y ~ x + hired.dt.to_period('M')")
+def test_periods_are_categories():
+    found = fit("y ~ x + hired.dt.to_period('M')")
     assert_allclose(found.params, fit("y ~ x + C(hired.dt.to_period('M'))").params)

@@ -142,8 +142,7 @@ def test_a_relative_gap_is_a_relative_change_with_groups_for_occasions():
 def test_gaps_that_cannot_be_had():
     data = DATA[(DATA.group == "urban") | (DATA.sex == "f")]
     cells = dp.estimate(panel(data.assign(y=-data.y)), "mean", by=["group", "sex"])
-    with pytest.warns(dp.DataWarning, match="leaves out group rural"):
-        gap = cells.between("f", "m", key="sex", relative=True)
+    gap = cells.between("f", "m", key="sex", relative=True)
     assert gap.params.index[0] == "mean[urban, (m - f) / |f|, 2021]"
     with pytest.raises(dp.InputError, match="relative already"):
         gap.change(relative=True)
@@ -164,7 +163,7 @@ def with_categories():
 
 
 def test_a_category_without_rows_leaves_the_others_their_tests():
-    with pytest.warns(dp.DataWarning, match="no variance"):
+    with pytest.warns(dp.DataWarning, match="that category has no rows"):
         pvalues = run(with_categories(), Shares("c")).pvalues
     assert pvalues.isna().tolist() == [False, False, True]
 

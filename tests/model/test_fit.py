@@ -142,13 +142,9 @@ def test_separated_occasions(name):
             work()
 
 
-def test_a_fit_that_is_cut_short_says_so():
-    with pytest.warns(dp.ConvergenceWarning, match="maxiter=1"):
-        fit = model(DATA).fit(maxiter=1)
-    assert not fit.converged
-    assert "did NOT converge" in str(fit.summary())
-    with pytest.raises(dp.InputError, match="did not converge"):
-        run(fit)
+def test_a_fit_that_is_cut_short_is_refused():
+    with pytest.raises(dp.ConvergenceError, match="maxiter=1"):
+        model(DATA).fit(maxiter=1)
 
 
 @pytest.mark.parametrize("level", [0, 1, 5, -0.1, np.nan, "half", None, []])

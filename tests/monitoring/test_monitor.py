@@ -96,7 +96,9 @@ def test_a_look_is_the_test_of_its_periods_at_the_threshold():
 
 
 def test_without_a_baseline_a_look_is_an_estimate_at_the_threshold():
-    result = monitor(panel(DATA), ["mean", "std"], value=[19, 2], by="g")
+    result = monitor(
+        panel(DATA), ["mean", "std"], value=[19, 2], alternative="two-sided", by="g"
+    )
     table = result.summary_frame().sort_values(["measure", "group"], kind="stable")
     assert_allclose(table.threshold, 0.1 / (6 * 4))
     for year, rows in table.groupby("occasion"):
@@ -143,7 +145,8 @@ def test_the_error_for_too_few_permutations_gives_the_least_that_do():
         ({"baseline": 2024}, "No occasion follows the baseline"),
         ({"baseline": []}, "baseline is empty"),
         ({"relative": True}, "needs baseline="),
-        ({"value": {"median": 3}}, "label in value"),
+        ({"value": 25}, "Give value=, and alternative="),
+        ({"value": {"median": 3}, "alternative": "less"}, "label in value"),
         ({"window": 0}, "window"),
     ],
 )
@@ -211,7 +214,9 @@ def test_a_study_counts_each_programme_from_its_first_alarm():
 
 def test_a_category_that_vanishes_has_a_share_of_zero():
     data = DATA.assign(grade=np.where((DATA.time < 2024) & (DATA.y > 20), "a", "b"))
-    table = monitor(panel(data), dp.measures.Shares("grade"), value=0.3).summary_frame()
+    table = monitor(
+        panel(data), dp.measures.Shares("grade"), value=0.3, alternative="two-sided"
+    ).summary_frame()
     last = table[-2:].set_index("measure").estimate
     assert last.to_dict() == {"share(grade: a)": 0, "share(grade: b)": 1}
     assert table.alarm[-2:].all()
@@ -229,9 +234,8 @@ def test_a_design_value_among_relative_changes_is_doubted():
     lumber = dp.Panel.from_frame(dp.datasets.load_lumber(), "mor", "year", "mill")
     measures, values = {"fall": Mean(), "design": Mean()}, {"fall": -0.05, "design": 30}
     options = {"baseline": 2023, "relative": True, "n_resamples": 199}
-    with pytest.warns(dp.DataWarning, match="value=30 is a rise of 3000%"):
-        report = dp.monitor(lumber, measures, value=values, horizon=1, **options)
-    assert "mean of mor (design)" in str(report.summary())
+    with pytest.raises(dp.InputError, match="value=30 is a rise of 3000%"):
+        dp.monitor(lumber, measures, value=values, horizon=1, **options)
 
 
 def test_the_papers_statistics_are_not_said_to_show_the_percentile_alone():
@@ -256,5 +260,7 @@ def test_what_no_change_would_pass_is_not_called_an_alarm(value, alternative, wo
 
 
 def test_a_baseline_that_may_be_meant_as_a_range_is_doubted():
-    with pytest.warns(dp.DataWarning, match="The baseline leaves out 2020, 2021"):
+    with pytest.raises(dp.InputError, match="may be a range"):
         monitor(panel(DATA), "mean", baseline=(2019, 2022), n_resamples=199)
+    report = monitor(panel(DATA), "mean", baseline=[2019, 2022], n_resamples=199)
+    assert "2019, 2022" in str(report.summary())

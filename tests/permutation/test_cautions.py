@@ -35,7 +35,6 @@ def test_the_test_and_the_fit_replace_the_same_ratio():
     found = model(data).fit().el_ratio(0.5)
     assert found.target is not None
     assert result.statistics.item() == pytest.approx(found.signed_root, abs=1e-7)
-    assert "out of the model's reach" in words(result)
     assert np.abs(result.null_distribution).min().item() < 0.1
 
 
@@ -60,19 +59,18 @@ def test_a_tied_quantile_that_plainly_moved_is_shown_as_one():
     assert "the median (width 1) changed" in words(result)
 
 
-def test_unlike_blocks_are_named_unless_the_statistic_is_studentised():
+def test_unlike_blocks_have_no_p_value_unless_the_statistic_is_studentised():
     fewer = panel(DATA[(DATA.time == 0) | (DATA.index % 10 < 2)])
     heavier = panel(DATA.assign(w=(1 + DATA.cluster % 3) * 3**DATA.time), weights="w")
-    for data, message in (
-        (fewer, "rows per cluster.*0.2 times"),
-        (heavier, "one scale"),
-    ):
+    for data, message in ((fewer, "0.2 times the rows"), (heavier, "times the weight")):
         with pytest.warns(dp.DesignWarning, match=message):
-            result = run(data, "wilcoxon")
-        assert "not valid" in words(result)
-        null = result.null_distribution.wilcoxon
-        assert abs(null.mean() - result.statistics.item()) < 3 * null.std()
-        assert "not valid" not in words(run(data, [Mean(), "quantile"]))
+            result = run(data, ["wilcoxon", "ks", Mean(), "quantile"])
+        assert result.pvalues.isna().tolist() == [True, True, False, False]
+
+
+def test_periods_of_unequal_lengths_keep_their_p_values():
+    periods = panel(rotating(occasions=4, replaced=0)).pool({"a": [0, 1, 2], "b": 3})
+    assert run(periods, ["wilcoxon", "ks"]).pvalues.notna().all()
 
 
 @pytest.mark.mostly_slow

@@ -75,13 +75,10 @@ def test_what_cannot_be_inverted():
 
 
 @pytest.mark.mostly_slow
-@pytest.mark.parametrize(
-    ("basis", "sign"),
-    [("I(y == 24) + y", "assumes that the whole"), ("y", "leaves out the fitted")],
-)
-def test_an_interval_that_a_top_code_spoils_says_so(basis, sign):
+@pytest.mark.parametrize("basis", ["I(y == 24) + y", "y"])
+def test_an_interval_that_a_top_code_spoils_is_missing(basis):
     data = rotating(clusters=150, replaced=0, size=10)
     data["y"] = (data.y + 4 * (data.time == 2)).clip(upper=24)
     result = run(model(data, basis), "el", 99, q=0.1)
-    with pytest.warns(dp.ModelFitWarning, match=sign):
-        result.conf_int()
+    with pytest.warns(dp.ModelFitWarning, match="no interval"):
+        assert result.conf_int().isna().all(axis=None)

@@ -137,16 +137,15 @@ def test_too_few_arrangements():
     assert "Raise n_resamples" in str(run(FIT, n=9).summary())
 
 
-def test_a_permutation_without_a_fit_counts_as_extreme():
+def test_a_permutation_without_a_fit_is_left_out():
     y = np.repeat(np.arange(12.0), 2) + np.tile([0, 0.5], 12)
     built = dp.DensityRatioModel(
         y, np.arange(24) // 2 % 2, np.arange(24) // 2, basis="y"
     )
-    with pytest.warns(dp.ConvergenceWarning, match="2 for el"):
-        result = run(built, ["el", "t"], 999, alternative="greater")
+    result = run(built, ["el", "t"], 999, alternative="greater")
     assert result.summary_frame().n_failed.tolist() == [2, 0]
     null, observed = result.null_distribution.iloc[:, 0], result.statistics.iloc[0]
-    assert result.pvalues.iloc[0] == (2 + (null >= observed).sum()) / 924
+    assert result.pvalues.iloc[0] == (null >= observed).sum() / 922
 
 
 def test_unmatched_clusters_stay_within_their_stratum():
@@ -156,10 +155,8 @@ def test_unmatched_clusters_stay_within_their_stratum():
         return frame[frame.time == after].groupby("area").size() @ [1, 1e3, 1e6]
 
     statistic = dp.Statistic.from_frame(sizes)
-    assert (
-        run(panel(data, strata="area"), statistic, 50).null_distribution.sizes.nunique()
-        == 1
-    )
+    with pytest.warns(dp.DataWarning, match="one value on every permutation"):
+        assert run(panel(data, strata="area"), statistic, 50).pvalues.isna().all()
     assert run(panel(data), statistic, 50).null_distribution.sizes.nunique() > 1
 
 

@@ -37,6 +37,11 @@ PUBLIC = re.compile(
 CHANGED = {
     ("Comparison", "()"),
     ("DensityRatioModel", "()"),
+    ("DensityRatioModel", "from_formula"),
+    ("Panel", "()"),
+    ("Panel", "from_frame"),
+    ("monitor", "()"),
+    ("simulation.monitoring_study", "()"),
 }
 # Room for another BLAS. EL ratios are promised to 1e-7.
 RELATIVE, ROOT_ERROR = 1e-8, 1e-7

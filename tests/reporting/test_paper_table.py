@@ -3,7 +3,6 @@
 import csv
 import pickle
 import re
-import warnings
 
 import numpy as np
 import pytest
@@ -117,16 +116,6 @@ def test_latex_has_true_minus_signs_and_raised_stars():
     lumber = dp.Panel.from_frame(dp.datasets.load_lumber(), "mor", "year", "mill")
     table = dp.estimate(lumber, "mean").change().summary_table(stars=True)
     assert re.search(r"& \$-\$2\.\d+\\rlap\{\$\^\{\*+\}\$\} ", table.as_latex())
-
-
-def test_the_two_orders_of_a_relative_gap_and_a_change_are_told_apart():
-    levels = dp.estimate(PANEL, Mean(), by="sex")
-    of_gap = words(levels.between("f", "m", relative=True).change())
-    assert "a negative gap has narrowed" in of_gap
-    assert "call between() first" not in of_gap
-    with warnings.catch_warnings(action="ignore", category=dp.SmallSampleWarning):
-        of_changes = levels.change().between("f", "m", relative=True)
-    assert "call between() first" in words(of_changes)
 
 
 def test_labels_of_one_key_name_that_key():

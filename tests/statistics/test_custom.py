@@ -120,14 +120,20 @@ def test_the_frame_is_the_callers_with_its_time_permuted(levels):
 
 def test_samples_are_paired_by_cluster():
     data = rotating(replaced=0, size=1)
-    paired = Statistic.from_samples(lambda before, after: np.abs(after - before).sum())
     wanted = (
         data.pivot(index="cluster", columns="time", values="y")
         .diff(axis=1)[2]
         .abs()
         .sum()
     )
-    assert_allclose(run(panel(data), paired).null_distribution, wanted)
+
+    def paired(before, after):
+        return np.abs(after - before).sum() / wanted + after.mean() - before.mean()
+
+    result = run(panel(data), [Statistic.from_samples(paired), "mean"])
+    assert_allclose(
+        result.null_distribution.paired, result.null_distribution["mean"] + 1
+    )
 
 
 @pytest.mark.parametrize(
@@ -148,7 +154,7 @@ def test_a_function_that_returns_no_number(value, message):
 
 
 @pytest.mark.parametrize("alternative", ["less", "greater"])
-def test_failed_permutations_count_in_both_tails(alternative):
+def test_failed_permutations_are_left_out(alternative):
     first = run(panel(DATA), "mean").null_distribution["mean"]
     limit = np.quantile(first, 0.9)
 
@@ -156,17 +162,13 @@ def test_failed_permutations_count_in_both_tails(alternative):
         change = after.mean() - before.mean()
         return np.nan if change > limit else change
 
-    with pytest.warns(dp.ConvergenceWarning, match="20 for patchy") as caught:
-        result = run(
-            panel(DATA), Statistic.from_samples(patchy), alternative=alternative
-        )
-    assert len(caught) == 1
+    result = run(panel(DATA), Statistic.from_samples(patchy), alternative=alternative)
     tail = (
         first <= result.statistics.patchy
         if alternative == "less"
         else first >= result.statistics.patchy
     )
-    assert result.pvalues.patchy == (1 + (tail | (first > limit)).sum()) / 200
+    assert result.pvalues.patchy == (1 + (tail & (first <= limit)).sum()) / 180
     assert result.summary_frame().n_failed[0] == 20
     assert "failed" in str(result.summary())
 
@@ -187,4 +189,4 @@ def test_misuse():
         with pytest.raises(TypeError, match=message):
             run(model(DATA), statistic)
     with pytest.raises(dp.InputError, match="would ignore the weights"):
-        run(panel(DATA.assign(w=2), weights="w"), Statistic.from_samples(max))
+        run(panel(DATA.assign(w=1 + DATA.cluster % 2), weights="w"), Statistic.from_samples(max))

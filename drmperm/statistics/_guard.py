@@ -1,51 +1,74 @@
-"""The guard of a p-value, for an exact quantile near a heap or any near a top code."""
+"""The guard of a p-value, wherever ``estimate`` knows more than the permutations."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from drmperm._utils.arrays import kish_size
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.data._groups import Groups
+from drmperm.data._panel_data import PanelData
 from drmperm.data._sample import cumulative_share
+from drmperm.design._periods import by_waves
 from drmperm.estimates._contrast import AnyContrast
 from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._derived import between, contrasted
 from drmperm.estimates._hypothesis import Hypothesis
 from drmperm.estimates._rows import from_rows
+from drmperm.exceptions import DataWarning, InputError
 from drmperm.measures._definition import Definition
 from drmperm.measures._ties import strength_near, top_code, top_code_note
 from drmperm.statistics._data import TestData
 
+_LEAST_TAIL = 1e-300
+
 
 class Guard(NamedTuple):
-    """The ``levels`` that ``estimate`` gives near a heap, and that heap's strength.
+    """The ``levels`` that ``estimate`` gives, and how far a test must heed them.
 
     The standard error of a measure of quantiles needs a density, which a heap belies.
     The intervals of ``estimate`` need none, so near a heap a test rejects no sooner.
+    The ``strength`` is then the heap's. It is 1 for replicates, a period's waves, and
+    the margins of a share.
     """
 
     strength: float
     levels: EstimatesData
 
-    def tails(self, contrast: AnyContrast, value: float = 0.0) -> tuple[float, ...]:
-        """Return the least p-values for a contrast below a value, and above it."""
-        found = contrasted(self.levels, [replace(contrast, groups=())])
+    def _tested(self, contrast: AnyContrast, value: float) -> tuple[float, bool, float]:
+        """Return the smaller tail, whether the contrast is below a value, and df."""
+        try:
+            found = contrasted(self.levels, [replace(contrast, groups=())])
+        except InputError:  # It is relative to 0.
+            return np.nan, False, np.nan
         if len(contrast.groups) == 2:
             first, second = found.axes.groups or ()
             found = between(found, first, second)
         tail = found.pvalues_of(Hypothesis(value))[0] / 2
-        tails = (tail, 1 - tail) if found.values[0] < value else (1 - tail, tail)
+        return tail, found.values[0] < value, found.df[0]
+
+    def tails(self, contrast: AnyContrast, value: float = 0.0) -> tuple[float, ...]:
+        """Return the least p-values for a contrast below a value, and above it."""
+        tail, is_below, _ = self._tested(contrast, value)
+        tails = (tail, 1 - tail) if is_below else (1 - tail, tail)
         return tuple(float(self.strength * side) for side in tails)
+
+    def t_value(self, contrast: AnyContrast, value: float = 0.0) -> float:
+        """Return the t that has the p-value of ``estimate``."""
+        tail, is_below, df = self._tested(contrast, value)
+        t = special.stdtrit(df, np.maximum(tail, _LEAST_TAIL))
+        return float(t if is_below else -t)
 
     def obstacle(self, subject: str, places: Sequence[str]) -> Note:
         """Say why it has no ``tails``, for the cells that have these names."""
         levels, (curves,) = self.levels, self.levels.recipe.curves
-        assert curves is not None
         known = np.flatnonzero(levels.is_known)
+        if not (curves and curves.table and levels.has_error.sum() == len(places)):
+            return no_error(subject)
         if curves.at_top_code[known].any() and len(known) == len(places):
             cells = zip(
                 places, curves.values[known], curves.at_top_code[known], strict=True
@@ -57,6 +80,34 @@ class Guard(NamedTuple):
             f"The {subject} lies in a point mass on each occasion, so it has no error "
             "by which to judge a change. For the share at that value, use ShareBelow."
         )
+
+
+def no_error(subject: str) -> Note:
+    """Say that a test has no standard error to go by."""
+    return Note(
+        f"The {subject} has no standard error there, as when no row changed, its base "
+        "is 0, or an occasion lacks rows or replicates.",
+        DataWarning,
+    )
+
+
+def design_knows_more(panel: PanelData, measure: Definition) -> bool:
+    """Return whether the blocks that are permuted misjudge a measure's error.
+
+    A rotation fixes how many clusters are seen on only some of a period's waves. That
+    matters for a total, and within strata for any measure.
+    """
+    has_strata = panel.about.strata is not None
+    of_waves = measure.is_total or (has_strata and by_waves(panel))
+    return bool(panel.replicates) or (panel.waves is not None and of_waves)
+
+
+def full_guard(data: TestData, measure: Definition) -> Guard | None:
+    """Return the guard of full strength; None if ``estimate`` has nothing to give."""
+    try:
+        return Guard(1.0, _estimated(data, measure))
+    except InputError:
+        return None
 
 
 def guard_of(data: TestData, measure: Definition) -> Guard | None:
@@ -81,7 +132,7 @@ def guard_of(data: TestData, measure: Definition) -> Guard | None:
 
 def _estimated(data: TestData, measure: Definition) -> EstimatesData:
     """Estimate each group under test as a domain of the whole panel."""
-    panel = replace(data.panel, replicates=None)
+    panel = data.panel
     codes = np.full(panel.sample.nobs, -1)
     for code, group in enumerate(data.group_rows):
         codes[group.rows] = code
