@@ -68,21 +68,7 @@ class DrmpermWarning(_sm.ModelWarning):
 
 
 class DataWarning(DrmpermWarning):
-    """Rows were dropped, or some values or labels look like mistakes.
-
-    These slips draw it. Nothing is changed or dropped because of them.
-
-    - Ids as floats of 2^53 or more (2^24 in single precision), or as ``2.0E+16``.
-      Different ids may have merged: read them with ``dtype="Int64"``, or as text.
-    - Occasions whose order would reverse the test: an ordered categorical that is
-      sorted alphabetically, as from ``read_stata``; codes such as ``12024`` after
-      ``122023``; a time key with the year last. Give dates, or periods.
-    - Nearby dates that share no cluster. Give the wave, not the day of the interview.
-    - An occasion whose rows all lack a value or have weight 0. The default comparison
-      then moves to other occasions.
-    - Many values at 99, 9998, -9, -999 or the like, far from the others. They count as
-      measurements: make them NaN.
-    """
+    """The data cannot give some number, which is then missing."""
 
 
 class TiesWarning(DrmpermWarning):

@@ -189,4 +189,7 @@ def test_misuse():
         with pytest.raises(TypeError, match=message):
             run(model(DATA), statistic)
     with pytest.raises(dp.InputError, match="would ignore the weights"):
-        run(panel(DATA.assign(w=1 + DATA.cluster % 2), weights="w"), Statistic.from_samples(max))
+        run(
+            panel(DATA.assign(w=1 + DATA.cluster % 2), weights="w"),
+            Statistic.from_samples(max),
+        )
