@@ -15,7 +15,7 @@ from drmperm.data._occasions import Occasions
 from drmperm.data._panel_data import PanelData, Waves
 from drmperm.data._sample import Sample
 from drmperm.exceptions import InputError, InputTypeError
-from drmperm.reporting._format import some
+from drmperm.reporting._format import left_out, some
 
 # The name of the weights that pooling gives to a panel without any.
 _POOLING_WEIGHT = "1 / occasions"
@@ -239,7 +239,7 @@ def with_responses(panel: PanelData) -> PanelData:
             "or use a Panel."
         )
     left = replace(occasions, labels=tuple(occasions.labels[k] for k in used))
-    empty = some((x for x in occasions.names if x not in left.names), ", ")
-    notes = *panel.about.notes, f"The model leaves out {empty}, where nobody responded."
+    empty = (name for name in occasions.names if name not in left.names)
+    notes = *panel.about.notes, left_out(empty)
     panel = replace(panel, about=replace(panel.about, notes=notes))
     return pooled(panel, Periods(left, used[:, None].tolist()))

@@ -225,7 +225,9 @@ def _readings(labels: Sequence[Any], name: Label) -> Iterator[tuple[Any, str]]:
             # So may a code's parts, if they stop short of a year's.
             parts = {label.part for label in fields}
             stops_short = largest < count and parts == set(range(1, largest + 1))
-            is_open = not told and (count == 53 or (is_code and stops_short))
+            is_open = not told and (
+                largest < 52 if count == 53 else is_code and stops_short
+            )
             guess = vague or is_open or (count == 53 and _lacks_53(fields))
             words = f"a year and its {_PARTS[count][0]}"
             with suppress(ValueError):

@@ -10,8 +10,6 @@ from scipy import sparse, special, stats
 from drmperm._utils.arrays import inner_product, kish_size, slices, with_entries
 from drmperm._utils.typing import Array
 
-# With fewer degrees of freedom, 95% intervals were seen to cover too rarely.
-FEW_DEGREES = 15
 # A share this near to 0 or 1 is there but for rounding.
 _NO_SHARE = 1e-12
 # A loading below this share of the largest is 0 but for a regression's rounding.

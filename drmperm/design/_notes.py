@@ -12,6 +12,7 @@ from drmperm._utils.typing import Array
 from drmperm.data._panel_data import PanelData
 from drmperm.design._base import Design
 from drmperm.design._clusters import ClusterDesign, design_of
+from drmperm.design._degrees import degrees_in_words
 from drmperm.design._replicates import ReplicateDesign
 from drmperm.exceptions import DataWarning, DesignWarning, SmallSampleWarning
 from drmperm.reporting._format import some
@@ -23,7 +24,13 @@ _MORE_VARIANCE = 1.25
 _MORE_BY_CHANCE = 0.01
 # A variance below this, where the largest row's part is 1, is rounding.
 _NO_VARIANCE = 1e-12
-NO_CLUSTERS = Note("No clusters were given, so each row counts as independent.")
+NO_CLUSTERS = Note("The errors use no clusters: each row counts as independent.")
+
+
+def intervals_use(df: Array) -> str:
+    """Name the distribution that intervals and p-values rest on."""
+    how = degrees_in_words(df) if np.isfinite(df).all() else "the normal distribution"
+    return f"Intervals use {how}."
 
 
 def design_notes(design: Design, panel: PanelData) -> list[Note]:

@@ -30,8 +30,8 @@ _SCALE_EVIDENCE = 3
 _PRIOR_PAIRS = 4
 # A contrast's variance below this, in a correlation matrix, is rounding.
 _NO_VARIANCE = 1e-9
-# So many rates of fading are tried, to check the search for the best.
-_FADINGS = 50
+# These rates of fading are tried, to check the search for the best.
+_FADINGS = np.r_[0, 1e-4, 1e-3, 5e-3, np.linspace(0.02, 1, 50)]
 _WORK_CELLS = 1 << 20
 
 
@@ -191,9 +191,9 @@ def _working_correlation(z: Array, seen: Array) -> Array:
 
     # The misfit is flat wherever the best a is 0, and a search can stop there.
     best = search(0, 1)
-    start = min(np.linspace(0, 1, _FADINGS + 1)[1:], key=misfit)
-    if misfit(start) < best.fun * (1 - _ROUNDING):
-        best = search(start - 1 / _FADINGS, min(start + 1 / _FADINGS, 1))
+    k = min(range(1, len(_FADINGS)), key=lambda k: misfit(_FADINGS[k]))
+    if misfit(_FADINGS[k]) < best.fun * (1 - _ROUNDING):
+        best = search(*_FADINGS.take([k - 1, k + 1], mode="clip"))
     trusted = pairs.sum() / (pairs.sum() + _PRIOR_PAIRS)
     return np.r_[1, trusted * fitted(best.x)][lag]
 

@@ -25,10 +25,6 @@ from drmperm.reporting._format import pvalue, some
 _BIAS_LEVEL = 0.05
 # The most clusters times occasions. Each has an error, and a few copies are needed.
 MAX_PRESENCE = 33_000_000
-COMPOSITE = Note(
-    "Composite estimates use the overlap of all occasions, so a new occasion will "
-    "revise them. Gain is the ratio of the variances, plain over composite."
-)
 
 
 def check_composite(

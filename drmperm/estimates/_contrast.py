@@ -27,7 +27,6 @@ class Words(NamedTuple):
     findings: tuple[str, str, str]
     findings_between: tuple[str, str, str]
     exchangeable: str  # the null hypothesis of a statistic that is no measure
-    validity: str = ""  # what a test's summary must add
 
 
 @dataclass(frozen=True)
@@ -86,10 +85,6 @@ class Contrast(ABC):
     def name(self, occasions: Occasions, negative: bool = False) -> str:
         """Name it briefly. ``negative`` is whether the value before is below 0."""
 
-    @abstractmethod
-    def explained(self, occasions: Occasions) -> str:
-        """Say how to read its estimates."""
-
     def phrase(self, subject: str) -> str:
         """Name the contrast of a measure: change in the mean."""
         return f"{self.words.noun} in the {subject}"
@@ -139,15 +134,6 @@ class Change(Contrast):
             return f"({after} - {before}) / |{before}|"
         return f"{after} / {before} - 1"
 
-    def explained(self, occasions: Occasions) -> str:
-        if self.relative:
-            return (
-                "A relative change is a fraction of the value before: 0.05 is a rise "
-                "of 5%."
-            )
-        pooled = len(self.span) > 2
-        return f"A change is after minus before{', of the averages' * pooled}."
-
     def scaled(self, relative: bool) -> Self:
         return replace(self, relative=relative)
 
@@ -169,9 +155,6 @@ class Slope(Contrast):
         ("has a trend", "has a falling trend", "has a rising trend"),
         ("has another slope", "has a lower slope", "has a higher slope"),
         "the series are stationary",
-        "The slope is in the units of what is compared, and the trend need not be "
-        "linear. The test is exact if each cluster's series is stationary and "
-        "reversible in time; for a measure, it is otherwise valid in large samples.",
     )
 
     @classmethod
@@ -196,14 +179,6 @@ class Slope(Contrast):
 
     def name(self, occasions: Occasions, negative: bool = False) -> str:
         return "trend"
-
-    def explained(self, occasions: Occasions) -> str:
-        first, last = (occasions.names[self.span[k]] for k in (0, -1))
-        return (
-            f"The slope is by least squares over the {len(self.span)} occasions from "
-            f"{first} to {last}. Its standard error reflects sampling only: the trend "
-            "need not be linear, or continue."
-        )
 
 
 AnyContrast: TypeAlias = Change | Slope

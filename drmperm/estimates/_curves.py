@@ -22,8 +22,9 @@ from drmperm.estimates._mover import (
     Correlation,
     Joined,
     Limits,
+    Normal,
+    OfEvents,
     Ratio,
-    Scaled,
     Sum,
     Wilson,
     correlation_of,
@@ -320,7 +321,9 @@ class WoodruffCurves:
         The plain number of rows, for Korn and Graubard's limits. A quantile has it only
         if it is that of those rows, and not of a fit.
     scale : (n_domains,), optional
-        For a total or a mean of rare events, what turns its share into that.
+        For a total or a mean of rare events, what turns its share into that. It is 0
+        where events are not rare, and ``values`` and ``sizes`` are then the estimate
+        and one over its variance.
     """
 
     form: QuantileForm | None
@@ -334,7 +337,11 @@ class WoodruffCurves:
 
     @property
     def estimates(self) -> Array:
-        return self.values if self.scale is None else self.values * self.scale
+        return (
+            self.values
+            if self.scale is None
+            else self.values * np.where(self.scale > 0, self.scale, 1)
+        )
 
     @property
     def at_top_code(self) -> Array:
@@ -354,7 +361,10 @@ class WoodruffCurves:
 
         if self.form is None or self.table is None:
             shares = Wilson(self.values, self.sizes, correlation, n_occasions)
-            return shares if self.scale is None else Scaled(shares, self.scale)
+            if self.scale is None:
+                return shares
+            usual = Normal(self.estimates, self.sizes**-0.5, correlation)
+            return OfEvents(usual, shares, self.scale, self.scale > 0)
         curves, each = np.arange(len(self.table.level)), sparse.identity(count)
         if self.is_share:
             # Too high a CDF means a higher true median, but a lower true share.
@@ -377,24 +387,36 @@ class WoodruffCurves:
 
 
 def of_shares(
-    shares: Array,
-    covariance: Array,
-    rows: Array,
-    counted: Array | None,
-    scale: Array | None = None,
+    shares: Array, covariance: Array, rows: Array, counted: Array | None
 ) -> WoodruffCurves:
-    """Return the curves of shares of some effective ``rows``, and ``counted`` ones.
-
-    With a ``scale``, the first two arguments are those of totals.
-    """
-    if scale is not None:
-        shares, covariance = shares / scale, covariance / scale / scale[:, None]
+    """Return the curves of shares of some effective ``rows``, and ``counted`` ones."""
     shares = shares.clip(0, 1)
     sizes = effective_size(shares, np.diag(covariance), rows)
     # If hardly any row has switched, the change shows too little variance. So the
     # correlation is that with one more switch each way.
     correlation = _correlation(covariance + np.diag(1 / rows**2))
-    return WoodruffCurves(None, True, None, shares, sizes, correlation, counted, scale)
+    return WoodruffCurves(None, True, None, shares, sizes, correlation, counted)
+
+
+def of_events(
+    values: Array, covariance: Array, rows: Array, counted: Array | None, scale: Array
+) -> WoodruffCurves:
+    """Return the curves of totals or means, which are shares where there is a scale."""
+    is_rare, variances = scale > 0, np.diag(covariance)
+    unit = np.where(is_rare, scale, 1.0)
+    shares = (values / unit).clip(0, 1)
+    sizes = effective_size(shares, variances / unit**2, rows)
+    switches = np.diag((scale / rows) ** 2)
+    return WoodruffCurves(
+        None,
+        True,
+        None,
+        np.where(is_rare, shares, values),
+        np.where(is_rare, sizes, 1 / variances.clip(1e-300)),
+        correlation_of(covariance + switches)(*np.indices(covariance.shape)),
+        counted,
+        scale,
+    )
 
 
 def of_quantiles(

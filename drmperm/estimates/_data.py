@@ -138,7 +138,7 @@ class EstimatesData:
             return self._memo[key]
         recipe, df = self.recipe, self.df
         is_wald = np.array(list(map(recipe.is_wald, range(len(recipe.curves)))))
-        is_wald = is_wald[recipe.measures]
+        is_wald = is_wald[recipe.measures] | recipe.has_many_events
         rows = np.flatnonzero(self.has_error & is_wald)
         skewness = np.zeros(len(df)) if self.skewness is None else self.skewness
         found: list[tuple[Array, Method]] = [
@@ -199,7 +199,7 @@ class EstimatesData:
         return self.adjusted_limits(None, alpha)
 
     def hypothesis_notes(self, hypothesis: Hypothesis) -> list[str]:
-        """State a hypothesis other than the default, and say what its limits are."""
+        """State a hypothesis other than the default."""
         if hypothesis.is_default:
             return []
         axes = self.axes
@@ -207,28 +207,17 @@ class EstimatesData:
             axes.subjects[0] if len(axes.subjects) == 1 else "measure"
         )
         gap = "gap in the " * (axes.is_gap and not axes.relative_gap)
-        notes = [hypothesis.in_words(f"the {gap}{subject}")]
-        if hypothesis.alternative == "equivalence":
-            notes.append(
-                "Each limit is one-sided. Equivalence is shown when both lie within "
-                "the margins."
-            )
-        methods = [method for _, method in self.methods(hypothesis)]
-        if any(isinstance(each, KornGraubard) and each.curves.form for each in methods):
-            notes.append("A one-sided limit of a percentile is a tolerance limit.")
-        return notes
+        return [hypothesis.in_words(f"the {gap}{subject}")]
 
     def no_width_notes(self, limits: Array) -> list[Note]:
         """Say why some estimates have no limits."""
         if not (lacks := self.has_error & np.isnan(limits[:, 0])).any():
             return []
-        text = (
-            f"There is no interval for {some(compress(self.names, lacks))}: the rows "
-            "that decide it have one value, which does not show that it is certain."
-        )
-        if self.heaped[lacks].any():
-            text += " For the share at that value, use ShareBelow."
-        return [Note(text)]
+        return [
+            no_width_note(
+                some(compress(self.names, lacks)), bool(self.heaped[lacks].any())
+            )
+        ]
 
     @in_stages()
     def bare_limits(self, alpha: float, hypothesis: Hypothesis = NO_CHANGE) -> Array:
@@ -350,6 +339,16 @@ class EstimatesData:
             heaped=squares @ self.heaped > 0,
             widths=_common(self.widths, jacobian),
         )
+
+
+def no_width_note(what: str, is_heaped: bool) -> Note:
+    """Say why an estimate that the rows pin to one value has no interval or test."""
+    return Note(
+        f"There is no interval or p-value for {what}: the rows that decide it have one "
+        "value, which does not show that it is certain."
+        + " For the share at that value, use ShareBelow."
+        * is_heaped
+    )
 
 
 def _common(values: Array, uses: sparse.csr_array) -> Array:

@@ -27,7 +27,7 @@ from drmperm.exceptions import (
     InputError,
     UnknownNameError,
 )
-from drmperm.reporting._format import some
+from drmperm.reporting._format import left_out, some
 
 # A base below this share of the largest estimate or error is 0 but for rounding.
 _ZERO = 1e-12
@@ -119,8 +119,7 @@ def trend(data: EstimatesData) -> EstimatesData:
 
 
 def _leaving_out(data: EstimatesData, places: list[str]) -> EstimatesData:
-    text = f"This leaves out {some(places, ', ')}, for lack of estimates."
-    return _noted(data, Note(text)) if places else data
+    return _noted(data, Note(left_out(places))) if places else data
 
 
 def _still_negative(data: EstimatesData, jacobian: sparse.csr_array) -> list[int]:

@@ -74,13 +74,3 @@ class Counts:
                 for run in tracked(list(runs), "counts")
             ]
         )
-
-    def may_recur(self, n_occasions: int) -> bool:
-        """Return whether some cluster has rows on two occasions, or may have."""
-        if self.members is None:
-            return self.hidden
-        domain, cluster = self.members.nonzero()
-        time = domain % n_occasions
-        last = np.empty(self.members.shape[1], time.dtype)
-        last[cluster] = time
-        return bool((last[cluster] != time).any())

@@ -217,6 +217,13 @@ class Recipe:
         signed = self.top if self.outer is None else self.outer @ self.top
         return ((signed > 0) @ bounds > 0) & ((signed < 0) @ bounds > 0)
 
+    @property
+    def has_many_events(self) -> Array:
+        """Whether each estimate is a level of a count whose other levels are rare."""
+        none = np.zeros(self._n_domains, bool)
+        many = [none if not c or c.scale is None else c.scale == 0 for c in self.curves]
+        return (self.domains >= 0) & np.array(many)[self.measures, self.domains]
+
     def is_wald(self, measure: int) -> bool:
         """Return whether a measure's estimates have Wald's limits."""
         is_fieller = self.base is not None and self.normal[measure] is not None

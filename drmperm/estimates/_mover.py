@@ -154,20 +154,22 @@ class Wilson(Limits):
         return Sum(Wilson(means.values, sizes, means.correlation), adding)
 
 
-class Scaled(Limits):
-    """Estimates, each times a positive factor."""
+class OfEvents(Limits):
+    """Totals or means, of which the ``rare`` ones are multiples of some shares."""
 
-    def __init__(self, terms: Limits, factors: Array) -> None:
-        self.values = terms.values * factors
-        self.correlation = terms.correlation
-        self._terms = terms
-        self._factors = factors
+    def __init__(
+        self, usual: Limits, shares: Limits, scale: Array, rare: Array
+    ) -> None:
+        self.values = usual.values
+        self.correlation = usual.correlation
+        self._usual = usual
+        self._shares = shares
+        self._scale = scale
+        self._rare = rare
 
     def limit(self, places: Array, t: Array) -> Array:
-        return self._terms.limit(places, t) * self._factors[places]
-
-    def summed(self, matrix: sparse.csr_array) -> Limits:
-        return self._terms.summed(sparse.csr_array(matrix.multiply(self._factors)))
+        scaled = self._shares.limit(places, t) * self._scale[places]
+        return np.where(self._rare[places], scaled, self._usual.limit(places, t))
 
 
 class Some(Limits):

@@ -173,7 +173,6 @@ def summarise(
     head = facts("Estimates", list(items.items()))
     tables = [head, *_by_family(axes, parts)]
     no_width = data.no_width_notes(table[["ci_lower", "ci_upper"]].to_numpy())
-    final = title if beside else None
     return Summary(
-        tables, [*reading_notes(data, adjust, final, asked), *data.notes, *no_width]
+        tables, [*reading_notes(data, adjust, asked), *data.notes, *no_width]
     )

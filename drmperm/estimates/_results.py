@@ -19,7 +19,7 @@ from drmperm.estimates._data import SIMULTANEOUS, EstimatesData
 from drmperm.estimates._hypothesis import of_limits, read_hypothesis
 from drmperm.estimates._joint import ACROSS, joint_tests
 from drmperm.estimates._members import ParameterResults
-from drmperm.estimates._notes import not_from_errors
+from drmperm.estimates._notes import skewness_notes
 from drmperm.estimates._table import COLUMNS, Style, paper_table
 from drmperm.exceptions import InputError
 from drmperm.reporting._contrast import ContrastResults
@@ -77,7 +77,7 @@ class Estimates(ParameterResults):
     @property
     def default_model_infos(self) -> dict[str, Callable[[Any], str]] | None:
         """A last row for ``summary_col``, unless stars follow from the errors."""
-        if not not_from_errors(self._data):
+        if not skewness_notes(self._data):
             return None
         return {"Stars, if any, follow from": lambda _: "intervals, not errors"}
 

@@ -19,7 +19,7 @@ from drmperm.design._clusters import ClusterDesign, skewness_of
 from drmperm.design._degrees import Satterthwaite
 from drmperm.design._notes import design_notes, thin_cell_note
 from drmperm.design._replicates import ReplicateDesign
-from drmperm.estimates._composite import COMPOSITE, WithoutOverlap, check_composite
+from drmperm.estimates._composite import WithoutOverlap, check_composite
 from drmperm.estimates._curves import Distribution
 from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._details import Counts
@@ -29,19 +29,16 @@ from drmperm.estimates._sources import Measured, Source, brought, build_estimate
 from drmperm.exceptions import (
     DataWarning,
     InputError,
-    SmallSampleWarning,
 )
 from drmperm.measures._composition import Composition, Reweighted, size_notes
 from drmperm.measures._definition import Definition, Setting
 from drmperm.measures._estimator import Estimator
-from drmperm.reporting._format import percentile, some
+from drmperm.reporting._format import some
 
-# A quantile's density cannot be judged with fewer rows than this beyond it.
-_FEW_BEYOND = 5
 # The weights of so many rows and replicates are used at once.
 _REPLICATE_CELLS = 1 << 21
 # Events are rare if fewer rows have any. Larger whole numbers are amounts, not counts.
-_RARE = 10
+_RARE = 20
 _MOST_EVENTS = 20
 
 
@@ -154,22 +151,21 @@ class _OwnRows(Source):
     ) -> tuple[Array, Array, Array] | None:
         """Return of what totals or means are shares, and their sizes and rows.
 
-        That is None unless they count events, and some domain has few. A total far
-        below its bound has nearly Poisson's limits, so a share is at most a half.
+        That is 0 in a domain with many events, and None if all are such.
         """
         domains, values = self._domains, self.panel.sample.values
         if values[0] != 0 or values[-1] > _MOST_EVENTS or (values % 1).any():
             return None
         y = self.panel.sample.y[domains.rows]
-        with_events, rows = domains.totals(y > 0), domains.totals(np.ones(len(y)))
-        if not (with_events < np.minimum(_RARE, rows / 2)).any():
+        rows = domains.totals(np.ones(len(y)))
+        if not (is_rare := domains.totals(y > 0) < np.minimum(_RARE, rows / 2)).any():
             return None
-        events_at_once = y @ y / y.sum() if y.any() else 1.0
-        weights = domains.weight if measure.is_total else domains.mass
-        population = (domains.totals(weights) * events_at_once).clip(1e-300)
-        scale = np.fmax(population, 2 * totals)
-        stretch = scale / population
-        return scale, domains.sizes(domains.mass) * stretch, rows * stretch
+        at_once = (domains.totals(y**2) / domains.totals(y).clip(1)).clip(1)
+        population = domains.totals(
+            domains.weight if measure.is_total else domains.mass
+        )
+        scale = np.fmax(population * at_once, totals)
+        return is_rare * scale, domains.sizes(domains.mass), rows
 
     def _counts_of(self, used: Array) -> Counts:
         domains = self._domains
@@ -291,7 +287,7 @@ class _OwnRows(Source):
         shifts = np.array(list(map(shift_of, errors)))
         return covariance_of(domains.design, errors), shifts
 
-    def notes(self, levels: list[float]) -> list[Note]:
+    def notes(self) -> list[Note]:
         domains = self._domains
         notes = [
             *self.panel.response_notes,
@@ -300,7 +296,6 @@ class _OwnRows(Source):
         if thin := {self.places[j]: count for j, count in domains.thin.items()}:
             notes.append(thin_cell_note(thin, self.panel))
         notes += self.panel.silence_notes(domains.span)
-        notes += self._tail_notes(levels)
         if domains.composition:
             sizes = (
                 self.places,
@@ -309,19 +304,4 @@ class _OwnRows(Source):
             )
             notes += domains.composition.notes()
             notes += size_notes(list(map(Reweighted, *sizes)))
-        notes += design_notes(domains.design, self.panel)
-        return notes + ([COMPOSITE] if domains.overlaps else [])
-
-    def _tail_notes(self, levels: list[float]) -> list[Note]:
-        """Say if a quantile has too few rows beyond it for a standard error."""
-        fewest = min(self._domains.runs, key=self.counts.rows.__getitem__)
-        size = self.counts.rows[fewest]
-        level = min(levels, key=lambda level: min(level, 1 - level), default=None)
-        if level is None or min(level, 1 - level) * size >= _FEW_BEYOND:
-            return []
-        text = (
-            f"In {self.places[fewest]}, fewer than {_FEW_BEYOND} of "
-            f"{size:,} rows lie beyond the {percentile(level)}, so its interval can "
-            "be unbounded."
-        )
-        return [Note(text, SmallSampleWarning)]
+        return notes + design_notes(domains.design, self.panel)

@@ -21,6 +21,7 @@ from drmperm.estimates._composite import WithoutOverlap
 from drmperm.estimates._curves import (
     Distribution,
     WoodruffCurves,
+    of_events,
     of_quantiles,
     of_shares,
 )
@@ -61,7 +62,7 @@ class Measured(NamedTuple):
     counts : Counts, optional
         Its rows and clusters, if they are not all those of its source.
     share_scale : optional
-        If it counts rare events, that of which it is a share.
+        If it counts rare events, that of which it is a share; 0 where they are not.
     """
 
     values: Array
@@ -123,8 +124,8 @@ class Source(ABC):
         """
 
     @abstractmethod
-    def notes(self, levels: list[float]) -> list[Note]:
-        """Return the notes, for measures that use these levels."""
+    def notes(self) -> list[Note]:
+        """Return the notes on its data and its design."""
 
 
 def build_estimates(
@@ -151,7 +152,7 @@ def build_estimates(
         _curves(*pair, found, covariance[block, block])
         for pair, found, block in zip(asked, measured, blocks, strict=True)
     ]
-    is_wald = np.array([of_measure is None for of_measure in curves])
+    is_wald = np.array([own is None or own.scale is not None for own in curves])
     axes = _axes(sources, measures, is_wald)
     # The overlap must not move a composite estimate off its curve.
     values = np.concatenate(
@@ -184,7 +185,7 @@ def build_estimates(
     ]
     widths = np.hstack([_widths(*pair)[[-1, 0]] for pair in asked]).T
     notes = [
-        *(note for each in distinct for note in each.notes(_levels(asked, each))),
+        *(note for each in distinct for note in each.notes()),
         *(note for found in measured for note in found.notes),
         *(plain.bias_notes(axes.subjects) if plain else ()),
         *_width_notes(axes, [measure for _, measure in asked]),
@@ -235,13 +236,9 @@ def _curves(
 ) -> WoodruffCurves | None:
     """Return what a measure's intervals follow from; None if they are Wald's."""
     if found.share_sizes is not None:
-        return of_shares(
-            found.values,
-            covariance,
-            found.share_sizes,
-            found.share_rows,
-            found.share_scale,
-        )
+        shares = found.values, covariance, found.share_sizes, found.share_rows
+        scale = found.share_scale
+        return of_shares(*shares) if scale is None else of_events(*shares, scale)
     if not measure.levels:
         return None
     shared = _is_shared(source, measure)
@@ -252,13 +249,6 @@ def _curves(
         partial(source.errors_of_shares, shared),
         source.distributions(shared),
         _widths(source, measure),
-    )
-
-
-def _levels(asked: Sequence[tuple[Source, Definition]], source: Source) -> list[float]:
-    """Return the probabilities of all the quantiles that are taken of one source."""
-    return sorted(
-        {q for each, measure in asked if each is source for q in measure.levels}
     )
 
 

@@ -12,7 +12,7 @@ from drmperm._utils.typing import Array
 from drmperm.data._labels import show
 from drmperm.estimates._axes import Axes
 from drmperm.estimates._data import SIMULTANEOUS, EstimatesData
-from drmperm.estimates._notes import contrast_notes, not_from_errors
+from drmperm.estimates._notes import relative_notes, skewness_notes
 from drmperm.estimates._report import frame
 from drmperm.reporting import _format
 from drmperm.reporting._summary import Summary, Table
@@ -172,12 +172,7 @@ def _notes(parts: Sequence[EstimatesData], style: Style) -> list[str | Note]:
         marks = (f"{'*' * k} p <= {level:g}" for k, level in enumerate(_STARS, 1))
         how = f", adjusted by {style.adjust}" if style.adjust else ""
         notes[0] += f" {', '.join(marks)}{how}."
-        if not style.intervals and (subjects := not_from_errors(data)):
-            notes.append(
-                f"For the {_format.all_of(subjects)}, the stars follow from the "
-                "intervals, which are not the estimate plus or minus a multiple of "
-                "the standard error."
-            )
+        notes += [] if style.intervals else skewness_notes(data)
     kinds = ["standardised"] * (data.unstandardised is not None)
     if kinds := kinds + ["composite"] * bool(data.plain):
         notes.append(f"The estimates are {' and '.join(kinds)}.")
@@ -189,6 +184,6 @@ def _notes(parts: Sequence[EstimatesData], style: Style) -> list[str | Note]:
             for label, about in zip(data.axes.measures, data.axes.about, strict=True)
             if about.is_labelled
         ]
-    reading = [] if data.axes.is_level else contrast_notes(data)
+    reading = relative_notes(data.axes.is_relative)
     no_width = data.no_width_notes(data.bare_limits(style.alpha)) * style.intervals
     return [*notes, *reading, "; ".join(facts) + ".", *data.notes, *no_width]

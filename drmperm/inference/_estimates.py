@@ -12,6 +12,7 @@ from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.design._clusters import skewness_of
 from drmperm.design._degrees import Satterthwaite
+from drmperm.design._notes import NO_CLUSTERS
 from drmperm.estimates._curves import Distribution, counted_below
 from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._details import Counts
@@ -132,15 +133,7 @@ class _FittedDistributions(Source):
         counted = np.array([[counted_below(y, *cut) for cut in row] for row in cuts])
         return self._covariance(counted), np.zeros(x.shape)
 
-    def notes(self, levels: list[float]) -> list[Note]:
-        notes = [
-            Note(
-                "These are measures of the fitted distributions, so they need a basis "
-                "that fits: see the fit's summary."
-            ),
-            *self._fitted.design_notes(),
-        ]
+    def notes(self) -> list[Note]:
         has_design = self.panel.clustered or self.panel.replicates
-        if has_design and not self._fitted.is_robust:
-            notes.append(Note("The covariance is nonrobust: it ignores the clusters."))
-        return notes
+        ignored = [NO_CLUSTERS] * bool(has_design and not self._fitted.is_robust)
+        return [*self._fitted.design_notes(), *ignored]

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from drmperm._utils.arrays import slices
-from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.design._base import summing
 from drmperm.design._permuted import PermutedBlocks
@@ -24,10 +23,6 @@ _ZERO_MEAN = 1e-12
 _FEW_OCCASIONS = 3
 # The numbers that are held for each row and arrangement.
 _CELLS_OF_A_ROW = 2
-_NEGATIVE = Note(
-    "Some responses are negative, so the Gini coefficient can exceed 1, and grows as "
-    "the mean nears zero."
-)
 
 
 class Gini(BuiltinMeasure):
@@ -53,11 +48,7 @@ class _Gini(Definition):
     needs = "a positive mean"
 
     def estimator(self, setting: Setting) -> Estimator:
-        sample = setting.panel.sample
-        estimator = _OfDistances(self, sample.y)
-        if np.isin(sample.time[sample.y < 0], setting.span).any():
-            estimator.notes = [_NEGATIVE]
-        return estimator
+        return _OfDistances(self, setting.panel.sample.y)
 
     def _evaluate(self, y: Array, masses: Array, nobs: Any) -> tuple[Array, Array]:
         """With A(y) = E|y - Y|: G = E A / 2 mean, and h = (A - G (y + mean)) / mean."""

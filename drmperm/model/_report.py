@@ -3,7 +3,7 @@
 import numpy as np
 
 from drmperm.data._panel_data import PanelData
-from drmperm.design._degrees import degrees_in_words
+from drmperm.design._notes import NO_CLUSTERS, intervals_use
 from drmperm.exceptions import InputError
 from drmperm.inference._el_tests import all_alike_pvalue, all_alike_ratio
 from drmperm.inference._fitted_model import FittedModel
@@ -15,7 +15,6 @@ from drmperm.reporting._contrast import coefficient_table
 from drmperm.reporting._summary import Summary, Table, facts
 
 _LEVELS = np.array([0.05, 0.5, 0.95])
-_FEW_CLUSTERS = 20
 _MISFIT_LEVEL = 0.05
 
 
@@ -45,12 +44,6 @@ def summarise(parameters: Parameters, alpha: float, slim: bool) -> Summary:
 
     goodness, misfit_notes = _goodness(fitted)
     notes = [*misfit_notes, *notes]
-    if parameters.runs_off().any() and not slim:
-        notes.append(
-            "A coefficient shown as inf has no finite value, because an occasion has "
-            "no row under its term. The fit is the limit: its percentiles and their "
-            "intervals are sound."
-        )
     head = [
         ("Response", str(panel.response_name)),
         ("Basis", spec.basis_label),
@@ -71,7 +64,7 @@ def summarise(parameters: Parameters, alpha: float, slim: bool) -> Summary:
     ]
     if slim:
         tables.pop()
-    return Summary(tables, [*notes, *_order_notes(panel), *panel.about.notes])
+    return Summary(tables, [*notes, *panel.about.notes])
 
 
 def _goodness(fitted: FittedModel) -> tuple[str, list[str]]:
@@ -111,40 +104,11 @@ def _parameter_tests(parameters: Parameters, alpha: float) -> np.ndarray:
 
 
 def _covariance_notes(fitted: FittedModel) -> list[str]:
-    panel = fitted.spec.panel
     if fitted.cov_type == "nonrobust":
-        return ["Intervals and p-values assume that all rows are independent."]
-    df = np.r_[
-        Parameters(fitted).df(),
-        fitted.covariance.df_of(np.arange(len(panel.occasions))),
-    ]
-    notes = [
-        "Intervals and p-values allow for dependence within clusters, also across "
-        f"occasions ({degrees_in_words(df)}).",
-        *map(str, fitted.design_notes()),
-    ]
-    if fitted.cov_type == "replicates":
-        return [f"Intervals and p-values use {degrees_in_words(df)}.", *notes[1:]]
-    if (fewest := panel.sample.cluster_counts.min()) < _FEW_CLUSTERS:
-        notes.append(
-            f"An occasion has only {fewest} clusters. With so few, prefer the "
-            "permutation test."
-        )
-    return notes
-
-
-def _order_notes(panel: PanelData) -> list[str]:
-    if not panel.occasions.ordered:
-        return ["The occasions have no evident order: they are not listed by time."]
-    names = panel.occasions.names
-    apart = np.flatnonzero(panel.sample.shared_clusters(range(len(names))) == 0)
-    if not panel.clustered or not apart.size:
-        return []
-    pairs = "; ".join(f"{names[k]} and {names[k + 1]}" for k in apart[:5])
-    return [
-        f"These occasions share no cluster: {pairs}{'; ...' * (len(apart) > 5)}. If "
-        "they should, check how the clusters are labelled."
-    ]
+        return [NO_CLUSTERS.text]
+    occasions = np.arange(len(fitted.spec.panel.occasions))
+    df = np.r_[Parameters(fitted).df(), fitted.covariance.df_of(occasions)]
+    return [intervals_use(df), *map(str, fitted.design_notes())]
 
 
 def _design_table(panel: PanelData) -> Table:

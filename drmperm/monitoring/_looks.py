@@ -226,7 +226,9 @@ class AgainstValue(Looks):
         found = {}
         notes: list[Note] = []
         for label, data in self._estimates(look, notes).items():
-            notes += [note for note in data.notes if note.category]
+            notes += [
+                note for note in data.notes if note.category or not data.is_known.all()
+            ]
             notes += top_code_notes(data.axes, data.recipe.curves)
             pvalues = data.pvalues_of(stated[label])
             limits = np.full((len(pvalues), 2), np.nan)

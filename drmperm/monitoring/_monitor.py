@@ -13,12 +13,13 @@ from drmperm._utils.parallel import in_stages, run_tasks
 from drmperm._utils.random import draw_entropy
 from drmperm._utils.typing import Progress, Seed
 from drmperm.data._groups import read_groups
-from drmperm.exceptions import DataWarning, InputError, SmallSampleWarning
+from drmperm.exceptions import DataWarning, InputError
 from drmperm.model._model import unpack
 from drmperm.monitoring._looks import AgainstBaseline, AgainstValue, Found, Key, Looks
 from drmperm.monitoring._programme import Findings, read_programme
 from drmperm.monitoring._report import named
 from drmperm.monitoring._results import MonitoringResults, wrap_findings
+from drmperm.permutation._notes import missing_tests, too_few
 
 
 def monitor(
@@ -141,7 +142,7 @@ def _taken(looks: Looks, rng: Seed, n_jobs: int | None, progress: Progress) -> F
         found, notes[look] = taken
         taken_once.update(found)
         table[:, look] = np.transpose([found.get(key, Found()) for key in keys])
-        notes[look] += _gap_notes(keys, found)
+        notes[look] += _gap_notes(keys, found, looks.threshold)
         return 1
 
     run_tasks(
@@ -180,7 +181,9 @@ def _taken(looks: Looks, rng: Seed, n_jobs: int | None, progress: Progress) -> F
     )
 
 
-def _gap_notes(keys: Sequence[Key], found: dict[Key, Found]) -> list[Note]:
+def _gap_notes(
+    keys: Sequence[Key], found: dict[Key, Found], threshold: float
+) -> list[Note]:
     """Say what a look had but does not watch, and what it watches but cannot judge."""
     notes = []
     if new := [key for key in found if key not in keys]:
@@ -190,15 +193,10 @@ def _gap_notes(keys: Sequence[Key], found: dict[Key, Found]) -> list[Note]:
         )
         notes.append(Note(text, DataWarning))
     if lost := [key for key in keys if np.isnan(found.get(key, Found()).pvalue)]:
-        text = f"There is no test, and so no verdict, for {named(lost)}."
-        notes.append(Note(text, DataWarning))
+        notes.append(missing_tests(named(lost), "", DataWarning))
     if blind := [key for key in keys if found.get(key, Found()).is_blind]:
-        text = (
-            "The clusters have too few arrangements for any p-value to reach the "
-            f"threshold, so no alarm is possible for {named(blind)}. Sample more "
-            "clusters, or watch fewer groups."
-        )
-        notes.append(Note(text, SmallSampleWarning))
+        cure = "Sample more clusters, or watch fewer groups."
+        notes.append(too_few(named(blind), threshold, cure))
     return notes
 
 

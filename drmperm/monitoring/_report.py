@@ -1,13 +1,13 @@
 """The page that a standards committee gets."""
 
 from collections.abc import Sequence
-from itertools import compress
 
 import numpy as np
 
 from drmperm._utils.typing import Label
 from drmperm.data._labels import show
 from drmperm.monitoring._programme import Findings, Watched
+from drmperm.permutation._report import of_distribution
 from drmperm.reporting import _format
 from drmperm.reporting._format import all_of, counted, percent, some
 from drmperm.reporting._summary import Summary, Table, facts
@@ -149,38 +149,18 @@ def _reading_notes(findings: Findings) -> list[str]:
     tests = f" of {counted(n_tests, 'test')} each" * (n_tests > 1)
     looks = counted(programme.horizon, "look")
     together = 1 - programme.alpha * (2 if _is_equivalence(findings) else 1)
-    return [
-        f"{word.upper()} shows that the {', or that the '.join(claims)}.",
-        *_cautions(findings),
-        f'"No {word}" does not show the opposite: every value within the limits '
-        "remains possible.",
-        f"A look's p-value must be at most the threshold, which is "
-        f"{percent(programme.alpha)} divided by {looks}{tests}. "
-        f"The limits of all looks hold together with {percent(together)} confidence, "
-        "so they are wider than those of a single test.",
+    notes = [
+        f"{word.upper()} shows that the {', or that the '.join(claims)}; no {word} "
+        f"does not show the opposite. The threshold is {percent(programme.alpha)} "
+        f"divided by {looks}{tests}, so all limits hold together with "
+        f"{percent(together)} confidence."
     ]
-
-
-def _cautions(findings: Findings) -> list[str]:
-    """Say what a significant look does not show, and which test gave the first."""
-    word, notes = alarm_word(findings), []
     if labels := {w.measure: None for w in findings.watched if w.of_distribution}:
         notes.append(
-            f"For {all_of(list(labels))}, that holds only if the whole distribution "
-            "moves together. A change in its shape can give a significant look while "
-            "the value shown is unchanged. To watch that value alone, use a measure, "
-            "such as Quantile(0.05)."
+            of_distribution(
+                list(labels), "the whole distribution moved by the tolerated change"
+            )
         )
-    if _passes_no_change(findings):
-        notes.append(
-            "No change at all would pass this test, so a significant look is no alarm. "
-            "For an alarm at a fall of over 5%, give value=-0.05, relative=True and "
-            "alternative='less'."
-        )
-    if len(findings.watched) > 1 and (look := findings.first_alarm) is not None:
-        first = compress(findings.watched, findings.alarms[look])
-        keys = [(each.measure, each.group) for each in first]
-        notes.append(f"The first {word} was for {named(keys)}.")
     return notes
 
 

@@ -8,7 +8,7 @@ from itertools import compress
 
 import numpy as np
 
-from drmperm._utils.checks import warn
+from drmperm._utils.notes import give_warnings
 from drmperm._utils.parallel import run_tasks
 from drmperm._utils.typing import Array, Progress
 from drmperm.exceptions import InputError, ModelFitWarning, TiesWarning
@@ -19,6 +19,7 @@ from drmperm.permutation._engine import run_tests
 from drmperm.permutation._margin import (
     by_pivot,
     can_undo,
+    cannot_move,
     check_margin,
     rows_of_last_group,
     undone,
@@ -326,13 +327,7 @@ def confidence_limits(
     limits[unfitted] = np.nan
     for lacking, category in ((of_shares, TiesWarning), (unfitted, ModelFitWarning)):
         if names := some(row_name(record, record.outcomes[row]) for row in lacking):
-            warn(
-                category(
-                    f"There is no interval for {names}: it would need the whole "
-                    "distribution to move together, which ties or the model rule out. "
-                    "Use 'quantile', a measure, or drmperm.estimate."
-                )
-            )
+            give_warnings([cannot_move(names, category)])
     return limits
 
 

@@ -111,7 +111,8 @@ def by_pivot(outcome: Outcome, value: float, relative: bool) -> Outcome:
         tails = guard.tails(contrast, value)
         z = guard.t_value(contrast, value) if outcome.by_design else z
     if np.isnan([z, *tails]).any():
-        return replace(outcome, obstacle=no_error(outcome.subject), null=np.empty(0))
+        why = no_error(outcome.subject)
+        return replace(outcome, value=np.nan, obstacle=why, null=np.empty(0))
     return replace(outcome, value=z, tails=tails, null_value=value).guarded()
 
 
@@ -199,8 +200,8 @@ def _of_contrast(
     for label, outcomes in usual.items():
         for outcome in outcomes:
             tested = list(map(next, moved)) if label in movable else []
-            if outcome.obstacle:
-                yield outcome
+            if outcome.obstacle:  # Its value is that for no change.
+                yield replace(outcome, value=np.nan)
             elif can_undo(outcome, spec, ratio):
                 pairs = zip(tested, spec.values, strict=True)
                 yield _most_in_doubt([_described(x, outcome, v) for x, v in pairs])
@@ -208,14 +209,21 @@ def _of_contrast(
                 yield _most_in_doubt([by_pivot(outcome, v, ratio) for v in spec.values])
 
 
+def cannot_move(what: str, category: type[Warning] = DataWarning) -> Note:
+    """Say why a statistic that is no measure has no margin, and so no interval."""
+    return Note(
+        f"There is no interval for {what}, and it cannot test value=: ties or the "
+        "model rule out that the whole distribution moves together. Use 'quantile', "
+        "a measure, or drmperm.estimate.",
+        category,
+    )
+
+
 def _described(tested: Outcome, usual: Outcome, value: float) -> Outcome:
     """Give the test of a null value the description of the data as they are."""
     description = {name: getattr(usual, name) for name in _DESCRIPTION}
     if usual.tie or (np.isnan(tested.value) and not tested.obstacle):
-        why = "compares shares at a tied value" if usual.tie else "has no fit there"
-        text = f"The statistic {usual.label!r} {why}, so it cannot test value=. "
-        text += "Use 'quantile'."
-        description |= {"obstacle": Note(text, DataWarning), "null": np.empty(0)}
+        description |= {"obstacle": cannot_move(repr(usual.label)), "null": np.empty(0)}
     return replace(tested, null_value=value, **description)
 
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from drmperm._utils.notes import Note, as_notes
+from drmperm._utils.notes import Note
 from drmperm.data._labels import show
 from drmperm.estimates._composite import bias_notes
 from drmperm.exceptions import (
@@ -69,8 +69,13 @@ def _data_notes(record: Record) -> list[Note]:
         reasons = list(dict.fromkeys(reason for _, reason in obstacles))
         category = next((each.category for each in reasons if each.category), None)
         why = " ".join(map(str, reasons[:_MOST_REASONS]))
-        notes.append(Note(f"Some tests are missing ({rows}). {why}", category))
+        notes.append(missing_tests(rows, why, category))
     return notes
+
+
+def missing_tests(which: str, why: str, category: type[Warning] | None) -> Note:
+    """Name the tests that have no p-value."""
+    return Note(f"Some tests are missing ({which}). {why}".strip(), category)
 
 
 def rotation_bias_notes(record: Record) -> list[Note]:
@@ -90,14 +95,20 @@ def resolution_notes(
     for pair, outcome in {o.span: o for o in record.tested}.items():
         least = outcome.least_pvalue(record.spec.alternative)
         if least > alpha and (outcome.exact or not only_exact):
-            what = "arrangements" if outcome.exact else "permutations"
+            what = "{} and {}".format(*names(record, pair))
             notes.append(
-                "Too few {} for {} and {}: ".format(what, *names(record, pair))
-                + f"with {len(outcome.null):,}, no p-value can be below {least:.3g}, "
-                f"so none can reach {_format.percent(alpha)}. "
-                + _more_permutations(record, outcome, alpha)
+                too_few(what, alpha, _more_permutations(record, outcome, alpha))
             )
-    return as_notes(notes, SmallSampleWarning)
+    return notes
+
+
+def too_few(what: str, level: float, cure: str) -> Note:
+    """Say that the permutations cannot give as small a p-value as is needed."""
+    return Note(
+        f"Too few permutations for {what}: even the largest change can fail to reach "
+        f"{_format.percent(level)}. {cure}",
+        SmallSampleWarning,
+    )
 
 
 def _more_permutations(record: Record, outcome: Outcome, least: float) -> str:
@@ -133,12 +144,7 @@ def adjustment_notes(record: Record, alpha: float, adjust: str | None) -> list[N
     factor = adjusted(np.r_[tiny, np.ones(len(least) - 1)], method, alpha)[0] / tiny
     worst = outcomes[int(np.argmax(least * hidden))]
     cure = _more_permutations(record, worst, alpha / round(factor, 4))
-    text = (
-        f"Too few permutations to adjust {len(outcomes):,} tests by {adjust}: with "
-        f"{len(worst.null):,}, even the largest change can fail to reach "
-        f"{_format.percent(alpha)}. {cure[:-1]}, or run fewer tests."
-    )
-    return [Note(text, SmallSampleWarning)]
+    return [too_few(f"{len(outcomes):,} tests by {adjust}", alpha, cure)]
 
 
 def _failure_notes(record: Record) -> list[Note]:
@@ -146,11 +152,14 @@ def _failure_notes(record: Record) -> list[Note]:
     rows = [
         row_name(record, outcome) for outcome in record.outcomes if outcome.n_failed
     ]
-    text = (
-        f"Some permutations gave no value ({some(rows)}). The p-value comes from the "
-        "others."
+    return [without_value(some(rows))] if rows else []
+
+
+def without_value(which: str) -> Note:
+    """Say that some permutations failed."""
+    return Note(
+        f"Some permutations gave no value ({which}). The p-value comes from the others."
     )
-    return [Note(text)] if rows else []
 
 
 def _tie_notes(record: Record) -> list[Note]:

@@ -8,6 +8,7 @@ from drmperm._utils.typing import Array
 from drmperm.data._labels import show
 from drmperm.design._notes import NO_CLUSTERS
 from drmperm.estimates._contrast import AnyContrast
+from drmperm.estimates._notes import relative_notes
 from drmperm.measures._definition import subject_of
 from drmperm.permutation import _notes as test_notes
 from drmperm.permutation._notes import names, row_name
@@ -54,12 +55,11 @@ def summarise(record: Record, alpha: float, adjust: str | None) -> Summary:
     notes: list[str | Note] = [
         _mark_note(record, alpha, adjust),
         *what_is_rejected(record),
-        *_option_notes(record),
+        *relative_notes(record.spec.relative),
         *_model_notes(record),
         *test_notes.reading_notes(record, alpha, adjust),
-        *overlap_notes(record),
+        *[NO_CLUSTERS] * (not panel.clustered),
         _legend(record),
-        *_guard_notes(record),
         *panel.about.notes,
     ]
     return Summary(tables, notes)
@@ -241,42 +241,21 @@ def what_is_rejected(record: Record) -> list[str]:
     if sum(map(len, subjects.values())) > _MOST_NAMED:
         rows = "row of a measure" if others else "row"
         notes = [f"Each {rows} tests whether the {_finding(record, 'value compared')}."]
+    if not others:
+        return notes
+    null = record.words.exchangeable
     if spec.has_margin:
-        if others:
-            moved = "rescaled" if spec.relative else "shifted"
-            notes.append(
-                f"For {' and '.join(others)}, the null hypothesis is that the whole "
-                f"distribution was {moved} by just that value."
-            )
-        return [*notes, "A result that is not significant does not show the opposite."]
-    if others:
-        null = record.words.exchangeable
-        notes.append(
-            f"For {' and '.join(others)}, the null hypothesis is that {null}. A "
-            "significant result shows that the distribution changed, but not "
-            "necessarily the percentile or mean shown."
-        )
-    if gaps := [outcome.label for outcome in record.outcomes if outcome.largest_gap]:
-        if set(gaps) == set(others):
-            notes[-1] = notes[-1].partition(", but not")[0] + "."
-        notes.append(
-            f"For {some(gaps, ' and ')}, the change shown is that of the share above "
-            "the value at which the gap is largest. The data chose that value, so it "
-            "tends to overstate the true change there."
-        )
-    return notes
+        moved = "rescaled" if spec.relative else "shifted"
+        null = f"the whole distribution was {moved} by that value"
+    return [*notes, of_distribution(list(others), null)]
 
 
-def _option_notes(record: Record) -> list[str]:
-    notes = [record.words.validity] if record.words.validity else []
-    if record.spec.relative:
-        notes.append(record.spec.contrasts[0].explained(record.panel.occasions))
-    if record.spec.composite:
-        notes.append(
-            "The composite test uses only the occasions that it compares. It assumes "
-            "that entering and leaving clusters are like those that stay."
-        )
-    return notes
+def of_distribution(labels: list[str], null: str) -> str:
+    """Say what a statistic that is no measure tests."""
+    return (
+        f"For {_format.all_of(labels)}, the null hypothesis is that {null}. A "
+        "significant result need not mean that the value shown has changed."
+    )
 
 
 def _model_notes(record: Record) -> list[str]:
@@ -334,27 +313,3 @@ def _is_raised(record: Record, outcome: Outcome) -> bool:
 def _is_plain_pair(record: Record, outcome: Outcome) -> bool:
     spec = record.spec
     return len(outcome.span) == 2 and not (spec.composition or spec.is_between)
-
-
-def _guard_notes(record: Record) -> list[str]:
-    """Say where a studentised p-value does not come from the permutations alone."""
-    guarded = [outcome for outcome in record.tested if any(outcome.floors)]
-    note = (
-        f"For {some(row_name(record, outcome) for outcome in guarded)}, the p-value is "
-        "the larger of the permutations' and the large-sample one."
-    )
-    return [note] if guarded else []
-
-
-def overlap_notes(record: Record) -> list[str]:
-    """Name the pairs that share no cluster."""
-    cure = "If they should, check how the clusters are labelled."
-    if not record.panel.clustered:
-        cure = NO_CLUSTERS.text
-    apart = [
-        "{} and {}".format(*names(record, span))
-        for span in record.spans
-        if not record.arrangements(span).scheme.n_matched
-    ]
-    what = some(apart) if record.spec.contrasts[0].is_pair else "The occasions"
-    return [f"{what} share no cluster. {cure}"] if apart else []

@@ -10,7 +10,6 @@ from drmperm.permutation import _notes as test_notes
 from drmperm.permutation._record import Record
 from drmperm.permutation._report import (
     as_shown,
-    overlap_notes,
     responses_of,
     title_of,
     what_is_rejected,
@@ -77,10 +76,10 @@ def summary_tests(
         note for record in records for note in what_is_rejected(record)
     )
     if any(check.failed for record in records for check in record.checks.values()):
-        notes.append("! The model misfits there: see that test's own summary.")
+        notes[0] += " ! marks a model that misfits: see that test's own summary."
     for name, record in columns.items():
         said = list(map(str, test_notes.reading_notes(record, alpha, adjust)))
-        said += [*overlap_notes(record), *record.panel.about.notes]
+        said += record.panel.about.notes
         spec, contrast = record.spec, record.spec.contrasts[0]
         if spec.composite or spec.composition or spec.relative or not contrast.is_pair:
             said.insert(0, f"{title_of(record, contrast)}.")

@@ -76,3 +76,8 @@ def some(items: Iterable[str], separator: str = "; ", most: int = 4) -> str:
     distinct = list(dict.fromkeys(items))
     left = len(distinct) - most
     return separator.join(distinct[:most] + [f"and {left:,} more"] * (left > 0))
+
+
+def left_out(places: Iterable[str]) -> str:
+    """Name the occasions or the groups that a result passes over."""
+    return f"This leaves out {some(places, ', ')}, for lack of data."

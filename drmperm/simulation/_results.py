@@ -10,6 +10,7 @@ from drmperm._utils.notes import Note, as_notes
 from drmperm._utils.pickling import PicklesPublicly
 from drmperm._utils.typing import Array
 from drmperm.exceptions import ConvergenceWarning
+from drmperm.permutation._notes import without_value
 from drmperm.reporting import _format
 from drmperm.reporting._summary import Summary, Table, facts
 from drmperm.simulation._plan import RotatingPlan
@@ -106,10 +107,6 @@ class PowerResults(PicklesPublicly):
             "The data are simulated. The rate is the power if the occasions "
             "differ, and the type I error if they do not."
         ]
-        if any(label.endswith("_classical") for label, _ in self._tests):
-            notes.append(
-                "The classical tests ignore the clusters, so they are not valid."
-            )
         tables = [facts("Power study", self._facts), Table(title, rows, headers, "ll")]
         notes += map(
             str, failure_notes(self._pvalues, self._failed_permutations, self._reason)
@@ -128,9 +125,7 @@ def failure_notes(pvalues: Array, failed_permutations: int, reason: str) -> list
             f"In {_format.counted(failed, 'repetition')} a statistic failed; they "
             f"count as not rejecting (see n_failed). {reason}".strip()
         )
-    if failed_permutations:
-        notes.append(
-            f"{_format.counted(failed_permutations, 'permuted value')} "
-            "failed, so the p-values come from the others."
-        )
-    return as_notes(notes, ConvergenceWarning)
+    found = as_notes(notes, ConvergenceWarning)
+    return found + [without_value(f"{failed_permutations:,} in all")] * bool(
+        failed_permutations
+    )

@@ -15,7 +15,7 @@ from drmperm.data._panel_data import PanelData
 from drmperm.data._sample import cumulative_share
 from drmperm.design._periods import by_waves
 from drmperm.estimates._contrast import AnyContrast
-from drmperm.estimates._data import EstimatesData
+from drmperm.estimates._data import EstimatesData, no_width_note
 from drmperm.estimates._derived import between, contrasted
 from drmperm.estimates._hypothesis import Hypothesis
 from drmperm.estimates._rows import from_rows
@@ -76,10 +76,7 @@ class Guard(NamedTuple):
             return top_code_note(
                 subject, {name: x for name, x, is_bound in cells if is_bound}
             )
-        return Note(
-            f"The {subject} lies in a point mass on each occasion, so it has no error "
-            "by which to judge a change. For the share at that value, use ShareBelow."
-        )
+        return no_width_note(f"the {subject}", is_heaped=True)
 
 
 def no_error(subject: str) -> Note:

@@ -329,6 +329,41 @@ def test_format_4():
             check_numbers(loaded, wanted[name])
 
 
+def format_5_items():
+    """Chosen widths, rare events, an empty occasion, and a test with replicates."""
+    data = rotating(occasions=4).assign(
+        x=2.0, w=10.0, event=lambda d: d.index % 37 == 0
+    )
+    data = data.assign(y=data.y.round().mask(data.time == 1), g=data.cluster % 2, h=0)
+    factors = np.random.default_rng(0).choice([5.0, 15.0], (data.cluster.max() + 1, 8))
+    replicates = dp.Replicates(factors[data.cluster], "fay", rho=0.5)
+    own, replicated = panel(data), panel(data, weights="w", replicates=replicates)
+    median, events = dp.measures.Quantile(0.5), dp.measures.Total().of("event")
+    measures = [median, dp.measures.QuantileRatio(), events, "mean"]
+    margin = {"value": -0.05, "relative": True, "alternative": "less"}
+    return {
+        "estimates.zip": dp.estimate(own, measures, by=["g", "h"]),
+        "relative.zip": dp.estimate(own, measures).change(relative=True),
+        "fit.zip": model(data, "auto").fit(),
+        "margin.zip": run(replicated, [median, "gini"], 99, **margin),
+        "share.zip": run(own, dp.measures.Mean().of("event"), 99, value=0.01),
+        "monitor.zip": dp.monitor(
+            own, median, baseline=2, horizon=3, n_resamples=199, rng=1, **margin
+        ),
+        "panel.pickle": own,
+        "test.pickle": dp.RotatingPermutationTest(own, measures[:3]),
+    }
+
+
+def test_format_5():
+    """The files were written once from ``format_5_items``. Never write them again."""
+    wanted = json.loads((SAVED / "format5-numbers.json").read_text())
+    for name, today in format_5_items().items():
+        check_public(pickle.dumps(today))
+        loaded = opened(SAVED / f"format5-{name}", type(today))
+        assert_allclose(numbers_of(loaded), wanted[name], rtol=1e-6, atol=1e-9)
+
+
 def test_stored_levels_keep_their_limits():
     stored = json.loads((SAVED / "format4-numbers.json").read_text())["estimates.zip"]
     limits = dp.Estimates.load(SAVED / "format4-estimates.zip").conf_int()

@@ -110,7 +110,7 @@ class Case:
         # One cluster on the first occasion, and a third of all rows on the second.
         of_second = (data.k == 1) & (data.index % 3 == 0)
         data["thin"] = np.where(data.k, of_second, data.cluster == 0)
-        data["half"] = data.index // 2 % 2
+        data["half"] = (data.index + data.index // 4) % 2
         if has.rotates_within:  # Some seats are filled on only one of a year's waves.
             data["half"] = data.half.where(data.seat < 5, data.seat % 2)
         if has.groups:

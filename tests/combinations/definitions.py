@@ -257,7 +257,9 @@ def change(periods, relative=False):
 def trend(table, years):
     used = ~np.isnan(table).reshape(-1, len(years)).all(axis=0)
     used |= used.sum() < 2
-    time = np.array(years)[used] - np.mean(np.array(years)[used])
+    time = np.array(years) - np.mean(np.array(years)[used])
+    used &= time != 0  # That one has no part in the slope.
+    time = time[used]
     return (table[..., used] * time).sum(axis=-1, keepdims=True) / (time @ time)
 
 

@@ -270,6 +270,7 @@ POINTLESS = [
     # An estimate of the turnover rests on all occasions.
     {"invariance": {"occasion added"}, "turnover": {"estimated"}, "design": STRATIFIED, "presence": {"drop-out"}},
     {"invariance": {"occasion added"}, "turnover": {"estimated"}, "measure": {"total", "several"}},
+    {"invariance": {"occasion added"}, "turnover": {"estimated"}, "occasions": {"pooled", "rotation within"}},
     # A coefficient's df weighs its two sides by their variances, and each side is a total.
     {"invariance": {"occasion added"}, "turnover": {"estimated"}, "measure": REGRESSIONS, "presence": {"drop-out"}},
     {"invariance": {"occasion added"}, "turnover": {"estimated"}, "measure": REGRESSIONS, "design": {"rows"}},

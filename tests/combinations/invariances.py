@@ -34,7 +34,9 @@ def by_cell(case, estimates):
 def time_reversed(case):
     """The years are mirrored about 2020, which can be the reference."""
     ours = case.found_levels
-    theirs = again(case, case.frame.assign(time=4040 - case.frame.time))
+    theirs = again(
+        case, case.frame.assign(time=4040 - case.frame.time, half=1 - case.frame.half)
+    )
     check_same(by_cell(case, theirs)[:, :, ::-1], by_cell(case, ours))
     if len(case.has.years) > 1:
         mirrored = numbers(theirs.trend())[:, [0, 1, 3, 2, 4]] * [-1, 1, -1, -1, 1]

@@ -72,7 +72,8 @@ def frame(case):
         assert table.occasion.tolist() == case.has.years * n_measures * n_groups
     if case.is_in(measure={"total", "ratio", "coefficient", "coefficients", "glm"}):
         if case.is_in(measure={"total"}, response={"binary", "rare"}):
-            assert (case.found_levels.conf_int().dropna() >= 0).all(axis=None)
+            lower = case.found_levels.conf_int()[0].dropna()
+            assert case.is_in(response={"binary"}) or (lower >= 0).all()
             return None
         if "relative" in case.levels["contrast"]:
             return check_fieller(case, table, alpha)

@@ -203,6 +203,8 @@ def statistic(case):
         assert len(ours) == len(wanted)
         # Where nothing varies and nothing changed, there is nothing to test.
         is_still = (wanted == 0) | (np.isinf(wanted) & (abs(test.wanted[0]) < 1e-12))
+        if case.has.value and case.is_in(response=DISCRETE):
+            is_still |= np.isnan(ours)  # Rows that are all tied prove no margin.
         used = ~(test.is_score | test.is_from_limits | (np.isnan(ours) & is_still))
         assert_allclose(ours[used], wanted[used], tolerance(case), tolerance(case))
         pvalues = test.result.pvalues[~np.isnan(ours)]

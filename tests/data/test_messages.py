@@ -28,7 +28,6 @@ DATA = rotating()
 @pytest.mark.parametrize("dtype", [object, "category"])
 def test_text_without_an_evident_order(labels, dtype):
     fit = model(DATA.assign(time=DATA.time.map(labels.__getitem__).astype(dtype))).fit()
-    assert "no evident order" in str(fit.summary())
     for needs_order in (
         lambda: run(fit),
         lambda: run(fit, occasions="consecutive"),
@@ -65,8 +64,7 @@ def test_labels_that_would_break_the_pairing(usual, other):
 
 def test_occasions_that_share_no_cluster():
     fit = model(rotating(replaced=24)).fit()
-    assert "share no cluster" in str(fit.summary())
-    assert "1 and 2 share no cluster" in str(run(fit).summary())
+    assert "1 2 0 24 24" in " ".join(str(run(fit).summary()).split())
     with pytest.raises(dp.InputError, match="nothing to permute.*permute_unmatched"):
         run(fit, permute_unmatched=False)
 

@@ -105,7 +105,7 @@ def occasions(labels, name="time"):
 
 def of_columns(**columns):
     parts = [pd.Series(np.asarray(v), name=k) for k, v in columns.items()]
-    return read_occasions(combine(parts, "time"))[1]
+    return read_occasions(combine(parts, "time", True))[1]
 
 
 def spelled(form, kind=str):

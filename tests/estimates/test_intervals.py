@@ -135,8 +135,7 @@ def test_a_quantile_that_never_moves_has_no_trend():
 
 
 def test_a_quantile_beyond_the_rows_is_unbounded():
-    with pytest.warns(dp.SmallSampleWarning, match="unbounded"):
-        found = dp.estimate(panel(DATA), Quantile(0.002))
+    found = dp.estimate(panel(DATA), Quantile(0.002))
     assert (found.conf_int()[0] == -np.inf).all()
     assert found.change().conf_int().iloc[0].tolist() == [-np.inf, np.inf]
     assert np.isfinite(dp.graphics.plot_estimates(found).axes[0].get_ylim()).all()
@@ -172,8 +171,7 @@ def test_periods_of_rare_shares_have_the_interval_of_their_pooled_rows():
 def test_a_large_loss_in_a_tail_is_significant():
     data = rotating(occasions=6, clusters=6, replaced=1, size=10, drop=0)
     data["y"] *= np.where(data.time < 3, 1, 0.1)
-    with pytest.warns(dp.SmallSampleWarning):
-        found = dp.estimate(panel(data), Quantile(0.05))
+    found = dp.estimate(panel(data), Quantile(0.05))
     loss = found.change(before=[0, 1, 2], after=[3, 4, 5], relative=True)
     lower, upper = loss.conf_int(0.01).iloc[0]
     assert -1 < lower < -0.9 < upper < -0.8

@@ -28,8 +28,7 @@ def test_thin_cells_are_missing_and_leave_the_rest_alone():
     assert len(caught) == 1
     assert "0, g 2 (no rows)" in str(caught[0].message)
     assert "2, g 3 (only one cluster)" in str(caught[0].message)
-    with pytest.warns(dp.DataWarning):
-        wanted = dp.estimate(panel(THIN), measures, by=THIN.g.where(THIN.g < 2))
+    wanted = dp.estimate(panel(THIN), measures, by=THIN.g.where(THIN.g < 2))
     for step, lacking in (
         (lambda e: e, 4),
         (lambda e: e.change("consecutive"), 3),
@@ -116,12 +115,14 @@ def test_adjusted_tables_give_one_answer(adjust):
         together = adjust in ("minp", "bonferroni")
         rejected = (table.pvalue_adj if together else table.pvalue) <= alpha
         assert rejected.equals((table.ci_lower > 0) | (table.ci_upper < 0))
-    assert ("All 18 are simultaneous" in words(changes, adjust=adjust)) == together
+    assert (
+        "Intervals and p-values allow for all 18" in words(changes, adjust=adjust)
+    ) == together
     if adjust != "minp":
         assert_allclose(table.pvalue_adj, multipletests(table.pvalue, method=adjust)[1])
     if not together:
-        with pytest.warns(dp.DrmpermWarning, match="adjusts only p-values"):
-            assert changes.conf_int(adjust=adjust).equals(changes.conf_int())
+        with pytest.raises(dp.InputError, match="adjusts only p-values"):
+            changes.conf_int(adjust=adjust)
 
 
 def test_details_count_what_each_estimate_uses():
@@ -184,14 +185,7 @@ def test_a_relative_change_from_a_negative_base_is_named_truly():
     ]
     before, after = levels.params[["mean[1, 1]", "mean[1, 2]"]]
     assert found.params.iloc[1] == pytest.approx((after - before) / abs(before))
-    assert "a fall is negative" in words(found)
-
-
-def test_the_gini_of_negative_values_has_a_note():
-    own = panel(DATA.assign(y=DATA.y - 18))
-    for found in (dp.estimate(own, "gini"), run(own, "gini")):
-        assert "can exceed 1" in words(found)
-    assert "can exceed 1" not in words(dp.estimate(panel(DATA), "gini"))
+    assert "the first value's size" in words(found)
 
 
 def test_tests_side_by_side_repeat_the_notes_on_the_data():
@@ -206,7 +200,6 @@ def test_a_domain_in_one_psu_of_each_stratum_keeps_its_degrees_of_freedom():
     assert dp.estimate(own, "mean").df.item() == pytest.approx(18)
     found = dp.estimate(own, "mean", by=(data.cluster % 2 == 0) & (data.area < 6))
     assert found.df.iloc[1] == pytest.approx(5)
-    assert "5.0 Satterthwaite degrees of freedom." in words(found)
 
 
 def test_use_t_false_gives_the_normal_p_value():
@@ -218,15 +211,6 @@ def test_use_t_false_gives_the_normal_p_value():
         assert results.t_test(first, use_t=True).pvalue == pytest.approx(
             results.pvalues.iloc[0]
         )
-
-
-def test_the_summary_speaks_of_overlap_only_if_there_is_some():
-    data = rotating()
-    apart = data.assign(cluster=data.cluster + 100 * data.time)
-    for own, overlaps in ((data, True), (apart, False)):
-        levels = dp.estimate(panel(own), "mean", by=own.index % 2)
-        assert ("overlap" in words(levels)) == overlaps
-        assert ("overlap" in words(levels.change())) == overlaps
 
 
 def test_a_single_cross_section_is_told_what_to_do():

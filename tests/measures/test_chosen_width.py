@@ -174,7 +174,7 @@ def test_a_quantile_in_a_top_code_is_at_least_that_value(loads, unit):
     assert result.pvalues.isna().all()
     assert result.conf_int().isna().all(axis=None)
     options = {"alternative": "less", "horizon": 1, "n_resamples": 99}
-    with pytest.warns(dp.DataWarning, match="no verdict"):
+    with pytest.warns(dp.DataWarning, match="tests are missing"):
         report = dp.monitor(own, Quantile(0.5), baseline=0, relative=True, **options)
     assert report.first_alarm is None
     for each in levels, levels.change(), result, report:

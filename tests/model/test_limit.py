@@ -48,7 +48,6 @@ def test_the_limit_of_an_indicator():
         "I(y == 0)[T.True][0]": -np.inf
     }
     assert fit.bse.isna().equals(np.isinf(fit.params))
-    assert "no finite value" in str(fit.summary())
     assert str(pickle.loads(pickle.dumps(fit)).summary()) == str(fit.summary())
     with pytest.raises(dp.InputError, match="no finite value"):
         fit.wald_test(np.eye(6)[[1]])

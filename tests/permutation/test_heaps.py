@@ -47,7 +47,7 @@ def test_the_pvalue_does_not_jump_as_a_heap_grows():
         w = np.ones(len(y))
         w[heaped] = weight
         own = dp.Panel(y, np.arange(len(y)) // 2500, weights=w)
-        pvalues.append(run(own, "quantile", 499).pvalues.item())
+        pvalues.append(run(own, dp.measures.Quantile(0.5, width=0), 499).pvalues.item())
     # A jump would be as large between near weights as between far ones.
     assert np.abs(np.diff(pvalues)).max() < 0.5 * np.abs(np.diff(pvalues[::3])).max()
 

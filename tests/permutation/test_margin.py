@@ -121,7 +121,6 @@ def test_the_summary_states_the_hypothesis_and_survives_a_pickle():
     result = weighted(Quantile(0.25), value=-0.2, relative=True, alternative="greater")
     text = words(result)
     assert "relative change in the 25th percentile is above -20%" in text
-    assert "not significant does not show the opposite" in text
     copy = pickle.loads(pickle.dumps(result))
     assert words(copy) == text
     assert_allclose(copy.conf_int(), result.conf_int())

@@ -130,7 +130,7 @@ def test_an_infinite_t_is_the_most_extreme():
 
 def test_too_few_arrangements():
     with pytest.warns(
-        dp.SmallSampleWarning, match="with 8, no p-value can be below 0.25"
+        dp.SmallSampleWarning, match="reach 5%. The test needs more clusters"
     ):
         result = run(panel(tiny()), "t", permute_unmatched=False)
     assert "all 8 enumerated" in str(result.summary())

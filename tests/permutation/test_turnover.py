@@ -51,8 +51,6 @@ def test_the_rule_by_its_definition(alternative, seed):
     greater = max((1 + (null >= z).sum()) / 200, stats.t.sf(z, df))
     wanted = {"less": less, "greater": greater}.get(alternative, 2 * min(less, greater))
     assert result.pvalues.item() == pytest.approx(min(wanted, 1), rel=1e-10)
-    assert "the large-sample one" in words(result)
-    assert "the large-sample one" not in words(run(panel(rotating()), Mean()))
 
 
 def test_without_the_unmatched_a_measure_is_that_of_the_matched():

@@ -55,7 +55,7 @@ def periods():
 def replicated():
     data = rows()
     factors = 1 + np.cos(np.outer(data.cluster, np.arange(1, 9))) / 2
-    weights = dp.Replicates(factors * data[["weight"]].to_numpy(), "sdr")
+    weights = dp.Replicates(factors * data[["weight"]].to_numpy(), "sdr", scale=4 / 8)
     return dp.Panel.from_frame(data, "y", "time", weights="weight", replicates=weights)
 
 

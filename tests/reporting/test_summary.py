@@ -90,7 +90,7 @@ def test_the_test_states_its_hypothesis_clusters_and_estimates(lumber):
     result = run(lumber, "el", q=0.05, alternative="less")
     text = " ".join(str(result.summary()).split())
     before, after = lumber.quantile(0.05)[[2023, 2024]]
-    assert "the distribution changed, but not necessarily" in text
+    assert "need not mean that the value shown has changed" in text
     assert "less (a decline)" in text
     assert "2023 2024 30 6 6 199 at random" in text
     estimates = f"{before:.2f} {after:.2f}" + 2 * f" {after - before:.3f}"
