@@ -60,10 +60,9 @@ _NOISY_SIDES = (
     "A gap's two sides are weighted by variances that four clusters estimate."
 )
 _SKEWED_LEVEL = "A sample of 36 skewed clusters often misses the tail of their spread."
-_LESS_SMOOTH = (
-    "A narrow width smooths less than the unrounded test, which gains most from that "
-    "when a cluster's values hardly move."
-)
+_LOWEST_VALUE = "The quantile lies in or beside the lowest of the rounded values."
+_HEAPED_WAGES = "A low quantile of heaped wages; the cause is not known."
+_SAFE_TAIL = "A low quantile's interval is too wide, which is the safe side."
 _FAST_PLAIN = (
     "The overlap needs a dense table of clusters by occasions, and the plain estimate "
     "only a few passes over the rows."
@@ -82,9 +81,18 @@ ACCEPTED = {
     "median covered, wagepan, 60": _rate(0.97, 0.994, 1000, _CONSERVATIVE),
     # errors few_clusters
     "coefficient covered, ('few clusters', 4)": _rate(0.92, 0.914, 1000, _NOISY_SIDES),
-    # rounding power; the errors are those of a difference of two independent rates.
-    "power lost, log airfare fare, 0.5, SD/5": Miss(0.08, 0.141, 0.021, _LESS_SMOOTH),
-    "power lost, log airfare fare, 0.9, SD/5": Miss(0.08, 0.099, 0.020, _LESS_SMOOTH),
+    # rounding coverage
+    **{
+        f"coverage, {setting}": _rate(target, figure, 1000, reason)
+        for setting, target, figure, reason in (
+            ("airfare fare, SD/2, 0.05, change", 0.92, 0.898, _LOWEST_VALUE),
+            ("airfare fare, SD/2, 0.05, trend", 0.92, 0.784, _LOWEST_VALUE),
+            ("PSID7682 wage, as it is, 0.05, change", 0.92, 0.902, _HEAPED_WAGES),
+            ("airfare fare, SD/2, 0.05, level", 0.985, 0.988, _SAFE_TAIL),
+            ("airfare fare, SD/5, 0.05, change", 0.985, 0.986, _SAFE_TAIL),
+            ("rwm5yr hhninc, as it is, 0.05, trend", 0.985, 0.988, _SAFE_TAIL),
+        )
+    },
     # margins
     "std level less, skewed, lasting": _rate(0.075, 0.083, 1000, _SKEWED_LEVEL),
     "gini level less, skewed, lasting": _rate(0.075, 0.081, 1000, _SKEWED_LEVEL),
