@@ -134,7 +134,7 @@ def test_too_few_arrangements():
     ):
         result = run(panel(tiny()), "t", permute_unmatched=False)
     assert "all 8 enumerated" in str(result.summary())
-    assert "Raise n_resamples" in str(run(FIT, n=9).summary())
+    assert "Raise n_resamples" in " ".join(str(run(FIT, n=9).summary()).split())
 
 
 def test_a_permutation_without_a_fit_is_left_out():
