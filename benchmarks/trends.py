@@ -39,7 +39,9 @@ def panel_of(data):
 
 
 def rejections(data, statistics, rng, **options):
-    test = dp.RotatingPermutationTest(data, statistics, **{"q": LEVELS} | options)
+    if isinstance(statistics, list) and "el" in statistics:
+        options = {"q": LEVELS} | options
+    test = dp.RotatingPermutationTest(data, statistics, **options)
     return test.run(199, rng=rng).pvalues <= 0.05
 
 

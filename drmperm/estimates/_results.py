@@ -106,8 +106,8 @@ class Estimates(ParameterResults):
             calendar if they start at 50 or more, as years and Stata's months do, or if
             the column is named for days, weeks, months, quarters or years. For other
             numbers, for dates that keep to no grid, and for ``lag=1`` when no two
-            occasions are one step apart, a lag counts occasions, and warns if they are
-            uneven.
+            occasions are one step apart, a lag counts occasions. If those are uneven, a
+            lag above 1 is an error.
         relative : bool
             Whether to divide by the size of the value before: 0.05 is a rise of 5%.
 

@@ -15,7 +15,7 @@ from tests.design.sampled import simulated
 from tests.panels import model, panel, run, words
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:Dropped", "ignore:The sum of the weights", "ignore:The number of rows"
+    "ignore:The sum of the weights", "ignore:The number of rows"
 )
 DATA = simulated()
 WORKERS = DATA.dropna()

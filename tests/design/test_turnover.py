@@ -14,9 +14,7 @@ from drmperm.permutation._results import unwrap_record
 from tests.design import sampled
 from tests.panels import model, panel, run, stratified, words
 
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:Dropped", "ignore:The sum of the weights"
-)
+pytestmark = pytest.mark.filterwarnings("ignore:The sum of the weights")
 R = json.loads(sampled.ANSWERS.read_text())
 DESIGN = {"strata": "area", "weights": "w"}
 DATA = sampled.simulated()

@@ -117,7 +117,6 @@ def test_the_cdfs_of_a_panel():
     assert_allclose(shares, np.average(below, axis=1, weights=1 + rows.kind))
 
 
-@pytest.mark.filterwarnings("ignore:Dropped")
 def test_the_bands_keep_rows_without_a_response_in_the_design():
     data = DATA.assign(y=DATA.y.where(DATA.cluster % 4 > 0), half=DATA.kind % 2)
     rows = panel(data, missing="drop")
