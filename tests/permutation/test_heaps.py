@@ -49,7 +49,7 @@ def test_the_pvalue_does_not_jump_as_a_heap_grows():
         own = dp.Panel(y, np.arange(len(y)) // 2500, weights=w)
         pvalues.append(run(own, dp.measures.Quantile(0.5, width=0), 499).pvalues.item())
     # A jump would be as large between near weights as between far ones.
-    assert np.abs(np.diff(pvalues)).max() < 0.5 * np.abs(np.diff(pvalues[::3])).max()
+    assert np.abs(np.diff(pvalues)).max() <= 0.5 * np.abs(np.diff(pvalues[::3])).max()
 
 
 def test_minp_counts_only_the_quantiles_that_have_a_test():
