@@ -42,7 +42,7 @@ class WaveDesign(ClusterDesign):
         return self.periods.skewness(self._to_periods @ sums)
 
     def degrees(self, weights: sparse.csr_array) -> Satterthwaite:
-        return self.periods.degrees(self._to_periods @ weights)
+        return self.periods.degrees((self._to_periods @ weights).sorted_indices())
 
 
 def by_waves(panel: PanelData) -> bool:

@@ -33,7 +33,7 @@ def test_every_statistic_equals_a_refit_of_each_arrangement(pair, unmatched, cou
     options = {"q": 0.3, "occasions": pair, "permute_unmatched": unmatched}
     test = dp.RotatingPermutationTest(model(data), ALL, alternative="less", **options)
     if count < 20:
-        with pytest.warns(dp.SmallSampleWarning, match="Too few arrangements"):
+        with pytest.warns(dp.SmallSampleWarning, match="needs more clusters"):
             result = test.run()
     else:
         result = test.run()

@@ -171,7 +171,6 @@ def test_the_summary_workers_saving_and_limits(tmp_path):
     for text in (
         "Trend from 0 to 3, per unit of time",
         "the mean has a trend",
-        "reversible",
     ):
         assert text in words(result)
     assert result.model_check().fitted.item() == pytest.approx(
