@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from drmperm._utils.checks import refuse_slips
+from drmperm._utils.typing import Label
 from drmperm.data._columns import align, is_missing, names_in
 from drmperm.data._labels import as_declared, encode
 from drmperm.data._occasions import read_occasions
@@ -78,3 +79,8 @@ def combine(parts: Sequence[pd.Series], role: str, strict: bool) -> pd.Series:
     )
     key.attrs["parts"] = [part.name for part in parts]
     return key
+
+
+def parts_of(key: pd.Series) -> list[Label]:
+    """Name the columns of which a key was made."""
+    return key.attrs.get("parts", [key.name])

@@ -14,6 +14,7 @@ from drmperm.data._labels import canonical, show
 from drmperm.data._occasions import Occasions
 from drmperm.data._panel_data import PanelData, Waves
 from drmperm.data._sample import Sample
+from drmperm.data._time import one_a_month
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.reporting._format import left_out, some
 
@@ -90,13 +91,8 @@ def _from_frequency(
     if scale.steps is not None and scale.steps[-1]:
         # Continue the occasions' own calendar through the first and the last period.
         periods = scale.periods
-        months = periods.asfreq("M", "start")
-        if (
-            periods.freqstr == "D"
-            and np.diff(months.asi8).all()
-            and np.ptp(periods.day) < 7
-        ):
-            periods = months  # as each first Monday
+        if periods.freqstr == "D" and one_a_month(periods):
+            periods = periods.asfreq("M")
         first, last = periods.asi8[[0, -1]]
         step = (last - first) // scale.steps[-1]
         ends = [within[0].start_time, within[-1].end_time]

@@ -12,6 +12,7 @@ from drmperm._utils.checks import check_choice, check_flag, refuse_slips
 from drmperm._utils.parallel import reached
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import is_missing
+from drmperm.data._keys import parts_of
 from drmperm.data._labels import encode
 from drmperm.data._nonresponse import Sampled, all_sampled, usable_weights
 from drmperm.data._numbers import to_numbers
@@ -243,10 +244,5 @@ def _check_one_stratum_each(
             f"changes stratum: it is in both {both[0]!r} and {both[1]!r} of "
             f"{given['strata'].name!r}. Give each cluster one stratum, such as the one "
             "it was drawn from. If the labels restart in each stratum, pass "
-            f"cluster={[*_parts(given['strata']), *_parts(given['cluster'])]!r}."
+            f"cluster={[*parts_of(given['strata']), *parts_of(given['cluster'])]!r}."
         )
-
-
-def _parts(column: pd.Series) -> list[Label]:
-    """Name the columns of which a key was made."""
-    return column.attrs.get("parts", [column.name])

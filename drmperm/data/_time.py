@@ -285,11 +285,17 @@ def _of_periods(periods: pd.PeriodIndex) -> TimeScale:
     steps: Array | None
     if re.match(r"\d*[WB]", periods.freqstr):
         steps = _whole_steps(periods.asi8)
-    elif np.diff(months).all() and np.ptp(starts.day) < 7:  # as each first Monday
+    elif one_a_month(periods):
         steps = _whole_steps(months)
     else:
         steps = _grid_steps(days)
     return TimeScale(1970 + days / _DAYS_A_YEAR, "year", steps, periods)
+
+
+def one_a_month(days: pd.PeriodIndex) -> bool:
+    """Return whether days keep to one week of their months, as first Mondays do."""
+    starts = days.asfreq("D", "start")
+    return bool(np.diff(starts.asfreq("M").asi8).all() and np.ptp(starts.day) < 7)
 
 
 def _whole_steps(counts: Array) -> Array:

@@ -364,7 +364,7 @@ class WoodruffCurves:
             if self.scale is None:
                 return shares
             usual = Normal(self.estimates, self.sizes**-0.5, correlation)
-            return OfEvents(usual, shares, self.scale, self.scale > 0)
+            return OfEvents(usual, shares, self.scale)
         curves, each = np.arange(len(self.table.level)), sparse.identity(count)
         if self.is_share:
             # Too high a CDF means a higher true median, but a lower true share.

@@ -137,8 +137,7 @@ class EstimatesData:
         if (key := ("methods", is_one_sided)) in self._memo:
             return self._memo[key]
         recipe, df = self.recipe, self.df
-        is_wald = np.array(list(map(recipe.is_wald, range(len(recipe.curves)))))
-        is_wald = is_wald[recipe.measures] | recipe.has_many_events
+        is_wald = recipe.are_wald[recipe.measures] | recipe.has_many_events
         rows = np.flatnonzero(self.has_error & is_wald)
         skewness = np.zeros(len(df)) if self.skewness is None else self.skewness
         found: list[tuple[Array, Method]] = [

@@ -224,6 +224,11 @@ class Recipe:
         many = [none if not c or c.scale is None else c.scale == 0 for c in self.curves]
         return (self.domains >= 0) & np.array(many)[self.measures, self.domains]
 
+    @property
+    def are_wald(self) -> Array:
+        """``is_wald`` of each measure."""
+        return np.array(list(map(self.is_wald, range(len(self.curves)))))
+
     def is_wald(self, measure: int) -> bool:
         """Return whether a measure's estimates have Wald's limits."""
         is_fieller = self.base is not None and self.normal[measure] is not None

@@ -155,21 +155,19 @@ class Wilson(Limits):
 
 
 class OfEvents(Limits):
-    """Totals or means, of which the ``rare`` ones are multiples of some shares."""
+    """Totals or means. Where they have a ``scale``, they are multiples of shares."""
 
-    def __init__(
-        self, usual: Limits, shares: Limits, scale: Array, rare: Array
-    ) -> None:
+    def __init__(self, usual: Limits, shares: Limits, scale: Array) -> None:
         self.values = usual.values
         self.correlation = usual.correlation
         self._usual = usual
         self._shares = shares
         self._scale = scale
-        self._rare = rare
 
     def limit(self, places: Array, t: Array) -> Array:
-        scaled = self._shares.limit(places, t) * self._scale[places]
-        return np.where(self._rare[places], scaled, self._usual.limit(places, t))
+        scale = self._scale[places]
+        scaled = self._shares.limit(places, t) * scale
+        return np.where(scale > 0, scaled, self._usual.limit(places, t))
 
 
 class Some(Limits):

@@ -47,8 +47,7 @@ class _Restrictions:
         uses = (self._matrix != 0) @ (
             recipe.measures[:, None] == np.arange(len(recipe.curves))
         )
-        is_wald = np.array(list(map(recipe.is_wald, range(len(recipe.curves)))))
-        is_mixed = (uses.sum(axis=1) > 1) & (uses @ ~is_wald) & found.has_error
+        is_mixed = (uses.sum(axis=1) > 1) & (uses @ ~recipe.are_wald) & found.has_error
         methods = list(
             replace(found, values=np.where(is_mixed, np.nan, found.values)).methods(
                 NO_CHANGE
