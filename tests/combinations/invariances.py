@@ -44,8 +44,11 @@ def time_reversed(case):
 
 
 def rows_shuffled(case):
+    """Nor do the options for slips and for missing labels touch clean rows."""
     shuffled = case.frame.sample(frac=1, random_state=0)
-    check_same(numbers(case.contrast(again(case, shuffled))), numbers(case.found))
+    for options in ({}, {"strict": False, "missing": "drop"}):
+        found = case.contrast(again(case, shuffled, **options))
+        check_same(numbers(found), numbers(case.found))
 
 
 def weights_rescaled(case):
