@@ -31,7 +31,7 @@ from drmperm.estimates._mover import (
 )
 from drmperm.measures._definition import Definition, QuantileForm
 from drmperm.measures._spread import part_below, spread_cdfs, trimmed
-from drmperm.measures._ties import Heap, heap_at
+from drmperm.measures._ties import Heap, heap_at, heap_strength
 
 # A curve has every value within so many standard errors of its level.
 _DENSE = 8.0
@@ -223,6 +223,19 @@ class CurveTable:
         found = end[:, 0] + (end[:, 0] - value) * gaps
         return np.where(has_tail, found, np.copysign(np.inf, t))
 
+    @cached_property
+    def heaps(self) -> Array:
+        """The strength of the greatest heap within two errors of each level."""
+        level, error, size = np.repeat(
+            [self.level, self.error, self.size], np.diff(self.edges), axis=1
+        )
+        _, below, up_to = self.points.T
+        is_near = (below < level + 2 * error) & (up_to > level - 2 * error)
+        beyond_one_row = (up_to - below - 1 / size) / error
+        return heap_strength(
+            np.maximum.reduceat(is_near * beyond_one_row, self.edges[:-1])
+        )
+
     @property
     def is_thin(self) -> bool:
         """Whether no curve has more points than a thinned one may."""
@@ -281,6 +294,7 @@ class _Woodruff(Limits):
     ) -> None:
         self.values = table.quantiles(curves, table.level[curves])
         self.correlation = correlation
+        self.heaps = table.heaps[curves]
         self._table = table
         self._curves = curves
         self._extended = extended
@@ -372,6 +386,7 @@ class WoodruffCurves:
                 return np.where((i < count) == (j < count), 1, -1) * correlation(i, j)
 
             of_line = _Rates(self.table, curves, correlation, False)
+            of_line.heaps = np.zeros(count)  # The median's are not the share's.
             of_rows = Wilson(of_line.values, self.sizes, correlation)
             both = Joined([of_line, of_rows], opposed)
             return Sum(both, sparse.hstack([each, each]), -of_line.values, (0, 1))

@@ -9,6 +9,10 @@ its upper limit otherwise. With the terms' correlations r_ij,
 
 It needs no density, and follows each term's skewness. For normal terms it is Wald's
 interval, and for their ratio Fieller's.
+
+An exact quantile in a heap is the exception. Its limit is the next heap, however small
+a move of the CDF takes it there, so the errors of two such terms do not cancel. Where
+r_ij c_i c_j < 0, r_ij is then taken as 0.
 """
 
 from abc import ABC, abstractmethod
@@ -47,10 +51,21 @@ class Limits(ABC):
     ----------
     values : (n,)
     correlation : callable
+    heaps : (n,)
+        The strength of the heap in which each lies, from 0 to 1.
     """
 
     values: Array
     correlation: Correlation
+
+    @cached_property
+    def heaps(self) -> Array:
+        return np.zeros(len(self.values))
+
+    def signed_correlation(self, i: Array, j: Array, signs: Array) -> Array:
+        """Return the correlations of terms whose factors' products have these signs."""
+        r = self.correlation(i, j)
+        return r * (1 - (r * signs < 0) * np.maximum(self.heaps[i], self.heaps[j]))
 
     @abstractmethod
     def limit(self, places: Array, t: Array) -> Array:
@@ -176,6 +191,7 @@ class Some(Limits):
     def __init__(self, whole: Limits, places: Array) -> None:
         self.values = whole.values[places]
         self.correlation = lambda i, j: whole.correlation(places[i], places[j])
+        self.heaps = whole.heaps[places]
         self._whole = whole
         self._places = places
 
@@ -189,6 +205,7 @@ class Joined(Limits):
     def __init__(self, parts: Sequence[Limits], correlation: Correlation) -> None:
         self.values = np.concatenate([part.values for part in parts])
         self.correlation = correlation
+        self.heaps = np.concatenate([part.heaps for part in parts])
         self._parts = parts
 
     def limit(self, places: Array, t: Array) -> Array:
@@ -222,11 +239,15 @@ class Sum(Limits):
         self._places = np.zeros(is_used.shape, np.intp)
         self._factors = np.zeros(is_used.shape)
         self._places[is_used], self._factors[is_used] = matrix.indices, matrix.data
+        self.heaps = (terms.heaps[self._places] * is_used).max(axis=1)
 
     @cached_property
     def _within(self) -> Array:
         """The correlations of each row's terms: (n, most terms, most terms)."""
-        return self._terms.correlation(self._places[:, :, None], self._places[:, None])
+        places, factors = self._places, self._factors
+        return self._terms.signed_correlation(
+            places[:, :, None], places[:, None], factors[:, :, None] * factors[:, None]
+        )
 
     def limit(self, places: Array, t: Array) -> Array:
         factors = self._factors[places]
@@ -268,11 +289,14 @@ class Ratio(Limits):
         above, below = self._both.values.reshape(2, count)
         self._base = below = np.where(below > 0, below, np.nan)
         self.values = above / below
-        self._within = self._both.correlation(*np.arange(2 * count).reshape(2, count))
+        self._within = self._both.signed_correlation(
+            np.arange(count), count + np.arange(count), -above
+        )
         slopes = sparse.hstack(
             list(map(sparse.diags, [1 / below, -self.values / below]))
         )
-        self.correlation = Sum(self._both, slopes).correlation
+        linearised = Sum(self._both, slopes)
+        self.correlation, self.heaps = linearised.correlation, linearised.heaps
 
     def limit(self, places: Array, t: Array) -> Array:
         # An upper limit is minus the lower limit of minus the ratio.

@@ -45,8 +45,13 @@ def heap_at(y: Array, cdf: Array, level: float, size: float, tied: Any = None) -
     below, up_to = float(cdf[start - 1] if start else 0), float(cdf[stop - 1])
     error = np.sqrt(level * (1 - level) / size)
     several = stop - start > 1 if tied is None else tied[start]
-    strength = np.interp(several * (up_to - below) / error, _WIDTHS, (0, 1))
+    strength = heap_strength(several * (up_to - below) / error)
     return Heap(float(value), below, up_to, error, float(strength))
+
+
+def heap_strength(masses: Array | float) -> Array:
+    """Return the strength of ties of these masses, in standard errors of the CDF."""
+    return np.interp(masses, _WIDTHS, (0, 1))
 
 
 def strength_near(
@@ -63,7 +68,7 @@ def strength_near(
     widths = (up_to - below) / np.sqrt(level * (1 - level) / size)
     distances = np.abs(ndtri(np.clip(level, below, up_to)) - ndtri(level))
     nearness = np.interp(distances * size ** (1 / 3), _REACHES, (1, 0))
-    return float((np.interp(widths, _WIDTHS, (0, 1)) * nearness).max(initial=0.0))
+    return float((heap_strength(widths) * nearness).max(initial=0.0))
 
 
 def top_code(y: Array) -> float:

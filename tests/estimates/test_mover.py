@@ -132,3 +132,17 @@ def test_a_tolerance_limit_with_a_width_is_no_bolder(n):
     exact, spread = both.conf_int(0.25, alternative="greater")[0]
     assert spread <= exact + 0.005
     assert np.isinf(spread) == np.isinf(exact) == (n == 15)
+
+
+@pytest.mark.parametrize("relative", [False, True])
+def test_steps_between_heaps_do_not_cancel(relative):
+    # Of 400 people, 6 move from 10 to 20, and the median with them. Either median may
+    # well be either value, however closely the two shares are correlated.
+    before = np.where(np.arange(400) < 203, 10.0, 20.0)
+    after = np.where(np.arange(400) < 197, 10.0, 20.0)
+    before[:20], after[:20], before[-20:], after[-20:] = 5, 5, 30, 30
+    own = dp.Panel(np.r_[before, after], np.repeat([0, 1], 400), np.tile(range(400), 2))
+    change = dp.estimate(own, Quantile(0.5, width=0)).change(relative=relative)
+    assert change.params.item() == (1 if relative else 10)
+    assert change.conf_int().iloc[0, 0] <= 0
+    assert change.pvalues.item() > 0.5
