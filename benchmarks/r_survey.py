@@ -22,18 +22,23 @@ cat(vcov(svyby(~y, ~time, design, svymean, covmat = TRUE)))
 """
 
 
-def compare(data):
+def theirs(data):
+    """Return survey's covariance of the occasions' means."""
     command = ["Rscript", "-e", SCRIPT]
     text = subprocess.check_output(command, input=data.to_csv(), text=True)
     count = data.time.nunique()
-    theirs = np.array(text.split(), float).reshape(count, count)
+    return np.array(text.split(), float).reshape(count, count)
+
+
+def compare(data):
+    other = theirs(data)
     panel = dp.Panel(
         data.y, data.time, data.cluster, strata=data.stratum, weights=data.weight
     )
     ours = dp.estimate(panel, "mean").cov_params().to_numpy()
-    unit = np.eye(count)
+    unit = np.eye(len(ours))
     contrasts = {"level": unit[-1], "change": unit[-1] - unit[-2]}
-    return {k: np.sqrt(c @ ours @ c / (c @ theirs @ c)) for k, c in contrasts.items()}
+    return {k: np.sqrt(c @ ours @ c / (c @ other @ c)) for k, c in contrasts.items()}
 
 
 def real(n_jobs):

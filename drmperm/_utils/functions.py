@@ -32,10 +32,7 @@ class UserFunction:
             )
         self.role = role
         self.function = function
-        default = getattr(function, "__name__", "<lambda>")
-        self.name = ("" if name is None else str(name)) or (
-            "custom" if default == "<lambda>" else default
-        )
+        self.name = name_for(function, name)
 
     def __call__(self, *arguments: Any) -> float:
         try:
@@ -57,6 +54,14 @@ class UserFunction:
                 f"of {self.role}s."
             )
         return float(value)
+
+
+def name_for(function: Any, name: Any) -> str:
+    """Return the name that was given, or else the function's own."""
+    default = getattr(function, "__name__", "<lambda>")
+    return ("" if name is None else str(name)) or (
+        "custom" if default == "<lambda>" else default
+    )
 
 
 def takes(function: Any, count: int) -> bool:

@@ -218,6 +218,15 @@ def reached(stage: str) -> None:
         pass
 
 
+def check_workers(n_jobs: Any) -> None:
+    """Refuse what is no number of workers."""
+    whole = isinstance(n_jobs, numbers.Integral) and not isinstance(n_jobs, bool)
+    if n_jobs is not None and (not whole or not 0 < abs(n_jobs) < 2**31):
+        raise InputError(
+            f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}."
+        )
+
+
 def run_tasks(
     function: Callable[[Any], Any],
     tasks: Sequence[Any],
@@ -232,11 +241,8 @@ def run_tasks(
 
     ``store`` returns how many of the ``total`` units the task completed.
     """
-    whole = isinstance(n_jobs, numbers.Integral) and not isinstance(n_jobs, bool)
-    if n_jobs is not None and (not whole or not 0 < abs(n_jobs) < 2**31):
-        raise InputError(
-            f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}."
-        )
+    check_workers(n_jobs)
+    counted = tracked(tasks, unit)  # Within a bar of stages, they are one stage.
     alone = len(tasks) < 2 or n_jobs == 1 or joblib.effective_n_jobs(n_jobs) == 1
     with (
         distinct_warnings(shown=True),
@@ -247,5 +253,5 @@ def run_tasks(
         with closing(
             here if alone else _in_workers(function, tasks, n_jobs)
         ) as results:
-            for task, result in zip(tasks, results, strict=True):
+            for task, result in zip(counted, results, strict=True):
                 bar.advance(store(task, result))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from drmperm._utils.typing import Seed
+from drmperm._utils.typing import Array, Seed
 from drmperm.exceptions import InputTypeError
 
 
@@ -26,3 +26,9 @@ def stream(entropy: int, *key: int) -> np.random.Generator:
     """Return the stream of the piece of work that ``key`` names."""
     seed = np.random.SeedSequence(entropy, spawn_key=key)
     return np.random.Generator(np.random.PCG64(seed))
+
+
+def fixed_uniforms(*shape: int) -> Array:
+    """Return random numbers between 0 and 1 that are the same in every run."""
+    raw = stream(0).bit_generator.random_raw(shape)  # NumPy keeps raw output the same.
+    return ((raw >> np.uint64(12)) + 0.5) / 2.0**52

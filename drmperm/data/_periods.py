@@ -19,7 +19,7 @@ from drmperm.exceptions import InputError, InputTypeError
 from drmperm.reporting._format import left_out, some
 
 # The name of the weights that pooling gives to a panel without any.
-_POOLING_WEIGHT = "1 / occasions"
+POOLING_WEIGHT = "1 / occasions"
 _BY_DICT = "Name the periods in a dict, as in {'early': [...], 'late': [...]}."
 
 
@@ -148,7 +148,7 @@ def pooled(panel: PanelData, periods: Periods) -> PanelData:
     names = dict(about.names)
     weights = None if panel.weights is None else panel.weights[rows] * share
     if weights is None and share.min(initial=1) < 1:
-        weights, names["weights"] = share, _POOLING_WEIGHT
+        weights, names["weights"] = share, POOLING_WEIGHT
     responded = None if panel.responded is None else panel.responded[rows]
     y = old.unsort(old.y)[rows]
     if not (rows.any() if responded is None else responded.any()):

@@ -85,6 +85,25 @@ def covariance_of(
     return units.T @ units
 
 
+def with_half_samples(
+    covariance: Array,
+    column_sums: sparse.csr_array,
+    errors: Sequence[Sequence[Term]],
+    is_halved: Array,
+) -> Array:
+    """Give the estimates that ``is_halved`` marks the covariance of their half-samples.
+
+    The others keep their own, and are correlated with those as the half-samples show.
+    """
+    parts = [
+        [(column_sums @ t.sums @ t.slopes.T).toarray() for t in own] for own in errors
+    ]
+    units = np.hstack([np.sum(own, axis=0) for own in parts])
+    ratios = np.diag(covariance).clip(0) / np.square(units).sum(axis=0).clip(1e-300)
+    units *= np.where(is_halved, 1.0, np.sqrt(ratios))
+    return np.where(is_halved[:, None] | is_halved, units.T @ units, covariance)
+
+
 def _is_identity(matrix: sparse.csr_array) -> bool:
     return matrix.nnz == matrix.shape[0] and bool((matrix.diagonal() == 1).all())
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from drmperm._utils.checks import check_flag
-from drmperm._utils.parallel import in_stages
+from drmperm._utils.parallel import check_workers, in_stages
 from drmperm._utils.typing import Label, Progress
 from drmperm.data._groups import read_groups
 from drmperm.data._panel import panel_in
@@ -16,7 +16,7 @@ from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._results import Estimates, wrap_estimates
 from drmperm.estimates._rows import from_rows
 from drmperm.measures._composition import Composition, read_composition
-from drmperm.measures._definition import Definition
+from drmperm.measures._definition import Definition, Setting
 from drmperm.measures._names import resolve_measures
 
 
@@ -29,6 +29,7 @@ def estimate(
     reference: Label = None,
     composite: bool = False,
     eval_env: Any = 0,
+    n_jobs: int | None = 1,
     progress: Progress = "auto",
 ) -> Estimates:
     """Estimate measures on each occasion from its own rows, without a model.
@@ -58,6 +59,8 @@ def estimate(
         are not; see ``Estimates.rotation_bias``.
     eval_env : int, dict or patsy.EvalEnvironment
         As for ``DensityRatioModel``.
+    n_jobs : int
+        The number of joblib workers for a ``Measure.from_frame``; -1 for all cores.
     progress : bool or "auto"
         Whether to show a bar; by default, for long runs that someone watches.
 
@@ -89,10 +92,10 @@ def estimate(
     scope = {} if standardize is None else callers_scope(eval_env)
     composition = read_composition(panel.sampled, standardize, reference, scope)
     composite = check_flag(composite, "composite")
+    check_workers(n_jobs)
     with in_stages(progress):
-        found = estimates_of(
-            panel, resolve_measures(measure, panel.sampled), by, composition, composite
-        )
+        measures = resolve_measures(measure, panel.sampled)
+        found = estimates_of(panel, measures, by, composition, composite, n_jobs)
     return wrap_estimates(found.thinned())
 
 
@@ -102,11 +105,17 @@ def estimates_of(
     by: Any,
     composition: Composition | None = None,
     composite: bool = False,
+    n_jobs: int | None = 1,
 ) -> EstimatesData:
     """Estimate the measures, by the groups as a user gave them; give no warning."""
     sampled = panel.sampled
     of_others = any(each.response is not None for each in measures.values())
     groups = None if by is None else read_groups(panel, by, of_others).of_sampled(panel)
+    for measure in measures.values():
+        measure.check_adjustable(bool(composition or composite))
+        measure.call_ahead(
+            Setting(sampled, range(len(panel.occasions)), groups), n_jobs, False
+        )
     found = from_rows(sampled, measures, groups, composition, composite)
     if panel.all_rows and not of_others:  # Only the rows with a response were used.
         df = found.df_design if panel.replicates else design_of(panel.sample).df

@@ -11,8 +11,8 @@ It needs no density, and follows each term's skewness. For normal terms it is Wa
 interval, and for their ratio Fieller's.
 
 An exact quantile in a heap is the exception. Its limit is the next heap, however small
-a move of the CDF takes it there, so the errors of two such terms do not cancel. Where
-r_ij c_i c_j < 0, r_ij is then taken as 0.
+a move of the CDF takes it there, so its distance may well come on top of another's.
+Its r_ij is then the sign of c_i c_j, by which the distances add up.
 """
 
 from abc import ABC, abstractmethod
@@ -65,7 +65,8 @@ class Limits(ABC):
     def signed_correlation(self, i: Array, j: Array, signs: Array) -> Array:
         """Return the correlations of terms whose factors' products have these signs."""
         r = self.correlation(i, j)
-        return r * (1 - (r * signs < 0) * np.maximum(self.heaps[i], self.heaps[j]))
+        heap = np.maximum(self.heaps[i], self.heaps[j])
+        return r + heap * (np.sign(signs) - r)
 
     @abstractmethod
     def limit(self, places: Array, t: Array) -> Array:

@@ -17,6 +17,7 @@ from drmperm.data._other_columns import with_other_response
 from drmperm.data._panel_data import PanelData
 from drmperm.design._clusters import ClusterDesign, skewness_of
 from drmperm.design._degrees import Satterthwaite
+from drmperm.design._halves import HalfSamples, in_pairs
 from drmperm.design._notes import design_notes, thin_cell_note
 from drmperm.design._replicates import ReplicateDesign
 from drmperm.estimates._composite import WithoutOverlap, check_composite
@@ -24,7 +25,13 @@ from drmperm.estimates._curves import Distribution
 from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._details import Counts
 from drmperm.estimates._domains import Domains, Side
-from drmperm.estimates._errors import Term, covariance_of, shift_of, through
+from drmperm.estimates._errors import (
+    Term,
+    covariance_of,
+    shift_of,
+    through,
+    with_half_samples,
+)
 from drmperm.estimates._sources import Measured, Source, brought, build_estimates
 from drmperm.exceptions import (
     DataWarning,
@@ -46,13 +53,15 @@ class _Errors(NamedTuple):
     """A measure's terms and, if known, how far each replicate moves each domain.
 
     If its rows do not count by their weights alone, it has ``sides``. If those are
-    two, ``of_sides`` : (2, n_domains) are their variances.
+    two, ``of_sides`` : (2, n_domains) are their variances. If its clusters share
+    the columns of some ``halves``, its covariance is theirs.
     """
 
     terms: list[Term]
     again: Array | None
     sides: list[Side]
     of_sides: Array | None
+    halves: HalfSamples | None
 
 
 def from_rows(
@@ -97,7 +106,7 @@ class _OwnRows(Source):
     def estimate(self, measure: Definition) -> Measured:
         domains = self._domains
         design = domains.design
-        setting = Setting(self.panel, domains.span, self.groups is not None)
+        setting = Setting(self.panel, domains.span, self.groups)
         estimator = measure.estimator(setting)
         found = domains.evaluate(estimator)
         notes = [*self._missing_notes(measure, found.values), *estimator.notes]
@@ -132,10 +141,21 @@ class _OwnRows(Source):
             share_scale, share_sizes, share_rows = scale
         if domains.composition:
             unstandardised = domains.unstandardised.evaluate(estimator).values
+        simple, row_skewness = self._row_moments(found.unadjusted)
+        if measure.is_of_frame:  # No row shows its own part.
+            simple, row_skewness = np.nan * simple, 0 * row_skewness
+        halves = (
+            estimator.halves
+            if estimator.halves and estimator.halves.is_paired
+            else None
+        )
         return Measured(
             found.values + shift_of(terms),
-            _Errors(terms, again, sides, of_sides),
-            *self._row_moments(found.unadjusted),
+            _Errors(
+                terms, again, [self._halved_side] if halves else sides, of_sides, halves
+            ),
+            simple,
+            row_skewness,
             notes,
             skewness,
             share_sizes,
@@ -178,6 +198,12 @@ class _OwnRows(Source):
         moves = None if again[0] is None else np.hstack(again)
         domains, design = self._domains, self._domains.design
         covariance = covariance_of(design, terms, moves)
+        halves = [found.errors.halves for found in measured]
+        if paired := next(filter(None, halves), None):
+            assert isinstance(design, ClusterDesign)
+            is_halved = np.repeat(list(map(bool, halves)), len(self.places))
+            sums = paired.column_sums(design)
+            covariance = with_half_samples(covariance, sums, terms, is_halved)
         if isinstance(design, ReplicateDesign) and design.absent.any():
             # Standardised and composite estimates rest on the other occasions too.
             is_adjusted = bool(domains.composition or domains.overlaps)
@@ -187,6 +213,10 @@ class _OwnRows(Source):
 
     @cached_property
     def _plain_side(self) -> Side:
+        return self._domains.plain_side()
+
+    @cached_property
+    def _halved_side(self) -> Side:
         return self._domains.plain_side()
 
     def degrees(
@@ -214,6 +244,10 @@ class _OwnRows(Source):
                 )
         weights, carriers = zip(*distinct.values(), strict=True)
         degrees = self._domains.design.degrees(side_by_side(weights))
+        for own in {
+            id(s): s for f in measured if f.errors.halves for s in f.errors.sides
+        }:
+            degrees = in_pairs(degrees, place[own] * count + np.arange(count))
         most = np.concatenate(carriers) - 1.0  # The estimate itself costs one.
         return table.reshape(variances.size, -1), degrees.at_most(most)
 
@@ -258,6 +292,9 @@ class _OwnRows(Source):
         found = np.full((design.n_units, len(self.places)), np.nan)
         for j, run in tracked(self._domains.runs.items(), "replicates"):
             rows = self._domains.rows[run]
+            if (known := estimator.under_replicates(rows)) is not None:
+                found[:, j] = known
+                continue
             for part in slices(design.n_units, len(rows), _REPLICATE_CELLS):
                 weights = design.weights_of(rows, part)
                 # A replicate can leave a small domain no weight.

@@ -9,11 +9,13 @@ import numpy as np
 from drmperm._utils.functions import UserFunction
 from drmperm._utils.pickling import ByPath, PicklesPublicly
 from drmperm._utils.typing import Array, Label
+from drmperm.data._labels import show
 from drmperm.data._panel_data import PanelData
 from drmperm.data._scope import callers_scope, for_pickle
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.measures._definition import Definition, subject_of
 from drmperm.measures._expression import Expression, is_code, names_for
+from drmperm.measures._from_frame import Family, FrameDefinition, FrameFunction
 from drmperm.measures._numerical import UsersDefinition
 
 
@@ -21,7 +23,8 @@ class Measure(ABC):
     """A number that describes one distribution.
 
     A measure is a statistic of ``RotatingPermutationTest`` and ``power_study``, and
-    what ``estimate`` takes. For one of your own, use ``from_function``, or write a
+    what ``estimate`` takes. For any estimator of your own, use ``from_frame``. For a
+    smooth function of the response's distribution there is also ``from_function``, or a
     subclass with ``value`` and, for speed, ``influence``.
 
     Attributes
@@ -123,7 +126,7 @@ class Measure(ABC):
         function : callable
             ``function(y, mass)`` returns one number, for ascending values and masses
             that sum to 1. It must change smoothly with the masses, as a mean does
-            and a quantile does not.
+            and a quantile does not. Any other needs ``from_frame``.
         name : str, optional
             The label in tables. By default, the function's name.
 
@@ -139,6 +142,45 @@ class Measure(ABC):
         0.25
         """
         return _FromFunction(UserFunction(function, ("y", "mass"), name, "measure"))
+
+    @staticmethod
+    def from_frame(
+        function: Callable[..., Any], *, name: str | None = None
+    ) -> "Measure":
+        """Make a measure of any estimator, such as a fit by another library.
+
+        Its error comes from half-samples of the clusters: 66 calls for each occasion
+        and group, or one for each of a file's replicates. A test makes no more.
+
+        Parameters
+        ----------
+        function : callable
+            ``function(rows)`` gets a DataFrame with some of the rows of one occasion
+            and group that have a response. It returns a number, or a Series of several.
+            With weights or replicates, it must be ``function(rows, weights)``, where
+            ``weights`` is a Series with the index of ``rows``.
+        name : str, optional
+            The label in tables. By default, the function's name.
+
+        Returns
+        -------
+        Measure
+
+        References
+        ----------
+        Shao, J. and Wu, C. F. J. (1989). A general theory for jackknife variance
+        estimation. The Annals of Statistics 17, 1176-1197.
+
+        Examples
+        --------
+        >>> import drmperm as dp
+        >>> data = dp.datasets.load_lumber()
+        >>> panel = dp.Panel.from_frame(data, "mor", "year", "mill")
+        >>> skew = dp.measures.Measure.from_frame(lambda rows: rows.mor.skew())
+        >>> dp.estimate(panel, skew).change().pvalues.round(2).item()
+        0.13
+        """
+        return _FromFrame(FrameFunction(function, name))
 
     def __repr__(self) -> str:
         return f"<Measure {name_of(self)}>"
@@ -182,6 +224,38 @@ class BuiltinMeasure(PicklesPublicly, Measure):
         return self._define().evaluate(y, mass[:, None])[1][:, 0]
 
 
+class _FromFrame(BuiltinMeasure):
+    """A function of the frame or, once it is split, the value at one ``place``."""
+
+    def __init__(self, function: FrameFunction) -> None:
+        self.name = function.name
+        self.function = function
+        self.labels: tuple[Label, ...] = (None,)
+        self.place: int | None = None
+        self._family: Family | None = None
+
+    def _split(self, panel: PanelData | None) -> list[Measure]:
+        if panel is None or self.place is not None:
+            return [self]
+        family = Family(self.function, self.function.labels(panel))
+        values: list[Measure] = []
+        for place, label in enumerate(family.labels):
+            value = _FromFrame(self.function)
+            value.labels, value.place, value._family = family.labels, place, family
+            value.name = self.name if label is None else f"{self.name}({show(label)})"
+            values.append(value)
+        return values
+
+    def _define(self) -> Definition:
+        family = self._family or Family(self.function, self.labels)
+        return FrameDefinition(self.name, family, self.place or 0)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        state = {"name": self.name, "labels": self.labels, "place": self.place}
+        build = ByPath("drmperm.measures:Measure.from_frame")
+        return build, (self.function.function,), state
+
+
 class _OfResponse(BuiltinMeasure):
     def __init__(self, inner: Measure, response: Label, scope: dict[str, Any]) -> None:
         self.name = f"{name_of(inner)} of {response}"
@@ -199,6 +273,11 @@ class _OfResponse(BuiltinMeasure):
 
     def _define(self) -> Definition:
         definition = definition_of(self.inner)
+        if definition.is_of_frame:
+            raise InputError(
+                f"The function of {name_of(self.inner)} names its own columns, so it "
+                f"cannot be taken of {self.response!r}. Name that column in it."
+            )
         if own := definition.left_side or definition.response:
             raise InputError(
                 f"{name_of(self.inner)} has its own response, {own}, so it cannot be "

@@ -33,7 +33,7 @@ from drmperm.measures._estimator import (
     Moments,
     in_runs,
 )
-from drmperm.measures._moments import of_sums
+from drmperm.measures._of_means import of_sums
 from drmperm.measures._regression import grams, is_mild, solve, whitening
 from drmperm.measures._sparse_columns import SparseColumns
 

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from drmperm._utils.arrays import kish_size
-from drmperm._utils.typing import Array, Label
+from drmperm._utils.typing import Array, Label, Progress
+from drmperm.data._groups import Groups
 from drmperm.data._panel_data import PanelData
 from drmperm.exceptions import InputError
 from drmperm.measures._estimator import Estimator, Linearised
@@ -53,7 +54,7 @@ class Setting(NamedTuple):
 
     panel: PanelData
     span: Sequence[int]
-    grouped: bool = False
+    groups: Groups | None = None
 
 
 class Definition:
@@ -106,6 +107,8 @@ class Definition:
         Whether the distribution of the response fixes it.
     is_users : bool
         Whether it calls a function of the user's, one distribution at a time.
+    is_of_frame : bool
+        Whether it calls a function of the user's on half-samples of the rows.
     """
 
     name = ""
@@ -129,6 +132,7 @@ class Definition:
     is_skewed = True
     is_of_distribution = True
     is_users = False
+    is_of_frame = False
 
     def __init__(self, subject: str) -> None:
         self.subject = subject
@@ -150,6 +154,20 @@ class Definition:
     def with_categories(self, panel: PanelData) -> "Definition":
         """Return it with a panel's reference categories, whatever others have."""
         return self
+
+    def call_ahead(
+        self, setting: Setting, n_jobs: int | None, progress: Progress
+    ) -> None:
+        """Make the calls of a user's function that its estimator will need."""
+
+    def check_adjustable(self, is_adjusted: bool) -> None:
+        """Refuse ``standardize=`` or ``composite=True``, if it cannot serve them."""
+        if is_adjusted and self.is_of_frame:
+            raise InputError(
+                "standardize= and composite=True need each row's part in the error, "
+                f"but half-samples show those of {self.subject!r} only in sums. Leave "
+                "the option out, and put any covariates in the function's own model."
+            )
 
     def of_group(self, code: int) -> "Definition":
         """Return it with the widths of one of those groups."""

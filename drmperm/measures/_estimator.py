@@ -14,6 +14,7 @@ from drmperm._utils.arrays import slices
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.design._base import summing
+from drmperm.design._halves import HalfSamples
 from drmperm.design._permuted import PermutedBlocks
 
 # The weights of so many rows and arrangements are held at once.
@@ -137,6 +138,8 @@ class Estimator(ABC):
     cost : int
         Its NumPy calls, as a multiple of a plain measure's. With more, it pays for
         longer to evaluate many arrangements at once.
+    halves : HalfSamples, optional
+        Those from which its linearised values come, if not from a formula.
     """
 
     notes: Sequence[Note] = ()
@@ -144,6 +147,7 @@ class Estimator(ABC):
     used: Array | None = None
     shared: "Estimator | None" = None
     cost = 1
+    halves: HalfSamples | None = None
 
     @abstractmethod
     def evaluate(self, rows: Array, weights: Array) -> Linearised:
@@ -181,6 +185,10 @@ class Estimator(ABC):
         """
         found = self.evaluate(rows, weights)
         return found.offset + found.values
+
+    def under_replicates(self, rows: Array) -> Array | None:
+        """Return what ``replicated`` would for all of a panel's, if it is known."""
+        return None
 
     def moments(self, rows: Array) -> Moments | None:
         """Return its definition on some rows, if it is a function of a few means."""

@@ -15,7 +15,7 @@ from drmperm.measures._estimator import (
     Moments,
     in_runs,
 )
-from drmperm.measures._moments import OfMeans
+from drmperm.measures._of_means import OfMeans
 from drmperm.measures._regression import (
     RIDGE,
     direction_of,

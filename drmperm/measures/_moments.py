@@ -9,74 +9,14 @@ from drmperm._utils.arrays import EPS
 from drmperm._utils.checks import check_number
 from drmperm._utils.typing import Array
 from drmperm.data._sample import Sample
-from drmperm.design._permuted import PermutedBlocks
 from drmperm.measures._base import BuiltinMeasure
 from drmperm.measures._definition import Definition, Setting
 from drmperm.measures._estimator import (
     Estimator,
-    GroupEstimator,
-    GroupRows,
-    Linearised,
     Moments,
 )
+from drmperm.measures._of_means import OfMeans, the_mean, with_influence
 from drmperm.reporting._format import exact
-
-
-class OfMeans(Estimator):
-    """A function of a few weighted means, whose test does not grow with the rows."""
-
-    @abstractmethod
-    def moments(self, rows: Array) -> Moments: ...
-
-    def evaluate(self, rows: Array, weights: Array) -> Linearised:
-        moments = self.moments(rows)
-        masses = weights / weights.sum(axis=0)
-        values, influence = _with_influence(moments, masses)
-        return Linearised(values, masses * influence, offset=moments.offset)
-
-    def replicated(self, rows: Array, weights: Array) -> Array:
-        columns, finish, offset = self.moments(rows)
-        return offset + finish(columns.T @ weights / weights.sum(axis=0))[0]
-
-    def on_blocks(self, group: GroupRows) -> GroupEstimator:
-        moments = self.moments(group.rows)
-        table = group.block_table(moments.columns)
-        size = rounding_size(moments, group.weights)
-
-        def estimate(permuted: PermutedBlocks) -> Linearised:
-            values, coefficients = of_sums(moments, permuted.sums(table))
-            linearised = permuted.weighed(table, coefficients)
-            return Linearised(values, linearised, offset=moments.offset, size=size)
-
-        return estimate
-
-
-def _with_influence(moments: Moments, masses: Array) -> tuple[Array, Array]:
-    """Return the values, and the gradient times the columns less their means."""
-    means = moments.columns.T @ masses
-    values, gradient = moments.finish(means)
-    return values, moments.columns @ gradient - (means * gradient).sum(axis=0)
-
-
-def rounding_size(moments: Moments, weights: Array) -> float:
-    """Return the size of the numbers whose rounding a function of means carries."""
-    columns, finish, _ = moments
-    pooled = np.einsum("r,rp->p", weights / weights.sum(), columns)[:, None]
-    return float(np.abs(columns).mean(axis=0) @ np.abs(finish(pooled)[1][:, 0]))
-
-
-def of_sums(moments: Moments, sums: Array) -> tuple[Array, Array]:
-    """Return a function of means, and its slopes in ``sums`` : (n_occasions, 1 + p, n).
-
-    Those are of the weight and of the weighted columns.
-    """
-    means = sums[:, 1:] / sums[:, :1]
-    n_occasions, width, count = means.shape
-    values, gradients = moments.finish(means.swapaxes(0, 1).reshape(width, -1))
-    gradients = gradients.reshape(width, n_occasions, count).swapaxes(0, 1)
-    constant = -(gradients * means).sum(axis=1, keepdims=True)
-    slopes = np.concatenate([constant, gradients], axis=1) / sums[:, :1]
-    return values.reshape(-1, count), slopes
 
 
 class MeansDefinition(Definition):
@@ -92,7 +32,7 @@ class MeansDefinition(Definition):
 
     def _evaluate(self, y: Array, masses: Array, nobs: Any) -> tuple[Array, Array]:
         moments = self.moments(y, y[np.searchsorted(masses[:, 0].cumsum(), 0.5)])
-        values, influence = _with_influence(moments, masses)
+        values, influence = with_influence(moments, masses)
         return moments.offset + values, influence
 
     def estimator(self, setting: Setting) -> Estimator:
@@ -109,10 +49,6 @@ class _OfResponseMeans(OfMeans):
     def moments(self, rows: Array) -> Moments:
         y = self._y[rows]
         return self._definition.moments(y, y[len(y) // 2])
-
-
-def _the_mean(means: Array) -> tuple[Array, Array]:
-    return means[0], np.ones_like(means)
 
 
 class Mean(BuiltinMeasure):
@@ -139,7 +75,7 @@ class _Mean(MeansDefinition):
     is_skewed = False
 
     def moments(self, y: Array, centre: float) -> Moments:
-        return Moments((y - centre)[:, None], _the_mean, centre)
+        return Moments((y - centre)[:, None], the_mean, centre)
 
     def is_share(self, values: Array) -> bool:
         return len(values) <= 2 and set(values) <= {0, 1}
@@ -220,7 +156,7 @@ class _ShareBelow(MeansDefinition):
     def moments(self, y: Array, centre: float) -> Moments:
         # Counting the side without the centre keeps a share of 0 or 1 exact.
         usual = float(centre <= self._x)
-        return Moments((y <= self._x)[:, None] - usual, _the_mean, usual)
+        return Moments((y <= self._x)[:, None] - usual, the_mean, usual)
 
     def is_share(self, values: Array) -> bool:
         return True

@@ -50,7 +50,7 @@ def _one(item: Any) -> Measure:
     if not isinstance(item, str):
         raise InputTypeError(
             "A measure must be a name or a Measure, or a list or dict of them, not "
-            f"{item!r:.40}. Wrap a function with Measure.from_function."
+            f"{item!r:.40}. Wrap a function with Measure.from_frame."
         )
     if item in ("quantile", "median"):
         raise InputError(

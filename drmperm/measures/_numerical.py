@@ -1,11 +1,13 @@
 """A user's measure. Unless it has an influence, that is found by differentiating."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import sparse
 
+from drmperm._utils.random import fixed_uniforms
 from drmperm._utils.typing import Array
+from drmperm.data._panel_data import PanelData
 from drmperm.design._permuted import PermutedBlocks
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.measures._definition import Definition, OfDistribution, Setting
@@ -20,6 +22,11 @@ _FEW = 256
 _STRAIGHT = 1e-5
 # A smooth function's second step is like its first, to far better than this share.
 _JUMP = 0.3
+# Sampling is imitated by so many moves of each row's mass, by this share of it. The
+# slopes may miss their effect by the last share.
+_N_MOVES, _WIDE_STEP, _MISS = 12, 0.4, 0.25
+# That is also tried on so many random halves of the rows, if they have so many.
+_N_PARTS, _ENOUGH_ROWS = 3, 20
 # Differences below this share of the value are rounding.
 _ROUNDING = 1e-13
 
@@ -65,9 +72,42 @@ class Derivative:
         return InputError(
             f"The measure {self._name!r} moves in jumps as the masses change, as a "
             "quantile does, so its error cannot be found numerically. Use Quantile, "
-            "QuantileRatio or PovertyRate, or a subclass of Measure with its own "
-            "influence()."
+            "QuantileRatio or PovertyRate; or Measure.from_frame, which takes any "
+            "estimator."
         )
+
+    def check_local(self, place: Array, mass: Array) -> None:
+        """Refuse a function whose slopes do not tell how it varies between samples.
+
+        The rows have these places among the values, and these masses. Moving them by as
+        much as sampling does must have the effect that the slopes foretell. And values
+        that have next to no mass must count for nothing.
+        """
+        signs = np.sign(fixed_uniforms(_N_MOVES, len(place)) - 0.5)
+        rises = np.empty((_N_MOVES, 3))
+        for rise, sign in zip(rises, signs, strict=True):
+            up, down, far_up, far_down, faint, none = (
+                self._at(np.bincount(place, mass * (1 + step * sign)), step < 1)
+                for step in (_STEP, -_STEP, _WIDE_STEP, -_WIDE_STEP, 1 - _STEP**2, 1)
+            )
+            slope, rise[0] = (up - down) / _STEP, (far_up - far_down) / _WIDE_STEP
+            rise[1:] = slope - rise[0], 2 * (faint - none)
+        size, by_slope, by_values = np.sqrt(np.nansum(rises**2, axis=0))
+        allowed = _MISS * size + _ROUNDING * abs(self.value) / _STEP
+        if by_values > allowed:
+            raise InputError(
+                f"The measure {self._name!r} counts values that have no mass, as "
+                "np.median(y) does, so its error cannot be found from the masses. Use "
+                "them throughout; or use Measure.from_frame, which takes any estimator."
+            )
+        if by_slope > allowed:
+            raise self._not_smooth()
+
+    def _at(self, mass: Array, keep_all: bool) -> float:
+        held = np.full(len(mass), keep_all) | (mass > 0)
+        if np.count_nonzero(mass > _STEP * self._mass) < min(len(mass), 2):
+            return np.nan
+        return self._function(self._y[held], mass[held] / mass.sum())
 
     def influence(self) -> Array:
         """Return the influence of each value, halving each gap that is not straight."""
@@ -159,7 +199,22 @@ class UsersDefinition(Definition):
         return found - mass @ found
 
     def estimator(self, setting: Setting) -> Estimator:
+        if self.influence is None:
+            self._check_local(setting.panel, setting.span)
         return _UsersEstimator(self, setting.panel.sample.y)
+
+    def _check_local(self, panel: PanelData, span: Sequence[int]) -> None:
+        """Try the largest occasion, and parts of it: one can pass by chance."""
+        sample = panel.sample
+        counts = np.bincount(sample.time, panel.has_response, sample.n_occasions)
+        largest = max(span, key=counts.__getitem__)
+        rows = np.flatnonzero((sample.time == largest) & panel.has_response)
+        parts = [rows[draws < 0.5] for draws in fixed_uniforms(_N_PARTS, len(rows))]
+        for own in [rows, *(part for part in parts if len(part) >= _ENOUGH_ROWS)]:
+            if len(own):
+                y, place = np.unique(sample.y[own], return_inverse=True)
+                mass = sample.weight[own] / sample.weight[own].sum()
+                self.derivative(y, np.bincount(place, mass)).check_local(place, mass)
 
 
 class _UsersEstimator(OfDistribution):

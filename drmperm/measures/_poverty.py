@@ -91,10 +91,10 @@ class _PovertyRate(QuantilesDefinition):
 
     def estimator(self, setting: Setting) -> Estimator:
         estimator, whose = super().estimator(setting), "each occasion's median"
-        if setting.grouped and self.is_shared:
+        if setting.groups and self.is_shared:
             estimator = _SharedLine(self, setting)
             whose = "the median of all groups together, on each occasion"
-        elif setting.grouped:
+        elif setting.groups:
             whose = "each group's own median, on each occasion"
         note = Note(f"The poverty line is {percent(self.fraction)} of {whose}.")
         estimator.notes = [note]

@@ -18,6 +18,7 @@ from drmperm.measures._base import BuiltinMeasure, Measure, needs_columns
 from drmperm.measures._definition import Definition
 from drmperm.measures._estimator import Moments
 from drmperm.measures._moments import MeansDefinition
+from drmperm.measures._of_means import the_mean
 
 # A column with more values than this is no set of categories.
 _MOST_CATEGORIES = 200
@@ -133,11 +134,7 @@ class _Share(MeansDefinition):
     def moments(self, y: Array, centre: float) -> Moments:
         # Counting the side without the centre keeps a share of 0 or 1 exact.
         usual = float(centre == self._code)
-        return Moments((y == self._code)[:, None] - usual, _the_share, usual)
+        return Moments((y == self._code)[:, None] - usual, the_mean, usual)
 
     def is_share(self, values: Array) -> bool:
         return True
-
-
-def _the_share(means: Array) -> tuple[Array, Array]:
-    return means[0], np.ones_like(means)

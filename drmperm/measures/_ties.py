@@ -49,7 +49,7 @@ def heap_at(y: Array, cdf: Array, level: float, size: float, tied: Any = None) -
     return Heap(float(value), below, up_to, error, float(strength))
 
 
-def heap_strength(masses: Array | float) -> Array:
+def heap_strength(masses: Any) -> Array:
     """Return the strength of ties of these masses, in standard errors of the CDF."""
     return np.interp(masses, _WIDTHS, (0, 1))
 

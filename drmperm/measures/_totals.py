@@ -22,7 +22,7 @@ from drmperm.measures._estimator import (
     Moments,
 )
 from drmperm.measures._expression import Expression, is_code, names_for
-from drmperm.measures._moments import OfMeans
+from drmperm.measures._of_means import OfMeans
 
 # A denominator below this share of the mean of its sizes is 0 but for rounding.
 _ZERO = 1e-12

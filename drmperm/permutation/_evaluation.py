@@ -226,13 +226,18 @@ class Prepared:
 
 
 def is_part(statistic: Statistic) -> bool:
-    """Return whether a statistic tests the share of one of several categories."""
-    return isinstance(statistic, MeasureTest) and statistic.measure_at(np.nan).is_part
+    """Return whether a statistic tests one category, or one value of a user's fit."""
+    if not isinstance(statistic, MeasureTest):
+        return False
+    measure = statistic.definition
+    return measure.is_part or (measure.is_of_frame and bool(measure.member))
 
 
-def is_of_total(statistic: Statistic) -> bool:
-    """Return whether a statistic tests a measure that follows the weights' scale."""
-    return isinstance(statistic, MeasureTest) and statistic.measure_at(np.nan).is_total
+def needs_all_rows(statistic: Statistic) -> bool:
+    """Return whether the rows without a response count in a statistic's error."""
+    if not isinstance(statistic, MeasureTest):
+        return False
+    return statistic.definition.is_total or statistic.definition.is_of_frame
 
 
 def _check_has_rows(data: TestData, matched: bool) -> None:

@@ -107,9 +107,8 @@ def by_pivot(outcome: Outcome, value: float, relative: bool) -> Outcome:
     z = outcome.pivot.z(value, relative and len(outcome.domain) < 2)
     tails: tuple[float, ...] = ()
     if guard := outcome.guard:
-        contrast = outcome.contrast.scaled(relative)
-        tails = guard.tails(contrast, value)
-        z = guard.t_value(contrast, value) if outcome.by_design else z
+        t, tails = guard.tested(outcome.contrast.scaled(relative), value)
+        z = t if outcome.by_design else z
     if np.isnan([z, *tails]).any():
         why = no_error(outcome.subject)
         return replace(outcome, value=np.nan, obstacle=why, null=np.empty(0))

@@ -301,6 +301,8 @@ def _legend(record: Record) -> str:
     note = f"{observed}MC error is the p-value's Monte Carlo error"
     if any(_is_raised(record, outcome) for outcome in record.tested):
         note += "; none marks a large-sample p-value"
+    if labels := [o.label for o in record.tested if o.is_linearised]:
+        note += f". For {some(labels, ', ')}, the test is linearised, and so not exact"
     return f"{note}."
 
 

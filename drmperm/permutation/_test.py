@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from drmperm._utils.checks import (
     check_cells,
     check_count,
@@ -25,9 +27,10 @@ from drmperm.exceptions import (
     InputError,
 )
 from drmperm.measures._composition import read_composition
+from drmperm.measures._definition import Setting
 from drmperm.model._model import unpack
 from drmperm.permutation import _notes as test_notes
-from drmperm.permutation._evaluation import check_movable, is_of_total
+from drmperm.permutation._evaluation import check_movable, needs_all_rows
 from drmperm.permutation._exchangeable import without_invalid
 from drmperm.permutation._margin import run_with_margin
 from drmperm.permutation._pvalues import Outcome
@@ -42,6 +45,7 @@ from drmperm.statistics._catalogue import (
     resolve,
 )
 from drmperm.statistics._spec import TestSpec
+from drmperm.statistics._studentised import MeasureTest
 
 
 class _Part(NamedTuple):
@@ -217,7 +221,8 @@ class RotatingPermutationTest(Versioned):
         of_sampled = {
             label: item
             for label, item in statistics.items()
-            if spec.panel.all_rows and (is_of_total(item) or _has_other_response(item))
+            if spec.panel.all_rows
+            and (needs_all_rows(item) or _has_other_response(item))
         }
         others = {k: item for k, item in statistics.items() if k not in of_sampled}
         self._parts = []
@@ -301,12 +306,30 @@ def record_of(
     outcomes = []
     for part in test._parts:
         runs = [Arrangements(scheme, count, entropy) for scheme in part.schemes]
+        _call_ahead(part, options.get("n_jobs", 1), options.get("progress", False))
         found = run_with_margin(part.spec, part.statistics, runs, **options)
         own, usual = (each.panel.sample.presence for each in (part.spec, test._spec))
         apart = own.shape != usual.shape or bool((own != usual).nnz)
         found = without_invalid(part.spec, found)
         outcomes.append([replace(outcome, apart=apart) for outcome in found])
     return Record(test._spec, test._in_order(outcomes), count, entropy)
+
+
+def _call_ahead(part: _Part, n_jobs: int | None, progress: Progress) -> None:
+    """Call the functions of the frame here, so that no worker repeats their calls."""
+    spec = part.spec
+    if not spec.permute_unmatched:  # Each contrast then has rows of its own.
+        return
+    span = sorted({k for contrast in spec.contrasts for k in contrast.span})
+    groups = spec.groups
+    if groups and spec.is_between:
+        is_used = np.isin(groups.codes, spec.domains[0])
+        groups = replace(groups, codes=np.where(is_used, groups.codes, -1))
+    for item in part.statistics.values():
+        if isinstance(item, MeasureTest):
+            item.definition.call_ahead(
+                Setting(spec.panel, span, groups), n_jobs, progress
+            )
 
 
 def _has_other_response(statistic: Statistic) -> bool:

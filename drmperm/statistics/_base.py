@@ -69,6 +69,8 @@ class Observed:
         Whether moving the responses may test a null value. A share's cannot move.
     by_design : bool
         Whether its value is the t of that guard, and not the permutations' own z.
+    is_linearised : bool
+        Whether pseudo-values were permuted, in place of the measure's own rows.
     plain : float, optional
         The contrast before it was standardised or made composite.
     sizes : Reweighted, optional
@@ -100,6 +102,7 @@ class Observed:
     guard: Guard | None = None
     is_movable: bool = True
     by_design: bool = False
+    is_linearised: bool = False
     plain: float | None = None
     sizes: Reweighted | None = None
     rotation_bias: tuple[float, ...] = ()

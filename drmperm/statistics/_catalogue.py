@@ -136,6 +136,8 @@ def check_statistics(statistics: Mapping[str, Statistic], spec: TestSpec) -> Non
                 f"{spec.options_for_measures[0]} works with measures, and {label!r} is "
                 f"none. Use {measure}."
             )
+        if isinstance(item, MeasureTest):
+            item.definition.check_adjustable(bool(spec.composition or spec.composite))
         only_pairs = not isinstance(item, Builtin) or item.only_pairs
         if only_pairs and not contrast.is_pair:
             raise InputError(

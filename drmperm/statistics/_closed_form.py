@@ -15,7 +15,7 @@ from drmperm.design._permuted_overlap import (
     working_correlation,
 )
 from drmperm.measures._estimator import Moments
-from drmperm.measures._moments import rounding_size
+from drmperm.measures._of_means import rounding_size
 from drmperm.statistics._contrast import BLOCK_CELLS, studentise
 from drmperm.statistics._data import TestData
 from drmperm.statistics._totals import weighted_sums

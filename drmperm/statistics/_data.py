@@ -283,7 +283,7 @@ class TestData:
         if self.whole:
             return self.whole.estimator(measure)
         if measure not in self._estimators:
-            setting = Setting(self.panel, self.layout.span, bool(self.spec.groups))
+            setting = Setting(self.panel, self.layout.span, self.spec.groups)
             self._estimators[measure] = measure.estimator(setting)
         return self._estimators[measure]
 

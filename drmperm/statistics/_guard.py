@@ -39,29 +39,25 @@ class Guard(NamedTuple):
     strength: float
     levels: EstimatesData
 
-    def _tested(self, contrast: AnyContrast, value: float) -> tuple[float, bool, float]:
-        """Return the smaller tail, whether the contrast is below a value, and df."""
+    def tested(
+        self, contrast: AnyContrast, value: float = 0.0
+    ) -> tuple[float, tuple[float, ...]]:
+        """Test a value of a contrast as ``estimate`` does.
+
+        Return the t that has its p-value, and the least p-values for lying below that
+        value and above it. All are NaN if it has no test.
+        """
         try:
             found = contrasted(self.levels, [replace(contrast, groups=())])
         except InputError:  # It is relative to 0.
-            return np.nan, False, np.nan
+            return np.nan, (np.nan, np.nan)
         if len(contrast.groups) == 2:
             first, second = found.axes.groups or ()
             found = between(found, first, second)
         tail = found.pvalues_of(Hypothesis(value))[0] / 2
-        return tail, found.values[0] < value, found.df[0]
-
-    def tails(self, contrast: AnyContrast, value: float = 0.0) -> tuple[float, ...]:
-        """Return the least p-values for a contrast below a value, and above it."""
-        tail, is_below, _ = self._tested(contrast, value)
-        tails = (tail, 1 - tail) if is_below else (1 - tail, tail)
-        return tuple(float(self.strength * side) for side in tails)
-
-    def t_value(self, contrast: AnyContrast, value: float = 0.0) -> float:
-        """Return the t that has the p-value of ``estimate``."""
-        tail, is_below, df = self._tested(contrast, value)
-        t = special.stdtrit(df, np.maximum(tail, _LEAST_TAIL))
-        return float(t if is_below else -t)
+        t = float(special.stdtrit(found.df[0], np.maximum(tail, _LEAST_TAIL)))
+        tails = tuple(float(self.strength * side) for side in (tail, 1 - tail))
+        return (t, tails) if found.values[0] < value else (-t, tails[::-1])
 
     def obstacle(self, subject: str, places: Sequence[str]) -> Note:
         """Say why it has no ``tails``, for the cells that have these names."""
@@ -92,11 +88,13 @@ def design_knows_more(panel: PanelData, measure: Definition) -> bool:
     """Return whether the blocks that are permuted misjudge a measure's error.
 
     A rotation fixes how many clusters are seen on only some of a period's waves. That
-    matters for a total, and within strata for any measure.
+    matters for a total, and within strata for any measure. A function of the frame has
+    only pseudo-values.
     """
     has_strata = panel.about.strata is not None
     of_waves = measure.is_total or (has_strata and by_waves(panel))
-    return bool(panel.replicates) or (panel.waves is not None and of_waves)
+    by_rotation = panel.waves is not None and of_waves
+    return bool(panel.replicates) or by_rotation or measure.is_of_frame
 
 
 def full_guard(data: TestData, measure: Definition) -> Guard | None:

@@ -66,7 +66,12 @@ class Studentised(Builtin):
         measure = self.measure_at(found.level)
         groups = map(measure.of_group, data.contrast.groups or [0])
         widths = tuple(width for group in groups for width in group.widths)
-        found = replace(found, widths=widths, is_uneven=data.is_uneven)
+        found = replace(
+            found,
+            widths=widths,
+            is_uneven=data.is_uneven,
+            is_linearised=measure.is_of_frame,
+        )
         if data.is_uneven:
             found = replace(found, df=data.df(measure))
         by_design = design_knows_more(data.panel, measure)
@@ -74,13 +79,13 @@ class Studentised(Builtin):
         if not (guard := (full_guard if by_design else guard_of)(data, measure)):
             obstacle = no_error(measure.subject) if by_design else None
             return replace(found, obstacle=obstacle)
-        contrast = data.contrast.scaled(False)  # No change is no ratio.
-        if np.isnan((tails := guard.tails(contrast))[0]):
+        t, tails = guard.tested(data.contrast.scaled(False))  # No change is no ratio.
+        if np.isnan(tails[0]):
             obstacle = guard.obstacle(measure.subject, list(data.cells))
             return replace(found, obstacle=obstacle)
         found = replace(found, guard=guard, tails=tails)
         if by_design:
-            return replace(found, value=guard.t_value(contrast))
+            return replace(found, value=t)
         return replace(found, heap=guard.strength)
 
     def estimates(self, comparison: Comparison, observed: Batch) -> Array:
@@ -259,7 +264,7 @@ class MeasureTest(Studentised):
 
     def __init__(self, measure: Measure, definition: Definition) -> None:
         self.measure = measure
-        self._definition = definition
+        self.definition = definition
         self.name = definition.test_name or definition.name
         self.subject = definition.subject
         self.response = definition.response
@@ -272,18 +277,18 @@ class MeasureTest(Studentised):
         return self.name if self.effects else "measure"
 
     def measure_at(self, level: float) -> Definition:
-        return self._definition
+        return self.definition
 
     def with_widths(self, levels: Array, cells: Callable[[Label], Cells]) -> Builtin:
-        if not self._definition.levels:
+        if not self.definition.levels:
             return self
         settled = copy.copy(self)
-        settled._definition = self._definition.with_widths(cells(self.response))
+        settled.definition = self.definition.with_widths(cells(self.response))
         return settled
 
     def prepare(self, comparison: Comparison) -> Compute:
         data = unwrap_comparison(comparison)
-        measure = self._definition
+        measure = self.definition
         moments = data.estimator(measure).moments(data.rows)
         if moments and (moments.columns == moments.columns[0]).all():
             if measure.is_part:
@@ -305,7 +310,7 @@ class MeasureTest(Studentised):
     def _check_varies(self, comparison: Comparison, found: list[Linearised]) -> None:
         """Refuse a measure that has no value, or no variance, as observed."""
         data = unwrap_comparison(comparison)
-        measure = self._definition
+        measure = self.definition
         values = np.array([group.values for group in found])
         _check_values(data, measure, values)
         errors = np.array([group.linearised for group in found])

@@ -225,6 +225,7 @@ FACTORS = {
         "occasion added": {"invariance": invariances.occasion_added},
         "one group or none": {"invariance": invariances.one_group_or_none},
         "alone or in company": {"invariance": invariances.alone_or_in_company},
+        "as a function of the frame": {"invariance": invariances.function_of_the_frame},
         "width chosen or given": {"invariance": invariances.width_chosen_or_given},
     },
     "turnover": {

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 
-from drmperm.measures import Quantile
+import drmperm as dp
+from drmperm.measures import Measure, Quantile
 
 # Iterated fits, numerical influences and the working correlation set this tolerance.
 SAME = 1e-6
@@ -107,3 +109,25 @@ def width_chosen_or_given(case):
     for width in widths.unique():
         given = case.estimate(case.own_panel, measure=Quantile(0.4, width=width))
         check_same(numbers(chosen)[widths == width], numbers(given)[widths == width])
+
+
+def function_of_the_frame(case):
+    """Half-samples give a mean its own errors if each cluster has a column.
+
+    Pairs of clusters, a period's waves and a jackknife give nearly those.
+    """
+    has = case.has
+    own = Measure.from_frame(lambda rows, w: np.average(rows.x, weights=w.to_numpy()))
+    if has.options:
+        with pytest.raises(dp.InputError, match="half-samples"):
+            case.estimate(case.own_panel, measure=own)
+        return
+    frame = case.frame.assign(y=case.frame.x + 0 * case.frame.y)
+    ours, theirs = (
+        case.contrast(case.estimate(case.panel(frame), measure=each))
+        for each in (own, "mean")
+    )
+    assert_allclose(ours.params, theirs.params, SAME, 1e-10)
+    is_near = has.pooled or case.is_in(design={"rows", "jackknife"})
+    ratios = (ours.bse.to_numpy() / theirs.bse).dropna()
+    assert_allclose(ratios, 1, 0.5 if is_near else SAME)

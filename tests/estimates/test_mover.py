@@ -146,3 +146,17 @@ def test_steps_between_heaps_do_not_cancel(relative):
     assert change.params.item() == (1 if relative else 10)
     assert change.conf_int().iloc[0, 0] <= 0
     assert change.pvalues.item() > 0.5
+
+
+def test_medians_just_either_side_of_a_heap_may_be_equal():
+    def hours(below, at):
+        others = np.r_[
+            np.linspace(10, 39, below), np.linspace(41, 60, 1000 - below - at)
+        ]
+        return np.r_[others.round(), [40] * at]
+
+    own = dp.Panel(np.r_[hours(503, 300), hours(200, 297)], np.repeat([0, 1], 1000))
+    change = dp.estimate(own, Quantile(0.5, width=0)).change()
+    assert change.params.item() == 2
+    assert change.conf_int().iloc[0, 0] <= 0
+    assert change.pvalues.item() > 0.5

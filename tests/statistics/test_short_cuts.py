@@ -17,7 +17,7 @@ from drmperm.measures import (
 from drmperm.measures._composition import Standardised
 from drmperm.measures._estimator import Estimator
 from drmperm.measures._gini import _OfDistances
-from drmperm.measures._moments import OfMeans
+from drmperm.measures._of_means import OfMeans
 from drmperm.measures._quantile_function import OfQuantiles
 from drmperm.measures._spread import _OfSpread
 from drmperm.measures._totals import _Sum

@@ -1,0 +1,497 @@
+"""A function of a DataFrame as a measure, from its values on half-samples.
+
+The function is called on each cell (one group on one occasion), and on the cell's rows
+in each half-sample or replicate. That gives each row a linearised value, and from there
+the measure is the mean of its pseudo-values.
+"""
+
+import inspect
+import numbers
+import re
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import hadamard
+
+from drmperm._utils.checks import listing, warn
+from drmperm._utils.functions import name_for, takes
+from drmperm._utils.parallel import run_tasks
+from drmperm._utils.process import Caught, distinct_warnings
+from drmperm._utils.random import fixed_uniforms
+from drmperm._utils.typing import Array, Label, Progress
+from drmperm.data._labels import show
+from drmperm.data._panel_data import PanelData
+from drmperm.data._periods import POOLING_WEIGHT
+from drmperm.data._replicates import has_main_weight
+from drmperm.design._halves import N_HALVES, HalfSamples
+from drmperm.exceptions import InputError, InputTypeError
+from drmperm.measures._definition import Definition, Setting
+from drmperm.measures._estimator import Estimator, Linearised, Moments
+from drmperm.measures._of_means import OfMeans, of_pseudo_values
+
+# Two halves of a sum add up to the whole within this share of their sizes.
+_ADDITIVE = 1e-6
+# Halves estimate something else than the whole if they lie so many SDs from it.
+_FAR = 2.0
+# A move below this share of the estimate is rounding.
+_ROUNDING = 1e-13
+# A jackknife's scales are at least 1/2, and those of other replicates about 1/R.
+_JACKKNIFE_SCALE = 0.45
+
+
+class Answer(NamedTuple):
+    """What one call gave: numbers with their labels, or why it has none.
+
+    A single number has the one label None.
+    """
+
+    labels: tuple[Label, ...] = ()
+    values: tuple[float, ...] = ()
+    error: Exception | None = None
+
+
+class FrameFunction:
+    """A user's ``function(rows)`` or ``function(rows, weights)``."""
+
+    def __init__(self, function: Callable[..., Any], name: str | None) -> None:
+        self.function = function
+        self.name = name_for(function, name)
+        self.takes_weights = _takes_weights(function)
+        if not (self.takes_weights or takes(function, 1)):
+            raise InputTypeError(
+                "This measure must be a function of (rows) or of (rows, weights), "
+                f"which {function!r:.60} is not."
+            )
+
+    def check_weights(self, panel: PanelData) -> None:
+        """Refuse a panel whose weights the function would ignore."""
+        if self.takes_weights or not panel.weighted:
+            return
+        sample = panel.sample
+        usual = (sample.sizes / sample.row_counts.clip(1))[sample.time]
+        is_pooling = panel.about.names["weights"] == POOLING_WEIGHT
+        if not (is_pooling and np.allclose(sample.weight, usual)):
+            raise InputTypeError(
+                f"The data have weights, but the measure {self.name!r} takes none, so "
+                "it would describe the sample and not the population. Write it as a "
+                "function of (rows, weights), or leave out weights=."
+            )
+
+    def __call__(self, frame: pd.DataFrame, places: Array, weights: Array) -> Answer:
+        """Call it on the rows at these places that have weight, in their order."""
+        order = np.flatnonzero(weights)
+        order = order[np.argsort(places[order])]
+        arguments = [frame.take(places[order])]
+        if self.takes_weights:
+            arguments.append(pd.Series(weights[order], arguments[0].index))
+        try:
+            return _read_answer(self.function(*arguments))
+        except Exception as error:  # Any failure of a fit is named in a note or error.
+            return Answer(error=error)
+
+    def labels(self, panel: PanelData) -> tuple[Label, ...]:
+        """Return the labels of its values, as most occasions have them."""
+        self.check_weights(panel)
+        sample, frame = panel.sample, panel.columns
+        answers = {}
+        with distinct_warnings(shown=False):  # The calls that count will give them.
+            for k in np.unique(sample.time[panel.has_response])[::-1].tolist():
+                rows = np.flatnonzero((sample.time == k) & panel.has_response)
+                answers[k] = self(frame, sample.position[rows], panel.row_weights[rows])
+        counts = Counter(each.labels for each in answers.values() if not each.error)
+        if counts:
+            return counts.most_common(1)[0][0]
+        k, answer = next(iter(answers.items()))
+        kind = InputTypeError if isinstance(answer.error, TypeError) else InputError
+        raise kind(
+            f"The measure {self.name!r} fails on every occasion. In "
+            f"{panel.occasions.names[k]}, its function {_failure(answer, ())}."
+        ) from answer.error
+
+
+def _takes_weights(function: Any) -> bool:
+    """Return whether a second argument is for weights, and is no setting like q=0.1."""
+    if not takes(function, 2):
+        return False
+    if not takes(function, 1):
+        return True
+    try:
+        names = list(inspect.signature(function).parameters)
+    except ValueError:  # Some compiled functions do not tell.
+        return False
+    return len(names) > 1 and bool(re.search("^w[gts]*$|weight", names[1].lower()))
+
+
+class _NoNumberError(TypeError):
+    """A function returned something else than numbers."""
+
+
+def _read_answer(value: Any) -> Answer:
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    if isinstance(value, Mapping | pd.Series):
+        items = list(value.items())
+    elif isinstance(value, tuple | list | np.ndarray):
+        items = list(
+            zip(getattr(value, "_fields", range(len(value))), value, strict=True)
+        )
+    else:
+        items = [(None, value)]
+    found = [np.nan if x is pd.NA else x for _, x in items]
+    found = [x[()] if isinstance(x, np.ndarray) else x for x in found]
+    if not found or not all(isinstance(x, numbers.Real | np.bool_) for x in found):
+        cure = " Return its .params" * hasattr(value, "params")
+        raise _NoNumberError(
+            f"returned {' '.join(repr(value).split()):.60}, which is no number and no "
+            f"Series of numbers{'.' * bool(cure)}{cure}"
+        )
+    labels = tuple(label for label, _ in items)
+    if len(set(labels)) < len(labels):
+        raise _NoNumberError(f"returned a label twice, among {listing(labels)}")
+    return Answer(labels, tuple(map(float, found)))
+
+
+def _failure(answer: Answer, labels: Sequence[Label]) -> str:
+    """Say what a function did in place of returning numbers with these labels."""
+    if isinstance(answer.error, _NoNumberError):
+        return str(answer.error)
+    if error := answer.error:
+        text = " ".join(str(error).split()).rstrip(".")
+        return f"raised {type(error).__name__}: {text:.200}"
+    if odd := [
+        x for x in (*labels, *answer.labels) if (x in labels) != (x in answer.labels)
+    ]:
+        verb = "lacked" if odd[0] in labels else "also returned"
+        if None in odd:
+            return "returned several numbers where one was expected, or the reverse"
+        return f"{verb} the label {odd[0]!r}, as when a rare category is absent"
+    return "returned NaN or infinity"
+
+
+class _Resamples(ABC):
+    """The ``count`` sets of weights under which one cell is estimated.
+
+    The first is the cell's own.
+    """
+
+    count: int
+    noun: str
+
+    def __init__(self, panel: PanelData, rows: Array) -> None:
+        self.rows = rows
+        self.places = panel.sample.position[rows]
+        self.weight = panel.row_weights[rows]
+
+    @abstractmethod
+    def weights(self, number: int) -> Array:
+        """Return the rows' weights in one of the calls."""
+
+    @abstractmethod
+    def errors(self, values: Array) -> tuple[Array, Array]:
+        """Return the rows' linearised values, and how far each resample moves each.
+
+        ``values`` is (count, k), and NaN where a call had no rows. The results are
+        (n_rows, k) and (n_resamples, k). A value that has no error is NaN in the first.
+        """
+
+    def sums(self, values: Array) -> Array:
+        """Mark the values that are sums over the rows."""
+        return np.zeros(values.shape[1], bool)
+
+
+class _Halves(_Resamples):
+    """The cell, its 64 halves, and the rest of the first: that shows what is a sum."""
+
+    count = N_HALVES + 2
+    noun = "half-samples"
+
+    def __init__(self, panel: PanelData, rows: Array, halves: HalfSamples) -> None:
+        super().__init__(panel, rows)
+        self._halves = halves
+        self._surplus = halves.surplus[panel.sample.time[rows[0]], :, None]
+
+    @cached_property
+    def _shares(self) -> Array:
+        """Each half's share of the cell's weight."""
+        halves = (self._halves.members(self.rows, r) for r in range(N_HALVES))
+        return np.array([self.weight @ own for own in halves]) / self.weight.sum()
+
+    @cached_property
+    def _most_even(self) -> int:
+        return int(np.abs(self._shares - 0.5).round(9).argmin())
+
+    def weights(self, number: int) -> Array:
+        if number == self.count - 1:
+            return self.weight * ~self._halves.members(self.rows, self._most_even)
+        if number:
+            return self.weight * self._halves.members(self.rows, number - 1)
+        return self.weight
+
+    def sums(self, values: Array) -> Array:
+        whole, half, rest = values[[0, 1 + self._most_even, -1]]
+        return np.abs(half + rest - whole) < _ADDITIVE * (np.abs(half) + np.abs(rest))
+
+    def errors(self, values: Array) -> tuple[Array, Array]:
+        """For a mean, twice a half's share times its deviation is exactly D_r."""
+        whole, halves, is_sum = values[0], values[1:-1], self.sums(values)
+        deviations = halves - whole
+        moves = np.where(
+            is_sum,
+            2 * np.nan_to_num(halves) - whole * (1 + self._surplus),
+            2 * self._shares[:, None] * np.nan_to_num(deviations),
+        )
+        moves[np.abs(moves) < _ROUNDING * np.abs(whole)] = 0.0
+        mass = self.weight / self.weight.sum()
+        linearised = self._halves.linearised(self.rows, mass, moves)
+        linearised -= np.outer(mass, linearised.sum(axis=0) * ~is_sum)
+        is_far = np.abs(moves.mean(axis=0)) > _FAR * moves.std(axis=0)
+        return np.where(is_far, np.nan, linearised), moves
+
+
+class _Replicated(_Resamples):
+    """The cell under a file's own replicates.
+
+    A jackknife fails for a quantile, since it moves the weights too little. Signed sums
+    of its replicates move them about as far as halves do (Fay 1989). Any move is damped
+    until no weight is negative.
+    """
+
+    noun = "replicates"
+
+    def __init__(self, panel: PanelData, rows: Array) -> None:
+        super().__init__(panel, rows)
+        assert panel.replicates is not None
+        self._table, scale = panel.replicates.weights, panel.replicates.scale
+        self._scale = scale
+        table = self._table[self.places]
+        usable = has_main_weight(table, self.weight)
+        steps = table[usable] / self.weight[usable, None] - 1
+        self._mixing, reach = np.eye(len(scale)), -steps.min(initial=0)
+        if scale.mean() >= _JACKKNIFE_SCALE:
+            signs = hadamard(1 << len(scale).bit_length())[:, 1 : len(scale) + 1]
+            flips = np.sign(fixed_uniforms(len(scale)) - 0.5)
+            self._mixing = signs * flips * np.sqrt(scale)
+            reach = (np.abs(steps) @ np.sqrt(scale)).max(initial=0)
+        self._mixing = self._mixing / max(reach, 1)
+        self.count = 1 + len(self._mixing)
+
+    def weights(self, number: int) -> Array:
+        if not number:
+            return self.weight
+        used = np.flatnonzero(mixing := self._mixing[number - 1])
+        steps = self._table[np.ix_(self.places, used)] - self.weight[:, None]
+        moved = self.weight + steps @ mixing[used]
+        return np.where(moved > 1e-12 * self.weight, moved, 0.0)
+
+    def errors(self, values: Array) -> tuple[Array, Array]:
+        """Take the linearised values that come nearest to giving those deviations."""
+        moves = np.nan_to_num(values[1:] - values[0])
+        moves[np.abs(moves) < _ROUNDING * np.abs(values[0])] = 0.0
+        squares = np.square(self._mixing).sum(axis=0).clip(1e-300)
+        moves = self._mixing.T @ moves / squares[:, None]
+        steps = self._table[self.places] - self.weight[:, None]
+        linearised = steps @ (self._scale[:, None] * moves)
+        linearised -= np.outer(self.weight / self.weight.sum(), linearised.sum(axis=0))
+        implied = steps.T @ (linearised / self.weight[:, None])
+        linearised *= (implied * moves).sum(axis=0) / (implied**2).sum(axis=0).clip(
+            1e-300
+        )
+        if len(self._mixing) == len(self._scale):  # One may leave the cell no rows.
+            moves[np.isnan(values[1:])] = np.nan
+        return linearised, moves
+
+
+class _Cell(NamedTuple):
+    """A function's k values in one cell; NaN, with a cause, where it has none."""
+
+    values: Array  # (k,)
+    linearised: Array  # (n_rows, k)
+    moves: Array  # (n_resamples, k)
+
+
+class Calls:
+    """The calls of one function on one panel, each made once for all its values."""
+
+    def __init__(
+        self, function: FrameFunction, labels: tuple[Label, ...], panel: PanelData
+    ) -> None:
+        function.check_weights(panel)
+        self.panel = panel
+        self.halves = None if panel.replicates else HalfSamples(panel)
+        self.causes: dict[int, str] = {}  # why each value first had none
+        self._function = function
+        self._labels = labels
+        self._cells: dict[bytes, _Cell] = {}
+        self._warned: set[tuple[type, str]] = set()
+
+    def cell(self, rows: Array) -> _Cell:
+        """Return the values of some rows of one occasion."""
+        self.make([rows], 1, False)
+        return self._cells[rows.tobytes()]
+
+    def make(
+        self, cells: Sequence[Array], n_jobs: int | None, progress: Progress
+    ) -> None:
+        """Make all the calls that some cells still need."""
+        panel, halves, function = self.panel, self.halves, self._function
+        plans = [
+            _Halves(panel, rows, halves) if halves else _Replicated(panel, rows)
+            for rows in cells
+            if rows.tobytes() not in self._cells
+        ]
+        if not plans:
+            return
+        frame = panel.columns
+        answers: list[list[Answer | None]] = [[] for _ in plans]
+
+        def call(task: tuple[int, int]) -> tuple[Answer | None, list[Caught]]:
+            plan = plans[task[0]]
+            if not (weights := plan.weights(task[1])).any():
+                return None, []
+            with distinct_warnings(shown=False) as seen:
+                answer = function(frame, plan.places, weights)
+            if answer.error:  # Not every exception can travel between processes.
+                answer = Answer(error=_NoNumberError(_failure(answer, ())))
+            return answer, list(seen.values())
+
+        def store(task: tuple[int, int], found: tuple[Any, list[Caught]]) -> int:
+            answers[task[0]].append(found[0])
+            for caught in found[1]:
+                self._warn_once(caught.warning)
+            return 1
+
+        tasks = [(i, r) for i, plan in enumerate(plans) for r in range(plan.count)]
+        options: Any = {"n_jobs": n_jobs, "progress": progress}
+        run_tasks(call, tasks, store, total=len(tasks), unit="calls", **options)
+        for plan, own in zip(plans, answers, strict=True):
+            self._cells[plan.rows.tobytes()] = self._gathered(plan, own)
+
+    def _warn_once(self, warning: Warning) -> None:
+        """Give a warning unless one came that differed only in its numbers."""
+        key = type(warning), re.sub(r"[\d.]+(e[+-]?\d+)?", "", str(warning))
+        if key not in self._warned:
+            self._warned.add(key)
+            warn(warning)
+
+    def _gathered(self, plan: _Resamples, answers: Sequence[Answer | None]) -> _Cell:
+        labels = self._labels
+        values = np.full((len(answers), len(labels)), np.nan)
+        for row, answer in zip(values, answers, strict=True):
+            if answer and set(answer.labels) == set(labels):
+                row[:] = [answer.values[answer.labels.index(x)] for x in labels]
+        values[np.isinf(values)] = np.nan
+        failed = np.isnan(values) & np.array([bool(x) for x in answers])[:, None]
+        if self.halves:  # The last call only shows what is a sum.
+            failed[-1] = False
+        if not self._function.takes_weights:  # A period averages its occasions' sums.
+            values[:, plan.sums(values)] *= plan.weight[0]
+        linearised, moves = plan.errors(values)
+        is_missing = failed.any(axis=0) | np.isnan(linearised[0])
+        for j in np.flatnonzero(is_missing).tolist():
+            self.causes.setdefault(j, self._cause(plan, answers, failed[:, j]))
+        linearised[:, is_missing] = 0.0
+        return _Cell(np.where(is_missing, np.nan, values[0]), linearised, moves)
+
+    def _cause(self, plan: _Resamples, answers: Sequence[Any], failed: Array) -> str:
+        occasion = self.panel.occasions.names[self.panel.sample.time[plan.rows[0]]]
+        if not failed.any():
+            return (
+                f"In {occasion}, its half-samples lie far from the whole, so they show "
+                "no error for it. Return a number that does not follow the sample's "
+                "size, or a plain sum."
+            )
+        what = _failure(answers[int(failed.argmax())], self._labels)
+        if failed[0]:
+            return f"In {occasion}, its function {what}."
+        return (
+            f"On {failed.sum()} of the {plan.noun} of {occasion}, which give its "
+            f"error, its function {what}. It must also work on half of the clusters: "
+            "merge small groups or categories, or fit fewer terms."
+        )
+
+
+class Family:
+    """A function with the labels of its values, which share its latest calls."""
+
+    def __init__(self, function: FrameFunction, labels: tuple[Label, ...]) -> None:
+        self.function = function
+        self.labels = labels
+        self.latest: Calls | None = None
+
+    def on(self, panel: PanelData) -> Calls:
+        """Return the calls on a panel."""
+        calls = self.latest  # Another thread may replace it meanwhile.
+        if calls is None or calls.panel is not panel:
+            calls = self.latest = Calls(self.function, self.labels, panel)
+        return calls
+
+
+class FrameDefinition(Definition):
+    """One value of a function of the frame."""
+
+    is_of_frame = True
+    is_of_distribution = False
+
+    def __init__(self, name: str, family: Family, place: int) -> None:
+        super().__init__(name)
+        self._family = family
+        self._place = place
+        if len(family.labels) > 1:
+            own = family.function.name
+            self.family_name = "estimates" if own == "custom" else own
+            self.member = show(family.labels[place])
+
+    def call_ahead(
+        self, setting: Setting, n_jobs: int | None, progress: Progress
+    ) -> None:
+        cells = _cells_of(setting, np.flatnonzero(setting.panel.has_response))
+        self._family.on(setting.panel).make(cells, n_jobs, progress)
+
+    def estimator(self, setting: Setting) -> Estimator:
+        return _OfCalls(self._family.on(setting.panel), self._place, setting)
+
+    def no_value(self, where: str) -> str:
+        causes = self._family.latest.causes if self._family.latest else {}
+        cause = causes.get(self._place, "")
+        return f"The measure {self.subject!r} has no value {where}. {cause}".strip()
+
+
+def _cells_of(setting: Setting, rows: Array) -> list[Array]:
+    """Split some rows of the sample by group and by occasion of the span."""
+    panel, span, groups = setting
+    time = panel.sample.time[rows]
+    group = groups.codes[rows] if groups else np.zeros(len(rows), np.intp)
+    cells = (
+        rows[(group == g) & (time == k)]
+        for g, k in product(range(group.max() + 1), span)
+    )
+    return [own for own in cells if len(own)]
+
+
+class _OfCalls(OfMeans):
+    """The function's own value in a cell. For the test, the mean of pseudo-values."""
+
+    def __init__(self, calls: Calls, place: int, setting: Setting) -> None:
+        self.halves = calls.halves
+        self._calls = calls
+        self._place = place
+        self._setting = setting
+
+    def evaluate(self, rows: Array, weights: Array) -> Linearised:
+        cell, place = self._calls.cell(rows), [self._place]
+        return Linearised(cell.values[place], cell.linearised[:, place])
+
+    def under_replicates(self, rows: Array) -> Array:
+        cell = self._calls.cell(rows)
+        return cell.values[self._place] + cell.moves[:, self._place]
+
+    def moments(self, rows: Array) -> Moments:
+        return of_pseudo_values(
+            self, self._setting.panel, rows, _cells_of(self._setting, rows)
+        )
