@@ -42,11 +42,16 @@ def with_limits(rule: Rule, totals: Array, found: Solution) -> Array:
     beta = found.beta.copy()
     failed = np.flatnonzero(~found.converged)
     if failed.size:
-        limits, settled = settle(rule, totals.take(failed, 1), beta.take(failed, 1))
-        for column in np.flatnonzero(settled):
-            settled[column] = not separated(rule, limits[:, [column]]).size
-        beta[:, failed] = np.where(settled, limits, np.nan)
+        beta[:, failed] = limit_from(rule, totals.take(failed, 1), beta.take(failed, 1))
     return beta
+
+
+def limit_from(rule: Rule, totals: Array, start: Array) -> Array:
+    """Return ``beta`` from a start that has run off; NaN where there is no fit."""
+    limits, settled = settle(rule, totals, start)
+    for column in np.flatnonzero(settled):
+        settled[column] = not separated(rule, limits[:, [column]]).size
+    return np.where(settled, limits, np.nan)
 
 
 def settle(

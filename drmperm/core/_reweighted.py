@@ -51,6 +51,10 @@ class Reweighter:
     def fit(self, masses: Array, totals: Array) -> Array:
         """Return ``beta`` for ``masses`` : (n_values, n_fits); NaN where unsolved."""
         q = self._fit.table.rule.q
+        if (
+            len(q) > _MANY_VALUES and self._fit.at_limit
+        ):  # Newton's steps would be wild.
+            return np.full_like(totals, np.nan)
         if len(q) > _MANY_VALUES:
             return np.hstack(
                 [

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from drmperm._utils.arrays import starts_of_runs
 from drmperm._utils.notes import Note
 from drmperm._utils.parallel import in_stages, reached
 from drmperm._utils.typing import Array, Label
@@ -268,6 +269,32 @@ class PanelData:
                 f"{other}, whose change() has a p-value from the replicates; or give "
                 "cluster=."
             )
+
+    def order_of_content(self, key: Array | None = None) -> Array:
+        """Return the order of the sample's rows, if their content breaks its ties.
+
+        Without clusters, tied rows stand as the caller had them, and a row's place
+        decides its random numbers. A ``key`` for each row counts as content too.
+        """
+        sample = self.sample
+        own = sample.rank, sample.weight, sample.time, sample.stratum[sample.cluster]
+        tie = np.logical_or.reduce(list(map(starts_of_runs, own))).cumsum()
+        if self.clustered or tie[-1] == sample.nobs:
+            return np.arange(sample.nobs)
+        content = pd.util.hash_pandas_object(
+            self.columns, index=False, categorize=False
+        )
+        keys = [content.to_numpy()[sample.position], key, tie]
+        return np.lexsort([each for each in keys if each is not None])
+
+    def with_ties_ordered(self, key: Array | None = None) -> Self:
+        """Return the same panel, with its rows in the ``order_of_content``."""
+        if self.clustered:
+            return self
+        position = self.sample.position[self.order_of_content(key)]
+        all_rows = self.all_rows and self.all_rows.with_ties_ordered()
+        sample = replace(self.sample, position=position)
+        return replace(self, sample=sample, all_rows=all_rows)
 
     def with_time(self, time: Array) -> Self:
         """Return the same rows on other occasions."""

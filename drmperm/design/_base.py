@@ -94,5 +94,5 @@ class Design(ABC):
 def summing(group: Array, count: int, factor: Array | None = None) -> sparse.csr_array:
     """Return the matrix that adds up the members of each of so many groups."""
     factor = np.ones(len(group)) if factor is None else factor
-    places = group, np.arange(len(group))
-    return sparse.csr_array((factor, places), (count, len(group)))
+    columns = factor, group, np.arange(len(group) + 1)
+    return sparse.csc_array(columns, (count, len(group))).tocsr()

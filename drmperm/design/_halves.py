@@ -13,7 +13,6 @@ signs and the pairs share the columns, so the covariance is U'U (McCarthy 1969).
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 from scipy.linalg import hadamard
 
@@ -99,12 +98,9 @@ def _draws_of_clusters(panel: PanelData) -> Array:
     """Return two fixed random numbers for each cluster: (2, n_clusters)."""
     sample = panel.sample
     draws = fixed_uniforms(2, sample.n_clusters)
-    if panel.clustered or len(sample.values) == sample.nobs:
+    if panel.clustered:
         return draws
-    # Rows with one response are in the caller's order, so their content must rank them.
-    content = pd.util.hash_pandas_object(panel.columns, index=False, categorize=False)
-    order = np.lexsort([content.to_numpy()[sample.position], sample.rank])
-    return draws[:, np.argsort(sample.cluster[order])]
+    return draws[:, np.argsort(sample.cluster[panel.order_of_content()])]
 
 
 def _own_columns(design: ClusterDesign, draws: Array) -> tuple[Array, Array]:

@@ -107,6 +107,13 @@ class MovingBlocks:
         )
         return overall + apart, design.of_chance(*moves)
 
+    def centred(self, units: Array) -> Array:
+        """Centre the members' values within strata, if ``errors`` has not done so."""
+        if not isinstance(self.design, DomainDesign):
+            return units
+        means = self.design.stratum_averaging * (self.in_stratum @ units)
+        return units - self.in_stratum.T @ means
+
     def squares_of_cells(self, values: Array) -> Array:
         """Add up the squares of all clusters, if each block had its cell's value."""
         values = values.reshape(self.design.counts.size, -1)
@@ -236,15 +243,17 @@ class PermutedBlocks:
             np.einsum("cp,cbp->cb", table[run], picked, out=found[run])
         return found
 
-    def variance(
+    def errors(
         self,
         linearised: Array,
         contrast: Array,
         of_clusters: Array | None = None,
         is_total: bool = False,
         of_target: Array | None = None,
-    ) -> Array:
+    ) -> tuple[Array, Array]:
         """Return the variance of a ``contrast`` of occasions in each arrangement.
+
+        Also return the clusters' linearised values of it: (n_members, n).
 
         The blocks' ``linearised`` values are (n_blocks, n). Unless the estimate
         ``is_total``, each occasion's add up to 0. ``of_clusters`` : (n_members, n) are
@@ -279,13 +288,13 @@ class PermutedBlocks:
         if of_target is not None:
             units += of_target[: len(units)]
         if is_domain:
-            return _less(_squares(units), of_means)
+            return _less(_squares(units), of_means), units
         variance = _squares(units) + of_others
         if of_chance is not None:
             if of_target is not None:
                 of_chance[: len(of_target) - len(units)] += of_target[len(units) :]
             variance += _squares(of_chance)
-        return variance
+        return variance, units
 
 
 def _less(squares: Array, of_means: Array) -> Array:

@@ -14,7 +14,7 @@ from drmperm._utils.random import draw_entropy, stream
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Array, Progress, Seed
 from drmperm.core._fit import Fit
-from drmperm.core._limit import fit_or_limit
+from drmperm.core._limit import fit_or_limit, limit_from
 from drmperm.core._reweighted import Reweighter
 from drmperm.data._panel_data import PanelData
 from drmperm.data._sample import Sample
@@ -263,7 +263,9 @@ class _Resampler:
         if not sample.sizes.all():
             return None
         if np.isnan(fit.beta[0, 0]):
-            beta = fit_or_limit(fit.table.rule, fit.totals, self.fitted.fit.beta)
+            original = self.fitted.fit
+            solve = limit_from if original.at_limit else fit_or_limit
+            beta = solve(fit.table.rule, fit.totals, original.beta)
             if np.isnan(beta[0, 0]):
                 return None
             fit = replace(fit, beta=beta)

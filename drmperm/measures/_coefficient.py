@@ -216,6 +216,7 @@ class _Coefficient(Definition):
             estimator = LeastSquares(x, y * complete, wanted, fits, columns)
         else:
             estimator = Generalised(x, y, wanted, complete, self.family, fits)
+        estimator.n_terms = len(wanted)
         if not complete.all():
             estimator.used = complete
         estimator.notes = [*covariates.notes, self._model_note(covariates.names[place])]

@@ -50,6 +50,8 @@ _FIXED = 1e-6
 # Sums by set of covariates pay if a set has so many rows, with so few columns to sum.
 _ROWS_OF_A_SET = 4
 _MOST_COLUMNS = 5
+# Whitened rows that differ by less than this are equal but for rounding.
+_SAME_ROW = 1e-13
 _UNIT_CELLS = 1 << 24
 
 
@@ -167,9 +169,13 @@ class Composition:
     def distinct(self, rows: Array) -> tuple[Array, Array]:
         """Return one of some rows for each set of covariates, and each row's set."""
         x, complete = self._columns.x[rows], self._columns.complete[rows]
-        keys = np.where(complete, x @ patternless(x.shape[1]), np.inf)
-        _, first, code = np.unique(keys, return_index=True, return_inverse=True)
-        if (x[first][code] != x).any():  # Two sets have one key.
+        # Whitening can round equal rows differently.
+        keys = np.where(complete, x @ patternless(x.shape[1]), np.finfo(float).max)
+        order = np.argsort(keys, kind="stable")
+        is_first = np.r_[True, np.diff(keys[order]) > _SAME_ROW]
+        first, code = order[is_first], np.empty(len(rows), np.intp)
+        code[order] = is_first.cumsum() - 1
+        if np.abs(x[first][code] - x).max() > _SAME_ROW:  # Two sets have one key.
             return rows, np.arange(len(rows))
         return rows[first], code
 

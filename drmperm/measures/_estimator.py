@@ -138,6 +138,8 @@ class Estimator(ABC):
     cost : int
         Its NumPy calls, as a multiple of a plain measure's. With more, it pays for
         longer to evaluate many arrangements at once.
+    n_terms : int
+        The parameters that it fits in each cell.
     halves : HalfSamples, optional
         Those from which its linearised values come, if not from a formula.
     """
@@ -147,6 +149,7 @@ class Estimator(ABC):
     used: Array | None = None
     shared: "Estimator | None" = None
     cost = 1
+    n_terms = 1
     halves: HalfSamples | None = None
 
     @abstractmethod

@@ -39,6 +39,10 @@ from drmperm.measures._of_means import OfMeans, of_pseudo_values
 _ADDITIVE = 1e-6
 # Halves estimate something else than the whole if they lie so many SDs from it.
 _FAR = 2.0
+# A value that is 0 on more than this share of the halves rests on one cluster.
+_ONE_CLUSTER = 0.4
+# A row that has this share of its weight counts for next to nothing.
+_FAINT = 1e-6
 # A move below this share of the estimate is rounding.
 _ROUNDING = 1e-13
 # A jackknife's scales are at least 1/2, and those of other replicates about 1/R.
@@ -73,10 +77,8 @@ class FrameFunction:
         """Refuse a panel whose weights the function would ignore."""
         if self.takes_weights or not panel.weighted:
             return
-        sample = panel.sample
-        usual = (sample.sizes / sample.row_counts.clip(1))[sample.time]
         is_pooling = panel.about.names["weights"] == POOLING_WEIGHT
-        if not (is_pooling and np.allclose(sample.weight, usual)):
+        if not is_pooling or _has_own_weights(panel):
             raise InputTypeError(
                 f"The data have weights, but the measure {self.name!r} takes none, so "
                 "it would describe the sample and not the population. Write it as a "
@@ -99,11 +101,16 @@ class FrameFunction:
         """Return the labels of its values, as most occasions have them."""
         self.check_weights(panel)
         sample, frame = panel.sample, panel.columns
-        answers = {}
+        answers, places = {}, {}
         with distinct_warnings(shown=False):  # The calls that count will give them.
             for k in np.unique(sample.time[panel.has_response])[::-1].tolist():
-                rows = np.flatnonzero((sample.time == k) & panel.has_response)
+                places[k] = rows = np.flatnonzero(
+                    (sample.time == k) & panel.has_response
+                )
                 answers[k] = self(frame, sample.position[rows], panel.row_weights[rows])
+            if self.takes_weights and (panel.replicates or _has_own_weights(panel)):
+                k = max(answers, key=lambda k: len(places[k]))
+                self._check_heeds_weights(panel, places[k], answers[k])
         counts = Counter(each.labels for each in answers.values() if not each.error)
         if counts:
             return counts.most_common(1)[0][0]
@@ -113,6 +120,38 @@ class FrameFunction:
             f"The measure {self.name!r} fails on every occasion. In "
             f"{panel.occasions.names[k]}, its function {_failure(answer, ())}."
         ) from answer.error
+
+    def _check_heeds_weights(
+        self, panel: PanelData, rows: Array, whole: Answer
+    ) -> None:
+        """Refuse a function to which rows of next to no weight still matter.
+
+        That is tried on the rows with the lower responses, and with the higher.
+        """
+        frame, places = panel.columns, panel.sample.position[rows]
+        is_low = np.arange(len(rows)) < len(rows) / 2
+        for kept in is_low, ~is_low:
+            none, faint = (
+                self(frame, places, panel.row_weights[rows] * np.where(kept, 1, factor))
+                for factor in (0, _FAINT)
+            )
+            if not none.labels == faint.labels == whole.labels != ():
+                return
+            gap, miss = np.abs(np.subtract([whole.values, faint.values], none.values))
+            if not (gap > 0).any() or (miss < gap / 2).any():
+                return
+        raise InputTypeError(
+            f"The measure {self.name!r} does not weigh each row by its entry of "
+            "weights. Use that argument, and no column of the frame. If you sort or "
+            "filter the rows, first attach it: rows.assign(weights=weights)."
+        )
+
+
+def _has_own_weights(panel: PanelData) -> bool:
+    """Return whether the rows of an occasion differ in weight."""
+    sample = panel.sample
+    usual = (sample.sizes / sample.row_counts.clip(1))[sample.time]
+    return not np.allclose(sample.weight, usual)
 
 
 def _takes_weights(function: Any) -> bool:
@@ -251,7 +290,10 @@ class _Halves(_Resamples):
         linearised = self._halves.linearised(self.rows, mass, moves)
         linearised -= np.outer(mass, linearised.sum(axis=0) * ~is_sum)
         is_far = np.abs(moves.mean(axis=0)) > _FAR * moves.std(axis=0)
-        return np.where(is_far, np.nan, linearised), moves
+        # Many fits give a dummy the coefficient 0 where none of its rows is left.
+        vanishes = np.mean(np.abs(halves) < 1e3 * _ROUNDING * np.abs(whole), axis=0)
+        is_lone = (vanishes > _ONE_CLUSTER) & ~is_sum
+        return np.where(is_far | is_lone, np.nan, linearised), moves
 
 
 class _Replicated(_Resamples):
@@ -402,9 +444,9 @@ class Calls:
         occasion = self.panel.occasions.names[self.panel.sample.time[plan.rows[0]]]
         if not failed.any():
             return (
-                f"In {occasion}, its half-samples lie far from the whole, so they show "
-                "no error for it. Return a number that does not follow the sample's "
-                "size, or a plain sum."
+                f"In {occasion}, its half-samples show no error for it: it rests on "
+                "one cluster, or they lie far from the whole. Merge rare categories, "
+                "and return a plain sum, or a number that does not follow the size."
             )
         what = _failure(answers[int(failed.argmax())], self._labels)
         if failed[0]:
@@ -439,7 +481,7 @@ class FrameDefinition(Definition):
     is_of_distribution = False
 
     def __init__(self, name: str, family: Family, place: int) -> None:
-        super().__init__(name)
+        super().__init__("custom measure" if name == "custom" else name)
         self._family = family
         self._place = place
         if len(family.labels) > 1:
@@ -459,7 +501,7 @@ class FrameDefinition(Definition):
     def no_value(self, where: str) -> str:
         causes = self._family.latest.causes if self._family.latest else {}
         cause = causes.get(self._place, "")
-        return f"The measure {self.subject!r} has no value {where}. {cause}".strip()
+        return f"The measure {self.name!r} has no value {where}. {cause}".strip()
 
 
 def _cells_of(setting: Setting, rows: Array) -> list[Array]:

@@ -48,6 +48,8 @@ class Generalised(Estimator):
     or (n, 2) for successes and failures.
     """
 
+    cost = 20
+
     def __init__(
         self,
         x: Array | Matrix,

@@ -219,6 +219,7 @@ class UsersDefinition(Definition):
 
 class _UsersEstimator(OfDistribution):
     definition: UsersDefinition
+    cost = 20
 
     def replicated(self, rows: Array, weights: Array) -> Array:
         """Leave NaN where the function cannot be asked.

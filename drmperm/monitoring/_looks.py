@@ -300,7 +300,8 @@ class AgainstBaseline(Looks):
                 relative=programme.relative,
                 by=self.by,
             )
-            record = record_of(test, count, entropy, described=described)
+            alpha = None if described else self.threshold
+            record = record_of(test, count, entropy, described=described, alpha=alpha)
             keys = [
                 (
                     _label(label, statistic, outcome.level),

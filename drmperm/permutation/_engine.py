@@ -1,5 +1,6 @@
 """The one loop over contrasts and batches of arrangements."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 from drmperm._utils.arrays import keep_freed_memory
 from drmperm._utils.checks import check_cells
 from drmperm._utils.parallel import run_tasks
-from drmperm._utils.typing import Progress
+from drmperm._utils.typing import Array, Progress
 from drmperm.core._fit import fit_sample
 from drmperm.estimates._contrast import Contrast
 from drmperm.exceptions import ConvergenceError, InputError
@@ -45,6 +46,14 @@ class _Task(NamedTuple):
     counted: bool  # by the progress bar
 
 
+class _Answer(NamedTuple):
+    """What a task found for one spec."""
+
+    observed: list[AsObserved]
+    permuted: AsPermuted
+    flipped: dict[tuple[str, int, int], Array]
+
+
 class _Worker:
     """Evaluates tasks. It keeps one contrast prepared, which bounds the memory."""
 
@@ -54,11 +63,13 @@ class _Worker:
         statistics: Mapping[str, Statistic],
         runs: Sequence[Arrangements],
         described: bool,
+        alpha: float | None,
     ) -> None:
         self._specs = specs
         self._statistics = statistics
         self._runs = runs
         self._described = described
+        self._alpha = alpha
         self._latest: tuple[int, list[Prepared]] | None = None
 
     def _prepared(self, k: int) -> list[Prepared]:
@@ -69,25 +80,46 @@ class _Worker:
                 Prepared(spec, self._statistics, spec.contrasts[k], scheme)
                 for spec in self._specs
             ]
+            if self._alpha and not all(p.may_reject(self._alpha) for p in prepared):
+                raise InputError(f"No p-value can be as small as {self._alpha:g}.")
             latest = self._latest = (k, prepared)
         return latest[1]
 
-    def __call__(self, task: _Task) -> list[tuple[list[AsObserved], AsPermuted]]:
+    def __call__(self, task: _Task) -> list[_Answer]:
         """Evaluate a task for each spec. A statistic's first task also observes it."""
         keep_freed_memory()
-        prepared = self._prepared(task.contrast)
-        moves = self._runs[task.contrast].chunk(task.chunk)[task.start : task.stop]
+        prepared, run = self._prepared(task.contrast), self._runs[task.contrast]
+        is_permuted = any(each.is_permuted(task.labels) for each in prepared)
+        moves = np.zeros((0, len(run.scheme.chance)), bool)
+        if is_permuted:
+            moves = run.chunk(task.chunk)[task.start : task.stop]
         if task.chunk or task.start:
-            return [([], each.evaluate(moves, task.labels)) for each in prepared]
-        if not self._described:
-            return [each.observe(moves, task.labels, False) for each in prepared]
-        # Alone in its batch, a value that is shown cannot depend on the seed.
-        (spec,), (each,) = self._specs, prepared
-        observed = each.observe(moves[:0], task.labels, True)[0]
+            return [
+                _Answer(
+                    [], each.evaluate(moves, task.labels) if is_permuted else {}, {}
+                )
+                for each in prepared
+            ]
+        answers = []
+        for each in prepared:
+            if self._described:
+                observed = self._observed(each, task)
+                permuted = each.evaluate(moves, task.labels)
+            else:
+                observed, permuted = each.observe(moves, task.labels, False)
+            flipped = each.flip_signs(task.labels, run)
+            answers.append(_Answer(observed, permuted if is_permuted else {}, flipped))
+        return answers
+
+    def _observed(self, prepared: Prepared, task: _Task) -> list[AsObserved]:
+        """Alone in its batch, a value that is shown cannot depend on the seed."""
+        (spec,) = self._specs
+        none = np.zeros((0, len(self._runs[task.contrast].scheme.chance)), bool)
+        observed = prepared.observe(none, task.labels, True)[0]
         for label, in_domain in product(task.labels, observed):
             statistic, contrast = self._statistics[label], spec.contrasts[task.contrast]
             _check_observed(spec, contrast, label, statistic, in_domain[label])
-        return [(observed, each.evaluate(moves, task.labels))]
+        return observed
 
 
 def _tasks(
@@ -114,6 +146,7 @@ def run_tests(
     runs: Sequence[Arrangements],
     *,
     described: bool = False,
+    alpha: float | None = None,
     n_jobs: int | None = 1,
     progress: Progress = False,
 ) -> list[list[Outcome]]:
@@ -128,6 +161,9 @@ def run_tests(
     described : bool
         Whether the outcomes of the one spec are for a summary. If not, they have only
         what a p-value needs, and an observed value that is NaN is no error.
+    alpha : float, optional
+        If only a rejection at this level matters, a test that plainly cannot give one
+        is not run, and is an error.
     """
     first = specs[0]
     statistics = with_widths(statistics, first)
@@ -141,14 +177,18 @@ def run_tests(
     )
     # These have an entry for each spec and contrast.
     nulls, observed = {}, {}
+    flipped: dict[tuple[int, int], dict[tuple[str, int, int], Array]] = defaultdict(
+        dict
+    )
     for key in np.ndindex(len(specs), len(runs)):
         length = len(runs[key[1]])
         nulls[key] = {k: np.empty((n_domains, n, length)) for k, n in counts.items()}
         observed[key] = [AsObserved() for _ in first.domains]
 
-    def store(task: _Task, answers: list[tuple[list[AsObserved], AsPermuted]]) -> int:
+    def store(task: _Task, answers: list[_Answer]) -> int:
         part = slice(task.chunk + task.start, task.chunk + task.stop)
-        for i, (seen, permuted) in enumerate(answers):
+        for i, (seen, permuted, by_signs) in enumerate(answers):
+            flipped[i, task.contrast].update(by_signs)
             for known, new in zip(observed[i, task.contrast], seen, strict=False):
                 known.update(new)
             for label, values in permuted.items():
@@ -156,7 +196,7 @@ def run_tests(
         return task.counted * (task.stop - task.start)
 
     run_tasks(
-        _Worker(specs, statistics, runs, described),
+        _Worker(specs, statistics, runs, described, None if described else alpha),
         [task for k, run in enumerate(runs) for task in _tasks(statistics, k, run)],
         store,
         total=total,
@@ -167,6 +207,8 @@ def run_tests(
     results: list[list[Outcome]] = [[] for _ in specs]
     for (i, k), null in nulls.items():
         spec = specs[i]
+        for (label, domain, level), values in flipped[i, k].items():
+            null[label][domain, level] = values
         results[i] += outcomes_of(
             spec, statistics, spec.contrasts[k], runs[k], observed[i, k], null
         )

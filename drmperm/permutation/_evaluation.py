@@ -15,6 +15,7 @@ from drmperm.estimates._contrast import AnyContrast, GroupCodes
 from drmperm.exceptions import DataWarning, InputError, InputTypeError
 from drmperm.permutation._pvalues import Outcome, default_tolerance
 from drmperm.permutation._scheme import Arrangements, Scheme
+from drmperm.permutation._sign_flips import flipped
 from drmperm.statistics._base import (
     Builtin,
     NothingToTestError,
@@ -31,7 +32,12 @@ from drmperm.statistics._comparison import (
 )
 from drmperm.statistics._data import TestData, no_model
 from drmperm.statistics._spec import TestSpec
-from drmperm.statistics._studentised import MeasureTest, Studentised, check_not_thin
+from drmperm.statistics._studentised import (
+    MeasureTest,
+    Studentised,
+    StudentisedTests,
+    check_not_thin,
+)
 
 # For each label, a statistic as observed at each level, or its permuted values.
 AsObserved: TypeAlias = dict[str, list[Observed]]
@@ -93,6 +99,29 @@ class _InDomain:
                     "maps a batch to an array."
                 )
 
+    def may_reject(self, alpha: float) -> bool:
+        """Return False if no p-value can be at most alpha."""
+        return any(
+            not isinstance(item := self._statistics[label], Studentised)
+            or not isinstance(compute, StudentisedTests)
+            or item.may_reject(self._comparisons[label], compute, alpha)
+            for label, compute in self._computes.items()
+        )
+
+    def units(self, label: str) -> list[Array | None]:
+        """Return a statistic's ``StudentisedTests.units``, if it has any."""
+        if isinstance(compute := self._computes.get(label), StudentisedTests):
+            return compute.units
+        return [None] * len(self._levels(label))
+
+    def clusters(self, label: str) -> Array:
+        """Return the clusters that a statistic sees."""
+        return unwrap_comparison(self._comparisons[label]).layout.clusters
+
+    def is_permuted(self, label: str) -> bool:
+        """Return whether a statistic needs the arrangements."""
+        return label in self._comparisons and any(u is None for u in self.units(label))
+
     def _levels(self, label: str) -> list[float]:
         return levels_of(self._statistics[label], self._spec.levels)
 
@@ -120,6 +149,8 @@ class _InDomain:
             found[label] = np.full((len(self._levels(label)), len(moves)), np.nan)
             if (comparison := self._comparisons.get(label)) is None:
                 continue
+            if not (self.is_permuted(label) or (len(moves) and not moves[0].any())):
+                continue
             if comparison not in batches:
                 data = unwrap_comparison(comparison)
                 seen = data.layout.own_moves(moves)
@@ -141,8 +172,15 @@ class _InDomain:
         """Add to a statistic's observed values what a p-value, and a summary, needs."""
         statistic = self._statistics[label]
         found = [
-            Observed(value=value, level=level, obstacle=self._obstacles.get(label))
-            for value, level in zip(values.tolist(), self._levels(label), strict=True)
+            Observed(
+                value=value,
+                level=level,
+                obstacle=self._obstacles.get(label),
+                is_flipped=units is not None,
+            )
+            for value, level, units in zip(
+                values.tolist(), self._levels(label), self.units(label), strict=True
+            )
         ]
         if label in self._obstacles or not isinstance(statistic, Builtin):
             return found
@@ -195,6 +233,27 @@ class Prepared:
             _InDomain(statistics, scheme, wholes, domain, tolerant)
             for domain in spec.domains
         ]
+
+    def may_reject(self, alpha: float) -> bool:
+        """Return False if no p-value can be at most alpha."""
+        return any(domain.may_reject(alpha) for domain in self._domains)
+
+    def is_permuted(self, labels: Sequence[str]) -> bool:
+        """Return whether any of some statistics needs the arrangements."""
+        return any(own.is_permuted(label) for own in self._domains for label in labels)
+
+    def flip_signs(
+        self, labels: Sequence[str], run: Arrangements
+    ) -> dict[tuple[str, int, int], Array]:
+        """Return the null distributions that need none, by label, domain and level."""
+        tests = {
+            (label, place, level): (units, domain.clusters(label))
+            for label, (place, domain) in product(labels, enumerate(self._domains))
+            for level, units in enumerate(domain.units(label))
+            if units is not None
+        }
+        nulls = flipped(list(tests.values()), len(run), run.entropy, run.scheme.span)
+        return dict(zip(tests, nulls, strict=True))
 
     def evaluate(self, moves: Array, labels: Sequence[str]) -> AsPermuted:
         """Return some statistics for a batch: domains x levels x arrangements."""
@@ -324,6 +383,7 @@ def outcomes_of(
                 builtin=builtin.kind if builtin else None,
                 about=builtin.subject if builtin else "",
                 null=np.empty(0) if found.obstacle else null,
-                exact=run.exact,
+                exact=run.exact and not found.is_flipped,
+                n_bundles=run.scheme.n_bundles,
                 on_matched=_on_matched(statistic, run.scheme),
             ).guarded()

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from itertools import compress
 
 import numpy as np
@@ -21,6 +21,7 @@ from drmperm.permutation._margin import (
     can_undo,
     cannot_move,
     check_margin,
+    moved_by,
     rows_of_last_group,
     undone,
 )
@@ -30,7 +31,8 @@ from drmperm.permutation._record import Record
 from drmperm.permutation._scheme import Arrangements
 from drmperm.reporting._format import some
 from drmperm.statistics._catalogue import KINDS, is_measure
-from drmperm.statistics._score import QuantileScore
+from drmperm.statistics._data import TestData
+from drmperm.statistics._score import QuantileScore, z_of_responses
 from drmperm.statistics._spec import TestSpec
 
 # In a run of more than so many random permutations, a limit is found to this share of
@@ -40,6 +42,8 @@ _ENOUGH = 0.007
 # The permuted values of one effect serve for others within this share of that distance.
 _NEAR = 0.03
 _MOST_PASSES = 3
+# A limit of a median of n independent rows lies about this over sqrt(n) steps away.
+_STEP_IN_ROOTS = 20
 _LARGEST_LOG_RATIO = 100.0
 _MOST_DECIMALS = 3
 
@@ -64,7 +68,7 @@ class _Inversion(ABC):
         self.record = record
         self.outcome = outcome
         self.ratio = ratio
-        self.arrangements = record.arrangements(outcome.span)
+        self.arrangements = record.arrangements(outcome.span, outcome.n_bundles > 0)
         # No change is the same hypothesis on both scales.
         self._is_known = ratio == record.spec.relative or not record.spec.has_margin
 
@@ -154,7 +158,9 @@ class _ByUndoing(_Inversion):
         sample = record.panel.sample
         factors = outcome.contrast.over_time
         affected = rows_of_last_group(record.spec, outcome.contrast)
-        sides = [sample.y[affected & (sample.time == k)] for k in outcome.span]
+        rows = np.flatnonzero(affected)
+        y, time = sample.values[sample.rank[rows]], sample.time[rows]
+        sides = [y[time == k] for k in outcome.span]
         centres = np.array(outcome.estimates)
         if np.isnan(centres).any():
             centres = np.array([np.median(y) for y in sides])
@@ -170,6 +176,8 @@ class _ByUndoing(_Inversion):
         deviations = np.abs(np.concatenate([y - np.median(y) for y in sides]))
         self.step = float(np.median(deviations) or deviations.mean() or 1.0) / 2
         self.step *= np.abs(factors).sum() / 2
+        if outcome.is_flipped:  # That would be dozens of standard errors.
+            self.step *= _STEP_IN_ROOTS / np.sqrt(len(deviations))
 
     def _effect(self, value: float) -> float:
         return float(np.log1p(value)) if self.ratio else value
@@ -195,6 +203,29 @@ class _ByUndoing(_Inversion):
     def _test(self, effect: float) -> Outcome | None:
         return self._outcomes([effect], self.arrangements)[0]
 
+    def _observed(self, effect: float) -> Outcome | None:
+        """Test an effect, but for its permuted values."""
+        if (data := self._plain_pair) is None:
+            return self._outcomes([effect], replace(self.arrangements, n_resamples=1))[
+                0
+            ]
+        # One change in a quantile needs no new panel.
+        sample, outcome, later = data.panel.sample, self.outcome, data.time > 0
+        y = sample.values[sample.rank[data.rows]]
+        y[later] = moved_by(y[later], -effect, self.ratio, sample.values)
+        z = z_of_responses(data, y, outcome.level, outcome.widths[0])
+        return replace(outcome, value=z, null_value=0.0).guarded()
+
+    @cached_property
+    def _plain_pair(self) -> TestData | None:
+        """The rows of a test that compares the shares below a quantile."""
+        outcome = self.outcome
+        if outcome.builtin != "quantile" or outcome.on_matched:
+            return None
+        data = self.record.rows(outcome.span)
+        data = data.of_groups(outcome.domain, False, 2) if outcome.domain else data
+        return data if data.is_plain_pair else None
+
     def _borrowing(self, sides: Sequence[str], alpha: float) -> dict[str, float]:
         """Find limits with the permuted values of one effect near each.
 
@@ -203,8 +234,7 @@ class _ByUndoing(_Inversion):
         """
         if not _can_borrow(self.record, self.outcome):
             return {}
-        once = replace(self.arrangements, n_resamples=1)
-        observed = cache(lambda effect: self._outcomes([effect], once)[0])
+        observed = cache(self._observed)
 
         def tested(near: Outcome, effect: float) -> Outcome | None:
             if self._is_own(effect):
@@ -216,6 +246,8 @@ class _ByUndoing(_Inversion):
             return self._search(partial(tested, near), side, alpha)
 
         trials = {side: search(side, self.outcome) for side in sides}
+        if self.outcome.is_flipped:  # Those values are the same for any effect.
+            return trials
         settled = {}
         for _ in range(_MOST_PASSES):
             trials = {side: x for side, x in trials.items() if np.isfinite(x)}
@@ -250,7 +282,9 @@ def _is_long(run: Arrangements) -> bool:
 def _can_borrow(record: Record, outcome: Outcome) -> bool:
     """Return whether an outcome's permuted values change smoothly with an effect."""
     is_smooth = is_measure(outcome.builtin) and not outcome.heap
-    return is_smooth and _is_long(record.arrangements(outcome.span))
+    return is_smooth and (
+        outcome.is_flipped or _is_long(record.arrangements(outcome.span))
+    )
 
 
 def _decimals(y: Array) -> int | None:

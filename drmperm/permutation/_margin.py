@@ -53,10 +53,8 @@ def undone(
     def moved(effects: Array) -> PanelData:
         def change(y: Array, time: Array) -> Array:
             rows = np.flatnonzero(affected & (effects != 0)[time])
-            before, by = y[rows], effects[time[rows]]
-            after = before * np.exp(by) if ratio else before + by
             y = y.copy()
-            y[rows] = _snapped(after, sample.values, before)
+            y[rows] = moved_by(y[rows], effects[time[rows]], ratio, sample.values)
             return y
 
         return spec.panel.with_response(change)
@@ -82,8 +80,12 @@ def rows_of_last_group(spec: TestSpec, contrast: Contrast) -> Array:
     return np.ones(spec.panel.sample.nobs, bool)
 
 
-def _snapped(moved: Array, values: Array, y: Array) -> Array:
-    """Put responses that miss one of the values only by rounding on that value."""
+def moved_by(y: Array, effect: Array | float, ratio: bool, values: Array) -> Array:
+    """Add an effect, or multiply by its exponential.
+
+    A response that then misses one of the ``values`` only by rounding is put on it.
+    """
+    moved = y * np.exp(effect) if ratio else y + effect
     slack = _ROUNDING * (np.abs(moved) + np.abs(y))
     near = values.take(np.searchsorted(values, moved - slack), mode="clip")
     return np.where(np.abs(near - moved) <= slack, near, moved)

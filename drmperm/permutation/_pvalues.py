@@ -1,6 +1,6 @@
 """From a null distribution to p-values, alone and adjusted for one another."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -29,6 +29,7 @@ class Outcome(Observed):
     exact: bool
     on_matched: bool = False  # whether it saw only the matched clusters
     apart: bool = False  # whether rows without a response gave it other permutations
+    n_bundles: float = 0.0  # if its clusters moved in bundles, as so many equal ones
     centre: float = 0.0  # what is taken off the permuted values
     floors: tuple[float, ...] = (0.0, 0.0, 0.0)  # the least p-value of ALTERNATIVES
     null_value: float = 0.0  # of the contrast; for equivalence, the bound more in doubt
@@ -40,9 +41,9 @@ class Outcome(Observed):
         return self.contrast.span
 
     @property
-    def family(self) -> tuple[tuple[int, ...], bool]:
+    def family(self) -> Hashable:
         """What outcomes have in common if they share their arrangements."""
-        return self.span, self.apart
+        return self.span, self.apart, self.is_flipped, self.n_bundles
 
     @property
     def domain(self) -> GroupCodes:
@@ -163,7 +164,13 @@ class Outcome(Observed):
             return 0.0
         sides = 2 if self._side(alternative) == "two-sided" else 1
         tail = self.pvalue(alternative) / sides
-        return sides * float(np.sqrt(tail * (1 - tail) / max(len(self.centred), 1)))
+        variance = tail * (1 - tail) / max(len(self.centred), 1)
+        if (
+            self.n_bundles and tail < 1
+        ):  # The null's SD strays by 1 / sqrt(2 n_bundles).
+            z = special.ndtri(tail)
+            variance += z**2 * np.exp(-(z**2)) / (4 * np.pi * self.n_bundles)
+        return sides * float(np.sqrt(variance))
 
     def every_pvalue(self, alternative: str) -> Array:
         """Return the p-value that each arrangement would get if it were observed."""
@@ -235,17 +242,24 @@ def _westfall_young(outcomes: Sequence[Outcome], alternative: str) -> Array:
 def min_p(outcomes: Sequence[Outcome], alternative: str) -> Array:
     """Adjust by Westfall and Young within each pair, and by Holm across pairs.
 
-    A pair stays in Holm's count until all its hypotheses are rejected.
+    A pair weighs as many as its hypotheses, and stays until all of them are rejected.
     """
-    rows: dict[tuple[tuple[int, ...], bool], list[int]] = {}
+    rows: dict[Hashable, list[int]] = {}
     for row, outcome in enumerate(outcomes):
         if not outcome.obstacle:
             rows.setdefault(outcome.family, []).append(row)
     result = np.full(len(outcomes), np.nan)
     for places in rows.values():
         result[places] = _westfall_young([outcomes[i] for i in places], alternative)
-    last = np.sort([result[places].max() for places in rows.values()])
-    order = np.argsort(result)
-    standing = len(last) - np.searchsorted(last, result[order])
-    result[order] = np.maximum.accumulate(standing * result[order]).clip(max=1)
+    family = np.zeros(len(outcomes), np.intp)
+    for k, places in enumerate(rows.values()):
+        family[places] = k
+    waiting = np.flatnonzero(~np.isnan(result))
+    sizes, largest = np.bincount(family[waiting]), 0.0
+    while len(waiting):
+        own = family[waiting]
+        weighted = result[waiting] * (sizes[np.unique(own)].sum() / sizes[own])
+        first = int(weighted.argmin())
+        result[waiting[first]] = largest = min(max(largest, weighted[first]), 1.0)
+        waiting = np.delete(waiting, first)
     return result

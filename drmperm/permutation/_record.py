@@ -16,6 +16,7 @@ from drmperm.permutation._model_check import Check, check_model
 from drmperm.permutation._pvalues import Outcome, min_p
 from drmperm.permutation._scheme import Arrangements, Scheme
 from drmperm.reporting._adjust import adjusted
+from drmperm.statistics._data import TestData
 from drmperm.statistics._spec import TestSpec
 
 
@@ -52,10 +53,31 @@ class Record:
         """The outcomes that had something to test."""
         return [outcome for outcome in self.outcomes if not outcome.obstacle]
 
-    def arrangements(self, span: tuple[int, ...]) -> Arrangements:
+    @cached_property
+    def schemes(self) -> dict[tuple[int, ...], Scheme]:
+        """The scheme of each span."""
+        sample, unmatched = self.panel.sample, self.spec.permute_unmatched
+        return {span: Scheme(sample, span, unmatched) for span in self.spans}
+
+    def arrangements(
+        self, span: tuple[int, ...], in_bundles: bool = False
+    ) -> Arrangements:
         """Return the very arrangements that the run used."""
-        scheme = Scheme(self.panel.sample, span, self.spec.permute_unmatched)
+        scheme = self.schemes[span]
+        if in_bundles:
+            scheme = scheme.bundled(self.panel.sample, self.entropy)
         return Arrangements(scheme, self.n_resamples, self.entropy)
+
+    @cached_property
+    def _rows(self) -> dict[tuple[int, ...], TestData]:
+        return {}
+
+    def rows(self, span: tuple[int, ...]) -> TestData:
+        """Return the rows of all groups that one contrast compared."""
+        if span not in self._rows:
+            contrast = self.spec.contrasts[self.spans.index(span)]
+            self._rows[span] = TestData(self.spec, contrast, self.schemes[span])
+        return self._rows[span]
 
     @cached_property
     def checks(self) -> dict[int, Check]:

@@ -8,13 +8,19 @@ occasions these are the paper's Steps I and I+.
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
-from drmperm._utils.arrays import distinct_codes, distinct_rows, slices
+from drmperm._utils.arrays import (
+    CACHE_CELLS,
+    distinct_codes,
+    distinct_rows,
+    slices,
+    starts_of_runs,
+)
 from drmperm._utils.random import stream
 from drmperm._utils.typing import Array
 from drmperm.data._sample import Sample
@@ -23,6 +29,10 @@ _CHUNK = 1024
 _CHUNK_CELLS = 1 << 22
 # With more patterns, ranking the keys is quicker than comparing them with each cut.
 _MOST_CUTS = 24
+# A large survey's clusters move in about so many bundles, of at least so many each.
+_N_BUNDLES, _LEAST_SIZE = 4096, 4
+# A pattern needs so many bundles, and all must be worth this share of equal ones.
+_LEAST_BUNDLES, _LEAST_WORTH = 8, 0.5
 
 
 @dataclass(frozen=True)
@@ -122,6 +132,12 @@ def _presence(sample: Sample, span: tuple[int, ...]) -> tuple[Array, Array, Arra
     The patterns are the ``distinct_rows`` of a table of clusters by occasions, which is
     read an octet at a time: it is far larger than the rows of a long rotating panel.
     """
+    if sample.n_clusters * sample.n_occasions <= CACHE_CELLS:
+        table = np.zeros((sample.n_clusters, sample.n_occasions), bool)
+        table[sample.cluster, sample.time] = True
+        clusters = np.flatnonzero(table[:, span].any(axis=1))
+        if len(clusters):
+            return clusters, *distinct_rows(table[clusters][:, span])
     seen = sample.presence[:, list(span)]
     clusters = np.flatnonzero(np.bincount(seen.indices, minlength=sample.n_clusters))
     codes = np.zeros(len(clusters), np.intp)
@@ -150,9 +166,15 @@ class Scheme:
         occasions, as many clusters then enter as leave.
     places : ndarray, optional
         If it is ``restricted``, the places of its clusters in the wider scheme.
+    bundle : ndarray, optional
+        If it is ``bundled``, the cluster that stands for each of the sample's.
+    n_bundles : float
+        Those bundles, as so many equal ones; otherwise 0.
     """
 
     places: Array | None = None
+    bundle: Array | None = None
+    n_bundles = 0.0
 
     def __init__(
         self, sample: Sample, span: tuple[int, ...], permute_unmatched: bool
@@ -202,6 +224,54 @@ class Scheme:
             return bool((forwards == backwards)[: self.n_matched].all())
         keys = np.sort(stratum * len(both) + [forwards, backwards])
         return bool((keys[0] == keys[1]).all())
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it has enough clusters for bundles."""
+        return len(self.chance) >= _N_BUNDLES * _LEAST_SIZE
+
+    def bundled(self, sample: Sample, entropy: int) -> "Scheme":
+        """Return the scheme that moves random bundles of clusters, if that serves.
+
+        A bundle has one stratum and one pattern, and those that trade have one size.
+        So the arrangements are a subgroup, and the test stays exact (Hemerik and Goeman
+        2018). The clusters that are left over trade among themselves.
+        """
+        if not self.is_large:
+            return self
+        size = len(self.chance) // _N_BUNDLES
+        traders = np.full(len(self.chance), -1)
+        is_bundled = np.ones(len(self.chance), bool)
+        for k, exchange in enumerate(self._exchanges):
+            own = slice(exchange.start, exchange.start + exchange.size)
+            traders[own] = k
+            is_bundled[own] = min(exchange.counts) >= _LEAST_BUNDLES * size
+        keys = stream(entropy, *self.span).bit_generator.random_raw(len(traders))
+        kind = (traders + 1) * len(self._patterns) + self._pattern[: len(traders)]
+        order = np.lexsort([keys, kind])
+        starts = np.flatnonzero(starts_of_runs(kind[order]))
+        counts = np.diff(starts, append=len(order))
+        rank = np.arange(len(order)) - starts.repeat(counts)
+        is_bundled = is_bundled[order] & (
+            rank < (counts - counts % size).repeat(counts)
+        )
+        clusters = self.clusters[order]
+        bundle, stratum = np.arange(sample.n_clusters), 2 * sample.stratum
+        bundle[clusters] = clusters[np.arange(len(order)) - is_bundled * (rank % size)]
+        stratum[clusters] += is_bundled
+        # The variance of a sum over bundles strays by its products within them.
+        used = np.isin(sample.time, self.span)
+        squares = np.bincount(sample.cluster, sample.weight * used) ** 2
+        products = np.square(np.bincount(bundle, squares)).sum() - squares @ squares
+        if (
+            not is_bundled.any()
+            or products * _LEAST_WORTH * _N_BUNDLES > squares.sum() ** 2
+        ):
+            return self
+        coarse = replace(sample, cluster=bundle[sample.cluster], stratum=stratum)
+        scheme = Scheme(coarse, self.span, self.permute_unmatched)
+        scheme.bundle, scheme.n_bundles = bundle, float(squares.sum() ** 2 / products)
+        return scheme
 
     def restricted(self, places: Array) -> "Scheme":
         """Return the same arrangements as some clusters see them; it cannot draw."""

@@ -54,6 +54,7 @@ class _Part(NamedTuple):
     spec: TestSpec
     statistics: Mapping[str, Statistic]
     schemes: list[Scheme]
+    in_bundles: bool = False
 
 
 class RotatingPermutationTest(Versioned):
@@ -204,6 +205,8 @@ class RotatingPermutationTest(Versioned):
             for contrast in spec.contrasts:
                 check_composite(panel, contrast.span, spec.groups)
         check_statistics(statistics, spec)
+        if groups or composition or any(map(_reads_the_frame, statistics.values())):
+            spec = spec.with_ties_ordered()
         self._hold(spec, statistics)
         for part in self._parts:
             check_movable(panel, max(part.schemes, key=lambda s: s.n_arrangements))
@@ -232,7 +235,7 @@ class RotatingPermutationTest(Versioned):
                     Scheme(asked.panel.sample, span, spec.permute_unmatched)
                     for span in spans
                 ]
-                self._parts.append(_Part(asked, chosen, schemes))
+                self._parts += _by_bundling(_Part(asked, chosen, schemes))
         self._spec = self._parts[0].spec
         self._statistics = statistics
 
@@ -253,8 +256,7 @@ class RotatingPermutationTest(Versioned):
             than this, all are enumerated and the p-values are exact.
         rng : int or Generator, optional
             The seed. One seed gives one result, for any order of the rows, any
-            ``n_jobs`` and any joblib back end. (Without clusters, the order of tied
-            rows in different groups can change which permutations are drawn.)
+            ``n_jobs`` and any joblib back end.
         n_jobs : int
             The number of joblib workers; -1 for all cores.
         progress : bool or "auto"
@@ -305,7 +307,10 @@ def record_of(
     """Run a test, and give no warning. The ``options`` go to ``run_tests``."""
     outcomes = []
     for part in test._parts:
-        runs = [Arrangements(scheme, count, entropy) for scheme in part.schemes]
+        schemes = part.schemes
+        if part.in_bundles:
+            schemes = [own.bundled(part.spec.panel.sample, entropy) for own in schemes]
+        runs = [Arrangements(scheme, count, entropy) for scheme in schemes]
         _call_ahead(part, options.get("n_jobs", 1), options.get("progress", False))
         found = run_with_margin(part.spec, part.statistics, runs, **options)
         own, usual = (each.panel.sample.presence for each in (part.spec, test._spec))
@@ -313,6 +318,20 @@ def record_of(
         found = without_invalid(part.spec, found)
         outcomes.append([replace(outcome, apart=apart) for outcome in found])
     return Record(test._spec, test._in_order(outcomes), count, entropy)
+
+
+def _by_bundling(part: _Part) -> list[_Part]:
+    """Set apart the statistics for which a large survey's clusters move in bundles.
+
+    A group could lie in only a few of those.
+    """
+    if part.spec.groups or not any(scheme.is_large for scheme in part.schemes):
+        return [part]
+    kinds: dict[bool, dict[str, Statistic]] = {}
+    for label, item in part.statistics.items():
+        in_bundles = isinstance(item, Builtin) and not item.reads_clusters
+        kinds.setdefault(in_bundles, {})[label] = item
+    return [part._replace(statistics=own, in_bundles=key) for key, own in kinds.items()]
 
 
 def _call_ahead(part: _Part, n_jobs: int | None, progress: Progress) -> None:
@@ -330,6 +349,15 @@ def _call_ahead(part: _Part, n_jobs: int | None, progress: Progress) -> None:
             item.definition.call_ahead(
                 Setting(spec.panel, span, groups), n_jobs, progress
             )
+
+
+def _reads_the_frame(statistic: Statistic) -> bool:
+    if (
+        isinstance(statistic, MeasureTest)
+        and not statistic.definition.is_of_distribution
+    ):
+        return True
+    return _has_other_response(statistic) or getattr(statistic, "sees_all_rows", False)
 
 
 def _has_other_response(statistic: Statistic) -> bool:

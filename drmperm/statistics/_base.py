@@ -70,7 +70,9 @@ class Observed:
     by_design : bool
         Whether its value is the t of that guard, and not the permutations' own z.
     is_linearised : bool
-        Whether pseudo-values were permuted, in place of the measure's own rows.
+        Whether linearised values were permuted, in place of the measure's own rows.
+    is_flipped : bool
+        Whether that was done by flipping their signs, in bundles of clusters.
     plain : float, optional
         The contrast before it was standardised or made composite.
     sizes : Reweighted, optional
@@ -103,6 +105,7 @@ class Observed:
     is_movable: bool = True
     by_design: bool = False
     is_linearised: bool = False
+    is_flipped: bool = False
     plain: float | None = None
     sizes: Reweighted | None = None
     rotation_bias: tuple[float, ...] = ()
@@ -265,6 +268,7 @@ class Builtin(Statistic):
     own_level: float | None = None  # in place of the test's levels
     one_by_one = False  # whether it calls a user's function on each arrangement
     uses_all_groups = False  # whether a group's error needs the clusters of the others
+    reads_clusters = False  # whether its value depends on which rows share a cluster
     effects: tuple[str, ...] = ("shift", "ratio")  # for which it can be inverted
 
     @property

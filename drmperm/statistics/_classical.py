@@ -129,6 +129,7 @@ class Composite(MeanDifference):
         "the matched and unmatched differences of cluster means, weighted by precision"
     )
     only_pairs = True
+    reads_clusters = True
 
     def _coefficients(self, comparison: Comparison) -> tuple[Array, Array]:
         """Return the block means, and each cluster's factor in the statistic."""

@@ -1,7 +1,8 @@
 """The cluster variance of a change between two occasions, from the blocks' sums."""
 
 import weakref
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,8 +48,21 @@ class PermutedSums(NamedTuple):
     moves: Array
     weights: Array
     means: Array
-    of_kinds: Array
-    products: Array
+    of_kinds: Any = None
+    products: Any = None
+
+
+class _Kinds(NamedTuple):
+    """The sums of each kind of cluster, as observed: (n_strata, 2 or 1, ...).
+
+    ``gains`` has each kind's movable clusters, and what a swap adds to D and D T'.
+    """
+
+    gains: list[tuple[Array, Array]]
+    observed: Array  # D and D T'
+    total: Array  # T
+    total_squares: Array  # T T'
+    difference_squares: Array  # D D'
 
 
 class BlockSums:
@@ -64,7 +78,7 @@ class BlockSums:
     and a composite change a and b only by the *kind* of a cluster: its stratum, and
     whether it is matched. So the sums are kept by kind, at no more multiplications.
 
-    That is a fast form of ``PermutedBlocks.variance`` and ``sharpened``, which serve
+    That is a fast form of ``PermutedBlocks.errors`` and ``sharpened``, which serve
     with many columns, with very small strata, and where digits are lost.
 
     Parameters
@@ -79,54 +93,71 @@ class BlockSums:
         self._data = weakref.proxy(data)  # It may keep this in its memo.
         self._composite = composite
         self._moving = moving = data.moving
-        table = data.group_rows[0].block_table(columns)
-        width = table.shape[1] - n_others
-        self._table = np.ascontiguousarray(table[:, :width])
-        n_clusters = len(data.layout.clusters)
+        self._columns = data.group_rows[0].block_table(columns)
+        width = self._columns.shape[1] - n_others
+        self._table = np.ascontiguousarray(self._columns[:, :width])
         self._has_kinds = moving.n_strata > 1 or composite
+        few = 2 * moving.n_strata * _LEAST_OF_A_KIND
         self._is_direct = width > _MOST_COLUMNS or (
-            self._has_kinds and n_clusters < 2 * moving.n_strata * _LEAST_OF_A_KIND
+            self._has_kinds and len(data.layout.clusters) < few
         )
-        self._paired = paired = 0 if self._is_direct else width
-        kind, self._kinds = np.zeros(n_clusters, np.intp), (1, 1)
+
+    @cached_property
+    def _kinds(self) -> _Kinds:
+        moving, layout, table = self._moving, self._data.layout, self._columns
+        n_clusters = len(layout.clusters)
+        paired = 0 if self._is_direct else self._table.shape[1]
+        kind, shape = np.zeros(n_clusters, np.intp), (1, 1)
         if self._has_kinds and not self._is_direct:
             kind[moving.cluster] = 2 * moving.stratum
             kind += np.bincount(moving.cluster) > 1
-            self._kinds = moving.n_strata, 2
+            shape = moving.n_strata, 2
         blocks = np.zeros((2, n_clusters, table.shape[1]))
         blocks[moving.time, moving.cluster] = table
         total, difference = blocks[1] + blocks[0], blocks[1] - blocks[0]
         products = difference[:, :paired, None] * total[:, None, :paired]
         signed = np.hstack([difference, products.reshape(n_clusters, -1)])
-        edges = np.bincount(kind, minlength=np.prod(self._kinds)).cumsum()[:-1]
+        edges = np.bincount(kind, minlength=np.prod(shape)).cumsum()[:-1]
         members = np.split(np.argsort(kind, kind="stable"), edges)
-        movable = [own[own < len(data.layout.chance)] for own in members]
-        self._gains = [(own, -2 * signed[own]) for own in movable]
+        movable = [own[own < len(layout.chance)] for own in members]
 
         def by_kind(sums: list[Array]) -> Array:
-            return np.reshape(sums, (*self._kinds, *sums[0].shape))
+            return np.reshape(sums, (*shape, *sums[0].shape))
 
-        self._observed = by_kind([signed[own].sum(axis=0)[:, None] for own in members])
-        self._total = by_kind([total[own].sum(axis=0)[:, None] for own in members])
-        self._total_squares, self._difference_squares = (
-            by_kind([x[own, :paired].T @ x[own, :paired] for own in members])
-            for x in (total, difference)
+        return _Kinds(
+            [(own, -2 * signed[own]) for own in movable],
+            *(
+                by_kind([x[own].sum(axis=0)[:, None] for own in members])
+                for x in (signed, total)
+            ),
+            *(
+                by_kind([x[own, :paired].T @ x[own, :paired] for own in members])
+                for x in (total, difference)
+            ),
         )
 
     def arranged(self, moves: Array) -> PermutedSums:
         """Return the sums under rows of swap indicators."""
-        gains = [weighted_sums(_columns(moves, own), gain) for own, gain in self._gains]
-        signed = self._observed + np.reshape(gains, (*self._kinds, -1, len(moves)))
-        count, paired = self._total.shape[2], self._paired
+        if len(moves) == 1 and not moves.any():  # That needs none of the kinds' sums.
+            sums = self._data.placed(moves).sums(self._columns)
+            return PermutedSums(moves, sums[:, :1], sums[:, 1:] / sums[:, :1])
+        kinds = self._kinds
+        shape, count, paired = (
+            kinds.total.shape[:2],
+            kinds.total.shape[2],
+            kinds.total_squares.shape[2],
+        )
+        gains = [weighted_sums(_columns(moves, own), gain) for own, gain in kinds.gains]
+        signed = kinds.observed + np.reshape(gains, (*shape, -1, len(moves)))
         moved = signed[:, :, None, :count] * (_CHANGE[:, None, None] / 2)
-        of_kinds = self._total[:, :, None] / 2 + moved
+        of_kinds = kinds.total[:, :, None] / 2 + moved
         sums = of_kinds.sum(axis=(0, 1))
         return PermutedSums(
             moves,
             sums[:, :1],
             sums[:, 1:] / sums[:, :1],
             of_kinds[:, :, :, :paired],
-            signed[:, :, count:].reshape(*self._kinds, paired, paired, len(moves)),
+            signed[:, :, count:].reshape(*shape, paired, paired, len(moves)),
         )
 
     def errors(self, sums: PermutedSums, gradients: Array) -> tuple[Array, Array]:
@@ -134,22 +165,26 @@ class BlockSums:
 
         The influence is gradient' (columns - means), for ``gradients`` : (2, p, n).
         """
-        means = sums.means[:, : gradients.shape[1]]
-        constant = -(gradients * means).sum(axis=1, keepdims=True)
-        coefficients = np.concatenate([constant, gradients], axis=1) / sums.weights
+        coefficients = _coefficients(sums, gradients)
         shift, variance = np.zeros((2, len(sums.moves)))
         is_rough = np.ones(len(shift), bool)
-        if not self._is_direct:
+        if sums.of_kinds is not None and not self._is_direct:
             shift, variance, is_rough = self._by_kind(sums, coefficients)
         rough = np.flatnonzero(is_rough)
         for run in slices(len(rough), len(self._table), BLOCK_CELLS):
             own = rough[run]
-            shift[own], variance[own] = self._by_cluster(
+            shift[own], variance[own], _ = self._by_cluster(
                 sums.moves[own], coefficients[..., own]
             )
         return shift, variance
 
-    def _by_cluster(self, moves: Array, coefficients: Array) -> tuple[Array, Array]:
+    def units(self, sums: PermutedSums, gradients: Array) -> Array:
+        """Return the clusters' linearised values of the change, in one arrangement."""
+        return self._by_cluster(sums.moves, _coefficients(sums, gradients))[2][:, 0]
+
+    def _by_cluster(
+        self, moves: Array, coefficients: Array
+    ) -> tuple[Array, Array, Array]:
         permuted = self._data.placed(moves)
         linearised = permuted.weighed(self._table, coefficients)
         shift, of_clusters = np.zeros(len(moves)), None
@@ -157,7 +192,8 @@ class BlockSums:
             shift, of_clusters = sharpened(
                 permuted, np.nan_to_num(linearised), self._table[:, 0], _CHANGE
             )
-        return shift, permuted.variance(linearised, _CHANGE, of_clusters)
+        variance, units = permuted.errors(linearised, _CHANGE, of_clusters)
+        return shift, variance, units
 
     def _by_kind(
         self, sums: PermutedSums, coefficients: Array
@@ -198,10 +234,10 @@ class BlockSums:
         before, after = scaled[:, :, 0] / 2, scaled[:, :, 1] / 2
         mean, half = after - before, after + before
         mixed = (sums.products * half[:, :, None]).sum(axis=3)
-        squares = mean * (self._difference_squares @ mean + 2 * mixed)
-        squares += half * (self._total_squares @ half)
-        size = _diagonals(self._difference_squares) @ mean**2
-        size += _diagonals(self._total_squares) @ half**2
+        squares = mean * (self._kinds.difference_squares @ mean + 2 * mixed)
+        squares += half * (self._kinds.total_squares @ half)
+        size = _diagonals(self._kinds.difference_squares) @ mean**2
+        size += _diagonals(self._kinds.total_squares) @ half**2
         return squares.sum(axis=(0, 2)), size.sum(axis=(0, 2))
 
     def _sharpened(
@@ -228,6 +264,13 @@ class BlockSums:
         return factors * residuals, of_sums + of_gaps < _CANCELLED * size
 
 
+def _coefficients(sums: PermutedSums, gradients: Array) -> Array:
+    """Return the factors of a block's weight and sums in its linearised value."""
+    means = sums.means[:, : gradients.shape[1]]
+    constant = -(gradients * means).sum(axis=1, keepdims=True)
+    return np.concatenate([constant, gradients], axis=1) / sums.weights
+
+
 def _columns(moves: Array, places: Array) -> Array:
     """Return the moves of some clusters, with no copy if their places have no gap."""
     if len(places) and places[-1] - places[0] < len(places):
@@ -244,6 +287,7 @@ class ChangeOfMeans:
     """The ``StudentisedContrast`` of a function of means, for one change."""
 
     def __init__(self, data: TestData, moments: Moments) -> None:
+        self._unmoved = data.unmoved
         self._sums = BlockSums(data, moments.columns, composite=data.spec.composite)
         self._finish = moments.finish
         self._size = rounding_size(moments, data.weights)
@@ -256,6 +300,12 @@ class ChangeOfMeans:
         (before, b), (after, a) = map(self._finish, arranged.means)
         shift, variance = self._sums.errors(arranged, np.array([b, a]))
         return studentise(after - before + shift, variance, self._size)
+
+    def units(self) -> Array:
+        """Return the clusters' linearised values of the change, as observed."""
+        arranged = self._sums.arranged(self._unmoved)
+        gradients = [self._finish(means)[1] for means in arranged.means]
+        return self._sums.units(arranged, np.array(gradients))
 
     def estimates(self) -> Array:
         """Return the two plain estimates in the arrangement that moves nothing."""

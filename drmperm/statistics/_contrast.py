@@ -3,7 +3,7 @@
 import weakref
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import stats
@@ -61,6 +61,16 @@ class Pivot(NamedTuple):
         return float(studentise(np.r_[miss], np.r_[max(variance, 0.0)], size)[0])
 
 
+class ZScore(Protocol):
+    """A contrast over its standard error."""
+
+    def z(self, moves: Array) -> Array:
+        """Return its value in each arrangement."""
+
+    def units(self) -> Array:
+        """Return each cluster's linearised value of the contrast, as observed."""
+
+
 class StudentisedContrast:
     """A contrast of the estimates of one or two groups, for any arrangement."""
 
@@ -86,9 +96,12 @@ class StudentisedContrast:
         data = self._data
         factors = data.factors
         permuted = data.placed(moves)
-        found = [estimate(permuted) for estimate in self._groups]
+        if len(moves) == 1 and not moves.any():
+            found = self.unmoved
+        else:
+            found = [estimate(permuted) for estimate in self._groups]
         change = factors @ _gap([group.values - group.values[0] for group in found])
-        shift, variance = self._errors(permuted, found, factors)
+        shift, variance, _ = self._errors(permuted, found, factors)
         size = sum(
             np.abs(group.values).mean(axis=0) if group.size is None else group.size
             for group in found
@@ -101,8 +114,8 @@ class StudentisedContrast:
         found: Sequence[Linearised],
         factors: Array,
         scales: Array | None = None,
-    ) -> tuple[Array | float, Array]:
-        """Return how far the overlap moves a contrast, and the contrast's variance.
+    ) -> tuple[Array | float, Array, Array]:
+        """Return a contrast's move by the overlap, its variance, and its ``units``.
 
         ``scales`` : (n_groups, n_occasions) multiply each group's estimates first.
         """
@@ -124,10 +137,10 @@ class StudentisedContrast:
             slopes = _gap([np.tensordot(a, group.in_target, 1) for a, group in pairs])
             of_target = these @ slopes
             of_others = (slopes * (others @ slopes)).sum(axis=0)
-        variance = permuted.variance(
+        variance, units = permuted.errors(
             _gap(linearised), factors, of_clusters, self._is_total, of_target
         )
-        return shift, variance + of_others
+        return shift, variance + of_others, units
 
     def _sharpened(
         self, permuted: PermutedBlocks, found: Sequence[Linearised], factors: Array
@@ -145,6 +158,13 @@ class StudentisedContrast:
         permuted = self._data.placed(self._data.unmoved)
         with np.errstate(divide="ignore", invalid="ignore"):
             return [estimate(permuted) for estimate in self._groups]
+
+    def units(self) -> Array:
+        """Return the clusters' linearised values of the contrast there."""
+        data = self._data
+        with np.errstate(divide="ignore", invalid="ignore"):
+            found = self._errors(data.placed(data.unmoved), self.unmoved, data.factors)
+        return found[2][:, 0]
 
     def _levels(self, composite: bool) -> Array:
         """Return the estimates there: (n_groups, n_occasions)."""

@@ -39,6 +39,7 @@ class Layout(Protocol):
     is_balanced: bool
     chance: Array  # for each cluster that can move, its chance of being swapped
     places: Array | None
+    bundle: Array | None
 
     def pilot(self, count: int) -> Array:
         """Return up to so many arrangements that do not depend on the seed."""
@@ -104,6 +105,8 @@ class TestData:
         self.n_occasions = len(layout.span)
         cluster, time = np.full(sample.n_clusters, -1), np.full(sample.n_occasions, -1)
         cluster[layout.clusters] = np.arange(len(layout.clusters))
+        if layout.bundle is not None:
+            cluster = cluster[layout.bundle]
         time[list(layout.span)] = np.arange(self.n_occasions)
         if whole is None:
             rows = np.flatnonzero((time >= 0)[sample.time])

@@ -17,6 +17,7 @@ changes, also needs the sizes, so those contrast the quantiles themselves.
 
 import copy
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -30,17 +31,17 @@ from drmperm.measures._quantiles import Quantile
 from drmperm.measures._spread import SpreadQuantiles, part_below
 from drmperm.measures._width import Cells
 from drmperm.reporting._format import exact
-from drmperm.statistics._base import Builtin, Compute, check_level_count, levels_of
+from drmperm.statistics._base import Builtin, check_level_count, levels_of
 from drmperm.statistics._closed_form import BlockSums
 from drmperm.statistics._comparison import Comparison, unwrap_comparison
-from drmperm.statistics._contrast import studentise
+from drmperm.statistics._contrast import ZScore, studentise
+from drmperm.statistics._data import TestData
 from drmperm.statistics._studentised import (
     Studentised,
     check_cells_suffice,
     contrast_of,
     no_variance,
 )
-from drmperm.statistics._totals import midranks
 
 # The indicator is smoothed over this many times N^(-1/3) normal scores. A wider
 # kernel gains power on normal data, but raises the type I error on real ones. Both
@@ -51,8 +52,6 @@ _SMOOTHING = 1.75
 _DENSITY_WIDTH = 1.0
 # With a width, the kernel is a sum over these points, in units of its own scale.
 _NODES = np.arange(-16, 17) / 4
-
-_Test = Callable[[Array], Array]  # from swap indicators to z
 
 
 class QuantileScore(Studentised):
@@ -93,7 +92,10 @@ class QuantileScore(Studentised):
         }
         return settled
 
-    def prepare(self, comparison: Comparison) -> Compute:
+    def compares_shares(self, data: TestData) -> bool:
+        return data.is_plain_pair
+
+    def z_scores(self, comparison: Comparison) -> list[ZScore]:
         data = unwrap_comparison(comparison)
         if comparison.y[0] == comparison.y[-1]:
             raise no_variance(comparison, "quantile")
@@ -101,65 +103,84 @@ class QuantileScore(Studentised):
         levels = levels_of(self, comparison.levels)
         for level in levels:
             check_not_extreme(min(map(len, data.group_places)), level)
-        if data.is_plain_pair:
-            check_level_count(comparison, len(levels), 4)
-            tests = self._of_shares(comparison, levels)
-        else:
+        if not data.is_plain_pair:
             check_level_count(comparison, len(levels), data.n_occasions)
-            tests = [contrast_of(data, self.measure_at(q)).z for q in levels]
-        return lambda batch: np.array([test(batch.swapped) for test in tests])
-
-    def _of_shares(self, comparison: Comparison, levels: list[float]) -> list[_Test]:
-        (group,) = unwrap_comparison(comparison).contrast.groups or [0]
+            return [contrast_of(data, self.measure_at(q)) for q in levels]
+        check_level_count(comparison, len(levels), 4)
+        (group,) = data.contrast.groups or [0]
+        pooled = _Pooled(comparison.y, comparison.weights)
         widths = [self.measure_at(q).of_group(group).widths[0] for q in levels]
-        w = comparison.weights
-        scores = ndtri(midranks(comparison.y, w) / w.sum())
         return [
-            _spread(comparison, q, width) if width else _smooth(comparison, scores, q)
+            _SharesBelow(data, pooled.columns(q, width))
             for q, width in zip(levels, widths, strict=True)
         ]
 
 
-def _smooth(comparison: Comparison, scores: Array, level: float) -> _Test:
-    distance = (ndtri(level) - scores) * len(scores) ** (1 / 3)
-    v = distance / _SMOOTHING
-    # A kernel of the fourth order, whose bias does not follow the density's slope.
-    below = ndtr(v) + v * np.exp(-(v**2) / 2) / np.sqrt(8 * np.pi)
-    height = np.exp(-((distance / _DENSITY_WIDTH) ** 2) / 2)
-    return _compare_shares(comparison, level, below, height)
+def z_of_responses(data: TestData, y: Array, level: float, width: float) -> float:
+    """Return the z of one change as observed, if its rows had these responses."""
+    columns = _Pooled(y, data.weights).columns(level, width)
+    return float(_SharesBelow(data, columns).z(data.unmoved)[0])
 
 
-def _spread(comparison: Comparison, level: float, width: float) -> _Test:
-    """Smooth as ``_smooth`` does, by a sum of shares at nearby pooled quantiles."""
-    y, w = comparison.y, comparison.weights[:, None]
-    levels = ndtr(ndtri(level) + _SMOOTHING * len(y) ** (-1 / 3) * _NODES)
-    points = SpreadQuantiles(y, w, kish_size(w), width, levels).at(levels)
-    kernel = (3 - _NODES**2) * np.exp(-(_NODES**2) / 2)
-    # The density's kernel is the sum of its own steps, from one node to the next.
-    between = np.r_[_NODES, _NODES[-1] + 0.25] - 0.125
-    steps = -np.diff(np.exp(-((between * _SMOOTHING / _DENSITY_WIDTH) ** 2) / 2))
-    values, place = np.unique(y, return_inverse=True)
-    below, height = np.zeros((2, len(values)))
-    for point, mass, step in zip(points, kernel / kernel.sum(), steps, strict=True):
-        part = part_below(values, point, width)
-        below += mass * part
-        height += step * part
-    return _compare_shares(comparison, level, below[place], height.clip(0)[place])
+class _Pooled:
+    """The distinct responses of both occasions, with their weights."""
+
+    def __init__(self, y: Array, weights: Array) -> None:
+        self._values, self._place = np.unique(y, return_inverse=True)
+        self._mass = np.bincount(self._place, weights) / weights.sum()
+        self._size = kish_size(weights[:, None])
+        self._scale = len(y) ** (-1 / 3)
+
+    def columns(self, level: float, width: float) -> Array:
+        """Return each row's part in the share below, and in the density: (n_rows, 2).
+
+        The first is less the level, and the second has the mean 1.
+        """
+        below, height = self._spread(level, width) if width else self._smooth(level)
+        parts = np.column_stack([below - level, height / (self._mass @ height)])
+        return parts.take(self._place, axis=0)
+
+    @cached_property
+    def _scores(self) -> Array:
+        return ndtri(self._mass.cumsum() - self._mass / 2)
+
+    def _smooth(self, level: float) -> tuple[Array, Array]:
+        distance = (ndtri(level) - self._scores) / self._scale
+        v = distance / _SMOOTHING
+        # A kernel of the fourth order, whose bias does not follow the density's slope.
+        below = ndtr(v) + v * np.exp(-(v**2) / 2) / np.sqrt(8 * np.pi)
+        return below, np.exp(-((distance / _DENSITY_WIDTH) ** 2) / 2)
+
+    def _spread(self, level: float, width: float) -> tuple[Array, Array]:
+        """Smooth as ``_smooth`` does, by a sum of shares at nearby pooled quantiles."""
+        values, masses = self._values, self._mass[:, None]
+        levels = ndtr(ndtri(level) + _SMOOTHING * self._scale * _NODES)
+        points = SpreadQuantiles(values, masses, self._size, width, levels).at(levels)
+        kernel = (3 - _NODES**2) * np.exp(-(_NODES**2) / 2)
+        # The density's kernel is the sum of its own steps, from one node to the next.
+        between = np.r_[_NODES, _NODES[-1] + 0.25] - 0.125
+        steps = -np.diff(np.exp(-((between * _SMOOTHING / _DENSITY_WIDTH) ** 2) / 2))
+        # Both sums are straight between the ends of the points' ramps.
+        knots = np.sort(np.r_[points - width / 2, points + width / 2])
+        parts = part_below(knots[:, None], points, width)
+        below = np.interp(values, knots, parts @ kernel / kernel.sum())
+        return below, np.interp(values, knots, parts @ steps).clip(0)
 
 
-def _compare_shares(
-    comparison: Comparison, level: float, below: Array, height: Array
-) -> _Test:
-    """Prepare z from each row's part in the share below, and in the density there."""
-    columns = [below - level, height / np.average(height, weights=comparison.weights)]
-    data = unwrap_comparison(comparison)
-    sums = BlockSums(data, np.column_stack(columns), 1, data.spec.composite)
+class _SharesBelow:
+    """The z of the module's docstring, from the ``columns`` of ``_Pooled``."""
 
-    def compute(moves: Array) -> Array:
-        arranged = sums.arranged(moves)
+    def __init__(self, data: TestData, columns: Array) -> None:
+        self._sums = BlockSums(data, columns, 1, data.spec.composite)
+        self._unmoved = data.unmoved
+
+    def z(self, moves: Array) -> Array:
+        arranged = self._sums.arranged(moves)
         shares = arranged.means[:, 0]
         others_density = arranged.means[::-1, 1:]
-        shift, variance = sums.errors(arranged, others_density)
+        shift, variance = self._sums.errors(arranged, others_density)
         return studentise(shares[0] - shares[1] - shift, variance, 1.0)
 
-    return compute
+    def units(self) -> Array:
+        arranged = self._sums.arranged(self._unmoved)
+        return -self._sums.units(arranged, arranged.means[::-1, 1:])

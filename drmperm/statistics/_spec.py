@@ -105,6 +105,13 @@ class TestSpec:
             self, panel=panel, model=model, groups=groups, composition=composition
         )
 
+    def with_ties_ordered(self) -> Self:
+        """Ask the same of a panel whose order does not depend on the caller's."""
+        panel = self.panel.with_ties_ordered(self.groups.codes if self.groups else None)
+        if panel is self.panel:
+            return self
+        return self.on(panel, self.model and replace(self.model, panel=panel))
+
     def of_sampled(self) -> Self:
         """Ask the same of the panel with its rows that lack a response."""
         whole = self.panel.all_rows

@@ -11,9 +11,10 @@ with the error that the design gives to sum_c sum_k a_k U_ck.
 import copy
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtr
 
 from drmperm._utils.arrays import kish_size
 from drmperm._utils.notes import Note
@@ -29,20 +30,72 @@ from drmperm.measures._estimator import Estimator, GroupEstimator, Linearised
 from drmperm.measures._width import Cells
 from drmperm.statistics._base import (
     Builtin,
-    Compute,
     NothingToTestError,
     Observed,
     levels_of,
 )
 from drmperm.statistics._closed_form import ChangeOfMeans
 from drmperm.statistics._comparison import Batch, Comparison, unwrap_comparison
-from drmperm.statistics._contrast import StudentisedContrast, bases_of
+from drmperm.statistics._contrast import StudentisedContrast, ZScore, bases_of
 from drmperm.statistics._data import TestData
 from drmperm.statistics._guard import design_knows_more, full_guard, guard_of, no_error
 
 # The relative error of z: by its formula, and with a numerical influence.
 _ERROR = 1e-9
 _NUMERICAL_ERROR = 1e-7
+# If each permutation would read more blocks or rows than one of these keys, no cluster
+# matters once (sum u^2)^2 / sum u^4 reaches its value. Each cell also needs so many
+# clusters for each parameter that is fitted.
+_EFFECTIVE_CLUSTERS = {5000: 75, 100_000: 35}
+_CLUSTERS_PER_TERM = 25
+
+
+@dataclass(frozen=True)
+class StudentisedTests:
+    """A studentised statistic at each of its levels, ready for any batch.
+
+    A level that has ``units``, the clusters' linearised values, takes its null
+    distribution from those. It is NaN in a batch, unless that starts as observed.
+    """
+
+    scores: list[ZScore]
+    units: list[Array | None]
+
+    def __call__(self, batch: Batch) -> Array:
+        moves = batch.swapped
+        values = np.full((len(self.scores), len(batch)), np.nan)
+        for row, score, units in zip(values, self.scores, self.units, strict=True):
+            if units is None:
+                row[:] = score.z(moves)
+            elif not moves[0].any():
+                row[0] = score.z(moves[:1])[0]
+        return values
+
+
+def _large_sample(data: TestData, score: ZScore, measure: Definition) -> Array | None:
+    """Return the clusters' linearised values, if those may stand for the permutations.
+
+    That is if no cluster matters, and the permutations themselves would be slow.
+    """
+    whole, composition = data.whole or data, data.spec.composition
+    estimator = data.estimator(measure)
+    work = len(whole.moving)
+    if isinstance(score, StudentisedContrast):
+        work = (
+            len(whole.rows) * estimator.cost * (Standardised.cost if composition else 1)
+        )
+    needed = [count for least, count in _EFFECTIVE_CLUSTERS.items() if work > least]
+    if not needed or len(data.layout.clusters) < min(needed):
+        return None
+    n_terms = estimator.n_terms + (composition.width if composition else 0)
+    blocks = [np.bincount(data.moving.time, own > 0) for own in data.group_weights]
+    if np.min(blocks) < _CLUSTERS_PER_TERM * n_terms:
+        return None
+    units = data.moving.centred(score.units())
+    if not 0 < np.abs(units).max() < np.inf:
+        return None
+    squares = (units / np.abs(units).max()) ** 2
+    return units if kish_size(squares) >= min(needed) else None
 
 
 class Studentised(Builtin):
@@ -50,11 +103,44 @@ class Studentised(Builtin):
 
     meaning = "the estimate divided by its standard error"
     only_pairs = False
+    reads_clusters = True
     measure: Measure | None = None  # as the user gave it
 
     @abstractmethod
     def measure_at(self, level: float) -> Definition:
         """Return what is tested at one of its levels."""
+
+    @abstractmethod
+    def z_scores(self, comparison: Comparison) -> list[ZScore]:
+        """Prepare the statistic at each of its levels."""
+
+    def prepare(self, comparison: Comparison) -> "StudentisedTests":
+        data = unwrap_comparison(comparison)
+        scores = self.z_scores(comparison)
+        measures = map(self.measure_at, levels_of(self, comparison.levels))
+        pairs = zip(scores, measures, strict=True)
+        return StudentisedTests(scores, [_large_sample(data, *pair) for pair in pairs])
+
+    def may_reject(
+        self, comparison: Comparison, tests: StudentisedTests, alpha: float
+    ) -> bool:
+        """Return False if the floor of every p-value is sure to lie above alpha.
+
+        With uneven turnover that floor is a t distribution's, so above the normal's.
+        """
+        data = unwrap_comparison(comparison)
+        measures = map(self.measure_at, levels_of(self, comparison.levels))
+        if not data.is_uneven or any(
+            design_knows_more(data.panel, m) for m in measures
+        ):
+            return True
+        z = np.array([score.z(data.unmoved)[0] for score in tests.scores])
+        z = {"less": -z, "greater": z}.get(data.spec.alternative, np.abs(z))
+        return not (ndtr(-z) > alpha).all()
+
+    def compares_shares(self, data: TestData) -> bool:
+        """Return whether its z is another than the estimate over its error."""
+        return False
 
     def tolerance(
         self, comparison: Comparison, observed: Batch, values: Array
@@ -70,12 +156,14 @@ class Studentised(Builtin):
             found,
             widths=widths,
             is_uneven=data.is_uneven,
-            is_linearised=measure.is_of_frame,
+            is_linearised=found.is_flipped or measure.is_of_frame,
         )
         if data.is_uneven:
             found = replace(found, df=data.df(measure))
         by_design = design_knows_more(data.panel, measure)
-        found = replace(found, by_design=by_design, is_movable=not by_design)
+        # A flipped null distribution is that of every null value: a pivot serves.
+        has_pivot = by_design or (found.is_flipped and not self.compares_shares(data))
+        found = replace(found, by_design=by_design, is_movable=not has_pivot)
         if not (guard := (full_guard if by_design else guard_of)(data, measure)):
             obstacle = no_error(measure.subject) if by_design else None
             return replace(found, obstacle=obstacle)
@@ -286,7 +374,7 @@ class MeasureTest(Studentised):
         settled.definition = self.definition.with_widths(cells(self.response))
         return settled
 
-    def prepare(self, comparison: Comparison) -> Compute:
+    def z_scores(self, comparison: Comparison) -> list[ZScore]:
         data = unwrap_comparison(comparison)
         measure = self.definition
         moments = data.estimator(measure).moments(data.rows)
@@ -305,7 +393,7 @@ class MeasureTest(Studentised):
             _check_values(data, measure, contrast.estimates())
         else:
             self._check_varies(comparison, _by_blocks(data, measure).unmoved)
-        return lambda batch: contrast.z(batch.swapped)
+        return [contrast]
 
     def _check_varies(self, comparison: Comparison, found: list[Linearised]) -> None:
         """Refuse a measure that has no value, or no variance, as observed."""

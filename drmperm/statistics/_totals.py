@@ -7,14 +7,19 @@ from drmperm._utils.typing import Array
 
 # The swap indicators are turned into floats half a megabyte at a time.
 _INDICATOR_CELLS = 1 << 16
+# With more clusters at once, that would be too few arrangements for a quick product.
+_MOST_CLUSTERS = 1 << 12
 
 
 def weighted_sums(moves: Array, gain: Array) -> Array:
     """Add up the gains of the swapped clusters, with the arrangements last."""
     gain = gain[: moves.shape[1]]
-    sums = np.empty((*gain.shape[1:], len(moves)))
-    for part in slices(len(moves), len(gain), _INDICATOR_CELLS):
-        sums[..., part] = (moves[part].astype(float) @ gain).T
+    sums = np.zeros((*gain.shape[1:], len(moves)))
+    for part in slices(len(moves), min(len(gain), _MOST_CLUSTERS), _INDICATOR_CELLS):
+        runs = slices(len(gain), 1, _MOST_CLUSTERS)
+        sums[..., part] += sum(
+            (moves[part, run].astype(float) @ gain[run]).T for run in runs
+        )
     return sums
 
 

@@ -413,3 +413,33 @@ def test_from_function_takes_a_cut_that_moves_smoothly():
     both = [Measure.from_function(fractional), Measure.from_frame(by_rows)]
     errors = dp.estimate(panel(FEW, weights="w"), both).bse
     assert_allclose(errors[:3], errors[3:], 0.1)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda rows, weights: rows.y.mean(),
+        lambda rows, weights: np.average(rows.y, weights=rows.w),
+        lambda rows, weights: np.average(rows.y.sort_values(), weights=weights),
+    ],
+    ids=["unused", "the column", "sorted apart"],
+)
+def test_a_function_that_misuses_its_weights_is_refused(function):
+    with pytest.raises(dp.InputTypeError, match="does not weigh each row"):
+        dp.estimate(panel(MANY, weights="w"), Measure.from_frame(function))
+
+
+def test_a_coefficient_that_rests_on_one_cluster_is_missing():
+    def fit(rows):
+        x = np.column_stack([np.ones(len(rows)), rows.cluster == 10])
+        return np.linalg.pinv(x) @ rows.y
+
+    with pytest.warns(dp.DataWarning, match="rests on one cluster"):
+        found = dp.estimate(
+            panel(FEW[FEW.cluster != 10].pipe(with_tenth)), Measure.from_frame(fit)
+        )
+    assert found.params.isna().tolist() == [False] * 3 + [True, False, False]
+
+
+def with_tenth(data):
+    return pd.concat([data, FEW[(FEW.cluster == 10) & (FEW.time == 0)]])
