@@ -18,10 +18,6 @@ from drmperm.design._overlap import Overlap
 
 # A difference below this share of its terms is rounding.
 _CANCELLED = 1e-14
-# So many columns are quicker to weigh one by one than together.
-_FEW_COLUMNS = 3
-# For so many occasions, a product for each is quicker than one of two sparse tables.
-_FEW_OCCASIONS = 10
 
 
 class MovingBlocks:
@@ -201,9 +197,6 @@ class PermutedBlocks:
         """Add up ``table`` : (n_blocks, p), dense or sparse: (n_occasions, p, n)."""
         if self._shape[0] == 2:
             return np.array([table.T @ self._earlier, table.T @ self._later])
-        if sparse.issparse(table) and self._shape[0] <= _FEW_OCCASIONS:
-            occasions = range(self._shape[0])
-            return np.array([table.T @ (self.at == k).astype(float) for k in occasions])
         edges = np.arange(0, self.at.size + 1, len(self))
         member = sparse.csc_array(
             (np.ones(self.at.size), self.index.ravel(), edges),
@@ -229,13 +222,6 @@ class PermutedBlocks:
             places += np.prod(self._shape) * entries.col[:, None].astype(np.intp)
             in_block = summing(entries.row, table.shape[0], entries.data)
             return in_block @ coefficients.swapaxes(0, 1).take(places)
-        if table.shape[1] <= _FEW_COLUMNS:
-            terms = (self.pick(own) for own in coefficients.swapaxes(0, 1))
-            found = np.zeros(self.at.shape)
-            for term, column in zip(terms, table.T, strict=True):
-                term *= column[:, None]
-                found += term
-            return found
         by_occasion = coefficients.swapaxes(1, 2).reshape(-1, table.shape[1])
         found = np.empty(self.at.shape)
         for run in slices(len(table), len(self) * table.shape[1]):

@@ -27,8 +27,6 @@ from drmperm.data._sample import Sample
 
 _CHUNK = 1024
 _CHUNK_CELLS = 1 << 22
-# With more patterns, ranking the keys is quicker than comparing them with each cut.
-_MOST_CUTS = 24
 # A large survey's clusters move in about so many bundles, of at least so many each.
 _N_BUNDLES, _LEAST_SIZE = 4096, 4
 # A pattern needs so many bundles, and all must be worth this share of equal ones.
@@ -63,8 +61,9 @@ class ExchangeGroup:
         """Deal by random keys: the smallest get the latest pattern."""
         if len(self.counts) > 2:
             keys = _random_words(rng, count * self.size, "<u8").reshape(count, -1)
-            is_few = len(self.counts) <= _MOST_CUTS
-            return self._by_cuts(keys) if is_few else self._by_ranks(keys)
+            deals = np.empty(keys.shape, np.intp)
+            np.put_along_axis(deals, keys.argsort(axis=1), self.observed[::-1], axis=1)
+            return deals
         keys = _random_words(rng, count * self.size, "<u4").reshape(count, -1)
         last = self.counts[1] - 1
         deals = np.empty(keys.shape, bool)
@@ -74,23 +73,6 @@ class ExchangeGroup:
         if np.count_nonzero(deals) > count * self.counts[1]:  # a tie among the keys
             tied = deals.sum(axis=1) > self.counts[1]
             deals[tied] = self.draw(int(tied.sum()), rng)
-        return deals
-
-    def _by_ranks(self, keys: Array) -> Array:
-        deals = np.empty(keys.shape, np.intp)
-        np.put_along_axis(deals, keys.argsort(axis=1), self.observed[::-1], axis=1)
-        return deals
-
-    def _by_cuts(self, keys: Array) -> Array:
-        """Deal as ``_by_ranks`` does, from the keys' upper halves unless those tie."""
-        upper = keys.view("<u4")[:, 1::2].copy()
-        ascending = np.sort(upper, axis=1)
-        cuts = np.cumsum(self.counts[:0:-1])
-        deals = np.zeros(keys.shape, np.uint8)
-        for cut in cuts:
-            deals += (upper < ascending[:, cut, None]).view(np.uint8)
-        if (tied := (ascending[:, cuts - 1] == ascending[:, cuts]).any(axis=1)).any():
-            deals[tied] = self._by_ranks(keys[tied])
         return deals
 
     def unrank(self, rank: Array) -> Array:

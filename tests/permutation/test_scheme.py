@@ -9,16 +9,8 @@ from numpy.testing import assert_array_equal
 import drmperm as dp
 from drmperm._utils.arrays import distinct_rows
 from drmperm.data._sample import Sample
-from drmperm.permutation._scheme import ExchangeGroup, _presence
+from drmperm.permutation._scheme import _presence
 from tests.panels import run
-
-
-@pytest.mark.parametrize("bits", [64, 35], ids=["no ties", "tied upper halves"])
-def test_cuts_deal_as_ranks_do(bits):
-    exchange = ExchangeGroup(0, (0, 1, 2, 3), (3, 1, 7, 4))
-    keys = np.random.default_rng(0).integers(2**bits, size=(200, 15), dtype="u8")
-    ranks = keys.argsort(axis=1).argsort(axis=1)
-    assert_array_equal(exchange._by_cuts(keys), exchange.observed[::-1][ranks])
 
 
 @pytest.mark.parametrize("span", [(3, 1), tuple(range(20))], ids=len)

@@ -109,9 +109,9 @@ def test_sums_by_kind_give_what_clusters_give(turnover, composite, by, monkeypat
         return run(rows, statistics, 49, **options).null_distribution
 
     quick = null(0)
-    assert not by_cluster
+    assert all(len(shift) == 1 for shift, *_ in by_cluster)  # as observed
     assert_allclose(quick, null(10**6), rtol=1e-9, atol=1e-11)
-    assert by_cluster
+    assert any(len(shift) > 1 for shift, *_ in by_cluster)
 
 
 @pytest.mark.parametrize("composite", [False, True])
@@ -122,7 +122,7 @@ def test_sums_by_kind_give_way_where_they_lose_digits(composite, monkeypatch):
     by_kind = spy(monkeypatch, BlockSums, "_by_kind")
     quick = run(rows, Mean(), 49, composite=composite).null_distribution
     assert by_kind
-    assert by_cluster
+    assert any(len(shift) > 1 for shift, *_ in by_cluster)
     monkeypatch.setattr(_closed_form, "_LEAST_OF_A_KIND", 10**6)
     plain = run(rows, Mean(), 49, composite=composite).null_distribution
     assert_allclose(quick, plain, atol=1e-8)
