@@ -61,6 +61,7 @@ def test_links_lead_somewhere(page):
 def test_the_module_prints_the_readmes_example():
     printed = subprocess.check_output([sys.executable, "-m", "drmperm"], text=True)
     assert EXAMPLE.search(PAGES[0].read_text("utf-8"))[2] in printed
+    assert len(printed.splitlines()) <= 24
 
 
 def public_items():

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from drmperm._utils.storage import State
-from drmperm._utils.typing import Label
+from drmperm._utils.typing import Array, Label
 from drmperm.basis._screening import screened
 from drmperm.basis._terms import (
     Basis,
@@ -15,14 +15,12 @@ from drmperm.basis._terms import (
     LostBasis,
     NamedBasis,
 )
-from drmperm.basis._whitening import build_table
+from drmperm.basis._whitening import SAME_BASIS, build_table, extended
 from drmperm.core._table import BasisTable
 from drmperm.data._panel_data import PanelData
 from drmperm.data._saving import dump_panel, load_panel
 from drmperm.exceptions import InputError
 
-# Whitened terms that agree to this are the same, even on another machine.
-_SAME_BASIS = 1e-5
 # A value with a term of its own has a leverage of 1 among the distinct values.
 _OWN_TERM = 1 - 1e-12
 
@@ -63,15 +61,22 @@ class Specification:
             return
         old = self.table.rule.q
         new = self.on(self.panel).table.rule.q
-        if new.shape != old.shape or not np.allclose(
-            new, old, _SAME_BASIS, _SAME_BASIS
-        ):
+        if new.shape != old.shape or not np.allclose(new, old, SAME_BASIS, SAME_BASIS):
             raise InputError(
                 f"The basis {self.basis.text!r} no longer gives what it gave when the "
                 "model was built: a variable that its function reads has changed. "
                 "Bind the value, as in lambda y, cut=cut: ..., and build the model "
                 "again."
             )
+
+    def terms_at(self, y: Array) -> Array:
+        """Return the solver's basis at any responses: (len(y), n_terms)."""
+        table = self.table
+        place = np.searchsorted(table.values, y).clip(max=len(table.values) - 1)
+        terms, is_new = table.rule.q[place], table.values[place] != y
+        if is_new.any():
+            terms[is_new] = extended(table, self.basis, self.panel.sample.y, y[is_new])
+        return terms
 
     @property
     def has_point_mass(self) -> bool:

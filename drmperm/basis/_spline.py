@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import patsy
 from scipy.interpolate import CubicSpline
 
 from drmperm._utils.checks import check_count
@@ -15,27 +16,46 @@ _BEND = 0.1
 _MOST_TERMS = 50
 
 
-def qspline(y: Any, df: int, log: bool = False) -> Array:
-    """Return ``df`` terms, without the intercept, or as many as the values allow.
+class _QuantileSpline:
+    """``df`` terms, without the intercept, or as many as the values allow.
 
     With ``log`` it is a spline in log y or, if some values are not positive, in
     asinh(y / c), which is like a log far from 0. Neither depends on the units.
+
+    As a stateful transform of patsy's, it keeps its knots for new values.
     """
-    y = np.asarray(y, dtype=float)
-    df = min(check_count(df, "df"), _MOST_TERMS + 1)
-    if log and y.min() > 0:
-        y = np.log(y)
-    elif log:
-        y = np.arcsinh(y / np.quantile(np.abs(y[y != 0]), _BEND))
-    values, place, counts = np.unique(y, return_inverse=True, return_counts=True)
-    knots = values[_knot_places(counts, min(df + 1, len(values)))]
-    # Each term is 1 at a knot of its own and 0 at the others.
-    terms = CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural")
-    inside = values.clip(knots[0], knots[-1])
-    table = terms(inside)
-    beyond = values != inside
-    table[beyond] += (values - inside)[beyond, None] * terms(inside[beyond], 1)
-    return table[place]
+
+    def memorize_chunk(self, y: Any, df: int, log: bool = False) -> None:
+        y = np.asarray(y, dtype=float)
+        df = min(check_count(df, "df"), _MOST_TERMS + 1)
+        self._bend = 0.0
+        if log and y.min() <= 0:
+            self._bend = np.quantile(np.abs(y[y != 0]), _BEND)
+        values, counts = np.unique(self._scaled(y, log), return_counts=True)
+        self._knots = values[_knot_places(counts, min(df + 1, len(values)))]
+
+    def memorize_finish(self) -> None:
+        """Do nothing more: all responses come in one chunk."""
+
+    def transform(self, y: Any, df: int, log: bool = False) -> Array:
+        knots = self._knots
+        scaled = self._scaled(np.asarray(y, dtype=float), log)
+        values, place = np.unique(scaled, return_inverse=True)
+        # Each term is 1 at a knot of its own and 0 at the others.
+        terms = CubicSpline(knots, np.eye(len(knots))[:, 1:], bc_type="natural")
+        inside = values.clip(knots[0], knots[-1])
+        table = terms(inside)
+        beyond = values != inside
+        table[beyond] += (values - inside)[beyond, None] * terms(inside[beyond], 1)
+        return table[place]
+
+    def _scaled(self, y: Array, log: bool) -> Array:
+        if not log:
+            return y
+        return np.arcsinh(y / self._bend) if self._bend else np.log(y)
+
+
+qspline = patsy.stateful_transform(_QuantileSpline)
 
 
 def _knot_places(counts: Array, n_knots: int) -> Array:

@@ -48,6 +48,10 @@ class Basis(ABC):
     def columns(self, y: Array) -> tuple[Array, list[str]]:
         """Return a column for each term, and their names."""
 
+    def at(self, points: Array, y: Array) -> Array:
+        """Return the columns at some points, with the knots that ``y`` gives."""
+        return self._call(points)[0]
+
     def tabulate(self, sample: Sample) -> tuple[Array, list[str]]:
         """Return the terms at the distinct values, once they are known to be sound."""
         # All rows are passed, since knots and centres depend on how often values occur.
@@ -153,21 +157,28 @@ class FormulaBasis(Basis):
     terms: Sequence[Sequence[Sequence[str]]]
     scope: Mapping[str, Any]  # what the code needs of the caller's names
 
-    def columns(self, y: Array) -> tuple[Array, list[str]]:
+    def at(self, points: Array, y: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return self.columns(y, points)[0]
+
+    def columns(self, y: Array, at: Array | None = None) -> tuple[Array, list[str]]:
+        keep_all = patsy.NAAction(NA_types=[])
         terms = [patsy.Term([_Factor(*factor) for factor in t]) for t in self.terms]
         try:
             matrix = patsy.dmatrix(
                 patsy.ModelDesc([], [patsy.INTERCEPT, *terms]),
                 {"y": y},
                 eval_env=patsy.EvalEnvironment([{**IN_SCOPE, **self.scope}]),
-                NA_action=patsy.NAAction(NA_types=[]),
+                NA_action=keep_all,
             )
+            info, wanted = matrix.design_info, matrix
+            if at is not None:
+                (wanted,) = patsy.build_design_matrices([info], {"y": at}, keep_all)
         except Exception as error:
             raise InputError(
                 f"The basis {self.text!r} cannot be computed: "
                 f"{str(error).splitlines()[0]}. Correct that term."
             ) from error
-        info = matrix.design_info
         matrix = np.asarray(matrix)
         kept: list[int] = []
         for part in list(info.term_slices.values())[1:]:
@@ -175,7 +186,7 @@ class FormulaBasis(Basis):
             redundant = np.allclose(matrix[:, part].sum(axis=1), 1, rtol=0, atol=1e-10)
             skip = redundant and part.stop - part.start > 1
             kept += range(part.start + skip, part.stop)
-        return matrix[:, kept], [info.column_names[j] for j in kept]
+        return np.asarray(wanted)[:, kept], [info.column_names[j] for j in kept]
 
 
 @dataclass(frozen=True)

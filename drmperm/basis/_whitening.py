@@ -13,6 +13,8 @@ from drmperm.data._sample import Sample
 from drmperm.exceptions import InputError
 
 MAX_PARAMETERS = 2500
+# Whitened terms that agree to this are the same, even on another machine.
+SAME_BASIS = 1e-5
 _HIGHEST_POWER = 8
 # A term that the earlier ones match to this share of its size adds only rounding.
 _COLLINEAR = 1e-10
@@ -50,6 +52,32 @@ def build_table(sample: Sample, basis: Basis, response: object) -> BasisTable:
     _draw_in_outlier(q, y, response)
     z = (y - centre) / scale
     return BasisTable.of(sample, q, z, to_centred @ whiten, ["Intercept", *names])
+
+
+def extended(table: BasisTable, basis: Basis, y: Array, new: Array) -> Array:
+    """Return the whitened basis at ``new`` values, for a table of the responses ``y``.
+
+    The terms are evaluated at the table's values too, and regressed on the table there.
+    That finds the whitening again, and shows if the terms are no longer the same.
+    """
+    points = np.r_[table.values, new]
+    columns = basis.at(points, y)
+    _centre_powers(columns, points, *_bulk(table.values)[:2])
+    columns = np.column_stack([np.ones(len(points)), columns])
+    columns[~np.isfinite(columns).all(axis=1)] = np.nan
+    # A lone outlier may have been drawn in.
+    rows = np.flatnonzero(np.square(table.rule.q).max(axis=1) <= _FARTHEST)
+    old, wanted = columns[rows], table.rule.q[rows]
+    if old.shape == wanted.shape and not np.isnan(old).any():
+        sizes = np.abs(old).max(axis=0).clip(1e-300)
+        terms = columns / sizes @ np.linalg.lstsq(old / sizes, wanted, rcond=None)[0]
+        if np.allclose(terms[rows], wanted, SAME_BASIS, SAME_BASIS):
+            return terms[len(table.values) :]
+    raise InputError(
+        f"The basis {basis.text!r} cannot be taken to new values: its terms depend on "
+        "all the responses, or on a variable that has changed. Write its knots and "
+        "centres as numbers, or ask for values that are in the data."
+    )
 
 
 def _check_size(sample: Sample, n_terms: int, response: object) -> None:

@@ -118,6 +118,18 @@ class Fit:
             return np.column_stack([np.interp(levels, cdf, y) for cdf in self.cdfs])
         return np.column_stack([y[quantile_index(cdf, levels)] for cdf in self.cdfs])
 
+    def density_ratios(self, q: Array, baseline: int) -> Array:
+        """Return each occasion's density over one's: (len(q), n_occasions).
+
+        ``q`` : (n, n_terms) is the solver's basis at some values.
+        """
+        slopes = np.vstack([np.zeros(q.shape[1]), self.beta.reshape(-1, q.shape[1])])
+        with np.errstate(over="ignore", invalid="ignore"):
+            logs = q @ slopes.T - np.log(self.sample.sizes)
+            if self.at_limit:
+                logs[shares_at(q, self.beta)[:, :, 0].T < FLAT] = -np.inf
+            return np.exp(logs - logs[:, [baseline]])
+
     def mean(self) -> Array:
         """Return the mean of each occasion."""
         y = self.sample.values

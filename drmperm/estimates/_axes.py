@@ -57,7 +57,8 @@ def described(labelled: tuple[str, Definition], response: Label) -> About:
     is_labelled, key = not ours, ours and ours[1]
     if family and (measure.response_name or key):
         family = subject_of(family, name) + f" ({key})" * bool(key)
-    member = label if is_labelled else member
+    if is_labelled and (family or not member):  # A lone term keeps its name.
+        member = label
     return About(
         name, in_full, is_labelled, family, member, measure.level, measure.is_part
     )

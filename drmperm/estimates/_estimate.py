@@ -8,7 +8,7 @@ from drmperm._utils.checks import check_flag
 from drmperm._utils.parallel import check_workers, in_stages
 from drmperm._utils.typing import Label, Progress
 from drmperm.data._groups import read_groups
-from drmperm.data._panel import panel_in
+from drmperm.data._panel import Panel, panel_in
 from drmperm.data._panel_data import PanelData
 from drmperm.data._scope import callers_scope
 from drmperm.design._clusters import design_of
@@ -18,6 +18,7 @@ from drmperm.estimates._rows import from_rows
 from drmperm.measures._composition import Composition, read_composition
 from drmperm.measures._definition import Definition, Setting
 from drmperm.measures._names import resolve_measures
+from drmperm.reporting._format import UNUSED_MODEL
 
 
 def estimate(
@@ -96,6 +97,9 @@ def estimate(
     with in_stages(progress):
         measures = resolve_measures(measure, panel.sampled)
         found = estimates_of(panel, measures, by, composition, composite, n_jobs)
+    if not isinstance(data, Panel):
+        facts = [UNUSED_MODEL if f[0] == UNUSED_MODEL[0] else f for f in found.facts]
+        found = replace(found, facts=facts)
     return wrap_estimates(found.thinned())
 
 

@@ -133,3 +133,17 @@ class ParameterResults(Saveable):
         """
         use_f = None if use_f is None else check_flag(use_f, "use_f")
         return self._wald_test(r_matrix, use_f)
+
+    def f_test(self, r_matrix: Any) -> ContrastResults:
+        """Test linear restrictions jointly, by ``wald_test`` with the F distribution.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As for ``t_test``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return self._wald_test(r_matrix, True)

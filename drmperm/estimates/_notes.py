@@ -12,7 +12,7 @@ def reading_notes(
     """Say how to read the estimates, their p-values and their intervals."""
     notes = relative_notes(data.axes.is_relative) + data.hypothesis_notes(asked)
     if (df := data.df[data.has_error]).size:
-        family = " They are not simultaneous." * (len(df) > 1)
+        family = ""
         if adjust:
             what = "Intervals and p-values" if adjust in SIMULTANEOUS else "P-values"
             family = f" {what} allow for all {len(df):,} estimates ({adjust})."
@@ -22,11 +22,8 @@ def reading_notes(
 
 def relative_notes(is_relative: bool) -> list[str]:
     """Say how to read a relative change or gap."""
-    note = (
-        "A relative change or gap is a fraction of the first value's size: -0.05 means "
-        "5% lower."
-    )
-    return [note] * is_relative
+    note = "Relative values are fractions of the first value's size: -0.05 is 5% lower."
+    return [note] if is_relative else []
 
 
 def skewness_notes(data: EstimatesData) -> list[str]:
@@ -39,6 +36,6 @@ def skewness_notes(data: EstimatesData) -> list[str]:
     if not subjects:
         return []
     return [
-        f"For the {all_of(subjects)}, the intervals and p-values allow for skewness, "
-        "and so do not follow from the standard error."
+        f"For the {all_of(subjects)}, intervals and p-values allow for skewness, and "
+        "do not follow from the standard error."
     ]

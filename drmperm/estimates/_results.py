@@ -1,15 +1,16 @@
 """Estimates of measures, with their joint covariance."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from types import SimpleNamespace
 from typing import Any
 
 import pandas as pd
 
-from drmperm._utils.checks import check_choice, check_flag, check_level
+from drmperm._utils.checks import check_choice, check_count, check_flag, check_level
 from drmperm._utils.notes import give_warnings
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Label
+from drmperm.data._labels import show
 from drmperm.data._saving import from_state, to_state
 from drmperm.estimates import _derived as derived
 from drmperm.estimates import _report as report
@@ -21,12 +22,13 @@ from drmperm.estimates._joint import ACROSS, joint_tests
 from drmperm.estimates._members import ParameterResults
 from drmperm.estimates._notes import skewness_notes
 from drmperm.estimates._table import COLUMNS, Style, paper_table
-from drmperm.exceptions import InputError
+from drmperm.exceptions import InputError, InputTypeError
 from drmperm.reporting._contrast import ContrastResults
+from drmperm.reporting._display import ShownAsTable
 from drmperm.reporting._summary import Summary
 
 
-class Estimates(ParameterResults):
+class Estimates(ShownAsTable, ParameterResults):
     """A value for each measure, group and occasion, with their joint covariance.
 
     ``estimate`` and ``DensityRatioResults.estimate`` return them. ``change``,
@@ -319,18 +321,25 @@ class Estimates(ParameterResults):
         changes: bool = False,
         alpha: float = 0.05,
         adjust: str | None = None,
+        title: str | None = None,
+        labels: Mapping[Any, str] | None = None,
+        digits: int | None = None,
+        notes: bool = True,
     ) -> Summary:
         """Set the estimates side by side, as in the table of a paper.
 
         Parameters
         ----------
         columns : {"time", "group", "measure"}
-            What the columns are. The other two make the rows.
+            What the columns are. The other two make the rows. With ``"measure"``,
+            several regressions get a column each, under their keys in a dict or as
+            (1), (2), (3), and their terms make the rows.
         intervals : bool, optional
             Whether intervals stand under the estimates, in place of standard errors.
             By default they do only if a quantile lies in a heap of tied values.
         stars : bool
-            Whether to mark p-values of at most 0.1, 0.05 and 0.01.
+            Whether to mark p-values of at most 0.1, 0.05 and 0.01, for a difference
+            from 0.
         changes : bool
             Whether the changes between consecutive occasions follow the levels. Only
             they then get stars.
@@ -338,6 +347,16 @@ class Estimates(ParameterResults):
             One minus the confidence level of the intervals.
         adjust : str, optional
             As for ``summary_frame``. The stars then follow the adjusted p-values.
+        title : str, optional
+            In place of the table's own.
+        labels : dict, optional
+            New names for rows and columns, by the text that the table shows. Keys that
+            it lacks are passed over, so that one dict can serve many tables.
+        digits : int, optional
+            The decimals. By default, enough for two digits of a standard error. An
+            error, a limit or a starred value never rounds to 0.
+        notes : bool
+            Whether the notes follow the table.
 
         Returns
         -------
@@ -351,7 +370,20 @@ class Estimates(ParameterResults):
         parts = [self._data]
         if check_flag(changes, "changes"):
             parts.append(self.change("consecutive")._data)
-        return paper_table(parts, columns, Style(*flags, check_level(alpha), adjust))
+        if not isinstance(labels, Mapping | None):
+            raise InputTypeError(
+                f"labels must be a dict from old names to new ones, not {labels!r:.40}."
+            )
+        style = Style(
+            *flags,
+            check_level(alpha),
+            adjust,
+            None if title is None else str(title),
+            {show(old): str(new) for old, new in (labels or {}).items()},
+            None if digits is None else check_count(digits, "digits", 0),
+            check_flag(notes, "notes"),
+        )
+        return paper_table(parts, columns, style)
 
     def _dump(self) -> State:
         return to_state(self._data)
@@ -359,8 +391,8 @@ class Estimates(ParameterResults):
     def _restore(self, content: State) -> None:
         self._data = from_state(EstimatesData, content)
 
-    def __repr__(self) -> str:
-        return f"<Estimates; see .summary()>\n{report.frame(self._data, 0.05)}"
+    def _shown(self) -> tuple[str, pd.DataFrame]:
+        return "<Estimates; see .summary()>", self.summary_frame()
 
 
 def wrap_estimates(data: EstimatesData, already_given: int = 0) -> Estimates:

@@ -1,11 +1,13 @@
 """The table of a paper: estimates side by side, over their errors or intervals."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from itertools import groupby, product
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
@@ -33,42 +35,115 @@ class Style(NamedTuple):
     stars: bool
     alpha: float
     adjust: str | None
+    title: str | None
+    labels: Mapping[str, str]
+    digits: int | None
+    notes: bool
+
+    def renamed(self, text: str) -> str:
+        """Return the user's name for a label, or for both sides of a difference."""
+        sides = (self.labels.get(side, side) for side in text.split(" - "))
+        return self.labels.get(text, " - ".join(sides))
 
 
 def paper_table(parts: Sequence[EstimatesData], columns: str, style: Style) -> Summary:
     """Lay out some estimates, and perhaps after them their changes."""
     axes = parts[0].axes
-    decimals = _decimals(parts[0])
+    has_models = columns == "measure" and _are_models(axes)
+    decimals = _decimals(parts[0], has_models)
+    if style.digits is not None:
+        decimals = [style.digits] * len(decimals)
     # Beside their changes, levels get no stars.
     styles = [style._replace(stars=False)] * (len(parts) - 1) + [style]
     cells = np.concatenate(list(map(_cells, parts, [decimals] * 2, styles)), axis=2)
+    shown = zip(axes.measures, _measure_labels(axes), strict=True)
     labels = [
-        _measure_labels(axes),
+        [own if own in style.labels else label for own, label in shown],
         list(map(show, axes.groups or [""])),
         [name for part in parts for name in part.axes.time_names()],
     ]
-    across = COLUMNS.index(columns)
-    # The measures of one group or time stand together, over their counts.
-    down = [axis for axis in (1, 2, 0) if axis != across]
-    named = [axis for axis in down if len(labels[axis]) > 1] or down[-1:]
-    rows = _rows(
-        cells.transpose(*down, across, 3),
-        [labels[axis] if axis in named else None for axis in down],
-        by_measure=down[-1] == 0,
-    )
+    labels = [list(map(style.renamed, names)) for names in labels]
     stubs = ["", str(axes.by or ""), str(axes.occasions.name)]
-    headers = [*(stubs[axis] for axis in named), *labels[across]]
-    headers[-1] = headers[-1] or "estimate"
-    fixed = [labels[a][0] for a in (1, 2) if a != across and a not in named]
-    title = ", ".join(filter(None, [_title(axes), *fixed]))
-    align = "l" * len(named) + "c" * len(labels[across])
-    return Summary([Table(title, rows, headers, align)], _notes(parts, style))
+    if has_models:
+        headers, rows, width = _models_across(axes, cells, labels, stubs, style)
+        fixed = [names[0] for names in labels[1:] if len(names) == 1]
+    else:
+        across = COLUMNS.index(columns)
+        # The measures of one group or time stand together, over their counts.
+        down = [axis for axis in (1, 2, 0) if axis != across]
+        named = [axis for axis in down if len(labels[axis]) > 1] or down[-1:]
+        rows = _rows(
+            cells.transpose(*down, across, 3),
+            [labels[axis] if axis in named else None for axis in down],
+            down[-1] == 0,
+            style,
+        )
+        headers = [*(style.renamed(stubs[axis]) for axis in named), *labels[across]]
+        headers[-1] = headers[-1] or style.renamed("estimate")
+        fixed = [labels[a][0] for a in (1, 2) if a != across and a not in named]
+        width = len(named)
+    title = ", ".join(filter(None, [_title(axes, has_models), *fixed]))
+    if style.title is not None:
+        title = style.title
+    table = Table(title, rows, headers, ("l" * width).ljust(len(headers), "c"))
+    return Summary([table], _notes(parts, style) if style.notes else [])
 
 
-def _title(axes: Axes) -> str:
+def _are_models(axes: Axes) -> bool:
+    """Return whether there are several regressions, or other measures with terms."""
+    families = axes.families()
+    has_terms = all(about.level is None and about.member for about in axes.about)
+    return has_terms and 1 < len(families) < len(axes.measures)
+
+
+def _model_name(axes: Axes, place: int, number: int) -> str:
+    """Name a regression by its key in a dict, or else by its number."""
+    label, about = axes.measures[place], axes.about[place]
+    if about.is_labelled:
+        return label
+    keys = (label[: colon.start()] for colon in re.finditer(": ", label))
+    return next((k for k in keys if about.family.endswith(f" ({k})")), f"({number})")
+
+
+def _models_across(
+    axes: Axes,
+    cells: Array,
+    labels: Sequence[list[str]],
+    stubs: Sequence[str],
+    style: Style,
+) -> tuple[list[str], list[list[str]], int]:
+    """Give each regression a column, and each term a row.
+
+    Returns the headers, the rows, and the number of columns that label them.
+    """
+    families = axes.families()
+    terms = list(dict.fromkeys(about.member for about in axes.about))
+    cells = cells.reshape(len(cells), -1, 4)
+    table = np.full((cells.shape[1], len(terms), len(families), 4), "", object)
+    for column, family in enumerate(families):
+        table[:, :, column, _ROWS:] = cells[family[0], :, None, _ROWS:]
+        for place in family:
+            table[:, terms.index(axes.member(place)), column] = cells[place]
+    varying = [axis for axis in (1, 2) if len(labels[axis]) > 1]
+    blocks = list(map(", ".join, product(*(labels[axis] for axis in varying))))
+    headers = [""]
+    if varying:
+        headers.insert(0, ", ".join(style.renamed(stubs[axis]) for axis in varying))
+    width = len(headers)
+    names = [blocks if varying else None, list(map(style.renamed, terms))]
+    rows = _rows(table, names, True, style)
+    for number, family in enumerate(families, 1):
+        headers.append(style.renamed(_model_name(axes, family[0], number)))
+    if len(axes.responses) > 1:
+        responses = ["Response", *(axes.about[own[0]].response for own in families)]
+        rows.append([*[""] * (width - 1), *map(style.renamed, responses)])
+    return headers, rows, width
+
+
+def _title(axes: Axes, has_models: bool) -> str:
     first, *others = axes.families()
     if others:
-        return axes.title("estimates")
+        return axes.title("coefficients" if has_models else "estimates")
     if len(first) == 1 and not axes.about[0].is_labelled:
         return axes.title(axes.about[0].in_full)
     return axes.title(axes.subject(first))
@@ -85,8 +160,8 @@ def _measure_labels(axes: Axes) -> list[str]:
     return labels if len(set(labels)) == len(labels) else list(axes.measures)
 
 
-def _decimals(data: EstimatesData) -> list[int]:
-    """Return the decimals of each measure."""
+def _decimals(data: EstimatesData, by_term: bool) -> list[int]:
+    """Return the decimals of each measure; ``by_term``, the same for one term."""
     found = []
     count = len(data.axes.measures)
     pairs = zip(
@@ -96,7 +171,10 @@ def _decimals(data: EstimatesData) -> list[int]:
         sizes = errors if (errors > 0).any() else np.abs(values) / 100
         usual = np.median(sizes[sizes > 0]) if (sizes > 0).any() else 1.0
         found.append(max(_ERROR_DIGITS - 1 - math.floor(math.log10(usual)), 0))
-    return found
+    if not by_term:
+        return found
+    terms = [about.member for about in data.axes.about]
+    return pd.Series(found).groupby(terms).transform("max").tolist()
 
 
 def _fixed(value: float, decimals: int, keep: bool = False) -> str:
@@ -132,7 +210,7 @@ def _cells(data: EstimatesData, decimals: Sequence[int], style: Style) -> Array:
 
 
 def _rows(
-    cells: Array, labels: Sequence[list[str] | None], by_measure: bool
+    cells: Array, labels: Sequence[list[str] | None], by_measure: bool, style: Style
 ) -> list[list[str]]:
     """Lay out ``cells`` : (n_outer, n_inner, n_columns, 4), with the two axes' labels.
 
@@ -157,7 +235,7 @@ def _rows(
         )
         for name, line in lines.items():
             if any(counts := cells[run[0]][:, line]):
-                rows.append([*[""] * (width - 1), name, *counts])
+                rows.append([*[""] * (width - 1), style.renamed(name), *counts])
     return rows
 
 
@@ -171,18 +249,25 @@ def _notes(parts: Sequence[EstimatesData], style: Style) -> list[str | Note]:
     if style.stars:
         marks = (f"{'*' * k} p <= {level:g}" for k, level in enumerate(_STARS, 1))
         how = f", adjusted by {style.adjust}" if style.adjust else ""
-        notes[0] += f" {', '.join(marks)}{how}."
-        notes += [] if style.intervals else skewness_notes(data)
+        notes[0] += f" {', '.join(marks)}{how}, for a difference from 0."
+        if skewness_notes(data) and not style.intervals:
+            notes[0] += (
+                " Stars allow for skewness, and need not follow from the errors."
+            )
     kinds = ["standardised"] * (data.unstandardised is not None)
     if kinds := kinds + ["composite"] * bool(data.plain):
         notes.append(f"The estimates are {' and '.join(kinds)}.")
-    facts = [f"{name}: {value}" for name, value in data.facts if value != "none"]
+    facts = [
+        f"{name}: {style.renamed(value)}"
+        for name, value in data.facts
+        if value != "none"
+    ]
     if len(data.axes.responses) > 1:  # Then each row, or this note, names its own.
         facts = facts[1:]
         notes += [
             f"{label}: the {about.in_full}."
             for label, about in zip(data.axes.measures, data.axes.about, strict=True)
-            if about.is_labelled
+            if about.is_labelled and not _are_models(data.axes)
         ]
     reading = relative_notes(data.axes.is_relative)
     no_width = data.no_width_notes(data.bare_limits(style.alpha)) * style.intervals

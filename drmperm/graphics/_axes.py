@@ -15,8 +15,9 @@ from drmperm.exceptions import InputTypeError, MissingDependencyError
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# The first series has the colour of the axes' own text.
 _COLOURS = (
-    *("#000000", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00"),
+    *("", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00"),
     *("#56b4e9", "#882255", "#999933", "#6a3d9a", "#888888", "#8c510a", "#e7298a"),
 )
 _MARKERS = "os^DvPX<>*hp"
@@ -24,6 +25,11 @@ _DASHES = ("-", "--", ":", "-.")
 _MOST_TICKS = 24
 # More panels than this stand in two columns.
 _MOST_STACKED = 4
+# More curves than this get bars at so many places, since their bands would overlap.
+_MOST_BANDS = 2
+_BARS = 10
+_LEGEND_ROWS = 7
+_OWN = "drmperm"
 ALERT = "#d55e00"
 
 
@@ -40,7 +46,7 @@ def get_panels(
     if ax is not None:
         if not hasattr(ax, "xaxis"):
             raise InputTypeError(f"ax must be one matplotlib Axes, not {ax!r:.40}.")
-        return ax.figure, [ax]
+        return ax.figure.figure, [ax]  # the whole figure, also for a subfigure
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -60,6 +66,7 @@ def get_panels(
         vars(figure)["_ipython_display_"] = partial(_show_once, figure)
     for panel in axes.flat:
         panel.spines[["top", "right"]].set_visible(False)
+        panel.set_gid(_OWN)
     return figure, list(axes.flat[:count])
 
 
@@ -94,10 +101,21 @@ def plain(label: Any) -> str:
     return " " + text if text.startswith("_") else text
 
 
-def style(number: int, **changes: Any) -> dict[str, Any]:
+def ink(ax: "Axes", strength: float = 1.0) -> Any:
+    """Return a colour between that of the axes' background, 0, and of their text, 1."""
+    from matplotlib.colors import to_rgb, to_rgba
+
+    text = np.array(to_rgb(ax.xaxis.label.get_color()))
+    *paper, opacity = to_rgba(ax.get_facecolor())
+    if not opacity:  # Transparent axes have no colour of their own.
+        paper = list(1 - text.round())
+    return tuple((paper + strength * (text - paper)).tolist())
+
+
+def style(ax: "Axes", number: int, **changes: Any) -> dict[str, Any]:
     """Return a line style that differs from its neighbours by more than colour."""
     return {
-        "color": _COLOURS[number % len(_COLOURS)],
+        "color": _COLOURS[number % len(_COLOURS)] or ink(ax),
         "marker": _MARKERS[number % len(_MARKERS)],
         "linestyle": _DASHES[number % len(_DASHES)],
         "markersize": 4.5,
@@ -106,25 +124,39 @@ def style(number: int, **changes: Any) -> dict[str, Any]:
     }
 
 
-def draw_band(
-    ax: "Axes", x: Array, curve: Array, number: int, label: str | None
-) -> None:
-    """Draw ``curve`` : (len(x), 3), a line and the two limits of its band."""
-    value, low, high = curve.T
-    look = style(number, marker="")
-    ax.fill_between(x, low, high, color=look["color"], alpha=0.15, linewidth=0)
-    ax.plot(x, value, label=label and plain(label), **look)
+def draw_curves(ax: "Axes", x: Array, curves: Array, names: Sequence[str]) -> str:
+    """Draw ``curves`` : (len(x), len(names), 3), each a line and its two limits.
+
+    Returns what shows the limits: "bands" or "bars".
+    """
+    has_bands = len(names) <= _MOST_BANDS
+    at = np.arange(0, len(x), -(-len(x) // _BARS))
+    gap = np.diff(x[at]).min() if len(at) > 1 else 0.1
+    for number, (value, low, high) in enumerate(curves.transpose(1, 2, 0)):
+        look = style(ax, number, marker="")
+        if has_bands:
+            ax.fill_between(x, low, high, color=look["color"], alpha=0.15, linewidth=0)
+        else:
+            beside = x[at] + 0.4 * gap * (number - (len(names) - 1) / 2) / len(names)
+            ax.vlines(
+                beside, low[at], high[at], color=look["color"], alpha=0.55, lw=1.5
+            )
+        ax.plot(x, value, label=plain(names[number]), **look)
+    return "bands" if has_bands else "bars"
 
 
 def legend(ax: "Axes", title: Any = None, reverse: bool = False) -> None:
-    """Put the legend beside the axes, where it hides nothing."""
-    ax.legend(
-        title=None if title is None else plain(title),
-        loc="upper left",
-        bbox_to_anchor=(1.01, 1),
-        frameon=False,
-        reverse=reverse,
-    )
+    """Put the legend beside our own axes, and within the user's, which have no room."""
+    place: dict[str, Any] = {
+        "loc": "upper left",
+        "bbox_to_anchor": (1.01, 1),
+        "frameon": False,
+    }
+    if ax.get_gid() != _OWN:
+        count = len(ax.get_legend_handles_labels()[1])
+        place = {"loc": "best", "ncols": max(-(-count // _LEGEND_ROWS), 1)}
+        place |= {"fontsize": "x-small", "title_fontsize": "x-small", "framealpha": 0.6}
+    ax.legend(title=None if title is None else plain(title), reverse=reverse, **place)
 
 
 def label_places(

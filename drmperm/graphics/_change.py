@@ -21,8 +21,9 @@ from drmperm.exceptions import InputError
 from drmperm.graphics._axes import (
     bounded,
     check_kind,
-    draw_band,
+    draw_curves,
     get_axes,
+    ink,
     legend,
     plain,
 )
@@ -68,7 +69,8 @@ def plot_change(
     occasions : tuple, optional
         The pair (before, after). By default, the last two.
     by : str, list or array_like, optional
-        As for ``estimate``: a curve for each group. It needs a Panel.
+        As for ``estimate``: a curve for each group. It needs a Panel. More than two
+        curves get bars in place of bands.
     relative : bool
         Whether to draw the change in percent, which suits skewed data.
     width : float, optional
@@ -129,10 +131,9 @@ def plot_change(
             curves.append(table.reshape(len(measures), -1, 3))
         tables.append(np.hstack(curves))
     figure, ax = get_axes(ax)
-    ax.axhline(0, color="0.6", linewidth=0.8)
+    ax.axhline(0, color=ink(ax, 0.4), linewidth=0.8)
     drawn = bounded(ax, (100 if relative else 1) * np.vstack(tables))
-    for number, name in enumerate(names):
-        draw_band(ax, levels, drawn[:, number], number, name)
+    limits_as = draw_curves(ax, levels, drawn, names)
     before, after = (known.names[k] for k in span)
     what = f"change in {panel.response_name}{' (%)' * relative}"
     spread = "" if not width else f" (width {_format.exact(width)})"
@@ -141,5 +142,5 @@ def plot_change(
     give_warnings(kinds.values())
     kind = "simultaneous" if adjust else "pointwise"
     of_groups = f"{groups.name}, " if groups else ""
-    legend(ax, f"{of_groups}with {_format.percent(1 - alpha)}\n{kind} bands")
+    legend(ax, f"{of_groups}with {_format.percent(1 - alpha)}\n{kind} {limits_as}")
     return figure

@@ -11,6 +11,7 @@ from drmperm.exceptions import InputTypeError
 from drmperm.graphics._axes import (
     check_kind,
     get_axes,
+    ink,
     label_places,
     legend,
     plain,
@@ -61,15 +62,17 @@ def plot_rotation(
     )
     order = order[seen[order].any(axis=1)]
     figure, ax = get_axes(ax)
+    from matplotlib.colors import ListedColormap
+
     ax.imshow(
         seen[order],
-        cmap="Greys",
+        cmap=ListedColormap([ink(ax, 0), ink(ax, 0.7)]),
         vmin=0,
-        vmax=1.4,
+        vmax=1,
         aspect="auto",
         interpolation="nearest",
     )
-    ax.vlines(np.arange(len(codes) - 1) + 0.5, -0.5, len(order) - 0.5, color="white")
+    ax.vlines(np.arange(len(codes) - 1) + 0.5, -0.5, len(order) - 0.5, color=ink(ax, 0))
     label_places(
         ax.xaxis, [about.occasions.names[k] for k in codes], about.occasions.name
     )
@@ -78,7 +81,7 @@ def plot_rotation(
         label_places(ax.yaxis, [about.clusters[c] for c in order], name)
     else:
         ax.set_ylabel(plain(f"{name}, counted in order of entry"))
-    ax.set_title("Dark: in the sample", loc="left", fontsize="medium")
+    ax.set_title("Filled: in the sample", loc="left", fontsize="medium")
     return figure
 
 
@@ -140,12 +143,12 @@ def plot_power(
             100 * line.rejection_rate,
             200 * line.std_err,
             label=plain(test),
-            **style(number),
+            **style(ax, number),
         )
     for alpha in sorted({study._alpha for study in studies.values()}):
         ax.axhline(
             100 * alpha,
-            color="0.6",
+            color=ink(ax, 0.4),
             linewidth=0.8,
             label=f"{_format.percent(alpha)} level",
         )

@@ -18,8 +18,9 @@ from drmperm.exceptions import InputError
 from drmperm.graphics._axes import (
     bounded,
     check_kind,
-    draw_band,
+    draw_curves,
     get_panels,
+    ink,
     label_places,
     legend,
     panels_across,
@@ -124,7 +125,7 @@ def plot_estimates(
         if log:
             side = "x" if panel.kind == "rows" else "y"
             use_log(place, side, table[np.isfinite(table)])
-        around = "simultaneous bands" if is_band else "intervals"
+        around = "simultaneous " * is_band + "intervals"
         title = f"{axes.title(axes.subject(panel.measures))}, with "
         title += f"{_format.percent(1 - alpha)} {around}"
         title = fill(title, 80 if across == 1 else 52)
@@ -246,7 +247,7 @@ def _draw_lines(
         label_places(ax.xaxis, _times(axes), axes.occasions.name)
         ax.set_xlim(-0.5, len(places) - 0.5)
     if not axes.is_level:
-        ax.axhline(0, color="0.6", linewidth=0.8)
+        ax.axhline(0, color=ink(ax, 0.4), linewidth=0.8)
     dimensions = _labels(axes, measures)[:2]
     title, names = _series(dimensions)
     if len(names) == 1:
@@ -255,7 +256,7 @@ def _draw_lines(
     step = np.diff(places).min() if len(places) > 1 else 1.0
     shifts = _DODGE * step * (np.arange(len(table)) - (len(table) - 1) / 2) / len(table)
     for number, (value, low, high) in enumerate(bounded(ax, table).transpose(0, 2, 1)):
-        look = style(number)
+        look = style(ax, number)
         if axes.contrasts:
             look["linestyle"] = "none"
         x = places + shifts[number]
@@ -284,12 +285,12 @@ def _draw_rows(
     if down == 1 and len(labels) > _MOST_LINES:
         order = np.argsort(np.nan_to_num(table[:, -1, 0], nan=-np.inf), kind="stable")
     if not axes.is_level:
-        ax.axvline(0, color="0.6", linewidth=0.8)
+        ax.axvline(0, color=ink(ax, 0.4), linewidth=0.8)
     dodge = min(_DODGE, 2 * _DODGE / len(names))
     for number, (value, low, high) in enumerate(
         bounded(ax, table[order], "x").transpose(1, 2, 0)
     ):
-        look = style(number, linestyle="none")
+        look = style(ax, number, linestyle="none")
         y = rows - dodge * (number - (len(names) - 1) / 2)
         ax.hlines(y, low, high, color=look["color"], linewidth=3, alpha=0.35)
         ax.plot(value, y, label=plain(names[number]), **look)
@@ -299,7 +300,7 @@ def _draw_rows(
         legend(ax, title)
 
 
-def _draw_curves(
+def _draw_quantiles(
     ax: "Axes", axes: EstimateAxes, measures: list[int], table: Array
 ) -> None:
     """Draw the same with the quantiles along x, and a curve for each group and time."""
@@ -310,13 +311,12 @@ def _draw_curves(
     if len(names) == 1:
         title, names = dimensions[0]
     if not axes.is_level:
-        ax.axhline(0, color="0.6", linewidth=0.8)
+        ax.axhline(0, color=ink(ax, 0.4), linewidth=0.8)
     curves = bounded(ax, table[order].reshape(len(levels), len(names), 3))
-    for number, name in enumerate(names):
-        draw_band(ax, levels[order], curves[:, number], number, name)
+    draw_curves(ax, levels[order], curves, names)
     ax.set_xlabel("quantile")
     if any(names):
         legend(ax, title)
 
 
-_DRAW = {"lines": _draw_lines, "rows": _draw_rows, "curves": _draw_curves}
+_DRAW = {"lines": _draw_lines, "rows": _draw_rows, "curves": _draw_quantiles}

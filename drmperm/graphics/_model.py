@@ -9,7 +9,6 @@ from scipy.ndimage import gaussian_filter1d
 from drmperm._utils.checks import check_flag, check_levels
 from drmperm._utils.typing import Array
 from drmperm.data._panel import Panel, panel_in
-from drmperm.data._panel_data import PanelData
 from drmperm.data._sample import cumulative_share, quantile_index
 from drmperm.design._degrees import critical_values
 from drmperm.graphics._axes import (
@@ -18,6 +17,7 @@ from drmperm.graphics._axes import (
     bounded,
     check_kind,
     get_axes,
+    ink,
     label_places,
     legend,
     plain,
@@ -37,6 +37,7 @@ if TYPE_CHECKING:
 
 _ROW_HEIGHT = 0.85
 _LEAST_SHOWN = 0.005
+_MOST_STYLES = 5
 
 
 def _unwrap(results: DensityRatioResults) -> FittedModel:
@@ -58,7 +59,7 @@ def _rows(
     names = [model.occasions.names[k] for k in codes]
     label_places(ax.yaxis, names, f"{what}, by {model.occasions.name}")
     ax.set_xlabel(plain(model.spec.panel.response_name))
-    ax.grid(color="0.88")
+    ax.grid(color=ink(ax, 0.12))
     ax.set_axisbelow(True)
     return figure, ax
 
@@ -98,26 +99,14 @@ def _density(z: Array, masses: Array, nobs: int, at: Array) -> Array:
     return gaussian_filter1d(binned / step, width / step, mode="constant")
 
 
-def _empirical_cdfs(
-    panel: PanelData, occasions: Any, log: bool, ax: "Axes | None"
-) -> "Figure":
-    """Draw the occasions' own CDFs on one scale."""
-    known, sample = panel.occasions, panel.sample
-    codes = known.in_order() if occasions is None else known.sequence(occasions)
-    figure, ax = get_axes(ax)
-    used = panel.has_response & np.isin(sample.time, codes)
-    x = _span(sample.y[used], sample.weight[used], log)
-    for number, k in enumerate(codes):
-        rows = used & (sample.time == k)
-        if rows.any():
-            cdf = np.r_[0, cumulative_share(sample.weight[rows])]
-            shares = cdf[np.searchsorted(sample.y[rows], x, side="right")]
-            ax.plot(x, shares, label=plain(known.names[k]), **style(number, marker=""))
-    if log:
-        use_log(ax, "x", sample.y[used])
-    ax.set(xlabel=plain(panel.response_name), ylabel="share at or below", ylim=(0, 1))
-    legend(ax, known.name)
-    return figure
+def _look_in_time(ax: "Axes", number: int, count: int) -> dict[str, Any]:
+    """Return the style of one of some occasions. Many run from violet to yellow."""
+    if count <= _MOST_STYLES:
+        return style(ax, number, marker="")
+    from matplotlib import colormaps
+
+    colour = colormaps["plasma"](0.1 + 0.75 * number / (count - 1))
+    return {"color": colour, "linewidth": 2.0 if number in (0, count - 1) else 0.9}
 
 
 def plot_cdf(
@@ -127,10 +116,11 @@ def plot_cdf(
     log: bool = False,
     ax: "Axes | None" = None,
 ) -> "Figure":
-    """Draw each occasion's fitted CDF over its empirical one, in a row of its own.
+    """Draw the occasions' CDFs over one another.
 
-    The gap between them is coloured. ``plot_pp`` says whether it is chance. For a
-    panel, the occasions' weighted CDFs are drawn over one another.
+    For a model they are the fitted ones, and the legend has each one's largest gap from
+    the empirical CDF. ``plot_pp`` says whether that is chance. For a panel they are the
+    weighted empirical ones.
 
     Parameters
     ----------
@@ -154,40 +144,34 @@ def plot_cdf(
     >>> fit = dp.DensityRatioModel(data.mor, data.year, data.mill).fit()
     >>> figure = dp.graphics.plot_cdf(fit, occasions=[2023, 2024])
     """
+    fit = None
     if isinstance(results, Panel):
-        return _empirical_cdfs(panel_in(results), occasions, check_flag(log, "log"), ax)
-    check_kind(results, DensityRatioResults, "DensityRatioModel.fit or Panel")
-    model = unwrap_results(results)
-    codes = _codes(model, occasions)
-    x = _grid(model, check_flag(log, "log"))
-    figure, ax = _rows(model, codes, ax, "CDF from 0 to 1")
-    sample = model.fit.sample
-    fitted = model.fit.cdf(x)
-    count = np.searchsorted(sample.values, x, side="right")
-    for row, k in enumerate(codes):
-        empirical = np.r_[0, cumulative_share(sample.mass_on(k))][count]
-        for cdf, name, colour, width in (
-            (empirical, "empirical", "0.55", 0.8),
-            (fitted[:, k], "fitted", "black", 0.8),
-        ):
-            label = None if row else name
-            ax.plot(x, row + _ROW_HEIGHT * cdf, color=colour, lw=width, label=label)
-        both = row + _ROW_HEIGHT * np.array([empirical, fitted[:, k]])
-        ax.fill_between(
-            x, *both, color=ALERT, lw=0, zorder=2.5, label=None if row else "gap"
-        )
-        gap = np.abs(cumulative_share(sample.mass_on(k)) - model.fit.cdfs[k]).max()
-        ax.text(
-            x[-1],
-            row + 0.1,
-            f"largest gap {gap:.3f}",
-            color=ALERT,
-            ha="right",
-            size="small",
-        )
+        panel = panel_in(results)
+    else:
+        check_kind(results, DensityRatioResults, "DensityRatioModel.fit or Panel")
+        model = unwrap_results(results)
+        panel, fit = model.spec.panel, model.fit
+    known, sample = panel.occasions, panel.sample
+    codes = known.in_order() if occasions is None else known.sequence(occasions)
+    used = panel.has_response & np.isin(sample.time, codes)
+    x = _span(sample.y[used], sample.weight[used], check_flag(log, "log"))
+    figure, ax = get_axes(ax)
+    for number, k in enumerate(codes):
+        rows = used & (sample.time == k)
+        if not rows.any():
+            continue
+        label, look = known.names[k], _look_in_time(ax, number, len(codes))
+        cdf = np.r_[0, cumulative_share(sample.weight[rows])]
+        shares = cdf[np.searchsorted(sample.y[rows], x, side="right")]
+        if fit is not None:
+            gap = np.abs(cumulative_share(sample.mass_on(k)) - fit.cdfs[k]).max()
+            label, shares = f"{label} ({gap:.3f})", fit.cdf(x)[:, k]
+        ax.plot(x, shares, label=plain(label), **look)
     if log:
-        use_log(ax, "x", sample.values)
-    legend(ax)
+        use_log(ax, "x", sample.y[used])
+    what = "share at or below" if fit is None else "fitted share at or below"
+    ax.set(xlabel=plain(panel.response_name), ylabel=what, ylim=(0, 1))
+    legend(ax, known.name if fit is None else f"{known.name} (largest gap)")
     return figure
 
 
@@ -242,11 +226,11 @@ def plot_pdf(
     heights *= _ROW_HEIGHT / heights.max()
     medians = fit.quantile(np.array([0.5]))[0, codes]
     for row, height in enumerate(heights):
-        ax.fill_between(x, row, row + height, color="0.85", linewidth=0)
-        ax.plot(x, row + height, color="black", linewidth=1)
+        ax.fill_between(x, row, row + height, color=ink(ax, 0.15), linewidth=0)
+        ax.plot(x, row + height, color=ink(ax), linewidth=1)
     rows = np.arange(len(codes))
     tops = [np.interp(m, x, height) for m, height in zip(medians, heights, strict=True)]
-    ax.vlines(medians, rows, rows + tops, color="black", linewidth=1.5, label="median")
+    ax.vlines(medians, rows, rows + tops, color=ink(ax), linewidth=1.5, label="median")
     spikes = np.argwhere(fit.masses[codes] * heaped >= _LEAST_SHOWN)
     for number, (row, place) in enumerate(spikes):
         label = "" if number else "point mass"
@@ -317,9 +301,9 @@ def plot_pp(
     for row, (fitted, gaps, band) in enumerate(curves):
         labels = [None, None] if row else ["95% band", "beyond chance"]
         edges = row + scale * np.array([-band, band, gaps, gaps.clip(-band, band)])
-        ax.fill_between(fitted, *edges[:2], color="0.85", lw=0, label=labels[0])
+        ax.fill_between(fitted, *edges[:2], color=ink(ax, 0.15), lw=0, label=labels[0])
         ax.fill_between(fitted, *edges[2:], color=ALERT, lw=0, label=labels[1])
-        ax.plot(fitted, edges[2], color="black", linewidth=0.8)
+        ax.plot(fitted, edges[2], color=ink(ax), linewidth=0.8)
     ax.set(xlabel=f"fitted CDF of {plain(results.model.endog_names)}", xlim=(0, 1))
     legend(ax)
     return figure
@@ -377,7 +361,7 @@ def plot_quantiles(
         use_log(ax, "y", values)
     places = time_axis(ax, model.occasions, codes)
     for number, (estimate, low, high) in enumerate(values.transpose(1, 2, 0)):
-        look = style(number)
+        look = style(ax, number)
         ax.vlines(places, low, high, color=look["color"], linewidth=5, alpha=0.3)
         ax.plot(places, estimate, label=_format.percentile(levels[number]), **look)
     ax.set_ylabel(plain(results.model.endog_names))

@@ -12,6 +12,7 @@ from drmperm.graphics._axes import (
     bounded,
     check_kind,
     get_panels,
+    ink,
     label_places,
     legend,
     plain,
@@ -89,26 +90,26 @@ def _draw(ax: "Axes", findings: Findings, place: int) -> None:
         limit[~np.isnan(limit) & (not is_closed)] = end
     ends = bounded(ax, np.r_[limits.ravel(), estimates, values])[: limits.size]
     lower, upper = ends.reshape(limits.shape)
-    ax.vlines(x, lower, upper, color="0.6", linewidth=1)
+    ax.vlines(x, lower, upper, color=ink(ax, 0.4), linewidth=1)
     name = "Limit" if all(has_side) else "Lower limit" if has_side[0] else "Upper limit"
-    look = style(0, marker="_", linestyle="", markersize=10, color="0.3")
+    look = style(ax, 0, marker="_", linestyle="", markersize=10, color=ink(ax, 0.7))
     for number, limit in enumerate(limits[list(has_side)]):
         finite = np.where(np.isfinite(limit), limit, np.nan)
         ax.plot(x, finite, label=None if number else name, **look)
-    ax.plot(x, estimates, label="Estimate", **style(0))
+    ax.plot(x, estimates, label="Estimate", **style(ax, 0))
     name = value_name(findings)
     for number, value in enumerate(values):
-        ax.axhline(value, label=None if number else name, **style(1, marker=""))
+        ax.axhline(value, label=None if number else name, **style(ax, 1, marker=""))
     alarms = findings.alarms[:, place]
     word = alarm_word(findings)
     mark = {"color": ALERT, "marker": "X"} if word == "alarm" else {"marker": "D"}
-    look = style(0, linestyle="", markersize=11, **mark)
+    look = style(ax, 0, linestyle="", markersize=11, **mark)
     ax.plot(x[alarms], estimates[alarms], label=word.capitalize(), **look)
     if count < programme.horizon:
         ax.axvspan(
             count - 0.5,
             programme.horizon - 0.5,
-            color="0.94",
+            color=ink(ax, 0.06),
             zorder=0,
             label="Looks that remain",
         )

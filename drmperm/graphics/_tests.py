@@ -20,6 +20,7 @@ from drmperm.graphics._axes import (
     ALERT,
     check_kind,
     get_axes,
+    ink,
     legend,
     plain,
     style,
@@ -37,14 +38,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# The marker and the fill for each kind of significant test.
+# The marker of each kind of significant test, and the strength of its fill.
 _MARKS = {
-    "changed": ("D", "black"),
-    "fell": ("v", "black"),
-    "rose": ("^", "white"),
-    "in a tie: a share changed": ("s", "0.8"),
-    "changed, but not as drawn": ("D", "0.8"),
-    "the model misfits": ("X", ALERT),
+    "changed": ("D", 1.0),
+    "fell": ("v", 1.0),
+    "rose": ("^", 0.0),
+    "in a tie: a share changed": ("s", 0.2),
+    "changed, but not as drawn": ("D", 0.2),
+    "the model misfits": ("X", None),
 }
 
 
@@ -97,14 +98,14 @@ def plot_null(
     label += f"\n({hidden:,} failed or infinite)" * bool(hidden)
     values, counts = np.unique(null.astype(np.float32), return_counts=True)
     if len(values) <= 60:  # Bins would suggest values that never occur.
-        ax.vlines(values, 0, counts, color="0.65", linewidth=4, label=label)
+        ax.vlines(values, 0, counts, color=ink(ax, 0.35), linewidth=4, label=label)
     else:
-        ax.hist(null, bins=40, color="0.75", label=label)
+        ax.hist(null, bins=40, color=ink(ax, 0.25), label=label)
     pvalue = _format.pvalue(outcome.pvalue(results.alternative))
     observed = f"observed: {_format.number(outcome.value)}"
     ax.axvline(
         outcome.value,
-        color="black",
+        color=ink(ax),
         label=f"{observed}\np = {pvalue} ({results.alternative})",
     )
     before, after = names(record, outcome.span)
@@ -157,12 +158,12 @@ def _draw_trends(
         if outcome.label == label and not outcome.obstacle
     ]
     for number, (place, outcome) in enumerate(drawn):
-        ax.plot(places, outcome.estimates, **style(number, linestyle="none"))
+        ax.plot(places, outcome.estimates, **style(ax, number, linestyle="none"))
         line = np.mean(outcome.estimates) + outcome.change * (places - places.mean())
         slope, pvalue = _format.number(outcome.change), _format.pvalue(pvalues[place])
         text = f"{_line_name(record, outcome)}\nslope {slope}, p = {pvalue}"
         text += "\n(the model misfits)" * record.is_doubted(place)
-        ax.plot(places, line, label=plain(text), **style(number, marker=""))
+        ax.plot(places, line, label=plain(text), **style(ax, number, marker=""))
     if log:
         use_log(ax, "y", np.array([outcome.estimates for _, outcome in drawn]))
     ax.set_ylabel(plain(_response(record, label)))
@@ -259,7 +260,7 @@ def plot_history(
             ax, "y", np.array([y for line in lines.values() for y in line.values()])
         )
     for number, (name, line) in reversed(list(enumerate(lines.items()))):
-        look = style(number)
+        look = style(ax, number)
         look["marker"] = "."
         ax.plot(
             places[sorted(line)],
@@ -274,8 +275,8 @@ def plot_history(
             places[x.astype(int)],
             y,
             marker,
-            color="black",
-            markerfacecolor=face,
+            color=ink(ax),
+            markerfacecolor=ALERT if face is None else ink(ax, face),
             markersize=10,
             label=name,
         )
@@ -290,7 +291,7 @@ def plot_history(
     if too_few:
         title += "\nTOO FEW PERMUTATIONS: an unmarked step may still be a change"
     ax.set_title(
-        plain(title), loc="left", fontsize="medium", color=ALERT if too_few else "black"
+        plain(title), loc="left", fontsize="medium", color=ALERT if too_few else ink(ax)
     )
     legend(ax)
     return figure

@@ -22,6 +22,7 @@ from drmperm.data._saving import dump_index, load_index
 from drmperm.design._clusters import design_of
 from drmperm.exceptions import ConvergenceWarning, InputError, InputTypeError
 from drmperm.inference._fitted_model import FittedModel
+from drmperm.reporting._display import ShownAsTable
 
 # A pattern of occasions that fewer clusters share is pooled with other rare ones.
 _RARE = 3
@@ -30,7 +31,7 @@ _MOST_AT_ONCE = 32
 _BATCH_ROWS = 1 << 16
 
 
-class BootstrapResults(PicklesPublicly):
+class BootstrapResults(ShownAsTable, PicklesPublicly):
     """The bootstrap distribution of a function of the results.
 
     See Also
@@ -139,9 +140,9 @@ class BootstrapResults(PicklesPublicly):
         table = pd.concat([self.estimate, self.std_err, self.conf_int(alpha)], axis=1)
         return table.assign(n_failed=self.distribution.isna().sum())
 
-    def __repr__(self) -> str:
-        title = f"Cluster bootstrap, {len(self.distribution):,} resamples"
-        return f"{title}\n{self.summary_frame()}"
+    def _shown(self) -> tuple[str, pd.DataFrame]:
+        heading = f"Cluster bootstrap, {len(self.distribution):,} resamples"
+        return heading, self.summary_frame()
 
 
 def _detached(table: Any) -> Any:

@@ -170,8 +170,8 @@ class _Coefficient(Definition):
         self.left_side = formula.left_side
         self._among = among
         self._prepared = prepared
-        if among:
-            self.family_name, self.member = "regression coefficients", term
+        self.family_name = "regression coefficients" if among else ""
+        self.member = term
 
     def with_categories(self, panel: PanelData) -> Definition:
         settled = copy.copy(self)

@@ -14,7 +14,7 @@ from drmperm.reporting import _format
 from drmperm.reporting._contrast import coefficient_table
 from drmperm.reporting._summary import Summary, Table, facts
 
-_LEVELS = np.array([0.05, 0.5, 0.95])
+LEVELS = np.array([0.05, 0.5, 0.95])
 _MISFIT_LEVEL = 0.05
 
 
@@ -28,14 +28,14 @@ def summarise(parameters: Parameters, alpha: float, slim: bool) -> Summary:
 
     columns = np.full((len(parameters.theta), 6), np.nan)
     columns[:, 0] = parameters.values
-    percentiles = np.full((len(panel.occasions), len(_LEVELS), 3), np.nan)
-    percentiles[:, :, 0] = fit.quantile(_LEVELS).T
+    percentiles = np.full((len(panel.occasions), len(LEVELS), 3), np.nan)
+    percentiles[:, :, 0] = fit.quantile(LEVELS).T
     llr_pvalue = np.nan
     letter = "t"
     try:
         columns[:, 1:] = _parameter_tests(parameters, alpha)
-        limits = quantile_intervals(fitted, _LEVELS, alpha)[["ci_lower", "ci_upper"]]
-        percentiles[:, :, 1:] = limits.to_numpy().reshape(-1, len(_LEVELS), 2)
+        limits = quantile_intervals(fitted, LEVELS, alpha)[["ci_lower", "ci_upper"]]
+        percentiles[:, :, 1:] = limits.to_numpy().reshape(-1, len(LEVELS), 2)
         llr_pvalue = all_alike_pvalue(fitted)
         letter = "t" if np.isfinite(fitted.covariance.df) else "z"
         notes += _covariance_notes(fitted)
@@ -129,5 +129,5 @@ def _percentile_table(panel: PanelData, values: np.ndarray, alpha: float) -> Tab
         for name, row in zip(panel.occasions.names, cells, strict=True)
     ]
     title = f"Fitted percentiles, with {_format.percent(1 - alpha)} intervals"
-    headers = [str(panel.occasions.name), *map(_format.percentile, _LEVELS)]
+    headers = [str(panel.occasions.name), *map(_format.percentile, LEVELS)]
     return Table(title, rows, headers)

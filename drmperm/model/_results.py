@@ -35,16 +35,18 @@ from drmperm.inference._fitted_model import FittedModel
 from drmperm.inference._goodness import GoodnessOfFit, goodness_of_fit
 from drmperm.inference._parameters import Parameters
 from drmperm.measures._names import resolve_measures
-from drmperm.model._report import summarise
+from drmperm.model._auto import slope_penalty
+from drmperm.model._report import LEVELS, summarise
 from drmperm.reporting._adjust import adjusted
 from drmperm.reporting._contrast import ContrastResults
+from drmperm.reporting._display import ShownAsTable
 from drmperm.reporting._summary import Summary
 
 # The numbers held for each row of a table of intervals while it is built.
 _INTERVAL_COLUMNS = 8
 
 
-class DensityRatioResults(HasPanel, ParameterResults):
+class DensityRatioResults(ShownAsTable, HasPanel, ParameterResults):
     """What ``DensityRatioModel.fit`` returns.
 
     Every member is computed when it is asked for. Standard errors, intervals and
@@ -156,6 +158,20 @@ class DensityRatioResults(HasPanel, ParameterResults):
         """The p-value for equal distributions, corrected for clustering."""
         return el_tests.all_alike_pvalue(self._fitted)
 
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion for clustered data: the ``clic`` of ``compare_bases``.
+
+        It is ``-2 llf + 2 penalty``, with the effective number of slopes as penalty.
+        """
+        return 2 * (slope_penalty(self._fitted.covariance) - self.llf)
+
+    @property
+    def bic(self) -> float:
+        """The same with log(clusters) in place of the penalty's 2."""
+        factor = np.log(self._fit.sample.n_clusters)
+        return float(factor * slope_penalty(self._fitted.covariance) - 2 * self.llf)
+
     def el_test(
         self, r_matrix: Any = None, *, equal: Sequence[Label] | None = None
     ) -> ELTest:
@@ -226,6 +242,26 @@ class DensityRatioResults(HasPanel, ParameterResults):
         codes = range(self._fit.sample.n_occasions)
         table = np.column_stack([self._fit.density(k, points) for k in codes])
         return self._by_occasion(table, x, "x")
+
+    def predict(self, y: Any = None) -> pd.Series | pd.DataFrame:
+        """Return the fitted density of each occasion over that of the baseline.
+
+        Parameters
+        ----------
+        y : float or array_like, optional
+            Values of the response. By default, the distinct values in the data.
+
+        Returns
+        -------
+        Series or DataFrame
+            An entry for each occasion; for several values, a row for each. It is NaN
+            where the basis is not defined.
+        """
+        spec = self._fitted.spec
+        y = spec.table.values if y is None else y
+        terms = spec.terms_at(self._bounded(check_numbers(y, "y")))
+        ratios = self._fit.density_ratios(terms, spec.baseline or 0)
+        return self._by_occasion(ratios, y, "y")
 
     def quantile(
         self, q: Any, *, method: str = "inverted_cdf"
@@ -506,8 +542,9 @@ class DensityRatioResults(HasPanel, ParameterResults):
     def _without_code(content: State) -> State:
         return content | {"model": without_code(content["model"])}
 
-    def __repr__(self) -> str:
-        return f"<DensityRatioResults of {self.model}; see .summary()>"
+    def _shown(self) -> tuple[str, pd.DataFrame]:
+        heading = f"<DensityRatioResults of {self.model}; see .summary()>"
+        return heading, self.quantile(LEVELS).T
 
 
 def wrap_results(fitted: FittedModel, model: Any = None) -> DensityRatioResults:

@@ -101,6 +101,11 @@ class Looks(ABC):
         """Return what a look finds, and what its reader must be told."""
 
     @property
+    def fits_model(self) -> bool:
+        """Whether some test rests on the model."""
+        return False
+
+    @property
     def threshold(self) -> float:
         return self.programme.threshold(len(self.watched))
 
@@ -313,6 +318,10 @@ class AgainstBaseline(Looks):
 
         return _apart(run, self._statistics, notes)
 
+    @property
+    def fits_model(self) -> bool:
+        return any(map(needs_model, self._statistics.values()))
+
     def _model_until(self, last: int) -> Specification:
         """Build the model anew, its basis too, for the occasions up to one."""
         assert self.model is not None
@@ -380,7 +389,10 @@ class AgainstBaseline(Looks):
             limits = np.full((len(record.outcomes), 2), np.nan)
             if self.described:
                 with suppress(InputError):  # Some statistics, such as "ks", have none.
-                    limits = confidence_limits(record, self.threshold, False, 1, False)
+                    limits, why = confidence_limits(
+                        record, self.threshold, False, 1, False
+                    )
+                    notes += why
                 notes += [note for note in run_notes(record) if note.category]
                 notes += [
                     o.obstacle

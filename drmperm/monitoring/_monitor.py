@@ -20,6 +20,7 @@ from drmperm.monitoring._programme import Findings, read_programme
 from drmperm.monitoring._report import named
 from drmperm.monitoring._results import MonitoringResults, wrap_findings
 from drmperm.permutation._notes import missing_tests, too_few
+from drmperm.reporting._format import UNUSED_MODEL
 
 
 def monitor(
@@ -158,6 +159,8 @@ def _taken(looks: Looks, rng: Seed, n_jobs: int | None, progress: Progress) -> F
     if not taken_once:  # The call itself must be at fault.
         raise InputError(notes[-1][0].text)
     facts = panel.facts()
+    if looks.model and not looks.fits_model:
+        facts.append(UNUSED_MODEL)
     if programme.baseline:
         facts.append(("Permutations", f"{looks.n_resamples:,}"))
         facts += [("Seed", str(rng))] * isinstance(rng, Integral)

@@ -9,10 +9,11 @@ from drmperm._utils.typing import Label
 from drmperm.data._saving import from_state, to_state
 from drmperm.monitoring._programme import Findings
 from drmperm.monitoring._report import status, summarise
+from drmperm.reporting._display import ShownAsTable
 from drmperm.reporting._summary import Summary
 
 
-class MonitoringResults(Saveable):
+class MonitoringResults(ShownAsTable, Saveable):
     """Every look so far, as ``monitor`` returns them. They hold no row of the data.
 
     Examples
@@ -84,8 +85,8 @@ class MonitoringResults(Saveable):
     def _restore(self, content: State) -> None:
         self._findings = from_state(Findings, content)
 
-    def __repr__(self) -> str:
-        return f"<MonitoringResults: {status(self._findings)}>"
+    def _shown(self) -> tuple[str, pd.DataFrame]:
+        return f"<MonitoringResults: {status(self._findings)}>", self.summary_frame()
 
 
 def wrap_findings(findings: Findings) -> MonitoringResults:

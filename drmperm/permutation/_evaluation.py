@@ -380,6 +380,7 @@ def outcomes_of(
                 **vars(found) | completed,
                 contrast=replace(contrast, groups=domain),
                 label=shown,
+                is_labelled=not builtin or shown != builtin.name,
                 builtin=builtin.kind if builtin else None,
                 about=builtin.subject if builtin else "",
                 null=np.empty(0) if found.obstacle else null,

@@ -8,7 +8,7 @@ from itertools import compress
 
 import numpy as np
 
-from drmperm._utils.notes import give_warnings
+from drmperm._utils.notes import Note
 from drmperm._utils.parallel import run_tasks
 from drmperm._utils.typing import Array, Progress
 from drmperm.exceptions import InputError, ModelFitWarning, TiesWarning
@@ -296,8 +296,8 @@ def _decimals(y: Array) -> int | None:
 
 def confidence_limits(
     record: Record, alpha: float, ratio: bool, n_jobs: int | None, progress: Progress
-) -> Array:
-    """Return a lower and an upper limit for each outcome.
+) -> tuple[Array, list[Note]]:
+    """Return a lower and an upper limit for each outcome, and why some are missing.
 
     They are ratios if asked for, and otherwise on the scale of the test's null value.
     """
@@ -359,9 +359,23 @@ def confidence_limits(
     limits[limits[:, 0] == limits[:, 1]] = np.nan  # Ties give no certainty.
     unfitted = _without_pure_change(record, limits + (ratio - offset), ratio)
     limits[unfitted] = np.nan
+    notes = []
     for lacking, category in ((of_shares, TiesWarning), (unfitted, ModelFitWarning)):
         if names := some(row_name(record, record.outcomes[row]) for row in lacking):
-            give_warnings([cannot_move(names, category)])
+            notes.append(cannot_move(names, category))
+    return limits, notes
+
+
+def limits_of_measures(record: Record, alpha: float) -> Array:
+    """Return the limits for a summary.
+
+    Other statistics get none: theirs assume that the whole distribution moved.
+    """
+    rows = [row for row, o in enumerate(record.outcomes) if is_measure(o.builtin)]
+    limits = np.full((len(record.outcomes), 2), np.nan)
+    if rows:
+        measures = replace(record, outcomes=[record.outcomes[row] for row in rows])
+        limits[rows] = confidence_limits(measures, alpha, False, 1, "auto")[0]
     return limits
 
 
@@ -404,7 +418,7 @@ def _without_pure_change(record: Record, limits: Array, ratio: bool) -> list[int
         return []
     rows = []
     for row, outcome in enumerate(record.outcomes):
-        if outcome.tie or outcome.obstacle or not _is_fitted(outcome):
+        if outcome.tie or outcome.obstacle or not outcome.is_fitted:
             continue
         before, *_, after = outcome.estimates
         with np.errstate(all="ignore"):
@@ -414,10 +428,6 @@ def _without_pure_change(record: Record, limits: Array, ratio: bool) -> list[int
         if model.has_point_mass or seen < lower - slack or seen > upper + slack:
             rows.append(row)
     return rows
-
-
-def _is_fitted(outcome: Outcome) -> bool:
-    return outcome.builtin in KINDS and KINDS[outcome.builtin].needs_model
 
 
 def _check_invertible(record: Record, ratio: bool, as_ratio: bool) -> None:
@@ -430,5 +440,5 @@ def _check_invertible(record: Record, ratio: bool, as_ratio: bool) -> None:
                 f"{outcome.label!r} lacks. Leave it out; for a relative change, give "
                 "the test relative=True."
             )
-    if spec.model and any(map(_is_fitted, record.outcomes)):
+    if spec.model and any(outcome.is_fitted for outcome in record.outcomes):
         spec.model.check_basis_unchanged()

@@ -11,6 +11,7 @@ from drmperm._utils.typing import Array
 from drmperm.estimates._contrast import AnyContrast, GroupCodes
 from drmperm.reporting._format import exact, percentile
 from drmperm.statistics._base import Observed
+from drmperm.statistics._catalogue import KINDS
 from drmperm.statistics._contrast import bases_of
 
 ALTERNATIVES = ("two-sided", "less", "greater")
@@ -22,6 +23,7 @@ class Outcome(Observed):
 
     contrast: AnyContrast
     label: str
+    is_labelled: bool = True  # whether the label is not the statistic's own name
     builtin: str | None
     about: str = ""  # what it compares, unless it has a level
     tolerance: float
@@ -44,6 +46,11 @@ class Outcome(Observed):
     def family(self) -> Hashable:
         """What outcomes have in common if they share their arrangements."""
         return self.span, self.apart, self.is_flipped, self.n_bundles
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether it is one of our statistics that rest on the model."""
+        return self.builtin in KINDS and KINDS[self.builtin].needs_model
 
     @property
     def domain(self) -> GroupCodes:
@@ -165,9 +172,8 @@ class Outcome(Observed):
         sides = 2 if self._side(alternative) == "two-sided" else 1
         tail = self.pvalue(alternative) / sides
         variance = tail * (1 - tail) / max(len(self.centred), 1)
-        if (
-            self.n_bundles and tail < 1
-        ):  # The null's SD strays by 1 / sqrt(2 n_bundles).
+        if self.n_bundles and tail < 1:
+            # The SD of the null distribution strays by 1 / sqrt(2 n_bundles).
             z = special.ndtri(tail)
             variance += z**2 * np.exp(-(z**2)) / (4 * np.pi * self.n_bundles)
         return sides * float(np.sqrt(variance))

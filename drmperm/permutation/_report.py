@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import compress
 
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
@@ -11,18 +12,20 @@ from drmperm.estimates._contrast import AnyContrast
 from drmperm.estimates._notes import relative_notes
 from drmperm.measures._definition import subject_of
 from drmperm.permutation import _notes as test_notes
+from drmperm.permutation._inversion import limits_of_measures
 from drmperm.permutation._notes import names, row_name
 from drmperm.permutation._pvalues import ALTERNATIVES, Outcome
 from drmperm.permutation._record import Record
 from drmperm.reporting import _format
 from drmperm.reporting._format import some
 from drmperm.reporting._summary import Summary, Table, facts
-from drmperm.statistics._catalogue import BUILTIN, is_measure
+from drmperm.statistics._catalogue import is_measure
 from drmperm.statistics._spec import TestSpec
-from drmperm.statistics._studentised import Studentised
 
 # With more measures than this, a note does not name each.
 _MOST_NAMED = 4
+# A p-value within so many Monte Carlo errors of alpha gets a note.
+_CLOSE = 2
 _DIRECTIONS = {"two-sided": "any change", "less": "a decline", "greater": "a rise"}
 
 
@@ -31,12 +34,10 @@ def summarise(record: Record, alpha: float, adjust: str | None) -> Summary:
     panel = record.panel
     head = [("Response", responses_of(record))]
     if model := record.spec.model:
-        head.append(("Basis", model.basis_label))
+        is_used = any(o.is_fitted or not o.builtin for o in record.outcomes)
+        head.append(("Basis", model.basis_label) if is_used else _format.UNUSED_MODEL)
     head += [
-        (
-            "Alternative",
-            _alternative(record.spec),
-        ),
+        ("Alternative", _alternative(record.spec)),
         *panel.facts(),
         (
             "Unmatched clusters",
@@ -48,18 +49,21 @@ def summarise(record: Record, alpha: float, adjust: str | None) -> Summary:
     places: dict[tuple[int, ...], list[int]] = {pair: [] for pair in record.spans}
     for place, outcome in enumerate(record.outcomes):
         places[outcome.span].append(place)
+    limits = limits_of_measures(record, alpha)
     tables += [
-        _contrast_table(record, rows, pvalues, alpha, adjust)
+        _contrast_table(record, rows, pvalues, limits, alpha, adjust)
         for rows in places.values()
     ]
+    spec = record.spec
     notes: list[str | Note] = [
         _mark_note(record, alpha, adjust),
-        *what_is_rejected(record),
-        *relative_notes(record.spec.relative),
+        *(claims_of_measures(record) if spec.has_margin or spec.is_between else []),
+        *claims_of_others(record),
+        *relative_notes(spec.relative),
         *_model_notes(record),
         *test_notes.reading_notes(record, alpha, adjust),
         *[NO_CLUSTERS] * (not panel.clustered),
-        _legend(record),
+        *_accuracy_notes(record, alpha),
         *panel.about.notes,
     ]
     return Summary(tables, notes)
@@ -115,77 +119,83 @@ def _contrast_table(
     record: Record,
     places: list[int],
     pvalues: Array,
+    limits: Array,
     alpha: float,
     adjust: str | None,
 ) -> Table:
-    rows = []
-    spec = record.spec
-    contrast = record.outcomes[places[0]].contrast
+    """Lay out the tests of one contrast, without the columns that say nothing."""
+    spec, outcomes = record.spec, record.outcomes
+    contrast = outcomes[places[0]].contrast
+    needs_label = any(o.is_labelled or not is_measure(o.builtin) for o in outcomes)
     has_plain = spec.composition or test_notes.rotation_bias_notes(record)
-    any_failed = any(record.outcomes[place].n_failed for place in places)
+    has_responses = any(o.response for o in outcomes)
+    rows = []
     for place in places:
-        outcome = record.outcomes[place]
-        final = pvalues[place]
+        outcome, final = outcomes[place], pvalues[place]
         subject, estimates = as_shown(outcome).compared
-        if not outcome.response and any(o.response for o in record.outcomes):
-            subject = subject and subject_of(subject, record.panel.response_name)
-        error = outcome.pvalue_se(record.spec.alternative)
-        change, plain = as_shown(outcome).change, outcome.plain
+        if has_responses and subject and not outcome.response:
+            subject = subject_of(subject, record.panel.response_name)
+        change, ends = as_shown(outcome).change, limits[place]
+        # A statistic that estimates nothing has only its own value to show.
+        observed = outcome.value if math.isnan(change) else math.nan
         if test_notes.is_withheld(outcome, final, alpha):
             change, estimates = math.nan, (math.nan, math.nan)
+        plain = outcome.plain if has_plain and outcome.plain is not None else math.nan
         cells = [
-            ("statistic", outcome.label),
-            ("compares", subject),
-            ("null", null_of(record, outcome)),
+            ("test", _test_name(outcome, subject) if needs_label else ""),
+            ("null hypothesis", _null_of(record, outcome, subject)),
         ]
         if spec.groups:
             cells.append((str(spec.groups.name), show(record.group_of(outcome))))
         if contrast.is_pair:
             occasions = names(record, contrast.span)
             cells += zip(occasions, _format.numbers(estimates), strict=True)
-        cells.append((contrast.words.quantity, _format.number(change)))
-        if has_plain:
-            cells.append(
-                ("plain", _format.number(math.nan if plain is None else plain))
-            )
+        shown, lower, upper = _format.numbers([change, *ends])
+        cells += [(contrast.words.quantity, shown), ("plain", _format.number(plain))]
+        sides, level = spec.hypothesis.sides, _format.percent(1 - alpha)
+        if all(sides):
+            cells += zip(spec.hypothesis.headings(alpha), (lower, upper), strict=True)
+        else:
+            cells += [
+                (f"lower {level}", lower) if sides[0] else (f"upper {level}", upper)
+            ]
         cells += [
-            (
-                "observed",
-                "missing" if outcome.obstacle else _format.number(outcome.value),
-            ),
-            ("p-value", _format.pvalue(outcome.pvalue(record.spec.alternative))),
-            (
-                "MC error",
-                "none"
-                if _is_raised(record, outcome)
-                else _format.pvalue(error)
-                if error
-                else "0",
-            ),
+            ("observed", "" if outcome.obstacle else _format.number(observed)),
+            ("p-value", _format.pvalue(outcome.pvalue(spec.alternative)) or "missing"),
+            ("adjusted", _format.pvalue(final) if adjust else ""),
+            ("failed", f"{outcome.n_failed:,}" if outcome.n_failed else ""),
+            ("", "!" * record.is_doubted(place) + "*" * int(final <= alpha)),
         ]
-        if adjust:
-            cells.append(("adjusted", _format.pvalue(final)))
-        if any_failed:
-            cells.append(("failed", f"{outcome.n_failed:,}"))
-        marks = "!" * record.is_doubted(place) + ("*" if final <= alpha else " ")
-        headers, row = zip(*cells, ("", marks), strict=True)
+        headers, row = zip(*cells, strict=True)
         rows.append(row)
+    kept = [any(column) for column in zip(*rows, strict=True)]
     return Table(
-        title_of(record, contrast), rows, headers, "llll" if spec.groups else "lll"
+        title_of(record, contrast),
+        [list(compress(row, kept)) for row in rows],
+        list(compress(headers, kept)),
+        "l" * sum(kept[: 3 if spec.groups else 2]),
     )
 
 
-def null_of(record: Record, outcome: Outcome) -> str:
-    """Say in two words what a row's null hypothesis is about."""
+def _test_name(outcome: Outcome, subject: str) -> str:
+    """Name a row's statistic, with what it compares unless the null says that."""
+    if is_measure(outcome.builtin):
+        return outcome.label
+    name = _format.test_label(outcome.label, outcome.level)
+    is_said = subject == outcome.label or subject == outcome.subject != outcome.about
+    return name if is_said or not subject else f"{name} ({subject})"
+
+
+def _null_of(record: Record, outcome: Outcome, subject: str) -> str:
+    """Say in a few words what a row's null hypothesis is."""
+    spec, quantity = record.spec, record.words.quantity
     if not is_measure(outcome.builtin):
-        return "distribution moved" if record.spec.has_margin else "same distribution"
-    if record.spec.has_margin:
-        return f"given {record.words.quantity}"
-    if record.spec.is_between:
-        return f"same {record.words.quantity}"
-    if not outcome.contrast.is_pair:
-        return "no slope"
-    return "same value" if math.isnan(outcome.level) else "same percentile"
+        return "distribution moved" if spec.has_margin else "same distribution"
+    if spec.has_margin:
+        return f"given {quantity} in {subject}"
+    if spec.is_between:
+        return f"same {quantity} in {subject}"
+    return f"same {subject}" if outcome.contrast.is_pair else f"no slope in {subject}"
 
 
 def title_of(record: Record, contrast: AnyContrast) -> str:
@@ -199,11 +209,13 @@ def title_of(record: Record, contrast: AnyContrast) -> str:
 
 
 def _mark_note(record: Record, alpha: float, adjust: str | None) -> str:
-    note = f"* is significant at the {_format.percent(alpha)} level"
+    note = f"* rejects the null hypothesis at the {_format.percent(alpha)} level"
     if adjust:
         note += f", after adjusting for all {len(record.tested)} tests ({adjust})"
+        if any(is_measure(outcome.builtin) for outcome in record.tested):
+            note += "; the intervals are not adjusted"
     elif len(record.outcomes) > 1:
-        note += ", not adjusted for multiple tests (see adjust='minp')"
+        note += " (p-values not adjusted)"
     return f"{note}."
 
 
@@ -224,36 +236,36 @@ def _finding(record: Record, subject: str) -> str:
     return f"{subject} {finding}" + f" for {b} than for {a}" * spec.is_between
 
 
-def what_is_rejected(record: Record) -> list[str]:
-    """Say for each kind of row what a significant result means."""
-    spec = record.spec
+def claims_of_measures(record: Record) -> list[str]:
+    """Say for each measure what a significant result means."""
     subjects: dict[str, dict[str, None]] = {}
-    others: dict[str, None] = {}
     for outcome in record.outcomes:
         if is_measure(outcome.builtin):
             subjects.setdefault(outcome.label, {})[outcome.compared[0]] = None
-        else:
-            others[outcome.label] = None
-    notes = [
+    if sum(map(len, subjects.values())) > _MOST_NAMED:
+        finding = _finding(record, "value compared")
+        return [f"Each row of a measure tests whether the {finding}."]
+    return [
         f"{label} tests whether the {_finding(record, ' or the '.join(compared))}."
         for label, compared in subjects.items()
     ]
-    if sum(map(len, subjects.values())) > _MOST_NAMED:
-        rows = "row of a measure" if others else "row"
-        notes = [f"Each {rows} tests whether the {_finding(record, 'value compared')}."]
-    if not others:
-        return notes
+
+
+def claims_of_others(record: Record) -> list[str]:
+    """Say the same for the statistics that are no measures."""
+    spec = record.spec
     null = record.words.exchangeable
     if spec.has_margin:
         moved = "rescaled" if spec.relative else "shifted"
         null = f"the whole distribution was {moved} by that value"
-    return [*notes, of_distribution(list(others), null)]
+    others = [o.label for o in record.outcomes if not is_measure(o.builtin)]
+    return [of_distribution(others, null)] if others else []
 
 
 def of_distribution(labels: list[str], null: str) -> str:
     """Say what a statistic that is no measure tests."""
     return (
-        f"For {_format.all_of(labels)}, the null hypothesis is that {null}. A "
+        f"For {some(labels, ', ')}, the null hypothesis is that {null}. A "
         "significant result need not mean that the value shown has changed."
     )
 
@@ -279,39 +291,23 @@ def _model_notes(record: Record) -> list[str]:
     ]
 
 
-def _legend(record: Record) -> str:
-    meanings: dict[str, dict[str, None]] = {}
-    for outcome in record.outcomes:
-        if outcome.builtin:
-            kind = outcome.builtin
-            if kind == "measure" and not math.isnan(outcome.level):
-                kind = "quantile"  # of another response
-            meaning = BUILTIN.get(kind, Studentised).meaning
-            if is_measure(outcome.builtin) and not _is_plain_pair(record, outcome):
-                meaning = Studentised.meaning
-            elif not outcome.contrast.is_pair:
-                meaning = meaning.replace("difference", record.words.quantity)
-            meanings.setdefault(meaning, {})[outcome.label] = None
-    undone = ", once the null value is taken out" * record.spec.has_margin
-    parts = [
-        f"{some(labels, ', ')} is {meaning}{undone}"
-        for meaning, labels in meanings.items()
-    ]
-    observed = "".join(f"Observed for {part}. " for part in parts)
-    note = f"{observed}MC error is the p-value's Monte Carlo error"
-    if any(_is_raised(record, outcome) for outcome in record.tested):
-        note += "; none marks a large-sample p-value"
-    if labels := [o.label for o in record.tested if o.is_linearised]:
-        note += f". For {some(labels, ', ')}, the test is linearised, and so not exact"
-    return f"{note}."
-
-
-def _is_raised(record: Record, outcome: Outcome) -> bool:
-    """Return whether a p-value is its floor, and so not that of the permutations."""
-    floor = outcome.floor(record.spec.alternative)
-    return outcome.pvalue(record.spec.alternative) == floor
-
-
-def _is_plain_pair(record: Record, outcome: Outcome) -> bool:
-    spec = record.spec
-    return len(outcome.span) == 2 and not (spec.composition or spec.is_between)
+def _accuracy_notes(record: Record, alpha: float) -> list[str]:
+    """Name the tests that are not exact, and those that another seed could turn."""
+    side = record.spec.alternative
+    inexact, close = [], []
+    for outcome in record.tested:
+        pvalue, name = outcome.pvalue(side), row_name(record, outcome)
+        if outcome.is_linearised or pvalue == outcome.floor(side):
+            inexact.append(outcome.label)
+        is_close = abs(pvalue - alpha) < _CLOSE * outcome.pvalue_se(side)
+        if is_close and outcome.least_pvalue(side) <= alpha:  # Else a note says more.
+            close.append(name)
+    notes = []
+    if inexact:
+        notes.append(f"Large-sample p-values, not exact: {some(inexact, ', ')}.")
+    if close:
+        notes.append(
+            f"Within Monte Carlo error of {_format.percent(alpha)}: {some(close)}. "
+            "Raise n_resamples."
+        )
+    return notes

@@ -13,11 +13,12 @@ from drmperm.permutation._inversion import confidence_limits
 from drmperm.permutation._notes import adjustment_notes
 from drmperm.permutation._record import Record
 from drmperm.permutation._report import summarise
+from drmperm.reporting._display import ShownAsTable
 from drmperm.reporting._format import test_label
 from drmperm.reporting._summary import Summary
 
 
-class PermutationResults(Saveable):
+class PermutationResults(ShownAsTable, Saveable):
     """What ``RotatingPermutationTest.run`` returns.
 
     There is one test for each pair of occasions, statistic, group and probability
@@ -141,10 +142,12 @@ class PermutationResults(Saveable):
     def summary(self, alpha: float = 0.05, *, adjust: str | None = None) -> Summary:
         """Summarise the hypothesis, the clusters, the estimates and the p-values.
 
+        A measure's row also has the interval of ``conf_int``.
+
         Parameters
         ----------
         alpha : float
-            The significance level at which changes are marked.
+            The significance level at which changes are marked, and of the intervals.
         adjust : str, optional
             As for ``summary_frame``. The marks then follow the adjusted p-values.
 
@@ -211,7 +214,8 @@ class PermutationResults(Saveable):
         """
         ratio = check_choice(effect, "effect", ["shift", "ratio"]) == "ratio"
         alpha = check_level(alpha)
-        limits = confidence_limits(self._record, alpha, ratio, n_jobs, progress)
+        limits, notes = confidence_limits(self._record, alpha, ratio, n_jobs, progress)
+        give_warnings(notes)
         return pd.DataFrame(limits, self._index, ["ci_lower", "ci_upper"])
 
     def _dump(self) -> State:
@@ -230,8 +234,8 @@ class PermutationResults(Saveable):
             spec["composition"] = spec["composition"] | blank
         return content | {"spec": spec}
 
-    def __repr__(self) -> str:
-        return f"<PermutationResults; see .summary()>\n{self.summary_frame()}"
+    def _shown(self) -> tuple[str, pd.DataFrame]:
+        return "<PermutationResults; see .summary()>", self.summary_frame()
 
 
 def wrap_record(record: Record) -> PermutationResults:

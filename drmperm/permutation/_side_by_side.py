@@ -10,9 +10,10 @@ from drmperm.permutation import _notes as test_notes
 from drmperm.permutation._record import Record
 from drmperm.permutation._report import (
     as_shown,
+    claims_of_measures,
+    claims_of_others,
     responses_of,
     title_of,
-    what_is_rejected,
 )
 from drmperm.permutation._results import PermutationResults, unwrap_record
 from drmperm.reporting import _format
@@ -72,9 +73,8 @@ def summary_tests(
         f"Each cell has the change and, in brackets, its p-value, {how}. * is "
         f"significant at the {_format.percent(alpha)} level."
     ]
-    notes += dict.fromkeys(
-        note for record in records for note in what_is_rejected(record)
-    )
+    for record in records:
+        notes += claims_of_measures(record) + claims_of_others(record)
     if any(check.failed for record in records for check in record.checks.values()):
         notes[0] += " ! marks a model that misfits: see that test's own summary."
     for name, record in columns.items():

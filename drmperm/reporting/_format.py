@@ -3,6 +3,9 @@
 import math
 from collections.abc import Iterable, Sequence
 
+# What the head of a summary says of a model that was given in vain.
+UNUSED_MODEL = ("Model", "not used")
+
 
 def number(value: float, digits: int = 4) -> str:
     """Show significant digits; never round the whole part away."""

@@ -14,6 +14,7 @@ from statsmodels.iolib.table import SimpleTable
 
 from drmperm._utils.notes import Note
 from drmperm._utils.pickling import PicklesPublicly
+from drmperm.exceptions import InputError
 
 _WIDTH = 78
 _LATEX = str.maketrans(
@@ -29,9 +30,17 @@ _LATEX = str.maketrans(
         "|": r"\textbar{}",
     }
 )
-_NEGATIVE_NUMBER = re.compile(r"-(inf|[\d.]+(e[+-]?\d+)?)")
+# A number as tables show it: -1.5e-07, +2.10%, -3.25***.
+_SIGNED_NUMBER = re.compile(r"[+-](inf|[\d.]+(e[+-]?\d+)?)%?\**")
 _AT_POINT = re.compile(r"(\(?-?\d+)(\.\d+[*)]*|[*)]*)")
 _STARRED = re.compile(r"(-?)([\d.]+)(\**)")
+_INTERVAL = re.compile(r"\[[-+\w.]+, [-+\w.]+\]")
+# A table of more characters may be wider than a page. graphicx then shrinks it.
+_NARROW = 60
+_SHRINK = (
+    r"\providecommand{\resizebox}[3]{#3}",
+    r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
+)
 _SIDES = {
     "l": ("left", str.ljust),
     "r": ("right", str.rjust),
@@ -54,11 +63,14 @@ def _one_line(text: str) -> str:
 
 
 def _latex(text: str) -> str:
-    return re.sub(r"-(?=-)", "-{}", text.translate(_LATEX))
+    escaped = re.sub(r"-(?=-)", "-{}", text.translate(_LATEX))
+    return escaped.replace(r" \textless{}= ", r" $\le$ ")
 
 
 def _latex_number(text: str) -> str:
     """Set a number with a true minus sign, and with stars that take no width."""
+    if _INTERVAL.fullmatch(text):
+        return re.sub(r"(?<!e)-", "$-$", _latex(text))
     if not (found := _STARRED.fullmatch(text.strip())):
         return _latex(text)
     minus, digits, stars = found.groups()
@@ -68,7 +80,7 @@ def _latex_number(text: str) -> str:
 def _inert(cell: str) -> str:
     """Keep a spreadsheet from running a cell as a formula."""
     active = cell.lstrip().startswith(("=", "+", "-", "@"))
-    return "'" + cell if active and not _NEGATIVE_NUMBER.fullmatch(cell) else cell
+    return "'" + cell if active and not _SIGNED_NUMBER.fullmatch(cell) else cell
 
 
 def _csv(rows: Iterable[Sequence[str]]) -> str:
@@ -205,6 +217,16 @@ class Table(PicklesPublicly, SimpleTable):
         """Return a LaTeX tabular; it needs the booktabs package."""
         if fmt_dict:
             return self._escaped(_latex).as_latex_tabular(center, **fmt_dict)
+        lines = [*self._latex_title(), *self._tabular()]
+        if center:
+            lines = [r"\begin{center}\footnotesize", *lines, r"\end{center}"]
+        return "\n".join(lines)
+
+    def _latex_title(self) -> list[str]:
+        title = rf"\textbf{{{_latex(self._title)}}}\par\nopagebreak\smallskip"
+        return [title] if self._title else []
+
+    def _tabular(self) -> list[str]:
         writers = [_latex_number if side == "c" else _latex for side in self._align]
         lines = [
             " & ".join(write(cell) for write, cell in zip(writers, row, strict=False))
@@ -214,16 +236,15 @@ class Table(PicklesPublicly, SimpleTable):
         if self._headers:
             lines.insert(1, r"\midrule")
         lines = [
-            rf"\textbf{{{_latex(self._title)}}}\par\nopagebreak\smallskip",
             rf"\begin{{tabular}}{{{self._align}}}",
             r"\toprule",
             *lines,
             r"\bottomrule",
             r"\end{tabular}",
         ]
-        if center:
-            lines = [r"\begin{center}\footnotesize", *lines, r"\end{center}"]
-        return "\n".join(lines)
+        if len(self.as_text(0).splitlines()[1]) <= _NARROW:
+            return lines
+        return [r"{" + _SHRINK[0], _SHRINK[1], *lines[:-1], lines[-1] + "}}"]
 
     def as_csv(self, **fmt_dict: Any) -> str:
         """Return CSV that a spreadsheet will not run."""
@@ -299,12 +320,46 @@ class Summary(PicklesPublicly, summary.Summary):
         ]
         return "\n".join([table.as_html() for table in self._shown()] + notes)
 
-    def as_latex(self) -> str:
-        """Return the summary as LaTeX; it needs the booktabs package."""
-        notes = [rf"\noindent {_latex(note)}" for note in self._notes()]
-        return "\n\n".join(
-            [table.as_latex_tabular() for table in self._shown()] + notes
-        )
+    def as_latex(self, caption: str | None = None, label: str | None = None) -> str:
+        """Return the summary as LaTeX.
+
+        It needs the booktabs package. With graphicx, a wide table shrinks to the page.
+
+        Parameters
+        ----------
+        caption : str, optional
+            With this or a label, it is one ``table`` float, with its notes. The caption
+            is plain text, and takes the place of the first title.
+        label : str, optional
+            The key by which the document refers to it.
+
+        Returns
+        -------
+        str
+        """
+        tables, notes = self._shown(), list(map(_latex, self._notes()))
+        if caption is None and label is None:
+            notes = [rf"\noindent {note}" for note in notes]
+            return "\n\n".join([table.as_latex_tabular() for table in tables] + notes)
+        if label is not None and not re.fullmatch(r"[\w:./ -]+", str(label)):
+            raise InputError(
+                f"label={label!r} is no key for LaTeX. Use letters, digits and "
+                "punctuation as in 'tab:wages'."
+            )
+        caption = tables[0]._title if caption is None else _one_line(str(caption))
+        lines = [
+            r"\begin{table}[htbp]",
+            r"\centering",
+            rf"\caption{{{_latex(caption)}}}",
+        ]
+        lines += [rf"\label{{{label}}}"] * (label is not None)
+        lines.append(r"\smallskip\footnotesize")
+        for number, table in enumerate(tables):
+            lines += table._latex_title() if number else []
+            lines += [*table._tabular(), r"\par\medskip"]
+        if notes:
+            lines += [r"\begin{minipage}{\linewidth}", *notes, r"\end{minipage}"]
+        return "\n".join([*lines, r"\end{table}"])
 
     def as_csv(self) -> str:
         """Return the summary as CSV."""

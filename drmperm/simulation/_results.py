@@ -12,11 +12,12 @@ from drmperm._utils.typing import Array
 from drmperm.exceptions import ConvergenceWarning
 from drmperm.permutation._notes import without_value
 from drmperm.reporting import _format
+from drmperm.reporting._display import ShownAsTable
 from drmperm.reporting._summary import Summary, Table, facts
 from drmperm.simulation._plan import RotatingPlan
 
 
-class PowerResults(PicklesPublicly):
+class PowerResults(ShownAsTable, PicklesPublicly):
     """What ``power_study`` returns.
 
     Examples
@@ -113,8 +114,8 @@ class PowerResults(PicklesPublicly):
         )
         return Summary(tables, notes)
 
-    def __repr__(self) -> str:
-        return f"<PowerResults; see .summary()>\n{self.summary_frame()}"
+    def _shown(self) -> tuple[str, pd.DataFrame]:
+        return "<PowerResults; see .summary()>", self.summary_frame()
 
 
 def failure_notes(pvalues: Array, failed_permutations: int, reason: str) -> list[Note]:

@@ -5,7 +5,8 @@ permutations. ``t``, ``mean``, ``wilcoxon``, ``composite``, ``quantile``, least-
 coefficients and the measures made of means need no more, and the model's statistics
 are refitted from them. ``em`` also needs a short window of the sorted rows.
 ``PovertyRate`` and ``QuantileRatio`` take the sums in bins of rows, and search only the
-bin that holds a quantile.
+bin that holds a quantile. In a large survey a measure needs no batches at all: its
+null distribution comes from flipping the signs of the clusters' linearised values.
 
 To add a built-in statistic, derive it from ``Builtin``, write its ``prepare``, state
 its tie tolerance, list it in ``_catalogue.py``, and add its plain definition to

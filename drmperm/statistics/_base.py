@@ -259,7 +259,6 @@ class Builtin(Statistic):
     These members are not on ``Statistic``, where they could clash with a user's.
     """
 
-    meaning: str  # for the legend of the summary
     subject = "mean"  # what it compares, unless it has a level
     needs_model = False
     only_pairs = True  # whether its only contrast is after minus before

@@ -37,7 +37,6 @@ class MeanDifference(Builtin):
     """The difference of the means."""
 
     name = "mean"
-    meaning = "the difference of the means"
     only_pairs = False
 
     def prepare(self, comparison: Comparison) -> Compute:
@@ -75,7 +74,6 @@ class T(MeanDifference):
     """The two-sample t statistic with a pooled variance."""
 
     name = "t"
-    meaning = "the two-sample t statistic"
     only_pairs = True
 
     def _finish(self, change: Array, n0: Array, n1: Array, squares: float) -> Array:
@@ -100,7 +98,6 @@ class Wilcoxon(Builtin):
     """The number of pairs of rows in which the later is higher; a tie counts 1/2."""
 
     name = "wilcoxon"
-    meaning = "the Mann-Whitney count of pairs in which after is higher"
     subject = "ranks"
 
     def prepare(self, comparison: Comparison) -> Compute:
@@ -125,9 +122,6 @@ class Composite(MeanDifference):
     """The matched and the unmatched differences, weighted by their precision."""
 
     name = "composite"
-    meaning = (
-        "the matched and unmatched differences of cluster means, weighted by precision"
-    )
     only_pairs = True
     reads_clusters = True
 

@@ -23,7 +23,6 @@ class QuantileELRatio(_SignedRoot):
     """The signed root of the EL ratio for equal quantiles."""
 
     name = "elr"
-    meaning = "the signed root of the empirical likelihood ratio for equal quantiles"
     by_level = True
 
     def prepare(self, comparison: Comparison) -> Compute:
@@ -51,7 +50,6 @@ class MeanELRatio(_SignedRoot):
     """The signed root of the EL ratio for equal means."""
 
     name = "elr_mean"
-    meaning = "the signed root of the empirical likelihood ratio for equal means"
 
     def prepare(self, comparison: Comparison) -> Compute:
         return lambda batch: batch.fits.signed_roots()

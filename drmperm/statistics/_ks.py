@@ -21,7 +21,6 @@ class KolmogorovSmirnov(Builtin):
     """
 
     name = "ks"
-    meaning = "the largest gap between the two CDFs"
     subject = "distribution"
     effects = ()
 

@@ -58,7 +58,6 @@ class EmpiricalQuantile(_QuantileChange):
     """The difference of the empirical quantiles."""
 
     name = "em"
-    meaning = "the difference of the empirical quantiles"
 
     def _finder(self, comparison: Comparison) -> Callable[[Batch], Array]:
         check_level_count(comparison, len(comparison.levels), 2)
@@ -87,7 +86,6 @@ class FittedQuantile(_QuantileChange):
     """The difference of the quantiles of the density ratio model."""
 
     name = "el"
-    meaning = "the difference of the quantiles of the density ratio model"
     needs_model = True
 
     def _finder(self, comparison: Comparison) -> Callable[[Batch], Array]:

@@ -58,10 +58,6 @@ class QuantileScore(Studentised):
     """The test of a quantile, at the test's levels or at one of its own."""
 
     name = "quantile"
-    meaning = (
-        "a z score that compares the shares below the pooled percentile, and is "
-        "positive for a rise"
-    )
 
     def __init__(
         self, measure: Measure | None = None, definition: Definition | None = None

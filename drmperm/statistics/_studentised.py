@@ -101,7 +101,6 @@ def _large_sample(data: TestData, score: ZScore, measure: Definition) -> Array |
 class Studentised(Builtin):
     """A statistic whose null hypothesis is only that one measure's contrast is 0."""
 
-    meaning = "the estimate divided by its standard error"
     only_pairs = False
     reads_clusters = True
     measure: Measure | None = None  # as the user gave it

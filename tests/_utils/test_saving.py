@@ -212,10 +212,8 @@ def test_format_2():
     for name, today in format_2_results().items():
         loaded = type(today).load(SAVED / f"format2-{name}.zip")
         if name == "test":  # It keeps the numbers that it was run with.
-            assert (
-                "share > 0 same percentile 0.80041 0.80678 0.006367 0.2697 0.8400"
-                in words(loaded)
-            )
+            assert "same share > 0 0.80041 0.80678 0.006367" in words(loaded)
+            assert loaded.pvalues.iloc[-1] == 0.84
             assert loaded.pvalues.iloc[2:4].equals(today.pvalues.iloc[2:4])
             continue
         assert_allclose(loaded.params, today.params, rtol=1e-9)

@@ -211,6 +211,7 @@ FACTORS = {
         "latex": {"output": outputs.summary("as_latex")},
         "csv": {"output": outputs.summary("as_csv")},
         "table": {"output": outputs.table},
+        "relabelled": {"output": outputs.relabelled},
         "adjust": {"output": outputs.adjust},
         "joint test": {"output": outputs.joint_test},
         "plot": {"output": outputs.plot},

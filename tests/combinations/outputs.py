@@ -136,6 +136,24 @@ def table(case):
             assert cell.count("*") == sum(p <= level for level in (0.1, 0.05, 0.01))
 
 
+def relabelled(case):
+    """A table with the user's title, labels and decimals has each estimate."""
+    found = case.found.summary_table(
+        "measure",
+        intervals=False,
+        title="T",
+        labels={"estimate": "E"},
+        digits=7,
+        notes=False,
+    )
+    text = found.as_latex(caption="C", label="tab:t").replace("$-$", "-")
+    assert "\\caption{C}" in text
+    assert found.tables[0].title == "T"
+    shown = np.array(NUMBER.findall(text), float)
+    for value in case.found.params.dropna():
+        assert np.abs(shown - value).min() <= 0.501e-7 + 1e-12 * abs(value)
+
+
 def adjust(case):
     found = case.found
     known = found.pvalues.notna().to_numpy()

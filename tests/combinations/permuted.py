@@ -220,8 +220,8 @@ def printed_change(case):
     if not test.runs():
         return
     for row, wanted in zip(test.printed, test.wanted[0], strict=True):
-        shown = row["slope" if test.is_trend else "change"]
-        if row["observed"] != "missing":
+        if row["p-value"] != "missing":
+            shown = row["slope" if test.is_trend else "change"]
             assert float(shown) == pytest.approx(wanted, PRINTED, 1e-9)
     table = test.result.summary_frame()
     if test.is_trend:

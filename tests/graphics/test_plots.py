@@ -5,10 +5,12 @@ import sys
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from matplotlib.colors import to_rgb
 from numpy.testing import assert_allclose, assert_array_equal
 
 import drmperm as dp
 from drmperm import graphics
+from drmperm.measures import Quantile
 from drmperm.simulation import NormalPopulation, RotatingPlan, power_study
 from tests.panels import model, rotating, run
 
@@ -28,7 +30,8 @@ def _close():
 @pytest.mark.parametrize(
     ("name", "argument", "words"),
     [
-        *((name, FIT, ["wave", "cost"]) for name in ("cdf", "pdf", "pp", "quantiles")),
+        *((name, FIT, ["wave", "cost"]) for name in ("pdf", "pp", "quantiles")),
+        ("cdf", FIT, ["cost"]),
         ("rotation", FIT, ["wave", "school"]),
         ("null", RESULT, ["wave", "cost"]),
         ("history", RESULT, ["wave", "cost"]),
@@ -48,13 +51,12 @@ def lines(figure):
 
 
 def test_the_curves_are_the_estimates():
-    drawn = lines(graphics.plot_cdf(FIT, occasions=[3]))
-    x, fitted = drawn["fitted"].get_data()
-    assert_allclose(fitted / 0.85, FIT.cdf(x)[3])
-    own = DATA[NAME][DATA.wave == 3].to_numpy()
-    assert_allclose(
-        drawn["empirical"].get_ydata() / 0.85, (own <= x[:, None]).mean(axis=1)
-    )
+    ((label, line),) = lines(graphics.plot_cdf(FIT, occasions=[3])).items()
+    x, fitted = line.get_data()
+    assert_allclose(fitted, FIT.cdf(x)[3])
+    own, every = DATA[NAME][DATA.wave == 3].to_numpy(), DATA[NAME].to_numpy()
+    gaps = FIT.cdf(every)[3] - (own <= every[:, None]).mean(axis=1)
+    assert label == f"3 ({gaps.abs().max():.3f})"
     assert_array_equal(
         lines(graphics.plot_quantiles(FIT))["median"].get_ydata(), FIT.quantile(0.5)
     )
@@ -220,3 +222,44 @@ def test_the_plot_of_changes_knows_a_warning_by_its_class_not_its_words():
     with pytest.warns(dp.DesignWarning, match="'tied'"):
         figure = graphics.plot_change(fit, [0.3, 0.6])
     assert not figure.axes[0].get_title("left")
+
+
+@pytest.mark.parametrize("name", ["cdf", "pp", "quantiles", "change"])
+def test_a_legend_stays_within_the_users_axes(name):
+    figure, (ax, _) = pyplot.subplots(1, 2, figsize=(11, 4))
+    getattr(graphics, f"plot_{name}")(FIT, ax=ax)
+    figure.canvas.draw()
+    box, frame = ax.get_legend().get_window_extent(), ax.get_window_extent()
+    assert frame.contains(*box.min)
+    assert frame.contains(*box.max)
+
+
+def test_many_cdfs_share_one_scale():
+    drawn = graphics.plot_cdf(FIT).axes[0].lines
+    assert len({line.get_color() for line in drawn}) == 12
+    for k, line in enumerate(drawn):
+        assert_allclose(line.get_ydata(), FIT.cdf(line.get_xdata())[k])
+
+
+def test_many_groups_get_bars_that_do_not_overlap():
+    panel = dp.Panel.from_frame(DATA, NAME, "wave", "school")
+    ax = graphics.plot_change(
+        panel, [0.3, 0.5], by=DATA.index % 5, simultaneous=False
+    ).axes[0]
+    ends = np.array([bars.get_segments() for bars in ax.collections])
+    assert len(np.unique(ends[..., 0])) == 5 * 2
+    found = dp.estimate(panel, Quantile([0.3, 0.5]), by=DATA.index % 5).change()
+    assert_allclose(ends[..., 1].swapaxes(0, 1).reshape(-1, 2), found.conf_int())
+
+
+@pytest.mark.parametrize("name", ["cdf", "pdf", "quantiles", "change"])
+def test_lines_show_on_a_dark_style(name):
+    with pyplot.style.context("dark_background"):
+        ax = getattr(graphics, f"plot_{name}")(model(rotating()).fit()).axes[0]
+    assert all(max(to_rgb(line.get_color())) > 0.3 for line in ax.lines)
+
+
+def test_axes_of_a_subfigure_give_the_whole_figure():
+    figure = pyplot.figure()
+    ax = figure.subfigures(1, 2)[0].subplots()
+    assert graphics.plot_quantiles(FIT, ax=ax) is figure

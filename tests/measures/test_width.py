@@ -142,7 +142,7 @@ def test_summaries_name_the_width_and_a_list_is_its_members():
     )
     assert found.params.index[0] == "quantile(0.1, width=1)[0]"
     assert "(width 1)" in words(found)
-    assert "quantile(width=1) median" in words(run(panel(DATA), measure))
+    assert "same median (width 1)" in words(run(panel(DATA), measure))
     assert "tied" not in words(found) + words(run(panel(DATA), measure))
 
 

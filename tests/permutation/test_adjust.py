@@ -47,7 +47,7 @@ def test_the_summary_marks_what_changed_after_adjustment():
     table = result.summary_frame(adjust="minp")
     assert (table.pvalue_adj <= (12 * table.pvalue).clip(upper=1) + 1e-12).all()
     lines = str(result.summary(adjust="minp")).splitlines()
-    marks = [line.endswith("*") for line in lines if line.startswith(("em ", "el "))]
+    marks = [line.endswith("*") for line in lines if line.startswith(("em[", "el["))]
     assert marks == (table.pvalue_adj <= 0.05).tolist()
     assert 0 < sum(marks) < len(marks)
 

@@ -6,11 +6,12 @@ import re
 
 import numpy as np
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from statsmodels.iolib.summary2 import summary_col
 
 import drmperm as dp
-from drmperm.measures import Mean, Quantile, Shares
+from drmperm.measures import Coefficient, Mean, Quantile, Shares
 from tests.measures.several import DATA, PANEL
 from tests.panels import model, panel, rotating, run, words
 
@@ -87,7 +88,7 @@ def test_quantiles_print_as_one_table_and_keep_their_places():
         assert twin.as_latex().count(r"\begin{tabular}") == 3
         assert "percentile" not in str(twin)
         assert "\n0.8 " in str(twin)
-    assert "Each row tests whether" in words(run(PANEL, DECILES, 9))
+    assert "same 80th percentile" in words(run(PANEL, DECILES, 9))
 
 
 def test_shares_are_one_table():
@@ -122,3 +123,76 @@ def test_labels_of_one_key_name_that_key():
     cells = dp.estimate(PANEL, Mean(), by=["group", "sex"])
     with pytest.raises(dp.UnknownNameError, match="add key='sex'"):
         cells.between("f", "m")
+
+
+def test_a_title_labels_digits_and_no_notes():
+    labels = {
+        "pay": "Pay ($)",
+        "f": "Women",
+        2021: "First",
+        "sex": "Sex",
+        "absent": "x",
+    }
+    table = TWO.summary_table(
+        changes=True, title="Table 1", labels=labels, digits=3, notes=False
+    )
+    header, first, errors, *_ = lines(table)
+    assert table.tables[0].title == "Table 1"
+    assert header == ["Sex", "", "First", "2022", "2023", "2022 - First", "2023 - 2022"]
+    assert first[:3] == ["Women", "Pay ($)", f"{TWO.params.iloc[0]:.3f}"]
+    assert errors[2] == f"({TWO.bse.iloc[0]:.3f})"
+    assert str(table).endswith("===")
+
+
+def test_few_digits_round_no_error_to_0():
+    _, _, errors, *_ = lines(dp.estimate(PANEL, "gini").summary_table(digits=0))
+    assert all(float(cell.strip("()")) > 0 for cell in errors[1:])
+
+
+@pytest.mark.parametrize(
+    "options", [{"digits": -1}, {"labels": ["a"]}, {"notes": "no"}]
+)
+def test_bad_options_of_a_table_are_named(options):
+    with pytest.raises(dp.DrmpermError, match=next(iter(options))):
+        TWO.summary_table(**options)
+
+
+FORMULAS = ["y ~ sex", "y ~ sex + age", "y ~ age + hours"]
+
+
+@pytest.mark.parametrize("keys", [None, ["A", "B", "C"]])
+def test_regressions_stand_side_by_side_over_their_counts(keys):
+    data = DATA[DATA.time == 2021]
+    models = list(map(Coefficient, FORMULAS))
+    found = dp.estimate(
+        panel(data, weights="weight"),
+        dict(zip(keys, models, strict=True)) if keys else models,
+    )
+    header, *rows = lines(found.summary_table("measure", digits=4))
+    assert header[1:] == (keys or ["(1)", "(2)", "(3)"])
+    shown = {row[0]: row[1:] for row in rows}
+    for column, formula in enumerate(FORMULAS):
+        fit = smf.wls(formula, data, weights=data.weight).fit()
+        for term in ("Intercept", "sex[T.m]", "age", "hours"):
+            wanted = f"{fit.params[term]:.4f}" if term in fit.params else ""
+            assert shown[term][column] == wanted
+        assert shown["Rows"][column] == f"{fit.nobs:,.0f}"
+
+
+def test_a_caption_and_a_label_make_one_float():
+    text = TWO.summary_table().as_latex(caption="Pay, 5% & more", label="tab:pay_1")
+    assert text.startswith(r"\begin{table}")
+    assert text.endswith(r"\end{table}")
+    assert "\\caption{Pay, 5\\% \\& more}\n\\label{tab:pay_1}" in text
+    with pytest.raises(dp.InputError, match="label"):
+        TWO.summary_table().as_latex(label=r"a}\input{b")
+
+
+def test_signed_and_starred_numbers_are_no_formulas_in_csv():
+    lumber = dp.Panel.from_frame(dp.datasets.load_lumber(), "mor", "year", "mill")
+    table = dp.estimate(lumber, "mean").change().summary_table(stars=True)
+    assert re.fullmatch(r"-2\.\d+\*+", lines(table)[1][-1])
+    options = {"baseline": [2019], "horizon": 9, "relative": True, "rng": 1}
+    text = dp.monitor(lumber, Mean(), **options).summary().as_csv()
+    assert re.search(r",[+-][\d.]+%,", text)
+    assert not re.search(r"'[+-]\d", text)

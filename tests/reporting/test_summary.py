@@ -58,6 +58,7 @@ def test_latex_is_escaped(summaries):
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is not installed")
 def test_latex_compiles(summaries, tmp_path):
     body = "\n".join(summary.as_latex() for summary in summaries)
+    body += summaries[1].as_latex(caption=LABELS[-1], label="tab:a_b")
     head = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
     (tmp_path / "a.tex").write_text(f"{head}\n{body}\n\\end{{document}}")
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "a.tex"]
@@ -93,10 +94,9 @@ def test_the_test_states_its_hypothesis_clusters_and_estimates(lumber):
     assert "need not mean that the value shown has changed" in text
     assert "less (a decline)" in text
     assert "2023 2024 30 6 6 199 at random" in text
-    estimates = f"{before:.2f} {after:.2f}" + 2 * f" {after - before:.3f}"
+    estimates = f"{before:.2f} {after:.2f}" + f" {after - before:.3f}"
     assert (
-        f"5th percentile same distribution {estimates} {result.pvalues.iloc[0]:.4f}"
-        in text
+        f"el[0.05] same distribution {estimates} {result.pvalues.iloc[0]:.4f}" in text
     )
 
 

@@ -67,7 +67,7 @@ def test_the_summary_says_where_the_gap_is_largest():
     x = stats.ks_2samp(before, after).statistic_location
     text = words(run(panel(DATA), "ks"))
     assert (
-        f"share > {x:g} same distribution {(before > x).mean():.4f} "
+        f"(share > {x:g}) same distribution {(before > x).mean():.4f} "
         f"{(after > x).mean():.4f}" in text
     )
     assert "the null hypothesis is that the occasions are exchangeable" in text

@@ -91,7 +91,7 @@ def test_many_pairs_are_saved_summarised_and_drawn():
     twin = pickle.loads(pickle.dumps(result))
     text = str(twin.summary(adjust="minp"))
     assert text == str(result.summary(adjust="minp"))
-    assert "Each row tests whether the value compared changed" in text
+    assert "same Gini coefficient" in text
     assert f"{DATA.y[DATA.time == 2].std(ddof=0):.3f}" in text
     assert "Gini" in dp.graphics.plot_null(twin, (1, 2, "gini")).axes[0].get_xlabel()
     line = dp.graphics.plot_history(twin, "studentised_mean").axes[0].lines[0]
