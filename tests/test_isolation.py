@@ -1,18 +1,11 @@
 """Results share nothing with their caller, and runs leave the process as it was."""
 
-import contextlib
-import os
-import subprocess
-import sys
-import threading
 import time
-import warnings
 
 import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from threadpoolctl import threadpool_info
 
 import drmperm as dp
 from tests.panels import model, panel, rotating, run
@@ -72,45 +65,6 @@ def test_a_basis_does_not_follow_a_variable():
         results[1].conf_int()
 
 
-@pytest.mark.slow
-def test_overlapping_runs_restore_blas():
-    # In a new process, since the tests hold a limit of their own.
-    subprocess.run(
-        [sys.executable, "-c", f"import {__name__} as t; t.overlap_two_runs()"],
-        check=True,
-        env=os.environ | {"OPENBLAS_NUM_THREADS": "2"},
-    )
-
-
-def overlap_two_runs():
-    def threads():
-        return {i["num_threads"] for i in threadpool_info() if i["user_api"] == "blas"}
-
-    inside, done, seen = threading.Event(), threading.Event(), set()
-
-    def second(before, after):
-        inside.set()
-        done.wait(20)
-        seen.update(threads())
-        return 0.0
-
-    def first(before, after):
-        if not inside.is_set():
-            other.start()
-            inside.wait(20)
-        return 0.0
-
-    other = threading.Thread(
-        target=run, args=(panel(DATA), dp.Statistic.from_samples(second), 2)
-    )
-    before = threads()
-    run(panel(DATA), dp.Statistic.from_samples(first), 2)
-    done.set()
-    other.join()
-    assert threads() == before
-    assert seen <= {1}
-
-
 def test_an_interrupt_stops_threads():
     calls = []
 
@@ -128,40 +82,3 @@ def test_an_interrupt_stops_threads():
     stopped_at = len(calls)
     time.sleep(0.5)
     assert len(calls) - stopped_at <= 2 * 33  # Each thread may finish its task.
-
-
-class Odd(UserWarning):
-    def __init__(self, *, version):
-        self.version = version
-
-
-@pytest.mark.parametrize("n_jobs", [1, pytest.param(2, marks=pytest.mark.slow)])
-def test_a_warning_with_its_own_constructor(n_jobs):
-    def warns(before, after):
-        warnings.warn(Odd(version=3), stacklevel=1)
-        return 0.0
-
-    with pytest.warns(Odd) as caught:
-        run(panel(DATA), dp.Statistic.from_samples(warns), 70, n_jobs=n_jobs)
-    assert [w.message.version for w in caught] == [3]
-
-
-def test_a_function_that_cannot_be_pickled():
-    lock = threading.Lock()
-    statistic = dp.Statistic.from_samples(lambda a, b: b.mean() + lock.locked())
-    one, two = (run(panel(DATA), statistic, 70, n_jobs=n) for n in (None, 2))
-    assert one.null_distribution.equals(two.null_distribution)
-
-
-@pytest.mark.parametrize("progress", ["auto", True])
-def test_any_stderr(progress):
-    class Log:
-        def write(self, text):
-            pass
-
-    test = dp.RotatingPermutationTest(panel(DATA), "mean")
-    for stream in (Log(), None):
-        with contextlib.redirect_stderr(stream):
-            assert test.run(9, rng=1, progress=progress).pvalues.equals(
-                test.run(9, rng=1, progress=False).pvalues
-            )

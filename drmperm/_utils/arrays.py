@@ -1,14 +1,13 @@
 """Small tools for arrays."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
-from drmperm._utils.parallel import reached, tracked
 from drmperm._utils.typing import Array
 
 EPS = float(np.finfo(float).eps)
@@ -16,8 +15,6 @@ EPS = float(np.finfo(float).eps)
 LARGEST = 1e150
 # A megabyte of floats, which stays in the processor's cache.
 CACHE_CELLS = 1 << 17
-# 16 MB, which is more than the arrays of a batch of arrangements take together.
-_KEPT_CELLS = 1 << 21
 # Beyond so many possible codes for each row, sorting needs less memory than marking.
 _SPARSE_CODES = 8
 # A dense product costs about so many times less than a sparse one.
@@ -39,16 +36,6 @@ def slices(length: int, width: int, cells: int = CACHE_CELLS) -> Iterator[slice]
 def patternless(count: int) -> Array:
     """Return fixed factors between -1 and 1 that follow no pattern of any data."""
     return np.cos(2.4 * np.arange(count) ** 2)
-
-
-@cache
-def keep_freed_memory() -> None:
-    """Spare loops over batches from asking the system for their pages again and again.
-
-    glibc hands free memory back once that exceeds twice the largest block freed so
-    far. So free one block, never touched, that is larger than a batch's arrays.
-    """
-    np.empty(_KEPT_CELLS)
 
 
 def group_sums(group: Array, values: Array, n_groups: int) -> Array:
@@ -123,7 +110,6 @@ def stable_order(keys: Sequence[Array]) -> Array:
             packed |= key
             used += bits
         packed.sort()
-        reached("sorting")
         packed &= np.uint64((1 << of_place) - 1)
         places = packed.view(np.int64)
         order = places if order is None else order[places]
@@ -182,7 +168,7 @@ def inner_product(left: Any, right: Any) -> Array:
         runs = slices(n_rows, int(products // n_rows) + 1, _PRODUCTS_AT_ONCE)
         parts = (
             sparse.csr_array(_rows_of(left, run).T) @ _rows_of(right, run)
-            for run in tracked(list(runs), "covariance")
+            for run in runs
         )
         total = next(parts).toarray()
         for part in parts:
@@ -191,7 +177,7 @@ def inner_product(left: Any, right: Any) -> Array:
     # BLAS adds each run's product in place, and of a square only one triangle.
     total = np.zeros((right.shape[1], width), order="F")
     runs = slices(n_rows, width, max(CACHE_CELLS, _LEAST_RUN * width))
-    for run in tracked(list(runs), "covariance"):
+    for run in runs:
         dense = _rows_of(left, run).toarray().T
         if is_square:
             total = blas.dsyrk(1.0, dense, 1.0, total, overwrite_c=True)
@@ -207,7 +193,7 @@ def sandwiched(jacobian: sparse.csr_array, covariance: Array) -> Array:
     """Return J V J', by runs of rows, so that no other table of its size is held."""
     count = jacobian.shape[0]
     found = np.empty((count, count))
-    for run in tracked(list(slices(count, len(covariance))), "covariance"):
+    for run in slices(count, len(covariance)):
         found[run] = (jacobian @ (_rows_of(jacobian, run) @ covariance).T).T
     runs = list(slices(count, 1, _TILE))
     for k, rows in enumerate(runs):  # Rounding must not leave it asymmetric.

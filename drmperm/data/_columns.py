@@ -22,7 +22,7 @@ def as_frame(data: Any) -> pd.DataFrame:
                 "with pandas.read_csv or pandas.read_excel first, and collect a lazy "
                 "frame."
             )
-        data = conversion.from_other_frame(data)
+        data = conversion.to_pandas(data)
     awkward = [i for i, dtype in enumerate(data.dtypes) if conversion.is_awkward(dtype)]
     if awkward:
         data = data.copy(deep=False)
@@ -104,11 +104,9 @@ def _convert(values: Any, role: str) -> pd.Series:
         return values
     if isinstance(values, pd.Index):
         return conversion.from_index(values)
-    library = conversion.library_of(values)
-    if library == "polars" and hasattr(values, "dtype"):
-        return conversion.from_polars(values)
-    if library == "pyarrow" and hasattr(values, "null_count"):
-        return conversion.from_arrow(values)
+    if hasattr(values, "null_count") and not hasattr(values, "columns"):
+        column = conversion.to_pandas(values)
+        return column.rename(column.name or None)
     if isinstance(values, np.ndarray) and values.shape[1:] == (1,):
         values = values[:, 0]
     flat = getattr(values, "ndim", 1) == 1 and hasattr(values, "__len__")

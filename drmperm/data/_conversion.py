@@ -1,8 +1,4 @@
-"""Bring frames and vectors of any library into plain pandas types, losing nothing.
-
-pandas' own conversions, which narwhals calls too, turn whole numbers into floats as
-soon as one is missing.
-"""
+"""Bring frames and vectors of any library into plain pandas types, losing nothing."""
 
 from typing import Any
 
@@ -18,45 +14,22 @@ def library_of(thing: Any) -> str:
     return type(thing).__module__.partition(".")[0]
 
 
-def from_other_frame(data: Any) -> pd.DataFrame:
-    """Convert a frame that has ``to_pandas``."""
-    if library_of(data) == "polars":
-        return pd.DataFrame({column.name: from_polars(column) for column in data})
-    frame = data.to_pandas()
-    if library_of(data) == "pyarrow":
-        for name, column in zip(data.schema.names, data.columns, strict=True):
-            if list(frame.columns).count(name) == 1 and _has_long_ints(column):
-                frame[name] = from_arrow(column).set_axis(frame.index)
-    return frame
-
-
-def _has_long_ints(column: Any) -> bool:
-    return column.null_count > 0 and str(column.type) in ("int64", "uint64")
-
-
-def from_arrow(column: Any) -> pd.Series:
-    """Convert an Arrow array."""
+def to_pandas(data: Any) -> pd.DataFrame | pd.Series:
+    """Convert a frame or a column of Polars or Arrow."""
+    # Otherwise whole numbers with a gap would become floats, and long ids would merge.
+    found = data.to_pandas(integer_object_nulls=True)
     return (
-        from_list(column.to_pylist()) if _has_long_ints(column) else column.to_pandas()
+        _as_pandas_has_it(found) if found.ndim == 1 else found.apply(_as_pandas_has_it)
     )
 
 
-def from_polars(column: Any) -> pd.Series:
-    """Convert a Polars series."""
-    kind = type(column.dtype).__name__
-    if kind == "Enum":
-        order = column.dtype.categories.to_list()
-        series = pd.Series(pd.Categorical(column.to_list(), order, ordered=True))
-    elif kind.endswith("Int128") or (kind.endswith("Int64") and column.null_count()):
-        series = from_list(column.to_list())
-    elif kind == "Categorical":
-        series = pd.Series(pd.Categorical(column.to_list()))
-    else:  # Polars' own to_pandas needs pyarrow, which may be absent.
-        values = column.to_numpy()
-        series = pd.Series(values if values.ndim == 1 else list(values))
-        if zone := getattr(column.dtype, "time_zone", None):
-            series = series.dt.tz_localize("UTC").dt.tz_convert(zone)
-    return series.rename(column.name or None)
+def _as_pandas_has_it(column: pd.Series) -> pd.Series:
+    """Sort unordered categories, and make floats of whole numbers if that is exact."""
+    if isinstance(column.dtype, pd.CategoricalDtype) and not column.cat.ordered:
+        return column.cat.reorder_categories(column.cat.categories.sort_values())
+    if column.dtype == object and pd.api.types.infer_dtype(column) == "integer":
+        return from_list(column.tolist()).set_axis(column.index).rename(column.name)
+    return column
 
 
 def from_list(values: Any) -> pd.Series:
@@ -103,11 +76,7 @@ def plain(column: pd.Series) -> pd.Series:
             kind = np.dtype("f4" if kind.itemsize <= 4 else "f8")
         return pd.Series(values.astype(kind), column.index, name=column.name)
     if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "ordered"):
-        categorical = column.array.__arrow_array__().to_pandas()
-        if not categorical.cat.ordered:  # Its categories come as the rows brought them.
-            categorical = categorical.cat.reorder_categories(
-                categorical.cat.categories.sort_values()
-            )
+        categorical = to_pandas(column.array.__arrow_array__())
         return categorical.set_axis(column.index).rename(column.name)
     if dtype == np.dtype(object) and StataMissingValue in set(map(type, column.array)):
         return column.mask([isinstance(x, StataMissingValue) for x in column], None)

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from drmperm._utils.arrays import distinct_codes
-from drmperm._utils.parallel import tracked
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import factorize, strip
 from drmperm.data._numbers import MISSING_MARKS
@@ -93,7 +92,7 @@ def encode(column: pd.Series) -> tuple[Array, list[Label]]:
     if distinct.dtype == np.float32:
         # A float32's 0.1 is 0.100000001, and its text for a long id has an exponent.
         distinct = distinct.to_numpy().astype(str).astype(float)
-    spelled = [canonical(item) for item in tracked(distinct.tolist(), "labels")]
+    spelled = [canonical(item) for item in distinct.tolist()]
     if any(isinstance(label, pd.Timestamp) for label in spelled):
         spelled = [as_date(label) for label in spelled]
     labels = sorted(set(spelled), key=_sort_key)
@@ -124,7 +123,7 @@ def respelled(labels: Sequence[Label], name: Any) -> list[str]:
     if not any(isinstance(label, str) for label in labels):
         return []
     groups: dict[str, list[Label]] = {}
-    for label in tracked(labels, "labels"):
+    for label in labels:
         groups.setdefault(skeleton(label), []).append(label)
     alike = [" and ".join(map(repr, g)) for g in groups.values() if len(g) > 1]
     if not alike:

@@ -14,7 +14,6 @@ from patsy.categorical import categorical_to_int
 
 from drmperm._utils.arrays import slices
 from drmperm._utils.checks import check_cells, check_limit
-from drmperm._utils.parallel import tracked
 from drmperm._utils.typing import Array
 from drmperm.data._columns import factorize
 from drmperm.data._scope import PATSY_NAMES
@@ -42,7 +41,7 @@ class Matrix:
         cure = "Use fewer terms, or test fewer occasions at once."
         check_cells(len(rows) * self.shape[1], "The covariates", cure)
         found = np.empty((len(rows), self.shape[1]))
-        for run in tracked(list(slices(*found.shape)), "covariates"):
+        for run in slices(*found.shape):
             found[run] = self._compute(rows[run])
         return found
 
@@ -74,7 +73,7 @@ class _Recent(Matrix):
 
 def runs_of(matrix: Array | Matrix) -> Iterator[tuple[slice, Array]]:
     """Yield runs of rows that stay in the processor's cache, with their numbers."""
-    for run in tracked(list(slices(*matrix.shape)), "covariates"):
+    for run in slices(*matrix.shape):
         yield run, matrix[run]
 
 

@@ -9,7 +9,6 @@ import pandas as pd
 from drmperm._utils.checks import refuse_slips
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array, Label
-from drmperm.data._conversion import plain
 from drmperm.data._numbers import numbers_or_nan
 from drmperm.data._panel_data import PanelData, named_column
 from drmperm.data._suspicions import missing_value_codes
@@ -17,63 +16,19 @@ from drmperm.exceptions import InputError, UnknownNameError
 
 
 def later_column(panel: PanelData, name: object, role: str) -> pd.Series:
-    """Return a column or several as one, unless the caller's has changed."""
-    strict = panel.about.strict
+    """Return a column of the panel's copy of the frame, or several as one key."""
     try:
-        column = named_column(panel.columns, name, role, strict)
+        return named_column(panel.columns, name, role, panel.about.strict)
     except UnknownNameError as error:
-        raise UnknownNameError(f"{error} {_why_absent(panel, name)}") from None
-    refuse_slips(_changed(panel, name if isinstance(name, list) else [name]), strict)
-    return column
-
-
-def _why_absent(panel: PanelData, name: object) -> str:
-    if panel.frame is None:
-        return (
-            "Saved results keep no other columns: build the panel from the frame "
-            "again, or give by= as a vector."
+        why = (
+            "A panel has a copy of the frame: if the column came later, build it again."
         )
-    source = panel.origin.frame
-    names = name if isinstance(name, list) else [name]
-    if source is not None and all(part in source.columns for part in names):
-        return "It was added to the frame after the panel was built: build it again."
-    return "A panel has a copy of the frame: if the column came later, build it again."
-
-
-def _changed(panel: PanelData, names: list[Label]) -> list[str]:
-    """Name the columns that the caller has recoded since the panel copied them."""
-    source, copy = panel.origin.frame, panel.frame
-    if source is None or copy is None or panel.kept is None:
-        return []
-    changed = []
-    for name in names:
-        if list(source.columns).count(name) != 1 or name not in copy:
-            continue
-        now = source[name]
-        kept = slice(None) if panel.kept.all() else panel.kept
-        if len(now) == len(panel.kept) and now.index[kept].equals(copy.index):
-            now = now.iloc[kept]
-        elif now.index.is_unique and copy.index.isin(now.index).all():
-            now = now.loc[copy.index]
-        else:  # Its rows can no longer be paired with ours.
-            continue
-        if not _is_same(now, copy[name]):
-            changed.append(name)
-    return [
-        f"Column {name!r} has changed in the frame since the panel was built. The "
-        "panel has a copy of the old values: build it again to use the new ones."
-        for name in changed
-    ]
-
-
-def _is_same(now: pd.Series, copied: pd.Series) -> bool:
-    """Compare columns. A response or weights may have become numbers in the copy."""
-    if copied.dtype.kind != "f" or now.dtype.kind in "iuf":
-        return bool(plain(now).equals(plain(copied)))
-    try:
-        return np.array_equal(numbers_or_nan(now), copied, equal_nan=True)
-    except InputError:
-        return False
+        if panel.frame is None:
+            why = (
+                "Saved results keep no other columns: build the panel from the frame "
+                "again, or give by= as a vector."
+            )
+        raise UnknownNameError(f"{error} {why}") from None
 
 
 def numbers_in(panel: PanelData, name: Label, role: str) -> Array:

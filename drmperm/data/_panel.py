@@ -138,9 +138,7 @@ class Panel(HasPanel, Versioned):
         names = roles(time, cluster, strata, weights)
         options = Options(replicates, turnover, missing, strict)
         panel = cls.__new__(cls)
-        panel._data = PanelData.from_frame(
-            frame, Response(y.name, [y]), names, options
-        ).coming_from(data)
+        panel._data = PanelData.from_frame(frame, Response(y.name, [y]), names, options)
         return panel
 
     @property

@@ -1,8 +1,7 @@
 """What a ``Panel`` holds. The rest of the package works on this."""
 
-import weakref
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -11,7 +10,6 @@ import pandas as pd
 
 from drmperm._utils.arrays import starts_of_runs
 from drmperm._utils.notes import Note
-from drmperm._utils.parallel import in_stages, reached
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import align, get_column
 from drmperm.data._keys import combine, combine_vectors, lists_columns, vectors_in
@@ -27,23 +25,6 @@ from drmperm.data._replicates import (
 from drmperm.data._sample import Sample
 from drmperm.exceptions import DataWarning, InputError, InputTypeError
 from drmperm.reporting._format import counted, some
-
-
-class Origin:
-    """The caller's own frame while it exists, to notice what changes in it later."""
-
-    def __init__(self, data: Any = None) -> None:
-        self._reference = weakref.ref(data) if isinstance(data, pd.DataFrame) else None
-
-    @property
-    def frame(self) -> pd.DataFrame | None:
-        return None if self._reference is None else self._reference()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Origin, ()
-
-
-_NO_ORIGIN = Origin()
 
 
 class Waves(NamedTuple):
@@ -85,7 +66,6 @@ class PanelData:
     response_notes: Sequence[Note] = ()  # on a response that was named later
     all_rows: "PanelData | None" = None
     waves: Waves | None = None
-    origin: Origin = field(default=_NO_ORIGIN, metadata={"saved": False})
 
     @classmethod
     def from_vectors(cls, given: Mapping[str, Any], options: Options) -> Self:
@@ -134,7 +114,6 @@ class PanelData:
         return cls._read(frame, response, columns, options)
 
     @classmethod
-    @in_stages()
     def _read(
         cls,
         frame: pd.DataFrame,
@@ -162,7 +141,6 @@ class PanelData:
             replicates = read_replicates(replicates, copies, sampled)
 
         def holding(read: Reading, **others: Any) -> Any:
-            reached("copying")
             used = _copy_of(frame, read.kept, response, columns)
             return cls(
                 read.sample,
@@ -255,11 +233,6 @@ class PanelData:
     def columns(self) -> pd.DataFrame:
         """The rows used, with every column that is at hand."""
         return self.to_frame() if self.frame is None else self.frame
-
-    def coming_from(self, data: Any) -> Self:
-        """Return the same panel, which remembers the caller's frame."""
-        all_rows = self.all_rows and self.all_rows.coming_from(data)
-        return replace(self, origin=Origin(data), all_rows=all_rows)
 
     def check_clusters_known(self, what: str, other: str) -> None:
         """Refuse to take rows as independent when replicates stand for clusters."""

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from drmperm._utils.checks import check_choice, check_flag, refuse_slips
-from drmperm._utils.parallel import reached
 from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import is_missing
 from drmperm.data._keys import parts_of
@@ -95,14 +94,12 @@ def read(
     for column, values in zip(response.columns, numbers, strict=True):
         slips += missing_value_codes(values, column.name)
     y = response.compute(numbers)
-    reached("occasions")
     time, occasions, of_time = _every_occasion(response, given, kept)
     slips += of_time
     codes: dict[str, Array] = {}
     labels: dict[str, list[Label]] = {}
-    for role, plural in (("cluster", "clusters"), ("strata", "strata")):
+    for role in ("cluster", "strata"):
         if role in given:
-            reached(plural)
             codes[role], labels[role] = encode(given[role][kept])
             slips += label_slips(given[role][kept], labels[role], of_design=True)
     refuse_slips(slips, options.strict)

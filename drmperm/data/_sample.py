@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from drmperm._utils.arrays import stable_order
-from drmperm._utils.parallel import reached
 from drmperm._utils.typing import Array
 
 # A CDF that falls short of a level by no more than this has reached it.
@@ -46,18 +45,15 @@ class Sample:
         """Sort the rows. Every array has one entry for each row."""
         order = np.argsort(y)
         ascending = y[order] + 0.0  # turns -0.0 into 0.0
-        reached("sorting")
         first = np.r_[True, ascending[1:] != ascending[:-1]]
         rank = np.cumsum(first) - 1
         if not first.all():
             by_weight = None if weight is None else _ranks(weight)
-            reached("sorting")
             # Without clusters, a row's place decides its permutations, and the sort
             # above orders ties by the processor's kind.
             unit = np.arange(len(y)) if cluster is None else cluster
             keys = [k for k in (unit, stratum, time, by_weight) if k is not None]
             order = order[stable_order([*(key[order] for key in keys), rank])]
-        reached("sorting")
         if weight is None:
             weight = np.ones(len(y))
         else:

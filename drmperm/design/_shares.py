@@ -15,7 +15,6 @@ from scipy.special import gammaincinv
 
 from drmperm._utils.arrays import slices
 from drmperm._utils.checks import check_cells
-from drmperm._utils.parallel import tracked
 from drmperm._utils.typing import Array
 
 # What is judged: the strata's shares of each occasion, or all its clusters together.
@@ -70,7 +69,7 @@ def chance_in_counts(
     fractions = [_fractions(movement, cosines[1:]) for movement in movements]
     scales = np.sqrt(np.minimum(*fractions).clip(max=1))[:, None]
     roots, factors = np.empty((2, *random.shape))
-    for run in tracked(list(slices(n_strata, n_occasions**2)), "turnover"):
+    for run in slices(n_strata, n_occasions**2):
         damping = cosines.T * scales[run if what == SHARES else slice(None)] @ cosines
         variances, vectors = np.linalg.eigh(random[run])
         roots[run] = (

@@ -10,7 +10,6 @@ from scipy import sparse, stats
 from drmperm._utils.arrays import distinct_codes
 from drmperm._utils.checks import check_limit
 from drmperm._utils.notes import Note
-from drmperm._utils.parallel import tracked
 from drmperm._utils.typing import Array, Label
 from drmperm.data._groups import Groups
 from drmperm.data._labels import show
@@ -90,7 +89,7 @@ class Overlaps:
         shifts = np.zeros((len(self._edges) - 1, shape[1]))
         errors, bias = [], []
         overlaps = self._of_groups(linearised, shared)
-        for shift, overlap in zip(tracked(shifts, "overlap"), overlaps, strict=True):
+        for shift, overlap in zip(shifts, overlaps, strict=True):
             errors.append(sparse.csr_array(shape))
             bias.append((np.nan, 0))
             if (found := overlap.sharpened(self._corrected)) is None:

@@ -13,7 +13,6 @@ import numpy as np
 from scipy import sparse
 from scipy.special import log_ndtr, ndtri_exp
 
-from drmperm._utils.parallel import tracked
 from drmperm._utils.storage import StoredAs
 from drmperm._utils.typing import Array
 from drmperm.data._sample import QUANTILE_SLACK, quantile_index
@@ -471,7 +470,7 @@ def of_quantiles(
         _OF_MISSING
         if np.isnan(values[j] + errors[i, j])
         else _curve(of_levels[j], read_at[i, j], errors[i, j], float(widths[i, j]))
-        for i, j in tracked(list(np.ndindex(errors.shape)), "quantiles")
+        for i, j in np.ndindex(errors.shape)
     ]
     sizes = np.array([domain.size for domain in distributions])
     if line:

@@ -11,7 +11,6 @@ from scipy import sparse
 
 from drmperm._utils.arrays import combined, sandwiched
 from drmperm._utils.notes import Note
-from drmperm._utils.parallel import in_stages, tracked
 from drmperm._utils.typing import Array
 from drmperm.design._degrees import Satterthwaite, critical_values
 from drmperm.estimates._axes import Axes
@@ -161,11 +160,10 @@ class EstimatesData:
         self._memo[key] = found
         return found
 
-    @in_stages()
     def _tails(self, null: Array, hypothesis: Hypothesis) -> Array:
         """Return the p-values for lying above ``null``, and below it: (2, n)."""
         tails = np.full((2, len(null)), np.nan)
-        for rows, method in tracked(self.methods(hypothesis), "p-values"):
+        for rows, method in self.methods(hypothesis):
             tails[:, rows] = method.tails(null[rows])
         return tails
 
@@ -218,11 +216,10 @@ class EstimatesData:
             )
         ]
 
-    @in_stages()
     def bare_limits(self, alpha: float, hypothesis: Hypothesis = NO_CHANGE) -> Array:
         """Return the limits without their slow check against the p-values."""
         limits = np.full((len(self.values), 2), np.nan)
-        for rows, method in tracked(self.methods(hypothesis), "limits"):
+        for rows, method in self.methods(hypothesis):
             limits[rows] = method.limits(hypothesis.tail(alpha))
         is_missing = np.isnan(limits).any(axis=1)
         limits = np.where(hypothesis.sides, limits, [-np.inf, np.inf])
@@ -256,7 +253,6 @@ class EstimatesData:
             every.append(curves)
         return replace(self, recipe=replace(self.recipe, curves=every))
 
-    @in_stages()
     def _family(self, hypothesis: Hypothesis) -> MaxTAdjustment:
         if (key := hypothesis.alternative) not in self._memo:
             known = np.ix_(self.has_error, self.has_error)
@@ -300,7 +296,6 @@ class EstimatesData:
         rejected = (pvalues <= alpha) & np.array(hypothesis.sides)[:, None]
         return agreeing(limits, hypothesis.bounds, rejected)
 
-    @in_stages()
     def mapped(
         self,
         jacobian: Any,

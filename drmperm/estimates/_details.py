@@ -8,7 +8,6 @@ import numpy as np
 from scipy import sparse
 
 from drmperm._utils.arrays import slices, starts_of_runs
-from drmperm._utils.parallel import tracked
 from drmperm._utils.typing import Array
 from drmperm.data._panel_data import PanelData
 
@@ -69,8 +68,5 @@ class Counts:
             return np.diff(self.members.indptr)
         runs = slices(uses.shape[0], self.members.shape[1], 1 << 24)
         return np.concatenate(
-            [
-                np.diff((uses[run] @ self.members).indptr)
-                for run in tracked(list(runs), "counts")
-            ]
+            [np.diff((uses[run] @ self.members).indptr) for run in runs]
         )

@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from drmperm._utils.arrays import kish_size
-from drmperm._utils.parallel import reached, tracked
 from drmperm._utils.typing import Array
 from drmperm.data._groups import Groups
 from drmperm.data._labels import show
@@ -143,12 +142,9 @@ class Domains:
         domain[~is_used] = len(self.places)
         rows = np.argsort(domain, kind="stable")[: np.count_nonzero(is_used)]
         domain = domain[rows]
-        reached("domains")
         self.counts = Counts.of(panel, rows, domain, len(self.places))
-        reached("domains")
         kind = WaveDesign if by_waves(panel) else main_design
         self.design = kind(panel)
-        reached("design")
         self.thin = self._thin_cells(rows)
         if self.thin:
             is_kept = ~np.isin(domain, list(self.thin))
@@ -220,7 +216,7 @@ class Domains:
     def _reweighted(self, composition: Composition) -> Array:
         """Return the new weight of each row of the sample that is in a domain."""
         tilted = np.empty(self.panel.sample.nobs)
-        for j, run in tracked(self.runs.items(), "reweighting"):
+        for j, run in self.runs.items():
             rows = self.rows[run]
             tilted[rows] = composition.as_observed(
                 rows, self.given[run], self.places[j]
@@ -264,7 +260,7 @@ class Domains:
         linearised = np.zeros(len(self.rows))
         unadjusted = np.zeros(len(self.rows)) if width else linearised
         in_target = np.zeros((count, width))
-        for j, run in tracked(self.runs.items(), "estimates"):
+        for j, run in self.runs.items():
             here = estimator.of_group(j // len(self.panel.occasions))
             if self.composition:
                 here = Standardised(here, self.composition, self._tilted)
@@ -298,7 +294,7 @@ class Domains:
         count = len(self.places)
         sides = [Side(np.zeros(len(self.rows)), np.ones(count)) for _ in range(2)]
         is_lone = np.zeros(count, bool)
-        for j, run in tracked(self.runs.items(), "degrees of freedom"):
+        for j, run in self.runs.items():
             rows, mass = self.rows[run], self.mass[run]
             if np.isnan(values[j]):
                 continue
@@ -363,7 +359,7 @@ class Domains:
         """Each domain's distribution; a single value for one that is thin."""
         found = [Distribution(np.zeros(1), np.ones(1), 1.0)] * len(self.places)
         sizes = self.sizes(self.mass)
-        for j, run in tracked(self.runs.items(), "distributions"):
+        for j, run in self.runs.items():
             mass, y = self.mass[run], self._y[run]
             if not mass.all():
                 mass, y = mass[mass > 0], y[mass > 0]

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from drmperm._utils.checks import check_flag
-from drmperm._utils.parallel import check_workers, in_stages
+from drmperm._utils.parallel import check_run_options
 from drmperm._utils.typing import Label, Progress
 from drmperm.data._groups import read_groups
 from drmperm.data._panel import Panel, panel_in
@@ -63,7 +63,7 @@ def estimate(
     n_jobs : int
         The number of joblib workers for a ``Measure.from_frame``; -1 for all cores.
     progress : bool or "auto"
-        Whether to show a bar; by default, for long runs that someone watches.
+        Whether a bar shows those calls; by default, in long runs that someone watches.
 
     Returns
     -------
@@ -93,10 +93,9 @@ def estimate(
     scope = {} if standardize is None else callers_scope(eval_env)
     composition = read_composition(panel.sampled, standardize, reference, scope)
     composite = check_flag(composite, "composite")
-    check_workers(n_jobs)
-    with in_stages(progress):
-        measures = resolve_measures(measure, panel.sampled)
-        found = estimates_of(panel, measures, by, composition, composite, n_jobs)
+    check_run_options(n_jobs, progress)
+    measures = resolve_measures(measure, panel.sampled)
+    found = estimates_of(panel, measures, by, composition, composite, n_jobs, progress)
     if not isinstance(data, Panel):
         facts = [UNUSED_MODEL if f[0] == UNUSED_MODEL[0] else f for f in found.facts]
         found = replace(found, facts=facts)
@@ -110,6 +109,7 @@ def estimates_of(
     composition: Composition | None = None,
     composite: bool = False,
     n_jobs: int | None = 1,
+    progress: Progress = False,
 ) -> EstimatesData:
     """Estimate the measures, by the groups as a user gave them; give no warning."""
     sampled = panel.sampled
@@ -118,7 +118,7 @@ def estimates_of(
     for measure in measures.values():
         measure.check_adjustable(bool(composition or composite))
         measure.call_ahead(
-            Setting(sampled, range(len(panel.occasions)), groups), n_jobs, False
+            Setting(sampled, range(len(panel.occasions)), groups), n_jobs, progress
         )
     found = from_rows(sampled, measures, groups, composition, composite)
     if panel.all_rows and not of_others:  # Only the rows with a response were used.

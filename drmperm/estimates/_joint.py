@@ -5,7 +5,6 @@ import pandas as pd
 from scipy import sparse
 
 from drmperm._utils.checks import warn
-from drmperm._utils.parallel import in_stages, tracked
 from drmperm._utils.typing import Array
 from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._report import key_columns
@@ -17,7 +16,6 @@ from drmperm.reporting._format import some
 ACROSS = ("group", "time")
 
 
-@in_stages()
 def joint_tests(data: EstimatesData, across: str | None) -> pd.DataFrame:
     """Test that each family's values are 0, or are equal ``across`` an axis."""
     axes = data.axes
@@ -44,7 +42,7 @@ def joint_tests(data: EstimatesData, across: str | None) -> pd.DataFrame:
     for family in axes.families():
         name = axes.about[family[0]].family if family[1:] else axes.measures[family[0]]
         is_whole = axes.about[family[0]].is_part
-        for cells in tracked(places[family].swapaxes(0, 1), "tests"):
+        for cells in places[family].swapaxes(0, 1):
             firsts.append(cells[0, 0])
             try:
                 test = _test(data, np.array(family), cells, is_whole)

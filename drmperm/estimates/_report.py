@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drmperm._utils.parallel import in_stages
 from drmperm._utils.typing import Array
 from drmperm.data._labels import show
 from drmperm.estimates._axes import Axes
@@ -41,7 +40,6 @@ def key_columns(axes: Axes) -> dict[str, pd.Index]:
     return keys
 
 
-@in_stages()
 def frame(
     data: EstimatesData,
     alpha: float,

@@ -10,7 +10,6 @@ import numpy as np
 from drmperm._utils.arrays import side_by_side, slices
 from drmperm._utils.checks import check_estimates
 from drmperm._utils.notes import Note
-from drmperm._utils.parallel import tracked
 from drmperm._utils.typing import Array, Label
 from drmperm.data._groups import Groups
 from drmperm.data._other_columns import with_other_response
@@ -290,7 +289,7 @@ class _OwnRows(Source):
     def _replicated(self, design: ReplicateDesign, estimator: Estimator) -> Array:
         """Estimate anew under each replicate: (n_replicates, n_domains)."""
         found = np.full((design.n_units, len(self.places)), np.nan)
-        for j, run in tracked(self._domains.runs.items(), "replicates"):
+        for j, run in self._domains.runs.items():
             rows = self._domains.rows[run]
             if (known := estimator.under_replicates(rows)) is not None:
                 found[:, j] = known

@@ -6,7 +6,6 @@ from scipy.special import ndtr, ndtri
 
 from drmperm._utils.arrays import slices
 from drmperm._utils.checks import check_joint
-from drmperm._utils.parallel import tracked
 from drmperm._utils.random import stream
 from drmperm._utils.typing import Array
 
@@ -77,7 +76,7 @@ def _any_beyond(correlation: Array, sides: int) -> Array:
     root = vectors * np.sqrt(variances.clip(0)) @ vectors.T
     outwards = np.abs if sides == 2 else np.positive
     plain, alone = np.zeros((2, len(_SCORES)))
-    for run in tracked(list(slices(_N_DRAWS, count, _DRAW_CELLS)), "adjustment"):
+    for run in slices(_N_DRAWS, count, _DRAW_CELLS):
         rows = np.arange(_N_DRAWS)[run]
         raw = bits.random_raw((len(rows), count))
         draws = (ndtri(((raw >> np.uint64(12)) + 0.5) / 2.0**52) @ root).astype(_FLOAT)

@@ -16,7 +16,6 @@ from scipy import sparse
 from drmperm._utils.arrays import patternless, slices
 from drmperm._utils.checks import check_cells
 from drmperm._utils.notes import Note
-from drmperm._utils.parallel import tracked
 from drmperm._utils.typing import Array
 from drmperm.data._covariates import Formula
 from drmperm.data._matrix import Matrix, centred, runs_of, weighted_sum
@@ -145,9 +144,7 @@ class Composition:
         """Return the design's U for the target: (n_units, p)."""
         sums, factors = self.target_errors(design)
         runs = list(slices(self.width, len(design), _UNIT_CELLS))
-        return np.hstack(
-            [design.units(sums @ factors[:, run]) for run in tracked(runs, "target")]
-        )
+        return np.hstack([design.units(sums @ factors[:, run]) for run in runs])
 
     def target_sums(self, design: Design) -> sparse.csc_array:
         """Return the blocks' linearised values of the target: (n_blocks, p)."""

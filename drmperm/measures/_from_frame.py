@@ -8,6 +8,7 @@ the measure is the mean of its pseudo-values.
 import inspect
 import numbers
 import re
+import warnings
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -22,7 +23,6 @@ from scipy.linalg import hadamard
 from drmperm._utils.checks import listing, warn
 from drmperm._utils.functions import name_for, takes
 from drmperm._utils.parallel import run_tasks
-from drmperm._utils.process import Caught, distinct_warnings
 from drmperm._utils.random import fixed_uniforms
 from drmperm._utils.typing import Array, Label, Progress
 from drmperm.data._labels import show
@@ -102,7 +102,9 @@ class FrameFunction:
         self.check_weights(panel)
         sample, frame = panel.sample, panel.columns
         answers, places = {}, {}
-        with distinct_warnings(shown=False):  # The calls that count will give them.
+        with warnings.catch_warnings(
+            action="ignore"
+        ):  # The calls that count give them.
             for k in np.unique(sample.time[panel.has_response])[::-1].tolist():
                 places[k] = rows = np.flatnonzero(
                     (sample.time == k) & panel.has_response
@@ -392,25 +394,32 @@ class Calls:
         frame = panel.columns
         answers: list[list[Answer | None]] = [[] for _ in plans]
 
-        def call(task: tuple[int, int]) -> tuple[Answer | None, list[Caught]]:
+        def call(task: tuple[int, int]) -> tuple[Answer | None, list[Any]]:
             plan = plans[task[0]]
             if not (weights := plan.weights(task[1])).any():
                 return None, []
-            with distinct_warnings(shown=False) as seen:
+            with warnings.catch_warnings(record=True) as caught:
                 answer = function(frame, plan.places, weights)
             if answer.error:  # Not every exception can travel between processes.
                 answer = Answer(error=_NoNumberError(_failure(answer, ())))
-            return answer, list(seen.values())
+            return answer, [each.message for each in caught]
 
-        def store(task: tuple[int, int], found: tuple[Any, list[Caught]]) -> int:
+        def store(task: tuple[int, int], found: tuple[Any, list[Any]]) -> int:
             answers[task[0]].append(found[0])
-            for caught in found[1]:
-                self._warn_once(caught.warning)
+            for warning in found[1]:
+                self._warn_once(warning)
             return 1
 
         tasks = [(i, r) for i, plan in enumerate(plans) for r in range(plan.count)]
-        options: Any = {"n_jobs": n_jobs, "progress": progress}
-        run_tasks(call, tasks, store, total=len(tasks), unit="calls", **options)
+        run_tasks(
+            call,
+            tasks,
+            store,
+            total=len(tasks),
+            unit="calls",
+            n_jobs=n_jobs,
+            progress=progress,
+        )
         for plan, own in zip(plans, answers, strict=True):
             self._cells[plan.rows.tobytes()] = self._gathered(plan, own)
 

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from drmperm._utils.arrays import CACHE_CELLS, slices
-from drmperm._utils.parallel import tracked
 from drmperm._utils.typing import Array
 from drmperm.data._matrix import Matrix
 
@@ -29,7 +28,7 @@ def whitening(matrix: Array | Matrix) -> tuple[Array, Array]:
     width = matrix.shape[1]
     triangle: Any = np.empty((0, width))
     runs = slices(len(matrix), width, max(CACHE_CELLS, 4 * width**2))
-    for run in tracked(list(runs), "covariates"):
+    for run in runs:
         triangle = np.linalg.qr(np.vstack([triangle, matrix[run]]), mode="r")
     scale = np.linalg.norm(triangle, axis=0)
     scale[scale == 0] = 1.0
@@ -51,7 +50,7 @@ def grams(x: Array | Matrix, weights: Array) -> Array:
     """Return x' W x for each column of ``weights``: (n, p, p)."""
     found = np.zeros((weights.shape[1], x.shape[1], x.shape[1]))
     runs = slices(len(x), x.shape[1] * weights.shape[1], _GRAM_CELLS)
-    for run in tracked(list(runs), "covariates"):
+    for run in runs:
         part = x[run]
         found += (part.T * weights[run].T[:, None]) @ part
     return found

@@ -10,7 +10,6 @@ from scipy import sparse
 
 from drmperm._utils.arrays import side_by_side, slices, stable_order
 from drmperm._utils.checks import check_cells
-from drmperm._utils.parallel import tracked
 from drmperm._utils.typing import Array
 from drmperm.data._matrix import Matrix
 from drmperm.design._base import Design, summing
@@ -38,7 +37,7 @@ class SparseColumns(NamedTuple):
         edges = np.r_[0, np.bincount(design.of_row, minlength=len(design)).cumsum()]
         width = self.matrix.shape[1] * len(order) // len(design)
         parts, count = [], 0
-        for run in tracked(list(slices(len(design), width, _RUN_CELLS)), "target"):
+        for run in slices(len(design), width, _RUN_CELLS):
             own = edges[run.start : run.stop + 1]
             rows = order[own[0] : own[-1]]
             in_block = summing(
@@ -75,7 +74,7 @@ class SparseColumns(NamedTuple):
         products, or if digits would be lost.
         """
         parts, count = [], 0
-        for run in tracked(list(slices(len(y), self.matrix.shape[1])), "covariates"):
+        for run in slices(len(y), self.matrix.shape[1]):
             numbers = np.column_stack([self.matrix[group.rows[run]], y[run]])
             parts.append(sparse.csr_array(numbers))
             if (count := count + (np.diff(parts[-1].indptr) ** 2).sum()) > most:

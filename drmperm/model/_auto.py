@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from drmperm._utils.process import one_blas_thread
+from drmperm._utils.parallel import one_blas_thread
 from drmperm._utils.typing import Label
 from drmperm.basis._formula import make_basis
 from drmperm.basis._specification import Specification

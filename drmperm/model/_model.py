@@ -5,7 +5,7 @@ from types import SimpleNamespace
 from typing import Any, Self
 
 from drmperm._utils.checks import check_choice, check_count, check_level
-from drmperm._utils.process import one_blas_thread
+from drmperm._utils.parallel import one_blas_thread
 from drmperm._utils.saveable import Versioned
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Array, Key, Label
@@ -176,7 +176,7 @@ class DensityRatioModel(HasPanel, Versioned):
             frame, response, names, Options(replicates, turnover, missing, strict)
         )
         model = cls.__new__(cls)
-        model._spec = specify(panel.coming_from(data), basis, baseline, formula)
+        model._spec = specify(panel, basis, baseline, formula)
         return model
 
     def fit(

@@ -9,7 +9,7 @@ import numpy as np
 
 from drmperm._utils.checks import check_count, distinct_levels
 from drmperm._utils.notes import Note, give_warnings
-from drmperm._utils.parallel import in_stages, run_tasks
+from drmperm._utils.parallel import run_tasks
 from drmperm._utils.random import draw_entropy
 from drmperm._utils.typing import Progress, Seed
 from drmperm.data._groups import read_groups
@@ -131,8 +131,7 @@ def monitor(
 def _taken(looks: Looks, rng: Seed, n_jobs: int | None, progress: Progress) -> Findings:
     """Take all the looks, and keep what they find of the tests that are watched."""
     programme, panel = looks.programme, looks.panel
-    with in_stages(progress):
-        keys = [(watched.measure, watched.group) for watched in looks.watched]
+    keys = [(watched.measure, watched.group) for watched in looks.watched]
     count = len(programme.looks)
     table = np.empty((len(Found._fields), count, len(keys)))
     notes: list[list[Note]] = [[] for _ in range(count)]

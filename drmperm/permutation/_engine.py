@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drmperm._utils.arrays import keep_freed_memory
 from drmperm._utils.checks import check_cells
 from drmperm._utils.parallel import run_tasks
 from drmperm._utils.typing import Array, Progress
@@ -87,7 +86,6 @@ class _Worker:
 
     def __call__(self, task: _Task) -> list[_Answer]:
         """Evaluate a task for each spec. A statistic's first task also observes it."""
-        keep_freed_memory()
         prepared, run = self._prepared(task.contrast), self._runs[task.contrast]
         is_permuted = any(each.is_permuted(task.labels) for each in prepared)
         moves = np.zeros((0, len(run.scheme.chance)), bool)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from drmperm._utils.process import one_blas_thread
+from drmperm._utils.parallel import one_blas_thread
 from drmperm.basis._specification import Specification
 from drmperm.core._fit import fit_sample
 from drmperm.design._clusters import design_of

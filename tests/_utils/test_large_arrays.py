@@ -1,15 +1,12 @@
 """The steps that large tables take give what the plain computations give."""
 
-import io
-import sys
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import drmperm as dp
-from drmperm._utils import arrays, parallel
+from drmperm._utils import arrays
 from drmperm.design import _clusters
 
 RNG = np.random.default_rng
@@ -60,55 +57,3 @@ def test_a_covariance_without_its_units(new, n_strata, monkeypatch):
     wanted = covariance()
     monkeypatch.setattr(_clusters, "CACHE_CELLS", 0)
     assert_allclose(covariance(), wanted, rtol=1e-9, atol=1e-11)
-
-
-@pytest.fixture
-def terminal(monkeypatch):
-    """Return a function that makes every call a long one, and gives the terminal."""
-
-    class Stream(io.StringIO):
-        def isatty(self):
-            return True
-
-    def watch():
-        monkeypatch.setattr(sys, "stderr", Stream())
-        monkeypatch.setattr(parallel, "_QUIET_SECONDS", 0)
-        return sys.stderr
-
-    return watch
-
-
-def lumber():
-    return dp.Panel.from_frame(dp.datasets.load_lumber(), "mor", "year", "mill")
-
-
-@pytest.mark.parametrize("progress", ["auto", False])
-def test_estimate_and_monitor_show_a_bar_unless_told_not_to(terminal, progress):
-    panel, shown = lumber(), terminal()
-    dp.estimate(panel, "mean", progress=progress)
-    assert bool(length := len(shown.getvalue())) == bool(progress)
-    median = dp.measures.Quantile(0.5)
-    dp.monitor(
-        panel, median, value=20, alternative="less", horizon=15, progress=progress
-    )
-    assert bool(shown.getvalue()[length:]) == bool(progress)
-
-
-def test_reading_a_panel_shows_a_bar(terminal):
-    shown = terminal()
-    lumber()
-    assert "%|" in shown.getvalue()
-
-
-def test_the_outermost_loop_is_counted_and_ctrl_c_closes_the_bar(terminal):
-    terminal()
-    counts = []
-    with pytest.raises(KeyboardInterrupt), parallel.in_stages():  # noqa: PT012
-        bar = parallel._BAR.get().shown
-        for _ in parallel.tracked(range(3), "outer"):
-            list(parallel.tracked(range(5), "inner"))
-            counts.append((bar.desc, bar.n, bar.total))
-        raise KeyboardInterrupt
-    assert counts == [("outer: ", n, 3) for n in range(3)]
-    assert bar.disable
-    assert parallel._BAR.get() is None

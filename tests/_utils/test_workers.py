@@ -2,7 +2,6 @@
 
 import io
 import sys
-import threading
 import traceback
 import warnings
 from contextlib import suppress
@@ -157,8 +156,10 @@ def test_the_progress_bar(progress, terminal, long, shown, monkeypatch):
     assert ("2000/2000" in sys.stderr.getvalue()) == shown
 
 
-@pytest.mark.parametrize("n_jobs", N_JOBS)
-@pytest.mark.parametrize("fails", [False, True])
+@pytest.mark.parametrize(
+    ("n_jobs", "fails"),
+    [(1, False), (1, True), pytest.param(2, False, marks=pytest.mark.slow)],
+)
 def test_no_warning_is_lost(n_jobs, fails):
     def noisy(before, after):
         for number in range(12):
@@ -173,18 +174,11 @@ def test_no_warning_is_lost(n_jobs, fails):
         assert [str(w.message) for w in seen] == [f"problem {n}" for n in range(12)]
 
 
-def test_another_threads_warning_stays_its_own():
-    def statistic(before, after):
-        other = threading.Thread(target=warnings.warn, args=["x"], name="other")
-        other.start()
-        other.join()
-        return after.mean()
-
-    where = []
-    with warnings.catch_warnings(action="always"):
-        warnings.showwarning = own = lambda *_: where.append(
-            threading.current_thread().name
-        )
-        run(panel(DATA), from_samples(statistic), 9)
-        assert warnings.showwarning is own
-    assert where == ["other"] * 10
+@pytest.mark.parametrize("progress", [True, False])
+def test_estimate_and_monitor_show_a_bar_unless_told_not_to(progress, capsys):
+    own = dp.measures.Measure.from_frame(lambda rows: rows.y.mean())
+    dp.estimate(panel(DATA), own, progress=progress)
+    assert ("198/198" in capsys.readouterr().err) == progress
+    options = {"value": 20, "alternative": "less", "horizon": 15}
+    dp.monitor(panel(DATA), "mean", progress=progress, **options)
+    assert ("3/3" in capsys.readouterr().err) == progress

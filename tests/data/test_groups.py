@@ -27,28 +27,14 @@ def test_groups_of_several_columns_keep_their_declared_order():
 
 
 @pytest.mark.parametrize("build", [panel, model])
-def test_a_column_that_was_added_or_recoded_later(build):
+def test_a_panel_is_a_snapshot_of_its_frame(build):
     data = DATA.assign(x=2.0)
-    own, as_they_are = build(data), build(data, strict=False)
+    own = build(data)
     wanted = dp.estimate(own, Ratio("x"), by="g").params
     data["later"] = 1
     for options in ({"measure": "mean", "by": "later"}, {"measure": Ratio("later")}):
-        with pytest.raises(dp.UnknownNameError, match="added to the frame after"):
+        with pytest.raises(dp.UnknownNameError, match="build it again"):
             dp.estimate(own, **options)
-    data.loc[len(data)] = data.loc[0]  # A new row is no recoding.
-    dp.estimate(own, Ratio("x"), by="g")
     data["g"] = data.g.replace("mine", "farm")
     data.loc[3, "x"] = 5
-    with pytest.raises(dp.InputError, match="has changed in the frame"):
-        dp.estimate(own, Ratio("x"), by="g")
-    assert dp.estimate(as_they_are, Ratio("x"), by="g").params.equals(wanted)
-
-
-@pytest.mark.parametrize("kind", [bool, str])
-def test_a_response_that_was_read_as_numbers_has_not_changed(kind):
-    data = DATA.assign(y=(DATA.y > DATA.y.median()).astype(int).astype(kind), x=DATA.y)
-    own, measure = panel(data), Ratio("y").of("x")
-    dp.estimate(own, measure)
-    data["y"] = data.y.iloc[::-1].to_numpy()
-    with pytest.raises(dp.InputError, match="'y' has changed in the frame"):
-        dp.estimate(own, measure)
+    assert dp.estimate(own, Ratio("x"), by="g").params.equals(wanted)

@@ -28,10 +28,7 @@ def test_patterns_are_those_of_the_whole_table(span):
 
 
 @pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")
-def test_the_memory_of_a_trend_grows_with_the_rows(monkeypatch):
-    # That block is never touched, but is traced, and would hide the smaller peak.
-    monkeypatch.setattr("drmperm.permutation._engine.keep_freed_memory", lambda: 0)
-
+def test_the_memory_of_a_trend_grows_with_the_rows():
     def peak(months):
         cluster = (100 * np.arange(months)[:, None] + np.arange(400)).ravel()
         y = np.random.default_rng(0).normal(size=len(cluster))
