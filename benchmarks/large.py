@@ -221,13 +221,14 @@ def middle(n_jobs):
     yield from compared([(n, w) for n in list(SURVEYS)[2:] for w in works], False)
 
 
-# The clusters on an occasion, their rows, and the SDs of log wages and log weights. In
-# each, some measures have about as many effective clusters as the sign flips need.
+# The clusters on an occasion, their rows, the SDs of log wages and log weights, and the
+# change for the power. In each, some measures have about as many effective clusters as
+# the sign flips need.
 BORDERS = {
-    "heavy tails": (3000, 1, 0.6, 0.0),
-    "unequal weights": (1000, 3, 0.3, 0.7),
-    "small groups": (3000, 1, 0.3, 0.3),
-    "large PSUs": (160, 320, 0.4, 0.3),
+    "heavy tails": (3000, 1, 0.9, 0.0, 2.5),
+    "unequal weights": (1000, 3, 0.3, 0.7, 2),
+    "small groups": (3000, 1, 0.3, 0.3, 8),
+    "large PSUs": (160, 320, 0.4, 0.3, 0.3),
 }
 WATCHED = {
     "Mean": Mean(),
@@ -239,7 +240,7 @@ WATCHED = {
 
 def border(name, rng, rise=0.0):
     """Return a test. With a ``rise``, the later wages are lower and more unequal."""
-    count, size, sigma, spread = BORDERS[name]
+    count, size, sigma, spread, _ = BORDERS[name]
     when, seat, _ = np.indices((2, count, size)).reshape(3, -1)
     cluster = seat + when * (count // 4)
     z = 0.5 * rng.normal(size=cluster.max() + 1)[cluster] + 0.85 * rng.normal(
@@ -272,8 +273,9 @@ def size(n_jobs):
     """Type I error by the route that each sample took, of 1,000; power, of 200."""
     for name in BORDERS:
         found = repeat(partial(routes_once, name, 0), name, REPETITIONS, n_jobs)
+        rise = BORDERS[name][-1]
         power = repeat(
-            partial(routes_once, name, 2), (name, 2), REPETITIONS // 5, n_jobs
+            partial(routes_once, name, rise), (name, rise), REPETITIONS // 5, n_jobs
         )
         for route in "permuted", "flipped":
             own = [key for key in found if key[1] == route]

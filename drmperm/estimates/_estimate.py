@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from drmperm._utils.checks import check_flag
-from drmperm._utils.parallel import check_run_options
+from drmperm._utils.parallel import check_run_options, one_blas_thread
 from drmperm._utils.typing import Label, Progress
 from drmperm.data._groups import read_groups
 from drmperm.data._panel import Panel, panel_in
@@ -95,7 +95,10 @@ def estimate(
     composite = check_flag(composite, "composite")
     check_run_options(n_jobs, progress)
     measures = resolve_measures(measure, panel.sampled)
-    found = estimates_of(panel, measures, by, composition, composite, n_jobs, progress)
+    with one_blas_thread():
+        found = estimates_of(
+            panel, measures, by, composition, composite, n_jobs, progress
+        )
     if not isinstance(data, Panel):
         facts = [UNUSED_MODEL if f[0] == UNUSED_MODEL[0] else f for f in found.facts]
         found = replace(found, facts=facts)

@@ -300,7 +300,7 @@ def _width_notes(axes: Axes, measures: Sequence[Definition]) -> list[Note]:
     if not subjects:
         return []
     parts = (f"{width} for the {some(own, ', ')}" for width, own in subjects.items())
-    return [Note(f"The values are rounded, so the width is {some(parts)}.")]
+    return [Note(f"The values are rounded, so the width is {some(parts, most=9)}.")]
 
 
 def top_code_notes(axes: Axes, curves: Sequence[WoodruffCurves | None]) -> list[Note]:

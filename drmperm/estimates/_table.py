@@ -86,7 +86,8 @@ def paper_table(parts: Sequence[EstimatesData], columns: str, style: Style) -> S
     if style.title is not None:
         title = style.title
     table = Table(title, rows, headers, ("l" * width).ljust(len(headers), "c"))
-    return Summary([table], _notes(parts, style) if style.notes else [])
+    models = headers[width:] if has_models else []
+    return Summary([table], _notes(parts, style, models) if style.notes else [])
 
 
 def _are_models(axes: Axes) -> bool:
@@ -239,7 +240,10 @@ def _rows(
     return rows
 
 
-def _notes(parts: Sequence[EstimatesData], style: Style) -> list[str | Note]:
+def _notes(
+    parts: Sequence[EstimatesData], style: Style, models: Sequence[str]
+) -> list[str | Note]:
+    """Return the notes of a table, whose columns may be those ``models``."""
     data = parts[-1]
     what = "Standard errors in parentheses."
     if style.intervals:
@@ -260,7 +264,7 @@ def _notes(parts: Sequence[EstimatesData], style: Style) -> list[str | Note]:
     facts = [
         f"{name}: {style.renamed(value)}"
         for name, value in data.facts
-        if value != "none"
+        if value != "none" and not name.startswith("Rows")  # The table has its counts.
     ]
     if len(data.axes.responses) > 1:  # Then each row, or this note, names its own.
         facts = facts[1:]
@@ -271,4 +275,21 @@ def _notes(parts: Sequence[EstimatesData], style: Style) -> list[str | Note]:
         ]
     reading = relative_notes(data.axes.is_relative)
     no_width = data.no_width_notes(data.bare_limits(style.alpha)) * style.intervals
-    return [*notes, *reading, "; ".join(facts) + ".", *data.notes, *no_width]
+    of_data = _by_model(data.notes, models) if models else data.notes
+    if facts:
+        reading.append("; ".join(facts) + ".")
+    return [*notes, *reading, *of_data, *no_width]
+
+
+def _by_model(notes: Sequence[Note], models: Sequence[str]) -> list[Note]:
+    """Start the note that gives each regression's formula with its column's name."""
+    formulas = [
+        note for note in dict.fromkeys(notes) if note.text.startswith("The coefficient")
+    ]
+    if len(formulas) != len(models):
+        return list(notes)
+    named = [
+        Note(f"{name}: {note.text.partition(' from ')[2]}")
+        for name, note in zip(models, formulas, strict=True)
+    ]
+    return named + [note for note in notes if note not in formulas]

@@ -131,7 +131,7 @@ def draw_curves(ax: "Axes", x: Array, curves: Array, names: Sequence[str]) -> st
     """
     has_bands = len(names) <= _MOST_BANDS
     at = np.arange(0, len(x), -(-len(x) // _BARS))
-    gap = np.diff(x[at]).min() if len(at) > 1 else 0.1
+    gap = np.diff(x[at]).min(initial=1 / _BARS)  # Bars must stay by their quantile.
     for number, (value, low, high) in enumerate(curves.transpose(1, 2, 0)):
         look = style(ax, number, marker="")
         if has_bands:

@@ -150,7 +150,7 @@ def _contrast_table(
         if contrast.is_pair:
             occasions = names(record, contrast.span)
             cells += zip(occasions, _format.numbers(estimates), strict=True)
-        shown, lower, upper = _format.numbers([change, *ends])
+        shown, lower, upper = _format.alike([change, *ends])
         cells += [(contrast.words.quantity, shown), ("plain", _format.number(plain))]
         sides, level = spec.hypothesis.sides, _format.percent(1 - alpha)
         if all(sides):
@@ -304,7 +304,10 @@ def _accuracy_notes(record: Record, alpha: float) -> list[str]:
             close.append(name)
     notes = []
     if inexact:
-        notes.append(f"Large-sample p-values, not exact: {some(inexact, ', ')}.")
+        which = some(inexact, ", ")
+        notes.append(
+            f"The p-values of {which} rest on a large sample, and are not exact."
+        )
     if close:
         notes.append(
             f"Within Monte Carlo error of {_format.percent(alpha)}: {some(close)}. "

@@ -29,6 +29,21 @@ def numbers(values: Iterable[float]) -> list[str]:
     return [number(value, digits) for value in values]
 
 
+def alike(values: Sequence[float]) -> list[str]:
+    """Show an estimate, and then its limits to no more decimals than it has.
+
+    A limit near 0 keeps one digit, and so its sign.
+    """
+    estimate, *limits = numbers(values)
+    decimals = estimate.partition(".")[2]
+    if decimals.isdigit():
+        for k, limit in enumerate(values[1:]):
+            if 0 < abs(limit) < abs(values[0]):
+                shorter = f"{limit:.{len(decimals)}f}"
+                limits[k] = shorter if float(shorter) else number(limit, 1)
+    return [estimate, *limits]
+
+
 def exact(value: float) -> str:
     """Show a value as it would be typed: 15000, 0.25."""
     return f"{value + 0.0:.15g}"

@@ -64,7 +64,8 @@ def _one_line(text: str) -> str:
 
 def _latex(text: str) -> str:
     escaped = re.sub(r"-(?=-)", "-{}", text.translate(_LATEX))
-    return escaped.replace(r" \textless{}= ", r" $\le$ ")
+    escaped = escaped.replace(r" \textless{}= ", r" $\le$ ")
+    return escaped.replace(r" \textasciitilde{} ", r" $\sim$ ")
 
 
 def _latex_number(text: str) -> str:
@@ -72,7 +73,7 @@ def _latex_number(text: str) -> str:
     if _INTERVAL.fullmatch(text):
         return re.sub(r"(?<!e)-", "$-$", _latex(text))
     if not (found := _STARRED.fullmatch(text.strip())):
-        return _latex(text)
+        return _latex(text).replace(" - ", " $-$ ")
     minus, digits, stars = found.groups()
     return "$-$" * bool(minus) + digits + rf"\rlap{{$^{{{stars}}}$}}" * bool(stars)
 
@@ -227,7 +228,7 @@ class Table(PicklesPublicly, SimpleTable):
         return [title] if self._title else []
 
     def _tabular(self) -> list[str]:
-        writers = [_latex_number if side == "c" else _latex for side in self._align]
+        writers = [_latex if side == "l" else _latex_number for side in self._align]
         lines = [
             " & ".join(write(cell) for write, cell in zip(writers, row, strict=False))
             + r" \\"
@@ -235,8 +236,11 @@ class Table(PicklesPublicly, SimpleTable):
         ]
         if self._headers:
             lines.insert(1, r"\midrule")
+        columns = self._align
+        if any(r"\rlap" in line for line in lines):  # The stars need room on the right.
+            columns = columns.replace("c", r"c@{\hspace{2.2em}}")
         lines = [
-            rf"\begin{{tabular}}{{{self._align}}}",
+            rf"\begin{{tabular}}{{{columns}}}",
             r"\toprule",
             *lines,
             r"\bottomrule",

@@ -117,6 +117,8 @@ def test_latex_has_true_minus_signs_and_raised_stars():
     lumber = dp.Panel.from_frame(dp.datasets.load_lumber(), "mor", "year", "mill")
     table = dp.estimate(lumber, "mean").change().summary_table(stars=True)
     assert re.search(r"& \$-\$2\.\d+\\rlap\{\$\^\{\*+\}\$\} ", table.as_latex())
+    assert r"{lc@{\hspace{2.2em}}}" in table.as_latex()
+    assert "2024 $-$ 2023" in table.as_latex()
 
 
 def test_labels_of_one_key_name_that_key():
@@ -170,6 +172,7 @@ def test_regressions_stand_side_by_side_over_their_counts(keys):
     )
     header, *rows = lines(found.summary_table("measure", digits=4))
     assert header[1:] == (keys or ["(1)", "(2)", "(3)"])
+    assert f"{header[2]}: {FORMULAS[1]} (" in str(found.summary_table("measure"))
     shown = {row[0]: row[1:] for row in rows}
     for column, formula in enumerate(FORMULAS):
         fit = smf.wls(formula, data, weights=data.weight).fit()

@@ -124,3 +124,8 @@ def test_what_is_inherited_from_statsmodels(lumber):
     assert "y[2020]" in str(
         lumber.t_test(np.eye(15)).summary(xname=lumber.params.index)
     )
+
+
+def test_a_limit_has_no_more_decimals_than_its_estimate():
+    assert _format.alike([0.3304, -0.006343, 0.7191]) == ["0.3304", "-0.0063", "0.7191"]
+    assert _format.alike([12.5, -0.00123, np.inf]) == ["12.50", "-0.001", "inf"]
