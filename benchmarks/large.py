@@ -27,7 +27,6 @@ from statsmodels.genmod.families import Binomial
 import drmperm as dp
 from benchmarks.study import repeat, require, run_sections
 from drmperm.measures import Coefficient, Gini, Mean, Measure, PovertyRate, Quantile
-from drmperm.permutation._results import unwrap_record
 from drmperm.simulation import (
     EmpiricalPopulation,
     NormalPopulation,
@@ -228,6 +227,7 @@ BORDERS = {
     "heavy tails": (3000, 1, 0.9, 0.0, 2.5),
     "unequal weights": (1000, 3, 0.3, 0.7, 2),
     "small groups": (3000, 1, 0.3, 0.3, 8),
+    "many rows": (13_000, 1, 0.6, 0.3, 2.5),
     "large PSUs": (160, 320, 0.4, 0.3, 0.3),
 }
 WATCHED = {
@@ -255,13 +255,17 @@ def border(name, rng, rise=0.0):
     measures = WATCHED
     if "PSUs" in name:  # The others are quick there, and so stay exact.
         measures = {k: WATCHED[k] for k in ("Gini", "poverty")}
+    if (
+        "rows" in name
+    ):  # It is the smallest in which a poverty rate's signs are flipped.
+        measures = {"poverty": WATCHED["poverty"]}
     return dp.RotatingPermutationTest(
         dp.Panel(y, when, cluster, weights=weights), measures, by=by
     )
 
 
 def routes_once(name, rise, rng):
-    outcomes = unwrap_record(border(name, rng, rise).run(199, rng=rng)).outcomes
+    outcomes = border(name, rng, rise).run(199, rng=rng)._outcomes
     return {
         (outcome.label, "flipped" if outcome.is_flipped else "permuted"): 1.0
         * (outcome.pvalue("two-sided") <= 0.05)
@@ -280,6 +284,8 @@ def size(n_jobs):
         for route in "permuted", "flipped":
             own = [key for key in found if key[1] == route]
             rate = found[own].stack().mean()
+            if not own:
+                continue
             require(0.035 <= rate <= 0.065, f"type I error, {name}, {route}", rate)
             yield (
                 (name, route),
@@ -316,11 +322,11 @@ def gaps_once(name, rng):
         build = partial(
             dp.RotatingPermutationTest, dp.Panel(y, when), ["t", "wilcoxon"]
         )
-    quick = unwrap_record(build().run(rng=rng)).outcomes
+    quick = build().run(rng=rng)._outcomes
     if name != "bundles":
         build = partial(border, name, np.random.default_rng(seed))
     with as_in_a_small_sample():
-        exact = unwrap_record(build().run(rng=rng)).outcomes
+        exact = build().run(rng=rng)._outcomes
     found = {}
     for ours, theirs in zip(quick, exact, strict=True):
         if ours.is_flipped or ours.n_bundles:

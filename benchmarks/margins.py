@@ -13,7 +13,6 @@ from scipy import stats
 import drmperm as dp
 from benchmarks.study import repeat, require, run_sections
 from drmperm.estimates._hypothesis import of_limits
-from drmperm.estimates._results import unwrap_estimates
 from drmperm.measures import Gini, Mean, PovertyRate, Quantile, ShareBelow, Std
 
 REPETITIONS = 1000
@@ -46,7 +45,7 @@ def scores(rng, correlation):
 
 def one_sided(estimates, alpha):
     """Return the lower and the upper limits, without the slow p-values against 0."""
-    return unwrap_estimates(estimates).bare_limits(alpha, of_limits("equivalence")).T
+    return estimates._bare_limits(alpha, of_limits("equivalence")).T
 
 
 def margins(n_jobs):

@@ -13,7 +13,6 @@ from scipy import optimize, stats
 import drmperm as dp
 from benchmarks import panels
 from benchmarks.study import repeat, require, run_sections
-from drmperm.estimates._results import unwrap_estimates
 from drmperm.measures import Quantile
 from drmperm.simulation import NormalPopulation, RotatingPlan
 
@@ -146,9 +145,7 @@ def equal_quantile(n_jobs):
 
 def widths_of(estimates):
     """Return each measure's width."""
-    return unwrap_estimates(estimates).widths[
-        :: len(estimates.params) // len(LEVELS), 0
-    ]
+    return estimates._widths[:: len(estimates.params) // len(LEVELS), 0]
 
 
 def usual_width(data, q, name):
@@ -222,7 +219,7 @@ def coverage_once(draw, truth, before, unit, sd, rng):
         ("trend", levels.trend(), ..., np.polyfit(np.unique(data.time), true.T, 1)[0]),
     ):
         # conf_int would also find each p-value.
-        limits = unwrap_estimates(estimates).bare_limits(0.05)[rows]
+        limits = estimates._bare_limits(0.05)[rows]
         for q, (low, high), value in zip(LEVELS, limits, wanted, strict=True):
             found[q, name] = np.nan if np.isnan(low) else 1.0 * (low <= value <= high)
             found[q, f"{name}'s width"] = (high - low) / sd

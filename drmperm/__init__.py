@@ -22,11 +22,10 @@ from drmperm.exceptions import (
     TiesWarning,
     UnknownNameError,
 )
-from drmperm.inference._bootstrap import BootstrapResults
-from drmperm.inference._el_tests import ELRatio, ELTest
-from drmperm.inference._goodness import GoodnessOfFit
-from drmperm.model._model import DensityRatioModel
-from drmperm.model._results import DensityRatioResults
+from drmperm.model._bootstrap import BootstrapResults
+from drmperm.model._el_tests import ELRatio, ELTest
+from drmperm.model._goodness import GoodnessOfFit
+from drmperm.model._model import DensityRatioModel, DensityRatioResults
 from drmperm.model._selection import compare_bases
 from drmperm.monitoring._monitor import monitor
 from drmperm.monitoring._results import MonitoringResults

@@ -153,7 +153,7 @@ def test_too_many_estimates_are_not_judged_together(monkeypatch):
     time, cluster = np.divmod(np.arange(2004 * 3), 1002 * 3)
     panel = dp.Panel(np.sin(np.arange(len(time))), time, cluster)
     found = dp.estimate(panel, "mean", by=cluster // 3)
-    assert_refused("limit of 2,000.*holm", MaxTAdjustment, found._data.covariance)
+    assert_refused("limit of 2,000.*holm", MaxTAdjustment, found._covariance)
     with pytest.raises(dp.InputError, match="limit of 2,000"):
         found.summary_frame(adjust="minp")
     with pytest.raises(dp.InputError, match="limit of 2,000"):

@@ -30,7 +30,7 @@ def callables():
     for _, item in public_items():
         members = inspect.getmembers(item, inspect.isroutine)
         yield item.__name__, item
-        yield from (pair for pair in members if not pair[0].startswith("_"))
+        yield from (pair for pair in members if callable(pair[1]) and pair[0][0] != "_")
 
 
 def parameters(function):

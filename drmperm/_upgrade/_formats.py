@@ -18,8 +18,7 @@ from drmperm.data._saving import dump_label, from_state, to_state
 from drmperm.estimates._contrast import Slope
 from drmperm.estimates._curves import Curve, CurveTable
 from drmperm.estimates._results import Estimates
-from drmperm.model._model import DensityRatioModel
-from drmperm.model._results import DensityRatioResults
+from drmperm.model._model import DensityRatioModel, DensityRatioResults
 from drmperm.monitoring._results import MonitoringResults
 from drmperm.permutation._pvalues import ALTERNATIVES, Outcome
 from drmperm.permutation._results import PermutationResults

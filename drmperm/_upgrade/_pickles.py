@@ -25,10 +25,10 @@ from drmperm.data._saving import (
     dump_label,
     dump_labels,
 )
-from drmperm.inference._bootstrap import BootstrapResults
-from drmperm.inference._el_tests import ELRatio, ELTest
-from drmperm.inference._goodness import GoodnessOfFit
 from drmperm.measures import PovertyRate, Quantile, QuantileRatio, Ratio
+from drmperm.model._bootstrap import BootstrapResults
+from drmperm.model._el_tests import ELRatio, ELTest
+from drmperm.model._goodness import GoodnessOfFit
 from drmperm.model._model import DensityRatioModel
 from drmperm.reporting import ContrastResults
 from drmperm.statistics._base import Statistic, Wrapped
@@ -71,7 +71,9 @@ def _wrapper(build: Callable[..., Statistic]) -> type:
 
 # The modules and names that are gone. List one here when you move or rename it.
 _GONE: dict[str, dict[str, Any]] = {
+    "basis._specification": _plain("Specification"),
     "core._design": _plain("Design"),
+    "data._panel_data": _plain("PanelData"),
     "drm": {},
     "drm._basis": _plain("FormulaBasis FunctionBasis LostBasis NamedBasis"),
     "drm._bootstrap": {"BootstrapResults": BootstrapResults},

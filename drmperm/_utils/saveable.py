@@ -20,16 +20,40 @@ class Versioned(PicklesPublicly, ABC):
     @abstractmethod
     def _restore(self, content: State) -> None: ...
 
+    @classmethod
+    def _of(cls, **fields: Any) -> Self:
+        """Build a dataclass from its fields, whatever its public constructor takes."""
+        built = cls.__new__(cls)
+        vars(built).update({f"_{name}": value for name, value in fields.items()})
+        return built
+
+    @classmethod
+    def _restored(cls, content: State) -> Self:
+        """Undo ``_dump``."""
+        built = cls._of()
+        built._restore(content)
+        return built
+
+    def _with(self, **changes: Any) -> Self:
+        """Return a copy in which some fields differ."""
+        kept = {name[1:]: getattr(self, name) for name in self.__dataclass_fields__}  # type: ignore[attr-defined]
+        return self._of(**kept | changes)
+
     def __getstate__(self) -> State:
         state = storage.stamp(self._kind, self._dump())
-        # Each class annotates what it holds. A user or a subclass may have added more.
+        # Each class annotates what it holds, but for its cached properties. A user
+        # or a subclass may have added more.
         ours = {
             name
             for kind in type(self).__mro__
             if kind.__module__.startswith("drmperm.")
             for name in inspect.get_annotations(kind)
         }
-        added = {name: item for name, item in vars(self).items() if name not in ours}
+        added = {
+            name: item
+            for name, item in vars(self).items()
+            if name not in ours and not (name[0] == "_" and hasattr(type(self), name))
+        }
         return state | {"attributes": added} if added else state
 
     def __setstate__(self, state: State) -> None:

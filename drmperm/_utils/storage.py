@@ -11,10 +11,10 @@ The content of each kind is:
     ``model`` is a ``panel`` with the whitened basis ``q`` at the distinct values, and
     the ``transform`` to the user's scale.
 ``PermutationResults``
-    The fields of ``Record``: the ``spec``, with its ``model`` or ``panel``; the
-    ``outcomes``; ``entropy``, from which the permutations follow.
+    Its fields: the ``spec``, with its ``model`` or ``panel``; the ``outcomes``;
+    ``entropy``, from which the permutations follow.
 ``Estimates``, ``MonitoringResults``
-    The fields of ``EstimatesData``, and of ``Findings``.
+    Their fields.
 ``Panel``, ``DensityRatioModel``, ``RotatingPermutationTest``
     Pickles only: a panel with its ``frame``; a model with its ``function`` or
     ``scope``; a ``spec`` with its ``statistics``.

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from drmperm._utils.storage import State
 from drmperm.basis._formula import check_spline_sizes
 from drmperm.data._scope import parse
 from drmperm.exceptions import InputError
@@ -89,3 +90,9 @@ def _is_option(node: ast.AST) -> bool:
         case ast.Constant(value=str()):
             return True
     return _is_numeric(node)
+
+
+def without_code(model: State) -> State:
+    """Return a saved model, with a basis only if it is plain arithmetic."""
+    kept = {key: item for key, item in model.items() if key != "function"}
+    return kept | {"factors": screened(model["factors"] or []), "scope": {}}

@@ -18,7 +18,7 @@ from drmperm.data._factor import MAX_COLUMNS, Factor, cannot_compute, for_numpy,
 from drmperm.data._labels import respelled
 from drmperm.data._matrix import Factors, Matrix, runs_of
 from drmperm.data._other_columns import later_column, missing_notes
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.data._scope import (
     BUILTINS,
     FUNCTIONS,
@@ -88,11 +88,11 @@ class Formula:
         """The text of its left side, which may be empty."""
         return " + ".join(term.name() for term in _described(self.text).lhs_termlist)
 
-    def numbers(self, panel: PanelData) -> tuple[Array, list[Note]]:
+    def numbers(self, panel: Panel) -> tuple[Array, list[Note]]:
         """Return its one factor in the sample's order, NaN if missing, and notes."""
         columns = self._columns(panel)
         code, *others = _codes(self.text)
-        nobs = panel.sample.nobs
+        nobs = panel._sample.nobs
         factor = Factor(code, columns, FUNCTIONS | self.scope, nobs)
         value = factor.value
         if others or value.ndim == 2 or value.dtype.kind not in "iufb":
@@ -108,14 +108,14 @@ class Formula:
         if value.dtype.kind == "b" and not value.any():
             text = f"{code} is false in every row. Check its spelling."
             notes.append(Note(text, DataWarning))
-        return y[panel.sample.position], notes
+        return y[panel._sample.position], notes
 
-    def on(self, panel: PanelData) -> Covariates:
+    def on(self, panel: Panel) -> Covariates:
         """Evaluate it, and then leave out the rows in which a factor is missing."""
         values, complete, notes = self._factors(panel)
         with np.errstate(all="ignore"):
             left, matrix, info = self._matrices(values, complete)
-        rows = np.bincount(panel.sample.time).max()
+        rows = np.bincount(panel._sample.time).max()
         check_cells(
             int(rows) * matrix.shape[1], "An occasion's covariates", "Use fewer terms."
         )
@@ -135,19 +135,19 @@ class Formula:
         names = info.column_names
         return Covariates(response, matrix, names, terms, complete, notes, levels)
 
-    def _columns(self, panel: PanelData) -> dict[Any, pd.Series]:
+    def _columns(self, panel: Panel) -> dict[Any, pd.Series]:
         """Return the columns in use, in the frame's order."""
-        known = {identifier(name): name for name in names_in(panel.columns)}
+        known = {identifier(name): name for name in names_in(panel._columns)}
         others = {*PATSY_NAMES, *FUNCTIONS, *BUILTINS} - {*_codes(self.text)}
         found = {}
         for name in _names(self.text)[0]:
             if identifier(name) in known or name not in {*others, *self.scope}:
                 label = known.get(identifier(name), name)
                 column = later_column(panel, label, "part of a formula")
-                if panel.responded is not None:  # The others are only design.
-                    column = column[panel.responded]
+                if panel._responded is not None:  # The others are only design.
+                    column = column[panel._responded]
                 found[name] = widened(column, is_missing(column))
-                refuse_slips(_slips(found[name].dropna(), name), panel.about.strict)
+                refuse_slips(_slips(found[name].dropna(), name), panel._about.strict)
         if not found:
             raise self._no_rows("it names none")
         return found
@@ -158,10 +158,10 @@ class Formula:
             "Check its names, and how those columns were read."
         )
 
-    def _factors(self, panel: PanelData) -> tuple[dict[str, Any], Array, list[Note]]:
+    def _factors(self, panel: Panel) -> tuple[dict[str, Any], Array, list[Note]]:
         """Return each factor on the complete rows, in the sample's order."""
         columns = self._columns(panel)
-        nobs = int(panel.has_response.sum())
+        nobs = int(panel._has_response.sum())
         factors = [
             Factor(code, columns, FUNCTIONS | self.scope, nobs)
             for code in _codes(self.text)
@@ -176,9 +176,9 @@ class Formula:
         if lost.all():
             raise self._no_rows(f"every row lacks one ({where})")
         # Each row's place among those with a response, in the frame's order.
-        place = panel.sample.unsort(panel.has_response).cumsum() - 1
-        place = place[panel.sample.position]
-        complete = panel.has_response & ~lost[place]
+        place = panel._sample.unsort(panel._has_response).cumsum() - 1
+        place = place[panel._sample.position]
+        complete = panel._has_response & ~lost[place]
         rows = place[complete]
         values = {
             factor.code: factor.for_patsy(rows, self.levels.get(factor.code, ()))
@@ -307,10 +307,10 @@ def _check_ratios(text: str, values: dict[str, Any]) -> None:
                 )
 
 
-def _check_factor(factor: Factor, used: Array, panel: PanelData) -> None:
-    is_whole = panel.kept is None or bool(panel.kept.all())
-    factor.check_order(is_whole and len(used) == panel.sample.nobs)
-    refuse_slips(factor.slips(used), panel.about.strict)
+def _check_factor(factor: Factor, used: Array, panel: Panel) -> None:
+    is_whole = panel._kept is None or bool(panel._kept.all())
+    factor.check_order(is_whole and len(used) == panel._sample.nobs)
+    refuse_slips(factor.slips(used), panel._about.strict)
 
 
 def _is_vector(value: Any) -> bool:

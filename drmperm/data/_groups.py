@@ -14,7 +14,7 @@ from drmperm.data._columns import as_series, factorize, is_missing
 from drmperm.data._keys import combine_vectors, lists_columns, vectors_in
 from drmperm.data._labels import as_declared, encode
 from drmperm.data._other_columns import later_column, missing_notes
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.data._sample import Sample
 from drmperm.data._suspicions import label_slips
 from drmperm.exceptions import InputError
@@ -39,30 +39,32 @@ class Groups:
         """Return the groups of the same rows, sorted by another response."""
         return replace(self, codes=old.unsort(self.codes)[new.position])
 
-    def of_sampled(self, panel: PanelData) -> Self:
+    def of_sampled(self, panel: Panel) -> Self:
         """Return the groups of a panel's ``sampled`` rows, from those of its own."""
-        whole = panel.all_rows
+        whole = panel._all_rows
         if whole is None:
             return self
-        codes = np.full(whole.sample.nobs, -1)
+        codes = np.full(whole._sample.nobs, -1)
         if self.others is not None:
-            codes[~whole.sample.unsort(whole.has_response)] = self.others
-        codes = codes[whole.sample.position]
-        codes[panel.places_in_sampled] = self.codes
+            codes[~whole._sample.unsort(whole._has_response)] = self.others
+        codes = codes[whole._sample.position]
+        codes[panel._places_in_sampled] = self.codes
         return replace(self, codes=codes, others=None)
 
 
-def read_groups(panel: PanelData, by: Any, all_rows: bool = False) -> Groups:
+def read_groups(panel: Panel, by: Any, all_rows: bool = False) -> Groups:
     """Read a column of the panel's frame, several, or a vector.
 
     Only with ``all_rows`` do the rows without a response have labels too.
     """
-    if all_rows and (whole := panel.all_rows):
+    if all_rows and (whole := panel._all_rows):
         groups = read_groups(whole, by)
-        rest = whole.sample.unsort(groups.codes)[
-            ~whole.sample.unsort(whole.has_response)
+        rest = whole._sample.unsort(groups.codes)[
+            ~whole._sample.unsort(whole._has_response)
         ]
-        return replace(groups, codes=groups.codes[panel.places_in_sampled], others=rest)
+        return replace(
+            groups, codes=groups.codes[panel._places_in_sampled], others=rest
+        )
     column = _column(panel, by)
     name = "group" if column.name is None else column.name
     known = ~is_missing(column)
@@ -76,26 +78,26 @@ def read_groups(panel: PanelData, by: Any, all_rows: bool = False) -> Groups:
         check_estimates(len(factorize(labelled)[1]), f"The groups of {name!r}")
     of_known, labels = encode(labelled)
     check_estimates(len(labels), f"The groups of {name!r}")
-    refuse_slips(label_slips(labelled, labels, of_design=False), panel.about.strict)
+    refuse_slips(label_slips(labelled, labels, of_design=False), panel._about.strict)
     of_known, labels = as_declared(labelled, of_known, labels)
     codes[known] = of_known
-    codes = codes.take(panel.sample.position).astype(np.intp)
+    codes = codes.take(panel._sample.position).astype(np.intp)
     notes = missing_notes({name: int((~known).sum())})
     keys = list(map(str, column.attrs.get("parts", ())))
     return Groups(name, labels, codes, notes, keys=keys)
 
 
-def _column(panel: PanelData, by: Any) -> pd.Series:
+def _column(panel: Panel, by: Any) -> pd.Series:
     """Return the labels of the rows used."""
-    frame = panel.columns
+    frame = panel._columns
     is_name = isinstance(by, Hashable) and not isinstance(by, range)
     if is_name or lists_columns(frame, by):
         return later_column(panel, by, "by")
     if vectors := vectors_in(by):
-        by = combine_vectors(vectors, "by", panel.about.strict)
+        by = combine_vectors(vectors, "by", panel._about.strict)
     column = as_series(by, "by")
-    if panel.kept is not None and len(column) == len(panel.kept):
-        column = column[panel.kept]
+    if panel._kept is not None and len(column) == len(panel._kept):
+        column = column[panel._kept]
     if isinstance(by, pd.Series) and not column.index.equals(frame.index):
         if not (by.index.is_unique and frame.index.isin(by.index).all()):
             raise InputError(

@@ -10,20 +10,20 @@ from drmperm._utils.checks import refuse_slips
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array, Label
 from drmperm.data._numbers import numbers_or_nan
-from drmperm.data._panel_data import PanelData, named_column
+from drmperm.data._panel import Panel, named_column
 from drmperm.data._suspicions import missing_value_codes
 from drmperm.exceptions import InputError, UnknownNameError
 
 
-def later_column(panel: PanelData, name: object, role: str) -> pd.Series:
+def later_column(panel: Panel, name: object, role: str) -> pd.Series:
     """Return a column of the panel's copy of the frame, or several as one key."""
     try:
-        return named_column(panel.columns, name, role, panel.about.strict)
+        return named_column(panel._columns, name, role, panel._about.strict)
     except UnknownNameError as error:
         why = (
             "A panel has a copy of the frame: if the column came later, build it again."
         )
-        if panel.frame is None:
+        if panel._frame is None:
             why = (
                 "Saved results keep no other columns: build the panel from the frame "
                 "again, or give by= as a vector."
@@ -31,26 +31,26 @@ def later_column(panel: PanelData, name: object, role: str) -> pd.Series:
         raise UnknownNameError(f"{error} {why}") from None
 
 
-def numbers_in(panel: PanelData, name: Label, role: str) -> Array:
+def numbers_in(panel: Panel, name: Label, role: str) -> Array:
     """Return a column in the sample's order, with NaN where missing.
 
     A row without a response is not read. Its stand-in value is 1.
     """
     column = later_column(panel, name, role)
-    rows = slice(None) if panel.responded is None else panel.responded
+    rows = slice(None) if panel._responded is None else panel._responded
     values = np.ones(len(column))
     values[rows] = found = numbers_or_nan(column[rows])
     if (known := ~np.isnan(found)).any():
-        refuse_slips(missing_value_codes(found[known], name), panel.about.strict)
-    return values[panel.sample.position]
+        refuse_slips(missing_value_codes(found[known], name), panel._about.strict)
+    return values[panel._sample.position]
 
 
-def with_other_response(panel: PanelData, name: Label) -> PanelData:
+def with_other_response(panel: Panel, name: Label) -> Panel:
     """Return the same rows and design with a column as their response.
 
     A row that lacks it stays in the design. Its stand-in value is the lowest one.
     """
-    panel = replace(panel, responded=None, all_rows=None)
+    panel = panel._with(responded=None, all_rows=None)
     if callable(name):  # It computes the numbers; see ``Definition.response``.
         (y, notes), name = name(panel), str(name)
     else:
@@ -58,11 +58,10 @@ def with_other_response(panel: PanelData, name: Label) -> PanelData:
     known = ~np.isnan(y)
     if not known.any():
         raise InputError(f"No row has a value in {name!r}. Check how it was read.")
-    return replace(
-        panel.with_response(lambda *_: np.where(known, y, y[known].min())),
-        about=replace(panel.about, names={**panel.about.names, "response": name}),
-        frame=panel.frame,
-        responded=None if known.all() else panel.sample.unsort(known),
+    return panel._with_response(lambda *_: np.where(known, y, y[known].min()))._with(
+        about=replace(panel._about, names={**panel._about.names, "response": name}),
+        frame=panel._frame,
+        responded=None if known.all() else panel._sample.unsort(known),
         response_notes=[*notes, *missing_notes({name: int((~known).sum())})],
     )
 

@@ -1,28 +1,101 @@
 """The validated panel."""
 
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
+from drmperm._utils.arrays import starts_of_runs
+from drmperm._utils.notes import Note
 from drmperm._utils.saveable import Versioned
 from drmperm._utils.storage import State
-from drmperm._utils.typing import Key, Label
-from drmperm.data._columns import as_frame
-from drmperm.data._panel_data import PanelData, named_column, roles
-from drmperm.data._periods import pooled, read_periods
-from drmperm.data._reading import Options, Response
-from drmperm.data._replicates import Replicates
-from drmperm.data._saving import dump_panel, load_panel
-from drmperm.exceptions import InputTypeError
+from drmperm._utils.typing import Array, Key, Label
+from drmperm.data._columns import align, as_frame, get_column
+from drmperm.data._keys import combine, combine_vectors, lists_columns, vectors_in
+from drmperm.data._numbers import numbers_or_nan
+from drmperm.data._occasions import Occasions
+from drmperm.data._periods import Waves, pooled, read_periods
+from drmperm.data._reading import Description, Options, Reading, Response, read
+from drmperm.data._replicates import (
+    Replicates,
+    ReplicateWeights,
+    keeping_replicated,
+    read_replicates,
+    replicate_columns,
+)
+from drmperm.data._sample import Sample
+from drmperm.data._saving import from_state, to_state
+from drmperm.exceptions import DataWarning, InputError, InputTypeError
+from drmperm.reporting._format import counted, some
+
+
+def _copy_of(
+    frame: pd.DataFrame,
+    kept: Array,
+    response: Response,
+    columns: Mapping[str, pd.Series],
+) -> pd.DataFrame:
+    """Copy some rows, with a column for each role, and numbers in place of text."""
+    rows = np.flatnonzero(kept)
+    # Taking every row could give a view of the caller's arrays.
+    used = frame.copy() if len(rows) == len(frame) else frame.take(rows)
+    used.index = used.index.copy(deep=True)
+    numeric = (*response.columns, columns.get("weights"))
+    for column in (*response.columns, *columns.values()):
+        if any(column is c for c in numeric) and column.dtype.kind not in "iuf":
+            used[column.name] = numbers_or_nan(column.take(rows))
+        elif column.name not in (*frame.columns, *frame.index.names):
+            used[column.name] = column.array.take(rows).copy()
+    return used
+
+
+def roles(time: Any, cluster: Any, strata: Any, weights: Any) -> dict[str, Any]:
+    """Map each role in use to what the caller gave for it."""
+    optional = {"cluster": cluster, "strata": strata, "weights": weights}
+    return {"time": time} | {k: v for k, v in optional.items() if v is not None}
+
+
+def named_column(
+    frame: pd.DataFrame, name: Any, role: str, strict: bool = False
+) -> pd.Series:
+    """Name a vector by its role, unless it is a column of the frame under its name."""
+    if lists_columns(frame, name):
+        parts = [get_column(frame, part, role) for part in name]
+        if len(parts) == 1:
+            return parts[0]
+        if role in ("response", "weights"):
+            raise InputTypeError(f"{role} must name one column, not {name!r}.")
+        name = combine(parts, role, strict)
+    elif role not in ("response", "weights") and (vectors := vectors_in(name)):
+        name = combine_vectors(vectors, role, strict)
+    column = get_column(frame, name, role)
+    if (
+        column.name is name
+        or not hasattr(name, "__len__")
+        or isinstance(name, str | tuple)
+    ):
+        return column
+    if column.name in frame.columns and column.equals(frame[column.name]):
+        return column
+    free = role if column.name is None else column.name
+    while free in (*frame.columns, *frame.index.names):
+        free = f"{free}_"
+    return column.rename(free)
 
 
 class HasPanel:
     """What ``estimate`` and the test take as their data."""
 
-    def _panel_data(self) -> PanelData:
+    def _panel_data(self) -> Panel:
         raise NotImplementedError
 
 
+@dataclass(init=False, eq=False, repr=False)
 class Panel(HasPanel, Versioned):
     """Responses in long format, with the occasion and the cluster of each.
 
@@ -70,7 +143,21 @@ class Panel(HasPanel, Versioned):
     """
 
     _kind = "Panel"
-    _data: PanelData
+    _sample: Sample  # only the rows with a response, in ascending order of it
+    _about: Description  # what the sample's codes stand for
+    # These are in the caller's order. A panel that was simulated, resampled or loaded
+    # has no frame.
+    _weights: Array | None = None
+    _index: pd.Index | None = None
+    _frame: pd.DataFrame | None = None
+    _kept: Array | None = None  # which of the caller's rows are used
+    _replicates: ReplicateWeights | None = None
+    # If some rows lack only their response, _all_rows is the panel of both kinds, and
+    # its _responded tells them apart.
+    _responded: Array | None = None
+    _all_rows: Panel | None = None
+    _response_notes: Sequence[Note] = ()  # on a response that was named later
+    _waves: Waves | None = None  # if its occasions are periods, those that they pool
 
     def __init__(
         self,
@@ -86,9 +173,8 @@ class Panel(HasPanel, Versioned):
         strict: bool = True,
     ) -> None:
         given = {"response": response} | roles(time, cluster, strata, weights)
-        self._data = PanelData.from_vectors(
-            given, Options(replicates, turnover, missing, strict)
-        )
+        options = Options(replicates, turnover, missing, strict)
+        vars(self).update(vars(Panel._from_vectors(given, options)))
 
     @classmethod
     def from_frame(
@@ -137,29 +223,27 @@ class Panel(HasPanel, Versioned):
         y = named_column(frame, response, "response")
         names = roles(time, cluster, strata, weights)
         options = Options(replicates, turnover, missing, strict)
-        panel = cls.__new__(cls)
-        panel._data = PanelData.from_frame(frame, Response(y.name, [y]), names, options)
-        return panel
+        return cls._from_frame(frame, Response(y.name, [y]), names, options)
 
     @property
     def occasions(self) -> pd.Index:
         """The occasions, in time order where that is evident."""
-        return self._data.occasions.index()
+        return self._occasions.index()
 
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return self._data.sample.nobs
+        return self._sample.nobs
 
     @property
     def n_clusters(self) -> int:
         """The number of clusters seen on any occasion."""
-        return self._data.sample.n_clusters
+        return self._sample.n_clusters
 
     @property
     def n_dropped(self) -> int:
         """The number of rows dropped for missing values."""
-        return self._data.about.n_dropped
+        return self._about.n_dropped
 
     def to_frame(self) -> pd.DataFrame:
         """Return the rows used, as the panel understood them.
@@ -170,7 +254,24 @@ class Panel(HasPanel, Versioned):
             The response, the occasion and, where given, the cluster, the stratum
             and the weight, with the caller's names, index and order.
         """
-        return self._data.to_frame()
+        sample = self._sample
+        cluster = sample.unsort(sample.cluster)
+        columns: dict[str, Any] = {
+            "response": sample.unsort(np.where(self._has_response, sample.y, np.nan)),
+            "time": self._occasions.index(sample.unsort(sample.time)).array,
+            "weights": self._weights,
+        }
+        for role, labels, codes in (
+            ("cluster", self._about.clusters, cluster),
+            ("strata", self._about.strata, sample.stratum[cluster]),
+        ):
+            if labels is not None:
+                columns[role] = pd.Index(labels, tupleize_cols=False).array.take(codes)
+        return pd.DataFrame(
+            {name: columns[role] for role, name in self._about.names.items()},
+            index=self._row_index,
+            copy=True,
+        )
 
     def rotation(self, *, occasions: Any = None) -> pd.DataFrame:
         """Count the rows and clusters of each occasion, and their turnover.
@@ -187,9 +288,9 @@ class Panel(HasPanel, Versioned):
             ``retained``, ``entered`` and ``left`` compare its clusters with those
             of the row above; in the first row all clusters have entered.
         """
-        return self._data.turnover(self._data.occasions.sequence(occasions))
+        return self._turnover(self._occasions.sequence(occasions))
 
-    def pool(self, periods: Any) -> "Panel":
+    def pool(self, periods: Any) -> Panel:
         """Return a panel whose occasions are periods, such as years of quarters.
 
         Weights, and replicate weights, are divided by the period's number of
@@ -215,35 +316,306 @@ class Panel(HasPanel, Versioned):
         >>> panel.pool({"baseline": [2019, 2020, 2021], "recent": [2023, 2024]})
         <Panel of 'mor': 1,800 rows, 66 clusters, 2 occasions>
         """
-        read = read_periods(self._data.occasions, periods, self._data.about.strict)
-        return wrap_panel(pooled(self._data, read))
+        read = read_periods(self._occasions, periods, self._about.strict)
+        return pooled(self, read)
 
-    def _panel_data(self) -> PanelData:
-        return self._data
+    def _panel_data(self) -> Panel:
+        return self
 
-    def _dump(self) -> State:
-        return dump_panel(self._data, whole=True)
+    def _dump(self, whole: bool = True) -> State:
+        """Return the columns in use or, for a pickle, the ``whole`` of the frame."""
+        has_frame = whole and self._frame is not None
+        return to_state(self, () if has_frame else ("frame", "kept"))
 
     def _restore(self, content: State) -> None:
-        self._data = load_panel(content)
+        vars(self).update(vars(from_state(Panel, content)))
+
+    @classmethod
+    def _from_vectors(cls, given: Mapping[str, Any], options: Options) -> Self:
+        """Read a vector for the response and for each other role in use."""
+        several = {
+            role: vectors_in(given[role])
+            for role in ("time", "cluster", "strata")
+            if role in given
+        }
+        keys = {
+            role: combine_vectors(parts, role, options.strict)
+            for role, parts in several.items()
+            if parts
+        }
+        columns = align({**given, **keys})
+        names = [column.name for column in columns.values()]
+        for role, column in columns.items():
+            if column.name is None or names.count(column.name) > 1:
+                columns[role] = column.rename("y" if role == "response" else role)
+        frame = pd.concat(
+            [column.reset_index(drop=True) for column in columns.values()], axis=1
+        ).set_axis(columns["time"].index)
+        y = columns.pop("response")
+        return cls._read(frame, Response(y.name, [y]), columns, options)
+
+    @classmethod
+    def _from_frame(
+        cls,
+        frame: pd.DataFrame,
+        response: Response,
+        names: Mapping[str, Any],
+        options: Options,
+    ) -> Self:
+        """Read the columns that ``names`` gives for each role."""
+        columns = {
+            role: named_column(frame, names[role], role, options.strict)
+            for role in names
+        }
+        others = {"response": response, "cluster": columns.get("cluster")}
+        for role, other in others.items():
+            if other is not None and other.name == columns["time"].name:
+                raise InputError(
+                    f"Column {other.name!r} is given as both time and {role}. "
+                    "Name a different column for each."
+                )
+        return cls._read(frame, response, columns, options)
+
+    @classmethod
+    def _read(
+        cls,
+        frame: pd.DataFrame,
+        response: Response,
+        columns: Mapping[str, pd.Series],
+        options: Options,
+    ) -> Self:
+        replicates = options.replicates
+        copies: list[pd.Series] = []
+        if replicates is not None:
+            in_use = {role: column.name for role, column in columns.items()}
+            copies, names = replicate_columns(
+                replicates, frame, in_use | {"response": response.name}
+            )
+            # They can be most of the frame, which is copied.
+            frame = frame.drop(columns=names, errors="ignore")
+            columns = {
+                **columns,
+                "weights": keeping_replicated(columns["weights"], copies),
+            }
+        reading = read(response, columns, options, copies)
+        sampled = reading.all_rows or reading
+        if replicates is not None:
+            replicates = read_replicates(replicates, copies, sampled)
+
+        def holding(read: Reading, **others: Any) -> Any:
+            used = _copy_of(frame, read.kept, response, columns)
+            return cls._of(
+                sample=read.sample,
+                about=read.description,
+                weights=read.weights,
+                index=used.index,
+                frame=used,
+                kept=read.kept,
+                replicates=replicates and replicates.of_rows(read.kept[sampled.kept]),
+                **others,
+            )
+
+        if reading.all_rows is None:
+            return holding(reading)
+        all_rows = holding(sampled, responded=reading.kept[sampled.kept])
+        return holding(reading, all_rows=all_rows)
+
+    @property
+    def _sampled(self) -> Panel:
+        """The panel with the rows that lack only their response."""
+        return self._all_rows or self
+
+    @cached_property
+    def _places_in_sampled(self) -> Array:
+        """Each row's place in the sample of ``sampled``."""
+        if self._all_rows is None:
+            return np.arange(self._sample.nobs)
+        whole = self._all_rows._sample
+        places = whole.unsort(np.arange(whole.nobs))[self._all_rows._responded]
+        return places[self._sample.position]
+
+    @property
+    def _occasions(self) -> Occasions:
+        return self._about.occasions
+
+    @property
+    def _response_name(self) -> Label:
+        return self._about.names["response"]
+
+    @property
+    def _weighted(self) -> bool:
+        return "weights" in self._about.names
+
+    @property
+    def _clustered(self) -> bool:
+        return "cluster" in self._about.names
+
+    @property
+    def _row_index(self) -> pd.Index:
+        return (
+            pd.RangeIndex(self._sample.nobs)
+            if self._index is None
+            else self._index.copy()
+        )
+
+    @cached_property
+    def _row_weights(self) -> Array:
+        """The weights on the user's scale, in the sample's order."""
+        sample = self._sample
+        return (
+            sample.weight if self._weights is None else self._weights[sample.position]
+        )
+
+    @cached_property
+    def _has_response(self) -> Array:
+        """Whether each row has a response, in the sample's order."""
+        if self._responded is None:
+            return np.ones(self._sample.nobs, bool)
+        return self._responded[self._sample.position]
+
+    @cached_property
+    def _is_silent(self) -> Array:
+        """Whether each period has responses, but none on one of its waves."""
+        if self._waves is None:
+            return np.zeros(len(self._occasions), bool)
+        period = self._waves.period
+        has_none = np.bincount(self._waves.of_row, self._responded, len(period)) == 0
+        return (np.bincount(period, has_none) > 0) & (
+            np.bincount(period, ~has_none) > 0
+        )
+
+    def _silence_notes(self, span: Sequence[int]) -> list[Note]:
+        """Say which of some periods have no estimate, since they lack a wave."""
+        if not (
+            silent := [self._occasions.names[k] for k in span if self._is_silent[k]]
+        ):
+            return []
+        text = (
+            f"No row has {self._response_name!r} on some occasions of {some(silent)}, "
+            "so there is no value for the whole period. Pool only the occasions that "
+            "have it."
+        )
+        return [Note(text, DataWarning)]
+
+    @property
+    def _columns(self) -> pd.DataFrame:
+        """The rows used, with every column that is at hand."""
+        return self.to_frame() if self._frame is None else self._frame
+
+    def _check_clusters_known(self, what: str, other: str) -> None:
+        """Refuse to take rows as independent when replicates stand for clusters."""
+        if self._replicates and not self._clustered:
+            raise InputError(
+                f"{what} needs clusters, but the data have only replicate weights. Use "
+                f"{other}, whose change() has a p-value from the replicates; or give "
+                "cluster=."
+            )
+
+    def _order_of_content(self, key: Array | None = None) -> Array:
+        """Return the order of the sample's rows, if their content breaks its ties.
+
+        Without clusters, tied rows stand as the caller had them, and a row's place
+        decides its random numbers. A ``key`` for each row counts as content too.
+        """
+        sample = self._sample
+        own = sample.rank, sample.weight, sample.time, sample.stratum[sample.cluster]
+        tie = np.logical_or.reduce(list(map(starts_of_runs, own))).cumsum()
+        if self._clustered or tie[-1] == sample.nobs:
+            return np.arange(sample.nobs)
+        content = pd.util.hash_pandas_object(
+            self._columns, index=False, categorize=False
+        )
+        keys = [content.to_numpy()[sample.position], key, tie]
+        return np.lexsort([each for each in keys if each is not None])
+
+    def _with_ties_ordered(self, key: Array | None = None) -> Self:
+        """Return the same panel, with its rows in the ``order_of_content``."""
+        if self._clustered:
+            return self
+        position = self._sample.position[self._order_of_content(key)]
+        all_rows = self._all_rows and self._all_rows._with_ties_ordered()
+        sample = replace(self._sample, position=position)
+        return self._with(sample=sample, all_rows=all_rows)
+
+    def _with_time(self, time: Array) -> Self:
+        """Return the same rows on other occasions."""
+        sample = replace(self._sample, time=time)
+        return self._with(sample=sample, frame=None, all_rows=None, waves=None)
+
+    def _with_response(self, change: Callable[[Array, Array], Array]) -> Self:
+        """Return the same rows with ``change(y, time)`` as their response."""
+        old = self._sample
+        y = change(old.y, old.time)
+        new = Sample.build(
+            y,
+            old.time,
+            old.cluster,
+            old.n_occasions,
+            weight=old.weight if self._weighted else None,
+            stratum=old.stratum[old.cluster],
+            turnover=old.turnover,
+        )
+        new = replace(new, position=old.position[new.position])
+        all_rows = self._all_rows
+        if all_rows:
+            of_all = np.full(all_rows._sample.nobs, y.min())
+            of_all[self._places_in_sampled] = y
+            all_rows = all_rows._with_response(lambda *_: of_all)
+        return self._with(sample=new, frame=None, all_rows=all_rows)
+
+    def _turnover(self, codes: list[int]) -> pd.DataFrame:
+        """Count the rows and clusters of these occasions, and their turnover."""
+        clusters = self._sample.cluster_counts[codes]
+        retained = np.r_[0, self._sample.shared_clusters(codes)]
+        return pd.DataFrame(
+            {
+                "nobs": self._sample.row_counts[codes],
+                "clusters": clusters,
+                "retained": retained,
+                "entered": clusters - retained,
+                "left": np.r_[0, clusters[:-1]] - retained,
+            },
+            index=self._occasions.index(codes),
+        )
+
+    def _facts(self) -> list[tuple[str, str]]:
+        """List what the reader of a summary should know of the data."""
+        names = self._about.names
+        items = [("Rows", f"{self._sample.nobs:,}")]
+        if self._responded is not None:
+            items.append(
+                (f"Rows with {names['response']}", f"{self._responded.sum():,}")
+            )
+        if self._about.n_dropped:
+            items.append(("Rows dropped", f"{self._about.n_dropped:,}"))
+        if self._clustered:
+            count = self._sample.n_clusters
+            items.append((f"Clusters ({names['cluster']})", f"{count:,}"))
+        if "strata" in names:
+            count = self._sample.stratum.max() + 1
+            items.append((f"Strata ({names['strata']})", f"{count:,}"))
+        if self._waves is not None:
+            sizes = np.bincount(self._waves.period)
+            counts = " to ".join(map(str, dict.fromkeys([sizes.min(), sizes.max()])))
+            items.append(("A period averages", f"{counts} occasions"))
+        if self._sample.turnover:
+            items.append(("Turnover", self._sample.turnover))
+        if self._weighted:
+            items.append(("Weights", str(names["weights"])))
+        if self._replicates:
+            count, method = len(self._replicates.scale), self._replicates.method
+            items.append(("Replicates", f"{count:,} ({method})"))
+        return items
 
     def __repr__(self) -> str:
-        return repr(self._data)
+        return (
+            f"<Panel of {self._response_name!r}: {self._has_response.sum():,} rows, "
+            f"{self._sample.n_clusters:,} clusters, "
+            f"{counted(len(self._occasions), 'occasion')}>"
+        )
 
 
-def wrap_panel(data: PanelData) -> Panel:
-    """Return the public face of data that need no checking."""
-    panel = Panel.__new__(Panel)
-    panel._data = data
-    return panel
-
-
-def unwrap_panel(panel: Panel) -> PanelData:
-    """Return what a panel holds."""
-    return panel._data
-
-
-def panel_in(data: Any) -> PanelData:
+def panel_in(data: Any) -> Panel:
     """Return the rows in what a user passed."""
     if not isinstance(data, HasPanel):
         raise InputTypeError(

@@ -1,9 +1,11 @@
 """Periods: several occasions taken as one."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,11 +14,13 @@ from drmperm._utils.checks import is_label, listing, refuse_slips
 from drmperm._utils.typing import Array, Label
 from drmperm.data._labels import canonical, show
 from drmperm.data._occasions import Occasions
-from drmperm.data._panel_data import PanelData, Waves
 from drmperm.data._sample import Sample
 from drmperm.data._time import one_a_month
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.reporting._format import left_out, some
+
+if TYPE_CHECKING:
+    from drmperm.data._panel import Panel
 
 # The name of the weights that pooling gives to a panel without any.
 POOLING_WEIGHT = "1 / occasions"
@@ -135,9 +139,24 @@ def _containing(occasions: pd.PeriodIndex, frequency: Any) -> pd.PeriodIndex:
     return periods
 
 
-def pooled(panel: PanelData, periods: Periods) -> PanelData:
+class Waves(NamedTuple):
+    """The occasions of a panel before it was pooled.
+
+    Attributes
+    ----------
+    of_row : (n_rows,)
+        Their codes, in the caller's order.
+    period : (n_waves,)
+    """
+
+    of_row: Array
+    period: Array
+    names: Sequence[str]
+
+
+def pooled(panel: Panel, periods: Periods) -> Panel:
     """Return the rows of the periods, weighted so that each period is an average."""
-    old, about = panel.sample, panel.about
+    old, about = panel._sample, panel._about
     period_of = np.full(old.n_occasions, -1)
     for code, members in enumerate(periods.members):
         period_of[list(members)] = code
@@ -146,14 +165,14 @@ def pooled(panel: PanelData, periods: Periods) -> PanelData:
     time = time[rows]
     share = 1 / np.array([len(members) for members in periods.members])[time]
     names = dict(about.names)
-    weights = None if panel.weights is None else panel.weights[rows] * share
+    weights = None if panel._weights is None else panel._weights[rows] * share
     if weights is None and share.min(initial=1) < 1:
         weights, names["weights"] = share, POOLING_WEIGHT
-    responded = None if panel.responded is None else panel.responded[rows]
+    responded = None if panel._responded is None else panel._responded[rows]
     y = old.unsort(old.y)[rows]
     if not (rows.any() if responded is None else responded.any()):
         raise InputError(
-            f"No row has {panel.response_name!r} in "
+            f"No row has {panel._response_name!r} in "
             f"{listing(periods.occasions.names)}. Name other occasions."
         )
     if responded is not None:
@@ -164,24 +183,23 @@ def pooled(panel: PanelData, periods: Periods) -> PanelData:
     sample = Sample.build(
         y,
         time,
-        cluster if panel.clustered else None,
+        cluster if panel._clustered else None,
         len(periods.occasions),
         weight=weights,
         stratum=stratum,
         turnover=old.turnover,
     )
-    replicates = panel.replicates and panel.replicates.of_rows(rows)
+    replicates = panel._replicates and panel._replicates.of_rows(rows)
     if replicates:
         absent = replicates.absent
         if absent is not None:  # One occasion without replicates spoils its period.
             absent = np.isin(time, time[absent]) if absent.any() else None
         scaled = replicates.weights * share[:, None]
         replicates = replace(replicates, weights=scaled, absent=absent)
-    kept = np.ones(len(rows), bool) if panel.kept is None else panel.kept.copy()
+    kept = np.ones(len(rows), bool) if panel._kept is None else panel._kept.copy()
     kept[kept] = rows
-    all_rows = panel.all_rows and pooled(panel.all_rows, periods)
-    return replace(
-        panel,
+    all_rows = panel._all_rows and pooled(panel._all_rows, periods)
+    return panel._with(
         sample=sample,
         about=replace(
             about,
@@ -191,21 +209,21 @@ def pooled(panel: PanelData, periods: Periods) -> PanelData:
             strata=strata,
         ),
         weights=weights,
-        index=panel.row_index[rows],
-        frame=None if panel.frame is None else panel.frame[rows],
+        index=panel._row_index[rows],
+        frame=None if panel._frame is None else panel._frame[rows],
         kept=kept,
         replicates=replicates,
         responded=responded,
-        all_rows=all_rows if all_rows and all_rows.sample.nobs > len(y) else None,
+        all_rows=all_rows if all_rows and all_rows._sample.nobs > len(y) else None,
         waves=_waves(panel, rows, period_of),
     )
 
 
-def _waves(panel: PanelData, rows: Array, period_of: Array) -> Waves | None:
+def _waves(panel: Panel, rows: Array, period_of: Array) -> Waves | None:
     """Return the first occasions of some rows, unless each period has only one."""
-    sample = panel.sample
-    of_row, occasion, names = panel.waves or Waves(
-        sample.unsort(sample.time), np.arange(len(period_of)), panel.occasions.names
+    sample = panel._sample
+    of_row, occasion, names = panel._waves or Waves(
+        sample.unsort(sample.time), np.arange(len(period_of)), panel._occasions.names
     )
     used = np.flatnonzero(period_of[occasion] >= 0)
     of_row = np.searchsorted(used, of_row[rows])
@@ -223,19 +241,19 @@ def _recoded(
     return codes, None if labels is None else [labels[code] for code in left]
 
 
-def with_responses(panel: PanelData) -> PanelData:
+def with_responses(panel: Panel) -> Panel:
     """Return the panel without the occasions on which nobody responded."""
-    used, occasions = np.flatnonzero(panel.sample.row_counts), panel.occasions
+    used, occasions = np.flatnonzero(panel._sample.row_counts), panel._occasions
     if len(used) == len(occasions):
         return panel
     if occasions.ordered and used[-1] < len(occasions) - 1:
         raise InputError(
-            f"No row has {panel.response_name!r} in {occasions.names[-1]}, the latest "
+            f"No row has {panel._response_name!r} in {occasions.names[-1]}, the latest "
             "occasion, so a model would end with an earlier one. Leave its rows out, "
             "or use a Panel."
         )
     left = replace(occasions, labels=tuple(occasions.labels[k] for k in used))
     empty = (name for name in occasions.names if name not in left.names)
-    notes = *panel.about.notes, left_out(empty)
-    panel = replace(panel, about=replace(panel.about, notes=notes))
+    notes = *panel._about.notes, left_out(empty)
+    panel = panel._with(about=replace(panel._about, notes=notes))
     return pooled(panel, Periods(left, used[:, None].tolist()))

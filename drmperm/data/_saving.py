@@ -1,7 +1,7 @@
 """Dataclasses as plain arrays and built-in types, and back.
 
-A field's key is its name, and its annotation says how to read it. The format does not
-hang on the classes:
+A field's key is its name, less any leading underscore, and its annotation says how to
+read it. The format does not hang on the classes:
 
 - To add a field, give it a default, which a file without its key then gets.
 - To delete one, just do so. A key that no field has is passed over.
@@ -9,7 +9,6 @@ hang on the classes:
 """
 
 import dataclasses
-import inspect
 import types
 import typing
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -22,14 +21,14 @@ import pandas as pd
 from pandas.api.types import pandas_dtype
 from scipy import sparse
 
+from drmperm._utils.saveable import Saveable
 from drmperm._utils.storage import State, StoredAs
 from drmperm._utils.typing import Label
 from drmperm.data._conversion import library_of
 from drmperm.data._labels import canonical
-from drmperm.data._panel_data import PanelData
 from drmperm.exceptions import DrmpermWarning
 
-Record = typing.TypeVar("Record")
+PermutationResults = typing.TypeVar("PermutationResults")
 _WARNINGS = {kind.__name__: kind for kind in DrmpermWarning.__subclasses__()}
 
 
@@ -195,21 +194,21 @@ class _Field(NamedTuple):
 def _fields(kind: Any) -> dict[str, _Field]:
     """Return the saved fields of a dataclass or a named tuple, by their keys."""
     if dataclasses.is_dataclass(kind):
-        saved = (f for f in dataclasses.fields(kind) if f.metadata.get("saved", True))
+        saved = [f for f in dataclasses.fields(kind) if f.metadata.get("saved", True)]
         names = [field.name for field in saved]
+        optional = {f.name for f in saved if f.default is not f.default_factory}
     else:
         names = getattr(kind, "_fields", [])
+        optional = set(getattr(kind, "_field_defaults", ()))
     if not names:
         return {}
     hints = typing.get_type_hints(kind)
     annotated = typing.get_type_hints(kind, include_extras=True)
-    parameters = inspect.signature(kind).parameters
     fields = {}
     for name in names:
         extras = getattr(annotated[name], "__metadata__", ())
-        key = next((x.key for x in extras if isinstance(x, StoredAs)), name)
-        is_required = parameters[name].default is inspect.Parameter.empty
-        fields[key] = _Field(name, hints[name], is_required)
+        key = next((x.key for x in extras if isinstance(x, StoredAs)), name.lstrip("_"))
+        fields[key] = _Field(name, hints[name], name not in optional)
     return fields
 
 
@@ -251,11 +250,13 @@ def to_state(record: Any, leave_out: Collection[str] = ()) -> State:
     return {
         key: dump(field.kind, getattr(record, field.name))
         for key, field in _fields(of_record).items()
-        if field.name not in leave_out
+        if key not in leave_out
     }
 
 
-def from_state(kind: Callable[..., Record], state: State, **left_out: Any) -> Record:
+def from_state(
+    kind: Callable[..., PermutationResults], state: State, **left_out: Any
+) -> PermutationResults:
     """Undo ``to_state``, given the values of the fields that it left out."""
 
     def load(kind: Any, item: Any) -> Any:
@@ -272,19 +273,18 @@ def from_state(kind: Callable[..., Record], state: State, **left_out: Any) -> Re
 
     values = {}
     for key, field in _fields(kind).items():
-        if field.name in left_out:
-            values[field.name] = left_out[field.name]
+        if key in left_out:
+            values[field.name.lstrip("_")] = left_out[key]
         elif key in state:
-            values[field.name] = load(field.kind, state[key])
-    return kind(**values)
+            values[field.name.lstrip("_")] = load(field.kind, state[key])
+    return getattr(kind, "_of", kind)(**values)
 
 
-def dump_panel(panel: PanelData, whole: bool = False) -> State:
-    """Return the columns in use or, for a pickle, the ``whole`` of the frame."""
-    has_frame = whole and panel.frame is not None
-    return to_state(panel, () if has_frame else ("frame", "kept"))
+class SavedFields(Saveable):
+    """Results that are a dataclass, and are saved as its fields."""
 
+    def _dump(self) -> State:
+        return to_state(self)
 
-def load_panel(state: State) -> PanelData:
-    """Undo ``dump_panel``."""
-    return from_state(PanelData, state)
+    def _restore(self, content: State) -> None:
+        vars(self).update(vars(from_state(type(self), content)))

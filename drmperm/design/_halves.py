@@ -19,7 +19,7 @@ from scipy.linalg import hadamard
 from drmperm._utils.arrays import distinct_codes, patternless, starts_of_runs
 from drmperm._utils.random import fixed_uniforms
 from drmperm._utils.typing import Array
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.design._base import summing
 from drmperm.design._clusters import ClusterDesign, DomainDesign, design_of
 from drmperm.design._degrees import Satterthwaite
@@ -45,8 +45,8 @@ class HalfSamples:
         The share by which a half has too many clusters, which matters for a sum.
     """
 
-    def __init__(self, panel: PanelData) -> None:
-        sample = panel.sample
+    def __init__(self, panel: Panel) -> None:
+        sample = panel._sample
         draws = _draws_of_clusters(panel)
         self.is_paired = bool(sample.cluster_counts.max() > N_COLUMNS)
         self.surplus = np.zeros((sample.n_occasions, N_HALVES))
@@ -94,13 +94,13 @@ def in_pairs(degrees: Satterthwaite, domains: Array) -> Satterthwaite:
     return replace(degrees, overlap=overlap)
 
 
-def _draws_of_clusters(panel: PanelData) -> Array:
+def _draws_of_clusters(panel: Panel) -> Array:
     """Return two fixed random numbers for each cluster: (2, n_clusters)."""
-    sample = panel.sample
+    sample = panel._sample
     draws = fixed_uniforms(2, sample.n_clusters)
-    if panel.clustered:
+    if panel._clustered:
         return draws
-    return draws[:, np.argsort(sample.cluster[panel.order_of_content()])]
+    return draws[:, np.argsort(sample.cluster[panel._order_of_content()])]
 
 
 def _own_columns(design: ClusterDesign, draws: Array) -> tuple[Array, Array]:

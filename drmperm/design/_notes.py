@@ -9,7 +9,7 @@ from scipy import stats
 from drmperm._utils.checks import listing
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.design._base import Design
 from drmperm.design._clusters import ClusterDesign, design_of
 from drmperm.design._degrees import degrees_in_words
@@ -33,26 +33,26 @@ def intervals_use(df: Array) -> str:
     return f"Intervals use {how}."
 
 
-def design_notes(design: Design, panel: PanelData) -> list[Note]:
+def design_notes(design: Design, panel: Panel) -> list[Note]:
     """Return all that a table of standard errors must say of the design."""
     if not isinstance(design, ReplicateDesign):
         assert isinstance(design, ClusterDesign)
         return lonely_notes(design, panel)
-    lacking = some(compress(panel.occasions.names, design.absent), ", ")
+    lacking = some(compress(panel._occasions.names, design.absent), ", ")
     text = f"There are no replicates for {lacking}, and so no standard errors."
     return [Note(text, DataWarning)] if design.absent.any() else []
 
 
 def lonely_notes(
-    design: ClusterDesign, panel: PanelData, span: Sequence[int] | None = None
+    design: ClusterDesign, panel: Panel, span: Sequence[int] | None = None
 ) -> list[Note]:
     """Name the strata that have one cluster on an occasion, or on one of a span."""
     lonely = np.flatnonzero(design.lonely(slice(None) if span is None else list(span)))
-    if panel.about.strata is None or not lonely.size:
+    if panel._about.strata is None or not lonely.size:
         return []
-    labels = listing((panel.about.strata[code] for code in lonely.tolist()), 8)
+    labels = listing((panel._about.strata[code] for code in lonely.tolist()), 8)
     text = (
-        f"Some strata of {panel.about.names['strata']!r} have only one cluster on an "
+        f"Some strata of {panel._about.names['strata']!r} have only one cluster on an "
         f"occasion: {labels}. Each such cluster is compared with its whole occasion, "
         "which errs on the safe side unless it holds much of the weight. Merge those "
         "strata with similar ones."
@@ -60,9 +60,11 @@ def lonely_notes(
     return [Note(text, DesignWarning)]
 
 
-def thin_cell_note(clusters: Mapping[str, int], panel: PanelData) -> Note:
+def thin_cell_note(clusters: Mapping[str, int], panel: Panel) -> Note:
     """Name the cells that have fewer than two clusters, from their counts."""
-    one = "only one cluster" if panel.clustered or panel.replicates else "only one row"
+    one = (
+        "only one cluster" if panel._clustered or panel._replicates else "only one row"
+    )
     cells = [f"{place} ({one if n else 'no rows'})" for place, n in clusters.items()]
     return Note(
         f"Some cells are too thin for a standard error: {some(cells, most=_MOST_CELLS)}"
@@ -72,15 +74,15 @@ def thin_cell_note(clusters: Mapping[str, int], panel: PanelData) -> Note:
     )
 
 
-def hidden_units(panel: PanelData, contrasts: Array) -> str:
+def hidden_units(panel: Panel, contrasts: Array) -> str:
     """Say if the replicates show far more variance than the given clusters do.
 
     That is judged on ``contrasts`` : (n, n_occasions) of the mean and of the mean rank,
     by an F test with Bonferroni's correction.
     """
-    sample = panel.sample
+    sample = panel._sample
     designs = ReplicateDesign(panel), design_of(sample)
-    weight = sample.weight * panel.has_response
+    weight = sample.weight * panel._has_response
     mass = weight / np.bincount(sample.time, weight)[sample.time]
     ratios = []
     for y in (sample.y, stats.rankdata(sample.rank)):
@@ -98,5 +100,5 @@ def hidden_units(panel: PanelData, contrasts: Array) -> str:
         return ""
     return (
         f"the replicate weights show {max(ratios):.3g} times the variance that the "
-        f"clusters of {panel.about.names['cluster']!r} do"
+        f"clusters of {panel._about.names['cluster']!r} do"
     )

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from drmperm._utils.typing import Array
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.design._base import summing
 from drmperm.design._clusters import ClusterDesign, design_of
 from drmperm.design._degrees import Satterthwaite
@@ -24,15 +24,15 @@ class WaveDesign(ClusterDesign):
         The design in which a cluster has one block in a period.
     """
 
-    def __init__(self, panel: PanelData) -> None:
-        assert panel.waves is not None
-        sample = panel.sample
-        wave = panel.waves.of_row[sample.position]
-        is_planned, count = sample.turnover == "planned", len(panel.waves.period)
+    def __init__(self, panel: Panel) -> None:
+        assert panel._waves is not None
+        sample = panel._sample
+        wave = panel._waves.of_row[sample.position]
+        is_planned, count = sample.turnover == "planned", len(panel._waves.period)
         super().__init__(
             wave, sample.cluster, sample.stratum, sample.weight, is_planned, count
         )
-        self.occasion = panel.waves.period[self.occasion]
+        self.occasion = panel._waves.period[self.occasion]
         self.periods = design_of(sample)
         block = np.empty(len(self), np.intp)
         block[self.of_row] = self.periods.of_row
@@ -45,7 +45,7 @@ class WaveDesign(ClusterDesign):
         return self.periods.degrees((self._to_periods @ weights).sorted_indices())
 
 
-def by_waves(panel: PanelData) -> bool:
+def by_waves(panel: Panel) -> bool:
     """Return whether a panel's estimates take their errors from a ``WaveDesign``."""
-    is_random = panel.sample.turnover == "random"
-    return panel.waves is not None and not (is_random or panel.replicates)
+    is_random = panel._sample.turnover == "random"
+    return panel._waves is not None and not (is_random or panel._replicates)

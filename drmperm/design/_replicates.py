@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 
 from drmperm._utils.arrays import patternless, slices
 from drmperm._utils.typing import Array
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.data._replicates import has_main_weight
 from drmperm.design._base import Design, summing
 from drmperm.design._clusters import design_of
@@ -32,19 +32,19 @@ class ReplicateDesign(Design):
     estimate by each row's linearised value times the relative change in its weight.
     """
 
-    def __init__(self, panel: PanelData) -> None:
-        assert panel.replicates is not None
-        assert panel.weights is not None
-        self._replicates = panel.replicates
-        self.of_row = panel.sample.position
-        self.occasion = panel.sample.unsort(panel.sample.time)
-        self._cluster = panel.sample.unsort(panel.sample.cluster)
-        self.weight = panel.weights
-        self.n_units = len(panel.replicates.scale)
+    def __init__(self, panel: Panel) -> None:
+        assert panel._replicates is not None
+        assert panel._weights is not None
+        self._replicates = panel._replicates
+        self.of_row = panel._sample.position
+        self.occasion = panel._sample.unsort(panel._sample.time)
+        self._cluster = panel._sample.unsort(panel._sample.cluster)
+        self.weight = panel._weights
+        self.n_units = len(panel._replicates.scale)
         # Whether each occasion lacks replicates, and so has no standard errors.
-        self.absent = np.zeros(panel.sample.n_occasions, bool)
-        if panel.replicates.absent is not None:
-            self.absent[self.occasion[panel.replicates.absent]] = True
+        self.absent = np.zeros(panel._sample.n_occasions, bool)
+        if panel._replicates.absent is not None:
+            self.absent[self.occasion[panel._replicates.absent]] = True
 
     @cached_property
     def df(self) -> float:  # type: ignore[override]
@@ -160,6 +160,6 @@ class ReplicateDesign(Design):
         return Satterthwaite(overlap, self.df)
 
 
-def main_design(panel: PanelData) -> Design:
+def main_design(panel: Panel) -> Design:
     """Return the design from which a panel's standard errors come by default."""
-    return ReplicateDesign(panel) if panel.replicates else design_of(panel.sample)
+    return ReplicateDesign(panel) if panel._replicates else design_of(panel._sample)

@@ -13,7 +13,7 @@ from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array, Label
 from drmperm.data._groups import Groups
 from drmperm.data._labels import show
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.design._clusters import design_of
 from drmperm.design._overlap import Overlap
 from drmperm.estimates._errors import Move
@@ -26,16 +26,14 @@ _BIAS_LEVEL = 0.05
 MAX_PRESENCE = 33_000_000
 
 
-def check_composite(
-    panel: PanelData, span: Sequence[int], groups: Groups | None
-) -> None:
+def check_composite(panel: Panel, span: Sequence[int], groups: Groups | None) -> None:
     """Refuse a panel whose overlap is unknown, or too large on these occasions."""
-    if not panel.clustered:
+    if not panel._clustered:
         raise InputError(
             "composite=True needs to know which clusters are seen again, but the data "
             "have none. Give cluster=, or leave out composite=."
         )
-    sample = panel.sample
+    sample = panel._sample
     if sample.n_clusters * len(span) > MAX_PRESENCE:  # Only then need they be counted.
         group = groups.codes.astype(np.intp) if groups else np.zeros(1, np.intp)
         used = np.isin(sample.time, span) & (group >= 0)
@@ -54,13 +52,13 @@ class Overlaps:
     """The overlap within each group, for ``rows`` that run domain by domain."""
 
     def __init__(
-        self, panel: PanelData, rows: Array, domain: Array, mass: Array, n_domains: int
+        self, panel: Panel, rows: Array, domain: Array, mass: Array, n_domains: int
     ) -> None:
-        self._design = design_of(panel.sample)
+        self._design = design_of(panel._sample)
         self._block = self._design.of_row[rows]
         self._mass = mass
-        self._corrected = not panel.replicates
-        self._starts = np.arange(0, n_domains + 1, len(panel.occasions))
+        self._corrected = not panel._replicates
+        self._starts = np.arange(0, n_domains + 1, len(panel._occasions))
         self._edges = np.searchsorted(domain, self._starts)
 
     def _by_block(self, values: Array, run: slice = slice(None)) -> Array:

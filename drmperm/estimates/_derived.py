@@ -1,9 +1,10 @@
 """Estimates of contrasts, from the estimates of levels."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import compress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
@@ -21,7 +22,6 @@ from drmperm.estimates._contrast import (
     Slope,
     find_groups,
 )
-from drmperm.estimates._data import EstimatesData
 from drmperm.exceptions import (
     DataWarning,
     InputError,
@@ -29,110 +29,116 @@ from drmperm.exceptions import (
 )
 from drmperm.reporting._format import left_out, some
 
+if TYPE_CHECKING:
+    from drmperm.estimates._results import Estimates
+
 # A base below this share of the largest estimate or error is 0 but for rounding.
 _ZERO = 1e-12
 
 
-def _over_time(data: EstimatesData, weights: Array) -> sparse.csr_array:
+def _over_time(estimates: Estimates, weights: Array) -> sparse.csr_array:
     """Apply ``weights`` : (n, n_occasions) to each measure and group."""
-    n_measures, n_groups, _ = data.axes.shape
+    n_measures, n_groups, _ = estimates._axes.shape
     count = n_measures * n_groups * len(weights)
     check_estimates(count, "Measures, groups and pairs", "Ask for fewer pairs.")
     identity = sparse.identity(n_measures * n_groups)
     return sparse.csr_array(sparse.kron(identity, sparse.csr_array(weights)))
 
 
-def occasions_of(data: EstimatesData, method: str) -> Occasions:
+def occasions_of(estimates: Estimates, method: str) -> Occasions:
     """Return the occasions of levels, of which there must be several to compare."""
-    if data.axes.contrasts:
-        what = f"{data.axes.contrasts[0].words.noun}s"
+    if estimates._axes.contrasts:
+        what = f"{estimates._axes.contrasts[0].words.noun}s"
         raise InputError(
             f"These estimates are {what} already, so they have no occasions for "
             f"{method}(). Call it on the estimates that they came from."
         )
-    if len(data.axes.occasions) < 2:
-        raise data.axes.occasions.too_few()
-    return data.axes.occasions
+    if len(estimates._axes.occasions) < 2:
+        raise estimates._axes.occasions.too_few()
+    return estimates._axes.occasions
 
 
-def _noted(data: EstimatesData, *notes: Note) -> EstimatesData:
-    return replace(data, notes=[*data.notes, *notes])
+def _noted(estimates: Estimates, *notes: Note) -> Estimates:
+    return estimates._with(notes=[*estimates._notes, *notes])
 
 
-def contrasted(data: EstimatesData, contrasts: Sequence[AnyContrast]) -> EstimatesData:
+def contrasted(estimates: Estimates, contrasts: Sequence[AnyContrast]) -> Estimates:
     """Return these contrasts of each measure's and group's levels."""
-    count = len(data.axes.occasions)
+    count = len(estimates._axes.occasions)
     factors = np.array([contrast.factors(count) for contrast in contrasts])
     changes = [each for each in contrasts if isinstance(each, Change)]
     if changes and changes[0].relative:
         before = np.zeros(factors.shape)
         for row, change in zip(before, changes, strict=True):
             row[list(change.before)] = 1 / len(change.before)
-        earlier, later = (_over_time(data, x) for x in (before, before + factors))
-        return _relative(data, earlier, later, contrasts=contrasts)
-    jacobian = _over_time(data, factors)
-    negative = _still_negative(data, jacobian)
-    return data.mapped(jacobian, contrasts=contrasts, negative=negative)
+        earlier, later = (_over_time(estimates, x) for x in (before, before + factors))
+        return _relative(estimates, earlier, later, contrasts=contrasts)
+    jacobian = _over_time(estimates, factors)
+    negative = _still_negative(estimates, jacobian)
+    return estimates._mapped(jacobian, contrasts=contrasts, negative=negative)
 
 
 def _relative(
-    data: EstimatesData, earlier: sparse.csr_array, later: sparse.csr_array, **axes: Any
-) -> EstimatesData:
+    estimates: Estimates,
+    earlier: sparse.csr_array,
+    later: sparse.csr_array,
+    **axes: Any,
+) -> Estimates:
     """Return later minus earlier over the size of earlier."""
-    if data.axes.is_relative:
+    if estimates._axes.is_relative:
         raise InputError(
             "These estimates are relative already, and a ratio of two such fractions "
             "is hard to read. Use relative=False for their difference."
         )
-    base = data.mapped(earlier, **axes)
+    base = estimates._mapped(earlier, **axes)
     what = "change" if "contrasts" in axes else "gap"
-    size = np.abs(base.values)
-    sizes = np.abs(data.values) + np.nan_to_num(data.errors)
+    size = np.abs(base._values)
+    sizes = np.abs(estimates._values) + np.nan_to_num(estimates._errors)
     zero = size <= _ZERO * (abs(later - earlier) @ sizes)
     if zero.any():
         message = (
-            f"{some(np.array(base.names)[zero])} would be a relative {what} from zero, "
-            "which has no value. Use relative=False."
+            f"{some(np.array(base._names)[zero])} would be a relative {what} from "
+            "zero, which has no value. Use relative=False."
         )
-        if zero[base.is_known].all():
+        if zero[base._is_known].all():
             raise InputError(message)
         size[zero] = np.nan
-    values = combined(later - earlier, data.values) / size
-    ratios = later @ data.values / np.copysign(size, base.values)
+    values = combined(later - earlier, estimates._values) / size
+    ratios = later @ estimates._values / np.copysign(size, base._values)
     jacobian = (later - earlier.multiply(ratios[:, None])).multiply(1 / size[:, None])
-    negative = np.flatnonzero(base.values < 0).tolist()
-    recipe = data.recipe.then(later - earlier, earlier)
-    found = data.mapped(jacobian, values, recipe, negative=negative, **axes)
+    negative = np.flatnonzero(base._values < 0).tolist()
+    recipe = estimates._recipe.then(later - earlier, earlier)
+    found = estimates._mapped(jacobian, values, recipe, negative=negative, **axes)
     if zero.any():
         found = _noted(found, Note(message, DataWarning))
     return found
 
 
-def trend(data: EstimatesData) -> EstimatesData:
+def trend(estimates: Estimates) -> Estimates:
     """Return the least-squares slope over time, with each occasion counted once."""
-    occasions = occasions_of(data, "trend")
+    occasions = occasions_of(estimates, "trend")
     # An occasion without any estimate would leave no trend at all.
-    used = data.is_known.reshape(-1, len(occasions)).any(axis=0)
+    used = estimates._is_known.reshape(-1, len(occasions)).any(axis=0)
     used |= used.sum() < 2
-    found = contrasted(data, [Slope.through(occasions, used)])
+    found = contrasted(estimates, [Slope.through(occasions, used)])
     return _leaving_out(found, list(compress(occasions.names, ~used)))
 
 
-def _leaving_out(data: EstimatesData, places: list[str]) -> EstimatesData:
-    return _noted(data, Note(left_out(places))) if places else data
+def _leaving_out(estimates: Estimates, places: list[str]) -> Estimates:
+    return _noted(estimates, Note(left_out(places))) if places else estimates
 
 
-def _still_negative(data: EstimatesData, jacobian: sparse.csr_array) -> list[int]:
+def _still_negative(estimates: Estimates, jacobian: sparse.csr_array) -> list[int]:
     """Return the places of the new estimates that use one with a negative base."""
-    marked = np.isin(np.arange(len(data.values)), data.axes.negative)
+    marked = np.isin(np.arange(len(estimates._values)), estimates._axes.negative)
     return np.flatnonzero(abs(jacobian) @ marked).tolist()
 
 
 def between(
-    data: EstimatesData, a: Any, b: Any, relative: bool = False, key: Label = None
-) -> EstimatesData:
+    estimates: Estimates, a: Any, b: Any, relative: bool = False, key: Label = None
+) -> Estimates:
     """Return group b against group a; with a ``key``, within each of the other keys."""
-    axes = data.axes
+    axes = estimates._axes
     if axes.groups is None or axes.is_gap:
         raise InputError(
             "These estimates have no groups to compare. Use drmperm.estimate(..., "
@@ -153,16 +159,16 @@ def between(
     earlier, later = (
         _of_groups(axes, [place[x, side] for x in within]) for side in (first, second)
     )
-    name = _gap_name(show(first), show(second), relative, earlier @ data.values)
+    name = _gap_name(show(first), show(second), relative, earlier @ estimates._values)
     new: dict[str, Any] = {"groups": [name], "is_gap": True}
     if keys:
         new |= {"groups": within, "by": keys, "gap": name}
     if relative:
         new["relative_gap"] = "contrasts" if axes.contrasts else "levels"
-        found = _relative(data, earlier, later, **new)
+        found = _relative(estimates, earlier, later, **new)
     else:
-        negative = _still_negative(data, later - earlier)
-        found = data.mapped(later - earlier, negative=negative, **new)
+        negative = _still_negative(estimates, later - earlier)
+        found = estimates._mapped(later - earlier, negative=negative, **new)
     return _leaving_out(found, [f"{keys} {show(x)}" for x in others if x not in within])
 
 

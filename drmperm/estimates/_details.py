@@ -9,7 +9,7 @@ from scipy import sparse
 
 from drmperm._utils.arrays import slices, starts_of_runs
 from drmperm._utils.typing import Array
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +30,11 @@ class Counts:
     hidden: bool
 
     @classmethod
-    def of(cls, panel: PanelData, rows: Array, domain: Array, n_domains: int) -> Self:
+    def of(cls, panel: Panel, rows: Array, domain: Array, n_domains: int) -> Self:
         """Count some rows of the sample, each of a ``domain``."""
-        sample = panel.sample
+        sample = panel._sample
         members = None
-        if panel.clustered:
+        if panel._clustered:
             shape = n_domains, sample.n_clusters
             kind = np.int32 if shape[0] * shape[1] < 2**31 else np.int64  # sorts sooner
             pairs: Array = domain.astype(kind) * shape[1]
@@ -46,7 +46,7 @@ class Counts:
             pairs -= starts[:-1].repeat(np.diff(edges))
             places = pairs.astype(np.int32), edges.astype(np.int32)
             members = sparse.csr_array((np.ones(len(pairs), bool), *places), shape)
-        hidden = bool(panel.replicates) and not panel.clustered
+        hidden = bool(panel._replicates) and not panel._clustered
         return cls(np.bincount(domain, minlength=n_domains), members, hidden)
 
     @classmethod

@@ -12,7 +12,7 @@ from drmperm._utils.arrays import kish_size
 from drmperm._utils.typing import Array
 from drmperm.data._groups import Groups
 from drmperm.data._labels import show
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.data._sample import cumulative_share
 from drmperm.design._base import Summation, summing
 from drmperm.design._degrees import carriers, sides_of
@@ -111,17 +111,17 @@ class Domains:
 
     def __init__(
         self,
-        panel: PanelData,
+        panel: Panel,
         groups: Groups | None,
         composition: Composition | None = None,
         composite: bool = False,
         span: Sequence[int] | None = None,
     ) -> None:
-        sample = panel.sample
+        sample = panel._sample
         self.panel = panel
         self.groups = groups
         group = np.int16(0) if groups is None else groups.codes.astype(np.int16)
-        self.places = panel.occasions.names
+        self.places = panel._occasions.names
         if groups is not None:
             labels = [f"{groups.name} {show(label)}" for label in groups.labels]
             self.places = [
@@ -133,10 +133,10 @@ class Domains:
         self._is_wanted = np.isin(
             np.arange(len(self.places)) % sample.n_occasions, self.span
         )
-        is_used = (group >= 0) & panel.has_response
-        self._is_wanted &= ~np.resize(panel.is_silent, len(self.places))
+        is_used = (group >= 0) & panel._has_response
+        self._is_wanted &= ~np.resize(panel._is_silent, len(self.places))
         if not self._is_wanted.any():
-            raise InputError(*map(str, panel.silence_notes(self.span)))
+            raise InputError(*map(str, panel._silence_notes(self.span)))
         if not self._is_wanted.all():
             is_used &= self._is_wanted[sample.time]
         domain[~is_used] = len(self.places)
@@ -158,7 +158,7 @@ class Domains:
             if edge[0] < edge[1]
         }
         self.composition = composition
-        self.given = panel.row_weights[rows]
+        self.given = panel._row_weights[rows]
         self.weight = self.given
         if composition:
             self._tilted = self._reweighted(composition)
@@ -172,7 +172,7 @@ class Domains:
     @cached_property
     def _y(self) -> Array:
         """The responses of the ``rows``."""
-        return self.panel.sample.y.take(self.rows)
+        return self.panel._sample.y.take(self.rows)
 
     @cached_property
     def whole(self) -> "Domains":
@@ -198,7 +198,7 @@ class Domains:
     def _thin_cells(self, rows: Array) -> dict[int, int]:
         """Count the clusters of each domain whose error cannot be estimated."""
         counts = self.counts.clusters()
-        unit = "cluster" if self.panel.clustered else "row"
+        unit = "cluster" if self.panel._clustered else "row"
         if isinstance(self.design, ReplicateDesign):
             counts = counts.copy()
             for j, own in enumerate(np.split(rows, self.counts.rows.cumsum()[:-1])):
@@ -215,7 +215,7 @@ class Domains:
 
     def _reweighted(self, composition: Composition) -> Array:
         """Return the new weight of each row of the sample that is in a domain."""
-        tilted = np.empty(self.panel.sample.nobs)
+        tilted = np.empty(self.panel._sample.nobs)
         for j, run in self.runs.items():
             rows = self.rows[run]
             tilted[rows] = composition.as_observed(
@@ -261,7 +261,7 @@ class Domains:
         unadjusted = np.zeros(len(self.rows)) if width else linearised
         in_target = np.zeros((count, width))
         for j, run in self.runs.items():
-            here = estimator.of_group(j // len(self.panel.occasions))
+            here = estimator.of_group(j // len(self.panel._occasions))
             if self.composition:
                 here = Standardised(here, self.composition, self._tilted)
             here = here if given is None else here.given(given[j])
@@ -315,13 +315,13 @@ class Domains:
     @cached_property
     def _unit(self) -> Array:
         """Each row's cluster or, without clusters, what the replicates show of it."""
-        if isinstance(self.design, ReplicateDesign) and not self.panel.clustered:
+        if isinstance(self.design, ReplicateDesign) and not self.panel._clustered:
             return self.design.psu[self.design.of_row]
-        return self.panel.sample.cluster
+        return self.panel._sample.cluster
 
     def of_occasions(self, slopes: Array) -> sparse.csr_array:
         """Give each domain a slope in an estimate of its whole occasion."""
-        count = len(self.panel.occasions)
+        count = len(self.panel._occasions)
         return summing(np.arange(len(slopes)) % count, count, slopes).T
 
     def errors(self, found: DomainEstimates, tested: bool = False) -> list[Term]:

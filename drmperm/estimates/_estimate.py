@@ -1,19 +1,17 @@
 """Estimates that need no model."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 from drmperm._utils.checks import check_flag
+from drmperm._utils.notes import give_warnings
 from drmperm._utils.parallel import check_run_options, one_blas_thread
 from drmperm._utils.typing import Label, Progress
 from drmperm.data._groups import read_groups
 from drmperm.data._panel import Panel, panel_in
-from drmperm.data._panel_data import PanelData
 from drmperm.data._scope import callers_scope
 from drmperm.design._clusters import design_of
-from drmperm.estimates._data import EstimatesData
-from drmperm.estimates._results import Estimates, wrap_estimates
+from drmperm.estimates._results import Estimates
 from drmperm.estimates._rows import from_rows
 from drmperm.measures._composition import Composition, read_composition
 from drmperm.measures._definition import Definition, Setting
@@ -91,40 +89,41 @@ def estimate(
     """
     panel = panel_in(data)
     scope = {} if standardize is None else callers_scope(eval_env)
-    composition = read_composition(panel.sampled, standardize, reference, scope)
+    composition = read_composition(panel._sampled, standardize, reference, scope)
     composite = check_flag(composite, "composite")
     check_run_options(n_jobs, progress)
-    measures = resolve_measures(measure, panel.sampled)
+    measures = resolve_measures(measure, panel._sampled)
     with one_blas_thread():
         found = estimates_of(
             panel, measures, by, composition, composite, n_jobs, progress
         )
     if not isinstance(data, Panel):
-        facts = [UNUSED_MODEL if f[0] == UNUSED_MODEL[0] else f for f in found.facts]
-        found = replace(found, facts=facts)
-    return wrap_estimates(found.thinned())
+        facts = [UNUSED_MODEL if f[0] == UNUSED_MODEL[0] else f for f in found._facts]
+        found = found._with(facts=facts)
+    give_warnings(found._notes)
+    return found._thinned()
 
 
 def estimates_of(
-    panel: PanelData,
+    panel: Panel,
     measures: Mapping[str, Definition],
     by: Any,
     composition: Composition | None = None,
     composite: bool = False,
     n_jobs: int | None = 1,
     progress: Progress = False,
-) -> EstimatesData:
+) -> Estimates:
     """Estimate the measures, by the groups as a user gave them; give no warning."""
-    sampled = panel.sampled
+    sampled = panel._sampled
     of_others = any(each.response is not None for each in measures.values())
     groups = None if by is None else read_groups(panel, by, of_others).of_sampled(panel)
     for measure in measures.values():
         measure.check_adjustable(bool(composition or composite))
         measure.call_ahead(
-            Setting(sampled, range(len(panel.occasions)), groups), n_jobs, progress
+            Setting(sampled, range(len(panel._occasions)), groups), n_jobs, progress
         )
     found = from_rows(sampled, measures, groups, composition, composite)
-    if panel.all_rows and not of_others:  # Only the rows with a response were used.
-        df = found.df_design if panel.replicates else design_of(panel.sample).df
-        found = replace(found, nobs=panel.sample.nobs, df_design=df)
+    if panel._all_rows and not of_others:  # Only the rows with a response were used.
+        df = found._df_design if panel._replicates else design_of(panel._sample).df
+        found = found._with(nobs=panel._sample.nobs, df_design=df)
     return found

@@ -1,25 +1,31 @@
 """One Wald test for all the values of a measure, as for a set of shares."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from drmperm._utils.checks import warn
 from drmperm._utils.typing import Array
-from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._report import key_columns
 from drmperm.estimates._restrictions import wald_test
 from drmperm.exceptions import DataWarning, InputError
 from drmperm.reporting._contrast import ContrastResults
 from drmperm.reporting._format import some
 
+if TYPE_CHECKING:
+    from drmperm.estimates._results import Estimates
+
 ACROSS = ("group", "time")
 
 
-def joint_tests(data: EstimatesData, across: str | None) -> pd.DataFrame:
+def joint_tests(estimates: Estimates, across: str | None) -> pd.DataFrame:
     """Test that each family's values are 0, or are equal ``across`` an axis."""
-    axes = data.axes
-    places = np.arange(len(data.values)).reshape(axes.shape)
+    axes = estimates._axes
+    places = np.arange(len(estimates._values)).reshape(axes.shape)
     keys = pd.DataFrame(key_columns(axes))
     if across is None and axes.is_level:
         raise InputError(
@@ -45,9 +51,9 @@ def joint_tests(data: EstimatesData, across: str | None) -> pd.DataFrame:
         for cells in places[family].swapaxes(0, 1):
             firsts.append(cells[0, 0])
             try:
-                test = _test(data, np.array(family), cells, is_whole)
+                test = _test(estimates, np.array(family), cells, is_whole)
             except InputError as error:
-                failures.append((data.names[cells[0, 0]], error))
+                failures.append((estimates._names[cells[0, 0]], error))
                 rows.append([name, *[np.nan] * 4])
             else:
                 found = test.statistic, test.df_num, test.df_denom, test.pvalue
@@ -63,24 +69,24 @@ def joint_tests(data: EstimatesData, across: str | None) -> pd.DataFrame:
 
 
 def _test(
-    data: EstimatesData, family: Array, cells: Array, is_whole: bool
+    estimates: Estimates, family: Array, cells: Array, is_whole: bool
 ) -> ContrastResults:
     """Test some ``cells`` : (n_values, n_compared) of a family of measures."""
     if not is_whole:
-        return wald_test(data, _restrictions(data, cells), True)
+        return wald_test(estimates, _restrictions(estimates, cells), True)
     # A category without rows says nothing, and the others fix the last share.
-    has_rows = (np.abs(data.values) + data.errors > 0)[cells].any(axis=1)
-    matrix = _restrictions(data, cells[has_rows][:-1])
-    return wald_test(data, matrix, True, _added_rows(data, family[has_rows]))
+    has_rows = (np.abs(estimates._values) + estimates._errors > 0)[cells].any(axis=1)
+    matrix = _restrictions(estimates, cells[has_rows][:-1])
+    return wald_test(estimates, matrix, True, _added_rows(estimates, family[has_rows]))
 
 
-def _added_rows(data: EstimatesData, categories: Array) -> sparse.csr_array | None:
+def _added_rows(estimates: Estimates, categories: Array) -> sparse.csr_array | None:
     """Add one row to each category in each domain (Agresti and Caffo).
 
     A rare category is often empty in a small domain, which then shows no variance.
     Return the part of each added row in the estimates: (n_estimates, n_added).
     """
-    recipe = data.recipe
+    recipe = estimates._recipe
     if recipe.base is not None:
         return None
     curves = [each for i in categories if (each := recipe.curves[i])]
@@ -94,18 +100,18 @@ def _added_rows(data: EstimatesData, categories: Array) -> sparse.csr_array | No
     return recipe.top @ sparse.csr_array((parts.ravel(), places), shape)
 
 
-def _restrictions(data: EstimatesData, cells: Array) -> Array:
+def _restrictions(estimates: Estimates, cells: Array) -> Array:
     """Restrict ``cells`` : (n_values, n_compared) to 0 or, if several, to be equal."""
     is_compared = cells.shape[1] > 1
     if is_compared:
-        cells = cells[:, data.is_known[cells].any(axis=0)]
+        cells = cells[:, estimates._is_known[cells].any(axis=0)]
     used = cells[:, int(is_compared) :]
     if not used.size:
         raise InputError(
             "There are too few estimates that vary for a joint test. Merge groups or "
             "categories that have no rows."
         )
-    matrix = np.zeros((used.size, len(data.values)))
+    matrix = np.zeros((used.size, len(estimates._values)))
     matrix[np.arange(used.size), used.ravel()] = 1.0
     if is_compared:
         matrix[np.arange(used.size), cells[:, 0].repeat(used.shape[1])] = -1.0

@@ -1,7 +1,7 @@
 """The members that statsmodels' results have, for a fit and for estimates alike."""
 
 from abc import abstractmethod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,17 @@ from drmperm.reporting._contrast import ContrastResults
 class ParameterResults(Saveable):
     """Results with named estimates and their covariance."""
 
+    if TYPE_CHECKING:  # Each subclass has these, as fields or as properties.
+        _names: Any
+        _values: Any
+        _errors: Any
+        _covariance: Any
+        _pvalues: Any
+        _df_design: Any
+        _nobs: Any
+
     @abstractmethod
-    def _numbers(self) -> Any:
-        """Return what the members below read: ``EstimatesData`` or ``Parameters``."""
+    def _limits(self, alpha: float) -> Array: ...
 
     @abstractmethod
     def _t_test(self, r_matrix: Any, use_t: bool) -> ContrastResults: ...
@@ -27,27 +35,27 @@ class ParameterResults(Saveable):
     def _wald_test(self, r_matrix: Any, use_f: bool | None) -> ContrastResults: ...
 
     def _series(self, values: Array) -> pd.Series:
-        return pd.Series(values, self._numbers().names, copy=True)
+        return pd.Series(values, self._names, copy=True)
 
     @property
     def params(self) -> pd.Series:
         """The estimates."""
-        return self._series(self._numbers().values)
+        return self._series(self._values)
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors of ``params``."""
-        return self._series(self._numbers().errors)
+        return self._series(self._errors)
 
     @property
     def tvalues(self) -> pd.Series:
         """The estimates over their standard errors."""
-        return self._series(t_values(self._numbers().values, self._numbers().errors))
+        return self._series(t_values(self._values, self._errors))
 
     @property
     def pvalues(self) -> pd.Series:
         """The two-sided p-values for each estimate being 0."""
-        return self._series(self._numbers().pvalues)
+        return self._series(self._pvalues)
 
     @property
     def df_resid(self) -> float:
@@ -55,7 +63,7 @@ class ParameterResults(Saveable):
 
         Each interval and test has its own, by Satterthwaite's rule.
         """
-        return float(self._numbers().df_design)
+        return float(self._df_design)
 
     @property
     def use_t(self) -> bool:
@@ -65,7 +73,7 @@ class ParameterResults(Saveable):
     @property
     def nobs(self) -> int:
         """The number of rows used."""
-        return self._numbers().nobs
+        return self._nobs
 
     def cov_params(self) -> pd.DataFrame:
         """Return the joint covariance.
@@ -74,8 +82,8 @@ class ParameterResults(Saveable):
         -------
         DataFrame
         """
-        names = self._numbers().names
-        return pd.DataFrame(self._numbers().covariance, names, names, copy=True)
+        names = self._names
+        return pd.DataFrame(self._covariance, names, names, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return confidence intervals.
@@ -90,8 +98,8 @@ class ParameterResults(Saveable):
         DataFrame
             The lower limits in column 0 and the upper in column 1.
         """
-        limits = self._numbers().limits(check_level(alpha))
-        return pd.DataFrame(limits, self._numbers().names)
+        limits = self._limits(check_level(alpha))
+        return pd.DataFrame(limits, self._names)
 
     def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> ContrastResults:
         """Test linear restrictions, one by one.

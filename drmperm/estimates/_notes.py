@@ -1,23 +1,32 @@
 """How to read a table of estimates."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 from drmperm.design._notes import intervals_use
-from drmperm.estimates._data import SIMULTANEOUS, EstimatesData
 from drmperm.estimates._hypothesis import Hypothesis
+from drmperm.estimates._simultaneous import SIMULTANEOUS
 from drmperm.reporting._format import all_of
+
+if TYPE_CHECKING:
+    from drmperm.estimates._results import Estimates
 
 
 def reading_notes(
-    data: EstimatesData, adjust: str | None, asked: Hypothesis
+    estimates: Estimates, adjust: str | None, asked: Hypothesis
 ) -> list[str]:
     """Say how to read the estimates, their p-values and their intervals."""
-    notes = relative_notes(data.axes.is_relative) + data.hypothesis_notes(asked)
-    if (df := data.df[data.has_error]).size:
+    notes = relative_notes(estimates._axes.is_relative) + estimates._hypothesis_notes(
+        asked
+    )
+    if (df := estimates._df[estimates._has_error]).size:
         family = ""
         if adjust:
             what = "Intervals and p-values" if adjust in SIMULTANEOUS else "P-values"
             family = f" {what} allow for all {len(df):,} estimates ({adjust})."
         notes.append(intervals_use(df) + family)
-    return notes + skewness_notes(data)
+    return notes + skewness_notes(estimates)
 
 
 def relative_notes(is_relative: bool) -> list[str]:
@@ -26,11 +35,11 @@ def relative_notes(is_relative: bool) -> list[str]:
     return [note] if is_relative else []
 
 
-def skewness_notes(data: EstimatesData) -> list[str]:
+def skewness_notes(estimates: Estimates) -> list[str]:
     """Name the measures whose p-values are not those of the estimate over its error."""
-    axes = data.axes
-    skewed = axes.is_skewed if data.skewness is not None else []
-    subjects = axes.subjects_of(map(bool, data.recipe.curves)) + axes.subjects_of(
+    axes = estimates._axes
+    skewed = axes.is_skewed if estimates._skewness is not None else []
+    subjects = axes.subjects_of(map(bool, estimates._recipe.curves)) + axes.subjects_of(
         skewed
     )
     if not subjects:

@@ -1,6 +1,8 @@
 """The table and the summary of estimates."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -9,12 +11,15 @@ from drmperm._utils.typing import Array
 from drmperm.data._labels import show
 from drmperm.estimates._axes import Axes
 from drmperm.estimates._contrast import period_label
-from drmperm.estimates._data import SIMULTANEOUS, EstimatesData
 from drmperm.estimates._hypothesis import NO_CHANGE, Hypothesis
 from drmperm.estimates._notes import reading_notes
+from drmperm.estimates._simultaneous import SIMULTANEOUS
 from drmperm.exceptions import InputError
 from drmperm.reporting import _format
 from drmperm.reporting._summary import Summary, Table, facts
+
+if TYPE_CHECKING:
+    from drmperm.estimates._results import Estimates
 
 _LONGEST_FACT = 30
 _DETAILS = {"nobs": ",.0f", "clusters": ",.0f", "df": ",.1f", "deff": ".2f"}
@@ -41,48 +46,54 @@ def key_columns(axes: Axes) -> dict[str, pd.Index]:
 
 
 def frame(
-    data: EstimatesData,
+    estimates: Estimates,
     alpha: float,
     adjust: str | None = None,
     details: bool = False,
     asked: Hypothesis = NO_CHANGE,
 ) -> pd.DataFrame:
     """Return a row for each estimate."""
-    lower, upper = data.adjusted_limits(adjust, alpha, asked).T
-    columns = {"estimate": data.values, "std_err": data.errors}
-    columns |= {"ci_lower": lower, "ci_upper": upper, "pvalue": data.pvalues_of(asked)}
+    lower, upper = estimates._adjusted_limits(adjust, alpha, asked).T
+    columns = {"estimate": estimates._values, "std_err": estimates._errors}
+    columns |= {
+        "ci_lower": lower,
+        "ci_upper": upper,
+        "pvalue": estimates._pvalues_of(asked),
+    }
     if adjust is not None:
-        columns["pvalue_adj"] = data.adjusted_pvalues(adjust, alpha, asked)
+        columns["pvalue_adj"] = estimates._adjusted_pvalues(adjust, alpha, asked)
     if details:
-        columns |= _details(data)
-    return pd.DataFrame(key_columns(data.axes) | columns, copy=True)
+        columns |= _details(estimates)
+    return pd.DataFrame(key_columns(estimates._axes) | columns, copy=True)
 
 
-def _details(data: EstimatesData) -> dict[str, Array]:
-    uses = data.recipe.uses(len(data.counts.rows), data.domain_of)
-    clusters = data.counts.clusters(uses)
-    if data.counts.hidden:
+def _details(estimates: Estimates) -> dict[str, Array]:
+    uses = estimates._recipe.uses(len(estimates._counts.rows), estimates._domain_of)
+    clusters = estimates._counts.clusters(uses)
+    if estimates._counts.hidden:
         clusters = np.full(len(clusters), np.nan)
-    variances = np.where(data.simple > 0, data.errors**2, np.nan)
-    deff = variances / data.simple.clip(1e-300)
-    nobs = uses @ data.counts.rows
-    found = {"nobs": nobs, "clusters": clusters, "df": data.df, "deff": deff}
-    if not np.isnan(data.widths).all():
-        pairs = [(a, b) if abs(a - b) > 0 else a for a, b in data.widths.tolist()]
+    variances = np.where(estimates._simple > 0, estimates._errors**2, np.nan)
+    deff = variances / estimates._simple.clip(1e-300)
+    nobs = uses @ estimates._counts.rows
+    found = {"nobs": nobs, "clusters": clusters, "df": estimates._df, "deff": deff}
+    if not np.isnan(estimates._widths).all():
+        pairs = [(a, b) if abs(a - b) > 0 else a for a, b in estimates._widths.tolist()]
         found["width"] = pd.Series(pairs).to_numpy()
-    return found | ({"gain": data.gains} if data.plain else {})
+    return found | ({"gain": estimates._gains} if estimates._plain else {})
 
 
-def bias_frame(data: EstimatesData) -> pd.DataFrame:
+def bias_frame(estimates: Estimates) -> pd.DataFrame:
     """Return the tests for rotation group bias."""
-    plain = data.plain
+    plain = estimates._plain
     if plain is None:
         raise InputError(
             "rotation_bias() checks composite estimates, and these are plain. Use "
             "drmperm.estimate(..., composite=True)."
         )
     measure, group = np.indices(plain.pvalues.shape).reshape(2, -1)
-    columns: dict[str, Any] = {"measure": pd.Index(data.axes.measures).take(measure)}
+    columns: dict[str, Any] = {
+        "measure": pd.Index(estimates._axes.measures).take(measure)
+    }
     if plain.groups is not None:
         columns["group"] = pd.Index(plain.groups, tupleize_cols=False).take(group)
     statistic, df = plain.bias.reshape(-1, 2).T
@@ -90,16 +101,18 @@ def bias_frame(data: EstimatesData) -> pd.DataFrame:
     return pd.DataFrame(columns | {"pvalue": plain.pvalues.ravel()}, copy=True)
 
 
-def _beside(data: EstimatesData) -> tuple[dict[str, Array], str]:
+def _beside(estimates: Estimates) -> tuple[dict[str, Array], str]:
     """Return the simpler estimates that stand beside these, and the title of these."""
     levels, title = {}, "estimate"
-    if data.unstandardised is not None:
-        levels, title = {"plain": data.unstandardised}, "standardised"
-    if data.plain:
-        if data.plain.bias_notes(data.axes.subjects):
-            levels[title if levels else "plain"] = data.plain.levels
+    if estimates._unstandardised is not None:
+        levels, title = {"plain": estimates._unstandardised}, "standardised"
+    if estimates._plain:
+        if estimates._plain.bias_notes(estimates._axes.subjects):
+            levels[title if levels else "plain"] = estimates._plain.levels
         title = "composite"
-    return {key: data.recipe.applied(values) for key, values in levels.items()}, title
+    return {
+        key: estimates._recipe.applied(values) for key, values in levels.items()
+    }, title
 
 
 def _by_family(axes: Axes, parts: list[Table]) -> list[Table]:
@@ -119,15 +132,15 @@ def _by_family(axes: Axes, parts: list[Table]) -> list[Table]:
 
 
 def summarise(
-    data: EstimatesData,
+    estimates: Estimates,
     alpha: float,
     adjust: str | None,
     details: bool,
     asked: Hypothesis = NO_CHANGE,
 ) -> Summary:
     """Lay out a table for each measure, which all its values share."""
-    axes = data.axes
-    table = frame(data, alpha, adjust, details, asked)
+    axes = estimates._axes
+    table = frame(estimates, alpha, adjust, details, asked)
     keys = [key for key in key_columns(axes) if key not in ("measure", "gap")]
     titles = {"group": str(axes.by), "occasion": str(axes.occasions.name)}
     tested = not (axes.is_level and asked.is_default)  # Nobody asks if a mean is 0.
@@ -137,15 +150,15 @@ def summarise(
             "are shown without. For simultaneous limits, use adjust='minp'."
         )
     headers = [titles.get(key, key) for key in keys]
-    beside, title = _beside(data)
+    beside, title = _beside(estimates)
     before = asked.columns() | beside
     table = table.assign(**before)
     headers += [*before, title, "std err", *asked.headings(alpha)]
     shown = {"pvalue": "p-value", "pvalue_adj": "adjusted"} if tested else {}
     shown = {key: title for key, title in shown.items() if key in table}
     others = _DETAILS if details else {}
-    if data.plain:
-        table["gain"] = data.gains
+    if estimates._plain:
+        table["gain"] = estimates._gains
         others = {"gain": ".2f"} | others
     headers += [*shown.values(), *others]
     parts = []
@@ -165,12 +178,12 @@ def summarise(
         rows = list(zip(*columns, strict=True))
         title_of_one = axes.title(axes.subject([i]))
         parts.append(Table(title_of_one, rows, headers, "l" * len(keys)))
-    items = {fact[0]: fact[1] for fact in data.facts}
-    if len(data.response) > _LONGEST_FACT and len(axes.responses) > 1:
+    items = {fact[0]: fact[1] for fact in estimates._facts}
+    if len(estimates._response) > _LONGEST_FACT and len(axes.responses) > 1:
         items["Response"] = "in each title"
     head = facts("Estimates", list(items.items()))
     tables = [head, *_by_family(axes, parts)]
-    no_width = data.no_width_notes(table[["ci_lower", "ci_upper"]].to_numpy())
+    no_width = estimates._no_width_notes(table[["ci_lower", "ci_upper"]].to_numpy())
     return Summary(
-        tables, [*reading_notes(data, adjust, asked), *data.notes, *no_width]
+        tables, [*reading_notes(estimates, adjust, asked), *estimates._notes, *no_width]
     )

@@ -1,34 +1,85 @@
 """Estimates of measures, with their joint covariance."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import compress
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 import pandas as pd
+from scipy import sparse
 
+from drmperm._utils.arrays import combined, sandwiched
 from drmperm._utils.checks import check_choice, check_count, check_flag, check_level
-from drmperm._utils.notes import give_warnings
-from drmperm._utils.storage import State
-from drmperm._utils.typing import Label
+from drmperm._utils.notes import Note, give_warnings
+from drmperm._utils.typing import Array, Label
 from drmperm.data._labels import show
-from drmperm.data._saving import from_state, to_state
+from drmperm.data._saving import SavedFields
+from drmperm.design._degrees import Satterthwaite, critical_values
 from drmperm.estimates import _derived as derived
 from drmperm.estimates import _report as report
 from drmperm.estimates import _restrictions as restrictions
+from drmperm.estimates._axes import Axes
+from drmperm.estimates._composite import WithoutOverlap
 from drmperm.estimates._contrast import read_changes
-from drmperm.estimates._data import SIMULTANEOUS, EstimatesData
-from drmperm.estimates._hypothesis import of_limits, read_hypothesis
+from drmperm.estimates._details import Counts
+from drmperm.estimates._hypothesis import (
+    NO_CHANGE,
+    Hypothesis,
+    of_limits,
+    read_hypothesis,
+)
+from drmperm.estimates._intervals import (
+    Method,
+    Recipe,
+    Recovered,
+    Wald,
+    agreeing,
+)
 from drmperm.estimates._joint import ACROSS, joint_tests
+from drmperm.estimates._korn_graubard import KornGraubard
 from drmperm.estimates._members import ParameterResults
+from drmperm.estimates._mover import Limits, Normal, correlation_of
 from drmperm.estimates._notes import skewness_notes
+from drmperm.estimates._simultaneous import SIMULTANEOUS, EitherSide, MaxTAdjustment
 from drmperm.estimates._table import COLUMNS, Style, paper_table
 from drmperm.exceptions import InputError, InputTypeError
+from drmperm.reporting._adjust import adjusted
 from drmperm.reporting._contrast import ContrastResults
 from drmperm.reporting._display import ShownAsTable
+from drmperm.reporting._format import some
 from drmperm.reporting._summary import Summary
 
+# A variance below this share of the terms that it is the difference of is rounding.
+_ROUNDING = 1e-13
+# A thinned quantile function has the limits at these levels, and the tolerance limits.
+_USUAL_ALPHAS = (0.001, 0.01, 0.05, 0.1, 0.2, 0.5)
+_USUAL_TAILS = (0.01, 0.025, 0.05, 0.1, 0.25)
 
-class Estimates(ShownAsTable, ParameterResults):
+
+def no_width_note(what: str, is_heaped: bool) -> Note:
+    """Say why an estimate that the rows pin to one value has no interval or test."""
+    return Note(
+        f"There is no interval or p-value for {what}: the rows that decide it have one "
+        "value, which does not show that it is certain."
+        + " For the share at that value, use ShareBelow."
+        * is_heaped
+    )
+
+
+def _common(values: Array, uses: sparse.csr_array) -> Array:
+    """Return, for each row of ``uses``, the one value of its columns; or else NaN."""
+    terms = sparse.coo_array(uses)
+    found = np.full((uses.shape[0], values.shape[1]), np.nan)
+    found[terms.row] = values[terms.col]
+    found[terms.row[(found[terms.row] != values[terms.col]).any(axis=1)]] = np.nan
+    return found
+
+
+@dataclass(eq=False, repr=False)
+class Estimates(ShownAsTable, SavedFields, ParameterResults):
     """A value for each measure, group and occasion, with their joint covariance.
 
     ``estimate`` and ``DensityRatioResults.estimate`` return them. ``change``,
@@ -48,38 +99,61 @@ class Estimates(ShownAsTable, ParameterResults):
     """
 
     _kind = "Estimates"
-    _data: EstimatesData
-
-    def _numbers(self) -> EstimatesData:
-        return self._data
+    # The n estimates run by measure, then group, then time. A domain is one group on
+    # one occasion, for one response.
+    _axes: Axes
+    _values: Array  # (n,)
+    _covariance: Array  # (n, n)
+    _variances: Array  # (n, n_domains): each domain's part, for the degrees of freedom
+    _degrees: Satterthwaite
+    _df_design: float
+    _nobs: int
+    _response: str
+    _facts: Sequence[Sequence[str]]  # for the head of the summary
+    _notes: Sequence[Note]
+    _recipe: Recipe  # for the intervals that are not Wald's
+    _heaped: Array  # (n,): whether each rests on an exact quantile in a heap
+    # (n, 2): the widths of the highest and the lowest quantile. They are NaN if there
+    # is none, or if the estimate joins groups whose widths differ.
+    _widths: Array
+    _counts: Counts
+    _simple: Array  # (n,): the variances under simple random sampling of the rows
+    _skewness: Array | None = None  # (n,): 0 unless the interval allows for it
+    _domain_of: Array | None = (
+        None  # each level's domain, if there are several responses
+    )
+    _unstandardised: Array | None = None  # the levels before they were standardised
+    _plain: WithoutOverlap | None = (
+        None  # of composite estimates, those without overlap
+    )
 
     def _t_test(self, r_matrix: Any, use_t: bool) -> ContrastResults:
-        return restrictions.t_test(self._data, r_matrix, use_t)
+        return restrictions.t_test(self, r_matrix, use_t)
 
     def _wald_test(self, r_matrix: Any, use_f: bool | None) -> ContrastResults:
-        return restrictions.wald_test(self._data, r_matrix, use_f)
+        return restrictions.wald_test(self, r_matrix, use_f)
 
-    def _derived(self, data: EstimatesData) -> "Estimates":
-        return wrap_estimates(data, already_given=len(self._data.notes))
+    def _derived(self, found: "Estimates") -> "Estimates":
+        """Give the warnings that some estimates have beyond those of these."""
+        give_warnings(found._notes[len(self._notes) :])
+        return found
 
     @property
     def df(self) -> pd.Series:
         """Each estimate's own degrees of freedom, which its interval and test use."""
-        return self._series(self._data.df)
+        return self._series(self._df)
 
     @property
     def model(self) -> SimpleNamespace:
         """The names, where statsmodels' ``summary_col`` looks for them."""
-        names = self._data.names
+        names = self._names
         data = SimpleNamespace(param_names=names)
-        return SimpleNamespace(
-            endog_names=self._data.response, exog_names=names, data=data
-        )
+        return SimpleNamespace(endog_names=self._response, exog_names=names, data=data)
 
     @property
     def default_model_infos(self) -> dict[str, Callable[[Any], str]] | None:
         """A last row for ``summary_col``, unless stars follow from the errors."""
-        if not skewness_notes(self._data):
+        if not skewness_notes(self):
             return None
         return {"Stars, if any, follow from": lambda _: "intervals, not errors"}
 
@@ -118,9 +192,9 @@ class Estimates(ShownAsTable, ParameterResults):
         Estimates
         """
         relative = check_flag(relative, "relative")
-        known = derived.occasions_of(self._data, "change")
+        known = derived.occasions_of(self, "change")
         changes = read_changes(known, occasions, before, after, lag, relative)
-        return self._derived(derived.contrasted(self._data, changes))
+        return self._derived(derived.contrasted(self, changes))
 
     def trend(self) -> "Estimates":
         """Estimate the least-squares slope over all occasions.
@@ -133,7 +207,7 @@ class Estimates(ShownAsTable, ParameterResults):
         -------
         Estimates
         """
-        return self._derived(derived.trend(self._data))
+        return self._derived(derived.trend(self))
 
     def between(
         self, a: Label, b: Label, *, relative: bool = False, key: Label = None
@@ -156,7 +230,7 @@ class Estimates(ShownAsTable, ParameterResults):
         Estimates
         """
         relative = check_flag(relative, "relative")
-        return self._derived(derived.between(self._data, a, b, relative, key))
+        return self._derived(derived.between(self, a, b, relative, key))
 
     def joint_test(self, across: str | None = None) -> pd.DataFrame:
         """Test all the values of each measure at once, by the adjusted Wald test.
@@ -179,7 +253,7 @@ class Estimates(ShownAsTable, ParameterResults):
             Columns ``statistic``, which is F, ``df_num``, ``df_denom`` and ``pvalue``.
         """
         across = None if across is None else check_choice(across, "across", ACROSS)
-        return joint_tests(self._data, across)
+        return joint_tests(self, across)
 
     def rotation_bias(self) -> pd.DataFrame:
         """Test the assumption of composite estimates.
@@ -193,7 +267,7 @@ class Estimates(ShownAsTable, ParameterResults):
             Columns ``measure``; ``group``, with ``by=``; ``statistic``, ``df`` and
             ``pvalue``. Without overlap or turnover there is no test, and NaN.
         """
-        return report.bias_frame(self._data)
+        return report.bias_frame(self)
 
     def conf_int(
         self,
@@ -221,16 +295,16 @@ class Estimates(ShownAsTable, ParameterResults):
         DataFrame
             The lower limits in column 0 and the upper in column 1.
         """
-        data = self._data
+        data = self
         alpha = check_level(alpha)
         if adjust is not None and str(adjust) not in SIMULTANEOUS:
-            data.adjusted_pvalues(adjust, alpha)  # It refuses an unknown name.
+            data._adjusted_pvalues(adjust, alpha)  # It refuses an unknown name.
             raise InputError(
                 f"{adjust!r} adjusts only p-values, and has no intervals. For "
                 "simultaneous ones, use adjust='minp' or 'bonferroni'."
             )
-        limits = data.adjusted_limits(adjust, alpha, of_limits(alternative))
-        return pd.DataFrame(limits, data.names)
+        limits = data._adjusted_limits(adjust, alpha, of_limits(alternative))
+        return pd.DataFrame(limits, data._names)
 
     def summary_frame(
         self,
@@ -275,8 +349,8 @@ class Estimates(ShownAsTable, ParameterResults):
             variance over theirs.
         """
         details = check_flag(details, "details")
-        asked = read_hypothesis(value, alternative, self._data.names)
-        return report.frame(self._data, check_level(alpha), adjust, details, asked)
+        asked = read_hypothesis(value, alternative, self._names)
+        return report.frame(self, check_level(alpha), adjust, details, asked)
 
     def summary(
         self,
@@ -309,8 +383,8 @@ class Estimates(ShownAsTable, ParameterResults):
             Print it, or use ``as_html``, ``as_latex`` or ``as_csv``.
         """
         details = check_flag(details, "details")
-        asked = read_hypothesis(value, alternative, self._data.names)
-        return report.summarise(self._data, check_level(alpha), adjust, details, asked)
+        asked = read_hypothesis(value, alternative, self._names)
+        return report.summarise(self, check_level(alpha), adjust, details, asked)
 
     def summary_table(
         self,
@@ -365,11 +439,11 @@ class Estimates(ShownAsTable, ParameterResults):
         """
         columns = check_choice(columns, "columns", COLUMNS)
         if intervals is None:
-            intervals = bool(self._data.heaped.any())
+            intervals = bool(self._heaped.any())
         flags = check_flag(intervals, "intervals"), check_flag(stars, "stars")
-        parts = [self._data]
+        parts = [self]
         if check_flag(changes, "changes"):
-            parts.append(self.change("consecutive")._data)
+            parts.append(self.change("consecutive"))
         if not isinstance(labels, Mapping | None):
             raise InputTypeError(
                 f"labels must be a dict from old names to new ones, not {labels!r:.40}."
@@ -385,24 +459,253 @@ class Estimates(ShownAsTable, ParameterResults):
         )
         return paper_table(parts, columns, style)
 
-    def _dump(self) -> State:
-        return to_state(self._data)
-
-    def _restore(self, content: State) -> None:
-        self._data = from_state(EstimatesData, content)
-
     def _shown(self) -> tuple[str, pd.DataFrame]:
         return "<Estimates; see .summary()>", self.summary_frame()
 
+    @property
+    def _names(self) -> list[str]:
+        return self._axes.names()
 
-def wrap_estimates(data: EstimatesData, already_given: int = 0) -> Estimates:
-    """Return the public face of estimates, and give the warnings of their new notes."""
-    give_warnings(data.notes[already_given:])
-    estimates = Estimates.__new__(Estimates)
-    estimates._data = data
-    return estimates
+    @cached_property
+    def _errors(self) -> Array:
+        return np.sqrt(np.diag(self._covariance))
 
+    @cached_property
+    def _df(self) -> Array:
+        return self._degrees.of(self._variances)
 
-def unwrap_estimates(estimates: Estimates) -> EstimatesData:
-    """Return what estimates hold."""
-    return estimates._data
+    @property
+    def _gains(self) -> Array:
+        """The variances of the plain estimates over those of these composite ones."""
+        assert self._plain is not None
+        variances = np.where(self._errors > 0, self._errors**2, np.nan)
+        return np.diag(self._plain.covariance) / variances
+
+    @property
+    def _is_known(self) -> Array:
+        """Whether each estimate has a value."""
+        return ~np.isnan(self._values)
+
+    @property
+    def _has_error(self) -> Array:
+        """Whether each has a standard error too, which takes its replicates."""
+        return self._is_known & ~np.isnan(self._errors)
+
+    def _limits_of(self, rows: Array) -> Limits:
+        """Return the limits of some estimates of one measure, as terms for MOVER."""
+        if not self._recipe.is_wald(self._recipe.measures[rows[0]]):
+            return self._recipe.limits(rows, len(self._axes.occasions))
+        return Normal(
+            self._values[rows],
+            self._errors[rows],
+            correlation_of(self._covariance[np.ix_(rows, rows)]),
+        )
+
+    def _methods(self, hypothesis: Hypothesis) -> list[tuple[Array, Method]]:
+        """Return each way to find limits, with the places of its estimates."""
+        is_one_sided = hypothesis.alternative != "two-sided"
+        if (key := ("methods", is_one_sided)) in self._memo:
+            return self._memo[key]
+        recipe, df = self._recipe, self._df
+        is_wald = recipe.are_wald[recipe.measures] | recipe.has_many_events
+        rows = np.flatnonzero(self._has_error & is_wald)
+        skewness = np.zeros(len(df)) if self._skewness is None else self._skewness
+        found: list[tuple[Array, Method]] = [
+            (
+                rows,
+                Wald(self._values[rows], self._errors[rows], df[rows], skewness[rows]),
+            )
+        ]
+        kinds = np.where(
+            self._has_error & ~is_wald, 2 * recipe.measures + (recipe.domains >= 0), -1
+        )
+        for kind in np.unique(kinds[kinds >= 0]).tolist():
+            rows, (measure, is_level) = np.flatnonzero(kinds == kind), divmod(kind, 2)
+            curves = recipe.curves[measure]
+            has_rows = is_level and curves and curves.rows is not None
+            if has_rows and curves and (is_one_sided or not curves.form):
+                found.append(
+                    (rows, KornGraubard(curves, recipe.domains[rows], df[rows]))
+                )
+            else:
+                found.append(
+                    (rows, Recovered(self._limits_of(rows), df[rows], is_level))
+                )
+        self._memo[key] = found
+        return found
+
+    def _tails(self, null: Array, hypothesis: Hypothesis) -> Array:
+        """Return the p-values for lying above ``null``, and below it: (2, n)."""
+        tails = np.full((2, len(null)), np.nan)
+        for rows, method in self._methods(hypothesis):
+            tails[:, rows] = method.tails(null[rows])
+        return tails
+
+    @cached_property
+    def _memo(self) -> dict[Any, Any]:
+        return {}
+
+    def _one_sided(self, hypothesis: Hypothesis) -> Array:
+        """Return the p-values for lying above one bound, below the other: (2, n)."""
+        found = []
+        for side, bound in enumerate(hypothesis.bounds):
+            null = bound + np.zeros(len(self._values))
+            key = null.tobytes(), hypothesis.alternative == "two-sided"
+            if key not in self._memo:
+                self._memo[key] = self._tails(null, hypothesis)
+            found.append(self._memo[key][side])
+        return np.array(found)
+
+    def _pvalues_of(self, hypothesis: Hypothesis) -> Array:
+        """Return the least alpha at which the limits show the alternative."""
+        return hypothesis.pvalue(*self._one_sided(hypothesis))
+
+    @property
+    def _pvalues(self) -> Array:
+        """For each estimate being 0."""
+        return self._pvalues_of(NO_CHANGE)
+
+    def _limits(self, alpha: float) -> Array:
+        """Return the confidence limits, which agree with the p-values: (n, 2)."""
+        return self._adjusted_limits(None, alpha)
+
+    def _hypothesis_notes(self, hypothesis: Hypothesis) -> list[str]:
+        """State a hypothesis other than the default."""
+        if hypothesis.is_default:
+            return []
+        axes = self._axes
+        subject = axes.phrase(
+            axes.subjects[0] if len(axes.subjects) == 1 else "measure"
+        )
+        gap = "gap in the " * (axes.is_gap and not axes.relative_gap)
+        return [hypothesis.in_words(f"the {gap}{subject}")]
+
+    def _no_width_notes(self, limits: Array) -> list[Note]:
+        """Say why some estimates have no limits."""
+        if not (lacks := self._has_error & np.isnan(limits[:, 0])).any():
+            return []
+        return [
+            no_width_note(
+                some(compress(self._names, lacks)), bool(self._heaped[lacks].any())
+            )
+        ]
+
+    def _bare_limits(self, alpha: float, hypothesis: Hypothesis = NO_CHANGE) -> Array:
+        """Return the limits without their slow check against the p-values."""
+        limits = np.full((len(self._values), 2), np.nan)
+        for rows, method in self._methods(hypothesis):
+            limits[rows] = method.limits(hypothesis.tail(alpha))
+        is_missing = np.isnan(limits).any(axis=1)
+        limits = np.where(hypothesis.sides, limits, [-np.inf, np.inf])
+        limits[is_missing | (limits[:, 0] == limits[:, 1])] = np.nan
+        return limits
+
+    def _thinned(self) -> Self:
+        """Return levels that keep only a few dozen points of each quantile function.
+
+        Those at which the usual limits are read are among them.
+        """
+        n_domains = len(self._values) // len(self._recipe.curves)
+        domains = np.arange(n_domains)
+        every = []
+        for curves, df in zip(
+            self._recipe.curves, self._df.reshape(-1, n_domains), strict=True
+        ):
+            if curves and (table := curves.table) and not table.is_thin:
+                df = np.nan_to_num(df, nan=1.0, posinf=np.inf)
+                t = np.array([critical_values(alpha, df) for alpha in _USUAL_ALPHAS])
+                needed = table.level + table.error * np.tile(
+                    np.r_[-t, t], len(table.level) // n_domains
+                )
+                if curves.rows is not None:
+                    tails = np.array(_USUAL_TAILS)[:, None]
+                    shares = KornGraubard(curves, domains, df).critical_shares(
+                        table, tails
+                    )
+                    needed = np.vstack([needed, *shares])
+                curves = replace(curves, table=table.thinned(needed.T))
+            every.append(curves)
+        return self._with(recipe=replace(self._recipe, curves=every))
+
+    def _family(self, hypothesis: Hypothesis) -> MaxTAdjustment:
+        if (key := hypothesis.alternative) not in self._memo:
+            known = np.ix_(self._has_error, self._has_error)
+            kind = EitherSide if key == "equivalence" else MaxTAdjustment
+            self._memo[key] = kind(self._covariance[known], sum(hypothesis.sides))
+        return self._memo[key]
+
+    def _adjusted(
+        self, pvalues: Array, adjust: str, alpha: float, hypothesis: Hypothesis
+    ) -> Array:
+        if str(adjust) != "minp":
+            return adjusted(pvalues, adjust, alpha, ["minp"])
+        if not self._has_error.any():
+            return pvalues
+        return self._family(hypothesis).adjusted(pvalues)
+
+    def _adjusted_pvalues(
+        self, adjust: str, alpha: float, hypothesis: Hypothesis = NO_CHANGE
+    ) -> Array:
+        """Return the p-values, adjusted for all the estimates that have a value."""
+        return self._adjusted(self._pvalues_of(hypothesis), adjust, alpha, hypothesis)
+
+    def _adjusted_limits(
+        self, adjust: str | None, alpha: float, hypothesis: Hypothesis = NO_CHANGE
+    ) -> Array:
+        """Return limits that hold together, if that adjustment has any."""
+        is_two_sided = hypothesis.alternative == "two-sided"
+        pvalues = self._one_sided(hypothesis) * (alpha / hypothesis.tail(alpha))
+        pvalues, each = pvalues.clip(max=1), alpha
+        if isinstance(adjust, str) and adjust in SIMULTANEOUS and self._has_error.any():
+            each = alpha / max(int(np.sum(~np.isnan(pvalues[0]))), 1)
+            if adjust == "minp":
+                each = self._family(hypothesis).level(alpha)
+            pvalues = np.array(
+                [self._adjusted(side, adjust, alpha, hypothesis) for side in pvalues]
+            )
+        limits = self._bare_limits(each, hypothesis)
+        if is_two_sided:
+            limits[:, 0] = np.minimum(limits[:, 0], self._values)
+            limits[:, 1] = np.maximum(limits[:, 1], self._values)
+        rejected = (pvalues <= alpha) & np.array(hypothesis.sides)[:, None]
+        return agreeing(limits, hypothesis.bounds, rejected)
+
+    def _mapped(
+        self,
+        jacobian: Any,
+        values: Array | None = None,
+        recipe: Recipe | None = None,
+        **axes: Any,
+    ) -> Self:
+        """Return linear functions of these estimates, or others by their ``recipe``."""
+        jacobian = sparse.csr_array(jacobian, copy=True)
+        jacobian.eliminate_zeros()  # They would spread a missing value.
+        squares = jacobian.multiply(jacobian)
+        covariance = sandwiched(jacobian, self._covariance)
+        exact = np.diag(covariance) <= _ROUNDING * (squares @ self._errors**2)
+        covariance[exact] *= 0.0
+        covariance[:, exact] *= 0.0
+        if values is None:
+            values, recipe = (
+                combined(jacobian, self._values),
+                self._recipe.then(jacobian),
+            )
+        assert recipe is not None
+        if (is_unknown := recipe.is_unknown).any():
+            values = np.where(is_unknown, np.nan, values)
+            covariance[is_unknown] = covariance[:, is_unknown] = np.nan
+        plain = self._plain and replace(
+            self._plain, covariance=sandwiched(jacobian, self._plain.covariance)
+        )
+        return self._with(
+            axes=replace(self._axes, **axes),
+            values=values,
+            covariance=covariance,
+            variances=squares @ self._variances,
+            skewness=None,
+            plain=plain,
+            simple=squares @ self._simple,
+            recipe=recipe,
+            heaped=squares @ self._heaped > 0,
+            widths=_common(self._widths, jacobian),
+        )

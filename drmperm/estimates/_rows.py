@@ -13,7 +13,7 @@ from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array, Label
 from drmperm.data._groups import Groups
 from drmperm.data._other_columns import with_other_response
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.design._clusters import ClusterDesign, skewness_of
 from drmperm.design._degrees import Satterthwaite
 from drmperm.design._halves import HalfSamples, in_pairs
@@ -21,7 +21,6 @@ from drmperm.design._notes import design_notes, thin_cell_note
 from drmperm.design._replicates import ReplicateDesign
 from drmperm.estimates._composite import WithoutOverlap, check_composite
 from drmperm.estimates._curves import Distribution
-from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._details import Counts
 from drmperm.estimates._domains import Domains, Side
 from drmperm.estimates._errors import (
@@ -31,6 +30,7 @@ from drmperm.estimates._errors import (
     through,
     with_half_samples,
 )
+from drmperm.estimates._results import Estimates
 from drmperm.estimates._sources import Measured, Source, brought, build_estimates
 from drmperm.exceptions import (
     DataWarning,
@@ -64,19 +64,21 @@ class _Errors(NamedTuple):
 
 
 def from_rows(
-    panel: PanelData,
+    panel: Panel,
     measures: Mapping[str, Definition],
     groups: Groups | None,
     composition: Composition | None = None,
     composite: bool = False,
     span: Sequence[int] | None = None,
-) -> EstimatesData:
+) -> Estimates:
     """Take each measure of each domain's own rows; outside a ``span``, of none."""
-    count = len(measures) * len(panel.occasions) * (len(groups.labels) if groups else 1)
+    count = (
+        len(measures) * len(panel._occasions) * (len(groups.labels) if groups else 1)
+    )
     check_estimates(count, "Measures, groups and occasions")
     if composite:
         check_composite(
-            panel, range(len(panel.occasions)) if span is None else span, groups
+            panel, range(len(panel._occasions)) if span is None else span, groups
         )
 
     @cache
@@ -84,7 +86,7 @@ def from_rows(
         if response is None:
             return _OwnRows(Domains(panel, groups, composition, composite, span))
         other = with_other_response(panel, response)
-        grouped = groups and groups.reordered(panel.sample, other.sample)
+        grouped = groups and groups.reordered(panel._sample, other._sample)
         standard = composition and replace(composition, panel=other)
         return _OwnRows(Domains(other, grouped, standard, composite, span))
 
@@ -172,10 +174,10 @@ class _OwnRows(Source):
 
         That is 0 in a domain with many events, and None if all are such.
         """
-        domains, values = self._domains, self.panel.sample.values
+        domains, values = self._domains, self.panel._sample.values
         if values[0] != 0 or values[-1] > _MOST_EVENTS or (values % 1).any():
             return None
-        y = self.panel.sample.y[domains.rows]
+        y = self.panel._sample.y[domains.rows]
         rows = domains.totals(np.ones(len(y)))
         if not (is_rare := domains.totals(y > 0) < np.minimum(_RARE, rows / 2)).any():
             return None
@@ -326,12 +328,12 @@ class _OwnRows(Source):
     def notes(self) -> list[Note]:
         domains = self._domains
         notes = [
-            *self.panel.response_notes,
+            *self.panel._response_notes,
             *(self.groups.notes if self.groups else ()),
         ]
         if thin := {self.places[j]: count for j, count in domains.thin.items()}:
             notes.append(thin_cell_note(thin, self.panel))
-        notes += self.panel.silence_notes(domains.span)
+        notes += self.panel._silence_notes(domains.span)
         if domains.composition:
             sizes = (
                 self.places,

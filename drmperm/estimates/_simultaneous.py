@@ -13,6 +13,8 @@ _N_DRAWS = 8192
 _DRAW_CELLS = 1 << 20
 # The largest normal score is studied at these values, and interpolated between them.
 _SCORES = np.arange(0.25, 7, 0.25)
+# The adjustments that also have limits.
+SIMULTANEOUS = ("minp", "bonferroni")
 # Single precision halves the time, and its rounding is far below the draws' error.
 _FLOAT = np.float32
 

@@ -13,7 +13,7 @@ from drmperm._utils.notes import Note, as_notes
 from drmperm._utils.typing import Array
 from drmperm.data._groups import Groups
 from drmperm.data._labels import show
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.design._degrees import Satterthwaite
 from drmperm.design._notes import NO_CLUSTERS
 from drmperm.estimates._axes import Axes, described
@@ -25,9 +25,9 @@ from drmperm.estimates._curves import (
     of_quantiles,
     of_shares,
 )
-from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._details import Counts
 from drmperm.estimates._intervals import NormalLevels, Recipe
+from drmperm.estimates._results import Estimates
 from drmperm.measures._definition import Definition
 from drmperm.measures._ties import top_code_note
 from drmperm.measures._width import Cells
@@ -82,7 +82,7 @@ class Measured(NamedTuple):
 class Source(ABC):
     """One response's distributions, and the errors of what is estimated from them."""
 
-    panel: PanelData
+    panel: Panel
     groups: Groups | None = None
     places: Sequence[str]  # the name of each domain
     model: tuple[str, str]  # for the head of the summary
@@ -130,7 +130,7 @@ class Source(ABC):
 
 def build_estimates(
     sources: Sequence[Source], measures: Mapping[str, Definition]
-) -> EstimatesData:
+) -> Estimates:
     """Estimate each measure from its source, with all that intervals and summary need.
 
     The sources differ only in their responses.
@@ -191,30 +191,30 @@ def build_estimates(
         *_width_notes(axes, [measure for _, measure in asked]),
         *top_code_notes(axes, curves),
         *_skew_notes(axes, joined("row_skewness")[places] * is_wald[:, None]),
-        *[NO_CLUSTERS] * (not (panel.clustered or panel.replicates)),
+        *[NO_CLUSTERS] * (not (panel._clustered or panel._replicates)),
     ]
     notes.sort(key=lambda note: note.category is None)  # Warnings come first.
     response = some((about.response for about in axes.about), ", ")
-    return EstimatesData(
+    return Estimates(
         axes,
         values,
         covariance,
         variances,
         degrees,
         source.df,
-        panel.sample.nobs,
+        panel._sample.nobs,
         response,
-        facts=[("Response", response), source.model, *panel.facts()],
-        notes=[*notes, *as_notes(panel.about.notes)],
-        skewness=skewness,
-        recipe=Recipe(curves, normal, sparse.csr_array(sparse.identity(len(values)))),
-        heaped=np.concatenate([_heaped(*pair) for pair in asked]),
-        widths=widths,
-        counts=Counts.joined(counted),
-        domain_of=domain_of,
-        simple=joined("simple"),
-        unstandardised=joined("unstandardised"),
-        plain=plain,
+        _facts=[("Response", response), source.model, *panel._facts()],
+        _notes=[*notes, *as_notes(panel._about.notes)],
+        _skewness=skewness,
+        _recipe=Recipe(curves, normal, sparse.csr_array(sparse.identity(len(values)))),
+        _heaped=np.concatenate([_heaped(*pair) for pair in asked]),
+        _widths=widths,
+        _counts=Counts.joined(counted),
+        _domain_of=domain_of,
+        _simple=joined("simple"),
+        _unstandardised=joined("unstandardised"),
+        _plain=plain,
     )
 
 
@@ -254,7 +254,7 @@ def _curves(
 
 def _widths(source: Source, measure: Definition) -> Array:
     """Return the width of each quantile in each domain: (n_levels or 1, n_domains)."""
-    count = len(source.panel.occasions)
+    count = len(source.panel._occasions)
     groups = range(len(source.places) // count)
     widths = [measure.of_group(group).widths or [np.nan] for group in groups]
     return np.transpose(widths).repeat(count, axis=1)
@@ -273,7 +273,7 @@ def _heaped(source: Source, measure: Definition) -> Array:
 def _axes(
     sources: Sequence[Source], measures: Mapping[str, Definition], is_wald: Array
 ) -> Axes:
-    source, responses = sources[0], [each.panel.response_name for each in sources]
+    source, responses = sources[0], [each.panel._response_name for each in sources]
     subjects = [
         measure.subject if label == measure.name else label
         for label, measure in measures.items()
@@ -284,7 +284,7 @@ def _axes(
         bool(wald and measure.is_skewed)
         for measure, wald in zip(measures.values(), is_wald, strict=True)
     ]
-    axes = Axes(list(measures), subjects, is_skewed, source.panel.occasions, *grouping)
+    axes = Axes(list(measures), subjects, is_skewed, source.panel._occasions, *grouping)
     about = list(map(described, measures.items(), responses))
     return replace(axes, about=about, keys=groups.keys if groups else ())
 

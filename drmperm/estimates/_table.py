@@ -1,10 +1,12 @@
 """The table of a paper: estimates side by side, over their errors or intervals."""
 
+from __future__ import annotations
+
 import math
 import re
 from collections.abc import Mapping, Sequence
 from itertools import groupby, product
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,11 +15,14 @@ from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.data._labels import show
 from drmperm.estimates._axes import Axes
-from drmperm.estimates._data import SIMULTANEOUS, EstimatesData
 from drmperm.estimates._notes import relative_notes, skewness_notes
 from drmperm.estimates._report import frame
+from drmperm.estimates._simultaneous import SIMULTANEOUS
 from drmperm.reporting import _format
 from drmperm.reporting._summary import Summary, Table
+
+if TYPE_CHECKING:
+    from drmperm.estimates._results import Estimates
 
 COLUMNS = ("measure", "group", "time")
 _STARS = (0.1, 0.05, 0.01)
@@ -46,9 +51,9 @@ class Style(NamedTuple):
         return self.labels.get(text, " - ".join(sides))
 
 
-def paper_table(parts: Sequence[EstimatesData], columns: str, style: Style) -> Summary:
+def paper_table(parts: Sequence[Estimates], columns: str, style: Style) -> Summary:
     """Lay out some estimates, and perhaps after them their changes."""
-    axes = parts[0].axes
+    axes = parts[0]._axes
     has_models = columns == "measure" and _are_models(axes)
     decimals = _decimals(parts[0], has_models)
     if style.digits is not None:
@@ -60,7 +65,7 @@ def paper_table(parts: Sequence[EstimatesData], columns: str, style: Style) -> S
     labels = [
         [own if own in style.labels else label for own, label in shown],
         list(map(show, axes.groups or [""])),
-        [name for part in parts for name in part.axes.time_names()],
+        [name for part in parts for name in part._axes.time_names()],
     ]
     labels = [list(map(style.renamed, names)) for names in labels]
     stubs = ["", str(axes.by or ""), str(axes.occasions.name)]
@@ -161,12 +166,13 @@ def _measure_labels(axes: Axes) -> list[str]:
     return labels if len(set(labels)) == len(labels) else list(axes.measures)
 
 
-def _decimals(data: EstimatesData, by_term: bool) -> list[int]:
+def _decimals(estimates: Estimates, by_term: bool) -> list[int]:
     """Return the decimals of each measure; ``by_term``, the same for one term."""
     found = []
-    count = len(data.axes.measures)
+    count = len(estimates._axes.measures)
     pairs = zip(
-        *(x.reshape(count, -1) for x in (data.values, data.errors)), strict=True
+        *(x.reshape(count, -1) for x in (estimates._values, estimates._errors)),
+        strict=True,
     )
     for values, errors in pairs:
         sizes = errors if (errors > 0).any() else np.abs(values) / 100
@@ -174,7 +180,7 @@ def _decimals(data: EstimatesData, by_term: bool) -> list[int]:
         found.append(max(_ERROR_DIGITS - 1 - math.floor(math.log10(usual)), 0))
     if not by_term:
         return found
-    terms = [about.member for about in data.axes.about]
+    terms = [about.member for about in estimates._axes.about]
     return pd.Series(found).groupby(terms).transform("max").tolist()
 
 
@@ -185,10 +191,10 @@ def _fixed(value: float, decimals: int, keep: bool = False) -> str:
     return f"{round(value, decimals) + 0.0:.{decimals}f}"
 
 
-def _cells(data: EstimatesData, decimals: Sequence[int], style: Style) -> Array:
+def _cells(estimates: Estimates, decimals: Sequence[int], style: Style) -> Array:
     """Return the four lines of each estimate: (n_measures, n_groups, n_times, 4)."""
-    table = frame(data, style.alpha, style.adjust, True)
-    if data.counts.members is None:
+    table = frame(estimates, style.alpha, style.adjust, True)
+    if estimates._counts.members is None:
         table["clusters"] = np.nan
     pvalues = table["pvalue_adj" if style.adjust else "pvalue"]
     each = np.repeat(decimals, len(table) // len(decimals)).tolist()
@@ -207,7 +213,7 @@ def _cells(data: EstimatesData, decimals: Sequence[int], style: Style) -> Array:
             "" if math.isnan(n) else f"{n:,.0f}" for n in (row.nobs, row.clusters)
         )
         cells.append([estimate, bracket, *counts])
-    return np.array(cells, dtype=object).reshape(*data.axes.shape, 4)
+    return np.array(cells, dtype=object).reshape(*estimates._axes.shape, 4)
 
 
 def _rows(
@@ -241,7 +247,7 @@ def _rows(
 
 
 def _notes(
-    parts: Sequence[EstimatesData], style: Style, models: Sequence[str]
+    parts: Sequence[Estimates], style: Style, models: Sequence[str]
 ) -> list[str | Note]:
     """Return the notes of a table, whose columns may be those ``models``."""
     data = parts[-1]
@@ -258,24 +264,24 @@ def _notes(
             notes[0] += (
                 " Stars allow for skewness, and need not follow from the errors."
             )
-    kinds = ["standardised"] * (data.unstandardised is not None)
-    if kinds := kinds + ["composite"] * bool(data.plain):
+    kinds = ["standardised"] * (data._unstandardised is not None)
+    if kinds := kinds + ["composite"] * bool(data._plain):
         notes.append(f"The estimates are {' and '.join(kinds)}.")
     facts = [
         f"{name}: {style.renamed(value)}"
-        for name, value in data.facts
+        for name, value in data._facts
         if value != "none" and not name.startswith("Rows")  # The table has its counts.
     ]
-    if len(data.axes.responses) > 1:  # Then each row, or this note, names its own.
+    if len(data._axes.responses) > 1:  # Then each row, or this note, names its own.
         facts = facts[1:]
         notes += [
             f"{label}: the {about.in_full}."
-            for label, about in zip(data.axes.measures, data.axes.about, strict=True)
-            if about.is_labelled and not _are_models(data.axes)
+            for label, about in zip(data._axes.measures, data._axes.about, strict=True)
+            if about.is_labelled and not _are_models(data._axes)
         ]
-    reading = relative_notes(data.axes.is_relative)
-    no_width = data.no_width_notes(data.bare_limits(style.alpha)) * style.intervals
-    of_data = _by_model(data.notes, models) if models else data.notes
+    reading = relative_notes(data._axes.is_relative)
+    no_width = data._no_width_notes(data._bare_limits(style.alpha)) * style.intervals
+    of_data = _by_model(data._notes, models) if models else data._notes
     if facts:
         reading.append("; ".join(facts) + ".")
     return [*notes, *reading, *of_data, *no_width]

@@ -14,8 +14,8 @@ from drmperm.data._groups import read_groups
 from drmperm.data._labels import show
 from drmperm.data._panel import Panel
 from drmperm.estimates._contrast import changes_of
-from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._derived import contrasted
+from drmperm.estimates._results import Estimates
 from drmperm.estimates._rows import from_rows
 from drmperm.exceptions import InputError
 from drmperm.graphics._axes import (
@@ -27,11 +27,10 @@ from drmperm.graphics._axes import (
     legend,
     plain,
 )
-from drmperm.inference._estimates import from_fit
 from drmperm.measures._names import resolve_measures
 from drmperm.measures._quantiles import Quantile
-from drmperm.model._model import unpack
-from drmperm.model._results import DensityRatioResults, unwrap_results
+from drmperm.model._estimates import from_fit
+from drmperm.model._model import DensityRatioResults, unpack
 from drmperm.reporting import _format
 
 if TYPE_CHECKING:
@@ -97,20 +96,20 @@ def plot_change(
     if not isinstance(results, Panel):
         check_kind(results, DensityRatioResults, "DensityRatioModel.fit or Panel")
     panel = unpack(results)[0]  # It refuses a fit that did not converge.
-    known = panel.occasions
+    known = panel._occasions
     span = known.pair(occasions)
     levels = np.arange(2, 39) / 40 if q is None else np.sort(check_levels(q))
     relative, alpha = check_flag(relative, "relative"), check_level(alpha)
     adjust = "minp" if check_flag(simultaneous, "simultaneous") else None
-    sources: dict[str, Callable[..., EstimatesData]] = {}
+    sources: dict[str, Callable[..., Estimates]] = {}
     if isinstance(results, DensityRatioResults):
         if by is not None:
             raise InputError(
                 "The model has no groups, so by= needs the data alone. Pass a Panel."
             )
-        sources["fitted"] = partial(from_fit, unwrap_results(results))
+        sources["fitted"] = partial(from_fit, results)
     groups = None if by is None else read_groups(panel, by).of_sampled(panel)
-    sources["empirical"] = partial(from_rows, panel.sampled, groups=groups)
+    sources["empirical"] = partial(from_rows, panel._sampled, groups=groups)
     names = list(map(show, groups.labels)) if groups else list(sources)
     tables: list[Array] = []  # each (n_levels, n_curves, 3)
     n_cells = len(known) * (len(names) if groups else 1)
@@ -119,15 +118,15 @@ def plot_change(
         measures = resolve_measures([Quantile(x, width=width) for x in levels[part]])
         curves = []
         for source in sources.values():
-            data = source(measures, span=span).thinned()
+            data = source(measures, span=span)._thinned()
             found = contrasted(data, changes_of([span], relative))
             limits = (
-                found.adjusted_limits(adjust, alpha)
+                found._adjusted_limits(adjust, alpha)
                 if adjust
-                else found.bare_limits(alpha)
+                else found._bare_limits(alpha)
             )
-            kinds |= {note.category: note for note in found.notes}
-            table = np.column_stack([found.values, limits])
+            kinds |= {note.category: note for note in found._notes}
+            table = np.column_stack([found._values, limits])
             curves.append(table.reshape(len(measures), -1, 3))
         tables.append(np.hstack(curves))
     figure, ax = get_axes(ax)
@@ -135,7 +134,7 @@ def plot_change(
     drawn = bounded(ax, (100 if relative else 1) * np.vstack(tables))
     limits_as = draw_curves(ax, levels, drawn, names)
     before, after = (known.names[k] for k in span)
-    what = f"change in {panel.response_name}{' (%)' * relative}"
+    what = f"change in {panel._response_name}{' (%)' * relative}"
     spread = "" if not width else f" (width {_format.exact(width)})"
     ax.set_xlabel(f"quantile{spread}")
     ax.set_ylabel(plain(f"{what}, {known.name} {before} to {after}"))

@@ -54,9 +54,9 @@ def plot_rotation(
     >>> figure = dp.graphics.plot_rotation(panel)
     """
     panel = unpack(data)[0]
-    codes = panel.occasions.sequence(occasions)
-    about = panel.about
-    seen = panel.sample.presence[:, codes].toarray()
+    codes = panel._occasions.sequence(occasions)
+    about = panel._about
+    seen = panel._sample.presence[:, codes].toarray()
     order = np.lexsort(
         [*~seen.T[::-1], -seen[:, ::-1].argmax(axis=1), seen.argmax(axis=1)]
     )

@@ -11,8 +11,7 @@ from drmperm._utils.typing import Array
 from drmperm.data._labels import show
 from drmperm.estimates._axes import Axes as EstimateAxes
 from drmperm.estimates._contrast import Change
-from drmperm.estimates._data import EstimatesData
-from drmperm.estimates._results import Estimates, unwrap_estimates
+from drmperm.estimates._results import Estimates
 from drmperm.estimates._simultaneous import MaxTAdjustment
 from drmperm.exceptions import InputError
 from drmperm.graphics._axes import (
@@ -95,8 +94,7 @@ def plot_estimates(
     >>> figure = dp.graphics.plot_estimates(dp.estimate(panel, ["mean", "std"]))
     """
     check_kind(estimates, Estimates, "estimate")
-    data = unwrap_estimates(estimates)
-    axes = data.axes
+    axes = estimates._axes
     labels = list(axes.measures)
     families = axes.families()
     if measure is not None:
@@ -116,9 +114,9 @@ def plot_estimates(
     tables: dict[float, Array] = {}
     for number, (panel, place) in enumerate(zip(panels, places, strict=True)):
         is_band = panel.kind == "curves"
-        each = _each_alpha(data, panel.measures, alpha) if is_band else alpha
+        each = _each_alpha(estimates, panel.measures, alpha) if is_band else alpha
         if each not in tables:
-            table = np.column_stack([data.values, data.limits(each)])
+            table = np.column_stack([estimates._values, estimates._limits(each)])
             tables[each] = table.reshape(*axes.shape, 3)
         table = tables[each][panel.measures]
         _DRAW[panel.kind](place, axes, panel.measures, table)
@@ -130,7 +128,7 @@ def plot_estimates(
         title += f"{_format.percent(1 - alpha)} {around}"
         title = fill(title, 80 if across == 1 else 52)
         place.set_title(plain(title), loc="left", fontsize="medium")
-        what = _quantity(data, panel)
+        what = _quantity(estimates, panel)
         if panel.kind == "rows":
             place.set_xlabel(plain(fill(what, 70 // across)))
         else:
@@ -172,19 +170,23 @@ def _height(axes: EstimateAxes, panel: _Panel, n_panels: int) -> float:
     return max(2.0, 1.6 + _INCHES_PER_ROW * (n_rows + float(np.prod(sizes))) / 2)
 
 
-def _each_alpha(data: EstimatesData, measures: list[int], alpha: float) -> float:
+def _each_alpha(estimates: Estimates, measures: list[int], alpha: float) -> float:
     """Return the level at which the intervals of some measures hold together."""
-    places = np.arange(len(data.values)).reshape(data.axes.shape)[measures].ravel()
-    places = places[data.has_error[places]]
+    places = (
+        np.arange(len(estimates._values))
+        .reshape(estimates._axes.shape)[measures]
+        .ravel()
+    )
+    places = places[estimates._has_error[places]]
     if not places.size:
         return alpha
-    return MaxTAdjustment(data.covariance[np.ix_(places, places)]).level(alpha)
+    return MaxTAdjustment(estimates._covariance[np.ix_(places, places)]).level(alpha)
 
 
-def _quantity(data: EstimatesData, panel: _Panel) -> str:
+def _quantity(estimates: Estimates, panel: _Panel) -> str:
     """Say what the axis of the estimates shows."""
-    axes, first = data.axes, panel.measures[0]
-    what = f"{axes.subjects[first]} of {data.response}"
+    axes, first = estimates._axes, panel.measures[0]
+    what = f"{axes.subjects[first]} of {estimates._response}"
     if axes.about:
         about = axes.about[first]
         what = axes.subjects[first] if about.is_labelled else about.in_full

@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from drmperm._utils.checks import check_flag, check_levels
 from drmperm._utils.typing import Array
-from drmperm.data._panel import Panel, panel_in
+from drmperm.data._panel import Panel
 from drmperm.data._sample import cumulative_share, quantile_index
 from drmperm.design._degrees import critical_values
 from drmperm.graphics._axes import (
@@ -25,10 +25,9 @@ from drmperm.graphics._axes import (
     time_axis,
     use_log,
 )
-from drmperm.inference._fitted_model import FittedModel
-from drmperm.inference._goodness import gap_errors, quick_sandwich
 from drmperm.model._auto import point_masses
-from drmperm.model._results import DensityRatioResults, unwrap_results
+from drmperm.model._goodness import gap_errors, quick_sandwich
+from drmperm.model._model import DensityRatioResults
 from drmperm.reporting import _format
 
 if TYPE_CHECKING:
@@ -40,25 +39,20 @@ _LEAST_SHOWN = 0.005
 _MOST_STYLES = 5
 
 
-def _unwrap(results: DensityRatioResults) -> FittedModel:
-    check_kind(results, DensityRatioResults, "DensityRatioModel.fit")
-    return unwrap_results(results)
-
-
-def _codes(model: FittedModel, occasions: Any) -> list[int]:
+def _codes(results: DensityRatioResults, occasions: Any) -> list[int]:
     """Return the occasions to draw, where their order does not matter."""
-    known = model.occasions
+    known = results._occasions
     return list(range(len(known))) if occasions is None else known.sequence(occasions)
 
 
 def _rows(
-    model: FittedModel, codes: list[int], ax: "Axes | None", what: str
+    results: DensityRatioResults, codes: list[int], ax: "Axes | None", what: str
 ) -> tuple["Figure", "Axes"]:
     """Set up a row for each occasion, which stays readable when there are many."""
     figure, ax = get_axes(ax, min(max(4.4, 1 + 0.55 * len(codes)), 12))
-    names = [model.occasions.names[k] for k in codes]
-    label_places(ax.yaxis, names, f"{what}, by {model.occasions.name}")
-    ax.set_xlabel(plain(model.spec.panel.response_name))
+    names = [results._occasions.names[k] for k in codes]
+    label_places(ax.yaxis, names, f"{what}, by {results._occasions.name}")
+    ax.set_xlabel(plain(results._model._panel._response_name))
     ax.grid(color=ink(ax, 0.12))
     ax.set_axisbelow(True)
     return figure, ax
@@ -76,8 +70,8 @@ def _scale(
     return lambda y: np.arcsinh(y / bend), lambda z: bend * np.sinh(z)
 
 
-def _grid(model: FittedModel, log: bool) -> Array:
-    return _span(model.fit.sample.values, model.fit.sample.mass, log)
+def _grid(results: DensityRatioResults, log: bool) -> Array:
+    return _span(results._fit.sample.values, results._fit.sample.mass, log)
 
 
 def _span(values: Array, mass: Array, log: bool) -> Array:
@@ -146,14 +140,13 @@ def plot_cdf(
     """
     fit = None
     if isinstance(results, Panel):
-        panel = panel_in(results)
+        panel = results
     else:
         check_kind(results, DensityRatioResults, "DensityRatioModel.fit or Panel")
-        model = unwrap_results(results)
-        panel, fit = model.spec.panel, model.fit
-    known, sample = panel.occasions, panel.sample
+        panel, fit = results._model._panel, results._fit
+    known, sample = panel._occasions, panel._sample
     codes = known.in_order() if occasions is None else known.sequence(occasions)
-    used = panel.has_response & np.isin(sample.time, codes)
+    used = panel._has_response & np.isin(sample.time, codes)
     x = _span(sample.y[used], sample.weight[used], check_flag(log, "log"))
     figure, ax = get_axes(ax)
     for number, k in enumerate(codes):
@@ -170,7 +163,7 @@ def plot_cdf(
     if log:
         use_log(ax, "x", sample.y[used])
     what = "share at or below" if fit is None else "fitted share at or below"
-    ax.set(xlabel=plain(panel.response_name), ylabel=what, ylim=(0, 1))
+    ax.set(xlabel=plain(panel._response_name), ylabel=what, ylim=(0, 1))
     legend(ax, known.name if fit is None else f"{known.name} (largest gap)")
     return figure
 
@@ -208,11 +201,11 @@ def plot_pdf(
     >>> fit = dp.DensityRatioModel(data.mor, data.year, data.mill).fit()
     >>> figure = dp.graphics.plot_pdf(fit)
     """
-    model = _unwrap(results)
-    codes = _codes(model, occasions)
-    x = _grid(model, check_flag(log, "log"))
-    figure, ax = _rows(model, codes, ax, "density")
-    fit = model.fit
+    check_kind(results, DensityRatioResults, "DensityRatioModel.fit")
+    codes = _codes(results, occasions)
+    x = _grid(results, check_flag(log, "log"))
+    figure, ax = _rows(results, codes, ax, "density")
+    fit = results._fit
     values = fit.sample.values
     forward = _scale(values, log)[0]
     heaped = np.isin(values, point_masses(fit.sample))
@@ -281,10 +274,10 @@ def plot_pp(
     >>> fit = dp.DensityRatioModel(data.mor, data.year, data.mill).fit()
     >>> figure = dp.graphics.plot_pp(fit)
     """
-    model = _unwrap(results)
-    codes = _codes(model, occasions)
-    fit = model.fit
-    sandwich = quick_sandwich(model)
+    check_kind(results, DensityRatioResults, "DensityRatioModel.fit")
+    codes = _codes(results, occasions)
+    fit = results._fit
+    sandwich = quick_sandwich(results)
     critical = critical_values(0.05, sandwich.df_of(np.array(codes)))
     curves = []
     for k, factor in zip(codes, critical, strict=True):
@@ -296,7 +289,7 @@ def plot_pp(
         )
     reach = np.ceil(100 * max(np.abs(curve[1:]).max() for curve in curves) + 1e-6) / 100
     what = f"empirical minus fitted CDF\n(a row spans \N{PLUS-MINUS SIGN}{reach:g})"
-    figure, ax = _rows(model, codes, ax, what)
+    figure, ax = _rows(results, codes, ax, what)
     scale = 1 / (2 * reach)
     for row, (fitted, gaps, band) in enumerate(curves):
         labels = [None, None] if row else ["95% band", "beyond chance"]
@@ -350,8 +343,8 @@ def plot_quantiles(
     >>> fit = dp.DensityRatioModel(data.mor, data.year, data.mill).fit()
     >>> figure = dp.graphics.plot_quantiles(fit, [0.05, 0.5])
     """
-    model = _unwrap(results)
-    codes = model.occasions.sequence(occasions)
+    check_kind(results, DensityRatioResults, "DensityRatioModel.fit")
+    codes = results._occasions.sequence(occasions)
     levels = np.sort(check_levels(q))
     table = results.quantile_ci(levels, alpha)[["estimate", "ci_lower", "ci_upper"]]
     values = table.to_numpy().reshape(-1, len(levels), 3)[codes]
@@ -359,7 +352,7 @@ def plot_quantiles(
     values = bounded(ax, values)
     if check_flag(log, "log"):
         use_log(ax, "y", values)
-    places = time_axis(ax, model.occasions, codes)
+    places = time_axis(ax, results._occasions, codes)
     for number, (estimate, low, high) in enumerate(values.transpose(1, 2, 0)):
         look = style(ax, number)
         ax.vlines(places, low, high, color=look["color"], linewidth=5, alpha=0.3)

@@ -18,9 +18,8 @@ from drmperm.graphics._axes import (
     plain,
     style,
 )
-from drmperm.monitoring._programme import Findings
 from drmperm.monitoring._report import alarm_word, status, title_of, value_name
-from drmperm.monitoring._results import MonitoringResults, unwrap_findings
+from drmperm.monitoring._results import MonitoringResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,8 +56,7 @@ def plot_monitoring(
     >>> figure = dp.graphics.plot_monitoring(report)
     """
     check_kind(results, MonitoringResults, "monitor")
-    findings = unwrap_findings(results)
-    labels = [watched.measure for watched in findings.watched]
+    labels = [watched.measure for watched in results._watched]
     if measure is not None:
         check_choice(measure, "measure", list(dict.fromkeys(labels)))
     places = [k for k, label in enumerate(labels) if measure in (None, label)]
@@ -69,20 +67,20 @@ def plot_monitoring(
         )
     figure, panels = get_panels(ax, len(places), 4.0 if len(places) == 1 else 2.8)
     for place, panel in zip(places, panels, strict=True):
-        _draw(panel, findings, place)
+        _draw(panel, results, place)
     legend(panels[-1] if len(panels) > 4 else panels[0])
     if ax is None:
-        figure.suptitle(plain(status(findings)))
+        figure.suptitle(plain(status(results)))
     return figure
 
 
-def _draw(ax: "Axes", findings: Findings, place: int) -> None:
-    programme, watched = findings.programme, findings.watched[place]
+def _draw(ax: "Axes", results: MonitoringResults, place: int) -> None:
+    programme, watched = results._programme, results._watched[place]
     count = len(programme.looks)
     x = np.arange(count)
     scale = 100 if programme.relative else 1
-    estimates = scale * findings.estimates[:, place]
-    limits = scale * np.array([findings.lower[:, place], findings.upper[:, place]])
+    estimates = scale * results._estimates[:, place]
+    limits = scale * np.array([results._lower[:, place], results._upper[:, place]])
     values = scale * np.array(watched.values)
     # The open side of an interval runs off the axis.
     has_side = watched.hypothesis.sides
@@ -97,11 +95,11 @@ def _draw(ax: "Axes", findings: Findings, place: int) -> None:
         finite = np.where(np.isfinite(limit), limit, np.nan)
         ax.plot(x, finite, label=None if number else name, **look)
     ax.plot(x, estimates, label="Estimate", **style(ax, 0))
-    name = value_name(findings)
+    name = value_name(results)
     for number, value in enumerate(values):
         ax.axhline(value, label=None if number else name, **style(ax, 1, marker=""))
-    alarms = findings.alarms[:, place]
-    word = alarm_word(findings)
+    alarms = results._alarms[:, place]
+    word = alarm_word(results)
     mark = {"color": ALERT, "marker": "X"} if word == "alarm" else {"marker": "D"}
     look = style(ax, 0, linestyle="", markersize=11, **mark)
     ax.plot(x[alarms], estimates[alarms], label=word.capitalize(), **look)
@@ -118,7 +116,7 @@ def _draw(ax: "Axes", findings: Findings, place: int) -> None:
     label_places(ax.xaxis, names, programme.occasions.name)
     ax.set_xlim(-0.5, programme.horizon - 0.5)
     ax.set_title(
-        plain(textwrap.fill(title_of(findings, watched), _LETTERS_IN_TITLE)),
+        plain(textwrap.fill(title_of(results, watched), _LETTERS_IN_TITLE)),
         fontsize="medium",
     )
     if programme.baseline:

@@ -29,9 +29,8 @@ from drmperm.graphics._axes import (
 )
 from drmperm.permutation._notes import adjustment_notes, names, resolution_notes
 from drmperm.permutation._pvalues import Outcome
-from drmperm.permutation._record import Record
 from drmperm.permutation._report import response_of, title_of
-from drmperm.permutation._results import PermutationResults, unwrap_record
+from drmperm.permutation._results import PermutationResults
 from drmperm.reporting import _format
 
 if TYPE_CHECKING:
@@ -50,7 +49,7 @@ _MARKS = {
 
 
 def _find(results: PermutationResults, test: Any) -> Outcome:
-    outcomes = unwrap_record(results).outcomes
+    outcomes = results._outcomes
     labels = list(results.statistics.index)
     if isinstance(test, numbers.Integral) and -len(labels) <= int(test) < len(labels):
         return outcomes[int(test)]
@@ -89,8 +88,7 @@ def plot_null(
     outcome = _find(results, test)
     if outcome.obstacle:
         raise InputError(f"That test is missing. {outcome.obstacle}")
-    record = unwrap_record(results)
-    panel = record.panel
+    panel = results._panel
     figure, ax = get_axes(ax)
     null = outcome.centred[np.isfinite(outcome.centred)]
     hidden = len(outcome.null) - len(null)
@@ -108,25 +106,25 @@ def plot_null(
         color=ink(ax),
         label=f"{observed}\np = {pvalue} ({results.alternative})",
     )
-    before, after = names(record, outcome.span)
-    times = f"{record.words.noun} from {before} to {after}"
+    before, after = names(results, outcome.span)
+    times = f"{results._words.noun} from {before} to {after}"
     if outcome.contrast.is_pair:
         times = f"{after} against {before}"
-    what, response = outcome.compared[0], response_of(record, outcome)
+    what, response = outcome.compared[0], response_of(results, outcome)
     if not (outcome.response and response in what):
         what = " of ".join(filter(None, [what, response]))
     if outcome.domain:
-        what += f" in {show(record.group_of(outcome))}"
-    ax.set_xlabel(plain(f"{outcome.label}: {what}, {panel.occasions.name} {times}"))
+        what += f" in {show(results._group_of(outcome))}"
+    ax.set_xlabel(plain(f"{outcome.label}: {what}, {panel._occasions.name} {times}"))
     ax.set(ylabel="permutations", ylim=(0, None))
     legend(ax)
     return figure
 
 
-def _finding(record: Record, place: int) -> str:
+def _finding(results: PermutationResults, place: int) -> str:
     """Say what a significant test shows, by its key in ``_MARKS``."""
-    outcome = record.outcomes[place]
-    if record.is_doubted(place):
+    outcome = results._outcomes[place]
+    if results._is_doubted(place):
         return "the model misfits"
     if outcome.tie:
         return "in a tie: a share changed"
@@ -137,36 +135,36 @@ def _finding(record: Record, place: int) -> str:
     return "rose" if outcome.rose else "fell"
 
 
-def _response(record: Record, label: str) -> str:
+def _response(results: PermutationResults, label: str) -> str:
     """Name the response of the statistic with this label."""
-    return response_of(record, next(o for o in record.outcomes if o.label == label))
+    return response_of(results, next(o for o in results._outcomes if o.label == label))
 
 
-def _line_name(record: Record, outcome: Outcome) -> str:
+def _line_name(results: PermutationResults, outcome: Outcome) -> str:
     name = outcome.subject or outcome.label
-    return f"{name}, {show(record.group_of(outcome))}" if outcome.domain else name
+    return f"{name}, {show(results._group_of(outcome))}" if outcome.domain else name
 
 
 def _draw_trends(
-    ax: "Axes", record: Record, label: str, pvalues: Array, log: bool
+    ax: "Axes", results: PermutationResults, label: str, pvalues: Array, log: bool
 ) -> None:
     """Draw each estimate of one statistic, with its least-squares line."""
-    places = time_axis(ax, record.panel.occasions, record.spans[0])
+    places = time_axis(ax, results._panel._occasions, results._spans[0])
     drawn = [
         (place, outcome)
-        for place, outcome in enumerate(record.outcomes)
+        for place, outcome in enumerate(results._outcomes)
         if outcome.label == label and not outcome.obstacle
     ]
     for number, (place, outcome) in enumerate(drawn):
         ax.plot(places, outcome.estimates, **style(ax, number, linestyle="none"))
         line = np.mean(outcome.estimates) + outcome.change * (places - places.mean())
         slope, pvalue = _format.number(outcome.change), _format.pvalue(pvalues[place])
-        text = f"{_line_name(record, outcome)}\nslope {slope}, p = {pvalue}"
-        text += "\n(the model misfits)" * record.is_doubted(place)
+        text = f"{_line_name(results, outcome)}\nslope {slope}, p = {pvalue}"
+        text += "\n(the model misfits)" * results._is_doubted(place)
         ax.plot(places, line, label=plain(text), **style(ax, number, marker=""))
     if log:
         use_log(ax, "y", np.array([outcome.estimates for _, outcome in drawn]))
-    ax.set_ylabel(plain(_response(record, label)))
+    ax.set_ylabel(plain(_response(results, label)))
     legend(ax, reverse=True)
 
 
@@ -215,34 +213,35 @@ def plot_history(
     >>> figure = dp.graphics.plot_history(test.run(999, rng=1))
     """
     check_kind(results, PermutationResults, "RotatingPermutationTest.run")
-    record = unwrap_record(results)
-    occasions = record.panel.occasions
-    labels = list(dict.fromkeys(outcome.label for outcome in record.outcomes))
+    occasions = results._panel._occasions
+    labels = list(dict.fromkeys(outcome.label for outcome in results._outcomes))
     label = (
         labels[0] if statistic is None else check_choice(statistic, "statistic", labels)
     )
-    pvalues = record.pvalues(adjust, check_level(alpha))
+    pvalues = results._pvalues(adjust, check_level(alpha))
     changed = pvalues <= alpha
-    too_few = resolution_notes(record, alpha) + adjustment_notes(record, alpha, adjust)
+    too_few = resolution_notes(results, alpha) + adjustment_notes(
+        results, alpha, adjust
+    )
     give_warnings(too_few[:1])
     how = f"adjusted by {adjust}" if adjust else "not adjusted"
-    if not (contrast := record.spec.contrasts[0]).is_pair:
+    if not (contrast := results._spec.contrasts[0]).is_pair:
         figure, ax = get_axes(ax)
-        _draw_trends(ax, record, label, pvalues, check_flag(log, "log"))
-        title = f"{title_of(record, contrast)}\n({label}, p-values {how})"
+        _draw_trends(ax, results, label, pvalues, check_flag(log, "log"))
+        title = f"{title_of(results, contrast)}\n({label}, p-values {how})"
         ax.set_title(plain(title), loc="left", fontsize="medium")
         return figure
-    codes = list(dict.fromkeys(k for pair in record.spans for k in pair))
+    codes = list(dict.fromkeys(k for pair in results._spans for k in pair))
     codes = sorted(codes) if occasions.ordered else codes
     lines: dict[str, dict[int, float]] = {}
     marks: dict[str, list[tuple[int, float]]] = {}
-    if not any(o.is_size for o in record.outcomes if o.label == label):
+    if not any(o.is_size for o in results._outcomes if o.label == label):
         marks = {"fell": [], "rose": []}
-    for place, outcome in enumerate(record.outcomes):
+    for place, outcome in enumerate(results._outcomes):
         if outcome.label != label or outcome.obstacle:
             continue
         before, after = map(codes.index, outcome.span)
-        line = lines.setdefault(_line_name(record, outcome), {})
+        line = lines.setdefault(_line_name(results, outcome), {})
         estimated = not np.isnan(outcome.estimates[0])
         points = {after: outcome.value}
         line |= (
@@ -251,7 +250,7 @@ def plot_history(
             else points
         )
         if changed[place]:
-            marks.setdefault(_finding(record, place), []).append((after, line[after]))
+            marks.setdefault(_finding(results, place), []).append((after, line[after]))
 
     figure, ax = get_axes(ax)
     places = time_axis(ax, occasions, codes)
@@ -280,11 +279,11 @@ def plot_history(
             markersize=10,
             label=name,
         )
-    response = _response(record, label)
+    response = _response(results, label)
     ax.set_ylabel(plain(response if estimated else f"{label} of {response}"))
     against = "the occasion before"
-    if any(codes.index(b) - codes.index(a) != 1 for a, b in record.spans):
-        starts = {occasions.names[before] for before, _ in record.spans}
+    if any(codes.index(b) - codes.index(a) != 1 for a, b in results._spans):
+        starts = {occasions.names[before] for before, _ in results._spans}
         against = starts.pop() if len(starts) == 1 else "its pair"
     level = _format.percent(alpha)
     title = f"Significant changes from {against}\n({label}, {level} level, {how})"

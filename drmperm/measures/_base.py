@@ -10,7 +10,7 @@ from drmperm._utils.functions import UserFunction
 from drmperm._utils.pickling import ByPath, PicklesPublicly
 from drmperm._utils.typing import Array, Label
 from drmperm.data._labels import show
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.data._scope import callers_scope, for_pickle
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.measures._definition import Definition, subject_of
@@ -207,7 +207,7 @@ class BuiltinMeasure(PicklesPublicly, Measure):
     @abstractmethod
     def _define(self) -> Definition: ...
 
-    def _split(self, panel: PanelData | None) -> list[Measure]:
+    def _split(self, panel: Panel | None) -> list[Measure]:
         """Return a measure for each of its values. A power study has no panel."""
         return [self]
 
@@ -234,7 +234,7 @@ class _FromFrame(BuiltinMeasure):
         self.place: int | None = None
         self._family: Family | None = None
 
-    def _split(self, panel: PanelData | None) -> list[Measure]:
+    def _split(self, panel: Panel | None) -> list[Measure]:
         if panel is None or self.place is not None:
             return [self]
         family = Family(self.function, self.function.labels(panel))
@@ -263,7 +263,7 @@ class _OfResponse(BuiltinMeasure):
         self.response = response
         self.scope = scope
 
-    def _split(self, panel: PanelData | None) -> list[Measure]:
+    def _split(self, panel: Panel | None) -> list[Measure]:
         if panel is None:
             raise needs_columns(self)
         values = [value for _, value in single_valued(None, self.inner, panel)]
@@ -332,7 +332,7 @@ def _overrides(measure: Measure, method: str) -> bool:
     return getattr(type(measure), method) not in ours
 
 
-def single_valued(label: str | None, item: Any, panel: PanelData | None) -> list[Any]:
+def single_valued(label: str | None, item: Any, panel: Panel | None) -> list[Any]:
     """Pair each value of a measure with its label, which is None if none is given."""
     values = item._split(panel) if isinstance(item, BuiltinMeasure) else [item]
     if label is None or len(values) == 1:

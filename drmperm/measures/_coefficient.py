@@ -15,7 +15,7 @@ from drmperm._utils.typing import Array
 from drmperm.data._covariates import Covariates, Formula
 from drmperm.data._factor import MAX_COLUMNS
 from drmperm.data._matrix import Matrix
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.data._scope import callers_scope, for_pickle
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.measures._base import BuiltinMeasure, Measure, needs_columns
@@ -89,7 +89,7 @@ class Coefficient(BuiltinMeasure):
         self._scope = own.scope
         self.name = f"coefficient({term})" if isinstance(term, str) else "coefficients"
 
-    def _split(self, panel: PanelData | None) -> list[Measure]:
+    def _split(self, panel: Panel | None) -> list[Measure]:
         if isinstance(self.term, str):
             return [self]
         if panel is None:
@@ -101,7 +101,7 @@ class Coefficient(BuiltinMeasure):
             names = list(dict.fromkeys(names[k] for own in places for k in own))
             among += f" of {some(self.term, ', ')}"
         check_cells(
-            len(names) * panel.sample.nobs,
+            len(names) * panel._sample.nobs,
             f"The errors of {len(names):,} coefficients",
             "Name those that you want, as term=.",
         )
@@ -173,7 +173,7 @@ class _Coefficient(Definition):
         self.family_name = "regression coefficients" if among else ""
         self.member = term
 
-    def with_categories(self, panel: PanelData) -> Definition:
+    def with_categories(self, panel: Panel) -> Definition:
         settled = copy.copy(self)
         settled.formula = replace(self.formula, levels=self.formula.on(panel).levels)
         return settled
@@ -195,7 +195,7 @@ class _Coefficient(Definition):
             self._prepared.once(panel, prepare) if self._prepared else prepare()
         )
         covariates, transform, null, x, fits = regression
-        y = panel.sample.y if covariates.response is None else covariates.response
+        y = panel._sample.y if covariates.response is None else covariates.response
         if y.ndim == 2 and not isinstance(self.family, families.Binomial):
             raise InputError(
                 f"The left of {self.formula.text!r} must be one number for each row: "

@@ -19,7 +19,7 @@ from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.data._covariates import Formula
 from drmperm.data._matrix import Matrix, centred, runs_of, weighted_sum
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.data._scope import Scope
 from drmperm.design._base import Design, summing
 from drmperm.design._permuted import PermutedBlocks
@@ -69,7 +69,7 @@ class _Columns(NamedTuple):
 class Composition:
     """The means of a formula's terms on a ``reference`` occasion, or on average."""
 
-    panel: PanelData
+    panel: Panel
     formula: Formula
     reference: int | None
 
@@ -100,11 +100,11 @@ class Composition:
 
     def _masses(self, complete: Array) -> Array:
         """Return each row's weight in the target."""
-        sample = self.panel.sample
-        weights = sample.weight * complete * self.panel.has_response
+        sample = self.panel._sample
+        weights = sample.weight * complete * self.panel._has_response
         totals = np.bincount(sample.time, weights)
         if self.reference is not None and not totals[self.reference]:
-            raise self._no_rows(self.panel.occasions.names[self.reference])
+            raise self._no_rows(self.panel._occasions.names[self.reference])
         shares = (totals > 0) / np.count_nonzero(totals)
         if self.reference is not None:
             shares = np.arange(sample.n_occasions) == self.reference
@@ -125,7 +125,7 @@ class Composition:
         """Say what the estimates are standardised to."""
         whose = "their average over all occasions"
         if self.reference is not None:
-            whose = f"those of {self.panel.occasions.names[self.reference]}"
+            whose = f"those of {self.panel._occasions.names[self.reference]}"
         text = (
             f"Rows are reweighted so that the means of {self.formula.text} equal "
             f"{whose}. The plain estimate minus the standardised one is the part due "
@@ -152,7 +152,7 @@ class Composition:
         cure = "Centre the terms that are far from 0, or use fewer."
         check_cells(len(x) * self.width, "The covariates of standardize=", cure)
         x = x[:]
-        time = self.panel.sample.time
+        time = self.panel._sample.time
         masses = self._masses(complete)
         in_occasion = summing(time, time.max() + 1, masses)
         means = in_occasion @ x / in_occasion.sum(axis=1).clip(1e-300)[:, None]
@@ -396,7 +396,7 @@ def size_notes(cells: Sequence[Reweighted]) -> list[Note]:
 
 
 def read_composition(
-    panel: PanelData, standardize: Any, reference: Any, scope: Scope
+    panel: Panel, standardize: Any, reference: Any, scope: Scope
 ) -> Composition | None:
     """Interpret the arguments ``standardize`` and ``reference``."""
     if standardize is None:
@@ -408,5 +408,5 @@ def read_composition(
         raise InputError(
             f"standardize takes only the right side of a formula, not {standardize!r}."
         )
-    code = None if reference is None else panel.occasions.find(reference)
+    code = None if reference is None else panel._occasions.find(reference)
     return Composition(panel, formula, code)

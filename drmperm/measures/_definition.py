@@ -10,7 +10,7 @@ import numpy as np
 from drmperm._utils.arrays import kish_size
 from drmperm._utils.typing import Array, Label, Progress
 from drmperm.data._groups import Groups
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.exceptions import InputError
 from drmperm.measures._estimator import Estimator, Linearised
 from drmperm.measures._width import Cells
@@ -52,7 +52,7 @@ def _combination(factors: Sequence[float], x: Sequence[Array]) -> Array:
 class Setting(NamedTuple):
     """Where a measure is taken: on some occasions of a panel, and perhaps by groups."""
 
-    panel: PanelData
+    panel: Panel
     span: Sequence[int]
     groups: Groups | None = None
 
@@ -151,7 +151,7 @@ class Definition:
         """Return it with widths for these data, and keep any that it has chosen."""
         return self
 
-    def with_categories(self, panel: PanelData) -> "Definition":
+    def with_categories(self, panel: Panel) -> "Definition":
         """Return it with a panel's reference categories, whatever others have."""
         return self
 
@@ -205,7 +205,7 @@ class Definition:
 
     def estimator(self, setting: Setting) -> Estimator:
         """Prepare the measure for the rows of a panel."""
-        return OfDistribution(self, setting.panel.sample.y)
+        return OfDistribution(self, setting.panel._sample.y)
 
     def no_value(self, where: str) -> str:
         """Say that the measure does not exist somewhere, and why."""

@@ -9,7 +9,7 @@ from drmperm._utils.typing import Array
 from drmperm.data._columns import names_in
 from drmperm.data._covariates import Formula
 from drmperm.data._other_columns import numbers_in
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.data._scope import Scope
 from drmperm.exceptions import InputError
 
@@ -24,8 +24,8 @@ class Expression:
     text: str
     scope: dict[str, Any]
 
-    def __call__(self, panel: PanelData) -> tuple[Array, list[Note]]:
-        if self.text in names_in(panel.columns):
+    def __call__(self, panel: Panel) -> tuple[Array, list[Note]]:
+        if self.text in names_in(panel._columns):
             return numbers_in(panel, self.text, "response"), []
         return _as_formula(self.text, self.scope).numbers(panel)
 

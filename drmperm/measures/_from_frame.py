@@ -26,7 +26,7 @@ from drmperm._utils.parallel import run_tasks
 from drmperm._utils.random import fixed_uniforms
 from drmperm._utils.typing import Array, Label, Progress
 from drmperm.data._labels import show
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.data._periods import POOLING_WEIGHT
 from drmperm.data._replicates import has_main_weight
 from drmperm.design._halves import N_HALVES, HalfSamples
@@ -73,11 +73,11 @@ class FrameFunction:
                 f"which {function!r:.60} is not."
             )
 
-    def check_weights(self, panel: PanelData) -> None:
+    def check_weights(self, panel: Panel) -> None:
         """Refuse a panel whose weights the function would ignore."""
-        if self.takes_weights or not panel.weighted:
+        if self.takes_weights or not panel._weighted:
             return
-        is_pooling = panel.about.names["weights"] == POOLING_WEIGHT
+        is_pooling = panel._about.names["weights"] == POOLING_WEIGHT
         if not is_pooling or _has_own_weights(panel):
             raise InputTypeError(
                 f"The data have weights, but the measure {self.name!r} takes none, so "
@@ -97,20 +97,22 @@ class FrameFunction:
         except Exception as error:  # Any failure of a fit is named in a note or error.
             return Answer(error=error)
 
-    def labels(self, panel: PanelData) -> tuple[Label, ...]:
+    def labels(self, panel: Panel) -> tuple[Label, ...]:
         """Return the labels of its values, as most occasions have them."""
         self.check_weights(panel)
-        sample, frame = panel.sample, panel.columns
+        sample, frame = panel._sample, panel._columns
         answers, places = {}, {}
         with warnings.catch_warnings(
             action="ignore"
         ):  # The calls that count give them.
-            for k in np.unique(sample.time[panel.has_response])[::-1].tolist():
+            for k in np.unique(sample.time[panel._has_response])[::-1].tolist():
                 places[k] = rows = np.flatnonzero(
-                    (sample.time == k) & panel.has_response
+                    (sample.time == k) & panel._has_response
                 )
-                answers[k] = self(frame, sample.position[rows], panel.row_weights[rows])
-            if self.takes_weights and (panel.replicates or _has_own_weights(panel)):
+                answers[k] = self(
+                    frame, sample.position[rows], panel._row_weights[rows]
+                )
+            if self.takes_weights and (panel._replicates or _has_own_weights(panel)):
                 k = max(answers, key=lambda k: len(places[k]))
                 self._check_heeds_weights(panel, places[k], answers[k])
         counts = Counter(each.labels for each in answers.values() if not each.error)
@@ -120,21 +122,21 @@ class FrameFunction:
         kind = InputTypeError if isinstance(answer.error, TypeError) else InputError
         raise kind(
             f"The measure {self.name!r} fails on every occasion. In "
-            f"{panel.occasions.names[k]}, its function {_failure(answer, ())}."
+            f"{panel._occasions.names[k]}, its function {_failure(answer, ())}."
         ) from answer.error
 
-    def _check_heeds_weights(
-        self, panel: PanelData, rows: Array, whole: Answer
-    ) -> None:
+    def _check_heeds_weights(self, panel: Panel, rows: Array, whole: Answer) -> None:
         """Refuse a function to which rows of next to no weight still matter.
 
         That is tried on the rows with the lower responses, and with the higher.
         """
-        frame, places = panel.columns, panel.sample.position[rows]
+        frame, places = panel._columns, panel._sample.position[rows]
         is_low = np.arange(len(rows)) < len(rows) / 2
         for kept in is_low, ~is_low:
             none, faint = (
-                self(frame, places, panel.row_weights[rows] * np.where(kept, 1, factor))
+                self(
+                    frame, places, panel._row_weights[rows] * np.where(kept, 1, factor)
+                )
                 for factor in (0, _FAINT)
             )
             if not none.labels == faint.labels == whole.labels != ():
@@ -149,9 +151,9 @@ class FrameFunction:
         )
 
 
-def _has_own_weights(panel: PanelData) -> bool:
+def _has_own_weights(panel: Panel) -> bool:
     """Return whether the rows of an occasion differ in weight."""
-    sample = panel.sample
+    sample = panel._sample
     usual = (sample.sizes / sample.row_counts.clip(1))[sample.time]
     return not np.allclose(sample.weight, usual)
 
@@ -224,10 +226,10 @@ class _Resamples(ABC):
     count: int
     noun: str
 
-    def __init__(self, panel: PanelData, rows: Array) -> None:
+    def __init__(self, panel: Panel, rows: Array) -> None:
         self.rows = rows
-        self.places = panel.sample.position[rows]
-        self.weight = panel.row_weights[rows]
+        self.places = panel._sample.position[rows]
+        self.weight = panel._row_weights[rows]
 
     @abstractmethod
     def weights(self, number: int) -> Array:
@@ -252,10 +254,10 @@ class _Halves(_Resamples):
     count = N_HALVES + 2
     noun = "half-samples"
 
-    def __init__(self, panel: PanelData, rows: Array, halves: HalfSamples) -> None:
+    def __init__(self, panel: Panel, rows: Array, halves: HalfSamples) -> None:
         super().__init__(panel, rows)
         self._halves = halves
-        self._surplus = halves.surplus[panel.sample.time[rows[0]], :, None]
+        self._surplus = halves.surplus[panel._sample.time[rows[0]], :, None]
 
     @cached_property
     def _shares(self) -> Array:
@@ -308,10 +310,10 @@ class _Replicated(_Resamples):
 
     noun = "replicates"
 
-    def __init__(self, panel: PanelData, rows: Array) -> None:
+    def __init__(self, panel: Panel, rows: Array) -> None:
         super().__init__(panel, rows)
-        assert panel.replicates is not None
-        self._table, scale = panel.replicates.weights, panel.replicates.scale
+        assert panel._replicates is not None
+        self._table, scale = panel._replicates.weights, panel._replicates.scale
         self._scale = scale
         table = self._table[self.places]
         usable = has_main_weight(table, self.weight)
@@ -363,11 +365,11 @@ class Calls:
     """The calls of one function on one panel, each made once for all its values."""
 
     def __init__(
-        self, function: FrameFunction, labels: tuple[Label, ...], panel: PanelData
+        self, function: FrameFunction, labels: tuple[Label, ...], panel: Panel
     ) -> None:
         function.check_weights(panel)
         self.panel = panel
-        self.halves = None if panel.replicates else HalfSamples(panel)
+        self.halves = None if panel._replicates else HalfSamples(panel)
         self.causes: dict[int, str] = {}  # why each value first had none
         self._function = function
         self._labels = labels
@@ -391,7 +393,7 @@ class Calls:
         ]
         if not plans:
             return
-        frame = panel.columns
+        frame = panel._columns
         answers: list[list[Answer | None]] = [[] for _ in plans]
 
         def call(task: tuple[int, int]) -> tuple[Answer | None, list[Any]]:
@@ -450,7 +452,7 @@ class Calls:
         return _Cell(np.where(is_missing, np.nan, values[0]), linearised, moves)
 
     def _cause(self, plan: _Resamples, answers: Sequence[Any], failed: Array) -> str:
-        occasion = self.panel.occasions.names[self.panel.sample.time[plan.rows[0]]]
+        occasion = self.panel._occasions.names[self.panel._sample.time[plan.rows[0]]]
         if not failed.any():
             return (
                 f"In {occasion}, its half-samples show no error for it: it rests on "
@@ -475,7 +477,7 @@ class Family:
         self.labels = labels
         self.latest: Calls | None = None
 
-    def on(self, panel: PanelData) -> Calls:
+    def on(self, panel: Panel) -> Calls:
         """Return the calls on a panel."""
         calls = self.latest  # Another thread may replace it meanwhile.
         if calls is None or calls.panel is not panel:
@@ -501,7 +503,7 @@ class FrameDefinition(Definition):
     def call_ahead(
         self, setting: Setting, n_jobs: int | None, progress: Progress
     ) -> None:
-        cells = _cells_of(setting, np.flatnonzero(setting.panel.has_response))
+        cells = _cells_of(setting, np.flatnonzero(setting.panel._has_response))
         self._family.on(setting.panel).make(cells, n_jobs, progress)
 
     def estimator(self, setting: Setting) -> Estimator:
@@ -516,7 +518,7 @@ class FrameDefinition(Definition):
 def _cells_of(setting: Setting, rows: Array) -> list[Array]:
     """Split some rows of the sample by group and by occasion of the span."""
     panel, span, groups = setting
-    time = panel.sample.time[rows]
+    time = panel._sample.time[rows]
     group = groups.codes[rows] if groups else np.zeros(len(rows), np.intp)
     cells = (
         rows[(group == g) & (time == k)]

@@ -48,7 +48,7 @@ class _Gini(Definition):
     needs = "a positive mean"
 
     def estimator(self, setting: Setting) -> Estimator:
-        return _OfDistances(self, setting.panel.sample.y)
+        return _OfDistances(self, setting.panel._sample.y)
 
     def _evaluate(self, y: Array, masses: Array, nobs: Any) -> tuple[Array, Array]:
         """With A(y) = E|y - Y|: G = E A / 2 mean, and h = (A - G (y + mean)) / mean."""

@@ -36,7 +36,7 @@ class MeansDefinition(Definition):
         return moments.offset + values, influence
 
     def estimator(self, setting: Setting) -> Estimator:
-        return _OfResponseMeans(self, setting.panel.sample)
+        return _OfResponseMeans(self, setting.panel._sample)
 
 
 class _OfResponseMeans(OfMeans):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from drmperm._utils.checks import distinct_labels, unknown
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.measures._base import Measure, definition_of, single_valued
 from drmperm.measures._definition import Definition
@@ -20,7 +20,7 @@ _NAMED = {
 }
 
 
-def labelled(given: Any, panel: PanelData | None, what: str) -> list[Any]:
+def labelled(given: Any, panel: Panel | None, what: str) -> list[Any]:
     """Read one item, a list or a dict as pairs of a label, or None, and one value."""
     given = given.tolist() if isinstance(given, np.ndarray) else given
     if isinstance(given, Mapping):
@@ -34,9 +34,7 @@ def labelled(given: Any, panel: PanelData | None, what: str) -> list[Any]:
     return [pair for label, item in items for pair in single_valued(label, item, panel)]
 
 
-def resolve_measures(
-    given: Any, panel: PanelData | None = None
-) -> dict[str, Definition]:
+def resolve_measures(given: Any, panel: Panel | None = None) -> dict[str, Definition]:
     """Map a distinct label to the definition of each value, in the order given."""
     items = [(k, definition_of(_one(x))) for k, x in labelled(given, panel, "measures")]
     return distinct_labels((x.name if k is None else k, x) for k, x in items)

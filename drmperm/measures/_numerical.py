@@ -7,7 +7,7 @@ from scipy import sparse
 
 from drmperm._utils.random import fixed_uniforms
 from drmperm._utils.typing import Array
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.design._permuted import PermutedBlocks
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.measures._definition import Definition, OfDistribution, Setting
@@ -201,14 +201,14 @@ class UsersDefinition(Definition):
     def estimator(self, setting: Setting) -> Estimator:
         if self.influence is None:
             self._check_local(setting.panel, setting.span)
-        return _UsersEstimator(self, setting.panel.sample.y)
+        return _UsersEstimator(self, setting.panel._sample.y)
 
-    def _check_local(self, panel: PanelData, span: Sequence[int]) -> None:
+    def _check_local(self, panel: Panel, span: Sequence[int]) -> None:
         """Try the largest occasion, and parts of it: one can pass by chance."""
-        sample = panel.sample
-        counts = np.bincount(sample.time, panel.has_response, sample.n_occasions)
+        sample = panel._sample
+        counts = np.bincount(sample.time, panel._has_response, sample.n_occasions)
         largest = max(span, key=counts.__getitem__)
-        rows = np.flatnonzero((sample.time == largest) & panel.has_response)
+        rows = np.flatnonzero((sample.time == largest) & panel._has_response)
         parts = [rows[draws < 0.5] for draws in fixed_uniforms(_N_PARTS, len(rows))]
         for own in [rows, *(part for part in parts if len(part) >= _ENOUGH_ROWS)]:
             if len(own):

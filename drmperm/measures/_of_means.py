@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from drmperm._utils.typing import Array
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.design._permuted import PermutedBlocks
 from drmperm.measures._estimator import (
     Estimator,
@@ -75,7 +75,7 @@ def of_sums(moments: Moments, sums: Array) -> tuple[Array, Array]:
 
 
 def of_pseudo_values(
-    estimator: Estimator, panel: PanelData, rows: Array, cells: Sequence[Array]
+    estimator: Estimator, panel: Panel, rows: Array, cells: Sequence[Array]
 ) -> Moments:
     """Define an estimate, to first order, as a mean on some ``rows`` of the sample.
 
@@ -84,7 +84,7 @@ def of_pseudo_values(
     """
     pseudo, offset = np.zeros(len(rows)), None
     for own in cells:
-        weights = panel.row_weights[own]
+        weights = panel._row_weights[own]
         found = estimator.evaluate(own, weights[:, None])
         value = found.offset + found.values[0]
         offset = np.nan_to_num(value) if offset is None else offset

@@ -109,7 +109,7 @@ class _SharedLine(Estimator):
     def __init__(self, definition: _PovertyRate, setting: Setting) -> None:
         self.shared = definition_of(Quantile(0.5, width=0)).estimator(setting)
         self._definition = definition
-        self._y = setting.panel.sample.y
+        self._y = setting.panel._sample.y
 
     def given(self, shared: Any) -> Estimator:
         known = copy.copy(self)

@@ -250,7 +250,7 @@ class QuantilesDefinition(Definition):
         return values, influence_of(steps, len(y))
 
     def estimator(self, setting: Setting) -> Estimator:
-        return OfQuantiles(self, setting.panel.sample.y)
+        return OfQuantiles(self, setting.panel._sample.y)
 
 
 class OfQuantiles(OfDistribution):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from drmperm._utils.checks import check_level, check_number, distinct_levels
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.exceptions import InputError
 from drmperm.measures._base import BuiltinMeasure, Measure
 from drmperm.measures._definition import (
@@ -55,7 +55,7 @@ class Quantile(BuiltinMeasure):
         shown = ", ".join(map(exact, np.ravel(self.q)))
         self.name = f"quantile({shown}{_width_argument(self.width)})"
 
-    def _split(self, panel: PanelData | None) -> list[Measure]:
+    def _split(self, panel: Panel | None) -> list[Measure]:
         if not np.ndim(self.q):
             return [self]
         return [Quantile(q, width=self.width) for q in self.q]

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from drmperm._utils.typing import Array
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 
 Result = TypeVar("Result")
 
@@ -55,9 +55,9 @@ class ByPanel:
     """Keeps what was prepared for a panel while that exists. It pickles as empty."""
 
     def __init__(self) -> None:
-        self._found: WeakKeyDictionary[PanelData, Any] = WeakKeyDictionary()
+        self._found: WeakKeyDictionary[Panel, Any] = WeakKeyDictionary()
 
-    def once(self, panel: PanelData, prepare: Callable[[], Result]) -> Result:
+    def once(self, panel: Panel, prepare: Callable[[], Result]) -> Result:
         """Return what ``prepare`` gave for this panel."""
         if panel not in self._found:
             self._found[panel] = prepare()

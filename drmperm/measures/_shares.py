@@ -12,7 +12,7 @@ from drmperm._utils.typing import Array, Label
 from drmperm.data._columns import is_missing
 from drmperm.data._labels import as_declared, encode, respelled, show
 from drmperm.data._other_columns import later_column
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.measures._base import BuiltinMeasure, Measure, needs_columns
 from drmperm.measures._definition import Definition
@@ -60,7 +60,7 @@ class Shares(BuiltinMeasure):
         self.column = column
         self.name = f"shares({column})"
 
-    def _split(self, panel: PanelData | None) -> list[Measure]:
+    def _split(self, panel: Panel | None) -> list[Measure]:
         if self._category:
             return [self]
         if panel is None:
@@ -81,7 +81,7 @@ class Shares(BuiltinMeasure):
         return _Share(self.column, *self._category)
 
 
-def _read_categories(panel: PanelData, name: Label) -> tuple[Array, list[Label]]:
+def _read_categories(panel: Panel, name: Label) -> tuple[Array, list[Label]]:
     """Return codes in the frame's order, -1 if missing, and their labels."""
     column = later_column(panel, name, "column of Shares")
     known = ~is_missing(column)
@@ -94,7 +94,7 @@ def _read_categories(panel: PanelData, name: Label) -> tuple[Array, list[Label]]
             f"{name!r} has {len(labels):,} values, and Shares takes at most "
             f"{_MOST_CATEGORIES}. Group them, as with pandas.cut."
         )
-    refuse_slips(respelled(labels, name), panel.about.strict)
+    refuse_slips(respelled(labels, name), panel._about.strict)
     return codes, labels
 
 
@@ -108,14 +108,14 @@ class _Codes:
     column: Label
     names: tuple[str, ...]
 
-    def __call__(self, panel: PanelData) -> tuple[Array, list[Note]]:
+    def __call__(self, panel: Panel) -> tuple[Array, list[Note]]:
         codes, labels = _read_categories(panel, self.column)
         found = tuple(map(show, labels))
         places: Sequence[int] = range(len(found))
         if found != self.names:
             known = {name: place for place, name in enumerate(self.names)}
             places = [known.get(name, len(self.names)) for name in found]
-        return np.r_[places, np.nan][codes[panel.sample.position]], []
+        return np.r_[places, np.nan][codes[panel._sample.position]], []
 
     def __str__(self) -> str:
         return str(self.column)

@@ -191,7 +191,7 @@ class SpreadDefinition(QuantilesDefinition):
         )
 
     def estimator(self, setting: Setting) -> Estimator:
-        y = setting.panel.sample.y
+        y = setting.panel._sample.y
         if self._of_groups:
             return _OfGroups(self, y, setting)
         if not any(self.widths):

@@ -9,7 +9,7 @@ from drmperm._utils.arrays import distinct_codes
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array, Label
 from drmperm.data._other_columns import missing_notes, numbers_in
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.data._scope import callers_scope, for_pickle
 from drmperm.exceptions import DataWarning, InputTypeError
 from drmperm.measures._base import BuiltinMeasure
@@ -64,13 +64,13 @@ class _Total(Definition):
 
 class _Sum(Estimator):
     def __init__(self, setting: Setting) -> None:
-        self._y = setting.panel.sample.y
+        self._y = setting.panel._sample.y
         self._panel = setting.panel
         self.notes = _scale_notes(setting.panel, setting.span)
 
     def _lacks_a_wave(self, rows: Array) -> bool:
         """Return whether one period's rows were plainly not surveyed on some wave."""
-        sample, waves = self._panel.sample, self._panel.waves
+        sample, waves = self._panel._sample, self._panel._waves
         if waves is None:
             return False
         count = len(waves.period)
@@ -99,15 +99,15 @@ class _Sum(Estimator):
         )
 
 
-def _scale_notes(panel: PanelData, span: Sequence[int]) -> list[Note]:
+def _scale_notes(panel: Panel, span: Sequence[int]) -> list[Note]:
     """Say if the weights of neighbouring occasions plainly are not on one scale."""
-    span = [k for k in span if panel.sample.sizes[k]]
-    steps = np.diff(np.log(panel.sample.sizes[span]))
+    span = [k for k in span if panel._sample.sizes[k]]
+    steps = np.diff(np.log(panel._sample.sizes[span]))
     if not (np.abs(steps) > np.log(_PLAIN_RATIO)).any():
         return []
     first = int(np.abs(steps).argmax())
-    before, after = (panel.occasions.names[span[k]] for k in (first, first + 1))
-    what = "sum of the weights" if panel.weighted else "number of rows"
+    before, after = (panel._occasions.names[span[k]] for k in (first, first + 1))
+    what = "sum of the weights" if panel._weighted else "number of rows"
     text = (
         f"The {what} is {np.exp(steps[first]):.3g} times as large in {after} as in "
         f"{before}, and a change in the total includes that. Unless the population "
@@ -169,15 +169,15 @@ class _Ratio(Definition):
 
 
 class _RatioOfMeans(OfMeans):
-    def __init__(self, panel: PanelData, name: Label) -> None:
+    def __init__(self, panel: Panel, name: Label) -> None:
         if isinstance(name, Expression):
             (x, notes), name = name(panel), str(name)
-            x = np.where(panel.has_response, x, 1.0)
+            x = np.where(panel._has_response, x, 1.0)
         else:
             x, notes = numbers_in(panel, name, "denominator"), []
         missing = np.isnan(x)
         self.notes = [*notes, *missing_notes({name: int(missing.sum())})]
-        self._columns = np.where(missing, 0.0, [panel.sample.y, x]).T
+        self._columns = np.where(missing, 0.0, [panel._sample.y, x]).T
         above, below = self._columns.T
         if np.isin(self._columns, [0, 1]).all() and (above <= below).all():
             self.base = below > 0

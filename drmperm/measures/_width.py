@@ -19,7 +19,7 @@ from scipy.special import ndtr, ndtri
 from drmperm._utils.arrays import distinct_codes, kish_size
 from drmperm._utils.typing import Array, Label
 from drmperm.data._groups import Groups
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.data._sample import cumulative_share, quantile_index
 from drmperm.measures._ties import END_ROWS
 
@@ -246,20 +246,20 @@ class _Ripple:
 class Cells:
     """A panel's responses by group and occasion, which are sorted out when needed."""
 
-    def __init__(self, panel: PanelData, groups: Groups | None) -> None:
+    def __init__(self, panel: Panel, groups: Groups | None) -> None:
         self.labels: list[Label] = groups.labels if groups else [None]
         self._panel = panel
         self._groups = groups
 
     @cached_property
     def _of_groups(self) -> list[list[Cell]]:
-        sample, count = self._panel.sample, len(self._panel.occasions)
+        sample, count = self._panel._sample, len(self._panel._occasions)
         found: list[list[Cell]] = [[] for _ in self.labels]
         if len(sample.values) == sample.nobs:
             return found
         group = self._groups.codes if self._groups else np.zeros(1, np.intp)
         cell = np.where(
-            self._panel.has_response & (group >= 0), group * count + sample.time, -1
+            self._panel._has_response & (group >= 0), group * count + sample.time, -1
         )
         order = np.argsort(cell.astype(np.int16), kind="stable")  # a radix sort
         edges = cell[order].searchsorted(np.arange(len(found) * count + 1))
@@ -267,7 +267,7 @@ class Cells:
             if len(rows := order[first:stop]):
                 y = sample.values[sample.rank[rows]]
                 cluster = None
-                if self._panel.clustered:  # Small codes make small tables of sums.
+                if self._panel._clustered:  # Small codes make small tables of sums.
                     cluster = distinct_codes(sample.cluster[rows])[1]
                 found[j // count].append(Cell(y, sample.weight[rows], cluster))
         return found

@@ -2,25 +2,23 @@
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from drmperm._utils.parallel import one_blas_thread
-from drmperm._utils.typing import Label
 from drmperm.basis._formula import make_basis
-from drmperm.basis._specification import Specification
-from drmperm.basis._terms import NAMED, AutoBasis, Basis
+from drmperm.basis._terms import NAMED, Basis
 from drmperm.basis._whitening import build_table
 from drmperm.core._fit import Fit, fit_sample
-from drmperm.data._panel_data import PanelData
-from drmperm.data._periods import with_responses
+from drmperm.core._table import BasisTable
+from drmperm.data._panel import Panel
 from drmperm.data._sample import Sample, cumulative_share, quantile_index
 from drmperm.design._base import Design
 from drmperm.design._replicates import main_design
 from drmperm.exceptions import ConvergenceError, InputError, SeparationError
-from drmperm.inference._coarse import coarsened
-from drmperm.inference._covariance import Covariance, Independent, Sandwich, inflation
+from drmperm.model._coarse import coarsened
+from drmperm.model._covariance import Covariance, Independent, Sandwich, inflation
 
 _LADDER = (2, 3, 4, 6, 8, 11, 15)
 # The climb ends after so many rungs that are no better.
@@ -62,25 +60,19 @@ class _Candidate:
         return 2 * (self.penalty - self.loglike)
 
 
-def specify(
-    panel: PanelData, basis: Basis, baseline: Label = None, formula: str | None = None
-) -> Specification:
-    """Build the model, choosing its basis first if that is ``auto``."""
-    panel = with_responses(panel)
-    if not isinstance(basis, AutoBasis):
-        return Specification.build(panel, basis, baseline, formula)
-    if len(panel.occasions) < 2 or len(panel.sample.values) < 2:
-        return Specification.build(panel, make_basis("y", {}))  # It names the cause.
-    if baseline is not None:
-        panel.occasions.find(baseline)
+def choose_basis(panel: Panel) -> tuple[Basis, BasisTable]:
+    """Return the best of the candidate bases that has a fit, and its table."""
+    sample, name = panel._sample, panel._response_name
+    if len(sample.values) < 2:
+        build_table(sample, make_basis("y", {}), name)  # It names the cause.
     with one_blas_thread():
         search = _Search(panel)
-        for found in search.ranked():
+        for basis in search.ranked():
             try:
-                spec = Specification.build(panel, found, baseline, formula)
+                table = build_table(sample, basis, name)
                 if search.is_rounded:  # The rounding may have hidden a failure.
-                    fit_sample(panel.sample, spec.table, panel.occasions.names)
-                return replace(spec, chosen=True)
+                    fit_sample(sample, table, panel._occasions.names)
+                return basis, table
             except (InputError, ConvergenceError) as error:
                 search.errors.append(error)
     raise _no_basis(search.errors[-1])
@@ -109,16 +101,16 @@ def slope_penalty(covariance: Covariance) -> float:
 class _Search:
     """The named bases, then ever larger splines, by an information criterion."""
 
-    def __init__(self, panel: PanelData) -> None:
+    def __init__(self, panel: Panel) -> None:
         self.errors: list[Exception] = []
         self._panel = panel
-        self._sample = coarsened(panel.sample, _MOST_VALUES)
-        self.is_rounded = len(self._sample.values) < len(panel.sample.values)
-        self._design = main_design(replace(panel, sample=self._sample))
+        self._sample = coarsened(panel._sample, _MOST_VALUES)
+        self.is_rounded = len(self._sample.values) < len(panel._sample.values)
+        self._design = main_design(panel._with(sample=self._sample))
         self._fewest_clusters = min(
             int(self._sample.cluster_counts.min()), self._design.n_units
         )
-        self._masses = [f"I(y == {_literal(x)})" for x in point_masses(panel.sample)]
+        self._masses = [f"I(y == {_literal(x)})" for x in point_masses(panel._sample)]
         self._score = functools.cache(self._fit)
         self._tried: list[_Candidate] = []
         self._best: _Candidate | None = None
@@ -141,7 +133,7 @@ class _Search:
 
     def _rungs(self) -> list[int]:
         """Return the sizes of spline that the values and the occasions allow."""
-        sample = self._panel.sample
+        sample = self._panel._sample
         most = len(sample.values) - len(self._masses) - 1
         sizes = sorted({min(df, most) for df in _LADDER})
         return [
@@ -206,8 +198,8 @@ class _Search:
         panel = self._panel
         basis = make_basis(text, {})
         try:
-            table = build_table(self._sample, basis, panel.response_name)
-            fit = fit_sample(self._sample, table, panel.occasions.names)
+            table = build_table(self._sample, basis, panel._response_name)
+            fit = fit_sample(self._sample, table, panel._occasions.names)
             n_slopes = int(fit.is_slope.sum())
             # Few clusters make the sandwich too small, which would reward more terms.
             penalty = max(slope_penalty(self._covariance(fit)), n_slopes)
@@ -225,7 +217,7 @@ class _Search:
         )
 
     def _covariance(self, fit: Fit) -> Covariance:
-        if self._panel.clustered or self._panel.weighted:
+        if self._panel._clustered or self._panel._weighted:
             return Sandwich(fit, self._design)
         return Independent(fit)
 

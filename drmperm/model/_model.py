@@ -1,35 +1,83 @@
-"""The density ratio model."""
+"""The density ratio model, and the results of its fit."""
 
-from collections.abc import Callable
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any, Self
 
-from drmperm._utils.checks import check_choice, check_count, check_level
+import numpy as np
+import pandas as pd
+
+from drmperm._utils.checks import (
+    check_cells,
+    check_choice,
+    check_count,
+    check_flag,
+    check_level,
+    check_levels,
+    check_numbers,
+)
+from drmperm._utils.functions import takes
+from drmperm._utils.notes import Note, give_warnings
 from drmperm._utils.parallel import one_blas_thread
+from drmperm._utils.random import generator
 from drmperm._utils.saveable import Versioned
 from drmperm._utils.storage import State
-from drmperm._utils.typing import Array, Key, Label
+from drmperm._utils.typing import Array, Key, Label, Progress, Seed
 from drmperm.basis._formula import make_basis, read_response, split
-from drmperm.basis._specification import Specification
-from drmperm.basis._terms import FunctionBasis
-from drmperm.core._fit import fit_sample
+from drmperm.basis._screening import without_code
+from drmperm.basis._terms import (
+    AutoBasis,
+    Basis,
+    FormulaBasis,
+    FunctionBasis,
+    LostBasis,
+    NamedBasis,
+)
+from drmperm.basis._whitening import SAME_BASIS, build_table, extended
+from drmperm.core._fit import Fit, fit_sample
 from drmperm.core._newton import MAXITER, TOL
+from drmperm.core._table import BasisTable
 from drmperm.data._columns import as_frame, names_in
-from drmperm.data._panel import HasPanel, Panel, panel_in, wrap_panel
-from drmperm.data._panel_data import PanelData, roles
+from drmperm.data._occasions import Occasions
+from drmperm.data._panel import HasPanel, Panel, panel_in, roles
+from drmperm.data._periods import with_responses
 from drmperm.data._reading import Options
 from drmperm.data._replicates import Replicates
+from drmperm.data._saving import from_state
 from drmperm.data._scope import callers_scope
-from drmperm.inference._fitted_model import FittedModel
-from drmperm.model._auto import specify
-from drmperm.model._results import (
-    DensityRatioResults,
-    build_models_with,
-    unwrap_results,
-    wrap_results,
-)
+from drmperm.design._base import Design
+from drmperm.design._clusters import ClusterDesign, design_of, design_of_rows
+from drmperm.design._degrees import critical_values, t_values, two_sided
+from drmperm.design._notes import design_notes
+from drmperm.design._replicates import ReplicateDesign
+from drmperm.estimates import _wald as wald
+from drmperm.estimates._members import ParameterResults
+from drmperm.estimates._results import Estimates
+from drmperm.exceptions import InputError, InputTypeError
+from drmperm.measures._names import resolve_measures
+from drmperm.model import _el_tests as el_tests
+from drmperm.model import _quantiles as quantiles
+from drmperm.model._auto import choose_basis, slope_penalty
+from drmperm.model._bootstrap import BootstrapResults, bootstrap
+from drmperm.model._covariance import RUNS_OFF, Covariance, Independent, Sandwich
+from drmperm.model._el_tests import ELRatio, ELTest
+from drmperm.model._estimates import from_fit
+from drmperm.model._goodness import GoodnessOfFit, goodness_of_fit
+from drmperm.model._report import LEVELS, summarise
+from drmperm.reporting._adjust import adjusted
+from drmperm.reporting._contrast import ContrastResults
+from drmperm.reporting._display import ShownAsTable
+from drmperm.reporting._summary import Summary
+
+# A value with a term of its own has a leverage of 1 among the distinct values.
+_OWN_TERM = 1 - 1e-12
 
 
+@dataclass(init=False, eq=False, repr=False)
 class DensityRatioModel(HasPanel, Versioned):
     """Distributions that differ between occasions by an exponential tilt.
 
@@ -85,7 +133,12 @@ class DensityRatioModel(HasPanel, Versioned):
     """
 
     _kind = "DensityRatioModel"
-    _spec: Specification
+    _panel: Panel
+    _basis: Basis
+    _table: BasisTable
+    _baseline: int | None = None  # the code of the occasion that the user chose
+    _formula: str | None = None
+    _chosen: bool = False  # whether the basis was chosen from the data
 
     def __init__(
         self,
@@ -104,11 +157,11 @@ class DensityRatioModel(HasPanel, Versioned):
         eval_env: Any = 0,
     ) -> None:
         given = {"response": endog} | roles(time, cluster, strata, weights)
-        panel = PanelData.from_vectors(
+        panel = Panel._from_vectors(
             given, Options(replicates, turnover, missing, strict)
         )
-        terms = make_basis(basis, callers_scope(eval_env, self), panel.response_name)
-        self._spec = specify(panel, terms, baseline)
+        terms = make_basis(basis, callers_scope(eval_env, self), panel._response_name)
+        self._specify(panel, terms, baseline, None)
 
     @classmethod
     def from_formula(
@@ -172,11 +225,11 @@ class DensityRatioModel(HasPanel, Versioned):
         response = read_response(left, frame, scope)
         basis = make_basis(right, scope, response.name, names_in(frame))
         names = roles(time, cluster, strata, weights)
-        panel = PanelData.from_frame(
+        panel = Panel._from_frame(
             frame, response, names, Options(replicates, turnover, missing, strict)
         )
         model = cls.__new__(cls)
-        model._spec = specify(panel, basis, baseline, formula)
+        model._specify(panel, basis, baseline, formula)
         return model
 
     def fit(
@@ -216,86 +269,855 @@ class DensityRatioModel(HasPanel, Versioned):
         A single value beyond 1e8 on the scale of the whitened basis is shrunk to 1e8,
         which changes the fit by about 1e-7. Several beyond 1e11 are an error.
         """
-        spec = self._spec
         if cov_type is None:
-            cov_type = spec.default_cov_type
-        choices = ["replicates"] * bool(spec.panel.replicates) + [
+            cov_type = self._default_cov_type
+        choices = ["replicates"] * bool(self._panel._replicates) + [
             "cluster",
             "nonrobust",
         ]
         check_choice(cov_type, "cov_type", choices)
         with one_blas_thread():
             fit = fit_sample(
-                spec.panel.sample,
-                spec.table,
-                spec.panel.occasions.names,
+                self._panel._sample,
+                self._table,
+                self._panel._occasions.names,
                 maxiter=check_count(maxiter, "maxiter"),
                 tol=check_level(tol, "tol"),
             )
-        return wrap_results(FittedModel(spec, fit, cov_type), self)
+        return DensityRatioResults(self, fit, cov_type)
 
     @property
     def panel(self) -> Panel:
         """The data, as the model understood them."""
-        return wrap_panel(self._spec.panel)
+        return self._panel
 
     @property
     def formula(self) -> str | None:
         """The formula, if the model came from one."""
-        return self._spec.formula
+        return self._formula
 
     @property
     def basis(self) -> str | Callable[[Array], Any]:
         """The basis, as ``basis=`` takes it. After ``"auto"``, what was chosen."""
-        basis = self._spec.basis
+        basis = self._basis
         return basis.function if isinstance(basis, FunctionBasis) else basis.text
 
     @property
     def baseline(self) -> Label:
         """The occasion to which the parameters refer."""
-        return self._spec.panel.occasions.labels[self._spec.baseline or 0]
+        return self._panel._occasions.labels[self._baseline or 0]
 
     @property
     def endog_names(self) -> str:
         """The name of the response."""
-        return str(self._spec.panel.response_name)
+        return str(self._panel._response_name)
 
     @property
     def exog_names(self) -> list[str]:
         """The names of the parameters."""
-        return self._spec.param_names
+        return self._param_names
 
     @property
     def data(self) -> SimpleNamespace:
         """The parameter names, where statsmodels' ``summary_col`` looks for them."""
         return SimpleNamespace(param_names=self.exog_names)
 
-    def _panel_data(self) -> PanelData:
-        return self._spec.panel
-
-    def _dump(self) -> State:
-        return self._spec.dump(whole=True)
-
-    def _restore(self, content: State) -> None:
-        self._spec = Specification.load(content)
+    def _panel_data(self) -> Panel:
+        return self._panel
 
     def __repr__(self) -> str:
-        return f"<DensityRatioModel with basis {self._spec.basis.text!r}: {self.panel}>"
+        return f"<DensityRatioModel with basis {self._basis.text!r}: {self.panel}>"
+
+    def _specify(
+        self, panel: Panel, basis: Basis, baseline: Label, formula: str | None
+    ) -> None:
+        """Set the fields, choosing the basis first if that is ``auto``."""
+        self._panel = panel = with_responses(panel)
+        if len(panel._occasions) < 2:
+            raise panel._occasions.too_few()
+        self._baseline = None if baseline is None else panel._occasions.find(baseline)
+        self._formula, self._chosen = formula, isinstance(basis, AutoBasis)
+        if self._chosen:
+            self._basis, self._table = choose_basis(panel)
+        else:
+            self._basis = basis
+            self._table = build_table(panel._sample, basis, panel._response_name)
+
+    @classmethod
+    def _build(cls, panel: Panel, basis: Basis) -> Self:
+        """Return the model of a panel that is read already."""
+        model = cls._of()
+        model._specify(panel, basis, None, None)
+        return model
+
+    def _on(self, panel: Panel) -> Self:
+        """Return the same model for a panel with other responses."""
+        table = build_table(panel._sample, self._basis, panel._response_name)
+        return self._with(panel=panel, table=table)
+
+    def _check_basis_unchanged(self) -> None:
+        """Refuse to evaluate anew a basis that is lost, or no longer what it was."""
+        if isinstance(self._basis, NamedBasis):
+            return
+        old = self._table.rule.q
+        new = self._on(self._panel)._table.rule.q
+        if new.shape != old.shape or not np.allclose(new, old, SAME_BASIS, SAME_BASIS):
+            raise InputError(
+                f"The basis {self._basis.text!r} no longer gives what it gave when the "
+                "model was built: a variable that its function reads has changed. "
+                "Bind the value, as in lambda y, cut=cut: ..., and build the model "
+                "again."
+            )
+
+    def _terms_at(self, y: Array) -> Array:
+        """Return the solver's basis at any responses: (len(y), n_terms)."""
+        table = self._table
+        place = np.searchsorted(table.values, y).clip(max=len(table.values) - 1)
+        terms, is_new = table.rule.q[place], table.values[place] != y
+        if is_new.any():
+            terms[is_new] = extended(
+                table, self._basis, self._panel._sample.y, y[is_new]
+            )
+        return terms
+
+    @property
+    def _has_point_mass(self) -> bool:
+        """Whether the basis gives some tied value a term of its own."""
+        leverage = np.square(np.linalg.qr(self._table.rule.q)[0]).sum(axis=1)
+        tied = np.bincount(self._panel._sample.rank) > 1
+        return bool((leverage[tied] > _OWN_TERM).any())
+
+    @property
+    def _basis_label(self) -> str:
+        """The basis, as summaries show it."""
+        return "auto: " * self._chosen + self._basis.text
+
+    @property
+    def _default_cov_type(self) -> str:
+        if self._panel._replicates:
+            return "replicates"
+        return "cluster" if self._panel._clustered else "nonrobust"
+
+    @property
+    def _compared(self) -> list[int]:
+        """The occasions that have parameters."""
+        return [k for k in range(self._table.n_occasions) if k != (self._baseline or 0)]
+
+    @property
+    def _param_names(self) -> list[str]:
+        names = self._panel._occasions.names
+        return [f"{t}[{names[k]}]" for k in self._compared for t in self._table.terms]
+
+    def _dump(self, whole: bool = True) -> State:
+        """Return plain data. The basis is stored as numbers, so no code need run.
+
+        The ``whole`` of it, for a pickle, has the frame and the user's own code too.
+        """
+        basis = self._basis
+        table = self._table
+        code: State = {"factors": None, "scope": {}}
+        if isinstance(basis, FormulaBasis) and (whole or not basis.scope):
+            code = {"factors": basis.terms, "scope": dict(basis.scope)}
+        elif isinstance(basis, FunctionBasis) and whole:
+            code["function"] = basis.function
+        return code | {
+            "panel": self._panel._dump(whole),
+            "basis": basis.text,
+            "named": isinstance(basis, NamedBasis),
+            "terms": table.terms,
+            "q": table.rule.q,
+            "z": table.rule.z,
+            "transform": table.transform,
+            "baseline": self._baseline,
+            "formula": self._formula,
+            "chosen": self._chosen,
+        }
+
+    def _restore(self, state: State) -> None:
+        panel = from_state(Panel, state["panel"])
+        table = BasisTable.of(
+            panel._sample, state["q"], state["z"], state["transform"], state["terms"]
+        )
+        basis: Basis = LostBasis(state["basis"])
+        if state["named"]:
+            basis = NamedBasis(basis.text)
+        elif state["factors"]:
+            basis = FormulaBasis(basis.text, state["factors"], state["scope"])
+        elif "function" in state:
+            basis = FunctionBasis(basis.text, state["function"])
+        self._panel, self._basis, self._table = panel, basis, table
+        self._baseline, self._formula = state["baseline"], state["formula"]
+        self._chosen = state["chosen"]
 
 
-def wrap_model(spec: Specification) -> DensityRatioModel:
-    """Return the public face of a specification."""
-    model = DensityRatioModel.__new__(DensityRatioModel)
-    model._spec = spec
-    return model
-
-
-build_models_with(wrap_model)
-
-
-def unpack(data: Any) -> tuple[PanelData, Specification | None]:
+def unpack(data: Any) -> tuple[Panel, DensityRatioModel | None]:
     """Return the panel and, if there is one, the model in what a user passed."""
     panel = panel_in(data)
     if isinstance(data, DensityRatioResults):
-        return panel, unwrap_results(data).spec
-    return panel, data._spec if isinstance(data, DensityRatioModel) else None
+        return panel, data._model
+    return panel, data if isinstance(data, DensityRatioModel) else None
+
+
+# The numbers held for each row of a table of intervals while it is built.
+_INTERVAL_COLUMNS = 8
+
+
+@dataclass(eq=False, repr=False)
+class DensityRatioResults(ShownAsTable, HasPanel, ParameterResults):
+    """What ``DensityRatioModel.fit`` returns.
+
+    Every member is computed when it is asked for. Standard errors, intervals and
+    p-values all follow ``cov_type``.
+
+    ``params`` are named ``term[occasion]``, without the baseline's. One is infinite
+    if an occasion has no row under its term. The fitted distributions are then the
+    limit, and are sound.
+
+    Examples
+    --------
+    >>> import drmperm as dp
+    >>> data = dp.datasets.load_lumber()
+    >>> fit = dp.DensityRatioModel(data.mor, data.year, data.mill).fit()
+    >>> print(fit.quantile(0.05)[2024])
+    32.33
+    """
+
+    _kind = "DensityRatioResults"
+    _model: DensityRatioModel
+    _fit: Fit
+    _cov_type: str
+
+    def _bounded(self, points: Array, n_columns: int = 1) -> Array:
+        cells = len(points) * self._fit.sample.n_occasions * n_columns
+        check_cells(cells, "This table", "Ask for fewer points at once.")
+        return points
+
+    def _by_occasion(self, table: Array, given: Any, name: str) -> Any:
+        """Shape a table as pandas would: a Series for a scalar argument."""
+        occasions = self._occasions.index()
+        points = check_numbers(given, name)
+        if np.ndim(given) == 0:
+            return pd.Series(table[0], occasions, name=points[0], copy=False)
+        return pd.DataFrame(table, pd.Index(points, name=name), occasions, copy=False)
+
+    @property
+    def model(self) -> DensityRatioModel:
+        """The ``DensityRatioModel`` that was fitted."""
+        return self._model
+
+    @property
+    def cov_type(self) -> str:
+        """``"replicates"``, ``"cluster"`` or ``"nonrobust"``."""
+        return self._cov_type
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver reached the maximum."""
+        return self._fit.converged
+
+    def summary(self, alpha: float = 0.05, *, slim: bool = False) -> Summary:
+        """Summarise the design, the fitted percentiles and the parameters.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level of the intervals.
+        slim : bool
+            Whether to leave out the table of parameters.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or use ``as_html``, ``as_latex`` or ``as_csv``.
+        """
+        return summarise(self, check_level(alpha), check_flag(slim, "slim"))
+
+    @property
+    def df_model(self) -> int:
+        """The number of slopes."""
+        return int(self._fit.is_slope.sum())
+
+    @property
+    def llf(self) -> float:
+        """The log empirical likelihood at its maximum."""
+        return self._fit.loglike(self._fit.beta)
+
+    @property
+    def llnull(self) -> float:
+        """The log empirical likelihood if all occasions have one distribution."""
+        return el_tests.null_loglike(self._fit)
+
+    @property
+    def llr(self) -> float:
+        """Twice the difference of ``llf`` and ``llnull``."""
+        return el_tests.all_alike_ratio(self._fit)
+
+    @property
+    def llr_pvalue(self) -> float:
+        """The p-value for equal distributions, corrected for clustering."""
+        return el_tests.all_alike_pvalue(self)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion for clustered data: the ``clic`` of ``compare_bases``.
+
+        It is ``-2 llf + 2 penalty``, with the effective number of slopes as penalty.
+        """
+        return 2 * (slope_penalty(self._beta_covariance) - self.llf)
+
+    @property
+    def bic(self) -> float:
+        """The same with log(clusters) in place of the penalty's 2."""
+        factor = np.log(self._fit.sample.n_clusters)
+        return float(factor * slope_penalty(self._beta_covariance) - 2 * self.llf)
+
+    def el_test(
+        self, r_matrix: Any = None, *, equal: Sequence[Label] | None = None
+    ) -> ELTest:
+        """Test restrictions on the slopes by the empirical likelihood ratio.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple, optional
+            As for ``t_test``, but without intercepts: the slopes determine them.
+        equal : list, optional
+            In place of ``r_matrix``, occasions that share one distribution.
+
+        Returns
+        -------
+        ELTest
+        """
+        if (r_matrix is None) == (equal is None):
+            raise InputError("el_test needs one hypothesis: restrictions, or equal=.")
+        if equal is None:
+            return el_tests.el_test_of_slopes(self, r_matrix)
+        codes = self._occasions.sequence(equal)
+        return el_tests.el_test_of_occasions(self, codes)
+
+    @property
+    def el_weights(self) -> pd.DataFrame:
+        """The fitted masses, rows used by occasions. Each column sums to 1."""
+        panel = self._model._panel
+        sample = panel._sample
+        check_cells(
+            sample.nobs * sample.n_occasions, "el_weights", "Use cdf() instead."
+        )
+        part = sample.weight / sample.mass[sample.rank]
+        masses = sample.unsort(self._fit.masses.T[sample.rank] * part[:, None])
+        return pd.DataFrame(masses, panel._row_index, panel._occasions.index())
+
+    def cdf(self, x: Any) -> pd.Series | pd.DataFrame:
+        """Return the fitted distribution functions.
+
+        Parameters
+        ----------
+        x : float or array_like
+            Values of the response.
+
+        Returns
+        -------
+        Series or DataFrame
+            An entry for each occasion; for several values, a row for each.
+        """
+        return self._by_occasion(self._fit.cdf(self._bounded(_thresholds(x))), x, "x")
+
+    def pdf(self, x: Any) -> pd.Series | pd.DataFrame:
+        """Return the fitted densities: the masses, smoothed by a normal kernel.
+
+        An occasion's bandwidth is 1.06 N^(-1/5) min(sd, IQR / 1.34), where N counts the
+        rows of all occasions.
+
+        Parameters
+        ----------
+        x : float or array_like
+            Values of the response.
+
+        Returns
+        -------
+        Series or DataFrame
+            An entry for each occasion; for several values, a row for each.
+        """
+        points = self._bounded(check_numbers(x, "x"))
+        codes = range(self._fit.sample.n_occasions)
+        table = np.column_stack([self._fit.density(k, points) for k in codes])
+        return self._by_occasion(table, x, "x")
+
+    def predict(self, y: Any = None) -> pd.Series | pd.DataFrame:
+        """Return the fitted density of each occasion over that of the baseline.
+
+        Parameters
+        ----------
+        y : float or array_like, optional
+            Values of the response. By default, the distinct values in the data.
+
+        Returns
+        -------
+        Series or DataFrame
+            An entry for each occasion; for several values, a row for each. It is NaN
+            where the basis is not defined.
+        """
+        spec = self._model
+        y = spec._table.values if y is None else y
+        terms = spec._terms_at(self._bounded(check_numbers(y, "y")))
+        ratios = self._fit.density_ratios(terms, spec._baseline or 0)
+        return self._by_occasion(ratios, y, "y")
+
+    def quantile(
+        self, q: Any, *, method: str = "inverted_cdf"
+    ) -> pd.Series | pd.DataFrame:
+        """Return the fitted quantiles.
+
+        Parameters
+        ----------
+        q : float or array_like
+            Levels strictly between 0 and 1.
+        method : {"inverted_cdf", "linear"}
+            The smallest value at which the CDF reaches ``q``, or the point at
+            which it does when interpolated between distinct values.
+
+        Returns
+        -------
+        Series or DataFrame
+            An entry for each occasion; for several ``q``, a row for each.
+        """
+        linear = check_choice(method, "method", ["inverted_cdf", "linear"]) == "linear"
+        return self._by_occasion(
+            self._fit.quantile(self._bounded(check_levels(q)), linear), q, "q"
+        )
+
+    def mean(self) -> pd.Series:
+        """Return the fitted mean of each occasion.
+
+        Returns
+        -------
+        Series
+        """
+        return pd.Series(self._fit.mean(), self._occasions.index(), name="mean")
+
+    def estimate(self, measure: Any) -> Estimates:
+        """Estimate measures of the fitted distributions, with their joint covariance.
+
+        Parameters
+        ----------
+        measure : Measure, str, list or dict
+            As for ``drmperm.estimate``.
+
+        Returns
+        -------
+        Estimates
+        """
+        if not self.converged:
+            raise InputError(
+                "The fit did not converge. Fit again with a larger maxiter."
+            )
+        found = from_fit(self, resolve_measures(measure, self._model._panel))
+        give_warnings(found._notes)
+        return found._thinned()
+
+    def el_ratio(self, q: float | str, *, occasions: Any = None) -> ELRatio:
+        """Return the EL ratio for two occasions having the same quantile or mean.
+
+        With clusters it has no known distribution: for a p-value, give ``"elr"`` or
+        ``"elr_mean"`` to ``RotatingPermutationTest``.
+
+        Parameters
+        ----------
+        q : float or "mean"
+            The probability of the quantile, or ``"mean"``.
+        occasions : tuple, optional
+            The pair (before, after). By default, the last two.
+
+        Returns
+        -------
+        ELRatio
+        """
+        level = None
+        if isinstance(q, str):
+            check_choice(q, "q (a level, or a name)", ["mean"])
+        else:
+            level = check_level(q, "q")
+        pair = self._occasions.pair(occasions)
+        return el_tests.el_ratio(self._fit, pair, level)
+
+    def cdf_ci(self, x: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """Return pointwise intervals for the CDFs, formed on the logit scale.
+
+        Parameters
+        ----------
+        x : float or array_like
+            Values of the response.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``occasion``, ``x``, ``estimate``, ``std_err``, ``ci_lower`` and
+            ``ci_upper``. Beyond the data there is no interval, and they are NaN.
+        """
+        shown = self._bounded(check_numbers(x, "x"), _INTERVAL_COLUMNS)
+        return quantiles.cdf_intervals(self, _thresholds(x), shown, check_level(alpha))
+
+    def quantile_ci(self, q: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """Return intervals for the quantiles, by inverting those of the CDFs.
+
+        Parameters
+        ----------
+        q : float or array_like
+            Levels strictly between 0 and 1.
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``occasion``, ``q``, ``estimate``, ``std_err``, ``ci_lower`` and
+            ``ci_upper``. A limit that the data cannot bound is infinite.
+        """
+        levels = self._bounded(check_levels(q), _INTERVAL_COLUMNS)
+        return quantiles.quantile_intervals(self, levels, check_level(alpha))
+
+    def cov_quantiles(self, q: Any) -> pd.DataFrame:
+        """Return the joint covariance of the quantiles of all occasions.
+
+        Parameters
+        ----------
+        q : float or array_like
+            Levels strictly between 0 and 1.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by occasion for one ``q``, and by (occasion, q) for a list.
+        """
+        levels = check_levels(q)
+        index = self._occasions.index()
+        if np.ndim(q):
+            index = pd.MultiIndex.from_product([index, pd.Index(levels, name="q")])
+        covariance = quantiles.quantile_covariance(self, levels)
+        return pd.DataFrame(covariance, index, index)
+
+    def compare_quantiles(
+        self,
+        q: Any,
+        *,
+        occasions: Any = None,
+        alpha: float = 0.05,
+        adjust: str | None = None,
+    ) -> pd.DataFrame:
+        """Estimate changes in quantiles, with intervals that need no density.
+
+        Parameters
+        ----------
+        q : float or array_like
+            Levels strictly between 0 and 1.
+        occasions : tuple, list or str, optional
+            A pair (before, after), a list of pairs, ``"consecutive"``,
+            ``"baseline"`` or ``"all"``. By default, the last two.
+        alpha : float
+            One minus the confidence level of each interval.
+        adjust : str, optional
+            A method of statsmodels' ``multipletests``. Adds ``pvalue_adj``.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``before``, ``after``, ``q``, ``estimate`` (after minus before),
+            ``std_err``, ``ci_lower``, ``ci_upper`` and ``pvalue``.
+        """
+        fitted = self
+        levels = check_levels(q)
+        pairs = fitted._occasions.pairs(occasions, fitted._model._baseline)
+        table = quantiles.quantile_changes(fitted, levels, pairs, check_level(alpha))
+        if adjust is not None:
+            table["pvalue_adj"] = adjusted(table["pvalue"].to_numpy(), adjust, alpha)
+        return table
+
+    def wald_test_quantiles(self, q: Any, r_matrix: Any) -> ContrastResults:
+        """Test linear restrictions on quantiles jointly.
+
+        Parameters
+        ----------
+        q : float or array_like
+            Levels strictly between 0 and 1.
+        r_matrix : str, array_like or tuple
+            As for ``wald_test``. The quantiles are named like ``q0.05[2020]``, and
+            ordered as in ``cov_quantiles``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return quantiles.wald_test_quantiles(self, check_levels(q), r_matrix)
+
+    def goodness_of_fit(
+        self, n_resamples: int = 999, *, rng: Seed = None
+    ) -> GoodnessOfFit:
+        """Test whether the basis fits, by comparing fitted and empirical CDFs.
+
+        Parameters
+        ----------
+        n_resamples : int
+            How often to draw the random signs, one for each cluster, that give the
+            distance its null distribution.
+        rng : int or Generator, optional
+            The seed.
+
+        Returns
+        -------
+        GoodnessOfFit
+        """
+        count = check_count(n_resamples, "n_resamples")
+        return goodness_of_fit(self._sandwich, count, generator(rng))
+
+    def bootstrap(
+        self,
+        function: Callable[[DensityRatioResults], Any],
+        n_resamples: int = 999,
+        *,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+        progress: Progress = "auto",
+    ) -> BootstrapResults:
+        """Bootstrap any function of the results, resampling whole clusters.
+
+        Clusters are drawn among those with the same stratum and the same pattern of
+        occasions. Patterns with fewer than three clusters are pooled.
+
+        Parameters
+        ----------
+        function : callable
+            Takes results; returns a number, an array, a Series or a DataFrame.
+        n_resamples : int
+            The number of resampled panels.
+        rng : int or Generator, optional
+            The seed. One seed gives one result for any ``n_jobs``.
+        n_jobs : int
+            The number of joblib workers; -1 for all cores.
+        progress : bool or "auto"
+            Whether to show a bar; by default, for long runs that someone watches.
+
+        Returns
+        -------
+        BootstrapResults
+        """
+        if not takes(function, 1):
+            raise InputTypeError(
+                "bootstrap needs a function of the results, such as "
+                f"lambda fit: fit.quantile(0.05), not {function!r:.40}."
+            )
+
+        return bootstrap(self, function, n_resamples, rng, n_jobs, progress)
+
+    def _panel_data(self) -> Panel:
+        if not self.converged:
+            raise InputError(
+                "These results come from a fit that did not converge. Fit again with a "
+                "larger maxiter."
+            )
+        return self._model._panel
+
+    def _dump(self) -> State:
+        return {
+            "model": self._model._dump(whole=False),
+            "beta": self._fit.beta,
+            "converged": self.converged,
+            "cov_type": self.cov_type,
+        }
+
+    def _restore(self, content: State) -> None:
+        self._model = spec = DensityRatioModel._restored(content["model"])
+        self._fit = Fit(
+            spec._panel._sample, spec._table, content["beta"], content["converged"]
+        )
+        self._cov_type = content["cov_type"]
+
+    @staticmethod
+    def _without_code(content: State) -> State:
+        return content | {"model": without_code(content["model"])}
+
+    def _shown(self) -> tuple[str, pd.DataFrame]:
+        heading = f"<DensityRatioResults of {self.model}; see .summary()>"
+        return heading, self.quantile(LEVELS).T
+
+    @property
+    def _occasions(self) -> Occasions:
+        return self._model._panel._occasions
+
+    @property
+    def _is_robust(self) -> bool:
+        """Whether the covariance allows for the survey's design."""
+        return self._cov_type != "nonrobust"
+
+    @cached_property
+    def _sampling(self) -> tuple[Design, Panel]:
+        """The design over replicates, clusters or else rows, and its panel."""
+        panel = self._model._panel
+        if self._cov_type != "replicates":
+            sample = panel._sampled._sample
+            design = design_of(sample) if self._is_robust else design_of_rows(sample)
+            return design, panel._sampled
+        replicated = ReplicateDesign(panel)
+        if replicated.absent.any():
+            name = self._occasions.names[replicated.absent.argmax()]
+            raise InputError(
+                f"There are no replicates for {name}, and all the model's standard "
+                "errors rest on every occasion. Leave it out, or use "
+                "drmperm.estimate."
+            )
+        return replicated, panel
+
+    @cached_property
+    def _sandwich(self) -> Sandwich:
+        """The robust covariance. Rows without a response add nothing but the design."""
+        design, panel = self._sampling[0], self._model._panel
+        sample = self._fit.sample
+        if panel._all_rows and isinstance(design, ClusterDesign):
+            design = design.for_rows(panel._places_in_sampled, sample.weight)
+            design.df = (design_of if self._is_robust else design_of_rows)(sample).df
+        if np.bincount(design.occasion, design.weight > 0).min() < 2:
+            unit = "cluster" if self._cov_type == "cluster" else "row"
+            raise InputError(
+                f"An occasion has only one {unit}, so robust standard errors cannot be "
+                "estimated. Leave that occasion out."
+            )
+        give_warnings(design_notes(*self._sampling))
+        return Sandwich(self._fit, design)
+
+    @cached_property
+    def _beta_covariance(self) -> Covariance:
+        # The model's own variance does not hold for weighted rows.
+        if self._is_robust or self._model._panel._weighted:
+            return self._sandwich
+        return Independent(self._fit)
+
+    def _design_notes(self) -> list[Note]:
+        """Return what a summary must say of the design."""
+        if not isinstance(self._beta_covariance, Sandwich):
+            return []
+        return design_notes(*self._sampling)
+
+    @property
+    def _nobs(self) -> int:
+        return self._fit.sample.nobs
+
+    @cached_property
+    def _contrasts(self) -> Array:
+        """Each compared occasion less the baseline: (n_occasions - 1, n_occasions)."""
+        unit = np.eye(len(self._occasions))
+        return unit[self._model._compared] - unit[self._model._baseline or 0]
+
+    @property
+    def _names(self) -> list[str]:
+        return self._model._param_names
+
+    @property
+    def _df_design(self) -> float:
+        return self._beta_covariance.df
+
+    @cached_property
+    def _jacobian(self) -> Array:
+        """J : (n_params, n_params)."""
+        return np.kron(self._contrasts[:, 1:], self._model._table.transform)
+
+    @cached_property
+    def _theta(self) -> Array:
+        """The coefficients on the user's scale, and against the user's baseline.
+
+        They are J beta, less log(n_k / n_baseline) in each intercept.
+        """
+        fit = self._fit
+        beta = fit.beta.reshape(-1, fit.table.n_terms)
+        theta = self._contrasts[:, 1:] @ beta @ fit.table.transform.T
+        theta[:, 0] -= self._contrasts @ np.log(fit.sample.sizes)
+        return theta.ravel()
+
+    def _runs_off(self, matrix: Array | None = None) -> Array:
+        """Mark the entries of theta, or of ``matrix @ theta``, that are not finite."""
+        rows = self._jacobian if matrix is None else matrix @ self._jacobian
+        along = np.linalg.norm(rows @ self._fit.directions[1], axis=1)
+        return along > RUNS_OFF * np.linalg.norm(rows, axis=1)
+
+    @cached_property
+    def _values(self) -> Array:
+        """Theta, with an infinity for each entry that has run off."""
+        fit = self._fit
+        runs_off = fit.directions[1]
+        towards = self._jacobian @ (runs_off @ (runs_off.T @ fit.beta[:, 0]))
+        return np.where(self._runs_off(), np.copysign(np.inf, towards), self._theta)
+
+    @property
+    def _covariance(self) -> Array:
+        """J V J', for the covariance V of beta."""
+        matrix = self._jacobian @ self._beta_covariance.coefficients @ self._jacobian.T
+        matrix[self._runs_off()] = np.nan
+        return (matrix + matrix.T) / 2
+
+    def _finite_restriction(self, r_matrix: Any) -> tuple[Array, Array]:
+        matrix, values = wald.read_restriction(r_matrix, self._names)
+        if self._runs_off(matrix).any():
+            raise InputError(
+                "The restriction involves a coefficient that has no finite value, "
+                "because an occasion has no row under its term. Use el_test, or "
+                "compare the fitted distributions with estimate()."
+            )
+        return matrix, values
+
+    @property
+    def _errors(self) -> Array:
+        return self._errors_of()
+
+    def _errors_of(self, matrix: Array | None = None) -> Array:
+        """Return the standard errors of theta, or of ``matrix @ theta``."""
+        rows = self._jacobian if matrix is None else matrix @ self._jacobian
+        spread = rows @ self._beta_covariance.coefficients
+        errors = np.sqrt(np.einsum("ij,ij->i", spread, rows).clip(0))
+        return np.where(self._runs_off(matrix), np.nan, errors)
+
+    def _variances(self, rows: Array) -> Array:
+        """Say roughly what each occasion brings to combinations of beta's entries."""
+        sample = self._fit.sample
+        later = rows.reshape(len(rows), sample.n_occasions - 1, -1)
+        every = np.concatenate([later.sum(axis=1, keepdims=True), later], axis=1)
+        return (every**2).sum(axis=2) / sample.cluster_counts
+
+    def _df(self, matrix: Array | None = None) -> Array:
+        """Return the degrees of freedom of theta, or of ``matrix @ theta``."""
+        rows = self._jacobian if matrix is None else matrix @ self._jacobian
+        return self._beta_covariance.degrees.of(self._variances(rows))
+
+    @property
+    def _pvalues(self) -> Array:
+        return two_sided(t_values(self._theta, self._errors), self._df())
+
+    def _limits(self, alpha: float) -> Array:
+        """Return the confidence limits: (n_params, 2)."""
+        reach = critical_values(alpha, self._df()) * self._errors
+        return np.column_stack([self._theta - reach, self._theta + reach])
+
+    def _t_test(self, r_matrix: Any, use_t: bool) -> ContrastResults:
+        """Test each restriction on its own."""
+        matrix, values = self._finite_restriction(r_matrix)
+        effect = matrix @ self._theta
+        df = np.where(use_t, self._df(matrix), np.inf)
+        errors = self._errors_of(matrix)
+        return wald.t_test(effect, t_values(effect - values, errors), errors, df)
+
+    def _wald_test(self, r_matrix: Any, use_f: bool | None) -> ContrastResults:
+        """Test the restrictions jointly."""
+        matrix, values = self._finite_restriction(r_matrix)
+        wald.check_independent(matrix)
+        misses = matrix @ self._theta - values
+        rows, misses, _ = wald.orthonormal(matrix @ self._jacobian, misses)
+        covariance = self._beta_covariance
+        spread = rows @ covariance.coefficients @ rows.T
+        df = covariance.degrees.joint(self._variances(rows))
+        return wald.wald_test(misses, spread, df, use_f)
+
+
+def _thresholds(x: Any) -> Array:
+    """Let a float32 point count every value that rounds to it."""
+    points = check_numbers(x, "x")
+    if np.asarray(x).dtype != np.float32:
+        return points
+    return (points + np.nextafter(points.astype(np.float32), np.float32(np.inf))) / 2

@@ -11,9 +11,8 @@ from drmperm.basis._formula import make_basis
 from drmperm.basis._terms import NAMED, LostBasis
 from drmperm.data._scope import callers_scope
 from drmperm.exceptions import ConvergenceError, InputError
-from drmperm.model._auto import slope_penalty, specify
-from drmperm.model._model import unpack, wrap_model
-from drmperm.model._results import unwrap_results
+from drmperm.model._auto import slope_penalty
+from drmperm.model._model import DensityRatioModel, unpack
 
 
 def compare_bases(data: Any, bases: Any = None, *, eval_env: Any = 0) -> pd.DataFrame:
@@ -50,12 +49,12 @@ def compare_bases(data: Any, bases: Any = None, *, eval_env: Any = 0) -> pd.Data
     ['normal', 'general']
     """
     panel, spec = unpack(data)
-    if len(panel.occasions) < 2:
-        raise panel.occasions.too_few()
+    if len(panel._occasions) < 2:
+        raise panel._occasions.too_few()
     if bases is None:
-        in_use = [spec.basis] if spec and spec.basis.text not in NAMED else []
-        if spec and in_use and not isinstance(spec.basis, LostBasis):
-            spec.check_basis_unchanged()
+        in_use = [spec._basis] if spec and spec._basis.text not in NAMED else []
+        if spec and in_use and not isinstance(spec._basis, LostBasis):
+            spec._check_basis_unchanged()
         bases = [*in_use, *NAMED]
     elif not isinstance(bases, list | tuple | Mapping):
         bases = [bases]
@@ -63,16 +62,16 @@ def compare_bases(data: Any, bases: Any = None, *, eval_env: Any = 0) -> pd.Data
     given = list(bases.values() if isinstance(bases, Mapping) else bases)
     if not given:
         raise InputError("bases is empty. List some, or leave it out.")
-    candidates = [make_basis(basis, scope, panel.response_name) for basis in given]
+    candidates = [make_basis(basis, scope, panel._response_name) for basis in given]
     rows = []
     for basis in candidates:
         try:
-            fit = wrap_model(specify(panel, basis)).fit()
+            fit = DensityRatioModel._build(panel, basis).fit()
         except (InputError, ConvergenceError) as error:
             reason = error.reason or textwrap.shorten(str(error), 45, placeholder="...")
             rows.append((np.nan, np.nan, np.nan, reason))
             continue
-        penalty = slope_penalty(unwrap_results(fit).covariance)
+        penalty = slope_penalty(fit._beta_covariance)
         rows.append((fit.llf, fit.df_model, penalty, ""))
     labels = list(bases) if isinstance(bases, Mapping) else [b.text for b in candidates]
     table = pd.DataFrame(

@@ -15,15 +15,13 @@ from drmperm._utils.notes import Note
 from drmperm._utils.random import draw_entropy, stream
 from drmperm._utils.typing import Label
 from drmperm.basis._formula import make_basis
-from drmperm.basis._specification import Specification
 from drmperm.data._groups import read_groups
 from drmperm.data._occasions import Occasions
-from drmperm.data._panel import wrap_panel
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.data._periods import Periods, pooled
-from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._estimate import estimates_of
 from drmperm.estimates._hypothesis import Hypothesis, read_hypothesis
+from drmperm.estimates._results import Estimates
 from drmperm.estimates._sources import top_code_notes
 from drmperm.exceptions import (
     ConvergenceError,
@@ -34,12 +32,11 @@ from drmperm.exceptions import (
 )
 from drmperm.measures._definition import Definition, subject_of
 from drmperm.measures._names import resolve_measures
-from drmperm.model._auto import specify
-from drmperm.model._model import wrap_model
+from drmperm.model._model import DensityRatioModel
 from drmperm.monitoring._programme import Programme, Watched
 from drmperm.permutation._inversion import confidence_limits
 from drmperm.permutation._notes import run_notes
-from drmperm.permutation._record import Record
+from drmperm.permutation._results import PermutationResults
 from drmperm.permutation._test import RotatingPermutationTest, record_of
 from drmperm.reporting._format import exact, percent, percentile, test_label
 from drmperm.statistics._base import (
@@ -80,8 +77,8 @@ class Looks(ABC):
     """
 
     programme: Programme
-    panel: PanelData
-    model: Specification | None
+    panel: Panel
+    model: DensityRatioModel | None
     measure: Any
     value: Any
     alternative: Any
@@ -112,28 +109,28 @@ class Looks(ABC):
     @cached_property
     def _first(self) -> int:
         """The first look at which anybody responded."""
-        counts = self.panel.sample.row_counts[list(self.programme.looks)]
+        counts = self.panel._sample.row_counts[list(self.programme.looks)]
         return int(np.argmax(counts > 0))
 
-    def _pooled(self, *members: Sequence[int]) -> PanelData:
+    def _pooled(self, *members: Sequence[int]) -> Panel:
         labels = tuple(map(self.programme.span_name, members))
-        occasions = Occasions(labels, True, self.panel.occasions.name)
+        occasions = Occasions(labels, True, self.panel._occasions.name)
         return pooled(self.panel, Periods(occasions, members))
 
-    def _spec_of(self, panel: PanelData, items: Iterable[Any]) -> TestSpec:
+    def _spec_of(self, panel: Panel, items: Iterable[Any]) -> TestSpec:
         """Return a panel with its groups, for some measures or statistics."""
         of_others = any(getattr(item, "response", None) is not None for item in items)
         groups = None if self.by is None else read_groups(panel, self.by, of_others)
         return TestSpec(panel, None, (), distinct_levels(self.q), groups=groups)
 
     def _unseen(
-        self, label: str, subject: str, stated: Hypothesis, panel: PanelData, item: Any
+        self, label: str, subject: str, stated: Hypothesis, panel: Panel, item: Any
     ) -> list[Watched]:
         """Watch a measure of which the first look had nothing to test."""
         groups = self._spec_of(panel, [item]).groups
         is_labelled = isinstance(self.measure, Mapping)
         subject = (
-            subject_of(subject, panel.response_name)
+            subject_of(subject, panel._response_name)
             if getattr(item, "response", None) is None
             else subject
         )
@@ -178,16 +175,16 @@ class AgainstValue(Looks):
     def _measures(self) -> dict[str, Definition]:
         """The measures of the first look, with its categories and its widths."""
         first = self._pooled(self.programme.pooled_at(self._first))
-        measures = resolve_measures(self.measure, first.sampled)
+        measures = resolve_measures(self.measure, first._sampled)
         cells = self._spec_of(first, measures.values()).cells()
         return {
             k: item.with_widths(cells(item.response))
             if item.levels
-            else item.with_categories(first.sampled)
+            else item.with_categories(first._sampled)
             for k, item in measures.items()
         }
 
-    def _estimates(self, look: int, notes: list[Note]) -> dict[str, EstimatesData]:
+    def _estimates(self, look: int, notes: list[Note]) -> dict[str, Estimates]:
         """Estimate each measure apart, so that one without a value spoils no other."""
         panel = cache(lambda: self._pooled(self.programme.pooled_at(look)))
         return _apart(
@@ -216,13 +213,13 @@ class AgainstValue(Looks):
             found += [
                 Watched(
                     label,
-                    data.axes.about[0].in_full + _width_of(measure, group),
+                    data._axes.about[0].in_full + _width_of(measure, group),
                     group,
                     stated[label].values,
                     self.alternative,
                     isinstance(self.measure, Mapping),
                 )
-                for group in data.axes.groups or [None]
+                for group in data._axes.groups or [None]
             ]
         return found
 
@@ -232,18 +229,20 @@ class AgainstValue(Looks):
         notes: list[Note] = []
         for label, data in self._estimates(look, notes).items():
             notes += [
-                note for note in data.notes if note.category or not data.is_known.all()
+                note
+                for note in data._notes
+                if note.category or not data._is_known.all()
             ]
-            notes += top_code_notes(data.axes, data.recipe.curves)
-            pvalues = data.pvalues_of(stated[label])
+            notes += top_code_notes(data._axes, data._recipe.curves)
+            pvalues = data._pvalues_of(stated[label])
             limits = np.full((len(pvalues), 2), np.nan)
             if self.described:
-                limits = data.adjusted_limits(None, self.threshold, stated[label])
-                notes += data.no_width_notes(limits)
-            for row, group in enumerate(data.axes.groups or [None]):
+                limits = data._adjusted_limits(None, self.threshold, stated[label])
+                notes += data._no_width_notes(limits)
+            for row, group in enumerate(data._axes.groups or [None]):
                 lower, upper = limits[row]
                 found[label, group] = Found(
-                    data.values[row], lower, upper, pvalues[row]
+                    data._values[row], lower, upper, pvalues[row]
                 )
         return found, notes
 
@@ -266,7 +265,7 @@ class AgainstBaseline(Looks):
         programme = self.programme
         first = self._pooled(programme.baseline, programme.pooled_at(self._first))
         named = BUILTIN | {"mean": KINDS["studentised_mean"]}
-        statistics = resolve(self.measure, first.sampled, named)
+        statistics = resolve(self.measure, first._sampled, named)
         if "mean" not in statistics:  # It has the label that ``estimate`` gives it.
             statistics = {
                 "mean" if label == named["mean"].name else label: item
@@ -283,23 +282,23 @@ class AgainstBaseline(Looks):
 
     def _records(
         self, look: int, count: int, described: bool, notes: list[Note]
-    ) -> dict[str, tuple[list[Key], Record]]:
+    ) -> dict[str, tuple[list[Key], PermutationResults]]:
         """Run the tests of a look, each at its own value, on the same permutations."""
         programme = self.programme
         entropy = draw_entropy(stream(self.entropy, look))
         periods = self._pooled(programme.baseline, programme.pooled_at(look))
         stated = self._hypotheses(list(self._statistics))
 
-        def run(label: str) -> tuple[list[Key], Record]:
+        def run(label: str) -> tuple[list[Key], PermutationResults]:
             statistic = self._statistics[label]
-            data: Any = wrap_panel(periods)
+            data: Any = periods
             if self.model and needs_model(statistic):
-                data = wrap_model(self._model_until(programme.looks[look]))
+                data = self._model_until(programme.looks[look])
             test = RotatingPermutationTest(
                 data,
                 {label: statistic},
                 q=self.q,
-                occasions=periods.occasions.labels,
+                occasions=periods._occasions.labels,
                 alternative=self.alternative,
                 value=stated[label].value,
                 relative=programme.relative,
@@ -310,9 +309,9 @@ class AgainstBaseline(Looks):
             keys = [
                 (
                     _label(label, statistic, outcome.level),
-                    record.group_of(outcome) if record.spec.groups else None,
+                    record._group_of(outcome) if record._spec.groups else None,
                 )
-                for outcome in record.outcomes
+                for outcome in record._outcomes
             ]
             return keys, record
 
@@ -322,11 +321,13 @@ class AgainstBaseline(Looks):
     def fits_model(self) -> bool:
         return any(map(needs_model, self._statistics.values()))
 
-    def _model_until(self, last: int) -> Specification:
+    def _model_until(self, last: int) -> DensityRatioModel:
         """Build the model anew, its basis too, for the occasions up to one."""
         assert self.model is not None
-        basis = make_basis("auto", {}) if self.model.chosen else self.model.basis
-        return specify(self._pooled(*([k] for k in range(last + 1))), basis)
+        basis = make_basis("auto", {}) if self.model._chosen else self.model._basis
+        return DensityRatioModel._build(
+            self._pooled(*([k] for k in range(last + 1))), basis
+        )
 
     @cached_property
     def watched(self) -> list[Watched]:
@@ -357,14 +358,14 @@ class AgainstBaseline(Looks):
                     label,
                     outcome.subject
                     if outcome.response
-                    else subject_of(outcome.subject, record.panel.response_name),
+                    else subject_of(outcome.subject, record._panel._response_name),
                     group,
-                    record.spec.values,
+                    record._spec.values,
                     self.alternative,
                     isinstance(self.measure, Mapping),
                     not is_measure(outcome.builtin),
                 )
-                for (label, group), outcome in zip(keys, record.outcomes, strict=True)
+                for (label, group), outcome in zip(keys, record._outcomes, strict=True)
             ]
         return found
 
@@ -386,7 +387,7 @@ class AgainstBaseline(Looks):
         notes: list[Note] = []
         records = self._records(look, self._count, self.described, notes)
         for keys, record in records.values():
-            limits = np.full((len(record.outcomes), 2), np.nan)
+            limits = np.full((len(record._outcomes), 2), np.nan)
             if self.described:
                 with suppress(InputError):  # Some statistics, such as "ks", have none.
                     limits, why = confidence_limits(
@@ -396,15 +397,15 @@ class AgainstBaseline(Looks):
                 notes += [note for note in run_notes(record) if note.category]
                 notes += [
                     o.obstacle
-                    for o in record.outcomes
+                    for o in record._outcomes
                     if o.obstacle and not o.obstacle.category
                 ]
-            rows = zip(keys, record.outcomes, limits, strict=True)
+            rows = zip(keys, record._outcomes, limits, strict=True)
             for key, outcome, (lower, upper) in rows:
                 found[key] = Found(pvalue=outcome.pvalue(self.alternative))
                 if self.described and not outcome.obstacle:
                     # Each look's fit gives the baseline another value.
-                    start = np.nan if record.spec.model else outcome.estimates[0]
+                    start = np.nan if record._spec.model else outcome.estimates[0]
                     found[key] = found[key]._replace(
                         estimate=np.nan if outcome.tie else outcome.change,
                         lower=lower,

@@ -16,9 +16,9 @@ from drmperm.data._groups import read_groups
 from drmperm.exceptions import DataWarning, InputError
 from drmperm.model._model import unpack
 from drmperm.monitoring._looks import AgainstBaseline, AgainstValue, Found, Key, Looks
-from drmperm.monitoring._programme import Findings, read_programme
+from drmperm.monitoring._programme import read_programme
 from drmperm.monitoring._report import named
-from drmperm.monitoring._results import MonitoringResults, wrap_findings
+from drmperm.monitoring._results import MonitoringResults
 from drmperm.permutation._notes import missing_tests, too_few
 from drmperm.reporting._format import UNUSED_MODEL
 
@@ -107,7 +107,7 @@ def monitor(
     """
     panel, model = unpack(data)
     programme = read_programme(
-        panel.occasions, baseline, horizon, window, relative, alpha
+        panel._occasions, baseline, horizon, window, relative, alpha
     )
     value, alternative = programme.hypothesis(value, alternative)
     kind = AgainstBaseline if programme.baseline else AgainstValue
@@ -124,11 +124,13 @@ def monitor(
         draw_entropy(rng),
     )
     findings = _taken(looks, rng, n_jobs, progress)
-    give_warnings(findings.notes)
-    return wrap_findings(findings)
+    give_warnings(findings._notes)
+    return findings
 
 
-def _taken(looks: Looks, rng: Seed, n_jobs: int | None, progress: Progress) -> Findings:
+def _taken(
+    looks: Looks, rng: Seed, n_jobs: int | None, progress: Progress
+) -> MonitoringResults:
     """Take all the looks, and keep what they find of the tests that are watched."""
     programme, panel = looks.programme, looks.panel
     keys = [(watched.measure, watched.group) for watched in looks.watched]
@@ -157,15 +159,15 @@ def _taken(looks: Looks, rng: Seed, n_jobs: int | None, progress: Progress) -> F
     estimates, lower, upper, pvalues, is_blind, starts = table
     if not taken_once:  # The call itself must be at fault.
         raise InputError(notes[-1][0].text)
-    facts = panel.facts()
+    facts = panel._facts()
     if looks.model and not looks.fits_model:
         facts.append(UNUSED_MODEL)
     if programme.baseline:
         facts.append(("Permutations", f"{looks.n_resamples:,}"))
         facts += [("Seed", str(rng))] * isinstance(rng, Integral)
     names = [programme.occasions.names[k] for k in programme.looks]
-    of_panel = [Note(text) for text in panel.about.notes]
-    return Findings(
+    of_panel = [Note(text) for text in panel._about.notes]
+    return MonitoringResults(
         programme,
         looks.watched,
         estimates,

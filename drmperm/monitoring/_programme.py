@@ -1,14 +1,11 @@
-"""The plan of a monitoring programme, and what its looks have found."""
+"""The plan of a monitoring programme."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from drmperm._utils.checks import check_count, check_flag, check_level
-from drmperm._utils.notes import Note
-from drmperm._utils.typing import Array, Label
+from drmperm._utils.typing import Label
 from drmperm.data._occasions import Occasions
 from drmperm.estimates._hypothesis import Hypothesis
 from drmperm.exceptions import InputError
@@ -150,47 +147,3 @@ class Watched:
         """Whether a change of 0 lies on the side that a significant look shows."""
         signs = {"less": 1, "greater": -1}
         return signs.get(self.alternative, 0) * self.values[0] > 0
-
-
-@dataclass(frozen=True, eq=False)
-class Findings:
-    """What the looks so far have found.
-
-    Attributes
-    ----------
-    estimates, lower, upper, pvalues : (n_looks, n_watched)
-        NaN where a look had nothing to test.
-    is_blind : (n_looks, n_watched)
-        Whether too few clusters kept every possible p-value above the threshold.
-    starts : (n_watched,)
-        The estimates of the baseline at the first look; NaN without one, or if it is
-        fitted.
-    by : label, optional
-        The name of the groups.
-    """
-
-    programme: Programme
-    watched: Sequence[Watched]
-    estimates: Array
-    lower: Array
-    upper: Array
-    pvalues: Array
-    is_blind: Array
-    starts: Array
-    by: Label
-    facts: Sequence[Sequence[str]]
-    notes: Sequence[Note]
-
-    @property
-    def threshold(self) -> float:
-        return self.programme.threshold(len(self.watched))
-
-    @property
-    def alarms(self) -> Array:
-        return self.pvalues <= self.threshold
-
-    @property
-    def first_alarm(self) -> int | None:
-        """The first look with an alarm."""
-        looks = np.flatnonzero(self.alarms.any(axis=1))
-        return int(looks[0]) if looks.size else None

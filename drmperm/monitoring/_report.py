@@ -1,105 +1,111 @@
 """The page that a standards committee gets."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from drmperm._utils.typing import Label
 from drmperm.data._labels import show
-from drmperm.monitoring._programme import Findings, Watched
+from drmperm.monitoring._programme import Watched
 from drmperm.permutation._report import of_distribution
 from drmperm.reporting import _format
 from drmperm.reporting._format import all_of, counted, percent, some
 from drmperm.reporting._summary import Summary, Table, facts
 
+if TYPE_CHECKING:
+    from drmperm.monitoring._results import MonitoringResults
 
-def alarm_word(findings: Findings) -> str:
+
+def alarm_word(results: MonitoringResults) -> str:
     """Name a significant look. It is good news if no change at all would give it."""
-    is_proof = _is_equivalence(findings) or _passes_no_change(findings)
+    is_proof = _is_equivalence(results) or _passes_no_change(results)
     return "proof" if is_proof else "alarm"
 
 
-def _is_equivalence(findings: Findings) -> bool:
-    return findings.watched[0].alternative == "equivalence"
+def _is_equivalence(results: MonitoringResults) -> bool:
+    return results._watched[0].alternative == "equivalence"
 
 
-def _passes_no_change(findings: Findings) -> bool:
-    has_baseline = bool(findings.programme.baseline)
-    return has_baseline and all(each.passes_no_change for each in findings.watched)
+def _passes_no_change(results: MonitoringResults) -> bool:
+    has_baseline = bool(results._programme.baseline)
+    return has_baseline and all(each.passes_no_change for each in results._watched)
 
 
-def value_name(findings: Findings) -> str:
+def value_name(results: MonitoringResults) -> str:
     """Name the null value."""
-    return "Tolerated change" if findings.programme.baseline else "Design value"
+    return "Tolerated change" if results._programme.baseline else "Design value"
 
 
-def _value_facts(findings: Findings) -> list[tuple[str, str]]:
+def _value_facts(results: MonitoringResults) -> list[tuple[str, str]]:
     """State the null value, if all that is watched has the same."""
-    values, *others = {watched.values for watched in findings.watched}
-    show_value = percent if findings.programme.relative else _format.exact
-    sign = "+" * bool(findings.programme.baseline)
+    values, *others = {watched.values for watched in results._watched}
+    show_value = percent if results._programme.relative else _format.exact
+    sign = "+" * bool(results._programme.baseline)
     shown = " to ".join(sign * (value > 0) + show_value(value) for value in values)
-    return [] if others else [(value_name(findings), shown)]
+    return [] if others else [(value_name(results), shown)]
 
 
-def _first_alarm(findings: Findings) -> str:
-    programme, look = findings.programme, findings.first_alarm
+def _first_alarm(results: MonitoringResults) -> str:
+    programme, look = results._programme, results._first_alarm
     return "none" if look is None else programme.occasions.names[programme.looks[look]]
 
 
-def status(findings: Findings) -> str:
+def status(results: MonitoringResults) -> str:
     """Say how far a programme has come: 4 of 15 looks, first alarm: none."""
-    programme = findings.programme
+    programme = results._programme
     return (
         f"{len(programme.looks)} of {counted(programme.horizon, 'look')}, first "
-        f"{alarm_word(findings)}: {_first_alarm(findings)}"
+        f"{alarm_word(results)}: {_first_alarm(results)}"
     )
 
 
-def quantity(findings: Findings, watched: Watched) -> str:
+def quantity(results: MonitoringResults, watched: Watched) -> str:
     """Name what a look estimates: relative change in the mean of mor."""
-    programme = findings.programme
+    programme = results._programme
     change = "relative " * programme.relative + "change in the "
     return change * bool(programme.baseline) + watched.subject
 
 
-def title_of(findings: Findings, watched: Watched) -> str:
+def title_of(results: MonitoringResults, watched: Watched) -> str:
     """Name one test, with its group."""
-    text = quantity(findings, watched)
-    group = f", {findings.by} {show(watched.group)}" * (findings.by is not None)
-    namesakes = {w.measure for w in findings.watched if w.subject == watched.subject}
+    text = quantity(results, watched)
+    group = f", {results._by} {show(watched.group)}" * (results._by is not None)
+    namesakes = {w.measure for w in results._watched if w.subject == watched.subject}
     is_named = len(namesakes) > 1 or watched.is_labelled or watched.of_distribution
     label = f" ({watched.measure})" * is_named
     return text[0].upper() + text[1:] + label + group
 
 
-def summarise(findings: Findings) -> Summary:
+def summarise(results: MonitoringResults) -> Summary:
     """Build the summary."""
-    programme = findings.programme
-    word = alarm_word(findings)
+    programme = results._programme
+    word = alarm_word(results)
     head = [
         ("Baseline", programme.span_name(programme.baseline) or "none"),
-        *_value_facts(findings),
+        *_value_facts(results),
         ("Looks taken", f"{len(programme.looks)} of {programme.horizon}"),
         ("Looks that remain", str(programme.horizon - len(programme.looks))),
-        (f"First {word}", _first_alarm(findings)),
+        (f"First {word}", _first_alarm(results)),
         (f"Any false {word}", f"at most {percent(programme.alpha)}"),
-        ("Threshold for p", f"{findings.threshold:.3g}"),
-        *((name, value) for name, value in findings.facts),
+        ("Threshold for p", f"{results._threshold:.3g}"),
+        *((name, value) for name, value in results._facts),
     ]
     tables = [
         facts("Monitoring report", head),
-        *(_looks_table(findings, place) for place in range(len(findings.watched))),
+        *(_looks_table(results, place) for place in range(len(results._watched))),
     ]
-    return Summary(tables, [*_reading_notes(findings), *findings.notes])
+    return Summary(tables, [*_reading_notes(results), *results._notes])
 
 
-def _looks_table(findings: Findings, place: int) -> Table:
-    programme, watched = findings.programme, findings.watched[place]
-    columns = {"Change" if programme.baseline else "Estimate": findings.estimates}
+def _looks_table(results: MonitoringResults, place: int) -> Table:
+    programme, watched = results._programme, results._watched[place]
+    columns = {"Change" if programme.baseline else "Estimate": results._estimates}
     has_lower, has_upper = watched.hypothesis.sides
-    columns |= {"Lower limit": findings.lower} if has_lower else {}
-    columns |= {"Upper limit": findings.upper} if has_upper else {}
+    columns |= {"Lower limit": results._lower} if has_lower else {}
+    columns |= {"Upper limit": results._upper} if has_upper else {}
     values = np.array([column[:, place] for column in columns.values()])
     if programme.relative:
         texts = ["" if np.isnan(x) else f"{x:+.2%}" for x in values.flat]
@@ -112,50 +118,50 @@ def _looks_table(findings: Findings, place: int) -> Table:
             str(look + 1),
             programme.span_name(programme.pooled_at(look)),
             *numbers[look],
-            _format.pvalue(findings.pvalues[look, place]),
-            _verdict(findings, look, place),
+            _format.pvalue(results._pvalues[look, place]),
+            _verdict(results, look, place),
         ]
         for look in range(len(programme.looks))
     ]
-    title = title_of(findings, watched)
-    if not np.isnan(start := findings.starts[place]):
+    title = title_of(results, watched)
+    if not np.isnan(start := results._starts[place]):
         title += f" (baseline: {_format.number(start)})"
     headers = ["Look", str(programme.occasions.name), *columns, "p-value", "Verdict"]
     return Table(title, rows, headers, "ll" + "r" * (len(columns) + 2))
 
 
-def _verdict(findings: Findings, look: int, place: int) -> str:
-    word = alarm_word(findings)
-    if findings.alarms[look, place]:
+def _verdict(results: MonitoringResults, look: int, place: int) -> str:
+    word = alarm_word(results)
+    if results._alarms[look, place]:
         return word.upper()
-    if findings.is_blind[look, place]:
+    if results._is_blind[look, place]:
         return "too few clusters"
-    return "not tested" if np.isnan(findings.pvalues[look, place]) else f"no {word}"
+    return "not tested" if np.isnan(results._pvalues[look, place]) else f"no {word}"
 
 
-def _reading_notes(findings: Findings) -> list[str]:
-    programme, word = findings.programme, alarm_word(findings)
+def _reading_notes(results: MonitoringResults) -> list[str]:
+    programme, word = results._programme, alarm_word(results)
     since = " since the baseline" * bool(programme.baseline)
     quantities: dict[str, dict[str, None]] = {}
-    for watched in findings.watched:
+    for watched in results._watched:
         claim = watched.hypothesis.claim(programme.relative)
-        quantities.setdefault(claim, {})[quantity(findings, watched)] = None
+        quantities.setdefault(claim, {})[quantity(results, watched)] = None
     claims = [
         f"{all_of(list(names), 'or') if len(names) < 3 else 'quantity of its table'}"
         f"{since} {claim}"
         for claim, names in quantities.items()
     ]
-    n_tests = len(findings.watched)
+    n_tests = len(results._watched)
     tests = f" of {counted(n_tests, 'test')} each" * (n_tests > 1)
     looks = counted(programme.horizon, "look")
-    together = 1 - programme.alpha * (2 if _is_equivalence(findings) else 1)
+    together = 1 - programme.alpha * (2 if _is_equivalence(results) else 1)
     notes = [
         f"{word.upper()} shows that the {', or that the '.join(claims)}; no {word} "
         f"does not show the opposite. The threshold is {percent(programme.alpha)} "
         f"divided by {looks}{tests}, so all limits hold together with "
         f"{percent(together)} confidence."
     ]
-    if labels := {w.measure: None for w in findings.watched if w.of_distribution}:
+    if labels := {w.measure: None for w in results._watched if w.of_distribution}:
         notes.append(
             of_distribution(
                 list(labels), "the whole distribution moved by the tolerated change"

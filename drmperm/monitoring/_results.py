@@ -1,19 +1,22 @@
 """The results of a monitoring programme."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 
-from drmperm._utils.saveable import Saveable
-from drmperm._utils.storage import State
-from drmperm._utils.typing import Label
-from drmperm.data._saving import from_state, to_state
-from drmperm.monitoring._programme import Findings
+from drmperm._utils.notes import Note
+from drmperm._utils.typing import Array, Label
+from drmperm.data._saving import SavedFields
+from drmperm.monitoring._programme import Programme, Watched
 from drmperm.monitoring._report import status, summarise
 from drmperm.reporting._display import ShownAsTable
 from drmperm.reporting._summary import Summary
 
 
-class MonitoringResults(ShownAsTable, Saveable):
+@dataclass(eq=False, repr=False)
+class MonitoringResults(ShownAsTable, SavedFields):
     """Every look so far, as ``monitor`` returns them. They hold no row of the data.
 
     Examples
@@ -26,12 +29,23 @@ class MonitoringResults(ShownAsTable, Saveable):
     """
 
     _kind = "MonitoringResults"
-    _findings: Findings
+    # The tables are (n_looks, n_watched), and NaN where a look had nothing to test.
+    _programme: Programme
+    _watched: Sequence[Watched]
+    _estimates: Array
+    _lower: Array
+    _upper: Array
+    _pvalues: Array
+    _is_blind: Array  # whether too few clusters kept every p-value above the threshold
+    _starts: Array  # (n_watched,): the baseline's own estimates, or NaN
+    _by: Label  # the name of the groups
+    _facts: Sequence[Sequence[str]]
+    _notes: Sequence[Note]
 
     @property
     def first_alarm(self) -> Label:
         """The occasion of the first alarm, or None."""
-        programme, look = self._findings.programme, self._findings.first_alarm
+        programme, look = self._programme, self._first_alarm
         return (
             None if look is None else programme.occasions.labels[programme.looks[look]]
         )
@@ -47,11 +61,10 @@ class MonitoringResults(ShownAsTable, Saveable):
             ``ci_upper``, which hold together over the whole programme; ``pvalue``, not
             adjusted; ``threshold``; and ``alarm``, whether it is at most that.
         """
-        findings = self._findings
-        programme, watched = findings.programme, findings.watched
+        programme, watched = self._programme, self._watched
         count = len(programme.looks)
         keys = {"measure": pd.Index([each.measure for each in watched] * count)}
-        if findings.by is not None:
+        if self._by is not None:
             groups = [each.group for each in watched] * count
             keys["group"] = pd.Index(groups, tupleize_cols=False)
         codes = np.repeat(programme.looks, len(watched))
@@ -59,12 +72,12 @@ class MonitoringResults(ShownAsTable, Saveable):
             {
                 **keys,
                 "occasion": programme.occasions.index(codes),
-                "estimate": findings.estimates.ravel(),
-                "ci_lower": findings.lower.ravel(),
-                "ci_upper": findings.upper.ravel(),
-                "pvalue": findings.pvalues.ravel(),
-                "threshold": findings.threshold,
-                "alarm": findings.alarms.ravel(),
+                "estimate": self._estimates.ravel(),
+                "ci_lower": self._lower.ravel(),
+                "ci_upper": self._upper.ravel(),
+                "pvalue": self._pvalues.ravel(),
+                "threshold": self._threshold,
+                "alarm": self._alarms.ravel(),
             },
             copy=True,
         )
@@ -77,25 +90,21 @@ class MonitoringResults(ShownAsTable, Saveable):
         statsmodels.iolib.summary.Summary
             Print it, or use ``as_html``, ``as_latex`` or ``as_csv``.
         """
-        return summarise(self._findings)
-
-    def _dump(self) -> State:
-        return to_state(self._findings)
-
-    def _restore(self, content: State) -> None:
-        self._findings = from_state(Findings, content)
+        return summarise(self)
 
     def _shown(self) -> tuple[str, pd.DataFrame]:
-        return f"<MonitoringResults: {status(self._findings)}>", self.summary_frame()
+        return f"<MonitoringResults: {status(self)}>", self.summary_frame()
 
+    @property
+    def _threshold(self) -> float:
+        return self._programme.threshold(len(self._watched))
 
-def wrap_findings(findings: Findings) -> MonitoringResults:
-    """Return the public face of a programme's findings."""
-    results = MonitoringResults.__new__(MonitoringResults)
-    results._findings = findings
-    return results
+    @property
+    def _alarms(self) -> Array:
+        return self._pvalues <= self._threshold
 
-
-def unwrap_findings(results: MonitoringResults) -> Findings:
-    """Return what monitoring results hold."""
-    return results._findings
+    @property
+    def _first_alarm(self) -> int | None:
+        """The first look with an alarm."""
+        looks = np.flatnonzero(self._alarms.any(axis=1))
+        return int(looks[0]) if looks.size else None

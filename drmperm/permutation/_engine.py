@@ -238,9 +238,9 @@ def _check_observed(
     failed = [found for found in observed if np.isnan(found.value)]
     if not failed or failed[0].obstacle:
         return
-    names = spec.panel.occasions.names
+    names = spec.panel._occasions.names
     if spec.model is not None:  # If the model has no fit, that is the cause.
-        fit_sample(spec.panel.sample, spec.model.table, names)
+        fit_sample(spec.panel._sample, spec.model._table, names)
     level = f" at q={failed[0].level:g}" if statistic.by_level else ""
     first, last = (names[contrast.span[k]] for k in (0, -1))
     where = f"{label!r}{level} for {first} and {last}"

@@ -10,7 +10,7 @@ import numpy as np
 
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array, Label
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.estimates._contrast import AnyContrast, GroupCodes
 from drmperm.exceptions import DataWarning, InputError, InputTypeError
 from drmperm.permutation._pvalues import Outcome, default_tolerance
@@ -25,12 +25,7 @@ from drmperm.statistics._base import (
     needs_model,
 )
 from drmperm.statistics._catalogue import tests_of
-from drmperm.statistics._comparison import (
-    Batch,
-    Comparison,
-    unwrap_comparison,
-)
-from drmperm.statistics._data import TestData, no_model
+from drmperm.statistics._comparison import Batch, Comparison, no_model
 from drmperm.statistics._spec import TestSpec
 from drmperm.statistics._studentised import (
     MeasureTest,
@@ -55,16 +50,16 @@ class _InDomain:
         self,
         statistics: Mapping[str, Statistic],
         scheme: Scheme,
-        wholes: Mapping[str, TestData],
+        wholes: Mapping[str, Comparison],
         domain: GroupCodes,
         tolerant: bool,
     ) -> None:
         self._statistics = statistics
-        self._spec = spec = next(iter(wholes.values())).spec
+        self._spec = spec = next(iter(wholes.values()))._spec
         self._obstacles: dict[str, Note] = {}
         self._comparisons: dict[str, Comparison] = {}
         self._computes = {}
-        built: dict[tuple[TestData, Any], Comparison] = {}
+        built: dict[tuple[Comparison, Any], Comparison] = {}
         # Whatever else is wrong with one group must not stop the others.
         excused = InputError if domain else NothingToTestError
         for label, statistic in statistics.items():
@@ -74,13 +69,13 @@ class _InDomain:
             needs = _needs_of(statistic, spec) if domain else (False, 1)
             try:
                 check_movable(spec.panel, scheme, NothingToTestError)
-                for note in whole.panel.silence_notes(scheme.span):
+                for note in whole._panel._silence_notes(scheme.span):
                     raise NothingToTestError(*note)
                 if (whole, needs) not in built:
-                    data = whole.of_groups(domain, *needs) if domain else whole
-                    if matched or not data.has_all_rows:
+                    data = whole._of_groups(domain, *needs) if domain else whole
+                    if matched or not data._has_all_rows:
                         _check_has_rows(data, matched)
-                    built[whole, needs] = Comparison(data)
+                    built[whole, needs] = data
                 self._computes[label] = statistic.prepare(built[whole, needs])
             except excused as error:
                 # One category without rows must not stop the test of the others.
@@ -116,7 +111,7 @@ class _InDomain:
 
     def clusters(self, label: str) -> Array:
         """Return the clusters that a statistic sees."""
-        return unwrap_comparison(self._comparisons[label]).layout.clusters
+        return self._comparisons[label]._layout.clusters
 
     def is_permuted(self, label: str) -> bool:
         """Return whether a statistic needs the arrangements."""
@@ -152,9 +147,8 @@ class _InDomain:
             if not (self.is_permuted(label) or (len(moves) and not moves[0].any())):
                 continue
             if comparison not in batches:
-                data = unwrap_comparison(comparison)
-                seen = data.layout.own_moves(moves)
-                kept = usable[comparison] = data.has_rows(seen)
+                seen = comparison._layout.own_moves(moves)
+                kept = usable[comparison] = comparison._has_rows(seen)
                 batches[comparison] = Batch(
                     comparison, seen if kept.all() else seen[kept]
                 )
@@ -215,11 +209,11 @@ class Prepared:
         scheme: Scheme,
     ) -> None:
         @cache
-        def whole(response: Label, matched: bool) -> TestData:
+        def whole(response: Label, matched: bool) -> Comparison:
             layout = (
                 scheme.restricted(np.arange(scheme.n_matched)) if matched else scheme
             )
-            return TestData(spec.of(response), contrast, layout)
+            return Comparison(spec.of(response), contrast, layout)
 
         wholes = {
             label: whole(
@@ -299,10 +293,10 @@ def needs_all_rows(statistic: Statistic) -> bool:
     return statistic.definition.is_total or statistic.definition.is_of_frame
 
 
-def _check_has_rows(data: TestData, matched: bool) -> None:
+def _check_has_rows(comparison: Comparison, matched: bool) -> None:
     if not matched:
-        check_not_thin(data, 1)
-    for place, rows in data.cells.items():
+        check_not_thin(comparison, 1)
+    for place, rows in comparison._cells.items():
         if not len(rows):
             raise NothingToTestError(
                 f"In {place} there are no rows of matched clusters. Set "
@@ -318,18 +312,18 @@ def _needs_of(statistic: Statistic, spec: TestSpec) -> tuple[bool, int]:
 
 
 def check_movable(
-    panel: PanelData, scheme: Scheme, error: type[InputError] = InputError
+    panel: Panel, scheme: Scheme, error: type[InputError] = InputError
 ) -> None:
     """Refuse occasions that have only the observed arrangement."""
     if scheme.n_arrangements > 1:
         return
-    counts, names = panel.sample.row_counts, panel.occasions.names
+    counts, names = panel._sample.row_counts, panel._occasions.names
     if empty := [names[k] for k in scheme.span if not counts[k]]:
         raise error(
-            f"No row has {panel.response_name!r} in {' or '.join(empty)}, so there is "
+            f"No row has {panel._response_name!r} in {' or '.join(empty)}, so there is "
             "nothing to compare. Choose other occasions."
         )
-    *earlier, last = (panel.occasions.names[k] for k in scheme.span)
+    *earlier, last = (panel._occasions.names[k] for k in scheme.span)
     listed = ", ".join(earlier)
     cure = "Check the cluster labels, or set permute_unmatched=True."
     if scheme.permute_unmatched:

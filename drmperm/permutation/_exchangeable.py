@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse, stats
 
 from drmperm._utils.notes import Note
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.design._clusters import design_of
 from drmperm.design._notes import hidden_units
 from drmperm.estimates._contrast import AnyContrast
@@ -62,35 +62,35 @@ def _never_moves(outcome: Outcome) -> bool:
     return bool((np.abs(outcome.null - outcome.value) <= outcome.tolerance).all())
 
 
-def _why_unlike(panel: PanelData, contrast: AnyContrast) -> str:
+def _why_unlike(panel: Panel, contrast: AnyContrast) -> str:
     """Say why the blocks of a contrast cannot be exchanged, if they plainly cannot."""
-    span, names = contrast.span, panel.occasions.names
+    span, names = contrast.span, panel._occasions.names
     # Reversing time exchanges the first occasion with the last, and so on inwards.
     for k in range(len(span) // 2):
         before, after = span[k], span[-1 - k]
         if ratio := _plain_ratio(panel, before, after):
-            what = "weight" if panel.weighted else "rows"
+            what = "weight" if panel._weighted else "rows"
             return (
                 f"a cluster has {ratio:.3g} times the {what} in {names[after]} that "
                 f"it has in {names[before]}"
             )
-    if panel.replicates:
+    if panel._replicates:
         return hidden_units(panel, contrast.factors(len(names))[None])
     return ""
 
 
-def _plain_ratio(panel: PanelData, *pair: int) -> float | None:
+def _plain_ratio(panel: Panel, *pair: int) -> float | None:
     """Return the ratio of the blocks' mean weights, if it is plainly not 1.
 
     It is their weight that counts, so a period may pool more rows than another.
     """
-    counts = panel.sample.cluster_counts[list(pair)]
+    counts = panel._sample.cluster_counts[list(pair)]
     if counts.min() < 3:
         return None
-    means = panel.sample.sizes[list(pair)] / counts
+    means = panel._sample.sizes[list(pair)] / counts
     if 1 / _PLAIN_RATIO < (ratio := means[1] / means[0]) < _PLAIN_RATIO:
         return None
-    design = design_of(panel.sample)
+    design = design_of(panel._sample)
     before, after = (design.occasion == k for k in pair)
     logs = np.log(design.weight)  # One giant cluster then hides nothing.
     terms = [on * (logs - logs[on].mean()) / on.sum() for on in (before, after)]

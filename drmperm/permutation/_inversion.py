@@ -1,10 +1,13 @@
 """Confidence limits: the effects that the test does not reject."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache, cached_property, partial
 from itertools import compress
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -27,13 +30,15 @@ from drmperm.permutation._margin import (
 )
 from drmperm.permutation._notes import row_name
 from drmperm.permutation._pvalues import Outcome
-from drmperm.permutation._record import Record
 from drmperm.permutation._scheme import Arrangements
 from drmperm.reporting._format import some
 from drmperm.statistics._catalogue import KINDS, is_measure
-from drmperm.statistics._data import TestData
+from drmperm.statistics._comparison import Comparison
 from drmperm.statistics._score import QuantileScore, z_of_responses
 from drmperm.statistics._spec import TestSpec
+
+if TYPE_CHECKING:
+    from drmperm.permutation._results import PermutationResults
 
 # In a run of more than so many random permutations, a limit is found to this share of
 # its distance from the estimate. With 10,001, its Monte Carlo error is twice that.
@@ -64,13 +69,15 @@ class _Inversion(ABC):
     decimals: int | None = None
     reach = np.inf
 
-    def __init__(self, record: Record, outcome: Outcome, ratio: bool) -> None:
-        self.record = record
+    def __init__(
+        self, results: PermutationResults, outcome: Outcome, ratio: bool
+    ) -> None:
+        self.record = results
         self.outcome = outcome
         self.ratio = ratio
-        self.arrangements = record.arrangements(outcome.span, outcome.n_bundles > 0)
+        self.arrangements = results._arrangements(outcome.span, outcome.n_bundles > 0)
         # No change is the same hypothesis on both scales.
-        self._is_known = ratio == record.spec.relative or not record.spec.has_margin
+        self._is_known = ratio == results._spec.relative or not results._spec.has_margin
 
     def _effect(self, value: float) -> float:
         """Return the effect that stands for a null value."""
@@ -94,7 +101,7 @@ class _Inversion(ABC):
     ) -> float:
         """Return the upper limit for the side "less", and the lower for "greater"."""
         sign = 1 if side == "less" else -1
-        values = self.record.spec.values if self._is_known else (0.0,)
+        values = self.record._spec.values if self._is_known else (0.0,)
         start = sign * self._effect(values[-1 if side == "less" else 0])
         guess = sign * self.guess
 
@@ -136,8 +143,10 @@ class _Inversion(ABC):
 class _ByPivot(_Inversion):
     """The effect is the null value itself, and only the observed z moves with it."""
 
-    def __init__(self, record: Record, outcome: Outcome, ratio: bool) -> None:
-        super().__init__(record, outcome, ratio)
+    def __init__(
+        self, results: PermutationResults, outcome: Outcome, ratio: bool
+    ) -> None:
+        super().__init__(results, outcome, ratio)
         assert outcome.pivot is not None
         base = (outcome.pivot.base if ratio else 0.0) or 1.0
         self.guess = outcome.pivot.change / base
@@ -150,14 +159,16 @@ class _ByPivot(_Inversion):
 class _ByUndoing(_Inversion):
     """The effect is a shift of the later responses, or the log of their ratio."""
 
-    def __init__(self, record: Record, outcome: Outcome, ratio: bool) -> None:
-        super().__init__(record, outcome, ratio)
+    def __init__(
+        self, results: PermutationResults, outcome: Outcome, ratio: bool
+    ) -> None:
+        super().__init__(results, outcome, ratio)
         self._statistic = KINDS[str(outcome.builtin)]
         if outcome.builtin == "quantile":
-            self._statistic = _as_it_was_run(record, outcome)
-        sample = record.panel.sample
+            self._statistic = _as_it_was_run(results, outcome)
+        sample = results._panel._sample
         factors = outcome.contrast.over_time
-        affected = rows_of_last_group(record.spec, outcome.contrast)
+        affected = rows_of_last_group(results._spec, outcome.contrast)
         rows = np.flatnonzero(affected)
         y, time = sample.values[sample.rank[rows]], sample.time[rows]
         sides = [y[time == k] for k in outcome.span]
@@ -189,7 +200,7 @@ class _ByUndoing(_Inversion):
         self, effects: Sequence[float], run: Arrangements
     ) -> list[Outcome | None]:
         """Test each effect; None where that cannot be done."""
-        spec = replace(self.record.spec, levels=np.array([self.outcome.level]))
+        spec = replace(self.record._spec, levels=np.array([self.outcome.level]))
         contrast, refit = self.outcome.contrast, self._statistic.needs_model
         try:
             specs = [undone(spec, contrast, x, self.ratio, refit) for x in effects]
@@ -210,21 +221,21 @@ class _ByUndoing(_Inversion):
                 0
             ]
         # One change in a quantile needs no new panel.
-        sample, outcome, later = data.panel.sample, self.outcome, data.time > 0
-        y = sample.values[sample.rank[data.rows]]
+        sample, outcome, later = data._panel._sample, self.outcome, data._time > 0
+        y = sample.values[sample.rank[data._rows]]
         y[later] = moved_by(y[later], -effect, self.ratio, sample.values)
         z = z_of_responses(data, y, outcome.level, outcome.widths[0])
         return replace(outcome, value=z, null_value=0.0).guarded()
 
     @cached_property
-    def _plain_pair(self) -> TestData | None:
+    def _plain_pair(self) -> Comparison | None:
         """The rows of a test that compares the shares below a quantile."""
         outcome = self.outcome
         if outcome.builtin != "quantile" or outcome.on_matched:
             return None
-        data = self.record.rows(outcome.span)
-        data = data.of_groups(outcome.domain, False, 2) if outcome.domain else data
-        return data if data.is_plain_pair else None
+        data = self.record._rows(outcome.span)
+        data = data._of_groups(outcome.domain, False, 2) if outcome.domain else data
+        return data if data._is_plain_pair else None
 
     def _borrowing(self, sides: Sequence[str], alpha: float) -> dict[str, float]:
         """Find limits with the permuted values of one effect near each.
@@ -261,9 +272,9 @@ class _ByUndoing(_Inversion):
         return settled
 
 
-def _as_it_was_run(record: Record, outcome: Outcome) -> QuantileScore:
+def _as_it_was_run(results: PermutationResults, outcome: Outcome) -> QuantileScore:
     """Return the test of a quantile with the widths that an outcome had."""
-    groups = record.spec.groups
+    groups = results._spec.groups
     chosen = dict.fromkeys(groups.labels if groups else [None], (0.0,))
     labels = list(chosen)
     for code, width in zip(outcome.domain or [0], outcome.widths, strict=True):
@@ -279,11 +290,11 @@ def _is_long(run: Arrangements) -> bool:
     return len(run) > _LONG_RUN and not run.exact
 
 
-def _can_borrow(record: Record, outcome: Outcome) -> bool:
+def _can_borrow(results: PermutationResults, outcome: Outcome) -> bool:
     """Return whether an outcome's permuted values change smoothly with an effect."""
     is_smooth = is_measure(outcome.builtin) and not outcome.heap
     return is_smooth and (
-        outcome.is_flipped or _is_long(record.arrangements(outcome.span))
+        outcome.is_flipped or _is_long(results._arrangements(outcome.span))
     )
 
 
@@ -295,51 +306,56 @@ def _decimals(y: Array) -> int | None:
 
 
 def confidence_limits(
-    record: Record, alpha: float, ratio: bool, n_jobs: int | None, progress: Progress
+    results: PermutationResults,
+    alpha: float,
+    ratio: bool,
+    n_jobs: int | None,
+    progress: Progress,
 ) -> tuple[Array, list[Note]]:
     """Return a lower and an upper limit for each outcome, and why some are missing.
 
     They are ratios if asked for, and otherwise on the scale of the test's null value.
     """
-    spec = record.spec
+    spec = results._spec
     offset = float(ratio)
     ratio = ratio or spec.relative
-    _check_invertible(record, ratio, bool(offset))
+    _check_invertible(results, ratio, bool(offset))
     hypothesis = spec.hypothesis
     sides = list(compress(["greater", "less"], hypothesis.sides))
     each_alpha = hypothesis.tail(alpha)
     kinds = [
-        _ByUndoing if can_undo(o, spec, ratio) else _ByPivot for o in record.outcomes
+        _ByUndoing if can_undo(o, spec, ratio) else _ByPivot for o in results._outcomes
     ]
     limits = np.tile([-np.inf, np.inf], (len(kinds), 1))
     limits[[ratio and kind is _ByUndoing for kind in kinds], 0] = -1.0
 
     def find(task: tuple[int, list[str]]) -> list[float]:
-        inversion = kinds[task[0]](record, record.outcomes[task[0]], ratio)
+        # In a worker the results come from a pickle, which lacks the code of a basis.
+        own = results if results._spec is spec else results._with(spec=spec)
+        inversion = kinds[task[0]](own, own._outcomes[task[0]], ratio)
         return inversion.limits(task[1], each_alpha)
 
     def store(task: tuple[int, list[str]], found: list[float]) -> int:
         limits[task[0], [int(side == "less") for side in task[1]]] = found
         return len(found)
 
-    of_shares = [row for row, o in enumerate(record.outcomes) if o.tie]
-    for row, (outcome, kind) in enumerate(zip(record.outcomes, kinds, strict=True)):
+    of_shares = [row for row, o in enumerate(results._outcomes) if o.tie]
+    for row, (outcome, kind) in enumerate(zip(results._outcomes, kinds, strict=True)):
         if kind is _ByPivot and (
             not outcome.pivot or by_pivot(outcome, 1, ratio).obstacle
         ):
             limits[row] = np.nan  # It has no standard error, or no base.
-    if (
-        len(record.panel.sample.values) == 2
-    ):  # A shift of those is no change in a share.
+    if len(results._panel._sample.values) == 2:
+        # A shift of two values is no change in their shares.
         of_shares += [row for row, kind in enumerate(kinds) if kind is _ByUndoing]
-    limits[np.isnan(record.pvalues())] = limits[of_shares] = np.nan
+    limits[np.isnan(results._pvalues())] = limits[of_shares] = np.nan
     rows = np.flatnonzero(~np.isnan(limits[:, 0])).tolist()
     apart = [[side] for side in sides]
     tasks = [
         (row, together)
         for row in rows
         for together in (
-            [sides] if _can_borrow(record, record.outcomes[row]) else apart
+            [sides] if _can_borrow(results, results._outcomes[row]) else apart
         )
     ]
     run_tasks(
@@ -354,27 +370,27 @@ def confidence_limits(
     limits += offset
     if ratio == spec.relative or not spec.has_margin:
         for row in rows:
-            outcome = record.outcomes[row]
+            outcome = results._outcomes[row]
             limits[row] = _coherent(limits[row], outcome, spec, alpha, ratio, offset)
     limits[limits[:, 0] == limits[:, 1]] = np.nan  # Ties give no certainty.
-    unfitted = _without_pure_change(record, limits + (ratio - offset), ratio)
+    unfitted = _without_pure_change(results, limits + (ratio - offset), ratio)
     limits[unfitted] = np.nan
     notes = []
     for lacking, category in ((of_shares, TiesWarning), (unfitted, ModelFitWarning)):
-        if names := some(row_name(record, record.outcomes[row]) for row in lacking):
+        if names := some(row_name(results, results._outcomes[row]) for row in lacking):
             notes.append(cannot_move(names, category))
     return limits, notes
 
 
-def limits_of_measures(record: Record, alpha: float) -> Array:
+def limits_of_measures(results: PermutationResults, alpha: float) -> Array:
     """Return the limits for a summary.
 
     Other statistics get none: theirs assume that the whole distribution moved.
     """
-    rows = [row for row, o in enumerate(record.outcomes) if is_measure(o.builtin)]
-    limits = np.full((len(record.outcomes), 2), np.nan)
+    rows = [row for row, o in enumerate(results._outcomes) if is_measure(o.builtin)]
+    limits = np.full((len(results._outcomes), 2), np.nan)
     if rows:
-        measures = replace(record, outcomes=[record.outcomes[row] for row in rows])
+        measures = results._with(outcomes=[results._outcomes[row] for row in rows])
         limits[rows] = confidence_limits(measures, alpha, False, 1, "auto")[0]
     return limits
 
@@ -412,12 +428,14 @@ def _coherent(
     return ends.clip(min=above) if outcome.rose else ends.clip(max=below)
 
 
-def _without_pure_change(record: Record, limits: Array, ratio: bool) -> list[int]:
+def _without_pure_change(
+    results: PermutationResults, limits: Array, ratio: bool
+) -> list[int]:
     """Return the rows where taking the effect out has left the model unable to fit."""
-    if (model := record.spec.model) is None:
+    if (model := results._spec.model) is None:
         return []
     rows = []
-    for row, outcome in enumerate(record.outcomes):
+    for row, outcome in enumerate(results._outcomes):
         if outcome.tie or outcome.obstacle or not outcome.is_fitted:
             continue
         before, *_, after = outcome.estimates
@@ -425,14 +443,14 @@ def _without_pure_change(record: Record, limits: Array, ratio: bool) -> list[int
             seen = np.divide(after, before) if ratio else outcome.change
         slack, (lower, upper) = PRECISION * abs(seen), limits[row]
         # A point mass moves with the effect, and its term stays behind.
-        if model.has_point_mass or seen < lower - slack or seen > upper + slack:
+        if model._has_point_mass or seen < lower - slack or seen > upper + slack:
             rows.append(row)
     return rows
 
 
-def _check_invertible(record: Record, ratio: bool, as_ratio: bool) -> None:
-    spec = record.spec
-    for outcome in record.tested:
+def _check_invertible(results: PermutationResults, ratio: bool, as_ratio: bool) -> None:
+    spec = results._spec
+    for outcome in results._tested:
         check_margin(outcome, spec, ratio, "conf_int")
         if as_ratio and (spec.is_between or outcome.estimates[0] <= 0):
             raise InputError(
@@ -440,5 +458,5 @@ def _check_invertible(record: Record, ratio: bool, as_ratio: bool) -> None:
                 f"{outcome.label!r} lacks. Leave it out; for a relative change, give "
                 "the test relative=True."
             )
-    if spec.model and any(outcome.is_fitted for outcome in record.outcomes):
-        spec.model.check_basis_unchanged()
+    if spec.model and any(outcome.is_fitted for outcome in results._outcomes):
+        spec.model._check_basis_unchanged()

@@ -14,7 +14,7 @@ import numpy as np
 
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.estimates._contrast import AnyContrast, Contrast
 from drmperm.exceptions import DataWarning, InputError
 from drmperm.permutation._engine import run_tests
@@ -42,7 +42,7 @@ def undone(
     If the contrast has groups, only the last one's rows move. ``refit`` is whether a
     statistic needs the model.
     """
-    sample = spec.panel.sample
+    sample = spec.panel._sample
     times = contrast.over_time / (contrast.over_time @ contrast.over_time)
     # How often each occasion has had the effect since the first, and until the last.
     since, until = np.zeros((2, sample.n_occasions))
@@ -50,22 +50,22 @@ def undone(
     until[list(contrast.span)] = times[-1] - times
     affected = rows_of_last_group(spec, contrast)
 
-    def moved(effects: Array) -> PanelData:
+    def moved(effects: Array) -> Panel:
         def change(y: Array, time: Array) -> Array:
             rows = np.flatnonzero(affected & (effects != 0)[time])
             y = y.copy()
             y[rows] = moved_by(y[rows], effects[time[rows]], ratio, sample.values)
             return y
 
-        return spec.panel.with_response(change)
+        return spec.panel._with_response(change)
 
     panel, model = moved(-effect * since), None
     if refit and spec.model:
         try:
-            model = spec.model.on(panel)
+            model = spec.model._on(panel)
         except InputError:  # That left the domain of a log: raise the other one.
             panel = moved(effect * until)
-            model = spec.model.on(panel)
+            model = spec.model._on(panel)
     return replace(
         spec.on(panel, model),
         contrasts=[replace(contrast.scaled(False), groups=())],
@@ -77,7 +77,7 @@ def rows_of_last_group(spec: TestSpec, contrast: Contrast) -> Array:
     """Mark the rows of a contrast's last group; all rows if it names none."""
     if spec.groups and contrast.groups:
         return spec.groups.codes == contrast.groups[-1]
-    return np.ones(spec.panel.sample.nobs, bool)
+    return np.ones(spec.panel._sample.nobs, bool)
 
 
 def moved_by(y: Array, effect: Array | float, ratio: bool, values: Array) -> Array:
@@ -136,11 +136,11 @@ def check_margin(outcome: Outcome, spec: TestSpec, ratio: bool, what: str) -> No
         raise InputError(f"{what} has no ratio for this contrast. {cure}")
     if is_measure(outcome.builtin):
         return
-    sample = spec.panel.sample
+    sample = spec.panel._sample
     if ratio and (lowest := sample.y[np.isin(sample.time, outcome.span)][0]) <= 0:
         raise InputError(
             f"A ratio for {outcome.label!r} needs positive responses, but "
-            f"{spec.panel.response_name!r} has {lowest:g}. Use a shift, or a measure."
+            f"{spec.panel._response_name!r} has {lowest:g}. Use a shift, or a measure."
         )
 
 

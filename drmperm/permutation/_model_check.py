@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from drmperm._utils.parallel import one_blas_thread
-from drmperm.basis._specification import Specification
 from drmperm.core._fit import fit_sample
 from drmperm.design._clusters import design_of
-from drmperm.inference._covariance import Sandwich
-from drmperm.inference._hausman import gap_pvalue
 from drmperm.measures._base import Measure, definition_of
 from drmperm.measures._moments import Mean, ShareBelow
 from drmperm.measures._quantiles import Quantile
+from drmperm.model._covariance import Sandwich
+from drmperm.model._hausman import gap_pvalue
+from drmperm.model._model import DensityRatioModel
 from drmperm.permutation._pvalues import Outcome
 from drmperm.statistics._catalogue import KINDS
 
@@ -31,7 +31,9 @@ class Check(NamedTuple):
     failed: bool = False
 
 
-def check_model(spec: Specification, outcomes: Sequence[Outcome]) -> dict[int, Check]:
+def check_model(
+    spec: DensityRatioModel, outcomes: Sequence[Outcome]
+) -> dict[int, Check]:
     """Return a check for each outcome that rests on the model, by its place."""
     keys = {
         place: (outcome.span, outcome.compared[0])
@@ -43,7 +45,7 @@ def check_model(spec: Specification, outcomes: Sequence[Outcome]) -> dict[int, C
         return {}
     distinct = {key: outcomes[place] for place, key in keys.items()}
     with one_blas_thread():
-        fit = fit_sample(spec.panel.sample, spec.table, spec.panel.occasions.names)
+        fit = fit_sample(spec._panel._sample, spec._table, spec._panel._occasions.names)
         sandwich = Sandwich(fit, design_of(fit.sample))
         checks = {key: _check(sandwich, outcome) for key, outcome in distinct.items()}
     counts = Counter(pair for pair, _ in checks)

@@ -1,6 +1,9 @@
 """What the reader of a p-value must know, for warnings and for the summary."""
 
+from __future__ import annotations
+
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,59 +16,63 @@ from drmperm.exceptions import (
 )
 from drmperm.measures._composition import size_notes
 from drmperm.permutation._pvalues import Outcome
-from drmperm.permutation._record import Record
 from drmperm.reporting import _format
 from drmperm.reporting._adjust import adjusted
 from drmperm.reporting._format import some
 
+if TYPE_CHECKING:
+    from drmperm.permutation._results import PermutationResults
+
 _MOST_REASONS = 2
 
 
-def names(record: Record, span: tuple[int, ...]) -> list[str]:
+def names(results: PermutationResults, span: tuple[int, ...]) -> list[str]:
     """Return the names of the first and the last occasion of a span."""
-    return [record.panel.occasions.names[span[k]] for k in (0, -1)]
+    return [results._panel._occasions.names[span[k]] for k in (0, -1)]
 
 
-def row_name(record: Record, outcome: Outcome) -> str:
+def row_name(results: PermutationResults, outcome: Outcome) -> str:
     """Name a test, with its group, and with its pair if the run has several."""
     label = _format.test_label(outcome.label, outcome.level)
-    if groups := record.spec.groups:
-        label += f" in {groups.name} {show(record.group_of(outcome))}"
-    if len(record.spans) == 1:
+    if groups := results._spec.groups:
+        label += f" in {groups.name} {show(results._group_of(outcome))}"
+    if len(results._spans) == 1:
         return label
-    return "{} from {} to {}".format(label, *names(record, outcome.span))
+    return "{} from {} to {}".format(label, *names(results, outcome.span))
 
 
-def run_notes(record: Record) -> list[Note]:
+def run_notes(results: PermutationResults) -> list[Note]:
     """Return the notes that hold however the p-values are read. ``run`` gives them."""
-    outcomes = record.outcomes
+    outcomes = results._outcomes
     return [
-        *_data_notes(record),
+        *_data_notes(results),
         *size_notes([o.sizes for o in outcomes if o.sizes]),
-        *rotation_bias_notes(record),
-        *_tie_notes(record),
-        *_matched_notes(record),
-        *_failure_notes(record),
+        *rotation_bias_notes(results),
+        *_tie_notes(results),
+        *_matched_notes(results),
+        *_failure_notes(results),
     ]
 
 
-def reading_notes(record: Record, alpha: float, adjust: str | None) -> list[Note]:
+def reading_notes(
+    results: PermutationResults, alpha: float, adjust: str | None
+) -> list[Note]:
     """Return all that a table of p-values must say, at one level and adjustment."""
     return [
-        *dict.fromkeys(run_notes(record)),
-        *_contrary_notes(record, alpha, adjust),
-        *resolution_notes(record, alpha),
-        *adjustment_notes(record, alpha, adjust),
+        *dict.fromkeys(run_notes(results)),
+        *_contrary_notes(results, alpha, adjust),
+        *resolution_notes(results, alpha),
+        *adjustment_notes(results, alpha, adjust),
     ]
 
 
-def _data_notes(record: Record) -> list[Note]:
+def _data_notes(results: PermutationResults) -> list[Note]:
     """Say which rows had nothing to test, and what the measures say of the data."""
-    notes = [note for outcome in record.outcomes for note in outcome.notes]
-    if groups := record.spec.groups:
+    notes = [note for outcome in results._outcomes for note in outcome.notes]
+    if groups := results._spec.groups:
         notes += groups.notes
-    if obstacles := [(o, o.obstacle) for o in record.outcomes if o.obstacle]:
-        rows = some(row_name(record, outcome) for outcome, _ in obstacles)
+    if obstacles := [(o, o.obstacle) for o in results._outcomes if o.obstacle]:
+        rows = some(row_name(results, outcome) for outcome, _ in obstacles)
         reasons = list(dict.fromkeys(reason for _, reason in obstacles))
         category = next((each.category for each in reasons if each.category), None)
         why = " ".join(map(str, reasons[:_MOST_REASONS]))
@@ -78,26 +85,26 @@ def missing_tests(which: str, why: str, category: type[Warning] | None) -> Note:
     return Note(f"Some tests are missing ({which}). {why}".strip(), category)
 
 
-def rotation_bias_notes(record: Record) -> list[Note]:
+def rotation_bias_notes(results: PermutationResults) -> list[Note]:
     """Say where a composite test rests on entering or leaving clusters that differ."""
     return bias_notes(
-        (row_name(record, outcome), pvalue)
-        for outcome in record.outcomes
+        (row_name(results, outcome), pvalue)
+        for outcome in results._outcomes
         for pvalue in outcome.rotation_bias
     )
 
 
 def resolution_notes(
-    record: Record, alpha: float, only_exact: bool = False
+    results: PermutationResults, alpha: float, only_exact: bool = False
 ) -> list[Note]:
     """Say where there are too few permutations for any result to be significant."""
     notes = []
-    for pair, outcome in {o.span: o for o in record.tested}.items():
-        least = outcome.least_pvalue(record.spec.alternative)
+    for pair, outcome in {o.span: o for o in results._tested}.items():
+        least = outcome.least_pvalue(results._spec.alternative)
         if least > alpha and (outcome.exact or not only_exact):
-            what = "{} and {}".format(*names(record, pair))
+            what = "{} and {}".format(*names(results, pair))
             notes.append(
-                too_few(what, alpha, _more_permutations(record, outcome, alpha))
+                too_few(what, alpha, _more_permutations(results, outcome, alpha))
             )
     return notes
 
@@ -111,21 +118,25 @@ def too_few(what: str, level: float, cure: str) -> Note:
     )
 
 
-def _more_permutations(record: Record, outcome: Outcome, least: float) -> str:
+def _more_permutations(
+    results: PermutationResults, outcome: Outcome, least: float
+) -> str:
     """Say what it takes for a p-value to be as small as ``least``."""
     if outcome.exact:
         return "The test needs more clusters."
-    sides = 2 if record.spec.alternative == "two-sided" else 1
+    sides = 2 if results._spec.alternative == "two-sided" else 1
     return f"Raise n_resamples to at least {math.ceil(sides / least - 1e-6) - 1:,}."
 
 
-def adjustment_notes(record: Record, alpha: float, adjust: str | None) -> list[Note]:
+def adjustment_notes(
+    results: PermutationResults, alpha: float, adjust: str | None
+) -> list[Note]:
     """Say if an adjustment asks for smaller p-values than the permutations can give."""
-    outcomes = record.tested
+    outcomes = results._tested
     if adjust is None or len(outcomes) == 1:
         return []
     least = np.array(
-        [outcome.least_pvalue(record.spec.alternative) for outcome in outcomes]
+        [outcome.least_pvalue(results._spec.alternative) for outcome in outcomes]
     )
     # "minp" is Holm's method across pairs, and never stricter than Holm's on all.
     method = "holm" if adjust == "minp" else adjust
@@ -134,7 +145,7 @@ def adjustment_notes(record: Record, alpha: float, adjust: str | None) -> list[N
         if adjust == "minp"
         else adjusted(least, method, alpha)
     )
-    raw, final = record.pvalues(), record.pvalues(adjust, alpha)
+    raw, final = results._pvalues(), results._pvalues(adjust, alpha)
     missed = final[~np.isnan(raw)] > alpha
     hidden = missed & ((raw[~np.isnan(raw)] <= least) | (best > alpha))
     if not hidden.any():
@@ -143,14 +154,14 @@ def adjustment_notes(record: Record, alpha: float, adjust: str | None) -> list[N
     tiny = 1e-9
     factor = adjusted(np.r_[tiny, np.ones(len(least) - 1)], method, alpha)[0] / tiny
     worst = outcomes[int(np.argmax(least * hidden))]
-    cure = _more_permutations(record, worst, alpha / round(factor, 4))
+    cure = _more_permutations(results, worst, alpha / round(factor, 4))
     return [too_few(f"{len(outcomes):,} tests by {adjust}", alpha, cure)]
 
 
-def _failure_notes(record: Record) -> list[Note]:
+def _failure_notes(results: PermutationResults) -> list[Note]:
     """Say which tests had no value in some permutations."""
     rows = [
-        row_name(record, outcome) for outcome in record.outcomes if outcome.n_failed
+        row_name(results, outcome) for outcome in results._outcomes if outcome.n_failed
     ]
     return [without_value(some(rows))] if rows else []
 
@@ -162,12 +173,12 @@ def without_value(which: str) -> Note:
     )
 
 
-def _tie_notes(record: Record) -> list[Note]:
+def _tie_notes(results: PermutationResults) -> list[Note]:
     """Say where a level fell in a point mass, so that shares were compared."""
-    tied = [(o, o.tie) for o in record.outcomes if o.tie]
+    tied = [(o, o.tie) for o in results._outcomes if o.tie]
     if not tied:
         return []
-    rows = some(f"{row_name(record, o)} at {_format.exact(t.value)}" for o, t in tied)
+    rows = some(f"{row_name(results, o)} at {_format.exact(t.value)}" for o, t in tied)
     text = (
         f"A percentile lies in a point mass, where many rows are tied ({rows}). Such a "
         "row tests the share of rows above that value, not the percentile, which need "
@@ -181,12 +192,14 @@ def is_withheld(outcome: Outcome, pvalue: float, alpha: float) -> bool:
     return pvalue <= alpha and outcome.is_contrary
 
 
-def _contrary_notes(record: Record, alpha: float, adjust: str | None) -> list[Note]:
+def _contrary_notes(
+    results: PermutationResults, alpha: float, adjust: str | None
+) -> list[Note]:
     """Say which significant results point the other way than their estimates."""
-    pvalues = record.pvalues(adjust, alpha)
+    pvalues = results._pvalues(adjust, alpha)
     rows = [
-        f"{row_name(record, outcome)} finds a {'rise' if outcome.rose else 'fall'}"
-        for outcome, pvalue in zip(record.outcomes, pvalues, strict=True)
+        f"{row_name(results, outcome)} finds a {'rise' if outcome.rose else 'fall'}"
+        for outcome, pvalue in zip(results._outcomes, pvalues, strict=True)
         if is_withheld(outcome, pvalue, alpha)
     ]
     if not rows:
@@ -200,9 +213,9 @@ def _contrary_notes(record: Record, alpha: float, adjust: str | None) -> list[No
     return [Note(text)]
 
 
-def _matched_notes(record: Record) -> list[Note]:
+def _matched_notes(results: PermutationResults) -> list[Note]:
     """Say which rows describe only the matched clusters."""
-    labels = [outcome.label for outcome in record.outcomes if outcome.on_matched]
+    labels = [outcome.label for outcome in results._outcomes if outcome.on_matched]
     if not labels:
         return []
     text = (

@@ -1,8 +1,11 @@
 """The summary of a permutation test."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
 from itertools import compress
+from typing import TYPE_CHECKING
 
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
@@ -15,12 +18,14 @@ from drmperm.permutation import _notes as test_notes
 from drmperm.permutation._inversion import limits_of_measures
 from drmperm.permutation._notes import names, row_name
 from drmperm.permutation._pvalues import ALTERNATIVES, Outcome
-from drmperm.permutation._record import Record
 from drmperm.reporting import _format
 from drmperm.reporting._format import some
 from drmperm.reporting._summary import Summary, Table, facts
 from drmperm.statistics._catalogue import is_measure
 from drmperm.statistics._spec import TestSpec
+
+if TYPE_CHECKING:
+    from drmperm.permutation._results import PermutationResults
 
 # With more measures than this, a note does not name each.
 _MOST_NAMED = 4
@@ -29,42 +34,42 @@ _CLOSE = 2
 _DIRECTIONS = {"two-sided": "any change", "less": "a decline", "greater": "a rise"}
 
 
-def summarise(record: Record, alpha: float, adjust: str | None) -> Summary:
+def summarise(results: PermutationResults, alpha: float, adjust: str | None) -> Summary:
     """Describe the hypothesis, the clusters and each statistic."""
-    panel = record.panel
-    head = [("Response", responses_of(record))]
-    if model := record.spec.model:
-        is_used = any(o.is_fitted or not o.builtin for o in record.outcomes)
-        head.append(("Basis", model.basis_label) if is_used else _format.UNUSED_MODEL)
+    panel = results._panel
+    head = [("Response", responses_of(results))]
+    if model := results._spec.model:
+        is_used = any(o.is_fitted or not o.builtin for o in results._outcomes)
+        head.append(("Basis", model._basis_label) if is_used else _format.UNUSED_MODEL)
     head += [
-        ("Alternative", _alternative(record.spec)),
-        *panel.facts(),
+        ("Alternative", _alternative(results._spec)),
+        *panel._facts(),
         (
             "Unmatched clusters",
-            "permuted" if record.spec.permute_unmatched else "held fixed",
+            "permuted" if results._spec.permute_unmatched else "held fixed",
         ),
     ]
-    pvalues = record.pvalues(adjust, alpha)
-    tables = [facts("Rotating permutation test", head), _cluster_table(record)]
-    places: dict[tuple[int, ...], list[int]] = {pair: [] for pair in record.spans}
-    for place, outcome in enumerate(record.outcomes):
+    pvalues = results._pvalues(adjust, alpha)
+    tables = [facts("Rotating permutation test", head), _cluster_table(results)]
+    places: dict[tuple[int, ...], list[int]] = {pair: [] for pair in results._spans}
+    for place, outcome in enumerate(results._outcomes):
         places[outcome.span].append(place)
-    limits = limits_of_measures(record, alpha)
+    limits = limits_of_measures(results, alpha)
     tables += [
-        _contrast_table(record, rows, pvalues, limits, alpha, adjust)
+        _contrast_table(results, rows, pvalues, limits, alpha, adjust)
         for rows in places.values()
     ]
-    spec = record.spec
+    spec = results._spec
     notes: list[str | Note] = [
-        _mark_note(record, alpha, adjust),
-        *(claims_of_measures(record) if spec.has_margin or spec.is_between else []),
-        *claims_of_others(record),
+        _mark_note(results, alpha, adjust),
+        *(claims_of_measures(results) if spec.has_margin or spec.is_between else []),
+        *claims_of_others(results),
         *relative_notes(spec.relative),
-        *_model_notes(record),
-        *test_notes.reading_notes(record, alpha, adjust),
-        *[NO_CLUSTERS] * (not panel.clustered),
-        *_accuracy_notes(record, alpha),
-        *panel.about.notes,
+        *_model_notes(results),
+        *test_notes.reading_notes(results, alpha, adjust),
+        *[NO_CLUSTERS] * (not panel._clustered),
+        *_accuracy_notes(results, alpha),
+        *panel._about.notes,
     ]
     return Summary(tables, notes)
 
@@ -76,14 +81,14 @@ def _alternative(spec: TestSpec) -> str:
     return f"{spec.alternative} ({claim})"
 
 
-def response_of(record: Record, outcome: Outcome) -> str:
+def response_of(results: PermutationResults, outcome: Outcome) -> str:
     """Name the response of one test."""
-    return outcome.response or str(record.panel.response_name)
+    return outcome.response or str(results._panel._response_name)
 
 
-def responses_of(record: Record) -> str:
+def responses_of(results: PermutationResults) -> str:
     """Name the responses of all tests."""
-    return some((response_of(record, outcome) for outcome in record.outcomes), ", ")
+    return some((response_of(results, outcome) for outcome in results._outcomes), ", ")
 
 
 def as_shown(outcome: Outcome) -> Outcome:
@@ -93,10 +98,10 @@ def as_shown(outcome: Outcome) -> Outcome:
     return replace(outcome, tie=gap._replace(value=float(f"{gap.value:.7g}")))
 
 
-def _cluster_table(record: Record) -> Table:
+def _cluster_table(results: PermutationResults) -> Table:
     rows = []
-    for contrast in record.spec.contrasts:
-        run = record.arrangements(contrast.span)
+    for contrast in results._spec.contrasts:
+        run = results._arrangements(contrast.span)
         scheme = run.scheme
         n_once = len(scheme.clusters) - scheme.n_matched
         counts = {"in 2 or more": scheme.n_matched, "in only 1": n_once}
@@ -109,14 +114,14 @@ def _cluster_table(record: Record) -> Table:
         used = (
             f"all {len(run):,} enumerated" if run.exact else f"{len(run):,} at random"
         )
-        ends = names(record, contrast.span)
+        ends = names(results, contrast.span)
         rows.append([*ends, *(f"{n:,}" for n in counts.values()), used])
     headers = [*(contrast.sides or ["first", "last"]), *counts, "permutations"]
     return Table("Clusters", rows, headers, "ll")
 
 
 def _contrast_table(
-    record: Record,
+    results: PermutationResults,
     places: list[int],
     pvalues: Array,
     limits: Array,
@@ -124,17 +129,17 @@ def _contrast_table(
     adjust: str | None,
 ) -> Table:
     """Lay out the tests of one contrast, without the columns that say nothing."""
-    spec, outcomes = record.spec, record.outcomes
+    spec, outcomes = results._spec, results._outcomes
     contrast = outcomes[places[0]].contrast
     needs_label = any(o.is_labelled or not is_measure(o.builtin) for o in outcomes)
-    has_plain = spec.composition or test_notes.rotation_bias_notes(record)
+    has_plain = spec.composition or test_notes.rotation_bias_notes(results)
     has_responses = any(o.response for o in outcomes)
     rows = []
     for place in places:
         outcome, final = outcomes[place], pvalues[place]
         subject, estimates = as_shown(outcome).compared
         if has_responses and subject and not outcome.response:
-            subject = subject_of(subject, record.panel.response_name)
+            subject = subject_of(subject, results._panel._response_name)
         change, ends = as_shown(outcome).change, limits[place]
         # A statistic that estimates nothing has only its own value to show.
         observed = outcome.value if math.isnan(change) else math.nan
@@ -143,12 +148,12 @@ def _contrast_table(
         plain = outcome.plain if has_plain and outcome.plain is not None else math.nan
         cells = [
             ("test", _test_name(outcome, subject) if needs_label else ""),
-            ("null hypothesis", _null_of(record, outcome, subject)),
+            ("null hypothesis", _null_of(results, outcome, subject)),
         ]
         if spec.groups:
-            cells.append((str(spec.groups.name), show(record.group_of(outcome))))
+            cells.append((str(spec.groups.name), show(results._group_of(outcome))))
         if contrast.is_pair:
-            occasions = names(record, contrast.span)
+            occasions = names(results, contrast.span)
             cells += zip(occasions, _format.numbers(estimates), strict=True)
         shown, lower, upper = _format.alike([change, *ends])
         cells += [(contrast.words.quantity, shown), ("plain", _format.number(plain))]
@@ -164,13 +169,13 @@ def _contrast_table(
             ("p-value", _format.pvalue(outcome.pvalue(spec.alternative)) or "missing"),
             ("adjusted", _format.pvalue(final) if adjust else ""),
             ("failed", f"{outcome.n_failed:,}" if outcome.n_failed else ""),
-            ("", "!" * record.is_doubted(place) + "*" * int(final <= alpha)),
+            ("", "!" * results._is_doubted(place) + "*" * int(final <= alpha)),
         ]
         headers, row = zip(*cells, strict=True)
         rows.append(row)
     kept = [any(column) for column in zip(*rows, strict=True)]
     return Table(
-        title_of(record, contrast),
+        title_of(results, contrast),
         [list(compress(row, kept)) for row in rows],
         list(compress(headers, kept)),
         "l" * sum(kept[: 3 if spec.groups else 2]),
@@ -186,9 +191,9 @@ def _test_name(outcome: Outcome, subject: str) -> str:
     return name if is_said or not subject else f"{name} ({subject})"
 
 
-def _null_of(record: Record, outcome: Outcome, subject: str) -> str:
+def _null_of(results: PermutationResults, outcome: Outcome, subject: str) -> str:
     """Say in a few words what a row's null hypothesis is."""
-    spec, quantity = record.spec, record.words.quantity
+    spec, quantity = results._spec, results._words.quantity
     if not is_measure(outcome.builtin):
         return "distribution moved" if spec.has_margin else "same distribution"
     if spec.has_margin:
@@ -198,30 +203,30 @@ def _null_of(record: Record, outcome: Outcome, subject: str) -> str:
     return f"same {subject}" if outcome.contrast.is_pair else f"no slope in {subject}"
 
 
-def title_of(record: Record, contrast: AnyContrast) -> str:
+def title_of(results: PermutationResults, contrast: AnyContrast) -> str:
     """Say in words which contrast was tested."""
-    spec = record.spec
+    spec = results._spec
     words = ["standardised"] * bool(spec.composition) + ["composite"] * spec.composite
     words += ["relative"] * contrast.relative
     title = " ".join([*words, contrast.words.noun]).capitalize()
-    title += " from {} to {}".format(*names(record, contrast.span)) + contrast.per
+    title += " from {} to {}".format(*names(results, contrast.span)) + contrast.per
     return title + ": difference between groups" * spec.is_between
 
 
-def _mark_note(record: Record, alpha: float, adjust: str | None) -> str:
+def _mark_note(results: PermutationResults, alpha: float, adjust: str | None) -> str:
     note = f"* rejects the null hypothesis at the {_format.percent(alpha)} level"
     if adjust:
-        note += f", after adjusting for all {len(record.tested)} tests ({adjust})"
-        if any(is_measure(outcome.builtin) for outcome in record.tested):
+        note += f", after adjusting for all {len(results._tested)} tests ({adjust})"
+        if any(is_measure(outcome.builtin) for outcome in results._tested):
             note += "; the intervals are not adjusted"
-    elif len(record.outcomes) > 1:
+    elif len(results._outcomes) > 1:
         note += " (p-values not adjusted)"
     return f"{note}."
 
 
-def _finding(record: Record, subject: str) -> str:
+def _finding(results: PermutationResults, subject: str) -> str:
     """Say what a significant test shows of a measure: "median fell"."""
-    spec, words = record.spec, record.words
+    spec, words = results._spec, results._words
     a = b = ""
     if spec.is_between and spec.groups:
         a, b = (
@@ -236,29 +241,29 @@ def _finding(record: Record, subject: str) -> str:
     return f"{subject} {finding}" + f" for {b} than for {a}" * spec.is_between
 
 
-def claims_of_measures(record: Record) -> list[str]:
+def claims_of_measures(results: PermutationResults) -> list[str]:
     """Say for each measure what a significant result means."""
     subjects: dict[str, dict[str, None]] = {}
-    for outcome in record.outcomes:
+    for outcome in results._outcomes:
         if is_measure(outcome.builtin):
             subjects.setdefault(outcome.label, {})[outcome.compared[0]] = None
     if sum(map(len, subjects.values())) > _MOST_NAMED:
-        finding = _finding(record, "value compared")
+        finding = _finding(results, "value compared")
         return [f"Each row of a measure tests whether the {finding}."]
     return [
-        f"{label} tests whether the {_finding(record, ' or the '.join(compared))}."
+        f"{label} tests whether the {_finding(results, ' or the '.join(compared))}."
         for label, compared in subjects.items()
     ]
 
 
-def claims_of_others(record: Record) -> list[str]:
+def claims_of_others(results: PermutationResults) -> list[str]:
     """Say the same for the statistics that are no measures."""
-    spec = record.spec
-    null = record.words.exchangeable
+    spec = results._spec
+    null = results._words.exchangeable
     if spec.has_margin:
         moved = "rescaled" if spec.relative else "shifted"
         null = f"the whole distribution was {moved} by that value"
-    others = [o.label for o in record.outcomes if not is_measure(o.builtin)]
+    others = [o.label for o in results._outcomes if not is_measure(o.builtin)]
     return [of_distribution(others, null)] if others else []
 
 
@@ -270,18 +275,18 @@ def of_distribution(labels: list[str], null: str) -> str:
     )
 
 
-def _model_notes(record: Record) -> list[str]:
+def _model_notes(results: PermutationResults) -> list[str]:
     """Show both changes wherever the model and the data disagree."""
     found = []
-    for place, check in record.checks.items():
+    for place, check in results._checks.items():
         if check.failed:
-            name = row_name(record, record.outcomes[place])
-            sign = -1 if record.outcomes[place].tie else 1  # the share above
+            name = row_name(results, results._outcomes[place])
+            sign = -1 if results._outcomes[place].tie else 1  # the share above
             fitted, empirical = (_format.number(sign * change) for change in check[:2])
             found.append(f"{name}: fitted {fitted}, empirical {empirical}")
     if not found:
         return []
-    chosen = record.spec.model and record.spec.model.chosen
+    chosen = results._spec.model and results._spec.model._chosen
     other_basis = "" if chosen else ", or a basis that fits ('auto')"
     return [
         "! The model misfits here: its change and the data's own disagree beyond "
@@ -291,12 +296,12 @@ def _model_notes(record: Record) -> list[str]:
     ]
 
 
-def _accuracy_notes(record: Record, alpha: float) -> list[str]:
+def _accuracy_notes(results: PermutationResults, alpha: float) -> list[str]:
     """Name the tests that are not exact, and those that another seed could turn."""
-    side = record.spec.alternative
+    side = results._spec.alternative
     inexact, close = [], []
-    for outcome in record.tested:
-        pvalue, name = outcome.pvalue(side), row_name(record, outcome)
+    for outcome in results._tested:
+        pvalue, name = outcome.pvalue(side), row_name(results, outcome)
         if outcome.is_linearised or pvalue == outcome.floor(side):
             inexact.append(outcome.label)
         is_close = abs(pvalue - alpha) < _CLOSE * outcome.pvalue_se(side)

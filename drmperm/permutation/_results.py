@@ -1,5 +1,9 @@
 """The results of a permutation test."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 
@@ -7,17 +11,26 @@ from drmperm._utils.checks import check_choice, check_level
 from drmperm._utils.notes import give_warnings
 from drmperm._utils.saveable import Saveable
 from drmperm._utils.storage import State
-from drmperm._utils.typing import Progress
-from drmperm.basis._specification import without_code
+from drmperm._utils.typing import Array, Label, Progress
+from drmperm.basis._screening import without_code
+from drmperm.data._panel import Panel
+from drmperm.data._saving import from_state, to_state
+from drmperm.estimates._contrast import Words, group_label
 from drmperm.permutation._inversion import confidence_limits
+from drmperm.permutation._model_check import Check, check_model
 from drmperm.permutation._notes import adjustment_notes
-from drmperm.permutation._record import Record
+from drmperm.permutation._pvalues import Outcome, min_p
 from drmperm.permutation._report import summarise
+from drmperm.permutation._scheme import Arrangements, Scheme
+from drmperm.reporting._adjust import adjusted
 from drmperm.reporting._display import ShownAsTable
 from drmperm.reporting._format import test_label
 from drmperm.reporting._summary import Summary
+from drmperm.statistics._comparison import Comparison
+from drmperm.statistics._spec import TestSpec
 
 
+@dataclass(eq=False, repr=False)
 class PermutationResults(ShownAsTable, Saveable):
     """What ``RotatingPermutationTest.run`` returns.
 
@@ -36,27 +49,29 @@ class PermutationResults(ShownAsTable, Saveable):
     """
 
     _kind = "PermutationResults"
-    _record: Record
+    _spec: TestSpec
+    _outcomes: Sequence[Outcome]
+    _n_resamples: int
+    _entropy: int  # from which the permutations follow
 
     def _keys(self) -> dict[str, pd.Index]:
         """Return the columns that say on which occasions and rows each test is."""
-        record = self._record
         keys = {
-            side: record.panel.occasions.index(
-                [o.contrast.sides[side][0] for o in record.outcomes]
+            side: self._panel._occasions.index(
+                [o.contrast.sides[side][0] for o in self._outcomes]
             )
-            for side in record.spec.contrasts[0].sides
+            for side in self._spec.contrasts[0].sides
         }
-        if record.spec.groups:
-            labels = [record.group_of(o) for o in record.outcomes]
+        if self._spec.groups:
+            labels = [self._group_of(o) for o in self._outcomes]
             keys["group"] = pd.Index(labels, tupleize_cols=False)
         return keys
 
     @property
     def _index(self) -> pd.Index:
-        labels = [test_label(o.label, o.level) for o in self._record.outcomes]
+        labels = [test_label(o.label, o.level) for o in self._outcomes]
         keys = self._keys()
-        if len(self._record.spans) == 1:
+        if len(self._spans) == 1:
             keys = {name: key for name, key in keys.items() if name == "group"}
         if not keys:
             return pd.Index(labels, name="statistic")
@@ -67,18 +82,18 @@ class PermutationResults(ShownAsTable, Saveable):
     @property
     def alternative(self) -> str:
         """The alternative hypothesis."""
-        return self._record.spec.alternative
+        return self._spec.alternative
 
     @property
     def statistics(self) -> pd.Series:
         """The observed value of each statistic."""
-        values = [outcome.value for outcome in self._record.outcomes]
+        values = [outcome.value for outcome in self._outcomes]
         return pd.Series(values, self._index, name="observed")
 
     @property
     def pvalues(self) -> pd.Series:
         """The p-value of each test, not adjusted for the others."""
-        return pd.Series(self._record.pvalues(), self._index, name="pvalue")
+        return pd.Series(self._pvalues(), self._index, name="pvalue")
 
     @property
     def null_distribution(self) -> pd.DataFrame:
@@ -87,7 +102,7 @@ class PermutationResults(ShownAsTable, Saveable):
         NaN marks a permutation that failed. It also pads the columns of a pair that
         has fewer arrangements than another.
         """
-        nulls = [outcome.null for outcome in self._record.outcomes]
+        nulls = [outcome.null for outcome in self._outcomes]
         values = np.full((max(map(len, nulls)), len(nulls)), np.nan)
         for column, null in zip(values.T, nulls, strict=True):
             column[: len(null)] = null
@@ -117,26 +132,25 @@ class PermutationResults(ShownAsTable, Saveable):
             ``n_failed``; with ``adjust``, also ``pvalue_adj``; with ``by``, also
             ``group``. A trend has ``slope`` in place of ``before`` and ``after``.
         """
-        record = self._record
-        outcomes = record.outcomes
+        outcomes = self._outcomes
         table = pd.DataFrame(
             {
                 **self._keys(),
                 "statistic": [o.label for o in outcomes],
                 "q": [o.level for o in outcomes],
                 "observed": [o.value for o in outcomes],
-                "pvalue": record.pvalues(),
-                "pvalue_se": [o.pvalue_se(record.spec.alternative) for o in outcomes],
+                "pvalue": self._pvalues(),
+                "pvalue_se": [o.pvalue_se(self._spec.alternative) for o in outcomes],
                 "n_resamples": [len(o.null) for o in outcomes],
                 "n_failed": [o.n_failed for o in outcomes],
             }
         )
-        if not record.spec.contrasts[0].is_pair:
+        if not self._spec.contrasts[0].is_pair:
             changes = [o.change for o in outcomes]
-            table.insert(len(self._keys()) + 2, record.words.quantity, changes)
+            table.insert(len(self._keys()) + 2, self._words.quantity, changes)
         if adjust is not None:
-            table["pvalue_adj"] = record.pvalues(adjust, check_level(alpha))
-            give_warnings(adjustment_notes(record, alpha, adjust))
+            table["pvalue_adj"] = self._pvalues(adjust, check_level(alpha))
+            give_warnings(adjustment_notes(self, alpha, adjust))
         return table
 
     def summary(self, alpha: float = 0.05, *, adjust: str | None = None) -> Summary:
@@ -156,7 +170,7 @@ class PermutationResults(ShownAsTable, Saveable):
         statsmodels.iolib.summary.Summary
             Print it, or use ``as_html``, ``as_latex`` or ``as_csv``.
         """
-        return summarise(self._record, check_level(alpha), adjust)
+        return summarise(self, check_level(alpha), adjust)
 
     def model_check(self) -> pd.DataFrame:
         """Compare the model's change with the data's own, wherever a test used it.
@@ -173,7 +187,7 @@ class PermutationResults(ShownAsTable, Saveable):
             For a row that compares shares, the changes are those of the shares at or
             below the tied value.
         """
-        checks = self._record.checks
+        checks = self._checks
         table = self.summary_frame().loc[list(checks), :"q"].reset_index(drop=True)
         numbers = np.reshape([check[:3] for check in checks.values()], (-1, 3))
         table[["fitted", "empirical", "pvalue"]] = numbers
@@ -214,15 +228,9 @@ class PermutationResults(ShownAsTable, Saveable):
         """
         ratio = check_choice(effect, "effect", ["shift", "ratio"]) == "ratio"
         alpha = check_level(alpha)
-        limits, notes = confidence_limits(self._record, alpha, ratio, n_jobs, progress)
+        limits, notes = confidence_limits(self, alpha, ratio, n_jobs, progress)
         give_warnings(notes)
         return pd.DataFrame(limits, self._index, ["ci_lower", "ci_upper"])
-
-    def _dump(self) -> State:
-        return self._record.dump()
-
-    def _restore(self, content: State) -> None:
-        self._record = Record.load(content)
 
     @staticmethod
     def _without_code(content: State) -> State:
@@ -237,14 +245,81 @@ class PermutationResults(ShownAsTable, Saveable):
     def _shown(self) -> tuple[str, pd.DataFrame]:
         return "<PermutationResults; see .summary()>", self.summary_frame()
 
+    @property
+    def _panel(self) -> Panel:
+        return self._spec.panel
 
-def wrap_record(record: Record) -> PermutationResults:
-    """Return the public face of a finished run."""
-    results = PermutationResults.__new__(PermutationResults)
-    results._record = record
-    return results
+    @property
+    def _words(self) -> Words:
+        """How summaries speak of its contrasts."""
+        return self._spec.contrasts[0].words
 
+    @property
+    def _spans(self) -> list[tuple[int, ...]]:
+        """The occasions of each contrast."""
+        return [contrast.span for contrast in self._spec.contrasts]
 
-def unwrap_record(results: PermutationResults) -> Record:
-    """Return what results hold."""
-    return results._record
+    def _group_of(self, outcome: Outcome) -> Label:
+        """Return the label of an outcome's group, or of its gap between two."""
+        assert self._spec.groups is not None
+        return group_label(self._spec.groups.labels, outcome.domain)
+
+    @property
+    def _tested(self) -> list[Outcome]:
+        """The outcomes that had something to test."""
+        return [outcome for outcome in self._outcomes if not outcome.obstacle]
+
+    @cached_property
+    def _schemes(self) -> dict[tuple[int, ...], Scheme]:
+        """The scheme of each span."""
+        sample, unmatched = self._panel._sample, self._spec.permute_unmatched
+        return {span: Scheme(sample, span, unmatched) for span in self._spans}
+
+    def _arrangements(
+        self, span: tuple[int, ...], in_bundles: bool = False
+    ) -> Arrangements:
+        """Return the very arrangements that the run used."""
+        scheme = self._schemes[span]
+        if in_bundles:
+            scheme = scheme.bundled(self._panel._sample, self._entropy)
+        return Arrangements(scheme, self._n_resamples, self._entropy)
+
+    @cached_property
+    def _compared(self) -> dict[tuple[int, ...], Comparison]:
+        return {}
+
+    def _rows(self, span: tuple[int, ...]) -> Comparison:
+        """Return the rows of all groups that one contrast compared."""
+        if span not in self._compared:
+            contrast = self._spec.contrasts[self._spans.index(span)]
+            self._compared[span] = Comparison(self._spec, contrast, self._schemes[span])
+        return self._compared[span]
+
+    @cached_property
+    def _checks(self) -> dict[int, Check]:
+        """The check of the model for each outcome that rests on it, by its place."""
+        model = self._spec.model
+        return check_model(model, self._outcomes) if model else {}
+
+    def _is_doubted(self, place: int) -> bool:
+        """Return whether an outcome rests on a model that failed its check there."""
+        return place in self._checks and self._checks[place].failed
+
+    def _pvalues(self, adjust: str | None = None, alpha: float = 0.05) -> Array:
+        """Return the p-values, adjusted if a method is given."""
+        if str(adjust) == "minp" and self._spec.alternative == "equivalence":
+            adjust = "holm"  # No one set of permutations holds at both bounds.
+        if str(adjust) == "minp":
+            return min_p(self._outcomes, self._spec.alternative)
+        raw = np.array(
+            [outcome.pvalue(self._spec.alternative) for outcome in self._outcomes]
+        )
+        return raw if adjust is None else adjusted(raw, adjust, alpha, ["minp"])
+
+    def _dump(self) -> State:
+        """Return plain data."""
+        return to_state(self, leave_out=["spec"]) | {"spec": self._spec.dump()}
+
+    def _restore(self, content: State) -> None:
+        spec = TestSpec.load(content["spec"])
+        vars(self).update(vars(from_state(PermutationResults, content, spec=spec)))

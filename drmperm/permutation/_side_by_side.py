@@ -7,7 +7,6 @@ from drmperm._utils.checks import check_level, distinct_labels
 from drmperm.data._labels import show
 from drmperm.exceptions import InputTypeError
 from drmperm.permutation import _notes as test_notes
-from drmperm.permutation._record import Record
 from drmperm.permutation._report import (
     as_shown,
     claims_of_measures,
@@ -15,7 +14,7 @@ from drmperm.permutation._report import (
     responses_of,
     title_of,
 )
-from drmperm.permutation._results import PermutationResults, unwrap_record
+from drmperm.permutation._results import PermutationResults
 from drmperm.reporting import _format
 from drmperm.reporting._summary import Summary, Table
 
@@ -59,7 +58,7 @@ def summary_tests(
             "summary_tests needs a list or dict of what run() returns, not "
             f"{results!r:.40}. For Estimates, use their summary_table()."
         )
-    records = list(map(unwrap_record, given))
+    records = list(given)
     names = (
         results if isinstance(results, Mapping) else list(map(responses_of, records))
     )
@@ -75,28 +74,28 @@ def summary_tests(
     ]
     for record in records:
         notes += claims_of_measures(record) + claims_of_others(record)
-    if any(check.failed for record in records for check in record.checks.values()):
+    if any(check.failed for record in records for check in record._checks.values()):
         notes[0] += " ! marks a model that misfits: see that test's own summary."
     for name, record in columns.items():
         said = list(map(str, test_notes.reading_notes(record, alpha, adjust)))
-        said += record.panel.about.notes
-        spec, contrast = record.spec, record.spec.contrasts[0]
+        said += record._panel._about.notes
+        spec, contrast = record._spec, record._spec.contrasts[0]
         if spec.composite or spec.composition or spec.relative or not contrast.is_pair:
             said.insert(0, f"{title_of(record, contrast)}.")
-        if record.spec.alternative != "two-sided":
-            said.insert(0, f"The alternative is {record.spec.alternative!r}.")
+        if record._spec.alternative != "two-sided":
+            said.insert(0, f"The alternative is {record._spec.alternative!r}.")
         notes += [f"{name}: {note}" for note in said]
     return Summary([Table("Rotating permutation tests", rows, headers, "llll")], notes)
 
 
 def _cells(
-    record: Record, alpha: float, adjust: str | None
+    results: PermutationResults, alpha: float, adjust: str | None
 ) -> dict[tuple[str, ...], str]:
     cells = {}
-    for place, pvalue in enumerate(record.pvalues(adjust, alpha)):
-        outcome = record.outcomes[place]
+    for place, pvalue in enumerate(results._pvalues(adjust, alpha)):
+        outcome = results._outcomes[place]
         subject = outcome.compared[0]
-        marks = "!" * record.is_doubted(place) + "*" * int(pvalue <= alpha)
+        marks = "!" * results._is_doubted(place) + "*" * int(pvalue <= alpha)
         change = _format.number(as_shown(outcome).change)
         if test_notes.is_withheld(outcome, pvalue, alpha):
             change = ""
@@ -104,9 +103,9 @@ def _cells(
         if outcome.tie:  # Two levels can fall in one point mass.
             label = _format.test_label(label, outcome.level)
         if outcome.domain:
-            subject += f", {show(record.group_of(outcome))}"
+            subject += f", {show(results._group_of(outcome))}"
         if not outcome.contrast.is_pair:
-            subject = f"{record.words.quantity} of the {subject}"
-        key = (*test_notes.names(record, outcome.span), label, subject)
+            subject = f"{results._words.quantity} of the {subject}"
+        key = (*test_notes.names(results, outcome.span), label, subject)
         cells[key] = f"{change} ({_format.pvalue(pvalue)}){marks}".strip()
     return cells

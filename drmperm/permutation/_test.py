@@ -34,8 +34,7 @@ from drmperm.permutation._evaluation import check_movable, needs_all_rows
 from drmperm.permutation._exchangeable import without_invalid
 from drmperm.permutation._margin import run_with_margin
 from drmperm.permutation._pvalues import Outcome
-from drmperm.permutation._record import Record
-from drmperm.permutation._results import PermutationResults, wrap_record
+from drmperm.permutation._results import PermutationResults
 from drmperm.permutation._scheme import Arrangements, Scheme
 from drmperm.statistics._base import Builtin, Statistic, levels_of
 from drmperm.statistics._catalogue import (
@@ -169,16 +168,16 @@ class RotatingPermutationTest(Versioned):
         eval_env: Any = 0,
     ) -> None:
         panel, model = unpack(data)
-        panel.check_clusters_known("The permutation test", "drmperm.estimate")
+        panel._check_clusters_known("The permutation test", "drmperm.estimate")
         scope = {} if standardize is None else callers_scope(eval_env, self)
         composition = read_composition(panel, standardize, reference, scope)
-        baseline = model.baseline if model else None
-        used = (panel.sample.row_counts > 0) & ~panel.is_silent
+        baseline = model._baseline if model else None
+        used = (panel._sample.row_counts > 0) & ~panel._is_silent
         spec = TestSpec(
             panel,
             model,
             read_contrasts(
-                panel.occasions,
+                panel._occasions,
                 occasions,
                 lag,
                 baseline,
@@ -196,7 +195,7 @@ class RotatingPermutationTest(Versioned):
         if statistic is None:
             is_plain = by is None and not spec.options_for_measures
             statistic = ["quantile", "el"] if model and is_plain else "quantile"
-        statistics = resolve(statistic, panel.sampled, names_for(spec))
+        statistics = resolve(statistic, panel._sampled, names_for(spec))
         of_others = any(map(_has_other_response, statistics.values()))
         groups = None if by is None else read_groups(panel, by, of_others)
         spec = replace(spec, groups=groups, domains=_read_domains(groups, between))
@@ -213,7 +212,7 @@ class RotatingPermutationTest(Versioned):
 
     def _hold(self, spec: TestSpec, statistics: Mapping[str, Statistic]) -> None:
         """Permute the rows without a response only for statistics that need them."""
-        sample = spec.panel.sampled.sample
+        sample = spec.panel._sampled._sample
         spans = [contrast.span for contrast in spec.contrasts]
         on_occasion = sample.cluster_counts
         check_cells(
@@ -224,7 +223,7 @@ class RotatingPermutationTest(Versioned):
         of_sampled = {
             label: item
             for label, item in statistics.items()
-            if spec.panel.all_rows
+            if spec.panel._all_rows
             and (needs_all_rows(item) or _has_other_response(item))
         }
         others = {k: item for k, item in statistics.items() if k not in of_sampled}
@@ -232,7 +231,7 @@ class RotatingPermutationTest(Versioned):
         for asked, chosen in ((spec, others), (spec.of_sampled(), of_sampled)):
             if chosen:
                 schemes = [
-                    Scheme(asked.panel.sample, span, spec.permute_unmatched)
+                    Scheme(asked.panel._sample, span, spec.permute_unmatched)
                     for span in spans
                 ]
                 self._parts += _by_bundling(_Part(asked, chosen, schemes))
@@ -271,7 +270,7 @@ class RotatingPermutationTest(Versioned):
         record = record_of(self, count, draw_entropy(rng), **options)
         too_few = test_notes.resolution_notes(record, 0.05, only_exact=True)[:1]
         give_warnings([*too_few, *test_notes.run_notes(record)])
-        return wrap_record(record)
+        return record
 
     def _in_order(self, of_parts: list[list[Outcome]]) -> list[Outcome]:
         """Merge the parts' outcomes: by contrast, then as the statistics were given."""
@@ -303,21 +302,21 @@ class RotatingPermutationTest(Versioned):
 
 def record_of(
     test: RotatingPermutationTest, count: int, entropy: int, **options: Any
-) -> Record:
+) -> PermutationResults:
     """Run a test, and give no warning. The ``options`` go to ``run_tests``."""
     outcomes = []
     for part in test._parts:
         schemes = part.schemes
         if part.in_bundles:
-            schemes = [own.bundled(part.spec.panel.sample, entropy) for own in schemes]
+            schemes = [own.bundled(part.spec.panel._sample, entropy) for own in schemes]
         runs = [Arrangements(scheme, count, entropy) for scheme in schemes]
         _call_ahead(part, options.get("n_jobs", 1), options.get("progress", False))
         found = run_with_margin(part.spec, part.statistics, runs, **options)
-        own, usual = (each.panel.sample.presence for each in (part.spec, test._spec))
+        own, usual = (each.panel._sample.presence for each in (part.spec, test._spec))
         apart = own.shape != usual.shape or bool((own != usual).nnz)
         found = without_invalid(part.spec, found)
         outcomes.append([replace(outcome, apart=apart) for outcome in found])
-    return Record(test._spec, test._in_order(outcomes), count, entropy)
+    return PermutationResults(test._spec, test._in_order(outcomes), count, entropy)
 
 
 def _by_bundling(part: _Part) -> list[_Part]:

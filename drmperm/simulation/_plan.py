@@ -12,7 +12,7 @@ from drmperm._utils.functions import takes
 from drmperm._utils.random import generator
 from drmperm._utils.typing import Array, Seed
 from drmperm.data._occasions import MAX_OCCASIONS, Occasions
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.data._reading import Description
 from drmperm.data._sample import Sample
 from drmperm.exceptions import InputError, InputTypeError
@@ -151,12 +151,12 @@ def occasions_of(plan: Any) -> Occasions:
     return Occasions(tuple(range(plan.n_occasions)), True, "time")
 
 
-def draw_panel(
-    plan: RotatingPlan, population: Any, rng: np.random.Generator
-) -> PanelData:
+def draw_panel(plan: RotatingPlan, population: Any, rng: np.random.Generator) -> Panel:
     """Draw a panel, with none of the checks that a user's data need."""
     time, cluster, y = draw_rows(plan, population, rng)
     labels, cluster = np.unique(cluster, return_inverse=True)
     names = {"response": "y", "time": "time", "cluster": "cluster"}
     sample = Sample.build(y, time, cluster, plan.n_occasions)
-    return PanelData(sample, Description(occasions_of(plan), names, labels.tolist()))
+    return Panel._of(
+        sample=sample, about=Description(occasions_of(plan), names, labels.tolist())
+    )

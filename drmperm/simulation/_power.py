@@ -19,9 +19,8 @@ from drmperm._utils.parallel import run_tasks
 from drmperm._utils.random import draw_entropy, stream
 from drmperm._utils.typing import Progress, Seed
 from drmperm.basis._formula import make_basis
-from drmperm.basis._specification import Specification
 from drmperm.basis._terms import Basis
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.data._periods import Periods, pooled, read_periods
 from drmperm.data._scope import callers_scope
 from drmperm.estimates._contrast import changes_of, read_contrasts
@@ -30,7 +29,7 @@ from drmperm.exceptions import (
     InputError,
     InputTypeError,
 )
-from drmperm.model._auto import specify
+from drmperm.model._model import DensityRatioModel
 from drmperm.permutation._margin import run_with_margin
 from drmperm.permutation._pvalues import Outcome
 from drmperm.permutation._scheme import Arrangements, Scheme
@@ -41,7 +40,6 @@ from drmperm.simulation._textbook import ClassicalT, ClassicalWilcoxon
 from drmperm.statistics._base import Builtin, Statistic, Wrapped, needs_model
 from drmperm.statistics._catalogue import check_statistics, names_for, resolve, tests_of
 from drmperm.statistics._comparison import Comparison
-from drmperm.statistics._data import TestData
 from drmperm.statistics._spec import TestSpec
 
 _FIRST_TWO = (0, 1)
@@ -68,18 +66,18 @@ class _Repetition:
     entropy: int
 
     def model(
-        self, panel: PanelData, statistics: list[Statistic]
-    ) -> Specification | None:
+        self, panel: Panel, statistics: list[Statistic]
+    ) -> DensityRatioModel | None:
         """Build the model, unless no statistic can use it."""
         if any(map(needs_model, statistics)):
-            return specify(panel, self.basis)
+            return DensityRatioModel._build(panel, self.basis)
         if any(map(_may_fit, statistics)):
             with suppress(InputError, ConvergenceError):  # It may not ask for fits.
-                return specify(panel, self.basis)
+                return DensityRatioModel._build(panel, self.basis)
         return None
 
     def test(
-        self, panel: PanelData, statistics: Mapping[str, Statistic], run: Arrangements
+        self, panel: Panel, statistics: Mapping[str, Statistic], run: Arrangements
     ) -> tuple[list[Outcome], str]:
         """Run the statistics that this panel allows; say why not the others."""
         if statistics and run.scheme.n_arrangements == 1:
@@ -102,14 +100,14 @@ class _Repetition:
         if self.periods:
             panel = pooled(panel, self.periods)
         spec = self.spec
-        scheme = Scheme(panel.sample, spec.contrasts[0].span, spec.permute_unmatched)
+        scheme = Scheme(panel._sample, spec.contrasts[0].span, spec.permute_unmatched)
         run = Arrangements(scheme, self.n_resamples, draw_entropy(rng))
         pvalues: dict[str, float] = {}
         permuted = {}
         for label, statistic in self.statistics.items():
             if isinstance(statistic, _TEXTBOOK):
                 comparison = Comparison(
-                    TestData(replace(spec, panel=panel), spec.contrasts[0], scheme)
+                    replace(spec, panel=panel), spec.contrasts[0], scheme
                 )
                 pvalues[label] = statistic.pvalue(comparison, spec.alternative)
             else:
@@ -216,7 +214,7 @@ def power_study(
         (contrast,) = changes_of([labels.pair(occasions)])
         compared = " and ".join(labels.names[k] for k in contrast.span)
     spec = TestSpec(
-        cast(PanelData, None),
+        cast(Panel, None),
         None,
         [contrast],
         distinct_levels(q),

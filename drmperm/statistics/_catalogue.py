@@ -5,7 +5,7 @@ from typing import Any
 
 from drmperm._utils.checks import distinct_labels, listing, unknown
 from drmperm._utils.typing import Array
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.measures._base import Measure, definition_of
 from drmperm.measures._definition import subject_of
@@ -73,7 +73,7 @@ def is_measure(kind: str | None) -> bool:
 
 
 def resolve(
-    given: Any, panel: PanelData | None, named: Mapping[str, Statistic] = BUILTIN
+    given: Any, panel: Panel | None, named: Mapping[str, Statistic] = BUILTIN
 ) -> dict[str, Statistic]:
     """Map a distinct label to each statistic, in the order given."""
     items = [(k, _one(x, named)) for k, x in labelled(given, panel, "statistics")]

@@ -5,8 +5,7 @@ import numpy as np
 from drmperm._utils.arrays import EPS
 from drmperm._utils.typing import Array
 from drmperm.statistics._base import Builtin, Compute
-from drmperm.statistics._comparison import Batch, Comparison, unwrap_comparison
-from drmperm.statistics._data import TestData
+from drmperm.statistics._comparison import Batch, Comparison
 from drmperm.statistics._totals import midranks, weighted_sums
 
 
@@ -23,12 +22,12 @@ def _mean_error(comparison: Comparison) -> float:
     return float(EPS * (2 * size + 500 * spread))
 
 
-def _slope_of_means(data: TestData, y: Array) -> Compute:
-    table = data.group_rows[0].block_table(y[:, None])
+def _slope_of_means(comparison: Comparison, y: Array) -> Compute:
+    table = comparison._group_rows[0].block_table(y[:, None])
 
     def compute(batch: Batch) -> Array:
-        sums = data.summed(table, batch.swapped)
-        return data.factors @ (sums[:, 1] / sums[:, 0])
+        sums = comparison._summed(table, batch.swapped)
+        return comparison._factors @ (sums[:, 1] / sums[:, 0])
 
     return compute
 
@@ -42,9 +41,8 @@ class MeanDifference(Builtin):
     def prepare(self, comparison: Comparison) -> Compute:
         w = comparison.weights
         y = _centred(comparison)
-        data = unwrap_comparison(comparison)
-        if not data.contrast.is_pair:
-            return _slope_of_means(data, y)
+        if not comparison._contrast.is_pair:
+            return _slope_of_means(comparison, y)
         totals = comparison.totals(np.column_stack([w, w * y]))
         squares = float(w @ y**2)
 
@@ -60,11 +58,11 @@ class MeanDifference(Builtin):
     def tolerance(
         self, comparison: Comparison, observed: Batch, values: Array
     ) -> Array:
-        reach = np.abs(unwrap_comparison(comparison).factors).sum() / 2
+        reach = np.abs(comparison._factors).sum() / 2
         return np.full(1, reach * _mean_error(comparison))
 
     def estimates(self, comparison: Comparison, observed: Batch) -> Array:
-        sides = unwrap_comparison(comparison).cells.values()
+        sides = comparison._cells.values()
         y = comparison.y
         w = comparison.weights
         return np.array([[np.average(y[side], weights=w[side])] for side in sides])

@@ -17,8 +17,8 @@ from drmperm.design._permuted_overlap import (
 )
 from drmperm.measures._estimator import Moments
 from drmperm.measures._of_means import rounding_size
+from drmperm.statistics._comparison import Comparison
 from drmperm.statistics._contrast import BLOCK_CELLS, studentise
-from drmperm.statistics._data import TestData
 from drmperm.statistics._totals import weighted_sums
 
 # A sum this much smaller than its terms has lost too many digits, and is done anew.
@@ -88,23 +88,29 @@ class BlockSums:
     """
 
     def __init__(
-        self, data: TestData, columns: Array, n_others: int = 0, composite: bool = False
+        self,
+        comparison: Comparison,
+        columns: Array,
+        n_others: int = 0,
+        composite: bool = False,
     ) -> None:
-        self._data = weakref.proxy(data)  # It may keep this in its memo.
+        self._data: Comparison = weakref.proxy(
+            comparison
+        )  # It may keep this in its memo.
         self._composite = composite
-        self._moving = moving = data.moving
-        self._columns = data.group_rows[0].block_table(columns)
+        self._moving = moving = comparison._moving
+        self._columns = comparison._group_rows[0].block_table(columns)
         width = self._columns.shape[1] - n_others
         self._table = np.ascontiguousarray(self._columns[:, :width])
         self._has_kinds = moving.n_strata > 1 or composite
         few = 2 * moving.n_strata * _LEAST_OF_A_KIND
         self._is_direct = width > _MOST_COLUMNS or (
-            self._has_kinds and len(data.layout.clusters) < few
+            self._has_kinds and len(comparison._layout.clusters) < few
         )
 
     @cached_property
     def _kinds(self) -> _Kinds:
-        moving, layout, table = self._moving, self._data.layout, self._columns
+        moving, layout, table = self._moving, self._data._layout, self._columns
         n_clusters = len(layout.clusters)
         paired = 0 if self._is_direct else self._table.shape[1]
         kind, shape = np.zeros(n_clusters, np.intp), (1, 1)
@@ -139,7 +145,7 @@ class BlockSums:
     def arranged(self, moves: Array) -> PermutedSums:
         """Return the sums under rows of swap indicators."""
         if len(moves) == 1 and not moves.any():  # That needs none of the kinds' sums.
-            sums = self._data.placed(moves).sums(self._columns)
+            sums = self._data._placed(moves).sums(self._columns)
             return PermutedSums(moves, sums[:, :1], sums[:, 1:] / sums[:, :1])
         kinds = self._kinds
         shape, count, paired = (
@@ -185,7 +191,7 @@ class BlockSums:
     def _by_cluster(
         self, moves: Array, coefficients: Array
     ) -> tuple[Array, Array, Array]:
-        permuted = self._data.placed(moves)
+        permuted = self._data._placed(moves)
         linearised = permuted.weighed(self._table, coefficients)
         shift, of_clusters = np.zeros(len(moves)), None
         if self._composite:
@@ -286,12 +292,14 @@ def _diagonals(matrices: Array) -> Array:
 class ChangeOfMeans:
     """The ``StudentisedContrast`` of a function of means, for one change."""
 
-    def __init__(self, data: TestData, moments: Moments) -> None:
-        self._unmoved = data.unmoved
-        self._sums = BlockSums(data, moments.columns, composite=data.spec.composite)
+    def __init__(self, comparison: Comparison, moments: Moments) -> None:
+        self._unmoved = comparison._unmoved
+        self._sums = BlockSums(
+            comparison, moments.columns, composite=comparison._spec.composite
+        )
         self._finish = moments.finish
-        self._size = rounding_size(moments, data.weights)
-        means = self._sums.arranged(data.unmoved).means[..., 0].T
+        self._size = rounding_size(moments, comparison._weights)
+        means = self._sums.arranged(comparison._unmoved).means[..., 0].T
         self._estimates = moments.offset + moments.finish(means)[0]
 
     def z(self, moves: Array) -> Array:

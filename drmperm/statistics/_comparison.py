@@ -1,17 +1,72 @@
 """What a statistic sees: the rows of two occasions, and batches of arrangements."""
 
+import weakref
 from collections.abc import Callable, Iterator
-from typing import Any
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 
+from drmperm._utils.arrays import group_sums, slices
 from drmperm._utils.checks import check_level, check_levels
 from drmperm._utils.typing import Array, Label
-from drmperm.core._batch import FitBatch
-from drmperm.core._el_ratio import root_tolerance, target_of
+from drmperm.core._batch import FitBatch, Refitter
+from drmperm.core._el_ratio import (
+    RatioSolver,
+    pooled_constraint,
+    root_tolerance,
+    target_of,
+)
+from drmperm.data._labels import show
+from drmperm.design._clusters import build_design
+from drmperm.design._degrees import sides_of
+from drmperm.design._permuted import MovingBlocks, PermutedBlocks
+from drmperm.estimates._contrast import AnyContrast, GroupCodes
 from drmperm.exceptions import InputError
-from drmperm.statistics._data import TestData
+from drmperm.measures._definition import Definition, Setting
+from drmperm.measures._estimator import Estimator, GroupRows
+from drmperm.model._model import DensityRatioModel
+from drmperm.statistics._spec import TestSpec
 from drmperm.statistics._totals import Totals
+
+# The average totals of more than two occasions come from so many arrangements.
+_FOR_THE_CENTRE = 256
+# Times that mirror one another to this share are symmetric but for rounding.
+_SYMMETRIC = 1e-9
+
+
+class Layout(Protocol):
+    """What a statistic needs to know of the permutation scheme; see ``Scheme``."""
+
+    span: tuple[int, ...]
+    clusters: Array
+    n_matched: int
+    is_balanced: bool
+    chance: Array  # for each cluster that can move, its chance of being swapped
+    places: Array | None
+    bundle: Array | None
+
+    def pilot(self, count: int) -> Array:
+        """Return up to so many arrangements that do not depend on the seed."""
+
+    def restricted(self, places: Array) -> "Layout":
+        """Return the same arrangements as some clusters see them."""
+
+    def own_moves(self, moves: Array) -> Array:
+        """Return the moves of its clusters, from those of the wider scheme."""
+
+    def placing(self, cluster: Array, time: Array) -> Callable[[Array], Array]:
+        """Prepare to say where some blocks stand after the moves."""
+
+
+def no_model(name: str) -> InputError:
+    """Build the error for a statistic that needs a model and has none."""
+    return InputError(
+        f"The statistic {name!r} needs a density ratio model, but the data are "
+        "a Panel. Pass a DensityRatioModel; or use 'quantile', 'em' or a measure, "
+        "which need none. For a function of the frame, use Statistic.from_frame."
+    )
 
 
 class Comparison:
@@ -57,24 +112,90 @@ class Comparison:
     -1028.0
     """
 
-    before: Label
-    after: Label
+    def __init__(
+        self,
+        spec: TestSpec,
+        contrast: AnyContrast,
+        layout: Layout,
+        whole: "Comparison | None" = None,
+        least_clusters: int = 1,
+    ) -> None:
+        self._spec = spec
+        self._panel = panel = spec.panel
+        self._contrast = contrast
+        self._layout = layout
+        self._whole = whole  # the rows of all groups, if these are of only some
+        # With fewer in a cell, an arrangement has no value: such data are refused.
+        self._least_clusters = least_clusters
+        self._memo: dict[Any, Any] = {}  # what statistics have prepared, and share
+        self._estimators: dict[Definition, Estimator] = {}
+        self._ratio_solvers: dict[float | None, RatioSolver] = {}
+        sample = panel._sample
+        self._n_occasions = len(layout.span)
+        cluster, time = np.full(sample.n_clusters, -1), np.full(sample.n_occasions, -1)
+        cluster[layout.clusters] = np.arange(len(layout.clusters))
+        if layout.bundle is not None:
+            cluster = cluster[layout.bundle]
+        time[list(layout.span)] = np.arange(self._n_occasions)
+        # _rows are places in the sample, and so in ascending order of response.
+        # _group_places are the places among them of each group of the contrast.
+        if whole is None:
+            rows = np.flatnonzero((time >= 0)[sample.time])
+            rows = rows[cluster[sample.cluster[rows]] >= 0]
+            # A row without a response still belongs to the design.
+            self._design_rows = (
+                time[sample.time[rows]],
+                cluster[sample.cluster[rows]],
+                rows,
+            )
+            self._rows = rows[panel._has_response[rows]]
+            self._group_places = [np.arange(len(self._rows))]
+        else:
+            self._rows = whole._rows[np.isin(whole._group, contrast.groups)]
+            self._group_places = [
+                np.flatnonzero(self._group == code) for code in contrast.groups
+            ]
+        # Each row's places in layout.clusters and in layout.span.
+        self._cluster = cluster[sample.cluster[self._rows]]
+        self._time = time[sample.time[self._rows]]
 
-    def __init__(self, data: TestData) -> None:
-        self._data = data
-        panel, layout = data.panel, data.layout
-        sample = panel.sample
-        weights = sample.weight[data.rows]
-        self.before, self.after = (
-            panel.occasions.labels[layout.span[k]] for k in (0, -1)
-        )
-        self.levels = _read_only(data.spec.levels)
-        self.y = _read_only(sample.values[sample.rank[data.rows]])
-        self.weights = _read_only(weights / weights.mean())
-        self.cluster = _read_only(data.cluster)
-        self.is_after = _read_only(data.time > 0)
-        self.n_matched = layout.n_matched
-        self.swap_chance = _read_only(layout.chance)
+    @property
+    def before(self) -> Label:
+        return self._panel._occasions.labels[self._layout.span[0]]
+
+    @property
+    def after(self) -> Label:
+        return self._panel._occasions.labels[self._layout.span[-1]]
+
+    @property
+    def levels(self) -> Array:
+        return _read_only(self._spec.levels)
+
+    @cached_property
+    def y(self) -> Array:
+        sample = self._panel._sample
+        return _read_only(sample.values[sample.rank[self._rows]])
+
+    @cached_property
+    def weights(self) -> Array:
+        weights = self._panel._sample.weight[self._rows]
+        return _read_only(weights / weights.mean())
+
+    @property
+    def cluster(self) -> Array:
+        return _read_only(self._cluster)
+
+    @cached_property
+    def is_after(self) -> Array:
+        return _read_only(self._time > 0)
+
+    @property
+    def n_matched(self) -> int:
+        return self._layout.n_matched
+
+    @property
+    def swap_chance(self) -> Array:
+        return _read_only(self._layout.chance)
 
     def blocks(self, values: Array) -> Array:
         """Sum values over the rows of each cluster on each occasion, as observed.
@@ -96,7 +217,7 @@ class Comparison:
                 f"A sum needs a number, or a row of numbers, for each of the "
                 f"{len(self.y)} rows, not an array of shape {values.shape}."
             )
-        return self._data.blocks(values)
+        return self._blocks(values)
 
     def totals(self, values: Array) -> Callable[["Batch"], tuple[Array, Array]]:
         """Prepare to sum values over each occasion, for any arrangement.
@@ -115,6 +236,242 @@ class Comparison:
         """
         totals = Totals(self.blocks(values))
         return lambda batch: totals.of(batch.swapped)
+
+    def _of_groups(
+        self, groups: GroupCodes, all_clusters: bool, least_clusters: int
+    ) -> "Comparison":
+        """Return some groups' rows, with only their clusters unless told otherwise."""
+        places = np.arange(len(self._layout.clusters))
+        if not all_clusters:
+            places = np.unique(self._cluster[np.isin(self._group, groups)])
+        contrast = replace(self._contrast, groups=groups)
+        return Comparison(
+            self._spec, contrast, self._layout.restricted(places), self, least_clusters
+        )
+
+    @cached_property
+    def _group(self) -> Array:
+        """The code of each row's group."""
+        assert self._spec.groups is not None
+        return self._spec.groups.codes[self._rows]
+
+    @cached_property
+    def _factors(self) -> Array:
+        """The contrast's factor of each occasion."""
+        return self._contrast.over_time
+
+    @property
+    def _has_all_rows(self) -> bool:
+        """Whether no row of its clusters is left out, for its group or its response."""
+        return not self._contrast.groups and self._panel._responded is None
+
+    @property
+    def _is_uneven(self) -> bool:
+        """Whether a measure's permuted values may not be symmetric about 0."""
+        factors = self._factors
+        is_lopsided = np.abs(factors + factors[::-1]).max() > _SYMMETRIC * factors[-1]
+        return bool(is_lopsided) or not self._layout.is_balanced
+
+    @property
+    def _is_plain_pair(self) -> bool:
+        """Whether this is one change, of rows with their own weights."""
+        is_one_change = self._n_occasions == 2 and len(self._group_places) == 1
+        return is_one_change and not self._spec.composition
+
+    @property
+    def _weights(self) -> Array:
+        """The rows' weights, on the user's scale."""
+        return self._panel._row_weights[self._rows]
+
+    @cached_property
+    def _cells(self) -> dict[str, Array]:
+        """The places among the rows of each group on each occasion, by its name."""
+        names = [self._panel._occasions.names[k] for k in self._layout.span]
+        groups = self._spec.groups
+        labels = [
+            f", {groups.name} {show(groups.labels[g])}"
+            for g in self._contrast.groups
+            if groups
+        ]
+        return {
+            name + label: group[self._time[group] == k]
+            for group, label in zip(self._group_places, labels or [""], strict=True)
+            for k, name in enumerate(names)
+        }
+
+    @property
+    def _model(self) -> DensityRatioModel:
+        if self._spec.model is None:
+            raise no_model("that reads batch.fits")
+        return self._spec.model
+
+    @cached_property
+    def _moving(self) -> MovingBlocks:
+        """The blocks of these clusters, in the design of the whole."""
+        if self._whole:
+            return MovingBlocks(self._whole._moving.design, self._layout.places)
+        sample = self._panel._sample
+        stratum = sample.stratum[self._layout.clusters]
+        time, cluster, rows = self._design_rows
+        # Unless only the matched clusters count, those of other occasions do too.
+        counted = sample.stratum if self._layout.places is None else stratum
+        sizes = np.bincount(counted)[stratum]
+        weight = sample.weight[rows]
+        return MovingBlocks(
+            build_design(sample.turnover, time, cluster, stratum, weight, sizes)
+        )
+
+    @cached_property
+    def _block(self) -> Array:
+        """Each row's place among the ``moving`` blocks."""
+        return self._moving.find(self._cluster, self._time)
+
+    @cached_property
+    def _group_weights(self) -> Array:
+        """Each group's weight in each block: (n_sides, n_blocks)."""
+        weights = self._panel._sample.weight[self._rows]
+        count = len(self._moving)
+        return np.array(
+            [np.bincount(self._block[s], weights[s], count) for s in self._group_places]
+        )
+
+    def _df(self, measure: Definition) -> float:
+        """Return the degrees of freedom of a measure's contrast."""
+        estimator, count = self._estimator(measure), len(self._moving)
+        weights = self._panel._sample.weight[self._rows]
+        sides = np.zeros((len(self._group_places), 2, count))
+        for place, own in enumerate(self._cells.values()):
+            loadings = estimator.loadings(self._rows[own], weights[own])
+            if loadings is None:
+                return self._moving.df(self._group_weights, self._factors)
+            of_group = sides[place // self._n_occasions]
+            for side, part in zip(of_group, sides_of(loadings), strict=False):
+                side += np.bincount(self._block[own], weights[own] * part, count)
+        return self._moving.df(sides.reshape(-1, count), self._factors)
+
+    @property
+    def _unmoved(self) -> Array:
+        """The one arrangement that is the data as they are."""
+        return np.zeros((1, len(self._layout.chance)), bool)
+
+    @cached_property
+    def _placing(self) -> Callable[[Array], Array]:
+        return self._layout.placing(self._moving.cluster, self._moving.time)
+
+    def _placed(self, moves: Array) -> PermutedBlocks:
+        """Return where the blocks stand in some arrangements."""
+        return PermutedBlocks(self._moving, self._placing(moves))
+
+    def _summed(self, table: Array, moves: Array) -> Array:
+        """Add up ``table`` : (n_blocks, p) on each occasion: (n_occasions, p, n)."""
+        runs = slices(len(moves), len(table))
+        return np.dstack([self._placed(moves[run]).sums(table) for run in runs])
+
+    @cached_property
+    def _is_never_thin(self) -> bool:
+        """Whether each group has enough clusters with rows on all occasions."""
+        counts = self._moving.in_cluster @ (self._group_weights > 0).T
+        always = np.count_nonzero(counts == self._n_occasions, axis=0)
+        return bool(always.min() >= self._least_clusters)
+
+    def _has_rows(self, moves: Array) -> Array:
+        """Return whether arrangements leave each cell its ``least_clusters``."""
+        if self._has_all_rows or self._is_never_thin:
+            return np.ones(len(moves), bool)
+        counts = self._summed(1.0 * (self._group_weights > 0).T, moves)
+        return counts.min(axis=(0, 1)) >= self._least_clusters
+
+    @cached_property
+    def _group_rows(self) -> list[GroupRows]:
+        """The rows of each group, as an estimator takes them."""
+        whole = self._whole._group_rows[0] if self._whole else None
+        weights, sizes = self._weights, (len(self._moving), self._n_occasions)
+        return [
+            GroupRows(self._rows[own], weights[own], self._block[own], *sizes, whole)
+            for own in self._group_places
+        ]
+
+    def _estimator(self, measure: Definition) -> Estimator:
+        """Return a measure's estimator, which all groups share."""
+        if self._whole:
+            return self._whole._estimator(measure)
+        if measure not in self._estimators:
+            setting = Setting(self._panel, self._layout.span, self._spec.groups)
+            self._estimators[measure] = measure.estimator(setting)
+        return self._estimators[measure]
+
+    def _blocks(self, values: Array) -> Array:
+        """Sum within two occasions' blocks: (2, n_clusters, a value's shape)."""
+        count = len(self._layout.clusters)
+        block = self._cluster + count * self._time
+        sums = group_sums(block, values.reshape(len(values), -1), 2 * count)
+        return sums.reshape(2, count, *values.shape[1:])
+
+    def _occasions(self, is_after: Array) -> Array:
+        """Return the occasion of every row of the panel under one arrangement."""
+        before, after = self._layout.span
+        time = self._panel._sample.time.copy()
+        time[self._rows] = np.where(is_after, after, before)
+        return time
+
+    def _weighted_basis(self) -> Array:
+        sample = self._panel._sample
+        q = self._model._table.rule.q
+        return q[sample.rank[self._rows]] * sample.weight[self._rows, None]
+
+    @cached_property
+    def _basis_blocks(self) -> Array:
+        return group_sums(self._block, self._weighted_basis(), len(self._moving))
+
+    @cached_property
+    def _basis_totals(self) -> tuple[Totals, Array]:
+        """A pair's totals of the basis, and the solver's totals as observed."""
+        observed = self._model._table.totals(self._panel._sample)
+        return Totals(self._blocks(self._weighted_basis())), observed
+
+    def _solver_totals(self, moves: Array) -> Array:
+        """Return the totals of all occasions: (n_params, len(moves))."""
+        if self._n_occasions > 2:
+            sums = self._summed(self._basis_blocks, moves)
+            return sums[1:].reshape(-1, len(moves))
+        totals, observed = self._basis_totals
+        n_terms = self._model._table.n_terms
+        result = observed.repeat(len(moves), axis=1)
+        for k, sums in zip(self._layout.span, totals.of(moves), strict=True):
+            if k:  # The first occasion has no parameters.
+                result[(k - 1) * n_terms : k * n_terms] = sums
+        return result
+
+    @cached_property
+    def _refitter(self) -> Refitter:
+        if self._n_occasions == 2:
+            centre = self._solver_totals(self._layout.chance[None])
+        else:
+            usual = self._solver_totals(self._layout.pilot(_FOR_THE_CENTRE))
+            centre = usual.mean(axis=1, keepdims=True)
+        # A weak reference, or each pair's arrays would wait for the garbage collector.
+        proxy = weakref.proxy(self)
+
+        def pilot(count: int) -> Array:
+            return proxy._solver_totals(proxy._layout.pilot(count))
+
+        return Refitter(self._model._table, self._layout.span, centre, pilot)
+
+    def _refit(self, moves: Array) -> FitBatch:
+        """Fit the model to each arrangement."""
+        return self._refitter.fit(self._solver_totals(moves))
+
+    def _ratio_solver(self, level: float | None) -> RatioSolver:
+        """Return the solver of the EL ratio for a quantile, or for the mean."""
+        if level not in self._ratio_solvers:
+            before, after = self._layout.span
+            constraint, _ = pooled_constraint(
+                self._panel._sample, self._model._table, (before, after), level
+            )
+            self._ratio_solvers[level] = RatioSolver(
+                self._refitter, constraint, self._basis_totals[1]
+            )
+        return self._ratio_solvers[level]
 
 
 class Batch:
@@ -147,7 +504,7 @@ class Batch:
 
     def __init__(self, comparison: Comparison, swapped: Array) -> None:
         self.swapped = _read_only(swapped)
-        self._data = comparison._data
+        self._data = comparison
         self._fits: Refits | None = None
 
     def __len__(self) -> int:
@@ -155,10 +512,10 @@ class Batch:
 
     def __iter__(self) -> Iterator[Array]:
         data = self._data
-        moved = np.zeros(len(data.layout.clusters), bool)
+        moved = np.zeros(len(data._layout.clusters), bool)
         for swapped in self.swapped:
             moved[: len(swapped)] = swapped
-            yield (data.time > 0) ^ moved[data.cluster]
+            yield (data._time > 0) ^ moved[data._cluster]
 
     @property
     def fits(self) -> "Refits":
@@ -169,15 +526,15 @@ class Batch:
         """
         # Python 3.11's cached_property would make threads wait for one another.
         if self._fits is None:
-            self._fits = Refits(self._data, self._data.refit(self.swapped))
+            self._fits = Refits(self._data, self._data._refit(self.swapped))
         return self._fits
 
 
 class Refits:
     """The fits of a batch. Arrangements are on the last axis; NaN marks no fit."""
 
-    def __init__(self, data: TestData, fits: FitBatch) -> None:
-        self._data = data
+    def __init__(self, comparison: Comparison, fits: FitBatch) -> None:
+        self._data = comparison
         self._batch = fits
 
     def quantiles(self, q: Any) -> Array:
@@ -191,35 +548,25 @@ class Refits:
     def signed_roots(self, q: float | None = None) -> Array:
         """Return the signed root of the EL ratio for a quantile, or for the mean."""
         level = None if q is None else check_level(q, "q")
-        return self._data.ratio_solver(level).signed_roots(self._batch)
+        return self._data._ratio_solver(level).signed_roots(self._batch)
 
     def target(self, q: float | None = None) -> float | None:
         """Return what that ratio demands if it is not the paper's; see ``ELRatio``."""
-        solver = self._data.ratio_solver(None if q is None else check_level(q, "q"))
+        solver = self._data._ratio_solver(None if q is None else check_level(q, "q"))
         return target_of(solver.table, solver.constraint) if solver.replaced else None
 
     def cdfs(self, x: float) -> Array:
         """Return the fitted shares at or below x: (before, after) x arrangements."""
-        return self._batch.expectations(self._data.model.table.values <= x)
+        return self._batch.expectations(self._data._model._table.values <= x)
 
     def root_tolerance(self, roots: Array) -> Array:
         """Return how near a root must be to one of these to count as a tie."""
-        return root_tolerance(self._data.model.table, roots)
+        return root_tolerance(self._data._model._table, roots)
 
 
 def observed_batch(comparison: Comparison) -> Batch:
     """Return the batch whose one arrangement is the data as they are."""
-    return Batch(comparison, comparison._data.unmoved)
-
-
-def unwrap_comparison(comparison: Comparison) -> TestData:
-    """Return the rows within their panel, for the built-in statistics."""
-    return comparison._data
-
-
-def unwrap_refits(refits: Refits) -> FitBatch:
-    """Return the solver's own results."""
-    return refits._batch
+    return Batch(comparison, comparison._unmoved)
 
 
 def _read_only(array: Array) -> Array:

@@ -14,7 +14,7 @@ from drmperm.design._clusters import design_of
 from drmperm.design._permuted import PermutedBlocks
 from drmperm.design._permuted_overlap import sharpened
 from drmperm.measures._estimator import GroupEstimator, Linearised
-from drmperm.statistics._data import TestData
+from drmperm.statistics._comparison import Comparison
 
 # A change or an error below this share of its terms is rounding.
 _ROUNDING = 1e-13
@@ -76,26 +76,28 @@ class StudentisedContrast:
 
     def __init__(
         self,
-        data: TestData,
+        comparison: Comparison,
         groups: Sequence[GroupEstimator],
         is_total: bool = False,
     ) -> None:
-        self._data = weakref.proxy(data)  # It keeps this in its memo.
+        self._data: Comparison = weakref.proxy(comparison)  # It keeps this in its memo.
         self._groups = groups
         self._is_total = is_total
-        self._target = _target_errors(data) if data.spec.composition else None
+        self._target = (
+            _target_errors(comparison) if comparison._spec.composition else None
+        )
 
     def z(self, moves: Array) -> Array:
         """Return the contrast over its standard error, for each arrangement."""
-        n_blocks = len(self._data.moving)
+        n_blocks = len(self._data._moving)
         runs = slices(len(moves), n_blocks, BLOCK_CELLS)
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.concatenate([self._z(moves[run]) for run in runs])
 
     def _z(self, moves: Array) -> Array:
         data = self._data
-        factors = data.factors
-        permuted = data.placed(moves)
+        factors = data._factors
+        permuted = data._placed(moves)
         if len(moves) == 1 and not moves.any():
             found = self.unmoved
         else:
@@ -127,7 +129,7 @@ class StudentisedContrast:
             linearised = list(map(np.multiply, linearised, picked))
         shift: Array | float = 0.0
         of_clusters = of_target = None
-        if self._data.spec.composite:
+        if self._data._spec.composite:
             moves = self._sharpened(permuted, found, of_groups)
             shift, of_clusters = map(_gap, zip(*moves, strict=True))
         of_others = 0.0
@@ -146,7 +148,7 @@ class StudentisedContrast:
         self, permuted: PermutedBlocks, found: Sequence[Linearised], factors: Array
     ) -> list[tuple[Array, Array]]:
         """Return the move of each group's contrast, and the clusters' errors in it."""
-        weights = self._data.group_weights
+        weights = self._data._group_weights
         return [
             sharpened(permuted, np.nan_to_num(group.linearised), weight, contrast)
             for group, weight, contrast in zip(found, weights, factors, strict=True)
@@ -155,7 +157,7 @@ class StudentisedContrast:
     @cached_property
     def unmoved(self) -> list[Linearised]:
         """Each group's estimates in the arrangement that moves nothing."""
-        permuted = self._data.placed(self._data.unmoved)
+        permuted = self._data._placed(self._data._unmoved)
         with np.errstate(divide="ignore", invalid="ignore"):
             return [estimate(permuted) for estimate in self._groups]
 
@@ -163,14 +165,16 @@ class StudentisedContrast:
         """Return the clusters' linearised values of the contrast there."""
         data = self._data
         with np.errstate(divide="ignore", invalid="ignore"):
-            found = self._errors(data.placed(data.unmoved), self.unmoved, data.factors)
+            found = self._errors(
+                data._placed(data._unmoved), self.unmoved, data._factors
+            )
         return found[2][:, 0]
 
     def _levels(self, composite: bool) -> Array:
         """Return the estimates there: (n_groups, n_occasions)."""
         found = self.unmoved
         levels = np.array([group.offset + group.values[:, 0] for group in found])
-        permuted = self._data.placed(self._data.unmoved)
+        permuted = self._data._placed(self._data._unmoved)
         for k, alone in enumerate(np.eye(levels.shape[1]) if composite else ()):
             moves = self._sharpened(permuted, found, np.tile(alone, (len(found), 1)))
             levels[:, k] += [shift[0] for shift, _ in moves]
@@ -183,13 +187,13 @@ class StudentisedContrast:
     def pivot(self) -> Pivot:
         """Return the contrast there, with what its z needs for any null value."""
         data = self._data
-        levels, factors = self._levels(data.spec.composite), data.factors
-        permuted = data.placed(data.unmoved)
+        levels, factors = self._levels(data._spec.composite), data._factors
+        permuted = data._placed(data._unmoved)
 
         def variance(factors: Array, scales: Array | None = None) -> float:
             return float(self._errors(permuted, self.unmoved, factors, scales)[1][0])
 
-        if data.contrast.relative and len(levels) == 2:  # by the delta method
+        if data._contrast.relative and len(levels) == 2:  # by the delta method
             before, after = bases_of(levels), levels[:, 1]
             with np.errstate(divide="ignore", invalid="ignore"):
                 scales = (
@@ -198,7 +202,7 @@ class StudentisedContrast:
                 gap = np.diff((after - before) / np.abs(before))[0]
                 return Pivot(float(gap), variance(factors, scales))
         change = Pivot(float(factors @ _gap(list(levels))), variance(factors))
-        if len(levels) == 2 or not data.contrast.is_pair:
+        if len(levels) == 2 or not data._contrast.is_pair:
             return change
         of_before, of_after = map(variance, np.eye(2))
         base = float(np.nan_to_num(bases_of(levels)[0]))
@@ -212,8 +216,8 @@ class StudentisedContrast:
         """Return each group's p-value for unlike entering or leaving clusters."""
         data = self._data
         tests = [
-            data.moving.overlap(group.linearised[:, 0], weight).rotation_bias()
-            for group, weight in zip(self.unmoved, data.group_weights, strict=True)
+            data._moving.overlap(group.linearised[:, 0], weight).rotation_bias()
+            for group, weight in zip(self.unmoved, data._group_weights, strict=True)
         ]
         return tuple(float(stats.chi2.sf(value, df)) for value, df in tests if df)
 
@@ -229,18 +233,20 @@ def _gap(terms: Sequence[Array]) -> Array:
     return terms[0] if len(terms) == 1 else terms[1] - terms[0]
 
 
-def _target_errors(data: TestData) -> tuple[Array, Array]:
+def _target_errors(comparison: Comparison) -> tuple[Array, Array]:
     """Return these clusters' errors in the target, and the others' covariance.
 
     The target stays as it was estimated, and its error with the clusters that gave it.
     """
-    memo = (data.whole or data).memo
+    memo = (comparison._whole or comparison)._memo
     if "target" not in memo:
-        assert data.spec.composition is not None
-        design = design_of(data.panel.sample)
-        units = data.spec.composition.target_units(design)
-        these = data.layout.clusters
-        if len(data.moving) == len(design):  # Then they share the strata's chance.
+        assert comparison._spec.composition is not None
+        design = design_of(comparison._panel._sample)
+        units = comparison._spec.composition.target_units(design)
+        these = comparison._layout.clusters
+        if len(comparison._moving) == len(
+            design
+        ):  # Then they share the strata's chance.
             these = np.r_[these, design.n_clusters : len(units)]
         others = np.delete(units, these, axis=0)
         memo["target"] = units[these], others.T @ others

@@ -1,7 +1,6 @@
 """Call a function of the user's, one arrangement at a time."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,28 +10,21 @@ from drmperm._utils.functions import UserFunction
 from drmperm._utils.typing import Array
 from drmperm.core._fit import Fit
 from drmperm.exceptions import InputError, InputTypeError
-from drmperm.inference._fitted_model import FittedModel
-from drmperm.model._results import wrap_results
-from drmperm.statistics._comparison import (
-    Batch,
-    Comparison,
-    unwrap_comparison,
-    unwrap_refits,
-)
+from drmperm.model._model import DensityRatioResults
+from drmperm.statistics._comparison import Batch, Comparison
 
 
 def on_results(call: UserFunction, comparison: Comparison) -> Callable[[Batch], Array]:
     """Prepare to call a function of the refitted model."""
-    data = unwrap_comparison(comparison)
-    spec = data.model
-    cov_type = data.spec.cov_type or spec.default_cov_type
+    spec = comparison._model
+    cov_type = comparison._spec.cov_type or spec._default_cov_type
 
     def value(is_after: Array, beta: Array) -> float:
         if np.isnan(beta[0]):
             return np.nan
-        panel = spec.panel.with_time(data.occasions(is_after))
-        fit = Fit(panel.sample, spec.table, beta[:, None].copy())
-        results = wrap_results(FittedModel(replace(spec, panel=panel), fit, cov_type))
+        panel = spec._panel._with_time(comparison._occasions(is_after))
+        fit = Fit(panel._sample, spec._table, beta[:, None].copy())
+        results = DensityRatioResults(spec._with(panel=panel), fit, cov_type)
         try:
             return call(results, comparison.before, comparison.after)
         except Exception as error:
@@ -45,7 +37,7 @@ def on_results(call: UserFunction, comparison: Comparison) -> Callable[[Batch], 
             ) from error
 
     def compute(batch: Batch) -> Array:
-        betas = unwrap_refits(batch.fits).polished(np.arange(len(batch))).T
+        betas = batch.fits._batch.polished(np.arange(len(batch))).T
         return np.array(list(map(value, batch, betas)))
 
     return compute
@@ -67,10 +59,9 @@ def on_samples(call: UserFunction, comparison: Comparison) -> Callable[[Batch], 
 
 def on_frame(call: UserFunction, comparison: Comparison) -> Callable[[Batch], Array]:
     """Prepare to call a function of the caller's frame."""
-    data = unwrap_comparison(comparison)
-    sample = data.panel.sample
-    name = data.panel.about.names["time"]
-    frame = data.panel.columns
+    sample = comparison._panel._sample
+    name = comparison._panel._about.names["time"]
+    frame = comparison._panel._columns
     in_index = name in frame.index.names
     column = frame[name] if name in frame else frame.index.get_level_values(name)
     # Each occasion gets one of the user's own spellings, so that == finds it.
@@ -78,11 +69,11 @@ def on_frame(call: UserFunction, comparison: Comparison) -> Callable[[Batch], Ar
     first = np.zeros(sample.n_occasions, np.intp)
     first[seen] = rows
     labels = column.array.take(first)
-    before, after = (pd.Series(labels).tolist()[k] for k in data.layout.span)
+    before, after = (pd.Series(labels).tolist()[k] for k in comparison._layout.span)
 
     def value(is_after: Array) -> float:
         permuted = frame.copy()
-        times = labels.take(sample.unsort(data.occasions(is_after)))
+        times = labels.take(sample.unsort(comparison._occasions(is_after)))
         if name in frame:
             permuted[name] = times
         if in_index:

@@ -11,18 +11,18 @@ from drmperm._utils.arrays import kish_size
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.data._groups import Groups
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.data._sample import cumulative_share
 from drmperm.design._periods import by_waves
 from drmperm.estimates._contrast import AnyContrast
-from drmperm.estimates._data import EstimatesData, no_width_note
 from drmperm.estimates._derived import between, contrasted
 from drmperm.estimates._hypothesis import Hypothesis
+from drmperm.estimates._results import Estimates, no_width_note
 from drmperm.estimates._rows import from_rows
 from drmperm.exceptions import DataWarning, InputError
 from drmperm.measures._definition import Definition
 from drmperm.measures._ties import strength_near, top_code, top_code_note
-from drmperm.statistics._data import TestData
+from drmperm.statistics._comparison import Comparison
 
 _LEAST_TAIL = 1e-300
 
@@ -37,7 +37,7 @@ class Guard(NamedTuple):
     """
 
     strength: float
-    levels: EstimatesData
+    levels: Estimates
 
     def tested(
         self, contrast: AnyContrast, value: float = 0.0
@@ -52,18 +52,18 @@ class Guard(NamedTuple):
         except InputError:  # It is relative to 0.
             return np.nan, (np.nan, np.nan)
         if len(contrast.groups) == 2:
-            first, second = found.axes.groups or ()
+            first, second = found._axes.groups or ()
             found = between(found, first, second)
-        tail = found.pvalues_of(Hypothesis(value))[0] / 2
-        t = float(special.stdtrit(found.df[0], np.maximum(tail, _LEAST_TAIL)))
+        tail = found._pvalues_of(Hypothesis(value))[0] / 2
+        t = float(special.stdtrit(found._df[0], np.maximum(tail, _LEAST_TAIL)))
         tails = tuple(float(self.strength * side) for side in (tail, 1 - tail))
-        return (t, tails) if found.values[0] < value else (-t, tails[::-1])
+        return (t, tails) if found._values[0] < value else (-t, tails[::-1])
 
     def obstacle(self, subject: str, places: Sequence[str]) -> Note:
         """Say why it has no ``tails``, for the cells that have these names."""
-        levels, (curves,) = self.levels, self.levels.recipe.curves
-        known = np.flatnonzero(levels.is_known)
-        if not (curves and curves.table and levels.has_error.sum() == len(places)):
+        levels, (curves,) = self.levels, self.levels._recipe.curves
+        known = np.flatnonzero(levels._is_known)
+        if not (curves and curves.table and levels._has_error.sum() == len(places)):
             return no_error(subject)
         if curves.at_top_code[known].any() and len(known) == len(places):
             cells = zip(
@@ -84,60 +84,60 @@ def no_error(subject: str) -> Note:
     )
 
 
-def design_knows_more(panel: PanelData, measure: Definition) -> bool:
+def design_knows_more(panel: Panel, measure: Definition) -> bool:
     """Return whether the blocks that are permuted misjudge a measure's error.
 
     A rotation fixes how many clusters are seen on only some of a period's waves. That
     matters for a total, and within strata for any measure. A function of the frame has
     only pseudo-values.
     """
-    has_strata = panel.about.strata is not None
+    has_strata = panel._about.strata is not None
     of_waves = measure.is_total or (has_strata and by_waves(panel))
-    by_rotation = panel.waves is not None and of_waves
-    return bool(panel.replicates) or by_rotation or measure.is_of_frame
+    by_rotation = panel._waves is not None and of_waves
+    return bool(panel._replicates) or by_rotation or measure.is_of_frame
 
 
-def full_guard(data: TestData, measure: Definition) -> Guard | None:
+def full_guard(comparison: Comparison, measure: Definition) -> Guard | None:
     """Return the guard of full strength; None if ``estimate`` has nothing to give."""
     try:
-        return Guard(1.0, _estimated(data, measure))
+        return Guard(1.0, _estimated(comparison, measure))
     except InputError:
         return None
 
 
-def guard_of(data: TestData, measure: Definition) -> Guard | None:
+def guard_of(comparison: Comparison, measure: Definition) -> Guard | None:
     """Return the guard of a measure's p-values, if heaps are near its quantiles."""
     if not measure.levels:
         return None
-    source = (data.whole if measure.is_shared else None) or data
-    y, weights = source.panel.sample.y[source.rows], source.weights
+    source = (comparison._whole if measure.is_shared else None) or comparison
+    y, weights = source._panel._sample.y[source._rows], source._weights
     if np.diff(y).all():
         return None
-    codes = np.repeat(source.contrast.groups or 0, source.n_occasions)
+    codes = np.repeat(source._contrast.groups or 0, source._n_occasions)
     strength = max(
         _strength(y[rows], weights[rows], measure.of_group(code))
-        for code, rows in zip(codes.tolist(), source.cells.values(), strict=True)
+        for code, rows in zip(codes.tolist(), source._cells.values(), strict=True)
     )
     if not strength or not all(
-        np.ptp(data.cluster[rows]) for rows in data.cells.values()
+        np.ptp(comparison._cluster[rows]) for rows in comparison._cells.values()
     ):
         return None
-    return Guard(strength, _estimated(data, measure))
+    return Guard(strength, _estimated(comparison, measure))
 
 
-def _estimated(data: TestData, measure: Definition) -> EstimatesData:
+def _estimated(comparison: Comparison, measure: Definition) -> Estimates:
     """Estimate each group under test as a domain of the whole panel."""
-    panel = data.panel
-    codes = np.full(panel.sample.nobs, -1)
-    for code, group in enumerate(data.group_rows):
+    panel = comparison._panel
+    codes = np.full(panel._sample.nobs, -1)
+    for code, group in enumerate(comparison._group_rows):
         codes[group.rows] = code
-    spec, span = data.spec, data.layout.span
-    labels = [spec.groups.labels[g] for g in data.contrast.groups if spec.groups]
+    spec, span = comparison._spec, comparison._layout.span
+    labels = [spec.groups.labels[g] for g in comparison._contrast.groups if spec.groups]
     groups = Groups("group", labels or [None], codes, [])
     found = from_rows(
         panel, {"": measure}, groups, spec.composition, spec.composite, span
     )
-    return found.thinned()
+    return found._thinned()
 
 
 def _strength(y: Array, weights: Array, measure: Definition) -> float:

@@ -8,7 +8,7 @@ from scipy import sparse
 from drmperm._utils.arrays import EPS, slices
 from drmperm._utils.typing import Array
 from drmperm.statistics._base import Builtin, Compute, Observed, Tie
-from drmperm.statistics._comparison import Batch, Comparison, unwrap_comparison
+from drmperm.statistics._comparison import Batch, Comparison
 
 # The gaps at so many values and arrangements are held at once.
 _GAP_CELLS = 1 << 17
@@ -25,7 +25,7 @@ class KolmogorovSmirnov(Builtin):
     effects = ()
 
     def prepare(self, comparison: Comparison) -> Compute:
-        alternative = unwrap_comparison(comparison).spec.alternative
+        alternative = comparison._spec.alternative
         place, before, after = _masses(comparison)
         both = (before + after).cumsum()
         n_movable = len(comparison.swap_chance)
@@ -62,7 +62,7 @@ class KolmogorovSmirnov(Builtin):
         return np.full(1, 8 * EPS * len(comparison.y) / (later * (1 - later)))
 
     def guarded(self, comparison: Comparison, found: Observed) -> Observed:
-        alternative = unwrap_comparison(comparison).spec.alternative
+        alternative = comparison._spec.alternative
         return replace(found, is_size=alternative == "two-sided")
 
     def described(

@@ -7,7 +7,7 @@ from drmperm._utils.typing import Array
 from drmperm.data._sample import cumulative_share
 from drmperm.design._clusters import design_of
 from drmperm.measures._ties import Heap, heap_at
-from drmperm.statistics._comparison import Comparison, unwrap_comparison
+from drmperm.statistics._comparison import Comparison
 
 # A share is clearly on one side of the level beyond this many errors (5%, one-sided).
 _CLEARLY = 1.645
@@ -22,12 +22,11 @@ def point_mass(comparison: Comparison, level: float) -> Heap:
 
 def shares_and_errors(comparison: Comparison, counted: Array) -> tuple[Array, Array]:
     """Return each occasion's share of the counted rows, and its cluster error."""
-    data = unwrap_comparison(comparison)
-    design = design_of(data.panel.sample)
+    design = design_of(comparison._panel._sample)
     side = comparison.is_after.astype(int)
     mass = comparison.weights / np.bincount(side, comparison.weights)[side]
     shares = np.bincount(side, mass * counted)
-    sums = design.sums(mass * (counted - shares[side]), side, 2, data.rows)
+    sums = design.sums(mass * (counted - shares[side]), side, 2, comparison._rows)
     return shares, design.errors(sums)
 
 

@@ -16,7 +16,7 @@ from drmperm.statistics._base import (
     check_level_count,
     rounding_error,
 )
-from drmperm.statistics._comparison import Batch, Comparison, unwrap_comparison
+from drmperm.statistics._comparison import Batch, Comparison
 from drmperm.statistics._totals import Totals
 
 # A permuted quantile leaves a window this wide about once in 100,000 times.
@@ -36,7 +36,7 @@ class _QuantileChange(Builtin):
         for level in comparison.levels:
             check_not_extreme(len(comparison.y), level)
         find = self._finder(comparison)
-        contrast = unwrap_comparison(comparison).factors
+        contrast = comparison._factors
 
         def compute(batch: Batch) -> Array:
             found = find(batch)
@@ -48,7 +48,7 @@ class _QuantileChange(Builtin):
         self, comparison: Comparison, observed: Batch, values: Array
     ) -> Array:
         pooled = comparison.y[(comparison.levels * len(comparison.y)).astype(int)]
-        reach = np.abs(unwrap_comparison(comparison).factors).sum() / 2
+        reach = np.abs(comparison._factors).sum() / 2
         return reach * rounding_error(
             comparison, np.abs(pooled) + np.abs(values) / reach
         )
@@ -61,25 +61,24 @@ class EmpiricalQuantile(_QuantileChange):
 
     def _finder(self, comparison: Comparison) -> Callable[[Batch], Array]:
         check_level_count(comparison, len(comparison.levels), 2)
-        data = unwrap_comparison(comparison)
-        if data.n_occasions == 2:
+        if comparison._n_occasions == 2:
             return _Windows(comparison)
-        bins = Bins(comparison.y, data.group_rows[0])
+        bins = Bins(comparison.y, comparison._group_rows[0])
 
         def of_run(moves: Array) -> Array:
-            quantiles = PermutedQuantiles(bins, data.placed(moves))
+            quantiles = PermutedQuantiles(bins, comparison._placed(moves))
             found = [quantiles.at(q).reshape(-1, len(moves)) for q in comparison.levels]
             return np.stack(found, axis=1)
 
-        width = max(len(data.moving), data.n_occasions * bins.table.shape[1])
+        width = max(
+            len(comparison._moving), comparison._n_occasions * bins.table.shape[1]
+        )
         return lambda batch: np.dstack(
             [of_run(batch.swapped[run]) for run in slices(len(batch), width)]
         )
 
     def estimates(self, comparison: Comparison, observed: Batch) -> Array:
-        return by_sorting(
-            comparison, unwrap_comparison(comparison).time, comparison.levels
-        )
+        return by_sorting(comparison, comparison._time, comparison.levels)
 
 
 class FittedQuantile(_QuantileChange):
@@ -97,7 +96,7 @@ class FittedQuantile(_QuantileChange):
 
 def by_sorting(comparison: Comparison, time: Array, levels: Array) -> Array:
     """Return the quantiles of one arrangement from all rows."""
-    occasions = range(unwrap_comparison(comparison).n_occasions)
+    occasions = range(comparison._n_occasions)
     cdfs = (cumulative_share(comparison.weights * (time == k)) for k in occasions)
     return comparison.y[[quantile_index(cdf, levels) for cdf in cdfs]]
 

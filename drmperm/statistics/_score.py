@@ -33,9 +33,8 @@ from drmperm.measures._width import Cells
 from drmperm.reporting._format import exact
 from drmperm.statistics._base import Builtin, check_level_count, levels_of
 from drmperm.statistics._closed_form import BlockSums
-from drmperm.statistics._comparison import Comparison, unwrap_comparison
+from drmperm.statistics._comparison import Comparison
 from drmperm.statistics._contrast import ZScore, studentise
-from drmperm.statistics._data import TestData
 from drmperm.statistics._studentised import (
     Studentised,
     check_cells_suffice,
@@ -88,34 +87,35 @@ class QuantileScore(Studentised):
         }
         return settled
 
-    def compares_shares(self, data: TestData) -> bool:
-        return data.is_plain_pair
+    def compares_shares(self, comparison: Comparison) -> bool:
+        return comparison._is_plain_pair
 
     def z_scores(self, comparison: Comparison) -> list[ZScore]:
-        data = unwrap_comparison(comparison)
         if comparison.y[0] == comparison.y[-1]:
             raise no_variance(comparison, "quantile")
-        check_cells_suffice(data)
+        check_cells_suffice(comparison)
         levels = levels_of(self, comparison.levels)
         for level in levels:
-            check_not_extreme(min(map(len, data.group_places)), level)
-        if not data.is_plain_pair:
-            check_level_count(comparison, len(levels), data.n_occasions)
-            return [contrast_of(data, self.measure_at(q)) for q in levels]
+            check_not_extreme(min(map(len, comparison._group_places)), level)
+        if not comparison._is_plain_pair:
+            check_level_count(comparison, len(levels), comparison._n_occasions)
+            return [contrast_of(comparison, self.measure_at(q)) for q in levels]
         check_level_count(comparison, len(levels), 4)
-        (group,) = data.contrast.groups or [0]
+        (group,) = comparison._contrast.groups or [0]
         pooled = _Pooled(comparison.y, comparison.weights)
         widths = [self.measure_at(q).of_group(group).widths[0] for q in levels]
         return [
-            _SharesBelow(data, pooled.columns(q, width))
+            _SharesBelow(comparison, pooled.columns(q, width))
             for q, width in zip(levels, widths, strict=True)
         ]
 
 
-def z_of_responses(data: TestData, y: Array, level: float, width: float) -> float:
+def z_of_responses(
+    comparison: Comparison, y: Array, level: float, width: float
+) -> float:
     """Return the z of one change as observed, if its rows had these responses."""
-    columns = _Pooled(y, data.weights).columns(level, width)
-    return float(_SharesBelow(data, columns).z(data.unmoved)[0])
+    columns = _Pooled(y, comparison._weights).columns(level, width)
+    return float(_SharesBelow(comparison, columns).z(comparison._unmoved)[0])
 
 
 class _Pooled:
@@ -166,9 +166,9 @@ class _Pooled:
 class _SharesBelow:
     """The z of the module's docstring, from the ``columns`` of ``_Pooled``."""
 
-    def __init__(self, data: TestData, columns: Array) -> None:
-        self._sums = BlockSums(data, columns, 1, data.spec.composite)
-        self._unmoved = data.unmoved
+    def __init__(self, comparison: Comparison, columns: Array) -> None:
+        self._sums = BlockSums(comparison, columns, 1, comparison._spec.composite)
+        self._unmoved = comparison._unmoved
 
     def z(self, moves: Array) -> Array:
         arranged = self._sums.arranged(moves)

@@ -10,16 +10,16 @@ import numpy as np
 from drmperm._utils.checks import check_flag
 from drmperm._utils.storage import State
 from drmperm._utils.typing import Array, Label
-from drmperm.basis._specification import Specification
 from drmperm.data._groups import Groups
 from drmperm.data._other_columns import with_other_response
-from drmperm.data._panel_data import PanelData
-from drmperm.data._saving import dump_panel, from_state, load_panel, to_state
+from drmperm.data._panel import Panel
+from drmperm.data._saving import from_state, to_state
 from drmperm.estimates._contrast import AnyContrast, GroupCodes
 from drmperm.estimates._hypothesis import Hypothesis, read_hypothesis
 from drmperm.exceptions import InputError
 from drmperm.measures._composition import Composition
 from drmperm.measures._width import Cells
+from drmperm.model._model import DensityRatioModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +40,8 @@ class TestSpec:
 
     __test__ = False  # pytest would collect a class of this name.
 
-    panel: PanelData
-    model: Specification | None
+    panel: Panel
+    model: DensityRatioModel | None
     contrasts: Sequence[AnyContrast]
     levels: Array = field(default_factory=lambda: np.array([0.5]))
     alternative: str = "two-sided"
@@ -97,9 +97,11 @@ class TestSpec:
             self, contrasts=contrasts, alternative=alternative, values=values
         )
 
-    def on(self, panel: PanelData, model: Specification | None) -> Self:
+    def on(self, panel: Panel, model: DensityRatioModel | None) -> Self:
         """Ask the same of the same rows with other responses, so in another order."""
-        groups = self.groups and self.groups.reordered(self.panel.sample, panel.sample)
+        groups = self.groups and self.groups.reordered(
+            self.panel._sample, panel._sample
+        )
         composition = self.composition and replace(self.composition, panel=panel)
         return replace(
             self, panel=panel, model=model, groups=groups, composition=composition
@@ -107,14 +109,16 @@ class TestSpec:
 
     def with_ties_ordered(self) -> Self:
         """Ask the same of a panel whose order does not depend on the caller's."""
-        panel = self.panel.with_ties_ordered(self.groups.codes if self.groups else None)
+        panel = self.panel._with_ties_ordered(
+            self.groups.codes if self.groups else None
+        )
         if panel is self.panel:
             return self
-        return self.on(panel, self.model and replace(self.model, panel=panel))
+        return self.on(panel, self.model and self.model._with(panel=panel))
 
     def of_sampled(self) -> Self:
         """Ask the same of the panel with its rows that lack a response."""
-        whole = self.panel.all_rows
+        whole = self.panel._all_rows
         if whole is None:
             return self
         groups = self.groups and self.groups.of_sampled(self.panel)
@@ -146,12 +150,14 @@ class TestSpec:
             scope = self.composition.formula.for_pickle().scope if whole else {}
             state["composition"]["formula"]["scope"] = scope
         if self.model:
-            return state | {"model": self.model.dump(whole)}
-        return state | {"panel": dump_panel(self.panel, whole)}
+            return state | {"model": self.model._dump(whole)}
+        return state | {"panel": self.panel._dump(whole)}
 
     @classmethod
     def load(cls, state: State) -> Self:
         """Undo ``dump``."""
-        model = Specification.load(state["model"]) if state.get("model") else None
-        panel = model.panel if model else load_panel(state["panel"])
+        model = (
+            DensityRatioModel._restored(state["model"]) if state.get("model") else None
+        )
+        panel = model._panel if model else from_state(Panel, state["panel"])
         return from_state(cls, state, panel=panel, model=model)

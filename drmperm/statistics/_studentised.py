@@ -35,9 +35,8 @@ from drmperm.statistics._base import (
     levels_of,
 )
 from drmperm.statistics._closed_form import ChangeOfMeans
-from drmperm.statistics._comparison import Batch, Comparison, unwrap_comparison
+from drmperm.statistics._comparison import Batch, Comparison
 from drmperm.statistics._contrast import StudentisedContrast, ZScore, bases_of
-from drmperm.statistics._data import TestData
 from drmperm.statistics._guard import design_knows_more, full_guard, guard_of, no_error
 
 # The relative error of z: by its formula, and with a numerical influence.
@@ -48,6 +47,9 @@ _NUMERICAL_ERROR = 1e-7
 # clusters for each parameter that is fitted.
 _EFFECTIVE_CLUSTERS = {5000: 75, 100_000: 35}
 _CLUSTERS_PER_TERM = 25
+# An error that rests on a density is noisy, which only the permutations show. So they
+# are kept for up to this much work.
+_WITH_A_DENSITY = 25_000
 
 
 @dataclass(frozen=True)
@@ -72,26 +74,35 @@ class StudentisedTests:
         return values
 
 
-def _large_sample(data: TestData, score: ZScore, measure: Definition) -> Array | None:
+def _large_sample(
+    comparison: Comparison, score: ZScore, measure: Definition
+) -> Array | None:
     """Return the clusters' linearised values, if those may stand for the permutations.
 
     That is if no cluster matters, and the permutations themselves would be slow.
     """
-    whole, composition = data.whole or data, data.spec.composition
-    estimator = data.estimator(measure)
-    work = len(whole.moving)
+    whole, composition = comparison._whole or comparison, comparison._spec.composition
+    estimator = comparison._estimator(measure)
+    work = len(whole._moving)
     if isinstance(score, StudentisedContrast):
         work = (
-            len(whole.rows) * estimator.cost * (Standardised.cost if composition else 1)
+            len(whole._rows)
+            * estimator.cost
+            * (Standardised.cost if composition else 1)
         )
+        if measure.levels and work <= _WITH_A_DENSITY:
+            return None
     needed = [count for least, count in _EFFECTIVE_CLUSTERS.items() if work > least]
-    if not needed or len(data.layout.clusters) < min(needed):
+    if not needed or len(comparison._layout.clusters) < min(needed):
         return None
     n_terms = estimator.n_terms + (composition.width if composition else 0)
-    blocks = [np.bincount(data.moving.time, own > 0) for own in data.group_weights]
+    blocks = [
+        np.bincount(comparison._moving.time, own > 0)
+        for own in comparison._group_weights
+    ]
     if np.min(blocks) < _CLUSTERS_PER_TERM * n_terms:
         return None
-    units = data.moving.centred(score.units())
+    units = comparison._moving.centred(score.units())
     if not 0 < np.abs(units).max() < np.inf:
         return None
     squares = (units / np.abs(units).max()) ** 2
@@ -114,11 +125,12 @@ class Studentised(Builtin):
         """Prepare the statistic at each of its levels."""
 
     def prepare(self, comparison: Comparison) -> "StudentisedTests":
-        data = unwrap_comparison(comparison)
         scores = self.z_scores(comparison)
         measures = map(self.measure_at, levels_of(self, comparison.levels))
         pairs = zip(scores, measures, strict=True)
-        return StudentisedTests(scores, [_large_sample(data, *pair) for pair in pairs])
+        return StudentisedTests(
+            scores, [_large_sample(comparison, *pair) for pair in pairs]
+        )
 
     def may_reject(
         self, comparison: Comparison, tests: StudentisedTests, alpha: float
@@ -127,17 +139,16 @@ class Studentised(Builtin):
 
         With uneven turnover that floor is a t distribution's, so above the normal's.
         """
-        data = unwrap_comparison(comparison)
         measures = map(self.measure_at, levels_of(self, comparison.levels))
-        if not data.is_uneven or any(
-            design_knows_more(data.panel, m) for m in measures
+        if not comparison._is_uneven or any(
+            design_knows_more(comparison._panel, m) for m in measures
         ):
             return True
-        z = np.array([score.z(data.unmoved)[0] for score in tests.scores])
-        z = {"less": -z, "greater": z}.get(data.spec.alternative, np.abs(z))
+        z = np.array([score.z(comparison._unmoved)[0] for score in tests.scores])
+        z = {"less": -z, "greater": z}.get(comparison._spec.alternative, np.abs(z))
         return not (ndtr(-z) > alpha).all()
 
-    def compares_shares(self, data: TestData) -> bool:
+    def compares_shares(self, comparison: Comparison) -> bool:
         """Return whether its z is another than the estimate over its error."""
         return False
 
@@ -147,28 +158,31 @@ class Studentised(Builtin):
         return (_NUMERICAL_ERROR if self.one_by_one else _ERROR) * (1 + np.abs(values))
 
     def guarded(self, comparison: Comparison, found: Observed) -> Observed:
-        data = unwrap_comparison(comparison)
         measure = self.measure_at(found.level)
-        groups = map(measure.of_group, data.contrast.groups or [0])
+        groups = map(measure.of_group, comparison._contrast.groups or [0])
         widths = tuple(width for group in groups for width in group.widths)
         found = replace(
             found,
             widths=widths,
-            is_uneven=data.is_uneven,
+            is_uneven=comparison._is_uneven,
             is_linearised=found.is_flipped or measure.is_of_frame,
         )
-        if data.is_uneven:
-            found = replace(found, df=data.df(measure))
-        by_design = design_knows_more(data.panel, measure)
+        if comparison._is_uneven:
+            found = replace(found, df=comparison._df(measure))
+        by_design = design_knows_more(comparison._panel, measure)
         # A flipped null distribution is that of every null value: a pivot serves.
-        has_pivot = by_design or (found.is_flipped and not self.compares_shares(data))
+        has_pivot = by_design or (
+            found.is_flipped and not self.compares_shares(comparison)
+        )
         found = replace(found, by_design=by_design, is_movable=not has_pivot)
-        if not (guard := (full_guard if by_design else guard_of)(data, measure)):
+        if not (guard := (full_guard if by_design else guard_of)(comparison, measure)):
             obstacle = no_error(measure.subject) if by_design else None
             return replace(found, obstacle=obstacle)
-        t, tails = guard.tested(data.contrast.scaled(False))  # No change is no ratio.
+        t, tails = guard.tested(
+            comparison._contrast.scaled(False)
+        )  # No change is no ratio.
         if np.isnan(tails[0]):
-            obstacle = guard.obstacle(measure.subject, list(data.cells))
+            obstacle = guard.obstacle(measure.subject, list(comparison._cells))
             return replace(found, obstacle=obstacle)
         found = replace(found, guard=guard, tails=tails)
         if by_design:
@@ -176,56 +190,66 @@ class Studentised(Builtin):
         return replace(found, heap=guard.strength)
 
     def estimates(self, comparison: Comparison, observed: Batch) -> Array:
-        data = unwrap_comparison(comparison)
         measures = map(self.measure_at, levels_of(self, comparison.levels))
-        if data.spec.composite:
-            found = [_by_blocks(data, measure).estimates(True) for measure in measures]
+        if comparison._spec.composite:
+            found = [
+                _by_blocks(comparison, measure).estimates(True) for measure in measures
+            ]
         else:
-            found = [contrast_of(data, measure).estimates() for measure in measures]
+            found = [
+                contrast_of(comparison, measure).estimates() for measure in measures
+            ]
         return np.column_stack(found)
 
     def described(
         self, comparison: Comparison, observed: Batch, found: Observed
     ) -> Observed:
-        data = unwrap_comparison(comparison)
-        spec, measure = data.spec, self.measure_at(found.level)
-        estimator = data.estimator(measure)
-        notes = [*data.panel.response_notes, *estimator.notes, *_stratum_notes(data)]
+        spec, measure = comparison._spec, self.measure_at(found.level)
+        estimator = comparison._estimator(measure)
+        notes = [
+            *comparison._panel._response_notes,
+            *estimator.notes,
+            *_stratum_notes(comparison),
+        ]
         found = replace(found, notes=notes)
-        if not found.guard and _shows_too_little(data, measure, found.value):
-            found = replace(found, guard=full_guard(data, measure), is_movable=False)
-        if found.is_movable and self._can_be_undone(data, measure):
+        if not found.guard and _shows_too_little(comparison, measure, found.value):
+            found = replace(
+                found, guard=full_guard(comparison, measure), is_movable=False
+            )
+        if found.is_movable and self._can_be_undone(comparison, measure):
             found = replace(found, guard=None)
         else:
-            found = replace(found, pivot=_by_blocks(data, measure).pivot())
+            found = replace(found, pivot=_by_blocks(comparison, measure).pivot())
         if not (spec.composite or spec.composition):
             return found
-        plain = contrast = _by_blocks(data, measure)
+        plain = contrast = _by_blocks(comparison, measure)
         if spec.composite:
             found = replace(found, rotation_bias=contrast.rotation_bias())
         if spec.composition:
-            worst = min(_reweighted(data), key=lambda cell: cell.kept)
+            worst = min(_reweighted(comparison), key=lambda cell: cell.kept)
             notes = [*spec.composition.notes(), *found.notes]
             found = replace(found, notes=notes, sizes=worst)
-            plain = StudentisedContrast(data, _on_blocks(data, measure, None))
-        return replace(found, plain=float(data.factors @ plain.estimates()))
+            plain = StudentisedContrast(
+                comparison, _on_blocks(comparison, measure, None)
+            )
+        return replace(found, plain=float(comparison._factors @ plain.estimates()))
 
-    def _can_be_undone(self, data: TestData, measure: Definition) -> bool:
+    def _can_be_undone(self, comparison: Comparison, measure: Definition) -> bool:
         """Return whether moving the responses can test each null value that it has."""
-        if len(self.effects) < 2 or data.spec.composition:
+        if len(self.effects) < 2 or comparison._spec.composition:
             return False
-        if data.spec.is_between:
-            return not data.contrast.relative
+        if comparison._spec.is_between:
+            return not comparison._contrast.relative
         # A rescaling keeps every sign, so it cannot reach a later value of 0 or below.
-        negative = np.mean(data.panel.sample.y[data.rows] < 0)
+        negative = np.mean(comparison._panel._sample.y[comparison._rows] < 0)
         may_turn = negative > min(measure.levels, default=0) / 2
-        estimates = contrast_of(data, measure).estimates()
+        estimates = contrast_of(comparison, measure).estimates()
         has_base = bases_of(estimates[None])[0] > 0
         is_positive = has_base and estimates[-1] > 0 and not may_turn
-        return is_positive or not data.contrast.is_pair
+        return is_positive or not comparison._contrast.is_pair
 
 
-def _shows_too_little(data: TestData, measure: Definition, z: float) -> bool:
+def _shows_too_little(comparison: Comparison, measure: Definition, z: float) -> bool:
     """Return whether a margin needs the limits of ``estimate``.
 
     The variance of a share, or of a count that is mostly 0, follows its value. And
@@ -233,55 +257,63 @@ def _shows_too_little(data: TestData, measure: Definition, z: float) -> bool:
     """
     if measure.levels:
         return False
-    if data.estimator(measure).base is not None:
+    if comparison._estimator(measure).base is not None:
         return True
-    y = data.panel.sample.y[data.rows]
+    y = comparison._panel._sample.y[comparison._rows]
     if y[0] == y[len(y) // 2] == 0 and measure.is_sum:
         return True
-    return not 0 < abs(z) < np.inf and not _by_blocks(data, measure).pivot().varies
+    return (
+        not 0 < abs(z) < np.inf and not _by_blocks(comparison, measure).pivot().varies
+    )
 
 
-def _by_blocks(data: TestData, measure: Definition) -> StudentisedContrast:
+def _by_blocks(comparison: Comparison, measure: Definition) -> StudentisedContrast:
     """Return a measure's contrast in the form that knows each block's error."""
-    contrast = contrast_of(data, measure)
+    contrast = contrast_of(comparison, measure)
     if isinstance(contrast, StudentisedContrast):
         return contrast
-    if (key := (measure, "by blocks")) not in data.memo:
-        data.memo[key] = StudentisedContrast(data, _on_blocks(data, measure, None))
-    return data.memo[key]
+    if (key := (measure, "by blocks")) not in comparison._memo:
+        comparison._memo[key] = StudentisedContrast(
+            comparison, _on_blocks(comparison, measure, None)
+        )
+    return comparison._memo[key]
 
 
 def contrast_of(
-    data: TestData, measure: Definition
+    comparison: Comparison, measure: Definition
 ) -> StudentisedContrast | ChangeOfMeans:
     """Prepare a measure's contrast once, in the quickest form that it allows."""
-    if measure not in data.memo:
-        closed = _closed_form(data, data.estimator(measure))
-        data.memo[measure] = closed or StudentisedContrast(
-            data, _on_blocks(data, measure, data.spec.composition), measure.is_total
+    if measure not in comparison._memo:
+        closed = _closed_form(comparison, comparison._estimator(measure))
+        comparison._memo[measure] = closed or StudentisedContrast(
+            comparison,
+            _on_blocks(comparison, measure, comparison._spec.composition),
+            measure.is_total,
         )
-    return data.memo[measure]
+    return comparison._memo[measure]
 
 
 def _on_blocks(
-    data: TestData, measure: Definition, composition: Composition | None
+    comparison: Comparison, measure: Definition, composition: Composition | None
 ) -> list[GroupEstimator]:
     """Prepare to estimate each group under test, perhaps standardised."""
     found = []
-    for code, rows in zip(data.contrast.groups or [0], data.group_rows, strict=True):
-        estimator = data.estimator(measure).of_group(code)
+    for code, rows in zip(
+        comparison._contrast.groups or [0], comparison._group_rows, strict=True
+    ):
+        estimator = comparison._estimator(measure).of_group(code)
         if composition:
             estimator = Standardised(estimator, composition)
         found.append(estimator.on_blocks(rows))
     return found
 
 
-def _closed_form(data: TestData, estimator: Estimator) -> ChangeOfMeans | None:
+def _closed_form(comparison: Comparison, estimator: Estimator) -> ChangeOfMeans | None:
     """Return the contrast that needs no block's own error, where there is one."""
-    if not data.is_plain_pair:
+    if not comparison._is_plain_pair:
         return None
-    moments = estimator.moments(data.rows)
-    return ChangeOfMeans(data, moments) if moments else None
+    moments = estimator.moments(comparison._rows)
+    return ChangeOfMeans(comparison, moments) if moments else None
 
 
 def no_variance(comparison: Comparison, subject: str) -> InputError:
@@ -296,53 +328,55 @@ def no_variance(comparison: Comparison, subject: str) -> InputError:
     )
 
 
-def check_not_thin(data: TestData, least: int) -> None:
+def check_not_thin(comparison: Comparison, least: int) -> None:
     """Refuse cells that have fewer clusters than ``least``, which is 1 or 2."""
-    clusters = {place: data.cluster[rows] for place, rows in data.cells.items()}
+    clusters = {
+        place: comparison._cluster[rows] for place, rows in comparison._cells.items()
+    }
     thin = {
         place: min(len(codes), 1)
         for place, codes in clusters.items()
         if not len(codes) or (least > 1 and not np.ptp(codes))
     }
     if thin:
-        raise NothingToTestError(*thin_cell_note(thin, data.panel))
+        raise NothingToTestError(*thin_cell_note(thin, comparison._panel))
 
 
-def _stratum_notes(data: TestData) -> list[Note]:
+def _stratum_notes(comparison: Comparison) -> list[Note]:
     """Name the strata that cannot show their own variance on the occasions tested."""
-    panel = data.panel
-    if panel.about.strata is None:
+    panel = comparison._panel
+    if panel._about.strata is None:
         return []
-    return lonely_notes(design_of(panel.sample), panel, data.layout.span)
+    return lonely_notes(design_of(panel._sample), panel, comparison._layout.span)
 
 
-def check_cells_suffice(data: TestData) -> None:
+def check_cells_suffice(comparison: Comparison) -> None:
     """Refuse cells of which ``estimate`` would give no estimate."""
-    spec = data.spec
+    spec = comparison._spec
     if spec.groups or spec.composite or spec.composition:
-        check_not_thin(data, 2)
+        check_not_thin(comparison, 2)
     if spec.composition:
-        _reweighted(data)
+        _reweighted(comparison)
 
 
-def _reweighted(data: TestData) -> list[Reweighted]:
+def _reweighted(comparison: Comparison) -> list[Reweighted]:
     """Return each cell's effective size before and after; refuse one out of reach."""
-    composition = data.spec.composition
+    composition = comparison._spec.composition
     assert composition is not None
-    if "reweighted" not in data.memo:
+    if "reweighted" not in comparison._memo:
         sizes = []
-        for place, rows in data.cells.items():
-            given = data.weights[rows]
-            tilted = composition.as_observed(data.rows[rows], given, place)
+        for place, rows in comparison._cells.items():
+            given = comparison._weights[rows]
+            tilted = composition.as_observed(comparison._rows[rows], given, place)
             before, after = (float(kish_size(weights)) for weights in (given, tilted))
             sizes.append(Reweighted(place, before, after))
-        data.memo["reweighted"] = sizes
-    return data.memo["reweighted"]
+        comparison._memo["reweighted"] = sizes
+    return comparison._memo["reweighted"]
 
 
-def _check_values(data: TestData, measure: Definition, values: Array) -> None:
+def _check_values(comparison: Comparison, measure: Definition, values: Array) -> None:
     if (missing := np.isnan(values).ravel()).any():
-        place = list(data.cells)[missing.argmax()]
+        place = list(comparison._cells)[missing.argmax()]
         raise NothingToTestError(measure.no_value(f"in {place}"))
 
 
@@ -374,9 +408,8 @@ class MeasureTest(Studentised):
         return settled
 
     def z_scores(self, comparison: Comparison) -> list[ZScore]:
-        data = unwrap_comparison(comparison)
         measure = self.definition
-        moments = data.estimator(measure).moments(data.rows)
+        moments = comparison._estimator(measure).moments(comparison._rows)
         if moments and (moments.columns == moments.columns[0]).all():
             if measure.is_part:
                 raise NothingToTestError(
@@ -384,24 +417,23 @@ class MeasureTest(Studentised):
                     "rows there, or all of them."
                 )
             raise no_variance(comparison, self.subject)
-        check_cells_suffice(data)
+        check_cells_suffice(comparison)
         for level in measure.levels:
             check_not_extreme(len(comparison.y), level)
-        contrast = contrast_of(data, measure)
-        if isinstance(contrast, ChangeOfMeans) and not data.spec.composite:
-            _check_values(data, measure, contrast.estimates())
+        contrast = contrast_of(comparison, measure)
+        if isinstance(contrast, ChangeOfMeans) and not comparison._spec.composite:
+            _check_values(comparison, measure, contrast.estimates())
         else:
-            self._check_varies(comparison, _by_blocks(data, measure).unmoved)
+            self._check_varies(comparison, _by_blocks(comparison, measure).unmoved)
         return [contrast]
 
     def _check_varies(self, comparison: Comparison, found: list[Linearised]) -> None:
         """Refuse a measure that has no value, or no variance, as observed."""
-        data = unwrap_comparison(comparison)
         measure = self.definition
         values = np.array([group.values for group in found])
-        _check_values(data, measure, values)
+        _check_values(comparison, measure, values)
         errors = np.array([group.linearised for group in found])
-        _check_values(data, measure, values + errors.sum())
+        _check_values(comparison, measure, values + errors.sum())
         # What standardising fixes follows its target, and is equal only to rounding.
         varies = errors.any() or any(np.any(group.in_target) for group in found)
         is_still = not (varies or np.ptp(values, axis=1).any())

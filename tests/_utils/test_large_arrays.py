@@ -48,7 +48,7 @@ def test_a_covariance_without_its_units(new, n_strata, monkeypatch):
     cluster = seat + new * time
     strata = np.where(cluster == cluster[0], n_strata // 4 * 4, cluster % n_strata)
     panel = dp.Panel(rng.normal(5, size=len(time)), time, cluster, strata=strata)
-    assert _clusters.design_of(panel._data.sample).chance_in_number is not None
+    assert _clusters.design_of(panel._sample).chance_in_number is not None
 
     def covariance():
         by = np.arange(len(time)) % 3

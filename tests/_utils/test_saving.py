@@ -19,7 +19,6 @@ from numpy.testing import assert_allclose
 
 import drmperm as dp
 from drmperm._utils import storage
-from drmperm.data._panel import unwrap_panel
 from drmperm.data._saving import from_state, to_state
 from tests.basis.test_screening import rewritten
 from tests.panels import model, panel, reference, rotating, run, words
@@ -434,7 +433,7 @@ def test_a_pickled_panel_keeps_every_kind_of_column():
     assert b"pandas" not in pickled
     twin = pickle.loads(pickled)
     assert twin.source == "survey"
-    pd.testing.assert_frame_equal(unwrap_panel(twin).frame, unwrap_panel(panel).frame)
+    pd.testing.assert_frame_equal(twin._frame, panel._frame)
     by = np.arange(300) % 2  # It has an entry for the row that was dropped.
     assert dp.estimate(twin, "mean", by=by).bse.equals(
         dp.estimate(panel, "mean", by=by).bse

@@ -14,7 +14,6 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 import drmperm as dp
-from drmperm.estimates._results import unwrap_estimates
 from tests.combinations.checks import tolerance
 
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
@@ -101,7 +100,7 @@ def check_fieller(case, table, alpha):
 
 def summary(form):
     def check(case):
-        text = getattr(case.found.summary(), form)()
+        text = getattr(case.found.summary(), form)().replace("$-$", "-")
         shown = iter(map(float, NUMBER.findall(text)))
         for number in np.column_stack([case.found.params, case.found.bse]).ravel():
             near = (abs(own - number) <= PRINTED * abs(number) + 1e-12 for own in shown)
@@ -206,7 +205,7 @@ def joint_test(case):
         tests = [cells for family in families for cells in family.swapaxes(0, 1)]
         wald, k = np.transpose([walds(case.wanted, cells) for cells in tests])
         known = np.isfinite(wald)
-        if unwrap_estimates(case.found).heaped.any():  # No error is valid there.
+        if case.found._heaped.any():  # No error is valid there.
             return
         if across is None and len(own) == len(families):  # Each is one hypothesis.
             if case.found.pvalues.notna().any():

@@ -111,7 +111,7 @@ def test_full_sums_take_over_when_no_short_cut_is_short(monkeypatch):
     monkeypatch.setattr(_quadrature, "_MOST_NODES", 96)
     monkeypatch.setattr(_quadrature, "_RUNS_PER_TERM", 0)
     data, basis = CASES["splines"]
-    assert model(data, basis)._spec.table.quadrature is None
+    assert model(data, basis)._table.quadrature is None
     compare_with_refits(data, basis, 24)
 
 
@@ -162,7 +162,7 @@ def test_the_work_does_not_grow_with_the_rows():
         len(
             dp.RotatingPermutationTest(
                 model(base(size))
-            )._spec.model.table.quadrature.fine.mass
+            )._spec.model._table.quadrature.fine.mass
         )
         for size in (8, 300)
     ]

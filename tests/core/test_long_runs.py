@@ -41,13 +41,13 @@ def test_the_most_extreme_permutations_equal_refits(name):
 
     class Collect(dp.Statistic):
         def prepare(self, comparison):
-            pairs.append(comparison._data)
+            pairs.append(comparison)
             return lambda batch: sides.extend(batch) or np.zeros(len(batch))
 
     run(built, Collect(), 1000)
     for i in {*range(8), *null.idxmax(), *null.idxmin()}:
-        time = pairs[0].occasions(sides[i + 1])  # The data themselves come first.
-        frame = data.assign(time=pairs[0].panel.sample.unsort(time))
+        time = pairs[0]._occasions(sides[i + 1])  # The data themselves come first.
+        frame = data.assign(time=pairs[0]._panel._sample.unsort(time))
         quantiles = model(frame, basis, **options).fit().quantile(levels)
         assert_array_equal(null.iloc[i], quantiles.diff(axis=1).iloc[:, -1])
 

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 
 import drmperm as dp
 from drmperm._utils.arrays import CACHE_CELLS
-from drmperm.permutation._results import unwrap_record
 from tests.design import sampled
 from tests.panels import model, panel, run, stratified, words
 
@@ -148,5 +147,5 @@ def test_turnover_that_balances_only_overall_is_judged_by_stratum():
     data = pd.DataFrame({"cluster": np.r_[0:11, 1:12], "time": np.repeat([0, 1], 11)})
     data = data.assign(y=np.sin(np.arange(22)), area=data.cluster // 6)
     for strata in ("area", None):
-        (outcome,) = unwrap_record(run(panel(data, strata=strata), "total")).outcomes
+        (outcome,) = run(panel(data, strata=strata), "total")._outcomes
         assert outcome.is_uneven == bool(strata)

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import drmperm as dp
-from drmperm.inference._bootstrap import resampling_groups
+from drmperm.model._bootstrap import resampling_groups
 from tests.panels import model, panel, rotating
 
 DATA = rotating(clusters=36, replaced=6)
@@ -41,7 +41,7 @@ def test_rare_patterns_are_pooled_within_their_stratum():
         [(t, c) for c in blocks for t in blocks[c]], columns=["time", "cluster"]
     )
     data = data.assign(y=1.0, area=np.searchsorted(["e", "i"], data.cluster))
-    group = resampling_groups(panel(data, strata="area")._data.sample)
+    group = resampling_groups(panel(data, strata="area")._sample)
     assert pd.factorize(group)[0].tolist() == [0, 0, 0, 1, 1, 2, 2, 2, 2, 2]
 
 

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 
 import drmperm as dp
 from drmperm.measures import Quantile, QuantileRatio
-from drmperm.permutation._results import unwrap_record
 from drmperm.simulation import NormalPopulation, RotatingPlan
 from tests.panels import panel, run, words
 
@@ -111,7 +110,7 @@ def test_estimate_and_the_test_give_each_group_one_width(options):
     own = in_two_currencies()
     assert widths(own, 0.5, by="g") == [5, 2]
     result = run(own, "quantile", 99, by="g", **options)
-    outcomes = unwrap_record(result).outcomes
+    outcomes = result._outcomes
     assert [width for outcome in outcomes for width in outcome.widths] == [5, 2]
     assert pickle.loads(pickle.dumps(result)).conf_int().equals(result.conf_int())
 

@@ -12,7 +12,6 @@ from scipy import stats
 
 import drmperm as dp
 from drmperm.data._covariates import Formula
-from drmperm.data._panel import unwrap_panel
 from drmperm.measures import Coefficient
 
 FAMILIES = sm.families
@@ -73,7 +72,7 @@ def zero_if_absent(values):
 def assert_as_statsmodels(formula, data=DATA, panel=PANEL):
     """Compare names, rows and every coefficient; and one through the public call."""
     wanted = smf.ols(formula, data).fit(method="qr")
-    found = Formula.of(formula, globals(), "formula").on(unwrap_panel(panel))
+    found = Formula.of(formula, globals(), "formula").on(panel)
     assert found.names == list(wanted.params.index)
     assert found.complete.sum() == wanted.nobs
     every = sm.OLS(found.response, found.matrix[:]).fit(method="qr").params

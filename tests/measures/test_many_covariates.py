@@ -10,7 +10,6 @@ from statsmodels.genmod.families import Binomial
 import drmperm as dp
 from drmperm.data import _matrix
 from drmperm.data._covariates import Formula
-from drmperm.data._panel import unwrap_panel
 from drmperm.design._clusters import design_of
 from drmperm.measures import Coefficient, _least_squares
 from drmperm.measures._composition import read_composition
@@ -64,11 +63,11 @@ def returns(monkeypatch):
     ],
 )
 def test_the_matrix_is_patsys(data, panel, formula):
-    held = unwrap_panel(panel)
+    held = panel
     found = Formula.of(formula, {}, "formula").on(held)
     wanted = patsy.dmatrix(formula, data, return_type="dataframe")
     assert found.names == list(wanted)
-    wanted = wanted.reindex(data.index, fill_value=0).to_numpy()[held.sample.position]
+    wanted = wanted.reindex(data.index, fill_value=0).to_numpy()[held._sample.position]
     assert_allclose(found.matrix[:], wanted, rtol=1e-13)
     assert_array_equal(found.matrix[np.array([7, 2])], found.matrix[:][[7, 2]])
 
@@ -97,8 +96,8 @@ def test_rows_on_demand_give_the_same_estimates(
 
 def test_the_targets_units_need_no_dense_sums(panel, monkeypatch):
     monkeypatch.setattr(_matrix, "_HELD_CELLS", 0)
-    held = unwrap_panel(panel)
-    design = design_of(held.sample)
+    held = panel
+    design = design_of(held._sample)
     composition = read_composition(held, "C(state) + age", 1, {})
     wanted = design.units(composition.target_sums(design).toarray())
     assert_allclose(composition.target_units(design), wanted, atol=1e-13)

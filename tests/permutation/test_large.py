@@ -11,7 +11,6 @@ import drmperm as dp
 from drmperm.measures import Coefficient, Gini, Mean, Measure, Quantile, Total
 from drmperm.measures._composition import read_composition
 from drmperm.permutation import _scheme
-from drmperm.permutation._results import unwrap_record
 from drmperm.permutation._scheme import Scheme
 from drmperm.simulation import NormalPopulation, RotatingPlan, monitoring_study
 from drmperm.statistics import _studentised
@@ -41,7 +40,7 @@ def run(own, statistic, count=999, **options):
 
 
 def outcomes(result):
-    return unwrap_record(result).outcomes
+    return result._outcomes
 
 
 @pytest.fixture
@@ -104,8 +103,14 @@ def test_their_intervals_are_those_of_the_exact_route(exactly, name):
     assert_allclose(ours, theirs, 0, 0.04 * np.ptp(theirs.to_numpy()))
 
 
+def test_an_error_that_rests_on_a_density_keeps_its_permutations_longer():
+    several = [dp.measures.PovertyRate(0.9), Gini()]
+    assert [own.is_flipped for own in outcomes(run(LARGE, several, 9))] == [False, True]
+
+
+@pytest.mark.slow
 def test_a_trend_is_flipped_too(exactly):
-    own = panel(survey(2000, 3), weights="w")
+    own = panel(survey(8400, 3), weights="w")
     ours, theirs = (c(own, "quantile", 999, occasions="trend") for c in (run, exactly))
     assert outcomes(ours)[0].is_flipped
     assert_allclose(ours.statistics, theirs.statistics, 1e-9)
@@ -155,9 +160,7 @@ BUNDLED = survey(14_000)
 
 
 def test_bundles_make_a_subgroup_of_the_permutations():
-    sample = dp.Panel.from_frame(
-        BUNDLED, "y", "time", "cluster", strata="area"
-    )._data.sample
+    sample = dp.Panel.from_frame(BUNDLED, "y", "time", "cluster", strata="area")._sample
     scheme = Scheme(sample, (0, 1), True).bundled(sample, 1)
     assert 4096 <= len(scheme.clusters) < 5000
     place = np.empty(sample.n_clusters, int)
@@ -221,7 +224,7 @@ def test_a_study_skips_only_looks_that_cannot_alarm(monkeypatch):
 
 def test_rows_that_whitening_rounded_apart_are_one_set():
     data = DATA.assign(a=DATA.index % 7, b=DATA.index % 3)
-    own = panel(data)._data
+    own = panel(data)
     composition = read_composition(own, "C(a) + C(b) + a:b", None, {})
     composition._columns.x[0] *= 1 + 2e-16
     assert len(composition.distinct(np.arange(len(data)))[0]) == 21

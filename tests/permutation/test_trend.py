@@ -129,7 +129,7 @@ def test_for_two_occasions_it_is_the_test_of_the_pair(trade, count):
 
 
 def test_random_arrangements_are_uniform_over_all_of_them():
-    sample = panel(small())._data.sample
+    sample = panel(small())._sample
     scheme = Scheme(sample, (0, 1, 2), True)
     drawn, counts = np.unique(
         scheme.draw(96_000, np.random.default_rng(0)), axis=0, return_counts=True

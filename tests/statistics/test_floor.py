@@ -13,6 +13,6 @@ def test_a_ratio_on_few_clusters_has_their_degrees_of_freedom():
     data = data.assign(x=1.0 * (data.cluster < 8))
     data["y"] *= data.x
     own = panel(data)
-    found = run(own, Ratio("x"))._record.outcomes[0]
+    found = run(own, Ratio("x"))._outcomes[0]
     assert found.df == pytest.approx(7)
     assert found.floors[0] == pytest.approx(2 * stats.t.sf(abs(found.value), 7))

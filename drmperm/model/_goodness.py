@@ -1,7 +1,9 @@
 """A test of the fitted CDFs against the empirical ones."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,9 +16,11 @@ from drmperm.core._fit import Fit
 from drmperm.data._sample import cumulative_share, quantile_index
 from drmperm.design._clusters import design_of
 from drmperm.exceptions import InputError
-from drmperm.inference._coarse import coarsened
-from drmperm.inference._covariance import Sandwich
-from drmperm.inference._fitted_model import FittedModel
+from drmperm.model._coarse import coarsened
+from drmperm.model._covariance import Sandwich
+
+if TYPE_CHECKING:
+    from drmperm.model._model import DensityRatioResults
 
 # The CDFs are compared at so many pooled quantiles.
 _GRID = 40
@@ -88,9 +92,9 @@ def goodness_of_fit(
     return GoodnessOfFit(statistic, pvalue, n_resamples)
 
 
-def misfit(fitted: FittedModel) -> Misfit:
+def misfit(fitted: DensityRatioResults) -> Misfit:
     """Test the fit quickly, and with the same signs at every call."""
-    fit = fitted.fit
+    fit = fitted._fit
     sample = fit.sample
     sandwich = quick_sandwich(fitted)
     pvalue = _pvalue(_distance(fit), sandwich, _SUMMARY_RESAMPLES, generator(0))
@@ -99,17 +103,19 @@ def misfit(fitted: FittedModel) -> Misfit:
     return Misfit(pvalue, gaps.max(), int(occasion), sample.values[place])
 
 
-def quick_sandwich(fitted: FittedModel) -> Sandwich:
+def quick_sandwich(fitted: DensityRatioResults) -> Sandwich:
     """Return the robust covariance of a smaller sample that stands for the fit's."""
-    fit = fitted.fit
+    fit = fitted._fit
     sample = fit.sample
-    if not fitted.is_robust:
+    if not fitted._is_robust:
         stratum = sample.stratum[sample.cluster]
         sample = replace(sample, cluster=np.arange(sample.nobs), stratum=stratum)
     small = coarsened(sample, _MOST_VALUES)
     # Rounding keeps the rows, so the replicates still serve.
     design = (
-        fitted.sandwich.design if fitted.cov_type == "replicates" else design_of(small)
+        fitted._sandwich.design
+        if fitted._cov_type == "replicates"
+        else design_of(small)
     )
     return Sandwich(Fit(small, fit.table.on(small), fit.beta), design)
 

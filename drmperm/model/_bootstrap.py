@@ -1,8 +1,10 @@
 """A bootstrap of whole clusters that keeps the rotation of the panel."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -16,13 +18,15 @@ from drmperm._utils.typing import Array, Progress, Seed
 from drmperm.core._fit import Fit
 from drmperm.core._limit import fit_or_limit, limit_from
 from drmperm.core._reweighted import Reweighter
-from drmperm.data._panel_data import PanelData
+from drmperm.data._panel import Panel
 from drmperm.data._sample import Sample
 from drmperm.data._saving import dump_index, load_index
 from drmperm.design._clusters import design_of
 from drmperm.exceptions import ConvergenceWarning, InputError, InputTypeError
-from drmperm.inference._fitted_model import FittedModel
 from drmperm.reporting._display import ShownAsTable
+
+if TYPE_CHECKING:
+    from drmperm.model._model import DensityRatioResults
 
 # A pattern of occasions that fewer clusters share is pooled with other rare ones.
 _RARE = 3
@@ -176,15 +180,19 @@ class _Resampler:
     """Draws some resamples, fits them, and evaluates the user's function on each."""
 
     def __init__(
-        self, fitted: FittedModel, entropy: int, evaluate: Callable[[FittedModel], Any]
+        self,
+        fitted: DensityRatioResults,
+        entropy: int,
+        evaluate: Callable[[DensityRatioResults], Any],
     ) -> None:
         self.fitted = fitted
+        self.model = fitted._model  # A pickle of the fit lacks the code of a basis.
         self.entropy = entropy
         self.evaluate = evaluate
-        self._reweighter = Reweighter(fitted.fit)
+        self._reweighter = Reweighter(fitted._fit)
         # Clusters without a response are drawn too, and then bring no rows.
-        sample, panel = fitted.fit.sample, fitted.spec.panel
-        sampled, self._places = panel.sampled.sample, panel.places_in_sampled
+        sample, panel = fitted._fit.sample, fitted._model._panel
+        sampled, self._places = panel._sampled._sample, panel._places_in_sampled
         self._design = design_of(sampled)
         self._cluster = np.empty(sample.n_clusters, np.intp)
         self._cluster[sample.cluster] = sampled.cluster[self._places]
@@ -208,7 +216,7 @@ class _Resampler:
 
         Also returns which of the original's distinct values it has. None has no rows.
         """
-        sample = self.fitted.fit.sample
+        sample = self.fitted._fit.sample
         counts = self._counts(rng)[self._cluster]
         if not counts.any():
             return None
@@ -244,16 +252,16 @@ class _Resampler:
         return [next(values) if each else None for each in drawn]
 
     def _values(self, drawn: list[tuple[Sample, Array]]) -> list[pd.Series | None]:
-        original = self.fitted.fit.table
+        original = self.fitted._fit.table
         tables = [original.on(sample, held) for sample, held in drawn]
         masses = np.zeros((len(original.values), len(drawn)))
-        totals = np.empty((len(self.fitted.fit.beta), len(drawn)))
+        totals = np.empty((len(self.fitted._fit.beta), len(drawn)))
         for column, (sample, held) in enumerate(drawn):
             masses[held, column] = sample.mass
             totals[:, column] = tables[column].totals(sample)[:, 0]
         beta = self._reweighter.fit(masses, totals)
         # Away from a limit, the reweighter solves only for a finite maximum.
-        finite = (~np.isnan(beta[0]) & (not self.fitted.fit.at_limit)).tolist()
+        finite = (~np.isnan(beta[0]) & (not self.fitted._fit.at_limit)).tolist()
         return [
             self._value(Fit(sample, tables[j], beta[:, [j]], is_finite=finite[j]))
             for j, (sample, _) in enumerate(drawn)
@@ -264,18 +272,19 @@ class _Resampler:
         if not sample.sizes.all():
             return None
         if np.isnan(fit.beta[0, 0]):
-            original = self.fitted.fit
+            original = self.fitted._fit
             solve = limit_from if original.at_limit else fit_or_limit
             beta = solve(fit.table.rule, fit.totals, original.beta)
             if np.isnan(beta[0, 0]):
                 return None
             fit = replace(fit, beta=beta)
-        spec = self.fitted.spec
-        about = replace(spec.panel.about, clusters=range(sample.n_clusters))
-        panel = PanelData(sample, about, sample.weight)
-        spec = replace(spec, panel=panel, table=fit.table)
-        cov_type = "cluster" if self.fitted.is_robust else "nonrobust"
-        return _flatten(self.evaluate(FittedModel(spec, fit, cov_type)))
+        about = replace(self.model._panel._about, clusters=range(sample.n_clusters))
+        panel = Panel._of(sample=sample, about=about, weights=sample.weight)
+        model = self.model._with(panel=panel, table=fit.table)
+        cov_type = "cluster" if self.fitted._is_robust else "nonrobust"
+        return _flatten(
+            self.evaluate(self.fitted._with(model=model, fit=fit, cov_type=cov_type))
+        )
 
 
 def _flatten(value: Any) -> pd.Series:
@@ -296,8 +305,8 @@ def _flatten(value: Any) -> pd.Series:
 
 
 def bootstrap(
-    fitted: FittedModel,
-    evaluate: Callable[[FittedModel], Any],
+    fitted: DensityRatioResults,
+    evaluate: Callable[[DensityRatioResults], Any],
     n_resamples: int,
     rng: Seed,
     n_jobs: int | None,
@@ -305,8 +314,8 @@ def bootstrap(
 ) -> BootstrapResults:
     """Evaluate a function on the fit and on the fits of resampled panels."""
     n_resamples = check_count(n_resamples, "n_resamples", 2)
-    fit = fitted.fit
-    fitted.spec.panel.check_clusters_known("The bootstrap", "the fit's estimate()")
+    fit = fitted._fit
+    fitted._model._panel._check_clusters_known("The bootstrap", "the fit's estimate()")
     estimate = _flatten(evaluate(fitted)).rename("estimate")
     if estimate.isna().any() or estimate.empty:
         raise InputError(

@@ -3,8 +3,10 @@
 Tables have a row for each occasion and point, occasion by occasion.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,15 +17,17 @@ from drmperm.core._fit import Fit
 from drmperm.design._degrees import critical_values
 from drmperm.estimates import _wald as wald
 from drmperm.estimates._contrast import changes_of
-from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._derived import contrasted
 from drmperm.estimates._report import frame
 from drmperm.estimates._restrictions import wald_test
-from drmperm.inference._estimates import from_fit
-from drmperm.inference._fitted_model import FittedModel
+from drmperm.estimates._results import Estimates
 from drmperm.measures._names import resolve_measures
 from drmperm.measures._quantiles import Quantile
+from drmperm.model._estimates import from_fit
 from drmperm.reporting._contrast import ContrastResults
+
+if TYPE_CHECKING:
+    from drmperm.model._model import DensityRatioResults
 
 
 def _grid(fit: Fit, points: Array) -> tuple[Array, Array]:
@@ -33,19 +37,19 @@ def _grid(fit: Fit, points: Array) -> tuple[Array, Array]:
 
 
 def cdf_intervals(
-    fitted: FittedModel, points: Array, shown: Array, alpha: float
+    fitted: DensityRatioResults, points: Array, shown: Array, alpha: float
 ) -> pd.DataFrame:
     """Return logit G +- t se / (G (1 - G)), transformed back."""
-    fit = fitted.fit
+    fit = fitted._fit
     codes, x = _grid(fit, points)
     estimate = fit.cdf(points).T.ravel()
     inside = np.where((estimate > 0) & (estimate < 1), estimate, np.nan)
-    errors = fitted.covariance.cdf_errors(codes, x)
-    critical = critical_values(alpha, fitted.covariance.df_of(codes))
+    errors = fitted._beta_covariance.cdf_errors(codes, x)
+    critical = critical_values(alpha, fitted._beta_covariance.df_of(codes))
     reach = critical * errors / (inside * (1 - inside))
     return pd.DataFrame(
         {
-            "occasion": fitted.occasions.index(codes),
+            "occasion": fitted._occasions.index(codes),
             "x": _grid(fit, shown)[1],
             "estimate": estimate,
             "std_err": np.where(np.isnan(inside), np.nan, errors),
@@ -56,7 +60,7 @@ def cdf_intervals(
 
 
 def quantile_intervals(
-    fitted: FittedModel, levels: Array, alpha: float
+    fitted: DensityRatioResults, levels: Array, alpha: float
 ) -> pd.DataFrame:
     """Return each occasion's quantiles, with Woodruff's intervals."""
     tables = (frame(_quantiles(fitted, q[None]), alpha) for q in levels)
@@ -71,24 +75,31 @@ def _by_level(tables: Iterable[pd.DataFrame], levels: Array) -> pd.DataFrame:
     return table.sort_index(kind="stable", ignore_index=True)
 
 
-def _quantiles(fitted: FittedModel, levels: Array) -> EstimatesData:
+def _quantiles(fitted: DensityRatioResults, levels: Array) -> Estimates:
     exact = resolve_measures([Quantile(q, width=0) for q in levels])
-    return from_fit(fitted, exact).thinned()
+    return from_fit(fitted, exact)._thinned()
 
 
-def _by_occasion(data: EstimatesData) -> Array:
+def _by_occasion(estimates: Estimates) -> Array:
     """Return the places of the estimates, occasion by occasion."""
-    return np.arange(len(data.values)).reshape(len(data.axes.measures), -1).T.ravel()
+    return (
+        np.arange(len(estimates._values))
+        .reshape(len(estimates._axes.measures), -1)
+        .T.ravel()
+    )
 
 
-def quantile_covariance(fitted: FittedModel, levels: Array) -> Array:
+def quantile_covariance(fitted: DensityRatioResults, levels: Array) -> Array:
     """Return the covariance of the quantiles."""
     data = _quantiles(fitted, levels)
-    return data.covariance[np.ix_(_by_occasion(data), _by_occasion(data))]
+    return data._covariance[np.ix_(_by_occasion(data), _by_occasion(data))]
 
 
 def quantile_changes(
-    fitted: FittedModel, levels: Array, pairs: list[tuple[int, int]], alpha: float
+    fitted: DensityRatioResults,
+    levels: Array,
+    pairs: list[tuple[int, int]],
+    alpha: float,
 ) -> pd.DataFrame:
     """Return after minus before for each pair and level."""
     wanted = changes_of(pairs)
@@ -97,10 +108,10 @@ def quantile_changes(
 
 
 def wald_test_quantiles(
-    fitted: FittedModel, levels: Array, r_matrix: Any
+    fitted: DensityRatioResults, levels: Array, r_matrix: Any
 ) -> ContrastResults:
     """Test linear restrictions on the quantiles jointly."""
-    names = [f"q{q:g}[{name}]" for name in fitted.occasions.names for q in levels]
+    names = [f"q{q:g}[{name}]" for name in fitted._occasions.names for q in levels]
     matrix, values = wald.read_restriction(r_matrix, names)
     data = _quantiles(fitted, levels)
     return wald_test(data, (matrix[:, np.argsort(_by_occasion(data))], values), None)

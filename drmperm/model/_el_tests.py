@@ -1,7 +1,9 @@
 """Empirical likelihood ratios: of restrictions on the slopes, and of two occasions."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,9 +15,10 @@ from drmperm.core._limit import settle
 from drmperm.core._newton import newton
 from drmperm.estimates._wald import check_independent, orthonormal, read_restriction
 from drmperm.exceptions import ConvergenceError, InputError
-from drmperm.inference._covariance import satterthwaite
-from drmperm.inference._fitted_model import FittedModel
-from drmperm.inference._parameters import Parameters
+from drmperm.model._covariance import satterthwaite
+
+if TYPE_CHECKING:
+    from drmperm.model._model import DensityRatioResults
 
 
 @dataclass(frozen=True)
@@ -102,39 +105,41 @@ def all_alike_ratio(fit: Fit) -> float:
     return max(2 * (fit.loglike(fit.beta) - null_loglike(fit)), 0.0)
 
 
-def all_alike_pvalue(fitted: FittedModel) -> float:
+def all_alike_pvalue(fitted: DensityRatioResults) -> float:
     """Return the p-value of ``all_alike_ratio``."""
-    is_slope = fitted.fit.is_slope
+    is_slope = fitted._fit.is_slope
     slopes = np.eye(len(is_slope))[is_slope]
-    return satterthwaite(all_alike_ratio(fitted.fit), fitted.covariance, slopes)[0]
+    return satterthwaite(all_alike_ratio(fitted._fit), fitted._beta_covariance, slopes)[
+        0
+    ]
 
 
-def el_test_of_slopes(parameters: Parameters, r_matrix: Any) -> ELTest:
+def el_test_of_slopes(fitted: DensityRatioResults, r_matrix: Any) -> ELTest:
     """Test restrictions on the slopes, written on the user's scale."""
-    matrix, values = read_restriction(r_matrix, parameters.names)
-    if matrix[:, ~parameters.fitted.fit.is_slope].any():
+    matrix, values = read_restriction(r_matrix, fitted._names)
+    if matrix[:, ~fitted._fit.is_slope].any():
         raise InputError(
             "An EL ratio test cannot restrict an intercept, which the slopes "
             "determine. Restrict only slopes, or use wald_test."
         )
     check_independent(matrix)
-    misses = matrix @ parameters.theta - values
-    return _el_test(parameters.fitted, matrix @ parameters.jacobian, misses)
+    misses = matrix @ fitted._theta - values
+    return _el_test(fitted, matrix @ fitted._jacobian, misses)
 
 
-def el_test_of_occasions(fitted: FittedModel, codes: list[int]) -> ELTest:
+def el_test_of_occasions(fitted: DensityRatioResults, codes: list[int]) -> ELTest:
     """Test that some occasions share one distribution."""
     if len(codes) < 2:
         raise InputError("equal must list at least two occasions.")
-    unit = np.eye(len(fitted.occasions))[:, 1:]
-    slopes = np.eye(fitted.fit.table.n_terms)[1:]
+    unit = np.eye(len(fitted._occasions))[:, 1:]
+    slopes = np.eye(fitted._fit.table.n_terms)[1:]
     matrix = np.kron(unit[codes[1:]] - unit[codes[0]], slopes)
-    return _el_test(fitted, matrix, matrix @ fitted.fit.beta[:, 0])
+    return _el_test(fitted, matrix, matrix @ fitted._fit.beta[:, 0])
 
 
-def _el_test(fitted: FittedModel, matrix: Array, misses: Array) -> ELTest:
+def _el_test(fitted: DensityRatioResults, matrix: Array, misses: Array) -> ELTest:
     """Test restrictions on the solver's slopes, which miss their values by so much."""
-    fit = fitted.fit
+    fit = fitted._fit
     rows, misses, free = orthonormal(matrix, misses)
     # The nearest point to the null fit is a safe start, wherever the fit lies.
     null = fit.table.null_fit(fit.totals)
@@ -149,7 +154,7 @@ def _el_test(fitted: FittedModel, matrix: Array, misses: Array) -> ELTest:
             "the data. Check their values, or use wald_test."
         )
     statistic = max(2 * (fit.loglike(fit.beta) - fit.loglike(beta)), 0.0)
-    pvalue, scale, df = satterthwaite(statistic, fitted.covariance, rows)
+    pvalue, scale, df = satterthwaite(statistic, fitted._beta_covariance, rows)
     return ELTest(statistic, pvalue, len(rows), scale, df)
 
 

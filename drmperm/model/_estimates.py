@@ -1,8 +1,10 @@
 """Measures of the fitted distributions, with the model's influence."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -14,22 +16,24 @@ from drmperm.design._clusters import skewness_of
 from drmperm.design._degrees import Satterthwaite
 from drmperm.design._notes import NO_CLUSTERS
 from drmperm.estimates._curves import Distribution, counted_below
-from drmperm.estimates._data import EstimatesData
 from drmperm.estimates._details import Counts
+from drmperm.estimates._results import Estimates
 from drmperm.estimates._sources import Measured, Source, brought, build_estimates
 from drmperm.exceptions import InputError
-from drmperm.inference._fitted_model import FittedModel
 from drmperm.measures._definition import Definition, Setting
 from drmperm.measures._ties import top_code
 
+if TYPE_CHECKING:
+    from drmperm.model._model import DensityRatioResults
+
 
 def from_fit(
-    fitted: FittedModel,
+    fitted: DensityRatioResults,
     measures: Mapping[str, Definition],
     span: Sequence[int] | None = None,
-) -> EstimatesData:
+) -> Estimates:
     """Take each measure of each occasion's fitted distribution."""
-    sample = fitted.fit.sample
+    sample = fitted._fit.sample
     count = len(measures) * sample.n_occasions
     cells = count * max(len(sample.values), count)
     check_cells(cells, "These estimates", "Ask for fewer at once.")
@@ -39,21 +43,21 @@ def from_fit(
 
 
 class _FittedDistributions(Source):
-    def __init__(self, fitted: FittedModel, span: Sequence[int] | None) -> None:
-        self.panel = fitted.spec.panel
-        self.places = self.panel.occasions.names
-        self.model = ("Basis", fitted.spec.basis_label)
-        self.df = fitted.covariance.df
-        sample = fitted.fit.sample
+    def __init__(self, fitted: DensityRatioResults, span: Sequence[int] | None) -> None:
+        self.panel = fitted._model._panel
+        self.places = self.panel._occasions.names
+        self.model = ("Basis", fitted._model._basis_label)
+        self.df = fitted._beta_covariance.df
+        sample = fitted._fit.sample
         rows = np.arange(sample.nobs)
         self.counts = Counts.of(self.panel, rows, sample.time, sample.n_occasions)
         self._fitted = fitted
-        self._fit = fitted.fit
+        self._fit = fitted._fit
         self._span = np.arange(sample.n_occasions) if span is None else np.array(span)
 
     def _covariance(self, h: Array) -> Array:
         """Return the covariance of the means of h : (n, len(span), n_values)."""
-        model = self._fitted.covariance
+        model = self._fitted._beta_covariance
         codes = np.tile(self._span, len(h))
         count = len(self.places)
         places = codes + count * np.arange(len(h)).repeat(len(self._span))
@@ -104,7 +108,7 @@ class _FittedDistributions(Source):
     ) -> tuple[Array, Satterthwaite]:
         values = (found.values for found in measured)
         table = np.vstack([np.diag(own) for own in map(brought, variances, values)])
-        return table, self._fitted.covariance.degrees
+        return table, self._fitted._beta_covariance.degrees
 
     @cached_property
     def _sizes(self) -> Array:
@@ -134,6 +138,6 @@ class _FittedDistributions(Source):
         return self._covariance(counted), np.zeros(x.shape)
 
     def notes(self) -> list[Note]:
-        has_design = self.panel.clustered or self.panel.replicates
-        ignored = [NO_CLUSTERS] * bool(has_design and not self._fitted.is_robust)
-        return [*self._fitted.design_notes(), *ignored]
+        has_design = self.panel._clustered or self.panel._replicates
+        ignored = [NO_CLUSTERS] * bool(has_design and not self._fitted._is_robust)
+        return [*self._fitted._design_notes(), *ignored]

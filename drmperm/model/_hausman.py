@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from drmperm._utils.typing import Array
-from drmperm.inference._covariance import Sandwich
+from drmperm.model._covariance import Sandwich
 
 # A gap below this share of the function's mean size is rounding: the basis spans it.
 _NO_GAP = 1e-8

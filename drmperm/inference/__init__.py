@@ -1,1 +1,0 @@
-"""Covariances, intervals and tests that follow from a fit. Internal."""
