@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import drmperm as dp
-from drmperm.estimates._simultaneous import MaxTAdjustment
+from drmperm.estimates._intervals import MaxTAdjustment
 from drmperm.measures import Coefficient, Mean
 
 pytestmark = pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")

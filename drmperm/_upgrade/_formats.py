@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import log_ndtr
 
-from drmperm._utils.storage import FORMAT_VERSION, State
+from drmperm._utils.saving import FORMAT_VERSION, State
 from drmperm.data._occasions import Occasions
 from drmperm.data._panel import Panel
 from drmperm.data._sample import QUANTILE_SLACK
 from drmperm.data._saving import dump_label, from_state, to_state
 from drmperm.estimates._contrast import Slope
-from drmperm.estimates._curves import Curve, CurveTable
 from drmperm.estimates._results import Estimates
+from drmperm.estimates._woodruff import Curve, CurveTable
 from drmperm.model._model import DensityRatioModel, DensityRatioResults
 from drmperm.monitoring._results import MonitoringResults
 from drmperm.permutation._pvalues import ALTERNATIVES, Outcome

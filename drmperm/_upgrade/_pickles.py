@@ -16,8 +16,8 @@ from typing import Any
 import pandas as pd
 
 from drmperm._upgrade._formats import STEPS, in_todays_format
-from drmperm._utils.pickling import UPGRADES
-from drmperm._utils.storage import State
+from drmperm._utils.checks import UserFunction
+from drmperm._utils.saving import UPGRADES, State
 from drmperm.data._panel import Panel
 from drmperm.data._saving import (
     dump_frame,
@@ -31,7 +31,14 @@ from drmperm.model._el_tests import ELRatio, ELTest
 from drmperm.model._goodness import GoodnessOfFit
 from drmperm.model._model import DensityRatioModel
 from drmperm.reporting import ContrastResults
-from drmperm.statistics._base import Statistic, Wrapped
+from drmperm.simulation._power import PowerResults
+from drmperm.statistics._base import (
+    Statistic,
+    Wrapped,
+    on_frame,
+    on_results,
+    on_samples,
+)
 
 # The last format in which these three kinds had the keys that are written below.
 _FORMAT = 3
@@ -71,8 +78,10 @@ def _wrapper(build: Callable[..., Statistic]) -> type:
 
 # The modules and names that are gone. List one here when you move or rename it.
 _GONE: dict[str, dict[str, Any]] = {
+    "_utils.functions": {"UserFunction": UserFunction},
     "basis._specification": _plain("Specification"),
     "core._design": _plain("Design"),
+    "core._gauss": _plain("FullSums GaussPiece"),
     "data._panel_data": _plain("PanelData"),
     "drm": {},
     "drm._basis": _plain("FormulaBasis FunctionBasis LostBasis NamedBasis"),
@@ -88,11 +97,18 @@ _GONE: dict[str, dict[str, Any]] = {
     "permutation._engine": _plain("Question"),
     "permutation._evaluation": _plain("Question"),
     "permutation._scheme": _plain("_Deck"),
+    "simulation._results": {"PowerResults": PowerResults},
     "statistics._classical": _plain("Mean"),
     "statistics._custom": {
         "FromFrame": _wrapper(Statistic.from_frame),
         "FromResults": _wrapper(Statistic.from_results),
         "FromSamples": _wrapper(Statistic.from_samples),
+    },
+    "statistics._el_ratios": _plain("MeanELRatio QuantileELRatio"),
+    "statistics._functions": {
+        "on_frame": on_frame,
+        "on_results": on_results,
+        "on_samples": on_samples,
     },
     "statistics._quantiles": _plain("Empirical Fitted"),
     "statistics._ratios": _plain("QuantileRatio MeanRatio"),

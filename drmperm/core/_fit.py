@@ -9,8 +9,7 @@ from drmperm._utils.arrays import slices
 from drmperm._utils.checks import listing
 from drmperm._utils.typing import Array
 from drmperm.core._likelihood import Likelihood, shares_at
-from drmperm.core._limit import FLAT, separated, settle
-from drmperm.core._newton import MAXITER, TOL, newton
+from drmperm.core._newton import FLAT, MAXITER, TOL, newton, separated, settle
 from drmperm.core._table import BasisTable
 from drmperm.data._sample import Sample, cumulative_share, quantile_index
 from drmperm.exceptions import ConvergenceError, SeparationError

@@ -5,7 +5,7 @@ from scipy.special import ndtri
 
 from drmperm._utils.arrays import slices
 from drmperm._utils.typing import Array
-from drmperm.core._chord import Chord
+from drmperm.core._batch import Chord
 from drmperm.core._fit import Fit
 from drmperm.core._likelihood import Likelihood, Rule, shares_at
 from drmperm.core._newton import newton

@@ -8,9 +8,8 @@ import numpy as np
 from scipy.sparse import csc_array
 
 from drmperm._utils.typing import Array
-from drmperm.core._gauss import FullSums
 from drmperm.core._likelihood import Rule
-from drmperm.core._quadrature import Quadrature
+from drmperm.core._quadrature import FullSums, Quadrature
 from drmperm.data._sample import Sample
 
 # One row with this much leverage changes the Hessian when it changes its occasion.

@@ -1,14 +1,103 @@
-"""Find the columns that the caller means, and line them up."""
+"""Find the columns that the caller means, line them up, and read them as numbers."""
 
+import decimal
+import numbers
+import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.io.stata import StataMissingValue
 
+from drmperm._utils.arrays import LARGEST
 from drmperm._utils.checks import is_label, listing, suggestion
-from drmperm.data import _conversion as conversion
+from drmperm._utils.typing import Array
 from drmperm.exceptions import InputError, InputTypeError, UnknownNameError
+
+# --------------------------------------------------------------------------------------
+# Bring frames and vectors of any library into plain pandas types, losing nothing.
+
+
+_LARGEST_EXACT = 2**53
+
+
+def library_of(thing: Any) -> str:
+    """Return the name of the package that defines a thing's type."""
+    return type(thing).__module__.partition(".")[0]
+
+
+def to_pandas(data: Any) -> pd.DataFrame | pd.Series:
+    """Convert a frame or a column of Polars or Arrow."""
+    # Otherwise whole numbers with a gap would become floats, and long ids would merge.
+    found = data.to_pandas(integer_object_nulls=True)
+    return (
+        _as_pandas_has_it(found) if found.ndim == 1 else found.apply(_as_pandas_has_it)
+    )
+
+
+def _as_pandas_has_it(column: pd.Series) -> pd.Series:
+    """Sort unordered categories, and make floats of whole numbers if that is exact."""
+    if isinstance(column.dtype, pd.CategoricalDtype) and not column.cat.ordered:
+        return column.cat.reorder_categories(column.cat.categories.sort_values())
+    if column.dtype == object and pd.api.types.infer_dtype(column) == "integer":
+        return from_list(column.tolist()).set_axis(column.index).rename(column.name)
+    return column
+
+
+def from_list(values: Any) -> pd.Series:
+    """Convert a list. Whole numbers that a float would round stay Python's own."""
+    try:
+        series = pd.Series(values)
+    except OverflowError:
+        return pd.Series(values, dtype=object)
+    rounded = series.dtype.kind == "f" and (series.abs() >= _LARGEST_EXACT).any()
+    return pd.Series(values, dtype=object) if rounded else series
+
+
+def from_index(index: pd.Index, level: Any = None) -> pd.Series:
+    """Convert an index, or one level of it, whose gaps would make floats of it."""
+    if not isinstance(index, pd.MultiIndex):
+        return pd.Series(index)
+    if level is None:
+        parts = [from_index(index, i).astype(object) for i in range(index.nlevels)]
+        return pd.Series(list(zip(*parts, strict=True)), dtype=object)
+    values = index.levels[level]
+    if values.dtype.kind in "iu" and index.codes[level].min(initial=0) < 0:
+        return pd.Series(
+            pd.Categorical.from_codes(index.codes[level], values), name=values.name
+        )
+    return pd.Series(index.get_level_values(level))
+
+
+def is_awkward(dtype: Any) -> bool:
+    """Return whether pandas can hold a type, but not sort, take or hash it."""
+    if isinstance(dtype, np.dtype):
+        return not dtype.isnative or (
+            dtype.kind == "f" and dtype.itemsize not in (4, 8)
+        )
+    return isinstance(dtype, pd.SparseDtype)
+
+
+def plain(column: pd.Series) -> pd.Series:
+    """Return a column in a type that the rest of the package knows."""
+    dtype = column.dtype
+    if is_awkward(dtype):
+        values = np.asarray(column)
+        kind = values.dtype.newbyteorder("=")
+        if kind.kind == "f":
+            kind = np.dtype("f4" if kind.itemsize <= 4 else "f8")
+        return pd.Series(values.astype(kind), column.index, name=column.name)
+    if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "ordered"):
+        categorical = to_pandas(column.array.__arrow_array__())
+        return categorical.set_axis(column.index).rename(column.name)
+    if dtype == np.dtype(object) and StataMissingValue in set(map(type, column.array)):
+        return column.mask([isinstance(x, StataMissingValue) for x in column], None)
+    return column
+
+
+# --------------------------------------------------------------------------------------
+# Find the columns that the caller means, and line them up.
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -22,12 +111,12 @@ def as_frame(data: Any) -> pd.DataFrame:
                 "with pandas.read_csv or pandas.read_excel first, and collect a lazy "
                 "frame."
             )
-        data = conversion.to_pandas(data)
-    awkward = [i for i, dtype in enumerate(data.dtypes) if conversion.is_awkward(dtype)]
+        data = to_pandas(data)
+    awkward = [i for i, dtype in enumerate(data.dtypes) if is_awkward(dtype)]
     if awkward:
         data = data.copy(deep=False)
         for place in awkward:
-            data.isetitem(place, conversion.plain(data.iloc[:, place]))
+            data.isetitem(place, plain(data.iloc[:, place]))
     return data
 
 
@@ -50,10 +139,10 @@ def get_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
             "but one."
         )
     if found:
-        return conversion.plain(frame.iloc[:, found[0]])
+        return plain(frame.iloc[:, found[0]])
     if name is not None and name in frame.index.names:
-        level = conversion.from_index(frame.index, frame.index.names.index(name))
-        return conversion.plain(level.set_axis(frame.index))
+        level = from_index(frame.index, frame.index.names.index(name))
+        return plain(level.set_axis(frame.index))
     raise no_such_column(frame, name, role)
 
 
@@ -94,7 +183,7 @@ def no_such_column(frame: pd.DataFrame, name: Any, role: str) -> UnknownNameErro
 
 def as_series(values: Any, role: str) -> pd.Series:
     """Return a vector of any kind as a Series."""
-    return conversion.plain(_convert(values, role))
+    return plain(_convert(values, role))
 
 
 def _convert(values: Any, role: str) -> pd.Series:
@@ -103,9 +192,9 @@ def _convert(values: Any, role: str) -> pd.Series:
     if isinstance(values, pd.Series):
         return values
     if isinstance(values, pd.Index):
-        return conversion.from_index(values)
+        return from_index(values)
     if hasattr(values, "null_count") and not hasattr(values, "columns"):
-        column = conversion.to_pandas(values)
+        column = to_pandas(values)
         return column.rename(column.name or None)
     if isinstance(values, np.ndarray) and values.shape[1:] == (1,):
         values = values[:, 0]
@@ -117,11 +206,7 @@ def _convert(values: Any, role: str) -> pd.Series:
         )
     if isinstance(values, np.ma.MaskedArray) and values.dtype.kind in "iu":
         values = values.tolist()
-    return (
-        conversion.from_list(values)
-        if isinstance(values, list | tuple)
-        else pd.Series(values)
-    )
+    return from_list(values) if isinstance(values, list | tuple) else pd.Series(values)
 
 
 def align(given: Mapping[str, Any]) -> dict[str, pd.Series]:
@@ -179,3 +264,90 @@ def factorize(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
 def strip(text: str) -> str:
     """Remove stray spaces, also the invisible ones that spreadsheets leave."""
     return " ".join(text.replace("\ufeff", "").replace("\u200b", "").split())
+
+
+# --------------------------------------------------------------------------------------
+# Read a column as numbers, or say why it is not one.
+
+
+MISSING_MARKS = frozenset(
+    ["n/a", "na", "n.a.", "#n/a", "nan", "null", "none", "<na>", "nat", "-", ".", "?"]
+)
+_PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)", re.I)
+_CURES = [
+    (
+        r"[+-]?[1-9]\d{0,2},\d{3}",
+        "Its comma may mark decimals or thousands: read the file with decimal=',' or "
+        "with thousands=','.",
+    ),
+    (r"[+-]?\d*,\d+(e[+-]?\d+)?", "It has a decimal comma: read with decimal=','."),
+    (
+        r"[+-]?\d{1,3}([,.' \u2019]\d{3})+([.,]\d+)?",
+        "It has thousands separators: read the file with thousands= (and decimal=).",
+    ),
+    (
+        r"[<>\u2264\u2265].*",
+        "It is a bound, not a measurement: replace such values with numbers. Dropping "
+        "them would bias the quantiles.",
+    ),
+]
+
+
+def to_numbers(column: pd.Series) -> Array:
+    """Return the finite floats that a column without missing values holds."""
+    if column.dtype.kind in "iub":
+        values = column.to_numpy(dtype=float)
+    elif column.dtype.kind == "f":
+        values = column.to_numpy(dtype=float)
+        if column.dtype.itemsize == 4:
+            values = _undo_float32(values)
+    else:
+        codes, distinct = factorize(column)
+        values = np.array([_parse(item, column.name) for item in distinct.tolist()])
+        values = values[codes]
+    if not (usable := np.abs(values) < LARGEST).all():
+        place = int(np.argmin(usable))
+        raise InputError(
+            f"Column {column.name!r} holds {values[place]} (row "
+            f"{column.index.tolist()[place]!r}), which is infinite or too large. "
+            "Correct it, or set it to NaN to drop the row."
+        )
+    return values
+
+
+def numbers_or_nan(column: pd.Series) -> Array:
+    """Return a column's numbers, with NaN where it has a missing value."""
+    if not (gaps := is_missing(column)).any():
+        return to_numbers(column)
+    values = np.full(len(column), np.nan)
+    if not gaps.all():
+        values[~gaps] = to_numbers(column[~gaps])
+    return values
+
+
+def _undo_float32(values: Array) -> Array:
+    """Recover 10.1 from 10.100000381, so that equal differences stay ties."""
+    distinct, codes = np.unique(values, return_inverse=True)
+    typed = []
+    for value in distinct:
+        typed.append(float(f"{value:.7g}"))
+        if np.float32(typed[-1]) != value:
+            return values
+    return np.array(typed)[codes]
+
+
+def _parse(item: Any, name: Any) -> float:
+    if isinstance(item, numbers.Real | decimal.Decimal | np.bool_):
+        try:
+            return float(item)
+        except OverflowError:
+            return np.inf
+    cure = "Convert the column to numbers, without units or other text."
+    if isinstance(item, str):
+        text = strip(item).replace("\u2212", "-")
+        if _PLAIN.fullmatch(text):
+            return float(text)
+        if text.casefold() in MISSING_MARKS:
+            cure = f"If it means missing, read the file with na_values=[{item!r}]."
+        cure = next((c for form, c in _CURES if re.fullmatch(form, text, re.I)), cure)
+    raise InputError(f"Column {name!r} holds {item!r}, which is not a number. {cure}")

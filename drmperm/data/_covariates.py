@@ -1,22 +1,24 @@
 """A formula over the frame's columns, as one matrix for all occasions."""
 
-from collections.abc import Iterator, Mapping, Sized
+import ast
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 import patsy
+from patsy.categorical import categorical_to_int
 from patsy.parse_formula import parse_formula
 
-from drmperm._utils.arrays import LARGEST
-from drmperm._utils.checks import SlipError, check_cells, refuse_slips
+from drmperm._utils.arrays import LARGEST, slices
+from drmperm._utils.checks import SlipError, check_cells, check_limit, refuse_slips
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array, Label
-from drmperm.data._columns import is_missing, names_in
-from drmperm.data._factor import MAX_COLUMNS, Factor, cannot_compute, for_numpy, widened
-from drmperm.data._labels import respelled
-from drmperm.data._matrix import Factors, Matrix, runs_of
+from drmperm.data._columns import factorize, is_missing, names_in
+from drmperm.data._labels import respelled, skeleton
 from drmperm.data._other_columns import later_column, missing_notes
 from drmperm.data._panel import Panel
 from drmperm.data._scope import (
@@ -28,11 +30,534 @@ from drmperm.data._scope import (
     for_pickle,
     identifier,
     parse,
+    quoted_name,
     unquoted,
     variables,
 )
-from drmperm.data._suspicions import missing_value_codes
+from drmperm.data._slips import missing_value_codes
 from drmperm.exceptions import DataWarning, InputError, InputTypeError
+from drmperm.reporting._format import counted
+
+# --------------------------------------------------------------------------------------
+# One Python expression of a formula, with its missing values and its slips.
+
+
+MAX_COLUMNS = 500
+# So few dates can be meant as categories, such as cohorts.
+_FEW_DATES = 12
+_DATES = ("date", "datetime", "datetime64", "timedelta", "timedelta64")
+# Two computations of a factor agree to this share of its largest value.
+_ROUNDING = 1e-9
+# Functions that are meant for missing values, and those that take one for "false".
+_FOR_GAPS = {
+    *("fillna", "isna", "isnull", "notna", "notnull", "combine_first", "replace"),
+    *("isnan", "isfinite", "nan_to_num", "fmax", "fmin"),
+}
+_COMPARISONS = {
+    *("eq", "ne", "lt", "le", "gt", "ge", "between", "isin", "digitize"),
+    *("contains", "startswith", "endswith"),
+}
+# Functions that choose between values, by the condition that comes first.
+_CHOICES = {"where", "mask", "select"}
+_MATCHES = {"eq", "ne", "isin"}
+# Functions that give a row a value from other rows.
+_OF_OTHER_ROWS = {"shift", "transform", "ffill", "bfill", "interpolate"}
+
+
+class Factor:
+    """One Python expression of a formula, computed on the rows in the frame's order.
+
+    ``value`` is a Series or a DataFrame whose index has the rows that were computed.
+    """
+
+    def __init__(
+        self, code: str, columns: dict[Any, pd.Series], names: Scope, nobs: int
+    ) -> None:
+        self.code = code
+        self._tree = parse(code)
+        used = variables(self._tree)[0]
+        self._columns = {name: columns[name] for name in used if name in columns}
+        for name in _logical(self._tree) & self._columns.keys():
+            column = self._columns[name]  # A response of True and False is 1 and 0.
+            if column.dtype.kind == "f" and column.dropna().isin([0, 1]).all():
+                self._columns[name] = column.astype("boolean")
+        self._names = patsy.EvalEnvironment([names])
+        self._coding: tuple[Any, Any] | None = None  # contrast and levels, from C()
+        self._nobs = nobs
+        self._follows_order = False
+        name = getattr(self._tree, "id", quoted_name(self._tree))
+        self.value = columns[name] if name in columns else self._with_gaps()
+        gaps = self.value.isna()
+        gaps = gaps.any(axis=1) if gaps.ndim == 2 else gaps
+        self.missing = gaps.reindex(pd.RangeIndex(nobs), fill_value=True).to_numpy()
+
+    def _rows_with(self, names: Any) -> Array:
+        gaps = [own.isna() for name, own in self._columns.items() if name in names]
+        return np.flatnonzero(~np.any([np.zeros(self._nobs, bool), *gaps], axis=0))
+
+    def _with_gaps(self) -> Any:
+        """Compute it with the missing values if it can take them, as fillna can."""
+        whole = self._rows_with(self._columns)
+        compared = _arguments(self._tree, _COMPARISONS, ast.Compare)
+        for node in ast.walk(self._tree):
+            if isinstance(node, ast.Call) and _called(node) in _CHOICES and node.args:
+                compared.update(variables(node.args[0])[0])
+        rows = self._rows_with(compared - _arguments(self._tree, _FOR_GAPS))
+        if len(rows) > len(whole):
+            with suppress(InputError):  # A spline, or center(), needs every value.
+                if (value := self._checked(rows)).notna().any(axis=None):
+                    return value
+        return self._checked(whole) if len(whole) else pd.Series([], whole, float)
+
+    def _checked(self, rows: Array) -> Any:
+        """Compute it, and again to see if overflow or the rows' order changes it."""
+        self._check_bar(rows)
+        code, as_floats = self.code, False
+        in_floats = ast.unparse(_InFloats().visit(parse(code)))
+        safe = None
+        if self._may_overflow():
+            with suppress(InputError):
+                safe = self._computed(in_floats, rows, True)
+        try:
+            value = self._computed(code, rows)
+        except InputError:  # NumPy refuses negative powers of whole numbers.
+            if safe is None:
+                raise
+            value = None
+        if safe is not None and (
+            value is None or (_are_numbers(safe) and not _agree(safe, value))
+        ):
+            code, as_floats, value = in_floats, True, safe
+        with suppress(InputError):
+            backwards = self._computed(code, rows[::-1], as_floats)
+            self._follows_order = not _agree(value, backwards.iloc[::-1])
+        return value
+
+    def _may_overflow(self) -> bool:
+        """Return whether it has whole numbers that floats can stand in for."""
+        columns = self._columns.values()
+        exact = all(c.abs().max() < 2**53 for c in columns if c.dtype.kind in "iu")
+        has_whole = any(c.dtype.kind != "f" for c in columns) or "int" in self.code
+        nodes = ast.walk(self._tree)
+        as_text = any("str" in (_called(n), getattr(n, "id", "")) for n in nodes)
+        return exact and has_whole and not as_text
+
+    def _check_bar(self, rows: Array) -> None:
+        match self._tree:
+            case ast.BinOp(left, ast.BitOr(), right):
+                with suppress(InputError):
+                    sides = [ast.unparse(side) for side in (left, right)]
+                    if all(self._computed(s, rows).dtype.kind == "b" for s in sides):
+                        return
+                raise InputError(
+                    f"In a formula, {self.code!r} gives no fixed or random effects: | "
+                    "is Python's 'or'. Write fixed effects as + C(state). For "
+                    "correlated rows, give the panel cluster=. For 'or', use I()."
+                )
+
+    def _computed(self, code: str, rows: Array, as_floats: bool = False) -> Any:
+        data = {}
+        for name, column in self._columns.items():
+            own = column.take(rows).reset_index(drop=True)
+            if own.dtype.kind in "iu" and as_floats:
+                own = own.astype(float)
+            data[name] = own if own.hasnans else for_numpy(own)
+        factor, state = patsy.EvalFactor(code), {}  # type: ignore[var-annotated]
+        try:
+            with np.errstate(all="ignore"):
+                for turn in range(factor.memorize_passes_needed(state, self._names)):
+                    factor.memorize_chunk(state, turn, data)
+                    factor.memorize_finish(state, turn)
+                value = factor.eval(state, data)
+            if hasattr(value, "contrast") and hasattr(value, "levels"):
+                self._coding, value = (value.contrast, value.levels), value.data
+                value = pd.Series(value)
+            return _as_rows(value, len(rows)).set_axis(rows)
+        except Exception as error:
+            raise cannot_compute(f"The term {self.code}", error) from error
+
+    def causes(self) -> dict[Any, Array]:
+        """Return its missing rows by the column that they lack, or else by its code."""
+        gaps = {n: self.missing & c.isna().to_numpy() for n, c in self._columns.items()}
+        explained = np.any([np.zeros(self._nobs, bool), *gaps.values()], axis=0)
+        return {self.code: self.missing & ~explained} | gaps
+
+    def for_patsy(self, rows: Array, known: Sequence[Any] = ()) -> Any:
+        """Return its value in ``rows``, none of which is missing.
+
+        Categories that are ``known`` come first, so the reference stays the same.
+        """
+        if len(self.value) < self._nobs:
+            rows = self.value.index.get_indexer(rows)
+        if self._coding is None and _are_numbers(self.value, "iuf"):
+            return self.value.to_numpy(float, na_value=np.nan)[rows]
+        value = for_numpy(self.value.take(rows).reset_index(drop=True))
+        given = [column.dtype for column in self._columns.values()]
+        if value.dtype == "category" and "category" in given:
+            value = value.cat.remove_unused_categories()
+        count = value.nunique()
+        if self._is_bare(_DATES) and count > _FEW_DATES:
+            raise InputError(self._date_advice(count))
+        check_limit(
+            count,
+            MAX_COLUMNS,
+            f"{self.code!r} has {count:,} categories",
+            "Group them; if they are numbers stored as text, convert them.",
+        )
+        if value.dtype.kind in "mMO" and value.dtype != "category":
+            value = value.astype(object)
+        contrast, levels = self._coding or (None, None)
+        if known and levels is None:
+            levels = list(dict.fromkeys([*known, *value.unique().tolist()]))
+            value = value.astype(object)
+        return PATSY_NAMES["C"](value, contrast, levels)
+
+    def _is_bare(self, kinds: tuple[str, ...]) -> bool:
+        """Return whether it holds such times, and is not wrapped in C()."""
+        value = self.value
+        if self._coding is not None or value.ndim == 2:
+            return False
+        return value.dtype.kind in "mM" or pd.api.types.infer_dtype(value) in kinds
+
+    def _date_advice(self, count: int) -> str:
+        return (
+            f"{self.code} holds dates or durations, which a formula reads as "
+            f"{count:,} categories. Write a number, as in date.dt.year, "
+            "I((date - date.min()).dt.days) or duration.dt.days. If you mean "
+            f"categories, write C({self.code})."
+        )
+
+    def check_order(self, has_all_rows: bool) -> None:
+        """Refuse a lag, or the like, among rows from which some were dropped."""
+        if self._follows_order and not (has_all_rows and len(self.value) == self._nobs):
+            raise SlipError(
+                f"{self.code} depends on the order of the rows, and some of the "
+                "frame's are not used here. Compute it as a column first."
+            )
+
+    def slips(self, used: Array) -> list[str]:
+        """Say what may be a slip, given the rows that are ``used``."""
+        meant = _arguments(self._tree, _FOR_GAPS | _CHOICES | _OF_OTHER_ROWS)
+        return self._misspelt() + [
+            f"{self.code} has a value in {counted(count, 'row')} where {name!r} is "
+            "missing. If you mean that, fill the column first; if not, make the term "
+            "NaN there."
+            for name, column in self._columns.items()
+            if name not in meant and (count := int(column.isna()[used].sum()))
+        ]
+
+    def _misspelt(self) -> list[str]:
+        """Name the labels that it compares with, which a column spells otherwise."""
+        slips = []
+        for node in ast.walk(self._tree):
+            if not (isinstance(node, ast.Compare) or _called(node) in _MATCHES):
+                continue
+            inside = list(ast.walk(node))
+            if any(getattr(part, "attr", "") == "str" for part in inside):
+                continue  # It respells the column itself.
+            constants = [part.value for part in inside if type(part) is ast.Constant]
+            texts = {text for text in constants if isinstance(text, str)}
+            for name in set(variables(node)[0] if texts else ()) & self._columns.keys():
+                labels = set(self._columns[name].dropna().unique())
+                spelled = {skeleton(label): label for label in labels}
+                slips += [
+                    f"{self.code} compares with {text!r}, but {name!r} holds "
+                    f"{spelled[skeleton(text)]!r}. Write it so."
+                    for text in sorted(texts - labels)
+                    if skeleton(text) in spelled and text != name
+                ]
+        return slips
+
+
+class _InFloats(ast.NodeTransformer):
+    """Make powers and products floats, also of such whole numbers as date.dt.year."""
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.BinOp:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Pow | ast.Mult):
+            node.left = ast.BinOp(ast.Constant(1.0), ast.Mult(), node.left)
+        return node
+
+
+def _called(node: ast.AST) -> str:
+    """Return the name of the function or method that a node calls, if any."""
+    function = getattr(node, "func", None)
+    return getattr(function, "attr", getattr(function, "id", ""))
+
+
+def _arguments(tree: ast.AST, functions: set[str], *kinds: type) -> set[Any]:
+    """Return the names inside calls of ``functions``, and inside nodes of ``kinds``."""
+    nodes = [n for n in ast.walk(tree) if _called(n) in functions or type(n) in kinds]
+    return {name for node in nodes for name in variables(node)[0]}
+
+
+def _logical(tree: ast.AST) -> set[Any]:
+    """Return the names that stand right beside &, | or ~."""
+    operators = ast.BitAnd | ast.BitOr | ast.Invert
+    return {
+        getattr(side, "id", quoted_name(side))
+        for node in ast.walk(tree)
+        if isinstance(getattr(node, "op", None), operators)
+        for side in ast.iter_child_nodes(node)
+    }
+
+
+def _as_rows(value: Any, nobs: int) -> Any:
+    """Return what an expression gave as a Series, or as a DataFrame of floats."""
+    is_labelled = isinstance(value, pd.Series | pd.DataFrame)
+    if np.shape(value)[:1] != (nobs,) or (
+        is_labelled and not value.index.equals(pd.RangeIndex(nobs))
+    ):
+        raise ValueError("it must give one value for each row, in their order")
+    if np.ndim(value) == 1:
+        column = pd.Series(value)
+        return widened(column, column.isna().to_numpy())
+    table = pd.DataFrame(value).astype(float)
+    return table.iloc[:, 0] if table.shape[1] == 1 else table
+
+
+def _are_numbers(value: Any, kinds: str = "iufb") -> bool:
+    return value.ndim == 2 or value.dtype.kind in kinds
+
+
+def _agree(first: Any, second: Any) -> bool:
+    if not (_are_numbers(first) and _are_numbers(second)):
+        return bool(first.astype(object).equals(second.astype(object)))
+    a, b = (own.astype(float).to_numpy() for own in (first, second))
+    slack = _ROUNDING * np.abs(a[np.isfinite(a)]).max(initial=0)
+    return a.shape == b.shape and np.allclose(a, b, 0, slack, equal_nan=True)
+
+
+def cannot_compute(what: str, error: Exception) -> InputError:
+    """Build the error for a term or a formula whose code failed."""
+    cause = str(error).partition("\n")[0].rstrip(".")
+    return InputError(f"{what} cannot be computed: {cause}. Correct that term.")
+
+
+def widened(column: pd.Series, gaps: Array) -> pd.Series:
+    """Return a column in the widest type of its kind, with NaN or NA in its gaps."""
+    column = column.reset_index(drop=True)
+    kind = column.dtype.kind
+    if kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
+        return column
+    if kind == "f":
+        return pd.Series(column.to_numpy(float, na_value=np.nan), name=column.name)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.mask(gaps)
+    if kind not in "iub":
+        column = column.astype(object).mask(gaps)
+        held = pd.api.types.infer_dtype(column)
+        if held not in ("integer", "boolean"):
+            with suppress(TypeError, ValueError):  # Decimals, or numbers among objects.
+                if not any(isinstance(item, str | bool) for item in column):
+                    return column.astype(float)
+            return column
+        kind = held[0]
+    if kind == "b":
+        return column.astype("boolean" if gaps.any() else bool)
+    if not gaps.all() and max(int(column.max()), -int(column.min())) >= 2**63:
+        return column.astype(object).mask(gaps).clip(-LARGEST, LARGEST).astype(float)
+    return column.astype("Int64" if gaps.any() else np.int64)
+
+
+def for_numpy(column: pd.Series) -> pd.Series:
+    """Return a column without gaps in a type that NumPy and patsy know."""
+    kinds = {"i": np.int64, "b": bool}
+    kind = column.dtype.kind
+    return column.astype(kinds[kind]) if kind in kinds else column
+
+
+# --------------------------------------------------------------------------------------
+# A formula's matrix, whose rows are computed when they are wanted.
+#
+# With an effect for each of 51 states, that of a labour force survey would take 5 GB.
+# Its factors take a hundredth of that.
+
+
+# Whitening so many columns takes seconds, and the time grows with their cube.
+MAX_WIDTH = 2000
+# A matrix of so many numbers, 270 MB, is still computed once and kept.
+_HELD_CELLS = 1 << 25
+_KEEP_ALL = patsy.NAAction(NA_types=[])
+
+
+class Matrix:
+    """It is indexed by rows like an array, and calls ``compute`` on runs of them."""
+
+    def __init__(self, shape: tuple[int, int], compute: Callable[[Array], Array]):
+        self.shape = shape
+        self._compute = compute
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, rows: Array | slice) -> Array:
+        if isinstance(rows, slice):
+            rows = np.arange(*rows.indices(len(self)))
+        cure = "Use fewer terms, or test fewer occasions at once."
+        check_cells(len(rows) * self.shape[1], "The covariates", cure)
+        found = np.empty((len(rows), self.shape[1]))
+        for run in slices(*found.shape):
+            found[run] = self._compute(rows[run])
+        return found
+
+    def then(self, change: Callable[[Array, Array], Array], width: int) -> "Matrix":
+        """Return the matrix of ``change(numbers, rows)``, with so many columns."""
+        return Matrix((len(self), width), lambda at: change(self._compute(at), at))
+
+    def held(self) -> "Array | Matrix":
+        """Return it as an array, unless that is too large."""
+        return self[:] if math.prod(self.shape) <= _HELD_CELLS else _Recent(self)
+
+
+class _Recent(Matrix):
+    """Remembers the last rows, since an estimator asks for its own several times."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        super().__init__(matrix.shape, matrix._compute)
+        self._last: tuple[Array, Array] | None = None
+
+    def __getitem__(self, rows: Array | slice) -> Array:
+        if isinstance(rows, slice):
+            return super().__getitem__(rows)
+        last = self._last
+        if last is None or not np.array_equal(last[0], rows):
+            last = self._last = rows.copy(), super().__getitem__(rows)
+            last[1].flags.writeable = False
+        return last[1]
+
+
+def runs_of(matrix: Array | Matrix) -> Iterator[tuple[slice, Array]]:
+    """Yield runs of rows that stay in the processor's cache, with their numbers."""
+    for run in slices(*matrix.shape):
+        yield run, matrix[run]
+
+
+def centred(matrix: Matrix, centre: Array, complete: Array) -> Matrix:
+    """Return a matrix less a ``centre``, and 0 in a row that is not ``complete``."""
+
+    def change(numbers: Array, rows: Array) -> Array:
+        moved = numbers - centre
+        moved[~complete[rows]] = 0.0
+        return moved
+
+    return matrix.then(change, len(centre))
+
+
+def weighted_sum(weights: Array, matrix: Array | Matrix) -> Array:
+    """Return ``weights @ matrix``."""
+    parts = (weights[run] @ numbers for run, numbers in runs_of(matrix))
+    return sum(parts, np.zeros(matrix.shape[1]))
+
+
+class Factors:
+    """The factors of a formula, which patsy codes from their distinct values alone.
+
+    Parameters
+    ----------
+    values : dict
+        Each factor in the ``complete`` rows: an array, or what patsy's ``C`` gives.
+    """
+
+    def __init__(self, values: Mapping[str, Any], complete: Array) -> None:
+        self._complete = complete
+        # For each row its numbers : (n, k), or its place among the examples : (n,).
+        self._rows: dict[str, Array] = {}
+        self._examples: dict[str, Any] = {}
+        for code, value in values.items():
+            if isinstance(value, np.ndarray):
+                self._examples[code] = value[:1].copy()
+                own = value.reshape(len(value), -1)
+            else:
+                own, distinct = factorize(value.data)
+                first = np.empty(len(distinct), np.intp)
+                first[own[::-1]] = np.arange(len(own))[::-1]
+                examples = value.data.iloc[first].set_axis(range(len(first)))
+                coding = value.contrast, value.levels
+                self._examples[code] = PATSY_NAMES["C"](examples, *coding)
+                own = own.astype(np.int16)
+            if not complete.all():
+                own, given = np.zeros((len(complete), *own.shape[1:]), own.dtype), own
+                own[complete] = given
+            self._rows[code] = own
+
+    def describe(self, terms: Sequence[patsy.Term], text: str) -> patsy.DesignInfo:
+        """Return the columns of some terms; refuse too many before naming them all."""
+        codes = {factor.name() for term in terms for factor in term.factors}
+        least = {code: self._least(code) for code in codes}
+        count = sum(math.prod(least[f.name()] for f in term.factors) for term in terms)
+        _check_width(count, text)
+        info = self._info(terms)
+        _check_width(len(info.column_names), text)
+        return info
+
+    def _least(self, code: str) -> int:
+        """Return the fewest columns that a factor has in any term."""
+        example = self._examples[code]
+        if isinstance(example, np.ndarray):
+            return example.size
+        term = patsy.Term([patsy.LookupFactor(code)])
+        return len(self._info([patsy.INTERCEPT, term]).column_names) - 1
+
+    def _info(self, terms: Sequence[patsy.Term]) -> patsy.DesignInfo:
+        data = [self._examples]
+        empty = patsy.EvalEnvironment([])
+        return patsy.design_matrix_builders([terms], data.__iter__, empty, _KEEP_ALL)[0]
+
+    def matrix(self, info: patsy.DesignInfo) -> tuple[Matrix, float]:
+        """Return what patsy would build, 0 where not complete; and a bound on it."""
+        # A product is of factors: the rows of each, and its table if it is a category.
+        products: list[list[tuple[Array, Array | None]]] = [
+            [self._coded(factor, info, part) for factor in part.factors]
+            for parts in info.term_codings.values()
+            for part in parts
+        ]
+        complete, width = self._complete, len(info.column_names)
+
+        def compute(rows: Array) -> Array:
+            numbers, start = np.empty((len(rows), width)), 0
+            for factors in products:
+                block = np.ones((len(rows), 1))
+                for k, (own, table) in enumerate(factors):
+                    own = own[rows] if table is None else table.take(own[rows], axis=0)
+                    # The first factor's columns change the most quickly.
+                    block = own[:, :, None] * block[:, None] if k else own
+                    block = block.reshape(len(rows), -1)
+                numbers[:, start : start + block.shape[1]] = block
+                start += block.shape[1]
+            numbers[~complete[rows]] = 0.0
+            return numbers
+
+        sizes = (
+            math.prod(_size(own if table is None else table) for own, table in factors)
+            for factors in products
+        )
+        return Matrix((len(complete), width), compute), sum(sizes)
+
+    def _coded(self, factor: Any, info: Any, part: Any) -> tuple[Array, Array | None]:
+        code, about = factor.name(), info.factor_infos[factor]
+        if about.type == "numerical":
+            return self._rows[code], None
+        places = categorical_to_int(self._examples[code], about.categories, _KEEP_ALL)
+        table = part.contrast_matrices[factor].matrix[np.asarray(places)]
+        return self._rows[code], table.astype(float)
+
+
+def _check_width(count: int, text: str) -> None:
+    check_limit(
+        count,
+        MAX_WIDTH,
+        f"The formula {text!r} has {count:,} columns or more",
+        "Merge categories, or leave out an interaction.",
+    )
+
+
+def _size(numbers: Array) -> float:
+    return float(np.abs(numbers).max(initial=0))
+
+
+# --------------------------------------------------------------------------------------
+# A formula over the frame's columns, as one matrix for all occasions.
 
 
 class Covariates(NamedTuple):

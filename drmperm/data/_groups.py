@@ -16,7 +16,7 @@ from drmperm.data._labels import as_declared, encode
 from drmperm.data._other_columns import later_column, missing_notes
 from drmperm.data._panel import Panel
 from drmperm.data._sample import Sample
-from drmperm.data._suspicions import label_slips
+from drmperm.data._slips import label_slips
 from drmperm.exceptions import InputError
 
 

@@ -11,7 +11,7 @@ from drmperm._utils.typing import Label
 from drmperm.data._columns import align, is_missing, names_in
 from drmperm.data._labels import as_declared, encode
 from drmperm.data._occasions import read_occasions
-from drmperm.data._suspicions import label_slips
+from drmperm.data._slips import label_slips
 
 # A longer list is a vector, whatever it holds.
 _MOST_PARTS = 8

@@ -13,8 +13,7 @@ import pandas as pd
 
 from drmperm._utils.arrays import distinct_codes
 from drmperm._utils.typing import Array, Label
-from drmperm.data._columns import factorize, strip
-from drmperm.data._numbers import MISSING_MARKS
+from drmperm.data._columns import MISSING_MARKS, factorize, strip
 from drmperm.data._time import as_date
 
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,999})(\.00?)?")

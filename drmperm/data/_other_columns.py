@@ -9,9 +9,9 @@ import pandas as pd
 from drmperm._utils.checks import refuse_slips
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array, Label
-from drmperm.data._numbers import numbers_or_nan
+from drmperm.data._columns import numbers_or_nan
 from drmperm.data._panel import Panel, named_column
-from drmperm.data._suspicions import missing_value_codes
+from drmperm.data._slips import missing_value_codes
 from drmperm.exceptions import InputError, UnknownNameError
 
 

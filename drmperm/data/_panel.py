@@ -12,12 +12,10 @@ import pandas as pd
 
 from drmperm._utils.arrays import starts_of_runs
 from drmperm._utils.notes import Note
-from drmperm._utils.saveable import Versioned
-from drmperm._utils.storage import State
+from drmperm._utils.saving import State, Versioned
 from drmperm._utils.typing import Array, Key, Label
-from drmperm.data._columns import align, as_frame, get_column
+from drmperm.data._columns import align, as_frame, get_column, numbers_or_nan
 from drmperm.data._keys import combine, combine_vectors, lists_columns, vectors_in
-from drmperm.data._numbers import numbers_or_nan
 from drmperm.data._occasions import Occasions
 from drmperm.data._periods import Waves, pooled, read_periods
 from drmperm.data._reading import Description, Options, Reading, Response, read

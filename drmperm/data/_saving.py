@@ -21,10 +21,9 @@ import pandas as pd
 from pandas.api.types import pandas_dtype
 from scipy import sparse
 
-from drmperm._utils.saveable import Saveable
-from drmperm._utils.storage import State, StoredAs
+from drmperm._utils.saving import Saveable, State, StoredAs
 from drmperm._utils.typing import Label
-from drmperm.data._conversion import library_of
+from drmperm.data._columns import library_of
 from drmperm.data._labels import canonical
 from drmperm.exceptions import DrmpermWarning
 

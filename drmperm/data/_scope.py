@@ -21,7 +21,7 @@ import patsy.builtins
 from scipy import stats
 
 from drmperm._utils.checks import check_count
-from drmperm._utils.pickling import ByPath
+from drmperm._utils.saving import ByPath
 from drmperm.exceptions import InputError
 
 Scope = Mapping[str, Any]

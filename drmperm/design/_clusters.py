@@ -18,10 +18,11 @@ from drmperm._utils.arrays import (
     with_entries,
 )
 from drmperm._utils.typing import Array
+from drmperm.data._panel import Panel
 from drmperm.data._sample import Sample
 from drmperm.design._base import Design, summing
 from drmperm.design._degrees import Satterthwaite, cluster_degrees
-from drmperm.design._shares import NUMBER, SHARES, chance_in_counts
+from drmperm.design._turnover import NUMBER, SHARES, chance_in_counts
 
 
 class ClusterDesign(Design):
@@ -427,3 +428,48 @@ def skewness_of(squares: Array, cubes: Array) -> Array:
 
 def _diagonal(entries: Array) -> sparse.csr_array:
     return summing(np.arange(len(entries)), len(entries), entries.astype(float))
+
+
+# --------------------------------------------------------------------------------------
+# The design of periods whose occasions each have their own number of clusters.
+
+
+class WaveDesign(ClusterDesign):
+    """The blocks and the cells of a pooled panel's waves.
+
+    A rotation fixes how many clusters are seen on all of a period's waves, and how many
+    on only some. Centring within the period would take that for chance.
+
+    Attributes
+    ----------
+    occasion : (n_blocks,)
+        The period of each block.
+    periods : ClusterDesign
+        The design in which a cluster has one block in a period.
+    """
+
+    def __init__(self, panel: Panel) -> None:
+        assert panel._waves is not None
+        sample = panel._sample
+        wave = panel._waves.of_row[sample.position]
+        is_planned, count = sample.turnover == "planned", len(panel._waves.period)
+        super().__init__(
+            wave, sample.cluster, sample.stratum, sample.weight, is_planned, count
+        )
+        self.occasion = panel._waves.period[self.occasion]
+        self.periods = design_of(sample)
+        block = np.empty(len(self), np.intp)
+        block[self.of_row] = self.periods.of_row
+        self._to_periods = summing(block, len(self.periods))
+
+    def skewness(self, sums: sparse.csr_array) -> Array:
+        return self.periods.skewness(self._to_periods @ sums)
+
+    def degrees(self, weights: sparse.csr_array) -> Satterthwaite:
+        return self.periods.degrees((self._to_periods @ weights).sorted_indices())
+
+
+def by_waves(panel: Panel) -> bool:
+    """Return whether a panel's estimates take their errors from a ``WaveDesign``."""
+    is_random = panel._sample.turnover == "random"
+    return panel._waves is not None and not (is_random or panel._replicates)

@@ -21,9 +21,14 @@ from drmperm._utils.random import fixed_uniforms
 from drmperm._utils.typing import Array
 from drmperm.data._panel import Panel
 from drmperm.design._base import summing
-from drmperm.design._clusters import ClusterDesign, DomainDesign, design_of
+from drmperm.design._clusters import (
+    ClusterDesign,
+    DomainDesign,
+    WaveDesign,
+    by_waves,
+    design_of,
+)
 from drmperm.design._degrees import Satterthwaite
-from drmperm.design._periods import WaveDesign, by_waves
 
 N_HALVES = 64
 N_COLUMNS = N_HALVES - 1

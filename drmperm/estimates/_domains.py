@@ -15,17 +15,17 @@ from drmperm.data._labels import show
 from drmperm.data._panel import Panel
 from drmperm.data._sample import cumulative_share
 from drmperm.design._base import Summation, summing
+from drmperm.design._clusters import WaveDesign, by_waves
 from drmperm.design._degrees import carriers, sides_of
-from drmperm.design._periods import WaveDesign, by_waves
 from drmperm.design._replicates import ReplicateDesign, main_design
 from drmperm.estimates._composite import Overlaps
-from drmperm.estimates._curves import Distribution, counted_below
-from drmperm.estimates._details import Counts
+from drmperm.estimates._counts import Counts
 from drmperm.estimates._errors import Term, own_term, through
+from drmperm.estimates._woodruff import Distribution, counted_below
 from drmperm.exceptions import InputError
-from drmperm.measures._composition import Composition, Standardised
 from drmperm.measures._estimator import Estimator, Linearised
-from drmperm.measures._ties import top_code
+from drmperm.measures._rounding import top_code
+from drmperm.measures._standardised import Composition, Standardised
 
 # Values that differ by less than this share of their terms are equal.
 _ROUNDING = 1e-12

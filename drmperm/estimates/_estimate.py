@@ -1,22 +1,56 @@
-"""Estimates that need no model."""
+"""Estimates that need no model: each measure of each domain's own rows."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cache, cached_property
+from typing import Any, NamedTuple, Self
 
-from drmperm._utils.checks import check_flag
-from drmperm._utils.notes import give_warnings
+import numpy as np
+
+from drmperm._utils.arrays import side_by_side, slices
+from drmperm._utils.checks import check_estimates, check_flag
+from drmperm._utils.notes import Note, give_warnings
 from drmperm._utils.parallel import check_run_options, one_blas_thread
-from drmperm._utils.typing import Label, Progress
-from drmperm.data._groups import read_groups
+from drmperm._utils.typing import Array, Label, Progress
+from drmperm.data._groups import Groups, read_groups
+from drmperm.data._other_columns import with_other_response
 from drmperm.data._panel import Panel, panel_in
 from drmperm.data._scope import callers_scope
-from drmperm.design._clusters import design_of
+from drmperm.design._clusters import ClusterDesign, design_of, skewness_of
+from drmperm.design._degrees import Satterthwaite
+from drmperm.design._halves import HalfSamples, in_pairs
+from drmperm.design._notes import design_notes, thin_cell_note
+from drmperm.design._replicates import ReplicateDesign
+from drmperm.estimates._composite import WithoutOverlap, check_composite
+from drmperm.estimates._counts import Counts
+from drmperm.estimates._domains import Domains, Side
+from drmperm.estimates._errors import (
+    Term,
+    covariance_of,
+    shift_of,
+    through,
+    with_half_samples,
+)
+from drmperm.estimates._levels import Measured, Source, brought, build_estimates
 from drmperm.estimates._results import Estimates
-from drmperm.estimates._rows import from_rows
-from drmperm.measures._composition import Composition, read_composition
+from drmperm.estimates._woodruff import Distribution
+from drmperm.exceptions import (
+    DataWarning,
+    InputError,
+)
 from drmperm.measures._definition import Definition, Setting
+from drmperm.measures._estimator import Estimator
 from drmperm.measures._names import resolve_measures
-from drmperm.reporting._format import UNUSED_MODEL
+from drmperm.measures._standardised import (
+    Composition,
+    Reweighted,
+    read_composition,
+    size_notes,
+)
+from drmperm.reporting._format import UNUSED_MODEL, some
+
+# --------------------------------------------------------------------------------------
+# Estimates that need no model.
 
 
 def estimate(
@@ -127,3 +161,311 @@ def estimates_of(
         df = found._df_design if panel._replicates else design_of(panel._sample).df
         found = found._with(nobs=panel._sample.nobs, df_design=df)
     return found
+
+
+# --------------------------------------------------------------------------------------
+# Measures of each domain's own rows.
+
+
+# The weights of so many rows and replicates are used at once.
+_REPLICATE_CELLS = 1 << 21
+# Events are rare if fewer rows have any. Larger whole numbers are amounts, not counts.
+_RARE = 20
+_MOST_EVENTS = 20
+
+
+class _Errors(NamedTuple):
+    """A measure's terms and, if known, how far each replicate moves each domain.
+
+    If its rows do not count by their weights alone, it has ``sides``. If those are
+    two, ``of_sides`` : (2, n_domains) are their variances. If its clusters share
+    the columns of some ``halves``, its covariance is theirs.
+    """
+
+    terms: list[Term]
+    again: Array | None
+    sides: list[Side]
+    of_sides: Array | None
+    halves: HalfSamples | None
+
+
+def from_rows(
+    panel: Panel,
+    measures: Mapping[str, Definition],
+    groups: Groups | None,
+    composition: Composition | None = None,
+    composite: bool = False,
+    span: Sequence[int] | None = None,
+) -> Estimates:
+    """Take each measure of each domain's own rows; outside a ``span``, of none."""
+    count = (
+        len(measures) * len(panel._occasions) * (len(groups.labels) if groups else 1)
+    )
+    check_estimates(count, "Measures, groups and occasions")
+    if composite:
+        check_composite(
+            panel, range(len(panel._occasions)) if span is None else span, groups
+        )
+
+    @cache
+    def source_of(response: Label) -> _OwnRows:
+        if response is None:
+            return _OwnRows(Domains(panel, groups, composition, composite, span))
+        other = with_other_response(panel, response)
+        grouped = groups and groups.reordered(panel._sample, other._sample)
+        standard = composition and replace(composition, panel=other)
+        return _OwnRows(Domains(other, grouped, standard, composite, span))
+
+    return build_estimates([source_of(m.response) for m in measures.values()], measures)
+
+
+class _OwnRows(Source):
+    model = ("Model", "none")
+
+    def __init__(self, domains: Domains) -> None:
+        self.panel = domains.panel
+        self.groups = domains.groups
+        self.places = domains.places
+        self.counts = domains.counts
+        self.df = domains.design.df
+        self._domains = domains
+
+    def estimate(self, measure: Definition) -> Measured:
+        domains = self._domains
+        design = domains.design
+        setting = Setting(self.panel, domains.span, self.groups)
+        estimator = measure.estimator(setting)
+        found = domains.evaluate(estimator)
+        notes = [*self._missing_notes(measure, found.values), *estimator.notes]
+        sides, is_lone = domains.sides(estimator, found.values)
+        if is_lone.any():
+            lone = {
+                f"the {measure.subject} in {self.places[j]}": 1
+                for j in np.flatnonzero(is_lone).tolist()
+            }
+            notes.append(thin_cell_note(lone, self.panel))
+            found = found._replace(
+                values=np.where(is_lone, np.nan, found.values),
+                linearised=found.linearised * domains.for_rows(~is_lone),
+            )
+        terms = domains.errors(found, tested=True)
+        skewness = again = share_sizes = share_rows = unstandardised = of_sides = None
+        share_scale = None
+        if len(sides) > 1:
+            parts = (found.unadjusted * (side.weights > 0) for side in sides)
+            of_sides = np.array([design.errors(domains.sums(x)) ** 2 for x in parts])
+        if isinstance(design, ClusterDesign):
+            skewness = np.zeros(len(self.places))
+            if measure.is_skewed and not measure.levels:
+                skewness = design.skewness(terms[0].sums)
+        elif not (domains.composition or domains.overlaps):
+            assert isinstance(design, ReplicateDesign)
+            again = self._replicated(design, estimator) - found.values
+        if estimator.base is not None:
+            share_sizes = domains.sizes(domains.mass * estimator.base[domains.rows])
+            share_rows = domains.totals(estimator.base[domains.rows])
+        elif measure.is_sum and (scale := self._of_rare_count(measure, found.values)):
+            share_scale, share_sizes, share_rows = scale
+        if domains.composition:
+            unstandardised = domains.unstandardised.evaluate(estimator).values
+        simple, row_skewness = self._row_moments(found.unadjusted)
+        if measure.is_of_frame:  # No row shows its own part.
+            simple, row_skewness = np.nan * simple, 0 * row_skewness
+        halves = (
+            estimator.halves
+            if estimator.halves and estimator.halves.is_paired
+            else None
+        )
+        return Measured(
+            found.values + shift_of(terms),
+            _Errors(
+                terms, again, [self._halved_side] if halves else sides, of_sides, halves
+            ),
+            simple,
+            row_skewness,
+            notes,
+            skewness,
+            share_sizes,
+            unstandardised,
+            found.values if domains.overlaps else None,
+            share_rows,
+            None if estimator.used is None else self._counts_of(estimator.used),
+            share_scale,
+        )
+
+    def _of_rare_count(
+        self, measure: Definition, totals: Array
+    ) -> tuple[Array, Array, Array] | None:
+        """Return of what totals or means are shares, and their sizes and rows.
+
+        That is 0 in a domain with many events, and None if all are such.
+        """
+        domains, values = self._domains, self.panel._sample.values
+        if values[0] != 0 or values[-1] > _MOST_EVENTS or (values % 1).any():
+            return None
+        y = self.panel._sample.y[domains.rows]
+        rows = domains.totals(np.ones(len(y)))
+        if not (is_rare := domains.totals(y > 0) < np.minimum(_RARE, rows / 2)).any():
+            return None
+        at_once = (domains.totals(y**2) / domains.totals(y).clip(1)).clip(1)
+        population = domains.totals(
+            domains.weight if measure.is_total else domains.mass
+        )
+        scale = np.fmax(population * at_once, totals)
+        return is_rare * scale, domains.sizes(domains.mass), rows
+
+    def _counts_of(self, used: Array) -> Counts:
+        domains = self._domains
+        kept = used[domains.rows]
+        count = len(self.places)
+        return Counts.of(self.panel, domains.rows[kept], domains.domain[kept], count)
+
+    def covariance(self, measured: Sequence[Measured]) -> Array:
+        terms, again, *_ = zip(*(found.errors for found in measured), strict=True)
+        moves = None if again[0] is None else np.hstack(again)
+        domains, design = self._domains, self._domains.design
+        covariance = covariance_of(design, terms, moves)
+        halves = [found.errors.halves for found in measured]
+        if paired := next(filter(None, halves), None):
+            assert isinstance(design, ClusterDesign)
+            is_halved = np.repeat(list(map(bool, halves)), len(self.places))
+            sums = paired.column_sums(design)
+            covariance = with_half_samples(covariance, sums, terms, is_halved)
+        if isinstance(design, ReplicateDesign) and design.absent.any():
+            # Standardised and composite estimates rest on the other occasions too.
+            is_adjusted = bool(domains.composition or domains.overlaps)
+            absent = np.resize(design.absent | is_adjusted, len(covariance))
+            covariance[absent] = covariance[:, absent] = np.nan
+        return covariance
+
+    @cached_property
+    def _plain_side(self) -> Side:
+        return self._domains.plain_side()
+
+    @cached_property
+    def _halved_side(self) -> Side:
+        return self._domains.plain_side()
+
+    def degrees(
+        self, sources: Sequence[Self], measured: Sequence[Measured], variances: Array
+    ) -> tuple[Array, Satterthwaite]:
+        # Each distinct side has a column for each domain.
+        sides = [
+            found.errors.sides or [each._plain_side]
+            for each, found in zip(sources, measured, strict=True)
+        ]
+        distinct = {
+            id(side): (each._domains.sums(side.weights), side.carriers)
+            for each, own in zip(sources, sides, strict=True)
+            for side in own
+        }
+        place = {key: i for i, key in enumerate(distinct)}
+        count = len(self.places)
+        table = np.zeros((len(measured), count, len(distinct), count))
+        for i, found in enumerate(measured):
+            parts = found.errors.of_sides
+            parts = variances[i, None] if parts is None else parts + 0 * variances[i]
+            for side, part in zip(sides[i], parts, strict=True):
+                np.fill_diagonal(
+                    table[i, :, place[id(side)]], brought(part, found.values)
+                )
+        weights, carriers = zip(*distinct.values(), strict=True)
+        degrees = self._domains.design.degrees(side_by_side(weights))
+        for own in {
+            id(s): s for f in measured if f.errors.halves for s in f.errors.sides
+        }:
+            degrees = in_pairs(degrees, place[own] * count + np.arange(count))
+        most = np.concatenate(carriers) - 1.0  # The estimate itself costs one.
+        return table.reshape(variances.size, -1), degrees.at_most(most)
+
+    def plain(self, measured: Sequence[Measured]) -> WithoutOverlap | None:
+        if not self._domains.overlaps:
+            return None
+        errors = [found.errors.terms for found in measured]
+        unmoved = [[term._replace(move=None) for term in terms] for terms in errors]
+        return WithoutOverlap(
+            np.array([found.plain for found in measured]).ravel(),
+            covariance_of(self._domains.design, unmoved),
+            np.array([terms[0].move.bias for terms in errors]),
+            self.groups.labels if self.groups else None,
+        )
+
+    def _missing_notes(self, measure: Definition, values: Array) -> list[Note]:
+        """Name the domains where a measure has no value; refuse it if that is all."""
+        lacking = [self.places[j] for j in self._domains.runs if np.isnan(values[j])]
+        if not lacking:
+            return []
+        text = measure.no_value(f"in {some(lacking)}")
+        if len(lacking) == len(self._domains.runs):
+            raise InputError(text)
+        return [Note(f"{text} Such cells are shown as missing.", DataWarning)]
+
+    def _row_moments(self, linearised: Array) -> tuple[Array, Array]:
+        """Return each domain's variance and skewness, if its rows were independent."""
+        domains = self._domains
+        scale = max(linearised.max(), -linearised.min()) or 1.0
+        simple, squares, cubes = np.zeros((3, len(self.places)))
+        for j, run in domains.runs.items():
+            mass, own = domains.mass[run], linearised[run] / scale
+            own -= mass * own.sum()
+            square = own**2
+            squares[j], cubes[j] = square.sum(), square @ own
+            simple[j] = (square / mass.clip(1e-300)).sum()
+        simple *= scale**2 / (self.counts.rows - 1).clip(1)
+        return simple, skewness_of(squares, cubes)
+
+    def _replicated(self, design: ReplicateDesign, estimator: Estimator) -> Array:
+        """Estimate anew under each replicate: (n_replicates, n_domains)."""
+        found = np.full((design.n_units, len(self.places)), np.nan)
+        for j, run in self._domains.runs.items():
+            rows = self._domains.rows[run]
+            if (known := estimator.under_replicates(rows)) is not None:
+                found[:, j] = known
+                continue
+            for part in slices(design.n_units, len(rows), _REPLICATE_CELLS):
+                weights = design.weights_of(rows, part)
+                # A replicate can leave a small domain no weight.
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    found[part, j] = estimator.replicated(rows, weights)
+        return found
+
+    def distributions(self, shared: bool) -> list[Distribution]:
+        if not shared:
+            return self._domains.distributions
+        whole = self._domains.whole.distributions
+        return whole * (len(self.places) // len(whole))
+
+    def errors_of_shares(
+        self, shared: bool, x: Array, part: Array, widths: Array
+    ) -> tuple[Array, Array]:
+        domains = self._domains
+        sources = [domains.whole if shared else domains, domains][: len(x)]
+        errors = [
+            each.errors_of_shares(*cuts)
+            for each, *cuts in zip(sources, x, part, widths, strict=True)
+        ]
+        if shared:
+            errors[0] = through(
+                domains.of_occasions(np.ones(len(self.places))), errors[0]
+            )
+        shifts = np.array(list(map(shift_of, errors)))
+        return covariance_of(domains.design, errors), shifts
+
+    def notes(self) -> list[Note]:
+        domains = self._domains
+        notes = [
+            *self.panel._response_notes,
+            *(self.groups.notes if self.groups else ()),
+        ]
+        if thin := {self.places[j]: count for j, count in domains.thin.items()}:
+            notes.append(thin_cell_note(thin, self.panel))
+        notes += self.panel._silence_notes(domains.span)
+        if domains.composition:
+            sizes = (
+                self.places,
+                domains.sizes(domains.given),
+                domains.sizes(domains.mass),
+            )
+            notes += domains.composition.notes()
+            notes += size_notes(list(map(Reweighted, *sizes)))
+        return notes + design_notes(domains.design, self.panel)

@@ -1,11 +1,12 @@
 """Estimates of measures, with their joint covariance."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
 from types import SimpleNamespace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,17 +15,17 @@ from scipy import sparse
 from drmperm._utils.arrays import combined, sandwiched
 from drmperm._utils.checks import check_choice, check_count, check_flag, check_level
 from drmperm._utils.notes import Note, give_warnings
+from drmperm._utils.saving import Saveable
 from drmperm._utils.typing import Array, Label
 from drmperm.data._labels import show
 from drmperm.data._saving import SavedFields
-from drmperm.design._degrees import Satterthwaite, critical_values
-from drmperm.estimates import _derived as derived
-from drmperm.estimates import _report as report
+from drmperm.design._degrees import Satterthwaite, critical_values, t_values
+from drmperm.estimates import _changes, _summary
 from drmperm.estimates import _restrictions as restrictions
 from drmperm.estimates._axes import Axes
 from drmperm.estimates._composite import WithoutOverlap
 from drmperm.estimates._contrast import read_changes
-from drmperm.estimates._details import Counts
+from drmperm.estimates._counts import Counts
 from drmperm.estimates._hypothesis import (
     NO_CHANGE,
     Hypothesis,
@@ -32,25 +33,177 @@ from drmperm.estimates._hypothesis import (
     read_hypothesis,
 )
 from drmperm.estimates._intervals import (
+    SIMULTANEOUS,
+    EitherSide,
+    MaxTAdjustment,
     Method,
     Recipe,
     Recovered,
     Wald,
     agreeing,
 )
-from drmperm.estimates._joint import ACROSS, joint_tests
-from drmperm.estimates._korn_graubard import KornGraubard
-from drmperm.estimates._members import ParameterResults
 from drmperm.estimates._mover import Limits, Normal, correlation_of
-from drmperm.estimates._notes import skewness_notes
-from drmperm.estimates._simultaneous import SIMULTANEOUS, EitherSide, MaxTAdjustment
+from drmperm.estimates._restrictions import ACROSS, joint_tests
+from drmperm.estimates._summary import skewness_notes
 from drmperm.estimates._table import COLUMNS, Style, paper_table
+from drmperm.estimates._woodruff import KornGraubard
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.reporting._adjust import adjusted
 from drmperm.reporting._contrast import ContrastResults
-from drmperm.reporting._display import ShownAsTable
 from drmperm.reporting._format import some
-from drmperm.reporting._summary import Summary
+from drmperm.reporting._summary import ShownAsTable, Summary
+
+# --------------------------------------------------------------------------------------
+# The members that statsmodels' results have, for a fit and for estimates alike.
+
+
+class ParameterResults(Saveable):
+    """Results with named estimates and their covariance."""
+
+    if TYPE_CHECKING:  # Each subclass has these, as fields or as properties.
+        _names: Any
+        _values: Any
+        _errors: Any
+        _covariance: Any
+        _pvalues: Any
+        _df_design: Any
+        _nobs: Any
+
+    @abstractmethod
+    def _limits(self, alpha: float) -> Array: ...
+
+    @abstractmethod
+    def _t_test(self, r_matrix: Any, use_t: bool) -> ContrastResults: ...
+
+    @abstractmethod
+    def _wald_test(self, r_matrix: Any, use_f: bool | None) -> ContrastResults: ...
+
+    def _series(self, values: Array) -> pd.Series:
+        return pd.Series(values, self._names, copy=True)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return self._series(self._values)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of ``params``."""
+        return self._series(self._errors)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The estimates over their standard errors."""
+        return self._series(t_values(self._values, self._errors))
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-values for each estimate being 0."""
+        return self._series(self._pvalues)
+
+    @property
+    def df_resid(self) -> float:
+        """The clusters less the strata; infinite for the non-robust covariance.
+
+        Each interval and test has its own, by Satterthwaite's rule.
+        """
+        return float(self._df_design)
+
+    @property
+    def use_t(self) -> bool:
+        """Whether intervals and tests use the t distribution."""
+        return bool(np.isfinite(self.df_resid))
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._nobs
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the joint covariance.
+
+        Returns
+        -------
+        DataFrame
+        """
+        names = self._names
+        return pd.DataFrame(self._covariance, names, names, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The lower limits in column 0 and the upper in column 1.
+        """
+        limits = self._limits(check_level(alpha))
+        return pd.DataFrame(limits, self._names)
+
+    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> ContrastResults:
+        """Test linear restrictions, one by one.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in statsmodels: equations such as ``"mean[2020] = mean[2021]"``, a
+            matrix R for R params = 0, or a pair (R, q) for R params = q.
+        use_t : bool, optional
+            False refers it to the normal distribution. Otherwise each restriction has
+            its own degrees of freedom, which are infinite for the non-robust
+            covariance.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        use_t = use_t is None or check_flag(use_t, "use_t")
+        return self._t_test(r_matrix, use_t)
+
+    def wald_test(
+        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
+        """Test linear restrictions jointly, by the adjusted Wald test.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As for ``t_test``.
+        use_f : bool, optional
+            False gives the plain chi-square test, which needs many clusters.
+        scalar : bool
+            Accepted as in statsmodels. The statistic is always a scalar.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        use_f = None if use_f is None else check_flag(use_f, "use_f")
+        return self._wald_test(r_matrix, use_f)
+
+    def f_test(self, r_matrix: Any) -> ContrastResults:
+        """Test linear restrictions jointly, by ``wald_test`` with the F distribution.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As for ``t_test``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return self._wald_test(r_matrix, True)
+
+
+# --------------------------------------------------------------------------------------
+# Estimates of measures, with their joint covariance.
+
 
 # A variance below this share of the terms that it is the difference of is rounding.
 _ROUNDING = 1e-13
@@ -192,9 +345,9 @@ class Estimates(ShownAsTable, SavedFields, ParameterResults):
         Estimates
         """
         relative = check_flag(relative, "relative")
-        known = derived.occasions_of(self, "change")
+        known = _changes.occasions_of(self, "change")
         changes = read_changes(known, occasions, before, after, lag, relative)
-        return self._derived(derived.contrasted(self, changes))
+        return self._derived(_changes.contrasted(self, changes))
 
     def trend(self) -> "Estimates":
         """Estimate the least-squares slope over all occasions.
@@ -207,7 +360,7 @@ class Estimates(ShownAsTable, SavedFields, ParameterResults):
         -------
         Estimates
         """
-        return self._derived(derived.trend(self))
+        return self._derived(_changes.trend(self))
 
     def between(
         self, a: Label, b: Label, *, relative: bool = False, key: Label = None
@@ -230,7 +383,7 @@ class Estimates(ShownAsTable, SavedFields, ParameterResults):
         Estimates
         """
         relative = check_flag(relative, "relative")
-        return self._derived(derived.between(self, a, b, relative, key))
+        return self._derived(_changes.between(self, a, b, relative, key))
 
     def joint_test(self, across: str | None = None) -> pd.DataFrame:
         """Test all the values of each measure at once, by the adjusted Wald test.
@@ -267,7 +420,7 @@ class Estimates(ShownAsTable, SavedFields, ParameterResults):
             Columns ``measure``; ``group``, with ``by=``; ``statistic``, ``df`` and
             ``pvalue``. Without overlap or turnover there is no test, and NaN.
         """
-        return report.bias_frame(self)
+        return _summary.bias_frame(self)
 
     def conf_int(
         self,
@@ -350,7 +503,7 @@ class Estimates(ShownAsTable, SavedFields, ParameterResults):
         """
         details = check_flag(details, "details")
         asked = read_hypothesis(value, alternative, self._names)
-        return report.frame(self, check_level(alpha), adjust, details, asked)
+        return _summary.frame(self, check_level(alpha), adjust, details, asked)
 
     def summary(
         self,
@@ -384,7 +537,7 @@ class Estimates(ShownAsTable, SavedFields, ParameterResults):
         """
         details = check_flag(details, "details")
         asked = read_hypothesis(value, alternative, self._names)
-        return report.summarise(self, check_level(alpha), adjust, details, asked)
+        return _summary.summarise(self, check_level(alpha), adjust, details, asked)
 
     def summary_table(
         self,

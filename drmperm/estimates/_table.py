@@ -15,9 +15,8 @@ from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.data._labels import show
 from drmperm.estimates._axes import Axes
-from drmperm.estimates._notes import relative_notes, skewness_notes
-from drmperm.estimates._report import frame
-from drmperm.estimates._simultaneous import SIMULTANEOUS
+from drmperm.estimates._intervals import SIMULTANEOUS
+from drmperm.estimates._summary import frame, relative_notes, skewness_notes
 from drmperm.reporting import _format
 from drmperm.reporting._summary import Summary, Table
 

@@ -13,10 +13,10 @@ from drmperm._utils.typing import Array
 from drmperm.data._groups import read_groups
 from drmperm.data._labels import show
 from drmperm.data._panel import Panel
+from drmperm.estimates._changes import contrasted
 from drmperm.estimates._contrast import changes_of
-from drmperm.estimates._derived import contrasted
+from drmperm.estimates._estimate import from_rows
 from drmperm.estimates._results import Estimates
-from drmperm.estimates._rows import from_rows
 from drmperm.exceptions import InputError
 from drmperm.graphics._axes import (
     bounded,

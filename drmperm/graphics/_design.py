@@ -19,7 +19,7 @@ from drmperm.graphics._axes import (
 )
 from drmperm.model._model import unpack
 from drmperm.reporting import _format
-from drmperm.simulation._results import PowerResults
+from drmperm.simulation._power import PowerResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,8 +11,8 @@ from drmperm._utils.typing import Array
 from drmperm.data._labels import show
 from drmperm.estimates._axes import Axes as EstimateAxes
 from drmperm.estimates._contrast import Change
+from drmperm.estimates._intervals import MaxTAdjustment
 from drmperm.estimates._results import Estimates
-from drmperm.estimates._simultaneous import MaxTAdjustment
 from drmperm.exceptions import InputError
 from drmperm.graphics._axes import (
     bounded,

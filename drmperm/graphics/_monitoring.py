@@ -18,8 +18,13 @@ from drmperm.graphics._axes import (
     plain,
     style,
 )
-from drmperm.monitoring._report import alarm_word, status, title_of, value_name
-from drmperm.monitoring._results import MonitoringResults
+from drmperm.monitoring._results import (
+    MonitoringResults,
+    alarm_word,
+    status,
+    title_of,
+    value_name,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

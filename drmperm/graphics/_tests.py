@@ -29,8 +29,8 @@ from drmperm.graphics._axes import (
 )
 from drmperm.permutation._notes import adjustment_notes, names, resolution_notes
 from drmperm.permutation._pvalues import Outcome
-from drmperm.permutation._report import response_of, title_of
 from drmperm.permutation._results import PermutationResults
+from drmperm.permutation._summary import response_of, title_of
 from drmperm.reporting import _format
 
 if TYPE_CHECKING:

@@ -1,32 +1,443 @@
 """The coefficients of a regression on each occasion."""
 
 import copy
+import hashlib
 import re
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from statsmodels.genmod import families
 
-from drmperm._utils.checks import check_cells, unknown
+from drmperm._utils.arrays import EPS
+from drmperm._utils.checks import MAX_CELLS, check_cells, unknown
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
-from drmperm.data._covariates import Covariates, Formula
-from drmperm.data._factor import MAX_COLUMNS
-from drmperm.data._matrix import Matrix
+from drmperm.data._covariates import (
+    MAX_COLUMNS,
+    Covariates,
+    Formula,
+    Matrix,
+    runs_of,
+    weighted_sum,
+)
 from drmperm.data._panel import Panel
 from drmperm.data._scope import callers_scope, for_pickle
+from drmperm.design._permuted import PermutedBlocks
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.measures._base import BuiltinMeasure, Measure, needs_columns
 from drmperm.measures._definition import Definition, Setting
-from drmperm.measures._estimator import Estimator
-from drmperm.measures._generalised import Generalised, unused
-from drmperm.measures._least_squares import LeastSquares
-from drmperm.measures._regression import UNFIXED, whitening
-from drmperm.measures._shared_fits import ByPanel, Fits
-from drmperm.measures._sparse_columns import SparseColumns
+from drmperm.measures._estimator import (
+    Estimator,
+    GroupEstimator,
+    GroupRows,
+    Linearised,
+    Moments,
+    OfMeans,
+    in_runs,
+)
+from drmperm.measures._regression import (
+    RIDGE,
+    UNFIXED,
+    SparseColumns,
+    direction_of,
+    grams,
+    solve,
+    whitening,
+    without_noise,
+)
 from drmperm.reporting._format import some
+
+# --------------------------------------------------------------------------------------
+# The work that the coefficients of one regression share.
+
+
+Result = TypeVar("Result")
+
+# So many numbers of earlier fits are kept.
+_KEPT_CELLS = 1 << 22
+# What an entry costs beside its numbers.
+_ENTRY_CELLS = 64
+
+
+class Fits:
+    """Remembers the steps of fits, by their rows and weights.
+
+    Each coefficient still computes just what it would alone, so none depends on its
+    company. Unless ``is_shared``, nothing is remembered.
+    """
+
+    def __init__(self, is_shared: bool) -> None:
+        self._is_shared = is_shared
+        self._found: dict[Hashable, Any] = {}
+        self._cells = 0
+
+    def key(self, *arrays: Array) -> bytes:
+        """Return a name for the content of some arrays."""
+        digest = hashlib.sha256()
+        for array in arrays if self._is_shared else ():
+            digest.update(repr(array.shape).encode())
+            digest.update(np.ascontiguousarray(array).data)
+        return digest.digest()
+
+    def once(self, key: Hashable, compute: Callable[[], Result]) -> Result:
+        """Return a tuple of small arrays, which the caller must not change."""
+        if not self._is_shared:
+            return compute()
+        found: Any = self._found.get(key)
+        if found is None:
+            if self._cells > _KEPT_CELLS:
+                self._found, self._cells = {}, 0
+            found = self._found[key] = compute()
+            self._cells += _ENTRY_CELLS + sum(map(np.size, found))
+        return found
+
+
+class ByPanel:
+    """Keeps what was prepared for a panel while that exists. It pickles as empty."""
+
+    def __init__(self) -> None:
+        self._found: WeakKeyDictionary[Panel, Any] = WeakKeyDictionary()
+
+    def once(self, panel: Panel, prepare: Callable[[], Result]) -> Result:
+        """Return what ``prepare`` gave for this panel."""
+        if panel not in self._found:
+            self._found[panel] = prepare()
+        return self._found[panel]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ByPanel, ()
+
+
+# --------------------------------------------------------------------------------------
+# A coefficient of least squares.
+
+
+# A least-squares fit is known to this share of the largest response.
+_NOISE = 64 * EPS
+# A test sums so many products of columns by block, and needs a few copies of them.
+_MOST_PRODUCTS = MAX_CELLS // 3
+_FEW_PRODUCTS = 1 << 22
+# A product in a sparse table costs about as much as so many in a dense one.
+_SPARSE_COST = 8
+
+
+class LeastSquares(OfMeans):
+    """``wanted @ beta``, for the whitened columns ``x``: a function of x x' and x y."""
+
+    def __init__(
+        self,
+        x: Array | Matrix,
+        y: Array,
+        wanted: Array,
+        fits: Fits,
+        columns: SparseColumns,
+    ) -> None:
+        # Only the residuals of all occasions' fit are summed, so no digits are lost.
+        pooled = weighted_sum(y, x) / len(x)
+        self._x = x
+        self._y = y - np.concatenate([part @ pooled for _, part in runs_of(x)])
+        self._columns = columns
+        self._wanted = wanted
+        self._offset = wanted @ pooled
+        self._rounding = float(_NOISE * np.abs(y).max() * np.linalg.norm(wanted))
+        self._fits = fits
+
+    def _fit(self, squares: Array, products: Array) -> tuple[Array, Array, Array]:
+        """Return the values, beta, and the direction in which scores move them."""
+        beta = solve(squares, products)
+        direction = direction_of(squares, self._wanted)
+        # The second term gives back what the ridge took.
+        moved = (direction * (products + RIDGE * beta)).sum(axis=0)
+        return self._offset + moved, beta, direction
+
+    def _on_rows(self, rows: Array, masses: Array) -> tuple[Array, Array, Array]:
+        def sums() -> tuple[Array, Array]:
+            x = self._x[rows]
+            return grams(x, masses), (x.T * self._y[rows]) @ masses
+
+        squares, products = self._fits.once(self._fits.key(rows, masses), sums)
+        values, beta, direction = self._fit(squares, products)
+        return values, beta + solve(squares, RIDGE * beta), direction
+
+    def evaluate(self, rows: Array, weights: Array) -> Linearised:
+        masses = weights / weights.sum(axis=0)
+        values, beta, direction = self._on_rows(rows, masses)
+        x = self._x[rows]
+        residuals = self._y[rows, None] - x @ beta
+        parts = masses * (x @ direction) * residuals
+        return Linearised(*without_noise(values, parts, self._rounding))
+
+    def loadings(self, rows: Array, weights: Array) -> Array:
+        direction = self._on_rows(rows, weights[:, None] / weights.sum())[2]
+        return self._x[rows] @ direction[:, 0]
+
+    def replicated(self, rows: Array, weights: Array) -> Array:
+        return self._on_rows(rows, weights / weights.sum(axis=0))[0]
+
+    def _is_wide(self, rows: Array) -> bool:
+        """Return whether a table of all products is too large, or mostly 0."""
+        each = self._x.shape[1] * (self._x.shape[1] + 3) // 2
+        if not _FEW_PRODUCTS < len(rows) * each <= _MOST_PRODUCTS:
+            return len(rows) * each > _MOST_PRODUCTS
+        return self._columns.cost(rows) * _SPARSE_COST < each
+
+    def moments(self, rows: Array) -> Moments | None:  # type: ignore[override]
+        if self._is_wide(rows):
+            return None
+        x = self._x[rows]
+        width = x.shape[1]
+        i, j = np.triu_indices(width)
+        halves = np.where(i == j, 0.5, 1.0)[:, None]
+
+        def finish(means: Array) -> tuple[Array, Array]:
+            squares = np.empty((means.shape[1], width, width))
+            squares[:, i, j] = squares[:, j, i] = means[width:].T
+            values, beta, direction = self._fit(squares, means[:width])
+            of_squares = -halves * (direction[i] * beta[j] + direction[j] * beta[i])
+            return values, np.vstack([direction, of_squares])
+
+        return Moments(np.hstack([x * self._y[rows, None], x[:, i] * x[:, j]]), finish)
+
+    def on_blocks(self, group: GroupRows) -> GroupEstimator:
+        """Of many columns, sum only the products that are not 0; or read all rows."""
+        if not self._is_wide(group.rows):
+            return super().on_blocks(group)
+        table = self._columns.products(group, self._y[group.rows], _MOST_PRODUCTS)
+        if table is None:
+            return Estimator.on_blocks(self, group)
+        weights = group.block_table(np.empty((len(group.rows), 0)))
+        transform = self._columns.transform
+        width = len(transform)
+
+        def on_occasion(sums: Array, total: Array) -> tuple[Array, Array]:
+            """Return the values, and each column's factor in the linearised ones."""
+            means = transform.T @ (sums / total).T.reshape(-1, width, width + 1)
+            values, beta, direction = self._fit(
+                means[..., :-1] @ transform, means[..., -1].T
+            )
+            residual = np.vstack([-transform @ beta, np.ones(len(values))])
+            factors = (transform @ direction / total)[:, None] * residual
+            return values, factors.reshape(len(sums), -1)
+
+        def estimate(permuted: PermutedBlocks) -> Linearised:
+            sums = permuted.sums(table), permuted.sums(weights)[:, 0]
+            values, factors = zip(*map(on_occasion, *sums), strict=True)
+            linearised = permuted.weighed(table, np.array(factors))
+            return Linearised(np.array(values), linearised)
+
+        return in_runs(estimate, table.shape[1] * group.n_occasions)
+
+
+# --------------------------------------------------------------------------------------
+# A coefficient of a generalised linear model.
+
+
+# A GLM's coefficient has settled when it moves by less than this share of the linear
+# predictor's size, and the fit gains less than this share of the dispersion.
+_SETTLED = 1e-11
+_MOST_STEPS = 100
+_MOST_HALVINGS = 30
+# A score is differentiated by a step of this share of its linear predictor, which
+# counts as at least _NEAR_ZERO of its unit.
+_STEP = 1e-5
+_NEAR_ZERO = 1e-3
+# Beyond this a chance is 0 or 1, and the derivative of its link overflows.
+_SATURATED = 300.0
+
+
+def unused(family: Any) -> Any:
+    """Copy a family without the numbers of trials that statsmodels leaves in it."""
+    family = copy.copy(family)
+    if isinstance(family, families.Binomial):
+        family.n = 1
+    return family
+
+
+class Generalised(Estimator):
+    """``wanted @ beta``, by Fisher's scoring from the fit of all occasions.
+
+    Other coefficients may run off, as under a category without events. ``y`` is (n,),
+    or (n, 2) for successes and failures.
+    """
+
+    cost = 20
+
+    def __init__(
+        self,
+        x: Array | Matrix,
+        y: Array,
+        wanted: Array,
+        complete: Array,
+        family: Any,
+        fits: Fits,
+    ) -> None:
+        self._fits = fits
+        self._trials = complete.astype(float)
+        if y.ndim == 2:
+            y, self._trials = _shares(y)
+        self._x = x
+        self._y = y
+        self._wanted = wanted
+        self._complete = self._trials > 0
+        self._family = family = unused(family)
+        # The fit of a constant is within every link's domain.
+        constant = weighted_sum(np.ones(len(x)), x) / len(x)
+        y, trials = y[self._complete], self._trials[self._complete]
+        _check_range(y, family)
+        with np.errstate(all="ignore"):
+            eta = np.full(1, family.link(y.mean()))
+            self._scale = self._scores(eta, y[:1])[1][0]
+            # The response's spread, as a linear predictor. Tolerances are shares of
+            # it, so that no result depends on the response's unit.
+            self._unit = y.std() / abs(family.link.inverse_deriv(eta)[0])
+            self._start = constant * eta
+            if isinstance(x, np.ndarray):  # Otherwise all rows are too many at once.
+                x, mass = x[self._complete], trials / trials.sum()
+                self._start = self._fit(x, y, mass, self._start, b"")[0]
+
+    def _scores(self, eta: Array, y: Array) -> tuple[Array, Array]:
+        """Return each row's score and information, for its linear predictor."""
+        if isinstance(self._family.link, families.links.Logit):
+            eta = eta.clip(-_SATURATED, _SATURATED)
+        mean = self._family.link.inverse(eta)
+        slope = self._family.link.inverse_deriv(eta)
+        factor = slope / self._family.variance(mean)
+        return factor * (y - mean), factor * slope
+
+    def _fit(
+        self, x: Array, y: Array, mass: Array, beta: Array, key: bytes
+    ) -> tuple[Array, bool]:
+        """Step until the wanted coefficient settles. ``key`` names the rows used."""
+
+        def deviance(beta: Array) -> float:
+            mean = self._family.link.inverse(x @ beta)
+            low, high = _range_of(self._family)
+            if mean.min() < low or mean.max() > high:  # statsmodels would clip it.
+                return np.inf
+            return self._family.deviance(y, mean, mass)
+
+        def scoring() -> tuple[Array, float]:
+            scores, weights = self._scores(x @ beta, y)
+            gradient = x.T @ (mass * scores)
+            information = grams(x, (mass * weights)[:, None])
+            step = solve(information, gradient[:, None], RIDGE * self._scale)[:, 0]
+            return step, step @ gradient
+
+        def halved() -> tuple[Any, float]:
+            for k in range(_MOST_HALVINGS):
+                moved = beta + step / 2**k
+                if (trial := deviance(moved)) <= current * (1 + _SETTLED):
+                    return moved, trial
+            return None, current
+
+        def once(compute: Any) -> Any:
+            return self._fits.once((key, beta.tobytes(), compute.__name__), compute)
+
+        size = np.linalg.norm(self._wanted)
+        (current,) = once(lambda: (deviance(beta),))
+        for _ in range(_MOST_STEPS):
+            step, gain = once(scoring)
+            reach = _SETTLED * (self._unit + np.linalg.norm(beta))
+            little = _SETTLED * (self._scale * self._unit**2 + current)
+            if abs(self._wanted @ step) < reach * size and gain < little:
+                return beta + step, True
+            moved, current = once(halved)
+            if moved is None:
+                break
+            beta = moved
+        return beta, False
+
+    def evaluate(self, rows: Array, weights: Array) -> Linearised:
+        values = np.full(weights.shape[1], np.nan)
+        parts = np.zeros(weights.shape)
+        for column in np.flatnonzero((weights >= 0).all(axis=0)):
+            used = (weights[:, column] > 0) & self._complete[rows]
+            if used.any():
+                own = weights[used, column] * self._trials[rows[used]]
+                with np.errstate(all="ignore"):
+                    values[column], parts[used, column] = self._one(
+                        rows[used], own / own.sum()
+                    )
+        rounding = RIDGE * self._unit * np.linalg.norm(self._wanted)
+        return Linearised(*without_noise(values, parts, rounding))
+
+    def loadings(self, rows: Array, weights: Array) -> Array:
+        x, y, trials = self._x[rows], self._y[rows], self._trials[rows]
+        mass = weights * trials
+        used = mass > 0
+        mass /= mass.sum() or np.nan
+        information = np.zeros(len(rows))
+        with np.errstate(all="ignore"):
+            key = self._fits.key(rows[used], mass[used])
+            beta = self._fit(x[used], y[used], mass[used], self._start, key)[0]
+            information[used] = self._scores(x[used] @ beta, y[used])[1]
+        squares = grams(x, (mass * information)[:, None])
+        direction = direction_of(squares, self._wanted, RIDGE * self._scale)[:, 0]
+        # A row's score has the root of its information as its standard deviation.
+        return x @ direction * trials * np.sqrt(information)
+
+    def _one(self, rows: Array, mass: Array) -> tuple[float, Array]:
+        x, y = self._x[rows], self._y[rows]
+        key = self._fits.key(rows, mass)
+        beta, settled = self._fit(x, y, mass, self._start, key)
+        eta = x @ beta
+        scores = self._scores(eta, y)[0]
+
+        # The observed information keeps the error right when the model is wrong.
+        def observed() -> tuple[Array]:
+            step = _STEP * np.abs(eta).clip(_NEAR_ZERO * self._unit)
+            low, high = (self._scores(eta + k * step, y)[0] for k in (-1, 1))
+            return (grams(x, (mass * (low - high) / (2 * step))[:, None]),)
+
+        (information,) = self._fits.once((key, beta.tobytes()), observed)
+        direction = direction_of(information, self._wanted, RIDGE * self._scale)[:, 0]
+        value = self._wanted @ beta if settled and np.isfinite(direction[0]) else np.nan
+        return float(value), mass * scores * (x @ direction)
+
+
+def _shares(counts: Array) -> tuple[Array, Array]:
+    """Return the share of successes and the trials, from successes and failures."""
+    trials = counts.sum(axis=1)
+    if counts.min() < 0 or not trials.any():
+        raise InputError(
+            "Successes and failures must be counts, which are not negative and not all "
+            "0. Check the left of the formula."
+        )
+    return counts[:, 0] / np.where(trials > 0, trials, 1), trials
+
+
+def _range_of(family: Any) -> Sequence[float]:
+    """Return the least and the greatest response that a family allows."""
+    if isinstance(family, families.Binomial):
+        return 0, 1
+    if isinstance(family, families.Gamma | families.InverseGaussian):
+        return np.finfo(float).tiny, np.inf
+    if (
+        isinstance(family, families.NegativeBinomial)
+        or getattr(family, "var_power", 0) > 0
+    ):
+        return 0, np.inf
+    return family.valid
+
+
+def _check_range(y: Array, family: Any) -> None:
+    name = type(family).__name__
+    low, high = _range_of(family)
+    outside = y[(y < low) | (y > high)]
+    if outside.size or y.min() == y.max():
+        what = f"holds {outside[0]:g}" if outside.size else f"is always {y[0]:g}"
+        raise InputError(
+            f"The response of the regression {what}, which the family {name} cannot "
+            "fit. Check the left of the formula, or choose another family."
+        )
+
+
+# --------------------------------------------------------------------------------------
+# The coefficients of a regression on each occasion.
 
 
 class Coefficient(BuiltinMeasure):

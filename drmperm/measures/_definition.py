@@ -13,7 +13,7 @@ from drmperm.data._groups import Groups
 from drmperm.data._panel import Panel
 from drmperm.exceptions import InputError
 from drmperm.measures._estimator import Estimator, Linearised
-from drmperm.measures._width import Cells
+from drmperm.measures._rounding import Cells
 
 
 class QuantileForm(NamedTuple):

@@ -20,8 +20,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import hadamard
 
-from drmperm._utils.checks import listing, warn
-from drmperm._utils.functions import name_for, takes
+from drmperm._utils.checks import listing, name_for, takes, warn
 from drmperm._utils.parallel import run_tasks
 from drmperm._utils.random import fixed_uniforms
 from drmperm._utils.typing import Array, Label, Progress
@@ -32,8 +31,13 @@ from drmperm.data._replicates import has_main_weight
 from drmperm.design._halves import N_HALVES, HalfSamples
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.measures._definition import Definition, Setting
-from drmperm.measures._estimator import Estimator, Linearised, Moments
-from drmperm.measures._of_means import OfMeans, of_pseudo_values
+from drmperm.measures._estimator import (
+    Estimator,
+    Linearised,
+    Moments,
+    OfMeans,
+    of_pseudo_values,
+)
 
 # Two halves of a sum add up to the whole within this share of their sizes.
 _ADDITIVE = 1e-6

@@ -14,8 +14,10 @@ from drmperm.measures._definition import Definition, Setting
 from drmperm.measures._estimator import (
     Estimator,
     Moments,
+    OfMeans,
+    the_mean,
+    with_influence,
 )
-from drmperm.measures._of_means import OfMeans, the_mean, with_influence
 from drmperm.reporting._format import exact
 
 

@@ -14,14 +14,14 @@ from drmperm.exceptions import InputError
 from drmperm.measures._base import BuiltinMeasure, definition_of
 from drmperm.measures._definition import Definition, QuantileForm, Setting
 from drmperm.measures._estimator import Estimator, Linearised
-from drmperm.measures._quantile_function import (
+from drmperm.measures._quantiles import (
     OfMasses,
+    Quantile,
     QuantileFunction,
     QuantilesDefinition,
     Step,
     influence_of,
 )
-from drmperm.measures._quantiles import Quantile
 from drmperm.reporting._format import exact, percent
 
 

@@ -1,12 +1,16 @@
 """Weighted least squares for many columns of weights at once."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from drmperm._utils.arrays import CACHE_CELLS, slices
+from drmperm._utils.arrays import CACHE_CELLS, side_by_side, slices, stable_order
+from drmperm._utils.checks import check_cells
 from drmperm._utils.typing import Array
-from drmperm.data._matrix import Matrix
+from drmperm.data._covariates import Matrix
+from drmperm.design._base import Design, summing
+from drmperm.measures._estimator import GroupRows
 
 # On whitened columns, this ridge leaves a combination that the rows fix as it is, and
 # makes one that they do not fix plain to see.
@@ -80,3 +84,92 @@ def direction_of(information: Array, wanted: Array, ridge: float = RIDGE) -> Arr
     found = solve(information, np.tile(wanted[:, None], len(information)), ridge)
     is_fixed = ridge * np.linalg.norm(found, axis=0) < UNFIXED * np.linalg.norm(wanted)
     return np.where(is_fixed, found, np.nan)
+
+
+# --------------------------------------------------------------------------------------
+# Sums by block of covariates that are mostly 0, as the dummies of states are.
+#
+# Whitening would fill them in, so it comes after the sums.
+
+
+_RUN_CELLS = 1 << 21
+_ENOUGH_ROWS = 2000
+
+
+class SparseColumns(NamedTuple):
+    """A ``matrix`` of covariates, and the ``transform`` that whitens it."""
+
+    matrix: Matrix
+    transform: Array
+
+    def errors_of_means(
+        self, design: Design, masses: Array
+    ) -> tuple[sparse.csr_array, Array]:
+        """Return the blocks' linearised values of the whitened means, as a product.
+
+        Each occasion's means count by the sum of its rows' ``masses``.
+        """
+        order = stable_order([design.of_row])
+        edges = np.r_[0, np.bincount(design.of_row, minlength=len(design)).cumsum()]
+        width = self.matrix.shape[1] * len(order) // len(design)
+        parts, count = [], 0
+        for run in slices(len(design), width, _RUN_CELLS):
+            own = edges[run.start : run.stop + 1]
+            rows = order[own[0] : own[-1]]
+            in_block = summing(
+                design.of_row[rows] - run.start, len(own) - 1, masses[rows]
+            )
+            parts.append(sparse.csr_array(in_block @ self.matrix[rows]))
+            count += parts[-1].nnz
+            check_cells(2 * count, "The sums of standardize=", "Use fewer terms.")
+        sums = sparse.csr_array(sparse.vstack(parts))
+        del parts, order
+        n_occasions = design.occasion.max() + 1
+        weights = np.bincount(design.of_row, masses, len(design))
+        totals = np.bincount(design.occasion, weights).clip(1e-300)
+        means = (summing(design.occasion, n_occasions) @ sums).toarray() / totals[
+            :, None
+        ]
+        in_occasion = sparse.csr_array(summing(design.occasion, n_occasions, weights).T)
+        factors = np.vstack([self.transform, -means @ self.transform])
+        return side_by_side([sums, in_occasion]), factors
+
+    def cost(self, rows: Array) -> float:
+        """Judge from some of the rows how many ``products`` each has, if any serve."""
+        numbers = self.matrix[rows[:: 1 + len(rows) // _ENOUGH_ROWS]]
+        if not is_mild(self.transform, np.sqrt((numbers**2).mean(axis=0))):
+            return np.inf
+        return float(np.mean((np.count_nonzero(numbers, axis=1) + 1) ** 2))
+
+    def products(
+        self, group: GroupRows, y: Array, most: int
+    ) -> sparse.csr_array | None:
+        """Sum z [z', y] by block, for the rows z: (n_blocks, p (p + 1)).
+
+        The weights are those of ``block_table``. Return None if there are over ``most``
+        products, or if digits would be lost.
+        """
+        parts, count = [], 0
+        for run in slices(len(y), self.matrix.shape[1]):
+            numbers = np.column_stack([self.matrix[group.rows[run]], y[run]])
+            parts.append(sparse.csr_array(numbers))
+            if (count := count + (np.diff(parts[-1].indptr) ** 2).sum()) > most:
+                return None
+        z = sparse.csr_array(sparse.vstack(parts))
+        sizes = np.sqrt(np.bincount(z.indices, z.data**2, z.shape[1]) / len(y))
+        if not is_mild(self.transform, sizes[:-1]):
+            return None
+        # Each entry is paired with every entry of its row.
+        lengths = np.diff(z.indptr)
+        row = np.arange(len(y)).repeat(lengths)
+        first = np.flatnonzero(z.indices < len(self.transform))
+        row, counts = row[first], lengths[row[first]]
+        starts = z.indptr[row] - (counts.cumsum() - counts)
+        second = starts.repeat(counts) + np.arange(counts.sum())
+        first, row = first.repeat(counts), row.repeat(counts)
+        weights = group.weights / group.weights.mean()
+        column = z.indices[first].astype(np.intp) * z.shape[1] + z.indices[second]
+        return sparse.csr_array(
+            (weights[row] * z.data[first] * z.data[second], (group.block[row], column)),
+            (group.n_blocks, len(self.transform) * z.shape[1]),
+        )

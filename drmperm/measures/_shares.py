@@ -16,9 +16,8 @@ from drmperm.data._panel import Panel
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.measures._base import BuiltinMeasure, Measure, needs_columns
 from drmperm.measures._definition import Definition
-from drmperm.measures._estimator import Moments
+from drmperm.measures._estimator import Moments, the_mean
 from drmperm.measures._moments import MeansDefinition
-from drmperm.measures._of_means import the_mean
 
 # A column with more values than this is no set of categories.
 _MOST_CATEGORIES = 200

@@ -12,7 +12,7 @@ from drmperm.data._other_columns import missing_notes, numbers_in
 from drmperm.data._panel import Panel
 from drmperm.data._scope import callers_scope, for_pickle
 from drmperm.exceptions import DataWarning, InputTypeError
-from drmperm.measures._base import BuiltinMeasure
+from drmperm.measures._base import BuiltinMeasure, Expression, is_code, names_for
 from drmperm.measures._definition import Definition, Setting
 from drmperm.measures._estimator import (
     Estimator,
@@ -20,9 +20,8 @@ from drmperm.measures._estimator import (
     GroupRows,
     Linearised,
     Moments,
+    OfMeans,
 )
-from drmperm.measures._expression import Expression, is_code, names_for
-from drmperm.measures._of_means import OfMeans
 
 # A denominator below this share of the mean of its sizes is 0 but for rounding.
 _ZERO = 1e-12

@@ -17,8 +17,8 @@ from drmperm.data._sample import Sample, cumulative_share, quantile_index
 from drmperm.design._base import Design
 from drmperm.design._replicates import main_design
 from drmperm.exceptions import ConvergenceError, InputError, SeparationError
-from drmperm.model._coarse import coarsened
 from drmperm.model._covariance import Covariance, Independent, Sandwich, inflation
+from drmperm.model._goodness import coarsened
 
 _LADDER = (2, 3, 4, 6, 8, 11, 15)
 # The climb ends after so many rungs that are no better.

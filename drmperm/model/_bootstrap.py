@@ -11,19 +11,18 @@ import pandas as pd
 
 from drmperm._utils.checks import check_cells, check_count, check_level, warn
 from drmperm._utils.parallel import run_tasks
-from drmperm._utils.pickling import PicklesPublicly, upgraded
 from drmperm._utils.random import draw_entropy, stream
-from drmperm._utils.storage import State
+from drmperm._utils.saving import PicklesPublicly, State, upgraded
 from drmperm._utils.typing import Array, Progress, Seed
 from drmperm.core._fit import Fit
-from drmperm.core._limit import fit_or_limit, limit_from
+from drmperm.core._newton import fit_or_limit, limit_from
 from drmperm.core._reweighted import Reweighter
 from drmperm.data._panel import Panel
 from drmperm.data._sample import Sample
 from drmperm.data._saving import dump_index, load_index
 from drmperm.design._clusters import design_of
 from drmperm.exceptions import ConvergenceWarning, InputError, InputTypeError
-from drmperm.reporting._display import ShownAsTable
+from drmperm.reporting._summary import ShownAsTable
 
 if TYPE_CHECKING:
     from drmperm.model._model import DensityRatioResults

@@ -20,7 +20,7 @@ from drmperm._utils.arrays import slices
 from drmperm._utils.checks import check_cells
 from drmperm._utils.typing import Array
 from drmperm.core._fit import Fit
-from drmperm.core._linalg import solve_each
+from drmperm.core._likelihood import solve_each
 from drmperm.design._base import Design
 from drmperm.design._degrees import Satterthwaite
 

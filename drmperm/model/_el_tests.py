@@ -7,12 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from drmperm._utils.pickling import PicklesPublicly
+from drmperm._utils.saving import PicklesPublicly
 from drmperm._utils.typing import Array
 from drmperm.core._el_ratio import attainable, full_ratio, pooled_constraint, target_of
 from drmperm.core._fit import Fit
-from drmperm.core._limit import settle
-from drmperm.core._newton import newton
+from drmperm.core._newton import newton, settle
 from drmperm.estimates._wald import check_independent, orthonormal, read_restriction
 from drmperm.exceptions import ConvergenceError, InputError
 from drmperm.model._covariance import satterthwaite

@@ -1,4 +1,4 @@
-"""A test of the fitted CDFs against the empirical ones."""
+"""Does the basis fit? Tests of the fitted CDFs and changes against the empirical."""
 
 from __future__ import annotations
 
@@ -6,21 +6,74 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from drmperm._utils.arrays import slices
 from drmperm._utils.checks import check_cells
-from drmperm._utils.pickling import PicklesPublicly
-from drmperm._utils.random import generator
+from drmperm._utils.random import generator, stream
+from drmperm._utils.saving import PicklesPublicly
 from drmperm._utils.typing import Array
 from drmperm.core._fit import Fit
-from drmperm.data._sample import cumulative_share, quantile_index
+from drmperm.data._sample import Sample, cumulative_share, quantile_index
 from drmperm.design._clusters import design_of
 from drmperm.exceptions import InputError
-from drmperm.model._coarse import coarsened
 from drmperm.model._covariance import Sandwich
 
 if TYPE_CHECKING:
     from drmperm.model._model import DensityRatioResults
+from scipy import stats
+
+# --------------------------------------------------------------------------------------
+# A smaller sample that stands for a large one where two digits are enough.
+
+
+# A covariance from so many groups of clusters is within a few percent of its own.
+_MOST_CLUSTERS = 1000
+
+
+def coarsened(sample: Sample, most_values: int) -> Sample:
+    """Round the responses to some of their own values, and merge clusters at random."""
+    if len(sample.values) > most_values:
+        sample = _rounded(sample, most_values)
+    if sample.n_clusters > _MOST_CLUSTERS:
+        group = _groups(sample.stratum)
+        stratum = np.zeros(group.max() + 1, np.intp)
+        stratum[group] = sample.stratum
+        sample = replace(sample, cluster=group[sample.cluster], stratum=stratum)
+    return sample
+
+
+def _rounded(sample: Sample, n_bins: int) -> Sample:
+    """Bin by normal scores, so that the tails stay sharp. Large ties stay apart."""
+    counts = np.bincount(sample.rank)
+    middle = counts.cumsum() - counts / 2
+    scores = ndtri(middle / sample.nobs)
+    coarse = np.floor((scores - scores[0]) / np.ptp(scores) * n_bins)
+    heavy = counts > sample.nobs / n_bins
+    heavy[[0, -1]] = True
+    bins = np.r_[0, np.cumsum((np.diff(coarse) > 0) | heavy[1:] | heavy[:-1])]
+    sizes = np.bincount(bins, counts)
+    medians = np.searchsorted(counts.cumsum(), sizes.cumsum() - sizes / 2)
+    return replace(
+        sample,
+        values=sample.values[medians],
+        mass=np.bincount(bins, sample.mass),
+        rank=bins[sample.rank],
+    )
+
+
+def _groups(stratum: Array) -> Array:
+    """Deal the clusters of each stratum into groups, the same way at every call."""
+    sizes = np.bincount(stratum)
+    n_groups = np.ceil(sizes * _MOST_CLUSTERS / len(stratum)).clip(2).astype(int)
+    order = np.lexsort([stream(0).bit_generator.random_raw(len(stratum)), stratum])
+    turn = np.argsort(order) % n_groups[stratum]
+    return np.unique(stratum * n_groups.max() + turn, return_inverse=True)[1]
+
+
+# --------------------------------------------------------------------------------------
+# A test of the fitted CDFs against the empirical ones.
+
 
 # The CDFs are compared at so many pooled quantiles.
 _GRID = 40
@@ -171,3 +224,37 @@ def _influence(sandwich: Sandwich, k: int, grid: Array) -> Array:
     below = (np.arange(len(sample.values))[:, None] <= grid) / sample.sizes[k]
     fitted = sandwich.influence(*sandwich.cdf_terms(codes, sample.values[grid]))
     return sandwich.totals(below, codes) - fitted
+
+
+# --------------------------------------------------------------------------------------
+# Compare a fitted change with the empirical one, in the manner of Hausman.
+#
+# Under a right basis both estimate the same number. Their gap is a difference of means
+# of functions of the response, so its error follows from the clusters' influence.
+
+
+# A gap below this share of the function's mean size is rounding: the basis spans it.
+_NO_GAP = 1e-8
+
+
+def gap_pvalue(sandwich: Sandwich, codes: Array, signs: Array, h: Array) -> float:
+    """Test that the empirical and the fitted contrast of means agree.
+
+    ``h`` : (len(codes), n_values) is the function on each of these occasions, and
+    ``signs`` are their factors.
+    """
+    fit = sandwich.fit
+    sample = fit.sample
+    empirical = sample.masses_of(codes)
+    gap = signs @ ((empirical - fit.masses[codes]) * h).sum(axis=1)
+    if abs(gap) <= _NO_GAP * (empirical * np.abs(h)).sum():
+        return 1.0
+    of_empirical = sandwich.totals(h.T / sample.sizes[codes], codes)
+    influence = (of_empirical - sandwich.influence(*sandwich.terms(codes, h))) @ signs
+    n_clusters = sample.cluster_counts[codes].min()
+    if n_clusters < 2 or not influence.any():
+        return np.nan
+    # The influences are residuals, so each term of the basis takes a degree of freedom.
+    df = max(n_clusters - fit.table.n_terms, (n_clusters - 1) / 2)
+    error = np.linalg.norm(influence) * np.sqrt((n_clusters - 1) / df)
+    return float(2 * stats.t.sf(abs(gap) / error, df))

@@ -19,16 +19,14 @@ from drmperm._utils.checks import (
     check_level,
     check_levels,
     check_numbers,
+    takes,
 )
-from drmperm._utils.functions import takes
 from drmperm._utils.notes import Note, give_warnings
 from drmperm._utils.parallel import one_blas_thread
 from drmperm._utils.random import generator
-from drmperm._utils.saveable import Versioned
-from drmperm._utils.storage import State
+from drmperm._utils.saving import State, Versioned
 from drmperm._utils.typing import Array, Key, Label, Progress, Seed
-from drmperm.basis._formula import make_basis, read_response, split
-from drmperm.basis._screening import without_code
+from drmperm.basis._formula import make_basis, read_response, split, without_code
 from drmperm.basis._terms import (
     AutoBasis,
     Basis,
@@ -55,23 +53,21 @@ from drmperm.design._degrees import critical_values, t_values, two_sided
 from drmperm.design._notes import design_notes
 from drmperm.design._replicates import ReplicateDesign
 from drmperm.estimates import _wald as wald
-from drmperm.estimates._members import ParameterResults
-from drmperm.estimates._results import Estimates
+from drmperm.estimates._results import Estimates, ParameterResults
 from drmperm.exceptions import InputError, InputTypeError
 from drmperm.measures._names import resolve_measures
 from drmperm.model import _el_tests as el_tests
-from drmperm.model import _quantiles as quantiles
+from drmperm.model import _estimates
 from drmperm.model._auto import choose_basis, slope_penalty
 from drmperm.model._bootstrap import BootstrapResults, bootstrap
 from drmperm.model._covariance import RUNS_OFF, Covariance, Independent, Sandwich
 from drmperm.model._el_tests import ELRatio, ELTest
 from drmperm.model._estimates import from_fit
 from drmperm.model._goodness import GoodnessOfFit, goodness_of_fit
-from drmperm.model._report import LEVELS, summarise
+from drmperm.model._summary import LEVELS, summarise
 from drmperm.reporting._adjust import adjusted
 from drmperm.reporting._contrast import ContrastResults
-from drmperm.reporting._display import ShownAsTable
-from drmperm.reporting._summary import Summary
+from drmperm.reporting._summary import ShownAsTable, Summary
 
 # A value with a term of its own has a leverage of 1 among the distinct values.
 _OWN_TERM = 1 - 1e-12
@@ -756,7 +752,7 @@ class DensityRatioResults(ShownAsTable, HasPanel, ParameterResults):
             ``ci_upper``. Beyond the data there is no interval, and they are NaN.
         """
         shown = self._bounded(check_numbers(x, "x"), _INTERVAL_COLUMNS)
-        return quantiles.cdf_intervals(self, _thresholds(x), shown, check_level(alpha))
+        return _estimates.cdf_intervals(self, _thresholds(x), shown, check_level(alpha))
 
     def quantile_ci(self, q: Any, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals for the quantiles, by inverting those of the CDFs.
@@ -775,7 +771,7 @@ class DensityRatioResults(ShownAsTable, HasPanel, ParameterResults):
             ``ci_upper``. A limit that the data cannot bound is infinite.
         """
         levels = self._bounded(check_levels(q), _INTERVAL_COLUMNS)
-        return quantiles.quantile_intervals(self, levels, check_level(alpha))
+        return _estimates.quantile_intervals(self, levels, check_level(alpha))
 
     def cov_quantiles(self, q: Any) -> pd.DataFrame:
         """Return the joint covariance of the quantiles of all occasions.
@@ -794,7 +790,7 @@ class DensityRatioResults(ShownAsTable, HasPanel, ParameterResults):
         index = self._occasions.index()
         if np.ndim(q):
             index = pd.MultiIndex.from_product([index, pd.Index(levels, name="q")])
-        covariance = quantiles.quantile_covariance(self, levels)
+        covariance = _estimates.quantile_covariance(self, levels)
         return pd.DataFrame(covariance, index, index)
 
     def compare_quantiles(
@@ -828,7 +824,7 @@ class DensityRatioResults(ShownAsTable, HasPanel, ParameterResults):
         fitted = self
         levels = check_levels(q)
         pairs = fitted._occasions.pairs(occasions, fitted._model._baseline)
-        table = quantiles.quantile_changes(fitted, levels, pairs, check_level(alpha))
+        table = _estimates.quantile_changes(fitted, levels, pairs, check_level(alpha))
         if adjust is not None:
             table["pvalue_adj"] = adjusted(table["pvalue"].to_numpy(), adjust, alpha)
         return table
@@ -848,7 +844,7 @@ class DensityRatioResults(ShownAsTable, HasPanel, ParameterResults):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return quantiles.wald_test_quantiles(self, check_levels(q), r_matrix)
+        return _estimates.wald_test_quantiles(self, check_levels(q), r_matrix)
 
     def goodness_of_fit(
         self, n_resamples: int = 999, *, rng: Seed = None

@@ -21,8 +21,8 @@ from drmperm.data._panel import Panel
 from drmperm.data._periods import Periods, pooled
 from drmperm.estimates._estimate import estimates_of
 from drmperm.estimates._hypothesis import Hypothesis, read_hypothesis
+from drmperm.estimates._levels import top_code_notes
 from drmperm.estimates._results import Estimates
-from drmperm.estimates._sources import top_code_notes
 from drmperm.exceptions import (
     ConvergenceError,
     DataWarning,

@@ -17,8 +17,7 @@ from drmperm.exceptions import DataWarning, InputError
 from drmperm.model._model import unpack
 from drmperm.monitoring._looks import AgainstBaseline, AgainstValue, Found, Key, Looks
 from drmperm.monitoring._programme import read_programme
-from drmperm.monitoring._report import named
-from drmperm.monitoring._results import MonitoringResults
+from drmperm.monitoring._results import MonitoringResults, named
 from drmperm.permutation._notes import missing_tests, too_few
 from drmperm.reporting._format import UNUSED_MODEL
 

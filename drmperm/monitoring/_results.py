@@ -1,4 +1,6 @@
-"""The results of a monitoring programme."""
+"""The results of a monitoring programme, and the page that its committee gets."""
+
+from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,11 +10,16 @@ import pandas as pd
 
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array, Label
+from drmperm.data._labels import show
 from drmperm.data._saving import SavedFields
 from drmperm.monitoring._programme import Programme, Watched
-from drmperm.monitoring._report import status, summarise
-from drmperm.reporting._display import ShownAsTable
-from drmperm.reporting._summary import Summary
+from drmperm.permutation._summary import of_distribution
+from drmperm.reporting import _format
+from drmperm.reporting._format import all_of, counted, percent, some
+from drmperm.reporting._summary import ShownAsTable, Summary, Table, facts
+
+# --------------------------------------------------------------------------------------
+# The results of a monitoring programme.
 
 
 @dataclass(eq=False, repr=False)
@@ -108,3 +115,165 @@ class MonitoringResults(ShownAsTable, SavedFields):
         """The first look with an alarm."""
         looks = np.flatnonzero(self._alarms.any(axis=1))
         return int(looks[0]) if looks.size else None
+
+
+# --------------------------------------------------------------------------------------
+# The page that a standards committee gets.
+
+
+def alarm_word(results: MonitoringResults) -> str:
+    """Name a significant look. It is good news if no change at all would give it."""
+    is_proof = _is_equivalence(results) or _passes_no_change(results)
+    return "proof" if is_proof else "alarm"
+
+
+def _is_equivalence(results: MonitoringResults) -> bool:
+    return results._watched[0].alternative == "equivalence"
+
+
+def _passes_no_change(results: MonitoringResults) -> bool:
+    has_baseline = bool(results._programme.baseline)
+    return has_baseline and all(each.passes_no_change for each in results._watched)
+
+
+def value_name(results: MonitoringResults) -> str:
+    """Name the null value."""
+    return "Tolerated change" if results._programme.baseline else "Design value"
+
+
+def _value_facts(results: MonitoringResults) -> list[tuple[str, str]]:
+    """State the null value, if all that is watched has the same."""
+    values, *others = {watched.values for watched in results._watched}
+    show_value = percent if results._programme.relative else _format.exact
+    sign = "+" * bool(results._programme.baseline)
+    shown = " to ".join(sign * (value > 0) + show_value(value) for value in values)
+    return [] if others else [(value_name(results), shown)]
+
+
+def _first_alarm(results: MonitoringResults) -> str:
+    programme, look = results._programme, results._first_alarm
+    return "none" if look is None else programme.occasions.names[programme.looks[look]]
+
+
+def status(results: MonitoringResults) -> str:
+    """Say how far a programme has come: 4 of 15 looks, first alarm: none."""
+    programme = results._programme
+    return (
+        f"{len(programme.looks)} of {counted(programme.horizon, 'look')}, first "
+        f"{alarm_word(results)}: {_first_alarm(results)}"
+    )
+
+
+def quantity(results: MonitoringResults, watched: Watched) -> str:
+    """Name what a look estimates: relative change in the mean of mor."""
+    programme = results._programme
+    change = "relative " * programme.relative + "change in the "
+    return change * bool(programme.baseline) + watched.subject
+
+
+def title_of(results: MonitoringResults, watched: Watched) -> str:
+    """Name one test, with its group."""
+    text = quantity(results, watched)
+    group = f", {results._by} {show(watched.group)}" * (results._by is not None)
+    namesakes = {w.measure for w in results._watched if w.subject == watched.subject}
+    is_named = len(namesakes) > 1 or watched.is_labelled or watched.of_distribution
+    label = f" ({watched.measure})" * is_named
+    return text[0].upper() + text[1:] + label + group
+
+
+def summarise(results: MonitoringResults) -> Summary:
+    """Build the summary."""
+    programme = results._programme
+    word = alarm_word(results)
+    head = [
+        ("Baseline", programme.span_name(programme.baseline) or "none"),
+        *_value_facts(results),
+        ("Looks taken", f"{len(programme.looks)} of {programme.horizon}"),
+        ("Looks that remain", str(programme.horizon - len(programme.looks))),
+        (f"First {word}", _first_alarm(results)),
+        (f"Any false {word}", f"at most {percent(programme.alpha)}"),
+        ("Threshold for p", f"{results._threshold:.3g}"),
+        *((name, value) for name, value in results._facts),
+    ]
+    tables = [
+        facts("Monitoring report", head),
+        *(_looks_table(results, place) for place in range(len(results._watched))),
+    ]
+    return Summary(tables, [*_reading_notes(results), *results._notes])
+
+
+def _looks_table(results: MonitoringResults, place: int) -> Table:
+    programme, watched = results._programme, results._watched[place]
+    columns = {"Change" if programme.baseline else "Estimate": results._estimates}
+    has_lower, has_upper = watched.hypothesis.sides
+    columns |= {"Lower limit": results._lower} if has_lower else {}
+    columns |= {"Upper limit": results._upper} if has_upper else {}
+    values = np.array([column[:, place] for column in columns.values()])
+    if programme.relative:
+        texts = ["" if np.isnan(x) else f"{x:+.2%}" for x in values.flat]
+    else:
+        # Each look is rounded alone, so that next year's report repeats it.
+        texts = np.transpose(list(map(_format.numbers, values.T))).ravel().tolist()
+    numbers = np.reshape(texts, values.shape).T
+    rows = [
+        [
+            str(look + 1),
+            programme.span_name(programme.pooled_at(look)),
+            *numbers[look],
+            _format.pvalue(results._pvalues[look, place]),
+            _verdict(results, look, place),
+        ]
+        for look in range(len(programme.looks))
+    ]
+    title = title_of(results, watched)
+    if not np.isnan(start := results._starts[place]):
+        title += f" (baseline: {_format.number(start)})"
+    headers = ["Look", str(programme.occasions.name), *columns, "p-value", "Verdict"]
+    return Table(title, rows, headers, "ll" + "r" * (len(columns) + 2))
+
+
+def _verdict(results: MonitoringResults, look: int, place: int) -> str:
+    word = alarm_word(results)
+    if results._alarms[look, place]:
+        return word.upper()
+    if results._is_blind[look, place]:
+        return "too few clusters"
+    return "not tested" if np.isnan(results._pvalues[look, place]) else f"no {word}"
+
+
+def _reading_notes(results: MonitoringResults) -> list[str]:
+    programme, word = results._programme, alarm_word(results)
+    since = " since the baseline" * bool(programme.baseline)
+    quantities: dict[str, dict[str, None]] = {}
+    for watched in results._watched:
+        claim = watched.hypothesis.claim(programme.relative)
+        quantities.setdefault(claim, {})[quantity(results, watched)] = None
+    claims = [
+        f"{all_of(list(names), 'or') if len(names) < 3 else 'quantity of its table'}"
+        f"{since} {claim}"
+        for claim, names in quantities.items()
+    ]
+    n_tests = len(results._watched)
+    tests = f" of {counted(n_tests, 'test')} each" * (n_tests > 1)
+    looks = counted(programme.horizon, "look")
+    together = 1 - programme.alpha * (2 if _is_equivalence(results) else 1)
+    notes = [
+        f"{word.upper()} shows that the {', or that the '.join(claims)}; no {word} "
+        f"does not show the opposite. The threshold is {percent(programme.alpha)} "
+        f"divided by {looks}{tests}, so all limits hold together with "
+        f"{percent(together)} confidence."
+    ]
+    if labels := {w.measure: None for w in results._watched if w.of_distribution}:
+        notes.append(
+            of_distribution(
+                list(labels), "the whole distribution moved by the tolerated change"
+            )
+        )
+    return notes
+
+
+def named(keys: Sequence[tuple[str, Label]]) -> str:
+    """Name some tests by their measures' labels and their groups."""
+    return some(
+        label if group is None else f"{label} in {show(group)}" for label, group in keys
+    )

@@ -2,35 +2,401 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cache
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from drmperm._utils.checks import check_cells
+from drmperm._utils.notes import Note
 from drmperm._utils.parallel import run_tasks
-from drmperm._utils.typing import Array, Progress
+from drmperm._utils.typing import Array, Label, Progress
 from drmperm.core._fit import fit_sample
-from drmperm.estimates._contrast import Contrast
-from drmperm.exceptions import ConvergenceError, InputError
-from drmperm.permutation._evaluation import (
-    AsObserved,
-    AsPermuted,
-    Prepared,
-    is_part,
-    outcomes_of,
-)
-from drmperm.permutation._pvalues import Outcome
-from drmperm.permutation._scheme import Arrangements
+from drmperm.data._panel import Panel
+from drmperm.estimates._contrast import AnyContrast, Contrast, GroupCodes
+from drmperm.exceptions import ConvergenceError, DataWarning, InputError, InputTypeError
+from drmperm.permutation._pvalues import Outcome, default_tolerance
+from drmperm.permutation._scheme import Arrangements, Scheme
+from drmperm.permutation._sign_flips import flipped
 from drmperm.statistics._base import (
     Builtin,
+    NothingToTestError,
     Observed,
     Statistic,
     Wrapped,
     levels_of,
+    needs_model,
     with_widths,
 )
+from drmperm.statistics._catalogue import tests_of
+from drmperm.statistics._comparison import Batch, Comparison, no_model
 from drmperm.statistics._spec import TestSpec
+from drmperm.statistics._studentised import (
+    MeasureTest,
+    Studentised,
+    StudentisedTests,
+    check_not_thin,
+)
+
+# --------------------------------------------------------------------------------------
+# The statistics of a test, evaluated for one contrast in each of its groups.
+
+
+# For each label, a statistic as observed at each level, or its permuted values.
+AsObserved: TypeAlias = dict[str, list[Observed]]
+AsPermuted: TypeAlias = dict[str, Array]
+
+
+class _InDomain:
+    """The statistics, ready for the rows of one group, of two, or of all.
+
+    ``wholes`` has, for each label, the rows of all groups that its statistic sees.
+    If ``tolerant``, a statistic with nothing to test gets NaN, and is no error.
+    """
+
+    def __init__(
+        self,
+        statistics: Mapping[str, Statistic],
+        scheme: Scheme,
+        wholes: Mapping[str, Comparison],
+        domain: GroupCodes,
+        tolerant: bool,
+    ) -> None:
+        self._statistics = statistics
+        self._spec = spec = next(iter(wholes.values()))._spec
+        self._obstacles: dict[str, Note] = {}
+        self._comparisons: dict[str, Comparison] = {}
+        self._computes = {}
+        built: dict[tuple[Comparison, Any], Comparison] = {}
+        # Whatever else is wrong with one group must not stop the others.
+        excused = InputError if domain else NothingToTestError
+        for label, statistic in statistics.items():
+            if spec.model is None and needs_model(statistic):
+                raise no_model(statistic.name)
+            whole, matched = wholes[label], _on_matched(statistic, scheme)
+            needs = _needs_of(statistic, spec) if domain else (False, 1)
+            try:
+                check_movable(spec.panel, scheme, NothingToTestError)
+                for note in whole._panel._silence_notes(scheme.span):
+                    raise NothingToTestError(*note)
+                if (whole, needs) not in built:
+                    data = whole._of_groups(domain, *needs) if domain else whole
+                    if matched or not data._has_all_rows:
+                        _check_has_rows(data, matched)
+                    built[whole, needs] = data
+                self._computes[label] = statistic.prepare(built[whole, needs])
+            except excused as error:
+                # One category without rows must not stop the test of the others.
+                is_alone = not (tolerant or is_part(statistic))
+                if is_alone and isinstance(error, NothingToTestError):
+                    raise InputError(*error.args) from None  # Users know this class.
+                if is_alone or isinstance(error, InputTypeError):
+                    raise
+                usual = Note(str(error), DataWarning)
+                self._obstacles[label] = getattr(error, "note", usual)
+                continue
+            self._comparisons[label] = built[whole, needs]
+            if not callable(self._computes[label]):
+                raise InputTypeError(
+                    f"prepare() of the statistic {label!r} must return a function that "
+                    "maps a batch to an array."
+                )
+
+    def may_reject(self, alpha: float) -> bool:
+        """Return False if no p-value can be at most alpha."""
+        return any(
+            not isinstance(item := self._statistics[label], Studentised)
+            or not isinstance(compute, StudentisedTests)
+            or item.may_reject(self._comparisons[label], compute, alpha)
+            for label, compute in self._computes.items()
+        )
+
+    def units(self, label: str) -> list[Array | None]:
+        """Return a statistic's ``StudentisedTests.units``, if it has any."""
+        if isinstance(compute := self._computes.get(label), StudentisedTests):
+            return compute.units
+        return [None] * len(self._levels(label))
+
+    def clusters(self, label: str) -> Array:
+        """Return the clusters that a statistic sees."""
+        return self._comparisons[label]._layout.clusters
+
+    def is_permuted(self, label: str) -> bool:
+        """Return whether a statistic needs the arrangements."""
+        return label in self._comparisons and any(u is None for u in self.units(label))
+
+    def _levels(self, label: str) -> list[float]:
+        return levels_of(self._statistics[label], self._spec.levels)
+
+    def _values(self, label: str, batch: Batch) -> Array:
+        shape = len(self._levels(label)), len(batch)
+        result = self._computes[label](batch)
+        values = np.array(result, ndmin=2)
+        if values.shape != shape or values.dtype.kind not in "fiub":
+            raise InputTypeError(
+                f"The statistic {label!r} must return numbers of shape {shape}, one "
+                f"for each level and arrangement, not {result!r:.60}."
+            )
+        return values.astype(float)
+
+    def evaluate(
+        self, moves: Array, labels: Sequence[str]
+    ) -> tuple[AsPermuted, dict[Comparison, Batch]]:
+        """Return some statistics, levels x arrangements, and the batches they saw.
+
+        Statistics that share a batch share its fits.
+        """
+        found = {}
+        batches, usable = {}, {}
+        for label in labels:
+            found[label] = np.full((len(self._levels(label)), len(moves)), np.nan)
+            if (comparison := self._comparisons.get(label)) is None:
+                continue
+            if not (self.is_permuted(label) or (len(moves) and not moves[0].any())):
+                continue
+            if comparison not in batches:
+                seen = comparison._layout.own_moves(moves)
+                kept = usable[comparison] = comparison._has_rows(seen)
+                batches[comparison] = Batch(
+                    comparison, seen if kept.all() else seen[kept]
+                )
+            if len(batch := batches[comparison]):
+                found[label][:, usable[comparison]] = self._values(label, batch)
+        return found, batches
+
+    def observed(
+        self,
+        label: str,
+        values: Array,
+        batches: Mapping[Comparison, Batch],
+        described: bool,
+    ) -> list[Observed]:
+        """Add to a statistic's observed values what a p-value, and a summary, needs."""
+        statistic = self._statistics[label]
+        found = [
+            Observed(
+                value=value,
+                level=level,
+                obstacle=self._obstacles.get(label),
+                is_flipped=units is not None,
+            )
+            for value, level, units in zip(
+                values.tolist(), self._levels(label), self.units(label), strict=True
+            )
+        ]
+        if label in self._obstacles or not isinstance(statistic, Builtin):
+            return found
+        comparison = self._comparisons[label]
+        batch = batches[comparison]
+        tolerances = statistic.tolerance(comparison, batch, values).tolist()
+        found = [
+            statistic.guarded(comparison, replace(at_level, tolerance=tolerance))
+            for at_level, tolerance in zip(found, tolerances, strict=True)
+        ]
+        if not described or np.isnan(values).any():
+            return found
+        found = [statistic.described(comparison, batch, at_level) for at_level in found]
+        if (estimates := statistic.estimates(comparison, batch)) is None:
+            return found
+        return [
+            at_level
+            if at_level.by_design and at_level.obstacle  # The design may deny them.
+            else replace(at_level, estimates=tuple(column))
+            for at_level, column in zip(found, estimates.T.tolist(), strict=True)
+        ]
+
+
+class Prepared:
+    """The statistics, ready for the arrangements of one contrast, in every domain."""
+
+    def __init__(
+        self,
+        spec: TestSpec,
+        statistics: Mapping[str, Statistic],
+        contrast: AnyContrast,
+        scheme: Scheme,
+    ) -> None:
+        @cache
+        def whole(response: Label, matched: bool) -> Comparison:
+            layout = (
+                scheme.restricted(np.arange(scheme.n_matched)) if matched else scheme
+            )
+            return Comparison(spec.of(response), contrast, layout)
+
+        wholes = {
+            label: whole(
+                item.response if isinstance(item, Builtin) else None,
+                _on_matched(item, scheme),
+            )
+            for label, item in statistics.items()
+        }
+        tolerant = len(spec.contrasts) * len(spec.domains) > 1
+        self._domains = [
+            _InDomain(statistics, scheme, wholes, domain, tolerant)
+            for domain in spec.domains
+        ]
+
+    def may_reject(self, alpha: float) -> bool:
+        """Return False if no p-value can be at most alpha."""
+        return any(domain.may_reject(alpha) for domain in self._domains)
+
+    def is_permuted(self, labels: Sequence[str]) -> bool:
+        """Return whether any of some statistics needs the arrangements."""
+        return any(own.is_permuted(label) for own in self._domains for label in labels)
+
+    def flip_signs(
+        self, labels: Sequence[str], run: Arrangements
+    ) -> dict[tuple[str, int, int], Array]:
+        """Return the null distributions that need none, by label, domain and level."""
+        tests = {
+            (label, place, level): (units, domain.clusters(label))
+            for label, (place, domain) in product(labels, enumerate(self._domains))
+            for level, units in enumerate(domain.units(label))
+            if units is not None
+        }
+        nulls = flipped(list(tests.values()), len(run), run.entropy, run.scheme.span)
+        return dict(zip(tests, nulls, strict=True))
+
+    def evaluate(self, moves: Array, labels: Sequence[str]) -> AsPermuted:
+        """Return some statistics for a batch: domains x levels x arrangements."""
+        found = [domain.evaluate(moves, labels)[0] for domain in self._domains]
+        return {label: np.array([each[label] for each in found]) for label in labels}
+
+    def observe(
+        self, moves: Array, labels: Sequence[str], described: bool
+    ) -> tuple[list[AsObserved], AsPermuted]:
+        """Return each domain's statistics in the arrangement that moves nothing.
+
+        Also evaluate some ``moves``: one more column in a batch costs far less than a
+        batch of one.
+        """
+        with_unmoved = np.vstack([np.zeros((1, moves.shape[1]), bool), moves])
+        observed, found = [], []
+        for domain in self._domains:
+            values, batches = domain.evaluate(with_unmoved, labels)
+            found.append(values)
+            observed.append(
+                {
+                    k: domain.observed(k, values[k][:, 0], batches, described)
+                    for k in labels
+                }
+            )
+        return observed, {
+            k: np.array([each[k][:, 1:] for each in found]) for k in labels
+        }
+
+
+def is_part(statistic: Statistic) -> bool:
+    """Return whether a statistic tests one category, or one value of a user's fit."""
+    if not isinstance(statistic, MeasureTest):
+        return False
+    measure = statistic.definition
+    return measure.is_part or (measure.is_of_frame and bool(measure.member))
+
+
+def needs_all_rows(statistic: Statistic) -> bool:
+    """Return whether the rows without a response count in a statistic's error."""
+    if not isinstance(statistic, MeasureTest):
+        return False
+    return statistic.definition.is_total or statistic.definition.is_of_frame
+
+
+def _check_has_rows(comparison: Comparison, matched: bool) -> None:
+    if not matched:
+        check_not_thin(comparison, 1)
+    for place, rows in comparison._cells.items():
+        if not len(rows):
+            raise NothingToTestError(
+                f"In {place} there are no rows of matched clusters. Set "
+                "permute_unmatched=True."
+            )
+
+
+def _needs_of(statistic: Statistic, spec: TestSpec) -> tuple[bool, int]:
+    """Return whether a group's test needs all clusters, and how many of its own."""
+    is_shared = isinstance(statistic, Builtin) and statistic.uses_all_groups
+    least_clusters = 2 if isinstance(statistic, Studentised) else 1
+    return is_shared or spec.composition is not None, least_clusters
+
+
+def check_movable(
+    panel: Panel, scheme: Scheme, error: type[InputError] = InputError
+) -> None:
+    """Refuse occasions that have only the observed arrangement."""
+    if scheme.n_arrangements > 1:
+        return
+    counts, names = panel._sample.row_counts, panel._occasions.names
+    if empty := [names[k] for k in scheme.span if not counts[k]]:
+        raise error(
+            f"No row has {panel._response_name!r} in {' or '.join(empty)}, so there is "
+            "nothing to compare. Choose other occasions."
+        )
+    *earlier, last = (panel._occasions.names[k] for k in scheme.span)
+    listed = ", ".join(earlier)
+    cure = "Check the cluster labels, or set permute_unmatched=True."
+    if scheme.permute_unmatched:
+        cure = (
+            "No stratum has clusters of both. If they are separate surveys, each with "
+            "its own strata, test the change with drmperm.estimate(panel, "
+            "measure).change(). Otherwise check the strata's labels."
+        )
+    raise error(
+        f"There is nothing to permute: {listed} and {last} share no cluster. {cure}"
+    )
+
+
+def _on_matched(statistic: Statistic, scheme: Scheme) -> bool:
+    """Return whether a statistic sees only the matched clusters.
+
+    Clusters that stay in place would only add a constant to a measure's change.
+    """
+    is_kept = not scheme.permute_unmatched and scheme.n_matched > 0
+    return isinstance(statistic, Studentised) and is_kept
+
+
+def outcomes_of(
+    spec: TestSpec,
+    statistics: Mapping[str, Statistic],
+    contrast: AnyContrast,
+    run: Arrangements,
+    observed: Sequence[AsObserved],
+    nulls: AsPermuted,
+) -> Iterator[Outcome]:
+    """Yield an outcome for each statistic, domain and level of one contrast."""
+    tests = product(statistics.items(), enumerate(spec.domains))
+    for (label, statistic), (place, domain) in tests:
+        builtin = statistic if isinstance(statistic, Builtin) else None
+        shown = tests_of(label, statistic, spec.levels)[0][0]
+        for found, null in zip(
+            observed[place][label], nulls[label][place], strict=True
+        ):
+            tolerance = found.tolerance
+            if tolerance is None:
+                tolerance = default_tolerance(found.value, null)
+            completed: dict[str, Any] = {
+                "tolerance": tolerance if np.isfinite(found.value) else 0.0,
+                "response": builtin.response_name if builtin else "",
+                "estimates": found.estimates or (np.nan,) * len(contrast.span),
+            }
+            yield Outcome(
+                **vars(found) | completed,
+                contrast=replace(contrast, groups=domain),
+                label=shown,
+                is_labelled=not builtin or shown != builtin.name,
+                builtin=builtin.kind if builtin else None,
+                about=builtin.subject if builtin else "",
+                null=np.empty(0) if found.obstacle else null,
+                exact=run.exact and not found.is_flipped,
+                n_bundles=run.scheme.n_bundles,
+                on_matched=_on_matched(statistic, run.scheme),
+            ).guarded()
+
+
+# --------------------------------------------------------------------------------------
+# The one loop over contrasts and batches of arrangements.
+
 
 # A user's function takes arrangements one by one, so it runs in tasks this short.
 _SHORT_TASK = 32

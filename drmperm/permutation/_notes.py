@@ -14,7 +14,7 @@ from drmperm.exceptions import (
     SmallSampleWarning,
     TiesWarning,
 )
-from drmperm.measures._composition import size_notes
+from drmperm.measures._standardised import size_notes
 from drmperm.permutation._pvalues import Outcome
 from drmperm.reporting import _format
 from drmperm.reporting._adjust import adjusted

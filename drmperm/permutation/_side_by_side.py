@@ -7,14 +7,14 @@ from drmperm._utils.checks import check_level, distinct_labels
 from drmperm.data._labels import show
 from drmperm.exceptions import InputTypeError
 from drmperm.permutation import _notes as test_notes
-from drmperm.permutation._report import (
+from drmperm.permutation._results import PermutationResults
+from drmperm.permutation._summary import (
     as_shown,
     claims_of_measures,
     claims_of_others,
     responses_of,
     title_of,
 )
-from drmperm.permutation._results import PermutationResults
 from drmperm.reporting import _format
 from drmperm.reporting._summary import Summary, Table
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 from statsmodels.stats import contrast
 
-from drmperm._utils.pickling import PicklesPublicly
+from drmperm._utils.saving import PicklesPublicly
 from drmperm._utils.typing import Array
 from drmperm.reporting._format import number, pvalue
 from drmperm.reporting._summary import Table

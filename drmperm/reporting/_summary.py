@@ -5,15 +5,17 @@ import html
 import io
 import re
 import textwrap
+from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from itertools import groupby
 from typing import Any
 
+import pandas as pd
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
 from drmperm._utils.notes import Note
-from drmperm._utils.pickling import PicklesPublicly
+from drmperm._utils.saving import PicklesPublicly
 from drmperm.exceptions import InputError
 
 _WIDTH = 78
@@ -372,3 +374,35 @@ class Summary(PicklesPublicly, summary.Summary):
 
     def __repr__(self) -> str:
         return self.as_text()
+
+
+# --------------------------------------------------------------------------------------
+# How results show themselves, at a prompt and in a notebook.
+
+
+# Show every column in full, and keep a notebook from reading "$a$" as mathematics.
+_OPTIONS = (
+    *("display.max_columns", None, "display.max_colwidth", None),
+    *("display.html.use_mathjax", False, "display.notebook_repr_html", True),
+)
+
+
+class ShownAsTable:
+    """Results whose ``repr`` is a line of text and a table."""
+
+    @abstractmethod
+    def _shown(self) -> tuple[str, pd.DataFrame]:
+        """Return the line and the table."""
+
+    def __repr__(self) -> str:
+        heading, table = self._shown()
+        with pd.option_context(*_OPTIONS):
+            return f"{heading}\n{table!r}"
+
+    def _repr_html_(self) -> str:
+        heading, table = self._shown()
+        with pd.option_context(*_OPTIONS):
+            body = table._repr_html_()
+        return (
+            f'<p class="tex2jax_ignore mathjax_ignore">{html.escape(heading)}</p>{body}'
+        )

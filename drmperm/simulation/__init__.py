@@ -9,8 +9,7 @@ from drmperm.simulation._populations import (
     Population,
     TiltedPopulation,
 )
-from drmperm.simulation._power import power_study
-from drmperm.simulation._results import PowerResults
+from drmperm.simulation._power import PowerResults, power_study
 
 __all__ = [
     "EmpiricalPopulation",

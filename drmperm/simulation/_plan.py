@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from drmperm._utils.checks import check_cells, check_count
-from drmperm._utils.functions import takes
+from drmperm._utils.checks import check_cells, check_count, takes
 from drmperm._utils.random import generator
 from drmperm._utils.typing import Array, Seed
 from drmperm.data._occasions import MAX_OCCASIONS, Occasions

@@ -16,10 +16,19 @@ from drmperm.measures._poverty import PovertyRate
 from drmperm.measures._totals import Total
 from drmperm.reporting._format import test_label
 from drmperm.statistics._base import Builtin, Statistic, Wrapped, levels_of, needs_model
-from drmperm.statistics._classical import Composite, MeanDifference, T, Wilcoxon
-from drmperm.statistics._el_ratios import MeanELRatio, QuantileELRatio
-from drmperm.statistics._ks import KolmogorovSmirnov
-from drmperm.statistics._quantiles import EmpiricalQuantile, FittedQuantile
+from drmperm.statistics._classical import (
+    Composite,
+    KolmogorovSmirnov,
+    MeanDifference,
+    T,
+    Wilcoxon,
+)
+from drmperm.statistics._quantiles import (
+    EmpiricalQuantile,
+    FittedQuantile,
+    MeanELRatio,
+    QuantileELRatio,
+)
 from drmperm.statistics._score import QuantileScore
 from drmperm.statistics._spec import TestSpec
 from drmperm.statistics._studentised import MeasureTest, Studentised

@@ -13,15 +13,15 @@ from drmperm._utils.typing import Array
 from drmperm.data._groups import Groups
 from drmperm.data._panel import Panel
 from drmperm.data._sample import cumulative_share
-from drmperm.design._periods import by_waves
+from drmperm.design._clusters import by_waves
+from drmperm.estimates._changes import between, contrasted
 from drmperm.estimates._contrast import AnyContrast
-from drmperm.estimates._derived import between, contrasted
+from drmperm.estimates._estimate import from_rows
 from drmperm.estimates._hypothesis import Hypothesis
 from drmperm.estimates._results import Estimates, no_width_note
-from drmperm.estimates._rows import from_rows
 from drmperm.exceptions import DataWarning, InputError
 from drmperm.measures._definition import Definition
-from drmperm.measures._ties import strength_near, top_code, top_code_note
+from drmperm.measures._rounding import strength_near, top_code, top_code_note
 from drmperm.statistics._comparison import Comparison
 
 _LEAST_TAIL = 1e-300

@@ -1,23 +1,72 @@
-"""Differences and slopes of empirical and of fitted quantiles."""
+"""The paper's statistics for a quantile: ``em``, ``el`` and the EL ratios."""
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from drmperm._utils.arrays import slices
+from drmperm._utils.arrays import kish_size, slices
 from drmperm._utils.typing import Array
 from drmperm.core._el_ratio import check_not_extreme
 from drmperm.data._sample import cumulative_share, quantile_index, reached_at
-from drmperm.measures._quantile_function import Bins, PermutedQuantiles
+from drmperm.design._clusters import design_of
+from drmperm.measures._quantiles import Bins, PermutedQuantiles
+from drmperm.measures._rounding import Heap, heap_at
 from drmperm.statistics._base import (
     Builtin,
     Compute,
+    Observed,
+    Tie,
     check_level_count,
     rounding_error,
 )
-from drmperm.statistics._comparison import Batch, Comparison
-from drmperm.statistics._totals import Totals
+from drmperm.statistics._comparison import Batch, Comparison, Totals
+
+# --------------------------------------------------------------------------------------
+# A level that falls in a point mass, where a test of a quantile compares shares.
+
+
+# A share is clearly on one side of the level beyond this many errors (5%, one-sided).
+_CLEARLY = 1.645
+
+
+def point_mass(comparison: Comparison, level: float) -> Heap:
+    """Describe the tie at a pooled quantile, which no permutation changes."""
+    w = comparison.weights
+    per_occasion = float(kish_size(w)) / 2
+    return heap_at(comparison.y, cumulative_share(w), level, per_occasion)
+
+
+def shares_and_errors(comparison: Comparison, counted: Array) -> tuple[Array, Array]:
+    """Return each occasion's share of the counted rows, and its cluster error."""
+    design = design_of(comparison._panel._sample)
+    side = comparison.is_after.astype(int)
+    mass = comparison.weights / np.bincount(side, comparison.weights)[side]
+    shares = np.bincount(side, mass * counted)
+    sums = design.sums(mass * (counted - shares[side]), side, 2, comparison._rows)
+    return shares, design.errors(sums)
+
+
+def only_shares_differ(
+    comparison: Comparison, level: float, mass: Heap, counted: Array, same: bool
+) -> bool:
+    """Return whether a difference in the shares says nothing about the quantile.
+
+    The quantile has moved only if one share is above the level and the other below.
+    ``same`` is whether its two estimates are equal.
+    """
+    if mass.strength < 1:
+        return same and mass.strength > 0
+    shares, errors = shares_and_errors(comparison, counted)
+    above = shares - _CLEARLY * errors > level
+    below = shares + _CLEARLY * errors < level
+    return same or not (above.any() and below.any())
+
+
+# --------------------------------------------------------------------------------------
+# Differences and slopes of empirical and of fitted quantiles.
+
 
 # A permuted quantile leaves a window this wide about once in 100,000 times.
 _WINDOW_SDS = 4.5
@@ -169,3 +218,60 @@ class _Windows:
             first = reached.argmax(axis=1)
             counts[part] = np.where(reached[:, -1], first, len(cluster))
         return counts
+
+
+# --------------------------------------------------------------------------------------
+# Signed roots of empirical likelihood ratios.
+
+
+class _SignedRoot(Builtin):
+    needs_model = True
+
+    def tolerance(
+        self, comparison: Comparison, observed: Batch, values: Array
+    ) -> Array:
+        return observed.fits.root_tolerance(values)
+
+
+class QuantileELRatio(_SignedRoot):
+    """The signed root of the EL ratio for equal quantiles."""
+
+    name = "elr"
+    by_level = True
+
+    def prepare(self, comparison: Comparison) -> Compute:
+        levels = comparison.levels.tolist()
+        return lambda batch: np.array([batch.fits.signed_roots(q) for q in levels])
+
+    def estimates(self, comparison: Comparison, observed: Batch) -> Array:
+        return observed.fits.quantiles(comparison.levels)[:, :, 0]
+
+    def described(
+        self, comparison: Comparison, observed: Batch, found: Observed
+    ) -> Observed:
+        fits, level = observed.fits, found.level
+        mass = point_mass(comparison, level)
+        tie = None
+        if mass.strength:
+            before, after = fits.quantiles(level).ravel()
+            counted = comparison.y <= mass.value
+            if only_shares_differ(comparison, level, mass, counted, before == after):
+                tie = Tie(mass.value, True, *fits.cdfs(mass.value).ravel().tolist())
+        return replace(found, tie=tie, target=fits.target(level))
+
+
+class MeanELRatio(_SignedRoot):
+    """The signed root of the EL ratio for equal means."""
+
+    name = "elr_mean"
+
+    def prepare(self, comparison: Comparison) -> Compute:
+        return lambda batch: batch.fits.signed_roots()
+
+    def estimates(self, comparison: Comparison, observed: Batch) -> Array:
+        return observed.fits.means()
+
+    def described(
+        self, comparison: Comparison, observed: Batch, found: Observed
+    ) -> Observed:
+        return replace(found, target=observed.fits.target())

@@ -27,14 +27,12 @@ from drmperm._utils.typing import Array, Label
 from drmperm.core._el_ratio import check_not_extreme
 from drmperm.measures._base import Measure, definition_of
 from drmperm.measures._definition import Definition
-from drmperm.measures._quantiles import Quantile
-from drmperm.measures._spread import SpreadQuantiles, part_below
-from drmperm.measures._width import Cells
+from drmperm.measures._quantiles import Quantile, SpreadQuantiles, part_below
+from drmperm.measures._rounding import Cells
 from drmperm.reporting._format import exact
 from drmperm.statistics._base import Builtin, check_level_count, levels_of
-from drmperm.statistics._closed_form import BlockSums
 from drmperm.statistics._comparison import Comparison
-from drmperm.statistics._contrast import ZScore, studentise
+from drmperm.statistics._contrast import BlockSums, ZScore, studentise
 from drmperm.statistics._studentised import (
     Studentised,
     check_cells_suffice,

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from drmperm._utils.checks import check_flag
-from drmperm._utils.storage import State
+from drmperm._utils.saving import State
 from drmperm._utils.typing import Array, Label
 from drmperm.data._groups import Groups
 from drmperm.data._other_columns import with_other_response
@@ -17,8 +17,8 @@ from drmperm.data._saving import from_state, to_state
 from drmperm.estimates._contrast import AnyContrast, GroupCodes
 from drmperm.estimates._hypothesis import Hypothesis, read_hypothesis
 from drmperm.exceptions import InputError
-from drmperm.measures._composition import Composition
-from drmperm.measures._width import Cells
+from drmperm.measures._rounding import Cells
+from drmperm.measures._standardised import Composition
 from drmperm.model._model import DensityRatioModel
 
 

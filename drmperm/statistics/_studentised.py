@@ -24,19 +24,23 @@ from drmperm.design._clusters import design_of
 from drmperm.design._notes import lonely_notes, thin_cell_note
 from drmperm.exceptions import InputError
 from drmperm.measures._base import Measure
-from drmperm.measures._composition import Composition, Reweighted, Standardised
 from drmperm.measures._definition import Definition
 from drmperm.measures._estimator import Estimator, GroupEstimator, Linearised
-from drmperm.measures._width import Cells
+from drmperm.measures._rounding import Cells
+from drmperm.measures._standardised import Composition, Reweighted, Standardised
 from drmperm.statistics._base import (
     Builtin,
     NothingToTestError,
     Observed,
     levels_of,
 )
-from drmperm.statistics._closed_form import ChangeOfMeans
 from drmperm.statistics._comparison import Batch, Comparison
-from drmperm.statistics._contrast import StudentisedContrast, ZScore, bases_of
+from drmperm.statistics._contrast import (
+    ChangeOfMeans,
+    StudentisedContrast,
+    ZScore,
+    bases_of,
+)
 from drmperm.statistics._guard import design_knows_more, full_guard, guard_of, no_error
 
 # The relative error of z: by its formula, and with a numerical influence.

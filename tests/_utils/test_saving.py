@@ -18,7 +18,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import drmperm as dp
-from drmperm._utils import storage
+from drmperm._utils import saving
 from drmperm.data._saving import from_state, to_state
 from tests.basis.test_screening import rewritten
 from tests.panels import model, panel, reference, rotating, run, words
@@ -189,7 +189,7 @@ def test_files_that_cannot_be_read(both, tmp_path, monkeypatch):
     with pytest.raises(dp.FileFormatError, match="damaged"):
         dp.PermutationResults.load(path)
     with monkeypatch.context() as newer:
-        newer.setattr(storage, "FORMAT_VERSION", 99)
+        newer.setattr(saving, "FORMAT_VERSION", 99)
         both[1].save(path)
     with pytest.raises(dp.FileFormatError, match="format 99 by a newer.*Upgrade"):
         dp.PermutationResults.load(path)
@@ -447,7 +447,7 @@ def test_fields_can_be_added_deleted_and_renamed():
         spare: str
 
     class New(NamedTuple):
-        size: Annotated[int, storage.StoredAs("count")]
+        size: Annotated[int, saving.StoredAs("count")]
         added: float = 0.5
 
     assert from_state(New, to_state(Old(3, "gone"))) == New(3, 0.5)

@@ -4,8 +4,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from drmperm.core._constrained import follow_path, with_multipliers
-from drmperm.core._el_ratio import attainable, pooled_constraint
+from drmperm.core._el_ratio import (
+    attainable,
+    follow_path,
+    pooled_constraint,
+    with_multipliers,
+)
 from drmperm.core._likelihood import Likelihood
 
 

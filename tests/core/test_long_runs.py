@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import drmperm as dp
 from benchmarks import panels
-from drmperm.core._knots import cubic_runs
+from drmperm.core._quadrature import cubic_runs
 from tests.panels import model, rotating, run
 
 DATA = rotating(clusters=36, replaced=6).assign(w=lambda d: 1 + d.index % 4)

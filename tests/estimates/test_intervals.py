@@ -7,7 +7,7 @@ from scipy import stats
 from statsmodels.stats.proportion import confint_proportions_2indep
 
 import drmperm as dp
-from drmperm.estimates._simultaneous import MaxTAdjustment
+from drmperm.estimates._intervals import MaxTAdjustment
 from drmperm.measures import PovertyRate, Quantile, QuantileRatio, ShareBelow
 from tests.panels import model, panel, rotating
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.genmod.families import Binomial
 
 import drmperm as dp
-from drmperm.measures import Coefficient, _generalised, _least_squares
+from drmperm.measures import Coefficient, _coefficient
 from tests.measures.several import DATA, PANEL, agrees_with_r
 from tests.panels import panel, run
 from tests.release.test_release import check_public
@@ -34,9 +34,8 @@ def test_against_svyglm(key, tolerance):
 def test_each_is_what_it_is_alone_and_the_fit_is_shared(
     formula, family, last, monkeypatch
 ):
-    module = _generalised if family else _least_squares
-    calls, grams = [], module.grams
-    monkeypatch.setattr(module, "grams", lambda *a: calls.append(1) or grams(*a))
+    calls, grams = [], _coefficient.grams
+    monkeypatch.setattr(_coefficient, "grams", lambda *a: calls.append(1) or grams(*a))
     together = Coefficient(formula, family=family)
     alone = [Coefficient(formula, t, family=family) for t in ("Intercept", "sex", last)]
     ours = dp.estimate(PANEL, together, by="group")

@@ -8,12 +8,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.genmod.families import Binomial
 
 import drmperm as dp
-from drmperm.data import _matrix
+from drmperm.data import _covariates
 from drmperm.data._covariates import Formula
 from drmperm.design._clusters import design_of
-from drmperm.measures import Coefficient, _least_squares
-from drmperm.measures._composition import read_composition
-from drmperm.measures._sparse_columns import SparseColumns
+from drmperm.measures import Coefficient, _coefficient
+from drmperm.measures._regression import SparseColumns
+from drmperm.measures._standardised import read_composition
 
 pytestmark = pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")
 
@@ -89,13 +89,13 @@ def test_rows_on_demand_give_the_same_estimates(
         return np.column_stack([found.params, found.df, found.cov_params()])
 
     wanted, sums = numbers(), returns("errors_of_means")
-    monkeypatch.setattr(_matrix, "_HELD_CELLS", 0)
+    monkeypatch.setattr(_covariates, "_HELD_CELLS", 0)
     assert_allclose(numbers(), wanted, rtol=1e-9)
     assert bool(sums) == is_sparse
 
 
 def test_the_targets_units_need_no_dense_sums(panel, monkeypatch):
-    monkeypatch.setattr(_matrix, "_HELD_CELLS", 0)
+    monkeypatch.setattr(_covariates, "_HELD_CELLS", 0)
     held = panel
     design = design_of(held._sample)
     composition = read_composition(held, "C(state) + age", 1, {})
@@ -118,6 +118,6 @@ def test_a_wide_coefficient_has_the_same_test(
 
     wanted, tables = numbers(), returns("products")
     assert not tables
-    monkeypatch.setattr(_least_squares.LeastSquares, "_is_wide", lambda *_: True)
+    monkeypatch.setattr(_coefficient.LeastSquares, "_is_wide", lambda *_: True)
     assert_allclose(numbers(), wanted, rtol=1e-9, atol=1e-10)
     assert {table is not None for table in tables} == {is_sparse}

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import drmperm as dp
-from drmperm.measures import Quantile, QuantileRatio, _spread
+from drmperm.measures import Quantile, QuantileRatio, _quantiles
 from drmperm.simulation import NormalPopulation, RotatingPlan, power_study
 from tests import oracles
 from tests.panels import model, panel, rotating, run, tiny, words
@@ -175,9 +175,11 @@ def test_many_values_are_trimmed_to_those_that_matter(monkeypatch, width):
             found.params, found.bse, *(np.ravel(t.null_distribution) for t in tests)
         ]
 
-    calls, trimmed = [], _spread.trimmed
-    monkeypatch.setattr(_spread, "trimmed", lambda *a: calls.append(1) or trimmed(*a))
+    calls, trimmed = [], _quantiles.trimmed
+    monkeypatch.setattr(
+        _quantiles, "trimmed", lambda *a: calls.append(1) or trimmed(*a)
+    )
     ours, count = numbers(), len(calls)
-    monkeypatch.setattr(_spread, "_MANY_VALUES", np.inf)
+    monkeypatch.setattr(_quantiles, "_MANY_VALUES", np.inf)
     assert_allclose(ours, numbers(), 1e-9, 1e-9)
     assert len(calls) == count > 0

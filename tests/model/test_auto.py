@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import drmperm as dp
 from benchmarks import panels
 from benchmarks.auto import distance
-from drmperm.basis._spline import qspline
+from drmperm.basis._terms import qspline
 from drmperm.simulation import NormalPopulation, RotatingPlan, power_study
 from tests.panels import model, panel, rotating, run
 

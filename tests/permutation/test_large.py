@@ -9,7 +9,7 @@ from statsmodels.genmod.families import Binomial
 
 import drmperm as dp
 from drmperm.measures import Coefficient, Gini, Mean, Measure, Quantile, Total
-from drmperm.measures._composition import read_composition
+from drmperm.measures._standardised import read_composition
 from drmperm.permutation import _scheme
 from drmperm.permutation._scheme import Scheme
 from drmperm.simulation import NormalPopulation, RotatingPlan, monitoring_study

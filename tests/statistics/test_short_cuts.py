@@ -14,16 +14,14 @@ from drmperm.measures import (
     Total,
     _estimator,
 )
-from drmperm.measures._composition import Standardised
-from drmperm.measures._estimator import Estimator
+from drmperm.measures._estimator import Estimator, OfMeans
 from drmperm.measures._gini import _OfDistances
-from drmperm.measures._of_means import OfMeans
-from drmperm.measures._quantile_function import OfQuantiles
-from drmperm.measures._spread import _OfSpread
+from drmperm.measures._quantiles import OfQuantiles, _OfSpread
+from drmperm.measures._standardised import Standardised
 from drmperm.measures._totals import _Sum
 from drmperm.permutation._inversion import _ByUndoing
-from drmperm.statistics import _closed_form
-from drmperm.statistics._closed_form import BlockSums
+from drmperm.statistics import _contrast
+from drmperm.statistics._contrast import BlockSums
 from tests.panels import panel, rotating, run, stratified, tiny
 
 pytestmark = pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")
@@ -103,7 +101,7 @@ def test_sums_by_kind_give_what_clusters_give(turnover, composite, by, monkeypat
     by_cluster = spy(monkeypatch, BlockSums, "_by_cluster")
 
     def null(least):
-        monkeypatch.setattr(_closed_form, "_LEAST_OF_A_KIND", least)
+        monkeypatch.setattr(_contrast, "_LEAST_OF_A_KIND", least)
         statistics = [Mean(), Std(), Ratio("age"), "quantile"]
         options = {"q": [0.3, 0.5], "composite": composite, "by": by}
         return run(rows, statistics, 49, **options).null_distribution
@@ -123,7 +121,7 @@ def test_sums_by_kind_give_way_where_they_lose_digits(composite, monkeypatch):
     quick = run(rows, Mean(), 49, composite=composite).null_distribution
     assert by_kind
     assert any(len(shift) > 1 for shift, *_ in by_cluster)
-    monkeypatch.setattr(_closed_form, "_LEAST_OF_A_KIND", 10**6)
+    monkeypatch.setattr(_contrast, "_LEAST_OF_A_KIND", 10**6)
     plain = run(rows, Mean(), 49, composite=composite).null_distribution
     assert_allclose(quick, plain, atol=1e-8)
 

@@ -12,7 +12,7 @@ from drmperm._utils.typing import Array
 from drmperm.data._labels import show
 from drmperm.design._notes import NO_CLUSTERS
 from drmperm.estimates._contrast import AnyContrast
-from drmperm.estimates._notes import relative_notes
+from drmperm.estimates._summary import relative_notes
 from drmperm.measures._definition import subject_of
 from drmperm.permutation import _notes as test_notes
 from drmperm.permutation._inversion import limits_of_measures

@@ -10,8 +10,8 @@ from drmperm.data._panel import Panel
 from drmperm.design._notes import NO_CLUSTERS, intervals_use
 from drmperm.exceptions import InputError
 from drmperm.model._el_tests import all_alike_pvalue, all_alike_ratio
+from drmperm.model._estimates import quantile_intervals
 from drmperm.model._goodness import is_saturated, misfit
-from drmperm.model._quantiles import quantile_intervals
 from drmperm.reporting import _format
 from drmperm.reporting._contrast import coefficient_table
 from drmperm.reporting._summary import Summary, Table, facts

@@ -20,19 +20,23 @@ The content of each kind is:
     ``scope``; a ``spec`` with its ``statistics``.
 """
 
+import inspect
 import io
 import itertools
 import json
 import math
 import os
+import pkgutil
 import stat
 import uuid
 import zipfile
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -171,3 +175,161 @@ def _parse(archive: zipfile.ZipFile) -> State:
     if state["format"] <= FORMAT_VERSION and not {"kind", "content"} <= set(state):
         raise ValueError("no content")
     return state
+
+
+# --------------------------------------------------------------------------------------
+# Pickles that name only public paths, and so outlive any move of the code.
+
+
+# For a public class, what turns the state that any release stored into today's.
+UPGRADES: dict[type, Callable[[Any], Any]] = {}
+
+
+def upgraded(kind: type, state: Any) -> Any:
+    """Return the stored state of an object of this class, as it is stored today."""
+    for base in kind.__mro__:
+        if base in UPGRADES:
+            return UPGRADES[base](state)
+    return state
+
+
+@dataclass(frozen=True)
+class ByPath:
+    """Stands for a class or function in a pickle, and is that once unpickled."""
+
+    path: str
+
+    def __call__(self, *arguments: Any) -> Any:
+        return pkgutil.resolve_name(self.path)(*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pkgutil.resolve_name, (self.path,)
+
+
+class PicklesPublicly:
+    """A class that pickles under ``_public_module``, not where it is defined."""
+
+    _public_module: ClassVar[str] = "drmperm"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        kind: Any = type(self)
+        if kind.__module__.startswith("drmperm."):  # not a subclass of the user's
+            kind = ByPath(f"{self._public_module}:{kind.__name__}")
+        # object.__new__ for most, but statsmodels' tables are lists.
+        return type(self).__new__, (kind,), self.__getstate__()
+
+    def __setstate__(self, state: Any) -> None:
+        vars(self).update(upgraded(type(self), state))
+
+    def __copy__(self) -> Self:
+        twin = type(self).__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+
+# --------------------------------------------------------------------------------------
+# Saving, pickling and copying of results.
+
+
+class Versioned(PicklesPublicly, ABC):
+    """An object that never changes, and pickles as content of the saved format."""
+
+    _kind: ClassVar[str]
+
+    @abstractmethod
+    def _dump(self) -> State: ...
+
+    @abstractmethod
+    def _restore(self, content: State) -> None: ...
+
+    @classmethod
+    def _of(cls, **fields: Any) -> Self:
+        """Build a dataclass from its fields, whatever its public constructor takes."""
+        built = cls.__new__(cls)
+        vars(built).update({f"_{name}": value for name, value in fields.items()})
+        return built
+
+    @classmethod
+    def _restored(cls, content: State) -> Self:
+        """Undo ``_dump``."""
+        built = cls._of()
+        built._restore(content)
+        return built
+
+    def _with(self, **changes: Any) -> Self:
+        """Return a copy in which some fields differ."""
+        kept = {name[1:]: getattr(self, name) for name in self.__dataclass_fields__}  # type: ignore[attr-defined]
+        return self._of(**kept | changes)
+
+    def __getstate__(self) -> State:
+        state = stamp(self._kind, self._dump())
+        # Each class annotates what it holds, but for its cached properties. A user
+        # or a subclass may have added more.
+        ours = {
+            name
+            for kind in type(self).__mro__
+            if kind.__module__.startswith("drmperm.")
+            for name in inspect.get_annotations(kind)
+        }
+        added = {
+            name: item
+            for name, item in vars(self).items()
+            if name not in ours and not (name[0] == "_" and hasattr(type(self), name))
+        }
+        return state | {"attributes": added} if added else state
+
+    def __setstate__(self, state: State) -> None:
+        state = upgraded(type(self), state)
+        self._restore(unstamp(state, self._kind))
+        vars(self).update(state.get("attributes", {}))
+
+    def __deepcopy__(self, memo: Any) -> Self:
+        # Sharing is safe, and keeps the user's frame and functions as saving cannot.
+        return self.__copy__()
+
+
+class Saveable(Versioned):
+    """Results that can be written to a file."""
+
+    def save(self, path: FilePath) -> None:
+        """Write the results to a file.
+
+        That of a fit or a test holds the rows used. If saving is interrupted, an
+        earlier file at the same path stays whole.
+
+        Parameters
+        ----------
+        path : str or path
+            Where to write.
+        """
+        write(path, stamp(self._kind, self._dump()))
+
+    @classmethod
+    def load(cls, path: FilePath) -> Self:
+        """Read results that ``save`` wrote, in this release or an earlier one.
+
+        Parameters
+        ----------
+        path : str or path
+            The file. No code in it is run, now or by a later call.
+
+        Returns
+        -------
+        results
+
+        Raises
+        ------
+        FileFormatError
+            If the file is damaged, of another kind, or from a newer release.
+        """
+        results = cls.__new__(cls)
+        state = read(path)
+        with damage_reported(path):
+            content = unstamp(upgraded(cls, state), cls._kind)
+            results._restore(cls._without_code(content))
+        return results
+
+    @staticmethod
+    def _without_code(content: State) -> State:
+        """Return the content of a file, less any code that it must not make us run."""
+        return content

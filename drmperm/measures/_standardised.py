@@ -17,8 +17,7 @@ from drmperm._utils.arrays import patternless, slices
 from drmperm._utils.checks import check_cells
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
-from drmperm.data._covariates import Formula
-from drmperm.data._matrix import Matrix, centred, runs_of, weighted_sum
+from drmperm.data._covariates import Formula, Matrix, centred, runs_of, weighted_sum
 from drmperm.data._panel import Panel
 from drmperm.data._scope import Scope
 from drmperm.design._base import Design, summing
@@ -31,10 +30,9 @@ from drmperm.measures._estimator import (
     Linearised,
     Moments,
     in_runs,
+    of_sums,
 )
-from drmperm.measures._of_means import of_sums
-from drmperm.measures._regression import grams, is_mild, solve, whitening
-from drmperm.measures._sparse_columns import SparseColumns
+from drmperm.measures._regression import SparseColumns, grams, is_mild, solve, whitening
 
 # The whitened means have reached the target when they are this near to it.
 _REACHED = 1e-11

@@ -1,4 +1,4 @@
-"""Estimates of contrasts, from the estimates of levels."""
+"""Changes, trends and gaps between groups, from the estimates of levels."""
 
 from __future__ import annotations
 

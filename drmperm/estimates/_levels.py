@@ -1,4 +1,4 @@
-"""Gather the estimates of several measures, whatever they were taken from."""
+"""Gather the levels of several measures, from rows or from a fit, as ``Estimates``."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -18,19 +18,18 @@ from drmperm.design._degrees import Satterthwaite
 from drmperm.design._notes import NO_CLUSTERS
 from drmperm.estimates._axes import Axes, described
 from drmperm.estimates._composite import WithoutOverlap
-from drmperm.estimates._curves import (
+from drmperm.estimates._counts import Counts
+from drmperm.estimates._intervals import NormalLevels, Recipe
+from drmperm.estimates._results import Estimates
+from drmperm.estimates._woodruff import (
     Distribution,
     WoodruffCurves,
     of_events,
     of_quantiles,
     of_shares,
 )
-from drmperm.estimates._details import Counts
-from drmperm.estimates._intervals import NormalLevels, Recipe
-from drmperm.estimates._results import Estimates
 from drmperm.measures._definition import Definition
-from drmperm.measures._ties import top_code_note
-from drmperm.measures._width import Cells
+from drmperm.measures._rounding import Cells, top_code_note
 from drmperm.reporting._format import exact, some
 
 # Wald intervals cover too rarely if an estimate's own skewness is above this.
