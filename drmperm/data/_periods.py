@@ -114,7 +114,7 @@ def _from_frequency(
         "change. To leave them out, or to compare like with like, name the periods in "
         "a dict."
     )
-    refuse_slips([slip] * bool(short), strict)
+    refuse_slips([slip] if short else [], strict)
     return named
 
 

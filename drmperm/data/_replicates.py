@@ -111,7 +111,8 @@ def method_misfits(
     left_out = np.mean(weights[rows] == 0)
     if not left_out and usual < 1:
         guess = f"use the method 'fay', with rho={1 - np.sqrt(usual):.1f}"
-        guess += ", or 'sdr'" * bool(np.isclose(usual, 1 / 4, atol=0.05))
+        if np.isclose(usual, 1 / 4, atol=0.05):
+            guess += ", or 'sdr'"
     elif usual > 1 / _SAME_VARIANCE:
         guess = "use the method 'brr' or 'bootstrap'"
     else:
@@ -428,11 +429,13 @@ def _unrelated(
         most = np.linalg.norm(before) * np.linalg.norm(after)
         if np.vdot(before, after) < _RELATED * most:
             unrelated.append(occasions.names[k])
+    if not unrelated:
+        return []
     return [
         f"In {listing(unrelated, 4)}, the clusters' replicate factors are unrelated to "
         "their earlier ones, so the replicates miss the overlap of the occasions. For "
         "changes, leave out replicates=, so that the clusters are used."
-    ] * bool(unrelated)
+    ]
 
 
 def _numbers(column: pd.Series, kept: Array) -> Array:

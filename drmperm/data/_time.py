@@ -49,8 +49,8 @@ _MARKED = [
     (form, count)
     for count, (_, marks, _) in _PARTS.items()
     for part in [rf"({marks}){_GAP}{_PART}"]
-    + [rf"{_PART}({marks})"] * (count == 4)
-    + [_MONTH] * (count == 12)
+    + ([rf"{_PART}({marks})"] if count == 4 else [])
+    + ([_MONTH] if count == 12 else [])
     for form in (_YEAR + _GAP + part, part + _GAP + _YEAR)
 ]
 _BARE = [_YEAR + _MARK + _PART, _RECENT + _PART, _PART + _MARK + _YEAR]

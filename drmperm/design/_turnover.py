@@ -80,7 +80,7 @@ def chance_in_counts(
     places = np.arange(n_strata + 1)
     parts = [
         sparse.bsr_array((blocks, places[:-1], places))
-        for blocks in [factors, *[lacking] * bool(lacking.any())]
+        for blocks in [factors, *([lacking] if lacking.any() else [])]
     ]
     return sparse.csr_array(sparse.vstack(parts))
 

@@ -56,7 +56,7 @@ def described(labelled: tuple[str, Definition], response: Label) -> About:
     )
     is_labelled, key = not ours, ours and ours[1]
     if family and (measure.response_name or key):
-        family = subject_of(family, name) + f" ({key})" * bool(key)
+        family = subject_of(family, name) + (f" ({key})" if key else "")
     if is_labelled and (family or not member):  # A lone term keeps its name.
         member = label
     return About(
@@ -197,7 +197,7 @@ class Axes:
 
     def names(self) -> list[str]:
         """Name each estimate: mean[2020], gini[north, 2021 - 2020]."""
-        gap = f"{self.gap}, " * bool(self.gap)
+        gap = f"{self.gap}, " if self.gap else ""
         groups = [f"{show(group)}, {gap}" for group in self.groups or []] or [""]
         times = zip(self.time_names(), self.time_names(negative=True), strict=True)
         negative = set(self.negative)

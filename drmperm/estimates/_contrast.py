@@ -138,7 +138,7 @@ class Change(Contrast):
         return replace(self, relative=relative)
 
     def phrase(self, subject: str) -> str:
-        return "relative " * self.relative + super().phrase(subject)
+        return ("relative " if self.relative else "") + super().phrase(subject)
 
 
 @dataclass(frozen=True)

@@ -190,7 +190,7 @@ def build_estimates(
         *_width_notes(axes, [measure for _, measure in asked]),
         *top_code_notes(axes, curves),
         *_skew_notes(axes, joined("row_skewness")[places] * is_wald[:, None]),
-        *[NO_CLUSTERS] * (not (panel._clustered or panel._replicates)),
+        *([NO_CLUSTERS] if not (panel._clustered or panel._replicates) else []),
     ]
     notes.sort(key=lambda note: note.category is None)  # Warnings come first.
     response = some((about.response for about in axes.about), ", ")

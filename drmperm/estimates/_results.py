@@ -217,8 +217,7 @@ def no_width_note(what: str, is_heaped: bool) -> Note:
     return Note(
         f"There is no interval or p-value for {what}: the rows that decide it have one "
         "value, which does not show that it is certain."
-        + " For the share at that value, use ShareBelow."
-        * is_heaped
+        + (" For the share at that value, use ShareBelow." if is_heaped else "")
     )
 
 
@@ -730,7 +729,7 @@ class Estimates(ShownAsTable, SavedFields, ParameterResults):
         subject = axes.phrase(
             axes.subjects[0] if len(axes.subjects) == 1 else "measure"
         )
-        gap = "gap in the " * (axes.is_gap and not axes.relative_gap)
+        gap = "gap in the " if axes.is_gap and not axes.relative_gap else ""
         return [hypothesis.in_words(f"the {gap}{subject}")]
 
     def _no_width_notes(self, limits: Array) -> list[Note]:

@@ -130,7 +130,7 @@ def _by_family(axes: Axes, parts: list[Table]) -> list[Table]:
             is_quantile = axes.about[family[0]].level is not None
             title = axes.title(axes.subject(family))
             for i in family:
-                parts[i].part_of = title, "q" * is_quantile, axes.member(i)
+                parts[i].part_of = title, "q" if is_quantile else "", axes.member(i)
             # Programs index each quantile's table, so only the printing joins them.
             own = own if is_quantile else [Table.joined(own)]
         tables += own

@@ -252,7 +252,7 @@ def _notes(
     data = parts[-1]
     what = "Standard errors in parentheses."
     if style.intervals:
-        kind = "simultaneous " * (style.adjust in SIMULTANEOUS)
+        kind = "simultaneous " if style.adjust in SIMULTANEOUS else ""
         what = f"{_format.percent(1 - style.alpha)} {kind}intervals in brackets."
     notes = [what]
     if style.stars:
@@ -263,8 +263,10 @@ def _notes(
             notes[0] += (
                 " Stars allow for skewness, and need not follow from the errors."
             )
-    kinds = ["standardised"] * (data._unstandardised is not None)
-    if kinds := kinds + ["composite"] * bool(data._plain):
+    kinds = ["standardised"] if data._unstandardised is not None else []
+    if data._plain:
+        kinds.append("composite")
+    if kinds:
         notes.append(f"The estimates are {' and '.join(kinds)}.")
     facts = [
         f"{name}: {style.renamed(value)}"
@@ -279,7 +281,9 @@ def _notes(
             if about.is_labelled and not _are_models(data._axes)
         ]
     reading = relative_notes(data._axes.is_relative)
-    no_width = data._no_width_notes(data._bare_limits(style.alpha)) * style.intervals
+    no_width = []
+    if style.intervals:
+        no_width = data._no_width_notes(data._bare_limits(style.alpha))
     of_data = _by_model(data._notes, models) if models else data._notes
     if facts:
         reading.append("; ".join(facts) + ".")

@@ -276,9 +276,9 @@ class CurveTable:
 
 def _tail_places(count: int, has_least: bool, has_greatest: bool) -> Array:
     """Return the places of the outermost points, from which a tail goes on."""
-    places = [0, 1, 2] * int(has_least) + [count - 3, count - 2, count - 1] * int(
-        has_greatest
-    )
+    places = [0, 1, 2] if has_least else []
+    if has_greatest:
+        places += [count - 3, count - 2, count - 1]
     return np.array(places, np.intp).clip(0, count - 1)
 
 

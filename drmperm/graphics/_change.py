@@ -134,7 +134,9 @@ def plot_change(
     drawn = bounded(ax, (100 if relative else 1) * np.vstack(tables))
     limits_as = draw_curves(ax, levels, drawn, names)
     before, after = (known.names[k] for k in span)
-    what = f"change in {panel._response_name}{' (%)' * relative}"
+    what = f"change in {panel._response_name}"
+    if relative:
+        what += " (%)"
     spread = "" if not width else f" (width {_format.exact(width)})"
     ax.set_xlabel(f"quantile{spread}")
     ax.set_ylabel(plain(f"{what}, {known.name} {before} to {after}"))

@@ -123,7 +123,7 @@ def plot_estimates(
         if log:
             side = "x" if panel.kind == "rows" else "y"
             use_log(place, side, table[np.isfinite(table)])
-        around = "simultaneous " * is_band + "intervals"
+        around = "simultaneous intervals" if is_band else "intervals"
         title = f"{axes.title(axes.subject(panel.measures))}, with "
         title += f"{_format.percent(1 - alpha)} {around}"
         title = fill(title, 80 if across == 1 else 52)
@@ -199,10 +199,12 @@ def _quantity(estimates: Estimates, panel: _Panel) -> str:
         what = f"{contrast.words.quantity} of the {what}"
     else:
         what = axes.phrase(what)
-    what = "difference in the " * (axes.is_gap and not axes.relative_gap) + what
+    if axes.is_gap and not axes.relative_gap:
+        what = f"difference in the {what}"
     has_time_row = panel.kind == "rows" and len(panel.measures) * axes.shape[1] == 1
-    if axes.shape[2] == 1 and panel.kind != "lines" and not has_time_row:
-        what += f", {_times(axes)[0]}" * (contrast is None or bool(contrast.sides))
+    has_one_time = axes.shape[2] == 1 and (contrast is None or bool(contrast.sides))
+    if has_one_time and panel.kind != "lines" and not has_time_row:
+        what += f", {_times(axes)[0]}"
     return what
 
 

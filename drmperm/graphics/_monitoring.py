@@ -126,6 +126,8 @@ def _draw(ax: "Axes", results: MonitoringResults, place: int) -> None:
     )
     if programme.baseline:
         since = programme.span_name(programme.baseline)
-        ax.set_ylabel(plain(f"Change since {since}" + ", %" * programme.relative))
+        ax.set_ylabel(
+            plain(f"Change since {since}" + (", %" if programme.relative else ""))
+        )
     else:
         ax.set_ylabel(plain(textwrap.fill(watched.subject, _LETTERS_IN_TITLE // 2)))

@@ -92,8 +92,9 @@ def plot_null(
     figure, ax = get_axes(ax)
     null = outcome.centred[np.isfinite(outcome.centred)]
     hidden = len(outcome.null) - len(null)
-    label = "permuted" + ", centred" * bool(outcome.centre)
-    label += f"\n({hidden:,} failed or infinite)" * bool(hidden)
+    label = "permuted, centred" if outcome.centre else "permuted"
+    if hidden:
+        label += f"\n({hidden:,} failed or infinite)"
     values, counts = np.unique(null.astype(np.float32), return_counts=True)
     if len(values) <= 60:  # Bins would suggest values that never occur.
         ax.vlines(values, 0, counts, color=ink(ax, 0.35), linewidth=4, label=label)
@@ -160,7 +161,8 @@ def _draw_trends(
         line = np.mean(outcome.estimates) + outcome.change * (places - places.mean())
         slope, pvalue = _format.number(outcome.change), _format.pvalue(pvalues[place])
         text = f"{_line_name(results, outcome)}\nslope {slope}, p = {pvalue}"
-        text += "\n(the model misfits)" * results._is_doubted(place)
+        if results._is_doubted(place):
+            text += "\n(the model misfits)"
         ax.plot(places, line, label=plain(text), **style(ax, number, marker=""))
     if log:
         use_log(ax, "y", np.array([outcome.estimates for _, outcome in drawn]))

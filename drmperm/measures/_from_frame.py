@@ -193,10 +193,10 @@ def _read_answer(value: Any) -> Answer:
     found = [np.nan if x is pd.NA else x for _, x in items]
     found = [x[()] if isinstance(x, np.ndarray) else x for x in found]
     if not found or not all(isinstance(x, numbers.Real | np.bool_) for x in found):
-        cure = " Return its .params" * hasattr(value, "params")
+        cure = ". Return its .params" if hasattr(value, "params") else ""
         raise _NoNumberError(
             f"returned {' '.join(repr(value).split()):.60}, which is no number and no "
-            f"Series of numbers{'.' * bool(cure)}{cure}"
+            f"Series of numbers{cure}"
         )
     labels = tuple(label for label, _ in items)
     if len(set(labels)) < len(labels):

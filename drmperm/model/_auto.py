@@ -166,7 +166,8 @@ class _Search:
         return [" + ".join([*self._masses, *terms]) for terms in NAMED.values()]
 
     def _spline(self, df: int, log: bool) -> str:
-        return " + ".join([*self._masses, f"qspline(y, {df}{', log=True' * log})"])
+        spline = f"qspline(y, {df}, log=True)" if log else f"qspline(y, {df})"
+        return " + ".join([*self._masses, spline])
 
     def _log_is_better(self) -> bool:
         """Choose the scale of the splines by one of a middling size."""

@@ -161,7 +161,7 @@ class _FittedDistributions(Source):
 
     def notes(self) -> list[Note]:
         has_design = self.panel._clustered or self.panel._replicates
-        ignored = [NO_CLUSTERS] * bool(has_design and not self._fitted._is_robust)
+        ignored = [NO_CLUSTERS] if has_design and not self._fitted._is_robust else []
         return [*self._fitted._design_notes(), *ignored]
 
 

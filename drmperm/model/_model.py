@@ -267,10 +267,9 @@ class DensityRatioModel(HasPanel, Versioned):
         """
         if cov_type is None:
             cov_type = self._default_cov_type
-        choices = ["replicates"] * bool(self._panel._replicates) + [
-            "cluster",
-            "nonrobust",
-        ]
+        choices = ["cluster", "nonrobust"]
+        if self._panel._replicates:
+            choices.insert(0, "replicates")
         check_choice(cov_type, "cov_type", choices)
         with one_blas_thread():
             fit = fit_sample(
@@ -386,7 +385,7 @@ class DensityRatioModel(HasPanel, Versioned):
     @property
     def _basis_label(self) -> str:
         """The basis, as summaries show it."""
-        return "auto: " * self._chosen + self._basis.text
+        return f"auto: {self._basis.text}" if self._chosen else self._basis.text
 
     @property
     def _default_cov_type(self) -> str:

@@ -163,7 +163,8 @@ def _taken(
         facts.append(UNUSED_MODEL)
     if programme.baseline:
         facts.append(("Permutations", f"{looks.n_resamples:,}"))
-        facts += [("Seed", str(rng))] * isinstance(rng, Integral)
+        if isinstance(rng, Integral):
+            facts.append(("Seed", str(rng)))
     names = [programme.occasions.names[k] for k in programme.looks]
     of_panel = [Note(text) for text in panel._about.notes]
     return MonitoringResults(
@@ -214,6 +215,6 @@ def _warnings_of(names: Sequence[str], of_looks: Sequence[list[Note]]) -> list[N
     merged = []
     for made in remarks.values():
         *earlier, (name, note) = made.items()
-        likewise = f" (and likewise {', '.join(dict(earlier))})" * bool(earlier)
+        likewise = f" (and likewise {', '.join(dict(earlier))})" if earlier else ""
         merged.append(note._replace(text=f"{name}{likewise}: {note.text}"))
     return merged

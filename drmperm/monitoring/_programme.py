@@ -91,8 +91,12 @@ def read_programme(
             f"{occasions.names[looks[horizon]]} would be look {horizon + 1}, beyond "
             f"the horizon of {horizon}. The programme has used up its chance of a "
             "false alarm: leave that occasion out, or start a new programme with it."
-            + " Without baseline=, every occasion is a look: leave out those before "
-            "the programme began." * (baseline is None)
+            + (
+                " Without baseline=, every occasion is a look: leave out those before "
+                "the programme began."
+                if baseline is None
+                else ""
+            )
         )
     relative = check_flag(relative, "relative")
     if relative and not codes:

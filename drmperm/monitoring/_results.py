@@ -145,8 +145,8 @@ def _value_facts(results: MonitoringResults) -> list[tuple[str, str]]:
     """State the null value, if all that is watched has the same."""
     values, *others = {watched.values for watched in results._watched}
     show_value = percent if results._programme.relative else _format.exact
-    sign = "+" * bool(results._programme.baseline)
-    shown = " to ".join(sign * (value > 0) + show_value(value) for value in values)
+    sign = "+" if results._programme.baseline else ""
+    shown = " to ".join((sign if x > 0 else "") + show_value(x) for x in values)
     return [] if others else [(value_name(results), shown)]
 
 
@@ -167,17 +167,19 @@ def status(results: MonitoringResults) -> str:
 def quantity(results: MonitoringResults, watched: Watched) -> str:
     """Name what a look estimates: relative change in the mean of mor."""
     programme = results._programme
-    change = "relative " * programme.relative + "change in the "
-    return change * bool(programme.baseline) + watched.subject
+    if not programme.baseline:
+        return watched.subject
+    change = "relative change" if programme.relative else "change"
+    return f"{change} in the {watched.subject}"
 
 
 def title_of(results: MonitoringResults, watched: Watched) -> str:
     """Name one test, with its group."""
     text = quantity(results, watched)
-    group = f", {results._by} {show(watched.group)}" * (results._by is not None)
+    group = f", {results._by} {show(watched.group)}" if results._by is not None else ""
     namesakes = {w.measure for w in results._watched if w.subject == watched.subject}
     is_named = len(namesakes) > 1 or watched.is_labelled or watched.of_distribution
-    label = f" ({watched.measure})" * is_named
+    label = f" ({watched.measure})" if is_named else ""
     return text[0].upper() + text[1:] + label + group
 
 
@@ -243,7 +245,7 @@ def _verdict(results: MonitoringResults, look: int, place: int) -> str:
 
 def _reading_notes(results: MonitoringResults) -> list[str]:
     programme, word = results._programme, alarm_word(results)
-    since = " since the baseline" * bool(programme.baseline)
+    since = " since the baseline" if programme.baseline else ""
     quantities: dict[str, dict[str, None]] = {}
     for watched in results._watched:
         claim = watched.hypothesis.claim(programme.relative)
@@ -254,7 +256,7 @@ def _reading_notes(results: MonitoringResults) -> list[str]:
         for claim, names in quantities.items()
     ]
     n_tests = len(results._watched)
-    tests = f" of {counted(n_tests, 'test')} each" * (n_tests > 1)
+    tests = f" of {counted(n_tests, 'test')} each" if n_tests > 1 else ""
     looks = counted(programme.horizon, "look")
     together = 1 - programme.alpha * (2 if _is_equivalence(results) else 1)
     notes = [

@@ -12,6 +12,7 @@ from drmperm.permutation._summary import (
     as_shown,
     claims_of_measures,
     claims_of_others,
+    marks_of,
     responses_of,
     title_of,
 )
@@ -95,7 +96,7 @@ def _cells(
     for place, pvalue in enumerate(results._pvalues(adjust, alpha)):
         outcome = results._outcomes[place]
         subject = outcome.compared[0]
-        marks = "!" * results._is_doubted(place) + "*" * int(pvalue <= alpha)
+        marks = marks_of(results, place, pvalue <= alpha)
         change = _format.number(as_shown(outcome).change)
         if test_notes.is_withheld(outcome, pvalue, alpha):
             change = ""

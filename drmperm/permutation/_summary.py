@@ -67,7 +67,7 @@ def summarise(results: PermutationResults, alpha: float, adjust: str | None) -> 
         *relative_notes(spec.relative),
         *_model_notes(results),
         *test_notes.reading_notes(results, alpha, adjust),
-        *[NO_CLUSTERS] * (not panel._clustered),
+        *([NO_CLUSTERS] if not panel._clustered else []),
         *_accuracy_notes(results, alpha),
         *panel._about.notes,
     ]
@@ -169,7 +169,7 @@ def _contrast_table(
             ("p-value", _format.pvalue(outcome.pvalue(spec.alternative)) or "missing"),
             ("adjusted", _format.pvalue(final) if adjust else ""),
             ("failed", f"{outcome.n_failed:,}" if outcome.n_failed else ""),
-            ("", "!" * results._is_doubted(place) + "*" * int(final <= alpha)),
+            ("", marks_of(results, place, final <= alpha)),
         ]
         headers, row = zip(*cells, strict=True)
         rows.append(row)
@@ -180,6 +180,12 @@ def _contrast_table(
         list(compress(headers, kept)),
         "l" * sum(kept[: 3 if spec.groups else 2]),
     )
+
+
+def marks_of(results: PermutationResults, place: int, is_significant: bool) -> str:
+    """Return "!" for a test whose model misfits, and "*" for a significant one."""
+    doubt = "!" if results._is_doubted(place) else ""
+    return f"{doubt}*" if is_significant else doubt
 
 
 def _test_name(outcome: Outcome, subject: str) -> str:
@@ -206,11 +212,17 @@ def _null_of(results: PermutationResults, outcome: Outcome, subject: str) -> str
 def title_of(results: PermutationResults, contrast: AnyContrast) -> str:
     """Say in words which contrast was tested."""
     spec = results._spec
-    words = ["standardised"] * bool(spec.composition) + ["composite"] * spec.composite
-    words += ["relative"] * contrast.relative
+    kinds = {
+        "standardised": spec.composition,
+        "composite": spec.composite,
+        "relative": contrast.relative,
+    }
+    words = [word for word, applies in kinds.items() if applies]
     title = " ".join([*words, contrast.words.noun]).capitalize()
     title += " from {} to {}".format(*names(results, contrast.span)) + contrast.per
-    return title + ": difference between groups" * spec.is_between
+    if spec.is_between:
+        title += ": difference between groups"
+    return title
 
 
 def _mark_note(results: PermutationResults, alpha: float, adjust: str | None) -> str:
@@ -233,12 +245,14 @@ def _finding(results: PermutationResults, subject: str) -> str:
             f"{spec.groups.name} {show(spec.groups.labels[g])}" for g in spec.domains[0]
         )
     if spec.has_margin:
-        gap = f" for {b}, less that for {a}," * spec.is_between
+        gap = f" for {b}, less that for {a}," if spec.is_between else ""
         claim = spec.hypothesis.claim(spec.relative)
         return f"{spec.contrasts[0].phrase(subject)}{gap} {claim}"
     findings = words.findings_between if spec.is_between else words.findings
     finding = findings[ALTERNATIVES.index(spec.alternative)]
-    return f"{subject} {finding}" + f" for {b} than for {a}" * spec.is_between
+    if spec.is_between:
+        finding += f" for {b} than for {a}"
+    return f"{subject} {finding}"
 
 
 def claims_of_measures(results: PermutationResults) -> list[str]:
@@ -257,7 +271,7 @@ def claims_of_measures(results: PermutationResults) -> list[str]:
 
 
 def claims_of_others(results: PermutationResults) -> list[str]:
-    """Say the same for the statistics that are no measures."""
+    """State the null hypothesis of the statistics that are no measures."""
     spec = results._spec
     null = results._words.exchangeable
     if spec.has_margin:

@@ -380,7 +380,7 @@ def _read_domains(groups: Groups | None, between: Any) -> tuple[GroupCodes, ...]
     if groups is None or not is_list(between) or len(between) != 2:
         raise InputError(
             f"between= takes two of the groups of by=, as (a, b), not {between!r:.40}"
-            f"{' without by=' * (groups is None)}."
+            f"{' without by=' if groups is None else ''}."
         )
     return (find_groups(groups.labels, groups.name, *between),)
 

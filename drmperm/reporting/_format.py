@@ -92,8 +92,9 @@ def all_of(subjects: Sequence[str], word: str = "and") -> str:
 def some(items: Iterable[str], separator: str = "; ", most: int = 4) -> str:
     """List the first few of the distinct items."""
     distinct = list(dict.fromkeys(items))
-    left = len(distinct) - most
-    return separator.join(distinct[:most] + [f"and {left:,} more"] * (left > 0))
+    if (left := len(distinct) - most) > 0:
+        distinct[most:] = [f"and {left:,} more"]
+    return separator.join(distinct)
 
 
 def left_out(places: Iterable[str]) -> str:

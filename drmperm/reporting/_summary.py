@@ -77,7 +77,8 @@ def _latex_number(text: str) -> str:
     if not (found := _STARRED.fullmatch(text.strip())):
         return _latex(text).replace(" - ", " $-$ ")
     minus, digits, stars = found.groups()
-    return "$-$" * bool(minus) + digits + rf"\rlap{{$^{{{stars}}}$}}" * bool(stars)
+    text = f"$-${digits}" if minus else digits
+    return rf"{text}\rlap{{$^{{{stars}}}$}}" if stars else text
 
 
 def _inert(cell: str) -> str:
@@ -358,7 +359,8 @@ class Summary(PicklesPublicly, summary.Summary):
             r"\centering",
             rf"\caption{{{_latex(caption)}}}",
         ]
-        lines += [rf"\label{{{label}}}"] * (label is not None)
+        if label is not None:
+            lines.append(rf"\label{{{label}}}")
         lines.append(r"\smallskip\footnotesize")
         for number, table in enumerate(tables):
             lines += table._latex_title() if number else []

@@ -198,9 +198,9 @@ def failure_notes(pvalues: Array, failed_permutations: int, reason: str) -> list
             f"count as not rejecting (see n_failed). {reason}".strip()
         )
     found = as_notes(notes, ConvergenceWarning)
-    return found + [without_value(f"{failed_permutations:,} in all")] * bool(
-        failed_permutations
-    )
+    if failed_permutations:
+        found.append(without_value(f"{failed_permutations:,} in all"))
+    return found
 
 
 # --------------------------------------------------------------------------------------
