@@ -94,5 +94,5 @@ class Design(ABC):
 def summing(group: Array, count: int, factor: Array | None = None) -> sparse.csr_array:
     """Return the matrix that adds up the members of each of so many groups."""
     factor = np.ones(len(group)) if factor is None else factor
-    columns = factor, group, np.arange(len(group) + 1)
+    columns = factor, group.astype(np.int32), np.arange(len(group) + 1, dtype=np.int32)
     return sparse.csc_array(columns, (count, len(group))).tocsr()

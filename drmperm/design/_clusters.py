@@ -149,6 +149,13 @@ class ClusterDesign(Design):
         return cells, sparse.csr_array(cells.T), sparse.csr_array(cells.T @ cells)
 
     @cached_property
+    def shared_clusters(self) -> sparse.csr_array:
+        """The number of clusters that each two cells share: (n_cells, n_cells)."""
+        presence = summing(self.cell, self.counts.size)
+        presence = presence @ summing(self.cluster, self.n_clusters).T
+        return presence @ presence.T
+
+    @cached_property
     def chance(self) -> sparse.csr_array | None:
         """F : (any, n_cells); F'F is the counts' covariance, as the shares show it."""
         return self._chance_in(SHARES) if len(self.counts) > 1 else None

@@ -55,14 +55,6 @@ class MovingBlocks:
         return keys.searchsorted(cluster * self.n_occasions + time)
 
     @cached_property
-    def _together(self) -> sparse.csr_array:
-        """The number of clusters that each two cells share."""
-        design = self.design
-        presence = summing(design.cell, design.counts.size)
-        presence = presence @ summing(design.cluster, design.n_clusters).T
-        return presence @ presence.T
-
-    @cached_property
     def by_length(self) -> tuple[Array, Array]:
         """The numbers of blocks that clusters have; for each, what occasions share."""
         design = self.design
@@ -113,7 +105,7 @@ class MovingBlocks:
     def squares_of_cells(self, values: Array) -> Array:
         """Add up the squares of all clusters, if each block had its cell's value."""
         values = values.reshape(self.design.counts.size, -1)
-        return np.einsum("cb,cb->b", values, self._together @ values)
+        return np.einsum("cb,cb->b", values, self.design.shared_clusters @ values)
 
     def df(self, weights: Array, contrast: Array) -> float:
         """Satterthwaite's degrees of freedom of a contrast, for equal variances.

@@ -305,7 +305,7 @@ class Scheme:
 
         return between_two if len(self.span) == 2 else among_more
 
-    @property
+    @cached_property
     def n_arrangements(self) -> float:
         """Their number, or infinity if it is beyond any enumeration."""
         fewer = sum(

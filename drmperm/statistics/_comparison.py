@@ -190,12 +190,6 @@ class Comparison:
         if whole is None:
             rows = np.flatnonzero((time >= 0)[sample.time])
             rows = rows[cluster[sample.cluster[rows]] >= 0]
-            # A row without a response still belongs to the design.
-            self._design_rows = (
-                time[sample.time[rows]],
-                cluster[sample.cluster[rows]],
-                rows,
-            )
             self._rows = rows[panel._has_response[rows]]
             self._group_places = [np.arange(len(self._rows))]
         else:
@@ -206,6 +200,14 @@ class Comparison:
         # Each row's places in layout.clusters and in layout.span.
         self._cluster = cluster[sample.cluster[self._rows]]
         self._time = time[sample.time[self._rows]]
+        self._design_rows = self._time, self._cluster, self._rows
+        if whole is None and panel._responded is not None:
+            # A row without a response still belongs to the design.
+            self._design_rows = (
+                time[sample.time[rows]],
+                cluster[sample.cluster[rows]],
+                rows,
+            )
 
     @property
     def before(self) -> Label:

@@ -107,22 +107,25 @@ def full_guard(comparison: Comparison, measure: Definition) -> Guard | None:
 
 def guard_of(comparison: Comparison, measure: Definition) -> Guard | None:
     """Return the guard of a measure's p-values, if heaps are near its quantiles."""
-    if not measure.levels:
-        return None
-    source = (comparison._whole if measure.is_shared else None) or comparison
-    y, weights = source._panel._sample.y[source._rows], source._weights
-    if np.diff(y).all():
-        return None
-    codes = np.repeat(source._contrast.groups or 0, source._n_occasions)
-    strength = max(
-        _strength(y[rows], weights[rows], measure.of_group(code))
-        for code, rows in zip(codes.tolist(), source._cells.values(), strict=True)
-    )
+    strength = _greatest_strength(comparison, measure) if measure.levels else 0.0
     if not strength or not all(
         np.ptp(comparison._cluster[rows]) for rows in comparison._cells.values()
     ):
         return None
     return Guard(strength, _estimated(comparison, measure))
+
+
+def _greatest_strength(comparison: Comparison, measure: Definition) -> float:
+    """Return the strength, 0 to 1, of the greatest heap near any cell's quantile."""
+    source = (comparison._whole if measure.is_shared else None) or comparison
+    y, weights = source.y, source._weights
+    if np.diff(y).all():
+        return 0.0
+    codes = np.repeat(source._contrast.groups or 0, source._n_occasions)
+    return max(
+        _strength(y[rows], weights[rows], measure.of_group(code))
+        for code, rows in zip(codes.tolist(), source._cells.values(), strict=True)
+    )
 
 
 def _estimated(comparison: Comparison, measure: Definition) -> Estimates:

@@ -245,7 +245,7 @@ class Studentised(Builtin):
         if comparison._spec.is_between:
             return not comparison._contrast.relative
         # A rescaling keeps every sign, so it cannot reach a later value of 0 or below.
-        negative = np.mean(comparison._panel._sample.y[comparison._rows] < 0)
+        negative = np.mean(comparison.y < 0)
         may_turn = negative > min(measure.levels, default=0) / 2
         estimates = contrast_of(comparison, measure).estimates()
         has_base = bases_of(estimates[None])[0] > 0
@@ -263,7 +263,7 @@ def _shows_too_little(comparison: Comparison, measure: Definition, z: float) -> 
         return False
     if comparison._estimator(measure).base is not None:
         return True
-    y = comparison._panel._sample.y[comparison._rows]
+    y = comparison.y
     if y[0] == y[len(y) // 2] == 0 and measure.is_sum:
         return True
     return (
