@@ -310,7 +310,7 @@ def as_in_a_small_sample():
     stack.enter_context(
         patch("drmperm.statistics._studentised._EFFECTIVE_CLUSTERS", {})
     )
-    stack.enter_context(patch("drmperm.permutation._scheme._LEAST_SIZE", np.inf))
+    stack.enter_context(patch("drmperm.design._scheme._LEAST_SIZE", np.inf))
     return stack
 
 

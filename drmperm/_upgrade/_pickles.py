@@ -76,7 +76,7 @@ def _wrapper(build: Callable[..., Statistic]) -> type:
     return Wrapper
 
 
-# The modules and names that are gone. List one here when you move or rename it.
+# The modules and names that are gone, of those that the pickles of 0.1.0 name.
 _GONE: dict[str, dict[str, Any]] = {
     "_utils.functions": {"UserFunction": UserFunction},
     "basis._specification": _plain("Specification"),
@@ -96,7 +96,7 @@ _GONE: dict[str, dict[str, Any]] = {
     "drm._specification": _plain("Specification"),
     "permutation._engine": _plain("Question"),
     "permutation._evaluation": _plain("Question"),
-    "permutation._scheme": _plain("_Deck"),
+    "permutation._scheme": _plain("Scheme _Deck"),
     "simulation._results": {"PowerResults": PowerResults},
     "statistics._classical": _plain("Mean"),
     "statistics._custom": {

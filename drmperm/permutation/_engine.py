@@ -15,10 +15,10 @@ from drmperm._utils.parallel import run_tasks
 from drmperm._utils.typing import Array, Label, Progress
 from drmperm.core._fit import fit_sample
 from drmperm.data._panel import Panel
+from drmperm.design._scheme import Arrangements, Scheme
 from drmperm.estimates._contrast import AnyContrast, Contrast, GroupCodes
 from drmperm.exceptions import ConvergenceError, DataWarning, InputError, InputTypeError
 from drmperm.permutation._pvalues import Outcome, default_tolerance
-from drmperm.permutation._scheme import Arrangements, Scheme
 from drmperm.permutation._sign_flips import flipped
 from drmperm.statistics._base import (
     Builtin,
@@ -121,7 +121,7 @@ class _InDomain:
 
     def clusters(self, label: str) -> Array:
         """Return the clusters that a statistic sees."""
-        return self._comparisons[label]._layout.clusters
+        return self._comparisons[label]._scheme.clusters
 
     def is_permuted(self, label: str) -> bool:
         """Return whether a statistic needs the arrangements."""
@@ -157,7 +157,7 @@ class _InDomain:
             if not (self.is_permuted(label) or (len(moves) and not moves[0].any())):
                 continue
             if comparison not in batches:
-                seen = comparison._layout.own_moves(moves)
+                seen = comparison._scheme.own_moves(moves)
                 kept = usable[comparison] = comparison._has_rows(seen)
                 batches[comparison] = Batch(
                     comparison, seen if kept.all() else seen[kept]
@@ -220,10 +220,8 @@ class Prepared:
     ) -> None:
         @cache
         def whole(response: Label, matched: bool) -> Comparison:
-            layout = (
-                scheme.restricted(np.arange(scheme.n_matched)) if matched else scheme
-            )
-            return Comparison(spec.of(response), contrast, layout)
+            own = scheme.restricted(np.arange(scheme.n_matched)) if matched else scheme
+            return Comparison(spec.of(response), contrast, own)
 
         wholes = {
             label: whole(

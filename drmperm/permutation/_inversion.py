@@ -16,6 +16,7 @@ from drmperm._utils.arrays import LARGEST
 from drmperm._utils.notes import Note
 from drmperm._utils.parallel import run_tasks
 from drmperm._utils.typing import Array, Progress
+from drmperm.design._scheme import Arrangements
 from drmperm.exceptions import InputError, ModelFitWarning, TiesWarning
 from drmperm.measures._definition import QuantileForm
 from drmperm.measures._quantiles import SpreadDefinition
@@ -31,7 +32,6 @@ from drmperm.permutation._margin import (
 )
 from drmperm.permutation._notes import row_name
 from drmperm.permutation._pvalues import Outcome
-from drmperm.permutation._scheme import Arrangements
 from drmperm.reporting._format import some
 from drmperm.statistics._catalogue import KINDS, is_measure
 from drmperm.statistics._comparison import Comparison
@@ -166,7 +166,7 @@ class _Inversion(ABC):
     def __init__(
         self, results: PermutationResults, outcome: Outcome, ratio: bool
     ) -> None:
-        self.record = results
+        self.results = results
         self.outcome = outcome
         self.ratio = ratio
         self.arrangements = results._arrangements(outcome.span, outcome.n_bundles > 0)
@@ -195,7 +195,7 @@ class _Inversion(ABC):
     ) -> float:
         """Return the upper limit for the side "less", and the lower for "greater"."""
         sign = 1 if side == "less" else -1
-        values = self.record._spec.values if self._is_known else (0.0,)
+        values = self.results._spec.values if self._is_known else (0.0,)
         start = sign * self._effect(values[-1 if side == "less" else 0])
         guess = sign * self.guess
 
@@ -294,7 +294,7 @@ class _ByUndoing(_Inversion):
         self, effects: Sequence[float], run: Arrangements
     ) -> list[Outcome | None]:
         """Test each effect; None where that cannot be done."""
-        spec = replace(self.record._spec, levels=np.array([self.outcome.level]))
+        spec = replace(self.results._spec, levels=np.array([self.outcome.level]))
         contrast, refit = self.outcome.contrast, self._statistic.needs_model
         try:
             specs = [undone(spec, contrast, x, self.ratio, refit) for x in effects]
@@ -327,7 +327,7 @@ class _ByUndoing(_Inversion):
         outcome = self.outcome
         if outcome.builtin != "quantile" or outcome.on_matched:
             return None
-        data = self.record._rows(outcome.span)
+        data = self.results._rows(outcome.span)
         data = data._of_groups(outcome.domain, False, 2) if outcome.domain else data
         return data if data._is_plain_pair else None
 
@@ -337,7 +337,7 @@ class _ByUndoing(_Inversion):
         Those of a studentised statistic hardly move with the effect, so only the
         observed value is found anew. A limit that does not settle is left out.
         """
-        if not _can_borrow(self.record, self.outcome):
+        if not _can_borrow(self.results, self.outcome):
             return {}
         observed = cache(self._observed)
 

@@ -15,11 +15,11 @@ import numpy as np
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
 from drmperm.data._panel import Panel
+from drmperm.design._scheme import Arrangements
 from drmperm.estimates._contrast import AnyContrast, Contrast
 from drmperm.exceptions import DataWarning, InputError
 from drmperm.permutation._engine import run_tests
 from drmperm.permutation._pvalues import Outcome
-from drmperm.permutation._scheme import Arrangements
 from drmperm.statistics._base import Statistic, levels_of, needs_model, with_widths
 from drmperm.statistics._catalogue import KINDS, is_measure
 from drmperm.statistics._guard import no_error

@@ -19,6 +19,7 @@ from drmperm.core._fit import fit_sample
 from drmperm.data._panel import Panel
 from drmperm.data._saving import from_state, to_state
 from drmperm.design._clusters import design_of
+from drmperm.design._scheme import Arrangements, Scheme
 from drmperm.estimates._contrast import Words, group_label
 from drmperm.measures._base import Measure, definition_of
 from drmperm.measures._moments import Mean, ShareBelow
@@ -29,7 +30,6 @@ from drmperm.model._model import DensityRatioModel
 from drmperm.permutation._inversion import confidence_limits
 from drmperm.permutation._notes import adjustment_notes
 from drmperm.permutation._pvalues import Outcome, min_p
-from drmperm.permutation._scheme import Arrangements, Scheme
 from drmperm.permutation._summary import summarise
 from drmperm.reporting._adjust import adjusted
 from drmperm.reporting._format import test_label

@@ -25,6 +25,7 @@ from drmperm.data._panel import Panel
 from drmperm.data._scope import callers_scope
 from drmperm.design._clusters import design_of
 from drmperm.design._notes import hidden_units
+from drmperm.design._scheme import Arrangements, Scheme
 from drmperm.estimates._composite import check_composite
 from drmperm.estimates._contrast import (
     AnyContrast,
@@ -45,7 +46,6 @@ from drmperm.permutation._engine import check_movable, needs_all_rows
 from drmperm.permutation._margin import run_with_margin
 from drmperm.permutation._pvalues import Outcome
 from drmperm.permutation._results import PermutationResults
-from drmperm.permutation._scheme import Arrangements, Scheme
 from drmperm.statistics._base import Builtin, Statistic, levels_of
 from drmperm.statistics._catalogue import (
     as_given,

@@ -27,6 +27,7 @@ from drmperm.basis._terms import Basis
 from drmperm.data._panel import Panel
 from drmperm.data._periods import Periods, pooled, read_periods
 from drmperm.data._scope import callers_scope
+from drmperm.design._scheme import Arrangements, Scheme
 from drmperm.estimates._contrast import changes_of, read_contrasts
 from drmperm.exceptions import (
     ConvergenceError,
@@ -38,7 +39,6 @@ from drmperm.model._model import DensityRatioModel
 from drmperm.permutation._margin import run_with_margin
 from drmperm.permutation._notes import without_value
 from drmperm.permutation._pvalues import Outcome, sided
-from drmperm.permutation._scheme import Arrangements, Scheme
 from drmperm.reporting import _format
 from drmperm.reporting._format import exact, percent, test_label
 from drmperm.reporting._summary import ShownAsTable, Summary, Table, facts

@@ -82,7 +82,7 @@ def on_frame(call: UserFunction, comparison: Comparison) -> Callable[[Batch], Ar
     first = np.zeros(sample.n_occasions, np.intp)
     first[seen] = rows
     labels = column.array.take(first)
-    before, after = (pd.Series(labels).tolist()[k] for k in comparison._layout.span)
+    before, after = (pd.Series(labels).tolist()[k] for k in comparison._scheme.span)
 
     def value(is_after: Array) -> float:
         permuted = frame.copy()

@@ -4,7 +4,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from drmperm.data._labels import show
 from drmperm.design._clusters import build_design
 from drmperm.design._degrees import sides_of
 from drmperm.design._permuted import MovingBlocks, PermutedBlocks
+from drmperm.design._scheme import Scheme
 from drmperm.estimates._contrast import AnyContrast, GroupCodes
 from drmperm.exceptions import InputError
 from drmperm.measures._definition import Definition, Setting
@@ -84,30 +85,6 @@ _FOR_THE_CENTRE = 256
 _SYMMETRIC = 1e-9
 
 
-class Layout(Protocol):
-    """What a statistic needs to know of the permutation scheme; see ``Scheme``."""
-
-    span: tuple[int, ...]
-    clusters: Array
-    n_matched: int
-    is_balanced: bool
-    chance: Array  # for each cluster that can move, its chance of being swapped
-    places: Array | None
-    bundle: Array | None
-
-    def pilot(self, count: int) -> Array:
-        """Return up to so many arrangements that do not depend on the seed."""
-
-    def restricted(self, places: Array) -> "Layout":
-        """Return the same arrangements as some clusters see them."""
-
-    def own_moves(self, moves: Array) -> Array:
-        """Return the moves of its clusters, from those of the wider scheme."""
-
-    def placing(self, cluster: Array, time: Array) -> Callable[[Array], Array]:
-        """Prepare to say where some blocks stand after the moves."""
-
-
 def no_model(name: str) -> InputError:
     """Build the error for a statistic that needs a model and has none."""
     return InputError(
@@ -164,14 +141,14 @@ class Comparison:
         self,
         spec: TestSpec,
         contrast: AnyContrast,
-        layout: Layout,
+        scheme: Scheme,
         whole: "Comparison | None" = None,
         least_clusters: int = 1,
     ) -> None:
         self._spec = spec
         self._panel = panel = spec.panel
         self._contrast = contrast
-        self._layout = layout
+        self._scheme = scheme
         self._whole = whole  # the rows of all groups, if these are of only some
         # With fewer in a cell, an arrangement has no value: such data are refused.
         self._least_clusters = least_clusters
@@ -179,12 +156,12 @@ class Comparison:
         self._estimators: dict[Definition, Estimator] = {}
         self._ratio_solvers: dict[float | None, RatioSolver] = {}
         sample = panel._sample
-        self._n_occasions = len(layout.span)
+        self._n_occasions = len(scheme.span)
         cluster, time = np.full(sample.n_clusters, -1), np.full(sample.n_occasions, -1)
-        cluster[layout.clusters] = np.arange(len(layout.clusters))
-        if layout.bundle is not None:
-            cluster = cluster[layout.bundle]
-        time[list(layout.span)] = np.arange(self._n_occasions)
+        cluster[scheme.clusters] = np.arange(len(scheme.clusters))
+        if scheme.bundle is not None:
+            cluster = cluster[scheme.bundle]
+        time[list(scheme.span)] = np.arange(self._n_occasions)
         # _rows are places in the sample, and so in ascending order of response.
         # _group_places are the places among them of each group of the contrast.
         if whole is None:
@@ -197,7 +174,7 @@ class Comparison:
             self._group_places = [
                 np.flatnonzero(self._group == code) for code in contrast.groups
             ]
-        # Each row's places in layout.clusters and in layout.span.
+        # Each row's places in scheme.clusters and in scheme.span.
         self._cluster = cluster[sample.cluster[self._rows]]
         self._time = time[sample.time[self._rows]]
         self._design_rows = self._time, self._cluster, self._rows
@@ -211,11 +188,11 @@ class Comparison:
 
     @property
     def before(self) -> Label:
-        return self._panel._occasions.labels[self._layout.span[0]]
+        return self._panel._occasions.labels[self._scheme.span[0]]
 
     @property
     def after(self) -> Label:
-        return self._panel._occasions.labels[self._layout.span[-1]]
+        return self._panel._occasions.labels[self._scheme.span[-1]]
 
     @property
     def levels(self) -> Array:
@@ -241,11 +218,11 @@ class Comparison:
 
     @property
     def n_matched(self) -> int:
-        return self._layout.n_matched
+        return self._scheme.n_matched
 
     @property
     def swap_chance(self) -> Array:
-        return _read_only(self._layout.chance)
+        return _read_only(self._scheme.chance)
 
     def blocks(self, values: Array) -> Array:
         """Sum values over the rows of each cluster on each occasion, as observed.
@@ -291,12 +268,12 @@ class Comparison:
         self, groups: GroupCodes, all_clusters: bool, least_clusters: int
     ) -> "Comparison":
         """Return some groups' rows, with only their clusters unless told otherwise."""
-        places = np.arange(len(self._layout.clusters))
+        places = np.arange(len(self._scheme.clusters))
         if not all_clusters:
             places = np.unique(self._cluster[np.isin(self._group, groups)])
         contrast = replace(self._contrast, groups=groups)
         return Comparison(
-            self._spec, contrast, self._layout.restricted(places), self, least_clusters
+            self._spec, contrast, self._scheme.restricted(places), self, least_clusters
         )
 
     @cached_property
@@ -320,7 +297,7 @@ class Comparison:
         """Whether a measure's permuted values may not be symmetric about 0."""
         factors = self._factors
         is_lopsided = np.abs(factors + factors[::-1]).max() > _SYMMETRIC * factors[-1]
-        return bool(is_lopsided) or not self._layout.is_balanced
+        return bool(is_lopsided) or not self._scheme.is_balanced
 
     @property
     def _is_plain_pair(self) -> bool:
@@ -336,7 +313,7 @@ class Comparison:
     @cached_property
     def _cells(self) -> dict[str, Array]:
         """The places among the rows of each group on each occasion, by its name."""
-        names = [self._panel._occasions.names[k] for k in self._layout.span]
+        names = [self._panel._occasions.names[k] for k in self._scheme.span]
         groups = self._spec.groups
         labels = [
             f", {groups.name} {show(groups.labels[g])}"
@@ -359,12 +336,12 @@ class Comparison:
     def _moving(self) -> MovingBlocks:
         """The blocks of these clusters, in the design of the whole."""
         if self._whole:
-            return MovingBlocks(self._whole._moving.design, self._layout.places)
+            return MovingBlocks(self._whole._moving.design, self._scheme.places)
         sample = self._panel._sample
-        stratum = sample.stratum[self._layout.clusters]
+        stratum = sample.stratum[self._scheme.clusters]
         time, cluster, rows = self._design_rows
         # Unless only the matched clusters count, those of other occasions do too.
-        counted = sample.stratum if self._layout.places is None else stratum
+        counted = sample.stratum if self._scheme.places is None else stratum
         sizes = np.bincount(counted)[stratum]
         weight = sample.weight[rows]
         return MovingBlocks(
@@ -402,11 +379,11 @@ class Comparison:
     @property
     def _unmoved(self) -> Array:
         """The one arrangement that is the data as they are."""
-        return np.zeros((1, len(self._layout.chance)), bool)
+        return np.zeros((1, len(self._scheme.chance)), bool)
 
     @cached_property
     def _placing(self) -> Callable[[Array], Array]:
-        return self._layout.placing(self._moving.cluster, self._moving.time)
+        return self._scheme.placing(self._moving.cluster, self._moving.time)
 
     def _placed(self, moves: Array) -> PermutedBlocks:
         """Return where the blocks stand in some arrangements."""
@@ -446,20 +423,20 @@ class Comparison:
         if self._whole:
             return self._whole._estimator(measure)
         if measure not in self._estimators:
-            setting = Setting(self._panel, self._layout.span, self._spec.groups)
+            setting = Setting(self._panel, self._scheme.span, self._spec.groups)
             self._estimators[measure] = measure.estimator(setting)
         return self._estimators[measure]
 
     def _blocks(self, values: Array) -> Array:
         """Sum within two occasions' blocks: (2, n_clusters, a value's shape)."""
-        count = len(self._layout.clusters)
+        count = len(self._scheme.clusters)
         block = self._cluster + count * self._time
         sums = group_sums(block, values.reshape(len(values), -1), 2 * count)
         return sums.reshape(2, count, *values.shape[1:])
 
     def _occasions(self, is_after: Array) -> Array:
         """Return the occasion of every row of the panel under one arrangement."""
-        before, after = self._layout.span
+        before, after = self._scheme.span
         time = self._panel._sample.time.copy()
         time[self._rows] = np.where(is_after, after, before)
         return time
@@ -487,7 +464,7 @@ class Comparison:
         totals, observed = self._basis_totals
         n_terms = self._model._table.n_terms
         result = observed.repeat(len(moves), axis=1)
-        for k, sums in zip(self._layout.span, totals.of(moves), strict=True):
+        for k, sums in zip(self._scheme.span, totals.of(moves), strict=True):
             if k:  # The first occasion has no parameters.
                 result[(k - 1) * n_terms : k * n_terms] = sums
         return result
@@ -495,17 +472,17 @@ class Comparison:
     @cached_property
     def _refitter(self) -> Refitter:
         if self._n_occasions == 2:
-            centre = self._solver_totals(self._layout.chance[None])
+            centre = self._solver_totals(self._scheme.chance[None])
         else:
-            usual = self._solver_totals(self._layout.pilot(_FOR_THE_CENTRE))
+            usual = self._solver_totals(self._scheme.pilot(_FOR_THE_CENTRE))
             centre = usual.mean(axis=1, keepdims=True)
         # A weak reference, or each pair's arrays would wait for the garbage collector.
         proxy = weakref.proxy(self)
 
         def pilot(count: int) -> Array:
-            return proxy._solver_totals(proxy._layout.pilot(count))
+            return proxy._solver_totals(proxy._scheme.pilot(count))
 
-        return Refitter(self._model._table, self._layout.span, centre, pilot)
+        return Refitter(self._model._table, self._scheme.span, centre, pilot)
 
     def _refit(self, moves: Array) -> FitBatch:
         """Fit the model to each arrangement."""
@@ -514,7 +491,7 @@ class Comparison:
     def _ratio_solver(self, level: float | None) -> RatioSolver:
         """Return the solver of the EL ratio for a quantile, or for the mean."""
         if level not in self._ratio_solvers:
-            before, after = self._layout.span
+            before, after = self._scheme.span
             constraint, _ = pooled_constraint(
                 self._panel._sample, self._model._table, (before, after), level
             )
@@ -562,7 +539,7 @@ class Batch:
 
     def __iter__(self) -> Iterator[Array]:
         data = self._data
-        moved = np.zeros(len(data._layout.clusters), bool)
+        moved = np.zeros(len(data._scheme.clusters), bool)
         for swapped in self.swapped:
             moved[: len(swapped)] = swapped
             yield (data._time > 0) ^ moved[data._cluster]

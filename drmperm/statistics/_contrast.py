@@ -253,7 +253,7 @@ def _target_errors(comparison: Comparison) -> tuple[Array, Array]:
         assert comparison._spec.composition is not None
         design = design_of(comparison._panel._sample)
         units = comparison._spec.composition.target_units(design)
-        these = comparison._layout.clusters
+        these = comparison._scheme.clusters
         if len(comparison._moving) == len(
             design
         ):  # Then they share the strata's chance.
@@ -351,13 +351,13 @@ class BlockSums:
         self._has_kinds = moving.n_strata > 1 or composite
         few = 2 * moving.n_strata * _LEAST_OF_A_KIND
         self._is_direct = width > _MOST_COLUMNS or (
-            self._has_kinds and len(comparison._layout.clusters) < few
+            self._has_kinds and len(comparison._scheme.clusters) < few
         )
 
     @cached_property
     def _kinds(self) -> _Kinds:
-        moving, layout, table = self._moving, self._data._layout, self._columns
-        n_clusters = len(layout.clusters)
+        moving, scheme, table = self._moving, self._data._scheme, self._columns
+        n_clusters = len(scheme.clusters)
         paired = 0 if self._is_direct else self._table.shape[1]
         kind, shape = np.zeros(n_clusters, np.intp), (1, 1)
         if self._has_kinds and not self._is_direct:
@@ -371,7 +371,7 @@ class BlockSums:
         signed = np.hstack([difference, products.reshape(n_clusters, -1)])
         edges = np.bincount(kind, minlength=np.prod(shape)).cumsum()[:-1]
         members = np.split(np.argsort(kind, kind="stable"), edges)
-        movable = [own[own < len(layout.chance)] for own in members]
+        movable = [own[own < len(scheme.chance)] for own in members]
 
         def by_kind(sums: list[Array]) -> Array:
             return np.reshape(sums, (*shape, *sums[0].shape))

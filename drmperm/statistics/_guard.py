@@ -134,7 +134,7 @@ def _estimated(comparison: Comparison, measure: Definition) -> Estimates:
     codes = np.full(panel._sample.nobs, -1)
     for code, group in enumerate(comparison._group_rows):
         codes[group.rows] = code
-    spec, span = comparison._spec, comparison._layout.span
+    spec, span = comparison._spec, comparison._scheme.span
     labels = [spec.groups.labels[g] for g in comparison._contrast.groups if spec.groups]
     groups = Groups("group", labels or [None], codes, [])
     found = from_rows(

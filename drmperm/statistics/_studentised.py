@@ -97,7 +97,7 @@ def _large_sample(
         if measure.levels and work <= _WITH_A_DENSITY:
             return None
     needed = [count for least, count in _EFFECTIVE_CLUSTERS.items() if work > least]
-    if not needed or len(comparison._layout.clusters) < min(needed):
+    if not needed or len(comparison._scheme.clusters) < min(needed):
         return None
     n_terms = estimator.n_terms + (composition.width if composition else 0)
     blocks = [
@@ -351,7 +351,7 @@ def _stratum_notes(comparison: Comparison) -> list[Note]:
     panel = comparison._panel
     if panel._about.strata is None:
         return []
-    return lonely_notes(design_of(panel._sample), panel, comparison._layout.span)
+    return lonely_notes(design_of(panel._sample), panel, comparison._scheme.span)
 
 
 def check_cells_suffice(comparison: Comparison) -> None:

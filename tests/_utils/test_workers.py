@@ -182,3 +182,17 @@ def test_estimate_and_monitor_show_a_bar_unless_told_not_to(progress, capsys):
     options = {"value": 20, "alternative": "less", "horizon": 15}
     dp.monitor(panel(DATA), "mean", progress=progress, **options)
     assert ("3/3" in capsys.readouterr().err) == progress
+
+
+@pytest.mark.slow
+def test_a_basis_of_ones_own_reaches_the_workers():
+    fit = dp.DensityRatioModel(
+        DATA.y, DATA.time, DATA.cluster, basis=lambda y: y**3
+    ).fit()
+    drawn = (
+        fit.bootstrap(
+            lambda own: own.predict(20.123), 300, rng=1, n_jobs=n
+        ).distribution
+        for n in (1, 2)
+    )
+    assert_array_equal(*drawn)

@@ -8,10 +8,10 @@ from scipy import stats
 from statsmodels.genmod.families import Binomial
 
 import drmperm as dp
+from drmperm.design import _scheme as _scheme
+from drmperm.design._scheme import Scheme
 from drmperm.measures import Coefficient, Gini, Mean, Measure, Quantile, Total
 from drmperm.measures._standardised import read_composition
-from drmperm.permutation import _scheme
-from drmperm.permutation._scheme import Scheme
 from drmperm.simulation import NormalPopulation, RotatingPlan, monitoring_study
 from drmperm.statistics import _studentised
 from tests.panels import panel

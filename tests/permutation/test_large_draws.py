@@ -3,7 +3,7 @@
 import numpy as np
 
 from drmperm._utils.arrays import CACHE_CELLS
-from drmperm.permutation._scheme import ExchangeGroup, _random_words
+from drmperm.design._scheme import ExchangeGroup, _random_words
 
 
 def test_the_smallest_keys_get_the_later_occasion_in_every_run():

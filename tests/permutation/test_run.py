@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import drmperm as dp
-from drmperm.permutation import _scheme
+from drmperm.design import _scheme as _scheme
 from tests.panels import ALL, model, panel, rotating, run, tiny
 
 DATA = rotating()

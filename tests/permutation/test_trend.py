@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.special import ndtri
 
 import drmperm as dp
+from drmperm.design._scheme import Scheme
 from drmperm.measures import (
     Coefficient,
     Mean,
@@ -18,7 +19,6 @@ from drmperm.measures import (
     QuantileRatio,
     Ratio,
 )
-from drmperm.permutation._scheme import Scheme
 from drmperm.simulation import NormalPopulation, RotatingPlan, power_study
 from tests.panels import model, panel, rotating, run, stratified, tiny, words
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 import drmperm as dp
 from drmperm._utils.arrays import distinct_rows
 from drmperm.data._sample import Sample
-from drmperm.permutation._scheme import _presence
+from drmperm.design._scheme import _presence
 from tests.panels import run
 
 
