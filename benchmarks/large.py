@@ -171,6 +171,8 @@ def child(name, work, patience):
     while count < N_RESAMPLES and taken - least < patience:
         count = min(count * (3 if taken > 1.3 * least else 10), N_RESAMPLES)
         taken = seconds(partial(run, name, work, count))
+    if taken < 1:  # A short time is noisy.
+        taken = min(seconds(partial(run, name, work, count)) for _ in range(3))
     taken = least + (taken - least) * (N_RESAMPLES - 1) / (count - 1)
     of_estimate = seconds(partial(estimate, name, work))
     tracemalloc.start()

@@ -13,12 +13,13 @@ import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
 from matplotlib.figure import Figure
+from statsmodels.genmod.families import Binomial
 from threadpoolctl import threadpool_limits
 
 import drmperm as dp
-from benchmarks import panels
+from benchmarks import large, panels
 from benchmarks.study import cost, peak, require, run_sections
-from drmperm.measures import Coefficient, Mean, Quantile
+from drmperm.measures import Coefficient, Mean, Measure, Quantile
 
 MEDIAN = Quantile(0.5)
 
@@ -50,7 +51,10 @@ def waits(n_jobs):
     def test(statistic, data=panel, **options):
         return lambda: dp.RotatingPermutationTest(data, statistic, **options).run(rng=1)
 
-    fitted = fit()
+    def log_mean(rows, weights):
+        return np.average(np.log(rows.y), weights=weights)
+
+    fitted, low = fit(), f"I(1 * (y < {data.y.median()})) ~ sex + age"
     works = {
         "estimate, mean": estimate("mean"),
         "estimate, median": estimate(MEDIAN),
@@ -71,9 +75,14 @@ def waits(n_jobs):
         "test, quantile, composite": test("quantile", composite=True),
         "test, quantile, 10 groups": test("quantile", by="band"),
         "test, Mean, standardised": test(Mean(), standardize="sex + age"),
+        "test, median, standardised": test(MEDIAN, standardize="sex + age"),
+        "test, logistic": test(Coefficient(low, "age", family=Binomial())),
+        "test, from_function": test(Measure.from_function(lambda y, m: m @ np.log(y))),
+        "test, from_frame": test(Measure.from_frame(log_mean)),
         "trend, Mean": test(Mean(), occasions="trend"),
         "trend, quantile": test("quantile", occasions="trend"),
-        "conf_int, Mean": test(Mean())().conf_int,
+        "summary of a test, median": test(MEDIAN)().summary,
+        "monitoring_study": large.study(None),
     }
     for name, work in works.items():
         seconds = once(work)

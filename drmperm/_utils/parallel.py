@@ -10,6 +10,7 @@ from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import joblib
+import numpy as np
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
@@ -21,6 +22,9 @@ _QUIET_SECONDS = 2.0
 # The function travels to a worker with every batch of tasks.
 _BATCHES_PER_WORKER = 16
 _libraries = functools.cache(ThreadpoolController)  # Finding them takes milliseconds.
+# glibc hands memory back once more is free than twice the largest block freed so far.
+# Freeing 16 MB spares each batch from asking for its pages anew: up to half its time.
+np.empty(1 << 21)
 
 
 def one_blas_thread() -> AbstractContextManager[Any]:

@@ -137,8 +137,10 @@ class Estimator(ABC):
     shared : Estimator, optional
         What a group's estimate takes from all groups together, such as a median.
     cost : int
-        Its NumPy calls, as a multiple of a plain measure's. With more, it pays for
-        longer to evaluate many arrangements at once.
+        Its work on a row, as a multiple of a plain measure's.
+    calls : int
+        Its NumPy calls for all columns of weights together, as such a multiple. With
+        more, it pays for longer to evaluate many arrangements at once.
     n_terms : int
         The parameters that it fits in each cell.
     halves : HalfSamples, optional
@@ -149,7 +151,7 @@ class Estimator(ABC):
     base: Array | None = None
     used: Array | None = None
     shared: "Estimator | None" = None
-    cost = 1
+    cost = calls = 1
     n_terms = 1
     halves: HalfSamples | None = None
 
@@ -251,7 +253,7 @@ class _ByRows:
         """Yield an occasion, some arrangements, some rows, and their weights there."""
         block, weights = self._group.block, self._group.weights
         occasions = range(permuted.blocks.n_occasions)
-        if len(block) * (len(occasions) - 1) <= _MANY_OTHERS * self._estimator.cost:
+        if len(block) * (len(occasions) - 1) <= _MANY_OTHERS * self._estimator.calls:
             for run in slices(len(permuted), len(block), _WEIGHT_CELLS):
                 at = permuted.at[block, run]
                 for k in occasions:

@@ -252,7 +252,7 @@ class Standardised(Estimator):
         The new weights, if they are known: those of the rows as they were observed.
     """
 
-    cost = 4  # Raking makes about four times as many NumPy calls.
+    cost = calls = 4  # Raking makes about four times as many NumPy calls.
 
     def __init__(
         self, inner: Estimator, composition: Composition, tilted: Array | None = None
