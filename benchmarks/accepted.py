@@ -60,8 +60,6 @@ _NOISY_SIDES = (
     "A gap's two sides are weighted by variances that four clusters estimate."
 )
 _SKEWED_LEVEL = "A sample of 36 skewed clusters often misses the tail of their spread."
-_LOWEST_VALUE = "The quantile lies in or beside the lowest of the rounded values."
-_HEAPED_WAGES = "A low quantile of heaped wages; the cause is not known."
 _SAFE_TAIL = "A low quantile's interval is too wide, which is the safe side."
 _FAST_PLAIN = (
     "The overlap needs a dense table of clusters by occasions, and the plain estimate "
@@ -85,12 +83,9 @@ ACCEPTED = {
     **{
         f"coverage, {setting}": _rate(target, figure, 1000, reason)
         for setting, target, figure, reason in (
-            ("airfare fare, SD/2, 0.05, change", 0.92, 0.898, _LOWEST_VALUE),
-            ("airfare fare, SD/2, 0.05, trend", 0.92, 0.784, _LOWEST_VALUE),
-            ("PSID7682 wage, as it is, 0.05, change", 0.92, 0.902, _HEAPED_WAGES),
             ("airfare fare, SD/2, 0.05, level", 0.985, 0.988, _SAFE_TAIL),
             ("airfare fare, SD/5, 0.05, change", 0.985, 0.986, _SAFE_TAIL),
-            ("rwm5yr hhninc, as it is, 0.05, trend", 0.985, 0.988, _SAFE_TAIL),
+            ("rwm5yr hhninc, as it is, 0.05, trend", 0.985, 0.993, _SAFE_TAIL),
         )
     },
     # margins

@@ -143,6 +143,13 @@ def bootstrap(_):
     return partial(fit.bootstrap, lambda own: own.quantile(0.5), 19, rng=1)
 
 
+def median(_):
+    """The estimate of a median of 500,000 wages in whole dollars, with its width."""
+    y = np.random.default_rng(0).lognormal(3, 0.6, 500_000).round()
+    panel = dp.Panel(y, np.arange(len(y)) % 2)
+    return lambda: dp.estimate(panel, MEDIAN).change().summary()
+
+
 # What prepares each other call, and the gain that it must reach.
 OTHERS = {
     "conf_int of Mean": (partial(limits, measure="Mean"), 10),
@@ -150,6 +157,7 @@ OTHERS = {
     "a look of monitor": (look, 10),
     "monitoring_study": (study, 2),
     "bootstrap": (bootstrap, 3),
+    "estimate of a rounded median": (median, 1 / 1.5),
 }
 
 
@@ -163,7 +171,10 @@ def child(name, work, patience):
     """Print the seconds of one work, those of its estimate, and its peak memory."""
     warnings.simplefilter("ignore")
     if work in OTHERS:
-        print(json.dumps([seconds(OTHERS[work][0](name)), np.nan, np.nan]))
+        taken = seconds(call := OTHERS[work][0](name))
+        if taken < 1:
+            taken = min(taken, seconds(call), seconds(call))
+        print(json.dumps([taken, np.nan, np.nan]))
         return
     survey(name)
     least = min(seconds(partial(run, name, work, 1)) for _ in range(2))
