@@ -7,14 +7,15 @@ A permutation is refitted without reading the rows:
 2. A few nodes stand for all rows (``_quadrature``). The sorted values are cut into
    pieces, at a spline's knots first. Each becomes a Gauss rule of its own
    distribution, in y or log y: 4 to 12 nodes to solve, and twice as many to check.
-3. All fits lie near one centre (``_chord``). The batch iterates with the centre's
-   inverse Hessian, which each fit corrects by its own last steps (BFGS). Stragglers
-   get Newton steps. With few terms, a long run starts from a polynomial that is fitted
-   to 256 pilot solutions (``_surrogate``).
+3. All fits lie near the centre, the fit to the permutations' mean totals. The batch
+   iterates with the centre's inverse Hessian, which each fit corrects by BFGS
+   (``_batch.Chord``). Slow fits get Newton steps. With few terms, a long run starts
+   from a polynomial that is fitted to 256 pilot solutions (``_batch.Surrogate``).
 4. Quantiles come by bisection, in stored cumulative sums of the pieces' polynomials.
-5. Every fit is checked (``_batch``). One that fails is repeated on finer pieces, then
-   on the full sums. A quantile is accepted only if the CDF clears its level by ten
-   times the estimated error; otherwise the full sums decide.
+5. Every fit is checked (``_batch.Refitter``). One that fails is repeated on finer
+   pieces, then on the full sums, which run over all distinct values. A quantile is
+   accepted only if the CDF clears its level by ten times the estimated error;
+   otherwise the full sums decide.
 
 The bootstrap fits its resamples in batches on the nodes or, on large data, by way of
 bins; both end on the full sums (``_reweighted``).

@@ -1,7 +1,8 @@
 """Refit the model to batches of permuted totals, without touching the data.
 
-Each fit is checked on the fine rule. One that fails the check is repeated on a finer
-quadrature, and then on the full sums.
+``Chord`` iterates, ``Surrogate`` improves its starting points, and ``Refitter`` checks
+each fit on the fine rule. One that fails the check is repeated on a finer quadrature,
+and then on the full sums. ``FitBatch`` gives the fitted quantiles and means.
 """
 
 from collections.abc import Callable
@@ -32,21 +33,21 @@ from drmperm.data._sample import QUANTILE_SLACK, cumulative_share, quantile_inde
 
 
 _MOST_STEPS = 60
-# A fit whose residual does not shrink by this in a step is quicker by Newton. With
-# secants, which need a few steps to learn, it gets so many more.
+# A fit whose residual does not shrink by this factor in a step is quicker by Newton.
+# With BFGS, which needs a few steps to learn, it gets _PATIENCE more steps.
 _SLOWEST_RATE = 0.7
 _PATIENCE = 8
-# The secants remember so many steps, and lengthen a step to so many of the last.
+# BFGS remembers _MEMORY steps, and may lengthen one to _MOST_GROWTH times the last.
 _MEMORY = 5
 _MOST_GROWTH = 3.0
 # Dropping fewer finished columns than this share costs more than iterating on them.
 _WORTH_DROPPING = 0.25
-# This curvature for each row holds a coefficient that has run off, and slows no other.
+# This curvature for each row holds a divergent coefficient still, and slows no other.
 _STIFF = 1e-8
 
 
 class Chord:
-    """The iteration params += I^-1 gradient, with the information I of a centre.
+    """The chord method: params += I^-1 gradient, with one fit's information I for all.
 
     I^-1 is kept as the product ``unwhiten @ whiten``. A whitened gradient's length
     is the distance from the solution, in standard errors.
@@ -56,7 +57,7 @@ class Chord:
     centre, totals : (len(params), 1)
         A solution near all those that will be asked for, and its totals.
     at_limit : bool
-        Whether its coefficients have run off. They are then left where they are.
+        Whether some coefficients of the centre diverge. A ridge then holds them still.
     """
 
     def __init__(
@@ -68,20 +69,22 @@ class Chord:
     ) -> None:
         self.centre = centre
         self._totals = totals
-        here = likelihood.evaluate(centre, totals, information=True)
+        evaluation = likelihood.evaluate(centre, totals, information=True)
         ridge = at_limit * _STIFF * likelihood.rule.mass.sum() * np.eye(len(centre))
-        matrix, scale = unit_diagonal(here.information + ridge)
-        values, vectors = np.linalg.eigh(matrix[0])
-        self._whiten = (vectors * scale[0] / np.sqrt(np.abs(values) + EPS)).T.copy()
-        # Under a constraint the centre is a saddle, so some values are negative.
-        self._unwhiten = np.ascontiguousarray(self._whiten.T * np.sign(values))
+        matrix, scale = unit_diagonal(evaluation.information + ridge)
+        eigenvalues, vectors = np.linalg.eigh(matrix[0])
+        self._whiten = (
+            vectors * scale[0] / np.sqrt(np.abs(eigenvalues) + EPS)
+        ).T.copy()
+        # Under a constraint the centre is a saddle, so some eigenvalues are negative.
+        self._unwhiten = np.ascontiguousarray(self._whiten.T * np.sign(eigenvalues))
         # Next to a far value the centre's Hessian is no scale to judge a fit by.
         self._learns = (
-            not (likelihood.pair or len(likelihood.rule.far)) and values[0] > 0
+            not (likelihood.pair or len(likelihood.rule.far)) and eigenvalues[0] > 0
         )
 
     def guess(self, totals: Array) -> Array:
-        """Return the solutions to first order."""
+        """Return the first-order solutions, centre + I^-1 (totals - its totals)."""
         return self.centre + self._unwhiten @ (self._whiten @ (totals - self._totals))
 
     def distance(self, gradient: Array) -> Array:
@@ -91,25 +94,36 @@ class Chord:
     def solve(
         self, likelihood: Likelihood, totals: Array, start: Array, within: float
     ) -> tuple[Array, Array]:
-        """Return the last iterates, and whether each came ``within`` its solution."""
+        """Solve the likelihood equations for each column of ``totals``.
+
+        Returns the last iterates, and whether each is estimated to lie no more than
+        ``within`` standard errors from its solution.
+        """
 
         def gradient(params: Array, columns: Array) -> Array:
-            own = totals if len(columns) == totals.shape[1] else totals.take(columns, 1)
-            return likelihood.evaluate(params, own).gradient
+            active_totals = (
+                totals if len(columns) == totals.shape[1] else totals.take(columns, 1)
+            )
+            return likelihood.evaluate(params, active_totals).gradient
 
         return self.find_zeros(gradient, start, within)
 
     def find_zeros(
         self, gradient: Callable[[Array, Array], Array], start: Array, within: float
     ) -> tuple[Array, Array]:
-        """Solve ``gradient(params, columns) = 0``, which gives those columns' own."""
+        """Solve ``gradient(params, columns) = 0`` from each column of ``start``.
+
+        ``gradient`` gets the iterates of the fits still running, and their columns in
+        the batch. Returns the last iterates, and whether each came ``within`` so many
+        standard errors of its zero. A fit that converges slowly is given up.
+        """
         n_fits = start.shape[1]
         solved = np.zeros(n_fits, bool)
         active = np.arange(n_fits)
         params = result = start.copy()  # They part when the first fits are dropped.
         previous = np.full(n_fits, np.nan)
         best = np.full(n_fits, np.inf)
-        idle = np.zeros(n_fits, int)
+        stalled_steps = np.zeros(n_fits, int)
         secants = _Secants(_MEMORY if self._learns else 0)
         for steps_left in range(_MOST_STEPS, -1, -1):
             residual = self._whiten @ gradient(params, active)
@@ -120,9 +134,9 @@ class Chord:
             size = np.fmax(size, np.sqrt(np.abs(column_products(step, residual))))
             # What is left after the step shrinks as the residual just did.
             done = size * np.fmin(size / previous, 1.0) <= within
-            idle = np.where(size < _SLOWEST_RATE * best, 0, idle + 1)
-            slow = ~np.isfinite(size) | (idle > _PATIENCE * self._learns)
-            best = np.where(idle, best, size)
+            stalled_steps = np.where(size < _SLOWEST_RATE * best, 0, stalled_steps + 1)
+            slow = ~np.isfinite(size) | (stalled_steps > _PATIENCE * self._learns)
+            best = np.where(stalled_steps, best, size)
             previous = size
             stop = done | slow | (not steps_left)
             few = np.count_nonzero(stop) < _WORTH_DROPPING * len(stop)
@@ -134,8 +148,8 @@ class Chord:
             going = np.flatnonzero(~stop)
             if not going.size:
                 break
-            active, previous, best, idle = (
-                x[going] for x in (active, previous, best, idle)
+            active, previous, best, stalled_steps = (
+                x[going] for x in (active, previous, best, stalled_steps)
             )
             params = params.take(going, 1)
             secants.keep(going)
@@ -143,10 +157,11 @@ class Chord:
 
 
 class _Secants:
-    """Corrects each fit's step by what its last few have shown of its own Hessian.
+    """Limited-memory BFGS, which corrects each fit's chord step for its own Hessian.
 
-    This is the limited-memory BFGS method, on the scale on which the centre's Hessian
-    is the identity. It needs a concave problem; without memory it does nothing.
+    Steps and residuals (gradients) are (n_params, n_fits), on the scale on which the
+    centre's information is the identity. The problem must be concave. With a ``memory``
+    of 0, the step is the residual.
     """
 
     def __init__(self, memory: int) -> None:
@@ -173,6 +188,7 @@ class _Secants:
         return step
 
     def _corrected(self, residual: Array) -> Array:
+        """Multiply by the BFGS inverse Hessian, by Nocedal's two-loop recursion."""
         step = residual.copy()
         factors = []
         for past_step, fall, inverse in reversed(self._past):
@@ -183,7 +199,7 @@ class _Secants:
         return step
 
     def keep(self, columns: Array) -> None:
-        """Forget the fits that are not among these."""
+        """Forget the past steps of all fits but those in ``columns``."""
         self._past = [[x.take(columns, -1) for x in item] for item in self._past]
         self._last = [x.take(columns, -1) for x in self._last]
 
@@ -210,14 +226,22 @@ _WORTHWHILE = 0.05
 
 
 def degree_for(n_variables: int) -> int | None:
-    """Return the highest degree that a pilot can bear, if any pays."""
+    """Return the highest degree of a polynomial with few enough terms for the pilot.
+
+    Returns None if even a cubic in ``n_variables`` has too many.
+    """
     return next(
         (d for d in _DEGREES if comb(n_variables + d, d) <= _MOST_FEATURES), None
     )
 
 
 class Surrogate:
-    """Maps the totals' distance from their centre to the error of the linear start."""
+    """A polynomial that predicts the error of a fit's first-order starting point.
+
+    Its variables are the principal components of ``moves`` : (n_params, n_fits), the
+    totals less their mean over the permutations. Far beyond the moves to which it was
+    fitted, it predicts 0.
+    """
 
     def __init__(self, moves: Array) -> None:
         directions, spread, _ = np.linalg.svd(moves, full_matrices=False)
@@ -230,15 +254,18 @@ class Surrogate:
 
     @classmethod
     def learn(cls, moves: Array, errors: Array) -> Self | None:
-        """Regress the ``errors`` on the ``moves``, both (n_params, n_fits)."""
+        """Regress the ``errors`` of first-order starts on the totals' ``moves``.
+
+        Both are (n_params, n_fits). Returns None unless nearly all error is explained.
+        """
         if not (np.isfinite(errors).all() and moves.any()):
             return None
         surrogate = cls(moves)
         features = surrogate._features(surrogate._whiten @ moves)
         solution = np.linalg.lstsq(features.T, errors.T, rcond=_COLLINEAR)[0]
         surrogate._coefficients = solution.T
-        left = column_norms(errors - surrogate._coefficients @ features)
-        pays = np.median(left) < _WORTHWHILE * np.median(column_norms(errors))
+        residuals = column_norms(errors - surrogate._coefficients @ features)
+        pays = np.median(residuals) < _WORTHWHILE * np.median(column_norms(errors))
         return surrogate if pays else None
 
     def _features(self, x: Array) -> Array:
@@ -264,7 +291,7 @@ class Surrogate:
 
 
 # --------------------------------------------------------------------------------------
-# Refit the model to batches of permuted totals, without touching the data.
+# Solve and check each fit of a batch, and read its quantiles and means.
 
 
 # An estimated error is trusted only with this factor to spare.
@@ -273,12 +300,12 @@ _SAFETY = 10.0
 _LAST_DIGITS = 1e-13
 # The centre is only a starting point, so it need not be precise.
 _CENTRE_TOL = 1e-4
-# The farthest of some thousand permutations lies about this much farther out than
-# the farthest of so many.
+# The farthest of some thousand permutations lies about _PROBE_REACH times as far out
+# as the farthest of _N_PROBES.
 _PROBE_REACH = 1.7
 _N_PROBES = 32
 # Two occasions that share less than this many rows' worth of mass may be separated.
-# They cannot be unless a whitened coefficient has moved by more than the second.
+# They cannot be unless a whitened coefficient has moved by more than _FAR_MOVE.
 _LITTLE_OVERLAP = 1e-2
 _FAR_MOVE = 2.0
 # A batch this large belongs to a run that is long enough to pay for a surrogate.
@@ -294,7 +321,7 @@ class _Verified:
     Attributes
     ----------
     shares : (len(span), n_nodes, len(columns))
-        Those of the permuted occasions, at the fine nodes.
+        The shares of the permuted occasions, at the fine nodes.
     error : (len(columns),)
         The mass by which their sums can be wrong.
     """
@@ -306,14 +333,17 @@ class _Verified:
 
 
 class Refitter:
-    """All that the fits have in common when the occasions of ``span`` are permuted.
+    """Fits the model to batches of arrangements of the occasions ``span``.
+
+    It holds what all those fits share: the chord method, built at the fit to
+    ``centre``, and a quadrature that is accurate for the usual arrangements.
 
     Parameters
     ----------
     centre : (n_params, 1)
         The totals, averaged over the permutations.
     pilot : callable
-        Gives the totals of up to so many arrangements, the same at every call.
+        ``pilot(n)`` gives the totals of up to n arrangements, the same at every call.
     """
 
     def __init__(
@@ -330,27 +360,28 @@ class Refitter:
         self.smallest_size = float(table.sizes(centre).min())
         self._allowed_mass = table.accuracy * self.smallest_size
 
-        usual = pilot(_N_PROBES)
-        first = table.quadrature
-        rule = first.fine if first else table.rule
+        pilot_totals = pilot(_N_PROBES)
+        initial = table.quadrature
+        rule = initial.fine if initial else table.rule
         beta = self._fit_centre(rule, table.null_fit(centre))
         self.quadrature = refined = None
-        if first and not np.isnan(beta[0, 0]):
-            probes = centre + _PROBE_REACH * (usual - centre)
+        if initial and not np.isnan(beta[0, 0]):
+            probes = centre + _PROBE_REACH * (pilot_totals - centre)
             guesses = self._chord(rule, beta).guess(probes)
-            refined = first.refined(guesses, self._allowed_mass)
+            refined = initial.refined(guesses, self._allowed_mass)
             self.quadrature = refined and refined.thinned(guesses, self._allowed_mass)
         finer = self.quadrature.fine if self.quadrature else table.rule
-        if refined is not first:
+        if refined is not initial:
             beta = self._fit_centre(finer, self._start_from(beta))
         self.chord = self._chord(finer, self._start_from(beta))
-        self._line_overshoots = self._overshoots(finer, usual)
+        self._line_overshoots = self._overshoots(finer, pilot_totals)
 
     def _fit_centre(self, rule: Rule, start: Array) -> Array:
-        found = newton(rule, self.centre_totals, start, tol=_CENTRE_TOL)
-        # What no arrangement puts under a term, their average does not either.
-        self.at_limit = not found.converged[0]
-        return with_limits(rule, self.centre_totals, found)
+        """Return ``beta`` for the mean totals, or its limit, and set ``at_limit``."""
+        solution = newton(rule, self.centre_totals, start, tol=_CENTRE_TOL)
+        # If a term is 0 on an occasion in every arrangement, it is so in their mean.
+        self.at_limit = not solution.converged[0]
+        return with_limits(rule, self.centre_totals, solution)
 
     def _chord(self, rule: Rule, centre: Array) -> Chord:
         return Chord(Likelihood(rule), centre, self.centre_totals, self.at_limit)
@@ -358,8 +389,10 @@ class Refitter:
     def _overshoots(self, rule: Rule, totals: Array) -> bool:
         """Return whether the linear guess is often a worse start than the centre."""
         with np.errstate(all="ignore"):
-            left = Likelihood(rule).evaluate(self.chord.guess(totals), totals).gradient
-            worse = self.chord.distance(left) > self.chord.distance(
+            gradient = (
+                Likelihood(rule).evaluate(self.chord.guess(totals), totals).gradient
+            )
+            worse = self.chord.distance(gradient) > self.chord.distance(
                 totals - self.centre_totals
             )
         return bool(worse.mean() > 1 / 4)
@@ -369,6 +402,7 @@ class Refitter:
 
     @cached_property
     def _surrogate(self) -> Surrogate | None:
+        """The polynomial correction of the linear start; None where it does not pay."""
         if (
             not self.quadrature
             or self.at_limit
@@ -407,16 +441,22 @@ class Refitter:
                 pending = batch.unverified()
             if pending.size:
                 start = batch.beta.take(pending, 1)
-                lost = np.isnan(start[0])
-                start[:, lost] = self.chord.guess(totals.take(pending[lost], 1))
-                own = totals.take(pending, 1)
-                batch.beta[:, pending] = self.polish(self.table.rule, own, start)
+                no_start = np.isnan(start[0])
+                start[:, no_start] = self.chord.guess(totals.take(pending[no_start], 1))
+                pending_totals = totals.take(pending, 1)
+                batch.beta[:, pending] = self.polish(
+                    self.table.rule, pending_totals, start
+                )
         return batch
 
     def _attempt(
         self, batch: "FitBatch", columns: Array, quadrature: Quadrature, quick: Rule
     ) -> None:
-        """Solve some columns on a quadrature, and record those that pass its check."""
+        """Solve some columns of ``batch`` in place, iterating on the rule ``quick``.
+
+        Those whose error on the quadrature's fine rule is small join
+        ``batch.verified``.
+        """
         totals = batch.totals.take(columns, 1)
         start = batch.beta.take(columns, 1)
         # Half of the accuracy is for the iteration, and half for the rule.
@@ -445,24 +485,32 @@ class Refitter:
     def _solve(
         self, quick: Rule, careful: Rule, totals: Array, start: Array, accuracy: float
     ) -> Array:
-        """Iterate on the quick rule; give stragglers Newton steps on the other."""
+        """Return ``beta`` by the chord method on the rule ``quick``; NaN without a fit.
+
+        ``accuracy`` is the error allowed in a CDF. Fits that do not converge, or whose
+        occasions may be separated, get Newton's method on the rule ``careful``.
+        """
         within = accuracy * np.sqrt(self.smallest_size)  # in standard errors
         beta, solved = self.chord.solve(Likelihood(quick), totals, start, within)
         slow = np.flatnonzero(~solved | self._may_be_separated(quick, beta))
         if slow.size:
-            own = totals.take(slow, 1)
-            beta[:, slow] = self._rescue(careful, own, beta.take(slow, 1))
+            slow_totals = totals.take(slow, 1)
+            beta[:, slow] = self._rescue(careful, slow_totals, beta.take(slow, 1))
         return beta
 
     def _may_be_separated(self, rule: Rule, beta: Array) -> Array:
-        """Mark fits for Newton's method to judge: secants also settle without a fit."""
+        """Mark fits far from the centre in which successive occasions barely overlap.
+
+        BFGS can seem to converge where no maximum exists, so Newton's method must
+        judge.
+        """
         suspect = np.abs(beta - self.chord.centre).max(axis=0) > _FAR_MOVE
         columns = np.flatnonzero(suspect)
         for part in slices(len(columns), self.table.n_occasions * rule.n_nodes):
-            own = columns[part]
-            shares = shares_at(rule.q, beta.take(own, 1))[[*self.span]]
+            chunk = columns[part]
+            shares = shares_at(rule.q, beta.take(chunk, 1))[[*self.span]]
             overlaps = rule.mass @ (shares[:-1] * shares[1:])
-            suspect[own] = overlaps.min(axis=0) < _LITTLE_OVERLAP
+            suspect[chunk] = overlaps.min(axis=0) < _LITTLE_OVERLAP
         return suspect
 
     def _rescue(self, rule: Rule, totals: Array, tried: Array) -> Array:
@@ -473,14 +521,16 @@ class Refitter:
         at_centre = likelihood.evaluate(centre, totals, value=True).value
         start = np.where(at_tried > at_centre, tried, centre)
         # At a limit Newton's method cannot converge, and would only waste its steps.
-        found = newton(rule, totals, start, maxiter=0 if self.at_limit else MAXITER)
-        beta = with_limits(rule, totals, found) if self.at_limit else found.beta
+        solution = newton(rule, totals, start, maxiter=0 if self.at_limit else MAXITER)
+        beta = with_limits(rule, totals, solution) if self.at_limit else solution.beta
         failed = np.flatnonzero(
-            np.isnan(beta[0]) if self.at_limit else ~found.converged
+            np.isnan(beta[0]) if self.at_limit else ~solution.converged
         )
         if failed.size:  # The last resort is the very path that a single fit takes.
-            own = totals.take(failed, 1)
-            beta[:, failed] = fit_or_limit(rule, own, self.table.null_fit(own))
+            failed_totals = totals.take(failed, 1)
+            beta[:, failed] = fit_or_limit(
+                rule, failed_totals, self.table.null_fit(failed_totals)
+            )
         return beta
 
 
@@ -495,22 +545,22 @@ class FitBatch:
 
     def unverified(self) -> Array:
         """Return the columns for which no quadrature has passed its check."""
-        left = np.ones(self.beta.shape[1], bool)
+        pending = np.ones(self.beta.shape[1], bool)
         for group in self.verified:
-            left[group.columns] = False
-        return np.flatnonzero(left)
+            pending[group.columns] = False
+        return np.flatnonzero(pending)
 
     def polished(self, columns: Array) -> Array:
         """Return the coefficients of some columns, good to the last digits."""
         beta = self.beta.copy()
         for group in self.verified:
-            own = np.intersect1d(group.columns, columns)
-            if own.size:
+            in_group = np.intersect1d(group.columns, columns)
+            if in_group.size:
                 with np.errstate(all="ignore"):
-                    beta[:, own] = self.refitter.polish(
+                    beta[:, in_group] = self.refitter.polish(
                         group.quadrature.fine,
-                        self.totals.take(own, 1),
-                        beta.take(own, 1),
+                        self.totals.take(in_group, 1),
+                        beta.take(in_group, 1),
                     )
         return beta.take(columns, 1)
 
@@ -524,32 +574,37 @@ class FitBatch:
         return np.where(places < 0, np.nan, self.refitter.table.values[places])
 
     def _places_by_short_cut(self, levels: Array) -> Array:
-        """Return each quantile's place among the values; -1 where it is in doubt."""
+        """Return each quantile's place among the values, as the quadratures give it.
+
+        The shape is (len(span), n_levels, n_fits). A place is -1 if the fit is not
+        verified, or if the error of its CDF could change the place.
+        """
         places = np.full((len(self.refitter.span), len(levels), self.beta.shape[1]), -1)
         rounding = _LAST_DIGITS * self.refitter.smallest_size
         for group in self.verified:
             if not group.columns.size:
                 continue
-            for side, i in np.ndindex(places.shape[:2]):
+            for k, i in np.ndindex(places.shape[:2]):
                 level = float(levels[i]) - QUANTILE_SLACK
-                place, margin = group.quadrature.search(group.shares[side], level)
+                place, margin = group.quadrature.search(group.shares[k], level)
                 sure = margin > _SAFETY * (group.error + rounding)
-                places[side, i, group.columns[sure]] = place[sure]
+                places[k, i, group.columns[sure]] = place[sure]
         return places
 
     def _fill_places_by_full_sums(
         self, places: Array, columns: Array, levels: Array
     ) -> None:
+        """Write into ``places`` the quantiles' places in ``columns``, by exact CDFs."""
         table = self.refitter.table
         rule = table.rule
         beta = self.polished(columns)
         for part in slices(len(columns), table.n_occasions * rule.n_nodes):
             shares = shares_at(rule.q, beta[:, part])
-            for side, occasion in enumerate(self.refitter.span):
+            for k, occasion in enumerate(self.refitter.span):
                 cdfs = cumulative_share(shares[occasion] * rule.mass[:, None]).T
                 for column, cdf in zip(columns[part], cdfs, strict=True):
                     if not np.isnan(cdf[-1]):
-                        places[side, :, column] = quantile_index(cdf, levels)
+                        places[k, :, column] = quantile_index(cdf, levels)
 
     def means(self) -> Array:
         """Return the means of the occasions: (len(span), n_fits)."""
@@ -558,7 +613,7 @@ class FitBatch:
         return centre + self.expectations(values - centre)
 
     def expectations(self, h: Array) -> Array:
-        """Return the occasions' means of ``h`` : (n_values,): (len(span), n_fits)."""
+        """Return the fitted means of ``h`` : (n_values,), as (len(span), n_fits)."""
         table = self.refitter.table
         rule = table.rule
         n_fits = self.beta.shape[1]

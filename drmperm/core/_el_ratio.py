@@ -1,7 +1,7 @@
-"""The empirical likelihood ratio for equal quantiles or equal means.
+"""The empirical likelihood ratio for equal quantiles or means, and its solver.
 
-R is the log likelihood of the free fit less that of the constrained one. Its signed
-root is +-sqrt(2R), positive when the later occasion is higher.
+R is the log likelihood of the free (unconstrained) fit less that of the constrained
+one. Its signed root is +-sqrt(2R), positive when the later occasion is higher.
 """
 
 from dataclasses import dataclass, replace
@@ -54,7 +54,7 @@ _NEGLIGIBLE_GAIN = 1e-10
 _MULTIPLIER_RIDGE = 1e-6
 # On a unit diagonal, an eigenvalue above minus this is not negative beyond rounding.
 _FLAT_CURVATURE = 1e-8
-# Coefficients beyond this have run off, and carry that much more rounding error.
+# Coefficients beyond this are diverging, and carry that much more rounding error.
 _LARGE = 1e3
 # A stride grows after a success and shrinks after a failure.
 _LONGER = 1.5
@@ -89,7 +89,7 @@ def largest_multiplier(params: Array) -> Array:
 
 
 def expectations(likelihood: Likelihood, beta: Array) -> Array:
-    """Return E h on the two occasions under free fits: (2, n_fits)."""
+    """Return E h on the two occasions under the free fits ``beta``: (2, n_fits)."""
     rule = likelihood.rule
     n_params, n_fits = beta.shape
     n_occasions = n_params // rule.n_terms + 1
@@ -102,7 +102,11 @@ def expectations(likelihood: Likelihood, beta: Array) -> Array:
 
 @dataclass(frozen=True)
 class Equations:
-    """A batch of constrained problems: E h = ``targets``, which default to 0."""
+    """A batch of likelihood equations under the constraint E h = ``targets``.
+
+    ``totals`` includes the multipliers' zeros. ``targets`` is (2, n_fits), or None for
+    0.
+    """
 
     likelihood: Likelihood
     totals: Array
@@ -114,32 +118,40 @@ class Equations:
         return Equations(self.likelihood, self.totals.take(columns, 1), targets)
 
     def at(self, params: Array) -> Evaluation:
-        """Return the gradient and the information."""
-        here = self.likelihood.evaluate(
+        """Return the gradient, and the information with a tiny ridge for ``beta``."""
+        evaluation = self.likelihood.evaluate(
             params, self.totals, targets=self.targets, information=True
         )
-        # Coefficients that have run off would otherwise take steps of pure noise.
-        diagonal = np.einsum("bii->bi", here.information)
+        # Divergent coefficients would otherwise take steps of pure noise.
+        diagonal = np.einsum("bii->bi", evaluation.information)
         diagonal[:, _BETA] += (
             RIDGE * self.likelihood.rule.mass.sum() * _size(params)[:, None]
         )
-        return here
+        return evaluation
 
 
 def _size(params: Array) -> Array:
+    """Return each fit's largest coefficient in absolute value, multipliers aside."""
     return np.abs(params[_BETA]).max(axis=0)
 
 
 def follow_path(likelihood: Likelihood, totals: Array, beta: Array) -> Array:
-    """Return the constrained ``params``, from the free fits; NaN for a failure."""
+    """Return ``params`` under E h = 0, by continuation from the free fits ``beta``.
+
+    ``totals`` includes the multipliers' zeros. If a path gets stuck, a second starts
+    from the fit in which both occasions are equal, and then the first goes on with
+    shorter strides. A column that still fails is NaN.
+    """
     path = _Path(likelihood, totals, totals, beta)
     stuck = path.walk(_FIRST_TRY)
     if stuck.size:
-        own = totals.take(stuck, 1)
-        other = _Path(likelihood, own, *made_alike(likelihood, own))
-        other.walk(_FROM_ALIKE)
-        arrived = other.remaining == 0
-        path.params[:, stuck[arrived]] = other.params[:, arrived]
+        stuck_totals = totals.take(stuck, 1)
+        from_alike = _Path(
+            likelihood, stuck_totals, *made_alike(likelihood, stuck_totals)
+        )
+        from_alike.walk(_FROM_ALIKE)
+        arrived = from_alike.remaining == 0
+        path.params[:, stuck[arrived]] = from_alike.params[:, arrived]
         path.remaining[stuck[arrived]] = 0
         path.params[:, path.walk(_LAST_TRY)] = np.nan
     return path.params
@@ -148,16 +160,20 @@ def follow_path(likelihood: Likelihood, totals: Array, beta: Array) -> Array:
 def made_alike(
     likelihood: Likelihood, totals: Array, near: Array | None = None
 ) -> tuple[Array, Array]:
-    """Return the totals with the two occasions' averaged, and their free fit."""
+    """Give the constraint's two occasions their average totals, and fit the model.
+
+    Returns the new totals, which like ``totals`` include the multipliers' zeros, and
+    the unconstrained ``beta``. ``near`` is a ``beta`` to start from.
+    """
     rule = likelihood.rule
     pair = list(likelihood.pair)
     n_fits = totals.shape[1]
     later = totals[_BETA].reshape(-1, rule.n_terms, n_fits)
     first = rule.weighted.sum(axis=1)[:, None] - later.sum(axis=0)
-    every = np.concatenate([first[None], later])
-    every[pair] = every[pair].mean(axis=0)
-    alike = every[1:].reshape(-1, n_fits)
-    start = np.zeros_like(every)
+    by_occasion = np.concatenate([first[None], later])
+    by_occasion[pair] = by_occasion[pair].mean(axis=0)
+    alike = by_occasion[1:].reshape(-1, n_fits)
+    start = np.zeros_like(by_occasion)
     if near is not None:
         start[1:] = near.reshape(later.shape)
         start[pair] = start[pair].mean(axis=0)
@@ -168,10 +184,11 @@ def made_alike(
 
 
 class _Path:
-    """From the free fit ``beta`` for ``origin`` to the constrained fit for ``totals``.
+    """A homotopy from a free fit to the fit under E h = 0 for ``totals``.
 
-    With a share t of the way remaining, the totals are t origin + (1 - t) totals, and
-    the targets are t times the free fit's E h.
+    ``beta`` is the free fit for the totals ``origin``. With a share t of the way
+    remaining, the totals are t origin + (1 - t) totals, and the targets of E h are t
+    times its values under the free fit.
     """
 
     def __init__(
@@ -189,7 +206,10 @@ class _Path:
         return Equations(self._likelihood, totals, remaining * self._free_targets)
 
     def walk(self, effort: _Effort) -> Array:
-        """Go as far as possible; return the columns that have not arrived."""
+        """Advance by predictor-corrector steps; return the columns that do not arrive.
+
+        The predictor extends the last stride, and the corrector is Newton's method.
+        """
         stride = np.ones(len(self.remaining))
         slope = np.zeros_like(self.params)
         for _ in range(effort.most_strides):
@@ -200,19 +220,24 @@ class _Path:
             length = np.minimum(stride, self.remaining)[active]
             goal = (self.remaining - stride).clip(0)
             predicted = self.params[:, active] + slope[:, active] * length
-            found = correct(self._equations(goal).take(active), predicted)
+            corrected = correct(self._equations(goal).take(active), predicted)
 
-            good = ~np.isnan(found[0])
+            good = ~np.isnan(corrected[0])
             moved = active[good]
-            slope[:, moved] = (found[:, good] - self.params[:, moved]) / length[good]
-            self.params[:, moved] = found[:, good]
+            slope[:, moved] = (corrected[:, good] - self.params[:, moved]) / length[
+                good
+            ]
+            self.params[:, moved] = corrected[:, good]
             self.remaining[moved] = goal[moved]
             stride[active] = length * np.where(good, _LONGER, _SHORTER)
         return np.flatnonzero(self.remaining > 0)
 
 
 def correct(equations: Equations, start: Array) -> Array:
-    """Run Newton's method from near a solution; a column that fails is NaN."""
+    """Return the constrained ``params`` by Newton's method, from a nearby ``start``.
+
+    A column is NaN if it does not converge, or if it ends at no maximum in beta.
+    """
     rule = equations.likelihood.rule
     most_steps = _MOST_CORRECTIONS * (_FAR_ALLOWANCE if len(rule.far) else 1)
     result = np.full(start.shape, np.nan)
@@ -221,21 +246,26 @@ def correct(equations: Equations, start: Array) -> Array:
         params = start.take(active, 1)
         previous_gain = np.full(len(active), np.inf)
         for _ in range(most_steps):
-            own = equations.take(active)
-            here = own.at(params)
-            step = solve_each(here.information, here.gradient.T[:, :, None])[:, :, 0].T
+            active_equations = equations.take(active)
+            evaluation = active_equations.at(params)
+            step = solve_each(
+                evaluation.information, evaluation.gradient.T[:, :, None]
+            )[:, :, 0].T
             # A saddle's gain can cancel, so each parameter's share is counted.
-            gain = np.abs(step * here.gradient).sum(axis=0)
+            gain = np.abs(step * evaluation.gradient).sum(axis=0)
             done = _is_solved(
-                own, here, step, gain / np.maximum(_size(params) / _LARGE, 1)
+                active_equations,
+                evaluation,
+                step,
+                gain / np.maximum(_size(params) / _LARGE, 1),
             )
             fraction = safe_fraction(rule, params[_BETA], step[_BETA])
             params += fraction * step
 
-            found = np.flatnonzero(done)
-            if found.size:
-                found = found[_is_maximum(here.information[found])]
-                result[:, active[found]] = params[:, found]
+            solved = np.flatnonzero(done)
+            if solved.size:
+                solved = solved[_is_maximum(evaluation.information[solved])]
+                result[:, active[solved]] = params[:, solved]
             going = np.flatnonzero(~done & (gain < _DIVERGING * previous_gain))
             if not going.size:
                 break
@@ -252,8 +282,8 @@ def _is_solved(
     """Check that the constraints hold, and that a step gains no more than rounding."""
     rule = equations.likelihood.rule
     noise = np.abs(step * gradient_noise(rule, equations.totals)).sum(axis=0)
-    miss = np.abs(here.gradient[_MULTIPLIERS]).max(axis=0)
-    return (miss < _CONSTRAINT_MET * rule.mass.sum()) & (
+    violation = np.abs(here.gradient[_MULTIPLIERS]).max(axis=0)
+    return (violation < _CONSTRAINT_MET * rule.mass.sum()) & (
         gain < _NEGLIGIBLE_GAIN + noise
     )
 
@@ -278,7 +308,7 @@ def _is_maximum(information: Array) -> Array:
 
 
 # --------------------------------------------------------------------------------------
-# The empirical likelihood ratio for equal quantiles or equal means.
+# Choose the constraint, and compute R and its signed root for one fit or a batch.
 
 
 # The error that a short cut may leave in a signed root.
@@ -315,7 +345,10 @@ def check_not_extreme(n_rows: int, level: float) -> None:
 def pooled_constraint(
     sample: Sample, table: BasisTable, pair: tuple[int, int], level: float | None
 ) -> tuple[Constraint, float]:
-    """Return the constraint for a level, or for the mean, and the pooled value."""
+    """Return the constraint that ``pair`` share their pooled quantile, and its value.
+
+    The quantile is that of probability ``level``. With None, the mean takes its place.
+    """
     mass = sample.mass_on(*pair)
     if level is None:
         constraint = Constraint(pair, float(np.average(table.rule.z, weights=mass)))
@@ -333,32 +366,35 @@ def pooled_constraint(
 def attainable(
     rule: Rule, constraint: Constraint, totals: Array, near: Array
 ) -> Constraint:
-    """Return the constraint or, if even two alike occasions miss it, the one they meet.
+    """Return the constraint E h = 0 or, if the model cannot reach it, E h = m.
 
-    Ties, or a basis that misfits, can put the pooled level or mean out of the model's
-    reach. R is then mostly a constant, and its root leaps from one sign to the other.
-    No permutation changes the alike fit. ``totals`` are the observed ones, and
-    ``near`` is a starting point for fits.
+    Here m is E h when the two distributions are set equal, which no permutation
+    changes. Ties, or a basis that misfits, can keep m far from 0. R is then mostly a
+    constant, and its root leaps from one sign to the other. "The EL ratio" on the
+    method page has the rule. ``totals`` are the observed ones, and ``near`` is a
+    ``beta`` to start from.
     """
     likelihood = Likelihood(rule, constraint)
     with np.errstate(all="ignore"):
         alike, beta = made_alike(likelihood, with_multipliers(totals), near)
         share = shares_at(rule.q, beta)[constraint.pair[0], :, 0]
-        miss = rule.mass @ (share * likelihood.h)
+        sum_of_h = rule.mass @ (share * likelihood.h)
         # This is about 2R if beta stays as it is, and moving beta can only lower R.
-        bound = miss**2 / (rule.mass @ (share * likelihood.h) ** 2)
+        bound = sum_of_h**2 / (rule.mass @ (share * likelihood.h) ** 2)
         if np.isnan(bound) or bound < _MOST_FOR_ALIKE / 2:
             return constraint
         params = follow_path(likelihood, alike, beta)
         if 2 * _ratio(Equations(likelihood, alike), beta, params)[0] <= _MOST_FOR_ALIKE:
             return constraint
         # Unlike occasions can make their mixture misfit while their own fits are sound.
-        own = shares_at(rule.q, fit_or_limit(rule, totals, near))[
+        free_shares = shares_at(rule.q, fit_or_limit(rule, totals, near))[
             [*constraint.pair], :, 0
         ]
-        if rule.mass @ (own.mean(axis=0) * likelihood.h) / miss < 1 / 2:
+        if rule.mass @ (free_shares.mean(axis=0) * likelihood.h) / sum_of_h < 1 / 2:
             return constraint
-    return replace(constraint, offset=constraint.offset + miss / (rule.mass @ share))
+    return replace(
+        constraint, offset=constraint.offset + sum_of_h / (rule.mass @ share)
+    )
 
 
 def target_of(table: BasisTable, constraint: Constraint) -> float:
@@ -399,14 +435,17 @@ def _ratio(equations: Equations, beta: Array, params: Array) -> Array:
 
 
 def _cleaned(table: BasisTable, ratio: Array) -> Array:
-    """Turn rounding noise into 0, and a ratio that cannot be into NaN."""
+    """Set an R within rounding of 0 to 0, and a clearly negative R to NaN."""
     ratio[np.abs(ratio) <= _ratio_noise(table)] = 0.0
     ratio[ratio < _MOST_NEGATIVE] = np.nan
     return np.maximum(ratio, 0.0)
 
 
 def _rise(rule: Rule, constraint: Constraint, beta: Array) -> Array:
-    """Return how much higher the later occasion is, on the scale of h."""
+    """Return the free fits' change in E h, positive if the later occasion is higher.
+
+    For a quantile h marks the low values, so the sign of the difference is reversed.
+    """
     before, after = expectations(Likelihood(rule, constraint), beta)
     return after - before if constraint.cut is None else before - after
 
@@ -417,9 +456,10 @@ def _signed_root(ratio: Array, rise: Array) -> Array:
 
 
 class RatioSolver:
-    """The signed roots of one constraint, for batches of fits.
+    """Computes the signed root of the EL ratio, +-sqrt(2R), for batches of fits.
 
-    ``observed`` are the totals of the data themselves.
+    ``observed`` are the totals of the unpermuted data. ``replaced`` says that the given
+    constraint was out of the model's reach, and that ``attainable`` moved its target.
     """
 
     def __init__(
@@ -448,15 +488,15 @@ class RatioSolver:
         has_fit = ~np.isnan(fits.beta[0])
         with np.errstate(all="ignore"):
             roots = self._by_short_cut(fits, np.flatnonzero(has_fit))
-        left = np.flatnonzero(np.isnan(roots) & has_fit)
-        if left.size:
-            totals = fits.totals.take(left, 1)
-            beta = fits.polished(left)
-            roots[left] = full_ratio(self.table, self.constraint, totals, beta)[1]
+        pending = np.flatnonzero(np.isnan(roots) & has_fit)
+        if pending.size:
+            totals = fits.totals.take(pending, 1)
+            beta = fits.polished(pending)
+            roots[pending] = full_ratio(self.table, self.constraint, totals, beta)[1]
         return roots
 
     def _by_short_cut(self, fits: FitBatch, columns: Array) -> Array:
-        """Try ever finer quadratures; give NaN where none passes its check."""
+        """Return signed roots from ever finer quadratures; NaN if none is accurate."""
         roots = np.full(fits.beta.shape[1], np.nan)
         params = self.chord.guess(with_multipliers(fits.totals))
         quadrature = self.quadrature
@@ -464,9 +504,9 @@ class RatioSolver:
             if not columns.size:
                 break
             start = params.take(columns, 1)
-            roots[columns], found = self._attempt(quadrature, fits, columns, start)
-            params[:, columns] = found
-            columns = columns[np.isnan(roots[columns]) & ~np.isnan(found[0])]
+            roots[columns], solution = self._attempt(quadrature, fits, columns, start)
+            params[:, columns] = solution
+            columns = columns[np.isnan(roots[columns]) & ~np.isnan(solution[0])]
             if quadrature is None or not columns.size:
                 break
             quadrature = quadrature.split([True] * len(quadrature.pieces))
@@ -479,9 +519,10 @@ class RatioSolver:
         columns: Array,
         start: Array,
     ) -> tuple[Array, Array]:
-        """Return the roots and the ``params`` of some columns.
+        """Return the signed roots and the constrained ``params`` of some columns.
 
-        They are solved on the coarse rule. A root is NaN unless the fine rule agrees.
+        They are solved on the coarse rule, or without a quadrature on the full sums. A
+        root is NaN unless the solution also holds on the fine rule.
         """
         coarse = quadrature.coarse if quadrature else self.table.rule
         fine = quadrature.fine if quadrature else self.table.rule
@@ -492,39 +533,48 @@ class RatioSolver:
         )
         params = self._solve(coarse, equations.totals, start, beta)
 
-        bound = equations.likelihood.evaluate(params, equations.totals, value=True)
+        constrained = equations.likelihood.evaluate(
+            params, equations.totals, value=True
+        )
         free = Likelihood(fine).evaluate(beta, totals, value=True)
-        ratio = free.value - bound.value
+        ratio = free.value - constrained.value
         rise = _rise(fine, self.constraint, beta)
-        distance = self.chord.distance(bound.gradient)
+        distance = self.chord.distance(constrained.gradient)
         error = distance**2 + fits.refitter.chord.distance(free.gradient) ** 2
         agrees = distance < _RULES_AGREE_WITHIN
 
-        again = np.flatnonzero(agrees & self._is_rough(ratio, rise, error))
-        if again.size:
-            own = equations.take(again)
-            beta = fits.polished(columns[again])
-            params[:, again] = correct(own, params.take(again, 1))
-            ratio[again] = _ratio(own, beta, params.take(again, 1))
-            rise[again] = _rise(fine, self.constraint, beta)
+        rough = np.flatnonzero(agrees & self._is_rough(ratio, rise, error))
+        if rough.size:
+            rough_equations = equations.take(rough)
+            beta = fits.polished(columns[rough])
+            params[:, rough] = correct(rough_equations, params.take(rough, 1))
+            ratio[rough] = _ratio(rough_equations, beta, params.take(rough, 1))
+            rise[rough] = _rise(fine, self.constraint, beta)
         roots = _signed_root(_cleaned(self.table, ratio), rise)
         return np.where(agrees, roots, np.nan), params
 
     def _is_rough(self, ratio: Array, rise: Array, error: Array) -> Array:
-        """Mark the roots whose size or sign needs the last digits of both fits."""
+        """Mark the roots whose size or sign needs both fits solved to the last digits.
+
+        ``ratio`` is R, ``error`` its estimated error, and ``rise`` gives the sign.
+        """
         size_in_doubt = error > _ROOT_ERROR * np.sqrt(2 * np.abs(ratio))
         sign_in_doubt = np.abs(rise) < _SIGN_IN_DOUBT * self.table.accuracy
         # Outliers change the Hessian, so that the centre's understates the error.
         return size_in_doubt | sign_in_doubt | (self.table.outliers.size > 0)
 
     def _solve(self, rule: Rule, totals: Array, start: Array, beta: Array) -> Array:
-        """Solve by the chord method, then by Newton's, then along the path."""
+        """Return the constrained ``params`` on one rule; NaN for a failure.
+
+        The chord method runs from ``start``, then Newton's method where that fails, and
+        last the continuation from the free fits ``beta``.
+        """
         likelihood = Likelihood(rule, self.constraint)
         params, solved = self.chord.solve(likelihood, totals, start, _SOLVED_WITHIN)
         slow = np.flatnonzero(~solved)
         if slow.size:
-            own = Equations(likelihood, totals).take(slow)
-            params[:, slow] = correct(own, params.take(slow, 1))
+            slow_equations = Equations(likelihood, totals).take(slow)
+            params[:, slow] = correct(slow_equations, params.take(slow, 1))
         # Several solutions are possible if a multiplier can cancel the mass of an
         # outlier or, far from the centre, of any value. Then the path decides.
         h = np.where(solved, self._outlying_h, np.abs(likelihood.h).max())

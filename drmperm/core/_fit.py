@@ -17,7 +17,7 @@ from drmperm.exceptions import ConvergenceError, SeparationError
 # A looser tolerance could take a run towards infinity for convergence.
 _LOOSEST_TOL = 1e-3
 _FEW_ROWS = 5
-# While all log ratios of the densities are below this, nothing has run off.
+# While all log ratios of the densities are below this, no coefficient diverges.
 _MODERATE_LOG_RATIO = 8.0
 # Silverman's rule of thumb, and the interquartile range of the standard normal.
 _SILVERMAN = 1.06
@@ -28,10 +28,10 @@ _KERNEL_REACH = 40
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The solver's ``beta`` : (n_params, 1) for a sample.
+    """The model fitted to a sample, with the solver's ``beta`` : (n_params, 1).
 
-    All else is computed when it is asked for. ``is_finite`` says that no coefficient
-    can have run off, which spares ``shares`` the Hessian.
+    All else is computed when it is asked for. ``is_finite`` promises that no
+    coefficient diverges, so that ``shares`` need not compute the Hessian to find out.
     """
 
     sample: Sample
@@ -68,28 +68,34 @@ class Fit:
     def information(self) -> Array:
         """Minus the Hessian: (n_params, n_params)."""
         likelihood = Likelihood(self.table.rule)
-        found = likelihood.evaluate(self.beta, self.totals, information=True)
-        return found.information[0]
+        evaluation = likelihood.evaluate(self.beta, self.totals, information=True)
+        return evaluation.information[0]
 
     @cached_property
     def directions(self) -> tuple[Array, Array]:
-        """Orthonormal columns for what the data fix of ``beta``, and what runs off."""
+        """Orthonormal columns for the identified directions of beta, and the divergent.
+
+        A direction is divergent if the information along it is below ``FLAT`` per row.
+        For a finite maximum, the pair is the identity and a matrix without columns.
+        """
         fixed = np.eye(len(self.beta))
         q = self.table.rule.near
         if np.abs(q @ self.beta.reshape(-1, q.shape[1]).T).max() < _MODERATE_LOG_RATIO:
             return fixed, fixed[:, :0]
-        least = FLAT * self.sample.nobs
+        least_curvature = FLAT * self.sample.nobs
         try:
-            np.linalg.cholesky(self.information - least * fixed)
+            np.linalg.cholesky(self.information - least_curvature * fixed)
         except np.linalg.LinAlgError:
             if not len(self.table.rule.far):  # Their rounding would pass for flatness.
                 curvature, vectors = np.linalg.eigh(self.information)
-                return vectors[:, curvature >= least], vectors[:, curvature < least]
+                return vectors[:, curvature >= least_curvature], vectors[
+                    :, curvature < least_curvature
+                ]
         return fixed, fixed[:, :0]
 
     @property
     def at_limit(self) -> bool:
-        """Whether some coefficients have run off; see ``_limit``."""
+        """Whether some coefficients diverge, so that the distributions are a limit."""
         return bool(self.directions[1].size)
 
     @property
@@ -98,10 +104,13 @@ class Fit:
         return np.arange(len(self.beta)) % self.table.n_terms > 0
 
     def loglike(self, beta: Array) -> float:
-        """Return the log empirical likelihood at some coefficients."""
-        found = Likelihood(self.table.rule).evaluate(beta, self.totals, value=True)
+        """Return the log empirical likelihood at ``beta`` : (n_params, 1).
+
+        Subtracting sum_k n_k log n_k undoes the log(n_k / n_0) in the intercepts.
+        """
+        evaluation = Likelihood(self.table.rule).evaluate(beta, self.totals, value=True)
         sizes = self.sample.sizes
-        return float(found.value[0] - sizes @ np.log(sizes))
+        return float(evaluation.value[0] - sizes @ np.log(sizes))
 
     def cdf(self, x: Array) -> Array:
         """Return the CDFs: (len(x), n_occasions)."""
@@ -118,9 +127,9 @@ class Fit:
         return np.column_stack([y[quantile_index(cdf, levels)] for cdf in self.cdfs])
 
     def density_ratios(self, q: Array, baseline: int) -> Array:
-        """Return each occasion's density over one's: (len(q), n_occasions).
+        """Return dG_k / dG_baseline for each occasion k: (len(q), n_occasions).
 
-        ``q`` : (n, n_terms) is the solver's basis at some values.
+        ``q`` : (n, n_terms) is the whitened basis at some values.
         """
         slopes = np.vstack([np.zeros(q.shape[1]), self.beta.reshape(-1, q.shape[1])])
         with np.errstate(over="ignore", invalid="ignore"):
@@ -137,7 +146,7 @@ class Fit:
 
     @cached_property
     def bandwidths(self) -> Array:
-        """For each occasion, 1.06 N^(-1/5) min(sd, IQR / 1.34)."""
+        """Each occasion's bandwidth, 1.06 N^(-1/5) min(sd, IQR / 1.34) (Silverman)."""
         deviations = self.sample.values - self.mean()[:, None]
         sd = np.sqrt(np.einsum("ku,ku,ku->k", self.masses, deviations, deviations))
         iqr = np.diff(self.quantile(np.array([0.25, 0.75])), axis=0)[0]
@@ -167,19 +176,19 @@ def fit_sample(
     totals = table.totals(sample)
     start = table.null_fit(totals)
     tol = min(tol, _LOOSEST_TOL)
-    found = newton(table.rule, totals, start, maxiter=maxiter, tol=tol)
-    fit = Fit(sample, table, found.beta, bool(found.converged[0]))
+    solution = newton(table.rule, totals, start, maxiter=maxiter, tol=tol)
+    fit = Fit(sample, table, solution.beta, bool(solution.converged[0]))
     if fit.converged:
         return fit
-    cut_short = found.iterations[0] == maxiter < MAXITER
+    cut_short = solution.iterations[0] == maxiter < MAXITER
     if cut_short:  # Would more steps have helped?
-        found = newton(table.rule, totals, found.beta)
-    if not found.converged[0]:
-        beta, settled = settle(table.rule, totals, found.beta)
+        solution = newton(table.rule, totals, solution.beta)
+    if not solution.converged[0]:
+        beta, settled = settle(table.rule, totals, solution.beta)
         limit = Fit(sample, table, beta)
-        apart = separated(table.rule, beta)
-        if apart.size or not settled[0]:
-            raise _failure(limit, [names[k] for k in apart])
+        separated_codes = separated(table.rule, beta)
+        if separated_codes.size or not settled[0]:
+            raise _failure(limit, [names[k] for k in separated_codes])
         if not cut_short:
             return limit
     raise ConvergenceError(
@@ -189,6 +198,7 @@ def fit_sample(
 
 
 def _failure(fit: Fit, apart: list[str]) -> ConvergenceError:
+    """Return the error for a failed fit. ``apart`` names any separated occasions."""
     cure = (
         "Use a basis with fewer terms, or a statistic that needs no model "
         "('quantile', 'em')."

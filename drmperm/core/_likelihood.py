@@ -5,7 +5,9 @@ With m_u the mass of node u, and e_ku = exp(beta_k' q_u) the tilt of occasion k 
     l = sum_k beta_k' T_k - sum_u m_u log D_u,        D_u = sum_k e_ku.
 
 The constraint E h = 0 on two occasions multiplies their terms of D_u by
-1 + lambda_k h_u. The solution is then a maximum in beta and a minimum in lambda.
+1 + lambda_k h_u, for Lagrange multipliers lambda (nu on the method page). The solution
+is then a maximum in beta and a minimum in lambda. The file starts with the linear
+algebra that the solvers share.
 """
 
 from dataclasses import dataclass
@@ -34,14 +36,17 @@ def matrix_batches(n_params: int, n_fits: int) -> list[slice]:
 
 
 def unit_diagonal(matrices: Array) -> tuple[Array, Array]:
-    """Return S M S with a diagonal of +-1, and S as an array of shape (stack, n, 1)."""
+    """Return each matrix M as S M S with a diagonal of +-1, and S : (stack, n, 1)."""
     diagonal = np.abs(np.einsum("bii->bi", matrices))
     scale = 1 / np.sqrt(diagonal + _TINY)[:, :, None]
     return matrices * scale * scale.transpose(0, 2, 1), scale
 
 
 def solve_each(matrices: Array, right: Array) -> Array:
-    """Solve each system for ``right`` : (stack, n, k); NaN for a singular one."""
+    """Solve M x = b for each of ``matrices`` : (stack, n, n); NaN if M is singular.
+
+    The right sides b and the result have the shape (stack, n, k).
+    """
     scaled, scale = unit_diagonal(matrices)
     np.einsum("bii->bi", scaled)[:] += _RIDGE
     try:
@@ -66,7 +71,7 @@ def column_norms(columns: Array) -> Array:
 
 
 # --------------------------------------------------------------------------------------
-# The log empirical likelihood and its derivatives, for a batch of fits.
+# Rules, constraints, and the likelihood that is summed over a rule's nodes.
 
 
 N_MULTIPLIERS = 2
@@ -78,7 +83,9 @@ _FAR = 1e3
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """Nodes and masses whose sums stand for sums over the data, or the data.
+    """A quadrature rule: sum_u mass_u f(node u) stands for the sum of f over the rows.
+
+    With a node for each distinct value, the rule is exact: these are the *full sums*.
 
     Attributes
     ----------
@@ -118,13 +125,13 @@ class Rule:
 
     @cached_property
     def near(self) -> Array:
-        """The rows of ``q`` by which convergence is judged."""
+        """A few rows of ``q``, without far outliers, at which convergence is judged."""
         size = np.abs(self._sentinels).max(axis=1)
         return self._sentinels[size <= max(_FAR, size.min())]
 
     @cached_property
     def far(self) -> Array:
-        """The rows of ``q`` at those extremes that lie very far from the bulk."""
+        """The far outliers among the extreme rows of ``q`` and a few others."""
         return self._sentinels[np.abs(self._sentinels).max(axis=1) > _FAR]
 
 
@@ -148,7 +155,8 @@ class Constraint:
 def _fill_tilts(q: Array, beta: Array, out: Array) -> Array | float:
     """Write exp(beta_k' q - shift) into ``out`` : (n_occasions, n_nodes, n_fits).
 
-    Returns the shift, which is 0 unless a tilt would overflow.
+    Returns the shift: 0 or, if a tilt could overflow, the largest exponent at each node
+    of each fit.
     """
     later = out[1:]
     if beta.shape[1] == 1:  # One product of matrices beats a stack of vectors.
@@ -168,7 +176,10 @@ def _fill_tilts(q: Array, beta: Array, out: Array) -> Array | float:
 
 
 def shares_at(q: Array, beta: Array, mass: Array | float = 1.0) -> Array:
-    """Return the occasions' shares of the mass: (n_occasions, n_nodes, n_fits)."""
+    """Return mass * exp(beta_k' q) / sum_s exp(beta_s' q), with beta_0 = 0.
+
+    ``q`` is (n_nodes, n_terms), and the result (n_occasions, n_nodes, n_fits).
+    """
     n_nodes, n_terms = q.shape
     n_params, n_fits = beta.shape
     shares = np.empty((n_params // n_terms + 1, n_nodes, n_fits))
@@ -195,7 +206,12 @@ class Evaluation:
 
 
 class Likelihood:
-    """The likelihood summed by one rule, with or without a constraint."""
+    """The log empirical likelihood l = sum_k beta_k' T_k - sum_u m_u log D_u.
+
+    T_k are the totals, u runs over the rule's nodes of mass m_u, and D_u is the sum
+    over occasions of the tilts e_k = exp(beta_k' q_u). A constraint multiplies the
+    tilts of its two occasions by 1 + lambda_k h_u.
+    """
 
     def __init__(self, rule: Rule, constraint: Constraint | None = None) -> None:
         self.rule = rule
@@ -213,8 +229,9 @@ class Likelihood:
     ) -> Evaluation:
         """Return the gradient and, if asked, the value and the information.
 
-        Call *parts* the terms of D, followed by its derivatives in the multipliers,
-        e_k h. With r_s the part s over D, the gradient is
+        The *parts* are each occasion's term of the denominator D, followed by the
+        derivatives of D in the multipliers, h exp(beta_k' q). With r_s the part s
+        over D, and m_u the mass of node u, the gradient is
 
             T_k - sum_u m_u r_ku q_u   for beta_k,   - sum_u m_u r_su   for lambda_s.
 
@@ -260,16 +277,20 @@ class Likelihood:
     def _parts(
         self, params: Array, nodes: slice, n_occasions: int, targets: Array | None
     ) -> tuple[Array, Array | float]:
-        """Return the parts over exp(shift), (n_parts, n_nodes, n_fits); the shift."""
+        """Return the terms of the denominator D, then its derivatives in lambda.
+
+        They have the shape (n_parts, n_nodes, n_fits), and are divided by exp(shift)
+        against overflow. The shift is returned too.
+        """
         q = self.rule.q[nodes]
         n_beta = len(params) - len(self.pair)
         parts = np.empty((n_occasions + len(self.pair), len(q), params.shape[1]))
         shift = _fill_tilts(q, params[:n_beta], parts[:n_occasions])
-        for side, occasion in enumerate(self.pair):
-            h = self.h[nodes, None] - (0.0 if targets is None else targets[side])
-            tilt_times_h = parts[n_occasions + side]
+        for multiplier, occasion in enumerate(self.pair):
+            h = self.h[nodes, None] - (0.0 if targets is None else targets[multiplier])
+            tilt_times_h = parts[n_occasions + multiplier]
             np.multiply(parts[occasion], h, out=tilt_times_h)
-            parts[occasion] += params[n_beta + side] * tilt_times_h
+            parts[occasion] += params[n_beta + multiplier] * tilt_times_h
         return parts, shift
 
 
@@ -278,7 +299,9 @@ def _add_cross_products(
 ) -> None:
     """Add sum_u m_u r_su r_tu q_u q_u' to ``cross[s, t]`` for s <= t.
 
-    An occasion's product with itself is left out: it follows from the others.
+    ``ratios`` : (n_parts, n_nodes, n_fits) holds r: the occasions' terms of the
+    denominator D, then its derivatives in the multipliers, all over D. ``weighted`` is
+    (m q)'. An occasion's product with itself is left out, as the others imply it.
     """
     outer = (weighted[:, None] * q.T).reshape(-1, len(q))
     for part in range(len(ratios)):
@@ -287,22 +310,24 @@ def _add_cross_products(
 
 
 def _information(cross: Array, pair: tuple[int, ...], n_terms: int) -> Array:
-    """Turn the cross products into minus the Hessian: (n_fits, n, n).
+    """Assemble minus the Hessian of the log likelihood: (n_fits, n, n).
 
-    Its block for the parts s and t is sum_u m_u (c_st r_tu - r_su r_tu) q_u q_u',
-    where c_st is 1 if s is an occasion and t is that occasion or its multiplier.
+    ``cross`` : (n_parts, n_parts, n_terms^2, n_fits) is from ``_add_cross_products``,
+    whose parts are the occasions and then the multipliers of ``pair``. The block for
+    the parts s and t is sum_u m_u (c_st r_tu - r_su r_tu) q_u q_u', where c_st is 1 if
+    s is an occasion and t is that occasion or its multiplier, and otherwise 0.
     """
     n_parts = len(cross)
     n_fits = cross.shape[-1]
     n_occasions = n_parts - len(pair)
     blocks = -(cross + cross.swapaxes(0, 1))
     # The shares add up to 1, so r(1 - r) is a sum of products, free of cancellation.
-    own = -blocks[:n_occasions].sum(axis=0)
-    blocks[range(n_occasions), range(n_occasions)] = own[:n_occasions]
+    first_order = -blocks[:n_occasions].sum(axis=0)
+    blocks[range(n_occasions), range(n_occasions)] = first_order[:n_occasions]
     for multiplier, occasion in enumerate(pair, n_occasions):
         blocks[multiplier, multiplier] /= 2  # It was added to its own transpose.
-        blocks[occasion, multiplier] += own[multiplier]
-        blocks[multiplier, occasion] += own[multiplier]
+        blocks[occasion, multiplier] += first_order[multiplier]
+        blocks[multiplier, occasion] += first_order[multiplier]
 
     size = n_parts * n_terms
     matrix = blocks.reshape(n_parts, n_parts, n_terms, n_terms, n_fits)

@@ -1,4 +1,4 @@
-"""Newton's method with a line search, for a batch of fits without a constraint."""
+"""Newton's method for a batch of unconstrained fits, and limits where they diverge."""
 
 from dataclasses import dataclass
 
@@ -79,8 +79,10 @@ def newton(
         for part in matrix_batches(n_params, n_fits):
             active = np.arange(n_fits)[part]
             for _ in range(maxiter):
-                own = totals.take(active, 1)
-                active = _iterate(likelihood, own, solution, active, tol, free)
+                active_totals = totals.take(active, 1)
+                active = _iterate(
+                    likelihood, active_totals, solution, active, tol, free
+                )
                 if not active.size:
                     break
     return solution
@@ -94,36 +96,44 @@ def _iterate(
     tol: float,
     free: Array | None,
 ) -> Array:
-    """Take one step in the active columns of ``solution``; return those that go on."""
+    """Take one damped Newton step for the fits ``active``, in place in ``solution``.
+
+    ``totals`` has only the active columns. Returns the fits that have neither converged
+    nor failed.
+    """
     rule = likelihood.rule
     beta = solution.beta.take(active, 1)
-    here = likelihood.evaluate(beta, totals, value=True, information=True)
-    step, jitter = newton_direction(here, gradient_noise(rule, totals), free)
+    evaluation = likelihood.evaluate(beta, totals, value=True, information=True)
+    step, jitter = newton_direction(evaluation, gradient_noise(rule, totals), free)
     converged, change, noise = has_converged(rule, beta, step, jitter, tol)
 
     slack = value_noise(rule, beta, totals)
-    flat = np.abs(column_products(step, here.gradient)) < _NEGLIGIBLE_GAIN + slack
-    lost = ~np.isfinite(change) | (flat & (noise > _MOST_NOISE))
+    flat = np.abs(column_products(step, evaluation.gradient)) < _NEGLIGIBLE_GAIN + slack
+    failed = ~np.isfinite(change) | (flat & (noise > _MOST_NOISE))
     step *= safe_fraction(rule, beta, step)
-    step[:, lost] = 0
+    step[:, failed] = 0
 
     trusted = converged | (flat & (change < _SMALL_CHANGE))
-    doubtful = np.flatnonzero(~lost & ~trusted)
-    stuck = line_search(likelihood, totals, beta, step, here.value - slack, doubtful)
-    lost[stuck] = True
+    doubtful = np.flatnonzero(~failed & ~trusted)
+    stuck = line_search(
+        likelihood, totals, beta, step, evaluation.value - slack, doubtful
+    )
+    failed[stuck] = True
 
     solution.beta[:, active] = beta + step
     solution.converged[active] = converged
     solution.iterations[active] += 1
-    return active[~converged & ~lost]
+    return active[~converged & ~failed]
 
 
 def newton_direction(
     here: Evaluation, noise: Array, free: Array | None
 ) -> tuple[Array, Array]:
-    """Return the step I^-1 g, and the *jitter* I^-1 noise that rounding adds to it.
+    """Return Newton's step I^-1 g and its rounding error, the *jitter* I^-1 noise.
 
-    Within the span of F, the inverse is F (F' I F)^-1 F'.
+    ``here`` has the gradient g and the information I, and ``noise`` is the rounding
+    error of g. Within the span of the columns F of ``free``, the inverse is F (F' I
+    F)^-1 F'. Both results are (n_params, n_fits).
     """
     right = np.stack([here.gradient.T, noise.T], axis=2)
     if free is None:
@@ -137,10 +147,12 @@ def newton_direction(
 def has_converged(
     rule: Rule, beta: Array, step: Array, jitter: Array, tol: float
 ) -> tuple[Array, Array, Array]:
-    """Judge each step by its effect on the log ratios of the densities.
+    """Test convergence by the relative change that ``step`` makes in the log ratios.
 
-    The gain would not do: when occasions are separated it vanishes, but this does
-    not. Also returns the size of the step and of the jitter, each (n_fits,).
+    A fit has converged if that change is within ``tol``, or within the small change
+    that the step's rounding error ``jitter`` makes. The gain in likelihood would not
+    do, since it also vanishes when occasions are separated. Returns whether each fit
+    has converged, the change by the step and that by the jitter, each (n_fits,).
     """
     change, noise = _relative_change(rule.near, beta, step, jitter)
     converged = (change <= np.maximum(tol, noise)) & (noise <= _MOST_NOISE)
@@ -159,25 +171,28 @@ def line_search(
     floor: Array,
     columns: Array,
 ) -> Array:
-    """Halve these columns of ``step``, in place, until the value reaches ``floor``.
+    """Halve ``step`` in place until the log likelihood at beta + step is >= ``floor``.
 
-    Returns the columns in which it never does. Their step is set to 0.
+    Only ``columns`` are searched. Returns those that never reach their floor, whose
+    step is set to 0.
     """
     for _ in range(_MOST_HALVINGS):
         if not columns.size:
             break
         trial = (beta + step).take(columns, 1)
-        there = likelihood.evaluate(trial, totals.take(columns, 1), value=True)
-        columns = columns[~(there.value >= floor[columns])]
+        evaluation = likelihood.evaluate(trial, totals.take(columns, 1), value=True)
+        columns = columns[~(evaluation.value >= floor[columns])]
         step[:, columns] /= 2
     step[:, columns] = 0
     return columns
 
 
 def safe_fraction(rule: Rule, beta: Array, step: Array) -> Array:
-    """Return how much of each step can be taken before a far value starts to count.
+    """Return the fraction of each step that is safe at far outliers: (n_fits,).
 
-    Until then the Hessian does not see that value, and a full step would leap past.
+    The Hessian does not see an outlier at which an occasion's share is negligible, so a
+    full step could leap past the maximum. The occasion's log ratio there may rise until
+    its exponential times the largest |q| is 1, or by ``_FREE_MOVE`` if that is more.
     """
     if not len(rule.far):
         return np.ones(beta.shape[1])
@@ -199,9 +214,9 @@ def value_noise(rule: Rule, beta: Array, totals: Array) -> Array:
 
 
 def _log_ratios(q: Array, beta: Array, *steps: Array) -> list[Array]:
-    """Return beta' q and each step' q, less those of the likeliest occasion.
+    """Return beta_k' q and each step_k' q, less those of a node's likeliest occasion.
 
-    Each has the shape (n_occasions, n_nodes, n_fits).
+    Each has the shape (n_occasions, n_nodes, n_fits). The first is never positive.
     """
     n_nodes, n_terms = q.shape
     n_fits = beta.shape[1]
@@ -219,7 +234,7 @@ def _relative_change(q: Array, beta: Array, *steps: Array) -> list[Array]:
 
 
 # --------------------------------------------------------------------------------------
-# Fits whose coefficients run off while their distributions settle.
+# Fits whose coefficients diverge ("run off") while their distributions converge.
 #
 # If an occasion has no row under some term, the likelihood rises for ever as that
 # coefficient falls. Its share there tends to 0, and all else to a limit, which is the
@@ -227,10 +242,10 @@ def _relative_change(q: Array, beta: Array, *steps: Array) -> list[Array]:
 # if some occasions do not overlap with the rest at all.
 
 
-# The rest are for each row of the data, on the whitened scale. A ridge just above
+# The next four are for each row of the data, on the whitened scale. A ridge just above
 # the Hessian's rounding keeps the steps sane where its curvature has vanished.
 RIDGE = 1e-14
-# A direction with less curvature than this is one in which coefficients run off.
+# A direction with less curvature than this is one in which coefficients diverge.
 FLAT = 1e-10
 # A step's gain is about the mass that has yet to vanish: so little is rounding.
 _SETTLED = 1e-14
@@ -246,12 +261,15 @@ _NO_MASS = 1e-6
 
 
 def fit_or_limit(rule: Rule, totals: Array, start: Array) -> Array:
-    """Return ``beta`` for each column of totals; NaN where there is no fit."""
+    """Return the maximum ``beta``, or its limit if it diverges; NaN without either."""
     return with_limits(rule, totals, newton(rule, totals, start))
 
 
 def with_limits(rule: Rule, totals: Array, found: Solution) -> Array:
-    """Return ``beta``, with the limit, or else NaN, where Newton's method failed."""
+    """Return the ``beta`` of Newton's solution, completed where it did not converge.
+
+    Such a column is continued to its limiting fit, and is NaN if it has none.
+    """
     beta = found.beta.copy()
     failed = np.flatnonzero(~found.converged)
     if failed.size:
@@ -260,7 +278,10 @@ def with_limits(rule: Rule, totals: Array, found: Solution) -> Array:
 
 
 def limit_from(rule: Rule, totals: Array, start: Array) -> Array:
-    """Return ``beta`` from a start that has run off; NaN where there is no fit."""
+    """Continue divergent coefficients ``start`` until the distributions converge.
+
+    Returns ``beta``, with NaN where they do not, or where occasions are separated.
+    """
     limits, settled = settle(rule, totals, start)
     for column in np.flatnonzero(settled):
         settled[column] = not separated(rule, limits[:, [column]]).size
@@ -270,61 +291,73 @@ def limit_from(rule: Rule, totals: Array, start: Array) -> Array:
 def settle(
     rule: Rule, totals: Array, start: Array, free: Array | None = None
 ) -> tuple[Array, Array]:
-    """Climb until nothing is left to gain; return ``beta`` and whether that is so.
+    """Maximise by Newton steps with a ridge, which tolerate divergent coefficients.
 
+    Returns ``beta``, and whether each fit meets the likelihood equations.
     ``free`` : (n_params, n_free), if given, has orthonormal columns to move along.
     """
     likelihood = Likelihood(rule)
     n_rows = rule.mass.sum()
     beta = start.copy()
     gain = np.full(beta.shape[1], np.inf)
-    miss = gain.copy()
+    largest_gradient = gain.copy()
     slow_steps = np.zeros(len(gain), int)
     with np.errstate(all="ignore"):
         for part in matrix_batches(*beta.shape):
             active = np.arange(len(gain))[part]
             for _ in range(_MOST_STEPS):
-                own = totals.take(active, 1)
-                beta[:, active], gain[active], miss[active], stuck = _ridge_step(
-                    likelihood, own, beta.take(active, 1), free
+                active_totals = totals.take(active, 1)
+                beta[:, active], gain[active], largest_gradient[active], stuck = (
+                    _ridge_step(likelihood, active_totals, beta.take(active, 1), free)
                 )
-                slow_steps += miss < _EQUATIONS_MET * n_rows
+                slow_steps += largest_gradient < _EQUATIONS_MET * n_rows
                 going = (gain > _SETTLED * n_rows) & (slow_steps < _PATIENCE)
                 active = active[going[active] & ~stuck]
                 if not active.size:
                     break
-    return beta, miss < _EQUATIONS_MET * n_rows
+    return beta, largest_gradient < _EQUATIONS_MET * n_rows
 
 
 def _ridge_step(
     likelihood: Likelihood, totals: Array, beta: Array, free: Array | None
 ) -> tuple[Array, Array, Array, Array]:
-    """Return the next ``beta``, the gain promised, the gradient, and who is stuck."""
+    """Take the step (I + ridge)^-1 g, for the information I and the gradient g.
+
+    Returns the ``beta`` after a line search and, for each fit, the predicted gain
+    |step' g|, the largest |g| along ``free``, and whether the step was 0.
+    """
     rule = likelihood.rule
-    here = likelihood.evaluate(beta, totals, value=True, information=True)
-    matrices = here.information + RIDGE * rule.mass.sum() * np.eye(len(beta))
-    right = here.gradient.T[:, :, None]
+    evaluation = likelihood.evaluate(beta, totals, value=True, information=True)
+    matrices = evaluation.information + RIDGE * rule.mass.sum() * np.eye(len(beta))
+    right = evaluation.gradient.T[:, :, None]
     if free is None:
         step = solve_each(matrices, right)
     else:
         step = free @ solve_each(free.T @ matrices @ free, free.T @ right)
     step = np.ascontiguousarray(step[:, :, 0].T)
-    gain = np.abs(column_products(step, here.gradient))
-    floor = here.value - value_noise(rule, beta, totals)
+    gain = np.abs(column_products(step, evaluation.gradient))
+    floor = evaluation.value - value_noise(rule, beta, totals)
     line_search(likelihood, totals, beta, step, floor, np.arange(len(gain)))
-    miss = np.abs(here.gradient if free is None else free.T @ here.gradient).max(axis=0)
-    return beta + step, gain, miss, np.count_nonzero(step, axis=0) == 0
+    largest_gradient = np.abs(
+        evaluation.gradient if free is None else free.T @ evaluation.gradient
+    ).max(axis=0)
+    return beta + step, gain, largest_gradient, np.count_nonzero(step, axis=0) == 0
 
 
 def separated(rule: Rule, beta: Array) -> Array:
-    """Return the fewest occasions that one fit tells from the rest without overlap."""
+    """Return the smallest group of occasions that does not overlap with the rest.
+
+    Under the one fit ``beta``, occasions j and k overlap by sum_u m_u w_ju w_ku, for
+    the masses m and the shares w. The result is empty if overlaps connect all
+    occasions.
+    """
     shares = shares_at(rule.q, beta)[:, :, 0]
     masses = shares * rule.mass
     linked = masses @ shares.T > _NO_OVERLAP
     # A value at which one range ends and another begins ties neither to the other.
-    held = masses > _NO_MASS
-    low = held.argmax(axis=1)
-    high = rule.n_nodes - 1 - held[:, ::-1].argmax(axis=1)
+    in_range = masses > _NO_MASS
+    low = in_range.argmax(axis=1)
+    high = rule.n_nodes - 1 - in_range[:, ::-1].argmax(axis=1)
     touching = (high[:, None] == low) & (low < high) & (low < high)[:, None]
     count, group = connected_components(linked & ~touching & ~touching.T)
     return np.flatnonzero((group == np.bincount(group).argmin()) & (count > 1))

@@ -1,4 +1,4 @@
-"""Cover the data by pieces, so that a few nodes stand for all rows."""
+"""Piecewise Gauss quadrature of the data, so that a few nodes stand for all rows."""
 
 import copy
 from collections.abc import Iterable, Iterator
@@ -30,9 +30,10 @@ _SAMPLES = np.array([0.0, 0.25, 0.75, 1.0, 0.08, 0.5, 0.92])
 
 
 def cubic_runs(x: Array, q: Array, most: int) -> list[int] | None:
-    """Return the edges of the runs of ``x`` on which all of ``q`` is one cubic.
+    """Return the edges of the runs of ``x`` on which each column of ``q`` is a cubic.
 
-    Returns None if there are more than ``most``.
+    ``x`` ascends, and the edges are places in it, from 0 to len(x). Returns None if
+    there are more than ``most`` runs.
     """
     # Any knot of any term shows in a mixture with factors that follow no pattern.
     mixture = q @ patternless(q.shape[1])
@@ -55,6 +56,7 @@ def cubic_runs(x: Array, q: Array, most: int) -> list[int] | None:
 
 
 def _is_cubic(x: Array, f: Array) -> bool:
+    """Return whether the cubic through four points of (x, f) also meets three more."""
     places = np.round(_SAMPLES * (len(x) - 1)).astype(int)
     places[4:] = places[4:].clip(1, len(x) - 2)
     at = x[places].tolist()
@@ -86,7 +88,7 @@ N_FINE = 24
 # A piece on which the fits are smoother can do with one of these.
 _FEWER_NODES = (8, 10, 12, 14, 16, 20)
 # The basis must be a polynomial on a piece to this share of the accuracy wanted,
-# since the coefficients multiply its error; and never worse than the second.
+# since the coefficients multiply its error; and never worse than _MOST_MISFIT.
 _MISFIT_SHARE = 1 / 20
 _MOST_MISFIT = 1e-10
 # Below this, on [-1, 1], the values form fewer clumps than there are nodes.
@@ -110,12 +112,12 @@ class FullSums:
 
 
 class Piece:
-    """The distinct values from ``start`` to ``stop``, which are their own nodes.
+    """The distinct values from ``start`` to ``stop``, summed exactly: each is a node.
 
     Attributes
     ----------
     fine, coarse : Rule
-        One to check with, and one to solve with.
+        The fine rule checks a fit, and the coarse rule solves it.
     misfit : float
         The root mean square distance of the basis from what the rules take it for.
     tail : (n_coefficients, n_nodes)
@@ -140,7 +142,10 @@ class Piece:
         return np.tri(n_nodes + 1, n_nodes, -1) * self.fine.mass
 
     def error(self, shares: Array) -> Array:
-        """Estimate the mass by which sums of the shares can be wrong: (n_fits,)."""
+        """Estimate the mass by which sums of the shares can be wrong: (n_fits,).
+
+        ``shares`` is (n_occasions, n_nodes, n_fits), and the worst occasion counts.
+        """
         return np.abs(self.tail @ shares).sum(axis=1).max(axis=0)
 
 
@@ -162,20 +167,23 @@ class GaussPiece(Piece):
         self.middle = start + int(np.searchsorted(x, x[-1] / 2).clip(1, len(x) - 1))
         self._total = mass.sum()
         self._root = np.sqrt(mass / self._total)
-        self._polynomials, diagonal, beside = _lanczos(2 * x / x[-1] - 1, self._root)
+        self._polynomials, diagonal, off_diagonal = _lanczos(
+            2 * x / x[-1] - 1, self._root
+        )
 
         coefficients, self.misfit = self._project(full.rule)
         smooth = self.misfit <= full.misfit_allowed
-        self.usable = bool(smooth and beside.min() > _SMALLEST_OFF_DIAGONAL)
+        self.usable = bool(smooth and off_diagonal.min() > _SMALLEST_OFF_DIAGONAL)
         if self.usable:
-            self._recurrence = (coefficients, diagonal, beside)
+            self._recurrence = (coefficients, diagonal, off_diagonal)
             self._least_mass = _LIGHTEST_NODE * mass.min()
             self._make_rules(N_FINE)
 
     def _project(self, rule: Rule) -> tuple[Array, float]:
-        """Return the coefficients of the slopes' terms and of z, and what is left.
+        """Expand the basis, less its intercept, and z in the orthonormal polynomials.
 
-        Projecting the basis, rather than calling it at the nodes, shows any kink.
+        Returns the coefficients, (n_terms, N_FINE), and the relative root mean square
+        residual. Projecting the basis, unlike calling it at the nodes, shows any kink.
         """
         run = slice(self.start, self.stop)
         columns = np.vstack([rule.q[run, 1:].T, rule.z[run]])
@@ -187,6 +195,7 @@ class GaussPiece(Piece):
         return coefficients, np.inf if np.isnan(misfit) else misfit
 
     def _make_rules(self, n_fine: int) -> None:
+        """Set the rules of ``n_fine`` and half as many nodes, and what they imply."""
         self.fine, vectors = self._gauss_rule(n_fine)
         self.coarse = self._gauss_rule(n_fine // 2)[0]
         self._to_coefficients = vectors * vectors[0]
@@ -195,29 +204,37 @@ class GaussPiece(Piece):
         self.usable = bool(lightest > self._least_mass)
 
     def _gauss_rule(self, n_nodes: int) -> tuple[Rule, Array]:
-        coefficients, diagonal, beside = self._recurrence
+        """Return Golub and Welsch's rule, and its Jacobi matrix's eigenvectors."""
+        coefficients, diagonal, off_diagonal = self._recurrence
         nodes, vectors = eigh_tridiagonal(
-            diagonal[:n_nodes], beside[: n_nodes - 1], check_finite=False
+            diagonal[:n_nodes], off_diagonal[: n_nodes - 1], check_finite=False
         )
         # The degrees above a rule's own still shape the basis at its nodes.
-        at_nodes = _extend(vectors, nodes, diagonal, beside)
+        at_nodes = _extend(vectors, nodes, diagonal, off_diagonal)
         return self._rule(coefficients @ at_nodes, vectors[0]), vectors
 
     def thinned(self, shares: Array, allowed: float) -> "GaussPiece":
-        """Return the piece with as few nodes as sum these shares well enough."""
+        """Return a copy with the fewest nodes that err by at most ``allowed`` in mass.
+
+        The error is that of summing ``shares`` : (n_occasions, n_nodes, n_fits). If no
+        smaller rule will do, the piece itself is returned.
+        """
         sizes = self._total * np.abs(self._to_coefficients @ shares)
         from_degree = sizes[:, ::-1].cumsum(axis=1).max(axis=(0, 2))[::-1]
         n_fine = next((n for n in _FEWER_NODES if from_degree[n - 2] <= allowed), None)
         if n_fine is None:
             return self
-        twin = copy.copy(self)
-        vars(twin).pop("partial_sums", None)
-        twin.whole = self
-        twin._make_rules(n_fine)
-        return twin if twin.usable else self
+        thinner = copy.copy(self)
+        vars(thinner).pop("partial_sums", None)
+        thinner.whole = self
+        thinner._make_rules(n_fine)
+        return thinner if thinner.usable else self
 
     def _rule(self, scaled: Array, root: Array) -> Rule:
-        """Build a rule from the roots of its shares, and the columns times those."""
+        """Build a rule whose nodes have the shares ``root**2`` of the piece's mass.
+
+        ``scaled`` : (n_terms, n_nodes) is ``root`` times the slopes' terms and z.
+        """
         *terms, z = scaled / root
         q = np.column_stack([np.ones(len(root)), *terms])
         return Rule(q, self._total * root**2, z, np.full(len(root), self.stop - 1))
@@ -231,31 +248,35 @@ class GaussPiece(Piece):
 
 
 def _lanczos(x: Array, root: Array) -> tuple[Array, Array, Array]:
-    """Return the orthonormal polynomials times ``root``, and their recurrence.
+    """Find the polynomials p_j that are orthonormal under the masses ``root**2``.
 
-    That is x p_j = b_(j-1) p_(j-1) + a_j p_j + b_j p_(j+1), with a the ``diagonal``
-    and b ``beside`` it. The polynomials have the shape (N_FINE, len(x)).
+    Returns root * p_j(x) : (N_FINE, len(x)), and the diagonal a and the off-diagonal b
+    of the Jacobi matrix: x p_j = b_(j-1) p_(j-1) + a_j p_j + b_j p_(j+1).
     """
     rows = np.empty((N_FINE, len(x)))
     diagonal = np.empty(N_FINE)
-    beside = np.empty(N_FINE)
+    off_diagonal = np.empty(N_FINE)
     rows[0] = root
     for j in range(N_FINE):
         rest = x * rows[j]
         if j:
-            rest -= beside[j - 1] * rows[j - 1]
+            rest -= off_diagonal[j - 1] * rows[j - 1]
         # Isolated values would otherwise cost the polynomials their orthogonality.
         overlap = rows[: j + 1] @ rest
         rest -= overlap @ rows[: j + 1]
         diagonal[j] = overlap[j]
-        beside[j] = np.sqrt(rest @ rest)
+        off_diagonal[j] = np.sqrt(rest @ rest)
         if j + 1 < N_FINE:
-            np.divide(rest, beside[j], out=rows[j + 1])
-    return rows, diagonal, beside[:-1]
+            np.divide(rest, off_diagonal[j], out=rows[j + 1])
+    return rows, diagonal, off_diagonal[:-1]
 
 
 def _extend(known: Array, nodes: Array, diagonal: Array, beside: Array) -> Array:
-    """Continue the recurrence from the polynomials ``known`` at the nodes."""
+    """Continue orthonormal polynomials at ``nodes`` by their three-term recurrence.
+
+    ``known`` has a row for each of the lowest degrees, and the result has N_FINE rows.
+    ``diagonal`` and ``beside`` are the Jacobi matrix's diagonal and off-diagonal.
+    """
     rows = list(known)
     for j in range(len(known) - 1, N_FINE - 1):
         step = (nodes - diagonal[j]) * rows[j] - beside[j - 1] * rows[j - 1]
@@ -264,7 +285,7 @@ def _extend(known: Array, nodes: Array, diagonal: Array, beside: Array) -> Array
 
 
 # --------------------------------------------------------------------------------------
-# Cover the data by pieces, so that a few nodes stand for all rows.
+# Cover the distinct values by pieces, refine the pieces, and search them for quantiles.
 
 
 # The polynomials of a piece this long take 6 MB.
@@ -282,7 +303,11 @@ class _TooManyNodesError(Exception):
 
 
 def _cover(full: FullSums, edges: Iterable[int], log: bool) -> list[Piece]:
-    """Cover the runs between the edges by pieces on which the basis is smooth."""
+    """Cover the runs between the edges by pieces on which the basis is a polynomial.
+
+    ``log`` says whether to try log y before y. A run is halved until it has a usable
+    Gauss rule, or so few values that they are summed exactly.
+    """
     pieces: list[Piece] = []
     for start, stop in pairwise(edges):
         if stop - start <= N_FINE:
@@ -347,6 +372,7 @@ class Quadrature:
 
     @classmethod
     def _within_limit(cls, full: FullSums, pieces: Iterator[Piece]) -> Self | None:
+        """Build the quadrature of lazily made pieces; None if it has too many nodes."""
         try:
             with np.errstate(all="ignore"):
                 listed = list(pieces)
@@ -369,7 +395,7 @@ class Quadrature:
         )
 
     def cut_after(self, place: int) -> Self | None:
-        """Return the quadrature in which no Gauss piece reaches across a value."""
+        """Return the quadrature with a Gauss piece cut after the value at ``place``."""
 
         def parts(piece: Piece) -> list[Piece]:
             if isinstance(piece, GaussPiece) and piece.start <= place < piece.stop - 1:
@@ -390,7 +416,7 @@ class Quadrature:
         return self._within_limit(self._full, pieces)
 
     def refined(self, beta: Array, allowed: float) -> Self | None:
-        """Halve pieces until the errors of these fits add up to ``allowed`` or less."""
+        """Halve pieces until each fit's sums err by at most the mass ``allowed``."""
         current: Self | None = self
         while current is not None:
             errors = np.array(
@@ -402,10 +428,10 @@ class Quadrature:
         return current
 
     def thinned(self, beta: Array, allowed: float) -> Self:
-        """Give each piece as few nodes as keep these fits' errors ``allowed``."""
-        each = allowed / len(self.pieces)
+        """Drop nodes, as far as each fit's sums err by at most the mass ``allowed``."""
+        per_piece = allowed / len(self.pieces)
         pieces = [
-            piece.thinned(shares_at(piece.fine.q, beta), each)
+            piece.thinned(shares_at(piece.fine.q, beta), per_piece)
             if isinstance(piece, GaussPiece)
             else piece
             for piece in self.pieces
@@ -418,7 +444,7 @@ class Quadrature:
         Returns
         -------
         shares : (len(kept), n_nodes, n_fits)
-            Those of the occasions ``kept``.
+            The shares of the occasions ``kept``.
         fitted : (n_params, n_fits)
             The totals that the fits imply.
         error : (n_fits,)
@@ -429,13 +455,17 @@ class Quadrature:
         fitted = np.zeros_like(beta)
         error = np.zeros(n_fits)
         for piece, nodes in zip(self.pieces, self._nodes, strict=True):
-            every = shares_at(piece.fine.q, beta)
-            for side, occasion in enumerate(kept):
-                shares[side, nodes] = every[occasion]
-            fitted += (piece.fine.weighted @ every[1:]).reshape(beta.shape)
-            error += piece.error(every)
+            all_shares = shares_at(piece.fine.q, beta)
+            for k, occasion in enumerate(kept):
+                shares[k, nodes] = all_shares[occasion]
+            fitted += (piece.fine.weighted @ all_shares[1:]).reshape(beta.shape)
+            error += piece.error(all_shares)
         misfit = sum(piece.misfit * piece.fine.mass.sum() for piece in self.pieces)
-        return shares, fitted, error + misfit * np.abs(beta).max(axis=0) / len(every)
+        return (
+            shares,
+            fitted,
+            error + misfit * np.abs(beta).max(axis=0) / len(all_shares),
+        )
 
     def node_masses(self, masses: Array) -> Array:
         """Move other masses of the values, (n_values, n_fits), to the fine nodes.
@@ -458,7 +488,7 @@ class Quadrature:
         Returns
         -------
         place : (n_fits,)
-            That of the first distinct value at which it does.
+            The place of the first distinct value at which the CDF reaches the level.
         margin : (n_fits,)
             The mass by which the CDF clears the level, there and just before.
         """
@@ -467,21 +497,26 @@ class Quadrature:
         for i, piece in enumerate(self.pieces):
             below[i + 1] = below[i] + piece.fine.mass @ shares[self._nodes[i]]
         target = level * below[-1]
-        holder = (below[1:-1] < target).sum(axis=0)
+        piece_of_fit = (below[1:-1] < target).sum(axis=0)
         place = np.empty(n_fits, np.intp)
         margin = np.empty(n_fits)
-        for i in np.flatnonzero(np.bincount(holder)).tolist():
+        for i in np.flatnonzero(np.bincount(piece_of_fit)).tolist():
             piece = self.pieces[i]
-            own = np.flatnonzero(holder == i)
-            local = shares[self._nodes[i]].T[own]
-            still_needed = target[own] - below[i, own]
-            offset, margin[own] = _bisect(piece.partial_sums, local, still_needed)
-            place[own] = piece.start + offset
+            columns = np.flatnonzero(piece_of_fit == i)
+            local = shares[self._nodes[i]].T[columns]
+            still_needed = target[columns] - below[i, columns]
+            offset, margin[columns] = _bisect(piece.partial_sums, local, still_needed)
+            place[columns] = piece.start + offset
         return place, margin
 
 
 def _bisect(partial_sums: Array, shares: Array, target: Array) -> tuple[Array, Array]:
-    """Count the values of a piece that leave each sum short; also give the margin."""
+    """Find where in a piece each fit's cumulative mass reaches its ``target``.
+
+    Row i of ``partial_sums`` turns ``shares`` : (n_fits, n_nodes) into the mass of the
+    first i values. Returns the place within the piece, and the smaller of the distances
+    from the target to the cumulative mass there and just before.
+    """
 
     def excess(count: Array) -> Array:
         rows = partial_sums.take(count, 0, mode="clip")

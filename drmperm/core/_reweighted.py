@@ -13,7 +13,7 @@ from drmperm.core._quadrature import Quadrature
 
 # In standard errors: about where Newton's method ends too.
 _WITHIN = 1e-11
-# A fit this many standard errors away may be running off, which only Newton can tell.
+# A fit this many standard errors away may be diverging, which only Newton can tell.
 _FARTHEST = 8.0
 # With more values than this, a fit by way of so many bins is quicker than a batch.
 _MANY_VALUES = 2000
@@ -29,12 +29,16 @@ def _few_nodes(fit: Fit) -> Quadrature | None:
     table = fit.table
     allowed = _NODE_ERROR * fit.sample.sizes.min()
     with np.errstate(all="ignore"):
-        found = table.quadrature and table.quadrature.refined(fit.beta, allowed)
-    return found if found and 2 * found.fine.n_nodes < len(table.values) else None
+        refined = table.quadrature and table.quadrature.refined(fit.beta, allowed)
+    return refined if refined and 2 * refined.fine.n_nodes < len(table.values) else None
 
 
 class Reweighter:
-    """Fits start from a few nodes or bins, and all end on the full sums."""
+    """Refits the model under other masses on the same values, as the bootstrap needs.
+
+    Each fit is first solved on a quadrature's nodes or on bins, where that is quicker,
+    and is finished on the full sums by the chord method.
+    """
 
     def __init__(self, fit: Fit) -> None:
         self._fit = fit
@@ -78,37 +82,42 @@ class Reweighter:
     def _solve(
         self, q: Array, masses: Array, totals: Array, start: Array
     ) -> tuple[Array, Array]:
-        """Run the chord method on nodes whose masses differ from fit to fit."""
+        """Run the chord method at nodes ``q``, with ``masses`` : (n_nodes, n_fits).
+
+        Returns ``beta``, and whether each fit converged.
+        """
         n_occasions = self._fit.sample.n_occasions
 
         def gradient(beta: Array, columns: Array) -> Array:
-            found = totals.take(columns, 1)
-            own = masses.take(columns, 1)
+            residual = totals.take(columns, 1)
+            active_masses = masses.take(columns, 1)
             for nodes in slices(len(q), n_occasions * len(columns)):
-                shares = shares_at(q[nodes], beta, own[nodes])[1:]
-                found -= (q[nodes].T @ shares).reshape(found.shape)
-            return found
+                shares = shares_at(q[nodes], beta, active_masses[nodes])[1:]
+                residual -= (q[nodes].T @ shares).reshape(residual.shape)
+            return residual
 
         within = _WITHIN * np.sqrt(len(self._fit.table.values))
         return self._chord.find_zeros(gradient, start, within)
 
     def _by_bins(self, mass: Array, totals: Array) -> Array:
-        """Fit to bins of the values; finish on the full sums, with the bins' Hessian.
+        """Return one fit's ``beta`` for ``mass`` : (n_values,); NaN on failure.
 
-        That of the original would not do: it changes much as outliers come and go.
+        Newton's method fits the bins' means of the basis. The chord method then
+        finishes on the full sums, with the bins' Hessian: that of the original fit
+        changes too much as outliers come and go.
         """
         rule = self._fit.table.rule
-        held = np.flatnonzero(mass)
-        full = Rule(rule.q.take(held, 0), mass[held], rule.z[held], held)
-        starts = np.unique(np.searchsorted(held, self._bin_starts))
-        starts = starts[starts < len(held)]
+        present = np.flatnonzero(mass)
+        full = Rule(rule.q.take(present, 0), mass[present], rule.z[present], present)
+        starts = np.unique(np.searchsorted(present, self._bin_starts))
+        starts = starts[starts < len(present)]
         sums = np.add.reduceat(full.weighted, starts, axis=1)
         bins = Rule((sums / sums[0]).T, sums[0], full.z[starts], starts)
-        found = newton(bins, totals, self._fit.beta, tol=_BIN_TOL)
-        if not found.converged[0]:
+        solution = newton(bins, totals, self._fit.beta, tol=_BIN_TOL)
+        if not solution.converged[0]:
             return np.full_like(totals, np.nan)
         with np.errstate(all="ignore"):
-            chord = Chord(Likelihood(bins), found.beta, totals)
-            within = _WITHIN * np.sqrt(len(held))
-            beta, solved = chord.solve(Likelihood(full), totals, found.beta, within)
+            chord = Chord(Likelihood(bins), solution.beta, totals)
+            within = _WITHIN * np.sqrt(len(present))
+            beta, solved = chord.solve(Likelihood(full), totals, solution.beta, within)
         return np.where(solved, beta, np.nan)

@@ -50,9 +50,9 @@ class BasisTable:
         return cls(sample.values, rule, transform, terms, sample.n_occasions)
 
     def on(self, sample: Sample, held: Array | None = None) -> Self:
-        """Return the same basis for a sample that has some of these values.
+        """Return the table for a sample whose values are among this table's.
 
-        ``held`` marks them, where that is known.
+        ``held`` : (n_values,) marks the values that the sample has, and saves a search.
         """
         rows = (
             np.searchsorted(self.values, sample.values)
@@ -69,17 +69,17 @@ class BasisTable:
 
     @cached_property
     def accuracy(self) -> float:
-        """The error that a short cut may leave in a CDF.
+        """The error that a quadrature or an iteration may leave in a CDF.
 
-        A quantile that it leaves in doubt goes to the full sums. Both the chance and
-        the cost of that grow with the number of values.
+        A quantile that this error leaves in doubt is found from the full sums. Both the
+        chance and the cost of that grow with the number of values.
         """
         wanted = 0.1 / len(self.values) ** 2
         return float(np.clip(wanted, _FINEST_ACCURACY, _COARSEST_ACCURACY))
 
     @cached_property
     def quadrature(self) -> Quadrature | None:
-        """The short cut, if there is one."""
+        """Gauss rules that stand for the full sums; None if they would be too long."""
         return Quadrature.build(FullSums(self.values, self.rule, self.accuracy))
 
     @cached_property
@@ -91,7 +91,7 @@ class BasisTable:
         return np.flatnonzero(leverage > _HIGH_LEVERAGE)
 
     def totals(self, sample: Sample) -> Array:
-        """Return the sample's ``totals`` : (n_params, 1)."""
+        """Return the basis summed over each occasion but the first: (n_params, 1)."""
         # The rows ascend by value, so they are a sparse matrix as they stand.
         n_values = len(self.values)
         edges = np.r_[0, np.bincount(sample.rank, minlength=n_values).cumsum()]
@@ -105,7 +105,7 @@ class BasisTable:
         return np.vstack([self.rule.mass.sum() - later.sum(axis=0), later])
 
     def null_fit(self, totals: Array) -> Array:
-        """Return the ``beta`` under which all occasions are alike."""
+        """Return the ``beta`` of equal distributions: log(n_k / n_0), and no slopes."""
         sizes = self.sizes(totals)
         beta = np.zeros_like(totals)
         beta[:: self.n_terms] = np.log(sizes[1:] / sizes[0])
