@@ -1,4 +1,4 @@
-"""Read a formula: the response on its left, and the basis on its right."""
+"""Read a formula's response and basis, and screen the formulas of saved files."""
 
 import ast
 from collections.abc import Iterable, Mapping, Sequence, Sized
@@ -75,11 +75,11 @@ def read_response(left: str, frame: pd.DataFrame, scope: Scope) -> Response:
             f"In a formula, the operators in {left!r} do not mean arithmetic, and "
             f"there is only one response. Write I({left}) to compute it."
         )
-    data, tools = variables(tree)
-    used = [name for name in data if identifier(name) in known]
+    data_names, function_names = variables(tree)
+    used = [name for name in data_names if identifier(name) in known]
     if not used:
-        raise no_such_column(frame, data[0] if data else left, "response")
-    others = [name for name in data + tools if name not in used]
+        raise no_such_column(frame, data_names[0] if data_names else left, "response")
+    others = [name for name in data_names + function_names if name not in used]
     borrowed = borrow(
         others, scope, lambda n: no_such_column(frame, n, "response"), IN_SCOPE
     )
@@ -94,6 +94,10 @@ def read_response(left: str, frame: pd.DataFrame, scope: Scope) -> Response:
 
 
 def _evaluate(left: str, names: dict[str, Any], used: dict[str, pd.Series]) -> Array:
+    """Compute the response from ``left``, a formula's left side, and check it.
+
+    ``names`` is the namespace of the expression, and ``used`` has the columns in it.
+    """
     nobs = len(next(iter(used.values())))
     _refuse_vectors({n: v for n, v in names.items() if n not in used}, nobs)
     try:
@@ -115,6 +119,7 @@ def _evaluate(left: str, names: dict[str, Any], used: dict[str, pd.Series]) -> A
 
 
 def _refuse_vectors(borrowed: Mapping[str, Any], nobs: int) -> None:
+    """Refuse a variable from outside the frame that seems to hold a value per row."""
     for name, value in borrowed.items():
         if isinstance(value, Sized) and np.ndim(value) and len(value) >= max(nobs, 12):  # type: ignore[arg-type]
             raise InputError(
@@ -124,7 +129,12 @@ def _refuse_vectors(borrowed: Mapping[str, Any], nobs: int) -> None:
 
 
 class _ToY(ast.NodeTransformer):
-    """Replace each spelling of the response by ``y``."""
+    """Replace each spelling of the response in a syntax tree by ``y``.
+
+    ``spelled_out`` records that the response's full name or expression was met, and
+    ``short`` that a bare ``y`` was. ``shadowed`` says that the response is computed
+    from a variable called y, which makes a bare ``y`` ambiguous.
+    """
 
     def __init__(self, response: Any) -> None:
         self.response = identifier(response)
@@ -159,9 +169,11 @@ class _ToY(ast.NodeTransformer):
 
 def _check_operators(node: Any, right: str) -> None:
     """Refuse operators that look like arithmetic but that patsy reads otherwise."""
-    sides = [arg.token.extra for arg in node.args if arg.token is not None]
+    operands = [arg.token.extra for arg in node.args if arg.token is not None]
     square = (
-        node.type in ("*", ":") and len(sides) == 2 and sides[0] == sides[1] is not None
+        node.type in ("*", ":")
+        and len(operands) == 2
+        and operands[0] == operands[1] is not None
     )
     number = any(arg.type == "NUMBER" for arg in node.args) and node.type == "*"
     xor = node.type == "PYTHON_EXPR" and "^" in unquoted(node.token.extra)
@@ -229,10 +241,14 @@ def make_basis(
 def _check_names(
     tree: ast.AST, scope: Scope, response: Any, columns: list[Any]
 ) -> dict[str, Any]:
-    """Return what a factor needs of the caller's names, or explain what is wrong."""
-    data, tools = variables(tree)
+    """Return the caller's variables and functions that a factor of the basis uses.
+
+    Refuses a factor that uses another of the frame's ``columns`` or an unknown name, or
+    that does not depend on y.
+    """
+    data_names, function_names = variables(tree)
     quoted = [quoted_name(node) for node in ast.walk(tree)]
-    others = [name for name in data if name != "y" or name in quoted]
+    others = [name for name in data_names if name != "y" or name in quoted]
     for name in others:
         if identifier(name) in map(identifier, columns):
             raise InputError(
@@ -250,9 +266,9 @@ def _check_names(
             "y, as in 'y + I(y**2)'."
         )
 
-    borrowed = borrow(others + tools, scope, missing, IN_SCOPE)
+    borrowed = borrow(others + function_names, scope, missing, IN_SCOPE)
     check_spline_sizes(tree, borrowed)
-    if "y" not in data:
+    if "y" not in data_names:
         raise InputError(
             f"The term {ast.unparse(tree)} does not depend on the response. Write the "
             "response as y, as in 'y + I(y**2)'."
@@ -316,6 +332,7 @@ class _InNumPy(ast.NodeTransformer):
 
 
 def _rebuilt(code: str) -> str:
+    """Return a saved factor's code from its syntax tree; refuse all but arithmetic."""
     tree = _InNumPy().visit(parse(code))
     if not _is_numeric(tree):
         raise InputError(f"{code!r} is not plain arithmetic.")
@@ -351,7 +368,7 @@ def _is_numeric(node: ast.AST) -> bool:
 
 
 def _is_option(node: ast.AST) -> bool:
-    """Return whether a spline can take this: also knots, or a word."""
+    """Return whether a spline's argument is harmless: arithmetic, knots or a string."""
     match node:
         case ast.List(elts=knots) | ast.Tuple(elts=knots):
             return all(map(_is_numeric, knots))

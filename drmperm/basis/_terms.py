@@ -30,10 +30,11 @@ _MOST_TERMS = 50
 
 
 class _QuantileSpline:
-    """``df`` terms, without the intercept, or as many as the values allow.
+    """A natural cubic spline with knots at quantiles: ``qspline`` in a formula.
 
-    With ``log`` it is a spline in log y or, if some values are not positive, in
-    asinh(y / c), which is like a log far from 0. Neither depends on the units.
+    It has ``df`` terms without the intercept, or as many as the values allow. With
+    ``log`` it is a spline in log y or, if some values are not positive, in asinh(y /
+    c), which is like a log far from 0. Neither depends on the units.
 
     As a stateful transform of patsy's, it keeps its knots for new values.
     """
@@ -72,9 +73,10 @@ qspline = patsy.stateful_transform(_QuantileSpline)
 
 
 def _knot_places(counts: Array, n_knots: int) -> Array:
-    """Choose distinct values at even quantiles of the rows.
+    """Return the places of distinct values that lie at even quantiles of the rows.
 
-    A tied value can take only one knot, so it counts for no more than one gap.
+    ``counts`` has the rows at each value. A tied value can take only one knot, so its
+    count is capped at about the rows between two knots.
     """
     weights = counts.astype(float)
     for _ in range(n_knots):
@@ -87,7 +89,7 @@ def _knot_places(counts: Array, n_knots: int) -> Array:
 
 
 # --------------------------------------------------------------------------------------
-# The basis q(y): named, from a formula, or from a function.
+# The classes of basis, and the checks of their terms.
 
 
 MAX_TERMS = 50
@@ -124,7 +126,10 @@ class Basis(ABC):
         return self._call(points)[0]
 
     def tabulate(self, sample: Sample) -> tuple[Array, list[str]]:
-        """Return the terms at the distinct values, once they are known to be sound."""
+        """Return the terms at the distinct values, a column for each, and their names.
+
+        Refuses terms that are not finite, or that depend on a row's position.
+        """
         # All rows are passed, since knots and centres depend on how often values occur.
         y = sample.y
         if len(y) > _MANY_ROWS:
@@ -233,6 +238,10 @@ class FormulaBasis(Basis):
             return self.columns(y, points)[0]
 
     def columns(self, y: Array, at: Array | None = None) -> tuple[Array, list[str]]:
+        """Return the columns at ``at``, or else at ``y``, and their names.
+
+        Knots and centres always come from ``y``.
+        """
         keep_all = patsy.NAAction(NA_types=[])
         terms = [patsy.Term([_Factor(*factor) for factor in t]) for t in self.terms]
         try:

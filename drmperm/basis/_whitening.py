@@ -20,7 +20,8 @@ _HIGHEST_POWER = 8
 _COLLINEAR = 1e-10
 # The square of a whitened term beyond this leaves no digits for the other values.
 _FARTHEST = 1e8
-# The bulk reaches this many half-spreads from the middle; so many of its values do.
+# The bulk lies within _BULK_REACH scales of the centre. Of its values, _BULK_VALUES
+# are enough to whiten by.
 _BULK_REACH = 30
 _BULK_VALUES = 20_000
 # A term is a power of y if they agree to a few last digits.
@@ -100,7 +101,11 @@ def _check_size(sample: Sample, n_terms: int, response: object) -> None:
 
 
 def _bulk(y: Array) -> tuple[float, float, slice]:
-    """Return a centre, a scale, and a spread of the values that are not far out."""
+    """Return a robust centre and scale of the ascending ``y``, and its bulk's slice.
+
+    The centre is the median, and the scale is half the distance from the 20th to the
+    80th percentile. The slice takes evenly spaced places, and leaves out far outliers.
+    """
     low, centre, high = (float(y[round(p * (len(y) - 1))]) for p in (0.2, 0.5, 0.8))
     scale = (high - low) / 2
     start, stop = np.searchsorted(
@@ -114,13 +119,13 @@ def _agree(column: Array, power: Array) -> bool:
 
 
 def _centre_powers(table: Array, y: Array, centre: float, scale: float) -> Array:
-    """Replace y, y^2, ... in place by powers of the centred response.
+    """Replace the columns y, y^2, ... in place by powers of (y - centre) / scale.
 
-    They span the same space, and on a large offset y^2 has lost the digits that
-    matter. Returns the matrix that expresses the new columns in the old.
+    They span the same space, and on a large offset y^2 has lost the digits that matter.
+    Returns the matrix T for which [1, new columns] = [1, old columns] T.
     """
     transform = np.eye(table.shape[1] + 1)
-    found = [(0, 1.0)]  # the column of each power, and its factor
+    power_columns = [(0, 1.0)]  # the column of each power, and its factor
     top = int(np.abs(y).argmax())
     few = slice(None, None, 1 + len(y) // 8)
     with np.errstate(all="ignore"):
@@ -137,17 +142,22 @@ def _centre_powers(table: Array, y: Array, centre: float, scale: float) -> Array
             )
             if (j := next(match, None)) is None:
                 break
-            found.append((j + 1, factors[j]))
-    for power, (column, _) in enumerate(found[1:], 1):
+            power_columns.append((j + 1, factors[j]))
+    for power, (column, _) in enumerate(power_columns[1:], 1):
         table[:, column - 1] = ((y - centre) / scale) ** power
-        for lower, (row, factor) in enumerate(found[: power + 1]):
+        for lower, (row, factor) in enumerate(power_columns[: power + 1]):
             share = comb(power, lower) * (-centre / scale) ** (power - lower)
             transform[row, column] = share / scale**lower / factor
     return transform
 
 
 def _whitening(table: Array) -> tuple[Array, int | None]:
-    """Return minus the means and the whitening matrix, or the first weak column."""
+    """Return the whitening of the columns of ``table``, and the first collinear one.
+
+    The first row of the matrix has minus the means. Its lower right block W gives
+    (table - means) W the identity as covariance. The matrix is of use only if no column
+    is collinear, and the second result is then None.
+    """
     n, d = table.shape
     whiten = np.eye(d + 1)
     if n <= d:
@@ -183,6 +193,7 @@ def _draw_in_outlier(q: Array, y: Array, response: object) -> None:
 
 
 def _collinear(names: list[str], weak: int | None, table: Array) -> InputError:
+    """Return the error for the constant or collinear column ``weak`` of ``table``."""
     column = table[:, weak]
     if np.ptp(column) <= 10 * _COLLINEAR * np.abs(column).max():
         cause = "is constant on these data, like the intercept"
