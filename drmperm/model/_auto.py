@@ -49,6 +49,8 @@ _MOST_MASSES = 3
 
 @dataclass(frozen=True)
 class _Candidate:
+    """A fitted basis, whose ``penalty`` is its effective number of slopes or more."""
+
     basis: Basis
     n_slopes: int
     loglike: float
@@ -93,7 +95,7 @@ def _no_basis(error: Exception) -> Exception:
 
 
 def slope_penalty(covariance: Covariance) -> float:
-    """Return the effective number of slopes: their robust variance over the naive."""
+    """Return the effective number of slopes, trace(naive^-1 robust covariance)."""
     is_slope = covariance.fit.is_slope
     return float(inflation(covariance, np.eye(len(is_slope))[is_slope]).sum())
 
@@ -141,13 +143,16 @@ class _Search:
         ]
 
     def _climb(self, log: bool) -> None:
-        idle = 0
+        """Try ever larger splines, in log y if ``log``, until they stop improving."""
+        n_no_better = 0
         for df in self._rungs():
             text = self._spline(df, log)
             self._try(text)
-            idle = 0 if self._best and self._best.basis.text == text else idle + 1
+            n_no_better = (
+                0 if self._best and self._best.basis.text == text else n_no_better + 1
+            )
             # Three terms often add nothing to two, where four do.
-            if idle >= _PATIENCE and df > _SCALE_DF:
+            if n_no_better >= _PATIENCE and df > _SCALE_DF:
                 return
 
     def _find_adequate(self, log: bool) -> None:
@@ -177,6 +182,7 @@ class _Search:
         return log is not None and (plain is None or self._beats(log, plain))
 
     def _try(self, text: str) -> None:
+        """Fit the basis ``text``, and make it the best so far if it beats that one."""
         if any(candidate.basis.text == text for candidate in self._tried):
             return
         if candidate := self._score(text):
@@ -185,6 +191,10 @@ class _Search:
                 self._best = candidate
 
     def _beats(self, new: _Candidate, old: _Candidate) -> bool:
+        """Return whether ``new`` has the lower criterion, by a margin if it is larger.
+
+        The margin grows with the penalty per slope, and as clusters get few.
+        """
         margin = _SAME
         if new.n_slopes > old.n_slopes:
             weight = new.penalty / new.n_slopes
@@ -196,6 +206,7 @@ class _Search:
         return new.criterion < old.criterion - margin
 
     def _fit(self, text: str) -> _Candidate | None:
+        """Fit the basis ``text`` to the coarsened sample; None if that fails."""
         panel = self._panel
         basis = make_basis(text, {})
         try:
@@ -224,12 +235,16 @@ class _Search:
 
 
 def _distance(fit: Fit, design: Design) -> float:
-    """Return the CDFs' RMS gap, over cluster errors no less than binomial ones."""
+    """Return the root mean square of (fitted - empirical CDF) / standard error.
+
+    The mean is over each occasion's empirical quantiles at ``_LEVELS``. The error is
+    the design's for the empirical CDF, but at least that of independent rows.
+    """
     sample = fit.sample
     codes = np.arange(sample.n_occasions)
     cdfs = cumulative_share(sample.masses_of(codes).T).T
     mass = sample.weight / sample.sizes[sample.time]
-    least = np.bincount(sample.time) ** -2.0
+    least_variance = np.bincount(sample.time) ** -2.0
     # _ADEQUATE is for errors without the design's factor n / (n - 1).
     plain = 1 - 1 / np.bincount(design.occasion)
     squares = []
@@ -238,7 +253,9 @@ def _distance(fit: Fit, design: Design) -> float:
         parts = mass * ((sample.rank <= places[sample.time]) - shares[sample.time])
         errors = design.errors(design.sums(parts, sample.time, len(codes)))
         variance = np.maximum(np.bincount(sample.time, parts**2), plain * errors**2)
-        squares.append((fit.cdfs[codes, places] - shares) ** 2 / variance.clip(least))
+        squares.append(
+            (fit.cdfs[codes, places] - shares) ** 2 / variance.clip(least_variance)
+        )
     return float(np.sqrt(np.mean(squares)))
 
 
@@ -254,8 +271,8 @@ def point_masses(sample: Sample) -> list[float]:
     strength = np.zeros(n_values)
     for occasion in (None, *range(sample.n_occasions)):
         rank = sample.rank if occasion is None else sample.rank[sample.time == occasion]
-        held, counts = np.unique(rank, return_counts=True)
-        needed = np.full(len(held), _MASS_SHARE * (1 if occasion is None else 2))
+        places, counts = np.unique(rank, return_counts=True)
+        needed = np.full(len(places), _MASS_SHARE * (1 if occasion is None else 2))
         needed[[0, -1]] = _CODE_SHARE
         neighbours = np.maximum(np.r_[0, counts[:-1]], np.r_[counts[1:], 0])
         # The second test keeps chance from making a heap of small counts.
@@ -263,6 +280,6 @@ def point_masses(sample: Sample) -> list[float]:
             counts - neighbours > 3 * np.sqrt(counts + neighbours)
         )
         heap = stands_out & (counts >= np.maximum(needed * len(rank), _FEWEST_ROWS))
-        strength[held[heap]] = np.maximum(strength[held[heap]], counts[heap])
+        strength[places[heap]] = np.maximum(strength[places[heap]], counts[heap])
     largest = np.argsort(-strength, kind="stable")[:_MOST_MASSES]
     return sample.values[np.sort(largest[strength[largest] > 0])].tolist()

@@ -156,9 +156,10 @@ def _detached(table: Any) -> Any:
 
 
 def resampling_groups(sample: Sample) -> Array:
-    """Group the clusters by stratum and pattern of occasions, pooling rare patterns.
+    """Return for each cluster the code of the group within which it is resampled.
 
-    If the turnover is random, the patterns are drawn with the clusters.
+    A group has one stratum and one pattern of occasions, and rare patterns are pooled.
+    If the turnover is random, the patterns are ignored.
     """
     fixed = sample.presence.toarray() & (sample.turnover != "random")
     patterns = np.column_stack([sample.stratum, np.packbits(fixed, axis=1)])
@@ -211,9 +212,11 @@ class _Resampler:
         )
 
     def _sample(self, rng: np.random.Generator) -> tuple[Sample, Array] | None:
-        """Make a new cluster of each draw, weighted by n / (n - 1) (Rao and Wu).
+        """Draw a resample, in which each draw of a cluster is a new cluster.
 
-        Also returns which of the original's distinct values it has. None has no rows.
+        Weights are multiplied by n / (n - 1) for a group of n clusters (Rao and Wu).
+        Returns the sample and a mask of the original's distinct values that occur in
+        it, or None if no row was drawn.
         """
         sample = self.fitted._fit.sample
         counts = self._counts(rng)[self._cluster]
@@ -230,11 +233,11 @@ class _Resampler:
         weight /= weight.mean()
         rank = sample.rank[rows]
         mass = np.bincount(rank, weight, len(sample.values))
-        held = mass > 0
+        present = mass > 0
         return Sample(
-            values=sample.values[held],
-            mass=mass[held],
-            rank=(held.cumsum() - 1)[rank],
+            values=sample.values[present],
+            mass=mass[present],
+            rank=(present.cumsum() - 1)[rank],
             time=sample.time[rows],
             cluster=(counts.cumsum() - counts)[cluster] + copy,
             weight=weight,
@@ -242,24 +245,25 @@ class _Resampler:
             stratum=sample.stratum.repeat(counts),
             n_occasions=sample.n_occasions,
             turnover=sample.turnover,
-        ), held
+        ), present
 
     def __call__(self, numbers: range) -> list[pd.Series | None]:
         drawn = [self._sample(stream(self.entropy, number)) for number in numbers]
-        with_rows = [each for each in drawn if each]
+        with_rows = [resample for resample in drawn if resample]
         values = iter(self._values(with_rows) if with_rows else [])
-        return [next(values) if each else None for each in drawn]
+        return [next(values) if resample else None for resample in drawn]
 
     def _values(self, drawn: list[tuple[Sample, Array]]) -> list[pd.Series | None]:
+        """Fit resamples in one batch, and evaluate the user's function on each."""
         original = self.fitted._fit.table
-        tables = [original.on(sample, held) for sample, held in drawn]
+        tables = [original.on(sample, present) for sample, present in drawn]
         masses = np.zeros((len(original.values), len(drawn)))
         totals = np.empty((len(self.fitted._fit.beta), len(drawn)))
-        for column, (sample, held) in enumerate(drawn):
-            masses[held, column] = sample.mass
+        for column, (sample, present) in enumerate(drawn):
+            masses[present, column] = sample.mass
             totals[:, column] = tables[column].totals(sample)[:, 0]
         beta = self._reweighter.fit(masses, totals)
-        # Away from a limit, the reweighter solves only for a finite maximum.
+        # Unless the original fit diverges, the reweighter finds only finite maxima.
         finite = (~np.isnan(beta[0]) & (not self.fitted._fit.at_limit)).tolist()
         return [
             self._value(Fit(sample, tables[j], beta[:, [j]], is_finite=finite[j]))
@@ -267,6 +271,10 @@ class _Resampler:
         ]
 
     def _value(self, fit: Fit) -> pd.Series | None:
+        """Return the user's function of one resample's fit; None if there is no fit.
+
+        A ``beta`` that the batch left as NaN is first solved for on its own.
+        """
         sample = fit.sample
         if not sample.sizes.all():
             return None
@@ -287,6 +295,7 @@ class _Resampler:
 
 
 def _flatten(value: Any) -> pd.Series:
+    """Turn the value of the user's function into a Series of floats."""
     try:
         if isinstance(value, pd.DataFrame):
             index = pd.MultiIndex.from_product([value.index, value.columns])

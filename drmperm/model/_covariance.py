@@ -29,7 +29,7 @@ _TERM_CELLS = 1 << 22
 _LEAST_WIDTH = 1 << 14
 # Weights whose squares add up to less than this are rounding noise.
 _NO_VARIANCE = 1e-20
-# A combination of unit length with more than this along what runs off goes with it.
+# A unit combination diverges if more than this of it lies in divergent directions.
 RUNS_OFF = 1e-5
 
 
@@ -43,8 +43,9 @@ class Covariance(ABC):
 
     @cached_property
     def bread(self) -> Array:
+        """The inverse information, within the directions that do not diverge."""
         matrix = self.fit.information
-        if self.fit.at_limit:  # No distribution moves with what has run off.
+        if self.fit.at_limit:  # No distribution moves in a divergent direction.
             fixed = self.fit.directions[0]
             return fixed / np.einsum("pj,pj->j", fixed, matrix @ fixed) @ fixed.T
         return solve_each(matrix[None], np.eye(len(matrix))[None])[0]
@@ -60,7 +61,11 @@ class Covariance(ABC):
 
     @abstractmethod
     def of(self, f: Array | None, a: Array) -> Array:
-        """Return the covariance of the estimates."""
+        """Return the covariance of estimates whose errors are sums of f(y) + a' score.
+
+        ``f`` is (n_values, n_estimates), or None for 0; ``a`` is
+        (n_params, n_estimates).
+        """
 
     @cached_property
     def coefficients(self) -> Array:
@@ -68,10 +73,12 @@ class Covariance(ABC):
         return self.of(None, self.bread)
 
     def terms(self, occasions: Array, h: Array) -> tuple[Array, Array]:
-        """Return f and a for the mean of each row of ``h`` on the matching occasion.
+        """Linearise the fitted mean of each row of ``h`` on the matching occasion.
 
-        For occasion k, f = w_k (h - E_k h) / n_k, and a is the bread times the
-        derivative of sum_u m_u f_u in beta. ``h`` is (n_estimates, n_values).
+        Returns f and a, for an error that is the rows' sum of f(y) + a' score. For
+        occasion k with the shares w_k, f = w_k (h - E_k h) / n_k, and a is the inverse
+        information times the derivative of sum_u m_u f_u in beta, for the masses m.
+        ``h`` is (n_estimates, n_values).
         """
         fit = self.fit
         weighted = fit.table.rule.weighted
@@ -82,7 +89,7 @@ class Covariance(ABC):
         return f.T, self.bread @ derivative[1:].reshape(-1, len(h))
 
     def cdf_terms(self, occasions: Array, x: Array) -> tuple[Array, Array]:
-        """Return f and a for the CDF of each occasion at the matching point."""
+        """Linearise each occasion's CDF at the matching ``x``, as ``terms`` does."""
         values = self.fit.sample.values
         check_cells(
             len(x) * len(values), "This covariance", "Ask for fewer percentiles."
@@ -102,8 +109,9 @@ class Covariance(ABC):
 class Independent(Covariance):
     """The covariance that the model implies for independent rows.
 
-    It is a'Ia + sum_u m_u f_u f_u' - sum_k s_k s_k' / n_k, where s_k is the expected
-    sum of the terms over occasion k. The last part holds the sizes n_k fixed.
+    For errors that are sums of f(y) + a' score, with the information I and the masses
+    m, it is a'Ia + sum_u m_u f_u f_u' - sum_k s_k s_k' / n_k. Here s_k is the expected
+    sum over occasion k, and the last part holds the sizes n_k fixed.
     """
 
     def of(self, f: Array | None, a: Array) -> Array:
@@ -138,7 +146,10 @@ class Sandwich(Covariance):
         )
 
     def totals(self, f: Array, occasions: Array | None = None) -> Array:
-        """Return each cluster's centred sum of f, on all occasions or on one each."""
+        """Return each cluster's centred sums of ``f`` : (n_values, n_estimates).
+
+        With ``occasions``, column j is summed only over the rows of ``occasions[j]``.
+        """
         sums = self._masses @ f
         if occasions is not None:
             sums *= self.design.occasion[:, None] == occasions
@@ -159,7 +170,7 @@ class Sandwich(Covariance):
         return np.hstack(columns)
 
     def influence(self, f: Array | None, a: Array) -> Array:
-        """Return each cluster's part of each error: (n_clusters, n_estimates)."""
+        """Return the clusters' centred sums of f + a' score: (n_units, n_estimates)."""
         influence = self._scores @ a
         if f is not None:
             influence += self.totals(f)
@@ -171,9 +182,10 @@ class Sandwich(Covariance):
 
 
 def inflation(covariance: Covariance, restriction: Array) -> Array:
-    """Return the weights of the chi-squares that an EL ratio test is a sum of.
+    """Return the weights of the chi-squares whose sum is an EL ratio's null law.
 
-    They are the eigenvalues of the naive covariance's inverse times the robust one.
+    They are the eigenvalues of (R I^-1 R')^-1 R V R', for the rows R of
+    ``restriction``, the information I and the covariance V of beta.
     """
     if covariance.fit.at_limit:
         return _inflation_at_limit(covariance, restriction)
@@ -184,15 +196,19 @@ def inflation(covariance: Covariance, restriction: Array) -> Array:
 
 
 def _inflation_at_limit(covariance: Covariance, restriction: Array) -> Array:
-    """Give what has run off, of which the data show no variance, the mean weight."""
+    """Return an EL ratio's chi-square weights if some coefficients diverge.
+
+    The data show no variance for a restriction on those. It gets the mean weight of the
+    other restrictions, and at least 1.
+    """
     combinations, reach, _ = np.linalg.svd(restriction @ covariance.fit.directions[1])
     rows = combinations[:, np.count_nonzero(reach > RUNS_OFF) :].T @ restriction
     weights = np.ones(0)
     if len(rows):
         robust = rows @ covariance.coefficients @ rows.T
         weights = eigvalsh(robust, rows @ covariance.bread @ rows.T).clip(0)
-    usual = max(weights.mean() if len(rows) else 1.0, 1.0)
-    return np.r_[weights, np.full(len(restriction) - len(rows), usual)]
+    mean_weight = max(weights.mean() if len(rows) else 1.0, 1.0)
+    return np.r_[weights, np.full(len(restriction) - len(rows), mean_weight)]
 
 
 def satterthwaite(

@@ -137,14 +137,17 @@ def el_test_of_occasions(fitted: DensityRatioResults, codes: list[int]) -> ELTes
 
 
 def _el_test(fitted: DensityRatioResults, matrix: Array, misses: Array) -> ELTest:
-    """Test restrictions on the solver's slopes, which miss their values by so much."""
+    """Test linear restrictions ``matrix @ beta = c`` by the EL ratio.
+
+    ``misses`` is ``matrix @ beta - c`` at the unrestricted fit, on the solver's scale.
+    """
     fit = fitted._fit
     rows, misses, free = orthonormal(matrix, misses)
     # The nearest point to the null fit is a safe start, wherever the fit lies.
     null = fit.table.null_fit(fit.totals)
     start = null + rows.T @ (rows @ (fit.beta - null) - misses[:, None])
-    found = newton(fit.table.rule, fit.totals, start, free=free)
-    beta, solved = found.beta, found.converged
+    solution = newton(fit.table.rule, fit.totals, start, free=free)
+    beta, solved = solution.beta, solution.converged
     if fit.at_limit and not solved[0]:
         beta, solved = settle(fit.table.rule, fit.totals, beta, free)
     if not solved[0]:
@@ -159,9 +162,9 @@ def _el_test(fitted: DensityRatioResults, matrix: Array, misses: Array) -> ELTes
 
 def el_ratio(fit: Fit, pair: tuple[int, int], level: float | None) -> ELRatio:
     """Return the ratio for a quantile or, without a level, for the mean."""
-    paper, pooled = pooled_constraint(fit.sample, fit.table, pair, level)
-    constraint = attainable(fit.table.rule, paper, fit.totals, fit.beta)
-    target = None if constraint is paper else target_of(fit.table, constraint)
+    nominal, pooled = pooled_constraint(fit.sample, fit.table, pair, level)
+    constraint = attainable(fit.table.rule, nominal, fit.totals, fit.beta)
+    target = None if constraint is nominal else target_of(fit.table, constraint)
     value, root = full_ratio(fit.table, constraint, fit.totals, fit.beta)
     if np.isnan(root[0]):
         raise ConvergenceError(

@@ -46,7 +46,7 @@ if TYPE_CHECKING:
     from drmperm.model._model import DensityRatioResults
 
 # --------------------------------------------------------------------------------------
-# Measures of the fitted distributions, with the model's influence.
+# Any measure, with its covariance from the model's linearisation.
 
 
 def from_fit(
@@ -65,6 +65,11 @@ def from_fit(
 
 
 class _FittedDistributions(Source):
+    """The fitted distributions, as the source from which measures are estimated.
+
+    Only the occasions ``span`` get estimates; by default all do.
+    """
+
     def __init__(self, fitted: DensityRatioResults, span: Sequence[int] | None) -> None:
         self.panel = fitted._model._panel
         self.places = self.panel._occasions.names
@@ -78,7 +83,11 @@ class _FittedDistributions(Source):
         self._span = np.arange(sample.n_occasions) if span is None else np.array(span)
 
     def _covariance(self, h: Array) -> Array:
-        """Return the covariance of the means of h : (n, len(span), n_values)."""
+        """Return the covariance of the fitted means of h : (n, len(span), n_values).
+
+        Each of the n functions has a row for every occasion, which is 0 outside the
+        span.
+        """
         model = self._fitted._beta_covariance
         codes = np.tile(self._span, len(h))
         count = len(self.places)
@@ -123,17 +132,20 @@ class _FittedDistributions(Source):
         )
 
     def covariance(self, measured: Sequence[Measured]) -> Array:
-        return self._covariance(np.array([found.errors for found in measured]))
+        return self._covariance(np.array([result.errors for result in measured]))
 
     def degrees(
         self, sources: Sequence[Self], measured: Sequence[Measured], variances: Array
     ) -> tuple[Array, Satterthwaite]:
-        values = (found.values for found in measured)
-        table = np.vstack([np.diag(own) for own in map(brought, variances, values)])
+        values = (result.values for result in measured)
+        table = np.vstack(
+            [np.diag(by_occasion) for by_occasion in map(brought, variances, values)]
+        )
         return table, self._fitted._beta_covariance.degrees
 
     @cached_property
     def _sizes(self) -> Array:
+        """Kish's effective sample size of each occasion."""
         sample = self._fit.sample
         return kish_size(sample.weight, partial(np.bincount, sample.time))
 
@@ -180,22 +192,25 @@ def _grid(fit: Fit, points: Array) -> tuple[Array, Array]:
 def cdf_intervals(
     fitted: DensityRatioResults, points: Array, shown: Array, alpha: float
 ) -> pd.DataFrame:
-    """Return logit G +- t se / (G (1 - G)), transformed back."""
+    """Return intervals for the fitted CDFs G: expit(logit G +- t se / (G (1 - G))).
+
+    G is evaluated at ``points``, and the table labels those points by ``shown``.
+    """
     fit = fitted._fit
     codes, x = _grid(fit, points)
     estimate = fit.cdf(points).T.ravel()
     inside = np.where((estimate > 0) & (estimate < 1), estimate, np.nan)
     errors = fitted._beta_covariance.cdf_errors(codes, x)
     critical = critical_values(alpha, fitted._beta_covariance.df_of(codes))
-    reach = critical * errors / (inside * (1 - inside))
+    half_width = critical * errors / (inside * (1 - inside))
     return pd.DataFrame(
         {
             "occasion": fitted._occasions.index(codes),
             "x": _grid(fit, shown)[1],
             "estimate": estimate,
             "std_err": np.where(np.isnan(inside), np.nan, errors),
-            "ci_lower": expit(logit(inside) - reach),
-            "ci_upper": expit(logit(inside) + reach),
+            "ci_lower": expit(logit(inside) - half_width),
+            "ci_upper": expit(logit(inside) + half_width),
         }
     )
 

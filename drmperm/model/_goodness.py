@@ -1,4 +1,7 @@
-"""Does the basis fit? Tests of the fitted CDFs and changes against the empirical."""
+"""Tests of the fitted CDFs and changes against the empirical ones.
+
+Where two digits are enough, a coarsened sample stands for a large one.
+"""
 
 from __future__ import annotations
 
@@ -32,7 +35,7 @@ _MOST_CLUSTERS = 1000
 
 
 def coarsened(sample: Sample, most_values: int) -> Sample:
-    """Round the responses to some of their own values, and merge clusters at random."""
+    """Round the responses to about ``most_values``, and merge clusters if very many."""
     if len(sample.values) > most_values:
         sample = _rounded(sample, most_values)
     if sample.n_clusters > _MOST_CLUSTERS:
@@ -72,7 +75,7 @@ def _groups(stratum: Array) -> Array:
 
 
 # --------------------------------------------------------------------------------------
-# A test of the fitted CDFs against the empirical ones.
+# The Cramer-von Mises test of fit, with random signs for the clusters.
 
 
 # The CDFs are compared at so many pooled quantiles.
@@ -146,7 +149,7 @@ def goodness_of_fit(
 
 
 def misfit(fitted: DensityRatioResults) -> Misfit:
-    """Test the fit quickly, and with the same signs at every call."""
+    """Return the summary's test of fit, from a coarsened sample and fixed signs."""
     fit = fitted._fit
     sample = fit.sample
     sandwich = quick_sandwich(fitted)
@@ -157,7 +160,7 @@ def misfit(fitted: DensityRatioResults) -> Misfit:
 
 
 def quick_sandwich(fitted: DensityRatioResults) -> Sandwich:
-    """Return the robust covariance of a smaller sample that stands for the fit's."""
+    """Return the fit's sandwich covariance, computed on a coarsened sample."""
     fit = fitted._fit
     sample = fit.sample
     if not fitted._is_robust:
@@ -174,12 +177,13 @@ def quick_sandwich(fitted: DensityRatioResults) -> Sandwich:
 
 
 def gap_errors(sandwich: Sandwich, occasion: int, x: Array) -> Array:
-    """Return the errors of the empirical less the fitted CDF at some values."""
+    """Return standard errors of an occasion's empirical less fitted CDF at ``x``."""
     places = np.searchsorted(sandwich.fit.sample.values, x, side="right") - 1
     return np.linalg.norm(_influence(sandwich, occasion, places.clip(0)), axis=0)
 
 
 def _gaps(fit: Fit, occasion: int) -> Array:
+    """Return an occasion's empirical less its fitted CDF, at each distinct value."""
     return cumulative_share(fit.sample.mass_on(occasion)) - fit.cdfs[occasion]
 
 
@@ -189,6 +193,7 @@ def _grid(fit: Fit) -> Array:
 
 
 def _distance(fit: Fit) -> float:
+    """Return sum_k n_k mean (empirical - fitted CDF)^2, over the pooled quantiles."""
     grid = _grid(fit)
     sizes = fit.sample.sizes
     return float(sizes @ [np.mean(_gaps(fit, k)[grid] ** 2) for k in range(len(sizes))])
@@ -197,6 +202,11 @@ def _distance(fit: Fit) -> float:
 def _pvalue(
     statistic: float, sandwich: Sandwich, n_resamples: int, rng: np.random.Generator
 ) -> float:
+    """Return the p-value of the Cramer-von Mises distance ``statistic``.
+
+    A null draw is |sum_c e_c U_c|^2, for random signs e_c. U_c is cluster c's influence
+    on the gaps between the CDFs, scaled as they are in the distance.
+    """
     sample = sandwich.fit.sample
     grid = _grid(sandwich.fit)
     cells = sandwich.design.n_units * _GRID * sample.n_occasions
@@ -218,7 +228,10 @@ def _pvalue(
 
 
 def _influence(sandwich: Sandwich, k: int, grid: Array) -> Array:
-    """Return each cluster's contribution to the empirical less the fitted CDF."""
+    """Return each cluster's influence on occasion k's empirical less fitted CDF.
+
+    ``grid`` has places among the distinct values. The shape is (n_units, len(grid)).
+    """
     sample = sandwich.fit.sample
     codes = np.full(len(grid), k)
     below = (np.arange(len(sample.values))[:, None] <= grid) / sample.sizes[k]
@@ -238,10 +251,10 @@ _NO_GAP = 1e-8
 
 
 def gap_pvalue(sandwich: Sandwich, codes: Array, signs: Array, h: Array) -> float:
-    """Test that the empirical and the fitted contrast of means agree.
+    """Return the p-value of a t test that the empirical and fitted contrasts agree.
 
-    ``h`` : (len(codes), n_values) is the function on each of these occasions, and
-    ``signs`` are their factors.
+    The contrast is sum_j signs_j E h_j, where row j of ``h`` : (len(codes), n_values)
+    is averaged over the occasion ``codes[j]``.
     """
     fit = sandwich.fit
     sample = fit.sample

@@ -406,7 +406,7 @@ class DensityRatioModel(HasPanel, Versioned):
     def _dump(self, whole: bool = True) -> State:
         """Return plain data. The basis is stored as numbers, so no code need run.
 
-        The ``whole`` of it, for a pickle, has the frame and the user's own code too.
+        With ``whole``, as for a pickle, the frame and the user's code are included.
         """
         basis = self._basis
         table = self._table
@@ -483,6 +483,7 @@ class DensityRatioResults(ShownAsTable, HasPanel, ParameterResults):
     _cov_type: str
 
     def _bounded(self, points: Array, n_columns: int = 1) -> Array:
+        """Return ``points``, unless a table of them by occasion would be too large."""
         cells = len(points) * self._fit.sample.n_occasions * n_columns
         check_cells(cells, "This table", "Ask for fewer points at once.")
         return points
@@ -651,10 +652,10 @@ class DensityRatioResults(ShownAsTable, HasPanel, ParameterResults):
             An entry for each occasion; for several values, a row for each. It is NaN
             where the basis is not defined.
         """
-        spec = self._model
-        y = spec._table.values if y is None else y
-        terms = spec._terms_at(self._bounded(check_numbers(y, "y")))
-        ratios = self._fit.density_ratios(terms, spec._baseline or 0)
+        model = self._model
+        y = model._table.values if y is None else y
+        terms = model._terms_at(self._bounded(check_numbers(y, "y")))
+        ratios = self._fit.density_ratios(terms, model._baseline or 0)
         return self._by_occasion(ratios, y, "y")
 
     def quantile(
@@ -705,9 +706,9 @@ class DensityRatioResults(ShownAsTable, HasPanel, ParameterResults):
             raise InputError(
                 "The fit did not converge. Fit again with a larger maxiter."
             )
-        found = from_fit(self, resolve_measures(measure, self._model._panel))
-        give_warnings(found._notes)
-        return found._thinned()
+        estimates = from_fit(self, resolve_measures(measure, self._model._panel))
+        give_warnings(estimates._notes)
+        return estimates._thinned()
 
     def el_ratio(self, q: float | str, *, occasions: Any = None) -> ELRatio:
         """Return the EL ratio for two occasions having the same quantile or mean.
@@ -921,9 +922,9 @@ class DensityRatioResults(ShownAsTable, HasPanel, ParameterResults):
         }
 
     def _restore(self, content: State) -> None:
-        self._model = spec = DensityRatioModel._restored(content["model"])
+        self._model = model = DensityRatioModel._restored(content["model"])
         self._fit = Fit(
-            spec._panel._sample, spec._table, content["beta"], content["converged"]
+            model._panel._sample, model._table, content["beta"], content["converged"]
         )
         self._cov_type = content["cov_type"]
 
@@ -964,7 +965,7 @@ class DensityRatioResults(ShownAsTable, HasPanel, ParameterResults):
 
     @cached_property
     def _sandwich(self) -> Sandwich:
-        """The robust covariance. Rows without a response add nothing but the design."""
+        """The robust covariance. Rows without a response count only in the design."""
         design, panel = self._sampling[0], self._model._panel
         sample = self._fit.sample
         if panel._all_rows and isinstance(design, ClusterDesign):
@@ -981,6 +982,7 @@ class DensityRatioResults(ShownAsTable, HasPanel, ParameterResults):
 
     @cached_property
     def _beta_covariance(self) -> Covariance:
+        """The covariance that ``cov_type`` asks for, on the solver's scale."""
         # The model's own variance does not hold for weighted rows.
         if self._is_robust or self._model._panel._weighted:
             return self._sandwich
@@ -1012,14 +1014,14 @@ class DensityRatioResults(ShownAsTable, HasPanel, ParameterResults):
 
     @cached_property
     def _jacobian(self) -> Array:
-        """J : (n_params, n_params)."""
+        """The derivative of the user's theta in the solver's beta, a square matrix."""
         return np.kron(self._contrasts[:, 1:], self._model._table.transform)
 
     @cached_property
     def _theta(self) -> Array:
         """The coefficients on the user's scale, and against the user's baseline.
 
-        They are J beta, less log(n_k / n_baseline) in each intercept.
+        They are ``_jacobian @ beta``, less log(n_k / n_baseline) in each intercept.
         """
         fit = self._fit
         beta = fit.beta.reshape(-1, fit.table.n_terms)
@@ -1035,20 +1037,21 @@ class DensityRatioResults(ShownAsTable, HasPanel, ParameterResults):
 
     @cached_property
     def _values(self) -> Array:
-        """Theta, with an infinity for each entry that has run off."""
+        """Theta, with a signed infinity for each entry that diverges."""
         fit = self._fit
-        runs_off = fit.directions[1]
-        towards = self._jacobian @ (runs_off @ (runs_off.T @ fit.beta[:, 0]))
+        divergent = fit.directions[1]
+        towards = self._jacobian @ (divergent @ (divergent.T @ fit.beta[:, 0]))
         return np.where(self._runs_off(), np.copysign(np.inf, towards), self._theta)
 
     @property
     def _covariance(self) -> Array:
-        """J V J', for the covariance V of beta."""
+        """The covariance of theta, J V J' for beta's V; NaN where an entry diverges."""
         matrix = self._jacobian @ self._beta_covariance.coefficients @ self._jacobian.T
         matrix[self._runs_off()] = np.nan
         return (matrix + matrix.T) / 2
 
     def _finite_restriction(self, r_matrix: Any) -> tuple[Array, Array]:
+        """Read R theta = c as (R, c), and refuse it if an entry of R theta diverges."""
         matrix, values = wald.read_restriction(r_matrix, self._names)
         if self._runs_off(matrix).any():
             raise InputError(
@@ -1070,11 +1073,15 @@ class DensityRatioResults(ShownAsTable, HasPanel, ParameterResults):
         return np.where(self._runs_off(matrix), np.nan, errors)
 
     def _variances(self, rows: Array) -> Array:
-        """Say roughly what each occasion brings to combinations of beta's entries."""
+        """Approximate each occasion's part in the variance of ``rows @ beta``.
+
+        A part is the sum of the occasion's squared factors over its number of clusters.
+        The parts, (len(rows), n_occasions), serve only for Satterthwaite's df.
+        """
         sample = self._fit.sample
         later = rows.reshape(len(rows), sample.n_occasions - 1, -1)
-        every = np.concatenate([later.sum(axis=1, keepdims=True), later], axis=1)
-        return (every**2).sum(axis=2) / sample.cluster_counts
+        by_occasion = np.concatenate([later.sum(axis=1, keepdims=True), later], axis=1)
+        return (by_occasion**2).sum(axis=2) / sample.cluster_counts
 
     def _df(self, matrix: Array | None = None) -> Array:
         """Return the degrees of freedom of theta, or of ``matrix @ theta``."""
@@ -1087,8 +1094,8 @@ class DensityRatioResults(ShownAsTable, HasPanel, ParameterResults):
 
     def _limits(self, alpha: float) -> Array:
         """Return the confidence limits: (n_params, 2)."""
-        reach = critical_values(alpha, self._df()) * self._errors
-        return np.column_stack([self._theta - reach, self._theta + reach])
+        half_width = critical_values(alpha, self._df()) * self._errors
+        return np.column_stack([self._theta - half_width, self._theta + half_width])
 
     def _t_test(self, r_matrix: Any, use_t: bool) -> ContrastResults:
         """Test each restriction on its own."""
@@ -1111,7 +1118,7 @@ class DensityRatioResults(ShownAsTable, HasPanel, ParameterResults):
 
 
 def _thresholds(x: Any) -> Array:
-    """Let a float32 point count every value that rounds to it."""
+    """Return the points of a CDF, a float32 raised to cover all that rounds to it."""
     points = check_numbers(x, "x")
     if np.asarray(x).dtype != np.float32:
         return points

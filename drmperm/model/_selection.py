@@ -48,13 +48,13 @@ def compare_bases(data: Any, bases: Any = None, *, eval_env: Any = 0) -> pd.Data
     >>> list(dp.compare_bases(panel, ["general", "normal"]).index)
     ['normal', 'general']
     """
-    panel, spec = unpack(data)
+    panel, model = unpack(data)
     if len(panel._occasions) < 2:
         raise panel._occasions.too_few()
     if bases is None:
-        in_use = [spec._basis] if spec and spec._basis.text not in NAMED else []
-        if spec and in_use and not isinstance(spec._basis, LostBasis):
-            spec._check_basis_unchanged()
+        in_use = [model._basis] if model and model._basis.text not in NAMED else []
+        if model and in_use and not isinstance(model._basis, LostBasis):
+            model._check_basis_unchanged()
         bases = [*in_use, *NAMED]
     elif not isinstance(bases, list | tuple | Mapping):
         bases = [bases]

@@ -25,9 +25,9 @@ _MISFIT_LEVEL = 0.05
 
 def summarise(fitted: DensityRatioResults, alpha: float, slim: bool) -> Summary:
     """Describe the fit, the design, the percentiles and the parameters."""
-    spec = fitted._model
+    model = fitted._model
     fit = fitted._fit
-    panel = spec._panel
+    panel = model._panel
     notes = []
 
     columns = np.full((len(fitted._theta), 6), np.nan)
@@ -50,8 +50,8 @@ def summarise(fitted: DensityRatioResults, alpha: float, slim: bool) -> Summary:
     notes = [*misfit_notes, *notes]
     head = [
         ("Response", str(panel._response_name)),
-        ("Basis", spec._basis_label),
-        ("Baseline", panel._occasions.names[spec._baseline or 0]),
+        ("Basis", model._basis_label),
+        ("Baseline", panel._occasions.names[model._baseline or 0]),
         *panel._facts(),
         ("Covariance", fitted._cov_type),
         ("Converged", "yes" if fit.converged else "NO"),
@@ -64,7 +64,7 @@ def summarise(fitted: DensityRatioResults, alpha: float, slim: bool) -> Summary:
         facts("Density ratio model", head),
         _design_table(panel),
         _percentile_table(panel, percentiles, alpha),
-        coefficient_table("Parameters", spec._param_names, columns, letter, alpha),
+        coefficient_table("Parameters", model._param_names, columns, letter, alpha),
     ]
     if slim:
         tables.pop()
@@ -79,11 +79,11 @@ def _goodness(fitted: DensityRatioResults) -> tuple[str, list[str]]:
     if not fitted._fit.converged or panel._sample.cluster_counts.min() < 2:
         return "not tested", []
     try:
-        found = misfit(fitted)
+        test = misfit(fitted)
     except InputError:  # It would not fit in memory.
         return "not tested", []
-    line = f"p = {found.pvalue:.3f}"
-    if found.pvalue > _MISFIT_LEVEL:
+    line = f"p = {test.pvalue:.3f}"
+    if test.pvalue > _MISFIT_LEVEL:
         return line, []
     cure = "Try the basis 'auto'."
     if fitted._model._chosen:
@@ -93,9 +93,9 @@ def _goodness(fitted: DensityRatioResults) -> tuple[str, list[str]]:
         )
     return line, [
         f"The basis does not fit ({line}). The fitted and the empirical share at or "
-        f"below a value differ by up to {100 * found.gap:.1f} percentage points: at "
-        f"{panel._response_name} = {_format.number(found.value)}, in "
-        f"{panel._occasions.names[found.occasion]}. {cure}"
+        f"below a value differ by up to {100 * test.gap:.1f} percentage points: at "
+        f"{panel._response_name} = {_format.number(test.value)}, in "
+        f"{panel._occasions.names[test.occasion]}. {cure}"
     ]
 
 
@@ -127,6 +127,7 @@ def _design_table(panel: Panel) -> Table:
 
 
 def _percentile_table(panel: Panel, values: np.ndarray, alpha: float) -> Table:
+    """Format ``values`` : (n_occasions, n_levels, 3), each an estimate and limits."""
     cells = np.reshape(_format.numbers(values.ravel()), values.shape)
     rows = [
         [name, *(f"{x} [{low}, {high}]" if low else str(x) for x, low, high in row)]
