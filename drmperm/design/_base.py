@@ -12,7 +12,11 @@ from drmperm.design._degrees import Satterthwaite
 
 
 class Summation:
-    """Adds up rows' values by ``block``, for domains that start at their ``edges``."""
+    """Add up rows' values by block and domain, into a table (n_blocks, n_domains).
+
+    ``block`` : (n_rows,) is each row's block. The rows of domain j run from
+    ``edges[j]`` to ``edges[j + 1]``.
+    """
 
     def __init__(self, block: Array, edges: Array, n_blocks: int) -> None:
         # Turning columns into rows is a counting sort, and keeps the domains in order.
@@ -60,13 +64,18 @@ class Design(ABC):
         )
 
     def units(self, sums: Array) -> Array:
-        """Return U, for estimates that ignore the scale of each occasion's weights."""
+        """Return U, with the covariance U'U, from the block totals ``sums``.
+
+        The estimates must ignore the scale of each occasion's weights: each block first
+        loses its share, by weight, of its occasion's total.
+        """
         in_occasion, by_weight = self._occasion_shares
         centred = by_weight @ (in_occasion @ sums)
         return self._units(np.subtract(sums, centred, out=centred))
 
     @cached_property
     def _occasion_shares(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The maps that sum blocks by occasion, and share such sums out by weight."""
         count = self.occasion.max() + 1
         in_occasion = summing(self.occasion, count)
         share = self.weight / (in_occasion @ self.weight)[self.occasion]
@@ -83,7 +92,7 @@ class Design(ABC):
         """
 
     def errors(self, sums: sparse.csr_array) -> Array:
-        """Return the roots of the diagonal of ``covariance``."""
+        """Return the standard errors of estimates with these block totals."""
         return np.sqrt(np.diag(self.covariance(sums)).clip(0))
 
     @abstractmethod
@@ -92,7 +101,10 @@ class Design(ABC):
 
 
 def summing(group: Array, count: int, factor: Array | None = None) -> sparse.csr_array:
-    """Return the matrix that adds up the members of each of so many groups."""
+    """Return the matrix that sums items, each times its ``factor``, by ``group``.
+
+    The groups are codes below ``count``, and the matrix is (count, len(group)).
+    """
     factor = np.ones(len(group)) if factor is None else factor
     columns = factor, group.astype(np.int32), np.arange(len(group) + 1, dtype=np.int32)
     return sparse.csc_array(columns, (count, len(group))).tocsr()

@@ -1,4 +1,4 @@
-"""The sampling design, as a variance needs it: blocks within clusters and strata."""
+"""The covariance of estimates from clusters in strata, for each kind of turnover."""
 
 import copy
 import weakref
@@ -97,12 +97,12 @@ class ClusterDesign(Design):
         return bool(((self.counts > 0) & (self.counts < sizes)).any())
 
     def lonely(self, span: Any = slice(None)) -> Array:
-        """Return whether each stratum shows no variance on one of some occasions."""
+        """Mark the strata that have only one cluster on some occasion of a span."""
         return (self.counts[:, span] == 1).any(axis=1)
 
     @cached_property
     def averaging(self) -> Array:
-        """1 / n for each cell; 0 for one of a single block."""
+        """1 / n for each cell of n blocks; 0 for a cell with fewer than two."""
         return (self.counts > 1).ravel() / self.counts.ravel().clip(1)
 
     @cached_property
@@ -116,6 +116,7 @@ class ClusterDesign(Design):
 
     @cached_property
     def _in_cluster(self) -> sparse.csr_array:
+        """The map that sums blocks by cluster, each times its cell's ``correction``."""
         return summing(self.cluster, self.n_clusters, self.correction[self.cell])
 
     @cached_property
@@ -129,6 +130,7 @@ class ClusterDesign(Design):
         return sparse.csr_array((sums.data, sums.indices, edges), shape)
 
     def _corrected(self, sums: sparse.csr_array) -> sparse.csr_array:
+        """Multiply each block's totals by its cell's ``correction``."""
         factors = self.correction[self.cell].repeat(np.diff(sums.indptr))
         return with_entries(sums, np.multiply(factors, sums.data, out=factors))
 
@@ -144,7 +146,10 @@ class ClusterDesign(Design):
 
     @cached_property
     def _cells(self) -> tuple[sparse.csr_array, ...]:
-        """B, the clusters' corrections in each cell; B'; and B'B."""
+        """K, K' and K'K, where K : (n_clusters, n_cells) marks each cluster's cells.
+
+        A mark is the cell's ``correction``, sqrt(n / (n - 1)).
+        """
         cells = self._in_cluster @ self._in_cell.T
         return cells, sparse.csr_array(cells.T), sparse.csr_array(cells.T @ cells)
 
@@ -157,15 +162,20 @@ class ClusterDesign(Design):
 
     @cached_property
     def chance(self) -> sparse.csr_array | None:
-        """F : (any, n_cells); F'F is the counts' covariance, as the shares show it."""
+        """F : (any, n_cells), where F'F is the covariance of the cells' counts.
+
+        F is estimated from how the strata's shares move between occasions. It is None
+        if they are fixed.
+        """
         return self._chance_in(SHARES) if len(self.counts) > 1 else None
 
     @cached_property
     def chance_in_number(self) -> sparse.csr_array | None:
-        """G, like F, as the number of clusters on each occasion shows it."""
+        """G, a factor like ``chance``, from how the occasions' totals move."""
         return self._chance_in(NUMBER)
 
     def _chance_in(self, what: str) -> sparse.csr_array | None:
+        """Return ``chance_in_counts`` of this design, for SHARES or for NUMBER."""
         if self._is_planned or not self.has_turnover:
             return None
         presence = sparse.csr_array(
@@ -175,20 +185,20 @@ class ClusterDesign(Design):
         weights = self._cell_weights.reshape(self.counts.shape)
         seen = self.counts.any(axis=0)  # One without rows shows no turnover.
         cells = np.flatnonzero(np.tile(seen, len(self.counts)))
-        found = chance_in_counts(
+        factor = chance_in_counts(
             presence[:, cells],
             np.bincount(self.stratum),
             self.counts[:, seen],
             weights[:, seen],
             what,
         )
-        if found is None or seen.all():
-            return found
-        return sparse.csr_array(found @ summing(cells, self.counts.size).T)
+        if factor is None or seen.all():
+            return factor
+        return sparse.csr_array(factor @ summing(cells, self.counts.size).T)
 
     @cached_property
     def _both_chances(self) -> list[sparse.csr_array | None]:
-        """F and G, with equally many rows: one may lack those for the steps."""
+        """``chance`` and ``chance_in_number``, padded with 0 to equally many rows."""
         f, g = self.chance, self.chance_in_number
         if f is None or g is None:
             return [f, g]
@@ -196,7 +206,12 @@ class ClusterDesign(Design):
         return [summing(np.arange(x.shape[0]), count) @ x for x in (f, g)]
 
     def of_chance(self, apart: Any, overall: Any = None) -> Any:
-        """Return B, for the cells' m - M and, if it is not 0, their M; or None."""
+        """Return B = F (m - M) + G M, whose B'B is the variance from random counts.
+
+        ``apart`` : (n_cells, k) is m - M, a cell's mean block total less its
+        occasion's. ``overall`` is M for each cell, or None for 0. F and G are
+        ``chance`` and ``chance_in_number``. The result is None if neither applies.
+        """
         f, g = (self.chance, None) if overall is None else self._both_chances
         if g is None:
             return None if f is None else f @ apart
@@ -209,10 +224,11 @@ class ClusterDesign(Design):
         return np.exp(self.averaging * moves)[self.cell[self.of_row]]
 
     def _centres(self, sums: Any) -> tuple[Any, Any]:
-        """Return each cell's distance from its occasion's mean, and that mean.
+        """Return m - M and M, each (n_cells, k), from the block totals ``sums``.
 
-        A lone block shows no variance within its stratum, so its centre is that mean.
-        The mean is 0 for all but a total.
+        m is the mean of a cell's blocks, and M that of its occasion's, which is 0 for
+        all but a total. A lone block shows no variance within its stratum, so its cell
+        gets m = M.
         """
         totals = self._by_cell(sums)
         in_occasion, to_cells = self._occasion_means
@@ -230,6 +246,7 @@ class ClusterDesign(Design):
 
     @cached_property
     def _occasion_means(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The maps from cells' totals to occasions' means, and from those to cells."""
         n_occasions = self.counts.shape[1]
         occasion = np.arange(self.counts.size) % n_occasions
         share = 1 / self.counts.sum(axis=0).clip(1)[occasion]
@@ -237,11 +254,16 @@ class ClusterDesign(Design):
 
     @cached_property
     def _to_lone_cells(self) -> sparse.csr_array:
+        """The map that gives each cell with under two blocks its occasion's value."""
         return _diagonal(self.averaging == 0) @ self._occasion_means[1]
 
     @cached_property
     def _of_means(self) -> tuple[sparse.csr_array, Any] | None:
-        """L'L and L'F, where L is what the occasions' means bring to B."""
+        """L'L and L'F, for the term B = F m + L o of the variance from random counts.
+
+        m are the cells' means, o the occasions' means, and F is ``chance``. The result
+        is None if the counts are fixed.
+        """
         to_cells = self._occasion_means[1]
         slopes = self.of_chance(-self._has_several @ to_cells, to_cells)
         if slopes is None:
@@ -250,9 +272,10 @@ class ClusterDesign(Design):
         return slopes.T @ slopes, None if f is None else slopes.T @ f
 
     def _units(self, sums: Array, has_totals: bool = False) -> Array:
-        """Centre within each cell, correct by n / (n - 1), and add up each cluster.
+        """Return U: the block totals, centred in cells, corrected, summed by cluster.
 
-        Further units carry the ``chance`` in the strata's shares.
+        Rows for the variance from random counts follow the clusters' rows. They allow
+        for a random number of clusters only with ``has_totals``.
         """
         apart, overall = self._centres(sums)
         totals = self._in_cluster @ sums
@@ -266,41 +289,48 @@ class ClusterDesign(Design):
             if of_clusters is not None:
                 units[: self.n_clusters] += of_clusters.toarray()
             return units.T @ units
-        # A large U is not formed. Its clusters' rows are A - K C, for their sums A,
-        # their cells K, and the cells' centres C.
+        # A large U is not formed. Its clusters' rows are S - K C, for their corrected
+        # sums S, their cells K, and the cells' centres C. These rows contribute
+        # S'S + X + X', with X = (K'K C / 2 - K'S)' C.
         by_cluster = self._by_cluster(self._corrected(sums))
         if of_clusters is not None:
             by_cluster = by_cluster + of_clusters
-        _, transposed, together = self._cells
+        _, transposed, cell_products = self._cells
         totals = self._by_cell(sums)
-        own, overall = self._to_cell_means @ totals, self._occasion_means[0] @ totals
-        centres = own + self._to_lone_cells @ overall
+        cell_means, overall = (
+            self._to_cell_means @ totals,
+            self._occasion_means[0] @ totals,
+        )
+        centres = cell_means + self._to_lone_cells @ overall
         covariance = inner_product(by_cluster, by_cluster)
         if len(self) == self.n_clusters and of_clusters is None:  # Each is one block.
             of_cells = _diagonal(self.correction**2) @ totals
         else:
             of_cells = transposed @ by_cluster
             of_cells = of_cells if sparse.issparse(totals) else of_cells.toarray()
-        left = together @ centres / 2 - of_cells
+        half_term = cell_products @ centres / 2 - of_cells
         del by_cluster
-        mixed = inner_product(left, centres)
+        mixed = inner_product(half_term, centres)
         # B = F m + L o, for the occasions' means o. For groups within strata the first
         # term is sparse, and the second has few columns, so they are kept apart.
         if (products := self._of_means) is not None:
-            left = products[0] @ overall / 2
+            half_term = products[0] @ overall / 2
             if (f := self._both_chances[0]) is not None:
-                of_own = f @ own
-                covariance += inner_product(of_own, of_own)
-                left = left + products[1] @ own
-            mixed += overall.T @ (left.toarray() if sparse.issparse(left) else left)
+                of_shares = f @ cell_means
+                covariance += inner_product(of_shares, of_shares)
+                half_term = half_term + products[1] @ cell_means
+            mixed += overall.T @ (
+                half_term.toarray() if sparse.issparse(half_term) else half_term
+            )
         covariance += mixed
         covariance += mixed.T
         return covariance
 
     def skewness(self, sums: sparse.csr_array) -> Array:
-        """Return sum u^3 / (sum u^2)^1.5 for each column u of U.
+        """Return each estimate's skewness, sum u^3 / (sum u^2)^1.5, over the clusters.
 
-        Each column must lie within one occasion, and add up to 0.
+        u are the block totals, centred within cells and corrected. Each column of
+        ``sums`` must lie within one occasion, and add up to 0.
         """
         scaled = self._corrected(sums).data / (np.abs(sums.data).max(initial=0) or 1.0)
         first, second, third = (
@@ -393,7 +423,7 @@ def build_design(
     sizes: Array | None = None,
     n_occasions: int = 0,
 ) -> ClusterDesign:
-    """Return the design for a declared turnover; see its two classes."""
+    """Return a ``DomainDesign`` for random turnover, and else a ``ClusterDesign``."""
     if turnover != "random":
         return ClusterDesign(
             time, cluster, stratum, weight, turnover == "planned", n_occasions

@@ -1,4 +1,4 @@
-"""Degrees of freedom for each estimate, by Satterthwaite's rule."""
+"""Satterthwaite's degrees of freedom, effective sample sizes, and t references."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -20,17 +20,17 @@ _FEW_EVENTS = 10
 
 @dataclass(frozen=True)
 class Satterthwaite:
-    """An estimated variance is a sum of squares, one for each cluster.
+    """Satterthwaite's rule for variances that are sums of squares over clusters.
 
-    A *domain* is a group on one occasion. If it brings the variance v_j, let cluster c
-    have the part p_cj of that, in proportion to its squared weight in the estimate
-    (Bell and McCaffrey). Then
+    A *domain* is a group on one occasion. If domain j contributes the variance v_j, let
+    cluster c have the part p_cj of that, in proportion to its squared weight in the
+    estimate (Bell and McCaffrey 2002). Then
 
         df = (sum_j v_j)^2 / sum_c (sum_j v_j p_cj)^2 = (sum v)^2 / v' overlap v.
 
-    For n equal clusters in H strata, ``overlap`` is scaled so that this is n - H.
-    Without it, as for the model's own covariance, df is infinite. It is never above
-    ``most``.
+    ``overlap`` : (n_domains, n_domains) is scaled so that n equal clusters in H strata
+    give n - H. If it is None, as for the model's own covariance, df is infinite.
+    Otherwise df is at least 1, and never above ``most``.
     """
 
     overlap: Array | None
@@ -57,20 +57,24 @@ class Satterthwaite:
         return float(self.of(_shares(variances).sum(axis=0)[None])[0])
 
     def at_most(self, most: Array) -> "Satterthwaite":
-        """Lower each domain's own df to ``most`` : (n_domains,)."""
+        """Cap each domain's df, which is 1 / overlap_jj, at ``most`` : (n_domains,)."""
         assert self.overlap is not None
-        own = np.diag(self.overlap)
-        scale = np.sqrt(1 / np.where(own > 0, most.clip(1) * own, 1).clip(max=1))
+        diagonal = np.diag(self.overlap)
+        scale = np.sqrt(
+            1 / np.where(diagonal > 0, most.clip(1) * diagonal, 1).clip(max=1)
+        )
         overlap = self.overlap * scale
         overlap *= scale[:, None]
         return replace(self, overlap=overlap)
 
 
 def sides_of(loadings: Array) -> Array:
-    """Split rows' loadings into the positive and the negative: (n_sides, n_rows).
+    """Split rows' loadings into their positive and negative parts: (n_sides, n_rows).
 
-    A coefficient is one weighted sum less another, as a gap between groups is. Each of
-    the two counts as a domain. A side without rows is left out.
+    A loading is how much a row counts in an estimate, per unit of weight. A coefficient
+    is one weighted sum less another, as a gap between groups is, so each part, or
+    *side*, counts as a domain for the degrees of freedom. Both are returned as absolute
+    values, and a side without rows is left out.
     """
     sides = np.array([loadings, -loadings])
     sides = np.where(sides > _NO_LOADING * np.abs(loadings).max(initial=0), sides, 0.0)
@@ -78,15 +82,17 @@ def sides_of(loadings: Array) -> Array:
 
 
 def carriers(unit: Array, weights: Array, loadings: Array) -> tuple[float, int | None]:
-    """Count the units that carry one side's loadings, as so many equal ones.
+    """Return Kish's effective number of the units that have positive loadings.
 
-    For a mean that is their plain number. Also return the unit, if there is one, whose
-    squared loading is above all the others' together.
+    The arguments are (n_rows,), and ``unit`` is each row's cluster. With l_c the
+    weighted mean of unit c's positive loadings, the number is (sum l)^2 / sum l^2. For
+    a mean that is the plain count. Also return the unit, if there is one, whose l_c^2
+    is above all the others' together.
     """
     used = (loadings > 0) & (weights > 0)
     units, place = np.unique(unit[used], return_inverse=True)
-    held = np.bincount(place, weights[used])
-    means = np.bincount(place, weights[used] * loadings[used]) / held
+    unit_weights = np.bincount(place, weights[used])
+    means = np.bincount(place, weights[used] * loadings[used]) / unit_weights
     is_dominant = ((means / means.max()) ** 2).sum() < 2
     return float(kish_size(means)), int(units[means.argmax()]) if is_dominant else None
 
@@ -97,12 +103,19 @@ def cluster_degrees(
     by_cluster: Callable[[sparse.csr_array], sparse.csr_array],
     counts: Array,
 ) -> Satterthwaite:
-    """Return the degrees of freedom for ``weights`` : (n_blocks, n_domains).
+    """Return Satterthwaite's rule for the blocks' ``weights`` : (n_blocks, n_domains).
 
-    The two functions add up blocks, and ``counts`` has the blocks of each cell.
-    Centring makes the squares within a cell depend on one another.
-    For variances p, those of n blocks add up with the variance of independent ones,
-    plus ((sum p)^2 - sum p^2) / (n - 1)^2. The estimate itself costs at least one.
+    With p_cj the share of cluster c in domain j's sum of squared block weights,
+
+        overlap_jl = sqrt(f_j f_l) sum_c p_cj p_cl.
+
+    f_j is the cost of centring, which makes the squares within a cell dependent:
+
+        f_j = 1 + sum_cells {((sum p)^2 - sum p^2) / (n - 1)^2} / sum_c p_cj^2,
+
+    for a cell of n blocks (``counts``). The estimate itself costs one degree, so f_j is
+    at least m / (m - 1) for a domain of m blocks. ``by_cell`` and ``by_cluster`` add up
+    the blocks' rows of a table.
     """
     weights = sparse.csr_array(weights)
     weights.sum_duplicates()
@@ -124,15 +137,17 @@ def cluster_degrees(
 
 
 def _shares(variances: Array) -> Array:
+    """Scale each row to add up to 1. A row of zeros gets equal shares."""
     variances = variances + ~variances.any(axis=1, keepdims=True)
     return variances / variances.sum(axis=1, keepdims=True)
 
 
 def effective_size(shares: Array, variances: Array, rows: Array) -> Array:
-    """Return how many independent rows would give shares these variances.
+    """Return the effective sample size p (1 - p) / v of shares p with variances v.
 
-    A few events often show less variance than they have, and none show none. So the
-    size can exceed the ``rows`` only as the events grow in number.
+    A few events often show less variance than they have, and none show none. So for x
+    events, or non-events if those are fewer, among n ``rows``, the size is at most n (1
+    + x / 10). A share of 0 or 1 has the size n.
     """
     binomial = shares * (1 - shares)
     most = rows * (1 + rows * np.minimum(shares, 1 - shares) / _FEW_EVENTS)

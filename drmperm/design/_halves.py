@@ -71,11 +71,13 @@ class HalfSamples:
         return HADAMARD[half, self.column[rows]] == self.sign[rows]
 
     def linearised(self, rows: Array, mass: Array, moves: Array) -> Array:
-        """Share each U_j out among its rows, for the ``moves`` D : (64, k).
+        """Return a cell's linearised values, (n_rows, k), from its half-samples.
 
-        The signed sum of a column's rows is then U_j. The result is (n_rows, k). What
-        falls on columns without a cluster is no linear effect, but it is variance too,
-        as for a quantile. So the other columns are scaled up to include it.
+        ``moves`` : (64, k) are D_r, how far each half moves k estimates. Column j's sum
+        U_j = mean_r H_rj D_r is shared among its ``rows`` by their ``mass``, and
+        signed. What falls on columns without a cluster is no linear effect, but it is
+        variance too, as for a quantile. So the other columns are scaled up to include
+        it.
         """
         column = self.column[rows]
         of_columns = np.bincount(column, mass, N_COLUMNS)
@@ -92,10 +94,10 @@ class HalfSamples:
 
 
 def in_pairs(degrees: Satterthwaite, domains: Array) -> Satterthwaite:
-    """Halve some domains' degrees of freedom, and leave them at most 63 in all."""
+    """Halve the df of domains whose clusters are paired, and cap them at 63 in all."""
     assert degrees.overlap is not None
-    overlap, own = degrees.overlap.copy(), np.ix_(domains, domains)
-    overlap[own] = np.maximum(2 * overlap[own], 1 / N_COLUMNS)
+    overlap, block = degrees.overlap.copy(), np.ix_(domains, domains)
+    overlap[block] = np.maximum(2 * overlap[block], 1 / N_COLUMNS)
     return replace(degrees, overlap=overlap)
 
 
@@ -109,7 +111,12 @@ def _draws_of_clusters(panel: Panel) -> Array:
 
 
 def _own_columns(design: ClusterDesign, draws: Array) -> tuple[Array, Array]:
-    """Return each block's column and sign. A cluster keeps them while it can."""
+    """Return each block's Hadamard column and sign, for at most 63 clusters at a time.
+
+    A cluster keeps its column from occasion to occasion while it can. New clusters get
+    free columns, by the trial that leaves the halves most equal in number.
+    ``draws`` : (n_clusters,) put the clusters in a random order.
+    """
     of_cluster = np.full((2, design.n_clusters), -1)
     of_block = np.empty((2, len(design)), np.intp)
     trials = fixed_uniforms(2, _TRIALS, N_COLUMNS)
@@ -132,10 +139,11 @@ def _own_columns(design: ClusterDesign, draws: Array) -> tuple[Array, Array]:
 
 
 def _paired_columns(design: ClusterDesign, draws: Array) -> tuple[Array, Array]:
-    """Return each cluster's column and sign.
+    """Pair the clusters, and return each one's Hadamard column and sign.
 
-    A pair has one stratum and one pattern of occasions, so that each half keeps the
-    strata's shares. As far as those vary by chance, pairs mix the patterns.
+    A pair shares a column, with opposite signs. It has one stratum and one pattern of
+    occasions, so that each half keeps the strata's shares. As far as those vary by
+    chance, pairs mix the patterns. ``draws`` : (2, n_clusters) are uniform numbers.
     """
     n_occasions = design.counts.shape[1]
     presence = sparse.csr_array(
@@ -145,8 +153,8 @@ def _paired_columns(design: ClusterDesign, draws: Array) -> tuple[Array, Array]:
     pattern = np.unique(presence @ patternless(n_occasions), return_inverse=True)[1]
     is_mixed = draws[1] < _share_by_chance(design, presence)[design.stratum]
     pattern = np.where(is_mixed, 0, pattern + 1)
-    kind = distinct_codes(design.stratum * (pattern.max() + 1) + pattern)[1]
-    matched, odd = _in_pairs(np.lexsort([draws[0], kind]), kind)
+    pairing_class = distinct_codes(design.stratum * (pattern.max() + 1) + pattern)[1]
+    matched, odd = _in_pairs(np.lexsort([draws[0], pairing_class]), pairing_class)
     place = np.argsort(np.r_[matched, *_in_pairs(odd, design.stratum)])
     of_pair = np.where(fixed_uniforms(3, len(place))[2] < 0.5, -1, 1)
     sign = of_pair[place // 2] * (1 - 2 * (place % 2))
@@ -156,7 +164,12 @@ def _paired_columns(design: ClusterDesign, draws: Array) -> tuple[Array, Array]:
 def _surplus(
     design: ClusterDesign, column: Array, sign: Array, n_occasions: int
 ) -> Array:
-    """Return by what share each half's count is off, beyond the design's own chance."""
+    """Return the relative excess of blocks in each half-sample: (n_occasions, 64).
+
+    With m of an occasion's n blocks in a half, the excess is (2 m - n) / n, less a draw
+    of the variation that the design's own count has. It is 0 under random turnover.
+    ``column`` and ``sign`` are each cluster's, in the Hadamard matrix.
+    """
     if isinstance(design, DomainDesign):
         return np.zeros((n_occasions, N_HALVES))
     places = design.occasion, column[design.cluster]
@@ -181,7 +194,11 @@ def _in_pairs(clusters: Array, key: Array) -> tuple[Array, Array]:
 
 
 def _share_by_chance(design: ClusterDesign, presence: sparse.csr_array) -> Array:
-    """Return the variance of each stratum's steps in count, over random presence's."""
+    """Return each stratum's kappa, the fraction of its turnover that is random.
+
+    Kappa is the design's variance of the steps in the stratum's count, over their
+    variance under random presence. ``presence`` is (n_clusters, n_occasions).
+    """
     n_strata, n_occasions = design.counts.shape
     if isinstance(design, DomainDesign):
         return np.ones(n_strata)
@@ -189,8 +206,8 @@ def _share_by_chance(design: ClusterDesign, presence: sparse.csr_array) -> Array
         return np.zeros(n_strata)
     steps = sparse.csr_array(np.diff(np.eye(n_occasions)))
     of_steps = chance @ sparse.kron(sparse.identity(n_strata), steps)
-    shown = sparse.csr_array(of_steps).power(2).sum(axis=0).reshape(n_strata, -1)
+    of_design = sparse.csr_array(of_steps).power(2).sum(axis=0).reshape(n_strata, -1)
     sizes = np.bincount(design.stratum)
-    random = np.bincount(design.stratum, abs(presence @ steps).sum(axis=1))
-    random -= np.square(np.diff(design.counts)).sum(axis=1) / sizes
-    return shown.sum(axis=1) / random.clip(1e-300)
+    if_random = np.bincount(design.stratum, abs(presence @ steps).sum(axis=1))
+    if_random -= np.square(np.diff(design.counts)).sum(axis=1) / sizes
+    return of_design.sum(axis=1) / if_random.clip(1e-300)

@@ -38,8 +38,8 @@ def design_notes(design: Design, panel: Panel) -> list[Note]:
     if not isinstance(design, ReplicateDesign):
         assert isinstance(design, ClusterDesign)
         return lonely_notes(design, panel)
-    lacking = some(compress(panel._occasions.names, design.absent), ", ")
-    text = f"There are no replicates for {lacking}, and so no standard errors."
+    occasions = some(compress(panel._occasions.names, design.absent), ", ")
+    text = f"There are no replicates for {occasions}, and so no standard errors."
     return [Note(text, DataWarning)] if design.absent.any() else []
 
 
@@ -75,10 +75,11 @@ def thin_cell_note(clusters: Mapping[str, int], panel: Panel) -> Note:
 
 
 def hidden_units(panel: Panel, contrasts: Array) -> str:
-    """Say if the replicates show far more variance than the given clusters do.
+    """Return a clause if the replicates show far more variance than the clusters do.
 
-    That is judged on ``contrasts`` : (n, n_occasions) of the mean and of the mean rank,
-    by an F test with Bonferroni's correction.
+    Otherwise return "". The variances are those of ``contrasts`` : (n, n_occasions) of
+    the mean and of the mean rank, and an F test with Bonferroni's correction compares
+    them.
     """
     sample = panel._sample
     designs = ReplicateDesign(panel), design_of(sample)

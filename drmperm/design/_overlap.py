@@ -36,8 +36,9 @@ _WORK_CELLS = 1 << 20
 
 
 class Sharpened(NamedTuple):
-    """How far each occasion's estimate moves, and some clusters' errors in that move.
+    """The shift from plain to composite estimates, with its linearised values.
 
+    ``shift`` has an entry for each of the ``occasions``. The linearised values
     ``errors`` : (len(clusters), len(occasions)) need no centring.
     """
 
@@ -86,6 +87,7 @@ class Overlap:
         self._z = residuals / self._scales[self._time]
 
     def _by_cluster(self, values: Array) -> Array:
+        """Lay out the blocks' values as a table of clusters by occasions."""
         table = np.zeros(self._shape, values.dtype)
         table[self._cluster, self._time] = values
         return table
@@ -96,8 +98,10 @@ class Overlap:
         return len(self._z) == len(self._clusters) or bool(self._seen.all())
 
     def sharpened(self, corrected: bool) -> Sharpened | None:
-        """Return the move; None if there is no overlap, or no turnover.
+        """Return the composite shift (sum A_c)^-1 sum A_c z_c, in the measure's units.
 
+        z_c are cluster c's standardised residuals, and A_c is the inverse of their
+        working correlation. The result is None without overlap or without turnover.
         ``corrected`` is whether to allow for n / (n - 1), as replicates do themselves.
         """
         if self._is_idle:
@@ -115,18 +119,19 @@ class Overlap:
 
         information = summed(self._time, slot, np.ones(len(slot)), inverses)
         moves = inverses @ (np.linalg.inv(information) * self._scales)
-        usual = summed(self._cell, slot, self._share, moves)
+        cell_means = summed(self._cell, slot, self._share, moves)
         z = self._z * self._correction if corrected else self._z
         errors = summed(self._cluster, slot, z, moves)
-        errors -= summed(self._cluster, self._cell, z, usual)
+        errors -= summed(self._cluster, self._cell, z, cell_means)
         shift = np.bincount(slot, self._z, len(moves)) @ moves
         return Sharpened(self._occasions, shift, self._clusters, errors)
 
     def rotation_bias(self) -> tuple[float, int]:
-        """Return the score statistic for unlike entering or leaving clusters; its df.
+        """Return the chi-square score statistic for rotation group bias, and its df.
 
-        On each occasion, those that were absent just before, and those that are absent
-        just after, are compared with the rest of their stratum.
+        On each occasion, the clusters that were absent just before, and those that are
+        absent just after, are compared with the rest of their stratum. A score is the
+        sum of the residuals times that indicator, centred within the stratum.
         """
         if self._is_idle:
             return np.nan, 0
@@ -137,8 +142,10 @@ class Overlap:
         ]
         for step in (0, 2):
             marked = absent[self._cluster, self._time + step]
-            usual = np.bincount(self._cell, self._share * marked)[self._cell]
-            contrast = np.where(np.abs(marked - usual) > _ROUNDING, marked - usual, 0)
+            share_marked = np.bincount(self._cell, self._share * marked)[self._cell]
+            contrast = np.where(
+                np.abs(marked - share_marked) > _ROUNDING, marked - share_marked, 0
+            )
             sums.append(np.bincount(self._time, contrast * self._z))
             errors_by_cluster.append(
                 self._by_cluster(contrast * self._z * self._correction)
@@ -157,18 +164,27 @@ class Overlap:
 
 
 def _scales(residuals: Array, time: Array) -> Array:
-    """Return each occasion's SD, shrunk towards a common one (James and Stein)."""
+    """Return each occasion's SD, shrunk towards a common one (James and Stein 1961).
+
+    The log SDs keep the fraction max(1 - 3 v / s^2, 0) of their distance from their
+    mean, where s^2 is their variance and v their mean sampling variance.
+    """
     unit = np.abs(residuals).max()
     squares = (residuals / unit) ** 2
     totals, counts = np.bincount(time, squares), np.bincount(time)
     logs = np.log(totals / counts) / 2
     noise = np.mean(np.bincount(time, squares**2) / totals**2 - 1 / counts) / 4
-    trusted = max(1 - _SCALE_EVIDENCE * noise / max(logs.var(), 1e-300), 0)
-    return unit * np.exp(logs.mean() + min(trusted, 1) * (logs - logs.mean()))
+    shrinkage = max(1 - _SCALE_EVIDENCE * noise / max(logs.var(), 1e-300), 0)
+    return unit * np.exp(logs.mean() + min(shrinkage, 1) * (logs - logs.mean()))
 
 
 def _working_correlation(z: Array, seen: Array) -> Array:
-    """Fit a * b^lag to the correlation of each lag: a fading effect, and noise."""
+    """Return the occasions' working correlation matrix, which is a b^lag.
+
+    a and b, in [0, 1], are fitted to each lag's correlation by least squares, weighted
+    by its pairs of blocks. For P pairs in all, the fit is shrunk by P / (P + 4). The
+    residuals ``z`` and the marks ``seen`` are (n_clusters, n_occasions).
+    """
     steps = np.arange(z.shape[1])
     lag = np.abs(steps[:, None] - steps)
     present = seen.astype(float)
@@ -194,12 +210,16 @@ def _working_correlation(z: Array, seen: Array) -> Array:
     k = min(range(1, len(_FADINGS)), key=lambda k: misfit(_FADINGS[k]))
     if misfit(_FADINGS[k]) < best.fun * (1 - _ROUNDING):
         best = search(*_FADINGS.take([k - 1, k + 1], mode="clip"))
-    trusted = pairs.sum() / (pairs.sum() + _PRIOR_PAIRS)
-    return np.r_[1, trusted * fitted(best.x)][lag]
+    shrinkage = pairs.sum() / (pairs.sum() + _PRIOR_PAIRS)
+    return np.r_[1, shrinkage * fitted(best.x)][lag]
 
 
 def _inverse_rows(patterns: Array, correlation: Array) -> Array:
-    """Return the rows of each pattern's inverse correlation: (n_slots, n_occasions)."""
+    """Invert the correlation matrix on the occasions of each pattern of presence.
+
+    ``patterns`` is (n_patterns, n_occasions). The result stacks the inverses' rows, one
+    for each occasion of each pattern, with 0 in the columns of the other occasions.
+    """
     lengths = patterns.sum(axis=1)
     first = lengths.cumsum() - lengths
     check_cells(

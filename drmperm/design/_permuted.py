@@ -1,7 +1,8 @@
-"""The design's variance of a contrast, for many arrangements of the blocks at once.
+"""A contrast's variance and composite shift, for many arrangements of the blocks.
 
 A permutation keeps each stratum's patterns of presence. So it keeps all of the design
-but which block stands on which occasion; the chance in the shares stays as observed.
+but which block stands on which occasion; the variance of the strata's counts stays as
+observed. In the shapes, n is the number of arrangements.
 """
 
 from functools import cached_property
@@ -56,7 +57,11 @@ class MovingBlocks:
 
     @cached_property
     def by_length(self) -> tuple[Array, Array]:
-        """The numbers of blocks that clusters have; for each, what occasions share."""
+        """The distinct numbers of blocks that clusters have, and a table for each.
+
+        The tables, (n_lengths, n_occasions, n_occasions), count the clusters of that
+        length that are seen on both of two occasions.
+        """
         design = self.design
         lengths, place = distinct_codes(np.bincount(design.cluster))
         seen, by_length = (
@@ -72,16 +77,17 @@ class MovingBlocks:
         return lengths, together.toarray().reshape(shape)
 
     def factors(self, contrast: Array) -> Array:
-        """Return each cell's corrected factor: (n_strata, n_occasions, 1)."""
+        """Return contrast times correction, by cell: (n_strata, n_occasions, 1)."""
         design = self.design
         return (design.correction.reshape(design.counts.shape) * contrast)[..., None]
 
     def centres(
         self, totals: Array, contrast: Array, is_total: bool
     ) -> tuple[Array, Array | None]:
-        """Return the cells' centres, and the units of the chance in their counts.
+        """Return the cells' centres, and any rows of U that random counts add.
 
-        ``totals`` : (n_strata, n_occasions, n) are those of the linearised values.
+        ``totals`` : (n_strata, n_occasions, n) are the cells' sums of linearised
+        values. A centre is the cell's mean or, for a lone block, its occasion's.
         """
         design = self.design
         averaging = design.averaging.reshape(*design.counts.shape, 1)
@@ -96,21 +102,28 @@ class MovingBlocks:
         return overall + apart, design.of_chance(*moves)
 
     def centred(self, units: Array) -> Array:
-        """Centre the members' values within strata, if ``errors`` has not done so."""
+        """Centre the clusters' values within strata, if the turnover is random.
+
+        For other designs, ``PermutedBlocks.errors`` has centred them already.
+        """
         if not isinstance(self.design, DomainDesign):
             return units
         means = self.design.stratum_averaging * (self.in_stratum @ units)
         return units - self.in_stratum.T @ means
 
     def squares_of_cells(self, values: Array) -> Array:
-        """Add up the squares of all clusters, if each block had its cell's value."""
+        """Return sum_c (sum of ``values`` over cluster c's cells)^2, for all clusters.
+
+        ``values`` is (n_strata, n_occasions, n), and the result (n,).
+        """
         values = values.reshape(self.design.counts.size, -1)
         return np.einsum("cb,cb->b", values, self.design.shared_clusters @ values)
 
     def df(self, weights: Array, contrast: Array) -> float:
-        """Satterthwaite's degrees of freedom of a contrast, for equal variances.
+        """Return Satterthwaite's df of a contrast, if the blocks have equal variances.
 
-        ``weights`` : (n_groups, n_blocks) are those of each of its groups, or sides.
+        ``weights`` : (n_groups, n_blocks) has a row for each group that is compared. A
+        coefficient's positive and negative weights count as two groups.
         """
         group, block = np.nonzero(weights)
         places = self._blocks[block], group * self.n_occasions + self.time[block]
@@ -128,7 +141,7 @@ class MovingBlocks:
 
 
 class PermutedBlocks:
-    """The occasion on which each block stands, ``at`` : (n_blocks, n)."""
+    """n arrangements. ``at`` : (n_blocks, n) is the occasion of each block in each."""
 
     def __init__(self, blocks: MovingBlocks, at: Array) -> None:
         self.blocks = blocks
@@ -172,7 +185,7 @@ class PermutedBlocks:
         return every.ravel().take(self._cell_index)
 
     def in_cells(self, values: Array) -> Array:
-        """Add up ``values`` : (n_blocks, n or 1): (n_strata, n_occasions, n)."""
+        """Sum ``values`` : (n_blocks, n or 1) by cell: (n_strata, n_occasions, n)."""
         shape = self.blocks.n_strata, *self._shape
         values = np.broadcast_to(values, self.at.shape).ravel()
         sums = np.bincount(self._cell_index.ravel(), values, int(np.prod(shape)))
@@ -199,15 +212,16 @@ class PermutedBlocks:
         return sums.reshape(*self._shape, -1).swapaxes(1, 2)
 
     def weighed(self, table: Any, coefficients: Array) -> Array:
-        """Weigh each block's row of ``table`` by its occasion's ``coefficients``.
+        """Return each block's row of ``table`` times its occasion's ``coefficients``.
 
-        They are (n_blocks, p), dense or sparse, and (n_occasions, p, n).
+        ``table`` is (n_blocks, p), dense or sparse, ``coefficients`` is
+        (n_occasions, p, n), and the inner products are (n_blocks, n).
         """
         if len(coefficients) == 2:
-            found = table @ (coefficients[1] - coefficients[0])
-            found *= self._later
-            found += table @ coefficients[0]
-            return found
+            products = table @ (coefficients[1] - coefficients[0])
+            products *= self._later
+            products += table @ coefficients[0]
+            return products
         if sparse.issparse(table):
             entries = sparse.coo_array(table)
             places = self.index[entries.row]
@@ -215,11 +229,11 @@ class PermutedBlocks:
             in_block = summing(entries.row, table.shape[0], entries.data)
             return in_block @ coefficients.swapaxes(0, 1).take(places)
         by_occasion = coefficients.swapaxes(1, 2).reshape(-1, table.shape[1])
-        found = np.empty(self.at.shape)
+        products = np.empty(self.at.shape)
         for run in slices(len(table), len(self) * table.shape[1]):
             picked = by_occasion.take(self.index[run], axis=0)
-            np.einsum("cp,cbp->cb", table[run], picked, out=found[run])
-        return found
+            np.einsum("cp,cbp->cb", table[run], picked, out=products[run])
+        return products
 
     def errors(
         self,
@@ -229,14 +243,20 @@ class PermutedBlocks:
         is_total: bool = False,
         of_target: Array | None = None,
     ) -> tuple[Array, Array]:
-        """Return the variance of a ``contrast`` of occasions in each arrangement.
+        """Return a contrast's variance, (n,), and its clusters' linearised values.
 
-        Also return the clusters' linearised values of it: (n_members, n).
+        Those are (n_members, n), for the clusters of ``blocks``.
 
-        The blocks' ``linearised`` values are (n_blocks, n). Unless the estimate
-        ``is_total``, each occasion's add up to 0. ``of_clusters`` : (n_members, n) are
-        further errors, which need no centring within cells. ``of_target`` are units of
-        the whole sample's design; any more rows are those of its ``chance``.
+        Parameters
+        ----------
+        linearised : (n_blocks, n)
+            Unless the estimate ``is_total``, each occasion's add up to 0.
+        contrast : (n_occasions,)
+        of_clusters : (n_members, n), optional
+            Further linearised values, which need no centring within cells.
+        of_target : (any, n), optional
+            The rows of U that the error of a standardisation's target adds: one for
+            each member, and then any for the random counts of the strata.
         """
         blocks = self.blocks
         design = blocks.design
@@ -276,9 +296,9 @@ class PermutedBlocks:
 
 
 def _less(squares: Array, of_means: Array) -> Array:
-    """Take the means' part from sums of squares, and with it their rounding."""
-    left = squares - of_means
-    return np.where(np.abs(left) <= _CANCELLED * squares, 0.0, left.clip(0))
+    """Return ``squares - of_means``, but 0 where that is negative or only rounding."""
+    difference = squares - of_means
+    return np.where(np.abs(difference) <= _CANCELLED * squares, 0.0, difference.clip(0))
 
 
 def _squares(units: Array) -> Array:
@@ -289,9 +309,10 @@ def _squares(units: Array) -> Array:
 # A composite contrast, for many arrangements of the blocks at once.
 #
 # It is the estimator of ``_overlap`` with one working correlation rho for all lags,
-# which is found anew for each arrangement. For a cluster of m blocks, A is then I - g 1
-# 1', with g = rho / (1 + (m - 1) rho). Of two occasions, the unmatched clusters so get
-# the weight Q (1 - rho) / (1 - Q rho) in place of their share Q.
+# which is found anew for each arrangement. For a cluster of m blocks, the inverse
+# correlation is then proportional to A = I - g 11', with g = rho / (1 + (m - 1) rho).
+# Of two occasions, the unmatched clusters so get the weight Q (1 - rho) / (1 - Q rho)
+# in place of their share Q.
 
 
 # At a correlation of 1 the levels would have no solution.
@@ -299,17 +320,23 @@ _MOST_CORRELATION = 1 - 1e-4
 
 
 def working_correlation(products: Array, squares: Array) -> Array:
-    """Return rho, from the clusters' products of two blocks, and their squares."""
+    """Return rho, from sums of z_k z_l and of z_k^2 over a cluster's block pairs."""
     return (products / squares.clip(1e-300)).clip(0, _MOST_CORRELATION)
 
 
 def shared_part(rho: Array, lengths: Array) -> Array:
-    """Return g for clusters of so many blocks: (len(lengths), n)."""
+    """Return g = rho / (1 + (m - 1) rho), for clusters of m blocks: (len(lengths), n).
+
+    The inverse of their exchangeable correlation matrix is proportional to I - g 11'.
+    """
     return rho / (1 + (lengths[:, None] - 1) * rho)
 
 
 def solved_contrast(blocks: MovingBlocks, rho: Array, contrast: Array) -> Array:
-    """Return the inverse of the information times a contrast: (n_occasions, n)."""
+    """Return (sum_c A_c)^-1 times a contrast, for each ``rho``: (n_occasions, n).
+
+    A_c = I - g 11' is cluster c's inverse working correlation, up to a constant.
+    """
     lengths, together = blocks.by_length
     information = np.diag(blocks.design.counts.sum(axis=0)) - np.tensordot(
         shared_part(rho, lengths).T, together, 1
@@ -321,8 +348,10 @@ def solved_contrast(blocks: MovingBlocks, rho: Array, contrast: Array) -> Array:
 def sharpened(
     permuted: PermutedBlocks, linearised: Array, weight: Array, contrast: Array
 ) -> tuple[Array, Array]:
-    """Return how far the overlap moves a contrast, and the clusters' errors in that.
+    """Return a contrast's composite shift, (n,), and its clusters' linearised values.
 
+    For the contrast a, the shift is a' (sum A_c)^-1 sum A_c z_c. z_c are cluster c's
+    residuals within strata, and A_c is their inverse working correlation.
     ``linearised`` : (n_blocks, n) and ``weight`` : (n_blocks,) are one group's.
     """
     blocks = permuted.blocks

@@ -60,7 +60,10 @@ class ReplicateDesign(Design):
 
     @cached_property
     def psu(self) -> Array:
-        """A code for each block, which those with the same factors share."""
+        """Each row's sampling unit: a code that rows with equal factors share.
+
+        A row's factors are its replicate weights over its weight.
+        """
         marks = self._replicates.weights @ patternless(self.n_units) / self.weight
         order = np.argsort(marks)
         codes = np.empty(len(self), np.intp)
@@ -68,10 +71,11 @@ class ReplicateDesign(Design):
         return codes
 
     def _directions(self, blocks: Array, enough: float) -> Array | None:
-        """Return the directions in which some blocks' factors differ: (n_units, d).
+        """Return an orthonormal basis of the differences between some rows' factors.
 
-        d is the rank of their replicate weights, less 1. Return None if it is
-        ``enough``, or if no replicate moves these blocks.
+        A row's factors are its replicate weights over its weight. The basis is
+        (n_units, d), where d is the rank of the ``blocks``' replicate weights less 1.
+        Return None if d reaches ``enough``, or if no replicate moves these blocks.
         """
         blocks = blocks[self._has_factors[blocks]]
         blocks = blocks[np.unique(self.psu[blocks], return_index=True)[1]]
@@ -84,13 +88,15 @@ class ReplicateDesign(Design):
         size = ((first - 1) ** 2).sum()
         gram = np.zeros((self.n_units,) * 2)
         for run in slices(len(blocks), self.n_units, _CELLS):
-            own = blocks[run]
-            apart = self._replicates.weights[own] / self.weight[own, None] - first
-            if len(own) == len(blocks) < self.n_units:  # Spare a large matrix.
-                vectors, roots, _ = np.linalg.svd(apart.T, full_matrices=False)
+            batch = blocks[run]
+            differences = (
+                self._replicates.weights[batch] / self.weight[batch, None] - first
+            )
+            if len(batch) == len(blocks) < self.n_units:  # Spare a large matrix.
+                vectors, roots, _ = np.linalg.svd(differences.T, full_matrices=False)
                 variances = roots**2
                 break
-            gram += apart.T @ apart
+            gram += differences.T @ differences
         else:
             # A pivoted Cholesky factor tells a high rank far sooner than eigenvalues.
             least = _NO_DIRECTION * max(np.trace(gram), size * len(blocks))
@@ -98,8 +104,8 @@ class ReplicateDesign(Design):
                 return None
             variances, vectors = np.linalg.eigh(gram)
         largest = max(variances.max(), size * len(blocks) / self.n_units, size)
-        found = vectors[:, variances > _NO_DIRECTION * largest]
-        return None if largest < _SAME_FACTORS or found.shape[1] >= enough else found
+        basis = vectors[:, variances > _NO_DIRECTION * largest]
+        return None if largest < _SAME_FACTORS or basis.shape[1] >= enough else basis
 
     def is_one_unit(self, rows: Array) -> bool:
         """Return whether the replicates move some rows of the sample only together."""
@@ -115,7 +121,10 @@ class ReplicateDesign(Design):
         return (per_weight.T @ self._replicates.weights).T - sums.sum(axis=0)
 
     def scaled(self, deviations: Array) -> Array:
-        """Return U for these ``deviations``."""
+        """Return U = sqrt(scale_r) (theta_r - theta), from those ``deviations``.
+
+        Without ``mse``, the replicates' mean takes the place of theta.
+        """
         if not self._replicates.mse:
             counted = self._replicates.scale > 0
             deviations = deviations - deviations[counted].mean(axis=0)
@@ -135,18 +144,22 @@ class ReplicateDesign(Design):
         return units.T @ units
 
     def degrees(self, weights: sparse.csr_array) -> Satterthwaite:
-        """Give each domain its rank less 1, in equal parts along its directions.
+        """Give each domain the rank of its replicate weights, less 1, as its df.
 
-        Two domains overlap by the trace of the product of their projections.
+        Let P_j project on the d_j directions in which domain j's replicate factors
+        differ. Then overlap_jl = trace(P_j P_l) / (d_j d_l). A domain that has the
+        design's full df has 1 / df throughout.
         """
         columns = sparse.csc_array(weights > 0)
         domains = [columns.indices[a:b] for a, b in pairwise(columns.indptr)]
         distinct = {blocks.tobytes(): blocks for blocks in domains}  # Measures share.
-        known = {key: self._directions(own, self.df) for key, own in distinct.items()}
-        every = [known[blocks.tobytes()] for blocks in domains]
-        small = [j for j, found in enumerate(every) if found is not None]
-        bases = [found for found in every if found is not None]
-        overlap = np.full((len(every),) * 2, 1 / self.df)
+        known = {
+            key: self._directions(members, self.df) for key, members in distinct.items()
+        }
+        directions = [known[blocks.tobytes()] for blocks in domains]
+        small = [j for j, basis in enumerate(directions) if basis is not None]
+        bases = [basis for basis in directions if basis is not None]
+        overlap = np.full((len(directions),) * 2, 1 / self.df)
         overlap[np.ix_(small, small)] = 0.0
         for run in slices(
             self.n_units * bool(small), len(small) * self.n_units, _CELLS

@@ -35,9 +35,10 @@ _LEAST_BUNDLES, _LEAST_WORTH = 8, 0.5
 
 @dataclass(frozen=True)
 class ExchangeGroup:
-    """A run of clusters that trade their patterns: so many have each, in turn.
+    """A run of clusters, from ``start``, that trade their patterns of presence.
 
-    A *deal* gives each of them a pattern, by its place in ``patterns``.
+    As observed, the first ``counts[0]`` have ``patterns[0]``, and so on. A *deal* gives
+    each cluster a pattern, by its place in ``patterns``, and keeps those counts.
     """
 
     start: int
@@ -58,7 +59,7 @@ class ExchangeGroup:
         return np.arange(len(self.counts)).repeat(self.counts)
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Deal by random keys: the smallest get the latest pattern."""
+        """Return random deals, (count, size): the least keys get the last pattern."""
         if len(self.counts) > 2:
             keys = _random_words(rng, count * self.size, "<u8").reshape(count, -1)
             deals = np.empty(keys.shape, np.intp)
@@ -89,16 +90,19 @@ class ExchangeGroup:
 
 
 def _subsets(rank: Array, size: int, count: int) -> Array:
-    """Mark ``count`` of ``size`` things, in the ways that have these places."""
+    """Return the subsets of ``count`` among ``size`` items that have these ranks.
+
+    The ranks refer to a fixed order of all subsets. The marks are (len(rank), size).
+    """
     fewer = min(count, size - count)
     chosen = np.empty((len(rank), size), bool)
-    left = np.full(len(rank), fewer)
+    to_choose = np.full(len(rank), fewer)
     for i in range(size):
         ways = [0] + [math.comb(size - i - 1, k) for k in range(fewer)]
-        with_this = np.array(ways)[left]
+        with_this = np.array(ways)[to_choose]
         chosen[:, i] = rank < with_this
         rank = rank - with_this * ~chosen[:, i]
-        left = left - chosen[:, i]
+        to_choose = to_choose - chosen[:, i]
     return chosen if fewer == count else ~chosen
 
 
@@ -109,10 +113,11 @@ def _random_words(rng: np.random.Generator, count: int, dtype: str) -> Array:
 
 
 def _presence(sample: Sample, span: tuple[int, ...]) -> tuple[Array, Array, Array]:
-    """Return the clusters seen in a span, the code of each one's pattern, and those.
+    """Return the clusters seen in a span, their patterns' codes, and the patterns.
 
-    The patterns are the ``distinct_rows`` of a table of clusters by occasions, which is
-    read an octet at a time: it is far larger than the rows of a long rotating panel.
+    The patterns, (n_patterns, len(span)), are the ``distinct_rows`` of a table of
+    clusters by occasions. A large table is read eight occasions at a time: it is far
+    larger than the rows of a long rotating panel.
     """
     if sample.n_clusters * sample.n_occasions <= CACHE_CELLS:
         table = np.zeros((sample.n_clusters, sample.n_occasions), bool)
@@ -143,6 +148,9 @@ class Scheme:
     ----------
     clusters : ndarray
         Those seen: the ``n_matched`` with several blocks first, and the fixed last.
+    chance : ndarray
+        An entry for each cluster that can move. Between two occasions, it is the
+        probability that the cluster is swapped.
     is_balanced : bool
         Whether each stratum's patterns are the same when time runs backwards. For two
         occasions, as many clusters then enter as leave.
@@ -151,7 +159,7 @@ class Scheme:
     bundle : ndarray, optional
         If it is ``bundled``, the cluster that stands for each of the sample's.
     n_bundles : float
-        Those bundles, as so many equal ones; otherwise 0.
+        The effective number of those bundles; otherwise 0.
     """
 
     places: Array | None = None
@@ -200,6 +208,10 @@ class Scheme:
         self.chunk = max(1, min(_CHUNK, _CHUNK_CELLS // max(len(self.chance), 1)))
 
     def _is_balanced(self, pattern: Array, stratum: Array) -> bool:
+        """Return whether reversing time keeps each stratum's set of patterns.
+
+        If clusters do not trade, each matched cluster's pattern must be symmetric.
+        """
         both = distinct_rows(np.vstack([self._patterns, self._patterns[:, ::-1]]))[0]
         forwards, backwards = both.reshape(2, -1)[:, pattern]
         if not self.permute_unmatched:
@@ -222,16 +234,18 @@ class Scheme:
         if not self.is_large:
             return self
         size = len(self.chance) // _N_BUNDLES
-        traders = np.full(len(self.chance), -1)
+        exchange_of = np.full(len(self.chance), -1)
         is_bundled = np.ones(len(self.chance), bool)
         for k, exchange in enumerate(self._exchanges):
-            own = slice(exchange.start, exchange.start + exchange.size)
-            traders[own] = k
-            is_bundled[own] = min(exchange.counts) >= _LEAST_BUNDLES * size
-        keys = stream(entropy, *self.span).bit_generator.random_raw(len(traders))
-        kind = (traders + 1) * len(self._patterns) + self._pattern[: len(traders)]
-        order = np.lexsort([keys, kind])
-        starts = np.flatnonzero(starts_of_runs(kind[order]))
+            members = slice(exchange.start, exchange.start + exchange.size)
+            exchange_of[members] = k
+            is_bundled[members] = min(exchange.counts) >= _LEAST_BUNDLES * size
+        keys = stream(entropy, *self.span).bit_generator.random_raw(len(exchange_of))
+        bundle_class = (exchange_of + 1) * len(self._patterns) + self._pattern[
+            : len(exchange_of)
+        ]
+        order = np.lexsort([keys, bundle_class])
+        starts = np.flatnonzero(starts_of_runs(bundle_class[order]))
         counts = np.diff(starts, append=len(order))
         rank = np.arange(len(order)) - starts.repeat(counts)
         is_bundled = is_bundled[order] & (
@@ -256,7 +270,7 @@ class Scheme:
         return scheme
 
     def restricted(self, places: Array) -> "Scheme":
-        """Return the same arrangements as some clusters see them; it cannot draw."""
+        """Return the scheme of only the clusters at these places. It cannot draw."""
         part = copy.copy(self)
         part.places = places
         part.clusters, part._pattern = self.clusters[places], self._pattern[places]
@@ -272,7 +286,10 @@ class Scheme:
 
     @cached_property
     def _orders(self) -> Array:
-        """The occasions of each pattern: (n_patterns, forwards and backwards, any)."""
+        """The occasion of a cluster's i-th block, by its pattern and its direction.
+
+        The shape is (n_patterns, 2, len(span)), with forwards before reversed.
+        """
         last = len(self.span) - 1
         forwards, backwards = (
             np.argsort(~patterns, axis=1, kind="stable")
@@ -281,9 +298,10 @@ class Scheme:
         return np.stack([forwards, last - backwards], axis=1).astype(np.int16)
 
     def placing(self, cluster: Array, time: Array) -> Callable[[Array], Array]:
-        """Prepare to say where some blocks stand: (len(cluster), len(moves)).
+        """Return a function from n arrangements' moves to some blocks' new occasions.
 
-        ``cluster`` and ``time`` are their places in ``clusters`` and in ``span``.
+        ``cluster`` and ``time`` are the blocks' places in ``clusters`` and in ``span``.
+        The function returns places in ``span``: (len(cluster), n).
         """
         is_later = (time > 0)[:, None]
         pattern = self._pattern[cluster]
@@ -307,7 +325,7 @@ class Scheme:
 
     @cached_property
     def n_arrangements(self) -> float:
-        """Their number, or infinity if it is beyond any enumeration."""
+        """The number of arrangements, or infinity if it is beyond any enumeration."""
         fewer = sum(
             exchange.size - max(exchange.counts) for exchange in self._exchanges
         )
@@ -318,12 +336,14 @@ class Scheme:
         )
 
     def _reversing(self, bits: Array) -> Array:
+        """Return moves that only reverse the clusters of ``bits`` : (n, n_matched)."""
         dtype = bool if len(self.span) == 2 else np.int32
         moves = np.zeros((len(bits), len(self.chance)), dtype)
         moves[:, : self.n_matched] = bits
         return moves
 
     def _trade(self, moves: Array, exchange: ExchangeGroup, deals: Array) -> None:
+        """Write an exchange group's new patterns, its ``deals``, into ``moves``."""
         traded = moves[:, exchange.start : exchange.start + exchange.size]
         if len(self.span) == 2:
             np.not_equal(

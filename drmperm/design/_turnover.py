@@ -3,7 +3,8 @@
 Centring within each stratum and occasion takes those numbers as fixed. They are fixed
 under a planned rotation, and by post-stratified weights, but not when clusters drop
 out. So their movement is compared with what random presence would give, and that
-fraction of the variance of random presence is added. See docs/method.md.
+fraction, kappa, of the variance of random presence is added. ``chance_in_counts`` has
+the formula; see also "Strata whose shares vary by chance" in docs/method.md.
 """
 
 from typing import NamedTuple
@@ -36,7 +37,11 @@ class _Movement(NamedTuple):
     df: int  # how many of the series are free
 
     def along(self, directions: Array) -> tuple[Array, Array]:
-        """Return the squares of some contrasts, as observed and as expected."""
+        """Return (d'x)^2 and its expectation d'E d, for each series x and contrast d.
+
+        E is the series' covariance under random presence. The contrasts are the rows of
+        ``directions`` : (m, n_occasions), and both results are (n_series, m).
+        """
         expected = (directions @ self.expected * directions).sum(axis=2)
         return np.square(self.series @ directions.T), expected
 
@@ -46,65 +51,93 @@ def chance_in_counts(
 ) -> sparse.csr_array | None:
     """Return F, with F'F the covariance of the cells' counts; None if they are fixed.
 
+    Let R_h be the covariance of stratum h's counts under random presence, and let the
+    rows of C be the orthonormal cosines over the occasions. F is block diagonal, with
+
+        F_h = R_h^(1/2) C' diag(sqrt(kappa_h)) C,
+
+    so that a constant kappa gives F_h'F_h = kappa R_h. Each cosine's kappa is the
+    observed squared movement over that of random presence: the smaller of the ratios
+    for counts and for weights, and at most 1. If a step between two occasions moved by
+    more than this allows, each stratum gets one more row. F has n_cells columns.
+
     Parameters
     ----------
     presence : (n_clusters, n_cells)
-        1 where a cluster has a block.
+        1 where a cluster has a block. A cell is one stratum on one occasion.
     sizes : (n_strata,)
-        Their clusters, on all occasions together.
+        Each stratum's clusters, on all occasions together.
     counts, weights : (n_strata, n_occasions)
         The blocks and the weight of each cell.
     what : {SHARES, NUMBER}
-        Whose movement shows how much of the presence is random.
+        Whether kappa comes from the strata's shares, or from the occasions' totals.
     """
     tables = [_scaled(totals, what) for totals in (counts, weights)]
     if any(np.ptp(_series(t, what), axis=1).max() < _SAME_SHARE for t in tables):
         return None
     n_strata, n_occasions = counts.shape
-    random = _random_presence(presence, sizes, counts)
-    movements = [_movement(table, counts, random, what) for table in tables]
+    covariances = _random_presence(presence, sizes, counts)
+    movements = [_movement(table, counts, covariances, what) for table in tables]
     # Slow and quick movements are judged apart: rotation fixes the first, whatever
     # non-response does to the second. Row 0 is the constant.
     cosines = dct(np.eye(n_occasions), norm="ortho", axis=0)
-    fractions = [_fractions(movement, cosines[1:]) for movement in movements]
-    scales = np.sqrt(np.minimum(*fractions).clip(max=1))[:, None]
-    roots, factors = np.empty((2, *random.shape))
+    kappas = [_fractions(movement, cosines[1:]) for movement in movements]
+    scales = np.sqrt(np.minimum(*kappas).clip(max=1))[:, None]
+    roots, factors = np.empty((2, *covariances.shape))
     for run in slices(n_strata, n_occasions**2):
         damping = cosines.T * scales[run if what == SHARES else slice(None)] @ cosines
-        variances, vectors = np.linalg.eigh(random[run])
+        variances, vectors = np.linalg.eigh(covariances[run])
         roots[run] = (
             vectors * np.sqrt(variances.clip(0))[:, None] @ vectors.swapaxes(1, 2)
         )
         factors[run] = roots[run] @ damping
-    lacking = _lacking(movements, roots, factors)[:, None]
+    step_rows = _lacking(movements, roots, factors)[:, None]
     places = np.arange(n_strata + 1)
     parts = [
         sparse.bsr_array((blocks, places[:-1], places))
-        for blocks in [factors, *([lacking] if lacking.any() else [])]
+        for blocks in [factors, *([step_rows] if step_rows.any() else [])]
     ]
     return sparse.csr_array(sparse.vstack(parts))
 
 
 def _scaled(totals: Array, what: str) -> Array:
+    """Divide the cells' totals by their occasion's sum or, for NUMBER, by all."""
     return totals / (totals.sum(axis=0) if what == SHARES else totals.sum())
 
 
 def _series(table: Array, what: str) -> Array:
+    """Return each stratum's row of a table or, for NUMBER, the sum of the rows."""
     return table if what == SHARES else table.sum(axis=0, keepdims=True)
 
 
 def _movement(table: Array, counts: Array, random: Array, what: str) -> _Movement:
+    """Return the series that show turnover, and their covariance if it were random.
+
+    ``table`` and ``counts`` : (n_strata, n_occasions) hold the cells' scaled totals
+    x_hk and their blocks n_hk. ``random`` holds the covariance R_h of each stratum's
+    counts under random presence. With a_hk = x_hk / n_hk, x_h then has the covariance
+
+        E_h = diag(a_h) R_h diag(a_h).
+
+    The SHARES of H strata add up to 1, so they have (1 - 1/H) E_h, and H - 1 degrees of
+    freedom. NUMBER has the one series sum_h x_h, with the covariance sum_h E_h.
+    """
     per_block = table / counts.clip(1)
-    spread = per_block[:, :, None] * random * per_block[:, None]
+    covariances = per_block[:, :, None] * random * per_block[:, None]
     if what == SHARES:
-        return _Movement(table, (1 - 1 / len(table)) * spread, len(table) - 1)
-    return _Movement(_series(table, what), _series(spread, what), 1)
+        return _Movement(table, (1 - 1 / len(table)) * covariances, len(table) - 1)
+    return _Movement(_series(table, what), _series(covariances, what), 1)
 
 
 def _random_presence(presence: sparse.csr_array, sizes: Array, counts: Array) -> Array:
-    """Return the covariance of each stratum's counts, if presence were random.
+    """Return the covariance R_h of each stratum's counts, if presence were random.
 
-    It has the shape (n_strata, n_occasions, n_occasions).
+    Of the N_h clusters of stratum h (``sizes``), let n_hk be seen on occasion k
+    (``counts``), and n_hkl on both k and l (from ``presence``). Then
+
+        R_h[k, l] = (n_hkl - n_hk n_hl / N_h) N_h / (N_h - 1).
+
+    The result is (n_strata, n_occasions, n_occasions).
     """
     n_occasions = counts.shape[1]
     check_cells(
@@ -119,11 +152,18 @@ def _random_presence(presence: sparse.csr_array, sizes: Array, counts: Array) ->
 
 
 def _fractions(movement: _Movement, cosines: Array) -> Array:
-    """Return a movement over random presence's: (n_series, n_occasions).
+    """Estimate kappa, the observed over the random movement: (n_series, n_occasions).
 
-    The first column pools all cosines, and each of the others a cosine with its
-    neighbours. A ratio from few series is usually too small, so each is divided by the
-    median of its chi-square distribution.
+    Let O_h and E_h be the squared coefficients of series h on a pool of ``cosines``,
+    summed, as observed and as expected under random presence. Then
+
+        kappa = sum_h O_h / sum_h E_h / median(chi2_df / df),
+        kappa_h = max(kappa, O_h / E_h - 3 kappa),
+
+    where df is the free series times the cosines in the pool. The median corrects a
+    ratio from few series, which is usually too small. The first column pools all
+    ``cosines`` : (n_occasions - 1, n_occasions), and each of the others pools one
+    cosine with its neighbours.
     """
     observed, expected = movement.along(cosines)
     order = np.arange(len(cosines))
@@ -137,23 +177,36 @@ def _fractions(movement: _Movement, cosines: Array) -> Array:
 
 
 def _lacking(movements: list[_Movement], roots: Array, factors: Array) -> Array:
-    """Return one more row of each stratum's F: (n_strata, n_occasions).
+    """Return a row for each stratum's F that adds the variance which a step lacks.
 
-    Calm occasions must not hide one that is not. So a step between neighbours also
-    gets the variance that it shows beyond what it was given, less one standard error.
-    The row moves as the counts did, and so comes back after an occasion that stands
-    alone.
+    Kappa is smoothed over time, so calm occasions could hide one that is not. For the
+    step in stratum h's count from occasion k to k + 1, let v_hk be the variance under
+    random presence, from the ``roots`` R_h^(1/2), and g_hk the variance that the
+    ``factors`` F_h give already. Let r_k be the step's observed over its expected
+    square, pooled over the series, and the smaller of the two ``movements``' ratios.
+    The step gains the variance
+
+        e_hk = max(0, min(r_k v_hk - g_hk (1 + sqrt(2 / df)), v_hk - g_hk)),
+
+    where g_hk sqrt(2 / df) is one standard error. The row is the running sum of
+    sqrt(e_hk), signed as the observed steps of the counts' series are, less its median.
+    So the two steps around a single outlying occasion offset each other.
+
+    ``roots`` and ``factors`` are (n_strata, n_occasions, n_occasions), and the result
+    is (n_strata, n_occasions).
     """
     steps = np.diff(np.eye(roots.shape[1]), axis=0)
-    fraction = np.full(len(steps), np.inf)
+    ratio = np.full(len(steps), np.inf)
     for movement in movements:
         observed, expected = (squares.sum(axis=0) for squares in movement.along(steps))
-        fraction = np.minimum(fraction, observed / expected.clip(_SAME_SHARE**2))
-    most, given = (np.square(np.diff(rows)).sum(axis=1) for rows in (roots, factors))
-    moves = np.diff(movements[0].series)
-    signs = np.sign(moves) * (np.abs(moves) > _SAME_SHARE)
-    beyond = fraction * most - given * (1 + np.sqrt(2 / movements[0].df))
-    lacking = np.minimum(beyond, most - given)
-    lacking[lacking < _NO_VARIANCE] = 0.0
-    path = np.pad((signs * np.sqrt(lacking)).cumsum(axis=1), ((0, 0), (1, 0)))
-    return path - np.median(path, axis=1, keepdims=True)
+        ratio = np.minimum(ratio, observed / expected.clip(_SAME_SHARE**2))
+    if_random, modelled = (
+        np.square(np.diff(rows)).sum(axis=1) for rows in (roots, factors)
+    )
+    observed_steps = np.diff(movements[0].series)
+    signs = np.sign(observed_steps) * (np.abs(observed_steps) > _SAME_SHARE)
+    excess = ratio * if_random - modelled * (1 + np.sqrt(2 / movements[0].df))
+    extra = np.minimum(excess, if_random - modelled)
+    extra[extra < _NO_VARIANCE] = 0.0
+    running_sum = np.pad((signs * np.sqrt(extra)).cumsum(axis=1), ((0, 0), (1, 0)))
+    return running_sum - np.median(running_sum, axis=1, keepdims=True)
