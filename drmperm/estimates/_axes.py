@@ -22,12 +22,12 @@ class About(NamedTuple):
     Attributes
     ----------
     response, in_full : str
-        The name of its response, and its own with that: mean of wage.
+        The name of its response, and its full name, such as "mean of wage".
     is_labelled : bool
         Whether the user gave it its label.
     family, member : str
-        The name of its family, and its label there. All single quantiles of a response
-        are one family.
+        The name of its family, and its label there. A family is the values of one
+        measure, such as a regression's terms, or all single quantiles of a response.
     level, is_part
         As in ``Definition``.
     """
@@ -51,10 +51,10 @@ def described(labelled: tuple[str, Definition], response: Label) -> About:
     if measure.response is None:
         in_full = subject_of(in_full, name)
     # We add a dict's key before the name of a value, and a count after a repeated name.
-    ours = re.fullmatch(
+    default_label = re.fullmatch(
         rf"(?:(.*): )?{re.escape(measure.name)}(_\d+)?", label, re.DOTALL
     )
-    is_labelled, key = not ours, ours and ours[1]
+    is_labelled, key = not default_label, default_label and default_label[1]
     if family and (measure.response_name or key):
         family = subject_of(family, name) + (f" ({key})" if key else "")
     if is_labelled and (family or not member):  # A lone term keeps its name.
@@ -132,14 +132,14 @@ class Axes:
         ]
         places = range(len(self.measures))
         runs = groupby(places, keys.__getitem__)
-        found: list[list[int]] = []
+        families: list[list[int]] = []
         for _, run in runs:
-            found.append([])
+            families.append([])
             for i in run:  # A member that comes again starts another family.
-                if self.member(i) in map(self.member, found[-1]):
-                    found.append([])
-                found[-1].append(i)
-        return found
+                if self.member(i) in map(self.member, families[-1]):
+                    families.append([])
+                families[-1].append(i)
+        return families
 
     def member(self, place: int) -> str:
         """Label a measure within its family."""
@@ -162,16 +162,16 @@ class Axes:
         return about.in_full
 
     def subjects_of(self, marked: Iterable[bool]) -> list[str]:
-        """Name some measures for a note, and many values of one as their family."""
+        """Name the ``marked`` measures; more than two of one family by its name."""
         chosen = set(compress(range(len(self.measures)), marked))
-        found = []
+        names = []
         for family in self.families():
             places = [i for i in family if i in chosen]
             if len(places) > _MOST_NAMED:
-                found.append(self.about[places[0]].family)
+                names.append(self.about[places[0]].family)
             else:
-                found += [self.subjects[i] for i in places]
-        return list(dict.fromkeys(found))
+                names += [self.subjects[i] for i in places]
+        return list(dict.fromkeys(names))
 
     def phrase(self, subject: str) -> str:
         """Say what the estimates of one measure are, within a sentence."""

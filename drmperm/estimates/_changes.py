@@ -37,7 +37,10 @@ _ZERO = 1e-12
 
 
 def _over_time(estimates: Estimates, weights: Array) -> sparse.csr_array:
-    """Apply ``weights`` : (n, n_occasions) to each measure and group."""
+    """Return the matrix that applies ``weights`` to each measure's and group's levels.
+
+    ``weights`` is (n_contrasts, n_occasions).
+    """
     n_measures, n_groups, _ = estimates._axes.shape
     count = n_measures * n_groups * len(weights)
     check_estimates(count, "Measures, groups and pairs", "Ask for fewer pairs.")
@@ -84,7 +87,11 @@ def _relative(
     later: sparse.csr_array,
     **axes: Any,
 ) -> Estimates:
-    """Return later minus earlier over the size of earlier."""
+    """Return (later @ x - earlier @ x) / |earlier @ x| for the estimates x.
+
+    The covariance is the delta method's. ``axes`` are the fields of ``Axes`` that
+    change. A ratio with a base of 0 is missing, and refused if all are such.
+    """
     if estimates._axes.is_relative:
         raise InputError(
             "These estimates are relative already, and a ratio of two such fractions "
@@ -108,10 +115,10 @@ def _relative(
     jacobian = (later - earlier.multiply(ratios[:, None])).multiply(1 / size[:, None])
     negative = np.flatnonzero(base._values < 0).tolist()
     recipe = estimates._recipe.then(later - earlier, earlier)
-    found = estimates._mapped(jacobian, values, recipe, negative=negative, **axes)
+    relative = estimates._mapped(jacobian, values, recipe, negative=negative, **axes)
     if zero.any():
-        found = _noted(found, Note(message, DataWarning))
-    return found
+        relative = _noted(relative, Note(message, DataWarning))
+    return relative
 
 
 def trend(estimates: Estimates) -> Estimates:
@@ -120,8 +127,8 @@ def trend(estimates: Estimates) -> Estimates:
     # An occasion without any estimate would leave no trend at all.
     used = estimates._is_known.reshape(-1, len(occasions)).any(axis=0)
     used |= used.sum() < 2
-    found = contrasted(estimates, [Slope.through(occasions, used)])
-    return _leaving_out(found, list(compress(occasions.names, ~used)))
+    slopes = contrasted(estimates, [Slope.through(occasions, used)])
+    return _leaving_out(slopes, list(compress(occasions.names, ~used)))
 
 
 def _leaving_out(estimates: Estimates, places: list[str]) -> Estimates:
@@ -137,7 +144,7 @@ def _still_negative(estimates: Estimates, jacobian: sparse.csr_array) -> list[in
 def between(
     estimates: Estimates, a: Any, b: Any, relative: bool = False, key: Label = None
 ) -> Estimates:
-    """Return group b against group a; with a ``key``, within each of the other keys."""
+    """Return group b less group a; with a ``key``, within groups of the other keys."""
     axes = estimates._axes
     if axes.groups is None or axes.is_gap:
         raise InputError(
@@ -160,16 +167,16 @@ def between(
         _of_groups(axes, [place[x, side] for x in within]) for side in (first, second)
     )
     name = _gap_name(show(first), show(second), relative, earlier @ estimates._values)
-    new: dict[str, Any] = {"groups": [name], "is_gap": True}
+    new_axes: dict[str, Any] = {"groups": [name], "is_gap": True}
     if keys:
-        new |= {"groups": within, "by": keys, "gap": name}
+        new_axes |= {"groups": within, "by": keys, "gap": name}
     if relative:
-        new["relative_gap"] = "contrasts" if axes.contrasts else "levels"
-        found = _relative(estimates, earlier, later, **new)
+        new_axes["relative_gap"] = "contrasts" if axes.contrasts else "levels"
+        gaps = _relative(estimates, earlier, later, **new_axes)
     else:
         negative = _still_negative(estimates, later - earlier)
-        found = estimates._mapped(later - earlier, negative=negative, **new)
-    return _leaving_out(found, [f"{keys} {show(x)}" for x in others if x not in within])
+        gaps = estimates._mapped(later - earlier, negative=negative, **new_axes)
+    return _leaving_out(gaps, [f"{keys} {show(x)}" for x in others if x not in within])
 
 
 def _key_names(axes: Axes) -> list[str]:
@@ -181,7 +188,7 @@ def _key_names(axes: Axes) -> list[str]:
 
 
 def _check_whole_groups(axes: Axes, a: Any, b: Any) -> None:
-    """Name the remedy if two labels are those of one of several keys."""
+    """Refuse a and b if they label one of several columns of ``by=``, not groups."""
     if len(names := _key_names(axes)) == 1 or not (is_label(a) and is_label(b)):
         return
     for name, labels in zip(names, zip(*axes.groups or (), strict=True), strict=True):
@@ -193,7 +200,11 @@ def _check_whole_groups(axes: Axes, a: Any, b: Any) -> None:
 
 
 def _split_groups(axes: Axes, key: Label) -> tuple[str, list[Label], list[Label]]:
-    """Return the other keys' name, and each group's labels in the key and in those."""
+    """Split the groups' labels into the column ``key`` of ``by=`` and the others.
+
+    Return the other columns' joint name, each group's label in ``key``, and its labels
+    in the others. With no key or one column, the whole label counts as the key's.
+    """
     groups: list[Any] = list(axes.groups or ())
     names = _key_names(axes)
     if key is not None and str(key) not in names:

@@ -1,4 +1,4 @@
-"""Composite estimates: what the overlap moves, what it gains, and whether it may."""
+"""Composite estimates by group, and the test for rotation group bias."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -49,7 +49,11 @@ def check_composite(panel: Panel, span: Sequence[int], groups: Groups | None) ->
 
 
 class Overlaps:
-    """The overlap within each group, for ``rows`` that run domain by domain."""
+    """Make one response's estimates composite, group by group.
+
+    ``rows`` are places in the sample, sorted by ``domain``, and ``mass`` their shares
+    of their domains' weights.
+    """
 
     def __init__(
         self, panel: Panel, rows: Array, domain: Array, mass: Array, n_domains: int
@@ -65,6 +69,11 @@ class Overlaps:
         return np.bincount(self._block[run], values[run], len(self._design))
 
     def _of_groups(self, linearised: Array, shared: Any) -> Iterator[Overlap]:
+        """Yield each group's ``Overlap``, from the rows' linearised values.
+
+        Any ``shared`` estimate adds its own linearised values, times each domain's
+        derivative in it.
+        """
         if shared:
             whole, of_whole, slopes = shared
             mass, of_whole = whole._by_block(whole._mass), whole._by_block(of_whole)
@@ -78,10 +87,12 @@ class Overlaps:
             yield Overlap(self._design, sums, mass)
 
     def sharpened(self, linearised: Array, tested: bool, shared: Any = None) -> Move:
-        """Return the overlap's move of estimates with these rows' linearised values.
+        """Return the composite shift of estimates with these rows' linearised values.
 
-        If the groups rest on an estimate of their whole occasion, ``shared`` has the
-        whole's ``Overlaps``, its rows' linearised values, and each domain's slope.
+        ``tested`` is whether to test for rotation group bias. If the groups rest on an
+        estimate of their whole occasion, such as a poverty line, ``shared`` has the
+        whole's ``Overlaps``, its rows' linearised values, and each domain's derivative
+        in that estimate.
         """
         shape = self._design.n_clusters, self._starts[1]
         shifts = np.zeros((len(self._edges) - 1, shape[1]))
@@ -90,14 +101,14 @@ class Overlaps:
         for shift, overlap in zip(shifts, overlaps, strict=True):
             errors.append(sparse.csr_array(shape))
             bias.append((np.nan, 0))
-            if (found := overlap.sharpened(self._corrected)) is None:
+            if (move := overlap.sharpened(self._corrected)) is None:
                 continue
-            shift[found.occasions] = found.shift
+            shift[move.occasions] = move.shift
             counts = np.zeros(shape[0] + 1, np.intp)
-            counts[found.clusters + 1] = len(found.occasions)
-            columns = np.tile(found.occasions, len(found.clusters))
+            counts[move.clusters + 1] = len(move.occasions)
+            columns = np.tile(move.occasions, len(move.clusters))
             errors[-1] = sparse.csr_array(
-                (found.errors.ravel(), columns, counts.cumsum()), shape
+                (move.errors.ravel(), columns, counts.cumsum()), shape
             )
             if tested:
                 bias[-1] = overlap.rotation_bias()
@@ -107,14 +118,14 @@ class Overlaps:
 
 @dataclass(frozen=True, eq=False)
 class WithoutOverlap:
-    """What composite estimates are judged against.
+    """The plain estimates behind composite ones, and the tests of rotation bias.
 
     Attributes
     ----------
     levels : (n_measures * n_domains,)
         The estimates that do not use the overlap.
     covariance : (n, n)
-        That of the present contrasts of those.
+        The covariance that the n estimates would have without the overlap.
     bias : (n_measures, n_groups, 2)
         The statistic of the test for rotation group bias, and its df.
     groups : list, optional
@@ -140,14 +151,14 @@ class WithoutOverlap:
 def bias_notes(tests: Iterable[tuple[str, float]]) -> list[Note]:
     """Warn of rotation group bias, from the name and the p-value of each test."""
     known = [(name, p) for name, p in tests if not np.isnan(p)]
-    found = [
+    biased = [
         f"{name}, p = {pvalue(p)}" for name, p in known if p * len(known) <= _BIAS_LEVEL
     ]
-    if not found:
+    if not biased:
         return []
     text = (
         "Clusters that enter or leave differ from those that stay (rotation group "
-        f"bias: {some(found)}). The composite estimate is then biased, and neither "
+        f"bias: {some(biased)}). The composite estimate is then biased, and neither "
         "its interval nor its test allows for that. Report the plain estimate, "
         "without composite=True."
     )

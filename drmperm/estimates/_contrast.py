@@ -53,7 +53,7 @@ class Contrast(ABC):
 
     @property
     def sides(self) -> dict[str, tuple[int, ...]]:
-        """The occasions that label it in a table, under the names of their columns."""
+        """The occasions "before" and "after", for a table's keys; none for a slope."""
         return {}
 
     @property
@@ -67,7 +67,7 @@ class Contrast(ABC):
         return ""
 
     def scaled(self, relative: bool) -> Self:
-        """Return it as a fraction of the value before, or in the measure's units."""
+        """Return the contrast as relative to the value before, or as absolute."""
         if relative:
             raise InputError(
                 f"A {self.words.noun} has no value before, and so cannot be relative. "
@@ -83,7 +83,7 @@ class Contrast(ABC):
 
     @abstractmethod
     def name(self, occasions: Occasions, negative: bool = False) -> str:
-        """Name it briefly. ``negative`` is whether the value before is below 0."""
+        """Name the contrast briefly. ``negative`` is whether its base is below 0."""
 
     def phrase(self, subject: str) -> str:
         """Name the contrast of a measure: change in the mean."""
@@ -192,7 +192,7 @@ def period_label(occasions: Occasions, codes: Sequence[int]) -> Label:
 
 
 def over_groups(groups: GroupCodes) -> Array:
-    """Return 1 for all rows or for one group, and -1 and 1 for two."""
+    """Return the groups' factors: 1 for all rows or one group, -1 and 1 for two."""
     return np.array([-1.0, 1.0] if len(groups) == 2 else [1.0])
 
 

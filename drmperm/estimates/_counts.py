@@ -1,4 +1,4 @@
-"""What stands behind each estimate: its rows, its clusters and its design effect."""
+"""The numbers of rows and of clusters behind each estimate."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -61,7 +61,11 @@ class Counts:
         )
 
     def clusters(self, uses: sparse.csr_array | None = None) -> Array:
-        """Count the distinct clusters of each domain, or of those that a row uses."""
+        """Count the distinct clusters of each domain; without clusters, its rows.
+
+        With the marks ``uses`` : (n_estimates, n_domains), count them for each
+        estimate.
+        """
         if self.members is None:
             return self.rows if uses is None else uses @ self.rows
         if uses is None:

@@ -55,12 +55,14 @@ class DomainEstimates(NamedTuple):
 class Side(NamedTuple):
     """The rows that count with one sign in a measure, for its degrees of freedom.
 
+    A mean has one side. A coefficient has two, being one weighted sum less another.
+
     Attributes
     ----------
     weights : (n_rows,)
-        Their weights in the estimate, and 0 for the other rows.
+        These rows' weights in the estimate, and 0 for the other rows.
     carriers : (n_domains,)
-        The clusters that carry those, as so many equal ones.
+        The effective number of these rows' clusters.
     """
 
     weights: Array
@@ -68,9 +70,10 @@ class Side(NamedTuple):
 
 
 class _ShareAtCut(Estimator):
-    """The share below a value, where the rows at that value count in part.
+    """The share of one domain's responses ``y`` that lie below a ``cut``.
 
-    It is given a domain's responses, with that value, that part and a width.
+    A row at the cut counts for the fraction ``part``. With a ``width``, each value is
+    spread over it instead. ``given`` takes those four arguments as a tuple.
     """
 
     def __init__(
@@ -102,7 +105,10 @@ class Domains:
     rows, domain : (n_rows,)
         Their places in the sample, domain by domain, and their domains.
     given, weight, mass : (n_rows,)
-        Their weights; those after any reweighting; and their shares of the domain.
+        The survey's weights; those after any standardising; and the latter's shares of
+        their domain.
+    places : list of str
+        The name of each domain. Domains run by group, then by occasion.
     runs : dict
         The slice of those arrays for each domain that can have an estimate.
     thin : dict
@@ -143,8 +149,8 @@ class Domains:
         rows = np.argsort(domain, kind="stable")[: np.count_nonzero(is_used)]
         domain = domain[rows]
         self.counts = Counts.of(panel, rows, domain, len(self.places))
-        kind = WaveDesign if by_waves(panel) else main_design
-        self.design = kind(panel)
+        make_design = WaveDesign if by_waves(panel) else main_design
+        self.design = make_design(panel)
         self.thin = self._thin_cells(rows)
         if self.thin:
             is_kept = ~np.isin(domain, list(self.thin))
@@ -191,7 +197,10 @@ class Domains:
 
     @cached_property
     def target(self) -> tuple[Any, Array]:
-        """The blocks' linearised values of the composition's target, as a product."""
+        """The blocks' linearised values of the standardisation's target means.
+
+        They are the product of the pair: a sparse table and a small matrix.
+        """
         assert self.composition is not None
         return self.composition.target_errors(self.design)
 
@@ -201,8 +210,10 @@ class Domains:
         unit = "cluster" if self.panel._clustered else "row"
         if isinstance(self.design, ReplicateDesign):
             counts = counts.copy()
-            for j, own in enumerate(np.split(rows, self.counts.rows.cumsum()[:-1])):
-                if counts[j] > 1 and self.design.is_one_unit(own):
+            for j, domain_rows in enumerate(
+                np.split(rows, self.counts.rows.cumsum()[:-1])
+            ):
+                if counts[j] > 1 and self.design.is_one_unit(domain_rows):
                     counts[j], unit = 1, "sampling unit of the replicates"
         if counts.max() < 2:
             cure = "Use fewer groups" if self.groups else "Check time= and cluster="
@@ -243,14 +254,14 @@ class Domains:
         return self._summation(values)
 
     def sizes(self, weights: Array) -> Array:
-        """Return the rows of each domain under some weights, as so many equal ones."""
+        """Return Kish's effective number of rows of each domain, under some weights."""
         sizes = np.ones(len(self.places))
         for j, run in self.runs.items():
             sizes[j] = kish_size(weights[run])
         return sizes.clip(1)
 
     def evaluate(self, estimator: Estimator, given: Any = None) -> DomainEstimates:
-        """Apply an estimator to each domain, with what it is ``given`` there."""
+        """Apply an estimator to each domain j, which takes ``given[j]`` as known."""
         count = len(self.places)
         shared = self.whole.evaluate(estimator.shared) if estimator.shared else None
         if shared:
@@ -261,20 +272,20 @@ class Domains:
         unadjusted = np.zeros(len(self.rows)) if width else linearised
         in_target = np.zeros((count, width))
         for j, run in self.runs.items():
-            here = estimator.of_group(j // len(self.panel._occasions))
+            of_domain = estimator.of_group(j // len(self.panel._occasions))
             if self.composition:
-                here = Standardised(here, self.composition, self._tilted)
-            here = here if given is None else here.given(given[j])
-            found = here.evaluate(self.rows[run], self.given[run, None])
-            if np.isnan(found.values[0]):
+                of_domain = Standardised(of_domain, self.composition, self._tilted)
+            of_domain = of_domain if given is None else of_domain.given(given[j])
+            result = of_domain.evaluate(self.rows[run], self.given[run, None])
+            if np.isnan(result.values[0]):
                 continue
-            values[j] = found.offset + found.values[0]
-            linearised[run] = found.linearised[:, 0]
+            values[j] = result.offset + result.values[0]
+            linearised[run] = result.linearised[:, 0]
             if width:
-                unadjusted[run] = found.unadjusted[:, 0]
-                in_target[j] = found.in_target[:, 0]
+                unadjusted[run] = result.unadjusted[:, 0]
+                in_target[j] = result.in_target[:, 0]
             if shared:
-                in_shared[j] = found.in_shared[0]
+                in_shared[j] = result.in_shared[0]
         if width:
             is_fixed = self.totals(np.abs(linearised)) == 0
             values = _equated(values, is_fixed * self.totals(np.abs(unadjusted)))
@@ -287,9 +298,11 @@ class Domains:
         return Side(self.mass, self.counts.clusters())
 
     def sides(self, estimator: Estimator, values: Array) -> tuple[list[Side], Array]:
-        """Return an estimator's sides, and mark the domains that rest on one cluster.
+        """Split the rows by the sign with which they count in an estimate, for df.
 
-        There are no sides if it has only the ``plain_side``.
+        The list is empty if each row counts by its weight alone. Also mark the domains
+        whose estimate rests on one cluster: it has no value without that cluster, or
+        the rows of one sign lie in one sampling unit of the replicates.
         """
         count = len(self.places)
         sides = [Side(np.zeros(len(self.rows)), np.ones(count)) for _ in range(2)]
@@ -301,26 +314,29 @@ class Domains:
             if (loadings := estimator.loadings(rows, mass)) is None:
                 return [], is_lone
             unit = self._unit[rows]
-            for side, own in zip(sides, sides_of(loadings * (mass > 0)), strict=False):
-                side.weights[run] = mass * own / (mass @ own)
-                side.carriers[j], heaviest = carriers(unit, mass, own)
+            for side, part in zip(sides, sides_of(loadings * (mass > 0)), strict=False):
+                side.weights[run] = mass * part / (mass @ part)
+                side.carriers[j], heaviest = carriers(unit, mass, part)
                 if heaviest is not None:
                     others = mass * (unit != heaviest)
                     without = estimator.loadings(rows, others)
                     is_lone[j] |= without is not None and np.isnan(without).any()
                 if isinstance(self.design, ReplicateDesign):
-                    is_lone[j] |= self.design.is_one_unit(rows[own > 0])
+                    is_lone[j] |= self.design.is_one_unit(rows[part > 0])
         return [side for side in sides if side.weights.any()], is_lone
 
     @cached_property
     def _unit(self) -> Array:
-        """Each row's cluster or, without clusters, what the replicates show of it."""
+        """Each row's cluster or, with only replicates, its sampling unit in those."""
         if isinstance(self.design, ReplicateDesign) and not self.panel._clustered:
             return self.design.psu[self.design.of_row]
         return self.panel._sample.cluster
 
     def of_occasions(self, slopes: Array) -> sparse.csr_array:
-        """Give each domain a slope in an estimate of its whole occasion."""
+        """Return a Jacobian, (n_domains, n_occasions), in whole occasions' estimates.
+
+        ``slopes`` : (n_domains,) is each domain's derivative in its own occasion's.
+        """
         count = len(self.panel._occasions)
         return summing(np.arange(len(slopes)) % count, count, slopes).T
 
@@ -339,6 +355,7 @@ class Domains:
         return terms
 
     def _terms(self, found: DomainEstimates) -> list[Term]:
+        """Return the error terms of the rows, of a target, and of a shared estimate."""
         terms = [own_term(self.sums(found.linearised))]
         if self.composition:
             sums, factors = self.target
@@ -349,7 +366,10 @@ class Domains:
         return terms
 
     def errors_of_shares(self, x: Array, part: Array, widths: Array) -> list[Term]:
-        """Return the errors of the shares below x; the rows at x count for ``part``."""
+        """Return the error terms of each domain's share below its entry of ``x``.
+
+        The rows at x count for ``part``, unless the values are spread over ``widths``.
+        """
         ys = np.split(self._y, self._edges[1:-1])
         cuts = list(zip(ys, x, part, widths, strict=False))  # Occasions take the first.
         return self.errors(self.evaluate(_ShareAtCut(self._y), cuts))
@@ -357,21 +377,23 @@ class Domains:
     @cached_property
     def distributions(self) -> list[Distribution]:
         """Each domain's distribution; a single value for one that is thin."""
-        found = [Distribution(np.zeros(1), np.ones(1), 1.0)] * len(self.places)
+        distributions = [Distribution(np.zeros(1), np.ones(1), 1.0)] * len(self.places)
         sizes = self.sizes(self.mass)
         for j, run in self.runs.items():
             mass, y = self.mass[run], self._y[run]
             if not mass.all():
                 mass, y = mass[mass > 0], y[mass > 0]
-            found[j] = Distribution(y, cumulative_share(mass), sizes[j], top_code(y))
-        return found
+            distributions[j] = Distribution(
+                y, cumulative_share(mass), sizes[j], top_code(y)
+            )
+        return distributions
 
 
 def _equated(values: Array, sizes: Array) -> Array:
-    """Give one value to the domains in which standardising has fixed a measure.
+    """Make equal the values that standardising has fixed, if they agree to rounding.
 
-    Only those have ``sizes``, of the terms whose rounding their values carry. Without
-    an error, the least difference between them would be significant.
+    Such values have no error, so the least difference would be significant.
+    ``sizes`` : (n_domains,) is the scale of their rounding, and 0 in the other domains.
     """
     if not sizes.any():
         return values

@@ -1,4 +1,4 @@
-"""The errors of estimates that also rest on other estimates."""
+"""The joint covariance of estimates that may rest on other estimates (chain rule)."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -30,10 +30,12 @@ class Move(NamedTuple):
 
 
 class Term(NamedTuple):
-    """The errors of k estimates, and how they enter those of n others.
+    """One term, ``sums @ slopes.T``, of the blocks' linearised values of n estimates.
 
-    ``sums`` : (n_blocks, k) are the blocks' linearised values. ``slopes`` : (n, k) is
-    sparse. Terms that share their ``sums``, as those of one target do, are summed once.
+    ``sums`` : (n_blocks, k) are the blocks' linearised values of k underlying
+    estimates, and ``slopes`` : (n, k) is the sparse Jacobian in those. ``move`` is
+    their composite shift, if any. Terms that share their ``sums``, as those of one
+    target do, are summed once.
     """
 
     sums: Any
@@ -47,7 +49,10 @@ def own_term(sums: sparse.csr_array) -> Term:
 
 
 def through(slopes: Any, terms: Sequence[Term]) -> list[Term]:
-    """Return the terms of estimates that have these slopes in others."""
+    """Apply the chain rule: return the terms of functions of some estimates.
+
+    ``slopes`` is the functions' Jacobian, and ``terms`` are the estimates'.
+    """
     return [term._replace(slopes=slopes @ term.slopes) for term in terms]
 
 
@@ -91,14 +96,17 @@ def with_half_samples(
     errors: Sequence[Sequence[Term]],
     is_halved: Array,
 ) -> Array:
-    """Give the estimates that ``is_halved`` marks the covariance of their half-samples.
+    """Give the estimates that ``is_halved`` marks the half-samples' covariance, U'U.
 
-    The others keep their own, and are correlated with those as the half-samples show.
+    ``column_sums`` : (63, n_blocks) maps the terms in ``errors`` to U. The unmarked
+    estimates keep their ``covariance``, and are correlated with the marked ones as the
+    half-samples show.
     """
     parts = [
-        [(column_sums @ t.sums @ t.slopes.T).toarray() for t in own] for own in errors
+        [(column_sums @ t.sums @ t.slopes.T).toarray() for t in terms]
+        for terms in errors
     ]
-    units = np.hstack([np.sum(own, axis=0) for own in parts])
+    units = np.hstack([np.sum(terms, axis=0) for terms in parts])
     ratios = np.diag(covariance).clip(0) / np.square(units).sum(axis=0).clip(1e-300)
     units *= np.where(is_halved, 1.0, np.sqrt(ratios))
     return np.where(is_halved[:, None] | is_halved, units.T @ units, covariance)
@@ -109,6 +117,7 @@ def _is_identity(matrix: sparse.csr_array) -> bool:
 
 
 def _of_clusters(terms: Sequence[Term]) -> sparse.csr_array | None:
+    """Join the clusters' linearised values of the terms' composite shifts, if any."""
     moves = [term.move for term in terms if term.move]
     if not moves:
         return None

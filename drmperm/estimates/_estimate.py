@@ -50,7 +50,7 @@ from drmperm.measures._standardised import (
 from drmperm.reporting._format import UNUSED_MODEL, some
 
 # --------------------------------------------------------------------------------------
-# Estimates that need no model.
+# The public function, and the reading of its arguments.
 
 
 def estimate(
@@ -128,14 +128,16 @@ def estimate(
     check_run_options(n_jobs, progress)
     measures = resolve_measures(measure, panel._sampled)
     with one_blas_thread():
-        found = estimates_of(
+        estimates = estimates_of(
             panel, measures, by, composition, composite, n_jobs, progress
         )
     if not isinstance(data, Panel):
-        facts = [UNUSED_MODEL if f[0] == UNUSED_MODEL[0] else f for f in found._facts]
-        found = found._with(facts=facts)
-    give_warnings(found._notes)
-    return found._thinned()
+        facts = [
+            UNUSED_MODEL if f[0] == UNUSED_MODEL[0] else f for f in estimates._facts
+        ]
+        estimates = estimates._with(facts=facts)
+    give_warnings(estimates._notes)
+    return estimates._thinned()
 
 
 def estimates_of(
@@ -156,11 +158,11 @@ def estimates_of(
         measure.call_ahead(
             Setting(sampled, range(len(panel._occasions)), groups), n_jobs, progress
         )
-    found = from_rows(sampled, measures, groups, composition, composite)
+    estimates = from_rows(sampled, measures, groups, composition, composite)
     if panel._all_rows and not of_others:  # Only the rows with a response were used.
-        df = found._df_design if panel._replicates else design_of(panel._sample).df
-        found = found._with(nobs=panel._sample.nobs, df_design=df)
-    return found
+        df = estimates._df_design if panel._replicates else design_of(panel._sample).df
+        estimates = estimates._with(nobs=panel._sample.nobs, df_design=df)
+    return estimates
 
 
 # --------------------------------------------------------------------------------------
@@ -175,11 +177,20 @@ _MOST_EVENTS = 20
 
 
 class _Errors(NamedTuple):
-    """A measure's terms and, if known, how far each replicate moves each domain.
+    """What the covariance and the degrees of freedom of one measure need.
 
-    If its rows do not count by their weights alone, it has ``sides``. If those are
-    two, ``of_sides`` : (2, n_domains) are their variances. If its clusters share
-    the columns of some ``halves``, its covariance is theirs.
+    Attributes
+    ----------
+    terms : list of Term
+        Its linearised values.
+    again : (n_replicates, n_domains), optional
+        theta_r - theta, if it was estimated anew under each replicate.
+    sides : list of Side
+        Its rows of each sign; empty if they count by their weights alone.
+    of_sides : (2, n_domains), optional
+        The variance from each side, if there are two.
+    halves : HalfSamples, optional
+        The half-samples that give its covariance, if they pair the clusters.
     """
 
     terms: list[Term]
@@ -220,6 +231,8 @@ def from_rows(
 
 
 class _OwnRows(Source):
+    """The source of estimates without a model: each domain's own rows."""
+
     model = ("Model", "none")
 
     def __init__(self, domains: Domains) -> None:
@@ -235,24 +248,24 @@ class _OwnRows(Source):
         design = domains.design
         setting = Setting(self.panel, domains.span, self.groups)
         estimator = measure.estimator(setting)
-        found = domains.evaluate(estimator)
-        notes = [*self._missing_notes(measure, found.values), *estimator.notes]
-        sides, is_lone = domains.sides(estimator, found.values)
+        evaluated = domains.evaluate(estimator)
+        notes = [*self._missing_notes(measure, evaluated.values), *estimator.notes]
+        sides, is_lone = domains.sides(estimator, evaluated.values)
         if is_lone.any():
             lone = {
                 f"the {measure.subject} in {self.places[j]}": 1
                 for j in np.flatnonzero(is_lone).tolist()
             }
             notes.append(thin_cell_note(lone, self.panel))
-            found = found._replace(
-                values=np.where(is_lone, np.nan, found.values),
-                linearised=found.linearised * domains.for_rows(~is_lone),
+            evaluated = evaluated._replace(
+                values=np.where(is_lone, np.nan, evaluated.values),
+                linearised=evaluated.linearised * domains.for_rows(~is_lone),
             )
-        terms = domains.errors(found, tested=True)
+        terms = domains.errors(evaluated, tested=True)
         skewness = again = share_sizes = share_rows = unstandardised = of_sides = None
         share_scale = None
         if len(sides) > 1:
-            parts = (found.unadjusted * (side.weights > 0) for side in sides)
+            parts = (evaluated.unadjusted * (side.weights > 0) for side in sides)
             of_sides = np.array([design.errors(domains.sums(x)) ** 2 for x in parts])
         if isinstance(design, ClusterDesign):
             skewness = np.zeros(len(self.places))
@@ -260,15 +273,17 @@ class _OwnRows(Source):
                 skewness = design.skewness(terms[0].sums)
         elif not (domains.composition or domains.overlaps):
             assert isinstance(design, ReplicateDesign)
-            again = self._replicated(design, estimator) - found.values
+            again = self._replicated(design, estimator) - evaluated.values
         if estimator.base is not None:
             share_sizes = domains.sizes(domains.mass * estimator.base[domains.rows])
             share_rows = domains.totals(estimator.base[domains.rows])
-        elif measure.is_sum and (scale := self._of_rare_count(measure, found.values)):
+        elif measure.is_sum and (
+            scale := self._of_rare_count(measure, evaluated.values)
+        ):
             share_scale, share_sizes, share_rows = scale
         if domains.composition:
             unstandardised = domains.unstandardised.evaluate(estimator).values
-        simple, row_skewness = self._row_moments(found.unadjusted)
+        simple, row_skewness = self._row_moments(evaluated.unadjusted)
         if measure.is_of_frame:  # No row shows its own part.
             simple, row_skewness = np.nan * simple, 0 * row_skewness
         halves = (
@@ -277,7 +292,7 @@ class _OwnRows(Source):
             else None
         )
         return Measured(
-            found.values + shift_of(terms),
+            evaluated.values + shift_of(terms),
             _Errors(
                 terms, again, [self._halved_side] if halves else sides, of_sides, halves
             ),
@@ -287,7 +302,7 @@ class _OwnRows(Source):
             skewness,
             share_sizes,
             unstandardised,
-            found.values if domains.overlaps else None,
+            evaluated.values if domains.overlaps else None,
             share_rows,
             None if estimator.used is None else self._counts_of(estimator.used),
             share_scale,
@@ -296,9 +311,12 @@ class _OwnRows(Source):
     def _of_rare_count(
         self, measure: Definition, totals: Array
     ) -> tuple[Array, Array, Array] | None:
-        """Return of what totals or means are shares, and their sizes and rows.
+        """Express totals or means of rare events as multiples of shares.
 
-        That is 0 in a domain with many events, and None if all are such.
+        Return each domain's multiplier, its effective number of rows, and its rows. The
+        multiplier is the population (1 for a mean) times sum y^2 / sum y, and at least
+        the estimate in ``totals``; it is 0 where events are not rare. Return None if
+        the response is no small count, or its events are nowhere rare.
         """
         domains, values = self._domains, self.panel._sample.values
         if values[0] != 0 or values[-1] > _MOST_EVENTS or (values % 1).any():
@@ -307,11 +325,11 @@ class _OwnRows(Source):
         rows = domains.totals(np.ones(len(y)))
         if not (is_rare := domains.totals(y > 0) < np.minimum(_RARE, rows / 2)).any():
             return None
-        at_once = (domains.totals(y**2) / domains.totals(y).clip(1)).clip(1)
+        events_per_case = (domains.totals(y**2) / domains.totals(y).clip(1)).clip(1)
         population = domains.totals(
             domains.weight if measure.is_total else domains.mass
         )
-        scale = np.fmax(population * at_once, totals)
+        scale = np.fmax(population * events_per_case, totals)
         return is_rare * scale, domains.sizes(domains.mass), rows
 
     def _counts_of(self, used: Array) -> Counts:
@@ -321,11 +339,11 @@ class _OwnRows(Source):
         return Counts.of(self.panel, domains.rows[kept], domains.domain[kept], count)
 
     def covariance(self, measured: Sequence[Measured]) -> Array:
-        terms, again, *_ = zip(*(found.errors for found in measured), strict=True)
+        terms, again, *_ = zip(*(result.errors for result in measured), strict=True)
         moves = None if again[0] is None else np.hstack(again)
         domains, design = self._domains, self._domains.design
         covariance = covariance_of(design, terms, moves)
-        halves = [found.errors.halves for found in measured]
+        halves = [result.errors.halves for result in measured]
         if paired := next(filter(None, halves), None):
             assert isinstance(design, ClusterDesign)
             is_halved = np.repeat(list(map(bool, halves)), len(self.places))
@@ -344,6 +362,7 @@ class _OwnRows(Source):
 
     @cached_property
     def _halved_side(self) -> Side:
+        """A second plain side, so that the df of half-samples can be halved apart."""
         return self._domains.plain_side()
 
     def degrees(
@@ -351,23 +370,23 @@ class _OwnRows(Source):
     ) -> tuple[Array, Satterthwaite]:
         # Each distinct side has a column for each domain.
         sides = [
-            found.errors.sides or [each._plain_side]
-            for each, found in zip(sources, measured, strict=True)
+            result.errors.sides or [source._plain_side]
+            for source, result in zip(sources, measured, strict=True)
         ]
         distinct = {
-            id(side): (each._domains.sums(side.weights), side.carriers)
-            for each, own in zip(sources, sides, strict=True)
+            id(side): (source._domains.sums(side.weights), side.carriers)
+            for source, own in zip(sources, sides, strict=True)
             for side in own
         }
         place = {key: i for i, key in enumerate(distinct)}
         count = len(self.places)
         table = np.zeros((len(measured), count, len(distinct), count))
-        for i, found in enumerate(measured):
-            parts = found.errors.of_sides
+        for i, result in enumerate(measured):
+            parts = result.errors.of_sides
             parts = variances[i, None] if parts is None else parts + 0 * variances[i]
             for side, part in zip(sides[i], parts, strict=True):
                 np.fill_diagonal(
-                    table[i, :, place[id(side)]], brought(part, found.values)
+                    table[i, :, place[id(side)]], brought(part, result.values)
                 )
         weights, carriers = zip(*distinct.values(), strict=True)
         degrees = self._domains.design.degrees(side_by_side(weights))
@@ -381,10 +400,10 @@ class _OwnRows(Source):
     def plain(self, measured: Sequence[Measured]) -> WithoutOverlap | None:
         if not self._domains.overlaps:
             return None
-        errors = [found.errors.terms for found in measured]
+        errors = [result.errors.terms for result in measured]
         unmoved = [[term._replace(move=None) for term in terms] for terms in errors]
         return WithoutOverlap(
-            np.array([found.plain for found in measured]).ravel(),
+            np.array([result.plain for result in measured]).ravel(),
             covariance_of(self._domains.design, unmoved),
             np.array([terms[0].move.bias for terms in errors]),
             self.groups.labels if self.groups else None,
@@ -392,42 +411,47 @@ class _OwnRows(Source):
 
     def _missing_notes(self, measure: Definition, values: Array) -> list[Note]:
         """Name the domains where a measure has no value; refuse it if that is all."""
-        lacking = [self.places[j] for j in self._domains.runs if np.isnan(values[j])]
-        if not lacking:
+        missing = [self.places[j] for j in self._domains.runs if np.isnan(values[j])]
+        if not missing:
             return []
-        text = measure.no_value(f"in {some(lacking)}")
-        if len(lacking) == len(self._domains.runs):
+        text = measure.no_value(f"in {some(missing)}")
+        if len(missing) == len(self._domains.runs):
             raise InputError(text)
         return [Note(f"{text} Such cells are shown as missing.", DataWarning)]
 
     def _row_moments(self, linearised: Array) -> tuple[Array, Array]:
-        """Return each domain's variance and skewness, if its rows were independent."""
+        """Return each domain's variance and skewness, if its rows were independent.
+
+        The variance is that of a simple random sample of as many rows, for the design
+        effect. The skewness is sum u^3 / (sum u^2)^1.5, over the rows' centred
+        ``linearised`` values u.
+        """
         domains = self._domains
         scale = max(linearised.max(), -linearised.min()) or 1.0
         simple, squares, cubes = np.zeros((3, len(self.places)))
         for j, run in domains.runs.items():
-            mass, own = domains.mass[run], linearised[run] / scale
-            own -= mass * own.sum()
-            square = own**2
-            squares[j], cubes[j] = square.sum(), square @ own
+            mass, centred = domains.mass[run], linearised[run] / scale
+            centred -= mass * centred.sum()
+            square = centred**2
+            squares[j], cubes[j] = square.sum(), square @ centred
             simple[j] = (square / mass.clip(1e-300)).sum()
         simple *= scale**2 / (self.counts.rows - 1).clip(1)
         return simple, skewness_of(squares, cubes)
 
     def _replicated(self, design: ReplicateDesign, estimator: Estimator) -> Array:
         """Estimate anew under each replicate: (n_replicates, n_domains)."""
-        found = np.full((design.n_units, len(self.places)), np.nan)
+        estimates = np.full((design.n_units, len(self.places)), np.nan)
         for j, run in self._domains.runs.items():
             rows = self._domains.rows[run]
             if (known := estimator.under_replicates(rows)) is not None:
-                found[:, j] = known
+                estimates[:, j] = known
                 continue
             for part in slices(design.n_units, len(rows), _REPLICATE_CELLS):
                 weights = design.weights_of(rows, part)
                 # A replicate can leave a small domain no weight.
                 with np.errstate(divide="ignore", invalid="ignore"):
-                    found[part, j] = estimator.replicated(rows, weights)
-        return found
+                    estimates[part, j] = estimator.replicated(rows, weights)
+        return estimates
 
     def distributions(self, shared: bool) -> list[Distribution]:
         if not shared:
@@ -441,8 +465,8 @@ class _OwnRows(Source):
         domains = self._domains
         sources = [domains.whole if shared else domains, domains][: len(x)]
         errors = [
-            each.errors_of_shares(*cuts)
-            for each, *cuts in zip(sources, x, part, widths, strict=True)
+            source.errors_of_shares(*cuts)
+            for source, *cuts in zip(sources, x, part, widths, strict=True)
         ]
         if shared:
             errors[0] = through(

@@ -41,12 +41,12 @@ class Hypothesis(NamedTuple):
 
     @property
     def is_default(self) -> bool:
-        """Whether it is that of no change, against any."""
+        """Whether the null value is 0 and the alternative two-sided."""
         return self.alternative == "two-sided" and not np.any(self.value)
 
     @property
     def bounds(self) -> tuple[Any, Any]:
-        """The values that the truth may be shown to lie above, and to lie below."""
+        """The null values of the two one-sided tests, "greater" and then "less"."""
         return self.value if self.alternative == "equivalence" else (self.value,) * 2
 
     @property
@@ -64,7 +64,7 @@ class Hypothesis(NamedTuple):
         return alpha / 2 if self.alternative == "two-sided" else alpha
 
     def pvalue(self, greater: Any, less: Any) -> Any:
-        """Join the one-sided p-values for lying above one bound and below the other."""
+        """Return the p-value, from those of the one-sided tests against ``bounds``."""
         if self.alternative == "two-sided":
             return np.minimum(2 * np.minimum(greater, less), 1.0)
         if self.alternative == "equivalence":
@@ -98,7 +98,7 @@ class Hypothesis(NamedTuple):
         return f"{verbs[self.alternative]} {low}"
 
     def in_words(self, subject: str) -> str:
-        """State it for a ``subject`` such as "the mean", and say how to read a test."""
+        """State the null hypothesis of a ``subject``, and how to read its test."""
         low, high = self._shown()
         null = {
             "two-sided": f"equals {low}",
@@ -150,6 +150,7 @@ def read_hypothesis(
 
 
 def _read_value(value: Any, names: Sequence[str] | None) -> float | Array:
+    """Return one null value or, in the order of ``names``, one for each estimate."""
     if names is None or isinstance(value, str) or not np.iterable(value):
         return check_number(value, "value")
     if isinstance(value, pd.Series) and value.index.equals(pd.RangeIndex(len(value))):

@@ -1,4 +1,4 @@
-"""Confidence limits, and the p-values that agree with them."""
+"""Confidence limits, the p-values that agree with them, and their max-t adjustment."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -30,11 +30,12 @@ _USUAL_ALPHA = 0.05
 
 
 def skewed_reach(critical: Array, df: Array, skewness: Array) -> Array:
-    """Return how many standard errors the limits lie from the estimates: (n, 2).
+    """Return the signed distances of skewed Wald limits, in standard errors: (n, 2).
 
     Skewness g moves the normal quantile z of a t value by g (2 z^2 + 1) / 6 (Cornish
-    and Fisher). Only the limit that this moves outwards is moved, since g is noisy.
-    Few degrees of freedom stretch that move as they stretch z.
+    and Fisher 1938), which is taken 1.5 times. Only the limit that this moves outwards
+    is moved, since g is noisy. The move is stretched by ``critical`` / z, as few
+    degrees of freedom stretch z.
     """
     z = -special.ndtri((two_sided(critical, df) / 2).clip(1e-300))
     stretch = np.divide(critical, z, out=np.ones(len(z)), where=z > 0)
@@ -43,33 +44,38 @@ def skewed_reach(critical: Array, df: Array, skewness: Array) -> Array:
 
 
 def skewed_t_values(t: Array, df: Array, skewness: Array) -> Array:
-    """Return the critical values at which those limits reach the null value."""
-    found = np.abs(t)
+    """Return the critical values at which skewed Wald limits reach the null value.
+
+    ``t`` is (estimate - null) / error. This inverts ``skewed_reach`` by bisection.
+    """
+    critical = np.abs(t)
     moved = np.flatnonzero((np.sign(t) * skewness < 0) & np.isfinite(t))
-    low, high = np.zeros(len(moved)), found[moved]
+    low, high = np.zeros(len(moved)), critical[moved]
     for _ in range(_HALVINGS * bool(moved.size)):
         middle = (low + high) / 2
         reach = skewed_reach(middle, df[moved], np.abs(skewness[moved]))[:, 1]
-        short = reach < found[moved]
+        short = reach < critical[moved]
         low, high = np.where(short, middle, low), np.where(short, high, middle)
-    found[moved] = low
-    return found
+    critical[moved] = low
+    return critical
 
 
 def agreeing(limits: Array, bounds: tuple[Any, Any], rejected: Array) -> Array:
-    """Let each limit be past its bound just where that side is ``rejected`` : (2, n).
+    """Move ``limits`` : (n, 2) just enough to agree with the one-sided tests.
 
-    Recovered limits need not widen steadily, so the two could otherwise differ.
+    The lower limit must lie above ``bounds[0]``, and the upper below ``bounds[1]``,
+    exactly where that test is ``rejected`` : (2, n). MOVER's limits need not widen
+    steadily with the level, so limits and tests could otherwise disagree.
     """
-    found = []
+    columns = []
     for sign, limit, bound, is_past in zip(
         (1, -1), limits.T, bounds, rejected, strict=True
     ):
         limit, bound = sign * limit, sign * bound
         past = np.maximum(np.nextafter(bound, np.inf), bound + np.finfo(float).tiny)
         moved = np.where(is_past, np.maximum(limit, past), np.minimum(limit, bound))
-        found.append(sign * moved + 0.0)
-    return np.column_stack(found)
+        columns.append(sign * moved + 0.0)
+    return np.column_stack(columns)
 
 
 class Method(Protocol):
@@ -89,12 +95,16 @@ def _scores(tail: float, df: Array) -> Array:
 
 
 def _both_tails(misses: Array, t: Array, df: Array) -> Array:
+    """Return the p-values for lying above the null value, and below it: (2, n).
+
+    ``misses`` are the estimates less the null value, and only give the signs of ``t``.
+    """
     tail = two_sided(t, df) / 2
     return np.where([misses > 0, misses < 0], tail, 1 - tail)
 
 
 class Wald(NamedTuple):
-    """So many standard errors from each estimate, and more on a skewed side."""
+    """Wald's limits, estimate +/- t se, with the limit on a skewed side moved out."""
 
     values: Array
     errors: Array
@@ -103,7 +113,7 @@ class Wald(NamedTuple):
 
     @property
     def _errors(self) -> Array:
-        """An error of 0 shows only that these rows do not vary."""
+        """The errors, with NaN for 0, which shows only that these rows do not vary."""
         return np.where(
             self.errors > _ROUNDING * np.abs(self.values), self.errors, np.nan
         )
@@ -141,8 +151,8 @@ class Recovered:
 
     def limits(self, tail: float) -> Array:
         scores = _scores(tail, self._df)
-        found = self._limits.limit(np.indices(scores.shape)[0], scores)
-        return np.where(self._is_pinned[:, None], np.nan, found)
+        limits = self._limits.limit(np.indices(scores.shape)[0], scores)
+        return np.where(self._is_pinned[:, None], np.nan, limits)
 
     def tails(self, null: Array) -> Array:
         t = np.where(self._is_pinned, np.nan, self._limits.t_values(null))
@@ -177,7 +187,10 @@ class Recipe:
     outer: sparse.csr_array | None = None
 
     def then(self, matrix: sparse.csr_array, base: Any = None) -> Self:
-        """Return the recipe of ``matrix @`` these estimates, over ``|base @|``."""
+        """Return the recipe of ``matrix @ e``, or of ``matrix @ e / |base @ e|``.
+
+        e are the estimates of this recipe.
+        """
         if self.outer is not None:
             return replace(self, outer=matrix @ self.outer)
         if base is None:
@@ -198,9 +211,9 @@ class Recipe:
     def measures(self) -> Array:
         """The measure of each estimate. One that uses several has any of them."""
         used = sparse.coo_array(self._used)
-        found = np.zeros(used.shape[0], np.intp)
-        found[used.row] = used.col // self._n_domains
-        return found
+        measures = np.zeros(used.shape[0], np.intp)
+        measures[used.row] = used.col // self._n_domains
+        return measures
 
     @cached_property
     def domains(self) -> Array:
@@ -209,13 +222,13 @@ class Recipe:
         if self.outer is not None:
             return np.full(self.outer.shape[0], -1)
         is_level = (np.diff(top.indptr) == 1) & (top.sum(axis=1) == 1)
-        found = np.full(top.shape[0], -1)
-        found[is_level] = top.indices[top.indptr[:-1][is_level]] % self._n_domains
-        return found
+        domains = np.full(top.shape[0], -1)
+        domains[is_level] = top.indices[top.indptr[:-1][is_level]] % self._n_domains
+        return domains
 
     @property
     def is_unknown(self) -> Array:
-        """Whether each estimate takes one lower bound from another, at top codes."""
+        """Whether each estimate subtracts one top-coded level from another."""
         none = np.zeros(self._n_domains, bool)
         bounds = 1.0 * np.r_[*(c.at_top_code if c else none for c in self.curves)]
         signed = self.top if self.outer is None else self.outer @ self.top
@@ -223,7 +236,7 @@ class Recipe:
 
     @property
     def has_many_events(self) -> Array:
-        """Whether each estimate is a level of a count whose other levels are rare."""
+        """Whether each estimate is a level with many events, where others have few."""
         none = np.zeros(self._n_domains, bool)
         many = [none if not c or c.scale is None else c.scale == 0 for c in self.curves]
         return (self.domains >= 0) & np.array(many)[self.measures, self.domains]
@@ -246,11 +259,11 @@ class Recipe:
         if (domains := self.domains[rows]).min() >= 0:
             return Some(levels.limits(n_occasions, False), domains)
         terms = levels.limits(n_occasions, True)
-        own = slice(measure * self._n_domains, (measure + 1) * self._n_domains)
+        columns = slice(measure * self._n_domains, (measure + 1) * self._n_domains)
         if self.outer is None or self.base is None:
-            return terms.summed(self.top[rows][:, own])
+            return terms.summed(self.top[rows][:, columns])
         used = np.unique(self.outer[rows].indices)
-        top, base = (matrix[used][:, own] for matrix in (self.top, self.base))
+        top, base = (matrix[used][:, columns] for matrix in (self.top, self.base))
         outer = self.outer[rows][:, used]
         if (top + base).multiply(base).count_nonzero():  # Shared terms must cancel.
             return Sum(Ratio(terms, top, base), outer)
@@ -267,7 +280,10 @@ class Recipe:
             return combined(self.outer, sums / np.abs(self.base @ levels))
 
     def uses(self, n_domains: int, domain_of: Array | None) -> sparse.csr_array:
-        """Return whether each estimate (row) uses each domain (column)."""
+        """Return whether each estimate (row) uses each domain (column).
+
+        ``domain_of`` is each level's domain, if the measures do not all share theirs.
+        """
         if domain_of is None:
             domain_of = np.arange(self.top.shape[1]) % n_domains
         return sparse.csr_array(self._used @ summing(domain_of, n_domains).T > 0)
@@ -288,10 +304,10 @@ _FLOAT = np.float32
 
 
 class MaxTAdjustment:
-    """Tests with one or two ``sides``, whose normal scores have this ``covariance``.
+    """The max-t adjustment of tests whose normal scores have this ``covariance``.
 
-    A p-value p becomes 1 - (1 - p)^m, where m is the number of independent tests that
-    the family is worth at that p. It lies between 1 and their number (Sidak).
+    A p-value p becomes 1 - (1 - p)^m (Sidak), where m is the effective number of
+    independent tests at that p, from 1 to their number. ``sides`` is 1 or 2.
     """
 
     def __init__(self, covariance: Array, sides: int = 2) -> None:
@@ -305,15 +321,15 @@ class MaxTAdjustment:
         np.fill_diagonal(correlation, 1.0)
         chance = _any_beyond(correlation, sides)
         with np.errstate(divide="ignore"):
-            worth = np.log1p(-chance.clip(max=1)) / np.log1p(-sides * ndtr(-_SCORES))
-        self._worth = worth.clip(1, len(errors))
+            n_tests = np.log1p(-chance.clip(max=1)) / np.log1p(-sides * ndtr(-_SCORES))
+        self._worth = n_tests.clip(1, len(errors))
 
     def adjusted(self, pvalues: Array) -> Array:
         """Return the chance that the family's smallest p-value is at most each."""
-        worth = np.interp(-ndtri(pvalues / self._sides), _SCORES, self._worth)
+        n_tests = np.interp(-ndtri(pvalues / self._sides), _SCORES, self._worth)
         with np.errstate(divide="ignore"):
-            found = -np.expm1(worth * np.log1p(-pvalues))
-        return np.maximum(found, pvalues)  # Rounding can leave it a step below.
+            adjusted = -np.expm1(n_tests * np.log1p(-pvalues))
+        return np.maximum(adjusted, pvalues)  # Rounding can leave it a step below.
 
     def level(self, alpha: float) -> float:
         """Return the level of each test at which the family has the level alpha."""
@@ -334,30 +350,34 @@ class EitherSide(MaxTAdjustment):
 
 
 def _any_beyond(correlation: Array, sides: int) -> Array:
-    """Return the chance that any score lies beyond each of _SCORES.
+    """Return P(max Z > s) for each s of ``_SCORES``; of max |Z| for two ``sides``.
 
-    Plain draws see too few rare events. So each draw is also conditioned on one score
-    lying beyond; the chance is then the sum of the single chances, times the mean of
-    one over the number that lie beyond.
+    Z is normal with this ``correlation``. Plain draws see too few rare events. So each
+    draw is also conditioned on one score lying beyond s; the chance is then the sum of
+    the single chances, times the mean of one over the number that lie beyond. The two
+    estimates are averaged, with the plain one as its own weight.
     """
     count = len(correlation)
     bits = stream(0).bit_generator
     variances, vectors = np.linalg.eigh(correlation)
     root = vectors * np.sqrt(variances.clip(0)) @ vectors.T
     outwards = np.abs if sides == 2 else np.positive
-    plain, alone = np.zeros((2, len(_SCORES)))
+    plain, reciprocals = np.zeros((2, len(_SCORES)))
     for run in slices(_N_DRAWS, count, _DRAW_CELLS):
         rows = np.arange(_N_DRAWS)[run]
         raw = bits.random_raw((len(rows), count))
         draws = (ndtri(((raw >> np.uint64(12)) + 0.5) / 2.0**52) @ root).astype(_FLOAT)
-        held = rows % count
-        along, own = correlation[held].astype(_FLOAT), draws[rows - rows[0], held]
+        given = rows % count
+        along, given_draws = (
+            correlation[given].astype(_FLOAT),
+            draws[rows - rows[0], given],
+        )
         plain += (outwards(draws).max(axis=1)[:, None] > _SCORES).sum(axis=0)
         for k, score in enumerate(_SCORES):
             beyond = -ndtri((rows + 0.5) / _N_DRAWS * ndtr(-score))
-            moved = draws + along * (beyond - own).astype(_FLOAT)[:, None]
+            moved = draws + along * (beyond - given_draws).astype(_FLOAT)[:, None]
             numbers = np.count_nonzero(outwards(moved) > score, axis=1).clip(1)
-            alone[k] += np.sum(1 / numbers)
-    conditioned = sides * count * ndtr(-_SCORES) * alone / _N_DRAWS
+            reciprocals[k] += np.sum(1 / numbers)
+    conditioned = sides * count * ndtr(-_SCORES) * reciprocals / _N_DRAWS
     plain /= _N_DRAWS  # It is the better of the two when large.
     return plain**2 + (1 - plain) * conditioned

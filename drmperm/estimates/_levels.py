@@ -55,13 +55,14 @@ class Measured(NamedTuple):
     share_sizes : optional
         If it is a share, the effective number of the rows of which it is one.
     share_rows : optional
-        Their plain number.
+        The plain number of those rows.
     unstandardised, plain : optional
         The values before they were standardised, and before they were made composite.
     counts : Counts, optional
         Its rows and clusters, if they are not all those of its source.
     share_scale : optional
-        If it counts rare events, that of which it is a share; 0 where they are not.
+        If it counts rare events, its value over the share that gives its limits; 0 in
+        the domains where they are not rare.
     """
 
     values: Array
@@ -100,13 +101,15 @@ class Source(ABC):
     def degrees(
         self, sources: Sequence[Self], measured: Sequence[Measured], variances: Array
     ) -> tuple[Array, Satterthwaite]:
-        """Return what each domain brings to the ``variances``, and the rule for df.
+        """Return each domain's part of each variance, and Satterthwaite's rule.
 
-        Each measure has its entry in ``sources``, and its row in ``variances``.
+        Each measure has its entry in ``sources``, and its row in
+        ``variances`` : (n_measures, n_domains). The parts have a row for each estimate,
+        and a column for each domain of the rule.
         """
 
     def plain(self, measured: Sequence[Measured]) -> WithoutOverlap | None:
-        """Return what composite estimates are judged against."""
+        """Return the plain estimates behind composite ones, or else None."""
         return None
 
     @abstractmethod
@@ -117,9 +120,11 @@ class Source(ABC):
     def errors_of_shares(
         self, shared: bool, x: Array, part: Array, widths: Array
     ) -> tuple[Array, Array]:
-        """Return the covariance and the shifts of shares below x; see ``of_quantiles``.
+        """Return the covariance of the shares below x, and their composite shifts.
 
-        If ``shared``, the first share is that of each domain's whole occasion.
+        The arguments and the shifts are (n_shares, n_domains). Rows at x count for
+        ``part``, unless the values are spread over ``widths``. If ``shared``, the first
+        share is that of each domain's whole occasion.
         """
 
     @abstractmethod
@@ -136,20 +141,20 @@ def build_estimates(
     """
     source, distinct = sources[0], list(dict.fromkeys(sources))
     panel = source.panel
-    cells = {each: Cells(each.panel, each.groups) for each in distinct}
+    cells = {origin: Cells(origin.panel, origin.groups) for origin in distinct}
     asked = [
-        (each, measure.with_widths(cells[each]))
-        for each, measure in zip(sources, measures.values(), strict=True)
+        (origin, measure.with_widths(cells[origin]))
+        for origin, measure in zip(sources, measures.values(), strict=True)
     ]
-    measured = [each.estimate(measure) for each, measure in asked]
+    measured = [origin.estimate(measure) for origin, measure in asked]
     covariance = source.covariance(measured)
     np.fill_diagonal(covariance, np.diag(covariance).clip(0))
     n_domains = len(source.places)
     places = np.arange(len(covariance)).reshape(-1, n_domains)
     blocks = [slice(own[0], own[-1] + 1) for own in places]
     curves = [
-        _curves(*pair, found, covariance[block, block])
-        for pair, found, block in zip(asked, measured, blocks, strict=True)
+        _curves(*pair, result, covariance[block, block])
+        for pair, result, block in zip(asked, measured, blocks, strict=True)
     ]
     is_wald = np.array([own is None or own.scale is not None for own in curves])
     axes = _axes(sources, measures, is_wald)
@@ -157,22 +162,22 @@ def build_estimates(
     values = np.concatenate(
         [
             of_measure.estimates
-            if of_measure and found.plain is not None
-            else found.values
-            for of_measure, found in zip(curves, measured, strict=True)
+            if of_measure and result.plain is not None
+            else result.values
+            for of_measure, result in zip(curves, measured, strict=True)
         ]
     )
     missing = np.isnan(values)
     covariance[missing] = covariance[:, missing] = np.nan
     pairs = zip(sources, measured, strict=True)
-    counts = [found.counts or each.counts for each, found in pairs]
+    counts = [result.counts or origin.counts for origin, result in pairs]
     counted = list(dict.fromkeys(counts))
     domain_of = places[list(map(counted.index, counts))].ravel()
     variances, degrees = source.degrees(sources, measured, np.diag(covariance)[places])
     plain = source.plain(measured)
 
     def joined(name: str) -> Any:
-        arrays = [getattr(found, name) for found in measured]
+        arrays = [getattr(result, name) for result in measured]
         return None if arrays[0] is None else np.concatenate(arrays)
 
     skewness = joined("skewness")
@@ -184,8 +189,8 @@ def build_estimates(
     ]
     widths = np.hstack([_widths(*pair)[[-1, 0]] for pair in asked]).T
     notes = [
-        *(note for each in distinct for note in each.notes()),
-        *(note for found in measured for note in found.notes),
+        *(note for origin in distinct for note in origin.notes()),
+        *(note for result in measured for note in result.notes),
         *(plain.bias_notes(axes.subjects) if plain else ()),
         *_width_notes(axes, [measure for _, measure in asked]),
         *top_code_notes(axes, curves),
@@ -218,9 +223,10 @@ def build_estimates(
 
 
 def brought(variances: Array, values: Array) -> Array:
-    """Return what each domain brings to its own estimate's variance.
+    """Return the variances as weights for Satterthwaite's rule.
 
-    One without variance brings a trace, so that it keeps its own degrees of freedom.
+    A variance that is 0, or only the rounding of its estimate in ``values``, becomes a
+    tiny positive number, so that its domain keeps its own degrees of freedom.
     """
     is_rounding = np.sqrt(variances) <= _ROUNDING * np.abs(values)
     return np.where(is_rounding, _TRACE, variances)
@@ -292,13 +298,15 @@ def _width_notes(axes: Axes, measures: Sequence[Definition]) -> list[Note]:
     """Name the widths that were chosen."""
     subjects: dict[str, list[str]] = {}
     for place, measure in enumerate(measures):
-        if widths := [width for own in measure.chosen.values() for width in own]:
+        if widths := [width for items in measure.chosen.values() for width in items]:
             ends = dict.fromkeys(map(exact, (min(widths), max(widths))))
             subjects.setdefault(" to ".join(ends), []).append(axes.subject([place]))
     subjects.pop("0", None)
     if not subjects:
         return []
-    parts = (f"{width} for the {some(own, ', ')}" for width, own in subjects.items())
+    parts = (
+        f"{width} for the {some(items, ', ')}" for width, items in subjects.items()
+    )
     return [Note(f"The values are rounded, so the width is {some(parts, most=9)}.")]
 
 
@@ -310,12 +318,12 @@ def top_code_notes(axes: Axes, curves: Sequence[WoodruffCurves | None]) -> list[
         top_code_note(
             axes.subject([i]),
             {
-                places[j]: own.values[j]
-                for j in np.flatnonzero(own.at_top_code).tolist()
+                places[j]: curve.values[j]
+                for j in np.flatnonzero(curve.at_top_code).tolist()
             },
         )
-        for i, own in enumerate(curves)
-        if own and own.at_top_code.any()
+        for i, curve in enumerate(curves)
+        if curve and curve.at_top_code.any()
     ]
 
 

@@ -63,7 +63,10 @@ class Limits(ABC):
         return np.zeros(len(self.values))
 
     def signed_correlation(self, i: Array, j: Array, signs: Array) -> Array:
-        """Return the correlations of terms whose factors' products have these signs."""
+        """Return MOVER's r_ij, for terms whose products c_i c_j have these ``signs``.
+
+        It is their correlation, moved towards sign(c_i c_j) by their stronger heap.
+        """
         r = self.correlation(i, j)
         heap = np.maximum(self.heaps[i], self.heaps[j])
         return r + heap * (np.sign(signs) - r)
@@ -76,7 +79,7 @@ class Limits(ABC):
         """
 
     def distance(self, places: Array, t: Array) -> Array:
-        """Return how far those limits lie from the estimates."""
+        """Return how far some estimates lie from their limits at signed scores t."""
         return (np.sign(t) * (self.limit(places, t) - self.values[places])).clip(0)
 
     def distances(self, t: float | Array) -> Array:
@@ -150,8 +153,9 @@ class Wilson(Limits):
         return np.where(t < 0, share**2 / far.clip(1e-300), far / (1 + z**2)).clip(0, 1)
 
     def summed(self, matrix: sparse.csr_array) -> Limits:
-        """Take the average of a group's shares that have one sign as one share.
+        """Return the limits of ``matrix @`` these shares, by MOVER.
 
+        A group's shares whose factors have one sign are first averaged into one share.
         A rare share's limits are lopsided, and those of an average far less so.
         """
         terms = sparse.coo_array(matrix)
@@ -171,7 +175,11 @@ class Wilson(Limits):
 
 
 class OfEvents(Limits):
-    """Totals or means. Where they have a ``scale``, they are multiples of shares."""
+    """Totals or means of counts, whose events may be rare.
+
+    Where ``scale`` is positive, a limit is that of ``shares`` times the scale.
+    Elsewhere it is that of ``usual``.
+    """
 
     def __init__(self, usual: Limits, shares: Limits, scale: Array) -> None:
         self.values = usual.values
@@ -187,7 +195,7 @@ class OfEvents(Limits):
 
 
 class Some(Limits):
-    """Some of a set of estimates."""
+    """The estimates at some ``places`` of a ``whole`` set, with their limits."""
 
     def __init__(self, whole: Limits, places: Array) -> None:
         self.values = whole.values[places]
@@ -210,16 +218,20 @@ class Joined(Limits):
         self._parts = parts
 
     def limit(self, places: Array, t: Array) -> Array:
-        found, start = np.empty(t.shape), 0
+        limits, start = np.empty(t.shape), 0
         for part in self._parts:
-            own = (places >= start) & (places < start + len(part.values))
-            found[own] = part.limit(places[own] - start, t[own])
+            in_part = (places >= start) & (places < start + len(part.values))
+            limits[in_part] = part.limit(places[in_part] - start, t[in_part])
             start += len(part.values)
-        return found
+        return limits
 
 
 class Sum(Limits):
-    """The estimates ``offset + matrix @ terms``, with limits within ``bounds``."""
+    """The estimates ``offset + matrix @ terms``, with MOVER's limits, in ``bounds``.
+
+    For a row c of the matrix, a limit lies sqrt(sum_ij r_ij c_i d_i c_j d_j) from the
+    estimate, where d_i is term i's distance to its own limit on the side that matters.
+    """
 
     def __init__(
         self,
@@ -262,6 +274,7 @@ class Sum(Limits):
         return (self.values[places] + np.copysign(reach, t)).clip(*self._bounds)
 
     def _covariance(self, i: Array, j: Array) -> Array:
+        """Return the covariance of sums i and j, from the errors that limits imply."""
         parts = np.nan_to_num(self._factors * self._terms.errors[self._places])
         left, right = self._places[i][..., None], self._places[j][..., None, :]
         correlations = self._terms.correlation(left, right)
@@ -269,8 +282,8 @@ class Sum(Limits):
 
     def _correlation(self, i: Array, j: Array) -> Array:
         scale = np.sqrt((self._covariance(i, i) * self._covariance(j, j)).clip(0))
-        found = self._covariance(i, j) / np.where(scale > 0, scale, np.inf)
-        return np.where(i == j, 1.0, found)
+        correlation = self._covariance(i, j) / np.where(scale > 0, scale, np.inf)
+        return np.where(i == j, 1.0, correlation)
 
 
 class Ratio(Limits):
@@ -312,7 +325,7 @@ class Ratio(Limits):
             variance = (a**2 + (ratio * b) ** 2 - 2 * ratio * mixed).clip(0)
             slope = ratio * b**2 - mixed
             root = np.sqrt((slope**2 + (base**2 - b**2) * variance).clip(0))
-            found = ratio - np.where(variance == 0, 0.0, variance / (slope + root))
-        found = np.where(np.isinf(b), 0.0, found)
+            lower = ratio - np.where(variance == 0, 0.0, variance / (slope + root))
+        lower = np.where(np.isinf(b), 0.0, lower)
         is_open = ~is_positive & (np.isinf(a) | (b >= base))
-        return sign * np.where(is_open, -np.inf, found)
+        return sign * np.where(is_open, -np.inf, lower)

@@ -1,4 +1,7 @@
-"""Tests of linear restrictions on estimates, which agree with their summaries."""
+"""Tests of restrictions on estimates, and joint tests of a measure's values.
+
+They agree with the estimates' summaries.
+"""
 
 from __future__ import annotations
 
@@ -34,7 +37,11 @@ if TYPE_CHECKING:
 
 
 class _Restrictions:
-    """The rows of ``matrix @`` some estimates, each with the method of its summary."""
+    """The combinations ``matrix @`` some estimates, with their limits and tests.
+
+    ``found`` holds them as ``Estimates``, each divided by its ``scale``: the factor of
+    a row that uses one estimate, and otherwise 1.
+    """
 
     def __init__(
         self,
@@ -51,37 +58,47 @@ class _Restrictions:
         # A multiple of one estimate has that estimate's own limits.
         is_single = np.count_nonzero(matrix, axis=1) == 1
         self.scale = np.where(is_single, matrix.sum(axis=1), 1.0)
-        found = estimates._mapped(matrix / self.scale[:, None])
+        combinations = estimates._mapped(matrix / self.scale[:, None])
         if estimates._skewness is not None:
             skewness = (matrix != 0) @ np.nan_to_num(estimates._skewness)
-            found = found._with(skewness=is_single * skewness)
-        self.found = found if use_t else found._with(degrees=Satterthwaite(None))
-        self.values = self.scale * found._values
+            combinations = combinations._with(skewness=is_single * skewness)
+        self.found = (
+            combinations if use_t else combinations._with(degrees=Satterthwaite(None))
+        )
+        self.values = self.scale * combinations._values
         self._data = estimates
         self._matrix = matrix
 
     @cached_property
     def _methods(self) -> list[tuple[Array, Method]]:
-        """As for any estimates; one that joins measures has MOVER's limits of those."""
-        recipe, found = self._data._recipe, self.found
+        """Each way to find limits, with the places of its restrictions.
+
+        A restriction that joins measures, not all with Wald's limits, has MOVER's
+        limits for the sum of each measure's part.
+        """
+        recipe, combinations = self._data._recipe, self.found
         uses = (self._matrix != 0) @ (
             recipe.measures[:, None] == np.arange(len(recipe.curves))
         )
-        is_mixed = (uses.sum(axis=1) > 1) & (uses @ ~recipe.are_wald) & found._has_error
+        is_mixed = (
+            (uses.sum(axis=1) > 1) & (uses @ ~recipe.are_wald) & combinations._has_error
+        )
         methods = list(
-            found._with(values=np.where(is_mixed, np.nan, found._values))._methods(
-                NO_CHANGE
-            )
+            combinations._with(
+                values=np.where(is_mixed, np.nan, combinations._values)
+            )._methods(NO_CHANGE)
         )
         for row in np.flatnonzero(is_mixed):
             used = np.flatnonzero(uses[row])
             parts = self._data._mapped(
                 self._matrix[row] * (recipe.measures == used[:, None])
             )
-            each = [parts._limits_of(np.array([i])) for i in range(len(used))]
-            joined = Joined(each, correlation_of(parts._covariance))
+            terms = [parts._limits_of(np.array([i])) for i in range(len(used))]
+            joined = Joined(terms, correlation_of(parts._covariance))
             total = Sum(joined, sparse.csr_array(np.ones((1, len(used)))))
-            methods.append((np.array([row]), Recovered(total, found._df[[row]], False)))
+            methods.append(
+                (np.array([row]), Recovered(total, combinations._df[[row]], False))
+            )
         return methods
 
     @property
@@ -96,16 +113,18 @@ class _Restrictions:
         )
 
     def t_values(self, null: Array) -> Array:
-        """Return the t values that have the p-values of those methods."""
-        found, null = self.found, null / self.scale
+        """Return signed t values whose p-values agree with the restrictions' limits."""
+        combinations, null = self.found, null / self.scale
         t = np.full(len(null), np.nan)
         for rows, method in self._methods:
             if isinstance(method, Wald):
                 t[rows] = method.t_values(null[rows])
             else:
                 pvalues = 2 * method.tails(null[rows]).min(axis=0)
-                t[rows] = critical_values(pvalues.clip(1e-300, 1), found._df[rows])
-        return np.copysign(t, (found._values - null) * self.scale)
+                t[rows] = critical_values(
+                    pvalues.clip(1e-300, 1), combinations._df[rows]
+                )
+        return np.copysign(t, (combinations._values - null) * self.scale)
 
     def limits(self) -> Array:
         """Return the limits at each of ``ALPHAS``: (len(ALPHAS), n, 2)."""
@@ -137,19 +156,21 @@ def wald_test(
 ) -> ContrastResults:
     """Test the restrictions jointly. One alone has the p-value of ``t_test``.
 
-    ``added`` : (n, n_added) are the parts of further rows in the estimates.
+    ``added`` : (n_estimates, n_added) is how far each of Agresti and Caffo's added rows
+    moves the estimates. Those moves, and their squares, join the estimates and their
+    covariance.
     """
     matrix, null = wald.read_restriction(r_matrix, estimates._names)
     check_joint(len(matrix), "This test", "Test fewer at once.")
     wald.check_independent(matrix)
     tested = _Restrictions(estimates, matrix, use_f is not False)
-    found = tested.found
-    df = estimates._degrees.joint(found._variances)
-    covariance = found._covariance * np.outer(tested.scale, tested.scale)
+    combinations = tested.found
+    df = estimates._degrees.joint(combinations._variances)
+    covariance = combinations._covariance * np.outer(tested.scale, tested.scale)
     misses = tested.values - null
     if len(matrix) == 1:
         misses, covariance = tested.t_values(null), np.ones((1, 1))
-    elif found._heaped.any():  # There a standard error has no meaning.
+    elif combinations._heaped.any():  # There a standard error has no meaning.
         misses = tested.t_values(null) * np.sqrt(np.diag(covariance))
     elif added is not None:
         parts = matrix @ added
@@ -198,8 +219,8 @@ def joint_tests(estimates: Estimates, across: str | None) -> pd.DataFrame:
                 failures.append((estimates._names[cells[0, 0]], error))
                 rows.append([name, *[np.nan] * 4])
             else:
-                found = test.statistic, test.df_num, test.df_denom, test.pvalue
-                rows.append([name, *map(float, found)])
+                numbers = test.statistic, test.df_num, test.df_denom, test.pvalue
+                rows.append([name, *map(float, numbers)])
     if len(failures) == len(rows):
         raise failures[0][1]
     if failures:
@@ -213,7 +234,11 @@ def joint_tests(estimates: Estimates, across: str | None) -> pd.DataFrame:
 def _test(
     estimates: Estimates, family: Array, cells: Array, is_whole: bool
 ) -> ContrastResults:
-    """Test some ``cells`` : (n_values, n_compared) of a family of measures."""
+    """Test that a family's estimates are 0 or, if several are compared, equal.
+
+    ``family`` has the measures' places, and ``cells`` : (n_values, n_compared) the
+    estimates'. ``is_whole`` is whether the values are shares that add up to 1.
+    """
     if not is_whole:
         return wald_test(estimates, _restrictions(estimates, cells), True)
     # A category without rows says nothing, and the others fix the last share.
@@ -223,10 +248,12 @@ def _test(
 
 
 def _added_rows(estimates: Estimates, categories: Array) -> sparse.csr_array | None:
-    """Add one row to each category in each domain (Agresti and Caffo).
+    """Add one row to each category in each domain (Agresti and Caffo 2000).
 
-    A rare category is often empty in a small domain, which then shows no variance.
-    Return the part of each added row in the estimates: (n_estimates, n_added).
+    A rare category is often empty in a small domain, which then shows no variance. A
+    row of category a moves the share p_c by (1[a = c] - p_c) / (n + C), for C
+    categories and the effective size n. Return what each row so moves the estimates by,
+    (n_estimates, n_added), or None for relative estimates.
     """
     recipe = estimates._recipe
     if recipe.base is not None:

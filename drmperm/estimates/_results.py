@@ -1,4 +1,4 @@
-"""Estimates of measures, with their joint covariance."""
+"""``Estimates``, and the statsmodels members that it shares with a fit's results."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -202,7 +202,7 @@ class ParameterResults(Saveable):
 
 
 # --------------------------------------------------------------------------------------
-# Estimates of measures, with their joint covariance.
+# The results of ``estimate``, with their limits, p-values and contrasts.
 
 
 # A variance below this share of the terms that it is the difference of is rounding.
@@ -222,12 +222,15 @@ def no_width_note(what: str, is_heaped: bool) -> Note:
 
 
 def _common(values: Array, uses: sparse.csr_array) -> Array:
-    """Return, for each row of ``uses``, the one value of its columns; or else NaN."""
+    """Return, for each row of ``uses``, the row of ``values`` that its terms share.
+
+    ``uses`` is (n_new, n) and ``values`` (n, k). Where the terms differ, return NaN.
+    """
     terms = sparse.coo_array(uses)
-    found = np.full((uses.shape[0], values.shape[1]), np.nan)
-    found[terms.row] = values[terms.col]
-    found[terms.row[(found[terms.row] != values[terms.col]).any(axis=1)]] = np.nan
-    return found
+    common = np.full((uses.shape[0], values.shape[1]), np.nan)
+    common[terms.row] = values[terms.col]
+    common[terms.row[(common[terms.row] != values[terms.col]).any(axis=1)]] = np.nan
+    return common
 
 
 @dataclass(eq=False, repr=False)
@@ -271,13 +274,9 @@ class Estimates(ShownAsTable, SavedFields, ParameterResults):
     _counts: Counts
     _simple: Array  # (n,): the variances under simple random sampling of the rows
     _skewness: Array | None = None  # (n,): 0 unless the interval allows for it
-    _domain_of: Array | None = (
-        None  # each level's domain, if there are several responses
-    )
+    _domain_of: Array | None = None  # each level's domain, among all responses'
     _unstandardised: Array | None = None  # the levels before they were standardised
-    _plain: WithoutOverlap | None = (
-        None  # of composite estimates, those without overlap
-    )
+    _plain: WithoutOverlap | None = None  # the plain estimates behind composite ones
 
     def _t_test(self, r_matrix: Any, use_t: bool) -> ContrastResults:
         return restrictions.t_test(self, r_matrix, use_t)
@@ -286,7 +285,7 @@ class Estimates(ShownAsTable, SavedFields, ParameterResults):
         return restrictions.wald_test(self, r_matrix, use_f)
 
     def _derived(self, found: "Estimates") -> "Estimates":
-        """Give the warnings that some estimates have beyond those of these."""
+        """Return ``found``, and give the warnings that deriving it has added."""
         give_warnings(found._notes[len(self._notes) :])
         return found
 
@@ -640,7 +639,7 @@ class Estimates(ShownAsTable, SavedFields, ParameterResults):
 
     @property
     def _has_error(self) -> Array:
-        """Whether each has a standard error too, which takes its replicates."""
+        """Whether each estimate has a value and a standard error."""
         return self._is_known & ~np.isnan(self._errors)
 
     def _limits_of(self, rows: Array) -> Limits:
@@ -654,7 +653,12 @@ class Estimates(ShownAsTable, SavedFields, ParameterResults):
         )
 
     def _methods(self, hypothesis: Hypothesis) -> list[tuple[Array, Method]]:
-        """Return each way to find limits, with the places of its estimates."""
+        """Return each way to find limits, with the places of its estimates.
+
+        Wald's comes first. Korn and Graubard's serves the levels of shares and, for a
+        one-sided hypothesis, of single quantiles without a model. The others have
+        Woodruff's or MOVER's limits.
+        """
         is_one_sided = hypothesis.alternative != "two-sided"
         if (key := ("methods", is_one_sided)) in self._memo:
             return self._memo[key]
@@ -662,29 +666,29 @@ class Estimates(ShownAsTable, SavedFields, ParameterResults):
         is_wald = recipe.are_wald[recipe.measures] | recipe.has_many_events
         rows = np.flatnonzero(self._has_error & is_wald)
         skewness = np.zeros(len(df)) if self._skewness is None else self._skewness
-        found: list[tuple[Array, Method]] = [
+        methods: list[tuple[Array, Method]] = [
             (
                 rows,
                 Wald(self._values[rows], self._errors[rows], df[rows], skewness[rows]),
             )
         ]
-        kinds = np.where(
+        classes = np.where(
             self._has_error & ~is_wald, 2 * recipe.measures + (recipe.domains >= 0), -1
         )
-        for kind in np.unique(kinds[kinds >= 0]).tolist():
-            rows, (measure, is_level) = np.flatnonzero(kinds == kind), divmod(kind, 2)
+        for code in np.unique(classes[classes >= 0]).tolist():
+            rows, (measure, is_level) = np.flatnonzero(classes == code), divmod(code, 2)
             curves = recipe.curves[measure]
             has_rows = is_level and curves and curves.rows is not None
             if has_rows and curves and (is_one_sided or not curves.form):
-                found.append(
+                methods.append(
                     (rows, KornGraubard(curves, recipe.domains[rows], df[rows]))
                 )
             else:
-                found.append(
+                methods.append(
                     (rows, Recovered(self._limits_of(rows), df[rows], is_level))
                 )
-        self._memo[key] = found
-        return found
+        self._memo[key] = methods
+        return methods
 
     def _tails(self, null: Array, hypothesis: Hypothesis) -> Array:
         """Return the p-values for lying above ``null``, and below it: (2, n)."""
@@ -698,15 +702,15 @@ class Estimates(ShownAsTable, SavedFields, ParameterResults):
         return {}
 
     def _one_sided(self, hypothesis: Hypothesis) -> Array:
-        """Return the p-values for lying above one bound, below the other: (2, n)."""
-        found = []
+        """Return the p-values of "greater" and "less", each at its bound: (2, n)."""
+        pvalues = []
         for side, bound in enumerate(hypothesis.bounds):
             null = bound + np.zeros(len(self._values))
             key = null.tobytes(), hypothesis.alternative == "two-sided"
             if key not in self._memo:
                 self._memo[key] = self._tails(null, hypothesis)
-            found.append(self._memo[key][side])
-        return np.array(found)
+            pvalues.append(self._memo[key][side])
+        return np.array(pvalues)
 
     def _pvalues_of(self, hypothesis: Hypothesis) -> Array:
         """Return the least alpha at which the limits show the alternative."""
@@ -714,7 +718,7 @@ class Estimates(ShownAsTable, SavedFields, ParameterResults):
 
     @property
     def _pvalues(self) -> Array:
-        """For each estimate being 0."""
+        """The two-sided p-values for each estimate being 0."""
         return self._pvalues_of(NO_CHANGE)
 
     def _limits(self, alpha: float) -> Array:
@@ -734,11 +738,12 @@ class Estimates(ShownAsTable, SavedFields, ParameterResults):
 
     def _no_width_notes(self, limits: Array) -> list[Note]:
         """Say why some estimates have no limits."""
-        if not (lacks := self._has_error & np.isnan(limits[:, 0])).any():
+        if not (has_no_limits := self._has_error & np.isnan(limits[:, 0])).any():
             return []
         return [
             no_width_note(
-                some(compress(self._names, lacks)), bool(self._heaped[lacks].any())
+                some(compress(self._names, has_no_limits)),
+                bool(self._heaped[has_no_limits].any()),
             )
         ]
 
@@ -759,7 +764,7 @@ class Estimates(ShownAsTable, SavedFields, ParameterResults):
         """
         n_domains = len(self._values) // len(self._recipe.curves)
         domains = np.arange(n_domains)
-        every = []
+        thinned = []
         for curves, df in zip(
             self._recipe.curves, self._df.reshape(-1, n_domains), strict=True
         ):
@@ -776,14 +781,15 @@ class Estimates(ShownAsTable, SavedFields, ParameterResults):
                     )
                     needed = np.vstack([needed, *shares])
                 curves = replace(curves, table=table.thinned(needed.T))
-            every.append(curves)
-        return self._with(recipe=replace(self._recipe, curves=every))
+            thinned.append(curves)
+        return self._with(recipe=replace(self._recipe, curves=thinned))
 
     def _family(self, hypothesis: Hypothesis) -> MaxTAdjustment:
+        """Return the max-t adjustment over all the estimates that have an error."""
         if (key := hypothesis.alternative) not in self._memo:
             known = np.ix_(self._has_error, self._has_error)
-            kind = EitherSide if key == "equivalence" else MaxTAdjustment
-            self._memo[key] = kind(self._covariance[known], sum(hypothesis.sides))
+            adjustment = EitherSide if key == "equivalence" else MaxTAdjustment
+            self._memo[key] = adjustment(self._covariance[known], sum(hypothesis.sides))
         return self._memo[key]
 
     def _adjusted(
@@ -804,18 +810,21 @@ class Estimates(ShownAsTable, SavedFields, ParameterResults):
     def _adjusted_limits(
         self, adjust: str | None, alpha: float, hypothesis: Hypothesis = NO_CHANGE
     ) -> Array:
-        """Return limits that hold together, if that adjustment has any."""
+        """Return limits, (n, 2), that agree with the p-values at the level alpha.
+
+        They are simultaneous if ``adjust`` is "minp" or "bonferroni".
+        """
         is_two_sided = hypothesis.alternative == "two-sided"
         pvalues = self._one_sided(hypothesis) * (alpha / hypothesis.tail(alpha))
-        pvalues, each = pvalues.clip(max=1), alpha
+        pvalues, single_alpha = pvalues.clip(max=1), alpha
         if isinstance(adjust, str) and adjust in SIMULTANEOUS and self._has_error.any():
-            each = alpha / max(int(np.sum(~np.isnan(pvalues[0]))), 1)
+            single_alpha = alpha / max(int(np.sum(~np.isnan(pvalues[0]))), 1)
             if adjust == "minp":
-                each = self._family(hypothesis).level(alpha)
+                single_alpha = self._family(hypothesis).level(alpha)
             pvalues = np.array(
                 [self._adjusted(side, adjust, alpha, hypothesis) for side in pvalues]
             )
-        limits = self._bare_limits(each, hypothesis)
+        limits = self._bare_limits(single_alpha, hypothesis)
         if is_two_sided:
             limits[:, 0] = np.minimum(limits[:, 0], self._values)
             limits[:, 1] = np.maximum(limits[:, 1], self._values)
@@ -829,7 +838,12 @@ class Estimates(ShownAsTable, SavedFields, ParameterResults):
         recipe: Recipe | None = None,
         **axes: Any,
     ) -> Self:
-        """Return linear functions of these estimates, or others by their ``recipe``."""
+        """Return functions of these estimates, with the covariance J V J'.
+
+        By default they are ``jacobian @`` the estimates. Nonlinear functions also give
+        their ``values`` and ``recipe``. ``axes`` are the fields of ``Axes`` that
+        change.
+        """
         jacobian = sparse.csr_array(jacobian, copy=True)
         jacobian.eliminate_zeros()  # They would spread a missing value.
         squares = jacobian.multiply(jacobian)

@@ -74,6 +74,7 @@ def frame(
 
 
 def _details(estimates: Estimates) -> dict[str, Array]:
+    """Return the columns of ``details=True``, such as counts and design effects."""
     uses = estimates._recipe.uses(len(estimates._counts.rows), estimates._domain_of)
     clusters = estimates._counts.clusters(uses)
     if estimates._counts.hidden:
@@ -81,11 +82,11 @@ def _details(estimates: Estimates) -> dict[str, Array]:
     variances = np.where(estimates._simple > 0, estimates._errors**2, np.nan)
     deff = variances / estimates._simple.clip(1e-300)
     nobs = uses @ estimates._counts.rows
-    found = {"nobs": nobs, "clusters": clusters, "df": estimates._df, "deff": deff}
+    columns = {"nobs": nobs, "clusters": clusters, "df": estimates._df, "deff": deff}
     if not np.isnan(estimates._widths).all():
         pairs = [(a, b) if abs(a - b) > 0 else a for a, b in estimates._widths.tolist()]
-        found["width"] = pd.Series(pairs).to_numpy()
-    return found | ({"gain": estimates._gains} if estimates._plain else {})
+        columns["width"] = pd.Series(pairs).to_numpy()
+    return columns | ({"gain": estimates._gains} if estimates._plain else {})
 
 
 def bias_frame(estimates: Estimates) -> pd.DataFrame:
@@ -108,7 +109,11 @@ def bias_frame(estimates: Estimates) -> pd.DataFrame:
 
 
 def _beside(estimates: Estimates) -> tuple[dict[str, Array], str]:
-    """Return the simpler estimates that stand beside these, and the title of these."""
+    """Return the columns of unadjusted estimates, and the heading of the main one.
+
+    Standardised estimates are shown beside the unstandardised. Composite ones are shown
+    beside the plain only if there is rotation group bias.
+    """
     levels, title = {}, "estimate"
     if estimates._unstandardised is not None:
         levels, title = {"plain": estimates._unstandardised}, "standardised"
@@ -125,15 +130,15 @@ def _by_family(axes: Axes, parts: list[Table]) -> list[Table]:
     """Let the values of one measure share a table."""
     tables = []
     for family in axes.families():
-        own = [parts[i] for i in family]
+        of_family = [parts[i] for i in family]
         if len(family) > 1:
             is_quantile = axes.about[family[0]].level is not None
             title = axes.title(axes.subject(family))
             for i in family:
                 parts[i].part_of = title, "q" if is_quantile else "", axes.member(i)
             # Programs index each quantile's table, so only the printing joins them.
-            own = own if is_quantile else [Table.joined(own)]
-        tables += own
+            of_family = of_family if is_quantile else [Table.joined(of_family)]
+        tables += of_family
     return tables
 
 

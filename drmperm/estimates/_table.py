@@ -28,7 +28,7 @@ _STARS = (0.1, 0.05, 0.01)
 # A measure's decimals show so many digits of its usual standard error.
 _ERROR_DIGITS = 2
 _MOST_DECIMALS = 10
-# The lines that one estimate brings.
+# The four lines of text that one estimate has.
 _ESTIMATE, _BRACKET, _ROWS, _CLUSTERS = range(4)
 
 
@@ -51,7 +51,7 @@ class Style(NamedTuple):
 
 
 def paper_table(parts: Sequence[Estimates], columns: str, style: Style) -> Summary:
-    """Lay out some estimates, and perhaps after them their changes."""
+    """Lay out ``summary_table``. ``parts`` are estimates, and any changes of them."""
     axes = parts[0]._axes
     has_models = columns == "measure" and _are_models(axes)
     decimals = _decimals(parts[0], has_models)
@@ -62,7 +62,7 @@ def paper_table(parts: Sequence[Estimates], columns: str, style: Style) -> Summa
     cells = np.concatenate(list(map(_cells, parts, [decimals] * 2, styles)), axis=2)
     shown = zip(axes.measures, _measure_labels(axes), strict=True)
     labels = [
-        [own if own in style.labels else label for own, label in shown],
+        [measure if measure in style.labels else label for measure, label in shown],
         list(map(show, axes.groups or [""])),
         [name for part in parts for name in part._axes.time_names()],
     ]
@@ -140,7 +140,10 @@ def _models_across(
     for number, family in enumerate(families, 1):
         headers.append(style.renamed(_model_name(axes, family[0], number)))
     if len(axes.responses) > 1:
-        responses = ["Response", *(axes.about[own[0]].response for own in families)]
+        responses = [
+            "Response",
+            *(axes.about[members[0]].response for members in families),
+        ]
         rows.append([*[""] * (width - 1), *map(style.renamed, responses)])
     return headers, rows, width
 
@@ -166,8 +169,11 @@ def _measure_labels(axes: Axes) -> list[str]:
 
 
 def _decimals(estimates: Estimates, by_term: bool) -> list[int]:
-    """Return the decimals of each measure; ``by_term``, the same for one term."""
-    found = []
+    """Return each measure's decimals, which show two digits of its median error.
+
+    With ``by_term``, a term has the most that it needs in any regression.
+    """
+    decimals = []
     count = len(estimates._axes.measures)
     pairs = zip(
         *(x.reshape(count, -1) for x in (estimates._values, estimates._errors)),
@@ -176,29 +182,34 @@ def _decimals(estimates: Estimates, by_term: bool) -> list[int]:
     for values, errors in pairs:
         sizes = errors if (errors > 0).any() else np.abs(values) / 100
         usual = np.median(sizes[sizes > 0]) if (sizes > 0).any() else 1.0
-        found.append(max(_ERROR_DIGITS - 1 - math.floor(math.log10(usual)), 0))
+        decimals.append(max(_ERROR_DIGITS - 1 - math.floor(math.log10(usual)), 0))
     if not by_term:
-        return found
+        return decimals
     terms = [about.member for about in estimates._axes.about]
-    return pd.Series(found).groupby(terms).transform("max").tolist()
+    return pd.Series(decimals).groupby(terms).transform("max").tolist()
 
 
 def _fixed(value: float, decimals: int, keep: bool = False) -> str:
-    """Show a value; with more decimals if it must ``keep`` clear of 0."""
+    """Format a value to so many decimals. With ``keep``, it never rounds to 0."""
     if decimals > _MOST_DECIMALS or (keep and value and not round(value, decimals)):
         return f"{value + 0.0:.{_ERROR_DIGITS + 2 * (not keep)}g}"
     return f"{round(value, decimals) + 0.0:.{decimals}f}"
 
 
 def _cells(estimates: Estimates, decimals: Sequence[int], style: Style) -> Array:
-    """Return the four lines of each estimate: (n_measures, n_groups, n_times, 4)."""
+    """Return each estimate's text: (n_measures, n_groups, n_times, 4).
+
+    The four lines are the value, its error or interval, its rows, and its clusters.
+    """
     table = frame(estimates, style.alpha, style.adjust, True)
     if estimates._counts.members is None:
         table["clusters"] = np.nan
     pvalues = table["pvalue_adj" if style.adjust else "pvalue"]
-    each = np.repeat(decimals, len(table) // len(decimals)).tolist()
+    digits_of_rows = np.repeat(decimals, len(table) // len(decimals)).tolist()
     cells = []
-    for row, pvalue, digits in zip(table.itertuples(), pvalues, each, strict=True):
+    for row, pvalue, digits in zip(
+        table.itertuples(), pvalues, digits_of_rows, strict=True
+    ):
         estimate, bracket = "missing", ""
         if not math.isnan(row.estimate):
             stars = sum(pvalue <= level for level in _STARS) if style.stars else 0
@@ -218,9 +229,11 @@ def _cells(estimates: Estimates, decimals: Sequence[int], style: Style) -> Array
 def _rows(
     cells: Array, labels: Sequence[list[str] | None], by_measure: bool, style: Style
 ) -> list[list[str]]:
-    """Lay out ``cells`` : (n_outer, n_inner, n_columns, 4), with the two axes' labels.
+    """Return the rows of text for ``cells`` : (n_outer, n_inner, n_columns, 4).
 
-    Counts follow each run of rows that have the same.
+    ``labels`` name the outer and the inner axis; None hides one. A line of counts
+    follows each estimate's two lines. If the inner axis runs ``by_measure``, neighbours
+    with equal counts share that line.
     """
     width = sum(names is not None for names in labels)
     places = list(product(*map(range, cells.shape[:2])))

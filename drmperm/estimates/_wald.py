@@ -1,4 +1,4 @@
-"""Wald tests of linear restrictions."""
+"""Read linear restrictions, and compute their t and Wald tests from arrays."""
 
 from collections.abc import Sized
 from typing import Any
@@ -35,7 +35,7 @@ def read_restriction(r_matrix: Any, names: list[str]) -> tuple[Array, Array]:
             if " " in name and name.replace(" ", "") not in names:
                 r_matrix = r_matrix.replace(name.replace(" ", ""), name)
     try:
-        found = patsy.DesignInfo(names).linear_constraint(r_matrix)
+        constraint = patsy.DesignInfo(names).linear_constraint(r_matrix)
     except (
         patsy.PatsyError,
         ArithmeticError,
@@ -48,9 +48,11 @@ def read_restriction(r_matrix: Any, names: list[str]) -> tuple[Array, Array]:
             f"{str(error).splitlines()[0]}. Give a matrix with {len(names)} columns, "
             f"or equations in {listing(names)}."
         ) from error
-    if not (np.isfinite(found.coefs).all() and np.isfinite(found.constants).all()):
+    if not (
+        np.isfinite(constraint.coefs).all() and np.isfinite(constraint.constants).all()
+    ):
         raise InputError("The restriction must consist of finite numbers.")
-    return found.coefs, found.constants[:, 0]
+    return constraint.coefs, constraint.constants[:, 0]
 
 
 def _by_label(given: Any, names: list[str]) -> Any:
@@ -87,9 +89,10 @@ def check_independent(matrix: Array) -> None:
 
 
 def orthonormal(matrix: Array, misses: Array) -> tuple[Array, Array, Array]:
-    """Restate restrictions with orthonormal rows; also return what they leave free.
+    """Restate restrictions R params = q with orthonormal rows.
 
-    On the user's scale, rows can be parallel to a dozen digits.
+    ``misses`` is R params - q. Return the new R, its misses, and columns that span the
+    null space of R. On the user's scale, rows can be parallel to a dozen digits.
     """
     basis, triangle = np.linalg.qr(matrix.T, mode="complete")
     count = len(matrix)
@@ -138,8 +141,8 @@ def wald_test(
         )
     if np.isfinite(df) if use_f is None else use_f:
         df = min(df, _MANY_DEGREES)
-        left = max(df - count + 1, 1)
+        df_denom = max(df - count + 1, 1)
         return ContrastResults(
-            F=value * left / (count * df), df_num=count, df_denom=left
+            F=value * df_denom / (count * df), df_num=count, df_denom=df_denom
         )
     return ContrastResults(statistic=value, distribution="chi2", df_denom=count)

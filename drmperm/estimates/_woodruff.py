@@ -1,7 +1,8 @@
 """Limits of quantiles and shares from the errors of CDFs, which are close to normal.
 
 A quantile's limit is its own quantile function at q + t se, where se is the error of
-the CDF there (Woodruff 1952). That needs no density, and holds in heaps.
+the CDF there (Woodruff 1952). That needs no density, and holds in heaps. A share has
+Wilson's limits as a term of a contrast, and alone Korn and Graubard's.
 """
 
 from collections.abc import Callable, Sequence
@@ -46,9 +47,10 @@ _LEAST_ERROR = QUANTILE_SLACK / _FAR[-1] / 2
 class Distribution(NamedTuple):
     """One domain's ascending values and their CDF.
 
-    ``size`` is its rows, as so many equal ones. ``top_code`` is the value at which they
-    are capped, if any. A fitted distribution has the values of all occasions, from
-    ``pooled`` rows, and marks those that are ``tied``.
+    ``size`` is Kish's effective number of its rows. ``top_code`` is the value at which
+    they are capped, if any. A fitted distribution has the values of all occasions,
+    whose effective number of rows is ``pooled``, and marks the values that are
+    ``tied``.
     """
 
     y: Array
@@ -80,7 +82,10 @@ class Distribution(NamedTuple):
 
 
 def counted_below(y: Array, x: float, part: float, width: float) -> Array:
-    """Return how far each value counts as below x: as spread, or at x in ``part``."""
+    """Return the indicator of y < x, in which a value equal to x counts for ``part``.
+
+    With a ``width``, return instead the fraction of each spread value that is below x.
+    """
     return part_below(y, x, width) if width else (y < x) + part * (y == x)
 
 
@@ -94,7 +99,7 @@ class Curve(NamedTuple):
     level, error : float
         The probability of the quantile, and the standard error of the CDF there.
     size : float
-        The rows behind the function, as so many equal ones.
+        The effective number of rows behind the function.
     top_code : float
         An upper limit that reaches this is infinite.
     is_spread : bool
@@ -151,7 +156,11 @@ class CurveTable:
         return curve + 1j * self.points.T
 
     def _find(self, curves: Array, column: int, x: Array) -> tuple[Array, Array]:
-        """Return each curve's first point that reaches x, and the one before it."""
+        """Return the two points of each curve between which a ``column`` reaches x.
+
+        The columns are the value, the share below it and the share up to it. Both
+        results are (3, len(x)): the last point short of x, and the first to reach it.
+        """
         keys = curves + 1j * np.nan_to_num(x)
         first, last = self.edges[curves], self.edges[curves + 1] - 1
         after = np.searchsorted(self._keys[column], keys)
@@ -166,13 +175,19 @@ class CurveTable:
         (before, _, start), (after, end, up_to) = self._find(curves, 2, reached)
         with np.errstate(divide="ignore", invalid="ignore"):
             short = np.nan_to_num((end - shares) / (end - start)).clip(0, 1)
-        found = after - short * (after - before)
-        found[reached <= self.points[self.edges[curves], 1] - QUANTILE_SLACK] = -np.inf
-        found[shares >= up_to + (up_to < 1) * QUANTILE_SLACK] = np.inf
-        return found.reshape(shape)
+        quantiles = after - short * (after - before)
+        quantiles[
+            reached <= self.points[self.edges[curves], 1] - QUANTILE_SLACK
+        ] = -np.inf
+        quantiles[shares >= up_to + (up_to < 1) * QUANTILE_SLACK] = np.inf
+        return quantiles.reshape(shape)
 
     def shares(self, curves: Array, x: Array) -> tuple[Array, Array]:
-        """Return the least that the shares below x can be, and the most up to x."""
+        """Return a lower bound of the share below x, and an upper one of that up to x.
+
+        They are bounds because a curve keeps only some points. A curve of spread values
+        is interpolated instead.
+        """
         (before, _, start), (after, end, up_to) = self._find(curves, 0, x)
         with np.errstate(divide="ignore", invalid="ignore"):
             along = np.where(
@@ -219,8 +234,8 @@ class CurveTable:
         by_chance = -ndtri_exp(self.size[curves] * np.log1p(-beyond))
         start = np.maximum(beyond / self.error[curves], by_chance)
         gaps = np.log(log_ndtr(-np.abs(t)) / log_ndtr(-start)).clip(0)
-        found = end[:, 0] + (end[:, 0] - value) * gaps
-        return np.where(has_tail, found, np.copysign(np.inf, t))
+        values = end[:, 0] + (end[:, 0] - value) * gaps
+        return np.where(has_tail, values, np.copysign(np.inf, t))
 
     @cached_property
     def heaps(self) -> Array:
@@ -248,6 +263,7 @@ class CurveTable:
         return self.of([self._thinned(i, shares) for i, shares in enumerate(needed)])
 
     def _thinned(self, i: int, needed: Array) -> Curve:
+        """Thin curve i to the shares ``needed``, some fixed scores, and its ends."""
         curve = self[i]
         if len(curve.points) <= _FEW_NEAR:
             return curve
@@ -283,9 +299,10 @@ def _tail_places(count: int, has_least: bool, has_greatest: bool) -> Array:
 
 
 class _Woodruff(Limits):
-    """The limits that some ``curves`` of a table give.
+    """Woodruff's limits, Q(level + t error), for some quantile functions Q of a table.
 
-    If they are ``extended``, they stay finite where the rows end, as terms must.
+    If ``extended``, they go on along an exponential tail where the rows end, as the
+    terms of a contrast need.
     """
 
     def __init__(
@@ -300,10 +317,10 @@ class _Woodruff(Limits):
 
     def limit(self, places: Array, t: Array) -> Array:
         table, curves = self._table, self._curves[places]
-        found = table.quantiles(curves, table.level[curves] + t * table.error[curves])
-        if self._extended and (is_beyond := np.isinf(found)).any():
-            found[is_beyond] = table.extended(curves[is_beyond], t[is_beyond])
-        return np.where((t > 0) & (found >= table.top_code[curves]), np.inf, found)
+        limits = table.quantiles(curves, table.level[curves] + t * table.error[curves])
+        if self._extended and (is_beyond := np.isinf(limits)).any():
+            limits[is_beyond] = table.extended(curves[is_beyond], t[is_beyond])
+        return np.where((t > 0) & (limits >= table.top_code[curves]), np.inf, limits)
 
 
 class _Rates(_Woodruff):
@@ -315,12 +332,15 @@ class _Rates(_Woodruff):
 
 @dataclass(frozen=True, eq=False)
 class WoodruffCurves:
-    """One measure in each domain, as a function of one or two normal errors.
+    """What the limits of a quantile measure or a share need, in each domain.
+
+    Such a measure is a function of one or two estimated shares, whose errors are close
+    to normal.
 
     Attributes
     ----------
     form : QuantileForm, optional
-        How it follows from its quantiles, if it rests on any.
+        How the measure follows from its quantiles, if it rests on any.
     is_share : bool
     table : CurveTable, optional
         The first of those quantiles in every domain, then the second. A share below a
@@ -331,10 +351,10 @@ class WoodruffCurves:
     correlation : (n_errors * n_domains,) * 2
         Of the first error in every domain, then the second.
     rows : (n_domains,), optional
-        The plain number of rows, for Korn and Graubard's limits. A quantile has it only
-        if it is that of those rows, and not of a fit.
+        The plain number of rows, for Korn and Graubard's limits. A quantile of a
+        fitted distribution has none.
     scale : (n_domains,), optional
-        For a total or a mean of rare events, what turns its share into that. It is 0
+        For a total or a mean of rare events, the estimate over its share. It is 0
         where events are not rare, and ``values`` and ``sizes`` are then the estimate
         and one over its variance.
     """
@@ -358,7 +378,7 @@ class WoodruffCurves:
 
     @property
     def at_top_code(self) -> Array:
-        """Whether each domain's value is only a lower bound."""
+        """Whether each domain's highest quantile is a top code: a lower bound."""
         count = len(self.values)
         if self.table is None:
             return np.zeros(count, bool)
@@ -378,7 +398,7 @@ class WoodruffCurves:
                 return shares
             usual = Normal(self.estimates, self.sizes**-0.5, correlation)
             return OfEvents(usual, shares, self.scale)
-        curves, each = np.arange(len(self.table.level)), sparse.identity(count)
+        curves, identity = np.arange(len(self.table.level)), sparse.identity(count)
         if self.is_share:
             # Too high a CDF means a higher true median, but a lower true share.
             def opposed(i: Array, j: Array) -> Array:
@@ -388,22 +408,28 @@ class WoodruffCurves:
             of_line.heaps = np.zeros(count)  # The median's are not the share's.
             of_rows = Wilson(of_line.values, self.sizes, correlation)
             both = Joined([of_line, of_rows], opposed)
-            return Sum(both, sparse.hstack([each, each]), -of_line.values, (0, 1))
+            return Sum(
+                both, sparse.hstack([identity, identity]), -of_line.values, (0, 1)
+            )
         form = self.form
         quantiles = _Woodruff(self.table, curves, correlation, extended)
         if form == QuantileForm():
             return quantiles
-        top = sparse.csr_array(sparse.kron([form.top], each))
+        top = sparse.csr_array(sparse.kron([form.top], identity))
         if not form.base:
             return Sum(quantiles, top, bounds=(form.least, np.inf))
-        base = sparse.csr_array(sparse.kron([form.base], each))
-        return Sum(Ratio(quantiles, top, base), each, bounds=(form.least, np.inf))
+        base = sparse.csr_array(sparse.kron([form.base], identity))
+        return Sum(Ratio(quantiles, top, base), identity, bounds=(form.least, np.inf))
 
 
 def of_shares(
     shares: Array, covariance: Array, rows: Array, counted: Array | None
 ) -> WoodruffCurves:
-    """Return the curves of shares of some effective ``rows``, and ``counted`` ones."""
+    """Return what the limits of each domain's share need.
+
+    ``rows`` is Kish's effective number of each domain's rows, and ``counted`` their
+    plain number.
+    """
     shares = shares.clip(0, 1)
     sizes = effective_size(shares, np.diag(covariance), rows)
     # If hardly any row has switched, the change shows too little variance. So the
@@ -415,7 +441,11 @@ def of_shares(
 def of_events(
     values: Array, covariance: Array, rows: Array, counted: Array | None, scale: Array
 ) -> WoodruffCurves:
-    """Return the curves of totals or means, which are shares where there is a scale."""
+    """Return what the limits of totals or means of counts need.
+
+    Where events are rare, ``scale`` is positive and ``values / scale`` is treated as a
+    share. ``rows`` is Kish's effective number of rows, and ``counted`` the plain one.
+    """
     is_rare, variances = scale > 0, np.diag(covariance)
     unit = np.where(is_rare, scale, 1.0)
     shares = (values / unit).clip(0, 1)
@@ -451,7 +481,10 @@ def of_quantiles(
     levels, line = measure.levels, measure.line
     cuts = np.array(
         [
-            [_cut(own, q, h) for own, h in zip(of_levels, row, strict=True)]
+            [
+                _cut(distribution, q, h)
+                for distribution, h in zip(of_levels, row, strict=True)
+            ]
             for q, row in zip(levels, widths, strict=True)
         ]
     )
@@ -486,20 +519,23 @@ def of_quantiles(
         # Without n / (n - 1), independent rows count as just that many.
         sizes = effective_size(counted[0], errors[0] ** 2 * (1 - 1 / rows), sizes)
     table, correlation = CurveTable.of(curves), _correlation(covariance)
-    found = WoodruffCurves(
+    result = WoodruffCurves(
         measure.form, bool(line), table, values, sizes, correlation, rows
     )
     if not shifts.any():
-        return found
-    moved = found.limits(1, False).values  # A composite estimate lies on its curve.
-    return replace(found, values=np.where(np.isfinite(moved + values), moved, values))
+        return result
+    moved = result.limits(1, False).values  # A composite estimate lies on its curve.
+    return replace(result, values=np.where(np.isfinite(moved + values), moved, values))
 
 
 def _cut(domain: Distribution, level: float, width: float) -> tuple[float, ...]:
-    """Return a quantile, its rows' part, a factor for the error, and the share counted.
+    """Define the share whose standard error gives a quantile's Woodruff limits.
 
-    In a heap the CDF at the quantile can be far from the level, so the tied rows share
-    the level between them. The factor restores the variance that this averages away.
+    Return the quantile x; the fraction for which rows at x count as below it; a factor
+    for the share's error; and the share p so counted. In a heap the CDF at x can be far
+    from the level, so the fraction moves, by the heap's strength, to where p equals the
+    level. A fractional indicator has a variance v below p (1 - p), which the factor
+    sqrt(p (1 - p) / v) restores.
     """
     if width:  # Spread values have no ties.
         knots = domain.spread(width, level, 0.0)
@@ -544,7 +580,7 @@ def _curve(domain: Distribution, level: float, error: float, width: float) -> Cu
 
 
 def _correlation(covariance: Array) -> Array:
-    """Count an estimate without variance, such as a share of 0, as independent."""
+    """Return the correlation matrix; an estimate without variance is independent."""
     varies = np.diag(covariance) > QUANTILE_SLACK**2
     places = np.arange(len(covariance))
     return correlation_of(covariance * np.outer(varies, varies))(
@@ -569,7 +605,11 @@ _BELOW_HALF = 0.4999
 
 
 class KornGraubard(NamedTuple):
-    """The limits of one measure's level in some ``domains``, which have these df."""
+    """Korn and Graubard's (1998) limits of a share or a quantile, in some ``domains``.
+
+    They are Clopper and Pearson's for an effective number of rows, which allows for
+    each domain's ``df``. A quantile's limits invert those of the share below it.
+    """
 
     curves: WoodruffCurves
     domains: Array
@@ -586,6 +626,7 @@ class KornGraubard(NamedTuple):
         return np.ones(len(self.domains)) if scale is None else scale[self.domains]
 
     def _sizes(self, tail: float | Array) -> Array:
+        """Return the effective sizes times (t_{n-1} / t_df)^2, for n rows."""
         alpha = 2 * np.minimum(np.minimum(tail, 1 - tail), _BELOW_HALF)
         of_rows = critical_values(alpha, np.maximum(self._rows - 1, self.df))
         sizes = self.curves.sizes[self.domains]
@@ -604,10 +645,11 @@ class KornGraubard(NamedTuple):
         )
 
     def critical_shares(self, table: CurveTable, tail: float | Array) -> Array:
-        """Return the most share below a lower limit, and the least up to an upper one.
+        """Return the empirical shares that mark a quantile's lower and upper limit.
 
-        At these shares a binomial test of the level just rejects. They have the shape
-        (2, n_domains), or (2, k, n_domains) for tails : (k, 1).
+        They are the most that may lie below the lower limit, and the least that must
+        lie up to the upper: there a binomial test of the quantile's level just rejects.
+        The shape is (2, n_domains), or (2, k, n_domains) for tails : (k, 1).
         """
         level, size = table.level[self.domains], self._sizes(tail)
         truth = np.array([1 - level + 0 * size, level + 0 * size])
@@ -647,19 +689,25 @@ class KornGraubard(NamedTuple):
         return np.array([self._least_tail(*side) for side in sides])
 
     def _least_tail(self, share: Array, truth: Array) -> Array:
-        """Return the tail at which a share's lower limit reaches the ``truth``."""
-        found = _at_least(share, truth, self.curves.sizes[self.domains])
-        is_open = (found > 0) & (found < 1)
+        """Return the p-value for a ``share`` lying above its null value, ``truth``.
+
+        The effective size depends on the tail, so the p-value is found by bisection.
+        """
+        unadjusted = _at_least(share, truth, self.curves.sizes[self.domains])
+        is_open = (unadjusted > 0) & (unadjusted < 1)
         low, high = np.full(len(share), _LOWEST), np.zeros(len(share))
         for _ in range(_HALVINGS * bool(is_open.any())):
             middle = (low + high) / 2
             tail = np.exp(middle)
             rejected = _at_least(share, truth, self._sizes(tail)) <= tail
             low, high = np.where(rejected, [low, middle], [middle, high])
-        return np.where(is_open, np.exp(high), found)
+        return np.where(is_open, np.exp(high), unadjusted)
 
 
 def _at_least(share: Array, truth: float | Array, size: float | Array) -> Array:
-    """Return the binomial chance of at least this share, for any real ``size``."""
+    """Return the binomial chance of at least this share, at the probability ``truth``.
+
+    The incomplete beta function extends it to any real ``size``.
+    """
     chance = special.betainc(size * share, size * (1 - share) + 1, np.clip(truth, 0, 1))
     return np.where(share > 0, chance, 1.0 * (truth >= 0))
