@@ -11,13 +11,18 @@ A function of a few means, as ``Std``
 Any other function of the distribution, as ``Gini``
     A subclass of ``Definition``, with ``_evaluate``: values and influences.
 A function of other columns, or of the weights' scale, as ``Ratio``
-    A subclass of ``Definition``, with ``estimator``.
+    A subclass of ``Definition``, with ``estimator`` and ``is_of_distribution = False``.
+    If it follows the weights' scale, as ``Total`` does, it also has ``is_total``.
 
 The first two get a fast test without more work, and so does an estimator that derives
-from ``OfMeans`` or has ``on_blocks``. Otherwise, and always with ``standardize=``, each
-permutation reads all rows. The tests want an example in the docstring, and an entry in
-docs/reference.md. To be named by a string, a measure must be listed in ``_names.py``
-and ``statistics/_catalogue.py``.
+from ``OfMeans`` or overrides ``on_blocks``. Otherwise each permutation reads all rows.
+With ``standardize=`` it does so too, except for a function of a few means whose
+covariates have few distinct values.
+
+The tests want an example in the docstring, an entry in docs/reference.md, and a line
+in tests/combinations/factors.py with a plain reference in definitions.py beside it. To
+be named by a string, a measure must be listed in ``_names.py`` and
+``statistics/_catalogue.py``.
 """
 
 from drmperm.measures._base import Measure

@@ -1,4 +1,4 @@
-"""What every measure is to its users: a value and an influence."""
+"""The class ``Measure``, the measures that its methods make, and their definitions."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -29,9 +29,10 @@ from drmperm.measures._from_function import UsersDefinition
 
 @dataclass(frozen=True, eq=False)
 class Expression:
-    """Text that is a column's name if the panel has one so named, and otherwise code.
+    """A response given as text: a column of that name, or else Python code.
 
-    Equal expressions share one sorting of the panel.
+    ``scope`` has the user's variables that the code needs. Calling it on a panel gives
+    a number for each row, and notes. Equal expressions share one sorting of the panel.
     """
 
     text: str
@@ -61,7 +62,7 @@ def is_code(response: Any) -> bool:
 
 
 def names_for(response: Any, scope: Scope) -> dict[str, Any]:
-    """Take what a response may need of its author's names."""
+    """Return the user's variables in ``scope`` that an expression refers to."""
     with suppress(InputError):  # It may still be a column's name, such as "pay (USD)".
         return _as_formula(response, scope).scope if is_code(response) else {}
     return {}
@@ -206,7 +207,8 @@ class Measure(ABC):
         """Make a measure of any estimator, such as a fit by another library.
 
         Its error comes from half-samples of the clusters: 66 calls for each occasion
-        and group, or one for each of a file's replicates. A test makes no more.
+        and group, or one for each of a file's replicates (up to two for a jackknife).
+        A test makes no more.
 
         Parameters
         ----------
@@ -243,6 +245,8 @@ class Measure(ABC):
 
 
 class _FromFunction(Measure):
+    """A user's ``function(y, mass)``, as ``Measure.from_function`` wraps it."""
+
     def __init__(self, call: UserFunction) -> None:
         self.name = call.name
         self.call = call
@@ -264,7 +268,10 @@ class BuiltinMeasure(PicklesPublicly, Measure):
     def _define(self) -> Definition: ...
 
     def _split(self, panel: Panel | None) -> list[Measure]:
-        """Return a measure for each of its values. A power study has no panel."""
+        """Return one measure for each number that this one yields.
+
+        ``panel`` is None where there are no data yet, as in a power study.
+        """
         return [self]
 
     def value(self, y: Array, mass: Array) -> float:
@@ -281,7 +288,11 @@ class BuiltinMeasure(PicklesPublicly, Measure):
 
 
 class _FromFrame(BuiltinMeasure):
-    """A function of the frame or, once it is split, the value at one ``place``."""
+    """A user's function of a DataFrame, as ``Measure.from_frame`` wraps it.
+
+    After ``_split``, ``labels`` names all the numbers that the function returns, and
+    ``place`` is the index of the one that this measure stands for.
+    """
 
     def __init__(self, function: FrameFunction) -> None:
         self.name = function.name
@@ -313,6 +324,8 @@ class _FromFrame(BuiltinMeasure):
 
 
 class _OfResponse(BuiltinMeasure):
+    """The measure ``inner`` of another response, as ``Measure.of`` makes it."""
+
     def __init__(self, inner: Measure, response: Label, scope: dict[str, Any]) -> None:
         self.name = f"{name_of(inner)} of {response}"
         self.inner = inner
@@ -334,9 +347,9 @@ class _OfResponse(BuiltinMeasure):
                 f"The function of {name_of(self.inner)} names its own columns, so it "
                 f"cannot be taken of {self.response!r}. Name that column in it."
             )
-        if own := definition.left_side or definition.response:
+        if named := definition.left_side or definition.response:
             raise InputError(
-                f"{name_of(self.inner)} has its own response, {own}, so it cannot be "
+                f"{name_of(self.inner)} has its own response, {named}, so it cannot be "
                 f"taken of {self.response!r}. Name the response once."
             )
         response = self.response
@@ -389,7 +402,11 @@ def _overrides(measure: Measure, method: str) -> bool:
 
 
 def single_valued(label: str | None, item: Any, panel: Panel | None) -> list[Any]:
-    """Pair each value of a measure with its label, which is None if none is given."""
+    """Split a measure into (label, measure) pairs, one for each number it yields.
+
+    ``label`` is the user's, or None. Of several numbers, each adds its name to the
+    user's label. An ``item`` that is no built-in measure gives one pair.
+    """
     values = item._split(panel) if isinstance(item, BuiltinMeasure) else [item]
     if label is None or len(values) == 1:
         return [(label, value) for value in values]
@@ -397,9 +414,10 @@ def single_valued(label: str | None, item: Any, panel: Panel | None) -> list[Any
 
 
 def definition_of(measure: Measure) -> Definition:
-    """Return what a measure states of itself.
+    """Return the ``Definition`` through which the package computes a measure.
 
-    A subclass of ours with its own ``value`` or ``influence`` is the user's measure.
+    A subclass of a built-in measure that overrides ``value`` or ``influence`` is
+    defined by those methods, like any measure of the user's.
     """
     is_edited = _overrides(measure, "value") or _overrides(measure, "influence")
     definition: Definition

@@ -64,10 +64,10 @@ _ENTRY_CELLS = 64
 
 
 class Fits:
-    """Remembers the steps of fits, by their rows and weights.
+    """A cache of the steps of fits, for the coefficients of one regression.
 
-    Each coefficient still computes just what it would alone, so none depends on its
-    company. Unless ``is_shared``, nothing is remembered.
+    Each coefficient gets just what it would compute alone, so none depends on which
+    others are asked for. Unless ``is_shared``, nothing is cached.
     """
 
     def __init__(self, is_shared: bool) -> None:
@@ -76,7 +76,7 @@ class Fits:
         self._cells = 0
 
     def key(self, *arrays: Array) -> bytes:
-        """Return a name for the content of some arrays."""
+        """Return a hash of some arrays' content; a constant if nothing is cached."""
         digest = hashlib.sha256()
         for array in arrays if self._is_shared else ():
             digest.update(repr(array.shape).encode())
@@ -84,20 +84,20 @@ class Fits:
         return digest.digest()
 
     def once(self, key: Hashable, compute: Callable[[], Result]) -> Result:
-        """Return a tuple of small arrays, which the caller must not change."""
+        """Return ``compute()``, cached by ``key``. The caller must not change it."""
         if not self._is_shared:
             return compute()
-        found: Any = self._found.get(key)
-        if found is None:
+        result: Any = self._found.get(key)
+        if result is None:
             if self._cells > _KEPT_CELLS:
                 self._found, self._cells = {}, 0
-            found = self._found[key] = compute()
-            self._cells += _ENTRY_CELLS + sum(map(np.size, found))
-        return found
+            result = self._found[key] = compute()
+            self._cells += _ENTRY_CELLS + sum(map(np.size, result))
+        return result
 
 
 class ByPanel:
-    """Keeps what was prepared for a panel while that exists. It pickles as empty."""
+    """A cache with one entry for each panel that still exists. It pickles as empty."""
 
     def __init__(self) -> None:
         self._found: WeakKeyDictionary[Panel, Any] = WeakKeyDictionary()
@@ -126,7 +126,12 @@ _SPARSE_COST = 8
 
 
 class LeastSquares(OfMeans):
-    """``wanted @ beta``, for the whitened columns ``x``: a function of x x' and x y."""
+    """A weighted least-squares coefficient, from the means of x x' and x y.
+
+    ``x`` : (n_rows, p) is the whitened model matrix, and ``wanted @ beta`` turns its
+    coefficients into the one that was asked for. ``columns`` is the matrix before
+    whitening. A row's influence is wanted' (E x x')^-1 x times its residual.
+    """
 
     def __init__(
         self,
@@ -147,7 +152,12 @@ class LeastSquares(OfMeans):
         self._fits = fits
 
     def _fit(self, squares: Array, products: Array) -> tuple[Array, Array, Array]:
-        """Return the values, beta, and the direction in which scores move them."""
+        """Solve the normal equations, for the means of x x' and of x y.
+
+        ``squares`` is (n, p, p) and ``products`` is (p, n). Return the wanted
+        coefficient, (n,); beta less the pooled fit, (p, n); and squares^-1 wanted,
+        (p, n).
+        """
         beta = solve(squares, products)
         direction = direction_of(squares, self._wanted)
         # The second term gives back what the ridge took.
@@ -155,6 +165,12 @@ class LeastSquares(OfMeans):
         return self._offset + moved, beta, direction
 
     def _on_rows(self, rows: Array, masses: Array) -> tuple[Array, Array, Array]:
+        """Fit ``rows`` under ``masses`` : (n_rows, n).
+
+        Return the wanted coefficient, beta less the pooled fit, and (E x x')^-1 wanted.
+        One more solve takes the ridge's bias out of beta, for the residuals.
+        """
+
         def sums() -> tuple[Array, Array]:
             x = self._x[rows]
             return grams(x, masses), (x.T * self._y[rows]) @ masses
@@ -179,13 +195,14 @@ class LeastSquares(OfMeans):
         return self._on_rows(rows, weights / weights.sum(axis=0))[0]
 
     def _is_wide(self, rows: Array) -> bool:
-        """Return whether a table of all products is too large, or mostly 0."""
-        each = self._x.shape[1] * (self._x.shape[1] + 3) // 2
-        if not _FEW_PRODUCTS < len(rows) * each <= _MOST_PRODUCTS:
-            return len(rows) * each > _MOST_PRODUCTS
-        return self._columns.cost(rows) * _SPARSE_COST < each
+        """Return whether a dense table of x x' and x y is too large, or mostly 0."""
+        n_products = self._x.shape[1] * (self._x.shape[1] + 3) // 2
+        if not _FEW_PRODUCTS < len(rows) * n_products <= _MOST_PRODUCTS:
+            return len(rows) * n_products > _MOST_PRODUCTS
+        return self._columns.cost(rows) * _SPARSE_COST < n_products
 
     def moments(self, rows: Array) -> Moments | None:  # type: ignore[override]
+        """Return the columns x y and the upper triangle of x x'; None if too many."""
         if self._is_wide(rows):
             return None
         x = self._x[rows]
@@ -203,7 +220,10 @@ class LeastSquares(OfMeans):
         return Moments(np.hstack([x * self._y[rows, None], x[:, i] * x[:, j]]), finish)
 
     def on_blocks(self, group: GroupRows) -> GroupEstimator:
-        """Of many columns, sum only the products that are not 0; or read all rows."""
+        """Sum x x' and x y by block: densely, or sparsely if the table is too wide.
+
+        If the sparse table does not serve either, each arrangement reads all rows.
+        """
         if not self._is_wide(group.rows):
             return super().on_blocks(group)
         table = self._columns.products(group, self._y[group.rows], _MOST_PRODUCTS)
@@ -214,7 +234,10 @@ class LeastSquares(OfMeans):
         width = len(transform)
 
         def on_occasion(sums: Array, total: Array) -> tuple[Array, Array]:
-            """Return the values, and each column's factor in the linearised ones."""
+            """Return one occasion's coefficients, and their gradient in ``sums``.
+
+            ``sums`` is (p (p + 1), n), and ``total`` : (n,) is the sum of weights.
+            """
             means = transform.T @ (sums / total).T.reshape(-1, width, width + 1)
             values, beta, direction = self._fit(
                 means[..., :-1] @ transform, means[..., -1].T
@@ -258,10 +281,13 @@ def unused(family: Any) -> Any:
 
 
 class Generalised(Estimator):
-    """``wanted @ beta``, by Fisher's scoring from the fit of all occasions.
+    """A coefficient of a generalised linear model, by Fisher's scoring.
 
-    Other coefficients may run off, as under a category without events. ``y`` is (n,),
-    or (n, 2) for successes and failures.
+    ``x`` : (n_rows, p) is the whitened model matrix, and ``wanted @ beta`` is the
+    coefficient. Others may diverge, as under a category without events. ``y`` is
+    (n_rows,), or (n_rows, 2) for successes and failures. ``complete`` marks the rows
+    that have all variables. Scoring starts from the fit of all occasions, or from a
+    constant if ``x`` is too large to hold.
     """
 
     cost = 20
@@ -300,7 +326,10 @@ class Generalised(Estimator):
                 self._start = self._fit(x, y, mass, self._start, b"")[0]
 
     def _scores(self, eta: Array, y: Array) -> tuple[Array, Array]:
-        """Return each row's score and information, for its linear predictor."""
+        """Return each row's score and Fisher information in its linear predictor.
+
+        They are (y - mu) mu' / V(mu) and mu'^2 / V(mu), for mu' = d mu / d eta.
+        """
         if isinstance(self._family.link, families.links.Logit):
             eta = eta.clip(-_SATURATED, _SATURATED)
         mean = self._family.link.inverse(eta)
@@ -311,7 +340,11 @@ class Generalised(Estimator):
     def _fit(
         self, x: Array, y: Array, mass: Array, beta: Array, key: bytes
     ) -> tuple[Array, bool]:
-        """Step until the wanted coefficient settles. ``key`` names the rows used."""
+        """Run Fisher's scoring from ``beta``, halving steps that raise the deviance.
+
+        Return the last beta, and whether the wanted coefficient converged. ``key``
+        identifies the rows and their masses in the cache of steps.
+        """
 
         def deviance(beta: Array) -> float:
             mean = self._family.link.inverse(x @ beta)
@@ -357,10 +390,10 @@ class Generalised(Estimator):
         for column in np.flatnonzero((weights >= 0).all(axis=0)):
             used = (weights[:, column] > 0) & self._complete[rows]
             if used.any():
-                own = weights[used, column] * self._trials[rows[used]]
+                trial_weights = weights[used, column] * self._trials[rows[used]]
                 with np.errstate(all="ignore"):
                     values[column], parts[used, column] = self._one(
-                        rows[used], own / own.sum()
+                        rows[used], trial_weights / trial_weights.sum()
                     )
         rounding = RIDGE * self._unit * np.linalg.norm(self._wanted)
         return Linearised(*without_noise(values, parts, rounding))
@@ -381,6 +414,10 @@ class Generalised(Estimator):
         return x @ direction * trials * np.sqrt(information)
 
     def _one(self, rows: Array, mass: Array) -> tuple[float, Array]:
+        """Fit one cell; return the coefficient, or NaN, and its linearised values.
+
+        Those are mass * score * x' J^-1 wanted, for the observed information J.
+        """
         x, y = self._x[rows], self._y[rows]
         key = self._fits.key(rows, mass)
         beta, settled = self._fit(x, y, mass, self._start, key)
@@ -437,7 +474,7 @@ def _check_range(y: Array, family: Any) -> None:
 
 
 # --------------------------------------------------------------------------------------
-# The coefficients of a regression on each occasion.
+# The public measure, and its formula on a panel.
 
 
 class Coefficient(BuiltinMeasure):
@@ -475,14 +512,14 @@ class Coefficient(BuiltinMeasure):
     {'coefficient(Intercept)[2024]': 10.0, 'coefficient(union)[2024]': 4.0}
     """
 
-    # If it is one of several, what they are called together, and what they share.
+    # Once it is split: what the coefficients are called together, and their shared fit.
     _among = ""
     _prepared: ByPanel | None = None
 
     def __init__(
         self, formula: str, term: Any = None, *, family: Any = None, eval_env: Any = 0
     ) -> None:
-        own = Formula.of(formula, callers_scope(eval_env, self), "formula")
+        parsed = Formula.of(formula, callers_scope(eval_env, self), "formula")
         if isinstance(term, list | tuple) and term and {*map(type, term)} == {str}:
             term = list(term)
         elif not isinstance(term, str | None):
@@ -497,7 +534,7 @@ class Coefficient(BuiltinMeasure):
         self.formula = formula
         self.term = term
         self.family = family
-        self._scope = own.scope
+        self._scope = parsed.scope
         self.name = f"coefficient({term})" if isinstance(term, str) else "coefficients"
 
     def _split(self, panel: Panel | None) -> list[Measure]:
@@ -509,7 +546,7 @@ class Coefficient(BuiltinMeasure):
         names, among = covariates.names, "coefficients"
         if self.term is not None:
             places = (_places_of(term, covariates) for term in self.term)
-            names = list(dict.fromkeys(names[k] for own in places for k in own))
+            names = list(dict.fromkeys(names[k] for of_term in places for k in of_term))
             among += f" of {some(self.term, ', ')}"
         check_cells(
             len(names) * panel._sample.nobs,
@@ -521,8 +558,8 @@ class Coefficient(BuiltinMeasure):
         values: list[Measure] = []
         for name in names:
             values.append(copy.copy(self))
-            own = {"term": name, "name": f"coefficient({name})"}
-            vars(values[-1]).update(own, _among=among, _prepared=prepared)
+            of_term = {"term": name, "name": f"coefficient({name})"}
+            vars(values[-1]).update(of_term, _among=among, _prepared=prepared)
         return values
 
     def __getstate__(self) -> dict[str, Any]:
@@ -544,7 +581,10 @@ class Coefficient(BuiltinMeasure):
 
 
 class _Regression(NamedTuple):
-    """A formula on a panel. ``x`` is its whitened matrix; see ``whitening``."""
+    """A formula on a panel, with ``x = covariates.matrix @ transform`` whitened.
+
+    The rows of ``null`` span the combinations of scaled columns that are 0.
+    """
 
     covariates: Covariates
     transform: Array
@@ -560,6 +600,12 @@ def _prepare(covariates: Covariates, is_shared: bool) -> _Regression:
 
 
 class _Coefficient(Definition):
+    """The definition of one coefficient, ``term``.
+
+    If it is one of several, ``among`` names them together in notes, and ``prepared``
+    caches the regression that they share.
+    """
+
     needs = (
         "rows in which that term varies apart from the others: look for a missing "
         "covariate, an absent category, collinearity or separation"
@@ -642,11 +688,12 @@ def _spelling(term: str) -> str:
 def _places_of(term: str, covariates: Covariates) -> list[int]:
     """Return the places of all of a term's coefficients, or of the one so named."""
     terms = map(_spelling, covariates.terms)
-    places = [k for k, own in enumerate(terms) if own == _spelling(term)]
+    places = [k for k, spelled in enumerate(terms) if spelled == _spelling(term)]
     return places or [_place_of(term, covariates)]
 
 
 def _place_of(term: str, covariates: Covariates) -> int:
+    """Return the column of a coefficient, by its name or that of its term."""
     if term in covariates.names:
         return covariates.names.index(term)
     for labels in (covariates.names, covariates.terms):

@@ -17,10 +17,11 @@ from drmperm.measures._rounding import Cells
 
 
 class QuantileForm(NamedTuple):
-    """A measure as ``top @ x`` or, with a base, ``top @ x / (base @ x)``.
+    """A measure of ascending quantiles x: ``top @ x``, or ``top @ x / (base @ x)``.
 
-    x are its quantiles, ascending. A base must be positive. ``least`` bounds the limits
-    of its interval. Being only numbers, it can be saved with the estimates.
+    ``base`` is empty if there is no denominator, and a denominator must be positive. No
+    confidence limit lies below ``least``. A form holds only numbers, so it can be saved
+    with the estimates.
     """
 
     top: tuple[float, ...] = (1.0,)
@@ -28,7 +29,7 @@ class QuantileForm(NamedTuple):
     least: float = -np.inf
 
     def of(self, x: Sequence[Array], without_base: float) -> Array:
-        """Return the measure, and ``without_base`` where the base is not positive."""
+        """Return the measure of x; ``without_base`` where its denominator is <= 0."""
         if not self.base:
             return _combination(self.top, x)
         base = _combination(self.base, x)
@@ -45,7 +46,7 @@ class QuantileForm(NamedTuple):
 
 
 def _combination(factors: Sequence[float], x: Sequence[Array]) -> Array:
-    """Add up the terms with a factor: a quantile that is not used may be infinite."""
+    """Return ``factors @ x``, skipping zero factors: their x may be infinite."""
     return reduce(np.add, (a * term for a, term in zip(factors, x, strict=True) if a))
 
 
@@ -82,11 +83,13 @@ class Definition:
     test_name : str
         The label of its test, if not ``name``.
     effects : tuple
-        Which of "shift" and "ratio" it follows when the responses are so changed. Only
-        the ``KINDS`` of ``statistics/_catalogue.py`` state any, since saved results
-        must rebuild them by name. The others have margins all the same.
+        "shift" if it is equivariant when a constant is added to the responses, and
+        "ratio" if it is when they are rescaled. Only the ``KINDS`` of
+        ``statistics/_catalogue.py`` state any, since saved results must rebuild them
+        by name. Other measures can still be tested against a margin.
     levels, form : tuple and QuantileForm
-        The probabilities of the quantiles on which it rests, ascending, and how.
+        The probabilities of the quantiles on which it rests, ascending, and the
+        formula that combines those quantiles.
     level : float, optional
         If it is just one quantile, the probability of that.
     widths : tuple
@@ -94,7 +97,7 @@ class Definition:
     given_width : float, optional
         If it is one quantile, the width that the user gave.
     chosen : dict
-        If it chooses those itself, what it has chosen for each group's label.
+        The widths that were chosen from the data, by each group's label.
     line : callable, optional
         If it is the share below a line, the map from the median to that line.
     is_shared : bool
@@ -148,20 +151,23 @@ class Definition:
         return self.is_total or ("shift" in self.effects and not self.levels)
 
     def with_widths(self, cells: Cells) -> "Definition":
-        """Return it with widths for these data, and keep any that it has chosen."""
+        """Return the definition with its quantiles' widths chosen from ``cells``.
+
+        Widths that were given, or chosen earlier, are kept.
+        """
         return self
 
     def with_categories(self, panel: Panel) -> "Definition":
-        """Return it with a panel's reference categories, whatever others have."""
+        """Return the definition with its reference categories fixed by ``panel``."""
         return self
 
     def call_ahead(
         self, setting: Setting, n_jobs: int | None, progress: Progress
     ) -> None:
-        """Make the calls of a user's function that its estimator will need."""
+        """Call a user's function of the frame now, and keep its results for later."""
 
     def check_adjustable(self, is_adjusted: bool) -> None:
-        """Refuse ``standardize=`` or ``composite=True``, if it cannot serve them."""
+        """Refuse ``standardize=`` and ``composite=True`` for a function of a frame."""
         if is_adjusted and self.is_of_frame:
             raise InputError(
                 "standardize= and composite=True need each row's part in the error, "
@@ -170,7 +176,7 @@ class Definition:
             )
 
     def of_group(self, code: int) -> "Definition":
-        """Return it with the widths of one of those groups."""
+        """Return the definition with the widths chosen for the group ``code``."""
         return self
 
     def evaluate(
@@ -198,6 +204,7 @@ class Definition:
             return self._evaluate(y, masses, nobs)
 
     def _evaluate(self, y: Array, masses: Array, nobs: Any) -> tuple[Array, Array]:
+        """Compute the values (n,) and influences (len(y), n) for ``evaluate``."""
         raise InputError(
             f"The {self.subject} needs the rows and their weights, not only a "
             "distribution of the response. Use drmperm.estimate(panel, ...)."
@@ -228,7 +235,7 @@ def subject_of(subject: str, response: Any) -> str:
 
 
 class OfDistribution(Estimator):
-    """A function of the distribution of ``y``, which ignores the weights' scale."""
+    """The estimator that applies a definition to the weighted distribution of y."""
 
     def __init__(self, definition: Definition, y: Array) -> None:
         self.definition = definition

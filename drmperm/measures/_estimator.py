@@ -22,7 +22,7 @@ from drmperm.design._permuted import PermutedBlocks
 _WEIGHT_CELLS = 1 << 16
 # An estimator holds so many numbers of its own at once, such as CDFs at knots.
 _RUN_CELLS = 1 << 19
-# With more rows than this on other occasions, it pays to pick out each one's own.
+# With more rows than this on other occasions, selecting rows beats zero weights.
 _MANY_OTHERS = 3000
 
 
@@ -45,9 +45,10 @@ class Linearised(NamedTuple):
     unadjusted : (n_rows, n), optional
         The linearised values of standardised estimates, if their weights were fixed.
     offset : float
-        It is kept apart so that a change loses no digits.
+        A constant of all the estimates, kept apart so that a change loses no digits.
     size : float, optional
-        That of the numbers whose rounding the values carry, if not their own.
+        The magnitude to which the values' rounding error is proportional, if that is
+        not the magnitude of the values themselves.
     """
 
     values: Array
@@ -91,7 +92,10 @@ class GroupRows:
     whole: "GroupRows | None" = None
 
     def block_table(self, columns: Array) -> Array:
-        """Sum the weight and the weighted ``columns`` by block: (n_blocks, 1 + p)."""
+        """Sum the weight and the weighted ``columns`` by block: (n_blocks, 1 + p).
+
+        ``columns`` is (n_rows, p). The weights are scaled to average 1.
+        """
         in_block = summing(
             self.block, self.n_blocks, self.weights / self.weights.mean()
         )
@@ -104,7 +108,10 @@ GroupEstimator: TypeAlias = Callable[[PermutedBlocks], Linearised]
 
 
 def in_runs(estimate: GroupEstimator, width: int) -> GroupEstimator:
-    """Bound the memory of an estimator with ``width`` numbers for each arrangement."""
+    """Wrap ``estimate`` to take a few arrangements at a time, to bound its memory.
+
+    ``width`` is how many numbers it holds for each arrangement.
+    """
 
     def joined(permuted: PermutedBlocks) -> Linearised:
         parts = [
@@ -131,7 +138,7 @@ class Estimator(ABC):
     notes : list of Note
         What a reader could assume wrongly of it, and the rows that it cannot use.
     base : (n_rows of the sample,), optional
-        If it is a share, marks the rows of which it is one.
+        If the measure is a share, marks the rows of its denominator.
     used : (n_rows of the sample,), optional
         Marks the rows that are counted as used, if some are not.
     shared : Estimator, optional
@@ -139,12 +146,12 @@ class Estimator(ABC):
     cost : int
         Its work on a row, as a multiple of a plain measure's.
     calls : int
-        Its NumPy calls for all columns of weights together, as such a multiple. With
-        more, it pays for longer to evaluate many arrangements at once.
+        Its NumPy calls in one ``evaluate``, as a multiple of a plain measure's. With
+        more, it pays up to a larger sample to evaluate many arrangements at once.
     n_terms : int
         The parameters that it fits in each cell.
     halves : HalfSamples, optional
-        Those from which its linearised values come, if not from a formula.
+        The half-samples that give its linearised values, if no formula does.
     """
 
     notes: Sequence[Note] = ()
@@ -171,8 +178,10 @@ class Estimator(ABC):
     def loadings(self, rows: Array, weights: Array) -> Array | None:
         """Return how much each row counts in the estimate, for each unit of weight.
 
-        ``weights`` and the result are (n_rows,). None stands for equal loadings, and
-        NaN for rows that do not fix the estimate. The degrees of freedom follow.
+        For Satterthwaite's degrees of freedom, that is x in a ratio to x, and the row's
+        entry of (X'WX)^-1 x in a coefficient, up to a factor. ``weights`` and the
+        result are (n_rows,). None stands for equal loadings, and NaN for rows that do
+        not determine the estimate.
         """
         return None
 
@@ -185,28 +194,36 @@ class Estimator(ABC):
         return self
 
     def replicated(self, rows: Array, weights: Array) -> Array:
-        """Return the estimates under replicate weights, which can be negative.
+        """Return the estimates (n,) under replicate ``weights`` : (n_rows, n).
 
-        NaN leaves a replicate to the linearised values that ``evaluate`` gave.
+        The weights can be negative. NaN tells the caller to apply that replicate to the
+        linearised values instead.
         """
-        found = self.evaluate(rows, weights)
-        return found.offset + found.values
+        estimates = self.evaluate(rows, weights)
+        return estimates.offset + estimates.values
 
     def under_replicates(self, rows: Array) -> Array | None:
-        """Return what ``replicated`` would for all of a panel's, if it is known."""
+        """Return a cell's estimates under all the panel's replicates, if known."""
         return None
 
     def moments(self, rows: Array) -> Moments | None:
-        """Return its definition on some rows, if it is a function of a few means."""
+        """Return the measure as a function of means of ``rows``, if it is one."""
         return None
 
     def on_blocks(self, group: GroupRows) -> GroupEstimator:
-        """Prepare to estimate a group on each occasion, for any arrangement."""
+        """Return the function that estimates a group for a batch of arrangements.
+
+        Its values are (n_occasions, n), and its linearised values (n_blocks, n).
+        """
         return _ByRows(self, group)
 
 
 class _ByRows:
-    """Any estimator, from the rows that each arrangement puts on each occasion."""
+    """The default ``on_blocks``: ``evaluate`` on each occasion of each arrangement.
+
+    The rows' linearised values are summed by block. The error of a shared estimate,
+    such as the median of all groups, is added by the chain rule.
+    """
 
     def __init__(self, estimator: Estimator, group: GroupRows) -> None:
         self._estimator = estimator
@@ -226,20 +243,20 @@ class _ByRows:
             estimator = self._estimator
             if shared:
                 estimator = estimator.given(shared.offset + shared.values[k, run])
-            found = estimator.evaluate(group.rows[places], weights)
-            values[k, run] = found.offset + found.values
-            if found.linearised.shape[1] == 1:
+            cell = estimator.evaluate(group.rows[places], weights)
+            values[k, run] = cell.offset + cell.values
+            if cell.linearised.shape[1] == 1:
                 block = group.block[places]
-                sums[run] += np.bincount(block, found.linearised[:, 0], group.n_blocks)
+                sums[run] += np.bincount(block, cell.linearised[:, 0], group.n_blocks)
             else:
-                sums[run] += (self._in_block @ found.linearised).T
+                sums[run] += (self._in_block @ cell.linearised).T
             if shared:
-                in_shared[k, run] = found.in_shared
-            if found.in_target is not None:
+                in_shared[k, run] = cell.in_shared
+            if cell.in_target is not None:
                 if in_target is None:
-                    width = len(found.in_target)
+                    width = len(cell.in_target)
                     in_target = np.empty((len(values), width, len(permuted)))
-                in_target[k, :, run] = found.in_target
+                in_target[k, :, run] = cell.in_target
         linearised = sums.T
         if shared:
             linearised += permuted.pick(in_shared) * shared.linearised
@@ -250,7 +267,12 @@ class _ByRows:
     def _cells(
         self, permuted: PermutedBlocks
     ) -> Iterator[tuple[int, slice, Any, Array]]:
-        """Yield an occasion, some arrangements, some rows, and their weights there."""
+        """Yield an occasion, a slice of arrangements, places of rows, and weights.
+
+        The weights are (rows, arrangements). A small group yields all its rows, with
+        the weight 0 on other occasions. A large group yields one arrangement at a time,
+        and only the occasion's rows.
+        """
         block, weights = self._group.block, self._group.weights
         occasions = range(permuted.blocks.n_occasions)
         if len(block) * (len(occasions) - 1) <= _MANY_OTHERS * self._estimator.calls:
@@ -300,23 +322,32 @@ class OfMeans(Estimator):
 
 
 def with_influence(moments: Moments, masses: Array) -> tuple[Array, Array]:
-    """Return the values, and the gradient times the columns less their means."""
+    """Return a function g of means, (n,), and its influences, (n_rows, n).
+
+    ``masses`` is (n_rows, n). By the delta method, a row with the columns x has the
+    influence (x - mean)' grad g.
+    """
     means = moments.columns.T @ masses
     values, gradient = moments.finish(means)
     return values, moments.columns @ gradient - (means * gradient).sum(axis=0)
 
 
 def rounding_size(moments: Moments, weights: Array) -> float:
-    """Return the size of the numbers whose rounding a function of means carries."""
+    """Return the scale of the rounding error in a function g of means.
+
+    It is the sum over the columns x of mean|x| times |dg / d mean|, with the derivative
+    taken at the weighted means of all rows.
+    """
     columns, finish, _ = moments
     pooled = np.einsum("r,rp->p", weights / weights.sum(), columns)[:, None]
     return float(np.abs(columns).mean(axis=0) @ np.abs(finish(pooled)[1][:, 0]))
 
 
 def of_sums(moments: Moments, sums: Array) -> tuple[Array, Array]:
-    """Return a function of means, and its slopes in ``sums`` : (n_occasions, 1 + p, n).
+    """Return a function of means, (n_occasions, n), and its gradient in ``sums``.
 
-    Those are of the weight and of the weighted columns.
+    ``sums`` and the gradient are (n_occasions, 1 + p, n). The first sum is of the
+    weights, and the others are of the weighted columns. The offset is left out.
     """
     means = sums[:, 1:] / sums[:, :1]
     n_occasions, width, count = means.shape
@@ -330,23 +361,25 @@ def of_sums(moments: Moments, sums: Array) -> tuple[Array, Array]:
 def of_pseudo_values(
     estimator: Estimator, panel: Panel, rows: Array, cells: Sequence[Array]
 ) -> Moments:
-    """Define an estimate, to first order, as a mean on some ``rows`` of the sample.
+    """Express an estimate, to first order, as a mean of pseudo-values on ``rows``.
 
-    A row's pseudo-value is its cell's estimate, plus its linearised value over its
-    mass. Their mean in each of the ``cells`` is that estimate, and has its error.
+    ``cells`` splits those rows by group and occasion. A row's pseudo-value is its
+    cell's estimate plus its centred influence, u / mass - sum(u), for the linearised
+    values u. Their weighted mean in a cell is that estimate, and has its error.
     """
     pseudo, offset = np.zeros(len(rows)), None
-    for own in cells:
-        weights = panel._row_weights[own]
-        found = estimator.evaluate(own, weights[:, None])
-        value = found.offset + found.values[0]
+    for cell in cells:
+        weights = panel._row_weights[cell]
+        estimate = estimator.evaluate(cell, weights[:, None])
+        value = estimate.offset + estimate.values[0]
         offset = np.nan_to_num(value) if offset is None else offset
-        influence = found.linearised[:, 0] * (weights.sum() / weights)
-        pseudo[rows.searchsorted(own)] = (
-            value - offset + influence - found.linearised.sum()
+        influence = estimate.linearised[:, 0] * (weights.sum() / weights)
+        pseudo[rows.searchsorted(cell)] = (
+            value - offset + influence - estimate.linearised.sum()
         )
     return Moments(pseudo[:, None], the_mean, offset or 0.0)
 
 
 def the_mean(means: Array) -> tuple[Array, Array]:
+    """Return a single mean and its gradient of 1, as a ``Moments.finish``."""
     return means[0], np.ones_like(means)

@@ -90,7 +90,10 @@ class FrameFunction:
             )
 
     def __call__(self, frame: pd.DataFrame, places: Array, weights: Array) -> Answer:
-        """Call it on the rows at these places that have weight, in their order."""
+        """Call the function on the frame's rows at ``places`` that have weight.
+
+        The rows come in the frame's order. An exception is returned in the answer.
+        """
         order = np.flatnonzero(weights)
         order = order[np.argsort(places[order])]
         arguments = [frame.take(places[order])]
@@ -102,13 +105,12 @@ class FrameFunction:
             return Answer(error=error)
 
     def labels(self, panel: Panel) -> tuple[Label, ...]:
-        """Return the labels of its values, as most occasions have them."""
+        """Call the function on each occasion, and return its most common labels."""
         self.check_weights(panel)
         sample, frame = panel._sample, panel._columns
         answers, places = {}, {}
-        with warnings.catch_warnings(
-            action="ignore"
-        ):  # The calls that count give them.
+        # The later calls, which give the estimates, pass on any warnings.
+        with warnings.catch_warnings(action="ignore"):
             for k in np.unique(sample.time[panel._has_response])[::-1].tolist():
                 places[k] = rows = np.flatnonzero(
                     (sample.time == k) & panel._has_response
@@ -119,7 +121,7 @@ class FrameFunction:
             if self.takes_weights and (panel._replicates or _has_own_weights(panel)):
                 k = max(answers, key=lambda k: len(places[k]))
                 self._check_heeds_weights(panel, places[k], answers[k])
-        counts = Counter(each.labels for each in answers.values() if not each.error)
+        counts = Counter(reply.labels for reply in answers.values() if not reply.error)
         if counts:
             return counts.most_common(1)[0][0]
         k, answer = next(iter(answers.items()))
@@ -130,22 +132,25 @@ class FrameFunction:
         ) from answer.error
 
     def _check_heeds_weights(self, panel: Panel, rows: Array, whole: Answer) -> None:
-        """Refuse a function to which rows of next to no weight still matter.
+        """Refuse a function that ignores its argument ``weights``.
 
-        That is tried on the rows with the lower responses, and with the higher.
+        ``whole`` is its answer on all ``rows``. Giving half of them a tiny weight must
+        act like dropping them, for the lower responses or else for the higher.
         """
         frame, places = panel._columns, panel._sample.position[rows]
         is_low = np.arange(len(rows)) < len(rows) / 2
         for kept in is_low, ~is_low:
-            none, faint = (
+            dropped, faint = (
                 self(
                     frame, places, panel._row_weights[rows] * np.where(kept, 1, factor)
                 )
                 for factor in (0, _FAINT)
             )
-            if not none.labels == faint.labels == whole.labels != ():
+            if not dropped.labels == faint.labels == whole.labels != ():
                 return
-            gap, miss = np.abs(np.subtract([whole.values, faint.values], none.values))
+            gap, miss = np.abs(
+                np.subtract([whole.values, faint.values], dropped.values)
+            )
             if not (gap > 0).any() or (miss < gap / 2).any():
                 return
         raise InputTypeError(
@@ -158,8 +163,8 @@ class FrameFunction:
 def _has_own_weights(panel: Panel) -> bool:
     """Return whether the rows of an occasion differ in weight."""
     sample = panel._sample
-    usual = (sample.sizes / sample.row_counts.clip(1))[sample.time]
-    return not np.allclose(sample.weight, usual)
+    mean_weight = (sample.sizes / sample.row_counts.clip(1))[sample.time]
+    return not np.allclose(sample.weight, mean_weight)
 
 
 def _takes_weights(function: Any) -> bool:
@@ -180,6 +185,7 @@ class _NoNumberError(TypeError):
 
 
 def _read_answer(value: Any) -> Answer:
+    """Read a number, or a Series, dict or sequence of numbers, with their labels."""
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
     if isinstance(value, Mapping | pd.Series):
@@ -190,9 +196,9 @@ def _read_answer(value: Any) -> Answer:
         )
     else:
         items = [(None, value)]
-    found = [np.nan if x is pd.NA else x for _, x in items]
-    found = [x[()] if isinstance(x, np.ndarray) else x for x in found]
-    if not found or not all(isinstance(x, numbers.Real | np.bool_) for x in found):
+    entries = [np.nan if x is pd.NA else x for _, x in items]
+    entries = [x[()] if isinstance(x, np.ndarray) else x for x in entries]
+    if not entries or not all(isinstance(x, numbers.Real | np.bool_) for x in entries):
         cure = ". Return its .params" if hasattr(value, "params") else ""
         raise _NoNumberError(
             f"returned {' '.join(repr(value).split()):.60}, which is no number and no "
@@ -201,7 +207,7 @@ def _read_answer(value: Any) -> Answer:
     labels = tuple(label for label, _ in items)
     if len(set(labels)) < len(labels):
         raise _NoNumberError(f"returned a label twice, among {listing(labels)}")
-    return Answer(labels, tuple(map(float, found)))
+    return Answer(labels, tuple(map(float, entries)))
 
 
 def _failure(answer: Answer, labels: Sequence[Label]) -> str:
@@ -224,7 +230,8 @@ def _failure(answer: Answer, labels: Sequence[Label]) -> str:
 class _Resamples(ABC):
     """The ``count`` sets of weights under which one cell is estimated.
 
-    The first is the cell's own.
+    The first is the full sample's. ``rows`` are the cell's places in the sample, and
+    ``places`` are those in the frame. ``noun`` names the resamples in messages.
     """
 
     count: int
@@ -241,10 +248,11 @@ class _Resamples(ABC):
 
     @abstractmethod
     def errors(self, values: Array) -> tuple[Array, Array]:
-        """Return the rows' linearised values, and how far each resample moves each.
+        """Return the rows' linearised values, and the resamples' deviations.
 
-        ``values`` is (count, k), and NaN where a call had no rows. The results are
-        (n_rows, k) and (n_resamples, k). A value that has no error is NaN in the first.
+        ``values`` : (count, k) has the function's k numbers in each call, and NaN where
+        a call had no rows. The results are (n_rows, k) and (n_resamples, k). The first
+        is NaN for a number whose error cannot be estimated.
         """
 
     def sums(self, values: Array) -> Array:
@@ -253,7 +261,11 @@ class _Resamples(ABC):
 
 
 class _Halves(_Resamples):
-    """The cell, its 64 halves, and the rest of the first: that shows what is a sum."""
+    """A cell's full sample, its 64 half-samples, and the complement of one half.
+
+    That half is the one nearest to half of the weight. A value is taken for a sum if
+    the half and its complement add up to the whole.
+    """
 
     count = N_HALVES + 2
     noun = "half-samples"
@@ -267,7 +279,7 @@ class _Halves(_Resamples):
     def _shares(self) -> Array:
         """Each half's share of the cell's weight."""
         halves = (self._halves.members(self.rows, r) for r in range(N_HALVES))
-        return np.array([self.weight @ own for own in halves]) / self.weight.sum()
+        return np.array([self.weight @ half for half in halves]) / self.weight.sum()
 
     @cached_property
     def _most_even(self) -> int:
@@ -285,7 +297,13 @@ class _Halves(_Resamples):
         return np.abs(half + rest - whole) < _ADDITIVE * (np.abs(half) + np.abs(rest))
 
     def errors(self, values: Array) -> tuple[Array, Array]:
-        """For a mean, twice a half's share times its deviation is exactly D_r."""
+        """Return the linearised values, (n_rows, k), and the deviations D, (64, k).
+
+        For a half with the share p_r of the weight, D_r = 2 p_r (theta_r - theta). For
+        a sum, D_r = 2 theta_r - theta (1 + the half's surplus of clusters). The
+        linearised values are NaN if D is far from centred, or if an estimate that is no
+        sum is 0 on too many halves.
+        """
         whole, halves, is_sum = values[0], values[1:-1], self.sums(values)
         deviations = halves - whole
         moves = np.where(
@@ -309,7 +327,8 @@ class _Replicated(_Resamples):
 
     A jackknife fails for a quantile, since it moves the weights too little. Signed sums
     of its replicates move them about as far as halves do (Fay 1989). Any move is damped
-    until no weight is negative.
+    until no weight is negative. Row i of ``_mixing`` : (count - 1, n_replicates) has
+    the multiples of the replicates' changes in weight that make up resample i.
     """
 
     noun = "replicates"
@@ -340,7 +359,12 @@ class _Replicated(_Resamples):
         return np.where(moved > 1e-12 * self.weight, moved, 0.0)
 
     def errors(self, values: Array) -> tuple[Array, Array]:
-        """Take the linearised values that come nearest to giving those deviations."""
+        """Return the linearised values, and each original replicate's deviation d_r.
+
+        Undoing the mixing gives d : (n_replicates, k). The linearised values,
+        (n_rows, k), are sum_r c_r (w_r - w) d_r for the replicates' scales c_r. They
+        are centred, and rescaled by least squares so that they best reproduce d.
+        """
         moves = np.nan_to_num(values[1:] - values[0])
         moves[np.abs(moves) < _ROUNDING * np.abs(values[0])] = 0.0
         squares = np.square(self._mixing).sum(axis=0).clip(1e-300)
@@ -358,11 +382,11 @@ class _Replicated(_Resamples):
 
 
 class _Cell(NamedTuple):
-    """A function's k values in one cell; NaN, with a cause, where it has none."""
+    """A function's k values in one cell, NaN where it has none, and their errors."""
 
     values: Array  # (k,)
     linearised: Array  # (n_rows, k)
-    moves: Array  # (n_resamples, k)
+    moves: Array  # (n_resamples, k): the resamples' deviations
 
 
 class Calls:
@@ -381,14 +405,14 @@ class Calls:
         self._warned: set[tuple[type, str]] = set()
 
     def cell(self, rows: Array) -> _Cell:
-        """Return the values of some rows of one occasion."""
+        """Return the function's values and errors in the cell of these ``rows``."""
         self.make([rows], 1, False)
         return self._cells[rows.tobytes()]
 
     def make(
         self, cells: Sequence[Array], n_jobs: int | None, progress: Progress
     ) -> None:
-        """Make all the calls that some cells still need."""
+        """Call the function on each resample of the ``cells`` that are not yet kept."""
         panel, halves, function = self.panel, self.halves, self._function
         plans = [
             _Halves(panel, rows, halves) if halves else _Replicated(panel, rows)
@@ -408,7 +432,7 @@ class Calls:
                 answer = function(frame, plan.places, weights)
             if answer.error:  # Not every exception can travel between processes.
                 answer = Answer(error=_NoNumberError(_failure(answer, ())))
-            return answer, [each.message for each in caught]
+            return answer, [record.message for record in caught]
 
         def store(task: tuple[int, int], found: tuple[Any, list[Any]]) -> int:
             answers[task[0]].append(found[0])
@@ -426,8 +450,8 @@ class Calls:
             n_jobs=n_jobs,
             progress=progress,
         )
-        for plan, own in zip(plans, answers, strict=True):
-            self._cells[plan.rows.tobytes()] = self._gathered(plan, own)
+        for plan, cell_answers in zip(plans, answers, strict=True):
+            self._cells[plan.rows.tobytes()] = self._gathered(plan, cell_answers)
 
     def _warn_once(self, warning: Warning) -> None:
         """Give a warning unless one came that differed only in its numbers."""
@@ -437,6 +461,11 @@ class Calls:
             warn(warning)
 
     def _gathered(self, plan: _Resamples, answers: Sequence[Answer | None]) -> _Cell:
+        """Turn one cell's answers, one for each resample, into values and errors.
+
+        An answer is None if its resample had no rows. A value that failed in a call, or
+        has no error, becomes NaN, and ``causes`` keeps the reason.
+        """
         labels = self._labels
         values = np.full((len(answers), len(labels)), np.nan)
         for row, answer in zip(values, answers, strict=True):
@@ -456,6 +485,7 @@ class Calls:
         return _Cell(np.where(is_missing, np.nan, values[0]), linearised, moves)
 
     def _cause(self, plan: _Resamples, answers: Sequence[Any], failed: Array) -> str:
+        """Say why a value is missing in a cell; ``failed`` marks the failed calls."""
         occasion = self.panel._occasions.names[self.panel._sample.time[plan.rows[0]]]
         if not failed.any():
             return (
@@ -474,7 +504,7 @@ class Calls:
 
 
 class Family:
-    """A function with the labels of its values, which share its latest calls."""
+    """All the values of one function of the frame, which share one set of calls."""
 
     def __init__(self, function: FrameFunction, labels: tuple[Label, ...]) -> None:
         self.function = function
@@ -482,7 +512,7 @@ class Family:
         self.latest: Calls | None = None
 
     def on(self, panel: Panel) -> Calls:
-        """Return the calls on a panel."""
+        """Return the calls on a panel. Only those on the latest panel are kept."""
         calls = self.latest  # Another thread may replace it meanwhile.
         if calls is None or calls.panel is not panel:
             calls = self.latest = Calls(self.function, self.labels, panel)
@@ -500,8 +530,8 @@ class FrameDefinition(Definition):
         self._family = family
         self._place = place
         if len(family.labels) > 1:
-            own = family.function.name
-            self.family_name = "estimates" if own == "custom" else own
+            title = family.function.name
+            self.family_name = "estimates" if title == "custom" else title
             self.member = show(family.labels[place])
 
     def call_ahead(
@@ -528,11 +558,15 @@ def _cells_of(setting: Setting, rows: Array) -> list[Array]:
         rows[(group == g) & (time == k)]
         for g, k in product(range(group.max() + 1), span)
     )
-    return [own for own in cells if len(own)]
+    return [cell for cell in cells if len(cell)]
 
 
 class _OfCalls(OfMeans):
-    """The function's own value in a cell. For the test, the mean of pseudo-values."""
+    """The estimator of the value at ``place`` among those that a function returns.
+
+    ``evaluate`` takes the rows of one cell, and ignores its ``weights``: the calls use
+    the panel's. The test permutes pseudo-values, so it makes no further calls.
+    """
 
     def __init__(self, calls: Calls, place: int, setting: Setting) -> None:
         self.halves = calls.halves

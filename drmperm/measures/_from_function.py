@@ -17,15 +17,15 @@ from drmperm.measures._estimator import Estimator, GroupEstimator, GroupRows, Li
 _STEP = 1e-5
 # Up to so many values or blocks are differentiated one by one.
 _FEW = 256
-# Between them a straight line serves if it misses by less than this share of the
-# influence's standard deviation.
+# Between two values the influence is interpolated, if a line misses by less than this
+# share of its standard deviation.
 _STRAIGHT = 1e-5
 # A smooth function's second step is like its first, to far better than this share.
 _JUMP = 0.3
 # Sampling is imitated by so many moves of each row's mass, by this share of it. The
 # slopes may miss their effect by the last share.
 _N_MOVES, _WIDE_STEP, _MISS = 12, 0.4, 0.25
-# That is also tried on so many random halves of the rows, if they have so many.
+# That check is repeated on so many random halves, of at least so many rows.
 _N_PARTS, _ENOUGH_ROWS = 3, 20
 # Differences below this share of the value are rounding.
 _ROUNDING = 1e-13
@@ -52,12 +52,20 @@ class Derivative:
         self._mass = mass
 
     def _rise(self, places: Array | int, masses: Array | float, step: float) -> float:
+        """Return the change in value when a share ``step`` of the mass moves to G.
+
+        The distribution G has the ``masses`` at the ``places`` among the values.
+        """
         moved = self._mass * (1 - step)
         moved[places] += step * masses
         return self._function(self._y, moved) - self.value
 
     def _slopes(self, targets: list[tuple[Array | int, Array | float]]) -> Array:
-        """Differentiate to second order on one side, where masses stay positive."""
+        """Return the slope towards each target, a pair of places and their masses.
+
+        For the change r(t) in value, it is (4 r(t) - r(2t)) / 2t: of second order, and
+        one-sided so that masses stay positive. A function that jumps is refused.
+        """
         rises = [[self._rise(*to, k * _STEP) for k in (1, 2)] for to in targets]
         one, two = np.array(rises).T
         noise = _ROUNDING * abs(self.value)
@@ -86,12 +94,12 @@ class Derivative:
         signs = np.sign(fixed_uniforms(_N_MOVES, len(place)) - 0.5)
         rises = np.empty((_N_MOVES, 3))
         for rise, sign in zip(rises, signs, strict=True):
-            up, down, far_up, far_down, faint, none = (
+            up, down, far_up, far_down, faint, dropped = (
                 self._at(np.bincount(place, mass * (1 + step * sign)), step < 1)
                 for step in (_STEP, -_STEP, _WIDE_STEP, -_WIDE_STEP, 1 - _STEP**2, 1)
             )
             slope, rise[0] = (up - down) / _STEP, (far_up - far_down) / _WIDE_STEP
-            rise[1:] = slope - rise[0], 2 * (faint - none)
+            rise[1:] = slope - rise[0], 2 * (faint - dropped)
         size, by_slope, by_values = np.sqrt(np.nansum(rises**2, axis=0))
         allowed = _MISS * size + _ROUNDING * abs(self.value) / _STEP
         if by_values > allowed:
@@ -104,35 +112,45 @@ class Derivative:
             raise self._not_smooth()
 
     def _at(self, mass: Array, keep_all: bool) -> float:
-        held = np.full(len(mass), keep_all) | (mass > 0)
+        """Return the value at ``mass``, rescaled; NaN if it leaves too few values.
+
+        Values without mass are dropped, unless ``keep_all``.
+        """
+        kept = np.full(len(mass), keep_all) | (mass > 0)
         if np.count_nonzero(mass > _STEP * self._mass) < min(len(mass), 2):
             return np.nan
-        return self._function(self._y[held], mass[held] / mass.sum())
+        return self._function(self._y[kept], mass[kept] / mass.sum())
 
     def influence(self) -> Array:
-        """Return the influence of each value, halving each gap that is not straight."""
+        """Return the influence of each value, by adaptive linear interpolation.
+
+        It is differentiated on a grid, whose gaps are bisected until a line fits.
+        """
         y = self._y
         known = np.unique(np.linspace(0, len(y) - 1, _FEW).round().astype(int))
-        found = np.full(len(y), np.nan)
-        found[known] = self._slopes([(place, 1.0) for place in known])
-        allowed = _STRAIGHT * found[known].std() + _ROUNDING * abs(self.value) / _STEP
+        slopes = np.full(len(y), np.nan)
+        slopes[known] = self._slopes([(place, 1.0) for place in known])
+        allowed = _STRAIGHT * slopes[known].std() + _ROUNDING * abs(self.value) / _STEP
         low = known[:-1]
         high = known[1:]
         while (wide := high - low > 1).any():
             low = low[wide]
             high = high[wide]
             middle = (low + high) // 2
-            found[middle] = self._slopes([(place, 1.0) for place in middle])
+            slopes[middle] = self._slopes([(place, 1.0) for place in middle])
             share = (y[middle] - y[low]) / (y[high] - y[low])
-            line = found[low] + share * (found[high] - found[low])
-            bent = np.abs(found[middle] - line) > allowed
+            line = slopes[low] + share * (slopes[high] - slopes[low])
+            bent = np.abs(slopes[middle] - line) > allowed
             known = np.r_[known, middle]
             low, high = np.r_[low[bent], middle[bent]], np.r_[middle[bent], high[bent]]
         known.sort()
-        return np.interp(y, y[known], found[known])
+        return np.interp(y, y[known], slopes[known])
 
     def totals(self, blocks: sparse.csr_array) -> Array:
-        """Return ``blocks @ influence``, for the masses ``blocks`` : (n, len(y))."""
+        """Return ``blocks @ influence``, for the masses ``blocks`` : (n, len(y)).
+
+        With few blocks, one slope towards each block takes fewer calls.
+        """
         sizes = blocks.sum(axis=1)
         used = np.flatnonzero(sizes)
         if not 1 < len(used) <= min(_FEW, len(self._y)):
@@ -164,8 +182,8 @@ class UsersDefinition(Definition):
 
     def value(self, y: Array, mass: Array) -> float:
         """Call the function on distinct values, guarded against edits and infinity."""
-        found = self._value(y.copy(), mass.copy())
-        return found if abs(found) < np.inf else np.nan
+        result = self._value(y.copy(), mass.copy())
+        return result if abs(result) < np.inf else np.nan
 
     def derivative(self, y: Array, mass: Array) -> Derivative:
         """Prepare to differentiate at distinct values with positive masses."""
@@ -177,26 +195,28 @@ class UsersDefinition(Definition):
         values = np.empty(masses.shape[1])
         influences = np.zeros(masses.shape)
         for column, mass in enumerate(masses.T):
-            held = mass > 0
-            distinct, place = np.unique(y[held], return_inverse=True)
-            on_each = np.bincount(place, mass[held])
-            values[column] = self.value(distinct, on_each)
+            has_mass = mass > 0
+            distinct, place = np.unique(y[has_mass], return_inverse=True)
+            merged_mass = np.bincount(place, mass[has_mass])
+            values[column] = self.value(distinct, merged_mass)
             if not np.isnan(values[column]):
-                influences[held, column] = self._centred(distinct, on_each)[place]
+                influences[has_mass, column] = self._centred(distinct, merged_mass)[
+                    place
+                ]
         return np.where(np.isfinite(influences).all(axis=0), values, np.nan), influences
 
     def _centred(self, y: Array, mass: Array) -> Array:
         """Return the influence of distinct values, with the mean 0."""
         if self.influence is None:
-            found = self.derivative(y, mass).influence()
+            influence = self.derivative(y, mass).influence()
         else:
-            found = np.asarray(self.influence(y.copy(), mass.copy()))
-        if found.shape != y.shape or found.dtype.kind not in "fiub":
+            influence = np.asarray(self.influence(y.copy(), mass.copy()))
+        if influence.shape != y.shape or influence.dtype.kind not in "fiub":
             raise InputTypeError(
                 f"influence() of the measure {self.subject!r} must return a number for "
-                f"each of the {len(y)} values, not {found!r:.60}."
+                f"each of the {len(y)} values, not {influence!r:.60}."
             )
-        return found - mass @ found
+        return influence - mass @ influence
 
     def estimator(self, setting: Setting) -> Estimator:
         if self.influence is None:
@@ -204,16 +224,19 @@ class UsersDefinition(Definition):
         return _UsersEstimator(self, setting.panel._sample.y)
 
     def _check_local(self, panel: Panel, span: Sequence[int]) -> None:
-        """Try the largest occasion, and parts of it: one can pass by chance."""
+        """Refuse a function that is not smooth in the masses of the largest occasion.
+
+        Random halves of its rows are tried too, since one sample can pass by chance.
+        """
         sample = panel._sample
         counts = np.bincount(sample.time, panel._has_response, sample.n_occasions)
         largest = max(span, key=counts.__getitem__)
         rows = np.flatnonzero((sample.time == largest) & panel._has_response)
         parts = [rows[draws < 0.5] for draws in fixed_uniforms(_N_PARTS, len(rows))]
-        for own in [rows, *(part for part in parts if len(part) >= _ENOUGH_ROWS)]:
-            if len(own):
-                y, place = np.unique(sample.y[own], return_inverse=True)
-                mass = sample.weight[own] / sample.weight[own].sum()
+        for subset in [rows, *(part for part in parts if len(part) >= _ENOUGH_ROWS)]:
+            if len(subset):
+                y, place = np.unique(sample.y[subset], return_inverse=True)
+                mass = sample.weight[subset] / sample.weight[subset].sum()
                 self.derivative(y, np.bincount(place, mass)).check_local(place, mass)
 
 
@@ -222,9 +245,10 @@ class _UsersEstimator(OfDistribution):
     cost = 20
 
     def replicated(self, rows: Array, weights: Array) -> Array:
-        """Leave NaN where the function cannot be asked.
+        """Return the user's function under each replicate, or NaN to linearise.
 
-        It was promised positive masses, and one with its own influence may jump.
+        A replicate with negative weights gets NaN, since the function expects none. All
+        do if the measure has its own influence, since its value may then jump.
         """
         values = np.full(weights.shape[1], np.nan)
         if self.definition.influence is None:
@@ -232,8 +256,10 @@ class _UsersEstimator(OfDistribution):
             distinct, place = np.unique(self.y[rows], return_inverse=True)
             for column in np.flatnonzero((masses >= 0).all(axis=0)):
                 mass = np.bincount(place, masses[:, column])
-                held = mass > 0
-                values[column] = self.definition.value(distinct[held], mass[held])
+                has_mass = mass > 0
+                values[column] = self.definition.value(
+                    distinct[has_mass], mass[has_mass]
+                )
         return values
 
     def on_blocks(self, group: GroupRows) -> GroupEstimator:

@@ -51,7 +51,10 @@ class _Gini(Definition):
         return _OfDistances(self, setting.panel._sample.y)
 
     def _evaluate(self, y: Array, masses: Array, nobs: Any) -> tuple[Array, Array]:
-        """With A(y) = E|y - Y|: G = E A / 2 mean, and h = (A - G (y + mean)) / mean."""
+        """Return the Gini coefficients G, (n,), and their influences h, (len(y), n).
+
+        With A(y) = E|y - Y|, G = E A / (2 mean) and h = (A - G (y + mean)) / mean.
+        """
         centre = y[len(y) // 2]  # Distances lose no digits about it.
         centred = (y - centre)[:, None]
         partial = (masses * centred).cumsum(axis=0)
@@ -74,6 +77,11 @@ class _OfDistances(OfDistribution):
     """The Gini's estimator, whose test adds up by block as soon as it can."""
 
     def on_blocks(self, group: GroupRows) -> GroupEstimator:
+        """Prepare G = D / (W T) and its linearised values, for any arrangement.
+
+        On one occasion, W is the sum of the weights, T that of w y, and D that of
+        w_i w_j (y_i - y_j) over the pairs with y_j < y_i.
+        """
         if group.n_occasions > _FEW_OCCASIONS:
             return super().on_blocks(group)
         y = self.y[group.rows]
@@ -88,20 +96,24 @@ class _OfDistances(OfDistribution):
         in_block = summing(group.block, group.n_blocks, np.ones(len(y)))
 
         def distances(is_there: Array) -> Array:
-            """Weigh the distances of each block's rows from the lower rows there."""
-            found = np.empty(is_there.shape)
+            """Sum w_i w_j (y_i - y_j) over each block's rows i, and lower rows j.
+
+            Only the j of blocks marked in ``is_there`` count. That and the result are
+            (n_blocks, n).
+            """
+            sums = np.empty(is_there.shape)
             by_arrangement = np.ascontiguousarray(is_there.T)
             for run in slices(len(by_arrangement), _CELLS_OF_A_ROW * len(y)):
                 running = terms * by_arrangement[run].take(group.block, axis=1)
                 np.cumsum(running, axis=1, out=running)
                 running *= factors
-                found[:, run] = in_block @ running.real.T
-            return found
+                sums[:, run] = in_block @ running.real.T
+            return sums
 
         from_all = distances(np.ones((group.n_blocks, 1), bool))
 
         def estimate(permuted: PermutedBlocks) -> Linearised:
-            # The last occasion has the distances that the others leave.
+            # The last occasion's distances are those from all rows, less the others'.
             is_last = permuted.at == group.n_occasions - 1
             lower = from_all * is_last
             for k in range(group.n_occasions - 1):

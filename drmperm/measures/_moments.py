@@ -26,10 +26,13 @@ class MeansDefinition(Definition):
 
     @abstractmethod
     def moments(self, y: Array, centre: float) -> Moments:
-        """Define it on ascending y, about a usual value that spares their digits."""
+        """Return the columns to average, for ascending y, and their means' function.
+
+        ``centre`` is a typical response. Working about it loses fewer digits.
+        """
 
     def is_share(self, values: Array) -> bool:
-        """Return whether it is a share, for a response with these distinct values."""
+        """Return whether the measure is a share, given the distinct responses."""
         return False
 
     def _evaluate(self, y: Array, masses: Array, nobs: Any) -> tuple[Array, Array]:
@@ -42,6 +45,8 @@ class MeansDefinition(Definition):
 
 
 class _OfResponseMeans(OfMeans):
+    """The estimator of a ``MeansDefinition``, centred on its rows' middle response."""
+
     def __init__(self, definition: MeansDefinition, sample: Sample) -> None:
         self._definition = definition
         self._y = sample.y
@@ -103,14 +108,19 @@ class _Std(MeansDefinition):
     effects = ("ratio",)
 
     def moments(self, y: Array, centre: float) -> Moments:
+        """Write the SD as scale * sqrt(E z^2 - (E z)^2), z = (y - centre) / scale."""
         scale = (y[-1] - y[0]) or 1.0  # A variance of y^2 could overflow.
         z = (y - centre) / scale
-        usual = z @ z / len(z)  # A test's sums carry the rounding of all their rows.
+        pooled_square = (
+            z @ z / len(z)
+        )  # A test's sums carry the rounding of all their rows.
 
         def finish(means: Array) -> tuple[Array, Array]:
             mean, square = means
             variance = square - mean**2
-            sd = np.sqrt(np.where(variance > 64 * EPS * (square + usual), variance, 0))
+            sd = np.sqrt(
+                np.where(variance > 64 * EPS * (square + pooled_square), variance, 0)
+            )
             slope = np.divide(scale / 2, sd, out=np.zeros_like(sd), where=sd > 0)
             return scale * sd, np.array([-2 * mean * slope, slope])
 
@@ -156,9 +166,9 @@ class _ShareBelow(MeansDefinition):
         self._x = x
 
     def moments(self, y: Array, centre: float) -> Moments:
-        # Counting the side without the centre keeps a share of 0 or 1 exact.
-        usual = float(centre <= self._x)
-        return Moments((y <= self._x)[:, None] - usual, the_mean, usual)
+        # Subtracting the centre's indicator keeps a share of 0 or 1 exact.
+        offset = float(centre <= self._x)
+        return Moments((y <= self._x)[:, None] - offset, the_mean, offset)
 
     def is_share(self, values: Array) -> bool:
         return True

@@ -21,7 +21,11 @@ _NAMED = {
 
 
 def labelled(given: Any, panel: Panel | None, what: str) -> list[Any]:
-    """Read one item, a list or a dict as pairs of a label, or None, and one value."""
+    """Read one item, a list or a dict as pairs of a label, or None, and an item.
+
+    A measure that yields several numbers gives a pair for each. ``what`` is the plural
+    that names the items in an error.
+    """
     given = given.tolist() if isinstance(given, np.ndarray) else given
     if isinstance(given, Mapping):
         items: list[Any] = [(str(label), item) for label, item in given.items()]
@@ -41,6 +45,7 @@ def resolve_measures(given: Any, panel: Panel | None = None) -> dict[str, Defini
 
 
 def _one(item: Any) -> Measure:
+    """Return the measure that a user gave as an instance or by name."""
     if isinstance(item, Measure):
         return item
     if isinstance(item, type) and issubclass(item, Measure):

@@ -62,6 +62,7 @@ class PovertyRate(BuiltinMeasure):
 
 
 def _unless_usual(fraction: float) -> str:
+    """Return the fraction in brackets for a name, or nothing for the default 0.6."""
     return "" if fraction == 0.6 else f"({exact(fraction)})"
 
 
@@ -79,12 +80,19 @@ class _PovertyRate(QuantilesDefinition):
     def under(
         self, median: Array, quantiles: QuantileFunction
     ) -> tuple[Array, Step, Array]:
-        """Return the rates for known medians, their step, and their slopes in those."""
+        """Return the poverty rates for known medians, with their error's two parts.
+
+        The ``Step`` is the influence under a fixed line, 1(y < line) - rate. The last
+        array is the derivative in the median, fraction * density(line). All are (n,).
+        """
         step, density = quantiles.below(self.line(median))
         return np.where(median > 0, step.share, np.nan), step, self.fraction * density
 
     def steps(self, quantiles: QuantileFunction) -> tuple[Array, list[Step]]:
-        """H = 1(y < line) - rate + fraction * density(line) * the median's h."""
+        """Return the poverty rates, (n,), and the two terms of their influence.
+
+        That is 1(y < line) - rate + fraction * density(line) * the median's influence.
+        """
         median, of_median = quantiles.with_step(0.5)
         rate, step, in_median = self.under(median, quantiles)
         return rate, [step, of_median.times(in_median)]

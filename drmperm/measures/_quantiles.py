@@ -44,7 +44,10 @@ _REACH = 2.0
 
 
 def density_levels(level: Array | float, nobs: Array) -> tuple[Array, Array, Array]:
-    """Return the levels between which a density is averaged, and their normal reach."""
+    """Return the two levels between which a density is averaged, and their reach.
+
+    The levels are Phi(Phi^-1(level) -+ reach), with reach = 2 nobs^(-1/3).
+    """
     reach = _REACH * nobs ** (-1 / 3)
     return ndtr(ndtri(level) - reach), ndtr(ndtri(level) + reach), reach
 
@@ -60,9 +63,10 @@ def sparsity(at: Callable[[Array], Array], level: Array | float, nobs: Array) ->
 
 
 class Step(NamedTuple):
-    """A term of an influence: ``slope`` times (``share`` - 1 for the lowest rows).
+    """A term of an influence function: row i has slope * (share - 1(i < lowest)).
 
-    ``lowest`` says how many those are. Each has an entry for each distribution.
+    The rows ascend, and ``share`` is the mass of the first ``lowest`` of them. Each
+    field is (n,), for n distributions.
     """
 
     lowest: Array
@@ -70,12 +74,12 @@ class Step(NamedTuple):
     slope: Array
 
     def times(self, factor: Array | float) -> "Step":
-        """Return the term of a multiple."""
+        """Return the term multiplied by ``factor``."""
         return self._replace(slope=factor * self.slope)
 
 
 def influence_of(steps: Sequence[Step], n_rows: int) -> Array:
-    """Add up the terms: (n_rows, n)."""
+    """Return the influence that is the sum of some steps: (n_rows, n)."""
     rows = np.arange(n_rows)[:, None]
     terms = ((step.share - (rows < step.lowest)) * step.slope for step in steps)
     return reduce(np.add, terms)
@@ -100,14 +104,14 @@ class QuantileFunction(ABC):
         """Return the mass of so many of the lowest values."""
 
     def slope(self, level: Array | float) -> Array:
-        """Return one over the density."""
+        """Return one over the density at the quantile of ``level``."""
         slope = sparsity(self.at, level, self._nobs)
         if slope.all():
             return slope
         return np.where(slope > 0, slope, self._tie_slope(level))
 
     def _tie_slope(self, level: Array | float) -> Array:
-        """Spread the mass at a quantile halfway to the values either side."""
+        """Return one over the density in a tie, spread halfway to its neighbours."""
         quantile = self.at(level)
         below = self.share(self.y.searchsorted(quantile))
         up_to = self.share(self.y.searchsorted(quantile, "right"))
@@ -115,7 +119,7 @@ class QuantileFunction(ABC):
         return width / 2 / (up_to - below)
 
     def with_step(self, level: float) -> tuple[Array, Step]:
-        """Return a quantile x, and (F(x) - 1(y <= x)) / density."""
+        """Return a quantile x, and its influence (F(x) - 1(y <= x)) / density."""
         quantile = self.at(level)
         count = self.y.searchsorted(quantile, "right")
         share = self.share(count)
@@ -126,7 +130,7 @@ class QuantileFunction(ABC):
         return quantile, Step(count, share, self.slope(level))
 
     def below(self, line: Array) -> tuple[Step, Array]:
-        """Return the step of the share below a fixed line, and the density there."""
+        """Return the influence 1(y < line) - share, and the density at the line."""
         count = self.y.searchsorted(line)
         share = self.share(count)
         inside = (share > 0) & (share < 1)
@@ -156,7 +160,8 @@ class Bins:
     """Ascending rows, with their weights and their blocks, cut into equal runs.
 
     The blocks' weights in each bin give every CDF at the bins' edges. Only the one bin
-    that holds a quantile is then searched row by row.
+    that holds a quantile is then searched row by row. A bin has ``width`` rows, and
+    ``table`` is (n_blocks, n_bins). ``totals`` and ``squares`` sum w and w^2 by block.
     """
 
     def __init__(self, y: Array, group: GroupRows) -> None:
@@ -180,7 +185,11 @@ class Bins:
 
 
 class PermutedQuantiles(QuantileFunction):
-    """The exact quantiles under many arrangements: by occasion, then arrangement."""
+    """The exact quantiles of each occasion under each of a batch of arrangements.
+
+    Levels and results are flat, (n_occasions * n,), with the occasion varying slowest.
+    ``_before`` has each distribution's weight before each bin, and then its total.
+    """
 
     def __init__(self, bins: Bins, permuted: PermutedBlocks) -> None:
         self._bins = bins
@@ -193,7 +202,10 @@ class PermutedQuantiles(QuantileFunction):
         super().__init__(bins.y, self._totals**2 / permuted.sums(bins.squares).ravel())
 
     def _running(self, number: Array) -> Array:
-        """Return the weight up to each row of one bin of each distribution."""
+        """Return the cumulative weight at each row of a bin: (distributions, width).
+
+        ``number`` says which bin, for each distribution.
+        """
         bins = self._bins
         time, column = np.divmod(self._columns[:, None], len(self._permuted))
         block, weights = (
@@ -214,11 +226,11 @@ class PermutedQuantiles(QuantileFunction):
         return np.where(count > 0, weight / self._totals, 0.0)
 
     def linearised(self, steps: Sequence[Step]) -> Array:
-        """Return the blocks' linearised values, for an influence of these steps."""
+        """Sum mass times influence by block, for a sum of ``steps``: (n_blocks, n)."""
         bins, permuted = self._bins, self._permuted
         columns = [bins.totals]
         factors = [sum(step.share * step.slope for step in steps) / self._totals]
-        # The rows below the lowest of a step's counts are below all of them.
+        # Rows below a step in every distribution can be summed by block at once.
         for step in steps:
             columns.append(bins.weight_of_lowest(step.lowest.min()))
             factors.append(-step.slope / self._totals)
@@ -241,9 +253,9 @@ class PermutedQuantiles(QuantileFunction):
 
 
 class QuantilesDefinition(Definition):
-    """A ``form`` of the quantiles at some ascending ``levels``.
+    """A measure that is a ``form`` of the exact quantiles at ascending ``levels``.
 
-    That gives its influence, its intervals and a fast test.
+    The levels and the form give its influence, its intervals and a fast test.
     """
 
     form: QuantileForm
@@ -342,10 +354,11 @@ def spread_cdfs(y: Array, masses: Array, width: float) -> tuple[Array, Array]:
 def trimmed(
     y: Array, masses: Array, width: float, lowest: float, highest: float
 ) -> tuple[Array, Array]:
-    """Join the values on each side that cannot affect the quantiles between two levels.
+    """Return ``y`` and ``masses`` with each far tail merged into one value.
 
-    A quantile of F_h lies within h/2 of the exact one, so values over h away from that
-    count in full or not at all.
+    The quantiles of F_h between the levels ``lowest`` and ``highest`` do not change.
+    Each lies within h/2 of the exact one, so values over h away from that count in full
+    or not at all.
     """
     shares = cumulative_share(masses)
     first = np.count_nonzero(shares < reached_at(lowest), axis=0).min()
@@ -359,7 +372,9 @@ def trimmed(
 class SpreadQuantiles:
     """The quantiles of F_h for ``masses`` : (len(y), n), of ``nobs`` rows each.
 
-    They are known at the ascending ``levels``, and where their densities look.
+    F_h is the CDF of values spread evenly over ``width``. Its tails may be merged, so
+    it serves only the ascending ``levels``, and the nearby ones that their densities
+    need.
     """
 
     def __init__(
@@ -394,9 +409,10 @@ class SpreadQuantiles:
 
 
 class SpreadDefinition(QuantilesDefinition):
-    """A form of the quantiles of F_h. Without ``widths``, the data choose them.
+    """A form of quantiles, each of values that are spread evenly over a width.
 
-    Until they have, the quantiles are exact.
+    If ``widths`` is None, ``with_widths`` chooses them from the data. Until then, the
+    quantiles are exact.
     """
 
     def __init__(
@@ -422,11 +438,15 @@ class SpreadDefinition(QuantilesDefinition):
         return self.with_chosen(chosen)
 
     def with_chosen(self, chosen: Mapping[Label, tuple[float, ...]]) -> Self:
-        """Return it with these widths for the groups, in the order of their codes."""
+        """Return a copy with each group's widths, given by label in order of code."""
         fixed = {}
         for widths in set(chosen.values()):
-            fixed[widths] = own = copy.copy(self)
-            own.widths, own._chooses, own._of_groups = widths, False, []
+            fixed[widths] = of_widths = copy.copy(self)
+            of_widths.widths, of_widths._chooses, of_widths._of_groups = (
+                widths,
+                False,
+                [],
+            )
         settled = copy.copy(self)
         settled.chosen = chosen
         settled._of_groups = [fixed[widths] for widths in chosen.values()]
@@ -436,11 +456,16 @@ class SpreadDefinition(QuantilesDefinition):
         return self._of_groups[code] if self._of_groups else self
 
     def parts(self) -> list["SpreadDefinition"]:
-        """Return each of its quantiles alone."""
+        """Return a definition for each of the measure's quantiles, with its width."""
         pairs = zip(self.levels, self.widths, strict=True)
         return [SpreadDefinition("", [q], QuantileForm(), [h]) for q, h in pairs]
 
     def _evaluate(self, y: Array, masses: Array, nobs: Any) -> tuple[Array, Array]:
+        """Return the values, (n,), and the influences, (len(y), n).
+
+        A quantile x of spread values has the influence (level - the part of y below x)
+        / density. Several quantiles are combined by the delta method.
+        """
         if not any(self.widths):
             return super()._evaluate(y, masses, nobs)
         if self.form != QuantileForm():
@@ -451,9 +476,9 @@ class SpreadDefinition(QuantilesDefinition):
             return self.form.of(x, np.nan), reduce(np.add, terms)
         (level,), (width,) = self.levels, self.widths
         quantiles = SpreadQuantiles(y, masses, nobs, width, self.levels)
-        found = quantiles.at(level)
-        return found, quantiles.slope(level) * (
-            level - part_below(y[:, None], found, width)
+        quantile = quantiles.at(level)
+        return quantile, quantiles.slope(level) * (
+            level - part_below(y[:, None], quantile, width)
         )
 
     def estimator(self, setting: Setting) -> Estimator:
@@ -470,7 +495,7 @@ class SpreadDefinition(QuantilesDefinition):
 
 
 class _OfGroups(OfQuantiles):
-    """Stands for the groups' estimators, whose widths can differ."""
+    """An estimator whose ``of_group`` gives each group's, with that group's widths."""
 
     def __init__(
         self, definition: SpreadDefinition, y: Array, setting: Setting
@@ -483,7 +508,7 @@ class _OfGroups(OfQuantiles):
 
 
 class _OfForm(OfQuantiles):
-    """A form of several quantiles, each with its own width."""
+    """The estimator of a sum or a ratio of quantiles, each with its own width."""
 
     def __init__(
         self, definition: SpreadDefinition, y: Array, setting: Setting
@@ -498,11 +523,11 @@ class _OfForm(OfQuantiles):
         )
 
         def estimate(permuted: PermutedBlocks) -> Linearised:
-            found = [part(permuted) for part in parts]
-            x = [each.values for each in found]
+            quantiles = [part(permuted) for part in parts]
+            x = [quantile.values for quantile in quantiles]
             terms = (
-                permuted.pick(slope + 0 * each.values) * each.linearised
-                for slope, each in zip(form.slopes(x), found, strict=True)
+                permuted.pick(slope + 0 * quantile.values) * quantile.linearised
+                for slope, quantile in zip(form.slopes(x), quantiles, strict=True)
             )
             return Linearised(form.of(x, np.nan), reduce(np.add, terms))
 
@@ -510,7 +535,7 @@ class _OfForm(OfQuantiles):
 
 
 class _OfSpread(OfQuantiles):
-    """One quantile with a width."""
+    """The estimator of one quantile of values that are spread over a width."""
 
     def on_blocks(self, group: GroupRows) -> GroupEstimator:
         """Work on each block's weight at each distinct value: rounding leaves few."""
@@ -527,10 +552,10 @@ class _OfSpread(OfQuantiles):
             sizes = masses.sum(axis=0)
             nobs = sizes**2 / permuted.sums(squares).ravel()
             quantiles = SpreadQuantiles(values, masses, nobs, width, [level])
-            found, slopes = quantiles.at(level), quantiles.slope(level) / sizes
-            below = _weight_below(table, values, found, width, permuted.index)
+            x, slopes = quantiles.at(level), quantiles.slope(level) / sizes
+            below = _weight_below(table, values, x, width, permuted.index)
             linearised = slopes[permuted.index] * (level * totals - below)
-            return Linearised(found.reshape(-1, len(permuted)), linearised)
+            return Linearised(x.reshape(-1, len(permuted)), linearised)
 
         n_cells = 2 * len(values) * group.n_occasions
         return in_runs(estimate, max(n_cells, table.nnz))
@@ -539,7 +564,11 @@ class _OfSpread(OfQuantiles):
 def _weight_below(
     table: sparse.csc_array, values: Array, x: Array, width: float, index: Array
 ) -> Array:
-    """Return each block's spread weight below ``x[index]``: (n_blocks, n)."""
+    """Return each block's weight below its quantile, once spread: (n_blocks, n).
+
+    ``table`` : (n_blocks, len(values)) has the blocks' weights at the distinct values.
+    ``index`` : (n_blocks, n) picks from ``x`` the quantile of each block's occasion.
+    """
     first, last = values.searchsorted([x.min() - width / 2, x.max() + width / 2])
     near = sparse.coo_array(table[:, first:last])
     parts = part_below(values[first + near.col, None], x[index[near.row]], width)
@@ -679,7 +708,11 @@ def _width_argument(width: Any) -> str:
 def define_quantiles(
     subject: str, levels: list[float], form: QuantileForm, width: Any
 ) -> SpreadDefinition:
-    """Define a form of quantiles. A pair of widths has the highest quantile's first."""
+    """Define a measure as a ``form`` of the quantiles at ascending ``levels``.
+
+    ``width`` is None to let the data choose, one number for all quantiles, or one for
+    each in descending order of level.
+    """
     if width is None:
         return SpreadDefinition(subject, levels, form, None)
     if np.any(width):

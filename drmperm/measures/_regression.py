@@ -1,4 +1,4 @@
-"""Weighted least squares for many columns of weights at once."""
+"""Linear algebra for regressions and raking: whitening, solving and sparse sums."""
 
 from typing import Any, NamedTuple
 
@@ -20,7 +20,7 @@ _COLLINEAR = 1e-10
 # The rows do not fix a coefficient if the ridge does more than this share of it.
 UNFIXED = 1e-6
 _GRAM_CELLS = 1 << 20
-# Sums of products lose the square of this, if they are whitened only afterwards.
+# Whitening after summing magnifies the products' rounding by at most this, squared.
 _MOST_MAGNIFIED = 300
 
 
@@ -43,21 +43,22 @@ def whitening(matrix: Array | Matrix) -> tuple[Array, Array]:
 
 
 def is_mild(transform: Array, sizes: Array) -> bool:
-    """Return whether columns of these root mean squares may be summed unwhitened.
+    """Return whether columns can be summed first and whitened later, accurately.
 
-    Dummies then stay sparse.
+    ``sizes`` : (p,) are their root mean squares, and ``transform`` whitens them.
+    Summing first keeps dummies sparse, but the transform magnifies its rounding.
     """
     return bool(np.linalg.norm(sizes[:, None] * transform, 2) < _MOST_MAGNIFIED)
 
 
 def grams(x: Array | Matrix, weights: Array) -> Array:
     """Return x' W x for each column of ``weights``: (n, p, p)."""
-    found = np.zeros((weights.shape[1], x.shape[1], x.shape[1]))
+    gram = np.zeros((weights.shape[1], x.shape[1], x.shape[1]))
     runs = slices(len(x), x.shape[1] * weights.shape[1], _GRAM_CELLS)
     for run in runs:
         part = x[run]
-        found += (part.T * weights[run].T[:, None]) @ part
-    return found
+        gram += (part.T * weights[run].T[:, None]) @ part
+    return gram
 
 
 def solve(matrices: Array, vectors: Array, ridge: float = RIDGE) -> Array:
@@ -67,10 +68,11 @@ def solve(matrices: Array, vectors: Array, ridge: float = RIDGE) -> Array:
 
 
 def without_noise(values: Array, parts: Array, rounding: float) -> tuple[Array, Array]:
-    """Give exact fits no error, and only the digits that are above their ``rounding``.
+    """Round the coefficients of exact fits, and set their linearised values to 0.
 
     Else a constant response has a slope and an error of noise, and any p-value.
-    ``values`` is (n,), and their linearised ``parts`` are (n_rows, n).
+    ``values`` is (n,), and their linearised ``parts`` are (n_rows, n). A fit is exact
+    if the absolute parts add up to less than the error ``rounding``.
     """
     is_exact = np.abs(parts).sum(axis=0) < rounding
     if not is_exact.any():
@@ -80,10 +82,16 @@ def without_noise(values: Array, parts: Array, rounding: float) -> tuple[Array, 
 
 
 def direction_of(information: Array, wanted: Array, ridge: float = RIDGE) -> Array:
-    """Return its inverse times ``wanted``: (p, n). NaN where the rows leave it free."""
-    found = solve(information, np.tile(wanted[:, None], len(information)), ridge)
-    is_fixed = ridge * np.linalg.norm(found, axis=0) < UNFIXED * np.linalg.norm(wanted)
-    return np.where(is_fixed, found, np.nan)
+    """Return information^-1 wanted, (p, n), for ``information`` : (n, p, p).
+
+    A row's score times this is its influence on ``wanted @ beta``. A column is NaN
+    where that combination is not estimable.
+    """
+    direction = solve(information, np.tile(wanted[:, None], len(information)), ridge)
+    is_estimable = ridge * np.linalg.norm(direction, axis=0) < UNFIXED * np.linalg.norm(
+        wanted
+    )
+    return np.where(is_estimable, direction, np.nan)
 
 
 # --------------------------------------------------------------------------------------
@@ -105,19 +113,20 @@ class SparseColumns(NamedTuple):
     def errors_of_means(
         self, design: Design, masses: Array
     ) -> tuple[sparse.csr_array, Array]:
-        """Return the blocks' linearised values of the whitened means, as a product.
+        """Return the blocks' linearised values of the whitened means, as two factors.
 
-        Each occasion's means count by the sum of its rows' ``masses``.
+        The product of the sparse table and the small matrix is (n_blocks, p). It sums
+        mass * (x - the occasion's mean of x) by block, for the rows' ``masses``.
         """
         order = stable_order([design.of_row])
         edges = np.r_[0, np.bincount(design.of_row, minlength=len(design)).cumsum()]
         width = self.matrix.shape[1] * len(order) // len(design)
         parts, count = [], 0
         for run in slices(len(design), width, _RUN_CELLS):
-            own = edges[run.start : run.stop + 1]
-            rows = order[own[0] : own[-1]]
+            run_edges = edges[run.start : run.stop + 1]
+            rows = order[run_edges[0] : run_edges[-1]]
             in_block = summing(
-                design.of_row[rows] - run.start, len(own) - 1, masses[rows]
+                design.of_row[rows] - run.start, len(run_edges) - 1, masses[rows]
             )
             parts.append(sparse.csr_array(in_block @ self.matrix[rows]))
             count += parts[-1].nnz
@@ -135,7 +144,10 @@ class SparseColumns(NamedTuple):
         return side_by_side([sums, in_occasion]), factors
 
     def cost(self, rows: Array) -> float:
-        """Judge from some of the rows how many ``products`` each has, if any serve."""
+        """Estimate the mean number of nonzero products in a row, from a subsample.
+
+        It is infinite if summing the columns unwhitened would lose too many digits.
+        """
         numbers = self.matrix[rows[:: 1 + len(rows) // _ENOUGH_ROWS]]
         if not is_mild(self.transform, np.sqrt((numbers**2).mean(axis=0))):
             return np.inf
@@ -144,9 +156,9 @@ class SparseColumns(NamedTuple):
     def products(
         self, group: GroupRows, y: Array, most: int
     ) -> sparse.csr_array | None:
-        """Sum z [z', y] by block, for the rows z: (n_blocks, p (p + 1)).
+        """Sum w x [x', y] by block, for the unwhitened rows x: (n_blocks, p (p + 1)).
 
-        The weights are those of ``block_table``. Return None if there are over ``most``
+        The weights w are scaled to average 1. Return None if there are over ``most``
         products, or if digits would be lost.
         """
         parts, count = [], 0

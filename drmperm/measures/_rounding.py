@@ -45,9 +45,10 @@ class Heap(NamedTuple):
 
 
 def heap_at(y: Array, cdf: Array, level: float, size: float, tied: Any = None) -> Heap:
-    """Describe the tie at a quantile of ascending values, from ``size`` equal rows.
+    """Describe the tie at the quantile ``level`` of ascending y with this ``cdf``.
 
-    Where the values are distinct, ``tied`` marks those that several rows have.
+    ``size`` is the effective number of rows. If y has only the distinct values,
+    ``tied`` marks those that several rows have.
     """
     value = y[quantile_index(cdf, level)]
     start, stop = np.searchsorted(y, value), np.searchsorted(y, value, side="right")
@@ -66,9 +67,11 @@ def heap_strength(masses: Any) -> Array:
 def strength_near(
     y: Array, cdf: Array, level: float, size: float, least: float
 ) -> float:
-    """Return the strength of the greatest tie near a quantile of ascending rows.
+    """Return the greatest strength, from 0 to 1, of a tie near a quantile.
 
-    It counts for less as it lies farther from the level, and not below ``least``.
+    ``y`` ascends, and ``size`` is its effective number of rows. A tie's strength fades
+    with its distance from ``level`` in normal scores. Ties at values below ``least``
+    are ignored.
     """
     first = np.flatnonzero(np.r_[True, y[1:] != y[:-1]])
     tied = (np.diff(np.r_[first, len(y)]) > 1) & (y[first] >= least)
@@ -93,11 +96,13 @@ def top_code(y: Array) -> float:
 
 
 def top_code_note(subject: str, bounds: Mapping[str, float]) -> Note:
-    """Say that a quantile lies in a top code in some places, at these values."""
+    """Say that a quantile lies in a top code; ``bounds`` has each cell's code."""
     places: dict[str, list[str]] = {}
     for place, value in bounds.items():
         places.setdefault(exact(float(f"{value:.6g}")), []).append(place)
-    where = some(f"at least {value} in {some(own)}" for value, own in places.items())
+    where = some(
+        f"at least {value} in {some(cells)}" for value, cells in places.items()
+    )
     return Note(
         f"The {subject} lies in a top code, so it is {where}. A change between two "
         "such bounds is unknown."
@@ -180,9 +185,12 @@ class Cell:
         return self.values[quantile_index(self._cdf, level)]
 
     def period(self, level: float, least_score: float) -> float:
-        """Return the unit of rounding at a quantile, or 0.
+        """Return the unit of rounding at the quantile ``level``, or 0.
 
-        A^2 over its variance must be above ``least_score``.
+        It is the longest period u at which the density's ripple A(u) has a peak that
+        passes the checks of "Choosing a width" in docs/method.md. A^2 over its variance
+        must exceed ``least_score``. Failing that, it is the spacing of a grid of
+        values.
         """
         if self.rows.max() == 1 or len(self.values) < 4:
             return 0.0
@@ -205,22 +213,27 @@ class Cell:
         rises = np.diff(amplitude) > 0
         for peak in periods[is_real & np.r_[False, rises] & np.r_[~rises, True]]:
             if unit := self._unit(float(x), peak):
-                found, _, variance = ripple(unit * np.array([1, _OFF_PERIOD]), _BINS[1])
-                square = found[0] ** 2
+                at_unit, _, variance = ripple(
+                    unit * np.array([1, _OFF_PERIOD]), _BINS[1]
+                )
+                square = at_unit[0] ** 2
                 is_ripple = (
-                    square > least_score * variance[0] and found[0] > 2 * found[1]
+                    square > least_score * variance[0] and at_unit[0] > 2 * at_unit[1]
                 )
                 if is_ripple and square > self._by_chance(float(x), unit, least_score):
                     return unit
         return self._grid(low, high)
 
     def _grid(self, low: float, high: float) -> float:
-        """Return the spacing of the values between two, if they fill much of a grid.
+        """Return the least gap of the values from ``low`` to ``high``, or 0.
 
-        That can be plain where there are too few rows to show its ripple.
+        It is 0 unless they fill much of a grid with that spacing. A grid can be plain
+        where there are too few rows to show its ripple.
         """
-        own = slice(self.values.searchsorted(low), self.values.searchsorted(high) + 1)
-        steps = np.diff(self.values[own])
+        between = slice(
+            self.values.searchsorted(low), self.values.searchsorted(high) + 1
+        )
+        steps = np.diff(self.values[between])
         unit = steps.min()
         steps = steps / unit
         is_grid = (
@@ -229,10 +242,11 @@ class Cell:
         return float(unit) if is_grid and np.median(steps) < 2.5 else 0.0
 
     def _by_chance(self, x: float, period: float, score: float) -> float:
-        """Return the A^2 that unlike clusters exceed with the chance exp(-score).
+        """Return the critical value of the ripple's squared amplitude A^2 at x.
 
-        Clusters that lie far apart make a lumpy density, which is no rounding. With the
-        variance of k + 1 of them, A^2 over it has the distribution F(2, 2k).
+        Clusters that lie far apart make a lumpy density, which is no rounding. A^2 over
+        its variance between k + 1 effective clusters is referred to F(2, 2k), at the
+        level exp(-score). Without clusters, the critical value is 0.
         """
         y, mass, cluster = self._of_rows
         if cluster is None:
@@ -254,7 +268,7 @@ class Cell:
         return int(first + self.mass[first:stop].argmax()) if stop > first else None
 
     def _unit(self, x: float, period: float) -> float:
-        """Return the gap between heaps that a peak of A stands for; 0 if there is none.
+        """Return the gap between ties near x that is close to ``period``, or 0.
 
         Of the gaps from the heaviest tie to others about a period away, it is that
         whose multiples hold the most mass.
@@ -274,7 +288,11 @@ class Cell:
         return float(gaps[masses.round(12).argmax()])
 
     def has_true_mass(self, level: float, width: float) -> bool:
-        """Return whether a width would move a quantile by spreading a true mass."""
+        """Return whether a width would move a quantile by spreading a true mass.
+
+        A true mass, such as zeros or a top code, is a tie that rounding does not
+        explain, because it is much heavier than the ties a round distance away.
+        """
         place = self._heaviest(float(self.quantile(level)), 0.75 * width)
         assert place is not None
         value, mass = self.values[place], self.mass[place]
@@ -303,10 +321,12 @@ class Cell:
 
 
 class _Ripple:
-    """A(u) about a point x, at a cost that does not grow with the rows.
+    """The amplitude A(u) of the density's ripple of period u, about a point x.
 
-    The masses are shared out linearly between bins. Those shares are the second
-    differences of the integral of the CDF.
+        A(u) = |sum_i m_i exp(-d_i^2 / 2) exp(2 pi i d_i)|,    d_i = (y_i - x) / u
+
+    The masses m_i are binned linearly, so the cost does not grow with the rows. The
+    bins' masses are the second differences of the integral of the CDF.
     """
 
     def __init__(self, cell: Cell, x: float, reach: float) -> None:
@@ -319,7 +339,10 @@ class _Ripple:
         self._size = cell.size
 
     def __call__(self, periods: Array, bins: int) -> tuple[Array, Array, Array]:
-        """Return A, the mass under its taper, and its sampling variance."""
+        """Return A, the mass under its taper, and its variance, for each period.
+
+        ``bins`` is the number of bins in one period.
+        """
         half = int(_REACH * bins) + 1
         d = np.arange(-half, half + 1) / bins
         points = periods[:, None] * d
@@ -347,24 +370,25 @@ class Cells:
 
     @cached_property
     def _of_groups(self) -> list[list[Cell]]:
+        """Each group's cells that have rows; none if no two responses are tied."""
         sample, count = self._panel._sample, len(self._panel._occasions)
-        found: list[list[Cell]] = [[] for _ in self.labels]
+        cells: list[list[Cell]] = [[] for _ in self.labels]
         if len(sample.values) == sample.nobs:
-            return found
+            return cells
         group = self._groups.codes if self._groups else np.zeros(1, np.intp)
         cell = np.where(
             self._panel._has_response & (group >= 0), group * count + sample.time, -1
         )
         order = np.argsort(cell.astype(np.int16), kind="stable")  # a radix sort
-        edges = cell[order].searchsorted(np.arange(len(found) * count + 1))
+        edges = cell[order].searchsorted(np.arange(len(cells) * count + 1))
         for j, (first, stop) in enumerate(pairwise(edges.tolist())):
             if len(rows := order[first:stop]):
                 y = sample.values[sample.rank[rows]]
                 cluster = None
                 if self._panel._clustered:  # Small codes make small tables of sums.
                     cluster = distinct_codes(sample.cluster[rows])[1]
-                found[j // count].append(Cell(y, sample.weight[rows], cluster))
-        return found
+                cells[j // count].append(Cell(y, sample.weight[rows], cluster))
+        return cells
 
     def width(self, group: int, level: float) -> float:
         """Return one group's width at a quantile: the longest of its occasions'."""

@@ -109,11 +109,11 @@ class _Codes:
 
     def __call__(self, panel: Panel) -> tuple[Array, list[Note]]:
         codes, labels = _read_categories(panel, self.column)
-        found = tuple(map(show, labels))
-        places: Sequence[int] = range(len(found))
-        if found != self.names:
-            known = {name: place for place, name in enumerate(self.names)}
-            places = [known.get(name, len(self.names)) for name in found]
+        panel_names = tuple(map(show, labels))
+        places: Sequence[int] = range(len(panel_names))
+        if panel_names != self.names:
+            place_of = {name: place for place, name in enumerate(self.names)}
+            places = [place_of.get(name, len(self.names)) for name in panel_names]
         return np.r_[places, np.nan][codes[panel._sample.position]], []
 
     def __str__(self) -> str:
@@ -121,6 +121,8 @@ class _Codes:
 
 
 class _Share(MeansDefinition):
+    """The share of the category ``code``, as the mean of its indicator."""
+
     family_name = "shares"
     is_part = True
 
@@ -131,9 +133,9 @@ class _Share(MeansDefinition):
         self._code = code
 
     def moments(self, y: Array, centre: float) -> Moments:
-        # Counting the side without the centre keeps a share of 0 or 1 exact.
-        usual = float(centre == self._code)
-        return Moments((y == self._code)[:, None] - usual, the_mean, usual)
+        # Subtracting the centre's indicator keeps a share of 0 or 1 exact.
+        offset = float(centre == self._code)
+        return Moments((y == self._code)[:, None] - offset, the_mean, offset)
 
     def is_share(self, values: Array) -> bool:
         return True

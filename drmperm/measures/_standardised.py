@@ -42,7 +42,7 @@ _MOST_STEPS = 60
 _MOST_HALVINGS = 30
 # Few rows carry a result if reweighting leaves this share of the effective sample size.
 _FEW_LEFT = 0.25
-# Standardising has fixed a measure if it leaves less than this share of its influence.
+# A measure is set by the target alone if less than this share of its influence is left.
 _FIXED = 1e-6
 # Sums by set of covariates pay if a set has so many rows, with so few columns to sum.
 _ROWS_OF_A_SET = 4
@@ -65,7 +65,11 @@ class _Columns(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Composition:
-    """The means of a formula's terms on a ``reference`` occasion, or on average."""
+    """The target of ``standardize=``: the weighted means of a formula's terms.
+
+    They are those of the ``reference`` occasion or, if that is None, the average of the
+    occasions' means.
+    """
 
     panel: Panel
     formula: Formula
@@ -73,10 +77,10 @@ class Composition:
 
     @cached_property
     def _columns(self) -> _Columns:
-        found = self.formula.on(self.panel)
-        used = [j for j, term in enumerate(found.terms) if term != "Intercept"]
-        terms, complete = [found.names[j] for j in used], found.complete
-        plain = found.matrix.then(lambda x, _: x.take(used, axis=1), len(used))
+        covariates = self.formula.on(self.panel)
+        used = [j for j, term in enumerate(covariates.terms) if term != "Intercept"]
+        terms, complete = [covariates.names[j] for j in used], covariates.complete
+        plain = covariates.matrix.then(lambda x, _: x.take(used, axis=1), len(used))
         target = weighted_sum(self._masses(complete), plain)
         x = centred(plain, target, complete)
         transform = whitening(x)[0] if used else np.empty((0, 0))
@@ -89,7 +93,7 @@ class Composition:
         spread = np.sqrt(np.diag(gram)).clip(1e-300)
         restore = transform.T @ gram / spread
         whitened = x.then(lambda part, _: part @ transform, transform.shape[1]).held()
-        columns = _Columns(whitened, complete, restore, terms, found.notes)
+        columns = _Columns(whitened, complete, restore, terms, covariates.notes)
         if isinstance(whitened, np.ndarray) or not is_mild(transform, spread):
             return columns
         # A column that is mostly 0 is nearer to 0 than its SD, and so stays sparse.
@@ -132,14 +136,17 @@ class Composition:
         return [Note(text), *self._columns.notes]
 
     def target_errors(self, design: Design) -> tuple[Any, Array]:
-        """Return ``target_sums`` as a sparse table times a small matrix."""
+        """Return the blocks' linearised values of the target, as two factors.
+
+        A sparse table times a small matrix gives (n_blocks, p), for p whitened terms.
+        """
         columns = self._columns
         if columns.sparse is None:
             return self.target_sums(design), np.eye(self.width)
         return columns.sparse.errors_of_means(design, self._masses(columns.complete))
 
     def target_units(self, design: Design) -> Array:
-        """Return the design's U for the target: (n_units, p)."""
+        """Return U : (n_units, p), where U'U is the whitened target's covariance."""
         sums, factors = self.target_errors(design)
         runs = list(slices(self.width, len(design), _UNIT_CELLS))
         return np.hstack([design.units(sums @ factors[:, run]) for run in runs])
@@ -162,7 +169,10 @@ class Composition:
         return sparse.csc_array((sums.ravel(), blocks, edges), sums.T.shape)
 
     def distinct(self, rows: Array) -> tuple[Array, Array]:
-        """Return one of some rows for each set of covariates, and each row's set."""
+        """Group ``rows`` into sets that have equal covariates.
+
+        Return one row of each set, (n_sets,), and each row's set, (n_rows,).
+        """
         x, complete = self._columns.x[rows], self._columns.complete[rows]
         # Whitening can round equal rows differently.
         keys = np.where(complete, x @ patternless(x.shape[1]), np.finfo(float).max)
@@ -175,7 +185,7 @@ class Composition:
         return rows[first], code
 
     def tilted(self, rows: Array, weights: Array) -> Array:
-        """Return ``weights`` : (n_rows, n) with the target's means and the same sums.
+        """Rake ``weights`` : (n_rows, n) to the target's means, keeping their sums.
 
         A column that cannot reach the target is NaN.
         """
@@ -184,14 +194,18 @@ class Composition:
         return np.where(reached, masses * weights.sum(axis=0), np.nan)
 
     def as_observed(self, rows: Array, weights: Array, place: str) -> Array:
-        """Tilt the ``weights`` : (n_rows,) of one cell; refuse one out of reach."""
+        """Rake the ``weights`` : (n_rows,) of the cell named ``place``, or raise."""
         tilted = self.tilted(rows, weights[:, None])[:, 0]
         if np.isnan(tilted[0]):
             raise self._unreachable(rows, weights, place)
         return tilted
 
     def _tilt(self, rows: Array, weights: Array) -> tuple[Array, Array]:
-        """Minimise log sum m exp(x'lambda); return the new masses and their means."""
+        """Rake by Newton's method, minimising log sum m exp(x'lambda) in lambda.
+
+        Return the new masses, (n_rows, n), and the whitened means less their target,
+        (p, n), which are near 0 where it converged.
+        """
         x = self._columns.x[rows]
         masses = weights * self._columns.complete[rows, None]
         with np.errstate(all="ignore"):
@@ -234,7 +248,12 @@ class Composition:
     def adjusted(
         self, rows: Array, weights: Array, tilted: Array, linearised: Array
     ) -> tuple[Array, Array]:
-        """Allow for the reweighting in ``linearised`` values; return b : (p, n) too."""
+        """Correct ``linearised`` values u for the raking of ``weights`` to ``tilted``.
+
+        All three are (n_rows, n). With the masses m before and p after raking, and the
+        covariates x less their target, return u - p x'b + (m - p) sum(u), and the
+        slopes b = (X'PX)^-1 X'u, which are (n_terms, n).
+        """
         x = self._columns.x[rows]
         masses = tilted / tilted.sum(axis=0)
         total = linearised.sum(axis=0)  # 0, but for a total
@@ -276,12 +295,12 @@ class Standardised(Estimator):
         linearised, slopes = self._composition.adjusted(
             rows, weights, tilted, inner.linearised
         )
-        # A mean of the covariates is the target, but for what the solver has left.
+        # A covariate's mean equals its target: take out the solver's residual error.
         sizes = np.abs(linearised).sum(axis=0), np.abs(inner.linearised).sum(axis=0)
         values = inner.values
         if (is_fixed := sizes[0] < _FIXED * sizes[1]).any():
-            left = (slopes * self._composition.misses(rows, tilted)).sum(axis=0)
-            values, linearised = values - is_fixed * left, ~is_fixed * linearised
+            residual = (slopes * self._composition.misses(rows, tilted)).sum(axis=0)
+            values, linearised = values - is_fixed * residual, ~is_fixed * linearised
         return inner._replace(
             values=np.where(failed, np.nan, values),
             linearised=linearised,
@@ -300,9 +319,10 @@ class Standardised(Estimator):
     def _by_sets(
         self, group: GroupRows, moments: Moments, examples: Array, code: Array
     ) -> GroupEstimator:
-        """Do what ``evaluate`` does, on the sums of each set of covariates.
+        """Prepare a standardised function of means, from sums by set of covariates.
 
-        Raking gives all rows of a set one factor, and surveys have few sets.
+        Raking gives one factor to all rows with equal covariates, and surveys have few
+        such sets. ``examples`` has one row of each set, and ``code`` each row's set.
         """
         composition, n_sets = self._composition, len(examples)
         terms = np.column_stack([np.ones(len(code)), moments.columns])
@@ -337,8 +357,8 @@ class Standardised(Estimator):
             linearised = permuted.weighed(
                 table, coefficients.reshape(len(sums), -1, len(permuted))
             )
-            left = permuted.in_occasions(np.abs(linearised))
-            is_fixed = left < _FIXED * by_occasion(np.abs(inner)).sum(axis=1)
+            remaining = permuted.in_occasions(np.abs(linearised))
+            is_fixed = remaining < _FIXED * by_occasion(np.abs(inner)).sum(axis=1)
             if is_fixed.any():
                 misses = by_occasion(slopes * composition.misses(examples, tilted))
                 values = values - is_fixed * misses.sum(axis=1)
@@ -350,7 +370,12 @@ class Standardised(Estimator):
 
 
 def _newton_step(x: Array, masses: Array, misses: Array) -> tuple[Array, Array]:
-    """Return the masses after a damped step, and whether there was one that gains."""
+    """Take one Newton step of raking, halved until it lowers the objective.
+
+    ``x`` : (n_rows, p) has the covariates less their target, and ``misses`` : (p, n)
+    their means under ``masses`` : (n_rows, n). Return the new masses, and whether each
+    column's step was accepted.
+    """
     hessians = grams(x, masses) - np.einsum("ib,jb->bij", misses, misses)
     step = -solve(hessians, misses)
     is_safe = -(step * misses).sum(axis=0) < _SMALL_GAIN

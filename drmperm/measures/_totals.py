@@ -62,13 +62,19 @@ class _Total(Definition):
 
 
 class _Sum(Estimator):
+    """The estimator of a total, sum(w y), in which a row's linearised value is w y."""
+
     def __init__(self, setting: Setting) -> None:
         self._y = setting.panel._sample.y
         self._panel = setting.panel
         self.notes = _scale_notes(setting.panel, setting.span)
 
     def _lacks_a_wave(self, rows: Array) -> bool:
-        """Return whether one period's rows were plainly not surveyed on some wave."""
+        """Return whether a domain was plainly not surveyed on a wave of its period.
+
+        That is if some wave has none of its ``rows``, while the others average too many
+        clusters for that to be chance.
+        """
         sample, waves = self._panel._sample, self._panel._waves
         if waves is None:
             return False
@@ -168,6 +174,11 @@ class _Ratio(Definition):
 
 
 class _RatioOfMeans(OfMeans):
+    """The estimator of sum(w y) / sum(w x), for the column or expression ``name``.
+
+    If y and x are 0 or 1 and y <= x, the ratio is a share of the rows with x = 1.
+    """
+
     def __init__(self, panel: Panel, name: Label) -> None:
         if isinstance(name, Expression):
             (x, notes), name = name(panel), str(name)
@@ -177,21 +188,21 @@ class _RatioOfMeans(OfMeans):
         missing = np.isnan(x)
         self.notes = [*notes, *missing_notes({name: int(missing.sum())})]
         self._columns = np.where(missing, 0.0, [panel._sample.y, x]).T
-        above, below = self._columns.T
-        if np.isin(self._columns, [0, 1]).all() and (above <= below).all():
-            self.base = below > 0
+        numerator, denominator = self._columns.T
+        if np.isin(self._columns, [0, 1]).all() and (numerator <= denominator).all():
+            self.base = denominator > 0
 
     def loadings(self, rows: Array, weights: Array) -> Array:
-        below = self._columns[rows, 1]
-        return below / (below @ weights or np.nan)
+        denominator = self._columns[rows, 1]
+        return denominator / (denominator @ weights or np.nan)
 
     def moments(self, rows: Array) -> Moments:
         columns = self._columns[rows]
         least = _ZERO * np.abs(columns[:, 1]).mean()
 
         def finish(means: Array) -> tuple[Array, Array]:
-            below = np.where(np.abs(means[1]) > least, means[1], np.nan)
-            ratio = means[0] / below
-            return ratio, np.array([1 / below, -ratio / below])
+            denominator = np.where(np.abs(means[1]) > least, means[1], np.nan)
+            ratio = means[0] / denominator
+            return ratio, np.array([1 / denominator, -ratio / denominator])
 
         return Moments(columns, finish)
