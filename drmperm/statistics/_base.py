@@ -1,4 +1,4 @@
-"""The protocol that every statistic follows."""
+"""The protocol of a statistic, its observed result, and wrappers of user functions."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -28,16 +28,16 @@ from drmperm.statistics._spec import TestSpec
 
 
 def on_results(call: UserFunction, comparison: Comparison) -> Callable[[Batch], Array]:
-    """Prepare to call a function of the refitted model."""
-    spec = comparison._model
-    cov_type = comparison._spec.cov_type or spec._default_cov_type
+    """Prepare to call ``function(results, before, after)`` on each refitted model."""
+    model = comparison._model
+    cov_type = comparison._spec.cov_type or model._default_cov_type
 
     def value(is_after: Array, beta: Array) -> float:
         if np.isnan(beta[0]):
             return np.nan
-        panel = spec._panel._with_time(comparison._occasions(is_after))
-        fit = Fit(panel._sample, spec._table, beta[:, None].copy())
-        results = DensityRatioResults(spec._with(panel=panel), fit, cov_type)
+        panel = model._panel._with_time(comparison._occasions(is_after))
+        fit = Fit(panel._sample, model._table, beta[:, None].copy())
+        results = DensityRatioResults(model._with(panel=panel), fit, cov_type)
         try:
             return call(results, comparison.before, comparison.after)
         except Exception as error:
@@ -57,7 +57,7 @@ def on_results(call: UserFunction, comparison: Comparison) -> Callable[[Batch], 
 
 
 def on_samples(call: UserFunction, comparison: Comparison) -> Callable[[Batch], Array]:
-    """Prepare to call a function of the responses of the two occasions."""
+    """Prepare to call ``function(y_before, y_after)`` on each arrangement."""
     if np.ptp(comparison.weights) > 0:
         raise InputError(
             f"The statistic {call.name!r} sees only the responses, so it would "
@@ -71,7 +71,7 @@ def on_samples(call: UserFunction, comparison: Comparison) -> Callable[[Batch], 
 
 
 def on_frame(call: UserFunction, comparison: Comparison) -> Callable[[Batch], Array]:
-    """Prepare to call a function of the caller's frame."""
+    """Prepare to call ``function(frame, before, after)`` with the times permuted."""
     sample = comparison._panel._sample
     name = comparison._panel._about.names["time"]
     frame = comparison._panel._columns
@@ -97,6 +97,7 @@ def on_frame(call: UserFunction, comparison: Comparison) -> Callable[[Batch], Ar
 
 
 def _with_level(index: pd.Index, name: Any, values: Any) -> pd.Index:
+    """Return an index in which the level ``name`` has new values."""
     if index.nlevels == 1:
         return pd.Index(values, name=name)
     levels = [index.get_level_values(i) for i in range(index.nlevels)]
@@ -105,14 +106,18 @@ def _with_level(index: pd.Index, name: Any, values: Any) -> pd.Index:
 
 
 # --------------------------------------------------------------------------------------
-# The protocol that every statistic follows.
+# What a statistic must provide, and what it reports of the observed data.
 
 
 Compute: TypeAlias = Callable[[Batch], Array]
 
 
 class Tie(NamedTuple):
-    """A point mass that holds a quantile, and the two shares compared in its place."""
+    """A value of the response, and each occasion's share of the rows up to that value.
+
+    The value is a point mass that holds a quantile or, for ``ks``, the point where the
+    two CDFs are farthest apart.
+    """
 
     value: float
     included: bool  # whether the shares are at or below it, or strictly below
@@ -122,53 +127,54 @@ class Tie(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Observed:
-    """A statistic at one level on the data themselves, and how they shaped the test.
+    """A statistic on the observed data, with all that its p-value and summary need.
 
     Attributes
     ----------
     level : float
-        NaN if it has none.
+        The probability of the quantile that is tested; NaN for other statistics.
     tolerance : float, optional
-        How near another value must be to count as a tie.
+        How near to ``value`` a permuted value must be to count as a tie.
     estimates : tuple
-        What is compared, on each occasion; empty if that is unknown.
+        The estimate that is compared, on each occasion; empty if that is unknown.
     obstacle : Note, optional
-        Why there was nothing to test.
+        Why the test has no p-value.
     tie : Tie, optional
         The shares that an EL ratio compared in place of the quantiles.
     target : float, optional
         The share or mean that an EL ratio demands, if not the paper's.
-    heap, tails : float and tuple
-        The strength of the heaps near its quantiles, and the least p-values for a fall
-        and for a rise that those leave.
+    heap : float
+        The strength, from 0 to 1, of the greatest heap near the measure's quantiles.
+    tails : tuple
+        The least p-values for "less" and for "greater" that a ``Guard`` allows.
     widths : tuple
-        Those of a measure's quantiles: in the first group tested, then in the second.
+        The widths of a measure's quantiles: in the first group, then in the second.
     df : float, optional
-        That of a studentised statistic, where its p-value needs one.
+        The degrees of freedom of a studentised statistic, if ``is_uneven``.
     is_uneven : bool
-        Whether its permuted values may then not be centred on 0.
+        Whether unequal turnover or asymmetric times may move the null mean off 0.
     pivot : Pivot, optional
-        For a measure whose null value cannot always be taken out of the responses.
+        Gives z for a null value that cannot be taken out of the responses.
     guard : Guard, optional
-        What then gives the ``tails`` of another null value.
+        Gives the ``tails`` for a null value that is tested by the ``pivot``.
     is_movable : bool
-        Whether moving the responses may test a null value. A share's cannot move.
+        Whether shifting or rescaling the responses may test a null value.
     by_design : bool
-        Whether its value is the t of that guard, and not the permutations' own z.
+        Whether ``value`` is the t of ``estimate``, and not the z that is permuted.
     is_linearised : bool
-        Whether linearised values were permuted, in place of the measure's own rows.
+        Whether the null distribution comes from sign flips or from pseudo-values.
     is_flipped : bool
-        Whether that was done by flipping their signs, in bundles of clusters.
+        Whether the null distribution comes from sign flips.
     plain : float, optional
         The contrast before it was standardised or made composite.
     sizes : Reweighted, optional
-        The cell whose effective size the reweighting lowered most.
+        The cell whose effective sample size standardising lowered most.
     rotation_bias : tuple
-        The p-value of that test in each group, for a composite contrast.
+        For a composite contrast, each group's p-value in the test of rotation bias.
     is_size : bool
-        Whether it has no sign, so that a two-sided p-value is its upper tail.
+        Whether the statistic has no sign, so a two-sided p-value is its upper tail.
     largest_gap : Tie, optional
-        Where two CDFs are farthest apart, and the shares there.
+        Where two CDFs are farthest apart, and their values at that point.
     response : str
         The name of what was measured, if not the panel's response.
     """
@@ -318,7 +324,11 @@ class Statistic(ABC):
 
 
 class Wrapped(Statistic):
-    """A function of the user's, with the way to call it on each arrangement."""
+    """A user's function as a statistic.
+
+    ``way`` is ``on_results``, ``on_frame`` or ``on_samples``, and decides which
+    arguments the function gets for each arrangement.
+    """
 
     def __init__(
         self, call: UserFunction, way: Callable[[UserFunction, Comparison], Compute]
@@ -354,11 +364,11 @@ class Builtin(Statistic):
     one_by_one = False  # whether it calls a user's function on each arrangement
     uses_all_groups = False  # whether a group's error needs the clusters of the others
     reads_clusters = False  # whether its value depends on which rows share a cluster
-    effects: tuple[str, ...] = ("shift", "ratio")  # for which it can be inverted
+    effects: tuple[str, ...] = ("shift", "ratio")  # which conf_int can take out
 
     @property
     def kind(self) -> str:
-        """What saved results call it."""
+        """The name by which saved results identify the statistic; see ``KINDS``."""
         return self.name
 
     @abstractmethod
@@ -368,21 +378,24 @@ class Builtin(Statistic):
         """Return how near to each observed value another must be to count as a tie."""
 
     def with_widths(self, levels: Array, cells: Callable[[Label], Cells]) -> "Builtin":
-        """Return it with widths for its quantiles, from the ``cells`` of a response."""
+        """Return the statistic with a width chosen for each of its quantiles.
+
+        ``cells`` maps a response to its values by group and occasion.
+        """
         return self
 
     def estimates(self, comparison: Comparison, observed: Batch) -> Array | None:
-        """Return what is compared: occasions x levels."""
+        """Return the estimates that are compared, (n_occasions, n_levels), if any."""
         return None
 
     def guarded(self, comparison: Comparison, found: Observed) -> Observed:
-        """Add what the p-value of one level needs beyond the permutations."""
+        """Return ``found`` with what its p-value needs besides the permuted values."""
         return found
 
     def described(
         self, comparison: Comparison, observed: Batch, found: Observed
     ) -> Observed:
-        """Add what only the summary needs of one level."""
+        """Return ``found`` with what only summaries, margins and intervals need."""
         return found
 
 
@@ -392,7 +405,7 @@ def needs_model(statistic: Statistic) -> bool:
 
 
 def levels_of(statistic: Statistic, levels: Array) -> list[float]:
-    """Return the level of each of a statistic's values; NaN if it has none."""
+    """Return the quantile level of each of a statistic's tests; [NaN] without any."""
     if isinstance(statistic, Builtin) and statistic.own_level is not None:
         return [statistic.own_level]
     return levels.tolist() if statistic.by_level else [np.nan]
@@ -407,7 +420,11 @@ def check_level_count(comparison: Comparison, n_levels: int, per_block: int) -> 
 
 
 def rounding_error(comparison: Comparison, size: float | Array = 0.0) -> Array:
-    """Bound the error in a difference of responses of the usual size, or this."""
+    """Bound the rounding error in a difference of two responses.
+
+    Their magnitude is taken as the largest of ``size`` and the absolute values of the
+    pooled 10th and 90th percentiles.
+    """
     bulk = np.abs(comparison.y[[len(comparison.y) // 10, -1 - len(comparison.y) // 10]])
     return 8 * EPS * np.maximum(bulk.max(), size)
 
@@ -415,7 +432,7 @@ def rounding_error(comparison: Comparison, size: float | Array = 0.0) -> Array:
 def with_widths(
     statistics: Mapping[str, Statistic], spec: TestSpec
 ) -> dict[str, Statistic]:
-    """Let each quantile choose its width from all occasions, unless it has one."""
+    """Return the statistics with each open width chosen from all occasions."""
     cells = spec.cells()
     return {
         label: item.with_widths(spec.levels, cells)

@@ -37,8 +37,8 @@ from drmperm.statistics._studentised import MeasureTest, Studentised
 def test_of(measure: Measure) -> Builtin:
     """Return the statistic that tests a measure."""
     definition = definition_of(measure)
-    kind = MeasureTest if definition.level is None else QuantileScore
-    test = kind(measure, definition)
+    test_class = MeasureTest if definition.level is None else QuantileScore
+    test = test_class(measure, definition)
     test.response_name = definition.response_name
     if definition.level is not None and definition.response is not None:
         test.name = subject_of(test.name, definition.response)
@@ -70,21 +70,24 @@ KINDS = {
 
 
 def names_for(spec: TestSpec) -> Mapping[str, Statistic]:
-    """Return the named statistics. Where only measures serve, "mean" is the measure."""
+    """Return the statistics that a string can name in this test.
+
+    With an option that needs a measure, "mean" is the studentised ``Mean()``.
+    """
     if spec.options_for_measures:
         return BUILTIN | {"mean": KINDS["studentised_mean"]}
     return BUILTIN
 
 
 def is_measure(kind: str | None) -> bool:
-    """Return whether a kind of statistic tests one measure, not exchangeability."""
+    """Return whether a ``Builtin.kind`` tests one measure, not exchangeability."""
     return kind == "measure" or isinstance(KINDS.get(str(kind)), Studentised)
 
 
 def resolve(
     given: Any, panel: Panel | None, named: Mapping[str, Statistic] = BUILTIN
 ) -> dict[str, Statistic]:
-    """Map a distinct label to each statistic, in the order given."""
+    """Read the argument ``statistic``: return its statistics by label, in order."""
     items = [(k, _one(x, named)) for k, x in labelled(given, panel, "statistics")]
     return distinct_labels((_label(x) if k is None else k, x) for k, x in items)
 
@@ -103,6 +106,7 @@ def _label(statistic: Statistic) -> str:
 
 
 def _one(item: Any, named: Mapping[str, Statistic]) -> Statistic:
+    """Return the statistic that a name, a measure or a function stands for."""
     if isinstance(item, Statistic):
         return item
     if isinstance(item, Measure):
@@ -124,7 +128,10 @@ def _one(item: Any, named: Mapping[str, Statistic]) -> Statistic:
 def tests_of(
     label: str, statistic: Statistic, levels: Array
 ) -> list[tuple[str, float]]:
-    """Return the label and level of each test, without a level within the label."""
+    """Return the label and the quantile level of each test that a statistic makes.
+
+    A default label loses its level: "quantile[0.05]" gives ("quantile", 0.05).
+    """
     is_unlabelled = isinstance(statistic, Builtin) and label == _label(statistic)
     shown = statistic.name if is_unlabelled else label
     return [(shown, level) for level in levels_of(statistic, levels)]

@@ -1,4 +1,4 @@
-"""The classical statistics: t, a mean difference, Wilcoxon and Kolmogorov-Smirnov."""
+"""The statistics t, mean, wilcoxon, composite and ks, which test exchangeability."""
 
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ from drmperm.statistics._comparison import Batch, Comparison, midranks, weighted
 
 
 def _centred(comparison: Comparison) -> Array:
-    """Centre on a value of the data first, which keeps a constant exactly zero."""
+    """Return the responses less their weighted mean; exactly 0 if they are constant."""
     y = comparison.y - comparison.y[len(comparison.y) // 2]
     return y - np.average(y, weights=comparison.weights)
 
@@ -28,6 +28,7 @@ def _mean_error(comparison: Comparison) -> float:
 
 
 def _slope_of_means(comparison: Comparison, y: Array) -> Compute:
+    """Prepare the least-squares slope of the occasions' weighted means of y."""
     table = comparison._group_rows[0].block_table(y[:, None])
 
     def compute(batch: Batch) -> Array:
@@ -38,7 +39,7 @@ def _slope_of_means(comparison: Comparison, y: Array) -> Compute:
 
 
 class MeanDifference(Builtin):
-    """The difference of the means."""
+    """The difference, or the slope, of the weighted means. It is not studentised."""
 
     name = "mean"
     only_pairs = False
@@ -58,19 +59,23 @@ class MeanDifference(Builtin):
         return compute
 
     def _finish(self, change: Array, n0: Array, n1: Array, squares: float) -> Array:
+        """Turn the change in the mean into the statistic.
+
+        n0 and n1 are the occasions' weights; ``squares`` is the total sum of squares.
+        """
         return change
 
     def tolerance(
         self, comparison: Comparison, observed: Batch, values: Array
     ) -> Array:
-        reach = np.abs(comparison._factors).sum() / 2
-        return np.full(1, reach * _mean_error(comparison))
+        scale = np.abs(comparison._factors).sum() / 2
+        return np.full(1, scale * _mean_error(comparison))
 
     def estimates(self, comparison: Comparison, observed: Batch) -> Array:
-        sides = comparison._cells.values()
+        cells = comparison._cells.values()
         y = comparison.y
         w = comparison.weights
-        return np.array([[np.average(y[side], weights=w[side])] for side in sides])
+        return np.array([[np.average(y[rows], weights=w[rows])] for rows in cells])
 
 
 class T(MeanDifference):
@@ -122,14 +127,21 @@ class Wilcoxon(Builtin):
 
 
 class Composite(MeanDifference):
-    """The matched and the unmatched differences, weighted by their precision."""
+    """The matched and the unmatched changes in block means, weighted by precision.
+
+    The statistic is (d_m / v_m + d_u / v_u) / sqrt(1 / v_m + 1 / v_u), for the two
+    changes d and their variances v, which no permutation alters.
+    """
 
     name = "composite"
     only_pairs = True
     reads_clusters = True
 
     def _coefficients(self, comparison: Comparison) -> tuple[Array, Array]:
-        """Return the block means, and each cluster's factor in the statistic."""
+        """Return the block means, and their factors in the statistic: (2, n_clusters).
+
+        The statistic is the later blocks' sum of factor times mean, less the earlier.
+        """
         w = comparison.weights
         matched = slice(comparison.n_matched)
         unmatched = slice(comparison.n_matched, None)
@@ -146,9 +158,9 @@ class Composite(MeanDifference):
             factors[:, matched] = precision / len(squares)
         counts = seen[:, unmatched].sum(axis=1)
         if counts.all() and (variance := means[seen].var(ddof=1)) > least_variance:
-            own_precision = 1 / (variance * np.sum(1 / counts))
-            factors[:, unmatched] = (own_precision / counts)[:, None]
-            precision += own_precision
+            unmatched_precision = 1 / (variance * np.sum(1 / counts))
+            factors[:, unmatched] = (unmatched_precision / counts)[:, None]
+            precision += unmatched_precision
         return means, factors / np.sqrt(precision or 1.0)
 
     def prepare(self, comparison: Comparison) -> Compute:
@@ -160,8 +172,8 @@ class Composite(MeanDifference):
     def tolerance(
         self, comparison: Comparison, observed: Batch, values: Array
     ) -> Array:
-        reach = self._coefficients(comparison)[1].sum()
-        return np.full(1, reach * _mean_error(comparison))
+        scale = self._coefficients(comparison)[1].sum()
+        return np.full(1, scale * _mean_error(comparison))
 
 
 # --------------------------------------------------------------------------------------
@@ -185,30 +197,30 @@ class KolmogorovSmirnov(Builtin):
     def prepare(self, comparison: Comparison) -> Compute:
         alternative = comparison._spec.alternative
         place, before, after = _masses(comparison)
-        both = (before + after).cumsum()
+        pooled = (before + after).cumsum()
         n_movable = len(comparison.swap_chance)
         signed = np.where(comparison.is_after, -1, 1) * comparison.weights
         movable = comparison.cluster < n_movable
         # What the later occasion gains at each value when a cluster is swapped.
         gain = sparse.csr_array(
             (signed[movable], (place[movable], comparison.cluster[movable])),
-            (len(both), n_movable),
+            (len(pooled), n_movable),
         )
 
         def largest(swapped: Array) -> Array:
             later = (gain @ swapped.T.astype(float, order="C")).T + after
             later = later.cumsum(axis=1)
             total = later[:, -1]
-            gaps = np.outer(total / both[-1], both)
+            gaps = np.outer(total / pooled[-1], pooled)
             gaps -= later
             gaps[:, -1] = 0.0  # Both CDFs end at 1.
             ends = gaps.min(axis=1), gaps.max(axis=1)
             with np.errstate(divide="ignore", invalid="ignore"):
-                scale = both[-1] / (total * (both[-1] - total))
+                scale = pooled[-1] / (total * (pooled[-1] - total))
             return scale * _for_alternative(*ends, alternative)
 
         def compute(batch: Batch) -> Array:
-            runs = slices(len(batch), max(len(both), n_movable), _GAP_CELLS)
+            runs = slices(len(batch), max(len(pooled), n_movable), _GAP_CELLS)
             return np.concatenate([[], *(largest(batch.swapped[run]) for run in runs)])
 
         return compute
@@ -236,7 +248,10 @@ class KolmogorovSmirnov(Builtin):
 
 
 def _masses(comparison: Comparison) -> tuple[Array, Array, Array]:
-    """Return each row's place among the distinct values, and the occasions' weights."""
+    """Return each row's place among the distinct values, and two arrays of weights.
+
+    Those are the earlier and the later occasion's weight at each distinct value.
+    """
     y, weights, is_after = comparison.y, comparison.weights, comparison.is_after
     place = np.r_[0, np.cumsum(y[1:] != y[:-1])]
     before = np.bincount(place, weights * ~is_after)
@@ -244,6 +259,7 @@ def _masses(comparison: Comparison) -> tuple[Array, Array, Array]:
 
 
 def _for_alternative(least: Array, greatest: Array, alternative: str) -> Array:
+    """Return the ks statistic from the least and the greatest gap between the CDFs."""
     if alternative == "two-sided":
         return np.maximum(greatest, -least)
     return least if alternative == "less" else greatest

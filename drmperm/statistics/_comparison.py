@@ -41,7 +41,11 @@ _MOST_CLUSTERS = 1 << 12
 
 
 def weighted_sums(moves: Array, gain: Array) -> Array:
-    """Add up the gains of the swapped clusters, with the arrangements last."""
+    """Return sum_c moves[i, c] gain[c] for each arrangement i, on the last axis.
+
+    ``moves`` : (n, n_movable) marks the swapped clusters. ``gain`` has a number, or a
+    row of numbers, for each cluster; the clusters that cannot move come last.
+    """
     gain = gain[: moves.shape[1]]
     sums = np.zeros((*gain.shape[1:], len(moves)))
     for part in slices(len(moves), min(len(gain), _MOST_CLUSTERS), _INDICATOR_CELLS):
@@ -53,16 +57,16 @@ def weighted_sums(moves: Array, gain: Array) -> Array:
 
 
 def midranks(y: Array, weights: Array) -> Array:
-    """Return the weight below each of ascending values, and half of that at it."""
+    """Return mid-ranks of ascending y: the weight below, plus half the tied weight."""
     tie = np.r_[0, np.cumsum(y[1:] != y[:-1])]
     mass = np.bincount(tie, weights)
     return (np.cumsum(mass) - mass / 2)[tie]
 
 
 class Totals:
-    """The observed sums, corrected for the clusters that are swapped.
+    """Each occasion's total under any swaps: as observed, plus what the swaps move.
 
-    ``blocks`` has the shape (2, n_clusters, ...), with the earlier occasion first.
+    ``blocks`` : (2, n_clusters, ...) are the blocks' sums, the earlier occasion first.
     """
 
     def __init__(self, blocks: Array) -> None:
@@ -76,7 +80,7 @@ class Totals:
 
 
 # --------------------------------------------------------------------------------------
-# What a statistic sees: the rows of two occasions, and batches of arrangements.
+# The rows that a statistic is prepared on, and the batches that it is evaluated on.
 
 
 # The average totals of more than two occasions come from so many arrangements.
@@ -150,7 +154,7 @@ class Comparison:
         self._contrast = contrast
         self._scheme = scheme
         self._whole = whole  # the rows of all groups, if these are of only some
-        # With fewer in a cell, an arrangement has no value: such data are refused.
+        # An arrangement that leaves a cell fewer clusters than this has no value.
         self._least_clusters = least_clusters
         self._memo: dict[Any, Any] = {}  # what statistics have prepared, and share
         self._estimators: dict[Definition, Estimator] = {}
@@ -267,7 +271,11 @@ class Comparison:
     def _of_groups(
         self, groups: GroupCodes, all_clusters: bool, least_clusters: int
     ) -> "Comparison":
-        """Return some groups' rows, with only their clusters unless told otherwise."""
+        """Return the comparison of one or two groups' rows.
+
+        Clusters without such rows are dropped, unless ``all_clusters``. An arrangement
+        has a value only if it leaves ``least_clusters`` in every cell.
+        """
         places = np.arange(len(self._scheme.clusters))
         if not all_clusters:
             places = np.unique(self._cluster[np.isin(self._group, groups)])
@@ -284,7 +292,7 @@ class Comparison:
 
     @cached_property
     def _factors(self) -> Array:
-        """The contrast's factor of each occasion."""
+        """The coefficient a_k of each occasion in the change or the slope."""
         return self._contrast.over_time
 
     @property
@@ -294,14 +302,17 @@ class Comparison:
 
     @property
     def _is_uneven(self) -> bool:
-        """Whether a measure's permuted values may not be symmetric about 0."""
+        """Whether the turnover is unequal, or the occasions are not symmetric in time.
+
+        The null distribution of a measure's z may then not be centred on 0.
+        """
         factors = self._factors
         is_lopsided = np.abs(factors + factors[::-1]).max() > _SYMMETRIC * factors[-1]
         return bool(is_lopsided) or not self._scheme.is_balanced
 
     @property
     def _is_plain_pair(self) -> bool:
-        """Whether this is one change, of rows with their own weights."""
+        """Whether this is one change, neither standardised nor between two groups."""
         is_one_change = self._n_occasions == 2 and len(self._group_places) == 1
         return is_one_change and not self._spec.composition
 
@@ -312,7 +323,7 @@ class Comparison:
 
     @cached_property
     def _cells(self) -> dict[str, Array]:
-        """The places among the rows of each group on each occasion, by its name."""
+        """The places in ``y`` of each cell's rows, by name: by group, then occasion."""
         names = [self._panel._occasions.names[k] for k in self._scheme.span]
         groups = self._spec.groups
         labels = [
@@ -334,7 +345,7 @@ class Comparison:
 
     @cached_property
     def _moving(self) -> MovingBlocks:
-        """The blocks of these clusters, in the design of the whole."""
+        """The blocks of the compared clusters, within the design of all groups."""
         if self._whole:
             return MovingBlocks(self._whole._moving.design, self._scheme.places)
         sample = self._panel._sample
@@ -350,12 +361,12 @@ class Comparison:
 
     @cached_property
     def _block(self) -> Array:
-        """Each row's place among the ``moving`` blocks."""
+        """The place of each row's block in ``_moving``."""
         return self._moving.find(self._cluster, self._time)
 
     @cached_property
     def _group_weights(self) -> Array:
-        """Each group's weight in each block: (n_sides, n_blocks)."""
+        """Each group's weight in each block: (n_groups, n_blocks)."""
         weights = self._panel._sample.weight[self._rows]
         count = len(self._moving)
         return np.array(
@@ -363,22 +374,26 @@ class Comparison:
         )
 
     def _df(self, measure: Definition) -> float:
-        """Return the degrees of freedom of a measure's contrast."""
+        """Return Satterthwaite's degrees of freedom of a measure's contrast.
+
+        Where rows count unequally in the estimate, as in a coefficient, each group's
+        positive and negative loadings are treated as two groups.
+        """
         estimator, count = self._estimator(measure), len(self._moving)
         weights = self._panel._sample.weight[self._rows]
-        sides = np.zeros((len(self._group_places), 2, count))
-        for place, own in enumerate(self._cells.values()):
-            loadings = estimator.loadings(self._rows[own], weights[own])
+        by_sign = np.zeros((len(self._group_places), 2, count))
+        for place, cell in enumerate(self._cells.values()):
+            loadings = estimator.loadings(self._rows[cell], weights[cell])
             if loadings is None:
                 return self._moving.df(self._group_weights, self._factors)
-            of_group = sides[place // self._n_occasions]
-            for side, part in zip(of_group, sides_of(loadings), strict=False):
-                side += np.bincount(self._block[own], weights[own] * part, count)
-        return self._moving.df(sides.reshape(-1, count), self._factors)
+            of_group = by_sign[place // self._n_occasions]
+            for sums, part in zip(of_group, sides_of(loadings), strict=False):
+                sums += np.bincount(self._block[cell], weights[cell] * part, count)
+        return self._moving.df(by_sign.reshape(-1, count), self._factors)
 
     @property
     def _unmoved(self) -> Array:
-        """The one arrangement that is the data as they are."""
+        """The moves of the observed arrangement, all False: (1, n_movable)."""
         return np.zeros((1, len(self._scheme.chance)), bool)
 
     @cached_property
@@ -386,23 +401,26 @@ class Comparison:
         return self._scheme.placing(self._moving.cluster, self._moving.time)
 
     def _placed(self, moves: Array) -> PermutedBlocks:
-        """Return where the blocks stand in some arrangements."""
+        """Return the occasion on which each block stands in each row of ``moves``."""
         return PermutedBlocks(self._moving, self._placing(moves))
 
     def _summed(self, table: Array, moves: Array) -> Array:
-        """Add up ``table`` : (n_blocks, p) on each occasion: (n_occasions, p, n)."""
+        """Sum ``table`` : (n_blocks, p) by occasion: (n_occasions, p, len(moves))."""
         runs = slices(len(moves), len(table))
         return np.dstack([self._placed(moves[run]).sums(table) for run in runs])
 
     @cached_property
     def _is_never_thin(self) -> bool:
-        """Whether each group has enough clusters with rows on all occasions."""
+        """Whether no arrangement can leave a cell too few clusters.
+
+        That is sure if each group has ``_least_clusters`` with rows on every occasion.
+        """
         counts = self._moving.in_cluster @ (self._group_weights > 0).T
         always = np.count_nonzero(counts == self._n_occasions, axis=0)
         return bool(always.min() >= self._least_clusters)
 
     def _has_rows(self, moves: Array) -> Array:
-        """Return whether arrangements leave each cell its ``least_clusters``."""
+        """Return whether each arrangement leaves ``_least_clusters`` in every cell."""
         if self._has_all_rows or self._is_never_thin:
             return np.ones(len(moves), bool)
         counts = self._summed(1.0 * (self._group_weights > 0).T, moves)
@@ -414,8 +432,10 @@ class Comparison:
         whole = self._whole._group_rows[0] if self._whole else None
         weights, sizes = self._weights, (len(self._moving), self._n_occasions)
         return [
-            GroupRows(self._rows[own], weights[own], self._block[own], *sizes, whole)
-            for own in self._group_places
+            GroupRows(
+                self._rows[group], weights[group], self._block[group], *sizes, whole
+            )
+            for group in self._group_places
         ]
 
     def _estimator(self, measure: Definition) -> Estimator:
@@ -428,7 +448,7 @@ class Comparison:
         return self._estimators[measure]
 
     def _blocks(self, values: Array) -> Array:
-        """Sum within two occasions' blocks: (2, n_clusters, a value's shape)."""
+        """Sum the rows' values by block, for a pair: (2, n_clusters, ...)."""
         count = len(self._scheme.clusters)
         block = self._cluster + count * self._time
         sums = group_sums(block, values.reshape(len(values), -1), 2 * count)
@@ -442,6 +462,7 @@ class Comparison:
         return time
 
     def _weighted_basis(self) -> Array:
+        """Return each row's weight times its basis q(y): (n_rows, n_terms)."""
         sample = self._panel._sample
         q = self._model._table.rule.q
         return q[sample.rank[self._rows]] * sample.weight[self._rows, None]
@@ -452,12 +473,15 @@ class Comparison:
 
     @cached_property
     def _basis_totals(self) -> tuple[Totals, Array]:
-        """A pair's totals of the basis, and the solver's totals as observed."""
+        """The ``Totals`` of the pair's basis, and the observed ``_solver_totals``."""
         observed = self._model._table.totals(self._panel._sample)
         return Totals(self._blocks(self._weighted_basis())), observed
 
     def _solver_totals(self, moves: Array) -> Array:
-        """Return the totals of all occasions: (n_params, len(moves))."""
+        """Return the model's sufficient statistics: (n_params, len(moves)).
+
+        They are the basis totals T_k of the panel's occasions but the first, stacked.
+        """
         if self._n_occasions > 2:
             sums = self._summed(self._basis_blocks, moves)
             return sums[1:].reshape(-1, len(moves))
@@ -471,11 +495,12 @@ class Comparison:
 
     @cached_property
     def _refitter(self) -> Refitter:
+        """The solver of the permuted fits, set up at the permutations' mean totals."""
         if self._n_occasions == 2:
             centre = self._solver_totals(self._scheme.chance[None])
         else:
-            usual = self._solver_totals(self._scheme.pilot(_FOR_THE_CENTRE))
-            centre = usual.mean(axis=1, keepdims=True)
+            pilot_totals = self._solver_totals(self._scheme.pilot(_FOR_THE_CENTRE))
+            centre = pilot_totals.mean(axis=1, keepdims=True)
         # A weak reference, or each pair's arrays would wait for the garbage collector.
         proxy = weakref.proxy(self)
 
@@ -578,7 +603,7 @@ class Refits:
         return self._data._ratio_solver(level).signed_roots(self._batch)
 
     def target(self, q: float | None = None) -> float | None:
-        """Return what that ratio demands if it is not the paper's; see ``ELRatio``."""
+        """Return the share or mean that the EL ratio demands, if not the paper's."""
         solver = self._data._ratio_solver(None if q is None else check_level(q, "q"))
         return target_of(solver.table, solver.constraint) if solver.replaced else None
 
@@ -587,7 +612,7 @@ class Refits:
         return self._batch.expectations(self._data._model._table.values <= x)
 
     def root_tolerance(self, roots: Array) -> Array:
-        """Return how near a root must be to one of these to count as a tie."""
+        """Return how near to each signed root another must be to count as a tie."""
         return root_tolerance(self._data._model._table, roots)
 
 

@@ -35,9 +35,10 @@ BLOCK_CELLS = 1 << 18
 
 
 def studentise(change: Array, variance: Array, size: Array | float) -> Array:
-    """Return change over error: 0 without a change, and infinite without an error.
+    """Return change / sqrt(variance): 0 without a change, infinite without an error.
 
-    ``size`` is that of the numbers whose rounding the two carry.
+    ``size`` is the magnitude of the terms from which both were computed. A change or an
+    error that is negligible beside ``size`` is rounding, and counts as 0.
     """
     error = np.sqrt(variance)
     error[error <= _ROUNDING * size] = 0.0
@@ -46,43 +47,54 @@ def studentise(change: Array, variance: Array, size: Array | float) -> Array:
 
 
 class Pivot(NamedTuple):
-    """A contrast with its variance and, for one change, the size of its base."""
+    """An estimated contrast, with the variances that give its z at any null value.
+
+    ``base`` is the absolute value of the earlier estimate, for one change in one group.
+    Otherwise it is 0, and the null value cannot be a fraction.
+    """
 
     change: float
     variance: float
     base: float = 0.0
-    of_base: float = 0.0  # its variance
+    of_base: float = 0.0  # the variance of the base
     covariance: float = 0.0  # of the change and the base
 
     @property
     def varies(self) -> bool:
-        """Whether its error is more than rounding."""
+        """Whether the contrast's standard error is more than rounding."""
         return np.sqrt(self.variance) > _ROUNDING * (abs(self.change) + self.base)
 
     def z(self, value: float, is_fraction: bool) -> float:
-        """Return z for a null value, which may be a fraction of the base (Fieller)."""
+        """Return (change - value) / se or, if ``is_fraction``, Fieller's pivot.
+
+        Fieller's pivot is change - value * base, over its own standard error.
+        """
         if is_fraction and not self.base:
             return np.nan
-        miss, variance = self.change - value, self.variance
+        excess, variance = self.change - value, self.variance
         if is_fraction:
-            miss = self.change - value * self.base
+            excess = self.change - value * self.base
             variance += value * (value * self.of_base - 2 * self.covariance)
         size = abs(self.change) + self.base
-        return float(studentise(np.r_[miss], np.r_[max(variance, 0.0)], size)[0])
+        return float(studentise(np.r_[excess], np.r_[max(variance, 0.0)], size)[0])
 
 
 class ZScore(Protocol):
     """A contrast over its standard error."""
 
     def z(self, moves: Array) -> Array:
-        """Return its value in each arrangement."""
+        """Return the studentised contrast in each arrangement: (len(moves),)."""
 
     def units(self) -> Array:
         """Return each cluster's linearised value of the contrast, as observed."""
 
 
 class StudentisedContrast:
-    """A contrast of the estimates of one or two groups, for any arrangement."""
+    """The z of any measure, from the blocks' linearised values in each arrangement.
+
+    ``groups`` has the estimator of one group, or of two whose difference is tested.
+    ``is_total`` is whether the measure follows the scale of the weights.
+    """
 
     def __init__(
         self,
@@ -109,14 +121,14 @@ class StudentisedContrast:
         factors = data._factors
         permuted = data._placed(moves)
         if len(moves) == 1 and not moves.any():
-            found = self.unmoved
+            estimates = self.unmoved
         else:
-            found = [estimate(permuted) for estimate in self._groups]
-        change = factors @ _gap([group.values - group.values[0] for group in found])
-        shift, variance, _ = self._errors(permuted, found, factors)
+            estimates = [estimate(permuted) for estimate in self._groups]
+        change = factors @ _gap([group.values - group.values[0] for group in estimates])
+        shift, variance, _ = self._errors(permuted, estimates, factors)
         size = sum(
             np.abs(group.values).mean(axis=0) if group.size is None else group.size
-            for group in found
+            for group in estimates
         )
         return studentise(change + shift, variance, np.abs(factors).sum() * size)
 
@@ -127,9 +139,13 @@ class StudentisedContrast:
         factors: Array,
         scales: Array | None = None,
     ) -> tuple[Array | float, Array, Array]:
-        """Return a contrast's move by the overlap, its variance, and its ``units``.
+        """Return a contrast's composite adjustment, variance and linearised values.
 
-        ``scales`` : (n_groups, n_occasions) multiply each group's estimates first.
+        For n arrangements, the shapes are (n,), (n,) and (n_clusters, n); without
+        ``composite=True`` the adjustment is 0. ``found`` has each group's estimates,
+        and ``factors`` the coefficients of the occasions. ``scales`` : (n_groups,
+        n_occasions) multiply the estimates first. The variance includes the sampling
+        error of the target of ``standardize=``.
         """
         linearised = [group.linearised for group in found]
         of_groups = np.tile(factors, (len(found), 1))
@@ -140,15 +156,15 @@ class StudentisedContrast:
         shift: Array | float = 0.0
         of_clusters = of_target = None
         if self._data._spec.composite:
-            moves = self._sharpened(permuted, found, of_groups)
-            shift, of_clusters = map(_gap, zip(*moves, strict=True))
+            adjustments = self._sharpened(permuted, found, of_groups)
+            shift, of_clusters = map(_gap, zip(*adjustments, strict=True))
         of_others = 0.0
         if self._target:
-            these, others = self._target
+            target_units, other_covariance = self._target
             pairs = zip(of_groups, found, strict=True)
             slopes = _gap([np.tensordot(a, group.in_target, 1) for a, group in pairs])
-            of_target = these @ slopes
-            of_others = (slopes * (others @ slopes)).sum(axis=0)
+            of_target = target_units @ slopes
+            of_others = (slopes * (other_covariance @ slopes)).sum(axis=0)
         variance, units = permuted.errors(
             _gap(linearised), factors, of_clusters, self._is_total, of_target
         )
@@ -157,7 +173,11 @@ class StudentisedContrast:
     def _sharpened(
         self, permuted: PermutedBlocks, found: Sequence[Linearised], factors: Array
     ) -> list[tuple[Array, Array]]:
-        """Return the move of each group's contrast, and the clusters' errors in it."""
+        """Return each group's composite adjustment, with its linearised values.
+
+        The shapes are (n,) and (n_clusters, n). ``found`` has each group's estimates,
+        and ``factors`` : (n_groups, n_occasions) the coefficients of its contrast.
+        """
         weights = self._data._group_weights
         return [
             sharpened(permuted, np.nan_to_num(group.linearised), weight, contrast)
@@ -166,36 +186,38 @@ class StudentisedContrast:
 
     @cached_property
     def unmoved(self) -> list[Linearised]:
-        """Each group's estimates in the arrangement that moves nothing."""
+        """Each group's estimates and linearised values, on the observed data."""
         permuted = self._data._placed(self._data._unmoved)
         with np.errstate(divide="ignore", invalid="ignore"):
             return [estimate(permuted) for estimate in self._groups]
 
     def units(self) -> Array:
-        """Return the clusters' linearised values of the contrast there."""
+        """Return each cluster's linearised value of the contrast, as observed."""
         data = self._data
         with np.errstate(divide="ignore", invalid="ignore"):
-            found = self._errors(
+            errors = self._errors(
                 data._placed(data._unmoved), self.unmoved, data._factors
             )
-        return found[2][:, 0]
+        return errors[2][:, 0]
 
     def _levels(self, composite: bool) -> Array:
-        """Return the estimates there: (n_groups, n_occasions)."""
-        found = self.unmoved
-        levels = np.array([group.offset + group.values[:, 0] for group in found])
+        """Return observed estimates, plain or composite: (n_groups, n_occasions)."""
+        plain = self.unmoved
+        levels = np.array([group.offset + group.values[:, 0] for group in plain])
         permuted = self._data._placed(self._data._unmoved)
-        for k, alone in enumerate(np.eye(levels.shape[1]) if composite else ()):
-            moves = self._sharpened(permuted, found, np.tile(alone, (len(found), 1)))
-            levels[:, k] += [shift[0] for shift, _ in moves]
+        for k, indicator in enumerate(np.eye(levels.shape[1]) if composite else ()):
+            shifts = self._sharpened(
+                permuted, plain, np.tile(indicator, (len(plain), 1))
+            )
+            levels[:, k] += [shift[0] for shift, _ in shifts]
         return levels
 
     def estimates(self, composite: bool = False) -> Array:
-        """Return each occasion's estimate there; of two groups, their gap."""
+        """Return each occasion's observed estimate; for two groups, their gap."""
         return _gap(list(self._levels(composite)))
 
     def pivot(self) -> Pivot:
-        """Return the contrast there, with what its z needs for any null value."""
+        """Return the observed contrast, with what its z needs for any null value."""
         data = self._data
         levels, factors = self._levels(data._spec.composite), data._factors
         permuted = data._placed(data._unmoved)
@@ -223,7 +245,7 @@ class StudentisedContrast:
         )
 
     def rotation_bias(self) -> tuple[float, ...]:
-        """Return each group's p-value for unlike entering or leaving clusters."""
+        """Return each group's p-value in the score test of rotation bias."""
         data = self._data
         tests = [
             data._moving.overlap(group.linearised[:, 0], weight).rotation_bias()
@@ -233,7 +255,7 @@ class StudentisedContrast:
 
 
 def bases_of(levels: Array) -> Array:
-    """Return the first of each row of estimates; NaN if it is 0 but for rounding."""
+    """Return the earlier estimates ``levels[:, 0]``; NaN where 0 but for rounding."""
     is_zero = np.abs(levels[:, 0]) <= _ZERO * np.abs(levels).max(axis=1)
     return np.where(is_zero, np.nan, levels[:, 0])
 
@@ -244,22 +266,23 @@ def _gap(terms: Sequence[Array]) -> Array:
 
 
 def _target_errors(comparison: Comparison) -> tuple[Array, Array]:
-    """Return these clusters' errors in the target, and the others' covariance.
+    """Return the sampling error of the p target means of standardising, in two parts.
 
-    The target stays as it was estimated, and its error with the clusters that gave it.
+    The first, (n_units, p), has the linearised values of the compared clusters, which
+    covary with the contrast. The second, (p, p), is the covariance from the rest of the
+    sample. Permutations change neither, since the target stays as it was estimated.
     """
     memo = (comparison._whole or comparison)._memo
     if "target" not in memo:
         assert comparison._spec.composition is not None
         design = design_of(comparison._panel._sample)
         units = comparison._spec.composition.target_units(design)
-        these = comparison._scheme.clusters
-        if len(comparison._moving) == len(
-            design
-        ):  # Then they share the strata's chance.
-            these = np.r_[these, design.n_clusters : len(units)]
-        others = np.delete(units, these, axis=0)
-        memo["target"] = units[these], others.T @ others
+        compared = comparison._scheme.clusters
+        # With all blocks compared, the units of the strata's random shares covary too.
+        if len(comparison._moving) == len(design):
+            compared = np.r_[compared, design.n_clusters : len(units)]
+        others = np.delete(units, compared, axis=0)
+        memo["target"] = units[compared], others.T @ others
     return memo["target"]
 
 
@@ -271,7 +294,7 @@ def _target_errors(comparison: Comparison) -> tuple[Array, Array]:
 _CANCELLED = 1e-4
 # With more columns, their products cost more than each cluster's own error does.
 _MOST_COLUMNS = 6
-# So do the sums of a kind of clusters, if the kinds have fewer than this on average.
+# Sums by kind (see BlockSums) do not pay with fewer clusters to a kind, on average.
 _LEAST_OF_A_KIND = 10
 # A cell with less than this share of its stratum's weight is empty but for rounding.
 _EMPTY = 1e-12
@@ -279,16 +302,18 @@ _CHANGE = np.array([-1.0, 1.0])
 
 
 class PermutedSums(NamedTuple):
-    """What n arrangements, the ``moves``, make of some ``BlockSums``.
+    """The sums of a ``BlockSums`` under n arrangements, the rows of ``moves``.
 
     Attributes
     ----------
-    means : (2, p + n_others, n)
-        Of the two occasions, which have the ``weights`` : (2, 1, n).
+    weights, means : (2, 1, n) and (2, p + n_others, n)
+        Each occasion's total weight, and its weighted means of the columns.
     of_kinds : (n_strata, unmatched and matched, 2, 1 + p, n)
-        The sums of each kind of cluster on each occasion.
+        Each occasion's sums of the weight and the columns, by kind of cluster.
     products : (n_strata, unmatched and matched, 1 + p, 1 + p, n)
-        Each kind's sum of D T'.
+        Each kind's sum of D T', where D is a cluster's later sums less its earlier
+        ones, and T is both together. This and ``of_kinds`` are None for the observed
+        arrangement alone.
     """
 
     moves: Array
@@ -299,8 +324,10 @@ class PermutedSums(NamedTuple):
 
 
 class _Kinds(NamedTuple):
-    """The sums of each kind of cluster, as observed: (n_strata, 2 or 1, ...).
+    """Observed sums over the unmatched, and the matched, clusters of each stratum.
 
+    D is a cluster's later sums less its earlier ones, and T is both together. The
+    arrays are (n_strata, 2, ...), or (1, 1, ...) if all clusters count as one kind.
     ``gains`` has each kind's movable clusters, and what a swap adds to D and D T'.
     """
 
@@ -312,7 +339,7 @@ class _Kinds(NamedTuple):
 
 
 class BlockSums:
-    """The sums of a weight and of p weighted columns, as permutations move them.
+    """The means of p columns on two occasions, and the variance of a change in them.
 
     With B_c and A_c the sums of cluster c before and after, its part in the error of a
     change is b'B_c + a'A_c. Let T = A + B, D = A - B, m = (a - b) / 2 and
@@ -330,7 +357,7 @@ class BlockSums:
     Parameters
     ----------
     columns : (n_rows, p + n_others)
-        Of the last ``n_others``, only the means are wanted.
+        The last ``n_others`` do not enter the variance: only their means are wanted.
     """
 
     def __init__(
@@ -340,9 +367,8 @@ class BlockSums:
         n_others: int = 0,
         composite: bool = False,
     ) -> None:
-        self._data: Comparison = weakref.proxy(
-            comparison
-        )  # It may keep this in its memo.
+        # The comparison may keep this object in its memo, which would make a cycle.
+        self._data: Comparison = weakref.proxy(comparison)
         self._composite = composite
         self._moving = moving = comparison._moving
         self._columns = comparison._group_rows[0].block_table(columns)
@@ -356,9 +382,10 @@ class BlockSums:
 
     @cached_property
     def _kinds(self) -> _Kinds:
+        """The observed sums by stratum and matching, and what a swap adds to them."""
         moving, scheme, table = self._moving, self._data._scheme, self._columns
         n_clusters = len(scheme.clusters)
-        paired = 0 if self._is_direct else self._table.shape[1]
+        width = 0 if self._is_direct else self._table.shape[1]
         kind, shape = np.zeros(n_clusters, np.intp), (1, 1)
         if self._has_kinds and not self._is_direct:
             kind[moving.cluster] = 2 * moving.stratum
@@ -367,39 +394,41 @@ class BlockSums:
         blocks = np.zeros((2, n_clusters, table.shape[1]))
         blocks[moving.time, moving.cluster] = table
         total, difference = blocks[1] + blocks[0], blocks[1] - blocks[0]
-        products = difference[:, :paired, None] * total[:, None, :paired]
+        products = difference[:, :width, None] * total[:, None, :width]
         signed = np.hstack([difference, products.reshape(n_clusters, -1)])
         edges = np.bincount(kind, minlength=np.prod(shape)).cumsum()[:-1]
         members = np.split(np.argsort(kind, kind="stable"), edges)
-        movable = [own[own < len(scheme.chance)] for own in members]
+        movable = [codes[codes < len(scheme.chance)] for codes in members]
 
         def by_kind(sums: list[Array]) -> Array:
             return np.reshape(sums, (*shape, *sums[0].shape))
 
         return _Kinds(
-            [(own, -2 * signed[own]) for own in movable],
+            [(codes, -2 * signed[codes]) for codes in movable],
             *(
-                by_kind([x[own].sum(axis=0)[:, None] for own in members])
+                by_kind([x[codes].sum(axis=0)[:, None] for codes in members])
                 for x in (signed, total)
             ),
             *(
-                by_kind([x[own, :paired].T @ x[own, :paired] for own in members])
+                by_kind([x[codes, :width].T @ x[codes, :width] for codes in members])
                 for x in (total, difference)
             ),
         )
 
     def arranged(self, moves: Array) -> PermutedSums:
-        """Return the sums under rows of swap indicators."""
+        """Return the occasions' sums and means under each row of swap indicators."""
         if len(moves) == 1 and not moves.any():  # That needs none of the kinds' sums.
             sums = self._data._placed(moves).sums(self._columns)
             return PermutedSums(moves, sums[:, :1], sums[:, 1:] / sums[:, :1])
         kinds = self._kinds
-        shape, count, paired = (
+        shape, count, width = (
             kinds.total.shape[:2],
             kinds.total.shape[2],
             kinds.total_squares.shape[2],
         )
-        gains = [weighted_sums(_columns(moves, own), gain) for own, gain in kinds.gains]
+        gains = [
+            weighted_sums(_columns(moves, codes), gain) for codes, gain in kinds.gains
+        ]
         signed = kinds.observed + np.reshape(gains, (*shape, -1, len(moves)))
         moved = signed[:, :, None, :count] * (_CHANGE[:, None, None] / 2)
         of_kinds = kinds.total[:, :, None] / 2 + moved
@@ -408,14 +437,15 @@ class BlockSums:
             moves,
             sums[:, :1],
             sums[:, 1:] / sums[:, :1],
-            of_kinds[:, :, :, :paired],
-            signed[:, :, count:].reshape(*shape, paired, paired, len(moves)),
+            of_kinds[:, :, :, :width],
+            signed[:, :, count:].reshape(*shape, width, width, len(moves)),
         )
 
     def errors(self, sums: PermutedSums, gradients: Array) -> tuple[Array, Array]:
-        """Return how far the overlap moves a change, and the change's variance.
+        """Return a change's composite adjustment (or 0) and its variance, each (n,).
 
-        The influence is gradient' (columns - means), for ``gradients`` : (2, p, n).
+        ``gradients`` : (2, p, n) are the measure's derivatives in each occasion's
+        means, so that its influence function is gradient' (columns - means).
         """
         coefficients = _coefficients(sums, gradients)
         shift, variance = np.zeros((2, len(sums.moves)))
@@ -424,9 +454,9 @@ class BlockSums:
             shift, variance, is_rough = self._by_kind(sums, coefficients)
         rough = np.flatnonzero(is_rough)
         for run in slices(len(rough), len(self._table), BLOCK_CELLS):
-            own = rough[run]
-            shift[own], variance[own], _ = self._by_cluster(
-                sums.moves[own], coefficients[..., own]
+            places = rough[run]
+            shift[places], variance[places], _ = self._by_cluster(
+                sums.moves[places], coefficients[..., places]
             )
         return shift, variance
 
@@ -437,6 +467,11 @@ class BlockSums:
     def _by_cluster(
         self, moves: Array, coefficients: Array
     ) -> tuple[Array, Array, Array]:
+        """Return a change's composite adjustment, variance and linearised values.
+
+        This is the slow but accurate route, through every cluster. ``coefficients`` :
+        (2, 1 + p, n) turn a block's sums into its linearised value.
+        """
         permuted = self._data._placed(moves)
         linearised = permuted.weighed(self._table, coefficients)
         shift, of_clusters = np.zeros(len(moves)), None
@@ -450,16 +485,20 @@ class BlockSums:
     def _by_kind(
         self, sums: PermutedSums, coefficients: Array
     ) -> tuple[Array, Array, Array]:
-        """Return what ``errors`` does, and whether too many digits were lost."""
+        """Return a change's composite adjustment, variance, and loss-of-digits flag.
+
+        Each is (n,). This is the fast route, from sums by stratum and matching alone.
+        ``coefficients`` : (2, 1 + p, n) turn a block's sums into its linearised value.
+        """
         moving, design = self._moving, self._moving.design
         factors = moving.factors(_CHANGE)
         scaled = factors[:, None, :, None] * coefficients
         shift = np.zeros(len(sums.moves))
         is_rough = np.zeros(len(shift), bool)
         if self._composite:
-            moves, is_rough = self._sharpened(sums, np.nan_to_num(coefficients))
-            shift = (moves * sums.of_kinds).sum(axis=(0, 1, 2, 3))
-            scaled = scaled + np.abs(factors)[:, None, :, None] * moves
+            adjustment, is_rough = self._sharpened(sums, np.nan_to_num(coefficients))
+            shift = (adjustment * sums.of_kinds).sum(axis=(0, 1, 2, 3))
+            scaled = scaled + np.abs(factors)[:, None, :, None] * adjustment
         variance, size = (x.sum(axis=0) for x in self._squares(sums, scaled))
         if self._has_kinds:
             of_kinds = (scaled * sums.of_kinds).sum(axis=3)
@@ -470,32 +509,38 @@ class BlockSums:
                 centres, of_chance = moving.centres(totals, _CHANGE, False)
                 centres *= factors
                 # A matched cluster has the centres of both occasions.
-                met = of_kinds[:, 0] + of_kinds[:, 1].sum(axis=1, keepdims=True)
+                of_clusters = of_kinds[:, 0] + of_kinds[:, 1].sum(axis=1, keepdims=True)
                 variance += moving.squares_of_cells(centres)
-                variance -= 2 * (centres * met).sum(axis=(0, 1))
+                variance -= 2 * (centres * of_clusters).sum(axis=(0, 1))
                 if of_chance is not None:
                     variance += np.square(of_chance).sum(axis=0)
         return shift, variance, is_rough | (variance < _CANCELLED * size)
 
     def _squares(self, sums: PermutedSums, scaled: Array) -> tuple[Array, Array]:
-        """Return the sum of (b'B + a'A)^2, and the size of its terms.
+        """Return sum_c (b'B_c + a'A_c)^2, and the magnitude of the terms behind it.
 
-        ``scaled`` has b and a in the shape of ``of_kinds``. The results have a row for
-        the unmatched and for the matched clusters.
+        B_c and A_c are cluster c's sums before and after, and ``scaled`` has b and a in
+        the shape of ``sums.of_kinds``. The class's docstring gives the expansion. Both
+        results have a row for the unmatched and for the matched clusters, if those are
+        kept apart, and a column for each arrangement.
         """
         before, after = scaled[:, :, 0] / 2, scaled[:, :, 1] / 2
-        mean, half = after - before, after + before
-        mixed = (sums.products * half[:, :, None]).sum(axis=3)
-        squares = mean * (self._kinds.difference_squares @ mean + 2 * mixed)
-        squares += half * (self._kinds.total_squares @ half)
-        size = _diagonals(self._kinds.difference_squares) @ mean**2
-        size += _diagonals(self._kinds.total_squares) @ half**2
+        m, d = after - before, after + before
+        mixed = (sums.products * d[:, :, None]).sum(axis=3)
+        squares = m * (self._kinds.difference_squares @ m + 2 * mixed)
+        squares += d * (self._kinds.total_squares @ d)
+        size = _diagonals(self._kinds.difference_squares) @ m**2
+        size += _diagonals(self._kinds.total_squares) @ d**2
         return squares.sum(axis=(0, 2)), size.sum(axis=(0, 2))
 
     def _sharpened(
         self, sums: PermutedSums, coefficients: Array
     ) -> tuple[Array, Array]:
-        """Return the coefficients of the blocks' moves, and whether rho lost digits."""
+        """Return the coefficients of the blocks' sums in the composite adjustment.
+
+        They have the shape of ``sums.of_kinds``. Also return, for each arrangement,
+        whether the working correlation rho lost too many digits to cancellation.
+        """
         weights = sums.of_kinds[:, :, :, :1]
         of_cells = sums.of_kinds.sum(axis=1, keepdims=True)
         of_cell = of_cells[:, :, :, :1]
@@ -517,7 +562,11 @@ class BlockSums:
 
 
 def _coefficients(sums: PermutedSums, gradients: Array) -> Array:
-    """Return the factors of a block's weight and sums in its linearised value."""
+    """Return the factors of a block's weight and p sums in its linearised value.
+
+    They are (-g' means, g) / W for each occasion's gradient g and total weight W, with
+    the shape (2, 1 + p, n).
+    """
     means = sums.means[:, : gradients.shape[1]]
     constant = -(gradients * means).sum(axis=1, keepdims=True)
     return np.concatenate([constant, gradients], axis=1) / sums.weights
@@ -531,12 +580,12 @@ def _columns(moves: Array, places: Array) -> Array:
 
 
 def _diagonals(matrices: Array) -> Array:
-    """Return the diagonal of each kind's matrix, as a matrix of one row."""
+    """Return the diagonals of (a, b, m, m) matrices as rows: (a, b, 1, m)."""
     return matrices.diagonal(axis1=2, axis2=3)[:, :, None]
 
 
 class ChangeOfMeans:
-    """The ``StudentisedContrast`` of a function of means, for one change."""
+    """The z of one change in a smooth function of means, by the fast ``BlockSums``."""
 
     def __init__(self, comparison: Comparison, moments: Moments) -> None:
         self._unmoved = comparison._unmoved

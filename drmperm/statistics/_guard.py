@@ -28,12 +28,16 @@ _LEAST_TAIL = 1e-300
 
 
 class Guard(NamedTuple):
-    """The ``levels`` that ``estimate`` gives, and how far a test must heed them.
+    """The ``levels`` that ``estimate`` gives, whose test bounds a permutation p-value.
 
-    The standard error of a measure of quantiles needs a density, which a heap belies.
-    The intervals of ``estimate`` need none, so near a heap a test rejects no sooner.
-    The ``strength`` is then the heap's. It is 1 for replicates, a period's waves, and
-    the margins of a share.
+    A one-sided p-value must be at least ``strength`` times that of ``estimate``. Near a
+    heap the strength is the heap's, since z needs a density and ``estimate`` does not.
+    It is 1 where the blocks misjudge the error (replicates, a period's waves, a
+    function of the frame), and for the margins of a share or a rare count.
+
+    A Guard only computes these bounds. ``Studentised.guarded`` decides whether a test
+    needs one and records its bounds; ``Outcome.guarded`` makes them the p-value's
+    floor.
     """
 
     strength: float
@@ -42,25 +46,26 @@ class Guard(NamedTuple):
     def tested(
         self, contrast: AnyContrast, value: float = 0.0
     ) -> tuple[float, tuple[float, ...]]:
-        """Test a value of a contrast as ``estimate`` does.
+        """Test the null ``value`` of a contrast as ``estimate`` does.
 
-        Return the t that has its p-value, and the least p-values for lying below that
-        value and above it. All are NaN if it has no test.
+        Return the signed t that has the p-value of ``estimate``, and the least p-values
+        for "less" and for "greater": ``strength`` times the one-sided ones. All are NaN
+        if ``estimate`` has no test.
         """
         try:
-            found = contrasted(self.levels, [replace(contrast, groups=())])
+            estimates = contrasted(self.levels, [replace(contrast, groups=())])
         except InputError:  # It is relative to 0.
             return np.nan, (np.nan, np.nan)
         if len(contrast.groups) == 2:
-            first, second = found._axes.groups or ()
-            found = between(found, first, second)
-        tail = found._pvalues_of(Hypothesis(value))[0] / 2
-        t = float(special.stdtrit(found._df[0], np.maximum(tail, _LEAST_TAIL)))
-        tails = tuple(float(self.strength * side) for side in (tail, 1 - tail))
-        return (t, tails) if found._values[0] < value else (-t, tails[::-1])
+            first, second = estimates._axes.groups or ()
+            estimates = between(estimates, first, second)
+        tail = estimates._pvalues_of(Hypothesis(value))[0] / 2
+        t = float(special.stdtrit(estimates._df[0], np.maximum(tail, _LEAST_TAIL)))
+        tails = tuple(float(self.strength * p) for p in (tail, 1 - tail))
+        return (t, tails) if estimates._values[0] < value else (-t, tails[::-1])
 
     def obstacle(self, subject: str, places: Sequence[str]) -> Note:
-        """Say why it has no ``tails``, for the cells that have these names."""
+        """Say why ``estimate`` cannot test a measure in the cells named ``places``."""
         levels, (curves,) = self.levels, self.levels._recipe.curves
         known = np.flatnonzero(levels._is_known)
         if not (curves and curves.table and levels._has_error.sum() == len(places)):
@@ -98,7 +103,7 @@ def design_knows_more(panel: Panel, measure: Definition) -> bool:
 
 
 def full_guard(comparison: Comparison, measure: Definition) -> Guard | None:
-    """Return the guard of full strength; None if ``estimate`` has nothing to give."""
+    """Return a ``Guard`` of strength 1; None if ``estimate`` refuses these data."""
     try:
         return Guard(1.0, _estimated(comparison, measure))
     except InputError:
@@ -106,7 +111,10 @@ def full_guard(comparison: Comparison, measure: Definition) -> Guard | None:
 
 
 def guard_of(comparison: Comparison, measure: Definition) -> Guard | None:
-    """Return the guard of a measure's p-values, if heaps are near its quantiles."""
+    """Return the ``Guard`` for heaps near a measure's quantiles; None without a heap.
+
+    There is none either if a cell has only one cluster.
+    """
     strength = _greatest_strength(comparison, measure) if measure.levels else 0.0
     if not strength or not all(
         np.ptp(comparison._cluster[rows]) for rows in comparison._cells.values()
@@ -137,13 +145,17 @@ def _estimated(comparison: Comparison, measure: Definition) -> Estimates:
     spec, span = comparison._spec, comparison._scheme.span
     labels = [spec.groups.labels[g] for g in comparison._contrast.groups if spec.groups]
     groups = Groups("group", labels or [None], codes, [])
-    found = from_rows(
+    levels = from_rows(
         panel, {"": measure}, groups, spec.composition, spec.composite, span
     )
-    return found._thinned()
+    return levels._thinned()
 
 
 def _strength(y: Array, weights: Array, measure: Definition) -> float:
+    """Return the strength of the greatest heap near a measure's quantiles in one cell.
+
+    ``y`` is ascending. For a share below a line, a heap at the line counts too.
+    """
     cdf = cumulative_share(weights)
     size = float(kish_size(weights))
     levels = dict(zip(measure.levels, measure.widths, strict=True))

@@ -1,4 +1,4 @@
-"""The paper's statistics for a quantile: ``em``, ``el`` and the EL ratios."""
+"""The paper's statistics: ``em``, ``el``, and the EL ratios of a quantile or a mean."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -39,12 +39,12 @@ def point_mass(comparison: Comparison, level: float) -> Heap:
 
 
 def shares_and_errors(comparison: Comparison, counted: Array) -> tuple[Array, Array]:
-    """Return each occasion's share of the counted rows, and its cluster error."""
+    """Return each occasion's share of the ``counted`` rows, and its standard error."""
     design = design_of(comparison._panel._sample)
-    side = comparison.is_after.astype(int)
-    mass = comparison.weights / np.bincount(side, comparison.weights)[side]
-    shares = np.bincount(side, mass * counted)
-    sums = design.sums(mass * (counted - shares[side]), side, 2, comparison._rows)
+    time = comparison.is_after.astype(int)
+    mass = comparison.weights / np.bincount(time, comparison.weights)[time]
+    shares = np.bincount(time, mass * counted)
+    sums = design.sums(mass * (counted - shares[time]), time, 2, comparison._rows)
     return shares, design.errors(sums)
 
 
@@ -54,7 +54,8 @@ def only_shares_differ(
     """Return whether a difference in the shares says nothing about the quantile.
 
     The quantile has moved only if one share is above the level and the other below.
-    ``same`` is whether its two estimates are equal.
+    ``mass`` is the tie at the pooled quantile, and ``counted`` marks the rows up to it.
+    ``same`` is whether the quantile's two estimates are equal.
     """
     if mass.strength < 1:
         return same and mass.strength > 0
@@ -74,12 +75,14 @@ _SPARE_ROWS = 2
 
 
 class _QuantileChange(Builtin):
+    """The change or the slope in the occasions' quantiles, not studentised."""
+
     by_level = True
     only_pairs = False
 
     @abstractmethod
     def _finder(self, comparison: Comparison) -> Callable[[Batch], Array]:
-        """Return a function that gives occasions x levels x arrangements."""
+        """Return a map from a batch to its quantiles: (n_occasions, n_levels, n)."""
 
     def prepare(self, comparison: Comparison) -> Compute:
         for level in comparison.levels:
@@ -88,8 +91,8 @@ class _QuantileChange(Builtin):
         contrast = comparison._factors
 
         def compute(batch: Batch) -> Array:
-            found = find(batch)
-            return np.tensordot(contrast[1:], found[1:] - found[0], 1)
+            quantiles = find(batch)
+            return np.tensordot(contrast[1:], quantiles[1:] - quantiles[0], 1)
 
         return compute
 
@@ -97,9 +100,9 @@ class _QuantileChange(Builtin):
         self, comparison: Comparison, observed: Batch, values: Array
     ) -> Array:
         pooled = comparison.y[(comparison.levels * len(comparison.y)).astype(int)]
-        reach = np.abs(comparison._factors).sum() / 2
-        return reach * rounding_error(
-            comparison, np.abs(pooled) + np.abs(values) / reach
+        scale = np.abs(comparison._factors).sum() / 2
+        return scale * rounding_error(
+            comparison, np.abs(pooled) + np.abs(values) / scale
         )
 
 
@@ -116,8 +119,10 @@ class EmpiricalQuantile(_QuantileChange):
 
         def of_run(moves: Array) -> Array:
             quantiles = PermutedQuantiles(bins, comparison._placed(moves))
-            found = [quantiles.at(q).reshape(-1, len(moves)) for q in comparison.levels]
-            return np.stack(found, axis=1)
+            values = [
+                quantiles.at(q).reshape(-1, len(moves)) for q in comparison.levels
+            ]
+            return np.stack(values, axis=1)
 
         width = max(
             len(comparison._moving), comparison._n_occasions * bins.table.shape[1]
@@ -144,14 +149,22 @@ class FittedQuantile(_QuantileChange):
 
 
 def by_sorting(comparison: Comparison, time: Array, levels: Array) -> Array:
-    """Return the quantiles of one arrangement from all rows."""
+    """Return the empirical quantiles, (n_occasions, n_levels), from all the rows.
+
+    ``time`` has each row's occasion in one arrangement.
+    """
     occasions = range(comparison._n_occasions)
     cdfs = (cumulative_share(comparison.weights * (time == k)) for k in occasions)
     return comparison.y[[quantile_index(cdf, levels) for cdf in cdfs]]
 
 
 class _Windows:
-    """Quantiles from the totals below a window of rows, and a running sum inside it."""
+    """The empirical quantiles of two occasions under permutation, from a few rows.
+
+    A permuted quantile nearly always lies in a short window of the sorted rows. The
+    weight below the window comes from block totals, and a running sum inside it finds
+    the quantile. An arrangement whose quantile falls outside is read in full.
+    """
 
     def __init__(self, comparison: Comparison) -> None:
         self.comparison = comparison
@@ -166,53 +179,58 @@ class _Windows:
         place = np.arange(len(w))
         self.windows = {}
         blocks = [comparison.blocks(w)]
-        for side, i in np.ndindex(2, len(comparison.levels)):
+        for k, i in np.ndindex(2, len(comparison.levels)):
             level = comparison.levels[i]
-            target = level * expected[side][-1]
-            under = place <= np.searchsorted(expected[side], target)
+            target = level * expected[k][-1]
+            under = place <= np.searchsorted(expected[k], target)
             gain = Totals(comparison.blocks(w * (under - level))).gain
             sd = np.sqrt(gain**2 @ (chance * (1 - chance)))
             reach = (_WINDOW_SDS * sd + _SPARE_ROWS) * np.r_[-1, 1]
-            start, stop = np.searchsorted(expected[side], target + reach)
-            self.windows[side, i] = slice(start, stop + 1)
+            start, stop = np.searchsorted(expected[k], target + reach)
+            self.windows[k, i] = slice(start, stop + 1)
             blocks.append(comparison.blocks(w * (place < start)))
         # The weight of an occasion, and then its weight below each window.
         self.totals = Totals(np.stack(blocks, axis=-1))
 
     def __call__(self, batch: Batch) -> Array:
+        """Return the quantiles of a batch: (2, n_levels, len(batch))."""
         comparison = self.comparison
         totals = self.totals.of(batch.swapped)
-        found = np.empty((2, len(comparison.levels), len(batch)))
+        quantiles = np.empty((2, len(comparison.levels), len(batch)))
         missed = np.zeros(len(batch), bool)
-        for row, ((side, i), window) in enumerate(self.windows.items(), 1):
+        for row, ((k, i), window) in enumerate(self.windows.items(), 1):
             level = reached_at(comparison.levels[i])
-            needed = level * totals[side][0] - totals[side][row]
-            count = self._count(batch.swapped, side, window, needed)
+            needed = level * totals[k][0] - totals[k][row]
+            count = self._count(batch.swapped, k, window, needed)
             y = comparison.y[window]
             missed |= (needed <= 0) | (count == len(y))
-            found[side, i] = y.take(count, mode="clip")
+            quantiles[k, i] = y.take(count, mode="clip")
         if missed.any():
             rest = Batch(comparison, batch.swapped[missed])
-            found[:, :, missed] = np.dstack(
+            quantiles[:, :, missed] = np.dstack(
                 [by_sorting(comparison, a, comparison.levels) for a in rest]
             )
-        return found
+        return quantiles
 
     def _count(self, moves: Array, side: int, window: slice, needed: Array) -> Array:
-        """Count the rows of the window before the needed weight is reached."""
+        """Return the quantile's place in the window, or the window's length if beyond.
+
+        That is the first row at which the running weight of occasion ``side``, 0 or 1,
+        reaches ``needed`` : (len(moves),).
+        """
         cluster = self.comparison.cluster[window]
         weights = self.comparison.weights[window]
         movable = cluster < moves.shape[1]
-        at_home = self.comparison.is_after[window] == side
-        whole = bool((weights == 1).all())
+        was_present = self.comparison.is_after[window] == side
+        all_one = bool((weights == 1).all())
         counts = np.empty(len(needed), np.intp)
         for part in slices(len(needed), len(cluster)):
-            here = moves[part].take(cluster, axis=1, mode="clip")
-            here &= movable
-            here ^= at_home
+            present = moves[part].take(cluster, axis=1, mode="clip")
+            present &= movable
+            present ^= was_present
             # Counting in integers is twice as fast.
-            running = here.astype(np.int32) if whole else here * weights
-            goal = np.ceil(needed[part]).astype(np.int32) if whole else needed[part]
+            running = present.astype(np.int32) if all_one else present * weights
+            goal = np.ceil(needed[part]).astype(np.int32) if all_one else needed[part]
             np.cumsum(running, axis=1, out=running)
             reached = running >= goal[:, None]
             first = reached.argmax(axis=1)

@@ -52,7 +52,7 @@ _NODES = np.arange(-16, 17) / 4
 
 
 class QuantileScore(Studentised):
-    """The test of a quantile, at the test's levels or at one of its own."""
+    """The studentised test of a quantile: at the test's ``q``, or a measure's level."""
 
     name = "quantile"
 
@@ -78,12 +78,12 @@ class QuantileScore(Studentised):
         return self._at_level.get(level) or definition_of(Quantile(level))
 
     def with_widths(self, levels: Array, cells: Callable[[Label], Cells]) -> Builtin:
-        settled = copy.copy(self)
-        settled._at_level = {
+        statistic = copy.copy(self)
+        statistic._at_level = {
             level: self.measure_at(level).with_widths(cells(self.response))
             for level in levels_of(self, levels)
         }
-        return settled
+        return statistic
 
     def compares_shares(self, comparison: Comparison) -> bool:
         return comparison._is_plain_pair
@@ -111,7 +111,7 @@ class QuantileScore(Studentised):
 def z_of_responses(
     comparison: Comparison, y: Array, level: float, width: float
 ) -> float:
-    """Return the z of one change as observed, if its rows had these responses."""
+    """Return the observed z of one change in a quantile, for other responses ``y``."""
     columns = _Pooled(y, comparison._weights).columns(level, width)
     return float(_SharesBelow(comparison, columns).z(comparison._unmoved)[0])
 
@@ -126,9 +126,11 @@ class _Pooled:
         self._scale = len(y) ** (-1 / 3)
 
     def columns(self, level: float, width: float) -> Array:
-        """Return each row's part in the share below, and in the density: (n_rows, 2).
+        """Return each row's terms in the share below a quantile, and in the density.
 
-        The first is less the level, and the second has the mean 1.
+        The result is (n_rows, 2). Column 0 is the smoothed indicator of lying below the
+        pooled quantile, less ``level``. Column 1 is a kernel at that quantile, scaled
+        to the pooled mean 1, so that its mean on occasion k is the density ratio r_k.
         """
         below, height = self._spread(level, width) if width else self._smooth(level)
         parts = np.column_stack([below - level, height / (self._mass @ height)])
@@ -136,9 +138,15 @@ class _Pooled:
 
     @cached_property
     def _scores(self) -> Array:
+        """The normal score of the pooled mid-CDF at each distinct response."""
         return ndtri(self._mass.cumsum() - self._mass / 2)
 
     def _smooth(self, level: float) -> tuple[Array, Array]:
+        """Return the smoothed indicator and the density kernel at each distinct value.
+
+        With x = N^(1/3) times the level's normal score less the value's, and v = x /
+        _SMOOTHING, they are Phi(v) + v phi(v) / 2 and a normal kernel in x.
+        """
         distance = (ndtri(level) - self._scores) / self._scale
         v = distance / _SMOOTHING
         # A kernel of the fourth order, whose bias does not follow the density's slope.
@@ -146,7 +154,11 @@ class _Pooled:
         return below, np.exp(-((distance / _DENSITY_WIDTH) ** 2) / 2)
 
     def _spread(self, level: float, width: float) -> tuple[Array, Array]:
-        """Smooth as ``_smooth`` does, by a sum of shares at nearby pooled quantiles."""
+        """Return the smoothed indicator and the density kernel, for spread values.
+
+        Each distinct value is spread evenly over ``width``. Both results are weighted
+        sums of its parts below 33 pooled quantiles around ``level``.
+        """
         values, masses = self._values, self._mass[:, None]
         levels = ndtr(ndtri(level) + _SMOOTHING * self._scale * _NODES)
         points = SpreadQuantiles(values, masses, self._size, width, levels).at(levels)
@@ -162,7 +174,12 @@ class _Pooled:
 
 
 class _SharesBelow:
-    """The z of the module's docstring, from the ``columns`` of ``_Pooled``."""
+    """The z that compares two occasions' smoothed shares G below the pooled quantile.
+
+    z = (G_0 - G_1) / se(sum_c u_c0 r_1 - u_c1 r_0), where u_ck is cluster c's
+    linearised value of G_k, and r_k is occasion k's density over the pooled one.
+    ``columns`` come from ``_Pooled.columns``.
+    """
 
     def __init__(self, comparison: Comparison, columns: Array) -> None:
         self._sums = BlockSums(comparison, columns, 1, comparison._spec.composite)

@@ -24,16 +24,19 @@ from drmperm.model._model import DensityRatioModel
 
 @dataclass(frozen=True, eq=False)
 class TestSpec:
-    """The arguments of a test, once read, but for its statistics.
+    """The validated arguments of a permutation test, except its statistics.
 
     Attributes
     ----------
     contrasts : list
-        Those over time, all of one kind. Each has its own permutations.
+        The changes, or the one slope, over time. Each has its own permutations.
     domains : list
-        The groups for which each of them is tested.
+        The group codes with which each contrast is tested: () for all rows, (g,) for
+        one group, or (a, b) for group b less group a.
     levels : ndarray
         The test's ``q``.
+    composition : Composition, optional
+        The covariates and target means of ``standardize=``.
     values : tuple
         The contrast under the null hypothesis; for equivalence, its two bounds.
     """
@@ -69,7 +72,7 @@ class TestSpec:
 
     @property
     def has_margin(self) -> bool:
-        """Whether the null hypothesis is another than that of no change."""
+        """Whether a null value is not 0, or groups' relative changes are compared."""
         return any(self.values) or (self.relative and self.is_between)
 
     @property
@@ -83,7 +86,7 @@ class TestSpec:
         return [option for option, is_used in options.items() if is_used]
 
     def with_hypothesis(self, alternative: Any, value: Any, relative: Any) -> Self:
-        """Interpret the arguments that state the hypotheses."""
+        """Return the spec with these arguments of the user's, once validated."""
         relative = check_flag(relative, "relative")
         stated = read_hypothesis(value, alternative)
         alternative, values = stated.alternative, stated.values
@@ -98,7 +101,7 @@ class TestSpec:
         )
 
     def on(self, panel: Panel, model: DensityRatioModel | None) -> Self:
-        """Ask the same of the same rows with other responses, so in another order."""
+        """Return the spec for a panel with the same rows, sorted by other responses."""
         groups = self.groups and self.groups.reordered(
             self.panel._sample, panel._sample
         )
@@ -108,7 +111,7 @@ class TestSpec:
         )
 
     def with_ties_ordered(self) -> Self:
-        """Ask the same of a panel whose order does not depend on the caller's."""
+        """Return the spec with tied rows in an order that is free of the frame's."""
         panel = self.panel._with_ties_ordered(
             self.groups.codes if self.groups else None
         )
@@ -117,7 +120,7 @@ class TestSpec:
         return self.on(panel, self.model and self.model._with(panel=panel))
 
     def of_sampled(self) -> Self:
-        """Ask the same of the panel with its rows that lack a response."""
+        """Return the spec for all sampled rows, those without a response included."""
         whole = self.panel._all_rows
         if whole is None:
             return self
@@ -128,18 +131,21 @@ class TestSpec:
         )
 
     def of(self, response: Label) -> Self:
-        """Ask the same of another column; of the panel's response for None."""
+        """Return the spec with another column as its response; unchanged for None."""
         if response is None:
             return self
         return self.on(with_other_response(self.panel, response), None)
 
     def cells(self) -> Callable[[Label], Cells]:
-        """Return a map from a response, or None, to what its widths are chosen from."""
+        """Return a map from a response to its ``Cells``, from which widths are chosen.
+
+        None stands for the panel's own response.
+        """
 
         @cache
         def of_response(response: Label) -> Cells:
-            asked = self if response is None else self.of_sampled().of(response)
-            return Cells(asked.panel, asked.groups)
+            spec = self if response is None else self.of_sampled().of(response)
+            return Cells(spec.panel, spec.groups)
 
         return of_response
 
@@ -155,7 +161,7 @@ class TestSpec:
 
     @classmethod
     def load(cls, state: State) -> Self:
-        """Undo ``dump``."""
+        """Rebuild a spec from the plain data of ``dump``."""
         model = (
             DensityRatioModel._restored(state["model"]) if state.get("model") else None
         )

@@ -46,8 +46,8 @@ from drmperm.statistics._guard import design_knows_more, full_guard, guard_of, n
 # The relative error of z: by its formula, and with a numerical influence.
 _ERROR = 1e-9
 _NUMERICAL_ERROR = 1e-7
-# If each permutation would read more blocks or rows than one of these keys, no cluster
-# matters once (sum u^2)^2 / sum u^4 reaches its value. Each cell also needs so many
+# Sign flips serve if a permutation would read more blocks or rows than a key, and the
+# effective number of clusters reaches that key's value. Each cell also needs so many
 # clusters for each parameter that is fitted.
 _EFFECTIVE_CLUSTERS = {5000: 75, 100_000: 35}
 _CLUSTERS_PER_TERM = 25
@@ -58,10 +58,11 @@ _WITH_A_DENSITY = 25_000
 
 @dataclass(frozen=True)
 class StudentisedTests:
-    """A studentised statistic at each of its levels, ready for any batch.
+    """A studentised statistic, prepared: maps a batch to z, (n_levels, len(batch)).
 
     A level that has ``units``, the clusters' linearised values, takes its null
-    distribution from those. It is NaN in a batch, unless that starts as observed.
+    distribution from sign flips. Its z is NaN, except in a batch's first column if that
+    is the observed arrangement.
     """
 
     scores: list[ZScore]
@@ -81,9 +82,10 @@ class StudentisedTests:
 def _large_sample(
     comparison: Comparison, score: ZScore, measure: Definition
 ) -> Array | None:
-    """Return the clusters' linearised values, if those may stand for the permutations.
+    """Return the clusters' linearised values u if sign flips may serve, or else None.
 
-    That is if no cluster matters, and the permutations themselves would be slow.
+    Sign flips replace the permutations if those would be slow, and the effective number
+    of clusters, (sum u^2)^2 / sum u^4, is large.
     """
     whole, composition = comparison._whole or comparison, comparison._spec.composition
     estimator = comparison._estimator(measure)
@@ -101,8 +103,8 @@ def _large_sample(
         return None
     n_terms = estimator.n_terms + (composition.width if composition else 0)
     blocks = [
-        np.bincount(comparison._moving.time, own > 0)
-        for own in comparison._group_weights
+        np.bincount(comparison._moving.time, weights > 0)
+        for weights in comparison._group_weights
     ]
     if np.min(blocks) < _CLUSTERS_PER_TERM * n_terms:
         return None
@@ -122,7 +124,7 @@ class Studentised(Builtin):
 
     @abstractmethod
     def measure_at(self, level: float) -> Definition:
-        """Return what is tested at one of its levels."""
+        """Return the measure that is tested at one of the statistic's levels."""
 
     @abstractmethod
     def z_scores(self, comparison: Comparison) -> list[ZScore]:
@@ -139,9 +141,10 @@ class Studentised(Builtin):
     def may_reject(
         self, comparison: Comparison, tests: StudentisedTests, alpha: float
     ) -> bool:
-        """Return False if the floor of every p-value is sure to lie above alpha.
+        """Return False if no p-value can be at most alpha, whatever the permutations.
 
-        With uneven turnover that floor is a t distribution's, so above the normal's.
+        With unequal turnover a p-value is at least the t tail of the observed z, which
+        exceeds the normal tail that is checked here.
         """
         measures = map(self.measure_at, levels_of(self, comparison.levels))
         if not comparison._is_uneven or any(
@@ -153,7 +156,7 @@ class Studentised(Builtin):
         return not (ndtr(-z) > alpha).all()
 
     def compares_shares(self, comparison: Comparison) -> bool:
-        """Return whether its z is another than the estimate over its error."""
+        """Return whether z compares the shares below a quantile, not the estimates."""
         return False
 
     def tolerance(
@@ -162,6 +165,16 @@ class Studentised(Builtin):
         return (_NUMERICAL_ERROR if self.one_by_one else _ERROR) * (1 + np.abs(values))
 
     def guarded(self, comparison: Comparison, found: Observed) -> Observed:
+        """Record, from the observed data alone, what must bound a measure's p-value.
+
+        Unequal turnover sets ``is_uneven`` and ``df``. A heap, or a design that the
+        blocks misjudge, calls for a ``Guard``, whose bounds become ``tails``; with such
+        a design, the t of ``estimate`` also replaces the observed z. If ``estimate`` is
+        needed and has no test, the result has an obstacle.
+
+        The ``Guard`` computes the bounds, and this method only stores them.
+        ``Outcome.guarded`` applies them, once the permuted values are known.
+        """
         measure = self.measure_at(found.level)
         groups = map(measure.of_group, comparison._contrast.groups or [0])
         widths = tuple(width for group in groups for width in group.widths)
@@ -182,9 +195,8 @@ class Studentised(Builtin):
         if not (guard := (full_guard if by_design else guard_of)(comparison, measure)):
             obstacle = no_error(measure.subject) if by_design else None
             return replace(found, obstacle=obstacle)
-        t, tails = guard.tested(
-            comparison._contrast.scaled(False)
-        )  # No change is no ratio.
+        # A relative change is 0 just when the plain change is, which needs no base.
+        t, tails = guard.tested(comparison._contrast.scaled(False))
         if np.isnan(tails[0]):
             obstacle = guard.obstacle(measure.subject, list(comparison._cells))
             return replace(found, obstacle=obstacle)
@@ -196,18 +208,19 @@ class Studentised(Builtin):
     def estimates(self, comparison: Comparison, observed: Batch) -> Array:
         measures = map(self.measure_at, levels_of(self, comparison.levels))
         if comparison._spec.composite:
-            found = [
+            columns = [
                 _by_blocks(comparison, measure).estimates(True) for measure in measures
             ]
         else:
-            found = [
+            columns = [
                 contrast_of(comparison, measure).estimates() for measure in measures
             ]
-        return np.column_stack(found)
+        return np.column_stack(columns)
 
     def described(
         self, comparison: Comparison, observed: Batch, found: Observed
     ) -> Observed:
+        """Add the notes, the pivot for margins, and any adjustment's diagnostics."""
         spec, measure = comparison._spec, self.measure_at(found.level)
         estimator = comparison._estimator(measure)
         notes = [
@@ -239,25 +252,25 @@ class Studentised(Builtin):
         return replace(found, plain=float(comparison._factors @ plain.estimates()))
 
     def _can_be_undone(self, comparison: Comparison, measure: Definition) -> bool:
-        """Return whether moving the responses can test each null value that it has."""
+        """Return whether shifting or rescaling the responses can test every margin."""
         if len(self.effects) < 2 or comparison._spec.composition:
             return False
         if comparison._spec.is_between:
             return not comparison._contrast.relative
         # A rescaling keeps every sign, so it cannot reach a later value of 0 or below.
         negative = np.mean(comparison.y < 0)
-        may_turn = negative > min(measure.levels, default=0) / 2
+        may_be_negative = negative > min(measure.levels, default=0) / 2
         estimates = contrast_of(comparison, measure).estimates()
         has_base = bases_of(estimates[None])[0] > 0
-        is_positive = has_base and estimates[-1] > 0 and not may_turn
+        is_positive = has_base and estimates[-1] > 0 and not may_be_negative
         return is_positive or not comparison._contrast.is_pair
 
 
 def _shows_too_little(comparison: Comparison, measure: Definition, z: float) -> bool:
-    """Return whether a margin needs the limits of ``estimate``.
+    """Return whether a margin's p-value must be at least that of ``estimate``.
 
-    The variance of a share, or of a count that is mostly 0, follows its value. And
-    rows that show none at all prove nothing.
+    That holds for a share and for a count that is mostly 0, whose variance follows the
+    value. It also holds if the contrast has no variance, which proves nothing.
     """
     if measure.levels:
         return False
@@ -272,7 +285,10 @@ def _shows_too_little(comparison: Comparison, measure: Definition, z: float) -> 
 
 
 def _by_blocks(comparison: Comparison, measure: Definition) -> StudentisedContrast:
-    """Return a measure's contrast in the form that knows each block's error."""
+    """Return a measure's ``StudentisedContrast``, also where a faster form exists.
+
+    Only that form has pivots, composite estimates and blocks' linearised values.
+    """
     contrast = contrast_of(comparison, measure)
     if isinstance(contrast, StudentisedContrast):
         return contrast
@@ -300,20 +316,20 @@ def contrast_of(
 def _on_blocks(
     comparison: Comparison, measure: Definition, composition: Composition | None
 ) -> list[GroupEstimator]:
-    """Prepare to estimate each group under test, perhaps standardised."""
-    found = []
+    """Return each tested group's estimator, standardised if given a composition."""
+    estimators = []
     for code, rows in zip(
         comparison._contrast.groups or [0], comparison._group_rows, strict=True
     ):
         estimator = comparison._estimator(measure).of_group(code)
         if composition:
             estimator = Standardised(estimator, composition)
-        found.append(estimator.on_blocks(rows))
-    return found
+        estimators.append(estimator.on_blocks(rows))
+    return estimators
 
 
 def _closed_form(comparison: Comparison, estimator: Estimator) -> ChangeOfMeans | None:
-    """Return the contrast that needs no block's own error, where there is one."""
+    """Return the fast z of one plain change in a function of means, or else None."""
     if not comparison._is_plain_pair:
         return None
     moments = estimator.moments(comparison._rows)
@@ -364,7 +380,10 @@ def check_cells_suffice(comparison: Comparison) -> None:
 
 
 def _reweighted(comparison: Comparison) -> list[Reweighted]:
-    """Return each cell's effective size before and after; refuse one out of reach."""
+    """Return each cell's effective sample size before and after standardising.
+
+    A cell that cannot be reweighted to the target means is refused.
+    """
     composition = comparison._spec.composition
     assert composition is not None
     if "reweighted" not in comparison._memo:
@@ -379,13 +398,14 @@ def _reweighted(comparison: Comparison) -> list[Reweighted]:
 
 
 def _check_values(comparison: Comparison, measure: Definition, values: Array) -> None:
+    """Refuse a measure whose ``values``, one for each cell, include a NaN."""
     if (missing := np.isnan(values).ravel()).any():
         place = list(comparison._cells)[missing.argmax()]
         raise NothingToTestError(measure.no_value(f"in {place}"))
 
 
 class MeasureTest(Studentised):
-    """The test of any measure."""
+    """The studentised test of any measure but a lone quantile (``QuantileScore``)."""
 
     def __init__(self, measure: Measure, definition: Definition) -> None:
         self.measure = measure
@@ -407,9 +427,9 @@ class MeasureTest(Studentised):
     def with_widths(self, levels: Array, cells: Callable[[Label], Cells]) -> Builtin:
         if not self.definition.levels:
             return self
-        settled = copy.copy(self)
-        settled.definition = self.definition.with_widths(cells(self.response))
-        return settled
+        statistic = copy.copy(self)
+        statistic.definition = self.definition.with_widths(cells(self.response))
+        return statistic
 
     def z_scores(self, comparison: Comparison) -> list[ZScore]:
         measure = self.definition
