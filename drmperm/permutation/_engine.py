@@ -1,4 +1,4 @@
-"""The one loop over contrasts and batches of arrangements."""
+"""Prepare a test's statistics, and evaluate them on every batch of arrangements."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -50,10 +50,10 @@ AsPermuted: TypeAlias = dict[str, Array]
 
 
 class _InDomain:
-    """The statistics, ready for the rows of one group, of two, or of all.
+    """A test's statistics, prepared for one domain: a group, two groups or all rows.
 
-    ``wholes`` has, for each label, the rows of all groups that its statistic sees.
-    If ``tolerant``, a statistic with nothing to test gets NaN, and is no error.
+    ``wholes`` has, by label, each statistic's ``Comparison`` of all groups together. If
+    ``tolerant``, a statistic with nothing to test gets an obstacle, and is no error.
     """
 
     def __init__(
@@ -114,7 +114,7 @@ class _InDomain:
         )
 
     def units(self, label: str) -> list[Array | None]:
-        """Return a statistic's ``StudentisedTests.units``, if it has any."""
+        """Return, by level, the linearised values whose signs are flipped, or None."""
         if isinstance(compute := self._computes.get(label), StudentisedTests):
             return compute.units
         return [None] * len(self._levels(label))
@@ -124,13 +124,14 @@ class _InDomain:
         return self._comparisons[label]._scheme.clusters
 
     def is_permuted(self, label: str) -> bool:
-        """Return whether a statistic needs the arrangements."""
+        """Return whether some level of a statistic is permuted, not sign-flipped."""
         return label in self._comparisons and any(u is None for u in self.units(label))
 
     def _levels(self, label: str) -> list[float]:
         return levels_of(self._statistics[label], self._spec.levels)
 
     def _values(self, label: str, batch: Batch) -> Array:
+        """Return a statistic's values on a batch, checked: (n_levels, len(batch))."""
         shape = len(self._levels(label)), len(batch)
         result = self._computes[label](batch)
         values = np.array(result, ndmin=2)
@@ -144,27 +145,28 @@ class _InDomain:
     def evaluate(
         self, moves: Array, labels: Sequence[str]
     ) -> tuple[AsPermuted, dict[Comparison, Batch]]:
-        """Return some statistics, levels x arrangements, and the batches they saw.
+        """Return each label's values, (n_levels, len(moves)), and the batches used.
 
-        Statistics that share a batch share its fits.
+        An arrangement that leaves a cell too few clusters gives NaN. Statistics that
+        share a batch share its fits.
         """
-        found = {}
+        values = {}
         batches, usable = {}, {}
         for label in labels:
-            found[label] = np.full((len(self._levels(label)), len(moves)), np.nan)
+            values[label] = np.full((len(self._levels(label)), len(moves)), np.nan)
             if (comparison := self._comparisons.get(label)) is None:
                 continue
             if not (self.is_permuted(label) or (len(moves) and not moves[0].any())):
                 continue
             if comparison not in batches:
-                seen = comparison._scheme.own_moves(moves)
-                kept = usable[comparison] = comparison._has_rows(seen)
+                own_moves = comparison._scheme.own_moves(moves)
+                kept = usable[comparison] = comparison._has_rows(own_moves)
                 batches[comparison] = Batch(
-                    comparison, seen if kept.all() else seen[kept]
+                    comparison, own_moves if kept.all() else own_moves[kept]
                 )
             if len(batch := batches[comparison]):
-                found[label][:, usable[comparison]] = self._values(label, batch)
-        return found, batches
+                values[label][:, usable[comparison]] = self._values(label, batch)
+        return values, batches
 
     def observed(
         self,
@@ -173,9 +175,13 @@ class _InDomain:
         batches: Mapping[Comparison, Batch],
         described: bool,
     ) -> list[Observed]:
-        """Add to a statistic's observed values what a p-value, and a summary, needs."""
+        """Return a statistic's ``Observed`` at each level, from its ``values``.
+
+        ``batches`` start with the observed arrangement. If ``described``, the results
+        also get the estimates and notes that a summary needs.
+        """
         statistic = self._statistics[label]
-        found = [
+        results = [
             Observed(
                 value=value,
                 level=level,
@@ -187,24 +193,26 @@ class _InDomain:
             )
         ]
         if label in self._obstacles or not isinstance(statistic, Builtin):
-            return found
+            return results
         comparison = self._comparisons[label]
         batch = batches[comparison]
         tolerances = statistic.tolerance(comparison, batch, values).tolist()
-        found = [
+        results = [
             statistic.guarded(comparison, replace(at_level, tolerance=tolerance))
-            for at_level, tolerance in zip(found, tolerances, strict=True)
+            for at_level, tolerance in zip(results, tolerances, strict=True)
         ]
         if not described or np.isnan(values).any():
-            return found
-        found = [statistic.described(comparison, batch, at_level) for at_level in found]
+            return results
+        results = [
+            statistic.described(comparison, batch, at_level) for at_level in results
+        ]
         if (estimates := statistic.estimates(comparison, batch)) is None:
-            return found
+            return results
         return [
             at_level
             if at_level.by_design and at_level.obstacle  # The design may deny them.
             else replace(at_level, estimates=tuple(column))
-            for at_level, column in zip(found, estimates.T.tolist(), strict=True)
+            for at_level, column in zip(results, estimates.T.tolist(), strict=True)
         ]
 
 
@@ -220,8 +228,8 @@ class Prepared:
     ) -> None:
         @cache
         def whole(response: Label, matched: bool) -> Comparison:
-            own = scheme.restricted(np.arange(scheme.n_matched)) if matched else scheme
-            return Comparison(spec.of(response), contrast, own)
+            used = scheme.restricted(np.arange(scheme.n_matched)) if matched else scheme
+            return Comparison(spec.of(response), contrast, used)
 
         wholes = {
             label: whole(
@@ -241,13 +249,15 @@ class Prepared:
         return any(domain.may_reject(alpha) for domain in self._domains)
 
     def is_permuted(self, labels: Sequence[str]) -> bool:
-        """Return whether any of some statistics needs the arrangements."""
-        return any(own.is_permuted(label) for own in self._domains for label in labels)
+        """Return whether any of these statistics is permuted, not only sign-flipped."""
+        return any(
+            part.is_permuted(label) for part in self._domains for label in labels
+        )
 
     def flip_signs(
         self, labels: Sequence[str], run: Arrangements
     ) -> dict[tuple[str, int, int], Array]:
-        """Return the null distributions that need none, by label, domain and level."""
+        """Return the sign-flip null distributions, by label, domain and level."""
         tests = {
             (label, place, level): (units, domain.clusters(label))
             for label, (place, domain) in product(labels, enumerate(self._domains))
@@ -258,23 +268,25 @@ class Prepared:
         return dict(zip(tests, nulls, strict=True))
 
     def evaluate(self, moves: Array, labels: Sequence[str]) -> AsPermuted:
-        """Return some statistics for a batch: domains x levels x arrangements."""
-        found = [domain.evaluate(moves, labels)[0] for domain in self._domains]
-        return {label: np.array([each[label] for each in found]) for label in labels}
+        """Return each label's permuted values: (n_domains, n_levels, len(moves))."""
+        by_domain = [domain.evaluate(moves, labels)[0] for domain in self._domains]
+        return {
+            label: np.array([values[label] for values in by_domain]) for label in labels
+        }
 
     def observe(
         self, moves: Array, labels: Sequence[str], described: bool
     ) -> tuple[list[AsObserved], AsPermuted]:
-        """Return each domain's statistics in the arrangement that moves nothing.
+        """Return each domain's observed statistics, and the values under ``moves``.
 
-        Also evaluate some ``moves``: one more column in a batch costs far less than a
-        batch of one.
+        The second are (n_domains, n_levels, len(moves)) for each label. Both come from
+        one batch, since one more column costs far less than a batch of one.
         """
         with_unmoved = np.vstack([np.zeros((1, moves.shape[1]), bool), moves])
-        observed, found = [], []
+        observed, by_domain = [], []
         for domain in self._domains:
             values, batches = domain.evaluate(with_unmoved, labels)
-            found.append(values)
+            by_domain.append(values)
             observed.append(
                 {
                     k: domain.observed(k, values[k][:, 0], batches, described)
@@ -282,7 +294,7 @@ class Prepared:
                 }
             )
         return observed, {
-            k: np.array([each[k][:, 1:] for each in found]) for k in labels
+            k: np.array([table[k][:, 1:] for table in by_domain]) for k in labels
         }
 
 
@@ -302,6 +314,7 @@ def needs_all_rows(statistic: Statistic) -> bool:
 
 
 def _check_has_rows(comparison: Comparison, matched: bool) -> None:
+    """Refuse an empty cell; ``matched`` is whether only matched clusters count."""
     if not matched:
         check_not_thin(comparison, 1)
     for place, rows in comparison._cells.items():
@@ -313,7 +326,7 @@ def _check_has_rows(comparison: Comparison, matched: bool) -> None:
 
 
 def _needs_of(statistic: Statistic, spec: TestSpec) -> tuple[bool, int]:
-    """Return whether a group's test needs all clusters, and how many of its own."""
+    """Return whether a group's test needs all clusters, and the fewest for a cell."""
     is_shared = isinstance(statistic, Builtin) and statistic.uses_all_groups
     least_clusters = 2 if isinstance(statistic, Studentised) else 1
     return is_shared or spec.composition is not None, least_clusters
@@ -367,33 +380,33 @@ def outcomes_of(
     for (label, statistic), (place, domain) in tests:
         builtin = statistic if isinstance(statistic, Builtin) else None
         shown = tests_of(label, statistic, spec.levels)[0][0]
-        for found, null in zip(
+        for result, null in zip(
             observed[place][label], nulls[label][place], strict=True
         ):
-            tolerance = found.tolerance
+            tolerance = result.tolerance
             if tolerance is None:
-                tolerance = default_tolerance(found.value, null)
+                tolerance = default_tolerance(result.value, null)
             completed: dict[str, Any] = {
-                "tolerance": tolerance if np.isfinite(found.value) else 0.0,
+                "tolerance": tolerance if np.isfinite(result.value) else 0.0,
                 "response": builtin.response_name if builtin else "",
-                "estimates": found.estimates or (np.nan,) * len(contrast.span),
+                "estimates": result.estimates or (np.nan,) * len(contrast.span),
             }
             yield Outcome(
-                **vars(found) | completed,
+                **vars(result) | completed,
                 contrast=replace(contrast, groups=domain),
                 label=shown,
                 is_labelled=not builtin or shown != builtin.name,
                 builtin=builtin.kind if builtin else None,
                 about=builtin.subject if builtin else "",
-                null=np.empty(0) if found.obstacle else null,
-                exact=run.exact and not found.is_flipped,
+                null=np.empty(0) if result.obstacle else null,
+                exact=run.exact and not result.is_flipped,
                 n_bundles=run.scheme.n_bundles,
                 on_matched=_on_matched(statistic, run.scheme),
             ).guarded()
 
 
 # --------------------------------------------------------------------------------------
-# The one loop over contrasts and batches of arrangements.
+# The loop over contrasts and batches, in tasks that workers can share.
 
 
 # A user's function takes arrangements one by one, so it runs in tasks this short.
@@ -401,8 +414,10 @@ _SHORT_TASK = 32
 
 
 class _Task(NamedTuple):
-    contrast: int
-    chunk: int
+    """Some statistics, to be evaluated on a slice of one chunk of arrangements."""
+
+    contrast: int  # its place in the spec
+    chunk: int  # the place of the chunk's first arrangement in the run
     start: int  # within the chunk
     stop: int
     labels: tuple[str, ...]
@@ -410,7 +425,7 @@ class _Task(NamedTuple):
 
 
 class _Answer(NamedTuple):
-    """What a task found for one spec."""
+    """One task's values for one spec. Only a first task observes and flips signs."""
 
     observed: list[AsObserved]
     permuted: AsPermuted
@@ -451,33 +466,36 @@ class _Worker:
     def __call__(self, task: _Task) -> list[_Answer]:
         """Evaluate a task for each spec. A statistic's first task also observes it."""
         prepared, run = self._prepared(task.contrast), self._runs[task.contrast]
-        is_permuted = any(each.is_permuted(task.labels) for each in prepared)
+        is_permuted = any(test.is_permuted(task.labels) for test in prepared)
         moves = np.zeros((0, len(run.scheme.chance)), bool)
         if is_permuted:
             moves = run.chunk(task.chunk)[task.start : task.stop]
         if task.chunk or task.start:
             return [
                 _Answer(
-                    [], each.evaluate(moves, task.labels) if is_permuted else {}, {}
+                    [], test.evaluate(moves, task.labels) if is_permuted else {}, {}
                 )
-                for each in prepared
+                for test in prepared
             ]
         answers = []
-        for each in prepared:
+        for test in prepared:
             if self._described:
-                observed = self._observed(each, task)
-                permuted = each.evaluate(moves, task.labels)
+                observed = self._observed(test, task)
+                permuted = test.evaluate(moves, task.labels)
             else:
-                observed, permuted = each.observe(moves, task.labels, False)
-            flipped = each.flip_signs(task.labels, run)
+                observed, permuted = test.observe(moves, task.labels, False)
+            flipped = test.flip_signs(task.labels, run)
             answers.append(_Answer(observed, permuted if is_permuted else {}, flipped))
         return answers
 
     def _observed(self, prepared: Prepared, task: _Task) -> list[AsObserved]:
-        """Alone in its batch, a value that is shown cannot depend on the seed."""
+        """Return the observed statistics for a summary, and refuse any that is NaN.
+
+        They get a batch of their own, so that their rounding cannot depend on the seed.
+        """
         (spec,) = self._specs
-        none = np.zeros((0, len(self._runs[task.contrast].scheme.chance)), bool)
-        observed = prepared.observe(none, task.labels, True)[0]
+        no_moves = np.zeros((0, len(self._runs[task.contrast].scheme.chance)), bool)
+        observed = prepared.observe(no_moves, task.labels, True)[0]
         for label, in_domain in product(task.labels, observed):
             statistic, contrast = self._statistics[label], spec.contrasts[task.contrast]
             _check_observed(spec, contrast, label, statistic, in_domain[label])
@@ -487,6 +505,7 @@ class _Worker:
 def _tasks(
     statistics: Mapping[str, Statistic], contrast: int, run: Arrangements
 ) -> Iterator[_Task]:
+    """Yield one contrast's tasks: whole chunks, but short runs for users' functions."""
     slow = tuple(
         label
         for label, item in statistics.items()
@@ -517,9 +536,9 @@ def run_tests(
     Parameters
     ----------
     specs : list
-        They differ only in their responses. The first chooses any widths.
+        Tests that differ only in their responses. The first chooses any widths.
     runs : list
-        The arrangements of each of their contrasts.
+        The arrangements of each contrast.
     described : bool
         Whether the outcomes of the one spec are for a summary. If not, they have only
         what a p-value needs, and an observed value that is NaN is no error.
@@ -537,7 +556,7 @@ def run_tests(
         "The null distribution",
         "Lower n_resamples (10,001 is usually enough), or run fewer tests.",
     )
-    # These have an entry for each spec and contrast.
+    # nulls, observed and flipped are keyed by the places of a spec and a contrast.
     nulls, observed = {}, {}
     flipped: dict[tuple[int, int], dict[tuple[str, int, int], Array]] = defaultdict(
         dict
@@ -586,9 +605,9 @@ def _check_some_tested(
     parts = {label for label, item in statistics.items() if is_part(item)}
     for label in dict.fromkeys(outcome.label for outcome in outcomes):
         together = parts if label in parts else {label}
-        own = [outcome for outcome in outcomes if outcome.label in together]
-        if all(outcome.obstacle and np.isnan(outcome.value) for outcome in own):
-            raise InputError(str(own[0].obstacle))
+        tests = [outcome for outcome in outcomes if outcome.label in together]
+        if all(outcome.obstacle and np.isnan(outcome.value) for outcome in tests):
+            raise InputError(str(tests[0].obstacle))
 
 
 def _check_observed(
@@ -599,7 +618,7 @@ def _check_observed(
     observed: Sequence[Observed],
 ) -> None:
     """Refuse a statistic that cannot be computed on the data themselves."""
-    failed = [found for found in observed if np.isnan(found.value)]
+    failed = [result for result in observed if np.isnan(result.value)]
     if not failed or failed[0].obstacle:
         return
     names = spec.panel._occasions.names

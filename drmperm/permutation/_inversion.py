@@ -42,7 +42,8 @@ if TYPE_CHECKING:
     from drmperm.permutation._results import PermutationResults
 
 # --------------------------------------------------------------------------------------
-# Find where a margin, which need not be smooth, first becomes positive.
+# Find where a margin first becomes positive. A margin is here ``Outcome.margin`` as a
+# function of the effect: positive where the test rejects, and not always smooth.
 
 
 _MOST_DOUBLINGS = 24
@@ -58,10 +59,13 @@ def bracket(
     reach: float,
     enough: float,
 ) -> tuple[float, float]:
-    """Return an accepted and a rejected effect, either side of where a margin rises.
+    """Return an accepted and a rejected effect that enclose an upper confidence limit.
 
-    The search starts at the null value, so that the limit agrees with the p-value.
-    Where no crossing can be shown, both are the last word that the data allow.
+    ``margin`` is positive where an effect is rejected. The search starts at the null
+    value ``start``, so that the limit agrees with the p-value, and doubles its ``step``
+    up to effects of the size ``reach``. The bracket is narrowed to the share ``enough``
+    of its distance from the estimate, ``guess``. Without a crossing, both results are
+    infinity if no effect was rejected, and else the lowest rejected one.
     """
     direction = -1 if margin(start) > 0 else 1
     origin = direction * max(direction * guess, direction * start)
@@ -86,7 +90,7 @@ def bracket(
 def _distance(
     margin: Callable[[float], float], near: float, far: float, guess: float
 ) -> float:
-    """Estimate how far the crossing is from the guess, by a straight line."""
+    """Return how far the margin's root is from ``guess``, by linear interpolation."""
     rise = margin(far) - margin(near)
     if not np.isfinite(rise):
         return 0.0
@@ -96,6 +100,7 @@ def _distance(
 def _narrow(
     margin: Callable[[float], float], near: float, far: float, precision: float
 ) -> tuple[float, float]:
+    """Narrow a bracket by Brent's method; return its accepted and its rejected end."""
     ends = {}
 
     def recorded(x: float) -> float:
@@ -114,10 +119,11 @@ def closed_limit(
     rejected: float,
     decimals: int | None,
 ) -> float:
-    """Choose a limit that leaves out no accepted effect, and lets in no round one.
+    """Return an upper limit from its bracket, allowing for rounded responses.
 
-    A shift by a whole unit of rounded data makes new ties. The test can accept it
-    and yet reject the effects on both sides.
+    A shift by a whole unit of data with so many ``decimals`` makes new ties, and the
+    test can accept it yet reject the effects on both sides. So such shifts are tried
+    upwards, until ``margin`` is positive. The limit includes those that were accepted.
     """
     if decimals is None or accepted == rejected:
         return rejected or accepted
@@ -131,7 +137,7 @@ def closed_limit(
 
 
 # --------------------------------------------------------------------------------------
-# Confidence limits: the effects that the test does not reject.
+# Invert each outcome's test, by its pivot or by moving the responses.
 
 
 # In a run of more than so many random permutations, a limit is found to this share of
@@ -155,7 +161,9 @@ class _Inversion(ABC):
     guess, step : float
         The estimated effect, and a distance of about its error or more.
     decimals : int, optional
-        Those of rounded responses, whose shifts make new ties.
+        The decimals of rounded responses, whose shifts make new ties.
+    reach : float
+        The largest absolute effect that is tried.
     """
 
     guess: float
@@ -178,6 +186,7 @@ class _Inversion(ABC):
         return value
 
     def _value(self, effect: float) -> float:
+        """Return the null value for which an effect stands."""
         return effect
 
     @abstractmethod
@@ -188,12 +197,16 @@ class _Inversion(ABC):
         return self.outcome if self._is_own(effect) else self._test(effect)
 
     def _is_own(self, effect: float) -> bool:
+        """Return whether an effect is the null value that the run itself tested."""
         return self._is_known and effect == self._effect(self.outcome.null_value)
 
     def _search(
         self, tested: Callable[[float], Outcome | None], side: str, alpha: float
     ) -> float:
-        """Return the upper limit for the side "less", and the lower for "greater"."""
+        """Return the upper limit for the side "less", and the lower for "greater".
+
+        ``tested`` maps an effect to the outcome of its test, or to None.
+        """
         sign = 1 if side == "less" else -1
         values = self.results._spec.values if self._is_known else (0.0,)
         start = sign * self._effect(values[-1 if side == "less" else 0])
@@ -218,11 +231,11 @@ class _Inversion(ABC):
         return sign * closed_limit(margin, accepted, rejected, decimals) + 0.0
 
     def _borrowing(self, sides: Sequence[str], alpha: float) -> dict[str, float]:
-        """Return the limits that a short cut finds."""
+        """Return, by side, any limits that can be found by reusing permuted values."""
         return {}
 
     def limits(self, sides: Sequence[str], alpha: float) -> list[float]:
-        """Return the limit of each side, whose test has the level alpha."""
+        """Return the upper limit for "less" and the lower for "greater", at alpha."""
         known = self._borrowing(sides, alpha)
         return [
             self._value(
@@ -235,7 +248,7 @@ class _Inversion(ABC):
 
 
 class _ByPivot(_Inversion):
-    """The effect is the null value itself, and only the observed z moves with it."""
+    """Inverts (estimate - value) / se against one fixed null distribution."""
 
     def __init__(
         self, results: PermutationResults, outcome: Outcome, ratio: bool
@@ -251,7 +264,10 @@ class _ByPivot(_Inversion):
 
 
 class _ByUndoing(_Inversion):
-    """The effect is a shift of the later responses, or the log of their ratio."""
+    """Inverts the test by taking each effect out of the responses, and testing anew.
+
+    The effect is a shift of the later responses or, if ``ratio``, the log of a ratio.
+    """
 
     def __init__(
         self, results: PermutationResults, outcome: Outcome, ratio: bool
@@ -265,20 +281,20 @@ class _ByUndoing(_Inversion):
         affected = rows_of_last_group(results._spec, outcome.contrast)
         rows = np.flatnonzero(affected)
         y, time = sample.values[sample.rank[rows]], sample.time[rows]
-        sides = [y[time == k] for k in outcome.span]
+        samples = [y[time == k] for k in outcome.span]
         centres = np.array(outcome.estimates)
         if np.isnan(centres).any():
-            centres = np.array([np.median(y) for y in sides])
+            centres = np.array([np.median(y) for y in samples])
         if outcome.contrast.is_pair and not (ratio or any(outcome.widths)):
-            self.decimals = _decimals(np.concatenate(sides))
+            self.decimals = _decimals(np.concatenate(samples))
         if ratio:
             # A measure has a ratio also where the responses have no log.
-            has_log = "shift" in self._statistic.effects and min(map(min, sides)) > 0
-            sides = [*map(np.log, sides)] if has_log else [np.zeros(1)]
+            has_log = "shift" in self._statistic.effects and min(map(min, samples)) > 0
+            samples = [*map(np.log, samples)] if has_log else [np.zeros(1)]
             centres = np.log(centres.clip(1e-300))
             self.reach = _LARGEST_LOG_RATIO
         self.guess = float(factors @ centres)
-        deviations = np.abs(np.concatenate([y - np.median(y) for y in sides]))
+        deviations = np.abs(np.concatenate([y - np.median(y) for y in samples]))
         self.step = float(np.median(deviations) or deviations.mean() or 1.0) / 2
         self.step *= np.abs(factors).sum() / 2
         if outcome.is_flipped:  # That would be dozens of standard errors.
@@ -298,18 +314,18 @@ class _ByUndoing(_Inversion):
         contrast, refit = self.outcome.contrast, self._statistic.needs_model
         try:
             specs = [undone(spec, contrast, x, self.ratio, refit) for x in effects]
-            found = run_tests(specs, {"": self._statistic}, [run])
+            outcomes = run_tests(specs, {"": self._statistic}, [run])
         except InputError:
             if len(effects) == 1:
                 return [None]
             return [self._outcomes([effect], run)[0] for effect in effects]
-        return [None if o.obstacle or np.isnan(o.value) else o for (o,) in found]
+        return [None if o.obstacle or np.isnan(o.value) else o for (o,) in outcomes]
 
     def _test(self, effect: float) -> Outcome | None:
         return self._outcomes([effect], self.arrangements)[0]
 
     def _observed(self, effect: float) -> Outcome | None:
-        """Test an effect, but for its permuted values."""
+        """Return an effect's observed statistic and floors, with no valid null."""
         if (data := self._plain_pair) is None:
             return self._outcomes([effect], replace(self.arrangements, n_resamples=1))[
                 0
@@ -323,7 +339,7 @@ class _ByUndoing(_Inversion):
 
     @cached_property
     def _plain_pair(self) -> Comparison | None:
-        """The rows of a test that compares the shares below a quantile."""
+        """The rows of a test that compares the shares below a quantile, or None."""
         outcome = self.outcome
         if outcome.builtin != "quantile" or outcome.on_matched:
             return None
@@ -332,10 +348,11 @@ class _ByUndoing(_Inversion):
         return data if data._is_plain_pair else None
 
     def _borrowing(self, sides: Sequence[str], alpha: float) -> dict[str, float]:
-        """Find limits with the permuted values of one effect near each.
+        """Return limits by side, each from the null distribution of one nearby effect.
 
-        Those of a studentised statistic hardly move with the effect, so only the
-        observed value is found anew. A limit that does not settle is left out.
+        A studentised statistic's null distribution hardly moves with the effect, so a
+        search computes only the observed value anew. The permutations are then run at
+        the limit, and the search is repeated. A limit that does not settle is left out.
         """
         if not _can_borrow(self.results, self.outcome):
             return {}
@@ -385,7 +402,7 @@ def _is_long(run: Arrangements) -> bool:
 
 
 def _can_borrow(results: PermutationResults, outcome: Outcome) -> bool:
-    """Return whether an outcome's permuted values change smoothly with an effect."""
+    """Return whether one effect's null distribution may serve for effects near it."""
     is_smooth = is_measure(outcome.builtin) and not outcome.heap
     return is_smooth and (
         outcome.is_flipped or _is_long(results._arrangements(outcome.span))
@@ -406,9 +423,10 @@ def confidence_limits(
     n_jobs: int | None,
     progress: Progress,
 ) -> tuple[Array, list[Note]]:
-    """Return a lower and an upper limit for each outcome, and why some are missing.
+    """Return the limits, (n_outcomes, 2), and notes on why some are missing.
 
-    They are ratios if asked for, and otherwise on the scale of the test's null value.
+    If ``ratio``, they are of after over before. Otherwise they are on the scale of the
+    test's null value.
     """
     spec = results._spec
     offset = float(ratio)
@@ -417,16 +435,16 @@ def confidence_limits(
     hypothesis = spec.hypothesis
     sides = list(compress(["greater", "less"], hypothesis.sides))
     each_alpha = hypothesis.tail(alpha)
-    kinds = [
+    methods = [
         _ByUndoing if can_undo(o, spec, ratio) else _ByPivot for o in results._outcomes
     ]
-    limits = np.tile([-np.inf, np.inf], (len(kinds), 1))
-    limits[[ratio and kind is _ByUndoing for kind in kinds], 0] = -1.0
+    limits = np.tile([-np.inf, np.inf], (len(methods), 1))
+    limits[[ratio and method is _ByUndoing for method in methods], 0] = -1.0
 
     def find(task: tuple[int, list[str]]) -> list[float]:
         # In a worker the results come from a pickle, which lacks the code of a basis.
-        own = results if results._spec is spec else results._with(spec=spec)
-        inversion = kinds[task[0]](own, own._outcomes[task[0]], ratio)
+        restored = results if results._spec is spec else results._with(spec=spec)
+        inversion = methods[task[0]](restored, restored._outcomes[task[0]], ratio)
         return inversion.limits(task[1], each_alpha)
 
     def store(task: tuple[int, list[str]], found: list[float]) -> int:
@@ -434,14 +452,16 @@ def confidence_limits(
         return len(found)
 
     of_shares = [row for row, o in enumerate(results._outcomes) if o.tie]
-    for row, (outcome, kind) in enumerate(zip(results._outcomes, kinds, strict=True)):
-        if kind is _ByPivot and (
+    for row, (outcome, method) in enumerate(
+        zip(results._outcomes, methods, strict=True)
+    ):
+        if method is _ByPivot and (
             not outcome.pivot or by_pivot(outcome, 1, ratio).obstacle
         ):
             limits[row] = np.nan  # It has no standard error, or no base.
     if len(results._panel._sample.values) == 2:
         # A shift of two values is no change in their shares.
-        of_shares += [row for row, kind in enumerate(kinds) if kind is _ByUndoing]
+        of_shares += [row for row, method in enumerate(methods) if method is _ByUndoing]
     limits[np.isnan(results._pvalues())] = limits[of_shares] = np.nan
     rows = np.flatnonzero(~np.isnan(limits[:, 0])).tolist()
     apart = [[side] for side in sides]
@@ -470,16 +490,16 @@ def confidence_limits(
     unfitted = _without_pure_change(results, limits + (ratio - offset), ratio)
     limits[unfitted] = np.nan
     notes = []
-    for lacking, category in ((of_shares, TiesWarning), (unfitted, ModelFitWarning)):
-        if names := some(row_name(results, results._outcomes[row]) for row in lacking):
+    for missing, category in ((of_shares, TiesWarning), (unfitted, ModelFitWarning)):
+        if names := some(row_name(results, results._outcomes[row]) for row in missing):
             notes.append(cannot_move(names, category))
     return limits, notes
 
 
 def limits_of_measures(results: PermutationResults, alpha: float) -> Array:
-    """Return the limits for a summary.
+    """Return a summary's limits, (n_outcomes, 2), which only measures get.
 
-    Other statistics get none: theirs assume that the whole distribution moved.
+    The limits of other statistics would assume that the whole distribution moved.
     """
     rows = [row for row, o in enumerate(results._outcomes) if is_measure(o.builtin)]
     limits = np.full((len(results._outcomes), 2), np.nan)
@@ -497,18 +517,19 @@ def _coherent(
     ratio: bool,
     offset: float,
 ) -> Array:
-    """Return an interval that holds both limits, and agrees with the test.
+    """Adjust two limits, so that their interval agrees with the test's p-value.
 
     With ties a p-value need not fall steadily, so the two searches can cross. The
     interval of a measure also holds its estimate, where the summary shows that.
+    ``offset`` is 1 if the limits are of after over before, and otherwise 0.
     """
     rejected = outcome.pvalue(spec.alternative) <= alpha
-    held = list(limits)
+    points = list(limits)
     change = replace(outcome, contrast=outcome.contrast.scaled(ratio)).change
     is_shown = not (rejected and outcome.is_contrary)
     if is_measure(outcome.builtin) and is_shown and not np.isnan(change):
-        held.append(change + offset)
-    ends = np.array([min(held), max(held)])
+        points.append(change + offset)
+    ends = np.array([min(points), max(points)])
     if not rejected:
         # For equivalence, the bound in doubt stands beyond one limit only.
         null = outcome.null_value + offset
@@ -525,7 +546,11 @@ def _coherent(
 def _without_pure_change(
     results: PermutationResults, limits: Array, ratio: bool
 ) -> list[int]:
-    """Return the rows where taking the effect out has left the model unable to fit."""
+    """Return the places of the model's outcomes whose limits cannot be trusted.
+
+    Taking an effect out spoils the fit if the basis has a term for a point mass. Limits
+    that exclude the fitted change, or if ``ratio`` the fitted ratio, show a misfit too.
+    """
     if (model := results._spec.model) is None:
         return []
     rows = []
@@ -534,15 +559,24 @@ def _without_pure_change(
             continue
         before, *_, after = outcome.estimates
         with np.errstate(all="ignore"):
-            seen = np.divide(after, before) if ratio else outcome.change
-        slack, (lower, upper) = PRECISION * abs(seen), limits[row]
+            estimate = np.divide(after, before) if ratio else outcome.change
+        slack, (lower, upper) = PRECISION * abs(estimate), limits[row]
         # A point mass moves with the effect, and its term stays behind.
-        if model._has_point_mass or seen < lower - slack or seen > upper + slack:
+        if (
+            model._has_point_mass
+            or estimate < lower - slack
+            or estimate > upper + slack
+        ):
             rows.append(row)
     return rows
 
 
 def _check_invertible(results: PermutationResults, ratio: bool, as_ratio: bool) -> None:
+    """Refuse results whose tests cannot be inverted.
+
+    ``ratio`` is whether the effect is a rescaling, and ``as_ratio`` whether the user
+    asked for ``effect="ratio"``.
+    """
     spec = results._spec
     for outcome in results._tested:
         check_margin(outcome, spec, ratio, "conf_int")

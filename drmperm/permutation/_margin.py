@@ -37,10 +37,11 @@ _DESCRIPTION = (
 def undone(
     spec: TestSpec, contrast: AnyContrast, effect: float, ratio: bool, refit: bool
 ) -> TestSpec:
-    """Ask for one contrast, with a shift or the log of a ratio taken out of it.
+    """Return the spec of one contrast, with an effect taken out of the responses.
 
-    If the contrast has groups, only the last one's rows move. ``refit`` is whether a
-    statistic needs the model.
+    ``effect`` is a shift or, if ``ratio``, the log of a ratio; for a trend it is per
+    unit of time. If the contrast has groups, only the last one's rows move. ``refit``
+    is whether a statistic needs the model, which is then built on the new responses.
     """
     sample = spec.panel._sample
     times = contrast.over_time / (contrast.over_time @ contrast.over_time)
@@ -63,7 +64,7 @@ def undone(
     if refit and spec.model:
         try:
             model = spec.model._on(panel)
-        except InputError:  # That left the domain of a log: raise the other one.
+        except InputError:  # Outside the basis's domain: move the earlier rows instead.
             panel = moved(effect * until)
             model = spec.model._on(panel)
     return replace(
@@ -81,9 +82,10 @@ def rows_of_last_group(spec: TestSpec, contrast: Contrast) -> Array:
 
 
 def moved_by(y: Array, effect: Array | float, ratio: bool, values: Array) -> Array:
-    """Add an effect, or multiply by its exponential.
+    """Return y + effect or, if ``ratio``, y exp(effect).
 
-    A response that then misses one of the ``values`` only by rounding is put on it.
+    A result that misses one of the ascending ``values`` only by rounding is set to that
+    value, so that ties stay ties.
     """
     moved = y * np.exp(effect) if ratio else y + effect
     slack = _ROUNDING * (np.abs(moved) + np.abs(y))
@@ -92,7 +94,7 @@ def moved_by(y: Array, effect: Array | float, ratio: bool, values: Array) -> Arr
 
 
 def can_undo(outcome: Outcome, spec: TestSpec, ratio: bool) -> bool:
-    """Return whether moving the responses takes a null value out of an outcome."""
+    """Return whether a shift, or if ``ratio`` a rescaling, can test a null value."""
     statistic = KINDS.get(str(outcome.builtin))
     if statistic is None or spec.composition or (ratio and spec.is_between):
         return False
@@ -104,7 +106,11 @@ def can_undo(outcome: Outcome, spec: TestSpec, ratio: bool) -> bool:
 
 
 def by_pivot(outcome: Outcome, value: float, relative: bool) -> Outcome:
-    """Refer a measure's z for a null value to the permutations of its usual z."""
+    """Return the outcome for a null ``value``, with the permuted values unchanged.
+
+    The observed statistic becomes (estimate - value) / se, Fieller's pivot for a
+    relative change in one group, or the t of ``estimate`` if ``by_design``.
+    """
     assert outcome.pivot is not None
     z = outcome.pivot.z(value, relative and len(outcome.domain) < 2)
     tails: tuple[float, ...] = ()
@@ -118,7 +124,10 @@ def by_pivot(outcome: Outcome, value: float, relative: bool) -> Outcome:
 
 
 def check_margin(outcome: Outcome, spec: TestSpec, ratio: bool, what: str) -> None:
-    """Refuse an outcome that has no test of a shift, or of a ratio; ``what`` asked."""
+    """Refuse an outcome that has no test of a shift, or of a ratio.
+
+    ``what`` names the caller in the message: "value=" or "conf_int".
+    """
     if outcome.obstacle:
         return
     if outcome.builtin not in KINDS and not is_measure(outcome.builtin):
@@ -183,7 +192,10 @@ def _of_contrast(
     usual: Mapping[str, list[Outcome]],
     options: Mapping[str, Any],
 ) -> Iterator[Outcome]:
-    """Yield one contrast's outcomes at the null values, from its ``usual`` ones."""
+    """Yield one contrast's outcomes at the spec's null value, or its two bounds.
+
+    ``usual`` has, by label, the outcomes of the test of no change.
+    """
     ratio = spec.relative
     movable = {
         label: statistics[label]
@@ -221,7 +233,10 @@ def cannot_move(what: str, category: type[Warning] = DataWarning) -> Note:
 
 
 def _described(tested: Outcome, usual: Outcome, value: float) -> Outcome:
-    """Give the test of a null value the description of the data as they are."""
+    """Return ``tested``, a test of moved responses, with the estimates of ``usual``.
+
+    ``usual`` is the test of the real responses, and ``value`` what was taken out.
+    """
     description = {name: getattr(usual, name) for name in _DESCRIPTION}
     if usual.tie or (np.isnan(tested.value) and not tested.obstacle):
         description |= {"obstacle": cannot_move(repr(usual.label)), "null": np.empty(0)}
@@ -229,7 +244,7 @@ def _described(tested: Outcome, usual: Outcome, value: float) -> Outcome:
 
 
 def _most_in_doubt(outcomes: list[Outcome]) -> Outcome:
-    """Return the one outcome or, of two bounds, that with the larger p-value."""
+    """Return the only outcome or, of two bounds, the one with the larger p-value."""
     if len(outcomes) == 1:
         return outcomes[0]
     low, high = outcomes

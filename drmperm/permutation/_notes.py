@@ -97,7 +97,10 @@ def rotation_bias_notes(results: PermutationResults) -> list[Note]:
 def resolution_notes(
     results: PermutationResults, alpha: float, only_exact: bool = False
 ) -> list[Note]:
-    """Say where there are too few permutations for any result to be significant."""
+    """Say where there are too few permutations for any result to be significant.
+
+    If ``only_exact``, say so only where all arrangements were enumerated.
+    """
     notes = []
     for pair, outcome in {o.span: o for o in results._tested}.items():
         least = outcome.least_pvalue(results._spec.alternative)
@@ -124,8 +127,8 @@ def _more_permutations(
     """Say what it takes for a p-value to be as small as ``least``."""
     if outcome.exact:
         return "The test needs more clusters."
-    sides = 2 if results._spec.alternative == "two-sided" else 1
-    return f"Raise n_resamples to at least {math.ceil(sides / least - 1e-6) - 1:,}."
+    n_tails = 2 if results._spec.alternative == "two-sided" else 1
+    return f"Raise n_resamples to at least {math.ceil(n_tails / least - 1e-6) - 1:,}."
 
 
 def adjustment_notes(
@@ -188,7 +191,7 @@ def _tie_notes(results: PermutationResults) -> list[Note]:
 
 
 def is_withheld(outcome: Outcome, pvalue: float, alpha: float) -> bool:
-    """Return whether a row's estimates would seem to be what its test found."""
+    """Return whether to hide estimates that contradict their significant test."""
     return pvalue <= alpha and outcome.is_contrary
 
 

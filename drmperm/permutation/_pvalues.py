@@ -22,16 +22,16 @@ class Outcome(Observed):
     """One statistic at one level for one contrast: as observed, and as permuted."""
 
     contrast: AnyContrast
-    label: str
+    label: str  # the statistic's name in tables, without its level
     is_labelled: bool = True  # whether the label is not the statistic's own name
-    builtin: str | None
+    builtin: str | None  # the statistic's Builtin.kind; None for a user's
     about: str = ""  # what it compares, unless it has a level
     tolerance: float
     null: Array  # NaN where a permutation failed
     exact: bool
     on_matched: bool = False  # whether it saw only the matched clusters
     apart: bool = False  # whether rows without a response gave it other permutations
-    n_bundles: float = 0.0  # if its clusters moved in bundles, as so many equal ones
+    n_bundles: float = 0.0  # the effective number of bundles, if clusters moved in any
     centre: float = 0.0  # what is taken off the permuted values
     floors: tuple[float, ...] = (0.0, 0.0, 0.0)  # the least p-value of ALTERNATIVES
     null_value: float = 0.0  # of the contrast; for equivalence, the bound more in doubt
@@ -44,12 +44,12 @@ class Outcome(Observed):
 
     @property
     def family(self) -> Hashable:
-        """What outcomes have in common if they share their arrangements."""
+        """A key that is equal for outcomes that share their arrangements."""
         return self.span, self.apart, self.is_flipped, self.n_bundles
 
     @property
     def is_fitted(self) -> bool:
-        """Whether it is one of our statistics that rest on the model."""
+        """Whether the statistic is built in and needs the density ratio model."""
         return self.builtin in KINDS and KINDS[self.builtin].needs_model
 
     @property
@@ -58,12 +58,15 @@ class Outcome(Observed):
         return self.contrast.groups
 
     def guarded(self) -> "Outcome":
-        """Keep a studentised test valid where its permutations alone are not.
+        """Return the outcome with the ``centre`` and the ``floors`` of its p-values.
 
-        Permutation keeps the numbers of entering and of leaving clusters. If those are
-        uneven, the permuted values need not be centred on 0, so they are moved
-        there, and the p-value is no less than that of the t distribution. Near a heap
-        it is no less than the ``tails``.
+        With unequal turnover, the permuted values are centred on their mean, and each
+        tail probability is at least that of the t distribution. It is also at least the
+        matching entry of ``tails``.
+
+        This is the last of three steps, and the only one that sees the permuted values.
+        A ``Guard`` computes ``tails`` from ``estimate``, and ``Studentised.guarded``
+        records them, with ``df`` and ``is_uneven``, from the observed data.
         """
         if self.obstacle or (self.df is None and not self.tails):
             return self
@@ -91,6 +94,7 @@ class Outcome(Observed):
         return not self.exact or self.centre != 0
 
     def _side(self, alternative: str) -> str:
+        """Return the tail or tails to count: "two-sided", "less" or "greater"."""
         if self.is_size:  # It has no sign, so only its upper tail counts.
             return "greater"
         return (self.side or "less") if alternative == "equivalence" else alternative
@@ -101,7 +105,7 @@ class Outcome(Observed):
 
     @property
     def subject(self) -> str:
-        """What it was asked to compare: 5th percentile, mean."""
+        """The name of what the test was asked to compare: 5th percentile, mean."""
         name = self.about if np.isnan(self.level) else percentile(self.level)
         if not any(self.widths) or "(width" in name:
             return name
@@ -111,7 +115,10 @@ class Outcome(Observed):
 
     @property
     def compared(self) -> tuple[str, tuple[float, ...]]:
-        """What it did compare, and that on each occasion."""
+        """The name of what was in fact compared, and its estimate on each occasion.
+
+        That is the ``subject``, unless a point mass made the test compare shares.
+        """
         tie = self.tie
         if tie is None:
             return self.subject, self.estimates
@@ -121,7 +128,7 @@ class Outcome(Observed):
 
     @property
     def change(self) -> float:
-        """The change or the slope in what it did compare; NaN if that is unknown."""
+        """The estimated change or slope of what was compared; NaN if unknown."""
         if self.obstacle:
             return np.nan
         if self.pivot and self.contrast.relative and len(self.domain) == 2:
@@ -137,7 +144,7 @@ class Outcome(Observed):
 
     @property
     def is_contrary(self) -> bool:
-        """Whether it lies in a tail that the change does not point to."""
+        """Whether the statistic and the estimate fail to point the same way."""
         excess = self.change - self.null_value
         return excess <= 0 if self.rose else excess >= 0
 
@@ -146,7 +153,11 @@ class Outcome(Observed):
         return int(np.isnan(self.null).sum())
 
     def pvalue(self, alternative: str) -> float:
-        """Count the values at least as extreme."""
+        """Return (1 + c) / (1 + M), or the floor if that is larger; NaN without a test.
+
+        c of the M permuted values are at least as extreme, ties included. A full
+        enumeration that was not centred gives c / M. Two sides double the smaller tail.
+        """
         if self.obstacle:
             return np.nan
         null = self.centred
@@ -169,14 +180,14 @@ class Outcome(Observed):
             return np.nan
         if self.exact or self.pvalue(alternative) == self.floor(alternative):
             return 0.0
-        sides = 2 if self._side(alternative) == "two-sided" else 1
-        tail = self.pvalue(alternative) / sides
+        n_tails = 2 if self._side(alternative) == "two-sided" else 1
+        tail = self.pvalue(alternative) / n_tails
         variance = tail * (1 - tail) / max(len(self.centred), 1)
         if self.n_bundles and tail < 1:
             # The SD of the null distribution strays by 1 / sqrt(2 n_bundles).
             z = special.ndtri(tail)
             variance += z**2 * np.exp(-(z**2)) / (4 * np.pi * self.n_bundles)
-        return sides * float(np.sqrt(variance))
+        return n_tails * float(np.sqrt(variance))
 
     def every_pvalue(self, alternative: str) -> Array:
         """Return the p-value that each arrangement would get if it were observed."""
@@ -193,11 +204,15 @@ class Outcome(Observed):
         return pvalues[-len(self.null) :] if self.exact else pvalues
 
     def margin(self, side: str, alpha: float) -> float:
-        """Return a distance that is positive just when a one-sided test rejects."""
-        itself = int(self._lacks_itself)
+        """Return how far the statistic lies beyond its one-sided critical value.
+
+        The distance is positive just when the test of ``side``, "less" or "greater",
+        rejects at the level alpha, floor included. Confidence limits are its roots.
+        """
+        n_observed = int(self._lacks_itself)
         null = self.centred
-        allowed = int(alpha * (len(null) + itself) + 1e-9) - itself
-        if allowed < 1 - itself:
+        allowed = int(alpha * (len(null) + n_observed) + 1e-9) - n_observed
+        if allowed < 1 - n_observed:
             return -np.inf
         sign = 1 if side == "less" else -1
         critical = float(np.partition(sign * null, allowed)[allowed])
@@ -210,14 +225,17 @@ class Outcome(Observed):
 def sided(
     at_most: Array | float, at_least: Array | float, total: int, alternative: str
 ) -> Array:
-    """Turn the two tails, out of a total, into the p-value of an alternative."""
+    """Return an alternative's p-value from the two tail counts, out of ``total``."""
     if alternative == "two-sided":
         return np.minimum(2 * np.minimum(at_most, at_least), total) / total
     return np.divide(at_most if alternative == "less" else at_least, total)
 
 
 def default_tolerance(observed: float, null: Array) -> float:
-    """Allow a user's statistic the error of an iterative fit."""
+    """Return the distance within which two values of a user's statistic are tied.
+
+    It allows for the error of an iterative fit.
+    """
     finite = null[np.isfinite(null)]
     if not finite.size:
         return 0.0
@@ -226,21 +244,21 @@ def default_tolerance(observed: float, null: Array) -> float:
 
 
 def _westfall_young(outcomes: Sequence[Outcome], alternative: str) -> Array:
-    """Step down through statistics that share their arrangements."""
+    """Return Westfall and Young's step-down p-values, for one set of arrangements."""
     raw = np.array([outcome.pvalue(alternative) for outcome in outcomes])
     order = np.argsort(raw, kind="stable")
     result = raw.copy()
     smallest: Array | float = 1.0
     in_heaps = []
     for i in order[::-1]:
-        every = outcomes[i].every_pvalue(alternative)
-        smallest = np.minimum(smallest, every)
+        permuted_p = outcomes[i].every_pvalue(alternative)
+        smallest = np.minimum(smallest, permuted_p)
         if heap := outcomes[i].heap:
-            in_heaps.append((heap, every))
+            in_heaps.append((heap, permuted_p))
         # Permutations understate how often a test in a heap rejects. Bonferroni's
         # bound makes up the rest.
-        unseen = sum(h * max(raw[i] - np.mean(p <= raw[i]), 0) for h, p in in_heaps)
-        result[i] = np.clip(np.mean(smallest <= raw[i]) + unseen, raw[i], 1)
+        shortfall = sum(h * max(raw[i] - np.mean(p <= raw[i]), 0) for h, p in in_heaps)
+        result[i] = np.clip(np.mean(smallest <= raw[i]) + shortfall, raw[i], 1)
     result[order] = np.maximum.accumulate(result[order])
     return result
 
@@ -263,8 +281,8 @@ def min_p(outcomes: Sequence[Outcome], alternative: str) -> Array:
     waiting = np.flatnonzero(~np.isnan(result))
     sizes, largest = np.bincount(family[waiting]), 0.0
     while len(waiting):
-        own = family[waiting]
-        weighted = result[waiting] * (sizes[np.unique(own)].sum() / sizes[own])
+        codes = family[waiting]
+        weighted = result[waiting] * (sizes[np.unique(codes)].sum() / sizes[codes])
         first = int(weighted.argmin())
         result[waiting[first]] = largest = min(max(largest, weighted[first]), 1.0)
         waiting = np.delete(waiting, first)

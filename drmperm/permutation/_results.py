@@ -1,4 +1,4 @@
-"""The results of a permutation test."""
+"""The results of a permutation test, and the check of the model behind them."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -47,7 +47,7 @@ _LEVEL = 0.05
 
 
 class Check(NamedTuple):
-    """Two estimates of one change, and whether they disagree beyond chance."""
+    """A fitted and an empirical change, and whether they disagree beyond chance."""
 
     fitted: float
     empirical: float
@@ -58,7 +58,10 @@ class Check(NamedTuple):
 def check_model(
     spec: DensityRatioModel, outcomes: Sequence[Outcome]
 ) -> dict[int, Check]:
-    """Return a check for each outcome that rests on the model, by its place."""
+    """Compare the fitted with the empirical change, wherever a test used the model.
+
+    ``spec`` is the model. The keys are the places of such tests in ``outcomes``.
+    """
     keys = {
         place: (outcome.span, outcome.compared[0])
         for place, outcome in enumerate(outcomes)
@@ -79,12 +82,14 @@ def check_model(
 
 
 def _measure(outcome: Outcome) -> Measure:
+    """Return what one of the model's statistics compared: a share, mean or quantile."""
     if outcome.tie:
         return ShareBelow(outcome.tie.value)
     return Mean() if np.isnan(outcome.level) else Quantile(outcome.level, width=0)
 
 
 def _check(sandwich: Sandwich, outcome: Outcome) -> Check:
+    """Refer the fitted less the empirical change to its cluster-robust error."""
     fit = sandwich.fit
     sample = fit.sample
     codes = np.array(outcome.span)
@@ -100,7 +105,7 @@ def _check(sandwich: Sandwich, outcome: Outcome) -> Check:
 
 
 # --------------------------------------------------------------------------------------
-# The results of a permutation test.
+# The public class, which holds the outcomes and reports them.
 
 
 @dataclass(eq=False, repr=False)
@@ -307,6 +312,7 @@ class PermutationResults(ShownAsTable, Saveable):
 
     @staticmethod
     def _without_code(content: State) -> State:
+        """Return saved content without the code of its basis and its covariates."""
         spec = dict(content["spec"])
         if spec.get("model"):
             spec["model"] = without_code(spec["model"])
@@ -351,7 +357,7 @@ class PermutationResults(ShownAsTable, Saveable):
     def _arrangements(
         self, span: tuple[int, ...], in_bundles: bool = False
     ) -> Arrangements:
-        """Return the very arrangements that the run used."""
+        """Return the arrangements that the run used for one span."""
         scheme = self._schemes[span]
         if in_bundles:
             scheme = scheme.bundled(self._panel._sample, self._entropy)
@@ -359,6 +365,7 @@ class PermutationResults(ShownAsTable, Saveable):
 
     @cached_property
     def _compared(self) -> dict[tuple[int, ...], Comparison]:
+        """The cache of ``_rows``."""
         return {}
 
     def _rows(self, span: tuple[int, ...]) -> Comparison:
@@ -370,12 +377,12 @@ class PermutationResults(ShownAsTable, Saveable):
 
     @cached_property
     def _checks(self) -> dict[int, Check]:
-        """The check of the model for each outcome that rests on it, by its place."""
+        """The model check of each outcome that rests on the model, by its place."""
         model = self._spec.model
         return check_model(model, self._outcomes) if model else {}
 
     def _is_doubted(self, place: int) -> bool:
-        """Return whether an outcome rests on a model that failed its check there."""
+        """Return whether the outcome at this place failed its model check."""
         return place in self._checks and self._checks[place].failed
 
     def _pvalues(self, adjust: str | None = None, alpha: float = 0.05) -> Array:

@@ -59,12 +59,10 @@ def summary_tests(
             "summary_tests needs a list or dict of what run() returns, not "
             f"{results!r:.40}. For Estimates, use their summary_table()."
         )
-    records = list(given)
-    names = (
-        results if isinstance(results, Mapping) else list(map(responses_of, records))
-    )
-    columns = distinct_labels(zip(map(str, names), records, strict=True))
-    cells = [_cells(record, alpha, adjust) for record in records]
+    tests = list(given)
+    names = results if isinstance(results, Mapping) else list(map(responses_of, tests))
+    columns = distinct_labels(zip(map(str, names), tests, strict=True))
+    cells = [_cells(test, alpha, adjust) for test in tests]
     keys = dict.fromkeys(key for column in cells for key in column)
     rows = [[*key, *(column.get(key, "") for column in cells)] for key in keys]
     headers = ["before", "after", "statistic", "compares", *columns]
@@ -73,25 +71,26 @@ def summary_tests(
         f"Each cell has the change and, in brackets, its p-value, {how}. * is "
         f"significant at the {_format.percent(alpha)} level."
     ]
-    for record in records:
-        notes += claims_of_measures(record) + claims_of_others(record)
-    if any(check.failed for record in records for check in record._checks.values()):
+    for test in tests:
+        notes += claims_of_measures(test) + claims_of_others(test)
+    if any(check.failed for test in tests for check in test._checks.values()):
         notes[0] += " ! marks a model that misfits: see that test's own summary."
-    for name, record in columns.items():
-        said = list(map(str, test_notes.reading_notes(record, alpha, adjust)))
-        said += record._panel._about.notes
-        spec, contrast = record._spec, record._spec.contrasts[0]
+    for name, test in columns.items():
+        remarks = list(map(str, test_notes.reading_notes(test, alpha, adjust)))
+        remarks += test._panel._about.notes
+        spec, contrast = test._spec, test._spec.contrasts[0]
         if spec.composite or spec.composition or spec.relative or not contrast.is_pair:
-            said.insert(0, f"{title_of(record, contrast)}.")
-        if record._spec.alternative != "two-sided":
-            said.insert(0, f"The alternative is {record._spec.alternative!r}.")
-        notes += [f"{name}: {note}" for note in said]
+            remarks.insert(0, f"{title_of(test, contrast)}.")
+        if test._spec.alternative != "two-sided":
+            remarks.insert(0, f"The alternative is {test._spec.alternative!r}.")
+        notes += [f"{name}: {note}" for note in remarks]
     return Summary([Table("Rotating permutation tests", rows, headers, "llll")], notes)
 
 
 def _cells(
     results: PermutationResults, alpha: float, adjust: str | None
 ) -> dict[tuple[str, ...], str]:
+    """Return one test's column: "change (p-value)" and marks, by the row's labels."""
     cells = {}
     for place, pvalue in enumerate(results._pvalues(adjust, alpha)):
         outcome = results._outcomes[place]

@@ -31,10 +31,11 @@ def flipped(
     entropy: int,
     span: tuple[int, ...],
 ) -> Array:
-    """Return ``count`` values of z* for each test, all under the same signs.
+    """Return z* = sum_c e_c u_c / sqrt(sum_c u_c^2) for random e: (n_tests, count).
 
-    A test is its linearised values, and the codes of their clusters. As in a t
-    statistic, the variance is taken about the flipped values' own mean.
+    Each test is a pair: the linearised values u, and the codes of their clusters. The
+    sums run over bundles, and all tests get the same signs e, from ``entropy`` and
+    ``span``. As in a t statistic, the variance is then taken about the flipped mean.
     """
     z = np.empty((len(tests), count))
     if not tests:
@@ -43,8 +44,10 @@ def flipped(
     signs = np.sign(fixed_uniforms(n_clusters) - 0.5)
     bundles = np.array(
         [
-            np.bincount(own % N_BUNDLES, u / np.abs(u).max() * signs[own], N_BUNDLES)
-            for u, own in tests
+            np.bincount(
+                codes % N_BUNDLES, u / np.abs(u).max() * signs[codes], N_BUNDLES
+            )
+            for u, codes in tests
         ]
     )
     # Sums of whole numbers are exact, so no test depends on its company.

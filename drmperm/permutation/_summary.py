@@ -92,13 +92,14 @@ def responses_of(results: PermutationResults) -> str:
 
 
 def as_shown(outcome: Outcome) -> Outcome:
-    """Let a test of two CDFs show the shares where they are farthest apart."""
+    """Return an outcome for display: ``ks`` gets the shares at its largest gap."""
     if (gap := outcome.largest_gap) is None:
         return outcome
     return replace(outcome, tie=gap._replace(value=float(f"{gap.value:.7g}")))
 
 
 def _cluster_table(results: PermutationResults) -> Table:
+    """Tabulate each contrast's matched and unmatched clusters, and its permutations."""
     rows = []
     for contrast in results._spec.contrasts:
         run = results._arrangements(contrast.span)
@@ -128,7 +129,11 @@ def _contrast_table(
     alpha: float,
     adjust: str | None,
 ) -> Table:
-    """Lay out the tests of one contrast, without the columns that say nothing."""
+    """Tabulate the tests of one contrast, without the columns that would be blank.
+
+    ``places`` picks those tests from the outcomes, from their ``pvalues`` (adjusted if
+    asked for) and from their ``limits`` : (n_outcomes, 2).
+    """
     spec, outcomes = results._spec, results._outcomes
     contrast = outcomes[places[0]].contrast
     needs_label = any(o.is_labelled or not is_measure(o.builtin) for o in outcomes)
@@ -157,12 +162,12 @@ def _contrast_table(
             cells += zip(occasions, _format.numbers(estimates), strict=True)
         shown, lower, upper = _format.alike([change, *ends])
         cells += [(contrast.words.quantity, shown), ("plain", _format.number(plain))]
-        sides, level = spec.hypothesis.sides, _format.percent(1 - alpha)
-        if all(sides):
+        has_limit, level = spec.hypothesis.sides, _format.percent(1 - alpha)
+        if all(has_limit):
             cells += zip(spec.hypothesis.headings(alpha), (lower, upper), strict=True)
         else:
             cells += [
-                (f"lower {level}", lower) if sides[0] else (f"upper {level}", upper)
+                (f"lower {level}", lower) if has_limit[0] else (f"upper {level}", upper)
             ]
         cells += [
             ("observed", "" if outcome.obstacle else _format.number(observed)),
@@ -212,12 +217,12 @@ def _null_of(results: PermutationResults, outcome: Outcome, subject: str) -> str
 def title_of(results: PermutationResults, contrast: AnyContrast) -> str:
     """Say in words which contrast was tested."""
     spec = results._spec
-    kinds = {
+    options = {
         "standardised": spec.composition,
         "composite": spec.composite,
         "relative": contrast.relative,
     }
-    words = [word for word, applies in kinds.items() if applies]
+    words = [word for word, applies in options.items() if applies]
     title = " ".join([*words, contrast.words.noun]).capitalize()
     title += " from {} to {}".format(*names(results, contrast.span)) + contrast.per
     if spec.is_between:
@@ -226,6 +231,7 @@ def title_of(results: PermutationResults, contrast: AnyContrast) -> str:
 
 
 def _mark_note(results: PermutationResults, alpha: float, adjust: str | None) -> str:
+    """Say what the mark * means, and whether the p-values are adjusted."""
     note = f"* rejects the null hypothesis at the {_format.percent(alpha)} level"
     if adjust:
         note += f", after adjusting for all {len(results._tested)} tests ({adjust})"
@@ -291,20 +297,20 @@ def of_distribution(labels: list[str], null: str) -> str:
 
 def _model_notes(results: PermutationResults) -> list[str]:
     """Show both changes wherever the model and the data disagree."""
-    found = []
+    misfits = []
     for place, check in results._checks.items():
         if check.failed:
             name = row_name(results, results._outcomes[place])
             sign = -1 if results._outcomes[place].tie else 1  # the share above
             fitted, empirical = (_format.number(sign * change) for change in check[:2])
-            found.append(f"{name}: fitted {fitted}, empirical {empirical}")
-    if not found:
+            misfits.append(f"{name}: fitted {fitted}, empirical {empirical}")
+    if not misfits:
         return []
     chosen = results._spec.model and results._spec.model._chosen
     other_basis = "" if chosen else ", or a basis that fits ('auto')"
     return [
         "! The model misfits here: its change and the data's own disagree beyond "
-        f"chance ({some(found)}). For the change itself, use 'quantile' "
+        f"chance ({some(misfits)}). For the change itself, use 'quantile' "
         f"or a measure{other_basis}; see "
         "model_check()."
     ]

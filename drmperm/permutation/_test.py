@@ -1,4 +1,4 @@
-"""The permutation test."""
+"""The permutation test, and the checks that withhold a p-value that is not valid."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -222,7 +222,10 @@ class RotatingPermutationTest(Versioned):
             check_movable(panel, max(part.schemes, key=lambda s: s.n_arrangements))
 
     def _hold(self, spec: TestSpec, statistics: Mapping[str, Statistic]) -> None:
-        """Permute the rows without a response only for statistics that need them."""
+        """Store the spec and the statistics, in parts that are permuted together.
+
+        Rows without a response are permuted only for the statistics that need them.
+        """
         sample = spec.panel._sampled._sample
         spans = [contrast.span for contrast in spec.contrasts]
         on_occasion = sample.cluster_counts
@@ -278,10 +281,10 @@ class RotatingPermutationTest(Versioned):
         """
         count = check_count(n_resamples, "n_resamples")
         options = {"described": True, "n_jobs": n_jobs, "progress": progress}
-        record = record_of(self, count, draw_entropy(rng), **options)
-        too_few = test_notes.resolution_notes(record, 0.05, only_exact=True)[:1]
-        give_warnings([*too_few, *test_notes.run_notes(record)])
-        return record
+        results = record_of(self, count, draw_entropy(rng), **options)
+        too_few = test_notes.resolution_notes(results, 0.05, only_exact=True)[:1]
+        give_warnings([*too_few, *test_notes.run_notes(results)])
+        return results
 
     def _in_order(self, of_parts: list[list[Outcome]]) -> list[Outcome]:
         """Merge the parts' outcomes: by contrast, then as the statistics were given."""
@@ -314,7 +317,10 @@ class RotatingPermutationTest(Versioned):
 def record_of(
     test: RotatingPermutationTest, count: int, entropy: int, **options: Any
 ) -> PermutationResults:
-    """Run a test, and give no warning. The ``options`` go to ``run_tests``."""
+    """Run a test with ``count`` permutations, and return its results without warning.
+
+    ``entropy`` seeds the permutations, and the ``options`` go to ``run_tests``.
+    """
     outcomes = []
     for part in test._parts:
         schemes = part.schemes
@@ -322,30 +328,33 @@ def record_of(
             schemes = [own.bundled(part.spec.panel._sample, entropy) for own in schemes]
         runs = [Arrangements(scheme, count, entropy) for scheme in schemes]
         _call_ahead(part, options.get("n_jobs", 1), options.get("progress", False))
-        found = run_with_margin(part.spec, part.statistics, runs, **options)
-        own, usual = (each.panel._sample.presence for each in (part.spec, test._spec))
+        tested = run_with_margin(part.spec, part.statistics, runs, **options)
+        # Rows without a response can add blocks, and so change the permutations.
+        own, usual = (spec.panel._sample.presence for spec in (part.spec, test._spec))
         apart = own.shape != usual.shape or bool((own != usual).nnz)
-        found = without_invalid(part.spec, found)
-        outcomes.append([replace(outcome, apart=apart) for outcome in found])
+        tested = without_invalid(part.spec, tested)
+        outcomes.append([replace(outcome, apart=apart) for outcome in tested])
     return PermutationResults(test._spec, test._in_order(outcomes), count, entropy)
 
 
 def _by_bundling(part: _Part) -> list[_Part]:
-    """Set apart the statistics for which a large survey's clusters move in bundles.
+    """Split a part by whether its statistics let a large survey move in bundles.
 
-    A group could lie in only a few of those.
+    A test by groups is never bundled, since a group could lie in only a few bundles.
     """
     if part.spec.groups or not any(scheme.is_large for scheme in part.schemes):
         return [part]
-    kinds: dict[bool, dict[str, Statistic]] = {}
+    split: dict[bool, dict[str, Statistic]] = {}
     for label, item in part.statistics.items():
         in_bundles = isinstance(item, Builtin) and not item.reads_clusters
-        kinds.setdefault(in_bundles, {})[label] = item
-    return [part._replace(statistics=own, in_bundles=key) for key, own in kinds.items()]
+        split.setdefault(in_bundles, {})[label] = item
+    return [
+        part._replace(statistics=items, in_bundles=key) for key, items in split.items()
+    ]
 
 
 def _call_ahead(part: _Part, n_jobs: int | None, progress: Progress) -> None:
-    """Call the functions of the frame here, so that no worker repeats their calls."""
+    """Call each ``Measure.from_frame`` function now, so that no worker repeats that."""
     spec = part.spec
     if not spec.permute_unmatched:  # Each contrast then has rows of its own.
         return
@@ -362,6 +371,7 @@ def _call_ahead(part: _Part, n_jobs: int | None, progress: Progress) -> None:
 
 
 def _reads_the_frame(statistic: Statistic) -> bool:
+    """Return whether a statistic may read columns other than the panel's response."""
     if (
         isinstance(statistic, MeasureTest)
         and not statistic.definition.is_of_distribution
@@ -375,6 +385,7 @@ def _has_other_response(statistic: Statistic) -> bool:
 
 
 def _read_domains(groups: Groups | None, between: Any) -> tuple[GroupCodes, ...]:
+    """Return the group codes of each test: () for all rows, (g,), or (a, b)."""
     if between is None:
         return tuple((g,) for g in range(len(groups.labels))) if groups else ((),)
     if groups is None or not is_list(between) or len(between) != 2:
@@ -396,13 +407,17 @@ _PLAIN_CHANCE = 1e-4
 
 
 def without_invalid(spec: TestSpec, outcomes: Sequence[Outcome]) -> list[Outcome]:
-    """Take the p-value from each outcome whose permutations say nothing of it."""
+    """Return the outcomes, with an obstacle on each test that cannot be valid.
+
+    Measures always pass. Any other statistic needs exchangeable blocks, and a user's
+    must also vary between permutations.
+    """
 
     @cache
     def unlike(contrast: AnyContrast) -> str:
         return _why_unlike(spec.panel, contrast)
 
-    found = []
+    checked = []
     for outcome in outcomes:
         obstacle = None
         if outcome.obstacle or is_measure(outcome.builtin):
@@ -419,12 +434,12 @@ def without_invalid(spec: TestSpec, outcomes: Sequence[Outcome]) -> list[Outcome
                 "apart by the time column, which is permuted, and by no other."
             )
             obstacle = Note(text, DataWarning)
-        found.append(
+        checked.append(
             replace(outcome, obstacle=obstacle, null=np.empty(0))
             if obstacle
             else outcome
         )
-    return found
+    return checked
 
 
 def _never_moves(outcome: Outcome) -> bool:
@@ -452,9 +467,10 @@ def _why_unlike(panel: Panel, contrast: AnyContrast) -> str:
 
 
 def _plain_ratio(panel: Panel, *pair: int) -> float | None:
-    """Return the ratio of the blocks' mean weights, if it is plainly not 1.
+    """Return the later blocks' mean weight over the earlier's, if plainly not 1.
 
-    It is their weight that counts, so a period may pool more rows than another.
+    The ratio must be far from 1, and the mean log weights must differ significantly;
+    otherwise the result is None. Weight counts, so periods may differ in their rows.
     """
     counts = panel._sample.cluster_counts[list(pair)]
     if counts.min() < 3:
