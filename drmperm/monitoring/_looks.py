@@ -58,22 +58,22 @@ Result = TypeVar("Result")
 
 
 class Found(NamedTuple):
-    """What one look finds for one measure and group."""
+    """The result of one look for one measure and group; NaN where there is none."""
 
     estimate: float = np.nan
     lower: float = np.nan
     upper: float = np.nan
     pvalue: float = np.nan
-    is_blind: bool = False
-    start: float = np.nan
+    is_blind: bool = False  # whether too few arrangements exist to reach the threshold
+    start: float = np.nan  # the estimate on the baseline
 
 
 @dataclass(frozen=True, eq=False)
 class Looks(ABC):
     """The looks of a programme, with the arguments of ``monitor`` as they were given.
 
-    The first look settles what is watched, and with which widths. A study of alarms
-    alone needs them not ``described`` by limits and notes.
+    The first look settles what is watched, and with which widths. Unless ``described``,
+    a look skips its confidence limits, since a simulation needs only the p-values.
     """
 
     programme: Programme
@@ -95,7 +95,7 @@ class Looks(ABC):
 
     @abstractmethod
     def take(self, look: int) -> tuple[dict[Key, Found], list[Note]]:
-        """Return what a look finds, and what its reader must be told."""
+        """Return one look's results by measure and group, and the notes on them."""
 
     @property
     def fits_model(self) -> bool:
@@ -113,12 +113,16 @@ class Looks(ABC):
         return int(np.argmax(counts > 0))
 
     def _pooled(self, *members: Sequence[int]) -> Panel:
+        """Return a panel with one period for each sequence of occasion codes."""
         labels = tuple(map(self.programme.span_name, members))
         occasions = Occasions(labels, True, self.panel._occasions.name)
         return pooled(self.panel, Periods(occasions, members))
 
     def _spec_of(self, panel: Panel, items: Iterable[Any]) -> TestSpec:
-        """Return a panel with its groups, for some measures or statistics."""
+        """Return a spec without contrasts, which holds a panel and its groups.
+
+        ``items``, the measures or statistics, decide which rows need a group.
+        """
         of_others = any(getattr(item, "response", None) is not None for item in items)
         groups = None if self.by is None else read_groups(panel, self.by, of_others)
         return TestSpec(panel, None, (), distinct_levels(self.q), groups=groups)
@@ -126,7 +130,10 @@ class Looks(ABC):
     def _unseen(
         self, label: str, subject: str, stated: Hypothesis, panel: Panel, item: Any
     ) -> list[Watched]:
-        """Watch a measure of which the first look had nothing to test."""
+        """Return a ``Watched`` for each group, where the first look could not test.
+
+        ``item`` is the measure or statistic, and ``panel`` the data of that look.
+        """
         groups = self._spec_of(panel, [item]).groups
         is_labelled = isinstance(self.measure, Mapping)
         subject = (
@@ -142,30 +149,33 @@ class Looks(ABC):
     def _hypotheses(self, labels: Sequence[str]) -> dict[str, Hypothesis]:
         """Return the hypothesis of each measure, which may have a value of its own."""
         stated = read_hypothesis(self.value, self.alternative, labels)
-        found = {label: stated.of_one(k) for k, label in enumerate(labels)}
-        largest = max(max(each.values) for each in found.values())
+        by_label = {label: stated.of_one(k) for k, label in enumerate(labels)}
+        largest = max(max(null.values) for null in by_label.values())
         if self.programme.relative and largest > 1 and self.alternative != "greater":
             raise SlipError(
                 f"With relative=True, value={largest:g} is a rise of "
                 f"{percent(largest)}. For 5%, give 0.05. A design value needs a "
                 "programme of its own, without baseline=."
             )
-        return found
+        return by_label
 
 
 def _apart(
     compute: Callable[[Any], Result], labels: Iterable[Any], notes: list[Note]
 ) -> dict[Any, Result]:
-    """Compute what can be for each label, and add to ``notes`` why the rest cannot."""
-    found = {}
+    """Return ``compute(label)`` by label, without the labels whose data fail.
+
+    Each failure is appended to ``notes``. A slip or a mistake in the call is raised.
+    """
+    results = {}
     for label in labels:
         try:
-            found[label] = compute(label)
+            results[label] = compute(label)
         except (SlipError, InputTypeError, UnknownNameError):
             raise
         except (InputError, ConvergenceError) as error:
             notes.append(Note(str(error), DataWarning))
-    return found
+    return results
 
 
 class AgainstValue(Looks):
@@ -197,20 +207,20 @@ class AgainstValue(Looks):
 
     @cached_property
     def watched(self) -> list[Watched]:
-        why: list[Note] = []
-        first = self._estimates(self._first, why)
+        notes: list[Note] = []
+        first = self._estimates(self._first, notes)
         if not first and self._first == len(self.programme.looks) - 1:
-            raise InputError(why[0].text)
+            raise InputError(notes[0].text)
         stated = self._hypotheses(list(self._measures))
-        found = []
+        tests = []
         for label, measure in self._measures.items():
             if (data := first.get(label)) is None:
                 panel = self._pooled(self.programme.pooled_at(self._first))
-                found += self._unseen(
+                tests += self._unseen(
                     label, measure.subject, stated[label], panel, measure
                 )
                 continue
-            found += [
+            tests += [
                 Watched(
                     label,
                     data._axes.about[0].in_full + _width_of(measure, group),
@@ -221,11 +231,11 @@ class AgainstValue(Looks):
                 )
                 for group in data._axes.groups or [None]
             ]
-        return found
+        return tests
 
     def take(self, look: int) -> tuple[dict[Key, Found], list[Note]]:
         stated = self._hypotheses(list(self._measures))
-        found = {}
+        results = {}
         notes: list[Note] = []
         for label, data in self._estimates(look, notes).items():
             notes += [
@@ -241,18 +251,20 @@ class AgainstValue(Looks):
                 notes += data._no_width_notes(limits)
             for row, group in enumerate(data._axes.groups or [None]):
                 lower, upper = limits[row]
-                found[label, group] = Found(
+                results[label, group] = Found(
                     data._values[row], lower, upper, pvalues[row]
                 )
-        return found, notes
+        return results, notes
 
 
 def _width_of(measure: Definition, group: Label) -> str:
+    """Return " (width 5)" for a group whose quantiles have widths, or else ""."""
     widths = measure.chosen.get(group, ())[::-1]
     return f" (width {', '.join(map(exact, widths))})" if any(widths) else ""
 
 
 def _label(label: str, statistic: Statistic, level: float) -> str:
+    """Return a test's label with its quantile level, unless the label has it."""
     has_level = isinstance(statistic, Builtin) and statistic.own_level
     return label if has_level else test_label(label, level)
 
@@ -262,6 +274,7 @@ class AgainstBaseline(Looks):
 
     @cached_property
     def _statistics(self) -> dict[str, Statistic]:
+        """The statistics by label, with the categories and widths of the first look."""
         programme = self.programme
         first = self._pooled(programme.baseline, programme.pooled_at(self._first))
         named = BUILTIN | {"mean": KINDS["studentised_mean"]}
@@ -283,7 +296,11 @@ class AgainstBaseline(Looks):
     def _records(
         self, look: int, count: int, described: bool, notes: list[Note]
     ) -> dict[str, tuple[list[Key], PermutationResults]]:
-        """Run the tests of a look, each at its own value, on the same permutations."""
+        """Run each statistic's test of one look, on the same ``count`` permutations.
+
+        Return, by label, the key of each outcome and the results. A statistic that
+        cannot be tested is left out, and the reason is appended to ``notes``.
+        """
         programme = self.programme
         entropy = draw_entropy(stream(self.entropy, look))
         periods = self._pooled(programme.baseline, programme.pooled_at(look))
@@ -305,15 +322,15 @@ class AgainstBaseline(Looks):
                 by=self.by,
             )
             alpha = None if described else self.threshold
-            record = record_of(test, count, entropy, described=described, alpha=alpha)
+            result = record_of(test, count, entropy, described=described, alpha=alpha)
             keys = [
                 (
                     _label(label, statistic, outcome.level),
-                    record._group_of(outcome) if record._spec.groups else None,
+                    result._group_of(outcome) if result._spec.groups else None,
                 )
-                for outcome in record._outcomes
+                for outcome in result._outcomes
             ]
-            return keys, record
+            return keys, result
 
         return _apart(run, self._statistics, notes)
 
@@ -322,7 +339,7 @@ class AgainstBaseline(Looks):
         return any(map(needs_model, self._statistics.values()))
 
     def _model_until(self, last: int) -> DensityRatioModel:
-        """Build the model anew, its basis too, for the occasions up to one."""
+        """Build the model anew, its basis too, on the occasions up to ``last``."""
         assert self.model is not None
         basis = make_basis("auto", {}) if self.model._chosen else self.model._basis
         return DensityRatioModel._build(
@@ -331,12 +348,12 @@ class AgainstBaseline(Looks):
 
     @cached_property
     def watched(self) -> list[Watched]:
-        why: list[Note] = []
-        first = self._records(self._first, 1, True, why)
+        notes: list[Note] = []
+        first = self._records(self._first, 1, True, notes)
         programme = self.programme
         if not first and self._first == len(programme.looks) - 1:
-            raise InputError(why[0].text)
-        found = []
+            raise InputError(notes[0].text)
+        tests = []
         for name, statistic in self._statistics.items():
             if name not in first:
                 panel = self._pooled(
@@ -350,31 +367,31 @@ class AgainstBaseline(Looks):
                         else percentile(level)
                     )
                     label = _label(name, statistic, level)
-                    found += self._unseen(label, subject, stated, panel, statistic)
+                    tests += self._unseen(label, subject, stated, panel, statistic)
                 continue
-            keys, record = first[name]
-            found += [
+            keys, result = first[name]
+            tests += [
                 Watched(
                     label,
                     outcome.subject
                     if outcome.response
-                    else subject_of(outcome.subject, record._panel._response_name),
+                    else subject_of(outcome.subject, result._panel._response_name),
                     group,
-                    record._spec.values,
+                    result._spec.values,
                     self.alternative,
                     isinstance(self.measure, Mapping),
                     not is_measure(outcome.builtin),
                 )
-                for (label, group), outcome in zip(keys, record._outcomes, strict=True)
+                for (label, group), outcome in zip(keys, result._outcomes, strict=True)
             ]
-        return found
+        return tests
 
     @cached_property
     def _count(self) -> int:
-        """The number of permutations, once it is known to reach the threshold."""
-        sides = 2 if self.alternative == "two-sided" else 1
-        least = math.ceil(sides / self.threshold) - 1
-        if sides / (self.n_resamples + 1) > self.threshold:
+        """The number of permutations; an error if too few to reach the threshold."""
+        n_tails = 2 if self.alternative == "two-sided" else 1
+        least = math.ceil(n_tails / self.threshold) - 1
+        if n_tails / (self.n_resamples + 1) > self.threshold:
             raise InputError(
                 f"With {self.n_resamples:,} permutations no p-value can reach the "
                 f"threshold, {self.threshold:.3g}. It needs n_resamples={least} or "
@@ -383,30 +400,30 @@ class AgainstBaseline(Looks):
         return self.n_resamples
 
     def take(self, look: int) -> tuple[dict[Key, Found], list[Note]]:
-        found = {}
+        by_key = {}
         notes: list[Note] = []
-        records = self._records(look, self._count, self.described, notes)
-        for keys, record in records.values():
-            limits = np.full((len(record._outcomes), 2), np.nan)
+        tests = self._records(look, self._count, self.described, notes)
+        for keys, result in tests.values():
+            limits = np.full((len(result._outcomes), 2), np.nan)
             if self.described:
                 with suppress(InputError):  # Some statistics, such as "ks", have none.
                     limits, why = confidence_limits(
-                        record, self.threshold, False, 1, False
+                        result, self.threshold, False, 1, False
                     )
                     notes += why
-                notes += [note for note in run_notes(record) if note.category]
+                notes += [note for note in run_notes(result) if note.category]
                 notes += [
                     o.obstacle
-                    for o in record._outcomes
+                    for o in result._outcomes
                     if o.obstacle and not o.obstacle.category
                 ]
-            rows = zip(keys, record._outcomes, limits, strict=True)
+            rows = zip(keys, result._outcomes, limits, strict=True)
             for key, outcome, (lower, upper) in rows:
-                found[key] = Found(pvalue=outcome.pvalue(self.alternative))
+                by_key[key] = Found(pvalue=outcome.pvalue(self.alternative))
                 if self.described and not outcome.obstacle:
                     # Each look's fit gives the baseline another value.
-                    start = np.nan if record._spec.model else outcome.estimates[0]
-                    found[key] = found[key]._replace(
+                    start = np.nan if result._spec.model else outcome.estimates[0]
+                    by_key[key] = by_key[key]._replace(
                         estimate=np.nan if outcome.tie else outcome.change,
                         lower=lower,
                         upper=upper,
@@ -414,4 +431,4 @@ class AgainstBaseline(Looks):
                         > self.threshold,
                         start=start,
                     )
-        return found, notes
+        return by_key, notes

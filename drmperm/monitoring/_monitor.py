@@ -109,8 +109,8 @@ def monitor(
         panel._occasions, baseline, horizon, window, relative, alpha
     )
     value, alternative = programme.hypothesis(value, alternative)
-    kind = AgainstBaseline if programme.baseline else AgainstValue
-    looks = kind(
+    looks_class = AgainstBaseline if programme.baseline else AgainstValue
+    looks = looks_class(
         programme,
         panel,
         model,
@@ -122,28 +122,31 @@ def monitor(
         check_count(n_resamples, "n_resamples"),
         draw_entropy(rng),
     )
-    findings = _taken(looks, rng, n_jobs, progress)
-    give_warnings(findings._notes)
-    return findings
+    results = _taken(looks, rng, n_jobs, progress)
+    give_warnings(results._notes)
+    return results
 
 
 def _taken(
     looks: Looks, rng: Seed, n_jobs: int | None, progress: Progress
 ) -> MonitoringResults:
-    """Take all the looks, and keep what they find of the tests that are watched."""
+    """Take every look, and gather the results of the watched tests.
+
+    ``rng`` is only shown in the report: ``looks`` already holds its entropy.
+    """
     programme, panel = looks.programme, looks.panel
     keys = [(watched.measure, watched.group) for watched in looks.watched]
     count = len(programme.looks)
     table = np.empty((len(Found._fields), count, len(keys)))
     notes: list[list[Note]] = [[] for _ in range(count)]
 
-    taken_once: set[Key] = set()
+    ever_tested: set[Key] = set()
 
     def store(look: int, taken: tuple[dict[Key, Found], list[Note]]) -> int:
-        found, notes[look] = taken
-        taken_once.update(found)
-        table[:, look] = np.transpose([found.get(key, Found()) for key in keys])
-        notes[look] += _gap_notes(keys, found, looks.threshold)
+        by_key, notes[look] = taken
+        ever_tested.update(by_key)
+        table[:, look] = np.transpose([by_key.get(key, Found()) for key in keys])
+        notes[look] += _gap_notes(keys, by_key, looks.threshold)
         return 1
 
     run_tasks(
@@ -156,7 +159,7 @@ def _taken(
         progress=progress,
     )
     estimates, lower, upper, pvalues, is_blind, starts = table
-    if not taken_once:  # The call itself must be at fault.
+    if not ever_tested:  # The call itself must be at fault.
         raise InputError(notes[-1][0].text)
     facts = panel._facts()
     if looks.model and not looks.fits_model:
@@ -188,7 +191,10 @@ def _taken(
 def _gap_notes(
     keys: Sequence[Key], found: dict[Key, Found], threshold: float
 ) -> list[Note]:
-    """Say what a look had but does not watch, and what it watches but cannot judge."""
+    """Name a look's tests that are not watched, are missing, or cannot give an alarm.
+
+    ``keys`` are the watched tests, and ``found`` has the look's results.
+    """
     notes = []
     if new := [key for key in found if key not in keys]:
         text = (
@@ -196,8 +202,8 @@ def _gap_notes(
             "them, and they are not watched. Start a programme of their own."
         )
         notes.append(Note(text, DataWarning))
-    if lost := [key for key in keys if np.isnan(found.get(key, Found()).pvalue)]:
-        notes.append(missing_tests(named(lost), "", DataWarning))
+    if missing := [key for key in keys if np.isnan(found.get(key, Found()).pvalue)]:
+        notes.append(missing_tests(named(missing), "", DataWarning))
     if blind := [key for key in keys if found.get(key, Found()).is_blind]:
         cure = "Sample more clusters, or watch fewer groups."
         notes.append(too_few(named(blind), threshold, cure))
@@ -205,16 +211,19 @@ def _gap_notes(
 
 
 def _warnings_of(names: Sequence[str], of_looks: Sequence[list[Note]]) -> list[Note]:
-    """Give each remark once, in the words of the latest look to make it."""
+    """Merge the looks' notes: each remark once, in the words of its latest look.
+
+    ``names`` has the name of each look's occasion, and ``of_looks`` its notes.
+    """
     remarks: dict[Any, dict[str, Note]] = {}
     for name, notes in zip(names, of_looks, strict=True):
         for note in notes:
             # Counts and occasions differ from look to look, and names in quotes do not.
-            kind = note.category, re.sub(r"('.*?')|\d[\d.,]*", r"\1", note.text)
-            remarks.setdefault(kind, {})[name] = note
+            key = note.category, re.sub(r"('.*?')|\d[\d.,]*", r"\1", note.text)
+            remarks.setdefault(key, {})[name] = note
     merged = []
-    for made in remarks.values():
-        *earlier, (name, note) = made.items()
+    for by_look in remarks.values():
+        *earlier, (name, note) = by_look.items()
         likewise = f" (and likewise {', '.join(dict(earlier))})" if earlier else ""
         merged.append(note._replace(text=f"{name}{likewise}: {note.text}"))
     return merged

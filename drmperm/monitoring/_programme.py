@@ -18,7 +18,8 @@ class Programme:
     Attributes
     ----------
     baseline, looks : tuple
-        Codes of the ``occasions``. Without a baseline, looks are of levels.
+        Codes of the ``occasions``. Without a baseline, each look compares a level with
+        the design value.
     """
 
     occasions: Occasions
@@ -38,7 +39,7 @@ class Programme:
         return self.alpha / (self.horizon * n_tests)
 
     def hypothesis(self, value: Any, alternative: Any) -> tuple[Any, Any]:
-        """Fill in what a baseline implies: no change, in either direction."""
+        """Return both arguments; a baseline lets them default to 0 and two-sided."""
         if not self.baseline and (value is None or alternative is None):
             raise InputError(
                 "Without baseline=, each level is compared with a design value. Give "
@@ -123,13 +124,13 @@ class Watched:
     Attributes
     ----------
     measure : str
-        Its label in tables.
+        The label of the measure or statistic in tables.
     subject : str
         What is estimated, in words: "5th percentile of mor".
     values : tuple
         The null value; for equivalence, the two bounds.
     is_labelled : bool
-        Whether the user gave it its label.
+        Whether the user chose that label.
     of_distribution : bool
         Whether its statistic tests exchangeability, and not the subject alone.
     """
@@ -148,6 +149,6 @@ class Watched:
 
     @property
     def passes_no_change(self) -> bool:
-        """Whether a change of 0 lies on the side that a significant look shows."""
+        """Whether a true change of 0 satisfies the one-sided alternative."""
         signs = {"less": 1, "greater": -1}
         return signs.get(self.alternative, 0) * self.values[0] > 0

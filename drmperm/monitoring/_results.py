@@ -19,7 +19,7 @@ from drmperm.reporting._format import all_of, counted, percent, some
 from drmperm.reporting._summary import ShownAsTable, Summary, Table, facts
 
 # --------------------------------------------------------------------------------------
-# The results of a monitoring programme.
+# The public class, which holds every look's numbers.
 
 
 @dataclass(eq=False, repr=False)
@@ -70,9 +70,9 @@ class MonitoringResults(ShownAsTable, SavedFields):
         """
         programme, watched = self._programme, self._watched
         count = len(programme.looks)
-        keys = {"measure": pd.Index([each.measure for each in watched] * count)}
+        keys = {"measure": pd.Index([test.measure for test in watched] * count)}
         if self._by is not None:
-            groups = [each.group for each in watched] * count
+            groups = [test.group for test in watched] * count
             keys["group"] = pd.Index(groups, tupleize_cols=False)
         codes = np.repeat(programme.looks, len(watched))
         return pd.DataFrame(
@@ -122,7 +122,10 @@ class MonitoringResults(ShownAsTable, SavedFields):
 
 
 def alarm_word(results: MonitoringResults) -> str:
-    """Name a significant look. It is good news if no change at all would give it."""
+    """Return "alarm" for a significant look, or "proof" where that is good news.
+
+    It is good news in a test of equivalence, or if no change satisfies the alternative.
+    """
     is_proof = _is_equivalence(results) or _passes_no_change(results)
     return "proof" if is_proof else "alarm"
 
@@ -133,7 +136,7 @@ def _is_equivalence(results: MonitoringResults) -> bool:
 
 def _passes_no_change(results: MonitoringResults) -> bool:
     has_baseline = bool(results._programme.baseline)
-    return has_baseline and all(each.passes_no_change for each in results._watched)
+    return has_baseline and all(test.passes_no_change for test in results._watched)
 
 
 def value_name(results: MonitoringResults) -> str:
@@ -142,7 +145,7 @@ def value_name(results: MonitoringResults) -> str:
 
 
 def _value_facts(results: MonitoringResults) -> list[tuple[str, str]]:
-    """State the null value, if all that is watched has the same."""
+    """Return the summary's line for the null value; none if the tests differ in it."""
     values, *others = {watched.values for watched in results._watched}
     show_value = percent if results._programme.relative else _format.exact
     sign = "+" if results._programme.baseline else ""
@@ -205,6 +208,7 @@ def summarise(results: MonitoringResults) -> Summary:
 
 
 def _looks_table(results: MonitoringResults, place: int) -> Table:
+    """Tabulate every look of the watched test at ``place``."""
     programme, watched = results._programme, results._watched[place]
     columns = {"Change" if programme.baseline else "Estimate": results._estimates}
     has_lower, has_upper = watched.hypothesis.sides
@@ -244,6 +248,7 @@ def _verdict(results: MonitoringResults, look: int, place: int) -> str:
 
 
 def _reading_notes(results: MonitoringResults) -> list[str]:
+    """Say what an alarm shows, and how the threshold follows from alpha."""
     programme, word = results._programme, alarm_word(results)
     since = " since the baseline" if programme.baseline else ""
     quantities: dict[str, dict[str, None]] = {}
