@@ -82,7 +82,7 @@ def monitoring_study(
     if horizon is None:
         programme = replace(programme, horizon=len(programme.looks))
     value, alternative = programme.hypothesis(value, alternative)
-    kind = AgainstBaseline if programme.baseline else AgainstValue
+    looks_class = AgainstBaseline if programme.baseline else AgainstValue
     n_resamples = check_count(n_resamples, "n_resamples")
     count = check_count(n_repetitions, "n_repetitions")
     entropy = draw_entropy(rng)
@@ -90,10 +90,10 @@ def monitoring_study(
 
     def first_alarm(number: int) -> int:
         """Return the first look with an alarm in one programme; n_looks if none."""
-        own = stream(entropy, number)
-        looks = kind(
+        generator = stream(entropy, number)
+        looks = looks_class(
             programme,
-            draw_panel(plan, population, own),
+            draw_panel(plan, population, generator),
             None,
             measure,
             value,
@@ -101,19 +101,19 @@ def monitoring_study(
             None,
             0.5,
             n_resamples,
-            draw_entropy(own),
+            draw_entropy(generator),
             described=False,
         )
         for look in range(n_looks):
-            found = looks.take(look)[0].values()
-            if any(each.pvalue <= looks.threshold for each in found):
+            results = looks.take(look)[0].values()
+            if any(result.pvalue <= looks.threshold for result in results):
                 return look
         return n_looks
 
-    firsts = np.zeros(n_looks + 1)
+    first_alarms = np.zeros(n_looks + 1)
 
     def store(_: int, look: int) -> int:
-        firsts[look] += 1
+        first_alarms[look] += 1
         return 1
 
     run_tasks(
@@ -125,7 +125,7 @@ def monitoring_study(
         n_jobs=n_jobs,
         progress=progress,
     )
-    rates = firsts[:-1].cumsum() / count
+    rates = first_alarms[:-1].cumsum() / count
     return pd.DataFrame(
         {
             "occasion": programme.looks,

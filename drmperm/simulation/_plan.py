@@ -100,6 +100,7 @@ class RotatingPlan:
 
 
 def _block_sizes(plan: RotatingPlan, rng: np.random.Generator, n_blocks: int) -> Array:
+    """Return the number of rows in each block, as the plan's ``cluster_size`` says."""
     if isinstance(plan.cluster_size, int):
         return np.full(n_blocks, plan.cluster_size)
     if not callable(plan.cluster_size):
@@ -116,7 +117,7 @@ def _block_sizes(plan: RotatingPlan, rng: np.random.Generator, n_blocks: int) ->
 def draw_rows(
     plan: RotatingPlan, population: Any, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
-    """Return the occasion, the cluster and the response of each row."""
+    """Simulate a panel: return each row's occasion, cluster and response."""
     if not hasattr(population, "sample") and takes(population, 1):
         population = population(rng)
     if isinstance(population, type | pd.Series | pd.DataFrame) or not hasattr(
@@ -128,11 +129,11 @@ def draw_rows(
         )
     present = np.ones((plan.n_occasions, plan.n_clusters), bool)
     if plan.dropout:
-        luck = rng.random(present.shape)
-        present = luck >= np.minimum(plan.dropout, luck.max(axis=1, keepdims=True))
-    time, seat = np.nonzero(present)
+        draws = rng.random(present.shape)
+        present = draws >= np.minimum(plan.dropout, draws.max(axis=1, keepdims=True))
+    time, slot = np.nonzero(present)
     sizes = _block_sizes(plan, rng, len(time))
-    cluster = (seat + plan.n_replaced * time).repeat(sizes)
+    cluster = (slot + plan.n_replaced * time).repeat(sizes)
     time = time.repeat(sizes)
     y = np.asarray(population.sample(time.copy(), cluster.copy(), rng))
     if y.shape != time.shape or y.dtype.kind not in "fiub" or not np.isfinite(y).all():
@@ -144,7 +145,7 @@ def draw_rows(
 
 
 def occasions_of(plan: Any) -> Occasions:
-    """Return the occasions of what must be a plan: 0, 1, ..."""
+    """Return a plan's occasions, 0, 1, ...; refuse anything but a ``RotatingPlan``."""
     if not isinstance(plan, RotatingPlan):
         raise InputTypeError(f"plan must be a RotatingPlan, not {plan!r:.40}.")
     return Occasions(tuple(range(plan.n_occasions)), True, "time")

@@ -58,6 +58,7 @@ def _blocks(time: Array, cluster: Array) -> tuple[Array, Array]:
 
 
 def _finite(value: Any, name: str, length: int | None = None) -> Array:
+    """Return an argument as finite numbers, ``length`` of them if that is given."""
     array = check_numbers(value, name)
     if not np.isfinite(array).all() or length not in (None, len(array)):
         count = f"{length} " if length else ""

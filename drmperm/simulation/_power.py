@@ -1,4 +1,4 @@
-"""Estimate how often each test rejects."""
+"""Power studies: how often permutation and textbook tests reject in simulations."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -197,14 +197,14 @@ def failure_notes(pvalues: Array, failed_permutations: int, reason: str) -> list
             f"In {_format.counted(failed, 'repetition')} a statistic failed; they "
             f"count as not rejecting (see n_failed). {reason}".strip()
         )
-    found = as_notes(notes, ConvergenceWarning)
+    all_notes = as_notes(notes, ConvergenceWarning)
     if failed_permutations:
-        found.append(without_value(f"{failed_permutations:,} in all"))
-    return found
+        all_notes.append(without_value(f"{failed_permutations:,} in all"))
+    return all_notes
 
 
 # --------------------------------------------------------------------------------------
-# Estimate how often each test rejects.
+# Simulate the panels, and test each.
 
 
 _FIRST_TWO = (0, 1)
@@ -244,7 +244,10 @@ class _Repetition:
     def test(
         self, panel: Panel, statistics: Mapping[str, Statistic], run: Arrangements
     ) -> tuple[list[Outcome], str]:
-        """Run the statistics that this panel allows; say why not the others."""
+        """Return the outcomes on one panel, and the reason for any failure, or "".
+
+        If the statistics fail together, each is tried alone.
+        """
         if statistics and run.scheme.n_arrangements == 1:
             return [], "There is nothing to permute. Set permute_unmatched=True."
         try:
@@ -259,7 +262,11 @@ class _Repetition:
         return [o for k, s in apart for o in self.test(panel, {k: s}, run)[0]], reason
 
     def __call__(self, number: int) -> tuple[dict[str, float], int, str]:
-        """Return the p-values found, the failed permutations, and why any lack."""
+        """Simulate and test the panel of one repetition.
+
+        Return the p-values by label, the number of failed permutations, and the reason
+        why any test is missing.
+        """
         rng = stream(self.entropy, number)
         panel = draw_panel(self.plan, self.population, rng)
         if self.periods:
