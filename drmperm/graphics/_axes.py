@@ -42,7 +42,10 @@ def get_axes(ax: "Axes | None", height: float = 4.4) -> tuple[Any, "Axes"]:
 def get_panels(
     ax: "Axes | None", count: int, height: float
 ) -> tuple[Any, list["Axes"]]:
-    """Return the figure, and so many axes of that height, row by row."""
+    """Return the figure and ``count`` new axes, row by row; or the user's ``ax``.
+
+    ``height`` is that of one panel, in inches.
+    """
     if ax is not None:
         if not hasattr(ax, "xaxis"):
             raise InputTypeError(f"ax must be one matplotlib Axes, not {ax!r:.40}.")
@@ -88,7 +91,7 @@ def _show_once(figure: Any) -> None:
 
 
 def check_kind(value: Any, kind: type, source: str) -> None:
-    """Refuse an object of the wrong kind."""
+    """Refuse a value that is no ``kind``; ``source`` names the call that gives one."""
     if not isinstance(value, kind):
         raise InputTypeError(
             f"This plot needs what {source} returns, not a {type(value).__name__}."
@@ -125,9 +128,10 @@ def style(ax: "Axes", number: int, **changes: Any) -> dict[str, Any]:
 
 
 def draw_curves(ax: "Axes", x: Array, curves: Array, names: Sequence[str]) -> str:
-    """Draw ``curves`` : (len(x), len(names), 3), each a line and its two limits.
+    """Draw curves with their confidence limits, and return "bands" or "bars".
 
-    Returns what shows the limits: "bands" or "bars".
+    ``curves`` : (len(x), len(names), 3) has the estimate, the lower limit and the
+    upper. Many curves get bars at a few places, since their bands would overlap.
     """
     has_bands = len(names) <= _MOST_BANDS
     at = np.arange(0, len(x), -(-len(x) // _BARS))
@@ -162,7 +166,7 @@ def legend(ax: "Axes", title: Any = None, reverse: bool = False) -> None:
 def label_places(
     axis: Any, names: Sequence[Any], title: Any, at: Array | None = None
 ) -> None:
-    """Name the places of an axis, by default 0, 1, ..., thinning many names."""
+    """Put ``names`` on an axis's ticks, ``at`` 0, 1, ... by default; thin out many."""
     places = range(0, len(names), -(-len(names) // _MOST_TICKS))
     shown = [plain(names[place]) for place in places]
     crowded = axis.axis_name == "x" and len(shown) * (max(map(len, shown)) + 2) > 56
@@ -189,7 +193,7 @@ def time_axis(ax: "Axes", occasions: Occasions, codes: Sequence[int]) -> Array:
 
 
 def use_log(ax: "Axes", side: str, values: Array) -> None:
-    """Put an axis in logs or, if some values are not positive, in logs away from 0."""
+    """Put the ``side`` "x" or "y" on a log scale; symlog unless all values exceed 0."""
     from matplotlib import ticker
 
     scale, axis = (
@@ -206,7 +210,10 @@ def use_log(ax: "Axes", side: str, values: Array) -> None:
 
 
 def bounded(ax: "Axes", values: Array, side: str = "y") -> Array:
-    """Let infinite limits run off an axis."""
+    """Return the values with infinite ones moved to the ends of the x or y axis.
+
+    If there are both finite and other values, the axis is fixed around the finite ones.
+    """
     finite = values[np.isfinite(values)]
     if finite.size in (0, values.size):
         return values

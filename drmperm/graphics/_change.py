@@ -96,8 +96,8 @@ def plot_change(
     if not isinstance(results, Panel):
         check_kind(results, DensityRatioResults, "DensityRatioModel.fit or Panel")
     panel = unpack(results)[0]  # It refuses a fit that did not converge.
-    known = panel._occasions
-    span = known.pair(occasions)
+    all_occasions = panel._occasions
+    span = all_occasions.pair(occasions)
     levels = np.arange(2, 39) / 40 if q is None else np.sort(check_levels(q))
     relative, alpha = check_flag(relative, "relative"), check_level(alpha)
     adjust = "minp" if check_flag(simultaneous, "simultaneous") else None
@@ -112,35 +112,35 @@ def plot_change(
     sources["empirical"] = partial(from_rows, panel._sampled, groups=groups)
     names = list(map(show, groups.labels)) if groups else list(sources)
     tables: list[Array] = []  # each (n_levels, n_curves, 3)
-    n_cells = len(known) * (len(names) if groups else 1)
-    kinds: dict[Any, Note] = {}  # Many levels give much the same warnings.
+    n_cells = len(all_occasions) * (len(names) if groups else 1)
+    notes: dict[Any, Note] = {}  # Many levels give much the same warnings.
     for part in [slice(None)] if adjust else slices(len(levels), n_cells, _AT_ONCE):
         measures = resolve_measures([Quantile(x, width=width) for x in levels[part]])
         curves = []
         for source in sources.values():
             data = source(measures, span=span)._thinned()
-            found = contrasted(data, changes_of([span], relative))
+            changes = contrasted(data, changes_of([span], relative))
             limits = (
-                found._adjusted_limits(adjust, alpha)
+                changes._adjusted_limits(adjust, alpha)
                 if adjust
-                else found._bare_limits(alpha)
+                else changes._bare_limits(alpha)
             )
-            kinds |= {note.category: note for note in found._notes}
-            table = np.column_stack([found._values, limits])
+            notes |= {note.category: note for note in changes._notes}
+            table = np.column_stack([changes._values, limits])
             curves.append(table.reshape(len(measures), -1, 3))
         tables.append(np.hstack(curves))
     figure, ax = get_axes(ax)
     ax.axhline(0, color=ink(ax, 0.4), linewidth=0.8)
     drawn = bounded(ax, (100 if relative else 1) * np.vstack(tables))
     limits_as = draw_curves(ax, levels, drawn, names)
-    before, after = (known.names[k] for k in span)
+    before, after = (all_occasions.names[k] for k in span)
     what = f"change in {panel._response_name}"
     if relative:
         what += " (%)"
     spread = "" if not width else f" (width {_format.exact(width)})"
     ax.set_xlabel(f"quantile{spread}")
-    ax.set_ylabel(plain(f"{what}, {known.name} {before} to {after}"))
-    give_warnings(kinds.values())
+    ax.set_ylabel(plain(f"{what}, {all_occasions.name} {before} to {after}"))
+    give_warnings(notes.values())
     kind = "simultaneous" if adjust else "pointwise"
     of_groups = f"{groups.name}, " if groups else ""
     legend(ax, f"{of_groups}with {_format.percent(1 - alpha)}\n{kind} {limits_as}")

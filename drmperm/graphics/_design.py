@@ -56,16 +56,16 @@ def plot_rotation(
     panel = unpack(data)[0]
     codes = panel._occasions.sequence(occasions)
     about = panel._about
-    seen = panel._sample.presence[:, codes].toarray()
+    present = panel._sample.presence[:, codes].toarray()
     order = np.lexsort(
-        [*~seen.T[::-1], -seen[:, ::-1].argmax(axis=1), seen.argmax(axis=1)]
+        [*~present.T[::-1], -present[:, ::-1].argmax(axis=1), present.argmax(axis=1)]
     )
-    order = order[seen[order].any(axis=1)]
+    order = order[present[order].any(axis=1)]
     figure, ax = get_axes(ax)
     from matplotlib.colors import ListedColormap
 
     ax.imshow(
-        seen[order],
+        present[order],
         cmap=ListedColormap([ink(ax, 0), ink(ax, 0.7)]),
         vmin=0,
         vmax=1,

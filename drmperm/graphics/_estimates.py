@@ -74,7 +74,7 @@ def plot_estimates(
     estimates : Estimates
         What ``estimate`` or one of its methods returned.
     measure : str, optional
-        The label of one measure. By default, all; on a given ``ax``, the first.
+        The label of one measure. By default, all, which on ``ax`` must be one panel.
     alpha : float
         One minus the confidence level of each interval, or of the bands.
     log : bool
@@ -114,11 +114,13 @@ def plot_estimates(
     tables: dict[float, Array] = {}
     for number, (panel, place) in enumerate(zip(panels, places, strict=True)):
         is_band = panel.kind == "curves"
-        each = _each_alpha(estimates, panel.measures, alpha) if is_band else alpha
-        if each not in tables:
-            table = np.column_stack([estimates._values, estimates._limits(each)])
-            tables[each] = table.reshape(*axes.shape, 3)
-        table = tables[each][panel.measures]
+        point_alpha = (
+            _each_alpha(estimates, panel.measures, alpha) if is_band else alpha
+        )
+        if point_alpha not in tables:
+            table = np.column_stack([estimates._values, estimates._limits(point_alpha)])
+            tables[point_alpha] = table.reshape(*axes.shape, 3)
+        table = tables[point_alpha][panel.measures]
         _DRAW[panel.kind](place, axes, panel.measures, table)
         if log:
             side = "x" if panel.kind == "rows" else "y"
@@ -141,7 +143,7 @@ def plot_estimates(
 
 
 def _panels(axes: EstimateAxes, family: list[int]) -> list[_Panel]:
-    """Choose how to draw one measure, or the values of one."""
+    """Return the panels for a ``family``: the places of one measure's values."""
     _, n_groups, n_times = axes.shape
     is_short = n_times <= _MOST_TIMES_IN_ROWS and (bool(axes.contrasts) or n_times == 1)
     if len(family) > 1:
@@ -163,6 +165,7 @@ def _panels(axes: EstimateAxes, family: list[int]) -> list[_Panel]:
 
 
 def _height(axes: EstimateAxes, panel: _Panel, n_panels: int) -> float:
+    """Return a panel's height in inches; a forest plot's grows with its rows."""
     if panel.kind != "rows":
         return 4.4 if n_panels == 1 else 3.0
     sizes = [len(panel.measures), *axes.shape[1:]]
@@ -171,7 +174,7 @@ def _height(axes: EstimateAxes, panel: _Panel, n_panels: int) -> float:
 
 
 def _each_alpha(estimates: Estimates, measures: list[int], alpha: float) -> float:
-    """Return the level at which the intervals of some measures hold together."""
+    """Return the pointwise alpha at which some measures' intervals hold together."""
     places = (
         np.arange(len(estimates._values))
         .reshape(estimates._axes.shape)[measures]
@@ -234,8 +237,11 @@ def _labels(axes: EstimateAxes, measures: list[int]) -> list[tuple[str, list[str
 
 
 def _series(dimensions: list[tuple[str, list[str]]]) -> tuple[str, list[str]]:
-    """Return the title of a legend, and a label for each line that some axes make."""
-    varying = [each for each in dimensions if len(each[1]) > 1]
+    """Return a legend's title, and a label for each combination of the dimensions.
+
+    A dimension is a title with its labels. One that has a single label is left out.
+    """
+    varying = [pair for pair in dimensions if len(pair[1]) > 1]
     names = product(*(labels for _, labels in varying))
     return ", ".join(t for t, _ in varying if t), list(map(", ".join, names))
 
@@ -243,7 +249,10 @@ def _series(dimensions: list[tuple[str, list[str]]]) -> tuple[str, list[str]]:
 def _draw_lines(
     ax: "Axes", axes: EstimateAxes, measures: list[int], table: Array
 ) -> None:
-    """Draw ``table`` : (n_measures, n_groups, n_times, 3), with the times along x."""
+    """Draw estimates and intervals over time, with a line for each measure or group.
+
+    ``table`` : (n_measures, n_groups, n_times, 3) has each estimate and its limits.
+    """
     if not axes.contrasts:
         places = time_axis(ax, axes.occasions, axes.occasions.in_order())
     else:
@@ -273,20 +282,21 @@ def _draw_lines(
 def _draw_rows(
     ax: "Axes", axes: EstimateAxes, measures: list[int], table: Array
 ) -> None:
-    """Draw the same as a forest plot: a row for each measure, or group, or time.
+    """Draw a forest plot, with a row for each measure, or else group, or else time.
 
+    ``table`` : (n_measures, n_groups, n_times, 3) has each estimate and its limits.
     Many groups are sorted by their last estimate, with missing ones at the bottom.
     """
     dimensions = _labels(axes, measures)
-    down = next((k for k in (0, 1) if table.shape[k] > 1), 2)
-    row_title, labels = dimensions.pop(down)
-    if down and axes.groups and len(axes.groups) == 1:
+    row_axis = next((k for k in (0, 1) if table.shape[k] > 1), 2)
+    row_title, labels = dimensions.pop(row_axis)
+    if row_axis and axes.groups and len(axes.groups) == 1:
         labels = [f"{dimensions[1][1][0]},\n{label}" for label in labels]
     title, names = _series(dimensions)
-    table = np.moveaxis(table, down, 0).reshape(len(labels), len(names), 3)
+    table = np.moveaxis(table, row_axis, 0).reshape(len(labels), len(names), 3)
     rows = np.arange(len(labels))
     order = rows[::-1]
-    if down == 1 and len(labels) > _MOST_LINES:
+    if row_axis == 1 and len(labels) > _MOST_LINES:
         order = np.argsort(np.nan_to_num(table[:, -1, 0], nan=-np.inf), kind="stable")
     if not axes.is_level:
         ax.axvline(0, color=ink(ax, 0.4), linewidth=0.8)
@@ -307,7 +317,10 @@ def _draw_rows(
 def _draw_quantiles(
     ax: "Axes", axes: EstimateAxes, measures: list[int], table: Array
 ) -> None:
-    """Draw the same with the quantiles along x, and a curve for each group and time."""
+    """Draw quantiles against their levels, with a curve for each group and time.
+
+    ``table`` : (n_measures, n_groups, n_times, 3) has each estimate and its limits.
+    """
     levels = np.array([axes.about[i].level for i in measures], dtype=float)
     order = np.argsort(levels, kind="stable")
     dimensions = _labels(axes, measures)[1:]

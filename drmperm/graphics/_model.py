@@ -48,7 +48,7 @@ def _codes(results: DensityRatioResults, occasions: Any) -> list[int]:
 def _rows(
     results: DensityRatioResults, codes: list[int], ax: "Axes | None", what: str
 ) -> tuple["Figure", "Axes"]:
-    """Set up a row for each occasion, which stays readable when there are many."""
+    """Return a figure and axes with a row for each occasion; ``what`` labels y."""
     figure, ax = get_axes(ax, min(max(4.4, 1 + 0.55 * len(codes)), 12))
     names = [results._occasions.names[k] for k in codes]
     label_places(ax.yaxis, names, f"{what}, by {results._occasions.name}")
@@ -75,7 +75,7 @@ def _grid(results: DensityRatioResults, log: bool) -> Array:
 
 
 def _span(values: Array, mass: Array, log: bool) -> Array:
-    """Span ascending responses, without the far tails."""
+    """Return a grid over about the central 99% of the mass, evenly spaced as drawn."""
     forward, back = _scale(values, log)
     ends = values[quantile_index(cumulative_share(mass), np.array([0.005, 0.995]))]
     low, high = forward(ends if ends[0] < ends[1] else values[[0, -1]])
@@ -83,7 +83,11 @@ def _span(values: Array, mass: Array, log: bool) -> Array:
 
 
 def _density(z: Array, masses: Array, nobs: int, at: Array) -> Array:
-    """Smooth masses, which need not sum to 1, by a normal kernel."""
+    """Return a normal kernel density of ``masses`` at ascending z, on the grid ``at``.
+
+    The grid is even, and the masses need not sum to 1. The bandwidth is half the range
+    of the central 68%, times nobs^(-1/5), and at least about two steps of the grid.
+    """
     low, high = z[quantile_index(cumulative_share(masses), np.array([0.16, 0.84]))]
     width = max((high - low) / 2 * nobs**-0.2, 2 * np.ptp(at) / len(at))
     step = at[1] - at[0]
@@ -94,7 +98,7 @@ def _density(z: Array, masses: Array, nobs: int, at: Array) -> Array:
 
 
 def _look_in_time(ax: "Axes", number: int, count: int) -> dict[str, Any]:
-    """Return the style of one of some occasions. Many run from violet to yellow."""
+    """Return the style of one of ``count`` occasions; many go from violet to yellow."""
     if count <= _MOST_STYLES:
         return style(ax, number, marker="")
     from matplotlib import colormaps

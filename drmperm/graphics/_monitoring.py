@@ -80,6 +80,7 @@ def plot_monitoring(
 
 
 def _draw(ax: "Axes", results: MonitoringResults, place: int) -> None:
+    """Draw the looks of the watched test at ``place``: estimates, limits and alarms."""
     programme, watched = results._programme, results._watched[place]
     count = len(programme.looks)
     x = np.arange(count)
@@ -95,10 +96,10 @@ def _draw(ax: "Axes", results: MonitoringResults, place: int) -> None:
     lower, upper = ends.reshape(limits.shape)
     ax.vlines(x, lower, upper, color=ink(ax, 0.4), linewidth=1)
     name = "Limit" if all(has_side) else "Lower limit" if has_side[0] else "Upper limit"
-    look = style(ax, 0, marker="_", linestyle="", markersize=10, color=ink(ax, 0.7))
+    options = style(ax, 0, marker="_", linestyle="", markersize=10, color=ink(ax, 0.7))
     for number, limit in enumerate(limits[list(has_side)]):
         finite = np.where(np.isfinite(limit), limit, np.nan)
-        ax.plot(x, finite, label=None if number else name, **look)
+        ax.plot(x, finite, label=None if number else name, **options)
     ax.plot(x, estimates, label="Estimate", **style(ax, 0))
     name = value_name(results)
     for number, value in enumerate(values):
@@ -106,8 +107,8 @@ def _draw(ax: "Axes", results: MonitoringResults, place: int) -> None:
     alarms = results._alarms[:, place]
     word = alarm_word(results)
     mark = {"color": ALERT, "marker": "X"} if word == "alarm" else {"marker": "D"}
-    look = style(ax, 0, linestyle="", markersize=11, **mark)
-    ax.plot(x[alarms], estimates[alarms], label=word.capitalize(), **look)
+    options = style(ax, 0, linestyle="", markersize=11, **mark)
+    ax.plot(x[alarms], estimates[alarms], label=word.capitalize(), **options)
     if count < programme.horizon:
         ax.axvspan(
             count - 0.5,

@@ -49,6 +49,7 @@ _MARKS = {
 
 
 def _find(results: PermutationResults, test: Any) -> Outcome:
+    """Return the outcome that ``test`` names, by its position or its label."""
     outcomes = results._outcomes
     labels = list(results.statistics.index)
     if isinstance(test, numbers.Integral) and -len(labels) <= int(test) < len(labels):
