@@ -61,8 +61,8 @@ class Outcome(Observed):
         """Return the outcome with the ``centre`` and the ``floors`` of its p-values.
 
         With unequal turnover, the permuted values are centred on their mean, and each
-        tail probability is at least that of the t distribution. It is also at least the
-        matching entry of ``tails``.
+        tail probability is at least that of the t distribution. With any turnover, a
+        one-sided p-value is also at least its entry of ``tails``, if there are any.
 
         This is the last of three steps, and the only one that sees the permuted values.
         A ``Guard`` computes ``tails`` from ``estimate``, and ``Studentised.guarded``
