@@ -30,9 +30,11 @@ def library_of(thing: Any) -> str:
 def to_pandas(data: Any) -> pd.DataFrame | pd.Series:
     """Convert a frame or a column of Polars or Arrow."""
     # Otherwise whole numbers with a gap would become floats, and long ids would merge.
-    found = data.to_pandas(integer_object_nulls=True)
+    converted = data.to_pandas(integer_object_nulls=True)
     return (
-        _as_pandas_has_it(found) if found.ndim == 1 else found.apply(_as_pandas_has_it)
+        _as_pandas_has_it(converted)
+        if converted.ndim == 1
+        else converted.apply(_as_pandas_has_it)
     )
 
 
@@ -46,7 +48,7 @@ def _as_pandas_has_it(column: pd.Series) -> pd.Series:
 
 
 def from_list(values: Any) -> pd.Series:
-    """Convert a list. Whole numbers that a float would round stay Python's own."""
+    """Make a Series of a list, of type object if floats would round its integers."""
     try:
         series = pd.Series(values)
     except OverflowError:
@@ -56,7 +58,7 @@ def from_list(values: Any) -> pd.Series:
 
 
 def from_index(index: pd.Index, level: Any = None) -> pd.Series:
-    """Convert an index, or one level of it, whose gaps would make floats of it."""
+    """Make a Series of an index or of one level, without making floats of integers."""
     if not isinstance(index, pd.MultiIndex):
         return pd.Series(index)
     if level is None:
@@ -80,14 +82,18 @@ def is_awkward(dtype: Any) -> bool:
 
 
 def plain(column: pd.Series) -> pd.Series:
-    """Return a column in a type that the rest of the package knows."""
+    """Return a column in a type that the rest of the package can handle.
+
+    Sparse, byte-swapped and unusual float types become plain NumPy ones, Arrow's
+    dictionaries become categoricals, and Stata's missing values become None.
+    """
     dtype = column.dtype
     if is_awkward(dtype):
         values = np.asarray(column)
-        kind = values.dtype.newbyteorder("=")
-        if kind.kind == "f":
-            kind = np.dtype("f4" if kind.itemsize <= 4 else "f8")
-        return pd.Series(values.astype(kind), column.index, name=column.name)
+        target = values.dtype.newbyteorder("=")
+        if target.kind == "f":
+            target = np.dtype("f4" if target.itemsize <= 4 else "f8")
+        return pd.Series(values.astype(target), column.index, name=column.name)
     if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "ordered"):
         categorical = to_pandas(column.array.__arrow_array__())
         return categorical.set_axis(column.index).rename(column.name)
@@ -97,7 +103,7 @@ def plain(column: pd.Series) -> pd.Series:
 
 
 # --------------------------------------------------------------------------------------
-# Find the columns that the caller means, and line them up.
+# Columns by name or as vectors, on one index, and their missing entries.
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -126,20 +132,23 @@ def names_in(frame: pd.DataFrame) -> list[Hashable]:
 
 
 def get_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
-    """Return the column or index level ``name``; a vector stands for itself."""
+    """Return the column or index level ``name`` or, if that is a vector, the vector.
+
+    ``role`` says what the caller gave it as, such as "time", for error messages.
+    """
     if not isinstance(name, Hashable) or isinstance(name, range):
         given = align({"data": pd.Series(0, index=frame.index), role: name})
         return given[role]
     if not is_label(name):
         raise InputTypeError(f"{role} must name a column, not {name!r:.40}.")
-    found = [place for place, column in enumerate(frame.columns) if column == name]
-    if len(found) > 1:
+    places = [place for place, column in enumerate(frame.columns) if column == name]
+    if len(places) > 1:
         raise InputError(
-            f"The frame has {len(found)} columns named {name!r}. Rename or drop all "
+            f"The frame has {len(places)} columns named {name!r}. Rename or drop all "
             "but one."
         )
-    if found:
-        return plain(frame.iloc[:, found[0]])
+    if places:
+        return plain(frame.iloc[:, places[0]])
     if name is not None and name in frame.index.names:
         level = from_index(frame.index, frame.index.names.index(name))
         return plain(level.set_axis(frame.index))
@@ -150,7 +159,7 @@ def no_such_column(frame: pd.DataFrame, name: Any, role: str) -> UnknownNameErro
     """Explain a missing column by what most likely went wrong in reading the file."""
     known = names_in(frame)
     header = [str(column) for column in frame.columns]
-    marks = [mark for mark in ";\t|, " if len(header) == 1 and mark in header[0]]
+    separators = [mark for mark in ";\t|, " if len(header) == 1 and mark in header[0]]
     top = frame.head(10).reset_index(allow_duplicates=True).to_numpy(dtype=object)
     alike = [column for column in known if str(column) == str(name)]
     if name is None and role == "time":
@@ -160,10 +169,10 @@ def no_such_column(frame: pd.DataFrame, name: Any, role: str) -> UnknownNameErro
             f" It has {alike[0]!r}, of type {type(alike[0]).__name__}: give that, as "
             f"Q({alike[0]!r}) in a formula."
         )
-    elif marks and str(name) in header[0]:
+    elif separators and str(name) in header[0]:
         hint = (
             " The frame has only one column, so the file was probably read with the "
-            f"wrong separator: try pandas.read_csv(..., sep={marks[0]!r})."
+            f"wrong separator: try pandas.read_csv(..., sep={separators[0]!r})."
         )
     elif any(
         isinstance(cell, str) and str(name) in cell.replace(";", " ").split()
@@ -187,6 +196,7 @@ def as_series(values: Any, role: str) -> pd.Series:
 
 
 def _convert(values: Any, role: str) -> pd.Series:
+    """Make a Series of a vector or of a table with one column; refuse anything else."""
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         return values.iloc[:, 0]
     if isinstance(values, pd.Series):
@@ -210,7 +220,10 @@ def _convert(values: Any, role: str) -> pd.Series:
 
 
 def align(given: Mapping[str, Any]) -> dict[str, pd.Series]:
-    """Make Series on one index. Those that bring an index must agree on it."""
+    """Turn each role's vector into a Series, all of one length and on one index.
+
+    Vectors that have a pandas index must agree on it. The others pair by position.
+    """
     columns = {role: as_series(values, role) for role, values in given.items()}
     if len({len(column) for column in columns.values()}) > 1:
         lengths = ", ".join(f"{role} has {len(c)}" for role, c in columns.items())
@@ -326,7 +339,10 @@ def numbers_or_nan(column: pd.Series) -> Array:
 
 
 def _undo_float32(values: Array) -> Array:
-    """Recover 10.1 from 10.100000381, so that equal differences stay ties."""
+    """Recover 10.1 from a float32's 10.100000381, so that equal differences tie.
+
+    Nothing changes unless every value is the float32 of a number of 7 digits.
+    """
     distinct, codes = np.unique(values, return_inverse=True)
     typed = []
     for value in distinct:
@@ -337,6 +353,7 @@ def _undo_float32(values: Array) -> Array:
 
 
 def _parse(item: Any, name: Any) -> float:
+    """Read one entry of the column ``name`` as a float, or say how to correct it."""
     if isinstance(item, numbers.Real | decimal.Decimal | np.bool_):
         try:
             return float(item)

@@ -1,4 +1,4 @@
-"""A formula over the frame's columns, as one matrix for all occasions."""
+"""Formulas over the frame's columns: their factors, their checks and their matrix."""
 
 import ast
 import math
@@ -65,9 +65,12 @@ _OF_OTHER_ROWS = {"shift", "transform", "ffill", "bfill", "interpolate"}
 
 
 class Factor:
-    """One Python expression of a formula, computed on the rows in the frame's order.
+    """One Python expression of a formula, such as ``log(age)``, and its values.
 
-    ``value`` is a Series or a DataFrame whose index has the rows that were computed.
+    ``code`` is computed from ``columns``, which have ``nobs`` rows in the frame's
+    order, and from the functions and variables in ``names``. ``value`` is a Series or a
+    DataFrame, indexed by the rows that were computed. ``missing`` : (nobs,) marks the
+    rows without a value.
     """
 
     def __init__(
@@ -92,49 +95,63 @@ class Factor:
         self.missing = gaps.reindex(pd.RangeIndex(nobs), fill_value=True).to_numpy()
 
     def _rows_with(self, names: Any) -> Array:
-        gaps = [own.isna() for name, own in self._columns.items() if name in names]
+        """Return the places of the rows that have a value in all the named columns."""
+        gaps = [
+            column.isna() for name, column in self._columns.items() if name in names
+        ]
         return np.flatnonzero(~np.any([np.zeros(self._nobs, bool), *gaps], axis=0))
 
     def _with_gaps(self) -> Any:
-        """Compute it with the missing values if it can take them, as fillna can."""
-        whole = self._rows_with(self._columns)
+        """Compute the factor, also in incomplete rows if its code can, as fillna can.
+
+        A row is still left out if it lacks a column that is compared, since NaN would
+        count as false, unless the code also tests or fills that column's missing
+        values.
+        """
+        complete = self._rows_with(self._columns)
         compared = _arguments(self._tree, _COMPARISONS, ast.Compare)
         for node in ast.walk(self._tree):
             if isinstance(node, ast.Call) and _called(node) in _CHOICES and node.args:
                 compared.update(variables(node.args[0])[0])
         rows = self._rows_with(compared - _arguments(self._tree, _FOR_GAPS))
-        if len(rows) > len(whole):
+        if len(rows) > len(complete):
             with suppress(InputError):  # A spline, or center(), needs every value.
                 if (value := self._checked(rows)).notna().any(axis=None):
                     return value
-        return self._checked(whole) if len(whole) else pd.Series([], whole, float)
+        return (
+            self._checked(complete) if len(complete) else pd.Series([], complete, float)
+        )
 
     def _checked(self, rows: Array) -> Any:
-        """Compute it, and again to see if overflow or the rows' order changes it."""
+        """Compute the factor in ``rows``, in floats if whole numbers would go wrong.
+
+        A second computation, with the rows reversed, sets ``_follows_order``.
+        """
         self._check_bar(rows)
         code, as_floats = self.code, False
         in_floats = ast.unparse(_InFloats().visit(parse(code)))
-        safe = None
+        float_value = None
         if self._may_overflow():
             with suppress(InputError):
-                safe = self._computed(in_floats, rows, True)
+                float_value = self._computed(in_floats, rows, True)
         try:
             value = self._computed(code, rows)
         except InputError:  # NumPy refuses negative powers of whole numbers.
-            if safe is None:
+            if float_value is None:
                 raise
             value = None
-        if safe is not None and (
-            value is None or (_are_numbers(safe) and not _agree(safe, value))
+        if float_value is not None and (
+            value is None
+            or (_are_numbers(float_value) and not _agree(float_value, value))
         ):
-            code, as_floats, value = in_floats, True, safe
+            code, as_floats, value = in_floats, True, float_value
         with suppress(InputError):
             backwards = self._computed(code, rows[::-1], as_floats)
             self._follows_order = not _agree(value, backwards.iloc[::-1])
         return value
 
     def _may_overflow(self) -> bool:
-        """Return whether it has whole numbers that floats can stand in for."""
+        """Return whether the factor may use integers that floats can hold exactly."""
         columns = self._columns.values()
         exact = all(c.abs().max() < 2**53 for c in columns if c.dtype.kind in "iu")
         has_whole = any(c.dtype.kind != "f" for c in columns) or "int" in self.code
@@ -143,11 +160,12 @@ class Factor:
         return exact and has_whole and not as_text
 
     def _check_bar(self, rows: Array) -> None:
+        """Refuse ``a | b``, R's fixed or random effects, unless both are Boolean."""
         match self._tree:
             case ast.BinOp(left, ast.BitOr(), right):
                 with suppress(InputError):
-                    sides = [ast.unparse(side) for side in (left, right)]
-                    if all(self._computed(s, rows).dtype.kind == "b" for s in sides):
+                    operands = [ast.unparse(side) for side in (left, right)]
+                    if all(self._computed(s, rows).dtype.kind == "b" for s in operands):
                         return
                 raise InputError(
                     f"In a formula, {self.code!r} gives no fixed or random effects: | "
@@ -156,12 +174,13 @@ class Factor:
                 )
 
     def _computed(self, code: str, rows: Array, as_floats: bool = False) -> Any:
+        """Evaluate ``code`` in ``rows`` by patsy, and record the coding of any C()."""
         data = {}
         for name, column in self._columns.items():
-            own = column.take(rows).reset_index(drop=True)
-            if own.dtype.kind in "iu" and as_floats:
-                own = own.astype(float)
-            data[name] = own if own.hasnans else for_numpy(own)
+            part = column.take(rows).reset_index(drop=True)
+            if part.dtype.kind in "iu" and as_floats:
+                part = part.astype(float)
+            data[name] = part if part.hasnans else for_numpy(part)
         factor, state = patsy.EvalFactor(code), {}  # type: ignore[var-annotated]
         try:
             with np.errstate(all="ignore"):
@@ -177,15 +196,18 @@ class Factor:
             raise cannot_compute(f"The term {self.code}", error) from error
 
     def causes(self) -> dict[Any, Array]:
-        """Return its missing rows by the column that they lack, or else by its code."""
+        """Map each column to a mask of the factor's missing rows that lack that column.
+
+        The missing rows that no column explains are under the factor's ``code``.
+        """
         gaps = {n: self.missing & c.isna().to_numpy() for n, c in self._columns.items()}
         explained = np.any([np.zeros(self._nobs, bool), *gaps.values()], axis=0)
         return {self.code: self.missing & ~explained} | gaps
 
     def for_patsy(self, rows: Array, known: Sequence[Any] = ()) -> Any:
-        """Return its value in ``rows``, none of which is missing.
+        """Return the factor in ``rows``, as floats or as categories in patsy's ``C``.
 
-        Categories that are ``known`` come first, so the reference stays the same.
+        No row may be missing. ``known`` categories come first, to fix the reference.
         """
         if len(self.value) < self._nobs:
             rows = self.value.index.get_indexer(rows)
@@ -213,7 +235,10 @@ class Factor:
         return PATSY_NAMES["C"](value, contrast, levels)
 
     def _is_bare(self, kinds: tuple[str, ...]) -> bool:
-        """Return whether it holds such times, and is not wrapped in C()."""
+        """Return whether the factor holds dates or durations, and is not inside C().
+
+        ``kinds`` are the names that pandas' ``infer_dtype`` gives to such values.
+        """
         value = self.value
         if self._coding is not None or value.ndim == 2:
             return False
@@ -228,7 +253,7 @@ class Factor:
         )
 
     def check_order(self, has_all_rows: bool) -> None:
-        """Refuse a lag, or the like, among rows from which some were dropped."""
+        """Refuse a lag, or another order-dependent factor, if rows were dropped."""
         if self._follows_order and not (has_all_rows and len(self.value) == self._nobs):
             raise SlipError(
                 f"{self.code} depends on the order of the rows, and some of the "
@@ -236,7 +261,10 @@ class Factor:
             )
 
     def slips(self, used: Array) -> list[str]:
-        """Say what may be a slip, given the rows that are ``used``."""
+        """Describe misspelt labels, and ``used`` rows where a missing input is hidden.
+
+        In such a row, the factor has a value although one of its columns has none.
+        """
         meant = _arguments(self._tree, _FOR_GAPS | _CHOICES | _OF_OTHER_ROWS)
         return self._misspelt() + [
             f"{self.code} has a value in {counted(count, 'row')} where {name!r} is "
@@ -247,7 +275,7 @@ class Factor:
         ]
 
     def _misspelt(self) -> list[str]:
-        """Name the labels that it compares with, which a column spells otherwise."""
+        """Say if a column is compared with a label that it spells otherwise."""
         slips = []
         for node in ast.walk(self._tree):
             if not (isinstance(node, ast.Compare) or _called(node) in _MATCHES):
@@ -286,7 +314,7 @@ def _called(node: ast.AST) -> str:
 
 
 def _arguments(tree: ast.AST, functions: set[str], *kinds: type) -> set[Any]:
-    """Return the names inside calls of ``functions``, and inside nodes of ``kinds``."""
+    """Return the variables in calls of ``functions``, or nodes of types ``kinds``."""
     nodes = [n for n in ast.walk(tree) if _called(n) in functions or type(n) in kinds]
     return {name for node in nodes for name in variables(node)[0]}
 
@@ -295,10 +323,10 @@ def _logical(tree: ast.AST) -> set[Any]:
     """Return the names that stand right beside &, | or ~."""
     operators = ast.BitAnd | ast.BitOr | ast.Invert
     return {
-        getattr(side, "id", quoted_name(side))
+        getattr(operand, "id", quoted_name(operand))
         for node in ast.walk(tree)
         if isinstance(getattr(node, "op", None), operators)
-        for side in ast.iter_child_nodes(node)
+        for operand in ast.iter_child_nodes(node)
     }
 
 
@@ -317,13 +345,15 @@ def _as_rows(value: Any, nobs: int) -> Any:
 
 
 def _are_numbers(value: Any, kinds: str = "iufb") -> bool:
+    """Return whether a value is a table, or a column whose dtype is of ``kinds``."""
     return value.ndim == 2 or value.dtype.kind in kinds
 
 
 def _agree(first: Any, second: Any) -> bool:
+    """Return whether two computations of a factor are equal, but for rounding."""
     if not (_are_numbers(first) and _are_numbers(second)):
         return bool(first.astype(object).equals(second.astype(object)))
-    a, b = (own.astype(float).to_numpy() for own in (first, second))
+    a, b = (value.astype(float).to_numpy() for value in (first, second))
     slack = _ROUNDING * np.abs(a[np.isfinite(a)]).max(initial=0)
     return a.shape == b.shape and np.allclose(a, b, 0, slack, equal_nan=True)
 
@@ -335,7 +365,11 @@ def cannot_compute(what: str, error: Exception) -> InputError:
 
 
 def widened(column: pd.Series, gaps: Array) -> pd.Series:
-    """Return a column in the widest type of its kind, with NaN or NA in its gaps."""
+    """Return a column as float64, int64, bool or object, missing where ``gaps`` marks.
+
+    Integers and Booleans with gaps get pandas' nullable types. Times and categories
+    keep their type. The index is reset.
+    """
     column = column.reset_index(drop=True)
     kind = column.dtype.kind
     if kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
@@ -346,13 +380,13 @@ def widened(column: pd.Series, gaps: Array) -> pd.Series:
         return column.mask(gaps)
     if kind not in "iub":
         column = column.astype(object).mask(gaps)
-        held = pd.api.types.infer_dtype(column)
-        if held not in ("integer", "boolean"):
+        inferred = pd.api.types.infer_dtype(column)
+        if inferred not in ("integer", "boolean"):
             with suppress(TypeError, ValueError):  # Decimals, or numbers among objects.
                 if not any(isinstance(item, str | bool) for item in column):
                     return column.astype(float)
             return column
-        kind = held[0]
+        kind = inferred[0]
     if kind == "b":
         return column.astype("boolean" if gaps.any() else bool)
     if not gaps.all() and max(int(column.max()), -int(column.min())) >= 2**63:
@@ -370,7 +404,7 @@ def for_numpy(column: pd.Series) -> pd.Series:
 # --------------------------------------------------------------------------------------
 # A formula's matrix, whose rows are computed when they are wanted.
 #
-# With an effect for each of 51 states, that of a labour force survey would take 5 GB.
+# With an effect for each of 51 states, a labour force survey's matrix would take 5 GB.
 # Its factors take a hundredth of that.
 
 
@@ -382,7 +416,10 @@ _KEEP_ALL = patsy.NAAction(NA_types=[])
 
 
 class Matrix:
-    """It is indexed by rows like an array, and calls ``compute`` on runs of them."""
+    """A model matrix whose rows are computed on demand, and indexed like an array's.
+
+    ``compute(rows)`` returns the numbers of some rows: (len(rows), shape[1]).
+    """
 
     def __init__(self, shape: tuple[int, int], compute: Callable[[Array], Array]):
         self.shape = shape
@@ -396,22 +433,22 @@ class Matrix:
             rows = np.arange(*rows.indices(len(self)))
         cure = "Use fewer terms, or test fewer occasions at once."
         check_cells(len(rows) * self.shape[1], "The covariates", cure)
-        found = np.empty((len(rows), self.shape[1]))
-        for run in slices(*found.shape):
-            found[run] = self._compute(rows[run])
-        return found
+        numbers = np.empty((len(rows), self.shape[1]))
+        for run in slices(*numbers.shape):
+            numbers[run] = self._compute(rows[run])
+        return numbers
 
     def then(self, change: Callable[[Array, Array], Array], width: int) -> "Matrix":
-        """Return the matrix of ``change(numbers, rows)``, with so many columns."""
+        """Return the Matrix of ``change(numbers, rows)``, with ``width`` columns."""
         return Matrix((len(self), width), lambda at: change(self._compute(at), at))
 
     def held(self) -> "Array | Matrix":
-        """Return it as an array, unless that is too large."""
+        """Return the matrix as an array or, if too large, with a cache of rows."""
         return self[:] if math.prod(self.shape) <= _HELD_CELLS else _Recent(self)
 
 
 class _Recent(Matrix):
-    """Remembers the last rows, since an estimator asks for its own several times."""
+    """A Matrix that caches the rows last asked for, since an estimator asks again."""
 
     def __init__(self, matrix: Matrix) -> None:
         super().__init__(matrix.shape, matrix._compute)
@@ -456,7 +493,9 @@ class Factors:
     Parameters
     ----------
     values : dict
-        Each factor in the ``complete`` rows: an array, or what patsy's ``C`` gives.
+        Each factor by its code, in the complete rows: an array, or patsy's ``C``.
+    complete : (n_rows,)
+        Marks the rows in which every factor has a value.
     """
 
     def __init__(self, values: Mapping[str, Any], complete: Array) -> None:
@@ -467,22 +506,28 @@ class Factors:
         for code, value in values.items():
             if isinstance(value, np.ndarray):
                 self._examples[code] = value[:1].copy()
-                own = value.reshape(len(value), -1)
+                rows = value.reshape(len(value), -1)
             else:
-                own, distinct = factorize(value.data)
+                rows, distinct = factorize(value.data)
                 first = np.empty(len(distinct), np.intp)
-                first[own[::-1]] = np.arange(len(own))[::-1]
+                first[rows[::-1]] = np.arange(len(rows))[::-1]
                 examples = value.data.iloc[first].set_axis(range(len(first)))
                 coding = value.contrast, value.levels
                 self._examples[code] = PATSY_NAMES["C"](examples, *coding)
-                own = own.astype(np.int16)
+                rows = rows.astype(np.int16)
             if not complete.all():
-                own, given = np.zeros((len(complete), *own.shape[1:]), own.dtype), own
-                own[complete] = given
-            self._rows[code] = own
+                rows, given = (
+                    np.zeros((len(complete), *rows.shape[1:]), rows.dtype),
+                    rows,
+                )
+                rows[complete] = given
+            self._rows[code] = rows
 
     def describe(self, terms: Sequence[patsy.Term], text: str) -> patsy.DesignInfo:
-        """Return the columns of some terms; refuse too many before naming them all."""
+        """Return patsy's description of the columns of ``terms``; refuse too many.
+
+        A lower bound is checked before patsy names them all. ``text`` is the formula.
+        """
         codes = {factor.name() for term in terms for factor in term.factors}
         least = {code: self._least(code) for code in codes}
         count = sum(math.prod(least[f.name()] for f in term.factors) for term in terms)
@@ -505,8 +550,11 @@ class Factors:
         return patsy.design_matrix_builders([terms], data.__iter__, empty, _KEEP_ALL)[0]
 
     def matrix(self, info: patsy.DesignInfo) -> tuple[Matrix, float]:
-        """Return what patsy would build, 0 where not complete; and a bound on it."""
-        # A product is of factors: the rows of each, and its table if it is a category.
+        """Return the model matrix of ``info``, and a bound on its absolute entries.
+
+        It is what patsy would build, with 0 in each row that is not complete.
+        """
+        # Each subterm is a product of factors, given as ``_coded`` returns them.
         products: list[list[tuple[Array, Array | None]]] = [
             [self._coded(factor, info, part) for factor in part.factors]
             for parts in info.term_codings.values()
@@ -518,10 +566,10 @@ class Factors:
             numbers, start = np.empty((len(rows), width)), 0
             for factors in products:
                 block = np.ones((len(rows), 1))
-                for k, (own, table) in enumerate(factors):
-                    own = own[rows] if table is None else table.take(own[rows], axis=0)
+                for k, (x, table) in enumerate(factors):
+                    x = x[rows] if table is None else table.take(x[rows], axis=0)
                     # The first factor's columns change the most quickly.
-                    block = own[:, :, None] * block[:, None] if k else own
+                    block = x[:, :, None] * block[:, None] if k else x
                     block = block.reshape(len(rows), -1)
                 numbers[:, start : start + block.shape[1]] = block
                 start += block.shape[1]
@@ -529,12 +577,17 @@ class Factors:
             return numbers
 
         sizes = (
-            math.prod(_size(own if table is None else table) for own, table in factors)
+            math.prod(_size(x if table is None else table) for x, table in factors)
             for factors in products
         )
         return Matrix((len(complete), width), compute), sum(sizes)
 
     def _coded(self, factor: Any, info: Any, part: Any) -> tuple[Array, Array | None]:
+        """Return a factor's entry for each row, and its coding in the subterm ``part``.
+
+        For numbers, those are (n_rows, k) and None. For categories, they are codes
+        (n_rows,) and the contrast matrix that the codes index, (n_categories, k).
+        """
         code, about = factor.name(), info.factor_infos[factor]
         if about.type == "numerical":
             return self._rows[code], None
@@ -557,7 +610,7 @@ def _size(numbers: Array) -> float:
 
 
 # --------------------------------------------------------------------------------------
-# A formula over the frame's columns, as one matrix for all occasions.
+# A whole formula: its names and operators, and its values on all occasions of a panel.
 
 
 class Covariates(NamedTuple):
@@ -578,7 +631,10 @@ class Covariates(NamedTuple):
 
 @dataclass(frozen=True)
 class Formula:
-    """Its ``text``, what it needs of its author's names, and any fixed ``levels``."""
+    """A formula's ``text``, with the caller's functions and variables in ``scope``.
+
+    ``levels`` fixes the first categories of some factors, by their code.
+    """
 
     text: str
     scope: dict[str, Any]
@@ -588,16 +644,19 @@ class Formula:
 
     @classmethod
     def of(cls, text: Any, scope: Scope, role: str) -> Self:
-        """Check a formula, and take the names that might not be columns."""
+        """Check a formula's text, and keep what it names of the caller's ``scope``.
+
+        ``role`` is the name of the argument that gave the text, for error messages.
+        """
         if not isinstance(text, str) or not text.strip():
             raise InputTypeError(
                 f"{role} must be text such as 'C(educ) + age', not {text!r:.40}."
             )
-        data, tools = _names(text)
+        data, funcs = _names(text)
         _check_operators(text)
         # Something with a value for each row belongs in the frame.
-        own = [name for name in data if name in scope and not _is_vector(scope[name])]
-        return cls(text, borrow(own + tools, scope, _unknown_function, FUNCTIONS))
+        fixed = [name for name in data if name in scope and not _is_vector(scope[name])]
+        return cls(text, borrow(fixed + funcs, scope, _unknown_function, FUNCTIONS))
 
     def for_pickle(self) -> Self:
         """Return the formula with a scope that names nothing private."""
@@ -614,7 +673,10 @@ class Formula:
         return " + ".join(term.name() for term in _described(self.text).lhs_termlist)
 
     def numbers(self, panel: Panel) -> tuple[Array, list[Note]]:
-        """Return its one factor in the sample's order, NaN if missing, and notes."""
+        """Evaluate a formula of one factor as a response; return it and any notes.
+
+        The response is (n_rows,), in the sample's order, and NaN where missing.
+        """
         columns = self._columns(panel)
         code, *others = _codes(self.text)
         nobs = panel._sample.nobs
@@ -636,7 +698,7 @@ class Formula:
         return y[panel._sample.position], notes
 
     def on(self, panel: Panel) -> Covariates:
-        """Evaluate it, and then leave out the rows in which a factor is missing."""
+        """Evaluate the formula on a panel. Rows that lack a factor are incomplete."""
         values, complete, notes = self._factors(panel)
         with np.errstate(all="ignore"):
             left, matrix, info = self._matrices(values, complete)
@@ -653,29 +715,32 @@ class Formula:
         if response is not None and response.shape[1] == 1:
             response = response[:, 0]
         levels = {
-            factor.name(): own.categories
-            for factor, own in info.factor_infos.items()
-            if own.categories
+            factor.name(): about.categories
+            for factor, about in info.factor_infos.items()
+            if about.categories
         }
         names = info.column_names
         return Covariates(response, matrix, names, terms, complete, notes, levels)
 
     def _columns(self, panel: Panel) -> dict[Any, pd.Series]:
-        """Return the columns in use, in the frame's order."""
+        """Return the columns that the formula names, in the rows with a response.
+
+        They are in the frame's order, and have been checked for slips.
+        """
         known = {identifier(name): name for name in names_in(panel._columns)}
-        others = {*PATSY_NAMES, *FUNCTIONS, *BUILTINS} - {*_codes(self.text)}
-        found = {}
+        not_columns = {*PATSY_NAMES, *FUNCTIONS, *BUILTINS} - {*_codes(self.text)}
+        columns = {}
         for name in _names(self.text)[0]:
-            if identifier(name) in known or name not in {*others, *self.scope}:
+            if identifier(name) in known or name not in {*not_columns, *self.scope}:
                 label = known.get(identifier(name), name)
                 column = later_column(panel, label, "part of a formula")
-                if panel._responded is not None:  # The others are only design.
+                if panel._responded is not None:  # Other rows serve only the design.
                     column = column[panel._responded]
-                found[name] = widened(column, is_missing(column))
-                refuse_slips(_slips(found[name].dropna(), name), panel._about.strict)
-        if not found:
+                columns[name] = widened(column, is_missing(column))
+                refuse_slips(_slips(columns[name].dropna(), name), panel._about.strict)
+        if not columns:
             raise self._no_rows("it names none")
-        return found
+        return columns
 
     def _no_rows(self, cause: str) -> InputError:
         return InputError(
@@ -684,7 +749,11 @@ class Formula:
         )
 
     def _factors(self, panel: Panel) -> tuple[dict[str, Any], Array, list[Note]]:
-        """Return each factor on the complete rows, in the sample's order."""
+        """Return the factors' values by their code, the complete rows, and any notes.
+
+        The mask is (n_rows,), in the sample's order. The values are of the rows it
+        marks.
+        """
         columns = self._columns(panel)
         nobs = int(panel._has_response.sum())
         factors = [
@@ -719,6 +788,10 @@ class Formula:
     def _matrices(
         self, values: dict[str, Any], complete: Array
     ) -> tuple[Matrix, Matrix, patsy.DesignInfo]:
+        """Return the matrices of the left and the right side, and the right's columns.
+
+        ``values`` has each factor by its code, in the rows that ``complete`` marks.
+        """
         described = _described(self.text)
         sides = [
             [patsy.Term([patsy.LookupFactor(f.code) for f in t.factors]) for t in side]
@@ -767,9 +840,9 @@ def _codes(text: str) -> list[str]:
 
 def _names(text: str) -> tuple[list[Any], list[str]]:
     """Return the names that a formula uses as data, and as functions."""
-    found = [variables(parse(code)) for code in _codes(text)]
-    data = dict.fromkeys(name for own, _ in found for name in own)
-    return list(data), [name for _, own in found for name in own]
+    by_factor = [variables(parse(code)) for code in _codes(text)]
+    data = dict.fromkeys(name for names, _ in by_factor for name in names)
+    return list(data), [name for _, names in by_factor for name in names]
 
 
 def _operations(node: Any) -> Iterator[tuple[str, list[set[str]]]]:
@@ -781,6 +854,7 @@ def _operations(node: Any) -> Iterator[tuple[str, list[set[str]]]]:
 
 
 def _leaves(node: Any) -> set[str]:
+    """Return the Python expressions under a node of patsy's parse tree."""
     if node.type == "PYTHON_EXPR":
         return {patsy.EvalFactor(node.token.extra).code}
     return set().union(*map(_leaves, node.args))
@@ -803,7 +877,7 @@ def _check_operators(text: str) -> None:
 
 
 def _powers(node: Any) -> Iterator[tuple[str, str]]:
-    """Yield each factor that is raised to a power or multiplied by itself, and how."""
+    """Yield the operator and the factor of each x**2, x*x or x:x in a parse tree."""
     for part in node.args:
         yield from _powers(part)
     if node.type == "**" and len(codes := _leaves(node.args[0])) == 1:
@@ -821,10 +895,10 @@ def _multiplied(node: Any) -> list[str]:
 
 def _check_ratios(text: str, values: dict[str, Any]) -> None:
     """Refuse a / b of numbers, unless a is a dummy to nest b in."""
-    numbers = {code for code, own in values.items() if isinstance(own, np.ndarray)}
-    for operator, sides in _operations(parse_formula(text)):
-        if operator == "/" and all(sides) and sides[0] | sides[1] <= numbers:
-            a, b = map(min, sides)
+    numbers = {code for code, value in values.items() if isinstance(value, np.ndarray)}
+    for operator, operands in _operations(parse_formula(text)):
+        if operator == "/" and all(operands) and operands[0] | operands[1] <= numbers:
+            a, b = map(min, operands)
             if not np.isin(values[a], (0, 1)).all():
                 raise SlipError(
                     f"In a formula, {a} / {b} is no ratio. For that, write "
@@ -833,12 +907,14 @@ def _check_ratios(text: str, values: dict[str, Any]) -> None:
 
 
 def _check_factor(factor: Factor, used: Array, panel: Panel) -> None:
+    """Refuse a factor's slips in the ``used`` rows, and a lag if rows were dropped."""
     is_whole = panel._kept is None or bool(panel._kept.all())
     factor.check_order(is_whole and len(used) == panel._sample.nobs)
     refuse_slips(factor.slips(used), panel._about.strict)
 
 
 def _is_vector(value: Any) -> bool:
+    """Return whether a caller's variable looks like data with a value for each row."""
     is_long = isinstance(value, Sized) and len(value) > MAX_COLUMNS
     is_table = isinstance(value, pd.Series | pd.DataFrame)
     return is_table or (is_long and not isinstance(value, Mapping | set))
@@ -857,6 +933,7 @@ def _unknown_function(name: Any) -> Exception:
 
 
 def _slips(column: pd.Series, name: Label) -> list[str]:
+    """Describe codes for missing among a column's numbers, or respelled labels."""
     if column.dtype.kind in "if" and len(column):
         return missing_value_codes(for_numpy(column).to_numpy(), name)
     if column.dtype == object:

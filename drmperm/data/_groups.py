@@ -22,10 +22,11 @@ from drmperm.exceptions import InputError
 
 @dataclass(frozen=True)
 class Groups:
-    """``codes`` has one for each row of the sample, and -1 where there is no label.
+    """The group of each row of a panel.
 
-    ``others`` has those of the panel's rows without a response, in the caller's order,
-    if they were read.
+    ``codes`` : (n_rows,) are places in ``labels``, in the sample's order, and -1 for a
+    row without a label. ``others`` has the codes of the rows without a response, in the
+    caller's order, if their labels were read.
     """
 
     name: Label
@@ -36,11 +37,14 @@ class Groups:
     keys: Sequence[str] = ()  # the names of its columns, if it has several
 
     def reordered(self, old: Sample, new: Sample) -> Self:
-        """Return the groups of the same rows, sorted by another response."""
+        """Return the groups once the sample ``old`` is sorted anew, as ``new``."""
         return replace(self, codes=old.unsort(self.codes)[new.position])
 
     def of_sampled(self, panel: Panel) -> Self:
-        """Return the groups of a panel's ``sampled`` rows, from those of its own."""
+        """Return the groups of ``panel._sampled``, which adds rows without a response.
+
+        The added rows get the codes in ``others`` or, without those, -1.
+        """
         whole = panel._all_rows
         if whole is None:
             return self
@@ -53,17 +57,19 @@ class Groups:
 
 
 def read_groups(panel: Panel, by: Any, all_rows: bool = False) -> Groups:
-    """Read a column of the panel's frame, several, or a vector.
+    """Read the groups from ``by``: a column's name, a list of names, or vectors.
 
-    Only with ``all_rows`` do the rows without a response have labels too.
+    The labels of the rows without a response are read only with ``all_rows``.
     """
     if all_rows and (whole := panel._all_rows):
         groups = read_groups(whole, by)
-        rest = whole._sample.unsort(groups.codes)[
+        without_response = whole._sample.unsort(groups.codes)[
             ~whole._sample.unsort(whole._has_response)
         ]
         return replace(
-            groups, codes=groups.codes[panel._places_in_sampled], others=rest
+            groups,
+            codes=groups.codes[panel._places_in_sampled],
+            others=without_response,
         )
     column = _column(panel, by)
     name = "group" if column.name is None else column.name
@@ -88,7 +94,7 @@ def read_groups(panel: Panel, by: Any, all_rows: bool = False) -> Groups:
 
 
 def _column(panel: Panel, by: Any) -> pd.Series:
-    """Return the labels of the rows used."""
+    """Return the label that ``by`` gives each row used, in the caller's order."""
     frame = panel._columns
     is_name = isinstance(by, Hashable) and not isinstance(by, range)
     if is_name or lists_columns(frame, by):

@@ -18,7 +18,7 @@ _MOST_PARTS = 8
 
 
 def lists_columns(frame: pd.DataFrame, given: Any) -> bool:
-    """Tell a list of names from a list with a label for each row."""
+    """Return whether ``given`` lists names of columns, and not a label for each row."""
     if not isinstance(given, list) or not 0 < len(given) <= _MOST_PARTS:
         return False
     if not all(isinstance(name, Hashable) for name in given):
@@ -27,7 +27,7 @@ def lists_columns(frame: pd.DataFrame, given: Any) -> bool:
 
 
 def vectors_in(given: Any) -> list[Any]:
-    """Return the columns of a frame or of a list of Series; otherwise none."""
+    """Return the vectors in a list, or in a frame of several columns; otherwise []."""
     if isinstance(given, pd.DataFrame) and given.shape[1] > 1:
         return [column for _, column in given.items()]
     if isinstance(given, list) and 0 < len(given) <= _MOST_PARTS:
@@ -37,7 +37,7 @@ def vectors_in(given: Any) -> list[Any]:
 
 
 def combine_vectors(vectors: list[Any], role: str, strict: bool) -> Any:
-    """Combine vectors. The result brings an index only if one of them does."""
+    """Join vectors into one key of tuples, which is a Series only if one of them is."""
     aligned = align({f"{role} {i}": vector for i, vector in enumerate(vectors, 1)})
     parts = [
         part if part.name is not None else part.rename(k) for k, part in aligned.items()
@@ -47,9 +47,10 @@ def combine_vectors(vectors: list[Any], role: str, strict: bool) -> Any:
 
 
 def combine(parts: Sequence[pd.Series], role: str, strict: bool) -> pd.Series:
-    """Return a column of tuples, which is missing wherever a part is.
+    """Join aligned columns into a categorical of tuples, missing wherever a part is.
 
-    Times are ordered by the first part, then the second, if each has an order.
+    ``role`` is "time", "cluster", "strata" or "by". Times are ordered by the first
+    part, then the second, if each has an order. With ``strict``, slips are refused.
     """
     known = ~np.logical_or.reduce([is_missing(part) for part in parts])
     joint = np.zeros(known.sum(), np.int64)
@@ -71,11 +72,11 @@ def combine(parts: Sequence[pd.Series], role: str, strict: bool) -> pd.Series:
     first = np.unique(joint, return_index=True)[1]
     columns = ([labels[code] for code in codes[first]] for codes, labels in encoded)
     keys = pd.Index(list(zip(*columns, strict=True)), dtype=object, tupleize_cols=False)
-    every = np.full(len(known), -1)
-    every[known] = joint
+    row_codes = np.full(len(known), -1)
+    row_codes[known] = joint
     name = ", ".join(str(part.name) for part in parts)
     key = pd.Series(
-        pd.Categorical.from_codes(every, keys, ordered), parts[0].index, name=name
+        pd.Categorical.from_codes(row_codes, keys, ordered), parts[0].index, name=name
     )
     key.attrs["parts"] = [part.name for part in parts]
     return key

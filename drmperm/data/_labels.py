@@ -46,6 +46,7 @@ def canonical(label: Any) -> Label:
 
 
 def _in_pandas(kind: type, label: Any) -> Label:
+    """Convert a label to ``kind``, which is Timestamp or Timedelta, or else to text."""
     try:
         return kind(label)
     except (OverflowError, ValueError):
@@ -72,6 +73,7 @@ def show(label: Label) -> str:
 
 
 def _sort_key(label: Label) -> tuple[int, Any, str]:
+    """Return a key that sorts numbers and digits by value, before all other labels."""
     if isinstance(label, int | float):
         return 0, label, ""
     if isinstance(label, str) and _DIGITS.fullmatch(label):
@@ -102,7 +104,7 @@ def encode(column: pd.Series) -> tuple[Array, list[Label]]:
 def as_declared(
     column: pd.Series, codes: Array, labels: list[Label]
 ) -> tuple[Array, list[Label]]:
-    """Put what ``encode`` returned in the order of the column's categories, if any."""
+    """Renumber a column's codes and labels in the order of its categories, if any."""
     if not isinstance(column.dtype, pd.CategoricalDtype):
         return codes, labels
     order = np.argsort(column.cat.codes.groupby(codes).min().to_numpy())
@@ -136,9 +138,10 @@ def respelled(labels: Sequence[Label], name: Any) -> list[str]:
 
 
 def missing_marks(labels: Sequence[Label], name: Any) -> list[str]:
-    """Say if a label of the design may stand for a missing one.
+    """Say if a label, such as "n/a", may stand for a missing value.
 
-    Among groups and categories, "none" is ordinary, and has a row of its own.
+    This is for occasions, clusters and strata. Among groups and categories, "none" is
+    an ordinary label, and has its own row in the results.
     """
     return [
         f"Column {name!r} has the label {label!r}. If it means missing, read the file "

@@ -73,7 +73,10 @@ class Occasions:
         raise unknown(f"occasion in {self.name!r}:", label, known)
 
     def in_order(self, other_cure: str = "") -> list[int]:
-        """Return all codes, if their order is that of time."""
+        """Return all codes in time order, or raise if that order is unknown.
+
+        ``other_cure`` is added to the advice of the error message.
+        """
         if not self.ordered:
             raise InputError(
                 f"The occasions in {self.name!r} ({listing(self.names)}) have no "
@@ -97,7 +100,12 @@ class Occasions:
         return codes
 
     def pairs(self, wanted: Any, baseline: int | None = None) -> list[tuple[int, int]]:
-        """Return the (before, after) codes that ``occasions=`` asks for."""
+        """Return the (before, after) codes that ``occasions=wanted`` asks for.
+
+        ``wanted`` is a pair, a list of pairs, one of ``RULES``, or None for the last
+        two occasions. ``baseline`` is the code for the rule "baseline"; by default the
+        first.
+        """
         if len(self) < 2:
             raise self.too_few()
         if wanted is None:
@@ -155,7 +163,11 @@ class Occasions:
         return self.scale
 
     def slope(self, used: Array) -> tuple[Array, str]:
-        """Return the weights of a slope through those ``used``, and its unit."""
+        """Return the weights (n_occasions,) of a least-squares slope, and its unit.
+
+        They are (t - mean t) / sum (t - mean t)^2 where ``used`` marks, and elsewhere
+        0.
+        """
         self.in_order()
         scale = self.certain_scale()
         times = scale.times - scale.times[0]  # so that the weights sum to 0
@@ -163,7 +175,11 @@ class Occasions:
         return centred / (centred @ centred), scale.unit
 
     def lag_pairs(self, lag: int) -> list[tuple[int, int]]:
-        """Return the pairs of a lag. One whose earlier occasion is absent is none."""
+        """Return the codes (before, after) of occasions ``lag`` steps apart.
+
+        Steps follow the calendar if the labels keep to one, and otherwise count
+        occasions. An occasion with none ``lag`` steps before it has no pair.
+        """
         steps = self.in_order()
         scale = self.scale if self.scale.periods is None else self.certain_scale()
         gaps = np.diff(scale.times)
@@ -188,7 +204,7 @@ class Occasions:
         return pairs
 
     def is_group(self, item: Any) -> bool:
-        """Return whether an item lists occasions, and is not the tuple of one."""
+        """Return whether an item lists occasions, and is no occasion's label."""
         labels = [label for label in self.labels if isinstance(label, tuple)]
         return is_list(item) and not (is_label(item) and item in labels)
 
@@ -240,6 +256,10 @@ def read_occasions(column: pd.Series) -> tuple[Array, Occasions, list[str]]:
 
 
 def _order_slips(occasions: Occasions, declared: bool) -> list[str]:
+    """Say if the occasions' order seems not to be that of time.
+
+    ``declared`` is whether that order comes from an ordered categorical.
+    """
     labels = occasions.labels
     taken = (
         f"The occasions in {occasions.name!r} would be taken in the order "
@@ -269,6 +289,7 @@ def _order_slips(occasions: Occasions, declared: bool) -> list[str]:
 
 
 def _check_count(labels: Sequence[Label], name: Label, most: int) -> None:
+    """Refuse over ``most`` labels. The message always cites ``MAX_OCCASIONS``."""
     if len(labels) > most:
         raise InputError(
             f"Column {name!r} has {len(labels):,} distinct values, such as "

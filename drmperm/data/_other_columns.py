@@ -16,7 +16,10 @@ from drmperm.exceptions import InputError, UnknownNameError
 
 
 def later_column(panel: Panel, name: object, role: str) -> pd.Series:
-    """Return a column of the panel's copy of the frame, or several as one key."""
+    """Return a column of the panel's copy of the frame, or several as one key.
+
+    ``role`` says what the caller gave ``name`` as, such as "by", for error messages.
+    """
     try:
         return named_column(panel._columns, name, role, panel._about.strict)
     except UnknownNameError as error:
@@ -39,16 +42,17 @@ def numbers_in(panel: Panel, name: Label, role: str) -> Array:
     column = later_column(panel, name, role)
     rows = slice(None) if panel._responded is None else panel._responded
     values = np.ones(len(column))
-    values[rows] = found = numbers_or_nan(column[rows])
-    if (known := ~np.isnan(found)).any():
-        refuse_slips(missing_value_codes(found[known], name), panel._about.strict)
+    values[rows] = numbers = numbers_or_nan(column[rows])
+    if (known := ~np.isnan(numbers)).any():
+        refuse_slips(missing_value_codes(numbers[known], name), panel._about.strict)
     return values[panel._sample.position]
 
 
 def with_other_response(panel: Panel, name: Label) -> Panel:
-    """Return the same rows and design with a column as their response.
+    """Return the panel's rows and design, with the column ``name`` as the response.
 
-    A row that lacks it stays in the design. Its stand-in value is the lowest one.
+    ``name`` may also be a function of the panel that returns values and notes. A row
+    without a value stays in the design, with the lowest value as a stand-in.
     """
     panel = panel._with(responded=None, all_rows=None)
     if callable(name):  # It computes the numbers; see ``Definition.response``.
@@ -69,7 +73,7 @@ def with_other_response(panel: Panel, name: Label) -> Panel:
 def missing_notes(
     counts: Mapping[Label, int], category: type[Warning] | None = None
 ) -> list[Note]:
-    """Count the rows in which some columns, or terms, have no value."""
+    """Return a note on any missing values, from their counts by column or term."""
     where = ", ".join(f"{n:,} in {name!r}" for name, n in counts.items() if n)
     text = f"Values are missing ({where}). Those rows count only for the design."
     return [Note(text, category)] if where else []

@@ -1,4 +1,4 @@
-"""The validated panel."""
+"""The validated panel, and the ways to build one from a frame or from vectors."""
 
 from __future__ import annotations
 
@@ -38,22 +38,26 @@ def _copy_of(
     response: Response,
     columns: Mapping[str, pd.Series],
 ) -> pd.DataFrame:
-    """Copy some rows, with a column for each role, and numbers in place of text."""
+    """Copy the rows of a frame that ``kept`` marks, for a panel to hold.
+
+    The response and each of ``columns`` are added if the frame lacks them. A response
+    or a weight that is stored as text becomes numbers.
+    """
     rows = np.flatnonzero(kept)
     # Taking every row could give a view of the caller's arrays.
-    used = frame.copy() if len(rows) == len(frame) else frame.take(rows)
-    used.index = used.index.copy(deep=True)
+    copied = frame.copy() if len(rows) == len(frame) else frame.take(rows)
+    copied.index = copied.index.copy(deep=True)
     numeric = (*response.columns, columns.get("weights"))
     for column in (*response.columns, *columns.values()):
         if any(column is c for c in numeric) and column.dtype.kind not in "iuf":
-            used[column.name] = numbers_or_nan(column.take(rows))
+            copied[column.name] = numbers_or_nan(column.take(rows))
         elif column.name not in (*frame.columns, *frame.index.names):
-            used[column.name] = column.array.take(rows).copy()
-    return used
+            copied[column.name] = column.array.take(rows).copy()
+    return copied
 
 
 def roles(time: Any, cluster: Any, strata: Any, weights: Any) -> dict[str, Any]:
-    """Map each role in use to what the caller gave for it."""
+    """Map "time", and each other role that is not None, to the caller's argument."""
     optional = {"cluster": cluster, "strata": strata, "weights": weights}
     return {"time": time} | {k: v for k, v in optional.items() if v is not None}
 
@@ -61,7 +65,12 @@ def roles(time: Any, cluster: Any, strata: Any, weights: Any) -> dict[str, Any]:
 def named_column(
     frame: pd.DataFrame, name: Any, role: str, strict: bool = False
 ) -> pd.Series:
-    """Name a vector by its role, unless it is a column of the frame under its name."""
+    """Return the column for a role, such as "time", from its name or from a vector.
+
+    A list of names or of vectors becomes one column of tuples. A vector that is no
+    column of the frame gets a name that the frame lacks: the vector's or else the
+    role's, followed by underscores if need be.
+    """
     if lists_columns(frame, name):
         parts = [get_column(frame, part, role) for part in name]
         if len(parts) == 1:
@@ -80,14 +89,14 @@ def named_column(
         return column
     if column.name in frame.columns and column.equals(frame[column.name]):
         return column
-    free = role if column.name is None else column.name
-    while free in (*frame.columns, *frame.index.names):
-        free = f"{free}_"
-    return column.rename(free)
+    unused_name = role if column.name is None else column.name
+    while unused_name in (*frame.columns, *frame.index.names):
+        unused_name = f"{unused_name}_"
+    return column.rename(unused_name)
 
 
 class HasPanel:
-    """What ``estimate`` and the test take as their data."""
+    """A panel, a model or a fit: what ``estimate`` and the test take as their data."""
 
     def _panel_data(self) -> Panel:
         raise NotImplementedError
@@ -150,12 +159,12 @@ class Panel(HasPanel, Versioned):
     _frame: pd.DataFrame | None = None
     _kept: Array | None = None  # which of the caller's rows are used
     _replicates: ReplicateWeights | None = None
-    # If some rows lack only their response, _all_rows is the panel of both kinds, and
-    # its _responded tells them apart.
+    # If some rows lack only their response, _all_rows is the panel that includes them.
+    # Its _responded marks the rows that have a response, in the caller's order.
     _responded: Array | None = None
     _all_rows: Panel | None = None
-    _response_notes: Sequence[Note] = ()  # on a response that was named later
-    _waves: Waves | None = None  # if its occasions are periods, those that they pool
+    _response_notes: Sequence[Note] = ()  # on a response from another column
+    _waves: Waves | None = None  # if its occasions are periods, their waves
 
     def __init__(
         self,
@@ -314,14 +323,14 @@ class Panel(HasPanel, Versioned):
         >>> panel.pool({"baseline": [2019, 2020, 2021], "recent": [2023, 2024]})
         <Panel of 'mor': 1,800 rows, 66 clusters, 2 occasions>
         """
-        read = read_periods(self._occasions, periods, self._about.strict)
-        return pooled(self, read)
+        interpreted = read_periods(self._occasions, periods, self._about.strict)
+        return pooled(self, interpreted)
 
     def _panel_data(self) -> Panel:
         return self
 
     def _dump(self, whole: bool = True) -> State:
-        """Return the columns in use or, for a pickle, the ``whole`` of the frame."""
+        """Return the panel as plain data; with its frame only if ``whole`` is set."""
         has_frame = whole and self._frame is not None
         return to_state(self, () if has_frame else ("frame", "kept"))
 
@@ -330,15 +339,15 @@ class Panel(HasPanel, Versioned):
 
     @classmethod
     def _from_vectors(cls, given: Mapping[str, Any], options: Options) -> Self:
-        """Read a vector for the response and for each other role in use."""
-        several = {
+        """Build a panel from ``given``, which maps each role in use to its vector."""
+        vectors = {
             role: vectors_in(given[role])
             for role in ("time", "cluster", "strata")
             if role in given
         }
         keys = {
             role: combine_vectors(parts, role, options.strict)
-            for role, parts in several.items()
+            for role, parts in vectors.items()
             if parts
         }
         columns = align({**given, **keys})
@@ -360,7 +369,7 @@ class Panel(HasPanel, Versioned):
         names: Mapping[str, Any],
         options: Options,
     ) -> Self:
-        """Read the columns that ``names`` gives for each role."""
+        """Build a panel from a frame. ``names`` maps each role to its column's name."""
         columns = {
             role: named_column(frame, names[role], role, options.strict)
             for role in names
@@ -382,23 +391,29 @@ class Panel(HasPanel, Versioned):
         columns: Mapping[str, pd.Series],
         options: Options,
     ) -> Self:
+        """Build a panel from aligned columns, with its replicates and a copied frame.
+
+        ``columns`` maps "time", and any of "cluster", "strata" and "weights", to a
+        column. If some rows lack only their response, a second panel that includes them
+        is built as ``_all_rows``.
+        """
         replicates = options.replicates
-        copies: list[pd.Series] = []
+        replicate_weights: list[pd.Series] = []
         if replicates is not None:
             in_use = {role: column.name for role, column in columns.items()}
-            copies, names = replicate_columns(
+            replicate_weights, names = replicate_columns(
                 replicates, frame, in_use | {"response": response.name}
             )
             # They can be most of the frame, which is copied.
             frame = frame.drop(columns=names, errors="ignore")
             columns = {
                 **columns,
-                "weights": keeping_replicated(columns["weights"], copies),
+                "weights": keeping_replicated(columns["weights"], replicate_weights),
             }
-        reading = read(response, columns, options, copies)
+        reading = read(response, columns, options, replicate_weights)
         sampled = reading.all_rows or reading
         if replicates is not None:
-            replicates = read_replicates(replicates, copies, sampled)
+            replicates = read_replicates(replicates, replicate_weights, sampled)
 
         def holding(read: Reading, **others: Any) -> Any:
             used = _copy_of(frame, read.kept, response, columns)
@@ -420,12 +435,12 @@ class Panel(HasPanel, Versioned):
 
     @property
     def _sampled(self) -> Panel:
-        """The panel with the rows that lack only their response."""
+        """The panel of all sampled rows, including those that lack only a response."""
         return self._all_rows or self
 
     @cached_property
     def _places_in_sampled(self) -> Array:
-        """Each row's place in the sample of ``sampled``."""
+        """Each row's place in the sample that includes the rows without a response."""
         if self._all_rows is None:
             return np.arange(self._sample.nobs)
         whole = self._all_rows._sample
@@ -483,7 +498,7 @@ class Panel(HasPanel, Versioned):
         )
 
     def _silence_notes(self, span: Sequence[int]) -> list[Note]:
-        """Say which of some periods have no estimate, since they lack a wave."""
+        """Return a note on the periods in ``span`` with a wave that has no response."""
         if not (
             silent := [self._occasions.names[k] for k in span if self._is_silent[k]]
         ):
@@ -497,11 +512,14 @@ class Panel(HasPanel, Versioned):
 
     @property
     def _columns(self) -> pd.DataFrame:
-        """The rows used, with every column that is at hand."""
+        """The rows used, in the caller's order, with every column that was kept."""
         return self.to_frame() if self._frame is None else self._frame
 
     def _check_clusters_known(self, what: str, other: str) -> None:
-        """Refuse to take rows as independent when replicates stand for clusters."""
+        """Refuse a method that needs clusters, if the panel has only replicates.
+
+        For the message, ``what`` names that method and ``other`` the one to use.
+        """
         if self._replicates and not self._clustered:
             raise InputError(
                 f"{what} needs clusters, but the data have only replicate weights. Use "
@@ -510,24 +528,30 @@ class Panel(HasPanel, Versioned):
             )
 
     def _order_of_content(self, key: Array | None = None) -> Array:
-        """Return the order of the sample's rows, if their content breaks its ties.
+        """Return an order of the sample's rows that does not depend on the caller's.
 
-        Without clusters, tied rows stand as the caller had them, and a row's place
-        decides its random numbers. A ``key`` for each row counts as content too.
+        Without clusters, rows that tie in response, weight, occasion and stratum stand
+        in the caller's order, and a row's place decides its random numbers. Such ties
+        are broken by ``key`` : (n_rows,), and then by a hash of the row's columns.
         """
         sample = self._sample
-        own = sample.rank, sample.weight, sample.time, sample.stratum[sample.cluster]
-        tie = np.logical_or.reduce(list(map(starts_of_runs, own))).cumsum()
+        sorted_by = (
+            sample.rank,
+            sample.weight,
+            sample.time,
+            sample.stratum[sample.cluster],
+        )
+        tie = np.logical_or.reduce(list(map(starts_of_runs, sorted_by))).cumsum()
         if self._clustered or tie[-1] == sample.nobs:
             return np.arange(sample.nobs)
         content = pd.util.hash_pandas_object(
             self._columns, index=False, categorize=False
         )
         keys = [content.to_numpy()[sample.position], key, tie]
-        return np.lexsort([each for each in keys if each is not None])
+        return np.lexsort([column for column in keys if column is not None])
 
     def _with_ties_ordered(self, key: Array | None = None) -> Self:
-        """Return the same panel, with its rows in the ``order_of_content``."""
+        """Return the panel with its tied rows ordered by ``key`` and their columns."""
         if self._clustered:
             return self
         position = self._sample.position[self._order_of_content(key)]
@@ -536,12 +560,16 @@ class Panel(HasPanel, Versioned):
         return self._with(sample=sample, all_rows=all_rows)
 
     def _with_time(self, time: Array) -> Self:
-        """Return the same rows on other occasions."""
+        """Return a copy with the occasion codes ``time``, in the sample's order."""
         sample = replace(self._sample, time=time)
         return self._with(sample=sample, frame=None, all_rows=None, waves=None)
 
     def _with_response(self, change: Callable[[Array, Array], Array]) -> Self:
-        """Return the same rows with ``change(y, time)`` as their response."""
+        """Return a copy whose response is ``change(y, time)``, sorted anew.
+
+        Both arguments of ``change`` and its result are (n_rows,), in the order of the
+        present sample. The copy has no frame.
+        """
         old = self._sample
         y = change(old.y, old.time)
         new = Sample.build(
@@ -556,9 +584,9 @@ class Panel(HasPanel, Versioned):
         new = replace(new, position=old.position[new.position])
         all_rows = self._all_rows
         if all_rows:
-            of_all = np.full(all_rows._sample.nobs, y.min())
-            of_all[self._places_in_sampled] = y
-            all_rows = all_rows._with_response(lambda *_: of_all)
+            sampled_y = np.full(all_rows._sample.nobs, y.min())
+            sampled_y[self._places_in_sampled] = y
+            all_rows = all_rows._with_response(lambda *_: sampled_y)
         return self._with(sample=new, frame=None, all_rows=all_rows)
 
     def _turnover(self, codes: list[int]) -> pd.DataFrame:
@@ -614,7 +642,7 @@ class Panel(HasPanel, Versioned):
 
 
 def panel_in(data: Any) -> Panel:
-    """Return the rows in what a user passed."""
+    """Return the panel that a user passed, or that of a model or of a fit."""
     if not isinstance(data, HasPanel):
         raise InputTypeError(
             "data must be a Panel, a DensityRatioModel or its results, not "

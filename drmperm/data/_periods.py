@@ -28,7 +28,7 @@ _BY_DICT = "Name the periods in a dict, as in {'early': [...], 'late': [...]}."
 
 
 class Periods(NamedTuple):
-    """New occasions, and the codes of the old ones that each pools."""
+    """The periods as new ``occasions``; ``members`` has the old codes in each."""
 
     occasions: Occasions
     members: Sequence[Sequence[int]]
@@ -51,6 +51,7 @@ def read_periods(occasions: Occasions, periods: Any, strict: bool = True) -> Per
 def _from_dict(
     occasions: Occasions, periods: Mapping[Any, Any]
 ) -> dict[Label, list[int]]:
+    """Map each period of the user's dict to the sorted codes of its occasions."""
     named = {}
     for label, given in periods.items():
         if not is_label(label) or pd.isna(label) is True:
@@ -79,6 +80,11 @@ def _from_dict(
 def _from_frequency(
     occasions: Occasions, frequency: Any, strict: bool
 ) -> dict[Label, list[int]]:
+    """Map each period of a pandas frequency to the codes of its occasions.
+
+    With ``strict``, refuse a period that lacks some of its occasions, as a year with
+    three quarters does.
+    """
     scale = occasions.scale
     if scale.periods is None or not occasions.ordered:
         raise InputError(
@@ -91,7 +97,7 @@ def _from_frequency(
     for code, period in enumerate(within):
         named.setdefault(period, []).append(code)
     counts = pd.Series({period: len(codes) for period, codes in named.items()})
-    whole = pd.Series(counts.max(), counts.index)
+    expected = pd.Series(counts.max(), counts.index)
     if scale.steps is not None and scale.steps[-1]:
         # Continue the occasions' own calendar through the first and the last period.
         periods = scale.periods
@@ -103,11 +109,11 @@ def _from_frequency(
         start, end = pd.PeriodIndex(ends, freq=periods.freq).asi8
         slots = np.arange(first - (first - start) // step * step, end + 1, step)
         calendar = pd.arrays.PeriodArray(slots, dtype=periods.dtype)
-        whole = _containing(pd.PeriodIndex(calendar), frequency).value_counts()
+        expected = _containing(pd.PeriodIndex(calendar), frequency).value_counts()
     short = [
-        f"{show(period)} has {count} of {whole[period]}"
+        f"{show(period)} has {count} of {expected[period]}"
         for period, count in counts.items()
-        if count < whole[period]
+        if count < expected[period]
     ]
     slip = (
         f"Some periods lack occasions ({some(short)}), so a season could pass for a "
@@ -145,8 +151,9 @@ class Waves(NamedTuple):
     Attributes
     ----------
     of_row : (n_rows,)
-        Their codes, in the caller's order.
+        The code of each row's wave, in the caller's order.
     period : (n_waves,)
+        The code of each wave's period.
     """
 
     of_row: Array
@@ -155,7 +162,11 @@ class Waves(NamedTuple):
 
 
 def pooled(panel: Panel, periods: Periods) -> Panel:
-    """Return the rows of the periods, weighted so that each period is an average."""
+    """Return a panel whose occasions are the periods, without the rows outside them.
+
+    Weights and replicate weights are divided by the period's number of occasions, so
+    that a period's total is an average over them.
+    """
     old, about = panel._sample, panel._about
     period_of = np.full(old.n_occasions, -1)
     for code, members in enumerate(periods.members):
@@ -220,7 +231,12 @@ def pooled(panel: Panel, periods: Periods) -> Panel:
 
 
 def _waves(panel: Panel, rows: Array, period_of: Array) -> Waves | None:
-    """Return the first occasions of some rows, unless each period has only one."""
+    """Return the waves of a panel that is being pooled; None if no period has several.
+
+    ``rows`` marks the rows that stay, in the caller's order. ``period_of`` :
+    (n_occasions,) has each occasion's period, or -1. A panel that was pooled before
+    keeps its original waves.
+    """
     sample = panel._sample
     of_row, occasion, names = panel._waves or Waves(
         sample.unsort(sample.time), np.arange(len(period_of)), panel._occasions.names
@@ -236,9 +252,9 @@ def _waves(panel: Panel, rows: Array, period_of: Array) -> Waves | None:
 def _recoded(
     codes: Array, labels: Sequence[Label] | None
 ) -> tuple[Array, list[Label] | None]:
-    """Return new codes and labels for the clusters, or the strata, that are left."""
-    left, codes = np.unique(codes, return_inverse=True)
-    return codes, None if labels is None else [labels[code] for code in left]
+    """Renumber the codes that occur from 0, and return them with their labels."""
+    in_use, codes = np.unique(codes, return_inverse=True)
+    return codes, None if labels is None else [labels[code] for code in in_use]
 
 
 def with_responses(panel: Panel) -> Panel:
@@ -252,8 +268,8 @@ def with_responses(panel: Panel) -> Panel:
             "occasion, so a model would end with an earlier one. Leave its rows out, "
             "or use a Panel."
         )
-    left = replace(occasions, labels=tuple(occasions.labels[k] for k in used))
-    empty = (name for name in occasions.names if name not in left.names)
+    remaining = replace(occasions, labels=tuple(occasions.labels[k] for k in used))
+    empty = (name for name in occasions.names if name not in remaining.names)
     notes = *panel._about.notes, left_out(empty)
     panel = panel._with(about=replace(panel._about, notes=notes))
-    return pooled(panel, Periods(left, used[:, None].tolist()))
+    return pooled(panel, Periods(remaining, used[:, None].tolist()))

@@ -1,4 +1,4 @@
-"""Turn aligned columns into a Sample, and record what was found on the way."""
+"""Check and encode a panel's columns, and sort their rows into a Sample."""
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -29,13 +29,13 @@ class Sampled(NamedTuple):
     Attributes
     ----------
     sample : Sample
-        A row without a response has the lowest one as a stand-in.
+        A row without a response has the lowest response as a stand-in.
     kept : (n_given,)
-        Which of the caller's rows it has.
+        Marks the caller's rows that are in the sample.
     weights : (n_rows,), optional
         As given, in the caller's order.
     labels : dict
-        Those of the clusters and of the strata, where they are in use.
+        The labels under "cluster" and "strata", where those are in use.
     """
 
     sample: Sample
@@ -52,10 +52,12 @@ def all_sampled(
     given: Mapping[str, pd.Series],
     replicates: Sequence[pd.Series],
 ) -> Sampled | None:
-    """Add the rows that lack only a response to the ``sample`` of the ``used`` ones.
+    """Add the rows that lack only their response to ``sample``; None if none do.
 
-    Return None if there are none. A row also needs its labels, a weight, and its
-    occasion's replicates.
+    The arrays have an entry for each of the caller's rows: ``used`` marks those of
+    ``sample``, ``is_incomplete`` those with a missing value, and ``time`` has the
+    occasion's code or -1. ``given`` maps each role to its column. An added row needs
+    all its labels, a positive weight, and replicate weights if its occasion has any.
     """
     if not is_incomplete.any():
         return None
@@ -69,9 +71,9 @@ def all_sampled(
         kept &= weights > 0
     kept &= time >= 0
     if replicates:
-        lacking = np.logical_or.reduce([is_missing(column) for column in replicates])
-        has_some = np.bincount(time[used], ~lacking[used], sample.n_occasions) > 0
-        kept &= used | ~(lacking & has_some[time])
+        has_gap = np.logical_or.reduce([is_missing(column) for column in replicates])
+        replicated = np.bincount(time[used], ~has_gap[used], sample.n_occasions) > 0
+        kept &= used | ~(has_gap & replicated[time])
     if not (kept & ~used).any():
         return None
 
@@ -99,7 +101,10 @@ def all_sampled(
 
 
 def usable_weights(column: pd.Series, rows: Array) -> Array:
-    """Return the weights of some rows; 0 where one is no number, and elsewhere."""
+    """Return the weights of the marked ``rows``, and 0 for all other rows.
+
+    A weight that is not a positive number below ``LARGEST`` becomes 0 too.
+    """
     entries = column if column.dtype.kind in "iuf" else column.astype(object)
     rough = pd.to_numeric(entries[rows], errors="coerce").to_numpy(float, na_value=0.0)
     usable = np.flatnonzero(rows)[(rough > 0) & (rough < LARGEST)]
@@ -112,16 +117,20 @@ def usable_weights(column: pd.Series, rows: Array) -> Array:
 def _one_stratum_each(
     cluster: Array, stratum: Array, labels: list[Label], responded: Array
 ) -> tuple[Array, list[Label]]:
-    """Give each row its cluster's stratum, for which rows with a response decide."""
-    home = np.zeros(cluster.max() + 1, np.intp)
-    np.maximum.at(home, cluster, stratum)
-    home[cluster[responded]] = stratum[responded]
-    held, codes = np.unique(home[cluster], return_inverse=True)
-    return codes, [labels[code] for code in held]
+    """Give all rows of a cluster one stratum; return its codes and labels anew.
+
+    That is the stratum of the cluster's rows that ``responded`` or, if none did, its
+    highest code. The arrays are (n_rows,), and ``labels`` are those of the strata.
+    """
+    stratum_of = np.zeros(cluster.max() + 1, np.intp)
+    np.maximum.at(stratum_of, cluster, stratum)
+    stratum_of[cluster[responded]] = stratum[responded]
+    in_use, codes = np.unique(stratum_of[cluster], return_inverse=True)
+    return codes, [labels[code] for code in in_use]
 
 
 # --------------------------------------------------------------------------------------
-# Turn aligned columns into a Sample, and record what was found on the way.
+# The rows with a response: their missing values, weights, occasions and labels.
 
 
 @dataclass(frozen=True)
@@ -135,9 +144,10 @@ class Response:
 
 @dataclass(frozen=True)
 class Description:
-    """What a Sample's codes stand for. ``names`` has an entry for each role in use.
+    """What a Sample's codes stand for. ``names`` maps each role to its column's name.
 
-    If it is ``strict``, columns that are named later are checked for slips too.
+    With ``strict``, the columns that are read later, as for ``by=``, are checked for
+    slips too.
     """
 
     occasions: Occasions
@@ -183,7 +193,12 @@ def read(
     options: Options,
     replicates: Sequence[pd.Series] = (),
 ) -> Reading:
-    """Check and encode the columns. ``given`` maps each role in use to its column."""
+    """Check and encode a panel's columns, and sort the complete rows into a Sample.
+
+    ``given`` maps "time", and any of "cluster", "strata" and "weights", to a column.
+    Rows of weight 0 are left out. The columns of ``replicates`` only help to decide
+    which rows without a response stay in the design.
+    """
     kept = _complete_rows(response, given, options.missing)
     is_incomplete = ~kept
     weights = None
@@ -197,8 +212,8 @@ def read(
     for column, values in zip(response.columns, numbers, strict=True):
         slips += missing_value_codes(values, column.name)
     y = response.compute(numbers)
-    time, occasions, of_time = _every_occasion(response, given, kept)
-    slips += of_time
+    time, occasions, time_slips = _every_occasion(response, given, kept)
+    slips += time_slips
     codes: dict[str, Array] = {}
     labels: dict[str, list[Label]] = {}
     for role in ("cluster", "strata"):
@@ -235,7 +250,10 @@ def read(
 
 
 def _of_all_rows(sampled: Sampled, about: Description, n_responses: int) -> Reading:
-    """Describe the rows that were sampled, from the description of the responses."""
+    """Return the Reading that includes the rows without a response.
+
+    ``about`` describes the ``n_responses`` rows that have one.
+    """
     about = replace(
         about,
         clusters=sampled.labels.get("cluster"),
@@ -248,7 +266,11 @@ def _of_all_rows(sampled: Sampled, about: Description, n_responses: int) -> Read
 def _complete_rows(
     response: Response, given: Mapping[str, pd.Series], missing: str | None
 ) -> Array:
-    """Mark the rows that have a response and all their labels."""
+    """Mark the rows that have a response and all their labels.
+
+    An incomplete row is an error if ``missing`` is "raise", and never if it is "drop".
+    By default it is one if it has a response, and a positive weight if there are any.
+    """
     labelled = [column for role, column in given.items() if role != "weights"]
     columns = [*response.columns, *labelled]
     if not len(columns[0]):
@@ -285,10 +307,11 @@ def _complete_rows(
 def _every_occasion(
     response: Response, given: Mapping[str, pd.Series], kept: Array
 ) -> tuple[Array, Occasions, list[str]]:
-    """Return each row's code or -1, the occasions, and any slips in them.
+    """Return each row's occasion code or -1, the occasions, and any slips in them.
 
-    An occasion of which no row is kept stays one, so that a comparison with it is
-    missing and no other takes its place. A footnote in that column is none.
+    An occasion counts even if ``kept`` marks none of its rows, so that a comparison
+    with it is missing and no other occasion takes its place. A row that has nothing but
+    a time label may be a footnote, and counts only if that fits among the others.
     """
     column = given["time"]
     time = np.full(len(column), -1)
@@ -301,11 +324,11 @@ def _every_occasion(
     # A row that has nothing but its label counts only if that fits among the others.
     for rows in (named, named & ~is_alone):
         with suppress(InputError):
-            codes, every, of_every = read_occasions(column[rows])
-            fits = every.ordered >= occasions.ordered and of_every == slips
-            if rows is not named or (fits and (every.ordered or len(others) == 1)):
+            codes, candidates, their_slips = read_occasions(column[rows])
+            fits = candidates.ordered >= occasions.ordered and their_slips == slips
+            if rows is not named or (fits and (candidates.ordered or len(others) == 1)):
                 time[rows] = codes
-                return time, every, of_every
+                return time, candidates, their_slips
     return time, occasions, slips
 
 
@@ -332,13 +355,16 @@ def _check_one_stratum_each(
     labels: Mapping[str, list[Label]],
     given: Mapping[str, pd.Series],
 ) -> None:
+    """Refuse a cluster that lies in two strata. Each argument is keyed by role."""
     cluster = codes["cluster"]
     stratum = codes["strata"]
-    home = np.zeros(len(labels["cluster"]), dtype=np.intp)
-    home[cluster] = stratum
-    if (moved := home[cluster] != stratum).any():
+    stratum_of = np.zeros(len(labels["cluster"]), dtype=np.intp)
+    stratum_of[cluster] = stratum
+    if (moved := stratum_of[cluster] != stratum).any():
         row = int(np.argmax(moved))
-        both = [labels["strata"][code] for code in (stratum[row], home[cluster[row]])]
+        both = [
+            labels["strata"][code] for code in (stratum[row], stratum_of[cluster[row]])
+        ]
         raise InputError(
             f"Cluster {labels['cluster'][cluster[row]]!r} of {given['cluster'].name!r} "
             f"changes stratum: it is in both {both[0]!r} and {both[1]!r} of "

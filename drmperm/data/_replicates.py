@@ -1,4 +1,4 @@
-"""Replicate weights: how a user describes them, and what a panel keeps of them."""
+"""Replicate weights: their description by the user, their checks and their scales."""
 
 import re
 from dataclasses import dataclass, replace
@@ -39,7 +39,10 @@ _ENOUGH_ROWS = 5000
 
 
 def scale_of(method: str, count: int, rho: float) -> float:
-    """Return the scale of each of so many replicates of a method."""
+    """Return c in V = c sum_r (theta_r - theta)^2, for ``count`` replicates.
+
+    ``rho`` is Fay's coefficient, which the other methods ignore.
+    """
     return {
         "brr": 1 / count,
         "fay": 1 / (count * (1 - rho) ** 2),
@@ -50,9 +53,12 @@ def scale_of(method: str, count: int, rho: float) -> float:
 
 
 def stratified_scale(weights: Array, main: Array, strata: Array) -> Array | None:
-    """Return each replicate's scale, if each reweights only one stratum.
+    """Return the scales (R,) of a stratified jackknife, or None if it is not one.
 
-    A stratum of n units with m replicates has the scale (n - 1) / m.
+    ``weights`` : (n_rows, R) are the replicates of ``main`` : (n_rows,). In such a
+    jackknife, each replicate reweights one stratum, and a stratum of n units with m
+    replicates has the scale (n - 1) / m. The strata are inferred from which rows change
+    together, or else taken from the codes ``strata`` : (n_rows,).
     """
     moved = np.column_stack([abs(w - main) > SAME_WEIGHT * main for w in weights.T])
     # Unless they were calibrated, the rows of a stratum move in the same replicates.
@@ -62,21 +68,21 @@ def stratified_scale(weights: Array, main: Array, strata: Array) -> Array | None
         strata = np.where(moves, first + 1, 0)
     size = np.bincount(strata, main)
     active = np.flatnonzero(moved.any(axis=0))
-    home = np.empty(len(active), np.intp)
+    stratum_of = np.empty(len(active), np.intp)
     inside, outside = np.empty((2, len(active)))
     for i, column in enumerate(weights.T[r] for r in active):
         shifted = np.bincount(strata, abs(column - main))
-        home[i] = h = np.argmax(shifted / np.where(size > 0, size, np.inf))
+        stratum_of[i] = h = np.argmax(shifted / np.where(size > 0, size, np.inf))
         # How much weight the rows that stay gain, in that stratum and elsewhere.
         stay = np.bincount(strata, main * (column > 0))
         gain = np.bincount(strata, column) - stay
         inside[i] = gain[h] / (stay[h] or np.inf)
         outside[i] = (gain.sum() - gain[h]) / ((stay.sum() - stay[h]) or np.inf)
-    m = np.bincount(home)[home]
+    m = np.bincount(stratum_of)[stratum_of]
     if m[0] == weights.shape[1] or np.median(inside - 2 * abs(outside)) <= SAME_WEIGHT:
         return None
     # A paired jackknife has one replicate for two units, and two for three.
-    staying = np.bincount(home, 1 / (1 + inside.clip(0)))[home] / m
+    staying = np.bincount(stratum_of, 1 / (1 + inside.clip(0)))[stratum_of] / m
     n = np.where((m == 2) & np.isclose(staying, 2 / 3, atol=0.05), 3, m.clip(2))
     scale = np.ones(weights.shape[1])
     scale[active] = (n - 1) / m
@@ -88,7 +94,10 @@ def method_misfits(
 ) -> list[str]:
     """Say if the replicates vary by much more or less than those of the method.
 
-    Under each method, a row's sum of scale * (replicate / weight - 1)^2 is near 1.
+    ``weights`` : (n_rows, R) are the replicates of ``main`` : (n_rows,), and ``names``
+    are their columns. Under each method, a row's sum of scale * (replicate / main -
+    1)^2 is near 1. Its median over the rows (for "jackknife", its upper quartile) must
+    be within a factor of 1.5 of that.
     """
     rows = slice(None, None, len(main) // _ENOUGH_ROWS + 1)
     squares = (weights[rows] / main[rows, None] - 1) ** 2
@@ -96,10 +105,10 @@ def method_misfits(
     if not len(squares):
         return []
     notes = []
-    copies = np.flatnonzero(squares.max(axis=0) <= SAME_WEIGHT**2)
-    if copies.size and method in ("brr", "fay"):
+    unchanged = np.flatnonzero(squares.max(axis=0) <= SAME_WEIGHT**2)
+    if unchanged.size and method in ("brr", "fay"):
         notes.append(
-            f"The replicate {names[copies[0]]!r} equals the main weight, as none of "
+            f"The replicate {names[unchanged[0]]!r} equals the main weight, as none of "
             f"the method {method!r} does. Leave it out."
         )
     # In a stratified jackknife it is the small strata that stand out.
@@ -127,7 +136,7 @@ def method_misfits(
 
 
 # --------------------------------------------------------------------------------------
-# Replicate weights: how a user describes them, and what a panel keeps of them.
+# How a user describes the replicates, how they are read, and what a panel keeps.
 
 
 _METHODS = ("brr", "fay", "jackknife", "bootstrap", "sdr")
@@ -232,10 +241,11 @@ class Replicates(PicklesPublicly):
 
 @dataclass(frozen=True, eq=False)
 class ReplicateWeights:
-    """``weights`` : (n_rows, R) are in the caller's order, and ``scale`` is (R,).
+    """A panel's replicate ``weights`` : (n_rows, R), in the caller's order.
 
-    ``absent`` : (n_rows,) marks the occasions without replicates, if there are any.
-    Their rows keep the main weight in every replicate.
+    ``scale`` : (R,) has each replicate's factor in the variance. ``mse`` and ``df`` are
+    as in ``Replicates``. ``absent`` : (n_rows,) marks the rows of any occasions without
+    replicates, which keep the main weight in every replicate.
     """
 
     weights: Array
@@ -256,7 +266,11 @@ class ReplicateWeights:
 def replicate_columns(
     given: Any, frame: pd.DataFrame, roles: dict[str, Label]
 ) -> tuple[list[pd.Series], list[Label]]:
-    """Return the replicates' columns, and the names of those that are the frame's."""
+    """Return the columns that a ``Replicates`` describes, and their names in the frame.
+
+    Replicates given as a table have no such names. ``roles`` maps each role in use to
+    its column's name, which no replicate may have.
+    """
     if not isinstance(given, Replicates):
         raise InputTypeError(
             "replicates must be drmperm.Replicates(columns, method), not "
@@ -311,6 +325,7 @@ def _matching(pattern: str, frame: pd.DataFrame) -> list[Label]:
 
 
 def _table(table: Any, frame: pd.DataFrame) -> list[pd.Series]:
+    """Split a table of replicates, (n_rows, R), into columns on the frame's index."""
     if np.ndim(table) != 2 or len(table) != len(frame):
         raise InputError(
             f"A table of replicates needs a row for each of the {len(frame):,} rows "
@@ -332,7 +347,7 @@ def _table(table: Any, frame: pd.DataFrame) -> list[pd.Series]:
 def read_replicates(
     given: Replicates, columns: list[pd.Series], reading: Reading
 ) -> ReplicateWeights:
-    """Check the replicates of the rows that were read."""
+    """Check the replicates in the rows of ``reading``, and find their scales."""
     count = len(columns)
     if count < 2:
         raise InputError(
@@ -385,13 +400,16 @@ def read_replicates(
 
 
 def keeping_replicated(main: pd.Series, columns: list[pd.Series]) -> pd.Series:
-    """Give a trace of weight to the rows of weight 0 that some replicate weighs."""
+    """Return the main weights, with a tiny one for each 0 that some replicate weighs.
+
+    A row of weight 0 would be left out, and its replicate weights with it.
+    """
     numbers = pd.to_numeric(main, errors="coerce").astype(float)
     zero = (numbers == 0).to_numpy(copy=True)
     if not zero.any():
         return main
     of_zeros = [pd.to_numeric(column[zero], errors="coerce") for column in columns]
-    zero[zero] = np.any([own.fillna(0) != 0 for own in of_zeros], axis=0)
+    zero[zero] = np.any([replicate.fillna(0) != 0 for replicate in of_zeros], axis=0)
     if not zero.any():
         return main
     return pd.Series(
@@ -402,7 +420,11 @@ def keeping_replicated(main: pd.Series, columns: list[pd.Series]) -> pd.Series:
 
 
 def has_main_weight(weights: Array, main: Array) -> Array:
-    """Mark the rows whose replicates are versions of their weight, and not of 0."""
+    """Mark the rows whose main weight is real, and not a tiny stand-in for 0.
+
+    Only for those is a replicate factor, ``weights`` : (n_rows, R) over ``main`` :
+    (n_rows,), meaningful. A tiny weight is real if its replicates are tiny too.
+    """
     marked = main > 1e3 * _TRACE * main.mean()
     marked[~marked] = weights[~marked].max(axis=1) < 1e3 * main[~marked]
     return marked
@@ -411,7 +433,12 @@ def has_main_weight(weights: Array, main: Array) -> Array:
 def _unrelated(
     weights: Array, main: Array, usable: Array, reading: Reading
 ) -> list[str]:
-    """Say if a cluster's replicate factors are drawn anew on each occasion."""
+    """Say if a cluster's replicate factors are drawn anew on each occasion.
+
+    A block's factors are weights / main - 1 in its first ``usable`` row. An occasion is
+    named if the cosine of its blocks' factors with those of the same clusters' previous
+    blocks is below 1/2. ``weights`` is (n_rows, R), in the caller's order.
+    """
     sample, occasions = reading.sample, reading.description.occasions
     rows = np.flatnonzero(usable)
     keys = sample.unsort(sample.cluster * len(occasions) + sample.time)[rows]
@@ -423,11 +450,11 @@ def _unrelated(
     for k in np.unique(time[earlier + 1]):
         matched = earlier[time[earlier + 1] == k][:_ENOUGH_CLUSTERS]
         before, after = (
-            weights[own] / main[own, None] - 1
-            for own in (rows[first[matched]], rows[first[matched + 1]])
+            weights[block_rows] / main[block_rows, None] - 1
+            for block_rows in (rows[first[matched]], rows[first[matched + 1]])
         )
-        most = np.linalg.norm(before) * np.linalg.norm(after)
-        if np.vdot(before, after) < _RELATED * most:
+        norms = np.linalg.norm(before) * np.linalg.norm(after)
+        if np.vdot(before, after) < _RELATED * norms:
             unrelated.append(occasions.names[k])
     if not unrelated:
         return []
@@ -444,7 +471,11 @@ def _numbers(column: pd.Series, kept: Array) -> Array:
 
 
 def _without_replicates(weights: Array, main: Array, time: Array) -> Array:
-    """Mark the occasions whose replicates are all missing, 0 or the main weight."""
+    """Mark the rows of each occasion on which no row's replicates vary.
+
+    They may be all missing, all 0, or all the main weight. ``time`` has the rows'
+    codes.
+    """
     highest, lowest = np.fmax.reduce(weights, axis=1), np.fmin.reduce(weights, axis=1)
     varies = highest - lowest > SAME_WEIGHT * main
     if not varies.any():
@@ -456,6 +487,7 @@ def _without_replicates(weights: Array, main: Array, time: Array) -> Array:
 
 
 def _check_complete(weights: Array, columns: list[pd.Series], kept: Array) -> None:
+    """Refuse a missing replicate weight. ``kept`` marks the caller's rows in use."""
     if (gaps := np.isnan(weights)).any():
         row, place = np.unravel_index(gaps.argmax(), gaps.shape)
         label = columns[place].index[kept][row : row + 1].tolist()[0]
@@ -467,14 +499,14 @@ def _check_complete(weights: Array, columns: list[pd.Series], kept: Array) -> No
 
 
 def _check_whole(weights: Array, main: Array) -> None:
-    """Refuse replicates that do not vary about the main weights."""
-    usual = weights.mean(axis=1)
-    if 2 * np.abs(usual - 1).sum() < np.abs(usual - main).sum():
+    """Refuse replicates that are mere factors, or not on the main weights' scale."""
+    row_means = weights.mean(axis=1)
+    if 2 * np.abs(row_means - 1).sum() < np.abs(row_means - main).sum():
         raise InputError(
             "The replicates look like factors: they average 1, and not the main "
             "weight. Multiply each of them by the main weight."
         )
-    ratio = usual.sum() / main.sum()
+    ratio = row_means.sum() / main.sum()
     if not 1 / _SAME_SCALE < ratio < _SAME_SCALE:
         raise InputError(
             f"The replicates average {ratio:.3g} times the main weights, but must be "
@@ -484,9 +516,14 @@ def _check_whole(weights: Array, main: Array) -> None:
 
 
 def _check_columns(weights: Array, main: Array, names: list[Label]) -> None:
-    """Refuse by name a column that is no version of the main weights, as a flag is."""
-    held = np.einsum("i,ir->r", main, weights != 0)
-    ratios = weights.sum(axis=0) / np.where(held > 0, held, np.inf)
+    """Refuse a column among the replicates that is no weight, such as a flag or an id.
+
+    Its sum, over the main weight of the rows where it is not 0, is far from that of the
+    other columns; or the main weights vary, and it is constant or all 0 and 1. Nothing
+    is refused if most columns are like that.
+    """
+    main_sums = np.einsum("i,ir->r", main, weights != 0)
+    ratios = weights.sum(axis=0) / np.where(main_sums > 0, main_sums, np.inf)
     usual = np.median(ratios)
     stray = (ratios < usual / _STRAY) | (ratios > usual * _STRAY)
     if np.ptp(main) > SAME_WEIGHT * main.max():
@@ -502,7 +539,12 @@ def _check_columns(weights: Array, main: Array, names: list[Label]) -> None:
 
 
 def _odd_zeros(weights: Array, main: Array, time: Array, occasions: Array) -> list[str]:
-    """Name the occasions where zeros seem to stand for missing replicates."""
+    """Say on which occasions zeros seem to stand for missing replicates.
+
+    An occasion is named if a replicate or a row of its ``weights`` : (n_rows, R) is all
+    0, or if the replicates' mean total is far from that of ``main``. ``occasions`` has
+    the names of the codes in ``time``.
+    """
     odd = []
     for k in np.unique(time):
         rows = time == k

@@ -1,4 +1,4 @@
-"""A panel as plain arrays, in an order that does not depend on the caller's."""
+"""A panel as sorted plain arrays, and the rule by which a CDF gives a quantile."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -42,15 +42,19 @@ class Sample:
         stratum: Array | None = None,
         turnover: str | None = None,
     ) -> Self:
-        """Sort the rows. Every array has one entry for each row."""
+        """Sort rows by response, and ties by weight, occasion, stratum and cluster.
+
+        Every array is (n_rows,), and ``time``, ``cluster`` and ``stratum`` hold codes.
+        Without ``cluster``, each row is its own. Weights are scaled to average 1.
+        """
         order = np.argsort(y)
         ascending = y[order] + 0.0  # turns -0.0 into 0.0
         first = np.r_[True, ascending[1:] != ascending[:-1]]
         rank = np.cumsum(first) - 1
         if not first.all():
             by_weight = None if weight is None else _ranks(weight)
-            # Without clusters, a row's place decides its permutations, and the sort
-            # above orders ties by the processor's kind.
+            # Without clusters, a row's place decides its permutations, and how the
+            # sort above orders ties depends on the processor.
             unit = np.arange(len(y)) if cluster is None else cluster
             keys = [k for k in (unit, stratum, time, by_weight) if k is not None]
             order = order[stable_order([*(key[order] for key in keys), rank])]
@@ -111,17 +115,17 @@ class Sample:
 
     def shared_clusters(self, codes: Sequence[int]) -> Array:
         """Count the clusters that each of some occasions shares with the next."""
-        before, after = (self.presence[:, list(own)] for own in (codes[:-1], codes[1:]))
+        before, after = (self.presence[:, list(ks)] for ks in (codes[:-1], codes[1:]))
         return np.diff(sparse.csc_array(before.multiply(after)).indptr).astype(np.intp)
 
     def unsort(self, rows: Array) -> Array:
-        """Put one entry for each row back in the caller's order."""
+        """Reorder ``rows`` : (n_rows,) from the sample's order to the caller's."""
         result = np.empty_like(rows)
         result[self.position] = rows
         return result
 
     def masses_of(self, occasions: Array) -> Array:
-        """Return their empirical distributions: (len(occasions), n_values)."""
+        """Return the occasions' empirical masses: (len(occasions), n_values)."""
         masses = np.array([self.mass_on(k) for k in occasions])
         return masses / self.sizes[occasions, None]
 
@@ -154,5 +158,8 @@ def quantile_index(cdf: Array, level: float | Array) -> Array:
 
 
 def reached_at(level: float | Array) -> Array:
-    """Return the share at which a CDF has reached a level. Some mass is needed."""
+    """Return the least value of a CDF that counts as reaching a probability.
+
+    It is positive, so that a quantile is never a value with no mass up to it.
+    """
     return np.maximum(level - QUANTILE_SLACK, np.finfo(float).tiny)

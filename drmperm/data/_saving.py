@@ -115,7 +115,10 @@ def load_index(state: State) -> pd.Index:
 
 
 def _dump_column(column: pd.Series | pd.Index) -> State:
-    """Return a column without pandas' own objects. The user's stay as they are."""
+    """Return a column as plain data, with pandas' scalars rewritten as built-in types.
+
+    Objects of other classes, such as the user's, stay as they are.
+    """
     dtype = column.dtype
     if isinstance(dtype, np.dtype) and dtype.kind != "O":
         return {"values": column.to_numpy()}
@@ -130,6 +133,7 @@ def _dump_column(column: pd.Series | pd.Index) -> State:
 
 
 def _load_column(state: State) -> pd.Series:
+    """Undo ``_dump_column``."""
     if "codes" in state:
         known = pd.Index(_load_column(state["of"]))
         return pd.Series(
@@ -184,6 +188,8 @@ _CODECS: dict[Any, tuple[Callable[[Any], Any], Callable[[Any], Any]]] = {
 
 
 class _Field(NamedTuple):
+    """A saved field's name, its annotation, and whether it lacks a default."""
+
     name: str
     kind: Any
     is_required: bool
@@ -195,6 +201,7 @@ def _fields(kind: Any) -> dict[str, _Field]:
     if dataclasses.is_dataclass(kind):
         saved = [f for f in dataclasses.fields(kind) if f.metadata.get("saved", True)]
         names = [field.name for field in saved]
+        # Without a default, both of these are dataclasses.MISSING.
         optional = {f.name for f in saved if f.default is not f.default_factory}
     else:
         names = getattr(kind, "_fields", [])
@@ -212,19 +219,24 @@ def _fields(kind: Any) -> dict[str, _Field]:
 
 
 def _fits(kind: Any, state: State) -> bool:
-    """Return whether a state has every key that a class cannot do without."""
-    return all(key in state for key, each in _fields(kind).items() if each.is_required)
+    """Return whether a state has a key for each required field of a class."""
+    return all(
+        key in state for key, field in _fields(kind).items() if field.is_required
+    )
 
 
 def _choices(kind: Any) -> list[Any]:
-    """Return what an annotation allows besides None."""
+    """Return the types that the annotation ``kind`` allows, other than None."""
     if typing.get_origin(kind) not in (typing.Union, types.UnionType):
         return [kind]
     return [choice for choice in typing.get_args(kind) if choice is not types.NoneType]
 
 
 def _each(convert: Callable[[Any, Any], Any], kind: Any, item: Any) -> Any:
-    """Convert the members of a container, whose annotation gives their one kind."""
+    """Apply ``convert(annotation, member)`` to each member of a dict, list or tuple.
+
+    ``kind`` is the annotation of ``item``. Any other item is returned as it is.
+    """
     container, arguments = typing.get_origin(kind), typing.get_args(kind)
     if container in (Mapping, dict):
         return {key: convert(arguments[1], value) for key, value in item.items()}
@@ -235,7 +247,10 @@ def _each(convert: Callable[[Any, Any], Any], kind: Any, item: Any) -> Any:
 
 
 def to_state(record: Any, leave_out: Collection[str] = ()) -> State:
-    """Return a dataclass as plain data, without the fields named, at any depth."""
+    """Return a dataclass or a named tuple as a dict of plain data.
+
+    The keys in ``leave_out`` are omitted, from nested dataclasses too.
+    """
 
     def dump(kind: Any, item: Any) -> Any:
         kind = _choices(kind)[0]
@@ -245,10 +260,10 @@ def to_state(record: Any, leave_out: Collection[str] = ()) -> State:
             return _CODECS[kind][0](item)
         return to_state(item, leave_out) if _fields(kind) else _each(dump, kind, item)
 
-    of_record: Any = type(record)
+    record_class: Any = type(record)
     return {
         key: dump(field.kind, getattr(record, field.name))
-        for key, field in _fields(of_record).items()
+        for key, field in _fields(record_class).items()
         if key not in leave_out
     }
 
@@ -256,7 +271,11 @@ def to_state(record: Any, leave_out: Collection[str] = ()) -> State:
 def from_state(
     kind: Callable[..., PermutationResults], state: State, **left_out: Any
 ) -> PermutationResults:
-    """Undo ``to_state``, given the values of the fields that it left out."""
+    """Build an object of the class ``kind`` from the dict that ``to_state`` returned.
+
+    ``left_out`` gives the values of the keys that were omitted. A field that allows
+    several dataclasses gets the first whose required keys are all present.
+    """
 
     def load(kind: Any, item: Any) -> Any:
         choices = _choices(kind)

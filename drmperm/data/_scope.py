@@ -1,4 +1,4 @@
-"""The names in a formula, and what it may take of the caller's."""
+"""The names in a formula, and the caller's variables and functions behind them."""
 
 import ast
 import copy
@@ -92,16 +92,16 @@ def quoted_name(node: ast.AST) -> Any:
 
 
 def variables(tree: ast.AST) -> tuple[list[Any], list[str]]:
-    """Return the names used as data, and those used as functions or modules."""
+    """Return the names that an expression uses as data, and as functions or ``np``."""
     nodes = list(ast.walk(tree))
     called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
     names = [node for node in nodes if isinstance(node, ast.Name)]
     bound = {node.id for node in names if isinstance(node.ctx, ast.Store)}
     bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
-    tools = [n.id for n in names if id(n) in called or n.id == "np"]
-    data = [n.id for n in names if n.id not in {*tools, *bound}]
+    functions = [n.id for n in names if id(n) in called or n.id == "np"]
+    data = [n.id for n in names if n.id not in {*functions, *bound}]
     data += [name for name in map(quoted_name, nodes) if name is not None]
-    return list(dict.fromkeys(data)), tools
+    return list(dict.fromkeys(data)), functions
 
 
 def identifier(name: Any) -> Any:
@@ -123,16 +123,21 @@ def borrow(
     missing: Callable[[Any], Exception],
     supplied: Scope,
 ) -> dict[str, Any]:
-    """Take from the caller what we do not supply ourselves."""
-    ours = {**PATSY_NAMES, **supplied}
+    """Return the values that a formula's ``names`` have in the caller's ``scope``.
+
+    Data are copied. A name that patsy or ``supplied`` defines is taken only if the
+    caller has another function of that name. A name that is defined nowhere, and is
+    none of ``BUILTINS``, raises ``missing(name)``.
+    """
+    provided = {**PATSY_NAMES, **supplied}
     borrowed = {}
     for name in names:
-        if name in ours:
+        if name in provided:
             # A logger named `log`, or math.log, is not what a formula means.
-            own = scope.get(name)
-            stock = (None, ours[name], getattr(math, name, None))
-            if callable(own) and not any(own is item for item in stock):
-                borrowed[name] = own
+            callers = scope.get(name)
+            standard = (None, provided[name], getattr(math, name, None))
+            if callable(callers) and not any(callers is item for item in standard):
+                borrowed[name] = callers
         elif name in scope:
             borrowed[name] = _snapshot(scope[name])
         elif name not in BUILTINS:
@@ -158,11 +163,11 @@ def for_pickle(value: Any) -> Any:
     """
     if isinstance(value, ModuleType):
         return ByPath(value.__name__)
-    law: Any = getattr(value, "dist", value)
-    if not isinstance(law, stats.rv_continuous | stats.rv_discrete):
+    dist: Any = getattr(value, "dist", value)
+    if not isinstance(dist, stats.rv_continuous | stats.rv_discrete):
         return value
-    name = getattr(law, "name", "")
-    if type(getattr(stats, name, None)) is not type(law):  # The user's own.
+    name = getattr(dist, "name", "")
+    if type(getattr(stats, name, None)) is not type(dist):  # The user's own.
         return value
     path = ByPath(f"scipy.stats:{name}")
-    return path if law is value else _Call(partial(path, *value.args, **value.kwds))
+    return path if dist is value else _Call(partial(path, *value.args, **value.kwds))

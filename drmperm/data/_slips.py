@@ -16,7 +16,8 @@ _SCIENTIFIC = re.compile(r"\d([.,]\d+)?e\+\d+", re.IGNORECASE)
 # 99, 9998, 999.9, -99, 8888, -7 and the like.
 _CODE = re.compile(r"-?(9+[4-9]|9{2,}\.9*[7-9]|8{3,}|7{3,})|-[1-9]|-(66|77|88)")
 _FEWEST_CODED = 3
-# A code is far from the rest beyond this share of their reach from the median.
+# A code is far from the nearest other value if their gap exceeds this share of that
+# value's distance from the median.
 _FAR = 0.5
 # A lone value must be much farther, and have this many digits.
 _FAR_ALONE = 10.0
@@ -31,7 +32,11 @@ _WITHIN_WAVE_WITHOUT_RETURNS = 0.05
 def label_slips(
     column: pd.Series, labels: Sequence[Label], of_design: bool
 ) -> list[str]:
-    """Describe labels that probably do not mean what they would be taken for."""
+    """Describe the labels of a column that probably do not mean what they say.
+
+    A label such as "n/a" is a slip only if the column is ``of_design``: that of the
+    clusters or of the strata.
+    """
     marks = missing_marks(labels, column.name) if of_design else []
     return respelled(labels, column.name) + marks + _inexact_ids(column, labels)
 
@@ -46,14 +51,14 @@ def _inexact_ids(column: pd.Series, labels: Sequence[Label]) -> list[str]:
     single = distinct.dtype.kind == "f" and distinct.dtype.itemsize == 4
     largest = 2.0 ** (24 if single else 53)
     parts = (p for x in distinct.tolist() for p in (x if type(x) is tuple else [x]))
-    found: list[Label] = [
+    large: list[Label] = [
         p for p in parts if isinstance(p, float) and largest <= abs(p) < np.inf
     ]
-    found += [x for x in labels if isinstance(x, str) and _SCIENTIFIC.fullmatch(x)]
-    if not found:
+    large += [x for x in labels if isinstance(x, str) and _SCIENTIFIC.fullmatch(x)]
+    if not large:
         return []
     return [
-        f"Column {column.name!r} holds labels such as {found[0]} as floats, which have "
+        f"Column {column.name!r} holds labels such as {large[0]} as floats, which have "
         "too few digits to keep them apart: different ones may have merged. Read the "
         "column as text or as 'Int64', with dtype=."
     ]
@@ -64,15 +69,15 @@ def missing_value_codes(y: Array, name: Label) -> list[str]:
     if not any(_is_code(end) for end in (y.min(), y.max())):
         return []
     values, counts = np.unique(y, return_counts=True)
-    found = [
+    coded = [
         f"{exact(values[place])} in {counted(counts[place], 'row')}"
         for order in (np.arange(len(values)), np.arange(len(values))[::-1])
         for place in order[: _n_codes(values[order], counts[order])]
     ]
-    if not found:
+    if not coded:
         return []
     return [
-        f"Column {name!r} holds {', '.join(found)}, far from the other values. If that "
+        f"Column {name!r} holds {', '.join(coded)}, far from the other values. If that "
         "is a code for missing, set it to NaN, as with na_values=."
     ]
 
@@ -82,11 +87,16 @@ def _is_code(value: float) -> bool:
 
 
 def _n_codes(values: Array, counts: Array) -> int:
-    """Count the codes at the start of distinct values, which run from one end."""
+    """Count the leading ``values`` that are probably codes for missing, as -999 is.
+
+    ``values`` are a column's distinct values, from either end inwards, and ``counts``
+    their numbers of rows. A code must be spelled like one. It must also lie far from
+    the other values, or be a frequent negative one among large values.
+    """
     run = next((i for i, x in enumerate(values) if not _is_code(x)), len(values))
     for n in range(min(run, len(values) - 2), 0, -1):
         rest = values[n:]
-        if _is_code(values[-1]) and len(rest) > 2:  # The other end has its own.
+        if _is_code(values[-1]) and len(rest) > 2:  # The other end has a code too.
             rest = rest[:-1]
         gap = abs(values[n - 1] - rest[0])
         reach = abs(rest[0] - np.median(rest))
@@ -105,19 +115,23 @@ def _n_codes(values: Array, counts: Array) -> int:
 
 
 def split_waves(occasions: Occasions, sample: Sample) -> list[str]:
-    """Say if nearby dates share no cluster, as the interview days of one wave do."""
+    """Say if nearby dates share no cluster, as the interview days of one wave do.
+
+    Neighbouring dates are near if their gap is under half the median time after which a
+    cluster returns or, if none returns, under 5% of the longest gap.
+    """
     days = _days(occasions)
     if days is None or len(days) < 3:
         return []
     gaps = np.diff(days)
     blocks = np.unique(sample.cluster * len(days) + sample.time)
     cluster, time = np.divmod(blocks, len(days))
-    again = np.flatnonzero(np.diff(cluster) == 0)
+    returns = np.flatnonzero(np.diff(cluster) == 0)
     near = _WITHIN_WAVE_WITHOUT_RETURNS * gaps.max()
-    if again.size:
-        near = _WITHIN_WAVE * np.median(days[time[again + 1]] - days[time[again]])
+    if returns.size:
+        near = _WITHIN_WAVE * np.median(days[time[returns + 1]] - days[time[returns]])
     split = gaps < near
-    split[time[again][time[again + 1] == time[again] + 1]] = False
+    split[time[returns][time[returns + 1] == time[returns] + 1]] = False
     if not split.any():
         return []
     first = int(split.argmax())
@@ -130,7 +144,7 @@ def split_waves(occasions: Occasions, sample: Sample) -> list[str]:
 
 
 def _days(occasions: Occasions) -> Array | None:
-    """Return the time of occasions that are single days, in any unit."""
+    """Return the occasions' times in seconds if they are single days, and else None."""
     periods = occasions.scale.periods
     if periods is None:
         return None

@@ -101,7 +101,10 @@ class TimeScale(NamedTuple):
 
 
 class _Fields(NamedTuple):
-    """What a spelling finds in one label."""
+    """The numbers in one time label. ``part`` is its half, quarter, month or week.
+
+    A part or a day that the label lacks is 0, and an hour is "".
+    """
 
     year: int
     part: int
@@ -123,8 +126,8 @@ def _ascending(keys: Any) -> bool:
 
 
 def _fields(form: str, texts: Sequence[str]) -> list[_Fields]:
-    """Return the fields of every text, or none unless all are spelled in this form."""
-    found = []
+    """Return the fields of each text, or [] unless all match the pattern ``form``."""
+    fields = []
     for text in texts:
         if not (match := re.fullmatch(form, text, re.ASCII)):
             return []
@@ -132,8 +135,8 @@ def _fields(form: str, texts: Sequence[str]) -> list[_Fields]:
         part = named["part"] or "0"
         number = int(part) if part.isdigit() else _MONTHS.split().index(part) + 1
         year = int(named["year"].ljust(4, "0"))  # As a number, 1.2020 is 1.202.
-        found.append(_Fields(year, number, int(named["day"]), named["hour"].upper()))
-    return found
+        fields.append(_Fields(year, number, int(named["day"]), named["hour"].upper()))
+    return fields
 
 
 def _date(fields: _Fields) -> pd.Timestamp:
@@ -149,7 +152,10 @@ def as_date(label: Label) -> Label:
 
 
 def _of_dates(dates: Sequence[pd.Timestamp]) -> pd.PeriodIndex:
-    """Return months for one day of each month; otherwise days or instants."""
+    """Return dates as periods: months if all are on one day of the month, else days.
+
+    Dates whose times of day differ become instants, in UTC.
+    """
     index = pd.DatetimeIndex([date.tz_localize(None) for date in dates])
     if len(set(index.time)) > 1:  # Hours elapse evenly, also when the clocks change.
         return pd.to_datetime(list(dates), utc=True).tz_localize(None).to_period("us")
@@ -158,7 +164,7 @@ def _of_dates(dates: Sequence[pd.Timestamp]) -> pd.PeriodIndex:
 
 
 def _of_parts(fields: Sequence[_Fields], count: int) -> pd.PeriodIndex:
-    """Return the periods of years that have ``count`` parts."""
+    """Return labels as periods, ``count`` to a year: 1, 2, 4, 12 or 53 ISO weeks."""
     if count == 53:
         mondays = [datetime.date.fromisocalendar(*label[:2], 1) for label in fields]
         return pd.PeriodIndex([pd.Period(monday, "W") for monday in mondays])
@@ -169,12 +175,16 @@ def _of_parts(fields: Sequence[_Fields], count: int) -> pd.PeriodIndex:
 
 
 def _named_parts(name: Label) -> list[int]:
+    """Return the parts per year that a column's name suggests: [4] for "quarter"."""
     words = str(name).casefold().replace("_", " ")
     return [count for count, (*_, form) in _PARTS.items() if re.search(form, words)]
 
 
 def _bare_count(fields: Sequence[_Fields], texts: Sequence[str], is_code: bool) -> int:
-    """Tell how many parts a year has from their numbers alone; 0 if they do not."""
+    """Infer the parts per year of labels such as 2019-03: 12, 4, 53, or 0 if unclear.
+
+    ``texts`` are the labels, and ``is_code`` is whether they are numbers, as 20193 is.
+    """
     largest = max(label.part for label in fields)
     padded = all(re.fullmatch(r"\d{4}[-/_.]?\d\d|\d\d[-/_.]\d{4}", t) for t in texts)
     if largest == 12 or (padded and largest < 12):
@@ -187,18 +197,24 @@ def _bare_count(fields: Sequence[_Fields], texts: Sequence[str], is_code: bool) 
 
 
 def _readings(labels: Sequence[Any], name: Label) -> Iterator[tuple[Any, str]]:
-    """Yield each way to read the labels as periods, with its words if it is a guess."""
-    kinds = set(map(type, labels))
-    if kinds == {pd.Period} and len({label.freq for label in labels}) == 1:
+    """Yield each way to read the labels of the column ``name`` as a PeriodIndex.
+
+    Each comes with "" if it is certain. A guess comes with what the labels were taken
+    for, such as "a year and its quarter".
+    """
+    label_types = set(map(type, labels))
+    if label_types == {pd.Period} and len({label.freq for label in labels}) == 1:
         yield pd.PeriodIndex(labels), ""
         return
-    if kinds <= {pd.Timestamp, pd.Period}:
+    if label_types <= {pd.Timestamp, pd.Period}:
         with suppress(ValueError, OverflowError):
             yield _of_dates([getattr(x, "start_time", x) for x in labels]), ""
         return
     texts = list(map(_text, labels))
     is_code = all(map(_is_number, labels))
-    if kinds == {float} and any(re.fullmatch(r"\d{4}\.\d\d", text) for text in texts):
+    if label_types == {float} and any(
+        re.fullmatch(r"\d{4}\.\d\d", text) for text in texts
+    ):
         texts = [text.ljust(7, "0") for text in texts]  # October has lost its zero.
     # 2009-10 and 2010-11 are spans of years, and not months.
     years = _fields(rf"{_YEAR}([-/_\u2013](\d\d)?(?P<part>\d\d))?", texts)
@@ -208,7 +224,7 @@ def _readings(labels: Sequence[Any], name: Label) -> Iterator[tuple[Any, str]]:
         return
     named = _named_parts(name)
     # (year, quarter, month) is no date.
-    for form in [] if kinds == {tuple} and set(named) - {12} else _DATES:
+    for form in [] if label_types == {tuple} and set(named) - {12} else _DATES:
         with suppress(ValueError, OverflowError):
             if fields := _fields(form, texts):
                 yield _of_dates(list(map(_date, fields))), ""
@@ -216,19 +232,19 @@ def _readings(labels: Sequence[Any], name: Label) -> Iterator[tuple[Any, str]]:
         if not (fields := _fields(form, texts)):
             continue
         largest = max(label.part for label in fields)
-        told = marked or next((count for count in named if count >= largest), 0)
-        if count := told or _bare_count(fields, texts, is_code):
+        stated = marked or next((count for count in named if count >= largest), 0)
+        if count := stated or _bare_count(fields, texts, is_code):
             # T and W may also number the terms or the waves of each year.
             letter = re.search(r"(?<![a-z])(t|w(?!\d\d))(?![a-z])", texts[0])
             restarts = len({label.year for label in fields}) > 1
             vague = letter and restarts and largest < min(count, 13)
-            # So may a code's parts, if they stop short of a year's.
+            # So may the last digits of a number, if they stop short of a full year.
             parts = {label.part for label in fields}
             stops_short = largest < count and parts == set(range(1, largest + 1))
-            is_open = not told and (
+            is_ambiguous = not stated and (
                 largest < 52 if count == 53 else is_code and stops_short
             )
-            guess = vague or is_open or (count == 53 and _lacks_53(fields))
+            guess = vague or is_ambiguous or (count == 53 and _lacks_53(fields))
             words = f"a year and its {_PARTS[count][0]}"
             with suppress(ValueError):
                 yield _of_parts(fields, count), words if guess else ""
@@ -244,39 +260,50 @@ def _lacks_53(fields: Sequence[_Fields]) -> bool:
 
 
 def _only_reading(labels: Sequence[Label], name: Label) -> tuple[Any, str]:
-    """Return the periods and the guess; no periods for 01/02/2020, which has two."""
-    found = {
+    """Return the labels as a PeriodIndex, and what they were guessed to be, or "".
+
+    The periods are None unless there is exactly one reading: 01/02/2020 has two.
+    """
+    distinct = {
         tuple(reading[0].astype(str)): reading for reading in _readings(labels, name)
     }
-    return found.popitem()[1] if len(found) == 1 else (None, "")
+    return distinct.popitem()[1] if len(distinct) == 1 else (None, "")
 
 
 def read_time(labels: Sequence[Label], name: Label) -> TimeScale:
-    """Return the time scale of labels that are in order."""
+    """Return the time scale of the ordered labels of the column ``name``.
+
+    Labels that can be read as ascending periods are timed by the calendar, and
+    durations in days. Others are taken as plain numbers, or else as evenly spaced.
+    """
     if set(map(type, labels)) == {pd.Timedelta}:
         days = np.array([label / pd.Timedelta(days=1) for label in labels])
         return TimeScale(days, "day", _grid_steps(days))
-    plain = _of_numbers(labels, name)
+    numeric = _of_numbers(labels, name)
     periods, guess = _only_reading(labels, name)
     if periods is None or not (np.diff(periods.asi8) > 0).all():
-        return plain
+        return numeric
     scale = _of_periods(periods)
     if not (np.diff(scale.times) > 0).all():
-        return plain
+        return numeric
     if all(map(_is_number, labels)):
         # Years, and the codes within one year, are as good as time.
-        rates = np.diff(scale.times) / np.diff(plain.times)
+        rates = np.diff(scale.times) / np.diff(numeric.times)
         in_step = np.ptp(periods.year) == 0 and np.allclose(
             rates, rates[:1], _ON_GRID, 0
         )
         if in_step or periods.freqstr[0] in "AY":
-            return scale._replace(times=plain.times, unit=plain.unit)
+            return scale._replace(times=numeric.times, unit=numeric.unit)
     doubt = f"In {name!r}, {labels[0]} may be {guess}, but that is not certain."
     return scale._replace(doubt=doubt if guess else "")
 
 
 def _of_periods(periods: pd.PeriodIndex) -> TimeScale:
-    """Count in years: each month is a twelfth, and otherwise each day is as long."""
+    """Return the time scale of ascending periods, in years.
+
+    For periods of whole months, each month is a twelfth of a year. For shorter periods,
+    a year has 365.25 days.
+    """
     months = periods.asfreq("M", "start").asi8
     starts = periods.asfreq("us", "start")
     if re.match(r"\d*[AYQM](-|$)", periods.freqstr):
@@ -299,12 +326,15 @@ def one_a_month(days: pd.PeriodIndex) -> bool:
 
 
 def _whole_steps(counts: Array) -> Array:
-    """Count in the longest step that divides every gap."""
+    """Return the steps from the first of some integers, in units of the gaps' gcd."""
     return (counts - counts[0]) // (np.gcd.reduce(np.diff(counts)) or 1)
 
 
 def _grid_steps(times: Array) -> Array | None:
-    """Count in the shortest gap, if every gap is nearly a multiple of it."""
+    """Return the whole steps from the first of some times, or None if off a grid.
+
+    A step is the typical shortest gap, and every gap must be nearly a multiple of it.
+    """
     gaps = np.diff(times)
     if not gaps.size or gaps.min() <= 1e-12 * gaps.max():
         return None
@@ -314,12 +344,17 @@ def _grid_steps(times: Array) -> Array | None:
 
 
 def _of_numbers(labels: Sequence[Any], name: Label) -> TimeScale:
-    """Read numbers, "wave 5" or "May"; failing that, take the occasions as even."""
+    """Return the time scale of labels such as 3, "wave 5" or "May", with no calendar.
+
+    Other labels are taken as evenly spaced, with a ``doubt`` if they contain digits.
+    """
     texts = list(map(_text, labels))
     even = TimeScale(np.arange(len(labels), dtype=float), EVENLY)
     parts = [re.split(r"(\d{1,15})", text) for text in texts]
     months = [re.fullmatch(_MONTH + r"\.?", text) for text in texts]
-    counted = bool(_named_parts(name) or re.search("year|day", str(name).casefold()))
+    is_calendar = bool(
+        _named_parts(name) or re.search("year|day", str(name).casefold())
+    )
     numbers = all(_is_number(x) and (not x or 1e-100 < abs(x) < 1e100) for x in labels)
     times = None
     if numbers:
@@ -328,20 +363,20 @@ def _of_numbers(labels: Sequence[Any], name: Label) -> TimeScale:
         times = np.array([float(part[1]) for part in parts])
     elif all(months):
         places = [_MONTHS.split().index(month["part"]) for month in months if month]
-        times, counted = np.r_[0.0, np.cumsum(np.diff(places) % 12)], True
+        times, is_calendar = np.r_[0.0, np.cumsum(np.diff(places) % 12)], True
     elif not any(re.search(r"\d", text) for text in texts):
         return even
     if times is not None and not numbers and len(set(np.diff(times))) <= 1:
         return even
     if times is not None and (np.diff(times) > 0).all():
-        steps = _grid_steps(times) if counted or times[0] >= _LEAST_COUNT else None
+        steps = _grid_steps(times) if is_calendar or times[0] >= _LEAST_COUNT else None
         return TimeScale(times, "month" if all(months) else f"unit of {name}", steps)
     doubt = f"The labels in {name!r}, such as {labels[0]}, tell no certain time."
     return even._replace(doubt=doubt)
 
 
 def order_keys(labels: Sequence[Label], name: Label) -> list[Any] | None:
-    """Return sort keys, if the labels can be read in only one order."""
+    """Return a key for each label that sorts it in time, or None if that is unclear."""
     keys: list[Any] | None = list(labels)
     if any(isinstance(label, str) for label in labels):
         keys = _pattern_keys([str(label).casefold() for label in labels])
@@ -361,7 +396,11 @@ def order_keys(labels: Sequence[Label], name: Label) -> list[Any] | None:
 
 
 def _pattern_keys(texts: list[str]) -> list[Any] | None:
-    """Order text of one pattern by its one number, or by several after a year."""
+    """Return sort keys for texts that differ only in their numbers, or else None.
+
+    Texts with several numbers must start with a year. There are no keys if the numbers
+    may count down ("2 years ago"), or may be two-digit years across a century.
+    """
     # 2019.10 may come after 2019.9, and 012020 may be a month and a year.
     if all(re.fullmatch(r"-?\d+(\.\d+)?", text) for text in texts) and not any(
         re.fullmatch(r"\d{4}\.\d+", text) for text in texts
@@ -383,25 +422,32 @@ def _pattern_keys(texts: list[str]) -> list[Any] | None:
 
 
 def is_out_of_time(labels: Sequence[Label], name: Label) -> bool:
-    """Return whether periods, numbers or words such as months tell another order."""
+    """Return whether labels, in the order given, contradict the time that they tell.
+
+    That time is read from periods, from numbers, or from words such as "May" or "pre".
+    """
     periods = _only_reading(labels, name)[0]
     if periods is not None:
         return not _ascending(periods.asi8)
     if not isinstance(labels[0], tuple) and (keys := order_keys(labels, name)):
         return not _ascending(keys)
     texts = list(map(_text, labels))
-    found = [re.search(rf"(?<!\d){_RECENT}(?!\d)", text) for text in texts]
-    years = [year[0] if year and all(found) else "" for year in found]
+    matches = [re.search(rf"(?<!\d){_RECENT}(?!\d)", text) for text in texts]
+    years = [year[0] if year and all(matches) else "" for year in matches]
     for words in map(str.split, _WORDS):
-        found = [re.search(rf"(?<![a-z])({'|'.join(words)})", text) for text in texts]
-        if all(found):
-            places = [words.index(word[1]) for word in found if word]
+        matches = [re.search(rf"(?<![a-z])({'|'.join(words)})", text) for text in texts]
+        if all(matches):
+            places = [words.index(word[1]) for word in matches if word]
             return not _ascending(zip(years, places, strict=True))
     return not _ascending(years)
 
 
 def missorted_code(labels: Sequence[Label]) -> str | None:
-    """Name the calendar code that ascending numbers look like, if it sorts wrongly."""
+    """Name the date code that ascending numbers look like, if it sorts out of time.
+
+    For example, 12020 and 122019 look like "a month or quarter before the year". Return
+    None if the order raises no doubt.
+    """
     texts = list(map(str, labels))
     if len(texts) < 2 or not all(re.fullmatch(r"\d+(\.\d+)?", text) for text in texts):
         return None
