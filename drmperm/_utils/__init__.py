@@ -1,1 +1,1 @@
-"""Argument checks, random streams, workers and the file format. Internal."""
+"""Argument checks, notes, arrays, random streams, workers and saving. Internal."""

@@ -21,6 +21,7 @@ _SPARSE_CODES = 8
 _DENSE_GAIN = 100
 # A dense product of fewer rows waits for memory.
 _LEAST_RUN = 128
+# The side of the squares in which a matrix is made symmetric.
 _TILE = 256
 # So many sparse products take about a second, in which Ctrl-C must wait.
 _PRODUCTS_AT_ONCE = 1 << 27
@@ -34,7 +35,10 @@ def slices(length: int, width: int, cells: int = CACHE_CELLS) -> Iterator[slice]
 
 
 def patternless(count: int) -> Array:
-    """Return fixed factors between -1 and 1 that follow no pattern of any data."""
+    """Return ``count`` fixed numbers in [-1, 1] that follow no pattern of any data.
+
+    A matrix times this vector is a hash of its rows: unequal rows seldom collide.
+    """
     return np.cos(2.4 * np.arange(count) ** 2)
 
 
@@ -44,7 +48,7 @@ def group_sums(group: Array, values: Array, n_groups: int) -> Array:
 
 
 def kish_size(weights: Array, add_up: Callable[[Array], Array] | None = None) -> Array:
-    """Return Kish's effective sample size: the equal rows that are as precise.
+    """Return Kish's effective sample size, (sum w)^2 / sum w^2.
 
     ``add_up`` sums within each sample; by default, along the first axis. A sample
     without weight has the size 0.
@@ -61,9 +65,9 @@ def combined(matrix: Any, values: Array) -> Array:
 
 
 def distinct_rows(marks: Array) -> tuple[Array, Array]:
-    """Return a code for each row of booleans, and the distinct rows.
+    """Return a code for each row of a Boolean matrix, and the distinct rows.
 
-    Those with an earlier mark come first.
+    The distinct rows are in lexicographic order, with True before False.
     """
     codes = np.zeros(len(marks), np.intp)
     for octet in np.packbits(~marks, axis=1).T:
@@ -74,7 +78,7 @@ def distinct_rows(marks: Array) -> tuple[Array, Array]:
 
 
 def distinct_codes(codes: Array) -> tuple[Array, Array]:
-    """Return the distinct codes and the place of each among them."""
+    """Return ``numpy.unique(codes, return_inverse=True)`` quickly, for codes from 0."""
     most = int(codes.max(initial=0))
     if most <= _SPARSE_CODES * len(codes) + 256:
         used = np.zeros(most + 1, bool)
@@ -94,15 +98,16 @@ def distinct_codes(codes: Array) -> tuple[Array, Array]:
 def stable_order(keys: Sequence[Array]) -> Array:
     """Return ``numpy.lexsort(keys)`` for codes from 0, in a few quick sorts.
 
-    Each sort is of plain numbers: some keys, with the row's place in the last bits.
+    Each sort is of 64-bit integers, which pack as many keys as fit above the row's
+    place. The place, in the lowest bits, makes the sort stable and gives its order.
     """
     count = len(keys[0])
-    of_place = count.bit_length()
+    place_bits = count.bit_length()
     order, waiting = None, [(key, int(key.max(initial=0)).bit_length()) for key in keys]
-    if of_place + max(bits for _, bits in waiting) > 64:
+    if place_bits + max(bits for _, bits in waiting) > 64:
         return np.lexsort(keys)
     while waiting:
-        packed, used = np.arange(count, dtype=np.uint64), of_place
+        packed, used = np.arange(count, dtype=np.uint64), place_bits
         while waiting and used + waiting[0][1] <= 64:
             key, bits = waiting.pop(0)
             key = (key if order is None else key[order]).astype(np.uint64)
@@ -110,7 +115,7 @@ def stable_order(keys: Sequence[Array]) -> Array:
             packed |= key
             used += bits
         packed.sort()
-        packed &= np.uint64((1 << of_place) - 1)
+        packed &= np.uint64((1 << place_bits) - 1)
         places = packed.view(np.int64)
         order = places if order is None else order[places]
     assert order is not None
@@ -125,18 +130,21 @@ def starts_of_runs(values: Array) -> Array:
 
 
 def edges_of(group: Array, count: int) -> Array:
-    """Return where each of so many groups starts and the last ends, once sorted."""
+    """Return the count + 1 edges of the groups' runs in the sorted codes ``group``."""
     return np.r_[0, np.bincount(group, minlength=count).cumsum()]
 
 
 def added_up(places: Array, values: Array, count: int) -> Array:
-    """Return ``numpy.bincount``, for places of 32 bits that need no check."""
+    """Return ``numpy.bincount(places, values, count)``, quickly, for int32 ``places``.
+
+    They must lie from 0 to ``count`` - 1, which is not checked.
+    """
     edges = np.array([0, len(places)], np.int32)
     return sparse.csr_array((values, places, edges), (1, count), float).toarray()[0]
 
 
 def with_entries(matrix: sparse.csr_array, entries: Array) -> sparse.csr_array:
-    """Return the matrix that has other entries in the same places."""
+    """Return a sparse matrix with the pattern of ``matrix``, and other entries."""
     return sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
 
 
@@ -148,16 +156,19 @@ def side_by_side(matrices: Sequence[Any]) -> sparse.csr_array:
 def _rows_of(matrix: sparse.csr_array, run: slice) -> sparse.csr_array:
     """Return ``matrix[run]``, which shares its entries."""
     edges = matrix.indptr[run.start : run.stop + 1]
-    own = slice(edges[0], edges[-1])
+    entries = slice(edges[0], edges[-1])
     # The constructor would copy these views.
     part = sparse.csr_array((len(edges) - 1, matrix.shape[1]), dtype=matrix.dtype)
-    part.data, part.indices = matrix.data[own], matrix.indices[own]
+    part.data, part.indices = matrix.data[entries], matrix.indices[entries]
     part.indptr = edges - edges[0]
     return part
 
 
 def inner_product(left: Any, right: Any) -> Array:
-    """Return left' right by runs of rows, which are dense where that is quicker."""
+    """Return ``left.T @ right`` as an array, for dense or sparse matrices.
+
+    It is summed over runs of rows, which are made dense where that is quicker.
+    """
     if isinstance(left, np.ndarray) and left.size <= CACHE_CELLS:
         return left.T @ right
     is_square = left is right
@@ -190,14 +201,17 @@ def inner_product(left: Any, right: Any) -> Array:
 
 
 def sandwiched(jacobian: sparse.csr_array, covariance: Array) -> Array:
-    """Return J V J', by runs of rows, so that no other table of its size is held."""
+    """Return the delta method's J V J', exactly symmetric, for a sparse Jacobian J.
+
+    It is filled by runs of rows, so that no second array of its size is needed.
+    """
     count = jacobian.shape[0]
-    found = np.empty((count, count))
+    product = np.empty((count, count))
     for run in slices(count, len(covariance)):
-        found[run] = (jacobian @ (_rows_of(jacobian, run) @ covariance).T).T
+        product[run] = (jacobian @ (_rows_of(jacobian, run) @ covariance).T).T
     runs = list(slices(count, 1, _TILE))
     for k, rows in enumerate(runs):  # Rounding must not leave it asymmetric.
         for columns in runs[k:]:
-            tile = (found[rows, columns] + found[columns, rows].T) / 2
-            found[rows, columns], found[columns, rows] = tile, tile.T
-    return found
+            tile = (product[rows, columns] + product[columns, rows].T) / 2
+            product[rows, columns], product[columns, rows] = tile, tile.T
+    return product

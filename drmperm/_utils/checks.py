@@ -20,7 +20,7 @@ from drmperm.exceptions import (
 )
 
 # --------------------------------------------------------------------------------------
-# Checks of arguments, and the one way to warn.
+# Warnings, the wording of errors, and checks of arguments, of sizes and for slips.
 
 
 # The most numbers that one result may hold: 800 MB.
@@ -61,7 +61,7 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
 def unknown(
     what: str, name: Any, known: Iterable[Any], most: int = 12
 ) -> UnknownNameError:
-    """Build the error for a name that is not among the known ones."""
+    """Build the error for a ``name`` that is not ``known``; ``what`` is its noun."""
     known = list(known)
     return UnknownNameError(
         f"Unknown {what} {name!r}.{suggestion(name, known)} "
@@ -73,12 +73,12 @@ def distinct_labels(items: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     """Map labels to items, with _2, _3 after a label that is repeated."""
     labelled: dict[str, Any] = {}
     for label, item in items:
-        free = label
+        unique = label
         count = 1
-        while free in labelled:
+        while unique in labelled:
             count += 1
-            free = f"{label}_{count}"
-        labelled[free] = item
+            unique = f"{label}_{count}"
+        labelled[unique] = item
     return labelled
 
 
@@ -174,7 +174,10 @@ def check_level(value: Any, name: str = "alpha") -> float:
 
 
 def check_limit(count: int, limit: int, what: str, cure: str) -> None:
-    """Refuse what is too large, before the work starts. ``what`` states the count."""
+    """Refuse a ``count`` above ``limit``, before the work starts.
+
+    The message begins with ``what``, which states the count, and ends with ``cure``.
+    """
     if count > limit:
         raise InputError(
             f"{what}, above the limit of {limit:,}. {cure}",
@@ -199,12 +202,12 @@ def check_estimates(
 
 
 def check_joint(count: int, what: str, cure: str) -> None:
-    """Refuse to judge too many estimates together."""
+    """Refuse a joint test or adjustment, ``what``, of too many estimates."""
     check_limit(count, MAX_JOINT, f"{what} would join {count:,} estimates", cure)
 
 
 class SlipError(InputError):
-    """Data that look like a slip. Nothing may excuse it as a missing estimate."""
+    """Data that look like a slip. No caller may turn this into a missing estimate."""
 
 
 def refuse_slips(slips: Sequence[str], strict: bool) -> None:
@@ -221,7 +224,11 @@ def refuse_slips(slips: Sequence[str], strict: bool) -> None:
 
 
 class UserFunction:
-    """A function that must take these arguments, and return one number."""
+    """A user's function, checked to take ``arguments`` and to return one number.
+
+    ``arguments`` has their names, and ``role`` is what the function serves as, both for
+    error messages. A call gives NaN if one of our solvers fails to converge.
+    """
 
     def __init__(
         self,
@@ -231,13 +238,13 @@ class UserFunction:
         role: str = "statistic",
     ) -> None:
         if not takes(function, len(arguments)):
-            kinds = (
+            hint = (
                 " Statistic.from_frame, from_results and from_samples each wrap a "
                 "different kind."
             )
             raise InputTypeError(
                 f"This {role} must be a function of ({', '.join(arguments)}), which "
-                f"{function!r:.60} is not.{kinds if role == 'statistic' else ''}"
+                f"{function!r:.60} is not.{hint if role == 'statistic' else ''}"
             )
         self.role = role
         self.function = function

@@ -23,7 +23,7 @@ def draw_entropy(rng: Seed) -> int:
 
 
 def stream(entropy: int, *key: int) -> np.random.Generator:
-    """Return the stream of the piece of work that ``key`` names."""
+    """Return the generator for the piece ``key`` of the run with this entropy."""
     seed = np.random.SeedSequence(entropy, spawn_key=key)
     return np.random.Generator(np.random.PCG64(seed))
 

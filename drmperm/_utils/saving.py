@@ -1,4 +1,7 @@
-"""The saved file: a zip of plain NumPy arrays and one JSON document.
+"""Saved files and pickles, and the base classes of the objects that they hold.
+
+A file is a zip of plain NumPy arrays and one JSON document. A pickle holds that
+document's dictionary.
 
 Nothing in a file names a class or module. In the document, ``{"__array__": "3.npy"}``
 stands for an array. An infinity or a NaN, which JSON lacks, is an array without an
@@ -61,7 +64,7 @@ def stamp(kind: str, content: State) -> State:
 
 
 def unstamp(state: State, kind: str) -> State:
-    """Return the content, if this release can read it as ``kind``."""
+    """Return a stamped state's content; refuse a newer format, or another ``kind``."""
     if state["format"] > FORMAT_VERSION:
         raise FileFormatError(
             f"These results were saved in format {state['format']} by a newer "
@@ -105,6 +108,7 @@ def write(path: FilePath, state: State) -> None:
 
 
 def _copy_access(target: Path, draft: Path) -> None:
+    """Give the draft the group and the permissions of the file that it replaces."""
     old = target.stat()
     mode = stat.S_IMODE(old.st_mode)
     if draft.stat().st_gid != old.st_gid:
@@ -116,6 +120,7 @@ def _copy_access(target: Path, draft: Path) -> None:
 
 
 def _fill(archive: zipfile.ZipFile, state: State) -> None:
+    """Write a state into an archive: its arrays as .npy members, the rest as JSON."""
     numbers = itertools.count()
 
     def as_json(item: Any) -> Any:
@@ -161,6 +166,8 @@ def damage_reported(path: FilePath) -> Iterator[None]:
 
 
 def _parse(archive: zipfile.ZipFile) -> State:
+    """Read the JSON document of an archive, with its arrays put back in place."""
+
     def load_array(item: State) -> Any:
         if "__array__" not in item:
             return item
@@ -186,7 +193,7 @@ UPGRADES: dict[type, Callable[[Any], Any]] = {}
 
 
 def upgraded(kind: type, state: Any) -> Any:
-    """Return the stored state of an object of this class, as it is stored today."""
+    """Rewrite the stored state of an object of the class ``kind`` in today's form."""
     for base in kind.__mro__:
         if base in UPGRADES:
             return UPGRADES[base](state)
@@ -195,7 +202,7 @@ def upgraded(kind: type, state: Any) -> Any:
 
 @dataclass(frozen=True)
 class ByPath:
-    """Stands for a class or function in a pickle, and is that once unpickled."""
+    """A stand-in that unpickles as the object at ``path``, such as "drmperm:Panel"."""
 
     path: str
 
@@ -244,14 +251,14 @@ class Versioned(PicklesPublicly, ABC):
 
     @classmethod
     def _of(cls, **fields: Any) -> Self:
-        """Build a dataclass from its fields, whatever its public constructor takes."""
+        """Build an object without its constructor: ``name=`` sets its ``_name``."""
         built = cls.__new__(cls)
         vars(built).update({f"_{name}": value for name, value in fields.items()})
         return built
 
     @classmethod
     def _restored(cls, content: State) -> Self:
-        """Undo ``_dump``."""
+        """Build an object from the content that ``_dump`` returned."""
         built = cls._of()
         built._restore(content)
         return built
@@ -262,10 +269,11 @@ class Versioned(PicklesPublicly, ABC):
         return self._of(**kept | changes)
 
     def __getstate__(self) -> State:
+        """Return the stamped content, with any attributes that the user has added."""
         state = stamp(self._kind, self._dump())
         # Each class annotates what it holds, but for its cached properties. A user
         # or a subclass may have added more.
-        ours = {
+        declared = {
             name
             for kind in type(self).__mro__
             if kind.__module__.startswith("drmperm.")
@@ -274,7 +282,8 @@ class Versioned(PicklesPublicly, ABC):
         added = {
             name: item
             for name, item in vars(self).items()
-            if name not in ours and not (name[0] == "_" and hasattr(type(self), name))
+            if name not in declared
+            and not (name[0] == "_" and hasattr(type(self), name))
         }
         return state | {"attributes": added} if added else state
 
