@@ -1,4 +1,4 @@
-"""Summary tables and their escaping.
+"""Summary tables and their escaping, numbers as text, and adjusted p-values.
 
 Only drmperm builds these classes. They are named here for pickles to find them.
 """

@@ -14,9 +14,10 @@ _USUAL = ("holm", "bonferroni", "sidak", "holm-sidak", "hommel", "fdr_bh", "fdr_
 def adjusted(
     pvalues: Array, method: str, alpha: float, others: Sequence[str] = ()
 ) -> Array:
-    """Adjust the p-values that exist. ``others`` are offered if the name is wrong.
+    """Adjust the p-values that are not NaN, by a method of ``multipletests``.
 
-    Only the two-stage methods depend on ``alpha``.
+    Only the two-stage methods depend on ``alpha``. ``others`` are the caller's further
+    methods, which the error for an unknown method lists too.
     """
     result = pvalues.copy()
     known = ~np.isnan(pvalues)

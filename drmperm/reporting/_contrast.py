@@ -1,4 +1,4 @@
-"""statsmodels' ContrastResults, with a summary that never shows a p-value as 0."""
+"""statsmodels' ContrastResults and a table of coefficients; no p-value shows as 0."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -20,7 +20,11 @@ ALPHAS = np.array(
 def coefficient_table(
     title: str, names: Sequence[str], columns: Array, letter: str, alpha: float
 ) -> Table:
-    """Lay out estimates, errors, test statistics, p-values and the two limits."""
+    """Lay out a table of coefficients, with a row for each of ``names``.
+
+    ``columns`` : (len(names), 6) has the estimate, standard error, test statistic,
+    p-value, and the two limits at the level 1 - ``alpha``. ``letter`` is "t" or "z".
+    """
     rows = [
         [
             name,
@@ -39,10 +43,13 @@ class ContrastResults(PicklesPublicly, contrast.ContrastResults):
     """The outcome of a t, z, F or chi-square test."""
 
     _public_module = "drmperm.reporting"
-    limits: Array | None = None  # at each of ALPHAS, unless they follow from the errors
+    limits: Array | None = None  # (len(ALPHAS), n_effects, 2); None for Wald's limits
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """Return the limits of each effect, which agree with its p-value."""
+        """Return the limits, (n_effects, 2), which agree with the p-values.
+
+        Limits that are not Wald's are interpolated between those stored at ``ALPHAS``.
+        """
         if self.limits is None:
             return super().conf_int(alpha)
         scores = stats.norm.ppf(ALPHAS / 2)

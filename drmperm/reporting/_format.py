@@ -1,4 +1,4 @@
-"""Numbers as text."""
+"""Numbers, and lists of names, as text."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -19,7 +19,7 @@ def number(value: float, digits: int = 4) -> str:
 
 
 def numbers(values: Iterable[float]) -> list[str]:
-    """Show values with enough digits to tell them apart on a large offset."""
+    """Show values with 4 to 12 digits: more if they are close for their size."""
     values = list(values)
     finite = [value for value in values if math.isfinite(value)]
     digits = 4
@@ -84,7 +84,7 @@ def test_label(statistic: str, level: float) -> str:
 
 
 def all_of(subjects: Sequence[str], word: str = "and") -> str:
-    """List names that follow a "the": mean, the median and the total."""
+    """Join names for use after a "the", as in "mean, the median and the total"."""
     *others, last = subjects
     return f"{', the '.join(others)} {word} the {last}" if others else last
 
@@ -92,8 +92,8 @@ def all_of(subjects: Sequence[str], word: str = "and") -> str:
 def some(items: Iterable[str], separator: str = "; ", most: int = 4) -> str:
     """List the first few of the distinct items."""
     distinct = list(dict.fromkeys(items))
-    if (left := len(distinct) - most) > 0:
-        distinct[most:] = [f"and {left:,} more"]
+    if (n_more := len(distinct) - most) > 0:
+        distinct[most:] = [f"and {n_more:,} more"]
     return separator.join(distinct)
 
 

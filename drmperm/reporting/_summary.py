@@ -1,4 +1,7 @@
-"""statsmodels' Summary and SimpleTable, with labels that stay text in every format."""
+"""Summaries and tables as text, HTML, LaTeX or CSV, and the repr of results.
+
+They extend statsmodels' Summary and SimpleTable. Labels stay text in every format.
+"""
 
 import csv
 import html
@@ -52,11 +55,11 @@ _SIDES = {
 
 def _on_points(cells: Sequence[str]) -> list[str]:
     """Pad the numbers among some cells, so that their decimal points are in line."""
-    found = [_AT_POINT.fullmatch(cell) for cell in cells]
-    left, right = (max((len(m[k]) for m in found if m), default=0) for k in (1, 2))
+    matches = [_AT_POINT.fullmatch(cell) for cell in cells]
+    left, right = (max((len(m[k]) for m in matches if m), default=0) for k in (1, 2))
     return [
         m[1].rjust(left) + m[2].ljust(right) if m else cell
-        for cell, m in zip(cells, found, strict=True)
+        for cell, m in zip(cells, matches, strict=True)
     ]
 
 
@@ -65,6 +68,7 @@ def _one_line(text: str) -> str:
 
 
 def _latex(text: str) -> str:
+    """Escape text for LaTeX, with <= and ~ between spaces set as mathematics."""
     escaped = re.sub(r"-(?=-)", "-{}", text.translate(_LATEX))
     escaped = escaped.replace(r" \textless{}= ", r" $\le$ ")
     return escaped.replace(r" \textasciitilde{} ", r" $\sim$ ")
@@ -74,9 +78,9 @@ def _latex_number(text: str) -> str:
     """Set a number with a true minus sign, and with stars that take no width."""
     if _INTERVAL.fullmatch(text):
         return re.sub(r"(?<!e)-", "$-$", _latex(text))
-    if not (found := _STARRED.fullmatch(text.strip())):
+    if not (match := _STARRED.fullmatch(text.strip())):
         return _latex(text).replace(" - ", " $-$ ")
-    minus, digits, stars = found.groups()
+    minus, digits, stars = match.groups()
     text = f"$-${digits}" if minus else digits
     return rf"{text}\rlap{{$^{{{stars}}}$}}" if stars else text
 
@@ -105,9 +109,10 @@ def _contents(table: Any) -> tuple[str, list[list[str]], list[str]]:
 class Table(PicklesPublicly, SimpleTable):
     """A titled table of text.
 
-    ``align`` has an l, an r or a c for each column. In text, the numbers of a centred
-    column have their decimal points in line. If it is ``part_of`` a larger table, that
-    gives the title of the whole, the header of its labels, and this part's label.
+    ``align`` has an l, an r or a c for each column; further columns get r. In text, the
+    numbers of a centred column have their decimal points in line. For a part of a
+    larger table, ``part_of`` has the title of the whole, the header of the column that
+    labels the parts, and this part's label.
     """
 
     _public_module = "drmperm.reporting"
@@ -127,12 +132,12 @@ class Table(PicklesPublicly, SimpleTable):
 
     @classmethod
     def of(cls, table: SimpleTable) -> "Table":
-        """Return one of statsmodels' own tables as one of these."""
+        """Convert a statsmodels SimpleTable to a Table, unless it is one."""
         return table if isinstance(table, Table) else cls(*_contents(table))
 
     @classmethod
     def joined(cls, parts: Sequence["Table"]) -> "Table":
-        """Return the table of which these are parts."""
+        """Stack the parts of one table, with a first column for the parts' labels."""
         first = parts[0]
         assert first.part_of is not None
         title, header, _ = first.part_of
@@ -160,7 +165,7 @@ class Table(PicklesPublicly, SimpleTable):
         return ([self._headers] if self._headers else []) + self._rows
 
     def _escaped(self, escape: Callable[[str], str]) -> SimpleTable:
-        """Return a plain SimpleTable, for the options of statsmodels' formats."""
+        """Return a SimpleTable of escaped text, which takes statsmodels' options."""
         rows = [list(map(escape, row)) for row in self._rows]
         headers = list(map(escape, self._headers)) or None
         return SimpleTable(rows, headers, title=escape(self._title))
@@ -231,6 +236,7 @@ class Table(PicklesPublicly, SimpleTable):
         return [title] if self._title else []
 
     def _tabular(self) -> list[str]:
+        """Return the lines of a LaTeX tabular, which shrinks to fit the page."""
         writers = [_latex if side == "l" else _latex_number for side in self._align]
         lines = [
             " & ".join(write(cell) for write, cell in zip(writers, row, strict=False))
@@ -295,16 +301,18 @@ class Summary(PicklesPublicly, summary.Summary):
         self.add_extra_txt(list(dict.fromkeys(_one_line(str(note)) for note in notes)))
 
     def _shown(self) -> list[Table]:
-        """Return the tables, with the parts of one joined."""
+        """Return the tables to print, with consecutive parts of one table joined."""
 
         def whole(table: Table) -> Any:
             return (table.part_of[:2], table._headers) if table.part_of else id(table)
 
-        found = []
+        tables = []
         for _, run in groupby(map(Table.of, self.tables), whole):
             parts = list(run)
-            found += [Table.joined(parts)] if parts[-1].part_of and parts[1:] else parts
-        return found
+            tables += (
+                [Table.joined(parts)] if parts[-1].part_of and parts[1:] else parts
+            )
+        return tables
 
     def _notes(self) -> list[str]:
         return self.extra_txt.splitlines() if self.extra_txt else []
