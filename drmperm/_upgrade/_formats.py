@@ -1,6 +1,7 @@
 """Rewrite the content of earlier formats as today's.
 
-Formats 1 to 3 only ever added keys, so one step takes all three to format 4.
+Formats 1 to 3 only ever added keys, so one step takes all three to format 4, once the
+durations of format 1 are rewritten. A second step takes format 4 to format 5.
 """
 
 from collections.abc import Callable
@@ -27,6 +28,7 @@ from drmperm.statistics._catalogue import KINDS
 
 # Slopes whose weights agree to this share have one unit: months differ in length.
 _SAME_UNIT = 0.05
+# The stored QuantileForm of each kind of curve that format 3 named.
 _QUANTILE = {"top": [1.0]}
 _FORMS = {
     "quantile": _QUANTILE,
@@ -37,16 +39,17 @@ _FORMS = {
 
 
 def _taken(old: State, *names: str) -> State:
-    """Return those of the entries that a format has."""
+    """Return the entries of ``old`` with these names, skipping any that it lacks."""
     return {name: old[name] for name in names if name in old}
 
 
 def _notes(texts: Any, category: str | None = None) -> list[State]:
+    """Make a stored ``Note`` of each text, with a warning's name (formats 1-3 to 4)."""
     return [{"text": text, "category": category} for text in texts]
 
 
 def _with_durations(item: Any) -> Any:
-    """Rewrite the labels that format 1 wrote as text, wherever they stand."""
+    """Rewrite the durations that were stored as text, at any depth (format 1 to 2)."""
     match item:
         case ["timedelta", str(text), "s" | "ms" | "us" | "ns" as unit]:
             return dump_label(pd.Timedelta(text).as_unit(unit))
@@ -58,6 +61,7 @@ def _with_durations(item: Any) -> Any:
 
 
 def _panel(old: State) -> State:
+    """Gather a panel's labels and notes under ``about`` (formats 1-3 to 4)."""
     if "about" in old:  # A pickle's panel can have been upgraded before its model.
         return old
     occasions = {
@@ -74,22 +78,29 @@ def _panel(old: State) -> State:
 
 
 def _with_panel(old: State) -> State:
-    """Rewrite the panel of a model, or of whatever holds a model or a panel."""
+    """Rewrite the model in some content, or else its panel (formats 1-3 to 4)."""
     if old.get("model"):
         return old | {"model": _model(old["model"])}
     return old | {"panel": _panel(old["panel"])}
 
 
 def _model(old: State) -> State:
+    """Rewrite a model's panel, and set an absent ``chosen`` (formats 1-3 to 4)."""
     return {"chosen": False} | _with_panel(old)
 
 
 def _sparse(old: list[Any]) -> State:
+    """Name the parts of a CSR matrix, which were stored as a list (format 3 to 4)."""
     data, indices, indptr, *shape = old
     return {"data": data, "indices": indices, "indptr": indptr, "shape": shape}
 
 
 def _curves(old: State) -> State:
+    """Rewrite the ``WoodruffCurves`` of one measure (format 3 to 4).
+
+    Format 3 joined four arrays of each curve end to end in ``steps``, with their
+    ``lengths``. Format 4 has one array for each of the four, over all curves.
+    """
     arrays = np.split(old["steps"], old["lengths"].cumsum())[:-1]
     knots, values, ends, outside = (arrays[i::4] for i in range(4))
     steps = {
@@ -107,6 +118,10 @@ def _curves(old: State) -> State:
 
 
 def _contrasts(axes: State, n_occasions: int) -> list[State]:
+    """Return the stored ``Slope``, or each stored ``Change`` (formats 1-3 to 4).
+
+    ``axes`` are those of the old estimates. Estimates of levels have no contrast.
+    """
     if axes["kind"] == "trend":
         # Its weights were applied already, and were not saved.
         span = axes.get("span") or list(range(n_occasions))
@@ -117,6 +132,7 @@ def _contrasts(axes: State, n_occasions: int) -> list[State]:
 
 
 def _estimates(old: State) -> State:
+    """Rewrite ``Estimates``, moving their labels into ``axes`` (formats 1-3 to 4)."""
     axes = old["axes"]
     new = _taken(old, "values", "covariance", "variances", "df_design", "nobs")
     new |= _taken(old, "response", "facts", "skewness")
@@ -144,11 +160,16 @@ def _estimates(old: State) -> State:
 
 
 def _occasions(panel: State) -> Occasions:
+    """Return the occasions of a panel's content, which is in format 4."""
     return from_state(Occasions, panel["about"]["occasions"])
 
 
 def _slope(occasions: Occasions, weights: list[float] | None) -> State:
-    """Return a test's slope. One that has run keeps its ``weights``, and their unit."""
+    """Return the stored ``Slope`` of a test for a trend (formats 1-3 to 4).
+
+    A test that has run keeps its ``weights``. If today's differ from those, the unit of
+    time is inferred from the old weights.
+    """
     slope = to_state(Slope.through(occasions))
     if weights is None or np.allclose(weights, slope["weights"], rtol=_SAME_UNIT):
         return slope | {"weights": weights or slope["weights"]}
@@ -159,7 +180,11 @@ def _slope(occasions: Occasions, weights: list[float] | None) -> State:
 
 
 def _spec(old: State, spans: list[list[int]], weights: list[float] | None) -> State:
-    """Return a ``TestSpec``, from a test's settings and the spans of its contrasts."""
+    """Return a stored ``TestSpec``, from a test's settings (formats 1-3 to 4).
+
+    ``spans`` has the occasions' codes of each contrast. ``weights`` are those of the
+    slope, if the test is of a trend and has run.
+    """
     new = _with_panel(_taken(old, "model", "panel"))
     panel = (new.get("model") or new)["panel"]
     new |= _taken(old, "levels", "alternative", "permute_unmatched", "cov_type")
@@ -182,10 +207,12 @@ def _spec(old: State, spans: list[list[int]], weights: list[float] | None) -> St
 
 
 def _test(old: State) -> State:
+    """Rewrite a test that has not run (formats 1-3 to 4)."""
     return {"spec": _spec(old, old["pairs"], None), "statistics": old["statistics"]}
 
 
 def _outcome(old: State, contrast: State) -> State:
+    """Rewrite one ``Outcome``, whose ``contrast`` is in format 4 (formats 1-3 to 4)."""
     level, value, tolerance = old["numbers"].tolist()
     kind = old["builtin"]
     new = {
@@ -216,6 +243,7 @@ def _outcome(old: State, contrast: State) -> State:
 
 
 def _results(old: State) -> State:
+    """Rewrite ``PermutationResults`` as a spec and its outcomes (formats 1-3 to 4)."""
     spans = list(dict.fromkeys(tuple(item["pair"]) for item in old["outcomes"]))
     spec = _spec(old, list(map(list, spans)), old["outcomes"][0].get("contrast"))
     contrasts = dict(zip(spans, spec["contrasts"], strict=True))
@@ -228,7 +256,7 @@ def _results(old: State) -> State:
 
 
 def _with_scope(old: State) -> State:
-    """Give a scope to a model, or to that which some content holds."""
+    """Give an empty scope to a model without one, at any depth (format 4 to 5)."""
     for key in ("spec", "model"):
         if old.get(key):
             return old | {key: _with_scope(old[key])}
@@ -236,7 +264,13 @@ def _with_scope(old: State) -> State:
 
 
 def _curve(steps: State, i: int, is_spread: bool) -> Curve:
-    """Rewrite a step function of normal scores as the points of a quantile function."""
+    """Turn curve ``i`` into points of a quantile function (format 4 to 5).
+
+    Format 4 held the quantile as a step function of the normal score z, at the
+    probability level + error * z. The first row of its ``ends`` has the scores at which
+    that is 0 and 1, and so gives the level and the CDF's standard error. ``is_spread``
+    is whether the values were spread over a width.
+    """
     first, stop = steps["edges"][i : i + 2]
     knots, values = (
         steps["knots"][first - i : stop - i - 1],
@@ -258,6 +292,7 @@ def _curve(steps: State, i: int, is_spread: bool) -> Curve:
 
 
 def _curves_5(old: State) -> State:
+    """Give one measure's ``WoodruffCurves`` their ``CurveTable`` (format 4 to 5)."""
     if not old["form"]:  # Format 3 did not count a share's rows.
         rows = old.get("rows")
         return old | {"table": None, "rows": old["sizes"] if rows is None else rows}
@@ -270,12 +305,15 @@ def _curves_5(old: State) -> State:
 
 
 def _about(label: str, subject: str, response: str) -> State:
-    """Describe a measure of which only the names were kept."""
+    """Return a stored ``About`` for a measure, from its names alone (format 4 to 5)."""
     return {"response": response, "in_full": subject, "is_labelled": label == subject}
 
 
 def _estimates_5(old: State) -> State:
-    """Fill in what was not kept. Counts and design effects are then missing."""
+    """Rewrite the curves of ``Estimates``, and add absent keys (format 4 to 5).
+
+    Counts and design effects that were not stored become NaN, as all widths do.
+    """
     axes, count = old["axes"], len(old["values"])
     n_measures = len(axes["measures"])
     recipe = old.get("recipe") or {
@@ -284,9 +322,9 @@ def _estimates_5(old: State) -> State:
             [np.ones(count), np.arange(count), np.arange(count + 1), count, count]
         ),
     }
-    curves = [each and _curves_5(each) for each in recipe["curves"]]
+    curves = [curve and _curves_5(curve) for curve in recipe["curves"]]
     n_domains = recipe["top"]["shape"][1] // n_measures
-    lacking = {
+    defaults = {
         "heaped": np.zeros(count, bool),
         "simple": np.full(count, np.nan),
         "counts": {"rows": np.full(n_domains, np.nan), "members": None, "hidden": True},
@@ -297,7 +335,7 @@ def _estimates_5(old: State) -> State:
     ]
     return (
         old
-        | {key: item for key, item in lacking.items() if old.get(key) is None}
+        | {key: item for key, item in defaults.items() if old.get(key) is None}
         | {
             "axes": axes | {"about": about},
             "recipe": recipe | {"curves": curves, "normal": [None] * n_measures},
@@ -307,7 +345,11 @@ def _estimates_5(old: State) -> State:
 
 
 def _outcome_5(old: State) -> State:
-    """Give a quantile its width in each group, where none meant the exact one."""
+    """Give an ``Outcome`` its widths, and keep its p-values (format 4 to 5).
+
+    An exact quantile gets the width 0. Format 5 discards failed permutations, so in a
+    test without groups the p-values that counted them become floors.
+    """
     new = dict(old)
     if old["builtin"] == "quantile" or old.get("width"):
         n_groups = len(old["contrast"].get("groups") or [0])
@@ -320,7 +362,10 @@ def _outcome_5(old: State) -> State:
 
 
 def _with_failures(old: State) -> list[float]:
-    """Return the p-values as they were given, with failures counted in both tails."""
+    """Return format 4's p-values, which counted failed permutations in both tails.
+
+    They are in the order of ``ALTERNATIVES``: two-sided, less, greater.
+    """
     centre = old.get("centre", 0.0)
     null = old["null"] - centre
     total = len(null) + (not old["exact"] or centre != 0)
@@ -330,10 +375,12 @@ def _with_failures(old: State) -> list[float]:
 
 
 def _results_5(old: State) -> State:
+    """Rewrite the model and the outcomes of ``PermutationResults`` (format 4 to 5)."""
     return _with_scope(old) | {"outcomes": list(map(_outcome_5, old["outcomes"]))}
 
 
-# For each kind, the steps to format 4 and to format 5.
+# For each kind, the step from formats 1-3 to 4, and that from 4 to 5. ``dict`` is a
+# step that changes nothing.
 STEPS: dict[type, tuple[Callable[[State], State], ...]] = {
     Panel: (_panel, dict),
     DensityRatioModel: (_model, _with_scope),
@@ -350,7 +397,7 @@ def in_todays_format(state: State) -> State:
     version = state["format"]
     if version >= FORMAT_VERSION:
         return state
-    (steps,) = (each for kind, each in STEPS.items() if kind.__name__ == state["kind"])
+    (steps,) = (pair for kind, pair in STEPS.items() if kind.__name__ == state["kind"])
     content = _with_durations(state["content"]) if version == 1 else state["content"]
     for step in steps[max(version - 3, 0) :]:
         content = step(content)

@@ -2,7 +2,8 @@
 
 Those of 0.1.0 hold panels, models and unrun tests as they stood, under the names of
 private classes. Such an object is read only for its attributes, so it does not matter
-whether its class still exists. Later pickles name only public paths.
+whether its class still exists. Those attributes are rewritten as content of format 3,
+which ``_formats`` takes further. Later pickles name only public paths.
 """
 
 import sys
@@ -40,7 +41,7 @@ from drmperm.statistics._base import (
     on_samples,
 )
 
-# The last format in which these three kinds had the keys that are written below.
+# The last format in which a panel, a model and a test had the keys written below.
 _FORMAT = 3
 # The built-in statistics, by the names that their classes have had.
 _STATISTICS = {
@@ -62,12 +63,15 @@ _STATISTICS = {
 
 
 def _plain(names: str) -> dict[str, type]:
-    """Return classes that only hold attributes."""
+    """Return a class that only holds attributes, for each word of ``names``."""
     return {name: type(name, (), {}) for name in names.split()}
 
 
 def _wrapper(build: Callable[..., Statistic]) -> type:
-    """Return a class that becomes a user's statistic, which may be pickled alone."""
+    """Return a stand-in for the class that wrapped a user's statistic in 0.1.0.
+
+    Unpickling makes today's statistic, by ``build``, since one may be pickled alone.
+    """
 
     class Wrapper(Wrapped):
         def __setstate__(self, state: State) -> None:
@@ -130,13 +134,17 @@ class _GoneModules(MetaPathFinder, Loader):
 
 
 def _panel(old: Any) -> State:
-    """Return the content of a ``Panel`` or a ``PanelData``, of 0.1.0."""
-    if isinstance(old, Panel):  # It is in today's format already.
+    """Return the content of a ``PanelData`` (0.1.0 to format 3).
+
+    A ``Panel`` was upgraded when it was unpickled, so its content is in today's format.
+    """
+    if isinstance(old, Panel):
         return old.__getstate__()["content"]
     return _panel_content(vars(old))
 
 
 def _panel_content(held: State) -> State:
+    """Return a panel's content, from its attributes ``held`` (0.1.0 to format 3)."""
     about, sample = vars(held["about"]), vars(held["sample"])
     frame, index = held["frame"], held["index"]
     return {
@@ -156,27 +164,30 @@ def _panel_content(held: State) -> State:
 
 
 def _model(old: Any) -> State:
-    """Return the content of a ``Specification`` of 0.1.0."""
-    held = vars(old)
-    basis, design = vars(held["basis"]), vars(held["design"])
+    """Return a model's content, from its ``Specification`` (0.1.0 to format 3)."""
+    attributes = vars(old)
+    basis, design = vars(attributes["basis"]), vars(attributes["design"])
     code = {key: basis[key] for key in ("scope", "function") if key in basis}
     return code | {
-        "panel": _panel(held["panel"]),
+        "panel": _panel(attributes["panel"]),
         "basis": basis["text"],
-        "named": type(held["basis"]).__name__ == "NamedBasis",
+        "named": type(attributes["basis"]).__name__ == "NamedBasis",
         "factors": basis.get("terms"),
         "terms": design["terms"],
         "q": vars(design["rule"])["q"],
         "z": vars(design["rule"])["z"],
         "transform": design["transform"],
-        "baseline": held["baseline"],
-        "formula": held["formula"],
-        "chosen": held.get("chosen", False),
+        "baseline": attributes["baseline"],
+        "formula": attributes["formula"],
+        "chosen": attributes.get("chosen", False),
     }
 
 
 def _statistic(old: Any) -> Any:
-    """Return what a user would write for a statistic of 0.1.0."""
+    """Return what a user would write for a statistic of 0.1.0: a name or a measure.
+
+    A statistic of the user's own is returned as it is.
+    """
     if isinstance(old, Wrapped) or not type(old).__module__.startswith("drmperm."):
         return old
     if level := vars(old).get("own_level"):
@@ -185,6 +196,7 @@ def _statistic(old: Any) -> Any:
 
 
 def _taken_from_panel(state: State) -> State:
+    """Pop a ``Panel``'s own attributes, and return its content (0.1.0 to format 3)."""
     if "_data" in state:
         return _panel(state.pop("_data"))
     names = ("sample", "about", "weights", "index", "frame")
@@ -192,6 +204,7 @@ def _taken_from_panel(state: State) -> State:
 
 
 def _taken_from_test(state: State) -> State:
+    """Pop an unrun test's attributes, and return its content (0.1.0 to format 3)."""
     old = vars(state.pop("_question"))
     return {
         "model": old["spec"] and _model(old["spec"]),
@@ -205,7 +218,7 @@ def _taken_from_test(state: State) -> State:
     }
 
 
-# Each takes what it knows out of a state. The rest are the user's own attributes.
+# Each pops our attributes from a state of 0.1.0. Those that remain are the user's.
 _CONTENT_OF: dict[str, Callable[[State], State]] = {
     "Panel": _taken_from_panel,
     "DensityRatioModel": lambda state: _model(state.pop("_spec")),
@@ -214,6 +227,10 @@ _CONTENT_OF: dict[str, Callable[[State], State]] = {
 
 
 def _versioned(kind: str, state: State) -> State:
+    """Upgrade the stored state of the class named ``kind`` (any format to today's).
+
+    A pickle of 0.1.0 that has no format is first rewritten as format 3.
+    """
     if "format" not in state:
         content = _CONTENT_OF[kind](state)
         state = {
@@ -226,6 +243,7 @@ def _versioned(kind: str, state: State) -> State:
 
 
 def _bootstrap(state: State) -> State:
+    """In old ``BootstrapResults``, with no format, make arrays of pandas objects."""
     if not isinstance(state["estimate"], pd.Series):
         return state
     arrays = {name: state[name].to_numpy() for name in ("estimate", "distribution")}
@@ -233,17 +251,19 @@ def _bootstrap(state: State) -> State:
 
 
 def _contrast_results(state: State) -> State:
+    """In old ``ContrastResults``, with no format, replace ``dist`` by its name."""
     if hasattr(state.get("dist"), "name"):  # SciPy's distribution itself
         return state | {"dist": state["dist"].name}
     return state
 
 
 def _with_defaults(defaults: State, state: State) -> State:
+    """Give an old measure, which has no format, the attributes that it lacks."""
     return defaults | state
 
 
 def install() -> None:
-    """Let every earlier file and pickle be read."""
+    """Register the upgrades, and the names that are gone, so that old files open."""
     sys.meta_path.append(_GoneModules())
     for path, names in _GONE.items():
         if module := sys.modules.get(f"drmperm.{path}"):
