@@ -240,7 +240,7 @@ BORDERS = {
     "heavy tails": (3000, 1, 0.9, 0.0, 2.5),
     "unequal weights": (1000, 3, 0.3, 0.7, 2),
     "small groups": (3000, 1, 0.3, 0.3, 8),
-    "many rows": (13_000, 1, 0.6, 0.3, 2.5),
+    "many rows": (50_500, 1, 0.6, 0.3, 2.5),
     "large PSUs": (160, 320, 0.4, 0.3, 0.3),
 }
 WATCHED = {

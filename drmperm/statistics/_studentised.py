@@ -53,7 +53,7 @@ _EFFECTIVE_CLUSTERS = {5000: 75, 100_000: 35}
 _CLUSTERS_PER_TERM = 25
 # An error that rests on a density is noisy, which only the permutations show. So they
 # are kept for up to this much work.
-_WITH_A_DENSITY = 25_000
+_WITH_A_DENSITY = 100_000
 
 
 @dataclass(frozen=True)

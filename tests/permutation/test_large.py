@@ -110,7 +110,7 @@ def test_an_error_that_rests_on_a_density_keeps_its_permutations_longer():
 
 @pytest.mark.slow
 def test_a_trend_is_flipped_too(exactly):
-    own = panel(survey(8400, 3), weights="w")
+    own = panel(survey(33_400, 3), weights="w")
     ours, theirs = (c(own, "quantile", 999, occasions="trend") for c in (run, exactly))
     assert outcomes(ours)[0].is_flipped
     assert_allclose(ours.statistics, theirs.statistics, 1e-9)
