@@ -345,7 +345,7 @@ def gaps_once(name, rng):
         if ours.is_flipped or ours.n_bundles:
             value = np.quantile(ours.null, rng.choice([0.025, 0.975]))
             pvalues = [
-                replace(own, value=value).guarded().pvalue("two-sided")
+                replace(own, value=value).with_floors().pvalue("two-sided")
                 for own in (ours, theirs)
             ]
             found[ours.label] = pvalues[0] - pvalues[1]

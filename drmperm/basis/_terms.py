@@ -26,7 +26,7 @@ from drmperm.exceptions import InputError, InputTypeError
 _TAIL = 0.002
 # Where a log cannot be taken, the scale bends at this quantile of the sizes of y.
 _BEND = 0.1
-_MOST_TERMS = 50
+MAX_TERMS = 50
 
 
 class _QuantileSpline:
@@ -41,7 +41,7 @@ class _QuantileSpline:
 
     def memorize_chunk(self, y: Any, df: int, log: bool = False) -> None:
         y = np.asarray(y, dtype=float)
-        df = min(check_count(df, "df"), _MOST_TERMS + 1)
+        df = min(check_count(df, "df"), MAX_TERMS + 1)
         self._bend = 0.0
         if log and y.min() <= 0:
             self._bend = np.quantile(np.abs(y[y != 0]), _BEND)
@@ -92,7 +92,6 @@ def _knot_places(counts: Array, n_knots: int) -> Array:
 # The classes of basis, and the checks of their terms.
 
 
-MAX_TERMS = 50
 _MANY_ROWS = 2000
 _GLIMPSED_ROWS = 500
 

@@ -147,7 +147,7 @@ def follow_path(likelihood: Likelihood, totals: Array, beta: Array) -> Array:
     if stuck.size:
         stuck_totals = totals.take(stuck, 1)
         from_alike = _Path(
-            likelihood, stuck_totals, *made_alike(likelihood, stuck_totals)
+            likelihood, stuck_totals, *fit_with_pair_equal(likelihood, stuck_totals)
         )
         from_alike.walk(_FROM_ALIKE)
         arrived = from_alike.remaining == 0
@@ -157,7 +157,7 @@ def follow_path(likelihood: Likelihood, totals: Array, beta: Array) -> Array:
     return path.params
 
 
-def made_alike(
+def fit_with_pair_equal(
     likelihood: Likelihood, totals: Array, near: Array | None = None
 ) -> tuple[Array, Array]:
     """Give the constraint's two occasions their average totals, and fit the model.
@@ -179,7 +179,7 @@ def made_alike(
         start[pair] = start[pair].mean(axis=0)
     beta = fit_or_limit(rule, alike, (start[1:] - start[0]).reshape(alike.shape))
     if near is not None and np.isnan(beta).any():
-        return made_alike(likelihood, totals)
+        return fit_with_pair_equal(likelihood, totals)
     return with_multipliers(alike), beta
 
 
@@ -220,7 +220,7 @@ class _Path:
             length = np.minimum(stride, self.remaining)[active]
             goal = (self.remaining - stride).clip(0)
             predicted = self.params[:, active] + slope[:, active] * length
-            corrected = correct(self._equations(goal).take(active), predicted)
+            corrected = newton_corrector(self._equations(goal).take(active), predicted)
 
             good = ~np.isnan(corrected[0])
             moved = active[good]
@@ -233,7 +233,7 @@ class _Path:
         return np.flatnonzero(self.remaining > 0)
 
 
-def correct(equations: Equations, start: Array) -> Array:
+def newton_corrector(equations: Equations, start: Array) -> Array:
     """Return the constrained ``params`` by Newton's method, from a nearby ``start``.
 
     A column is NaN if it does not converge, or if it ends at no maximum in beta.
@@ -376,7 +376,7 @@ def attainable(
     """
     likelihood = Likelihood(rule, constraint)
     with np.errstate(all="ignore"):
-        alike, beta = made_alike(likelihood, with_multipliers(totals), near)
+        alike, beta = fit_with_pair_equal(likelihood, with_multipliers(totals), near)
         share = shares_at(rule.q, beta)[constraint.pair[0], :, 0]
         sum_of_h = rule.mass @ (share * likelihood.h)
         # This is about 2R if beta stays as it is, and moving beta can only lower R.
@@ -547,7 +547,7 @@ class RatioSolver:
         if rough.size:
             rough_equations = equations.take(rough)
             beta = fits.polished(columns[rough])
-            params[:, rough] = correct(rough_equations, params.take(rough, 1))
+            params[:, rough] = newton_corrector(rough_equations, params.take(rough, 1))
             ratio[rough] = _ratio(rough_equations, beta, params.take(rough, 1))
             rise[rough] = _rise(fine, self.constraint, beta)
         roots = _signed_root(_cleaned(self.table, ratio), rise)
@@ -574,7 +574,7 @@ class RatioSolver:
         slow = np.flatnonzero(~solved)
         if slow.size:
             slow_equations = Equations(likelihood, totals).take(slow)
-            params[:, slow] = correct(slow_equations, params.take(slow, 1))
+            params[:, slow] = newton_corrector(slow_equations, params.take(slow, 1))
         # Several solutions are possible if a multiplier can cancel the mass of an
         # outlier or, far from the centre, of any value. Then the path decides.
         h = np.where(solved, self._outlying_h, np.abs(likelihood.h).max())

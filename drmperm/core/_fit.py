@@ -9,7 +9,14 @@ from drmperm._utils.arrays import slices
 from drmperm._utils.checks import listing
 from drmperm._utils.typing import Array
 from drmperm.core._likelihood import Likelihood, shares_at
-from drmperm.core._newton import FLAT, MAXITER, TOL, newton, separated, settle
+from drmperm.core._newton import (
+    FLAT,
+    MAXITER,
+    TOL,
+    maximise_with_ridge,
+    newton,
+    separated,
+)
 from drmperm.core._table import BasisTable
 from drmperm.data._sample import Sample, cumulative_share, quantile_index
 from drmperm.exceptions import ConvergenceError, SeparationError
@@ -184,7 +191,7 @@ def fit_sample(
     if cut_short:  # Would more steps have helped?
         solution = newton(table.rule, totals, solution.beta)
     if not solution.converged[0]:
-        beta, settled = settle(table.rule, totals, solution.beta)
+        beta, settled = maximise_with_ridge(table.rule, totals, solution.beta)
         limit = Fit(sample, table, beta)
         separated_codes = separated(table.rule, beta)
         if separated_codes.size or not settled[0]:

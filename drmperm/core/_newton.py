@@ -282,13 +282,13 @@ def limit_from(rule: Rule, totals: Array, start: Array) -> Array:
 
     Returns ``beta``, with NaN where they do not, or where occasions are separated.
     """
-    limits, settled = settle(rule, totals, start)
+    limits, settled = maximise_with_ridge(rule, totals, start)
     for column in np.flatnonzero(settled):
         settled[column] = not separated(rule, limits[:, [column]]).size
     return np.where(settled, limits, np.nan)
 
 
-def settle(
+def maximise_with_ridge(
     rule: Rule, totals: Array, start: Array, free: Array | None = None
 ) -> tuple[Array, Array]:
     """Maximise by Newton steps with a ridge, which tolerate divergent coefficients.

@@ -22,9 +22,9 @@ from drmperm.data._reading import Description, Options, Reading, Response, read
 from drmperm.data._replicates import (
     Replicates,
     ReplicateWeights,
-    keeping_replicated,
     read_replicates,
     replicate_columns,
+    with_trace_weights,
 )
 from drmperm.data._sample import Sample
 from drmperm.data._saving import from_state, to_state
@@ -408,7 +408,7 @@ class Panel(HasPanel, Versioned):
             frame = frame.drop(columns=names, errors="ignore")
             columns = {
                 **columns,
-                "weights": keeping_replicated(columns["weights"], replicate_weights),
+                "weights": with_trace_weights(columns["weights"], replicate_weights),
             }
         reading = read(response, columns, options, replicate_weights)
         sampled = reading.all_rows or reading
@@ -487,7 +487,7 @@ class Panel(HasPanel, Versioned):
         return self._responded[self._sample.position]
 
     @cached_property
-    def _is_silent(self) -> Array:
+    def _has_empty_wave(self) -> Array:
         """Whether each period has responses, but none on one of its waves."""
         if self._waves is None:
             return np.zeros(len(self._occasions), bool)
@@ -497,10 +497,12 @@ class Panel(HasPanel, Versioned):
             np.bincount(period, ~has_none) > 0
         )
 
-    def _silence_notes(self, span: Sequence[int]) -> list[Note]:
+    def _empty_wave_notes(self, span: Sequence[int]) -> list[Note]:
         """Return a note on the periods in ``span`` with a wave that has no response."""
         if not (
-            silent := [self._occasions.names[k] for k in span if self._is_silent[k]]
+            silent := [
+                self._occasions.names[k] for k in span if self._has_empty_wave[k]
+            ]
         ):
             return []
         text = (

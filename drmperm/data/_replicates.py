@@ -369,7 +369,7 @@ def read_replicates(
     present = weights[rows], main[rows]
     names = [column.name for column in columns]
     _check_columns(*present, names)
-    _check_whole(*present)
+    _check_scale(*present)
     slips = _odd_zeros(*present, time[rows], occasions)
     scale, method = given.scale, given.method or "own scale"
     if scale is None:
@@ -399,7 +399,7 @@ def read_replicates(
     )
 
 
-def keeping_replicated(main: pd.Series, columns: list[pd.Series]) -> pd.Series:
+def with_trace_weights(main: pd.Series, columns: list[pd.Series]) -> pd.Series:
     """Return the main weights, with a tiny one for each 0 that some replicate weighs.
 
     A row of weight 0 would be left out, and its replicate weights with it.
@@ -498,7 +498,7 @@ def _check_complete(weights: Array, columns: list[pd.Series], kept: Array) -> No
         )
 
 
-def _check_whole(weights: Array, main: Array) -> None:
+def _check_scale(weights: Array, main: Array) -> None:
     """Refuse replicates that are mere factors, or not on the main weights' scale."""
     row_means = weights.mean(axis=1)
     if 2 * np.abs(row_means - 1).sum() < np.abs(row_means - main).sum():

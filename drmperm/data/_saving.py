@@ -27,7 +27,7 @@ from drmperm.data._columns import library_of
 from drmperm.data._labels import canonical
 from drmperm.exceptions import DrmpermWarning
 
-PermutationResults = typing.TypeVar("PermutationResults")
+Saved = typing.TypeVar("Saved")
 _WARNINGS = {kind.__name__: kind for kind in DrmpermWarning.__subclasses__()}
 
 
@@ -268,9 +268,7 @@ def to_state(record: Any, leave_out: Collection[str] = ()) -> State:
     }
 
 
-def from_state(
-    kind: Callable[..., PermutationResults], state: State, **left_out: Any
-) -> PermutationResults:
+def from_state(kind: Callable[..., Saved], state: State, **left_out: Any) -> Saved:
     """Build an object of the class ``kind`` from the dict that ``to_state`` returned.
 
     ``left_out`` gives the values of the keys that were omitted. A field that allows

@@ -81,7 +81,9 @@ def sides_of(loadings: Array) -> Array:
     return sides[sides.any(axis=1)]
 
 
-def carriers(unit: Array, weights: Array, loadings: Array) -> tuple[float, int | None]:
+def effective_clusters(
+    unit: Array, weights: Array, loadings: Array
+) -> tuple[float, int | None]:
     """Return Kish's effective number of the units that have positive loadings.
 
     The arguments are (n_rows,), and ``unit`` is each row's cluster. With l_c the

@@ -93,7 +93,7 @@ class HalfSamples:
         return summing(self.column[row], N_COLUMNS, 1.0 * self.sign[row])
 
 
-def in_pairs(degrees: Satterthwaite, domains: Array) -> Satterthwaite:
+def halved_degrees(degrees: Satterthwaite, domains: Array) -> Satterthwaite:
     """Halve the df of domains whose clusters are paired, and cap them at 63 in all."""
     assert degrees.overlap is not None
     overlap, block = degrees.overlap.copy(), np.ix_(domains, domains)

@@ -91,7 +91,7 @@ def chance_in_counts(
             vectors * np.sqrt(variances.clip(0))[:, None] @ vectors.swapaxes(1, 2)
         )
         factors[run] = roots[run] @ damping
-    step_rows = _lacking(movements, roots, factors)[:, None]
+    step_rows = _step_rows(movements, roots, factors)[:, None]
     places = np.arange(n_strata + 1)
     parts = [
         sparse.bsr_array((blocks, places[:-1], places))
@@ -176,7 +176,7 @@ def _fractions(movement: _Movement, cosines: Array) -> Array:
     return np.maximum(common, observed / expected - _BY_CHANCE * common)
 
 
-def _lacking(movements: list[_Movement], roots: Array, factors: Array) -> Array:
+def _step_rows(movements: list[_Movement], roots: Array, factors: Array) -> Array:
     """Return a row for each stratum's F that adds the variance which a step lacks.
 
     Kappa is smoothed over time, so calm occasions could hide one that is not. For the

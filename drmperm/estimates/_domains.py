@@ -16,7 +16,7 @@ from drmperm.data._panel import Panel
 from drmperm.data._sample import cumulative_share
 from drmperm.design._base import Summation, summing
 from drmperm.design._clusters import WaveDesign, by_waves
-from drmperm.design._degrees import carriers, sides_of
+from drmperm.design._degrees import effective_clusters, sides_of
 from drmperm.design._replicates import ReplicateDesign, main_design
 from drmperm.estimates._composite import Overlaps
 from drmperm.estimates._counts import Counts
@@ -61,12 +61,12 @@ class Side(NamedTuple):
     ----------
     weights : (n_rows,)
         These rows' weights in the estimate, and 0 for the other rows.
-    carriers : (n_domains,)
+    effective_clusters : (n_domains,)
         The effective number of these rows' clusters.
     """
 
     weights: Array
-    carriers: Array
+    effective_clusters: Array
 
 
 class _ShareAtCut(Estimator):
@@ -140,9 +140,9 @@ class Domains:
             np.arange(len(self.places)) % sample.n_occasions, self.span
         )
         is_used = (group >= 0) & panel._has_response
-        self._is_wanted &= ~np.resize(panel._is_silent, len(self.places))
+        self._is_wanted &= ~np.resize(panel._has_empty_wave, len(self.places))
         if not self._is_wanted.any():
-            raise InputError(*map(str, panel._silence_notes(self.span)))
+            raise InputError(*map(str, panel._empty_wave_notes(self.span)))
         if not self._is_wanted.all():
             is_used &= self._is_wanted[sample.time]
         domain[~is_used] = len(self.places)
@@ -316,7 +316,9 @@ class Domains:
             unit = self._unit[rows]
             for side, part in zip(sides, sides_of(loadings * (mass > 0)), strict=False):
                 side.weights[run] = mass * part / (mass @ part)
-                side.carriers[j], heaviest = carriers(unit, mass, part)
+                side.effective_clusters[j], heaviest = effective_clusters(
+                    unit, mass, part
+                )
                 if heaviest is not None:
                     others = mass * (unit != heaviest)
                     without = estimator.loadings(rows, others)

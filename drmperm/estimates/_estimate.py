@@ -18,7 +18,7 @@ from drmperm.data._panel import Panel, panel_in
 from drmperm.data._scope import callers_scope
 from drmperm.design._clusters import ClusterDesign, design_of, skewness_of
 from drmperm.design._degrees import Satterthwaite
-from drmperm.design._halves import HalfSamples, in_pairs
+from drmperm.design._halves import HalfSamples, halved_degrees
 from drmperm.design._notes import design_notes, thin_cell_note
 from drmperm.design._replicates import ReplicateDesign
 from drmperm.estimates._composite import WithoutOverlap, check_composite
@@ -31,7 +31,7 @@ from drmperm.estimates._errors import (
     through,
     with_half_samples,
 )
-from drmperm.estimates._levels import Measured, Source, brought, build_estimates
+from drmperm.estimates._levels import Measured, Source, build_estimates, variance_parts
 from drmperm.estimates._results import Estimates
 from drmperm.estimates._woodruff import Distribution
 from drmperm.exceptions import (
@@ -374,7 +374,7 @@ class _OwnRows(Source):
             for source, result in zip(sources, measured, strict=True)
         ]
         distinct = {
-            id(side): (source._domains.sums(side.weights), side.carriers)
+            id(side): (source._domains.sums(side.weights), side.effective_clusters)
             for source, own in zip(sources, sides, strict=True)
             for side in own
         }
@@ -386,15 +386,17 @@ class _OwnRows(Source):
             parts = variances[i, None] if parts is None else parts + 0 * variances[i]
             for side, part in zip(sides[i], parts, strict=True):
                 np.fill_diagonal(
-                    table[i, :, place[id(side)]], brought(part, result.values)
+                    table[i, :, place[id(side)]], variance_parts(part, result.values)
                 )
-        weights, carriers = zip(*distinct.values(), strict=True)
+        weights, effective_clusters = zip(*distinct.values(), strict=True)
         degrees = self._domains.design.degrees(side_by_side(weights))
         for own in {
             id(s): s for f in measured if f.errors.halves for s in f.errors.sides
         }:
-            degrees = in_pairs(degrees, place[own] * count + np.arange(count))
-        most = np.concatenate(carriers) - 1.0  # The estimate itself costs one.
+            degrees = halved_degrees(degrees, place[own] * count + np.arange(count))
+        most = (
+            np.concatenate(effective_clusters) - 1.0
+        )  # The estimate itself costs one.
         return table.reshape(variances.size, -1), degrees.at_most(most)
 
     def plain(self, measured: Sequence[Measured]) -> WithoutOverlap | None:
@@ -483,7 +485,7 @@ class _OwnRows(Source):
         ]
         if thin := {self.places[j]: count for j, count in domains.thin.items()}:
             notes.append(thin_cell_note(thin, self.panel))
-        notes += self.panel._silence_notes(domains.span)
+        notes += self.panel._empty_wave_notes(domains.span)
         if domains.composition:
             sizes = (
                 self.places,

@@ -222,7 +222,7 @@ def build_estimates(
     )
 
 
-def brought(variances: Array, values: Array) -> Array:
+def variance_parts(variances: Array, values: Array) -> Array:
     """Return the variances as weights for Satterthwaite's rule.
 
     A variance that is 0, or only the rounding of its estimate in ``values``, becomes a

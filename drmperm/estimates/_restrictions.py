@@ -9,27 +9,19 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from drmperm._utils.checks import check_joint
+from drmperm._utils.checks import check_joint, warn
 from drmperm._utils.typing import Array
 from drmperm.design._degrees import Satterthwaite, critical_values
 from drmperm.estimates import _wald as wald
 from drmperm.estimates._hypothesis import NO_CHANGE
 from drmperm.estimates._intervals import Method, Recovered, Wald
 from drmperm.estimates._mover import Joined, Sum, correlation_of
-from drmperm.exceptions import InputError
-from drmperm.reporting._contrast import ALPHAS, ContrastResults
-
-if TYPE_CHECKING:
-    from drmperm.estimates._results import Estimates
-from typing import TYPE_CHECKING
-
-import pandas as pd
-
-from drmperm._utils.checks import warn
 from drmperm.estimates._summary import key_columns
-from drmperm.exceptions import DataWarning
+from drmperm.exceptions import DataWarning, InputError
+from drmperm.reporting._contrast import ALPHAS, ContrastResults
 from drmperm.reporting._format import some
 
 if TYPE_CHECKING:

@@ -446,16 +446,15 @@ class Estimates(ShownAsTable, SavedFields, ParameterResults):
         DataFrame
             The lower limits in column 0 and the upper in column 1.
         """
-        data = self
         alpha = check_level(alpha)
         if adjust is not None and str(adjust) not in SIMULTANEOUS:
-            data._adjusted_pvalues(adjust, alpha)  # It refuses an unknown name.
+            self._adjusted_pvalues(adjust, alpha)  # It refuses an unknown name.
             raise InputError(
                 f"{adjust!r} adjusts only p-values, and has no intervals. For "
                 "simultaneous ones, use adjust='minp' or 'bonferroni'."
             )
-        limits = data._adjusted_limits(adjust, alpha, of_limits(alternative))
-        return pd.DataFrame(limits, data._names)
+        limits = self._adjusted_limits(adjust, alpha, of_limits(alternative))
+        return pd.DataFrame(limits, self._names)
 
     def summary_frame(
         self,

@@ -9,20 +9,15 @@ import pandas as pd
 
 from drmperm._utils.typing import Array
 from drmperm.data._labels import show
+from drmperm.design._notes import intervals_use
 from drmperm.estimates._axes import Axes
 from drmperm.estimates._contrast import period_label
 from drmperm.estimates._hypothesis import NO_CHANGE, Hypothesis
 from drmperm.estimates._intervals import SIMULTANEOUS
 from drmperm.exceptions import InputError
 from drmperm.reporting import _format
-from drmperm.reporting._summary import Summary, Table, facts
-
-if TYPE_CHECKING:
-    from drmperm.estimates._results import Estimates
-from typing import TYPE_CHECKING
-
-from drmperm.design._notes import intervals_use
 from drmperm.reporting._format import all_of
+from drmperm.reporting._summary import Summary, Table, facts
 
 if TYPE_CHECKING:
     from drmperm.estimates._results import Estimates

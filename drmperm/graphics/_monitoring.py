@@ -15,6 +15,7 @@ from drmperm.graphics._axes import (
     ink,
     label_places,
     legend,
+    panels_across,
     plain,
     style,
 )
@@ -73,7 +74,7 @@ def plot_monitoring(
     figure, panels = get_panels(ax, len(places), 4.0 if len(places) == 1 else 2.8)
     for place, panel in zip(places, panels, strict=True):
         _draw(panel, results, place)
-    legend(panels[-1] if len(panels) > 4 else panels[0])
+    legend(panels[-1] if panels_across(len(panels)) > 1 else panels[0])
     if ax is None:
         figure.suptitle(plain(status(results)))
     return figure

@@ -238,6 +238,7 @@ def plot_history(
     codes = sorted(codes) if occasions.ordered else codes
     lines: dict[str, dict[int, float]] = {}
     marks: dict[str, list[tuple[int, float]]] = {}
+    estimated = True
     if not any(o.is_size for o in results._outcomes if o.label == label):
         marks = {"fell": [], "rose": []}
     for place, outcome in enumerate(results._outcomes):

@@ -272,7 +272,7 @@ _NEAR_ZERO = 1e-3
 _SATURATED = 300.0
 
 
-def unused(family: Any) -> Any:
+def without_trials(family: Any) -> Any:
     """Copy a family without the numbers of trials that statsmodels leaves in it."""
     family = copy.copy(family)
     if isinstance(family, families.Binomial):
@@ -309,7 +309,7 @@ class Generalised(Estimator):
         self._y = y
         self._wanted = wanted
         self._complete = self._trials > 0
-        self._family = family = unused(family)
+        self._family = family = without_trials(family)
         # The fit of a constant is within every link's domain.
         constant = weighted_sum(np.ones(len(x)), x) / len(x)
         y, trials = y[self._complete], self._trials[self._complete]
@@ -563,7 +563,7 @@ class Coefficient(BuiltinMeasure):
         return values
 
     def __getstate__(self) -> dict[str, Any]:
-        family = self.family and unused(self.family)
+        family = self.family and without_trials(self.family)
         if family and hasattr(family.link, "dbn"):
             link = copy.copy(family.link)
             link.dbn = for_pickle(link.dbn)

@@ -42,7 +42,7 @@ def whitening(matrix: Array | Matrix) -> tuple[Array, Array]:
     return np.sqrt(len(matrix)) * transform, vectors[rank:]
 
 
-def is_mild(transform: Array, sizes: Array) -> bool:
+def can_whiten_sums(transform: Array, sizes: Array) -> bool:
     """Return whether columns can be summed first and whitened later, accurately.
 
     ``sizes`` : (p,) are their root mean squares, and ``transform`` whitens them.
@@ -149,7 +149,7 @@ class SparseColumns(NamedTuple):
         It is infinite if summing the columns unwhitened would lose too many digits.
         """
         numbers = self.matrix[rows[:: 1 + len(rows) // _ENOUGH_ROWS]]
-        if not is_mild(self.transform, np.sqrt((numbers**2).mean(axis=0))):
+        if not can_whiten_sums(self.transform, np.sqrt((numbers**2).mean(axis=0))):
             return np.inf
         return float(np.mean((np.count_nonzero(numbers, axis=1) + 1) ** 2))
 
@@ -169,7 +169,7 @@ class SparseColumns(NamedTuple):
                 return None
         z = sparse.csr_array(sparse.vstack(parts))
         sizes = np.sqrt(np.bincount(z.indices, z.data**2, z.shape[1]) / len(y))
-        if not is_mild(self.transform, sizes[:-1]):
+        if not can_whiten_sums(self.transform, sizes[:-1]):
             return None
         # Each entry is paired with every entry of its row.
         lengths = np.diff(z.indptr)

@@ -298,6 +298,8 @@ class Cell:
         value, mass = self.values[place], self.mass[place]
         if self.rows[place] < END_ROWS:
             return False
+        if len(self.values) == 1:
+            return True
         if place in (0, len(self.values) - 1):  # a floor, or a top code
             return bool(mass > _LIKE_MASS * self.mass[1 if place == 0 else -2])
         if mass < 2 * np.sqrt(level * (1 - level) / self.size):  # It cannot hold it.

@@ -32,7 +32,13 @@ from drmperm.measures._estimator import (
     in_runs,
     of_sums,
 )
-from drmperm.measures._regression import SparseColumns, grams, is_mild, solve, whitening
+from drmperm.measures._regression import (
+    SparseColumns,
+    can_whiten_sums,
+    grams,
+    solve,
+    whitening,
+)
 
 # The whitened means have reached the target when they are this near to it.
 _REACHED = 1e-11
@@ -94,7 +100,7 @@ class Composition:
         restore = transform.T @ gram / spread
         whitened = x.then(lambda part, _: part @ transform, transform.shape[1]).held()
         columns = _Columns(whitened, complete, restore, terms, covariates.notes)
-        if isinstance(whitened, np.ndarray) or not is_mild(transform, spread):
+        if isinstance(whitened, np.ndarray) or not can_whiten_sums(transform, spread):
             return columns
         # A column that is mostly 0 is nearer to 0 than its SD, and so stays sparse.
         shifted = centred(plain, target * (np.abs(target) > spread), complete)

@@ -11,7 +11,7 @@ from drmperm._utils.saving import PicklesPublicly
 from drmperm._utils.typing import Array
 from drmperm.core._el_ratio import attainable, full_ratio, pooled_constraint, target_of
 from drmperm.core._fit import Fit
-from drmperm.core._newton import newton, settle
+from drmperm.core._newton import maximise_with_ridge, newton
 from drmperm.estimates._wald import check_independent, orthonormal, read_restriction
 from drmperm.exceptions import ConvergenceError, InputError
 from drmperm.model._covariance import satterthwaite
@@ -149,7 +149,7 @@ def _el_test(fitted: DensityRatioResults, matrix: Array, misses: Array) -> ELTes
     solution = newton(fit.table.rule, fit.totals, start, free=free)
     beta, solved = solution.beta, solution.converged
     if fit.at_limit and not solved[0]:
-        beta, solved = settle(fit.table.rule, fit.totals, beta, free)
+        beta, solved = maximise_with_ridge(fit.table.rule, fit.totals, beta, free)
     if not solved[0]:
         raise ConvergenceError(
             "The fit under these restrictions did not converge: they are too far from "

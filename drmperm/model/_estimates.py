@@ -2,44 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import pandas as pd
+from scipy.special import expit, logit
 
 from drmperm._utils.arrays import kish_size
 from drmperm._utils.checks import check_cells
 from drmperm._utils.notes import Note
 from drmperm._utils.typing import Array
-from drmperm.design._clusters import skewness_of
-from drmperm.design._degrees import Satterthwaite
-from drmperm.design._notes import NO_CLUSTERS
-from drmperm.estimates._counts import Counts
-from drmperm.estimates._levels import Measured, Source, brought, build_estimates
-from drmperm.estimates._results import Estimates
-from drmperm.estimates._woodruff import Distribution, counted_below
-from drmperm.exceptions import InputError
-from drmperm.measures._definition import Definition, Setting
-from drmperm.measures._rounding import top_code
-
-if TYPE_CHECKING:
-    from drmperm.model._model import DensityRatioResults
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
-
-import pandas as pd
-from scipy.special import expit, logit
-
 from drmperm.core._fit import Fit
-from drmperm.design._degrees import critical_values
+from drmperm.design._clusters import skewness_of
+from drmperm.design._degrees import Satterthwaite, critical_values
+from drmperm.design._notes import NO_CLUSTERS
 from drmperm.estimates import _wald as wald
 from drmperm.estimates._changes import contrasted
 from drmperm.estimates._contrast import changes_of
+from drmperm.estimates._counts import Counts
+from drmperm.estimates._levels import Measured, Source, build_estimates, variance_parts
 from drmperm.estimates._restrictions import wald_test
+from drmperm.estimates._results import Estimates
 from drmperm.estimates._summary import frame
+from drmperm.estimates._woodruff import Distribution, counted_below
+from drmperm.exceptions import InputError
+from drmperm.measures._definition import Definition, Setting
 from drmperm.measures._names import resolve_measures
 from drmperm.measures._quantiles import Quantile
+from drmperm.measures._rounding import top_code
 from drmperm.reporting._contrast import ContrastResults
 
 if TYPE_CHECKING:
@@ -139,7 +131,10 @@ class _FittedDistributions(Source):
     ) -> tuple[Array, Satterthwaite]:
         values = (result.values for result in measured)
         table = np.vstack(
-            [np.diag(by_occasion) for by_occasion in map(brought, variances, values)]
+            [
+                np.diag(by_occasion)
+                for by_occasion in map(variance_parts, variances, values)
+            ]
         )
         return table, self._fitted._beta_covariance.degrees
 

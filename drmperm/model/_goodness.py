@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from scipy import stats
 from scipy.special import ndtri
 
 from drmperm._utils.arrays import slices
@@ -24,7 +25,6 @@ from drmperm.model._covariance import Sandwich
 
 if TYPE_CHECKING:
     from drmperm.model._model import DensityRatioResults
-from scipy import stats
 
 # --------------------------------------------------------------------------------------
 # A smaller sample that stands for a large one where two digits are enough.

@@ -821,10 +821,9 @@ class DensityRatioResults(ShownAsTable, HasPanel, ParameterResults):
             Columns ``before``, ``after``, ``q``, ``estimate`` (after minus before),
             ``std_err``, ``ci_lower``, ``ci_upper`` and ``pvalue``.
         """
-        fitted = self
         levels = check_levels(q)
-        pairs = fitted._occasions.pairs(occasions, fitted._model._baseline)
-        table = _estimates.quantile_changes(fitted, levels, pairs, check_level(alpha))
+        pairs = self._occasions.pairs(occasions, self._model._baseline)
+        table = _estimates.quantile_changes(self, levels, pairs, check_level(alpha))
         if adjust is not None:
             table["pvalue_adj"] = adjusted(table["pvalue"].to_numpy(), adjust, alpha)
         return table

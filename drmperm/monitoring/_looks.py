@@ -37,7 +37,7 @@ from drmperm.monitoring._programme import Programme, Watched
 from drmperm.permutation._inversion import confidence_limits
 from drmperm.permutation._notes import run_notes
 from drmperm.permutation._results import PermutationResults
-from drmperm.permutation._test import RotatingPermutationTest, record_of
+from drmperm.permutation._test import RotatingPermutationTest, results_of
 from drmperm.reporting._format import exact, percent, percentile, test_label
 from drmperm.statistics._base import (
     Builtin,
@@ -322,7 +322,7 @@ class AgainstBaseline(Looks):
                 by=self.by,
             )
             alpha = None if described else self.threshold
-            result = record_of(test, count, entropy, described=described, alpha=alpha)
+            result = results_of(test, count, entropy, described=described, alpha=alpha)
             keys = [
                 (
                     _label(label, statistic, outcome.level),

@@ -79,7 +79,7 @@ class _InDomain:
             needs = _needs_of(statistic, spec) if domain else (False, 1)
             try:
                 check_movable(spec.panel, scheme, NothingToTestError)
-                for note in whole._panel._silence_notes(scheme.span):
+                for note in whole._panel._empty_wave_notes(scheme.span):
                     raise NothingToTestError(*note)
                 if (whole, needs) not in built:
                     data = whole._of_groups(domain, *needs) if domain else whole
@@ -402,7 +402,7 @@ def outcomes_of(
                 exact=run.exact and not result.is_flipped,
                 n_bundles=run.scheme.n_bundles,
                 on_matched=_on_matched(statistic, run.scheme),
-            ).guarded()
+            ).with_floors()
 
 
 # --------------------------------------------------------------------------------------

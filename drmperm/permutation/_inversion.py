@@ -216,7 +216,9 @@ class _Inversion(ABC):
         def margin(x: float) -> float:
             """Return a number that is positive just when an effect is rejected."""
             outcome = tested(sign * x)
-            return np.nan if outcome is None else outcome.margin(side, alpha)
+            return (
+                np.nan if outcome is None else outcome.rejection_distance(side, alpha)
+            )
 
         run = self.arrangements
         enough = _is_long(run) * _ENOUGH * min(np.sqrt(10001 / len(run)), 1)
@@ -335,7 +337,7 @@ class _ByUndoing(_Inversion):
         y = sample.values[sample.rank[data._rows]]
         y[later] = moved_by(y[later], -effect, self.ratio, sample.values)
         z = z_of_responses(data, y, outcome.level, outcome.widths[0])
-        return replace(outcome, value=z, null_value=0.0).guarded()
+        return replace(outcome, value=z, null_value=0.0).with_floors()
 
     @cached_property
     def _plain_pair(self) -> Comparison | None:
@@ -487,7 +489,7 @@ def confidence_limits(
             outcome = results._outcomes[row]
             limits[row] = _coherent(limits[row], outcome, spec, alpha, ratio, offset)
     limits[limits[:, 0] == limits[:, 1]] = np.nan  # Ties give no certainty.
-    unfitted = _without_pure_change(results, limits + (ratio - offset), ratio)
+    unfitted = _untrusted_model_limits(results, limits + (ratio - offset), ratio)
     limits[unfitted] = np.nan
     notes = []
     for missing, category in ((of_shares, TiesWarning), (unfitted, ModelFitWarning)):
@@ -543,7 +545,7 @@ def _coherent(
     return ends.clip(min=above) if outcome.rose else ends.clip(max=below)
 
 
-def _without_pure_change(
+def _untrusted_model_limits(
     results: PermutationResults, limits: Array, ratio: bool
 ) -> list[int]:
     """Return the places of the model's outcomes whose limits cannot be trusted.

@@ -120,7 +120,7 @@ def by_pivot(outcome: Outcome, value: float, relative: bool) -> Outcome:
     if np.isnan([z, *tails]).any():
         why = no_error(outcome.subject)
         return replace(outcome, value=np.nan, obstacle=why, null=np.empty(0))
-    return replace(outcome, value=z, tails=tails, null_value=value).guarded()
+    return replace(outcome, value=z, tails=tails, null_value=value).with_floors()
 
 
 def check_margin(outcome: Outcome, spec: TestSpec, ratio: bool, what: str) -> None:

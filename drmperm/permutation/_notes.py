@@ -102,8 +102,10 @@ def resolution_notes(
     If ``only_exact``, say so only where all arrangements were enumerated.
     """
     notes = []
-    for pair, outcome in {o.span: o for o in results._tested}.items():
-        least = outcome.least_pvalue(results._spec.alternative)
+    side = results._spec.alternative
+    coarsest_last = sorted(results._tested, key=lambda o: o.least_pvalue(side))
+    for pair, outcome in {o.span: o for o in coarsest_last}.items():
+        least = outcome.least_pvalue(side)
         if least > alpha and (outcome.exact or not only_exact):
             what = "{} and {}".format(*names(results, pair))
             notes.append(
@@ -127,7 +129,8 @@ def _more_permutations(
     """Say what it takes for a p-value to be as small as ``least``."""
     if outcome.exact:
         return "The test needs more clusters."
-    n_tails = 2 if results._spec.alternative == "two-sided" else 1
+    is_doubled = results._spec.alternative == "two-sided" and not outcome.is_size
+    n_tails = 2 if is_doubled else 1
     return f"Raise n_resamples to at least {math.ceil(n_tails / least - 1e-6) - 1:,}."
 
 

@@ -57,7 +57,7 @@ class Outcome(Observed):
         """The groups that were tested; none for all rows."""
         return self.contrast.groups
 
-    def guarded(self) -> "Outcome":
+    def with_floors(self) -> "Outcome":
         """Return the outcome with the ``centre`` and the ``floors`` of its p-values.
 
         With unequal turnover, the permuted values are centred on their mean, and each
@@ -203,7 +203,7 @@ class Outcome(Observed):
         pvalues[failed] = 1.0
         return pvalues[-len(self.null) :] if self.exact else pvalues
 
-    def margin(self, side: str, alpha: float) -> float:
+    def rejection_distance(self, side: str, alpha: float) -> float:
         """Return how far the statistic lies beyond its one-sided critical value.
 
         The distance is positive just when the test of ``side``, "less" or "greater",

@@ -34,7 +34,6 @@ from drmperm.permutation._summary import summarise
 from drmperm.reporting._adjust import adjusted
 from drmperm.reporting._format import test_label
 from drmperm.reporting._summary import ShownAsTable, Summary
-from drmperm.statistics._catalogue import KINDS
 from drmperm.statistics._comparison import Comparison
 from drmperm.statistics._spec import TestSpec
 
@@ -65,8 +64,7 @@ def check_model(
     keys = {
         place: (outcome.span, outcome.compared[0])
         for place, outcome in enumerate(outcomes)
-        if outcome.builtin in KINDS and KINDS[outcome.builtin].needs_model
-        if not outcome.obstacle
+        if outcome.is_fitted and not outcome.obstacle
     }
     if not keys:
         return {}

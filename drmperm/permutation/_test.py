@@ -183,7 +183,7 @@ class RotatingPermutationTest(Versioned):
         scope = {} if standardize is None else callers_scope(eval_env, self)
         composition = read_composition(panel, standardize, reference, scope)
         baseline = model._baseline if model else None
-        used = (panel._sample.row_counts > 0) & ~panel._is_silent
+        used = (panel._sample.row_counts > 0) & ~panel._has_empty_wave
         spec = TestSpec(
             panel,
             model,
@@ -281,7 +281,7 @@ class RotatingPermutationTest(Versioned):
         """
         count = check_count(n_resamples, "n_resamples")
         options = {"described": True, "n_jobs": n_jobs, "progress": progress}
-        results = record_of(self, count, draw_entropy(rng), **options)
+        results = results_of(self, count, draw_entropy(rng), **options)
         too_few = test_notes.resolution_notes(results, 0.05, only_exact=True)[:1]
         give_warnings([*too_few, *test_notes.run_notes(results)])
         return results
@@ -314,7 +314,7 @@ class RotatingPermutationTest(Versioned):
         return f"<RotatingPermutationTest of {labels} on {self._spec.panel}>"
 
 
-def record_of(
+def results_of(
     test: RotatingPermutationTest, count: int, entropy: int, **options: Any
 ) -> PermutationResults:
     """Run a test with ``count`` permutations, and return its results without warning.

@@ -36,7 +36,7 @@ class Guard(NamedTuple):
     function of the frame), and for the margins of a share or a rare count.
 
     A Guard only computes these bounds. ``Studentised.guarded`` decides whether a test
-    needs one and records its bounds; ``Outcome.guarded`` makes them the p-value's
+    needs one and records its bounds; ``Outcome.with_floors`` makes them the p-value's
     floor.
     """
 

@@ -173,7 +173,7 @@ class Studentised(Builtin):
         needed and has no test, the result has an obstacle.
 
         The ``Guard`` computes the bounds, and this method only stores them.
-        ``Outcome.guarded`` applies them, once the permuted values are known.
+        ``Outcome.with_floors`` applies them, once the permuted values are known.
         """
         measure = self.measure_at(found.level)
         groups = map(measure.of_group, comparison._contrast.groups or [0])

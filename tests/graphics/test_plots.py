@@ -263,3 +263,14 @@ def test_axes_of_a_subfigure_give_the_whole_figure():
     figure = pyplot.figure()
     ax = figure.subfigures(1, 2)[0].subplots()
     assert graphics.plot_quantiles(FIT, ax=ax) is figure
+
+
+@pytest.mark.filterwarnings("ignore::drmperm.DrmpermWarning")
+def test_a_history_without_any_pvalue_is_empty():
+    data = rotating(occasions=2, size=9)
+    data = data[(data.time == 1) | (data.index % 3 == 0)]
+    result = run(model(data), "t")
+    assert result.pvalues.isna().all()
+    assert not any(
+        len(line.get_xdata()) for line in graphics.plot_history(result).axes[0].lines
+    )

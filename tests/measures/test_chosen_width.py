@@ -189,3 +189,11 @@ def test_a_lower_load_is_no_fall_but_a_fall_below_the_load_is(unit):
     lower, upper = dp.estimate(fallen, Quantile(0.5)).change().conf_int().iloc[0]
     assert lower == -np.inf < upper < 0
     assert run(fallen, alternative="less").pvalues.item() < 0.01
+
+
+def test_an_occasion_with_one_value_is_a_true_mass():
+    y = np.r_[np.random.default_rng(0).normal(40, 6, 2000).round(), np.full(8, 40.0)]
+    found = dp.estimate(dp.Panel(y, np.arange(2008) // 2000), Quantile(0.5))
+    table = found.summary_frame(details=True)
+    assert table.estimate.tolist() == [np.median(y[:2000]), 40]
+    assert table.width.tolist() == [0, 0]

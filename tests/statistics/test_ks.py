@@ -78,3 +78,9 @@ def test_it_has_no_margin_and_no_limits():
         run(panel(DATA), "ks", 9, value=1)
     with pytest.raises(dp.InputError, match="cannot serve"):
         run(panel(DATA), "ks", 99).conf_int()
+
+
+def test_too_few_permutations_are_counted_with_its_one_tail():
+    assert "at least 19." in words(run(panel(DATA), "ks", 9))
+    for both in ["ks", "t"], ["t", "ks"]:
+        assert "at least 39." in words(run(panel(DATA), both, 29))
