@@ -435,7 +435,15 @@ def of_shares(
     # If hardly any row has switched, the change shows too little variance. So the
     # correlation is that with one more switch each way.
     correlation = _correlation(covariance + np.diag(1 / rows**2))
-    return WoodruffCurves(None, True, None, shares, sizes, correlation, counted)
+    return WoodruffCurves(
+        form=None,
+        is_share=True,
+        table=None,
+        values=shares,
+        sizes=sizes,
+        correlation=correlation,
+        rows=counted,
+    )
 
 
 def of_events(
@@ -452,14 +460,16 @@ def of_events(
     sizes = effective_size(shares, variances / unit**2, rows)
     switches = np.diag((scale / rows) ** 2)
     return WoodruffCurves(
-        None,
-        True,
-        None,
-        np.where(is_rare, shares, values),
-        np.where(is_rare, sizes, 1 / variances.clip(1e-300)),
-        correlation_of(covariance + switches)(*np.indices(covariance.shape)),
-        counted,
-        scale,
+        form=None,
+        is_share=True,
+        table=None,
+        values=np.where(is_rare, shares, values),
+        sizes=np.where(is_rare, sizes, 1 / variances.clip(1e-300)),
+        correlation=correlation_of(covariance + switches)(
+            *np.indices(covariance.shape)
+        ),
+        rows=counted,
+        scale=scale,
     )
 
 

@@ -99,6 +99,11 @@ class _QuantileChange(Builtin):
     def tolerance(
         self, comparison: Comparison, observed: Batch, values: Array
     ) -> Array:
+        """Return the rounding error of the contrast, at each level.
+
+        Each quantile is at most about the pooled one plus the change in size. ``scale``
+        is 1 for a change, and for a slope the sum of its positive factors.
+        """
         pooled = comparison.y[(comparison.levels * len(comparison.y)).astype(int)]
         scale = np.abs(comparison._factors).sum() / 2
         return scale * rounding_error(
