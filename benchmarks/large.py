@@ -37,7 +37,8 @@ from drmperm.simulation import (
 ROOT = Path(__file__).parents[1]
 RELEASE = "823f030"
 N_RESAMPLES = 10001
-REPETITIONS = 1000
+# A route can get a fifth of the samples, and its rate must be known to half a point.
+REPETITIONS = 3000
 # The clusters on an occasion, their rows, the occasions, and the strata.
 SURVEYS = {
     "independent rows": (127_000, 1, 2, 1),
@@ -240,7 +241,7 @@ BORDERS = {
     "heavy tails": (3000, 1, 0.9, 0.0, 2.5),
     "unequal weights": (1000, 3, 0.3, 0.7, 2),
     "small groups": (3000, 1, 0.3, 0.3, 8),
-    "many rows": (50_500, 1, 0.6, 0.3, 2.5),
+    "many rows": (50_500, 1, 0.6, 0.3, 8),
     "large PSUs": (160, 320, 0.4, 0.3, 0.3),
 }
 WATCHED = {
@@ -287,12 +288,12 @@ def routes_once(name, rise, rng):
 
 
 def size(n_jobs):
-    """Type I error by the route that each sample took, of 1,000; power, of 200."""
+    """Type I error by the route that each sample took, of 3,000; power, of 200."""
     for name in BORDERS:
         found = repeat(partial(routes_once, name, 0), name, REPETITIONS, n_jobs)
         rise = BORDERS[name][-1]
         power = repeat(
-            partial(routes_once, name, rise), (name, rise), REPETITIONS // 5, n_jobs
+            partial(routes_once, name, rise), (name, rise), REPETITIONS // 15, n_jobs
         )
         for route in "permuted", "flipped":
             own = [key for key in found if key[1] == route]

@@ -16,7 +16,7 @@ from drmperm.data._labels import show
 from drmperm.data._panel import Panel
 from drmperm.design._clusters import design_of
 from drmperm.design._overlap import Overlap
-from drmperm.estimates._errors import Move
+from drmperm.estimates._errors import CompositeShift
 from drmperm.exceptions import DesignWarning, InputError
 from drmperm.reporting._format import pvalue, some
 
@@ -86,7 +86,9 @@ class Overlaps:
                 mass = self._by_block(self._mass, run)
             yield Overlap(self._design, sums, mass)
 
-    def sharpened(self, linearised: Array, tested: bool, shared: Any = None) -> Move:
+    def sharpened(
+        self, linearised: Array, tested: bool, shared: Any = None
+    ) -> CompositeShift:
         """Return the composite shift of estimates with these rows' linearised values.
 
         ``tested`` is whether to test for rotation group bias. If the groups rest on an
@@ -113,7 +115,7 @@ class Overlaps:
             if tested:
                 bias[-1] = overlap.rotation_bias()
         of_clusters = sparse.csr_array(sparse.hstack(errors))
-        return Move(shifts.ravel(), of_clusters, np.array(bias))
+        return CompositeShift(shifts.ravel(), of_clusters, np.array(bias))
 
 
 @dataclass(frozen=True, eq=False)

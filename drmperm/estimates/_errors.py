@@ -12,7 +12,7 @@ from drmperm.design._base import Design
 from drmperm.design._replicates import ReplicateDesign
 
 
-class Move(NamedTuple):
+class CompositeShift(NamedTuple):
     """What the overlap of occasions does to k composite estimates.
 
     Attributes
@@ -40,7 +40,7 @@ class Term(NamedTuple):
 
     sums: Any
     slopes: Any
-    move: Move | None = None
+    move: CompositeShift | None = None
 
 
 def own_term(sums: sparse.csr_array) -> Term:

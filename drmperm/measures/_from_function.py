@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import sparse
 
-from drmperm._utils.random import fixed_uniforms
+from drmperm._utils.random import fixed_uniforms, stream
 from drmperm._utils.typing import Array
 from drmperm.data._panel import Panel
 from drmperm.design._permuted import PermutedBlocks
@@ -91,9 +91,10 @@ class Derivative:
         much as sampling does must have the effect that the slopes foretell. And values
         that have next to no mass must count for nothing.
         """
-        signs = np.sign(fixed_uniforms(_N_MOVES, len(place)) - 0.5)
+        bits = stream(0).bit_generator
         rises = np.empty((_N_MOVES, 3))
-        for rise, sign in zip(rises, signs, strict=True):
+        for rise in rises:
+            sign = np.where(bits.random_raw(len(place)) >> np.uint64(63), 1.0, -1.0)
             up, down, far_up, far_down, faint, dropped = (
                 self._at(np.bincount(place, mass * (1 + step * sign)), step < 1)
                 for step in (_STEP, -_STEP, _WIDE_STEP, -_WIDE_STEP, 1 - _STEP**2, 1)
