@@ -323,16 +323,15 @@ def _accuracy_notes(results: PermutationResults, alpha: float) -> list[str]:
     for outcome in results._tested:
         pvalue, name = outcome.pvalue(side), row_name(results, outcome)
         if outcome.is_linearised or pvalue == outcome.floor(side):
-            inexact.append(outcome.label)
+            inexact.append(outcome.label if outcome.is_labelled else outcome.subject)
         is_close = abs(pvalue - alpha) < _CLOSE * outcome.pvalue_se(side)
         if is_close and outcome.least_pvalue(side) <= alpha:  # Else a note says more.
             close.append(name)
     notes = []
     if inexact:
-        which = some(inexact, ", ")
-        notes.append(
-            f"The p-values of {which} rest on a large sample, and are not exact."
-        )
+        is_all = len(inexact) == len(results._tested)
+        which = "" if is_all else f" for the {some(inexact, ', ')}"
+        notes.append(f"The p-values{which} rest on a large sample, and are not exact.")
     if close:
         notes.append(
             f"Within Monte Carlo error of {_format.percent(alpha)}: {some(close)}. "
