@@ -485,3 +485,23 @@ def test_the_durations_of_format_1(tmp_path):
             )
     occasions = dp.DensityRatioResults.load(path).model.panel.occasions
     assert list(occasions) == list(pd.to_timedelta(range(4), "D"))
+
+
+def large_and_own_tests():
+    """Tests that flipped signs, moved bundles, and called a function of the frame."""
+    rows = np.arange(17_000)
+    large = dp.Panel((rows**2 % 1009) // 10 + 0.0, rows % 2)
+    own = dp.measures.Measure.from_frame(lambda rows: rows.y.agg(["mean", "std"]))
+    return {
+        "large": run(large, ["quantile", "t"], 99),
+        "frame": run(panel(rotating()), own, 99),
+    }
+
+
+def test_format_5_of_large_surveys_and_functions_of_the_frame():
+    """The files were written once from ``large_and_own_tests``, for good."""
+    wanted = json.loads((SAVED / "format5-routes.json").read_text())
+    for name, numbers in wanted.items():
+        loaded = dp.PermutationResults.load(SAVED / f"format5-{name}.zip")
+        assert_allclose(np.c_[loaded.pvalues, loaded.conf_int()], numbers, 1e-6)
+        assert "not exact" in words(loaded)
