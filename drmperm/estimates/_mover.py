@@ -12,7 +12,9 @@ interval, and for their ratio Fieller's.
 
 An exact quantile in a heap is the exception. Its limit is the next heap, however small
 a move of the CDF takes it there, so its distance may well come on top of another's.
-Its r_ij is then the sign of c_i c_j, by which the distances add up.
+Its r_ij is then the sign of c_i c_j, by which the distances add up. A heap of strength
+h < 1 gives such limits for the tail probability p / h, and the wider limits count. So
+a p-value grows steadily with the heap.
 """
 
 from abc import ABC, abstractmethod
@@ -22,6 +24,7 @@ from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
+from scipy.special import log_ndtr, ndtri_exp
 
 from drmperm._utils.arrays import combined
 from drmperm._utils.typing import Array
@@ -62,14 +65,15 @@ class Limits(ABC):
     def heaps(self) -> Array:
         return np.zeros(len(self.values))
 
-    def signed_correlation(self, i: Array, j: Array, signs: Array) -> Array:
-        """Return MOVER's r_ij, for terms whose products c_i c_j have these ``signs``.
+    def correlations(self, i: Array, j: Array, signs: Array, greatest: Array) -> Array:
+        """Return MOVER's r_ij, and the r_ij of terms in heaps: (2, ...).
 
-        It is their correlation, moved towards sign(c_i c_j) by their stronger heap.
+        ``signs`` are those of the products c_i c_j. The second r_ij moves towards its
+        sign, as far as the pair's stronger heap comes to the ``greatest`` of its sum.
         """
         r = self.correlation(i, j)
-        heap = np.maximum(self.heaps[i], self.heaps[j])
-        return r + heap * (np.sign(signs) - r)
+        heap = np.maximum(self.heaps[i], self.heaps[j]) / np.maximum(greatest, 1e-300)
+        return np.array(np.broadcast_arrays(r, r + heap * (np.sign(signs) - r)))
 
     @abstractmethod
     def limit(self, places: Array, t: Array) -> Array:
@@ -226,7 +230,26 @@ class Joined(Limits):
         return limits
 
 
-class Sum(Limits):
+class _Combined(Limits):
+    """Estimates that combine several terms, whose correlations are ``_within``."""
+
+    _within: Array
+
+    @abstractmethod
+    def _limit(self, places: Array, t: Array, within: Array) -> Array:
+        """Return what ``limit`` does, for these correlations of each one's terms."""
+
+    def limit(self, places: Array, t: Array) -> Array:
+        plain = self._limit(places, t, self._within[0, places])
+        if not (heaps := self.heaps[places]).any():
+            return plain
+        log_tail = log_ndtr(-np.abs(t)) - np.log(heaps.clip(1e-300))
+        nearer = np.copysign(ndtri_exp(log_tail.clip(max=np.log(0.5))), t)
+        added = self._limit(places, nearer, self._within[1, places])
+        return np.where(t > 0, np.maximum(plain, added), np.minimum(plain, added))
+
+
+class Sum(_Combined):
     """The estimates ``offset + matrix @ terms``, with MOVER's limits, in ``bounds``.
 
     For a row c of the matrix, a limit lies sqrt(sum_ij r_ij c_i d_i c_j d_j) from the
@@ -255,21 +278,24 @@ class Sum(Limits):
         self.heaps = (terms.heaps[self._places] * is_used).max(axis=1)
 
     @cached_property
-    def _within(self) -> Array:
-        """The correlations of each row's terms: (n, most terms, most terms)."""
+    def _within(self) -> Array:  # type: ignore[override]
+        """The two correlations of each row's terms: (2, n, most terms, most terms)."""
         places, factors = self._places, self._factors
-        return self._terms.signed_correlation(
-            places[:, :, None], places[:, None], factors[:, :, None] * factors[:, None]
+        return self._terms.correlations(
+            places[:, :, None],
+            places[:, None],
+            factors[:, :, None] * factors[:, None],
+            self.heaps[:, None, None],
         )
 
-    def limit(self, places: Array, t: Array) -> Array:
+    def _limit(self, places: Array, t: Array, within: Array) -> Array:
         factors = self._factors[places]
         scores = np.sign(factors) * t[..., None]
         distances = self._terms.distance(self._places[places], scores)
         distances[factors == 0] = 0.0
         is_open = np.isinf(distances)
         parts = factors * np.where(is_open, 0.0, distances)
-        variance = np.einsum("...a,...ab,...b", parts, self._within[places], parts)
+        variance = np.einsum("...a,...ab,...b", parts, within, parts)
         reach = np.where(is_open.any(axis=-1), np.inf, np.sqrt(variance.clip(0)))
         return (self.values[places] + np.copysign(reach, t)).clip(*self._bounds)
 
@@ -286,7 +312,7 @@ class Sum(Limits):
         return np.where(i == j, 1.0, correlation)
 
 
-class Ratio(Limits):
+class Ratio(_Combined):
     """The estimates ``top @ terms / |base @ terms|`` (Donner and Zou 2012).
 
     A limit is the ratio r at which that of ``top - r base`` is 0. If the base may be 0,
@@ -303,16 +329,16 @@ class Ratio(Limits):
         above, below = self._both.values.reshape(2, count)
         self._base = below = np.where(below > 0, below, np.nan)
         self.values = above / below
-        self._within = self._both.signed_correlation(
-            np.arange(count), count + np.arange(count), -above
-        )
         slopes = sparse.hstack(
             list(map(sparse.diags, [1 / below, -self.values / below]))
         )
         linearised = Sum(self._both, slopes)
         self.correlation, self.heaps = linearised.correlation, linearised.heaps
+        self._within = self._both.correlations(
+            np.arange(count), count + np.arange(count), -above, self.heaps
+        )
 
-    def limit(self, places: Array, t: Array) -> Array:
+    def _limit(self, places: Array, t: Array, within: Array) -> Array:
         # An upper limit is minus the lower limit of minus the ratio.
         sign, of_base = np.where(t > 0, -1.0, 1.0), places + len(self.values)
         top, base = sign * self._both.values[places], self._base[places]
@@ -320,7 +346,7 @@ class Ratio(Limits):
         is_positive = top > a  # The limit is then nearer to 0 for a larger base.
         b = self._both.distance(of_base, np.where(is_positive, 1, -1) * np.abs(t))
         with np.errstate(all="ignore"):
-            ratio, mixed = top / base, sign * self._within[places] * a * b
+            ratio, mixed = top / base, sign * within * a * b
             # The limit is ratio - d, for (base^2 - b^2) d^2 + 2 slope d = variance.
             variance = (a**2 + (ratio * b) ** 2 - 2 * ratio * mixed).clip(0)
             slope = ratio * b**2 - mixed

@@ -170,7 +170,7 @@ def test_the_summary_workers_saving_and_limits(tmp_path):
     assert words(again) == words(result) == words(test.run(399, rng=1))
     for text in (
         "Trend from 0 to 3, per unit of time",
-        "the mean has a trend",
+        "no slope in mean",
     ):
         assert text in words(result)
     assert result.model_check().fitted.item() == pytest.approx(
