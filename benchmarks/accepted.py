@@ -85,9 +85,7 @@ ACCEPTED = {
         for setting, target, figure, reason in (
             ("airfare fare, SD/2, 0.05, level", 0.985, 0.988, _SAFE_TAIL),
             ("airfare fare, SD/5, 0.05, change", 0.985, 0.986, _SAFE_TAIL),
-            ("nlswork wage, unrounded, 0.05, change", 0.985, 0.987, _SAFE_TAIL),
-            ("nlswork wage, unrounded, 0.05, trend", 0.985, 0.986, _SAFE_TAIL),
-            ("rwm5yr hhninc, as it is, 0.05, trend", 0.985, 0.993, _SAFE_TAIL),
+            ("rwm5yr hhninc, as it is, 0.05, trend", 0.985, 0.992, _SAFE_TAIL),
         )
     },
     # margins

@@ -58,9 +58,12 @@ def test_periods_are_a_panel_of_their_rows_with_divided_weights(design, missing)
         tables = [table[["estimate"]] for table in tables]  # Errors follow the waves.
     assert_frame_equal(*tables, rtol=1e-10)
     tests = [run(p, MEASURES, 49, by="g") for p in (found, wanted)]
-    # Rows without a cluster or a response are ordered by their columns, which differ.
-    same = slice(-2 if missing and design == DESIGNS["rows"] else None)
-    assert_allclose(*(test.null_distribution.iloc[:, same] for test in tests), 1e-8)
+    nulls = [test.null_distribution for test in tests]
+    if missing and design == DESIGNS["rows"]:
+        # The total and the mean of x also permute the rows without a response. Without
+        # clusters those are ordered by their columns, in which the two frames differ.
+        nulls = [null.iloc[:, [0, 1, 2, 3, 6, 7]] for null in nulls]
+    assert_allclose(*nulls, 1e-8)
 
 
 def test_a_total_is_the_average_of_the_occasions_totals():
