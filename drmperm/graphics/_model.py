@@ -153,16 +153,18 @@ def plot_cdf(
     used = panel._has_response & np.isin(sample.time, codes)
     x = _span(sample.y[used], sample.weight[used], check_flag(log, "log"))
     figure, ax = get_axes(ax)
+    fitted = np.empty(0) if fit is None else fit.cdf(x)
     for number, k in enumerate(codes):
         rows = used & (sample.time == k)
         if not rows.any():
             continue
         label, look = known.names[k], _look_in_time(ax, number, len(codes))
-        cdf = np.r_[0, cumulative_share(sample.weight[rows])]
-        shares = cdf[np.searchsorted(sample.y[rows], x, side="right")]
-        if fit is not None:
+        if fit is None:
+            cdf = np.r_[0, cumulative_share(sample.weight[rows])]
+            shares = cdf[np.searchsorted(sample.y[rows], x, side="right")]
+        else:
             gap = np.abs(cumulative_share(sample.mass_on(k)) - fit.cdfs[k]).max()
-            label, shares = f"{label} ({gap:.3f})", fit.cdf(x)[:, k]
+            label, shares = f"{label} ({gap:.3f})", fitted[:, k]
         ax.plot(x, shares, label=plain(label), **look)
     if log:
         use_log(ax, "x", sample.y[used])

@@ -334,7 +334,7 @@ class _ByUndoing(_Inversion):
             ]
         # One change in a quantile needs no new panel.
         sample, outcome, later = data._panel._sample, self.outcome, data._time > 0
-        y = sample.values[sample.rank[data._rows]]
+        y = data.y.copy()
         y[later] = moved_by(y[later], -effect, self.ratio, sample.values)
         z = z_of_responses(data, y, outcome.level, outcome.widths[0])
         return replace(outcome, value=z, null_value=0.0).with_floors()
